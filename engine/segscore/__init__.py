@@ -1,0 +1,1 @@
+"""Batch scoring of speech with segment models."""

@@ -1,0 +1,25 @@
+"""The one exception that means "the input is wrong", as opposed to "segscore is wrong"."""
+
+import difflib
+import os
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A file, argument or setting that cannot be used. Reads as `file:line: cause`."""
+
+    def __init__(
+        self, cause: str, path: str | os.PathLike[str] | None = None, line: int | None = None
+    ) -> None:
+        super().__init__(cause, path, line)
+        self.cause, self.path, self.line = cause, path, line
+
+    def __str__(self) -> str:
+        place = ":".join(str(part) for part in (self.path, self.line) if part is not None)
+        return f"{place}: {self.cause}" if place else self.cause
+
+
+def suggestion(typed: str, known: Iterable[str]) -> str:
+    """` Did you mean 'x'?`, to end a message with, or nothing if no known name is close."""
+    close = difflib.get_close_matches(typed, list(known), n=1)
+    return f" Did you mean '{close[0]}'?" if close else ""

@@ -1,0 +1,45 @@
+"""Weighted graphs over words: what transcripts, word lists, grammars and n-gram models become."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+
+class Mark(NamedTuple):
+    """Something that a path passes without a sound: a grammar rule's edge, or a tag."""
+
+    kind: Literal["open", "close", "tag"]
+    text: str
+
+
+class WordArc(NamedTuple):
+    """`label` is a lexicon word, a mark or nothing; only a word takes time."""
+
+    source: int
+    target: int
+    label: str | Mark | None
+    weight: float = 0.0  # natural-log probability
+
+
+@dataclass(frozen=True)
+class WordGraph:
+    """Paths start in state 0 and end in a state of `finals`. Wordless arcs form no cycle."""
+
+    states: int
+    arcs: Sequence[WordArc]
+    finals: dict[int, float]
+
+    @property
+    def words(self) -> set[str]:
+        return {arc.label for arc in self.arcs if isinstance(arc.label, str)}
+
+
+def transcript_graph(words: Sequence[str]) -> WordGraph:
+    """Exactly these words, in order."""
+    arcs = [WordArc(i, i + 1, word) for i, word in enumerate(words)]
+    return WordGraph(len(words) + 1, arcs, {len(words): 0.0})
+
+
+def word_list_graph(words: Iterable[str]) -> WordGraph:
+    """Any one of these words."""
+    return WordGraph(2, [WordArc(0, 1, word) for word in words], {1: 0.0})

@@ -1,0 +1,251 @@
+"""A SIMD vector type for Numba, so that CPU kernels say exactly what stays in registers.
+
+Vectors hold `LANES` float32 or int32 values and lower to LLVM's portable vector IR. Loads and
+stores take a C-contiguous array and a flat element index; they check neither bounds nor
+alignment. No operation is reassociated, so a result never depends on how work was divided.
+
+Numba's cache watches only a kernel's own file: after editing this one, delete `__pycache__`.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils, codegen, config
+from numba.extending import intrinsic, models, overload, register_model
+
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 16 if "+avx512f" in _FEATURES else 8
+
+kernel: Callable[..., Any] = njit(cache=True, nogil=True, error_model="numpy")
+inline: Callable[..., Any] = njit(inline="always", error_model="numpy")
+
+_I32 = ir.IntType(32)
+_ELEMENTS = {types.float32: ir.FloatType(), types.int32: _I32, types.boolean: ir.IntType(1)}
+
+
+class _Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.ir = ir.VectorType(_ELEMENTS[dtype], LANES)
+        super().__init__(name=f"{dtype}x{LANES}")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, vector.ir)
+
+
+_FLOATS, _INTS, _MASK = _Vector(types.float32), _Vector(types.int32), _Vector(types.boolean)
+
+
+def aligned(size: int, dtype: Any = np.float32) -> np.ndarray:
+    """`size` zeros that start on a cache line, so that whole vectors never straddle two."""
+    raw = np.zeros(size + 16, dtype)
+    skip = -raw.ctypes.data % 64 // raw.itemsize
+    return raw[skip : skip + size]
+
+
+def _lowered(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    return result(*arguments), lambda context, builder, _, values: emit(builder, *values)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, LANES), lanes))
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+
+def _address(context: Any, builder: Any, array: Any, value: Any, index: Any) -> Any:
+    data = context.make_array(array)(context, builder, value).data
+    return builder.bitcast(builder.gep(data, [index]), _Vector(array.dtype).ir.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values), align=4)
+
+    return _Vector(array.dtype)(array, types.int64), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, array, *values[:2]), align=4)
+
+    return types.void(array, types.int64, _Vector(array.dtype)), emit
+
+
+@intrinsic
+def splat(_: Any, scalar: Any) -> Any:
+    """One value in every lane: float32 from any float, int32 from any integer."""
+    vector = _FLOATS if isinstance(scalar, types.Float) else _INTS
+
+    def emit(builder: Any, value: Any) -> Any:
+        first = builder.insert_element(ir.Constant(vector.ir, None), value, _I32(0))
+        return _shuffle(builder, first, first, [0] * LANES)
+
+    return _lowered(vector, (vector.dtype,), emit)
+
+
+@intrinsic
+def iota(_: Any) -> Any:
+    """0, 1, 2, … as int32."""
+    return _lowered(_INTS, (), lambda builder: ir.Constant(_INTS.ir, list(range(LANES))))
+
+
+def _define(symbol: Any, on_floats: Any, on_ints: Any, result: _Vector | None = None) -> None:
+    @intrinsic
+    def operation(_: Any, a: Any, b: Any) -> Any:
+        return _lowered(result or a, (a, a), on_floats if a == _FLOATS else on_ints)
+
+    @overload(symbol)
+    def _(a: Any, b: Any) -> Any:
+        return (lambda a, b: operation(a, b)) if isinstance(a, _Vector) and a == b else None
+
+
+def _define_comparison(symbol: Any, text: str) -> None:
+    _define(
+        symbol,
+        lambda builder, a, b: builder.fcmp_ordered(text, a, b),
+        lambda builder, a, b: builder.icmp_signed(text, a, b),
+        _MASK,
+    )
+
+
+_define(operator.add, ir.IRBuilder.fadd, ir.IRBuilder.add)
+_define(operator.sub, ir.IRBuilder.fsub, ir.IRBuilder.sub)
+_define(operator.mul, ir.IRBuilder.fmul, ir.IRBuilder.mul)
+_define(operator.truediv, ir.IRBuilder.fdiv, ir.IRBuilder.sdiv)
+_define(operator.and_, None, ir.IRBuilder.and_)
+_define(operator.or_, None, ir.IRBuilder.or_)
+_define(operator.lshift, None, ir.IRBuilder.shl)
+_define(operator.rshift, None, ir.IRBuilder.ashr)
+_define_comparison(operator.gt, ">")
+_define_comparison(operator.ge, ">=")
+_define_comparison(operator.lt, "<")
+_define_comparison(operator.eq, "==")
+
+
+@intrinsic
+def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    return _lowered(a, (_MASK, a, a), ir.IRBuilder.select)
+
+
+@intrinsic
+def any_lane(_: Any, mask: Any) -> Any:
+    def emit(builder: Any, value: Any) -> Any:
+        bits = ir.IntType(LANES)
+        return builder.icmp_unsigned("!=", builder.bitcast(value, bits), bits(0))
+
+    return _lowered(types.boolean, (_MASK,), emit)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, fused where the processor can."""
+    name = f"llvm.fmuladd.v{LANES}f32"
+    return _lowered(_FLOATS, (_FLOATS,) * 3, lambda b, *v: _call(b, name, _FLOATS.ir, *v))
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    """The larger float of each lane; `b` where either is NaN."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+    return _lowered(_FLOATS, (_FLOATS, _FLOATS), emit)
+
+
+@intrinsic
+def reinterpret(_: Any, vector: Any) -> Any:
+    """The same bits as the other element type."""
+    other = _INTS if vector == _FLOATS else _FLOATS
+    return _lowered(other, (vector,), lambda builder, value: builder.bitcast(value, other.ir))
+
+
+@intrinsic
+def to_float(_: Any, vector: Any) -> Any:
+    return _lowered(_FLOATS, (_INTS,), lambda builder, value: builder.sitofp(value, _FLOATS.ir))
+
+
+@intrinsic
+def running_sum(_: Any, vector: Any) -> Any:
+    """Inclusive prefix sums across the lanes."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        zeros = ir.Constant(_FLOATS.ir, None)
+        for step in (1 << i for i in range(LANES.bit_length() - 1)):
+            shifted = _shuffle(builder, zeros, value, [LANES - step + i for i in range(LANES)])
+            value = builder.fadd(value, shifted)
+        return value
+
+    return _lowered(_FLOATS, (_FLOATS,), emit)
+
+
+@intrinsic
+def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, pitch: Any) -> Any:
+    """Copy the LANES × LANES block at `source[at]`, transposed, to `target[to]`.
+
+    `step` and `pitch` are the distances between the rows of each.
+    """
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        def row(array: Any, value: Any, start: Any, stride: Any, i: int) -> Any:
+            index = builder.add(start, builder.mul(stride, stride.type(i)))
+            return _address(context, builder, array, value, index)
+
+        rows = [builder.load(row(source, *values[:3], i), align=4) for i in range(LANES)]
+        half = LANES // 2
+        zips = [[base + i // 2 + i % 2 * LANES for i in range(LANES)] for base in (0, half)]
+        for _ in range(LANES.bit_length() - 1):
+            rows = [_shuffle(builder, rows[i], rows[i + half], z) for i in range(half) for z in zips]
+        for i, value in enumerate(rows):
+            builder.store(value, row(target, *values[3:], i), align=4)
+
+    index = types.int64
+    return types.void(source, index, index, target, index, index), emit
+
+
+_LN2 = math.log(2)
+_ROUNDER = 1.5 * 2**23  # adding this leaves the nearest integer in a float's low bits
+
+
+@kernel
+def exp(x: Any) -> Any:
+    """e^x for x ≤ 0, to about 2e-7 of its value. Below -80, and for NaN, e^-80."""
+    x = maximum(x, splat(-80.0))
+    rounded = fma(x, splat(1 / _LN2), splat(_ROUNDER))
+    r = fma(rounded - splat(_ROUNDER), splat(-_LN2), x)
+    series = fma(r, splat(1 / 720), splat(1 / 120))
+    for coefficient in (1 / 24, 1 / 6, 0.5, 1.0, 1.0):
+        series = fma(series, r, splat(coefficient))
+    return reinterpret(reinterpret(series) + (reinterpret(rounded) << splat(23)))
+
+
+@kernel
+def log(x: Any) -> Any:
+    """The natural logarithm of positive normal floats, to float32 precision."""
+    bits = reinterpret(x)
+    exponent = (bits - splat(0x3F3504F3)) >> splat(23)  # leaves a mantissa in [√½, √2)
+    mantissa = reinterpret(bits - (exponent << splat(23)))
+    z = (mantissa - splat(1.0)) / (mantissa + splat(1.0))
+    squared = z * z
+    series = fma(fma(squared, splat(2 / 7), splat(2 / 5)), squared, splat(2 / 3))
+    return fma(to_float(exponent), splat(_LN2), fma(series, squared, splat(2.0)) * z)
+
+
+@kernel
+def logaddexp(a: Any, b: Any) -> Any:
+    high, low = maximum(a, b), where(a > b, b, a)
+    return high + log(splat(1.0) + exp(low - high))

@@ -1,0 +1,1 @@
+"""The model container and its parts."""

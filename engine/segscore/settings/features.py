@@ -1,0 +1,22 @@
+"""Settings of the front end. A model stores the ones that it was trained with."""
+
+from dataclasses import dataclass
+
+from segscore.settings.fields import Settings, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrontEnd(Settings):
+    features: str = setting("mfcc", "what a frame holds", choices=("mfcc", "logmel", "lpcc"))
+    sample_rate: int | None = setting(
+        None, "rate in Hz to resample to; by default the corpus's, up to 16000", least=2000
+    )
+    frame_ms: float = setting(25.0, "length of a frame", least=5, most=200)
+    shift_ms: float = setting(10.0, "step between frames, also of ready-made features", least=1)
+    mel_bins: int = setting(23, "mel filters", least=3, most=128)
+    cepstra: int | None = setting(None, "cepstra kept; by default 13, or 12 for lpcc", least=1)
+    deltas: int = setting(2, "orders of time derivative to append", least=0, most=3)
+    normalise: str = setting(
+        "speaker", "over what to fix mean and variance", choices=("speaker", "utterance", "none")
+    )
+    endpoints: bool = setting(False, "cut off the silence before and after the speech")

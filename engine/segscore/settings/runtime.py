@@ -1,0 +1,28 @@
+"""Where and how a job computes, and how it reads its inputs."""
+
+from dataclasses import dataclass
+
+from segscore.settings.fields import Settings, setting
+
+BACKENDS = ("auto", "torch", "numba", "triton")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Runtime(Settings):
+    """Resources. None of these changes a result beyond float32 rounding between back ends."""
+
+    device: str = setting("auto", "auto, cpu, cuda or cuda:N")
+    backend: str = setting("auto", "kernels to use; auto picks by device", choices=BACKENDS)
+    threads: int = setting(0, "CPU threads; 0 uses every available core", least=0)
+    batch_size: int = setting(0, "most utterances in a batch; 0 sizes it from memory", least=0)
+    memory_mb: int = setting(512, "working memory of one search, in megabytes", least=1)
+    progress: bool = setting(True, "draw progress bars when standard error is a terminal")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(Settings):
+    """What input files cannot say about themselves."""
+
+    encoding: str | None = setting(None, "code page of text files that are not Unicode, e.g. gbk")
+    channel: int | None = setting(None, "audio channel, from 0; by default the mean", least=0)
+    allow_pipes: bool = setting(False, "run wav.scp entries that are shell commands")

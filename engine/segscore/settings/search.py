@@ -1,0 +1,36 @@
+"""Settings of decoding and alignment."""
+
+from dataclasses import dataclass
+
+from segscore.settings.fields import Settings, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scoring(Settings):
+    """How a model scores segments, whatever is searched."""
+
+    adapt: bool = setting(False, "search twice, adapting to each speaker in between")
+    criterion: str = setting(
+        "likelihood", "what a segment's score is", choices=("likelihood", "posterior")
+    )
+    duration_weight: float | None = setting(
+        None, "weight of log P(duration); by default the model's", least=0, most=1e4
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decoding(Scoring):
+    lm_weight: float = setting(12.0, "weight of LM and grammar scores", least=0, most=1e4)
+    insertion_penalty: float = setting(0.0, "cost of each word", least=-1e4, most=1e4)
+    beam: float = setting(160.0, "drop paths this far behind the best; inf is exact", least=1)
+    exact: bool = setting(False, "prune nothing: the same as beam=inf")
+    nbest: int = setting(1, "distinct word sequences to list", least=1, most=10_000)
+    confidence: bool = setting(True, "give each word a confidence")
+    preselect: float | None = setting(
+        None, "short list for isolated=true: a count of words, or a fraction below 1", least=0
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aligning(Scoring):
+    window: float = setting(30.0, "seconds of a long recording searched at a time", least=5)
