@@ -1,0 +1,1 @@
+"""Distances between words, and classes of words that sound alike (D'Orta)."""
