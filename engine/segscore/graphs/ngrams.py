@@ -1,0 +1,102 @@
+"""An n-gram model as a word graph: a state for each history, and wordless back-off arcs."""
+
+import logging
+import math
+
+from segscore.errors import InputError
+from segscore.formats.arpa import END, START, UNKNOWN, Ngram, NgramModel
+from segscore.formats.lexicon import Lexicon
+from segscore.graphs.words import WordArc, WordGraph
+
+_log = logging.getLogger(__name__)
+
+
+def ngram_graph(lm: NgramModel, lexicon: Lexicon) -> WordGraph:
+    """The sentences of `lm` that `lexicon` can pronounce, in the lexicon's spelling.
+
+    The path that backs off only where an n-gram is missing has exactly the model's probability.
+    A back-off arc is open to every word, though, so a search may find a better path than that.
+    Each state has at most one wordless arc, and it leads to a shorter history.
+    """
+    spelling = _spellings(lm, lexicon)
+    ngrams = _sayable(lm, spelling)
+    states = _histories(lm, ngrams)
+    backoffs, longest = lm.backoffs, lm.order - 1
+
+    def fold(history: Ngram, weight: float) -> tuple[int, float]:
+        # A history that no n-gram extends always backs off, so that is paid on the way in.
+        while (state := states.get(history)) is None:
+            weight += backoffs.get(history, 0.0)
+            history = history[1:]
+        return state, weight
+
+    # Pruning can remove "a b" and keep "a b c": the history "a b" still needs a way in.
+    for history in states:
+        if history and history != (START,) and history not in ngrams:
+            ngrams[history] = lm.log_probability(history)
+
+    arcs: list[WordArc] = []
+    finals: dict[int, float] = {}
+    for ngram, weight in ngrams.items():
+        source, word = states[ngram[:-1]], ngram[-1]
+        if word != END:
+            target, weight = fold(ngram[1:] if len(ngram) > longest else ngram, weight)
+            if weight > -math.inf:
+                arcs.append(WordArc(source, target, spelling[word], weight))
+        elif weight > -math.inf:
+            finals[source] = weight
+    for history, source in states.items():
+        if history:
+            target, weight = fold(history[1:], backoffs.get(history, 0.0))
+            if weight > -math.inf:
+                arcs.append(WordArc(source, target, None, weight))
+
+    if not finals:
+        _log.warning("%s: %s has no probability, so a sentence may end anywhere", lm.path, END)
+        finals = dict.fromkeys(range(len(states)), 0.0)
+    return WordGraph(len(states), arcs, finals)
+
+
+def _spellings(lm: NgramModel, lexicon: Lexicon) -> dict[str, str]:
+    """Each word of the model that the lexicon has, with a warning that counts the others."""
+    found = {word: lexicon.find(word) for word in lm.vocabulary if word not in (START, END)}
+    spelling = {word: known for word, known in found.items() if known is not None}
+    missing = [word for word in found if word not in spelling and word != UNKNOWN]
+    missing.sort(key=lambda word: -lm.probabilities.get((word,), -math.inf))
+    examples = ", ".join(missing[:8]) + (", ..." if len(missing) > 8 else "")
+    if not spelling:
+        raise InputError(f"the lexicon has none of the language model's words: {examples}", lm.path)
+    if missing:
+        _log.warning(
+            "%s: the lexicon lacks %d of the language model's %d words, which cannot be "
+            "recognised; likeliest first: %s",
+            lm.path,
+            len(missing),
+            len(missing) + len(spelling),
+            examples,
+        )
+    return spelling
+
+
+def _sayable(lm: NgramModel, spelling: dict[str, str]) -> dict[Ngram, float]:
+    """The n-grams that can occur within one sentence of the lexicon's words."""
+    known = frozenset(spelling).issuperset
+
+    def fits(ngram: Ngram) -> bool:
+        inner = ngram[ngram[0] == START : len(ngram) - (ngram[-1] == END)]
+        return ngram != (START,) and known(inner)
+
+    return {ngram: p for ngram, p in lm.probabilities.items() if known(ngram) or fits(ngram)}
+
+
+def _histories(lm: NgramModel, ngrams: dict[Ngram, float]) -> dict[Ngram, int]:
+    """A number for every history that an n-gram extends; 0 is where a sentence starts."""
+    start = (START,)
+    special = lm.order > 1 and (start in lm.backoffs or any(ngram[0] == START for ngram in ngrams))
+    states: dict[Ngram, int] = {start: 0, (): 1} if special else {(): 0}
+    for ngram in ngrams:
+        history = ngram[:-1]
+        while history not in states:
+            states[history] = len(states)
+            history = history[:-1]
+    return states
