@@ -1,0 +1,267 @@
+"""The text of one JSGF file, parsed into rules whose references are not yet resolved."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from segscore.errors import InputError
+
+MAX_BRACKETS = 100  # within one another; the parser recurses once for each
+MAX_TOKENS = 1_000_000
+MAX_TOKEN_LENGTH = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Word:
+    text: str
+    line: int
+
+
+@dataclass(frozen=True, slots=True)
+class Reference:
+    name: str
+    line: int
+
+
+@dataclass(frozen=True, slots=True)
+class Series:
+    """Its items in turn. With none it is <NULL>."""
+
+    items: tuple["Expansion", ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    """One of its options, each with its natural-log probability. With none it is <VOID>."""
+
+    options: tuple[tuple["Expansion", float], ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Repeat:
+    """Its item once or more."""
+
+    item: "Expansion"
+
+
+@dataclass(frozen=True, slots=True)
+class Tagged:
+    item: "Expansion"
+    tags: tuple[str, ...]
+
+
+Expansion = Word | Reference | Series | Choice | Repeat | Tagged
+NULL, VOID = Series(()), Choice(())
+
+
+class Definition(NamedTuple):
+    expansion: Expansion
+    public: bool
+    line: int
+    references: tuple[Reference, ...]
+
+
+@dataclass(frozen=True)
+class GrammarFile:
+    path: Path
+    name: str
+    imports: tuple[Reference, ...]
+    rules: dict[str, Definition]
+
+
+class _Token(NamedTuple):
+    kind: str  # a group of _LEXEME, "end", or the operator itself
+    text: str
+    line: int
+
+
+# Full-width operators end a word too: an input method types them unasked, and as part of a word
+# they would turn a choice into a series without a sign.
+_LEXEME = re.compile(
+    r"""(?P<skip>\s+|//[^\n]*|/\*.*?\*/|\#(?i:JSGF)[^;\n]*;?|\x1a)
+    |(?P<word>[^\s;=|*+<>()\[\]{}/"“”；＝｜＊＋＜＞（）［］｛｝]+)
+    |(?P<operator>[;=|*+()\[\]])
+    |<[ \t]*(?P<rule>[^\s<>]+)[ \t]*>
+    |\{(?P<tag>(?:[^\\}]|\\.)*+)\}
+    |["“](?P<quoted>(?:[^\\"”\n]|\\.)*+)["”]
+    |/(?!\*)(?P<weight>[^/\n]*)/""",
+    re.VERBOSE | re.DOTALL,
+)
+_UNMATCHED = {
+    "/*": "this comment has no closing */",
+    "/": "a weight is written /2.5/; put a word that holds a slash in quotes",
+    "{": "this tag has no closing }",
+    "<": "a rule name is written <name>, without spaces",
+    '"': "this quoted token has no closing quote on its line",
+}
+_CLOSER = {"(": ")", "[": "]"}
+
+
+def parse_jsgf(text: str, path: Path) -> GrammarFile:
+    """The header and the `grammar` line may be left out; the name is then the file's."""
+    return _Parser(text, path).file()
+
+
+def _optional(item: Expansion) -> Choice:
+    return Choice(((item, -math.log(2)), (NULL, -math.log(2))))
+
+
+def _tokens(text: str, path: Path) -> Iterator[_Token]:
+    at, line, count, last_line = 0, 1, 0, 1
+    while at < len(text):
+        match = _LEXEME.match(text, at)
+        if not match:
+            causes = (cause for start, cause in _UNMATCHED.items() if text.startswith(start, at))
+            other = f"unexpected {text[at]!r}: operators are ASCII, and brackets come in pairs"
+            raise InputError(next(causes, other), path, line)
+        kind = str(match.lastgroup)
+        if kind != "skip":
+            value, count, last_line = match[kind], count + 1, line
+            if len(value) > MAX_TOKEN_LENGTH:
+                raise InputError(f"a token is over {MAX_TOKEN_LENGTH} characters long", path, line)
+            if count > MAX_TOKENS:
+                raise InputError(f"the grammar has over {MAX_TOKENS:,} tokens", path, line)
+            if kind in ("tag", "quoted"):
+                value = re.sub(r'\\([\\{}"])', r"\1", value).strip()
+            yield _Token(value if kind == "operator" else kind, value, line)
+        line += match[0].count("\n")
+        at = match.end()
+    while True:
+        yield _Token("end", "", last_line)
+
+
+class _Parser:
+    """Recursive descent. Tightest first: `*`, `+` and tags; series; `|`."""
+
+    def __init__(self, text: str, path: Path) -> None:
+        self.path = path
+        self.tokens = _tokens(text, path)
+        self.next = next(self.tokens)
+        self.references: list[Reference] = []
+
+    def file(self) -> GrammarFile:
+        name, imports = self.path.name.partition(".")[0], []
+        rules: dict[str, Definition] = {}
+        if self.keyword("grammar"):
+            name = self.expect("word", "the grammar's name").text
+            self.expect(";", "';' after the grammar's name")
+        while self.next.kind != "end":
+            if self.accept(";"):
+                continue
+            if self.keyword("import"):
+                token = self.expect("rule", "<grammar.rule> or <grammar.*>")
+                imports.append(Reference(token.text, token.line))
+                self.expect(";", "';' after the import")
+            else:
+                self.rule(rules)
+        return GrammarFile(self.path, name, tuple(imports), rules)
+
+    def rule(self, rules: dict[str, Definition]) -> None:
+        public = self.keyword("public")
+        _, name, line = self.expect("rule", "a JSGF rule, such as 'public <name> = words;'")
+        if name in rules:
+            raise self.error(f"<{name}> is already defined on line {rules[name].line}", line)
+        if name in ("NULL", "VOID"):
+            raise self.error(f"<{name}> is built in and cannot be defined", line)
+        self.expect("=", f"'=' after <{name}>")
+        self.references = []
+        expansion = self.choice(0)
+        if self.next.kind == "=":
+            raise self.error(f"unexpected '=': does <{name}> on line {line} lack its ';'?")
+        self.expect(";", f"';' to end <{name}>")
+        rules[name] = Definition(expansion, public, line, tuple(self.references))
+
+    def choice(self, depth: int) -> Expansion:
+        if depth > MAX_BRACKETS:
+            raise self.error(f"brackets are nested over {MAX_BRACKETS} deep")
+        line, options, given = self.next.line, [], []
+        while True:
+            given.append(self.weight())
+            options.append(self.series(depth))
+            if not self.accept("|"):
+                break
+        weights = [weight for weight in given if weight is not None] or [1.0] * len(options)
+        if len(weights) != len(options):
+            raise self.error("give every alternative a /weight/, or none of them", line)
+        if not any(weights):
+            raise self.error("every alternative has weight 0; write <VOID> if that is meant", line)
+        if len(options) == 1:
+            return options[0]
+        total = math.log(sum(weights))
+        pairs = zip(options, weights, strict=True)
+        return Choice(tuple((option, math.log(w) - total) for option, w in pairs if w))
+
+    def weight(self) -> float | None:
+        if not (token := self.accept("weight")):
+            return None
+        try:
+            value = float(token.text.strip().rstrip("fFdD"))  # Java's suffixes are legal
+        except ValueError:
+            value = math.nan
+        if not 0 <= value < 1e100:
+            cause = f"/{token.text}/ is not a weight: write a number from 0 up, such as /2.5/"
+            raise self.error(cause, token.line)
+        return value
+
+    def series(self, depth: int) -> Expansion:
+        items = []
+        while self.next.kind in ("word", "quoted", "rule", "(", "["):
+            items.append(self.suffixed(self.atom(depth)))
+        if not items:
+            raise self.unexpected("a word, a <rule> or a bracket (<NULL> stands for nothing)")
+        items = [item for item in items if item is not NULL] or [NULL]
+        return items[0] if len(items) == 1 else Series(tuple(items))
+
+    def atom(self, depth: int) -> Expansion:
+        kind, text, line = self.take()
+        if kind in _CLOSER:
+            inner = self.choice(depth + 1)
+            self.expect(_CLOSER[kind], f"'{_CLOSER[kind]}' to close the '{kind}' of line {line}")
+            return inner if kind == "(" else _optional(inner)
+        if kind != "rule":
+            return Word(text, line) if text else NULL
+        if text in ("NULL", "VOID"):
+            return NULL if text == "NULL" else VOID
+        self.references.append(Reference(text, line))
+        return self.references[-1]
+
+    def suffixed(self, item: Expansion) -> Expansion:
+        for _ in range(MAX_BRACKETS):
+            if self.accept("+"):
+                item = Repeat(item)
+            elif self.accept("*"):
+                item = _optional(Repeat(item))
+            elif self.next.kind == "tag":
+                tags = []
+                while token := self.accept("tag"):
+                    tags.append(token.text)
+                item = Tagged(item, tuple(tags))
+            else:
+                return item
+        raise self.error(f"an item has {MAX_BRACKETS} or more of * and + after it")
+
+    def take(self) -> _Token:
+        token, self.next = self.next, next(self.tokens)
+        return token
+
+    def accept(self, kind: str) -> _Token | None:
+        return self.take() if self.next.kind == kind else None
+
+    def keyword(self, word: str) -> bool:
+        return self.next.text.lower() == word and self.accept("word") is not None
+
+    def expect(self, kind: str, wanted: str) -> _Token:
+        if self.next.kind != kind:
+            raise self.unexpected(wanted)
+        return self.take()
+
+    def unexpected(self, wanted: str) -> InputError:
+        kind, text, _ = self.next
+        named = {"end": "the end of the file", "tag": f"{{{text}}}", "weight": f"/{text}/"}
+        return self.error(f"expected {wanted}, found {named.get(kind, repr(text))[:60]}")
+
+    def error(self, cause: str, line: int | None = None) -> InputError:
+        return InputError(cause, self.path, line or self.next.line)

@@ -1,0 +1,89 @@
+"""A JSGF grammar as a word graph, with marks where its rules open and close and at its tags."""
+
+import logging
+from collections import defaultdict
+
+from segscore.errors import InputError, suggestion
+from segscore.formats.jsgf import Grammar
+from segscore.formats.lexicon import Lexicon
+from segscore.graphs.expansions import Expander
+from segscore.graphs.wordless import compacted, reachable, trimmed, without_wordless_cycles
+from segscore.graphs.words import Mark, WordGraph
+
+DEFAULT_DEPTH = 3
+
+_log = logging.getLogger(__name__)
+
+
+def grammar_graph(
+    grammar: Grammar,
+    lexicon: Lexicon | None = None,
+    rule: str | None = None,
+    depth: int = DEFAULT_DEPTH,
+) -> WordGraph:
+    """The sentences of `rule`, or of all the public rules as equally likely alternatives.
+
+    Right recursion becomes a loop. Any other is followed until a rule lies `depth` times within
+    itself, with a warning; `depth=0` refuses it. Words take the lexicon's spelling. Those that
+    it lacks are left out with a warning, unless a whole public rule would go with them.
+    """
+    senses = _senses(grammar, rule)
+    expander = Expander(grammar, lexicon, depth)
+    graph = trimmed(expander.build(senses))
+    if not graph.finals:
+        names = ", ".join(f"<{name}>" for name in senses)
+        cause = f"no sentence matches {names}: every path meets <VOID> or recurses for ever"
+        raise InputError(cause, grammar.path)
+    for name in expander.cut:
+        _log.warning(
+            "%s:%d: <%s> refers to itself other than at its end, so it is expanded to depth %d; "
+            "sentences nested deeper cannot be recognised (* and + have no such limit)",
+            *(grammar.rules[name].path, grammar.rules[name].line, name, depth),
+        )
+    if lexicon is not None:
+        graph = _without_missing_words(graph, expander.missing, grammar)
+    return compacted(trimmed(without_wordless_cycles(graph, expander.spend)))
+
+
+def _senses(grammar: Grammar, rule: str | None) -> tuple[str, ...]:
+    if rule is None:
+        if not grammar.public:
+            cause = "the grammar has no public rule: start a sentence's rule with 'public'"
+            raise InputError(cause, grammar.path)
+        return grammar.public
+    name = rule.strip("<>")
+    if name not in grammar.rules:
+        hint = suggestion(name, grammar.rules)
+        raise InputError(f"the grammar has no rule <{name}>.{hint}", grammar.path)
+    return (name,)
+
+
+def _without_missing_words(graph: WordGraph, places: dict[str, str], grammar: Grammar) -> WordGraph:
+    used = graph.words
+    missing = [word for word in places if word in used]
+    if not missing:
+        return graph
+    listed = ", ".join(f"'{word}' ({places[word]})" for word in missing[:20])
+    lacks = f"the lexicon lacks {len(missing)} of the grammar's {len(used)} words: {listed}"
+    lacks += ", ..." if len(missing) > 20 else "."
+    arcs = [arc for arc in graph.arcs if arc.label not in places]
+    kept = trimmed(WordGraph(graph.states, arcs, graph.finals))
+    spoken = _spoken_senses(kept)
+    if lost := [f"<{name}>" for name in _spoken_senses(graph) if name not in spoken]:
+        cause = f"{lacks} That leaves no sentence for {', '.join(lost)}: add them to the lexicon."
+        raise InputError(cause, grammar.path)
+    _log.warning("%s: %s Sentences with them cannot be recognised.", grammar.path, lacks)
+    return kept
+
+
+def _spoken_senses(graph: WordGraph) -> list[str]:
+    """The rules that open at state 0 of a trimmed graph and lead to a word."""
+    backward = defaultdict(list)
+    for arc in graph.arcs:
+        backward[arc.target].append(arc.source)
+    vocal = reachable((arc.source for arc in graph.arcs if isinstance(arc.label, str)), backward)
+    return [
+        label.text
+        for source, target, label, _ in graph.arcs
+        if source == 0 and isinstance(label, Mark) and target in vocal
+    ]
