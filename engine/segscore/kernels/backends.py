@@ -5,8 +5,9 @@ import importlib.util
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
 from segscore.errors import InputError, suggestion
@@ -46,6 +47,23 @@ def pick_backend(name: str, device: torch.device) -> str:
     if name == "numba" and device.type != "cpu":
         raise InputError(f"backend=numba runs on the CPU, not on {device}")
     return name
+
+
+def load_backend(kernel: str, name: str, device: torch.device) -> Any:
+    """The module of the package `kernel` that holds the back end that `name` means."""
+    return importlib.import_module(f"{kernel}.{pick_backend(name, device)}_backend")
+
+
+def checked_lengths(lengths: Any, batch: int, frames: int) -> np.ndarray:
+    """The frames of each item of a padded batch, on the host."""
+    if lengths is None:
+        return np.full(batch, frames, np.int64)
+    values = np.asarray(lengths.cpu() if isinstance(lengths, torch.Tensor) else lengths)
+    if values.shape != (batch,) or (batch and values.dtype.kind not in "iu"):
+        raise InputError(f"lengths must be B={batch} integers, not {values.dtype}{[*values.shape]}")
+    if ((values < 0) | (values > frames)).any():
+        raise InputError(f"lengths must lie between 0 and T={frames}, not {values.tolist()}")
+    return values.astype(np.int64)
 
 
 def thread_count(threads: int) -> int:

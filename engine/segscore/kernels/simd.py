@@ -9,6 +9,7 @@ Numba's cache watches only a kernel's own file: after editing this one, delete `
 
 import math
 import operator
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +22,20 @@ from numba.extending import intrinsic, models, overload, register_model
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 16 if "+avx512f" in _FEATURES else 8
 
-kernel: Callable[..., Any] = njit(cache=True, nogil=True, error_model="numpy")
+
+def _compiler(**options: Any) -> Callable[..., Any]:
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        except RuntimeError:  # no folder can be written: compile in every process
+            return njit(nogil=True, error_model="numpy", **options)(function)
+
+    return decorate
+
+
+kernel = _compiler()
+# For hot loops that allocate nothing: passing an array then costs no atomic reference count.
+bare_kernel = _compiler(_nrt=False)
 inline: Callable[..., Any] = njit(inline="always", error_model="numpy")
 
 _I32 = ir.IntType(32)
@@ -49,6 +63,24 @@ def aligned(size: int, dtype: Any = np.float32) -> np.ndarray:
     raw = np.zeros(size + 16, dtype)
     skip = -raw.ctypes.data % 64 // raw.itemsize
     return raw[skip : skip + size]
+
+
+_THREAD = threading.local()
+
+
+def scratch(name: str, size: int, dtype: Any = np.float32) -> np.ndarray:
+    """This thread's aligned buffer of that name: zeros at first, then as it was last left.
+
+    Fresh memory costs a page fault for every 4 kB, which is more than most kernels spend on it.
+    """
+    held = _THREAD.__dict__.get(name)
+    if held is None or len(held) < size:
+        held = _THREAD.__dict__[name] = aligned(size + size // 4, dtype)
+    return held[:size]
+
+
+def padded(size: int, multiple: int = LANES) -> int:
+    return -(-size // multiple) * multiple
 
 
 def _lowered(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
@@ -109,7 +141,7 @@ def _define(symbol: Any, on_floats: Any, on_ints: Any, result: _Vector | None = 
         return _lowered(result or a, (a, a), on_floats if a == _FLOATS else on_ints)
 
     @overload(symbol)
-    def _(a: Any, b: Any) -> Any:
+    def _(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature
         return (lambda a, b: operation(a, b)) if isinstance(a, _Vector) and a == b else None
 
 
@@ -148,6 +180,29 @@ def any_lane(_: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", builder.bitcast(value, bits), bits(0))
 
     return _lowered(types.boolean, (_MASK,), emit)
+
+
+@intrinsic
+def lanes_used(_: Any, mask: Any) -> Any:
+    """One more than the index of the last true lane; 0 if none is true."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        word = ir.IntType(64)
+        bits = builder.zext(builder.bitcast(value, ir.IntType(LANES)), word)
+        return builder.sub(word(64), builder.ctlz(bits, ir.IntType(1)(0)))
+
+    return _lowered(types.int64, (_MASK,), emit)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line that holds `array[index]`. An index out of range does no harm."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+
+    return types.void(array, types.int64), emit
 
 
 @intrinsic
@@ -194,6 +249,20 @@ def running_sum(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def shift_up(_: Any, vector: Any) -> Any:
+    """Each lane takes the value of the one before it, and the first takes 0."""
+    zeros, lanes = ir.Constant(_FLOATS.ir, None), list(range(LANES - 1, 2 * LANES - 1))
+    return _lowered(_FLOATS, (_FLOATS,), lambda builder, v: _shuffle(builder, zeros, v, lanes))
+
+
+@intrinsic
+def last_lane(_: Any, vector: Any) -> Any:
+    """The last lane's value in every lane."""
+    lanes = [LANES - 1] * LANES
+    return _lowered(_FLOATS, (_FLOATS,), lambda builder, v: _shuffle(builder, v, v, lanes))
+
+
+@intrinsic
 def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, pitch: Any) -> Any:
     """Copy the LANES × LANES block at `source[at]`, transposed, to `target[to]`.
 
@@ -209,7 +278,9 @@ def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, pit
         half = LANES // 2
         zips = [[base + i // 2 + i % 2 * LANES for i in range(LANES)] for base in (0, half)]
         for _ in range(LANES.bit_length() - 1):
-            rows = [_shuffle(builder, rows[i], rows[i + half], z) for i in range(half) for z in zips]
+            rows = [
+                _shuffle(builder, rows[i], rows[i + half], z) for i in range(half) for z in zips
+            ]
         for i, value in enumerate(rows):
             builder.store(value, row(target, *values[3:], i), align=4)
 

@@ -1,0 +1,69 @@
+"""The score of every unit at every start and duration."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from segscore.errors import InputError
+from segscore.kernels.backends import checked_lengths, load_backend
+from segscore.kernels.segment_scores.trajectories import Gaussians, Tables, Trajectories
+
+__all__ = ["Gaussians", "Scorer", "Tables", "Trajectories", "make_scorer", "segment_scores"]
+
+
+class Scorer(Protocol):
+    """What a back end provides: trajectories, packed once for many calls."""
+
+    trajectories: Trajectories
+    granule: int  # `start` is a multiple of this
+
+    def __call__(
+        self,
+        features: Tensor,
+        lengths: np.ndarray,
+        start: int,
+        stop: int,
+        units: np.ndarray | None = None,
+        threads: int = 1,
+        borrow: bool = False,
+    ) -> Tensor:
+        """S [B, stop - start, D, U] for these starts, and for `units` alone if given.
+
+        With `borrow`, the result may be overwritten by this thread's next call that borrows.
+        """
+        ...
+
+
+def make_scorer(trajectories: Trajectories, backend: str = "auto") -> Scorer:
+    return load_backend(__name__, backend, trajectories.durations.device).Scorer(trajectories)
+
+
+def segment_scores(
+    features: Tensor,
+    trajectories: Trajectories,
+    lengths: Tensor | Sequence[int] | None = None,
+    *,
+    backend: str = "auto",
+    threads: int = 0,
+) -> Tensor:
+    """S [B, T, D, U] from `features` [B, T, F]: unit u's score for the d frames from t on.
+
+        S[t, d-1, u] = reduce_k(log P(k|u) + Σ_q ω[u,q] · c(d) · Σ_i L[t+i, k, q]) + durations[u, d-1]
+
+    L is a state's log density. `state_frames` defines c and the frames i of state q for both
+    sampling modes. A segment that passes the end of its item scores -inf. The result's strides
+    depend on the back end; only `torch` keeps gradients.
+    """
+    size = trajectories.emissions.shape[2]
+    if features.ndim != 3 or features.shape[2] != size:
+        raise InputError(f"features must have the shape [B, T, F={size}], not {[*features.shape]}")
+    counts = checked_lengths(lengths, *features.shape[:2])
+    if not features.numel():
+        return features.new_empty(*features.shape[:2], trajectories.longest, trajectories.units)
+    if backend == "auto" and features.requires_grad and torch.is_grad_enabled():
+        backend = "torch"
+    scorer = make_scorer(trajectories.to(features.device), backend)
+    return scorer(features, counts, 0, features.shape[1], threads=threads)

@@ -1,0 +1,272 @@
+"""Segment scores on the CPU, with time in the vector lanes.
+
+That way every unit can have its own number of trajectories, states and durations, and costs only
+what it has. A few units at a time go through the product, the prefix sums and the durations while
+their rows are in cache. The result is stored as [B, T, U, D], which is what the search reads.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from segscore.kernels import simd
+from segscore.kernels.backends import thread_map
+from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frame_table
+from segscore.kernels.simd import LANES, bare_kernel, fma, load, padded, splat, store
+
+# Prefix sums restart at multiples of this many frames. That bounds their float32 error, and makes
+# a score the same whichever chunk it is computed in.
+TILE = 512
+_STEP = 2 * LANES  # frames in one pass of an inner loop
+_ROWS = 6  # states in one pass of the product: 12 accumulators fit any register file
+_GROUP = 36  # states whose densities are held at once
+
+
+class _Bank(NamedTuple):
+    rows: np.ndarray  # [J·Q, 2F+1], or tables [J·Q, C]
+    centre: np.ndarray  # [F]; empty for tables
+    first: np.ndarray  # [U+1]
+    states: np.ndarray  # [U]
+    log_weights: np.ndarray  # [J]
+    durations: np.ndarray  # [U, D]
+    taps: np.ndarray  # [Q, D, Q+1] the frame at which each term of a segment is read
+    scales: np.ndarray  # [Q, D] c(d)
+    summed: bool  # terms are prefix sums, not single frames
+    logsum: bool
+
+
+@bare_kernel
+def _powers(features: Any, centre: Any, count: int, powers: Any) -> None:
+    """[y², y] of each frame, as blocks of [2F, _STEP] frames; zeros from `count` on."""
+    size = len(centre)
+    for t in range(-(-count // _STEP) * _STEP):
+        at = t // _STEP * 2 * size * _STEP + t % _STEP
+        for f in range(size):
+            y = features[t, f] - centre[f] if t < count else np.float32(0)
+            powers[np.uint64(at + f * _STEP)] = y * y
+            powers[np.uint64(at + (size + f) * _STEP)] = y
+
+
+@bare_kernel
+def _product(powers: Any, count: int, rows: Any, chosen: Any, n: int, out: Any, pitch: int) -> None:
+    """out[i, t] = rows[chosen[i]] · [y², y, 1] for i < n, rounded up to _ROWS."""
+    inner = rows.shape[1] - 1
+    for t in range(0, count, _STEP):
+        for i in range(0, n, _ROWS):
+            w0, w1, w2 = rows[chosen[i]], rows[chosen[i + 1]], rows[chosen[i + 2]]
+            w3, w4, w5 = rows[chosen[i + 3]], rows[chosen[i + 4]], rows[chosen[i + 5]]
+            a0 = b0 = splat(w0[inner])
+            a1 = b1 = splat(w1[inner])
+            a2 = b2 = splat(w2[inner])
+            a3 = b3 = splat(w3[inner])
+            a4 = b4 = splat(w4[inner])
+            a5 = b5 = splat(w5[inner])
+            for f in range(inner):
+                x = load(powers, t * inner + f * _STEP)
+                y = load(powers, t * inner + f * _STEP + LANES)
+                a0, b0 = fma(x, splat(w0[f]), a0), fma(y, splat(w0[f]), b0)
+                a1, b1 = fma(x, splat(w1[f]), a1), fma(y, splat(w1[f]), b1)
+                a2, b2 = fma(x, splat(w2[f]), a2), fma(y, splat(w2[f]), b2)
+                a3, b3 = fma(x, splat(w3[f]), a3), fma(y, splat(w3[f]), b3)
+                a4, b4 = fma(x, splat(w4[f]), a4), fma(y, splat(w4[f]), b4)
+                a5, b5 = fma(x, splat(w5[f]), a5), fma(y, splat(w5[f]), b5)
+            at = i * pitch + t
+            _store_pair(out, at, a0, b0)
+            _store_pair(out, at + pitch, a1, b1)
+            _store_pair(out, at + 2 * pitch, a2, b2)
+            _store_pair(out, at + 3 * pitch, a3, b3)
+            _store_pair(out, at + 4 * pitch, a4, b4)
+            _store_pair(out, at + 5 * pitch, a5, b5)
+
+
+@simd.inline
+def _store_pair(out: Any, at: int, first: Any, second: Any) -> None:
+    store(out, at, first)
+    store(out, at + LANES, second)
+
+
+@bare_kernel
+def _prefix(
+    densities: Any, at: int, states: int, count: int, pitch: int, out: Any, to: int
+) -> None:
+    """G[j, t] = Σ_{i<t} (L[j-1, i] - L[j, i]) for j = 0..Q, with L zero outside its Q rows.
+
+    A segment whose state j begins at frame b_j, and which ends at b_Q, scores Σ_j G[j, b_j].
+    """
+    for j in range(states + 1):
+        carry = splat(0.0)
+        for t in range(0, count + 1, LANES):
+            step = load(densities, at + (j - 1) * pitch + t) if j > 0 else splat(0.0)
+            if j < states:
+                step = step - load(densities, at + j * pitch + t)
+            sums = simd.running_sum(step)
+            store(out, to + j * pitch + t, carry + simd.shift_up(sums))
+            carry = carry + simd.last_lane(sums)
+
+
+@bare_kernel
+def _segments(
+    bank: Any, unit: int, terms: Any, at: int, pitch: int, count: int, left: int, block: Any,
+    out: Any, column: int,
+) -> None:  # fmt: skip
+    """Mix one unit's trajectories for `count` starts and every duration, into out[:, column]."""
+    states, first, last = bank.states[unit], bank.first[unit], bank.first[unit + 1]
+    height, width, stride = states + bank.summed, out.shape[2], out.shape[1] * out.shape[2]
+    nothing = splat(-np.inf)
+    for d in range(width):
+        _store_pair(block, d * _STEP, nothing, nothing)
+    for t in range(0, count, _STEP):
+        for d in range(bank.durations.shape[1]):
+            # The lines that the transposition is about to write are seldom in cache.
+            for line in range(0, width if d < _STEP else 0, 16):
+                simd.prefetch(out, (t + d) * stride + column * width + line)
+            duration = bank.durations[unit, d]
+            if duration == -np.inf:
+                continue
+            taps, scale = bank.taps[states - 1, d], splat(bank.scales[states - 1, d])
+            low = high = nothing
+            row = at + t
+            for k in range(first, last):
+                x = y = splat(0.0)
+                for j in range(height):
+                    x = x + load(terms, row + taps[j])
+                    y = y + load(terms, row + taps[j] + LANES)
+                    row += pitch
+                weight = splat(bank.log_weights[k])
+                x, y = fma(x, scale, weight), fma(y, scale, weight)
+                if bank.logsum:
+                    low, high = simd.logaddexp(x, low), simd.logaddexp(y, high)
+                else:
+                    low, high = simd.maximum(x, low), simd.maximum(y, high)
+            room = splat(left - t - d) - simd.iota()
+            low = simd.where(room > splat(0), low + splat(duration), nothing)
+            high = simd.where(room > splat(LANES), high + splat(duration), nothing)
+            _store_pair(block, d * _STEP, low, high)
+        for half in range(0, _STEP, LANES):
+            for d in range(0, width, LANES):
+                to = (t + half) * stride + column * width + d
+                simd.transpose(block, d * _STEP + half, _STEP, out, to, stride)
+
+
+@bare_kernel
+def _tile(
+    bank: Any, features: Any, count: int, units: Any, pitch: int, powers: Any, densities: Any,
+    sums: Any, chosen: Any, block: Any, out: Any,
+) -> None:  # fmt: skip
+    """Scores of the segments that start in the first `count` frames of `features`."""
+    left, per_trajectory = len(features), bank.taps.shape[0]
+    reach = min(left, count + bank.durations.shape[1] - 1)
+    if len(bank.centre):
+        _powers(features, bank.centre, reach, powers)
+    done = 0
+    while done < len(units):
+        n, upto = 0, done
+        while upto < len(units) and n < _GROUP:
+            for k in range(bank.first[units[upto]], bank.first[units[upto] + 1]):
+                for q in range(bank.states[units[upto]]):
+                    chosen[n] = k * per_trajectory + q
+                    n += 1
+            upto += 1
+        if len(bank.centre):
+            for i in range(n, n + _ROWS):
+                chosen[i] = 0
+            _product(powers, reach, bank.rows, chosen, n, densities, pitch)
+        else:
+            for i in range(n):
+                for t in range(reach):
+                    densities[i * pitch + t] = bank.rows[chosen[i], int(features[t, 0])]
+        at = 0
+        for column in range(done, upto):
+            unit = units[column]
+            states, mixed = bank.states[unit], bank.first[unit + 1] - bank.first[unit]
+            if bank.summed:
+                for k in range(mixed):
+                    to = k * (states + 1) * pitch
+                    _prefix(densities, at + k * states * pitch, states, reach, pitch, sums, to)
+                _segments(bank, unit, sums, 0, pitch, count, left, block, out, column)
+            else:
+                _segments(bank, unit, densities, at, pitch, count, left, block, out, column)
+            at += mixed * states * pitch
+        done = upto
+
+
+def _array(tensor: Tensor, dtype: Any = np.float32) -> np.ndarray:
+    return np.ascontiguousarray(tensor.detach().numpy(), dtype)
+
+
+class Scorer:
+    granule = TILE
+
+    def __init__(self, trajectories: Trajectories) -> None:
+        self.trajectories = bank = trajectories
+        states = bank.emissions.shape[1]
+        first, end, scales = state_frame_table(states, bank.longest, bank.sampling)
+        self._bank = _Bank(
+            _array(bank.weighted().flatten(0, 1)),
+            np.zeros(0, np.float32) if isinstance(bank.emissions, Tables) else _array(bank.centre),
+            _array(bank.first, np.int64),
+            _array(bank.state_counts, np.int64),
+            _array(bank.log_weights),
+            _array(bank.durations),
+            np.concatenate([first, end[..., -1:]], -1),
+            np.ascontiguousarray(scales[..., 0]),
+            bank.sampling == "frames",
+            bank.reduce == "logsum",
+        )
+        self._tallest = int((bank.counts * (bank.state_counts + 1)).max())
+
+    def __call__(
+        self,
+        features: Tensor,
+        lengths: np.ndarray,
+        start: int,
+        stop: int,
+        units: np.ndarray | None = None,
+        threads: int = 1,
+        borrow: bool = False,
+    ) -> Tensor:
+        emissions, longest = self.trajectories.emissions, self.trajectories.longest
+        features = features[:, start : stop + longest - 1]
+        frames = _array(
+            emissions.codes(features)[..., None] if isinstance(emissions, Tables) else features
+        )
+        columns = np.arange(self.trajectories.units) if units is None else units.astype(np.int64)
+        count = stop - start
+        shape = (len(frames), padded(count, _STEP), len(columns), padded(longest))
+        size = shape[0] * shape[1] * shape[2] * shape[3]
+        out = (simd.scratch("scores", size) if borrow else simd.aligned(size)).reshape(shape)
+
+        def score(place: tuple[int, int]) -> None:
+            b, t = place
+            rest = frames[b, t : max(lengths[b] - start, 0)]
+            starts = min(len(rest), count - t, TILE)
+            out[b, t + starts : min(t + TILE, count)] = -np.inf
+            if starts:
+                self._tile(rest, starts, columns, out[b, t:])
+
+        places = [(b, t) for b in range(len(frames)) for t in range(0, count, TILE)]
+        thread_map(score, places, threads)
+        scores = torch.from_numpy(out[:, :count, :, :longest].transpose(0, 1, 3, 2))
+        # The search reads this, padding and all, instead of making its own copy.
+        scores.duration_major = out[:, :count]  # type: ignore[attr-defined]
+        return scores
+
+    def _tile(self, frames: np.ndarray, count: int, units: np.ndarray, out: np.ndarray) -> None:
+        # An odd number of cache lines, so that the rows of a unit fall in different cache sets.
+        pitch = padded(padded(count, _STEP) + out.shape[2] + 1, 32) + 16
+        rows = _GROUP + _ROWS + self._tallest
+        _tile(
+            self._bank,
+            frames,
+            count,
+            units,
+            pitch,
+            simd.scratch("powers", 2 * frames.shape[1] * pitch),
+            simd.scratch("densities", rows * pitch),
+            simd.scratch("sums", self._tallest * pitch),
+            simd.scratch("chosen", rows, np.uint32),
+            simd.scratch("block", out.shape[2] * _STEP),
+            out,
+        )

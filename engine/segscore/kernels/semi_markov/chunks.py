@@ -1,0 +1,127 @@
+"""The search over time chunks, within a memory budget, on any back end."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from segscore.errors import InputError
+from segscore.kernels.backends import load_backend
+from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
+from segscore.kernels.semi_markov.lattice import Lattice, LatticeBuilder
+from segscore.kernels.semi_markov.numba_backend import duration_major
+from segscore.kernels.semi_markov.sweeps import Problem, Steps, Sweep, Trace
+from segscore.kernels.simd import padded
+
+
+@dataclass(frozen=True)
+class ScoreSource:
+    """Segment scores that are computed when asked for: all that the search knows of a model."""
+
+    rows: Callable[[int, int], Tensor]  # (start, stop) to S [B, stop - start, D, U]
+    units: int
+    device: torch.device
+    dtype: torch.dtype = torch.float32
+    granule: int = 1  # `start` must be a multiple of this
+
+
+class Path(NamedTuple):
+    """A path, arc by arc. An arc without a unit has the unit -1 and the duration 0."""
+
+    arcs: np.ndarray
+    units: np.ndarray
+    starts: np.ndarray
+    durations: np.ndarray
+    scores: np.ndarray  # each segment's score, without its arc's weight
+
+    @property
+    def segments(self) -> list[tuple[int, int, int]]:
+        """(unit, start, duration) of each arc that takes time."""
+        rows = np.stack([self.units, self.starts, self.durations], 1)[self.durations > 0]
+        return [(unit, start, duration) for unit, start, duration in rows.tolist()]
+
+
+class Search:
+    """The forward pass, run on construction, and what can be read from it.
+
+    Half the budget goes to a chunk, and half to the traces of earlier ones. A chunk whose trace
+    does not fit keeps only the frontier that it began with, and is run again on the way back.
+    """
+
+    def __init__(self, source: ScoreSource, problem: Problem, backend: str, memory_mb: float):
+        arcs = max(len(graph.units) for graph in problem.graphs)
+        if (arcs + 1) * padded(problem.longest) >= 2**31:
+            raise InputError(f"{arcs} arcs × {problem.longest} durations is too many: 2³¹ at most")
+        module = load_backend(__package__, backend, source.device)
+        self._sweep: Sweep = module.Sweep(problem, source.device, source.dtype)
+        self._source, self._problem, self._frames = source, problem, int(problem.lengths.max())
+        self._held: tuple[int, Tensor] | None = None
+
+        budget = memory_mb * 2**19
+        scores = 4 * len(problem.lengths) * padded(problem.longest) * source.units
+        size = max(int(budget // (scores + self._sweep.frame_bytes)), problem.longest)
+        size = max(size // source.granule, 1) * source.granule
+        self._chunks: list[tuple[int, int, Trace | None, Any]] = []
+        for start in range(0, max(self._frames, 1), size):
+            last = start + size >= self._frames
+            stop = self._frames + 1 if last else start + size
+            saved = None if last or problem.logsum else self._sweep.save()
+            trace = self._sweep.advance(self._scores(start, stop), start, stop)
+            budget -= trace.nbytes
+            if last or (budget >= 0 and not problem.logsum):
+                self._chunks.append((start, stop, trace, None))
+            else:
+                self._chunks.append((start, stop, None, saved))
+        self.scores, self._final_states = self._sweep.totals()
+        self._totals = self.scores.detach().cpu().numpy()
+
+    def ends(self) -> Tensor:
+        """[B, N]: the score of ending in each state."""
+        return self._sweep.ends()
+
+    def paths(self) -> list[Path | None]:
+        """Each item's best path, or None if it has none."""
+        found = self._totals > -np.inf
+        cursors = np.stack([np.where(found, self._problem.lengths, -1), self._final_states], 1)
+        parts = [self._trace(*chunk).follow(cursors) for chunk in reversed(self._chunks)]
+        return [
+            _path(graph, [part[b] for part in parts]) if found[b] else None
+            for b, graph in enumerate(self._problem.graphs)
+        ]
+
+    def lattices(self, margin: float) -> list[Lattice | None]:
+        problem = self._problem
+        builders = {
+            b: LatticeBuilder(problem.graphs[b], int(problem.lengths[b]), total - margin)
+            for b, total in enumerate(self._totals)
+            if total > -np.inf
+        }
+        for chunk in reversed(self._chunks):
+            trace, scores = self._trace(*chunk), self._scores(*chunk[:2])
+            for b, builder in builders.items():
+                builder.add(trace.tokens(b), duration_major(scores, b), chunk[0], problem.longest)
+        return [builders[b].build() if b in builders else None for b in range(len(self._totals))]
+
+    def _scores(self, start: int, stop: int) -> Tensor:
+        if self._held is None or self._held[0] != start:
+            self._held = None  # so that two chunks are never in memory
+            self._held = start, self._source.rows(start, min(stop, self._frames))
+        return self._held[1]
+
+    def _trace(self, start: int, stop: int, trace: Trace | None, saved: Any) -> Trace:
+        if trace is not None:
+            return trace
+        self._sweep.restore(saved)
+        return self._sweep.advance(self._scores(start, stop), start, stop)
+
+
+def _path(graph: Graph, parts: list[Steps]) -> Path:
+    arcs, ends, totals = (
+        np.concatenate(column)[::-1].copy() for column in zip(*parts, strict=True)
+    )
+    starts, units = np.concatenate([[0], ends])[:-1], graph.units[arcs]
+    scores = totals - np.concatenate([[0], totals])[:-1] - graph.weights[arcs]
+    return Path(arcs, units, starts, ends - starts, np.where(units == NO_UNIT, 0, scores))

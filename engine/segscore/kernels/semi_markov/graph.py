@@ -1,0 +1,155 @@
+"""The one graph type that every search runs on."""
+
+import copy
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from segscore.errors import InputError
+from segscore.kernels.simd import kernel
+
+NO_UNIT = -1
+
+
+class Adjacency(NamedTuple):
+    """Arcs sorted by source. A state's arcs without a unit come first."""
+
+    first: np.ndarray  # [2N+1]: state s has first[2s]:first[2s+1] without, then those with a unit
+    arcs: np.ndarray  # [A] each arc's index in the graph
+    targets: np.ndarray  # [A]
+    weights: np.ndarray  # [A]
+    levels: np.ndarray  # [N] the most arcs without a unit in a row that can lead to a state
+
+
+class Graph:
+    """A weighted graph whose arcs carry units. Paths start in state 0.
+
+    Arc a leads from `sources[a]` to `targets[a]`, adds the log weight `weights[a]`, and spends one
+    segment in `units[a]`. An arc whose unit is -1 takes no time; such arcs must form no cycle.
+    `finals` [N] is the weight of ending in each state, -inf where a path may not end.
+    """
+
+    def __init__(self, sources: Any, targets: Any, units: Any, weights: Any, finals: Any) -> None:
+        self.sources, self.targets, self.units = (
+            np.array(_host(values), np.int32) for values in (sources, targets, units)
+        )
+        self.weights, self.finals = (np.array(_host(v), np.float32) for v in (weights, finals))
+        shapes = [v.shape for v in (self.sources, self.targets, self.units, self.weights)]
+        if len(set(shapes)) != 1 or len(shapes[0]) != 1:
+            raise InputError(f"sources, targets, units and weights must all be [A], not {shapes}")
+        if self.finals.ndim != 1 or not len(self.finals):
+            raise InputError(f"finals must be [N] with N ≥ 1, not {[*self.finals.shape]}")
+        if not ((self.weights < np.inf).all() and (self.finals < np.inf).all()):
+            raise InputError("a graph's weights must be numbers below +inf")
+        *arrays, fault = _index(self.sources, self.targets, self.units, self.weights, self.states)
+        if fault == 1:
+            raise InputError(f"an arc has a unit below -1 or a state outside 0..{self.states - 1}")
+        if fault == 2:
+            raise InputError("the graph's arcs without a unit form a cycle")
+        self.adjacency = Adjacency(*arrays)
+
+    @classmethod
+    def from_arcs(
+        cls, arcs: Iterable[tuple[int, int, int, float]], finals: Mapping[int, float]
+    ) -> "Graph":
+        """From (source, target, unit, weight) tuples and the final states' weights."""
+        columns = list(zip(*arcs, strict=True)) or [(), (), (), ()]
+        if min(finals, default=0) < 0:
+            raise InputError(f"a final state cannot be negative, as {min(finals)} is")
+        ends = np.full(max(0, 0, *columns[0], *columns[1], *finals) + 1, -np.inf)
+        ends[list(finals)] = list(finals.values())
+        return cls(columns[0], columns[1], columns[2], columns[3], ends)
+
+    @classmethod
+    def fully_connected(cls, transitions: Any) -> "Graph":
+        """Any sequence of units, where v after u adds `transitions[u, v]`: a semi-Markov CRF."""
+        weights = np.asarray(_host(transitions), np.float32)
+        if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
+            raise InputError(f"transitions must be [U, U], not {[*weights.shape]}")
+        # A state before and one after each unit, so that U arcs take time rather than U².
+        units = np.arange(count := len(weights))
+        before, after = 1 + units, 1 + count + units
+        return cls(
+            np.concatenate([before, 0 * units, after.repeat(count)]),
+            np.concatenate([after, before, np.tile(before, count)]),
+            np.concatenate([units, np.full(count + count * count, NO_UNIT)]),
+            np.concatenate([np.zeros(2 * count), weights.ravel()]),
+            np.where(np.arange(1 + 2 * count) > count, 0, -np.inf),
+        )
+
+    @property
+    def states(self) -> int:
+        return len(self.finals)
+
+    @functools.cached_property
+    def depth(self) -> int:
+        return int(self.adjacency.levels.max())
+
+    @functools.cached_property
+    def timeless_targets(self) -> int:
+        """How many states an arc without a unit leads to."""
+        return int(np.count_nonzero(self.adjacency.levels))
+
+    @functools.cached_property
+    def used_units(self) -> np.ndarray:
+        return np.flatnonzero(np.bincount(self.units + 1)[1:])
+
+    @functools.cached_property
+    def sorted_units(self) -> np.ndarray:
+        """`units` in the order of `adjacency`."""
+        return self.units[self.adjacency.arcs]
+
+    def over(self, units: np.ndarray) -> "Graph":
+        """The same graph for scores that have a column for only these units, in rising order."""
+        graph = copy.copy(self)
+        columns = np.full(units.max(initial=0) + 2, NO_UNIT, np.int32)
+        columns[units] = np.arange(len(units))
+        graph.units = columns[self.units]
+        for name in ("used_units", "sorted_units"):
+            graph.__dict__.pop(name, None)
+        return graph
+
+
+def _host(values: Any) -> Any:
+    return values.detach().cpu().numpy() if hasattr(values, "detach") else values
+
+
+@kernel
+def _index(sources: Any, targets: Any, units: Any, weights: Any, states: int) -> Any:
+    """The fields of `Adjacency`, and a fault: 1 for an index out of range, 2 for a cycle."""
+    count = len(sources)
+    first, levels = np.zeros(2 * states + 2, np.uint32), np.zeros(states, np.uint32)
+    arcs, heads = np.empty(count, np.uint32), np.empty(count, np.uint32)
+    costs = np.empty(count, np.float32)
+    waiting, ready = np.zeros(states, np.uint32), np.empty(states, np.uint32)
+    for a in range(count):
+        if not (0 <= sources[a] < states and 0 <= targets[a] < states and units[a] >= NO_UNIT):
+            return first, arcs, heads, costs, levels, 1
+        key = 2 * sources[a] + (units[a] != NO_UNIT)
+        if key + 2 < len(first):
+            first[key + 2] += 1
+        waiting[targets[a]] += units[a] == NO_UNIT
+    for key in range(1, len(first)):
+        first[key] += first[key - 1]
+    for a in range(count):
+        key = 2 * sources[a] + (units[a] != NO_UNIT) + 1
+        arcs[first[key]], heads[first[key]], costs[first[key]] = a, targets[a], weights[a]
+        first[key] += 1
+
+    found = done = 0
+    for state in range(states):
+        if waiting[state] == 0:
+            ready[found] = state
+            found += 1
+    while done < found:
+        source = ready[done]
+        done += 1
+        for i in range(first[2 * source], first[2 * source + 1]):
+            levels[heads[i]] = max(levels[heads[i]], levels[source] + 1)
+            waiting[heads[i]] -= 1
+            if waiting[heads[i]] == 0:
+                ready[found] = heads[i]
+                found += 1
+    return first, arcs, heads, costs, levels, 0 if found == states else 2

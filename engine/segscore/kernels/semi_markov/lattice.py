@@ -1,0 +1,142 @@
+"""Lattices: every segment that lies on a path within a margin of the best.
+
+The forward pass leaves α. One pass backward over its tokens gives β, but only at the nodes that
+survive, which are few, so it costs a small part of the search. It runs on the host.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from segscore.kernels.semi_markov.graph import Graph
+from segscore.kernels.semi_markov.sweeps import Tokens
+from segscore.kernels.simd import kernel, scratch
+
+
+class Lattice(NamedTuple):
+    """Nodes are (frame, state) pairs, numbered backward: an edge leads to a lower number.
+
+    The last node is the start. Edges are sorted by source.
+    """
+
+    frames: np.ndarray  # [nodes]
+    alphas: np.ndarray  # [nodes] the best score from the start
+    betas: np.ndarray  # [nodes] the best score to the end
+    finals: np.ndarray  # [nodes] the weight of ending here
+    sources: np.ndarray  # [edges]
+    targets: np.ndarray  # [edges]
+    arcs: np.ndarray  # [edges]
+    scores: np.ndarray  # [edges] the arc's weight plus the segment's score
+    complete: bool  # no path that the search kept fell outside the margin
+
+
+class LatticeBuilder:
+    """Takes one item's chunks from last to first."""
+
+    def __init__(self, graph: Graph, length: int, floor: float) -> None:
+        self._graph, self._length, self._floor = graph, length, floor
+        self._nodes, self._edges = np.zeros((0, 6)), [np.zeros((0, 4))]
+        self._complete = True
+
+    def add(self, tokens: Tokens, scores: np.ndarray, start: int, longest: int) -> None:
+        """`scores` is the chunk's [n, U, padded D]."""
+        graph = self._graph
+        self._nodes, edges, complete = _backward(
+            graph.adjacency, graph.sorted_units, graph.finals, tokens, scores, start, self._length,
+            longest, self._floor, self._nodes, scratch("lattice_marks", graph.states, np.uint32),
+        )  # fmt: skip
+        self._edges.append(edges)
+        self._complete &= complete
+
+    def build(self) -> Lattice:
+        frames, alphas, betas, finals = np.ascontiguousarray(self._nodes.T[:4])
+        edges = np.ascontiguousarray(np.concatenate(self._edges).T)
+        sources, targets, arcs = edges[:3].astype(np.int64)
+        nodes = (frames.astype(np.int64), alphas, betas, finals)
+        return Lattice(*nodes, sources, targets, arcs, edges[3], self._complete)
+
+
+_FRAME, _ALPHA, _BETA, _FINAL, _STATE, _LATER = range(6)
+
+
+@kernel
+def _doubled(table: Any) -> Any:
+    grown = np.empty((2 * len(table) + 4096, table.shape[1]))
+    grown.reshape(-1)[: table.size] = table.reshape(-1)
+    return grown
+
+
+@kernel
+def _backward(
+    graph: Any, units: Any, finals: Any, tokens: Any, scores: Any, start: int, length: int,
+    longest: int, floor: float, known: Any, earliest: Any,
+) -> Any:  # fmt: skip
+    """`earliest[state]` is 1 + its earliest node so far, and `_LATER` chains the rest."""
+    nodes, edges = _doubled(known), np.empty((4096, 4))
+    node_count, edge_count, complete = len(known), 0, True
+    for node in range(node_count):
+        earliest[int(nodes[node, _STATE])] = node + 1
+    row = len(tokens.offsets) - 1
+    while row >= 0:
+        counts = _frame(
+            graph, units, finals, tokens, scores, row, start + row, length, longest, floor,
+            earliest, nodes, node_count, edges, edge_count,
+        )  # fmt: skip
+        if counts[0] <= len(nodes) and counts[1] <= len(edges):
+            node_count, edge_count, complete = counts[0], counts[1], complete and counts[2]
+            row -= 1
+            continue
+        for node in range(min(counts[0], len(nodes)) - 1, node_count - 1, -1):  # undo the frame
+            earliest[int(nodes[node, _STATE])] = int(nodes[node, _LATER])
+        if counts[0] > len(nodes):
+            nodes = _doubled(nodes)
+        else:
+            edges = _doubled(edges)
+    for node in range(node_count):
+        earliest[int(nodes[node, _STATE])] = 0
+    return nodes[:node_count], edges[:edge_count], complete
+
+
+@kernel
+def _frame(
+    graph: Any, units: Any, finals: Any, tokens: Any, scores: Any, row: int, t: int, length: int,
+    longest: int, floor: float, earliest: Any, nodes: Any, node_count: int, edges: Any,
+    edge_count: int,
+) -> Any:  # fmt: skip
+    """Add one frame's nodes and edges. A count beyond a table's size says that it is full."""
+    complete = True
+    for token in range(tokens.first[row + 1] - 1, tokens.first[row] - 1, -1):
+        state, alpha = tokens.states[token], tokens.scores[token] + tokens.offsets[row]
+        final = np.float64(finals[state]) if t == length else -np.inf
+        if alpha + final < floor:
+            complete, final = complete and final == -np.inf, -np.inf
+        beta = final
+        for a in range(graph.first[2 * state], graph.first[2 * state + 2]):
+            node = np.int64(earliest[graph.targets[a]]) - 1
+            while node >= 0:
+                duration = int(nodes[node, _FRAME]) - t
+                if duration > (longest if units[a] >= 0 else 0):
+                    break
+                if duration or units[a] < 0:
+                    score = np.float64(graph.weights[a])
+                    if duration:
+                        score += scores[row, units[a], duration - 1]
+                    rest = score + nodes[node, _BETA]
+                    if rest > -np.inf and alpha + rest >= floor:
+                        if edge_count == len(edges):
+                            return node_count, edge_count + 1, False
+                        edges[edge_count, 0], edges[edge_count, 1] = node_count, node
+                        edges[edge_count, 2], edges[edge_count, 3] = graph.arcs[a], score
+                        beta, edge_count = max(beta, rest), edge_count + 1
+                    elif rest > -np.inf:
+                        complete = False
+                node = int(nodes[node, _LATER]) - 1
+        if beta > -np.inf:
+            if node_count == len(nodes):
+                return node_count + 1, edge_count, False
+            nodes[node_count, _FRAME], nodes[node_count, _STATE] = t, state
+            nodes[node_count, _ALPHA], nodes[node_count, _BETA] = alpha, beta
+            nodes[node_count, _FINAL], nodes[node_count, _LATER] = final, earliest[state]
+            node_count += 1
+            earliest[state] = node_count
+    return node_count, edge_count, complete

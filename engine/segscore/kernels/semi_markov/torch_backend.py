@@ -1,0 +1,198 @@
+"""The semi-Markov search in plain tensor code: the definition that the others must match."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
+from segscore.kernels.semi_markov.sweeps import START, Problem, Steps, Tokens
+
+NO_POINTER = 2**31 - 1
+
+
+class _Arcs(NamedTuple):
+    """[B, A] each, padded with arcs of weight -inf."""
+
+    sources: Tensor
+    targets: Tensor
+    units: Tensor
+    weights: Tensor
+    pointers: Tensor
+
+
+def stacked(rows: list[np.ndarray], fill: float, batch: int, device: torch.device) -> Tensor:
+    """[B, the longest row], from one row for each item or one for all."""
+    table = np.full((len(rows), max(1, *map(len, rows))), fill, rows[0].dtype)
+    for target, row in zip(table, rows, strict=True):
+        target[: len(row)] = row
+    return torch.as_tensor(table, device=device).expand(batch, -1)
+
+
+def distinct(problem: Problem) -> list[Graph]:
+    """The graph of each item, or just one if they all share it."""
+    first = problem.graphs[0]
+    return [first] if all(graph is first for graph in problem.graphs) else list(problem.graphs)
+
+
+@dataclass(frozen=True)
+class DenseTrace:
+    problem: Problem
+    start: int
+    scores: Tensor  # [B, n, N] α, less the offset; -inf where a state is not live
+    pointers: Tensor  # [B, n, N] int32
+    offsets: Tensor  # [B, n] float64
+
+    @property
+    def nbytes(self) -> int:
+        return self.scores.nbytes + self.pointers.nbytes
+
+    def follow(self, cursors: np.ndarray) -> list[Steps]:
+        scores, pointers, offsets = (
+            tensor.cpu().numpy() for tensor in (self.scores, self.pointers, self.offsets)
+        )
+        found = []
+        for b, graph in enumerate(self.problem.graphs):
+            (t, state), steps = cursors[b], []
+            while t >= self.start:
+                at = (b, t - self.start, state)
+                if pointers[at] == START:
+                    t = -1
+                    break
+                arc, extra = divmod(pointers[at], self.problem.longest)
+                steps.append((arc, t, scores[at] + offsets[at[:2]]))
+                t, state = t - (extra + 1) * (graph.units[arc] != NO_UNIT), graph.sources[arc]
+            cursors[b] = t, state
+            arcs, ends, totals = np.array(steps, np.float64).reshape(-1, 3).T
+            found.append(Steps(arcs.astype(np.int64), ends.astype(np.int64), totals))
+        return found
+
+    def tokens(self, item: int) -> Tokens:
+        levels = self.problem.graphs[item].adjacency.levels
+        order = torch.as_tensor(np.argsort(levels, kind="stable"), device=self.scores.device)
+        scores = self.scores[item, : max(self.problem.lengths[item] + 1 - self.start, 0), order]
+        frames, places = (scores > -math.inf).nonzero(as_tuple=True)
+        return Tokens(
+            np.searchsorted(frames.cpu().numpy(), np.arange(len(scores) + 1)),
+            order[places].cpu().numpy().astype(np.uint32),
+            scores[frames, places].float().cpu().numpy(),
+            self.pointers[item, frames, order[places]].cpu().numpy(),
+            self.offsets[item, : len(scores)].cpu().numpy(),
+        )
+
+
+class DenseSweep:
+    """The part of a sweep that holds every state of every item as tensors."""
+
+    def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
+        self.problem, batch = problem, len(problem.lengths)
+        self.lengths = torch.as_tensor(problem.lengths, device=device)
+        self.finals = stacked([g.finals for g in distinct(problem)], -np.inf, batch, device)
+        self.frame_bytes = 8 * self.finals.numel()
+        # α + offset at each item's last frame, once it has been reached
+        self.last = torch.full(self.finals.shape, -math.inf, dtype=torch.float64, device=device)
+
+    def ends(self) -> Tensor:
+        return self.last + self.finals
+
+    def totals(self) -> tuple[Tensor, np.ndarray]:
+        ends = self.ends()
+        best, states = ends.max(1)
+        if self.problem.logsum:
+            possible = best > -math.inf
+            best = torch.where(possible, torch.where(possible[:, None], ends, 0).logsumexp(1), best)
+        return best, states.cpu().numpy()
+
+
+class Sweep(DenseSweep):
+    def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(problem, device, dtype)
+        graphs, (batch, states) = distinct(problem), self.finals.shape
+
+        def arcs(chosen: list[np.ndarray]) -> _Arcs:
+            def column(name: str, fill: float) -> Tensor:
+                rows = [getattr(g, name)[c] for g, c in zip(graphs, chosen, strict=True)]
+                return stacked(rows, fill, batch, device)
+
+            sources, targets, units = (column(n, 0).long() for n in _Arcs._fields[:3])
+            pointers = stacked(chosen, 0, batch, device).int() * problem.longest
+            return _Arcs(sources, targets, units, column("weights", -np.inf).to(dtype), pointers)
+
+        self._timed = arcs([np.flatnonzero(g.units != NO_UNIT) for g in graphs])
+        levels = [np.where(g.units == NO_UNIT, g.adjacency.levels[g.targets], 0) for g in graphs]
+        self._timeless = [
+            arcs([np.flatnonzero(each == level) for each in levels])
+            for level in range(1, max(graph.depth for graph in graphs) + 1)
+        ]
+        self._extras = torch.arange(problem.longest, dtype=torch.int32, device=device)[:, None]
+        # What has arrived so far at the next D frames, relative to `_offset`.
+        shape = (batch, problem.longest, states)
+        self._ahead = torch.full(shape, -math.inf, dtype=dtype, device=device)
+        self._pointers = torch.full(shape, NO_POINTER, dtype=torch.int32, device=device)
+        self._ahead[:, 0, 0], self._pointers[:, 0, 0] = 0, START
+        self._offset = torch.zeros(batch, dtype=torch.float64, device=device)
+
+    def save(self) -> Any:
+        return self._ahead, self._pointers, self._offset  # never changed in place
+
+    def restore(self, saved: Any) -> None:
+        self._ahead, self._pointers, self._offset = saved
+
+    def advance(self, scores: Tensor, start: int, stop: int) -> DenseTrace:
+        kept = []
+        rows = scores.unbind(1)
+        for t in range(start, stop):
+            alpha, pointers = self._settle()
+            here = (self.lengths == t)[:, None]
+            self.last = torch.where(here, alpha + self._offset[:, None], self.last)
+            kept.append((alpha.detach(), pointers, self._offset))
+            if t - start < len(rows):
+                self._extend(alpha, rows[t - start], t)
+        alphas, arrows, offsets = (torch.stack(column, 1) for column in zip(*kept, strict=True))
+        return DenseTrace(self.problem, start, alphas, arrows, offsets)
+
+    def _settle(self) -> tuple[Tensor, Tensor]:
+        """Take the next frame: prune what arrived, then follow the arcs without a unit."""
+        best = self._ahead[:, 0].detach().amax(1).nan_to_num(neginf=0)
+        ahead = self._ahead - best[:, None, None]
+        self._offset = self._offset + best
+        alpha, pointers = self._pruned(ahead[:, 0]), self._pointers[:, 0]
+        for arcs in self._timeless:
+            offered = self._pruned(alpha.gather(1, arcs.sources) + arcs.weights)
+            alpha, pointers = self._merge(alpha, pointers, offered, arcs.pointers, arcs.targets)
+        pad = torch.nn.functional.pad
+        self._ahead = pad(ahead[:, 1:], (0, 0, 0, 1), value=-math.inf)
+        self._pointers = pad(self._pointers[:, 1:], (0, 0, 0, 1), value=NO_POINTER)
+        return alpha, pointers
+
+    def _extend(self, alpha: Tensor, scores: Tensor, t: int) -> None:
+        arcs, longest = self._timed, self.problem.longest
+        fits = (t + self._extras < self.lengths[:, None, None]) & ~scores.isnan()
+        scores = torch.where(fits, scores, -math.inf)
+        units, targets = (v[:, None].expand(-1, longest, -1) for v in (arcs.units, arcs.targets))
+        offered = (alpha.gather(1, arcs.sources) + arcs.weights)[:, None] + scores.gather(2, units)
+        self._ahead, self._pointers = self._merge(
+            self._ahead, self._pointers, offered, arcs.pointers[:, None] + self._extras, targets
+        )
+
+    def _pruned(self, scores: Tensor) -> Tensor:
+        return torch.where(scores > -self.problem.beam, scores, -math.inf)
+
+    def _merge(
+        self, held: Tensor, pointers: Tensor, offered: Tensor, arrows: Tensor, targets: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """held[target] ⊕= offered, along the last axis."""
+        best = held.scatter_reduce(-1, targets, offered, "amax")
+        if self.problem.logsum:
+            shift = best.detach().nan_to_num(neginf=0)
+            shares = (offered - shift.gather(-1, targets)).exp()
+            total = (held - shift).exp().scatter_add(-1, targets, shares)
+            # The inner `where` keeps the gradient of an unreachable state at 0 rather than NaN.
+            logarithm = torch.where(total > 0, total, 1).log()
+            return torch.where(total > 0, shift + logarithm, -math.inf), pointers
+        arrows = torch.where(offered == best.gather(-1, targets), arrows, NO_POINTER)
+        pointers = torch.where(held == best, pointers, NO_POINTER)
+        return best, pointers.scatter_reduce(-1, targets, arrows, "amin")

@@ -1,0 +1,95 @@
+import dataclasses
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import torch
+from random_cases import random_trajectories
+from scipy.special import logsumexp
+from scipy.stats import norm
+
+from segscore.errors import InputError
+from segscore.kernels.segment_scores import Tables, make_scorer, segment_scores
+
+MODES = [(s, r) for s in ("frames", "resample") for r in ("max", "logsum")]
+
+
+def by_the_formula(x, bank, t, d, u):
+    """One segment's score, straight from the paper."""
+    states, emissions, mixture = int(bank.states[u]), bank.emissions, []
+    if bank.sampling == "resample":
+        points = [(int(Fraction(2 * q + 1, 2 * states) * d), q, d / states) for q in range(states)]
+    else:
+        points = [(i, int(Fraction(2 * i + 1, 2 * d) * states), 1) for i in range(d)]
+    first = int(bank.counts[:u].sum())
+    for k in range(first, first + int(bank.counts[u])):
+        total = float(bank.log_weights[k])
+        for i, q, scale in points:
+            if isinstance(emissions, Tables):
+                code = (emissions.codebook - x[t + i]).norm(dim=1).argmin()
+                density = float(emissions.log_probs[k, q, code])
+            else:
+                deviation = emissions.variances[k, q].sqrt()
+                density = norm.logpdf(x[t + i], emissions.means[k, q], deviation).sum()
+            total += float(bank.state_weights[u, q]) * scale * density
+        mixture.append(total)
+    return (max if bank.reduce == "max" else logsumexp)(mixture) + float(bank.durations[u, d - 1])
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize(("sampling", "reduce"), MODES)
+def test_plain_scores_equal_a_direct_loop_over_the_formula(sampling, reduce, discrete):
+    bank = random_trajectories(1, 3, 4, 2, 6, discrete, sampling=sampling, reduce=reduce)
+    x = torch.randn(2, 8, 2, generator=torch.Generator().manual_seed(0))
+    lengths = [8, 3]
+    scores = segment_scores(x, bank, lengths, backend="torch")
+    for b, t, d, u in np.ndindex(*scores.shape):
+        fits = t + d + 1 <= lengths[b]
+        expected = by_the_formula(x[b], bank, t, d + 1, u) if fits else -math.inf
+        assert float(scores[b, t, d, u]) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize(("sampling", "reduce"), MODES)
+@pytest.mark.parametrize(
+    ("frames", "units", "states", "longest"), [(1, 1, 1, 1), (63, 17, 5, 33), (545, 4, 3, 16)]
+)
+def test_numba_scores_match_torch(frames, units, states, longest, sampling, reduce, discrete):
+    bank = random_trajectories(
+        2, units, states, 7, longest, discrete, sampling=sampling, reduce=reduce
+    )
+    x = torch.randn(3, frames, 7, generator=torch.Generator().manual_seed(1))
+    lengths = [frames, frames // 2, 0]
+    x[1, frames // 2 :] = math.nan  # padding is never read
+    expected = segment_scores(x, bank, lengths, backend="torch")
+    actual = segment_scores(x, bank, lengths, backend="numba")
+    torch.testing.assert_close(actual, expected, atol=2e-2, rtol=1e-5)
+
+
+def test_batch_threads_chunks_and_unit_subsets_change_no_bit():
+    bank = random_trajectories(3, 9, 4, 5, 20)
+    x = torch.randn(2, 1100, 5, generator=torch.Generator().manual_seed(2))
+    whole = segment_scores(x, bank, [1100, 700], backend="numba", threads=2)
+    alone = segment_scores(x[1:, :700], bank, backend="numba", threads=1)
+    assert torch.equal(alone[0], whole[1, :700])
+    part = make_scorer(bank, "numba")(x, np.array([1100, 700]), 512, 1024, np.array([7, 2]))
+    assert torch.equal(part, whole[:, 512:1024, :, [7, 2]])
+
+
+def test_features_far_from_the_origin_lose_no_precision():
+    bank = random_trajectories(4, 3, 3, 4, 8)
+    x = torch.randn(1, 30, 4, generator=torch.Generator().manual_seed(3))
+    moved = dataclasses.replace(bank.emissions, means=bank.emissions.means + 1000)
+    far = segment_scores(x + 1000, dataclasses.replace(bank, emissions=moved))
+    torch.testing.assert_close(far, segment_scores(x, bank), atol=2e-2, rtol=0)
+
+
+def test_shape_errors_say_what_they_got():
+    bank = random_trajectories(0, 2, 2, 3, 4)
+    with pytest.raises(InputError, match=r"F=3\], not \[1, 5, 4\]"):
+        segment_scores(torch.zeros(1, 5, 4), bank)
+    with pytest.raises(InputError, match=r"between 0 and T=5, not \[6\]"):
+        segment_scores(torch.zeros(1, 5, 3), bank, [6])
+    with pytest.raises(InputError, match="add up to"):
+        dataclasses.replace(bank, counts=bank.counts + 1)
