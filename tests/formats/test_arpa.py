@@ -118,14 +118,10 @@ def test_other_peoples_arpa_files_load_whole(shared, caplog, name, counts):
     assert not caplog.text
 
 
-@given(
-    st.lists(
-        st.tuples(
-            st.integers(0, len(SMALL)), st.integers(0, 9), st.text("-1.e\\= \n\0é", max_size=4)
-        ),
-        max_size=3,
-    )
-)
+EDIT = st.tuples(st.integers(0, len(SMALL)), st.integers(0, 9), st.text("-1.e\\= \n\0é"))
+
+
+@given(st.lists(EDIT, max_size=3))
 def test_mutated_arpa_loads_or_is_refused(tmp_path_factory, edits):
     text = SMALL
     for at, cut, inserted in edits:

@@ -1,7 +1,10 @@
 """An n-gram model as a word graph: a state for each history, and wordless back-off arcs."""
 
+import gc
 import logging
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from segscore.errors import InputError
 from segscore.formats.arpa import END, START, UNKNOWN, Ngram, NgramModel
@@ -11,6 +14,19 @@ from segscore.graphs.words import WordArc, WordGraph
 _log = logging.getLogger(__name__)
 
 
+@contextmanager
+def _no_cycle_collection() -> Iterator[None]:
+    """Millions of new tuples, none in a cycle, would set off one full collection after another."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_no_cycle_collection()
 def ngram_graph(lm: NgramModel, lexicon: Lexicon) -> WordGraph:
     """The sentences of `lm` that `lexicon` can pronounce, in the lexicon's spelling.
 
@@ -20,7 +36,7 @@ def ngram_graph(lm: NgramModel, lexicon: Lexicon) -> WordGraph:
     """
     spelling = _spellings(lm, lexicon)
     ngrams = _sayable(lm, spelling)
-    states = _histories(lm, ngrams)
+    states, sources = _histories(lm, ngrams)
     backoffs, longest = lm.backoffs, lm.order - 1
 
     def fold(history: Ngram, weight: float) -> tuple[int, float]:
@@ -32,14 +48,14 @@ def ngram_graph(lm: NgramModel, lexicon: Lexicon) -> WordGraph:
 
     # Pruning can remove "a b" and keep "a b c": the history "a b" still needs a way in.
     for history in states:
-        if history and history != (START,) and history not in ngrams:
-            ngrams[history] = lm.log_probability(history)
+        if history and history != (START,) and history not in lm.probabilities:
+            ngrams.append((history, lm.log_probability(history)))
+            sources.append(states[history[:-1]])
 
     arcs: list[WordArc] = []
     finals: dict[int, float] = {}
-    for ngram, weight in ngrams.items():
-        source, word = states[ngram[:-1]], ngram[-1]
-        if word != END:
+    for source, (ngram, weight) in zip(sources, ngrams, strict=True):
+        if (word := ngram[-1]) != END:
             target, weight = fold(ngram[1:] if len(ngram) > longest else ngram, weight)
             if weight > -math.inf:
                 arcs.append(WordArc(source, target, spelling[word], weight))
@@ -78,7 +94,7 @@ def _spellings(lm: NgramModel, lexicon: Lexicon) -> dict[str, str]:
     return spelling
 
 
-def _sayable(lm: NgramModel, spelling: dict[str, str]) -> dict[Ngram, float]:
+def _sayable(lm: NgramModel, spelling: dict[str, str]) -> list[tuple[Ngram, float]]:
     """The n-grams that can occur within one sentence of the lexicon's words."""
     known = frozenset(spelling).issuperset
 
@@ -86,17 +102,21 @@ def _sayable(lm: NgramModel, spelling: dict[str, str]) -> dict[Ngram, float]:
         inner = ngram[ngram[0] == START : len(ngram) - (ngram[-1] == END)]
         return ngram != (START,) and known(inner)
 
-    return {ngram: p for ngram, p in lm.probabilities.items() if known(ngram) or fits(ngram)}
+    return [entry for entry in lm.probabilities.items() if known(entry[0]) or fits(entry[0])]
 
 
-def _histories(lm: NgramModel, ngrams: dict[Ngram, float]) -> dict[Ngram, int]:
-    """A number for every history that an n-gram extends; 0 is where a sentence starts."""
+def _histories(
+    lm: NgramModel, ngrams: list[tuple[Ngram, float]]
+) -> tuple[dict[Ngram, int], list[int]]:
+    """A state for every history that an n-gram extends, and that state for each n-gram."""
     start = (START,)
-    special = lm.order > 1 and (start in lm.backoffs or any(ngram[0] == START for ngram in ngrams))
+    special = lm.order > 1 and (start in lm.backoffs or any(g[0] == START for g, _ in ngrams))
     states: dict[Ngram, int] = {start: 0, (): 1} if special else {(): 0}
-    for ngram in ngrams:
-        history = ngram[:-1]
-        while history not in states:
-            states[history] = len(states)
-            history = history[:-1]
-    return states
+    sources, last, state = [], None, 0
+    for ngram, _ in ngrams:
+        if (history := ngram[:-1]) != last:  # files list a history's n-grams together
+            last, state = history, states.setdefault(history, len(states))
+            while (history := history[:-1]) not in states:
+                states[history] = len(states)
+        sources.append(state)
+    return states, sources
