@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -15,6 +16,8 @@ from segscore.settings.runtime import BACKENDS
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_INTERPRETER = threading.RLock()
 
 
 def pick_device(name: str) -> torch.device:
@@ -46,7 +49,36 @@ def pick_backend(name: str, device: torch.device) -> str:
         return "triton" if device.type == "cuda" and importlib.util.find_spec("triton") else "torch"
     if name == "numba" and device.type != "cpu":
         raise InputError(f"backend=numba runs on the CPU, not on {device}")
+    if name == "triton":
+        _require_triton(device)
     return name
+
+
+def _require_triton(device: torch.device) -> None:
+    if not importlib.util.find_spec("triton"):
+        raise InputError("backend=triton needs the package triton. Install it or use backend=auto.")
+    import triton
+
+    if device.type != "cuda" and not triton.knobs.runtime.interpret:
+        raise InputError(
+            f"backend=triton runs on a CUDA device, not on {device}. Use backend=auto, or set"
+            " TRITON_INTERPRET=1 to run the kernels very slowly in Triton's interpreter."
+        )
+
+
+@contextlib.contextmanager
+def launching(device: torch.device) -> Iterator[None]:
+    """The block in which Triton kernels are launched on tensors of `device`.
+
+    Triton launches on the thread's current device, wherever the tensors are. Its interpreter keeps
+    global state, and computes with NumPy, which warns about the infinities that kernels rely on.
+    """
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            yield
+    else:
+        with _INTERPRETER, np.errstate(all="ignore"):
+            yield
 
 
 def load_backend(kernel: str, name: str, device: torch.device) -> Any:
