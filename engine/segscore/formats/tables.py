@@ -1,0 +1,130 @@
+"""Tables as people and spreadsheets save them, and cells that spreadsheets leave alone."""
+
+import csv
+import io
+import math
+import re
+from collections import Counter
+
+from segscore.errors import InputError
+from segscore.formats.text import MAX_LINE_CHARS, StrPath, excerpt, read_text
+
+Row = tuple[int, list[str]]
+
+_QUOTED = re.compile(r'"(?:[^"]|"")*+"')
+_NUMBER = re.compile(r"[+-]?(?:\d++[.,]?\d*+|[.,]\d++)(?:[eE][+-]?\d++)?", re.ASCII)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_FORMULA = re.compile(r"'*[=+\-@]")
+
+
+def read_table(path: StrPath, encoding: str | None = None) -> list[Row]:
+    """The rows that are not empty, as (line number, stripped cells).
+
+    Cells are separated by tabs, semicolons, commas or bars, whichever divides the lines most
+    evenly, and otherwise by spaces. Excel's `sep=` line is obeyed.
+    """
+    text = read_text(path, encoding)
+    if declared := re.match(r'"?sep=([^\n"])"?[,;\t]*\n', text):
+        delimiter, text = declared[1], text[declared.end() - 1 :]
+    else:
+        delimiter = _delimiter(text)
+    if delimiter is None:
+        rows = [(number, line.split()) for number, line in enumerate(text.split("\n"), 1)]
+    elif delimiter in "\t|":
+        rows = _loosely_quoted_rows(text, delimiter, path)
+    else:
+        rows = _quoted_rows(text, delimiter, path)
+    stripped = ((number, [cell.strip() for cell in cells]) for number, cells in rows)
+    return [(number, cells) for number, cells in stripped if any(cells)]
+
+
+def parse_number(cell: str, path: StrPath | None = None, line: int | None = None) -> float:
+    """A finite number, with a decimal point or a decimal comma."""
+    text = cell.strip().replace("−", "-")
+    if _THOUSANDS.fullmatch(text):
+        whole, decimal = text.replace(",", ""), text.replace(",", ".")
+        raise InputError(f"'{text}' is ambiguous: write {whole} or {decimal}", path, line)
+    if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
+        raise InputError(f"{excerpt(cell)} is not a number", path, line)
+    return value
+
+
+def safe_cell(value: object) -> str:
+    """`value` on one line, without tabs. Text that would run as a formula gets a leading `'`."""
+    if not isinstance(value, str):
+        return "" if value is None else str(value)
+    text = re.sub(r"[\x00-\x1f\x85\u2028\u2029]+", " ", value).strip()
+    # A leading quote would be eaten on import, exposing whatever follows it.
+    risky = text.startswith('"') or (_FORMULA.match(text) and not _NUMBER.fullmatch(text))
+    return "'" + text if risky else text
+
+
+def plain_cell(cell: str) -> str:
+    """The text that `safe_cell` was given, for reading such a table back."""
+    guarded = cell.startswith("'") and (cell.startswith("'\"") or _FORMULA.match(cell))
+    return cell[1:] if guarded else cell
+
+
+def _delimiter(text: str) -> str | None:
+    sample = _QUOTED.sub("", text[: 1 << 16])
+    if "\t" in text[: 1 << 16] and "\t" not in sample:  # a stray quote hid them
+        sample = text[: 1 << 16]
+    lines = [line for line in sample.split("\n")[:200] if line.strip() and line[0] != "#"]
+    shares = {}
+    for delimiter in "\t;|,":
+        counts = Counter(line.count(delimiter) for line in lines if delimiter in line)
+        if not counts:
+            continue
+        # Commas may be decimal or part of a sentence; the other three rarely occur by chance.
+        if delimiter != "," and counts.total() == len(lines):
+            return delimiter
+        shares[delimiter] = max(counts.values()) / len(lines)
+    best = max(shares, key=shares.__getitem__, default=None)
+    if best is None or shares[best] < 0.5:
+        return None
+    if best == "," and all(_has_only_decimal_commas(line) for line in lines):
+        return None
+    return best
+
+
+def _has_only_decimal_commas(line: str) -> bool:
+    cells = line.split()
+    return len(cells) > 1 and all("," not in cell or _NUMBER.fullmatch(cell) for cell in cells)
+
+
+def _quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARS))
+    # Strict parsing is what notices an unclosed quote, but it also refuses `"a" ,b`.
+    text = re.sub(f'" ++(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    rows, number = [], 1
+    try:
+        for cells in reader:
+            rows.append((number, cells))
+            number = reader.line_num + 1
+    except csv.Error as error:
+        cause = f'unbalanced quotes ({error}); inside a quoted cell, write " as ""'
+        raise InputError(cause, path, number) from None
+    return rows
+
+
+def _loosely_quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
+    """Programs write tab-separated quotes bare (Common Voice), spreadsheets escape them."""
+    rows = [
+        (number, [_unquoted(cell) for cell in line.split(delimiter)])
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip()
+    ]
+    if '"' in text and len({len(cells) for _, cells in rows}) > 1:
+        try:
+            quoted = [row for row in _quoted_rows(text, delimiter, path) if any(row[1])]
+        except InputError:
+            return rows
+        if len({len(cells) for _, cells in quoted}) == 1:
+            return quoted
+    return rows
+
+
+def _unquoted(cell: str) -> str:
+    cell = cell.strip()
+    return cell[1:-1].replace('""', '"') if _QUOTED.fullmatch(cell) else cell

@@ -1,0 +1,105 @@
+"""Word and character error rates, totalled one utterance at a time."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from rapidfuzz.distance import Levenshtein
+
+from segscore.formats.lexicon import fold
+
+Pair = tuple[str | None, str | None]  # reference, hypothesis; None on the side that lacks a word
+
+
+class Errors(NamedTuple):
+    """The edits that turn a reference of `length` tokens into a hypothesis."""
+
+    substitutions: int = 0
+    deletions: int = 0
+    insertions: int = 0
+    length: int = 0
+
+    @property
+    def total(self) -> int:
+        return self.substitutions + self.deletions + self.insertions
+
+    @property
+    def rate(self) -> float | None:
+        """Errors for each reference token; None when there is no reference token."""
+        return self.total / self.length if self.length else None
+
+
+def aligned_pairs(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Pair]:
+    """A least-edit alignment, matches included. Case and the style of apostrophes do not count."""
+    pairs: list[Pair] = []
+    for tag, i, i_end, j, j_end in Levenshtein.opcodes(*_numbered(reference, hypothesis)).as_list():
+        if tag == "delete":
+            pairs += [(word, None) for word in reference[i:i_end]]
+        elif tag == "insert":
+            pairs += [(None, word) for word in hypothesis[j:j_end]]
+        else:
+            pairs += zip(reference[i:i_end], hypothesis[j:j_end], strict=True)
+    return pairs
+
+
+def is_error(pair: Pair) -> bool:
+    """Whether an aligned pair is a substitution, a deletion or an insertion."""
+    said, heard = pair
+    return said is None or heard is None or fold(said) != fold(heard)
+
+
+@dataclass
+class ErrorRates:
+    """Running totals. Memory grows with the number of distinct confusions, not of utterances."""
+
+    words: Errors = field(default_factory=Errors)
+    characters: Errors = field(default_factory=Errors)  # spaces are not characters
+    utterances: int = 0
+    wrong_utterances: int = 0
+    confusions: Counter[Pair] = field(default_factory=Counter)
+
+    def add(self, reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
+        """Count one utterance, given as words, and return its own word errors."""
+        if isinstance(reference, str) or isinstance(hypothesis, str):
+            raise TypeError("give lists of words, not strings: see formats.transcripts.tokenise")
+        wrong = [pair for pair in aligned_pairs(reference, hypothesis) if is_error(pair)]
+        deletions = sum(heard is None for _, heard in wrong)
+        insertions = sum(said is None for said, _ in wrong)
+        errors = Errors(len(wrong) - deletions - insertions, deletions, insertions, len(reference))
+        self.words = _sum(self.words, errors)
+        self.characters = _sum(self.characters, _character_errors(reference, hypothesis))
+        self.utterances += 1
+        self.wrong_utterances += bool(wrong)
+        self.confusions.update(wrong)
+        return errors
+
+    def metrics(self) -> dict[str, float | int | None]:
+        """The totals as `metrics.json` holds them. Rates are fractions, not percentages."""
+        return {
+            "wer": self.words.rate,
+            "cer": self.characters.rate,
+            "ser": self.wrong_utterances / self.utterances if self.utterances else None,
+            "substitutions": self.words.substitutions,
+            "deletions": self.words.deletions,
+            "insertions": self.words.insertions,
+            "reference_words": self.words.length,
+            "reference_characters": self.characters.length,
+        }
+
+
+def _numbered(*sequences: Sequence[str]) -> tuple[list[int], list[int]]:
+    # rapidfuzz compares words by their hashes; numbers cannot collide.
+    numbers: dict[str, int] = {}
+    first, second = ([numbers.setdefault(fold(w), len(numbers)) for w in s] for s in sequences)
+    return first, second
+
+
+def _character_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
+    said, heard = fold("".join(reference)), fold("".join(hypothesis))
+    tags = Counter(edit.tag for edit in Levenshtein.editops(said, heard))
+    return Errors(tags["replace"], tags["delete"], tags["insert"], len(said))
+
+
+def _sum(first: Errors, second: Errors) -> Errors:
+    return Errors(*(a + b for a, b in zip(first, second, strict=True)))
