@@ -1,6 +1,5 @@
 """Kaldi data directories: `wav.scp` or `feats.scp`, with `segments`, `text` and `utt2spk`."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,12 +7,10 @@ from segscore.errors import InputError
 from segscore.formats.matrices import split_specifier
 from segscore.formats.tables import parse_number
 from segscore.formats.text import excerpt, read_lines, report
-from segscore.formats.utterances import Utterance, locate, span_problem
+from segscore.formats.utterances import Utterance, as_id, locate, span_problem, warn_of_absent
 from segscore.settings.runtime import Reading
 
 _Table = dict[str, tuple[int, str]]  # key -> line number, rest of the line
-
-_log = logging.getLogger(__name__)
 
 
 def read_kaldi(
@@ -46,14 +43,14 @@ def read_kaldi(
         if key not in utterances:
             problem = f"{folder / 'text'}:{line}: has a transcript, but no line in {listed_in}"
             utterances[key] = Utterance(key, "", problem=problem)
-    speakers = {key: "_".join(name.split()) for key, (_, name) in table("utt2spk").items() if name}
+    speakers = {key: as_id(name) for key, (_, name) in table("utt2spk").items() if name}
     if not speakers:
         groups = table("spk2utt").items()
         speakers = {key: name for name, (_, keys) in groups for key in keys.split()}
-    for name, known in (("text", texts), ("utt2spk", speakers)):
-        if known and (absent := [key for key in utterances if key not in known]):
-            message = "%s: no entry for %d of %d utterances, such as %s"
-            _log.warning(message, folder / name, len(absent), len(utterances), absent[0])
+    for name, what, known in (("text", "transcript", texts), ("utt2spk", "speaker", speakers)):
+        if known:
+            absent = [key for key, item in utterances.items() if key not in known and item.source]
+            warn_of_absent(folder / name, what, absent, len(utterances))
     return [
         replace(item, speaker=speakers.get(key), text=texts[key][1] if key in texts else None)
         for key, item in utterances.items()

@@ -1,11 +1,21 @@
 """The record that every corpus layout is read into."""
 
+import logging
 import os
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 Seconds = float
+
+# Best first: of two files that differ only in these, a listing without suffixes means the earlier.
+SOURCE_SUFFIXES = (
+    ".wav", ".flac", ".sph", ".nist", ".aiff", ".aif", ".aifc", ".au", ".caf", ".w64", ".rf64",
+    ".ogg", ".oga", ".opus", ".mp3", ".npy",
+)  # fmt: skip
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,11 +60,13 @@ def locate(written: str, folders: Sequence[str]) -> tuple[str, bool]:
         names.append(written[1:-1])
     names += [name.replace("\\", "/") for name in names if "\\" in name]
     names += [os.path.expanduser(name) for name in names if name.startswith("~/")]
+    if not written.isascii():  # listings are read as NFC, but macOS stores names decomposed
+        names += [unicodedata.normalize("NFD", name) for name in names]
     for name in names:
         for folder in (*folders, ""):
             if os.path.isfile(path := os.path.join(folder, name)):
                 return _absolute(path), True
-    return _absolute(os.path.join(folders[0], names[-1])), False
+    return os.path.abspath(os.path.join(folders[0], written)), False
 
 
 def _absolute(path: str) -> str:
@@ -72,3 +84,16 @@ def span_problem(start: Seconds, end: Seconds | None) -> str | None:
     if end is not None and end <= start:
         return f"the segment ends at {end:g} s, which is not after its start at {start:g} s"
     return None
+
+
+def as_id(name: str) -> str:
+    """`name` as one field of a Kaldi or CTM line: no spaces, and valid in UTF-8."""
+    name = unicodedata.normalize("NFC", name).encode(errors="backslashreplace").decode()
+    return "_".join(name.split())
+
+
+def warn_of_absent(path: os.PathLike[str], what: str, absent: Sequence[str], total: int) -> None:
+    """Say that the transcripts or speakers at `path` leave some utterances out."""
+    if absent:
+        message = "%s: no %s for %d of %d utterances, such as %s"
+        _log.warning(message, path, what, len(absent), total, absent[0])

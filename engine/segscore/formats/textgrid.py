@@ -1,0 +1,144 @@
+"""Praat TextGrids: reads the long and the short text form, writes the long one."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from segscore.errors import InputError
+from segscore.formats.text import StrPath, excerpt, read_text
+
+# To Praat both forms are one sequence of strings, numbers and flags; the rest is commentary.
+_TOKEN = re.compile(
+    r'"(?P<string>(?:[^"]|"")*+)"'
+    r"|(?P<number>(?<![^\s=])[+-]?(?:\d++[.,]?\d*+|\.\d++)(?:[eE][+-]?\d++)?(?!\S))"
+    r'|(?P<flag><exists>|<absent>)|(?P<unclosed>")|![^\n]*+|\[ *+\d*+ *+\]',
+    re.ASCII,
+)
+_TICKS = 1_000_000  # times are written in whole microseconds, so that neighbours meet exactly
+
+
+class Interval(NamedTuple):
+    text: str
+    start: float
+    end: float
+
+
+class Tier(NamedTuple):
+    name: str
+    intervals: tuple[Interval, ...]
+
+
+def read_textgrid(path: StrPath, encoding: str | None = None) -> list[Tier]:
+    """The interval tiers, with their labelled intervals only. Point tiers are passed over."""
+    text = read_text(path, encoding)
+    if not re.match(
+        r'\s*(File type *= *)?"ooTextFile[^"]*"\s*(Object class *= *)?"TextGrid"', text
+    ):
+        raise InputError("this is not a TextGrid in Praat's long or short text form", path, 1)
+    tokens = _Tokens(text, path)
+    for kind in ("string", "string", "number", "number"):
+        tokens.take(kind)
+    tiers = []
+    for _ in range(tokens.count() if tokens.take("flag") == "<exists>" else 0):
+        kind = tokens.take("string")
+        if kind not in ("IntervalTier", "TextTier"):
+            raise tokens.error(f"expected a tier, found {excerpt(kind)}")
+        name, _, _ = tokens.take("string"), tokens.time(), tokens.time()
+        intervals = []
+        for _ in range(tokens.count()):
+            start = tokens.time()
+            end = tokens.time() if kind == "IntervalTier" else start
+            if label := " ".join(tokens.take("string").split()):
+                intervals.append(Interval(label, start, end))
+        if kind == "IntervalTier":
+            tiers.append(Tier(name, tuple(intervals)))
+    tokens.finish()
+    return tiers
+
+
+def write_textgrid(
+    path: StrPath, duration: float, tiers: Mapping[str, Iterable[Sequence[Any]]]
+) -> None:
+    """Write an interval tier of `(symbol, start, duration, ...)` spans for each name, in UTF-8."""
+    Path(path).write_text(textgrid_text(duration, tiers), encoding="utf-8", newline="\n")
+
+
+def textgrid_text(duration: float, tiers: Mapping[str, Iterable[Sequence[Any]]]) -> str:
+    """What `write_textgrid` writes.
+
+    Praat needs intervals that tile the tier and drops one without length. So gaps become empty
+    intervals, a span of no length gets a microsecond, and an overlap goes to the earlier span.
+    """
+    labelled = {name: _in_ticks(spans) for name, spans in tiers.items()} or {"": []}
+    total = max(1, round(duration * _TICKS), *(t[-1][2] for t in labelled.values() if t))
+    extent = ["xmin = 0", f"xmax = {_seconds(total)}"]
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
+    lines += ["tiers? <exists>", f"size = {len(labelled)}", "item []:"]
+    for number, (name, intervals) in enumerate(labelled.items(), 1):
+        reached = intervals[-1][2] if intervals else 0
+        if reached < total:
+            intervals.append(("", reached, total))
+        body = ['class = "IntervalTier"', f"name = {_quoted(name)}", *extent]
+        body.append(f"intervals: size = {len(intervals)}")
+        for index, (symbol, start, end) in enumerate(intervals, 1):
+            body += [f"intervals [{index}]:", f"    xmin = {_seconds(start)}"]
+            body += [f"    xmax = {_seconds(end)}", f"    text = {_quoted(symbol)}"]
+        lines += [f"    item [{number}]:", *(f"        {line}" for line in body)]
+    # Praat ends these lines with a space, and some other readers have come to rely on it.
+    return "".join(line + (" \n" if " = " in line else "\n") for line in lines)
+
+
+def _in_ticks(spans: Iterable[Sequence[Any]]) -> list[tuple[str, int, int]]:
+    intervals, reached = [], 0
+    for symbol, start, duration, *_ in sorted(spans, key=lambda span: (span[1], span[2])):
+        first = max(round(start * _TICKS), reached)
+        if first > reached + 1:
+            intervals.append(("", reached, first))
+            reached = first
+        last = max(round((start + duration) * _TICKS), reached + 1)
+        intervals.append((symbol, reached, last))
+        reached = last
+    return intervals
+
+
+def _seconds(ticks: int) -> str:
+    return f"{ticks / _TICKS:.6f}".rstrip("0").rstrip(".")
+
+
+def _quoted(text: str) -> str:
+    return '"' + " ".join(text.replace("\0", " ").split()).replace('"', '""') + '"'
+
+
+class _Tokens:
+    def __init__(self, text: str, path: StrPath) -> None:
+        self._text, self._path, self._position = text, path, 0
+        self._matches = (match for match in _TOKEN.finditer(text) if match.lastgroup)
+
+    def take(self, kind: str) -> str:
+        match = next(self._matches, None)
+        if match is None:
+            raise self.error("the TextGrid is cut short")
+        self._position = match.start()
+        if match.lastgroup != kind:
+            raise self.error(f"expected a {kind}, found {excerpt(match[0])}")
+        return match[kind].replace('""', '"')
+
+    def time(self) -> float:
+        if not math.isfinite(value := float(self.take("number").replace(",", "."))):
+            raise self.error("the number is too large")
+        return value
+
+    def count(self) -> int:
+        if (value := self.time()) < 0 or not value.is_integer():
+            raise self.error(f"expected a count, found {value:g}")
+        return int(value)
+
+    def finish(self) -> None:
+        if match := next(self._matches, None):
+            self._position = match.start()
+            raise self.error("the TextGrid holds more than its `size` lines say")
+
+    def error(self, cause: str) -> InputError:
+        return InputError(cause, self._path, self._text.count("\n", 0, self._position) + 1)
