@@ -1,0 +1,114 @@
+"""`segscore decode`: a corpus to text."""
+
+import dataclasses
+import functools
+
+from segscore.errors import InputError
+from segscore.formats.corpus import read_corpus
+from segscore.formats.lexicon import Lexicon, fold
+from segscore.formats.utterances import Utterance
+from segscore.jobs import inputs
+from segscore.jobs.accuracy import BEST_N, Accuracy, accuracy_lines
+from segscore.jobs.config import Config, PathLike, Setting, configure
+from segscore.jobs.folders import Folder, run_in_folder
+from segscore.jobs.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
+from segscore.jobs.records import Record, to_record
+from segscore.jobs.runs import Metrics, Run
+from segscore.jobs.searching import RESULTS, Search, searched, speed_line
+from segscore.jobs.timings import ctm_text
+from segscore.models.model import Model
+from segscore.models.storage import model_hash
+from segscore.search.decoding import Decoder
+from segscore.search.results import Result
+from segscore.settings.jobs import Language
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Decoding
+
+_OUTPUTS = ("text", RESULTS, "words.ctm", FAILED, UNUSABLE)
+
+
+def decode(
+    model: Model | PathLike,
+    corpus: PathLike,
+    *,
+    lexicon: Lexicon | PathLike | None = None,
+    lm: PathLike | None = None,
+    grammar: PathLike | None = None,
+    isolated: bool = False,
+    out: PathLike | None = None,
+    **settings: Setting,
+) -> Run:
+    """Decode `corpus` with one of `lm`, `grammar` and `isolated`.
+
+    `settings` are the other keys of `segscore decode --help`.
+    """
+    given = {"model": model, "corpus": corpus, "lexicon": lexicon, "out": out}
+    return run(configure("decode", lm=lm, grammar=grammar, isolated=isolated, **given, **settings))
+
+
+def run(config: Config) -> Run:
+    language, settings, reading = config.pick(Language), config.pick(Decoding), config.pick(Reading)
+    inputs.require_runtime(config.pick(Runtime))
+    if settings.preselect and not language.isolated:
+        raise InputError("preselect needs isolated=true")
+    source = inputs.read_language(language, reading)
+    model = inputs.open_model(config["model"])
+    utterances = read_corpus(config["corpus"], reading)
+    lexicon, missing = inputs.fit_lexicon(model, config["lexicon"], reading)
+    graph = inputs.language_graph(source, language, lexicon)
+    record = to_record
+    if language.isolated:
+        record = functools.partial(_isolated_record, nbest=settings.nbest)
+        settings = dataclasses.replace(settings, nbest=max(settings.nbest, BEST_N))
+    decoder = functools.partial(
+        Decoder, model, lexicon, graph, settings, reading=reading, cache=config["cache"]
+    )
+
+    def compute(folder: Folder) -> Metrics:
+        accuracy = Accuracy(isolated=language.isolated, grammar=graph if language.grammar else None)
+        with (
+            searched(Search(decoder, lexicon, record), utterances, config, folder) as findings,
+            create(folder.staged / "text") as text,
+            create(folder.staged / "words.ctm") as ctm,
+        ):
+
+            def visit(utterance: Utterance, record: Record) -> None:
+                accuracy.add(record)
+                if "text" in record:
+                    text.write(f"{utterance.id} {record['text']}".rstrip() + "\n")
+
+            metrics = findings.publish(folder.staged, visit)
+            for recording in findings.recordings():
+                ctm.write(ctm_text(recording, "words"))
+        write_unusable(folder.staged, missing)
+        sizes = {"vocabulary": len(lexicon.entries), "unusable_words": len(missing)}
+        return metrics | accuracy.metrics() | sizes | {"speed": findings.speed(metrics)}
+
+    def digests() -> dict[str, str]:
+        return {
+            "model": model_hash(model),
+            "corpus": inputs.corpus_digest(utterances, reading, config["threads"]),
+            "lexicon": inputs.lexicon_digest(lexicon),
+            **inputs.language_digests(source),
+        }
+
+    return run_in_folder(config, compute, _OUTPUTS, digests)
+
+
+def _isolated_record(result: Result, reference: str | None, nbest: int) -> Record:
+    """Notes where the right word came, before the list is cut to the length that was asked for."""
+    record = to_record(dataclasses.replace(result, nbest=result.nbest[:nbest]), reference)
+    if result.shortlist is not None:
+        record["shortlist_size"] = len(result.shortlist)
+    if reference is not None:
+        right = fold(reference)
+        ranked = [fold(" ".join(hypothesis.words)) for hypothesis in result.nbest]
+        record["rank"] = ranked.index(right) + 1 if right in ranked else None
+        if result.shortlist is not None:
+            record["in_shortlist"] = right in map(fold, result.shortlist)
+    return record
+
+
+def summary(metrics: Metrics) -> str:
+    lines = [speed_line("decoded", metrics), *accuracy_lines(metrics), *failure_lines(metrics)]
+    return "\n".join(lines)

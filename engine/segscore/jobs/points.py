@@ -1,0 +1,127 @@
+"""One point of a sweep, in whichever process a Hydra launcher runs it."""
+
+import contextlib
+import dataclasses
+import json
+import logging
+import math
+import re
+import socket
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from segscore.jobs.composition import resolved
+from segscore.jobs.config import Config, configure
+from segscore.jobs.folders import write_atomically
+from segscore.jobs.keys import spell
+from segscore.jobs.messages import explain, log_to_stderr
+from segscore.jobs.resources import divide
+from segscore.jobs.runs import Metrics
+from segscore.settings.jobs import Ranking
+from segscore.settings.runtime import Runtime
+
+logger = logging.getLogger(__name__)
+
+# What to rank by when `metric` is not given: the first that a point has, and if more is better.
+_USUAL_METRICS = {"wer": False, "score": True, "log_likelihood": True, "seconds": False}
+_LONGEST_NAME = 80
+
+
+@dataclass(frozen=True)
+class Outcome:
+    number: int
+    values: dict[str, str]  # of the swept keys
+    folder: str | None = None  # relative to the sweep's
+    metrics: Metrics = dataclasses.field(default_factory=dict)
+    status: int = 0
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Point:
+    """Hydra's task function. It leaves an `Outcome` in `work`, and returns a loss to minimise."""
+
+    command: str
+    swept: tuple[str, ...]
+    ranking: Ranking
+    out: Path
+    work: Path
+    workers: int  # points that the launcher runs at once on one machine
+    oversubscribe: bool  # the user chose that number
+
+    def __call__(self, composed: DictConfig) -> float:
+        log_to_stderr()
+        hydra = HydraConfig.get()
+        outcome = Outcome(hydra.job.num, {})
+        try:
+            values = resolved(composed)
+            known = {**hydra.runtime.choices, **values}
+            outcome.values.update({key: spell(known[key]) for key in self.swept})
+            outcome = self._run(outcome, values)
+        except Exception as error:
+            status, message = explain(error) or (1, f"{type(error).__name__}: {error}")
+            outcome = dataclasses.replace(outcome, status=status, error=message)
+        name = " ".join(f"{key}={value}" for key, value in outcome.values.items())
+        logger.info("point %d (%s): %s", outcome.number + 1, name, outcome.error or "done")
+        record = json.dumps(dataclasses.asdict(outcome))
+        write_atomically(self.work / f"{outcome.number}.outcome", record)
+        return loss(outcome.metrics, *criterion(outcome.metrics, self.ranking))
+
+    def _run(self, outcome: Outcome, values: dict[str, Any]) -> Outcome:
+        config = configure(self.command, **{**values, "out": None})
+        if "cache" in values and config["cache"] is None:
+            config = config.replace(cache=self.work / "cache")
+        stem = self.out / "points" / folder_name(outcome.values)
+        with self._share_of_machine(dataclasses.replace(config, stem=stem, patient=True)) as config:
+            run = config.command.module().run(config)
+        folder = run.out.relative_to(self.out).as_posix()
+        error = run.metrics.get("error")
+        return Outcome(outcome.number, outcome.values, folder, run.metrics, run.status, error)
+
+    @contextlib.contextmanager
+    def _share_of_machine(self, config: Config) -> Iterator[Config]:
+        """Launchers do not say which worker a point is on, so each takes the first free share."""
+        if self.workers == 1:
+            yield config
+            return
+        shares = divide(config.pick(Runtime), self.workers, oversubscribe=self.oversubscribe)
+        while True:
+            for index, share in enumerate(shares):
+                try:
+                    held = FileLock(self.work / f"{socket.gethostname()}-{index}.lock").acquire(0)
+                except Timeout:
+                    continue
+                with held:
+                    yield config.replace(**dataclasses.asdict(share))
+                return
+            time.sleep(0.1)
+
+
+def folder_name(values: dict[str, str]) -> str:
+    """Short, and safe on any file system. The job's fingerprint, added later, makes it unique."""
+    name = "_".join(f"{key}={Path(value).name[-24:]}" for key, value in values.items())
+    return re.sub(r"[^A-Za-z0-9_.=-]+", "_", name)[:_LONGEST_NAME] or "point"
+
+
+def criterion(metrics: Metrics, ranking: Ranking) -> tuple[str, bool]:
+    """The metric to rank by, and whether more of it is better."""
+    if ranking.metric:
+        return ranking.metric, ranking.maximise
+    if metrics.get("error_rate") == "cer":
+        return "cer", ranking.maximise
+    name = next((name for name in _USUAL_METRICS if metrics.get(name) is not None), "seconds")
+    return name, _USUAL_METRICS[name] or ranking.maximise
+
+
+def loss(metrics: Metrics, metric: str, maximise: bool) -> float:
+    value = metrics.get(metric)
+    if not isinstance(value, int | float):
+        return math.inf
+    return -value if maximise else value

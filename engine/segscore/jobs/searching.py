@@ -1,0 +1,130 @@
+"""What `decode` and `align` share: a corpus searched block by block, and its records read back."""
+
+import contextlib
+import itertools
+import json
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Protocol
+
+from segscore.features.blocks import speaker_blocks
+from segscore.formats.lexicon import Lexicon
+from segscore.formats.transcripts import tokenise
+from segscore.formats.utterances import Failure, Utterance
+from segscore.jobs.config import Config
+from segscore.jobs.folders import Folder
+from segscore.jobs.listings import write_failures
+from segscore.jobs.pieces import compute_pieces
+from segscore.jobs.records import Record, to_record
+from segscore.jobs.runs import Metrics
+from segscore.jobs.timings import Recording
+from segscore.search.results import Result
+from segscore.settings.jobs import Sharding
+from segscore.settings.runtime import Runtime
+
+RESULTS = "results.jsonl"
+_FAILURE = b'{"failure":'
+
+Block = list[Utterance]
+
+
+class Searcher(Protocol):
+    def run(self, blocks: Iterable[Block]) -> Iterator[list[Result | Failure]]: ...
+
+
+@dataclass(frozen=True)
+class Search:
+    """Turns blocks into lines of JSON, one for each utterance. Shards get a pickled copy."""
+
+    searcher: Callable[..., Searcher]  # lacks only `runtime`
+    lexicon: Lexicon
+    record: Callable[[Result, str | None], Record] = to_record
+
+    def __call__(self, blocks: Sequence[Block], runtime: Runtime) -> Iterator[bytes]:
+        encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
+        for block, found in zip(blocks, self.searcher(runtime=runtime).run(blocks), strict=True):
+            by_id = {outcome.id: outcome for outcome in found}
+            lines = (encode(self._record(u, by_id[u.id])) + "\n" for u in block)
+            yield "".join(lines).encode(errors="backslashreplace")
+
+    def _record(self, utterance: Utterance, outcome: Result | Failure) -> Record:
+        text = utterance.text
+        reference = None if text is None else " ".join(tokenise(text, self.lexicon))
+        if isinstance(outcome, Failure):
+            return {"failure": outcome.reason, "reference": reference}
+        return self.record(outcome, reference)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Each utterance's record, left on disk so that memory does not grow with the corpus."""
+
+    _utterances: Sequence[Utterance]
+    _spool: IO[bytes]
+    _offsets: dict[str, int]
+    _started: float | None  # None if part of the work was done by an earlier attempt
+
+    def _line(self, utterance: Utterance) -> bytes:
+        self._spool.seek(self._offsets[utterance.id])
+        return self._spool.readline()
+
+    def publish(self, folder: Path, visit: Callable[[Utterance, Record], None]) -> Metrics:
+        """Write `results.jsonl` and `failed.tsv`, and show `visit` every record, in order of id.
+
+        The record of a failed utterance has only `failure` and `reference`.
+        """
+        failures, audio = [], 0.0
+        with open(folder / RESULTS, "wb") as results:
+            for utterance in self._utterances:
+                record = json.loads(line := self._line(utterance))
+                if "failure" in record:
+                    failures.append(Failure(utterance.id, record["failure"]))
+                else:
+                    results.write(line)
+                    audio += record["duration"]
+                visit(utterance, record)
+        counts = {"utterances": len(self._utterances), **write_failures(folder, failures)}
+        return counts | {"audio_seconds": round(audio, 3)}
+
+    def recordings(self) -> Iterator[Recording]:
+        ordered = sorted(self._utterances, key=lambda u: (u.recording, u.start))
+        for _, group in itertools.groupby(ordered, lambda u: u.recording):
+            lines = ((utterance, self._line(utterance)) for utterance in group)
+            if found := [
+                (u, json.loads(line)) for u, line in lines if not line.startswith(_FAILURE)
+            ]:
+                yield found
+
+    def speed(self, metrics: Metrics) -> float | None:
+        """Seconds of audio for each second since the search began."""
+        if self._started is None:
+            return None
+        return round(metrics["audio_seconds"] / (time.perf_counter() - self._started), 1)
+
+
+@contextlib.contextmanager
+def searched(
+    search: Search, utterances: Sequence[Utterance], config: Config, folder: Folder
+) -> Iterator[Findings]:
+    started = None if any(folder.work.iterdir()) else time.perf_counter()
+    blocks = speaker_blocks(utterances)
+    sizes = [len(block) for block in blocks]
+    runtime, sharding = config.pick(Runtime), config.pick(Sharding)
+    pieces = compute_pieces(search, blocks, sizes, "utterances", folder.work, runtime, sharding)
+    with tempfile.TemporaryFile(dir=folder.work) as spool:
+        offsets, size = {}, 0
+        for block, lines in zip(blocks, pieces, strict=True):
+            for utterance, line in zip(block, lines.splitlines(keepends=True), strict=True):
+                offsets[utterance.id] = size
+                size += spool.write(line)
+        yield Findings(utterances, spool, offsets, started)
+
+
+def speed_line(verb: str, metrics: Metrics) -> str:
+    seconds, done = metrics["audio_seconds"], metrics["utterances"] - metrics["failed"]
+    amount = f"{seconds / 60:.1f} min" if seconds >= 60 else f"{seconds:.1f} s"
+    speed = f" at {metrics['speed']:g}x real time" if metrics["speed"] else ""
+    return f"{verb} {done} utterance{'s' * (done != 1)} ({amount} of audio){speed}"
