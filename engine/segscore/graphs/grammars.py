@@ -9,8 +9,7 @@ from segscore.formats.lexicon import Lexicon
 from segscore.graphs.expansions import Expander
 from segscore.graphs.wordless import compacted, reachable, trimmed, without_wordless_cycles
 from segscore.graphs.words import Mark, WordGraph
-
-DEFAULT_DEPTH = 3
+from segscore.settings.jobs import DEFAULT_GRAMMAR_DEPTH
 
 _log = logging.getLogger(__name__)
 
@@ -19,7 +18,7 @@ def grammar_graph(
     grammar: Grammar,
     lexicon: Lexicon | None = None,
     rule: str | None = None,
-    depth: int = DEFAULT_DEPTH,
+    depth: int = DEFAULT_GRAMMAR_DEPTH,
 ) -> WordGraph:
     """The sentences of `rule`, or of all the public rules as equally likely alternatives.
 

@@ -1,0 +1,76 @@
+"""A few seconds of an utterance, to see and to hear."""
+
+import dataclasses
+import io
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+from markupsafe import Markup
+
+from segscore.errors import InputError
+from segscore.formats.audio import read_audio
+from segscore.formats.corpus import Utterance, read_corpus
+from segscore.report.pictures import LOUDNESS, coloured, data_address, image_address
+from segscore.report.run_files import RunFolder
+from segscore.settings.runtime import Reading
+
+_MAX_RATE = 16_000
+_COLUMNS, _ROWS = 900, 128
+_WINDOW_SECONDS = 0.012  # short, so that it shows formants and sharp edges, not harmonics
+_RANGE_DB = 60
+
+
+class Clip(NamedTuple):
+    spectrogram: Markup
+    sound: Markup
+    top_hz: int
+
+
+def find_clips(
+    run: RunFolder, stretches: dict[str, tuple[float, float]], reading: Reading
+) -> dict[str, Clip | str]:
+    """For each utterance's (start, end), its clip or the reason why there is none."""
+    corpus = run.config.get("corpus")
+    if not isinstance(corpus, str) or not stretches:
+        return dict.fromkeys(stretches, "the run names no corpus")
+    try:
+        utterances = [u for u in read_corpus(corpus, reading) if u.id in stretches]
+    except InputError as error:
+        return dict.fromkeys(stretches, str(error))
+    clips: dict[str, Clip | str] = dict.fromkeys(stretches, f"it is no longer in {corpus}")
+    for utterance in utterances:
+        try:
+            clips[utterance.id] = _clip(utterance, *stretches[utterance.id], reading)
+        except InputError as error:
+            clips[utterance.id] = str(error)
+    return clips
+
+
+def _clip(utterance: Utterance, start: float, end: float, reading: Reading) -> Clip:
+    if utterance.has_features:
+        raise InputError("the corpus holds features, not audio")
+    part = dataclasses.replace(utterance, start=utterance.start + start, end=utterance.start + end)
+    samples, rate = read_audio(part, reading)
+    if len(samples) / rate < end - start - 0.1:
+        raise InputError("the recording is shorter now than when the job read it", part.source)
+    if rate > _MAX_RATE:
+        count = max(round(len(samples) * _MAX_RATE / rate), 2)
+        samples, rate = np.fft.irfft(np.fft.rfft(samples)[: count // 2 + 1], count), _MAX_RATE
+    samples = samples * (0.9 / max(np.abs(samples).max(), 1e-9))
+    # FLAC plays in every browser, and has no encoder delay to shift the boundaries.
+    file = io.BytesIO()
+    soundfile.write(file, samples, rate, format="FLAC")
+    picture = image_address(coloured(spectrogram(samples, rate), LOUDNESS), "jpeg")
+    return Clip(picture, data_address(file.getvalue(), "audio/flac"), rate // 2)
+
+
+def spectrogram(samples: np.ndarray, rate: int) -> np.ndarray:
+    """[rows, columns] from 0 to 1, highest frequency first; the columns tile the samples."""
+    width = round(_WINDOW_SECONDS * rate)
+    emphasised = np.append(samples[:1], samples[1:] - 0.95 * samples[:-1])
+    centres = ((np.arange(_COLUMNS) + 0.5) * len(samples) / _COLUMNS).astype(int)
+    frames = np.pad(emphasised, (width // 2, width))[centres[:, None] + np.arange(width)]
+    power = np.abs(np.fft.rfft(frames * np.hanning(width), 2 * _ROWS)[:, 1:]) ** 2
+    decibels = 10 * np.log10(power.T[::-1] + 1e-12)
+    return np.clip(1 + (decibels - np.percentile(decibels, 99.9)) / _RANGE_DB, 0, 1)

@@ -1,0 +1,147 @@
+"""What the page of a distance or classes run shows: heat maps, close pairs and classes."""
+
+import itertools
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+
+from segscore.report.neighbourhoods import Distances, Matrix, Near, Neighbours, Tree
+from segscore.report.pictures import DISTANCE, coloured, image_address
+from segscore.report.ranking import Top
+from segscore.report.run_files import RunFolder, table_rows, word_list
+
+NAMED_WORDS, MAPPED_WORDS = 40, 300  # along a side of the labelled heat map, and of the overview
+SHOWN_PAIRS, SHOWN_CLASSES, SHOWN_MEMBERS = 30, 40, 30
+
+Seeds = list[tuple[str, Near]]
+
+
+class HeatMap(NamedTuple):
+    rows: list[str]
+    columns: list[str]
+    cells: np.ndarray
+    pixels: np.ndarray
+    least: float
+    most: float
+
+    @property
+    def image(self) -> Markup:
+        return image_address(self.pixels, "png")
+
+
+def distance_view(run: RunFolder) -> dict[str, Any]:
+    words = word_list(run.path / "words.txt")
+    queries = word_list(run.path / "queries.txt") if (run.path / "queries.txt").exists() else None
+    source: Distances
+    if (run.path / "neighbours.tsv").exists():
+        source = Neighbours(run.path / "neighbours.tsv")
+    else:
+        source = Matrix(run.path / "matrix.npy", words if queries is None else queries, words)
+    return {**_survey(source, words, queries), "classes": None}
+
+
+def classes_view(run: RunFolder) -> dict[str, Any]:
+    members: dict[str, list[str]] = defaultdict(list)
+    for _, row in table_rows(run.path / "classes.tsv", ("word", "class")):
+        members[row["class"]].append(row["word"])
+    words = list(dict.fromkeys(itertools.chain(*members.values())))
+    largest = sorted(members.items(), key=lambda item: -len(item[1]))[:SHOWN_CLASSES]
+    return {
+        **_survey(Tree(run.path / "tree.tsv"), words, None),
+        "classes": [(name, len(inside), inside[:SHOWN_MEMBERS]) for name, inside in largest],
+        "class_count": len(members),
+        "singletons": sum(len(inside) == 1 for inside in members.values()),
+    }
+
+
+def _survey(source: Distances, words: list[str], queries: list[str] | None) -> dict[str, Any]:
+    # A pair may come once from each end, so twice as many are kept as are shown.
+    closest, crowded = Top(2 * SHOWN_PAIRS), Top(MAPPED_WORDS)
+    homophones: dict[frozenset[str], list[str]] = {}
+    with_homophones = 0
+    for word, near in source.nearest():
+        # Homophones are listed apart: in a real dictionary they would fill every table.
+        if same := [other for gap, other in near if gap == 0]:
+            with_homophones += 1
+            if len(homophones) < SHOWN_PAIRS:
+                homophones.setdefault(frozenset([word, *same]), [word, *same])
+        apart = [(gap, other) for gap, other in near if gap != 0]
+        for gap, other in apart:
+            closest.offer(-gap, tuple, (word, other, gap))
+        crowded.offer(-apart[0][0] if apart else -np.inf, tuple, (word, near))
+    pairs: dict[frozenset[str], tuple[str, str, float]] = {}
+    for pair in closest.items():
+        pairs.setdefault(frozenset(pair[:2]), pair)
+
+    seeds = crowded.items()
+    rows, columns = _chosen(seeds, words, queries, MAPPED_WORDS)
+    named_rows, named_columns = _chosen(seeds, words, queries, NAMED_WORDS)
+    overview = named = None
+    if rows and columns:
+        rows, columns = (
+            list(dict.fromkeys(a)) for a in (rows + named_rows, columns + named_columns)
+        )
+        cells = source.between(rows, columns)
+        part = np.ix_([*map(rows.index, named_rows)], [*map(columns.index, named_columns)])
+        named = _heat_map(named_rows, named_columns, cells[part])
+        if cells.size > named.cells.size:
+            overview = _heat_map(rows, columns, cells)
+    return {
+        "word_count": len(words),
+        "query_count": None if queries is None else len(queries),
+        "pairs": list(pairs.values())[:SHOWN_PAIRS],
+        "homophones": list(homophones.values()),
+        "with_homophones": with_homophones,
+        "named": named,
+        "overview": overview,
+        "scale": image_address(coloured(np.linspace(0, 1, 64)[None], DISTANCE), "png"),
+    }
+
+
+def _chosen(
+    seeds: Seeds, words: list[str], queries: list[str] | None, limit: int
+) -> tuple[list[str], list[str]]:
+    """A heat map's rows and columns: all that fit, or the closest words and their neighbours."""
+
+    def fitting(everything: list[str], preferred: list[str]) -> list[str]:
+        return everything if len(everything) <= limit else list(dict.fromkeys(preferred))[:limit]
+
+    if queries is None:
+        both = [other for word, near in seeds for other in (word, *(w for _, w in near))]
+        return fitting(words, both), fitting(words, both)
+    ranks = itertools.zip_longest(*(near for _, near in seeds[:limit]))
+    by_rank = [item[1] for rank in ranks for item in rank if item]
+    return fitting(queries, [word for word, _ in seeds]), fitting(words, by_rank)
+
+
+def _heat_map(rows: list[str], columns: list[str], cells: np.ndarray) -> HeatMap:
+    if rows == columns:
+        down = across = tree_order(cells)
+    else:  # two word lists have no tree: each column goes by the row that it is nearest to
+        down = list(range(len(rows)))
+        across = np.argsort(np.nan_to_num(cells, nan=np.inf).argmin(0), kind="stable").tolist()
+    cells = cells[np.ix_(down, across)].astype(float)
+    finite = cells[np.isfinite(cells)]
+    # A few very distant pairs would leave one colour for all the rest.
+    least, most = np.percentile(finite, [0, 98]).tolist() if finite.size else (0.0, 0.0)
+    pixels = coloured(np.clip((cells - least) / (most - least or 1), 0, 1), DISTANCE)
+    return HeatMap(
+        [rows[i] for i in down], [columns[j] for j in across], cells, pixels, least, most
+    )
+
+
+def tree_order(cells: np.ndarray) -> list[int]:
+    """The order in which Prim's algorithm grows the minimum spanning tree from the first word.
+
+    Cut the tree at any length, and each piece is a run in this order: a block on the diagonal.
+    """
+    far = np.finfo(float).max
+    gaps = np.nan_to_num(np.fmin(cells, cells.T).astype(float), nan=far, posinf=far)
+    order, reach = [0], gaps[0].copy()
+    while len(order) < len(gaps):
+        reach[order] = np.inf
+        order.append(int(reach.argmin()))
+        reach = np.minimum(reach, gaps[order[-1]])
+    return order

@@ -1,0 +1,77 @@
+import shutil
+
+import pytest
+
+MARKUP = "\"'></title></script><img/src=x.png/onerror=alert(1)>{{7*7}}"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    api = pytest.importorskip("playwright.sync_api", reason="needs the playwright package")
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program:
+        pytest.skip("needs Chromium (on Debian: apt install chromium)")
+    with api.sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program)
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a page. The test fails if it logs, throws or asks for anything outside itself."""
+    tab, events, pages = browser.new_page(), [], []
+    tab.on("console", lambda message: events.append(message.text))
+    tab.on("pageerror", lambda error: events.append(str(error)))
+    tab.on("request", lambda request: events.append(request.url))
+
+    def opened(path):
+        pages.append(path.as_uri())
+        tab.goto(pages[-1])
+        return tab
+
+    yield opened
+    tab.close()
+    assert [event for event in events if not event.startswith("data:")] == pages
+
+
+def test_play_button_plays_one_clip_at_a_time_and_stops_it(runs, visit):
+    text = "a b c d e f g h i j k l m n o"
+    tab = visit(runs.page(runs.speech([(name, "s", text, text) for name in "uv"])))
+    buttons, clips = tab.locator("button"), tab.locator("audio")
+    buttons.first.click()
+    tab.wait_for_function("() => document.querySelector('audio').currentTime > 0.1")
+    assert buttons.first.get_attribute("aria-pressed") == "true"
+    assert clips.first.evaluate("audio => audio.duration") == pytest.approx(8)
+    buttons.last.click()
+    assert clips.evaluate_all("all => all.map(audio => audio.paused)") == [True, False]
+    buttons.last.click()
+    assert clips.last.evaluate("audio => audio.paused")
+
+
+def test_clicking_a_word_plays_that_word(runs, visit):
+    tab = visit(runs.page(runs.speech([("u", "s", None, "a b c d e f g h i j k l m n")])))
+    tab.locator(".tier-words span", has_text="e").click()
+    assert tab.locator("audio").evaluate("audio => audio.currentTime") >= 1.99
+    tab.wait_for_function("() => document.querySelector('audio').paused")
+    assert 2.49 <= tab.locator("audio").evaluate("audio => audio.currentTime") < 7
+
+
+@pytest.mark.parametrize("kind", ["decode", "align", "distance", "classes", "sweep", "train"])
+def test_users_text_stays_text_on_every_page(runs, visit, kind):
+    row = (MARKUP, MARKUP, f"{MARKUP} a", f"b {MARKUP}")
+    folder = {
+        "decode": lambda: runs.speech([row]),
+        "align": lambda: runs.speech([row], "align"),
+        "distance": lambda: runs.matrix([MARKUP, "a"], [[0, 1], [1, 0]]),
+        "classes": lambda: runs.classes([(MARKUP, MARKUP), ("a", 1)], [(MARKUP, "a", 1)]),
+        "sweep": lambda: runs.sweep(
+            [MARKUP], (1, MARKUP, MARKUP, 0.1, ""), ("", "", "", "", MARKUP)
+        ),
+        "train": lambda: runs.folder("train", {MARKUP: MARKUP}, units=3),
+    }[kind]()
+    tab = visit(runs.page(folder))
+    assert MARKUP in tab.inner_text("main")
+    assert tab.locator("script").count() == 1
+    assert tab.locator("img:not([src^='data:'])").count() == 0
+    assert tab.evaluate("() => [...document.images].every(image => image.naturalWidth > 0)")
