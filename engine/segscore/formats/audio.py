@@ -34,7 +34,8 @@ def audio_blocks(
     only the end shows that a recording is all silence.
     """
     name = utterance.source
-    with open_sound(utterance, reading) as sound:
+    whole = not utterance.start and utterance.end is None
+    with open_sound(utterance, reading, whole=whole) as sound:
         rate = _checked_rate(sound, name)
         if reading.channel is not None and reading.channel >= sound.channels:
             cause = (

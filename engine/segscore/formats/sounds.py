@@ -17,16 +17,18 @@ import numpy as np
 import soundfile
 
 from segscore.errors import InputError
+from segscore.formats.flac import DecodedFlac, decode_short_flac
 from segscore.formats.utterances import Utterance
 from segscore.settings.runtime import Reading
 
 MAX_PIPE_BYTES = 8 << 30
+_NONBLOCK = getattr(os, "O_NONBLOCK", 0)
 _UNKNOWN_SIZE = 0x7FFF0000  # streaming writers put this or more where the size belongs
 
 _log = logging.getLogger(__name__)
 
 
-class Sound(soundfile.SoundFile):
+class _Stream(soundfile.SoundFile):
     """A decoder that only moves forward, and keeps what it got before any damage."""
 
     damaged = False
@@ -52,6 +54,9 @@ class Sound(soundfile.SoundFile):
             return block[:0]
 
 
+Sound = _Stream | DecodedFlac
+
+
 @contextmanager
 def source_file(utterance: Utterance, reading: Reading) -> Iterator[str]:
     """The name of a file that holds the utterance's recording."""
@@ -70,8 +75,8 @@ def source_file(utterance: Utterance, reading: Reading) -> Iterator[str]:
 
 
 @contextmanager
-def open_sound(utterance: Utterance, reading: Reading) -> Iterator[Sound]:
-    """The utterance's whole recording, ready to decode."""
+def open_sound(utterance: Utterance, reading: Reading, *, whole: bool = False) -> Iterator[Sound]:
+    """The utterance's recording, ready to decode. `whole` says that all of it will be read."""
     name = utterance.source
     with ExitStack() as stack:
         path = stack.enter_context(source_file(utterance, reading))
@@ -79,18 +84,21 @@ def open_sound(utterance: Utterance, reading: Reading) -> Iterator[Sound]:
         size, head = os.fstat(file.fileno()).st_size, file.read(1024)
         if not size:
             raise InputError("the audio file is empty", name)
+        if whole and (decoded := decode_short_flac(file, head, size)):
+            yield decoded
+            return
         size_at = _false_wav_size(file, size, name) if head.startswith(b"RIFF") else None
         if head.startswith(b"NIST_1A"):
             _check_sphere(head, size, name)
         file.seek(0)
         try:
             if size_at is not None:
-                sound = Sound(_Resized(file, size_at, size - size_at - 4))
+                sound = _Stream(_Resized(file, size_at, size - size_at - 4))
             elif name.lower().endswith(".mp3") and head[:3] != b"ID3" and head[0] != 0xFF:
-                sound = Sound(os.fsencode(path))  # only its name shows that it is an MP3
+                sound = _Stream(os.fsencode(path))  # only its name shows that it is an MP3
             else:
                 # libsndfile closes the descriptor when it fails, whatever it is told.
-                sound = Sound(os.dup(file.fileno()))
+                sound = _Stream(os.dup(file.fileno()))
         except soundfile.LibsndfileError as error:
             raise InputError(_unreadable(head, error), name) from None
         with sound:
@@ -110,9 +118,6 @@ def open_regular(path: str) -> io.FileIO:
         file.close()
         raise InputError("this is not a regular file", path)
     return file
-
-
-_NONBLOCK = getattr(os, "O_NONBLOCK", 0)
 
 
 def _unreadable(head: bytes, error: soundfile.LibsndfileError) -> str:

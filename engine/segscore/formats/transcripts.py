@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from segscore.formats.lexicon import SILENCE_MARKERS, Lexicon
+from segscore.formats.lexicon import PLAIN_MARKS, SILENCE_MARKERS, Lexicon
 
 # Scripts that are written without spaces: Han, kana, Thai and Lao.
 _UNSPACED = re.compile(
@@ -11,7 +11,6 @@ _UNSPACED = re.compile(
     "\U00020000-\U000323af]"
 )
 _TAG = re.compile(r"(<[^<>\s]+>|\[[^\[\]\s]+\]|\{[^{}\s]+\}|\+\+[^+\s]+\+\+)")
-_APOSTROPHES = str.maketrans(dict.fromkeys("’‘ʼ`´′＇", "'") | dict.fromkeys("‐‑", "-"))
 _SPOKEN_SIGNS = "%&@#"  # punctuation to Unicode, but read aloud
 # Marks that may sit inside a word, in the order in which an unknown word is divided at them.
 _JOINERS = ("-", "_", ".", "'")
@@ -46,7 +45,7 @@ def _is_spoken(char: str) -> bool:
 
 
 def _token_words(token: str, lexicon: Lexicon | None) -> list[str]:
-    token = token.translate(_APOSTROPHES)
+    token = token.translate(PLAIN_MARKS)
     if (known := _find(token, lexicon)) and any(map(_is_spoken, token)) and token[-1] != ".":
         return [known]
     token = re.sub(r"(?<=\w)\(\d+\)$", "", token)  # Sphinx names the variant: A(2)
