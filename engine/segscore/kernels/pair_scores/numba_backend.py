@@ -1,0 +1,262 @@
+"""Pair scores on the CPU.
+
+Query strings of similar length fill the lanes of two vectors, and walk a trie of the targets
+together, so a prefix that targets share is scored once. Shorter queries are padded in front with
+cells of probability zero, which leaves their arithmetic untouched: a score does not depend on which
+strings share its vector. Results are put back in the targets' order and transposed in registers.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from segscore.kernels import simd
+from segscore.kernels.pair_scores.numba_logs import log_sum
+from segscore.kernels.pair_scores.numba_walks import GROUP, LEVELS, build_trie, walk
+from segscore.kernels.pair_scores.operands import RATIO_START, EditWeights, Words
+from segscore.kernels.simd import LANES, bare_kernel, load, maximum, splat, store, where
+
+# The results of one group of queries (TILE[1] × GROUP floats) stay in the L2 cache.
+TILE = (1024, 4096)
+_STRIP = 64  # target words converted and transposed at a time, in the L1 cache
+_RATIOS, _BEST, _LOGS = range(3)
+
+
+class _Side(NamedTuple):
+    """`Words` in a form that Numba takes."""
+
+    symbols: np.ndarray
+    starts: np.ndarray
+    firsts: np.ndarray
+    identity: np.ndarray
+    reference: np.ndarray
+    offsets: np.ndarray
+
+
+def _side(words: Words, gaps: np.ndarray | None) -> _Side:
+    fields = words.symbols, words.starts, words.firsts, words.identity, words.reference
+    return _Side(*fields, words.offsets(gaps))
+
+
+class Targets:
+    """One tile's targets, laid out for any number of queries."""
+
+    def __init__(
+        self, words: Words, weights: EditWeights, summed: bool, device: torch.device
+    ) -> None:
+        self._weights, self._ratios = weights, weights.ratios if summed else None
+        self._mode = _BEST if not summed else _LOGS if self._ratios is None else _RATIOS
+        self._side = _side(words, None if self._ratios is None else weights.insertion)
+        width = min(int(words.lengths.max()) + 1, LEVELS)
+        heads = words.padded(np.arange(len(words.lengths)), width, fill=-1)
+        self._trie = build_trie(words.symbols, words.starts, np.lexsort(heads.T[::-1]))
+
+    def score(self, queries: Words, absolute: bool, out: torch.Tensor) -> None:
+        """Fill `out` [queries, targets], which may be a window on a wider matrix."""
+        weights, ratios = self._weights, self._ratios
+        cells = (int(queries.lengths.max()) + 1) * GROUP
+        span = (len(queries) - 1) * out.stride(0) + out.shape[1]
+        order = np.argsort(queries.lengths, kind="stable")
+        # A row is written by the first of its word's strings, and lowered by the others.
+        merge = np.ones(len(order), np.bool_)
+        merge[np.unique(queries.owners[order], return_index=True)[1]] = False
+        strings = np.pad(order, (0, -len(order) % GROUP), mode="edge")
+        side = _side(queries, None if ratios is None else weights.deletion)
+        rows = queries.owners[strings] * out.stride(0)
+        _score(
+            side,
+            (strings, side.offsets[strings], side.identity[strings], rows, merge),
+            self._side,
+            self._trie,
+            weights.arrays,
+            weights.substitution if ratios is None else ratios,
+            self._mode,
+            absolute,
+            (
+                simd.scratch("pair profile", cells * (len(weights.insertion) + 1)),
+                simd.scratch("pair stack", cells * (LEVELS + 1)),
+                simd.scratch("pair results", len(self._side.starts) * GROUP),
+                simd.scratch("pair strip", 2 * _STRIP * GROUP),
+                np.empty(cells // GROUP),
+            ),
+            out.as_strided((span,), (1,)).numpy(),
+        )
+
+
+def keep_nearest(
+    distances: torch.Tensor,
+    first: int,
+    row_groups: torch.Tensor,
+    column_groups: torch.Tensor,
+    keys: torch.Tensor,
+) -> None:
+    """See the torch back end."""
+    bits = distances.contiguous().view(torch.int32).numpy()
+    _keep_nearest(bits, first, row_groups.numpy(), column_groups.numpy(), keys.numpy())
+
+
+@bare_kernel
+def _keep_nearest(bits: Any, first: int, row_groups: Any, column_groups: Any, keys: Any) -> None:
+    """Each row of `keys` is a heap with the farthest on top, which few vectors get past."""
+    rows, columns = bits.shape
+    for row in range(rows):
+        heap = keys[row]
+        limit = splat(heap[0] >> 32)
+        for start in range(0, columns, LANES):
+            whole = start + LANES <= columns
+            if whole and not simd.any_lane(limit > load(bits, row * columns + start)):
+                continue
+            for column in range(start, min(start + LANES, columns)):
+                key = np.int64(bits[row, column]) << 32 | first + column
+                if key >= heap[0] or row_groups[row] == column_groups[column]:
+                    continue
+                place = 0
+                while 2 * place + 1 < len(heap):
+                    child = 2 * place + 1
+                    if child + 1 < len(heap) and heap[child + 1] > heap[child]:
+                        child += 1
+                    if heap[child] < key:
+                        break
+                    heap[place], place = heap[child], child
+                heap[place] = key
+            limit = splat(heap[0] >> 32)
+
+
+@bare_kernel
+def _score(
+    queries: Any, lanes: Any, targets: Any, trie: Any, weights: Any, table: Any, mode: int,
+    absolute: bool, buffers: Any, out: Any,
+) -> None:  # fmt: skip
+    (nodes, slots), (profile, stack, raw, strip, _) = trie, buffers
+    strings, offsets, identity, rows, merge = lanes
+    for first in range(0, len(strings), GROUP):
+        group = strings[first : first + GROUP]
+        if mode == _LOGS:
+            raw.fill(np.inf)  # as if every pair had overflowed
+        else:
+            cells = _begin(queries, group, table, weights[1], mode == _RATIOS, profile, stack)
+            walk(cells, mode == _RATIOS, (nodes, profile, weights[2], stack, raw))
+        for word in range(0, len(targets.firsts) - 1, _STRIP):
+            bounds = targets.firsts[word : word + _STRIP + 1]
+            own = offsets[first:], identity[first:], rows[first:], out[word:]
+            if _convert(raw, slots, bounds, own, targets, mode == _RATIOS, absolute, strip):
+                _rescore(raw, slots, bounds, queries, group, targets, weights, absolute, buffers)
+            _write(strip, len(bounds) - 1, rows[first:], merge[first : first + GROUP], out, word)
+
+
+@bare_kernel
+def _begin(
+    queries: Any, group: Any, table: Any, deletion: Any, summed: bool, profile: Any, stack: Any
+) -> int:
+    """Lay out a group's profile and its column for the empty target; return a column's size."""
+    starts, alphabet = queries.starts, table.shape[1]
+    longest = starts[group[-1] + 1] - starts[group[-1]]
+    cells = (longest + 1) * GROUP
+    for lane, string in enumerate(group):
+        padding = longest - (starts[string + 1] - starts[string])
+        for position in range(longest + 1):
+            at = position * GROUP + lane
+            # Any symbol's weights will do for padding, which they leave at probability zero.
+            symbol = 0
+            if position > padding:
+                symbol = queries.symbols[starts[string] + position - padding - 1]
+            if summed:
+                stack[at] = RATIO_START if position >= padding else 0.0
+            elif position > padding:
+                stack[at] = stack[at - GROUP] + deletion[symbol]
+            else:
+                stack[at] = 0.0 if position == padding else -np.inf
+            for heard in range(alphabet):
+                profile[np.uint64(heard * cells + at)] = table[np.uint64(symbol), heard]
+            profile[alphabet * cells + at] = deletion[symbol]
+    return cells
+
+
+@bare_kernel
+def _convert(
+    raw: Any, slots: Any, bounds: Any, lanes: Any, targets: Any, logarithm: bool, absolute: bool,
+    strip: Any,
+) -> bool:  # fmt: skip
+    """Raw results to `strip` [word, lane], the least over a word's strings. True on overflow."""
+    offsets, identity, rows, out = lanes
+    offset0, offset1 = load(offsets, 0), load(offsets, LANES)
+    identity0, identity1 = load(identity, 0), load(identity, LANES)
+    zero, infinity = splat(0.0), splat(np.inf)
+    largest = zero
+    for word in range(len(bounds) - 1):
+        # The lines that `_write` will store to arrive from memory while the logarithms run.
+        lane, line = np.uint64(2 * word % GROUP), word // LANES * LANES
+        simd.prefetch(out, rows[lane] + line + LANES - 1)
+        simd.prefetch(out, rows[lane + np.uint64(1)] + line + LANES - 1)
+        least0 = least1 = infinity
+        for string in range(np.uint64(bounds[word]), np.uint64(bounds[word + 1])):
+            value0 = load(raw, slots[string] * GROUP)
+            value1 = load(raw, slots[string] * GROUP + LANES)
+            largest = maximum(largest, maximum(value0, value1))
+            if logarithm:
+                value0, value1 = simd.log(value0), simd.log(value1)
+            offset = splat(targets.offsets[string])
+            value0, value1 = value0 + (offset0 + offset), value1 + (offset1 + offset)
+            if absolute:
+                same = splat(targets.identity[string])
+                value0 = where(identity0 == same, zero, _magnitude(value0))
+                value1 = where(identity1 == same, zero, _magnitude(value1))
+            least0 = where(value0 < least0, value0, least0)
+            least1 = where(value1 < least1, value1, least1)
+        store(strip, word * GROUP, least0)
+        store(strip, word * GROUP + LANES, least1)
+    return simd.any_lane(largest == infinity)
+
+
+@simd.inline
+def _magnitude(vector: Any) -> Any:
+    return simd.reinterpret(simd.reinterpret(vector) & splat(0x7FFFFFFF))
+
+
+@bare_kernel
+def _rescore(
+    raw: Any, slots: Any, bounds: Any, queries: Any, group: Any, targets: Any, weights: Any,
+    absolute: bool, buffers: Any,
+) -> None:  # fmt: skip
+    """Redo, one pair at a time, the entries of the strip that an overflow reached."""
+    strip, column = buffers[3:]
+    for word in range(len(bounds) - 1):
+        for lane, query in enumerate(group):
+            overflowed = False
+            for target in range(bounds[word], bounds[word + 1]):
+                overflowed |= raw[slots[target] * GROUP + lane] == np.inf
+            if not overflowed:
+                continue
+            least = np.inf
+            for target in range(bounds[word], bounds[word + 1]):
+                spoken = queries.symbols[queries.starts[query] : queries.starts[query + 1]]
+                heard = targets.symbols[targets.starts[target] : targets.starts[target + 1]]
+                value = log_sum(spoken, heard, weights, column)
+                value -= queries.reference[query] + targets.reference[target]
+                if absolute:
+                    same = queries.identity[query] == targets.identity[target]
+                    value = 0.0 if same else abs(value)
+                least = min(least, value)
+            strip[word * GROUP + lane] = least
+
+
+@bare_kernel
+def _write(strip: Any, words: int, rows: Any, merge: Any, out: Any, column: int) -> None:
+    """Transpose `strip` into its second half, and copy each lane to its word's row of `out`."""
+    turned, whole = _STRIP * GROUP, words // LANES * LANES
+    for word in range(0, words, LANES):
+        for half in range(0, GROUP, LANES):
+            to = turned + half * _STRIP + word
+            simd.transpose(strip, word * GROUP + half, GROUP, strip, to, _STRIP)
+    for lane in range(len(merge)):
+        source, row, merging = turned + lane * _STRIP, rows[lane] + column, merge[lane]
+        for word in range(0, whole, LANES):
+            value = load(strip, source + word)
+            if merging:
+                earlier = load(out, row + word)
+                value = where(earlier < value, earlier, value)
+            store(out, row + word, value)
+        for word in range(whole, words):
+            last = strip[source + word]
+            out[row + word] = min(last, out[row + word]) if merging else last

@@ -1,0 +1,189 @@
+"""The CPU recursion: a group of queries, one to a lane, walks a trie of targets.
+
+A column is the cells F[0..n, j] of every lane, laid out [position, lane]. It stays in registers
+from node to node, and goes to `stack` only where the trie branches. `profile` has, for each target
+symbol, a column of the queries' substitution weights; then one of their deletion weights.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from segscore.kernels.simd import LANES, bare_kernel, kernel
+
+GROUP = 2 * LANES  # two independent chains hide the latency along a column
+LEVELS = 32  # prefixes are shared up to this length
+_HELD_LENGTHS = range(2, 13)  # a longer column does not fit in 32 registers
+_INDEX, _VECTOR = ir.IntType(64), ir.VectorType(ir.FloatType(), LANES)
+_HALVES = _INDEX(0), _INDEX(LANES)
+
+
+@kernel
+def build_trie(symbols: Any, starts: Any, order: Any) -> tuple[Any, Any]:
+    """Nodes [N, 4] in depth-first order, and the slot [P] that each string's result lands in.
+
+    A node is (stack level to load first, level to save at afterwards, symbol, slot), with -1 for
+    no level. Slots are filled in order, since scattered stores would stall the walk. Empty strings
+    share slot 0.
+    """
+    nodes = np.empty((len(symbols), 4), np.int32)
+    slots = np.zeros(len(order), np.int32)
+    passed = np.zeros(LEVELS, np.int64)  # the latest node at each depth
+    count = before = before_length = 0
+    for rank, string in enumerate(order):
+        start, length = starts[string], starts[string + 1] - starts[string]
+        shared, most = 0, min(length - 1, before_length, LEVELS - 1)
+        while shared < most and symbols[start + shared] == symbols[before + shared]:
+            shared += 1
+        for depth in range(shared, length):
+            nodes[count, 0] = nodes[count, 1] = -1
+            nodes[count, 2], nodes[count, 3] = symbols[start + depth], rank + 1
+            if depth == shared and (shared == 0 or shared < before_length):
+                nodes[count, 0] = shared
+                if shared:
+                    nodes[passed[shared], 1] = shared
+            if depth + 1 < LEVELS:
+                passed[depth + 1] = count
+            slots[string] = rank + 1
+            count += 1
+        before, before_length = start, length
+    return nodes[:count], slots
+
+
+class _Walk:
+    """Writes the walk as LLVM IR.
+
+    Given the column's size as a Python int, it unrolls every loop over the column, whose cells then
+    become registers. Numba's own loops leave that to the optimiser, which does not manage it.
+    """
+
+    def __init__(self, builder: Any, pointers: list[Any], cells: Any, summed: bool) -> None:
+        self.builder, self.cells, self.summed = builder, cells, summed
+        self.nodes, self.profile, self.insertion, self.stack, self.raw = pointers
+        self.size = _INDEX(cells) if isinstance(cells, int) else cells
+        if isinstance(cells, int):
+            self.column = cgutils.alloca_once(builder, _VECTOR, size=cells // LANES)
+            self.column = builder.bitcast(self.column, self.stack.type)
+        else:
+            self.column = self.nth(self.stack, _INDEX(LEVELS))
+
+    def emit(self, count: Any, alphabet: Any) -> None:
+        builder = self.builder
+        self.copy(self.stack, self.column, 0)
+        self.file(_INDEX(0))
+        with cgutils.for_range(builder, count) as loop:
+            node = builder.gep(self.nodes, [builder.mul(loop.index, _INDEX(4))])
+            restore, save, symbol, slot = (
+                builder.sext(builder.load(builder.gep(node, [_INDEX(i)])), _INDEX) for i in range(4)
+            )
+            first = GROUP if self.summed else 0  # G[0, j] never changes
+            with builder.if_then(builder.icmp_signed(">=", restore, _INDEX(0))):
+                self.copy(self.nth(self.stack, restore), self.column, first)
+            self.advance(symbol, self.nth(self.profile, alphabet))
+            with builder.if_then(builder.icmp_signed(">=", save, _INDEX(0))):
+                self.copy(self.column, self.nth(self.stack, save), first)
+            self.file(slot)  # a string's last node writes last
+
+    def advance(self, symbol: Any, deletions: Any) -> None:
+        """Column j - 1 to column j."""
+        builder, add, weights = self.builder, self.builder.fadd, self.nth(self.profile, symbol)
+        weight = builder.load(builder.gep(self.insertion, [symbol]))
+        insert = builder.insert_element(_VECTOR(None), weight, _INDEX(0))
+        insert = builder.shuffle_vector(insert, insert, ir.VectorType(ir.IntType(32), LANES)(None))
+        corners = cgutils.alloca_once(builder, _VECTOR, size=2)
+        corners = builder.bitcast(corners, self.stack.type)
+        for half in _HALVES:
+            self.put(corners, half, top := self.get(self.column, half))
+            if not self.summed:
+                self.put(self.column, half, add(top, insert))
+        for position in self.positions(GROUP):
+            for half in _HALVES:
+                at = builder.add(position, half)
+                corner, side = self.get(corners, half), self.get(self.column, at)
+                above = self.get(self.column, builder.sub(at, _INDEX(GROUP)))
+                if self.summed:
+                    # Adding the gaps first gives the same bits when the strings change places.
+                    cell = self.fma(corner, self.get(weights, at), add(side, above))
+                else:
+                    cell = self.larger(add(corner, self.get(weights, at)), add(side, insert))
+                    cell = self.larger(cell, add(above, self.get(deletions, at)))
+                self.put(self.column, at, cell)
+                self.put(corners, half, side)
+
+    def file(self, slot: Any) -> None:
+        last = self.builder.gep(self.column, [self.builder.sub(self.size, _INDEX(GROUP))])
+        result = self.builder.gep(self.raw, [self.builder.mul(slot, _INDEX(GROUP))])
+        for half in _HALVES:
+            self.put(result, half, self.get(last, half))
+
+    def copy(self, source: Any, target: Any, first: int) -> None:
+        for position in self.positions(first):
+            for half in _HALVES:
+                at = self.builder.add(position, half)
+                self.put(target, at, self.get(source, at))
+
+    def positions(self, first: int) -> Iterator[Any]:
+        if isinstance(self.cells, int):
+            yield from map(_INDEX, range(first, self.cells, GROUP))
+            return
+        with cgutils.for_range_slice(self.builder, _INDEX(first), self.size, _INDEX(GROUP)) as loop:
+            yield loop[0]
+
+    def nth(self, columns: Any, index: Any) -> Any:
+        return self.builder.gep(columns, [self.builder.mul(index, self.size)])
+
+    def get(self, floats: Any, at: Any) -> Any:
+        return self.builder.load(self.vector(floats, at), align=4)
+
+    def put(self, floats: Any, at: Any, value: Any) -> None:
+        self.builder.store(value, self.vector(floats, at), align=4)
+
+    def vector(self, floats: Any, at: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(floats, [at]), _VECTOR.as_pointer())
+
+    def larger(self, a: Any, b: Any) -> Any:
+        return self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
+
+    def fma(self, *values: Any) -> Any:
+        kind, name = ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f32"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        return self.builder.call(function, values)
+
+
+@intrinsic
+def _walk(_: Any, cells: Any, summed: Any, operands: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        members = zip(operands, cgutils.unpack_tuple(builder, values[2]), strict=True)
+        arrays = [context.make_array(kind)(context, builder, value) for kind, value in members]
+        count, alphabet = (builder.extract_value(arrays[i].shape, 0) for i in (0, 2))
+        with builder.if_else(values[1]) as branches:
+            for summing, branch in zip((True, False), branches, strict=True):
+                with branch:
+                    other, done = builder.append_basic_block(), builder.append_basic_block()
+                    switch, cases = builder.switch(values[0], other), [(values[0], other)]
+                    for length in _HELD_LENGTHS:
+                        cases.append(((length + 1) * GROUP, builder.append_basic_block()))
+                        switch.add_case(*cases[-1])
+                    for size, block in cases:
+                        builder.position_at_end(block)
+                        walker = _Walk(builder, [array.data for array in arrays], size, summing)
+                        walker.emit(count, alphabet)
+                        builder.branch(done)
+                    builder.position_at_end(done)
+
+    return types.void(types.int64, types.boolean, operands), emit
+
+
+@bare_kernel
+def walk(cells: int, summed: bool, operands: Any) -> None:
+    """Fill `raw` [slot, lane] with G if `summed`, else with the best alignment's score.
+
+    `operands` is (nodes, profile, insertion weights, stack, raw). The stack holds LEVELS + 1
+    columns of `cells` floats, of which the first is that of the empty target.
+    """
+    _walk(cells, summed, operands)

@@ -1,0 +1,156 @@
+"""Dividing a table of pair scores into tiles, among threads or along a GPU's queue."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+import torch
+
+from segscore.kernels.backends import load_backend, pick_device, thread_count, thread_map
+from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, EditWeights, Words
+from segscore.settings.runtime import Runtime
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class PairTable:
+    """Every query word against every target word, computed when rows of it are asked for.
+
+    `form` is what an entry holds:
+
+    - `score`: Z(query, target);
+    - `distance`: |Z(query, query) - Z(query, target)| if `summed`, else |Z(query, target)|, the
+      least over the words' strings, and exactly 0 if they share one;
+    - `symmetric`: the mean of that distance in both directions, the same to the last bit in each.
+
+    An entry does not depend on which rows are asked for together, or on the number of threads.
+    """
+
+    def __init__(
+        self,
+        queries: Words,
+        targets: Words,
+        weights: EditWeights,
+        *,
+        summed: bool,
+        form: Literal["score", "distance", "symmetric"],
+        runtime: Runtime,
+    ) -> None:
+        self.shape = len(queries), len(targets)
+        self.device = pick_device(runtime.device)
+        self._backend = load_backend(__package__, runtime.backend, self.device)
+        # The other back ends are parallel inside each call.
+        threaded = self._backend.__name__.endswith("numba_backend")
+        self._threads = thread_count(runtime.threads) if threaded else 1
+        self._queries, self._weights, self._summed, self._form = queries, weights, summed, form
+        self._height, width = self._backend.TILE
+        self._spans = [slice(at, at + width) for at in range(0, len(targets), width)]
+        mirrored = weights.transposed() if form == "symmetric" else None
+
+        def arrange(span: slice) -> tuple[Any, Any]:
+            words = targets.take(np.arange(len(targets))[span])
+            forward = self._backend.Targets(words, weights, summed, self.device)
+            if mirrored is None:
+                return forward, None
+            return forward, self._backend.Targets(
+                self._anchor(words), mirrored, summed, self.device
+            )
+
+        self._targets = self._map(arrange, self._spans)
+
+    def rows(self, rows: np.ndarray, out: torch.Tensor | None = None) -> torch.Tensor:
+        """[len(rows), targets] float32 on the device; in `out`, if that is given."""
+        out = self._empty(len(rows), self.shape[1]) if out is None else out
+        places = [slice(at, at + self._height) for at in range(0, len(rows), self._height)]
+        blocks = self._map(lambda place: self._block(rows[place]), places)
+
+        def fill(tile: tuple[int, int]) -> None:
+            span, place = tile
+            self._fill(blocks[place], span, out[places[place], self._spans[span]])
+
+        # Neighbouring tasks write different rows, so two threads seldom fault on one new page.
+        self._map(fill, list(np.ndindex(len(self._spans), len(places))))
+        return out
+
+    def nearest(
+        self, rows: np.ndarray, count: int, row_groups: np.ndarray, column_groups: np.ndarray
+    ) -> np.ndarray:
+        """Each row's `count` nearest columns outside its own group, as sorted neighbour keys."""
+        shares = -(-len(rows) // (self._height * self._threads)) * self._threads
+
+        def search(places: np.ndarray) -> np.ndarray:
+            block = self._block(rows[places])
+            space = self._empty(len(places), min(self._backend.TILE[1], self.shape[1])).view(-1)
+
+            def tiles() -> Iterable[torch.Tensor]:
+                for number, span in enumerate(self._spans):
+                    width = len(column_groups[span])
+                    tile = space[: len(places) * width].view(len(places), width)
+                    self._fill(block, number, tile)
+                    yield tile
+
+            return nearest_keys(
+                tiles(), count, row_groups[places], column_groups, self.device, self._backend
+            )
+
+        parts = np.array_split(np.arange(len(rows)), min(shares, -(-len(rows) // 64)))
+        return np.concatenate(self._map(search, parts))
+
+    def _block(self, rows: np.ndarray) -> tuple[Words, Words]:
+        words = self._queries.take(rows)
+        return self._anchor(words), words
+
+    def _anchor(self, words: Words) -> Words:
+        """`words` as the side that distances are measured from."""
+        if self._form == "score" or not self._summed:
+            return words
+        from segscore.kernels.pair_scores.numba_logs import self_scores
+
+        column, scores = np.empty(words.lengths.max() + 1), np.empty(len(words.lengths))
+        self_scores(words.symbols, words.starts, self._weights.arrays, column, scores)
+        return replace(words, reference=scores)
+
+    def _fill(self, block: tuple[Words, Words], span: int, out: torch.Tensor) -> None:
+        forward, backward = self._targets[span]
+        forward.score(block[0], self._form != "score", out)
+        if backward is not None:
+            other = self._empty(*out.shape)
+            backward.score(block[1], True, other)
+            if out.is_cpu:  # torch would start its own threads inside each of ours
+                mean = out.numpy()
+                mean += other.numpy()
+                mean *= 0.5
+            else:
+                out.add_(other).mul_(0.5)
+
+    def _empty(self, *shape: int) -> torch.Tensor:
+        if self.device.type == "cpu":  # NumPy asks for huge pages, and torch does not
+            return torch.from_numpy(np.empty(shape, np.float32))
+        return torch.empty(shape, dtype=torch.float32, device=self.device)
+
+    def _map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return thread_map(work, items, self._threads)
+
+
+def nearest_keys(
+    tiles: Iterable[torch.Tensor],
+    count: int,
+    row_groups: np.ndarray,
+    column_groups: np.ndarray,
+    device: torch.device,
+    backend: Any = None,
+) -> np.ndarray:
+    """[R, count] sorted neighbour keys, from the tiles [R, C] of some rows, left to right."""
+    backend = backend or load_backend(__package__, "auto", device)
+    unfilled = np.tile(NO_NEIGHBOUR + np.arange(count)[::-1], (len(row_groups), 1))
+    keys, own, other = (
+        torch.as_tensor(np.asarray(array, np.int64), device=device)
+        for array in (unfilled, row_groups, column_groups)
+    )
+    first = 0
+    for tile in tiles:
+        backend.keep_nearest(tile, first, own, other[first : first + tile.shape[1]], keys)
+        first += tile.shape[1]
+    return np.sort(keys.cpu().numpy())

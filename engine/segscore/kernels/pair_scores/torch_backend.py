@@ -1,0 +1,96 @@
+"""Pair scores as tensor code: the definition that the other back ends are tested against."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, EditWeights, Words
+
+TILE = (256, 4096)
+_MOST_CELLS = 1 << 22  # of one anti-diagonal, over all the pairs that are scored together
+
+
+class Targets:
+    """One tile's targets, laid out for any number of queries."""
+
+    def __init__(
+        self, words: Words, weights: EditWeights, summed: bool, device: torch.device
+    ) -> None:
+        self._words, self._summed, self._device = words, summed, device
+        self._weights = [torch.as_tensor(array, device=device) for array in weights.arrays]
+
+    def score(self, queries: Words, absolute: bool, out: Tensor) -> None:
+        """Fill `out` [queries, targets] with the least, over each pair of words' strings, of
+
+        Z - (the two references), or if `absolute` its magnitude, and 0 for identical strings.
+        """
+        out.fill_(math.inf)
+        for width, columns in _by_width(self._words):
+            heard, lengths, identity, reference, owners = self._take(self._words, columns, width)
+            for height, strings in _by_width(queries):
+                step = max(1, _MOST_CELLS // (len(columns) * (height + 1)))
+                for rows in np.split(strings, range(step, len(strings), step)):
+                    query = [x[:, None] for x in self._take(queries, rows, height)]
+                    values = self._recurse(query[0], query[1], heard, lengths)
+                    values = values - (query[3] + reference)
+                    if absolute:
+                        values = values.abs().masked_fill(query[2] == identity, 0)
+                    keep_least(out, query[4], owners, values.float())
+
+    def _take(self, words: Words, strings: np.ndarray, width: int) -> list[Tensor]:
+        fields = words.lengths, words.identity, words.reference, words.owners
+        arrays = words.padded(strings, width).astype(np.int64), *(x[strings] for x in fields)
+        return [torch.as_tensor(array, device=self._device) for array in arrays]
+
+    def _recurse(self, spoken: Tensor, n: Tensor, heard: Tensor, m: Tensor) -> Tensor:
+        """F[n, m] for `spoken` [R, 1, N] and `heard` [C, M], an anti-diagonal i + j at a time."""
+        substitution, deletion, insertion = self._weights
+        plus = torch.logaddexp if self._summed else torch.maximum
+        spoken, heard = pad(spoken, (1, 0)), pad(heard, (1, 0))
+        i = torch.arange(spoken.shape[-1], device=self._device)
+        shape = len(spoken), len(heard), len(i)
+        older = torch.full(shape, -math.inf, dtype=torch.float64, device=self._device)
+        last = older.masked_fill(i == 0, 0)
+        result, end = last[..., 0].clone(), n[..., None].expand(*shape[:2], 1)
+        for diagonal in range(1, len(i) + heard.shape[-1] - 1):
+            # Cells with j < 0 stay at -inf, and those beyond a string's end are never read.
+            symbol = heard[:, (diagonal - i).clamp(0, heard.shape[-1] - 1)]
+            gaps = plus(_shifted(last) + deletion[spoken], last + insertion[symbol])
+            older, last = last, plus(_shifted(older) + substitution[spoken, symbol], gaps)
+            result = torch.where(n + m == diagonal, last.gather(-1, end)[..., 0], result)
+        return result
+
+
+def _by_width(words: Words) -> list[tuple[int, np.ndarray]]:
+    """The strings in groups of similar length, each with a length that none of it exceeds."""
+    lengths = np.maximum(words.lengths, 1)
+    widths = np.where(lengths <= 16, (lengths + 3) // 4 * 4, 2 ** np.ceil(np.log2(lengths)))
+    return [(int(width), np.flatnonzero(widths == width)) for width in np.unique(widths)]
+
+
+def _shifted(cells: Tensor) -> Tensor:
+    return pad(cells[..., :-1], (1, 0), value=-math.inf)
+
+
+def keep_least(out: Tensor, rows: Tensor, columns: Tensor, values: Tensor) -> None:
+    """out[rows, columns] = min(itself, values), for `rows` [R, 1] and `columns` [C] that repeat."""
+    merged = values.new_full((len(values), out.shape[1]), math.inf)
+    merged.scatter_reduce_(1, columns.expand_as(values), values, "amin")
+    out.scatter_reduce_(0, rows.expand_as(merged), merged, "amin")
+
+
+def keep_nearest(
+    distances: Tensor, first: int, row_groups: Tensor, column_groups: Tensor, keys: Tensor
+) -> None:
+    """Merge a tile [R, C], whose first column is number `first`, into each row's `keys` [R, K].
+
+    A row ignores the columns of its own group. Tiles must come in the order of their columns, and
+    the order of a row's keys is the back end's own.
+    """
+    columns = torch.arange(first, first + distances.shape[1], device=distances.device)
+    found = distances.view(torch.int32).long() << 32 | columns
+    found = found.masked_fill(row_groups[:, None] == column_groups, NO_NEIGHBOUR | 0xFFFFFFFF)
+    keys.copy_(torch.cat([keys, found], 1).topk(keys.shape[1], largest=False).values)

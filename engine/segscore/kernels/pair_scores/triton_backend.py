@@ -1,0 +1,229 @@
+"""Pair scores on a GPU.
+
+A program takes one query and `_BLOCK` targets of similar length, one to a thread. It works through
+the query in bands of `_BAND` symbols, whose cells are a tuple of registers. Global traffic is a
+coalesced read of the targets' symbols, gathers within one cached row of the weights, a coalesced
+write of the results and, for queries longer than a band, the edge between two bands.
+"""
+
+# Triton evaluates the annotations of a kernel, so only its constants have them.
+# mypy: allow-untyped-defs, allow-incomplete-defs
+
+import math
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from segscore.kernels.backends import launching
+from segscore.kernels.pair_scores import torch_backend
+from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, RATIO_START, EditWeights, Words
+
+TILE = (1024, 32768)
+_BLOCK = 128
+_BAND = 8
+_REGISTERS = 128  # left to choose, ptxas spills a few values to fit more threads
+_MOST_EDGES = 1 << 26  # floats of working memory in one launch
+_MOST_KEPT = 1024  # neighbours of a row that registers hold; the torch back end keeps more
+_SCAN = 1024
+_RATIOS, _BEST, _LOGS = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
+_START, _INF = tl.constexpr(RATIO_START), tl.constexpr(math.inf)
+_NEVER = tl.constexpr(NO_NEIGHBOUR | 0xFFFFFFFF)
+
+
+class Targets:
+    """One tile's targets, laid out for any number of queries."""
+
+    def __init__(
+        self, words: Words, weights: EditWeights, summed: bool, device: torch.device
+    ) -> None:
+        self._weights, self._device = weights, device
+        ratios = weights.ratios if summed else None
+        self._mode = _BEST if not summed else _LOGS if ratios is None else _RATIOS
+        tables = weights.substitution if ratios is None else ratios, *weights.arrays
+        self._tables = [self._send(table) for table in tables]
+        # The longest string is repeated to fill the last block, so no load or store needs a mask.
+        order = np.argsort(words.lengths, kind="stable")
+        order = np.pad(order, (0, -len(order) % _BLOCK), mode="edge")
+        blocks = [
+            words.padded(b, int(words.lengths[b[-1]])).T.ravel() for b in order.reshape(-1, _BLOCK)
+        ]
+        self._symbols = self._send(np.concatenate([*blocks, np.zeros(1, np.int32)]))
+        self._starts = self._send(np.cumsum([0, *map(len, blocks)]))
+        self._fields = self._describe(words, order, weights.insertion)
+        self._owners = self._send(words.owners[order])
+
+    def score(self, queries: Words, absolute: bool, out: Tensor) -> None:
+        """See the torch back end."""
+        out.fill_(math.inf)
+        short = queries.lengths <= _BAND
+        step = max(1, _MOST_EDGES // len(self._symbols))
+        for strings, edges in (np.flatnonzero(short), 0), (np.flatnonzero(~short), 1):
+            for batch in np.split(strings, range(step, len(strings) * edges, step)):
+                if len(batch):
+                    values = self._launch(queries, batch, edges * len(self._symbols), absolute)
+                    rows = self._send(queries.owners[batch, None])
+                    torch_backend.keep_least(out, rows, self._owners, values)
+
+    def _launch(self, queries: Words, strings: np.ndarray, edges: int, absolute: bool) -> Tensor:
+        """[strings, targets' strings by length], with `edges` floats of room for each query."""
+        blocks = len(self._owners) // _BLOCK
+        values = self._tables[0].new_empty(len(strings), blocks * _BLOCK)
+        symbols = self._send(np.pad(queries.symbols, (0, 1)))
+        with launching(self._device):
+            _score[(len(strings) * blocks,)](
+                symbols, self._send(queries.starts[strings]),
+                *self._describe(queries, strings, self._weights.deletion),
+                self._symbols, self._starts, *self._fields, *self._tables,
+                values.new_empty(len(strings) * edges + 1), values,
+                edges, blocks, len(self._weights.insertion), int(absolute),
+                BAND=_BAND, MODE=self._mode.value, BLOCK=_BLOCK, num_warps=_BLOCK // 32,
+                maxnreg=_REGISTERS,
+            )  # fmt: skip
+        return values
+
+    def _describe(self, words: Words, strings: np.ndarray, gaps: np.ndarray) -> list[Tensor]:
+        """Lengths, identities, and the offsets of results that are logarithms and ratios."""
+        offsets = words.offsets(None), words.offsets(gaps if self._mode is _RATIOS else None)
+        fields = words.lengths.astype(np.int32), words.identity, *offsets
+        return [self._send(field[strings]) for field in fields]
+
+    def _send(self, array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array, device=self._device)
+
+
+@triton.jit
+def _plus(replaced, deleted, inserted, MODE: tl.constexpr):
+    top = tl.maximum(replaced, tl.maximum(deleted, inserted))
+    if MODE == _LOGS:
+        base = tl.where(top > -_INF, top, 0.0)
+        gaps = tl.exp(deleted - base) + tl.exp(inserted - base)
+        top = base + tl.log(tl.exp(replaced - base) + gaps)
+    return top
+
+
+@triton.jit
+def _recurse(
+    spoken, length, heard, lengths, steps, edges, table, deletion, insertion, alphabet,
+    BAND: tl.constexpr, MODE: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """Each lane's last cell. The first band is padded in front with cells of probability zero."""
+    one: tl.constexpr = _START if MODE == _RATIOS else 0.0
+    zero: tl.constexpr = 0.0 if MODE == _RATIOS else -_INF
+    bands = tl.maximum((length + BAND - 1) // BAND, 1)
+    padding = bands * BAND - length
+    start = tl.where(padding == 0, one, zero) + tl.zeros([BLOCK], tl.float32)  # F[i, 0]
+    result = start
+    for band in range(bands):
+        column, rows, deletions = (start,), (), ()
+        for i in tl.static_range(BAND):
+            position = band * BAND + i - padding
+            symbol = tl.load(spoken + tl.maximum(position, 0))
+            rows += (table + symbol.to(tl.int64) * alphabet,)
+            if MODE != _RATIOS:
+                deletions += (tl.load(deletion + symbol),)
+                start += deletions[i]
+            start = tl.where(position == -1, one, start)
+            column += (start,)
+        result = start
+        for j in range(steps):
+            at = tl.cast(j, tl.int64) * BLOCK
+            symbols = tl.load(heard + at)
+            cell = column[0]
+            if MODE != _RATIOS:
+                insert = tl.load(insertion + symbols)
+                cell = cell + insert
+            if band > 0:
+                cell = tl.load(edges + at)
+            following = (cell,)
+            for i in tl.static_range(BAND):
+                weight, side = tl.load(rows[i] + symbols), column[i + 1]
+                if MODE == _RATIOS:
+                    cell = tl.fma(column[i], weight, side + cell)
+                else:
+                    cell = _plus(column[i] + weight, cell + deletions[i], side + insert, MODE)
+                following += (cell,)
+            column = following
+            if band + 1 < bands:
+                tl.store(edges + at, cell)
+            result = tl.where(lengths == j + 1, cell, result)
+        tl.debug_barrier()
+    return result
+
+
+@triton.jit(do_not_specialize=["edge_count", "blocks", "alphabet", "absolute"])
+def _score(
+    queries, query_starts, query_lengths, query_identity, query_offsets, query_ratio_offsets,
+    targets, block_starts, target_lengths, target_identity, target_offsets, target_ratio_offsets,
+    table, substitution, deletion, insertion, edges, out, edge_count, blocks, alphabet, absolute,
+    BAND: tl.constexpr, MODE: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    # No race: a place in `out` or `edges` belongs to one lane of one program, a value stored in
+    # `edges` depends on the one that it replaces, and a barrier ends each band.
+    program, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
+    query, block = program // blocks, program % blocks
+    own, places = block * BLOCK + lanes, tl.load(block_starts + block) + lanes
+    spoken, length = queries + tl.load(query_starts + query), tl.load(query_lengths + query)
+    heard, lengths = targets + places, tl.load(target_lengths + own)
+    steps = tl.load(target_lengths + block * BLOCK + BLOCK - 1)
+    edge = edges + query * edge_count + places
+    offset = tl.load(query_offsets + query) + tl.load(target_offsets + own)
+    raw = _recurse(
+        spoken, length, heard, lengths, steps, edge, table, deletion, insertion, alphabet,
+        BAND, MODE, BLOCK,
+    )  # fmt: skip
+    if MODE == _RATIOS:
+        ratio_offset = tl.load(query_ratio_offsets + query) + tl.load(target_ratio_offsets + own)
+        value = tl.log(raw) + ratio_offset
+        if tl.max(raw, 0) == _INF:
+            again = _recurse(
+                spoken, length, heard, lengths, steps, edge, substitution, deletion, insertion,
+                alphabet, BAND, _LOGS, BLOCK,
+            )  # fmt: skip
+            value = tl.where(raw == _INF, again + offset, value)
+    else:
+        value = raw + offset
+    if absolute != 0:
+        same = tl.load(query_identity + query) == tl.load(target_identity + own)
+        value = tl.where(same, 0.0, tl.abs(value))
+    tl.store(out + program * BLOCK + lanes, value)
+
+
+def keep_nearest(
+    distances: Tensor, first: int, row_groups: Tensor, column_groups: Tensor, keys: Tensor
+) -> None:
+    """See the torch back end."""
+    count = keys.shape[1]
+    if count > _MOST_KEPT:
+        return torch_backend.keep_nearest(distances, first, row_groups, column_groups, keys)
+    with launching(distances.device):
+        _keep_nearest[(len(distances),)](
+            distances.contiguous(), row_groups, column_groups, keys, distances.shape[1], first,
+            count, PLACES=128 if count <= 128 else _MOST_KEPT, SCAN=_SCAN, num_warps=4,
+        )  # fmt: skip
+
+
+@triton.jit(do_not_specialize=["columns", "first", "count"])
+def _keep_nearest(
+    distances, row_groups, column_groups, keys, columns, first, count,
+    PLACES: tl.constexpr, SCAN: tl.constexpr,
+):  # fmt: skip
+    # No race: a program owns one row of `keys`, and each thread stores the places that it loaded.
+    # No ties either: keys are distinct integers, so the order of a reduction cannot matter.
+    row, places = tl.program_id(0).to(tl.int64), tl.arange(0, PLACES)
+    kept = tl.load(keys + row * count + places, mask=places < count, other=-1)
+    group, farthest = tl.load(row_groups + row), tl.max(kept, 0)
+    for start in range(0, columns, SCAN):
+        at = start + tl.arange(0, SCAN)
+        distance = tl.load(distances + row * columns + at, mask=at < columns, other=0.0)
+        allowed = tl.load(column_groups + at, mask=at < columns, other=group) != group
+        found = distance.to(tl.int32, bitcast=True).to(tl.int64) << 32 | (at.to(tl.int64) + first)
+        found = tl.where(allowed, found, _NEVER)
+        nearest = tl.min(found, 0)
+        while nearest < farthest:
+            kept = tl.where(kept == farthest, nearest, kept)
+            found = tl.where(found == nearest, _NEVER, found)
+            nearest, farthest = tl.min(found, 0), tl.max(kept, 0)
+    tl.store(keys + row * count + places, kept, mask=places < count)
