@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from segscore.errors import InputError, suggestion
 from segscore.settings.runtime import BACKENDS
@@ -43,23 +44,26 @@ def pick_backend(name: str, device: torch.device) -> str:
     if name not in BACKENDS:
         hint = suggestion(name, BACKENDS)
         raise InputError(f"backend={name} is not one of {', '.join(BACKENDS)}.{hint}")
-    if name == "auto":
-        if device.type == "cpu":
-            return "numba"
-        return "triton" if device.type == "cuda" and importlib.util.find_spec("triton") else "torch"
     if name == "numba" and device.type != "cpu":
         raise InputError(f"backend=numba runs on the CPU, not on {device}")
-    if name == "triton":
-        _require_triton(device)
-    return name
+    if name == "auto" and device.type != "cuda":
+        return "numba" if device.type == "cpu" else "torch"
+    if name in ("torch", "numba"):
+        return name
+    if device.type != "cuda":
+        _require_interpreter(device)
+        return name
+    from segscore.kernels.guard import trusts_triton  # it imports the kernels, and they this file
+
+    return "triton" if trusts_triton(device, required=name == "triton") else "torch"
 
 
-def _require_triton(device: torch.device) -> None:
+def _require_interpreter(device: torch.device) -> None:
     if not importlib.util.find_spec("triton"):
         raise InputError("backend=triton needs the package triton. Install it or use backend=auto.")
     import triton
 
-    if device.type != "cuda" and not triton.knobs.runtime.interpret:
+    if not triton.knobs.runtime.interpret:
         raise InputError(
             f"backend=triton runs on a CUDA device, not on {device}. Use backend=auto, or set"
             " TRITON_INTERPRET=1 to run the kernels very slowly in Triton's interpreter."
@@ -114,16 +118,53 @@ def thread_map(work: Callable[[Item], Result], items: Sequence[Item], threads: i
         return list(pool.map(work, items))
 
 
+class _ExactProducts:
+    """Torch's precision switches belong to the process, so the last thread out restores them."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+        self._before: list[tuple[Any, str]] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                b: Any = torch.backends
+                switches = b.cuda.matmul, b.cudnn.conv, b.mkldnn.matmul, b.mkldnn.conv
+                values = ((switch, switch.fp32_precision) for switch in switches)
+                self._before = [pair for pair in values if pair[1] not in ("none", "ieee")]
+                for switch, _ in self._before:
+                    switch.fp32_precision = "ieee"
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                for switch, value in self._before:
+                    switch.fp32_precision = value
+
+
+_EXACT_PRODUCTS = _ExactProducts()
+
+
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn TF32 and autocast off inside the block, whatever the caller's process has set."""
-    switches = [torch.backends.cuda.matmul, torch.backends.cudnn.conv] * (device.type == "cuda")  # type: ignore[attr-defined]
-    before = [switch.fp32_precision for switch in switches]
-    try:
-        for switch in switches:
-            switch.fp32_precision = "ieee"
-        with torch.autocast("cuda" if switches else "cpu", enabled=False):
-            yield
-    finally:
-        for switch, value in zip(switches, before, strict=True):
-            switch.fp32_precision = value
+    """Turn TF32, bfloat16 products and autocast off inside the block, whatever the caller set."""
+    with _EXACT_PRODUCTS, torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False):
+        yield
+
+
+def upload(array: np.ndarray | Tensor, device: torch.device) -> Tensor:
+    """`array` on `device`. A copy from pageable memory would wait for all the work in the queue."""
+    if not isinstance(array, Tensor):
+        array = torch.from_numpy(np.require(array, requirements=["C", "W"]))
+    if device.type == "cuda" and array.is_cpu and array.numel():
+        with torch.cuda.device(device):  # or pinning would start a context on the first GPU
+            return array.contiguous().pin_memory().to(device, non_blocking=True)
+    return array.to(device)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether a GPU was full. Only torch's own allocator has an error class for that."""
+    signs = ("out of memory", "_ALLOC_FAILED")
+    return isinstance(error, torch.OutOfMemoryError) or any(sign in str(error) for sign in signs)

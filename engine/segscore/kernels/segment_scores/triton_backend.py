@@ -1,0 +1,246 @@
+"""Segment scores on a GPU, with units in the lanes.
+
+A segment's score is a sum of a few *terms*, each read at its own frame: one for each state with
+`resample`, and with `frames` one for each state boundary (see `_term_weights`). `_terms` computes
+every term at every frame of a tile, and `_segments` gathers and mixes them in registers.
+
+Terms are stored by trajectory, then term, then unit, leaving out those that a unit lacks. Ragged
+models therefore cost only what they have, and neighbouring lanes still read neighbouring words.
+"""
+
+# Triton evaluates the annotations of a kernel, so only its constants have them.
+# mypy: allow-untyped-defs, allow-incomplete-defs
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from segscore.kernels.backends import launching, upload
+from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frame_table
+
+# Prefix sums restart at multiples of this many frames. That bounds their float32 error, and makes
+# a score the same whichever batch or chunk it is computed in.
+TILE = 128
+_SCRATCH_BYTES = 2**26  # of terms, unless one tile needs more
+_FRAMES, _COLUMNS, _INNER = 32, 64, 16  # a step of the product
+_SEGMENTS, _UNITS = 32, 32  # starts × durations, and units, of one program of `_segments`
+
+
+class _Units(NamedTuple):
+    """The units of one call, as `_segments` reads them."""
+
+    places: Tensor  # [K, H, U] each term's column; -1 if the unit lacks it
+    log_weights: Tensor  # [K, U]; -inf if the unit has fewer trajectories
+    counts: Tensor  # [U]
+    heights: Tensor  # [U] terms of each trajectory
+    taps: Tensor  # [H, D, U] the frame of a segment at which a term is read
+    scales: Tensor  # [D, U] c(d)
+    durations: Tensor  # [D, U]
+
+
+@triton.jit(do_not_specialize=["first", "tiles", "frames", "rows"])
+def _terms(
+    inputs, weights, lefts, terms, first, tiles, frames,
+    rows, inner, columns, SUMMED: tl.constexpr, TABLES: tl.constexpr,
+    TILE: tl.constexpr, FRAMES: tl.constexpr, COLUMNS: tl.constexpr, INNER: tl.constexpr,
+):  # fmt: skip
+    """terms[tile, t, column]: a row of `inputs` times `weights`, or summed over the rows before t.
+
+    `columns` and `inner` are padded to whole blocks. No race: a program alone writes its columns of
+    its tile, and reads nothing that this launch writes.
+    """
+    blocks = columns // COLUMNS
+    slot = tl.program_id(0) // blocks
+    column = tl.program_id(0) % blocks * COLUMNS + tl.arange(0, COLUMNS)
+    item, origin = (first + slot) // tiles, (first + slot) % tiles * TILE
+    left = tl.load(lefts + item) - origin
+    carry = tl.full([COLUMNS], 0, tl.float32)
+    for step in range(0, tl.minimum(rows, left + 1), FRAMES):
+        t = step + tl.arange(0, FRAMES)
+        read = t - 1 if SUMMED else t
+        inside = ((read >= 0) & (read < left))[:, None]
+        frame = (item.to(tl.int64) * frames + origin + read)[:, None]
+        if TABLES:
+            codes = tl.load(inputs + frame, inside, 0)
+            values = tl.load(weights + codes * columns + column[None, :], inside, 0.0)
+        else:
+            values = tl.full([FRAMES, COLUMNS], 0, tl.float32)
+            for f in range(0, inner, INNER):
+                part = f + tl.arange(0, INNER)
+                x = tl.load(inputs + frame * inner + part[None, :], inside, 0.0)
+                w = tl.load(weights + part.to(tl.int64)[:, None] * columns + column[None, :])
+                values = tl.dot(x, w, values, input_precision="ieee")  # the default is TF32
+        if SUMMED:
+            before = carry
+            carry += tl.sum(values, 0)
+            values = tl.cumsum(values, 0) + before[None, :]
+        row = slot.to(tl.int64) * rows + t
+        tl.store(terms + row[:, None] * columns + column[None, :], values)
+
+
+@triton.jit(do_not_specialize=["first", "tiles", "count", "rows", "longest", "height", "units"])
+def _segments(
+    bank, terms, lefts, out, first, tiles, count, rows,
+    columns, longest, height, units, LOGSUM: tl.constexpr, TILE: tl.constexpr,
+    STARTS: tl.constexpr, DURATIONS: tl.constexpr, UNITS: tl.constexpr,
+):  # fmt: skip
+    """One block of out[item, start, duration, unit].
+
+    No race: each score has one writer, and `terms` was finished by the launch before this one.
+    """
+    # Programs that run together differ in duration and start, so they share terms in the cache.
+    rest, blocks = tl.program_id(0), (longest + DURATIONS - 1) // DURATIONS
+    d = (rest % blocks * DURATIONS + tl.arange(0, DURATIONS))[None, :, None]
+    rest = rest // blocks
+    earliest = rest % (TILE // STARTS) * STARTS
+    t = (earliest + tl.arange(0, STARTS))[:, None, None]
+    rest, blocks = rest // (TILE // STARTS), (units + UNITS - 1) // UNITS
+    u = (rest % blocks * UNITS + tl.arange(0, UNITS))[None, None, :]
+    slot = rest // blocks
+    item, origin = (first + slot) // tiles, (first + slot) % tiles * TILE
+    if origin + earliest >= count:
+        return
+    left, wide = tl.load(lefts + item) - origin, units.to(tl.int64)
+    known, pair = (d < longest) & (u < units), d * wide + u
+    best = tl.full([STARTS, DURATIONS, UNITS], float("-inf"), tl.float32)
+    if earliest < left:
+        durations = tl.load(bank.durations + pair, known, float("-inf"))
+        allowed = durations > float("-inf")
+        fits = allowed & (t + d < left)  # which also keeps reads to the rows that were written
+        mixed = tl.max(tl.where(allowed, tl.load(bank.counts + u, u < units, 0), 0))
+        tallest = tl.max(tl.where(allowed, tl.load(bank.heights + u, u < units, 0), 0))
+        scales = tl.load(bank.scales + pair, known, 0.0)
+        starts = terms + (slot.to(tl.int64) * rows + t) * columns
+        shares = tl.full([STARTS, DURATIONS, UNITS], 0, tl.float32)
+        for k in range(mixed):
+            total = tl.full([STARTS, DURATIONS, UNITS], 0, tl.float32)
+            for j in range(tallest):
+                place = tl.load(bank.places + (k * height + j) * wide + u, u < units, -1)
+                tap = tl.load(bank.taps + j * longest * wide + pair, known, 0).to(tl.int64)
+                total += tl.load(starts + (tap * columns + place), fits & (place >= 0), 0.0)
+            weight = tl.load(bank.log_weights + k * wide + u, u < units, float("-inf"))
+            score = total * scales + weight
+            if LOGSUM:  # the sum so far is exp(best) · shares
+                ratio = tl.where(score > float("-inf"), tl.exp(-tl.abs(score - best)), 0.0)
+                shares = tl.where(score > best, shares * ratio + 1, shares + ratio)
+            best = tl.where(score > best, score, best)
+        if LOGSUM:
+            best += tl.log(shares)
+        best = tl.where(fits, best + durations, float("-inf"))
+    row = item.to(tl.int64) * count + origin + t
+    tl.store(out + row * longest * wide + pair, best, known & (origin + t < count))
+
+
+def _term_weights(bank: Trajectories) -> Tensor:
+    """[J, H, 2F+1 or C]: what turns a frame into each term.
+
+    With `frames`, term j is G[j, t] = Σ_{i<t} (L[j-1, i] - L[j, i]), with L zero outside the unit's
+    states. A segment whose state j begins at frame b_j, and ends at b_Q, scores Σ_j G[j, b_j].
+    """
+    rows = bank.weighted().detach().float()
+    if bank.sampling != "frames":
+        return rows
+    used = torch.arange(rows.shape[1], device=rows.device) < bank.state_counts[bank.owners, None]
+    return -torch.nn.functional.pad(torch.where(used[..., None], rows, 0), (0, 0, 1, 1)).diff(dim=1)
+
+
+def _round_up(size: int, step: int) -> int:
+    return -(-size // step) * step
+
+
+class Scorer:
+    granule = TILE
+
+    def __init__(self, trajectories: Trajectories) -> None:
+        self.trajectories = bank = trajectories
+        self._device, self._summed = bank.durations.device, bank.sampling == "frames"
+        self._weights = _term_weights(bank)
+        self._centre = None if isinstance(bank.emissions, Tables) else bank.centre.float()
+        self._counts, self._states = (v.cpu().numpy() for v in (bank.counts, bank.state_counts))
+        # The chunks of a search ask for the same units, one after another.
+        self._packed: tuple[np.ndarray, Tensor, _Units] | None = None
+
+    def __call__(
+        self,
+        features: Tensor,
+        lengths: np.ndarray,
+        start: int,
+        stop: int,
+        units: np.ndarray | None = None,
+        threads: int = 1,
+        borrow: bool = False,
+    ) -> Tensor:
+        longest, count, device = self.trajectories.longest, stop - start, self._device
+        units = np.arange(len(self._counts)) if units is None else units
+        shape = (len(features), count, longest, len(units))
+        out = torch.empty(shape, dtype=torch.float32, device=device)
+        if not out.numel():
+            return out
+        packed = self._packed
+        if packed is None or not np.array_equal(packed[0], units):
+            packed = self._packed = (units.copy(), *self._pack(units))
+        _, weights, bank = packed
+        inputs = self._inputs(features[:, start : stop + longest - 1].detach())
+        lefts = upload(np.clip(lengths - start, 0, inputs.shape[1]).astype(np.int32), device)
+
+        tiles, rows = triton.cdiv(count, TILE), _round_up(TILE + longest, _FRAMES)
+        (inner, columns), total = weights.shape, len(features) * tiles
+        durations = min(triton.next_power_of_2(longest), 4)
+        starts = _SEGMENTS // durations
+        programs = TILE // starts * triton.cdiv(longest, durations) * triton.cdiv(shape[3], _UNITS)
+        group = min(max(_SCRATCH_BYTES // (4 * rows * columns), 1), total)
+        terms = torch.empty((group, rows, columns), dtype=torch.float32, device=device)
+        with launching(device):
+            for first in range(0, total, group):
+                size = min(group, total - first)
+                _terms[(size * columns // _COLUMNS,)](
+                    inputs, weights, lefts, terms, first, tiles, inputs.shape[1], rows,
+                    inner if self._centre is not None else 0, columns, self._summed,
+                    self._centre is None, TILE, _FRAMES, _COLUMNS, _INNER, num_stages=1,
+                )  # fmt: skip
+                _segments[(size * programs,)](
+                    bank, terms, lefts, out, first, tiles, count, rows, columns, longest,
+                    len(bank.taps), len(units), self.trajectories.reduce == "logsum", TILE, starts,
+                    durations, _UNITS, num_stages=1,
+                )  # fmt: skip
+        return out
+
+    def _inputs(self, features: Tensor) -> Tensor:
+        """Each frame's code [B, T], or its [y², y, 1] padded to whole steps of the product."""
+        if isinstance(self.trajectories.emissions, Tables):
+            return self.trajectories.emissions.codes(features).contiguous()
+        assert self._centre is not None
+        y = features.float() - self._centre
+        powers = torch.cat([y * y, y, torch.ones_like(y[..., :1])], -1)
+        return torch.nn.functional.pad(powers, (0, -powers.shape[2] % _INNER)).contiguous()
+
+    def _pack(self, units: np.ndarray) -> tuple[Tensor, _Units]:
+        """These units' term weights [2F+1 or C, columns], and where to find each term."""
+        bank, device = self.trajectories, self._device
+        counts, states = self._counts[units], self._states[units]
+        firsts, heights = (self._counts.cumsum() - self._counts)[units], states + self._summed
+        ranks, height = np.arange(counts.max())[:, None], heights.max()
+        present = (ranks < counts)[:, None] & (np.arange(height)[:, None] < heights)
+        k, j, u = np.nonzero(present)
+        weights = self._weights[upload(firsts[u] + k, device), upload(j, device)].T
+        padding = (0, -weights.shape[1] % _COLUMNS, 0, -len(weights) % _INNER)
+
+        def table(values: np.ndarray, dtype: type = np.int32) -> Tensor:
+            return upload(np.ascontiguousarray(values, dtype), device)
+
+        first, end, scales = state_frame_table(bank.emissions.shape[1], bank.longest, bank.sampling)
+        taps = np.concatenate([first, end[..., -1:]], -1)[states - 1, :, :height]
+        mixture = bank.log_weights.detach()[table(firsts + ranks.clip(max=counts - 1), np.int64)]
+        return torch.nn.functional.pad(weights, padding).contiguous(), _Units(
+            table(np.where(present, present.cumsum().reshape(present.shape) - 1, -1)),
+            mixture.float().masked_fill(table(ranks >= counts, bool), -torch.inf),
+            table(counts),
+            table(heights),
+            table(taps.T),
+            table(scales[states - 1, :, 0].T, np.float32),
+            bank.durations.detach()[table(units, np.int64)].float().T.contiguous(),
+        )

@@ -1,0 +1,108 @@
+"""Faults that a GPU would show and Triton's interpreter hides, found by watching its accesses."""
+
+import contextlib
+import functools
+from unittest import mock
+
+import numpy as np
+import torch
+
+_READ, _WRITE, _ATOMIC = range(3)
+
+
+def _tensors(value):
+    if isinstance(value, tuple):
+        return [tensor for item in value for tensor in _tensors(item)]
+    return [value] if torch.is_tensor(value) else []
+
+
+class _Launch:
+    """The addresses that one launch touches."""
+
+    def __init__(self, arguments):
+        storages = [tensor.untyped_storage() for tensor in _tensors(arguments)]
+        spans = sorted({(s.data_ptr(), s.data_ptr() + s.nbytes()) for s in storages})
+        self.starts, self.ends = np.array(spans, np.uint64).T
+        self.recent = ([], [], [])  # since the last barrier, by kind
+        self.whole = ([], [], [])  # (program, addresses), by kind
+        self.program = 0
+
+    def touch(self, kind, pointers, mask):
+        addresses = pointers.data[np.broadcast_to(mask.data, pointers.data.shape).astype(bool)]
+        if not addresses.size:
+            return
+        span = np.searchsorted(self.starts, addresses.min(), "right") - 1
+        assert span >= 0 and addresses.max() < self.ends[span], "access out of bounds"
+        reads = self.recent[_READ]
+        if kind == _WRITE and reads and np.array_equal(reads[-1][0], pointers.data):
+            reads.pop()  # each lane changes the word that it has just read
+        self.recent[kind].append((pointers.data, addresses))
+        self.whole[kind].append((self.program, addresses))
+
+    def barrier(self):
+        """Any lane may be any thread, so a word that is changed may not be used in another way."""
+        reads, writes, atomics = (
+            np.concatenate([np.empty(0, np.uint64), *(addresses for _, addresses in kind)])
+            for kind in self.recent
+        )
+        self.recent = ([], [], [])
+        assert len(np.unique(writes)) == len(writes), "race: two writes of one word"
+        assert not np.isin(atomics, writes).any(), "race: a write and an atomic"
+        assert not np.isin(reads, np.append(writes, atomics)).any(), "race: a read and a change"
+
+    def finish(self):
+        """Programs that share a word must all only read it, or all only use atomics on it."""
+        self.barrier()
+        for changes, others in ((_WRITE, (_READ, _WRITE, _ATOMIC)), (_ATOMIC, (_READ,))):
+            if not self.whole[changes]:
+                continue
+            words = np.concatenate([addresses for _, addresses in self.whole[changes]])
+            owners = np.concatenate([np.full(len(a), p) for p, a in self.whole[changes]])
+            order = np.argsort(words)
+            words, owners = words[order], owners[order]
+            for program, addresses in (each for kind in others for each in self.whole[kind]):
+                at = np.searchsorted(words, addresses).clip(max=len(words) - 1)
+                shared = (words[at] == addresses) & (owners[at] != program)
+                assert not shared.any(), "race between programs"
+
+
+@contextlib.contextmanager
+def sanitised():
+    """Fail a launch that leaves its tensors or has a data race. Does nothing on a GPU."""
+    from triton import knobs
+
+    if not knobs.runtime.interpret:
+        yield
+        return
+    from triton.runtime import interpreter
+
+    builder, launches = interpreter.interpreter_builder, []
+    execute = interpreter.GridExecutor.__call__
+
+    def launch(executor, *args, **options):
+        launches.append(_Launch((*args, *options.values())))
+        execute(executor, *args, **options)
+        launches.pop().finish()
+
+    def next_program(*index):
+        launches[-1].barrier()
+        launches[-1].program += 1
+
+    watchers = {
+        "create_masked_load": lambda p, mask, *_: launches[-1].touch(_READ, p, mask),
+        "create_masked_store": lambda p, _, mask, *__: launches[-1].touch(_WRITE, p, mask),
+        "create_atomic_rmw": lambda _, p, __, mask, *___: launches[-1].touch(_ATOMIC, p, mask),
+        "create_barrier": lambda: launches[-1].barrier(),
+        "set_grid_idx": next_program,
+    }
+
+    def watched(watcher, original, *args):
+        watcher(*args)
+        return original(*args)
+
+    with contextlib.ExitStack() as patches:
+        patches.enter_context(mock.patch.object(interpreter.GridExecutor, "__call__", launch))
+        for name, watcher in watchers.items():
+            replacement = functools.partial(watched, watcher, getattr(builder, name))
+            patches.enter_context(mock.patch.object(builder, name, replacement))
+        yield
