@@ -26,3 +26,31 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("needs the real corpora in ../shared")
     return folder
+
+
+@pytest.fixture
+def tf32():
+    """The process asks for fast, inexact products, as many training scripts do."""
+    matmul = torch.backends.cuda.matmul
+    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    yield
+    matmul.fp32_precision = before
+
+
+@pytest.fixture
+def gpus(tf32):
+    """The record of a simulated `cuda:0` and `cuda:1`, whose kernels count as checked."""
+    from simulated_gpus import simulated_gpus
+
+    if torch.cuda.is_available():
+        pytest.skip("the simulation is for machines without a GPU")
+    with simulated_gpus(faults={}) as simulation:
+        yield simulation
+
+
+@pytest.fixture
+def gpu(request, tf32):
+    """The last real GPU or, if there is none, the simulated `cuda:1`."""
+    if not torch.cuda.is_available():
+        request.getfixturevalue("gpus")
+    return torch.device("cuda", torch.cuda.device_count() - 1)

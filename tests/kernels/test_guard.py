@@ -1,0 +1,135 @@
+import functools
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from triton.compiler.errors import CompilationError
+
+from segscore.errors import InputError
+from segscore.kernels import guard, trials
+from segscore.kernels.backends import pick_backend, pick_device
+from segscore.kernels.pair_scores import triton_backend as pairs
+from segscore.kernels.segment_scores import triton_backend as scores
+from segscore.kernels.semi_markov import Graph, semi_markov_search
+from segscore.kernels.semi_markov import triton_backend as search
+
+FIRST, SECOND = torch.device("cuda", 0), torch.device("cuda", 1)
+
+
+@pytest.fixture
+def only(monkeypatch):
+    """Forget every verdict, and keep one trial: the interpreter takes a second for each."""
+    monkeypatch.setattr(guard, "_verdicts", {})
+    return lambda name: monkeypatch.setattr(guard, "TRIALS", [name])
+
+
+def raising(error):
+    def fail(*_, **__):
+        raise error
+
+    return fail
+
+
+def test_every_kernel_passes_and_auto_then_means_triton(gpu, monkeypatch):
+    monkeypatch.setattr(guard, "_verdicts", {})
+    state = torch.get_rng_state()
+    assert guard.triton_faults(gpu) == {}
+    assert pick_backend("auto", gpu) == "triton"
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_the_trials_run_once_for_each_gpu_however_many_threads_ask(gpus, only):
+    only("pair scores")
+    with ThreadPoolExecutor(3) as pool:
+        assert set(pool.map(functools.partial(pick_backend, "auto"), [SECOND] * 3)) == {"triton"}
+    assert gpus.launches["_keep_nearest"] == 1 and gpus.touched == {SECOND}
+    pick_backend("auto", FIRST)
+    assert gpus.launches["_keep_nearest"] == 2
+
+
+def in_tf32(inputs):
+    return lambda *args: (inputs(*args).view(torch.int32) + 2**12 & -(2**13)).view(torch.float32)
+
+
+def later_ties_win(grouped):
+    def reversed_numbers(graphs, device):
+        arcs, bounds = grouped(graphs, device)
+        last = len(arcs.numbers) - 1
+        return arcs._replace(numbers=last - arcs.numbers, places=arcs.places.flip(0)), bounds
+
+    return reversed_numbers
+
+
+@pytest.mark.parametrize(
+    ("trial", "owner", "name", "spoil"),
+    [
+        ("segment scores", scores, "_term_weights", in_tf32),
+        ("segment scores", scores, "_term_weights", lambda f: lambda bank: f(bank) * np.nan),
+        ("search", search, "_grouped", later_ties_win),
+        ("pair scores", pairs, "keep_nearest", lambda _: lambda *_: None),
+    ],
+)
+def test_a_kernel_that_disagrees_is_replaced_by_torch_with_one_warning(
+    trial, owner, name, spoil, gpus, only, monkeypatch, caplog
+):
+    only(trial)
+    monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
+    assert [pick_backend("auto", SECOND) for _ in range(2)] == ["torch", "torch"]
+    (warning,) = caplog.messages
+    assert f"cuda:1 ({trial}: results" in warning
+    gpus.launches.clear()
+    graph = Graph.from_arcs([(0, 0, 0, -1.0)], {0: 0.0})
+    assert semi_markov_search(torch.zeros(1, 3, 1, 1, device=SECOND), graph).scores.tolist() == [-3]
+    assert not gpus.launches
+
+
+@pytest.mark.parametrize(
+    ("error", "cause"),
+    [
+        (RuntimeError("Failed to find C compiler.\nmore"), "Failed to find C compiler"),
+        (CompilationError("def kernel():", None, "no such operation"), "no such operation"),
+    ],
+)
+def test_triton_that_was_asked_for_and_cannot_compile_is_refused_with_the_cause(
+    error, cause, gpus, only, monkeypatch
+):
+    only("search")
+    monkeypatch.setattr(search.Sweep, "advance", raising(error))
+    with pytest.raises(InputError, match=cause):
+        pick_backend("triton", SECOND)
+    assert pick_backend("auto", SECOND) == "torch"
+
+
+def test_a_gpu_on_which_torch_fails_too_is_refused(gpus, only, monkeypatch):
+    only("search")
+    monkeypatch.setattr(trials, "upload", failing_on_gpus(trials.upload))
+    with pytest.raises(InputError, match=r"no kernel image.*device=cpu"):
+        pick_backend("auto", SECOND)
+
+
+def failing_on_gpus(upload):
+    fail = raising(RuntimeError("CUDA error: no kernel image is available"))
+    return lambda array, device: fail() if device.type == "cuda" else upload(array, device)
+
+
+def test_a_full_gpu_gives_no_verdict(gpus, only):
+    only("pair scores")
+    gpus.capacity = 0
+    with pytest.raises(MemoryError):
+        pick_backend("auto", SECOND)
+    gpus.capacity = 2**30
+    assert pick_backend("auto", SECOND) == "triton" and gpus.launches
+
+
+def test_cuda_without_a_gpu_is_refused(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert pick_device("auto") == torch.device("cpu")
+    with pytest.raises(InputError, match="Use device=cpu"):
+        pick_device("cuda")
+
+
+@pytest.mark.parametrize("name", ["cuda:2", "cuda:", "cuda:-1", "gpu", "cuda:one"])
+def test_a_device_that_is_not_there_is_refused(name, gpus):
+    with pytest.raises(InputError, match=f"device={name}"):
+        pick_device(name)
