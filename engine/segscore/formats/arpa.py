@@ -1,26 +1,31 @@
 """Back-off n-gram language models in the ARPA text format."""
 
+import contextlib
 import logging
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import compress, repeat
+from operator import itemgetter
 
 from segscore.errors import InputError
-from segscore.formats.text import StrPath, excerpt, read_lines
+from segscore.formats.collector import collector_paused
+from segscore.formats.text import StrPath, excerpt, read_line_blocks
 
 START, END, UNKNOWN = "<s>", "</s>", "<unk>"
 MAX_ORDER = 32
 
 Ngram = tuple[str, ...]
-_Lines = Iterator[tuple[int, str]]
 
 _LN_10 = math.log(10)
 _LOG10_ZERO = -99.0  # how the toolkits write a probability of zero
+_LOG10_MOST = 1000.0
 _COUNT = re.compile(r"ngram\s+(\d{1,9})\s*=\s*(\d{1,18})", re.IGNORECASE)
 _SECTION = re.compile(r"\\(\d{1,9})-grams\s*:", re.IGNORECASE)
 # Only these separate fields: a no-break or ideographic space may be part of a word.
 _FIELD = re.compile(r"[^ \t]+")
+_ODD_SPACE = re.compile(r"[^\S \t]")
 
 _log = logging.getLogger(__name__)
 
@@ -52,90 +57,107 @@ class _Vocabulary(dict[str, str]):
         return self[word]
 
 
+@collector_paused()
 def read_arpa(path: StrPath, encoding: str | None = None) -> NgramModel:
     """Read a model of any order, gzipped or not. Text before the `\\data\\` line is skipped."""
-    lines = iter(read_lines(path, encoding))
-    declared, number, heading = _read_counts(lines, path)
-    vocabulary = _Vocabulary()
-    probabilities: dict[Ngram, float] = {}
-    backoffs: dict[Ngram, float] = {}
-    found: dict[int, int] = {}
-    while heading and heading.lower() != "\\end\\":
-        section = _SECTION.fullmatch(heading)
-        if not section:
-            raise InputError(
-                f"expected \\N-grams: or \\end\\, found {excerpt(heading)}", path, number
-            )
-        order = int(section[1])
-        if order not in declared:
-            raise InputError(f"\\data\\ has no 'ngram {order}=' line for {heading}", path, number)
-        count, number, heading = _read_section(
-            lines, order, vocabulary, probabilities, backoffs, path
-        )
-        found[order] = found.get(order, 0) + count
-
-    if not heading:
-        _refuse_truncated(declared, found, path)
-    elif extra := next(lines, None):
-        _log.warning("%s:%d: the text after \\end\\ is ignored", path, extra[0])
-    if not found.get(1):
-        raise InputError("the language model has no 1-grams", path)
-    _warn_of_oddities(declared, found, probabilities, path)
-    order = max(n for n, count in found.items() if count)
-    words = tuple(dict.fromkeys(vocabulary.values()))
-    return NgramModel(order, words, probabilities, backoffs, path)
-
-
-def _read_counts(lines: _Lines, path: StrPath) -> tuple[dict[int, int], int, str]:
-    """The declared count of each order, and the line that follows them."""
-    if not any(line.lower() == "\\data\\" for _, line in lines):
+    runs = _runs(path, encoding)
+    if not any(lines[0].lower() == "\\data\\" for _, lines in runs):
         raise InputError(
             "not an ARPA language model: no line reads \\data\\ "
             "(convert a binary Sphinx or KenLM model to ARPA text first)",
             path,
         )
+    tables = _Tables(path)
     declared: dict[int, int] = {}
-    for number, line in lines:
-        if line.startswith("\\"):
-            return declared, number, line
-        count = _COUNT.fullmatch(line)
-        if not count:
-            raise InputError(f"expected 'ngram ORDER=COUNT', found {excerpt(line)}", path, number)
-        if not 1 <= int(count[1]) <= MAX_ORDER:
-            raise InputError(f"order {count[1]} is not from 1 to {MAX_ORDER}", path, number)
-        declared[int(count[1])] = int(count[2])
-    raise InputError("the file ends before its first n-gram: it is truncated", path)
+    found: dict[int, int] = {}
+    order = 0
+    for numbers, lines in runs:
+        if lines[0].lower() == "\\end\\":
+            if extra := next(runs, None):
+                _log.warning("%s:%d: the text after \\end\\ is ignored", path, extra[0][0])
+            break
+        if lines[0][0] == "\\":
+            order = _section_order(lines[0], declared, path, numbers[0])
+        elif order:
+            tables.add(order, numbers, lines)
+            found[order] = found.get(order, 0) + len(lines)
+        else:
+            declared.update(map(_declared_count, lines, repeat(path), numbers))
+    else:
+        if not order:
+            raise InputError("the file ends before its first n-gram: it is truncated", path)
+        _refuse_truncated(declared, found, path)
+    if not found.get(1):
+        raise InputError("the language model has no 1-grams", path)
+    _warn_of_oddities(declared, found, tables.probabilities, path)
+    words = tuple(dict.fromkeys(tables.vocabulary.values()))
+    return NgramModel(max(found), words, tables.probabilities, tables.backoffs, path)
 
 
-def _read_section(
-    lines: _Lines,
-    order: int,
-    vocabulary: _Vocabulary,
-    probabilities: dict[Ngram, float],
-    backoffs: dict[Ngram, float],
-    path: StrPath,
-) -> tuple[int, int, str]:
-    """Fill the tables. Returns the entries read and the next heading ("" at the file's end)."""
-    count, shared = 0, vocabulary.__getitem__
-    for number, line in lines:
-        if line[0] == "\\":
-            return count, number, line
-        fields = line.split() if line.isascii() else _FIELD.findall(line)
-        if not order < len(fields) <= order + 2:
+def _runs(path: StrPath, encoding: str | None) -> Iterator[tuple[list[int], list[str]]]:
+    """Lines with their numbers: each heading alone, and what lies between in blocks."""
+    for numbers, lines in read_line_blocks(path, encoding):
+        initials = "".join(map(itemgetter(0), lines))
+        for run in re.finditer(r"\\|[^\\]+", initials):
+            yield numbers[run.start() : run.end()], lines[run.start() : run.end()]
+
+
+def _declared_count(line: str, path: StrPath, number: int) -> tuple[int, int]:
+    count = _COUNT.fullmatch(line)
+    if not count:
+        raise InputError(f"expected 'ngram ORDER=COUNT', found {excerpt(line)}", path, number)
+    if not 1 <= int(count[1]) <= MAX_ORDER:
+        raise InputError(f"order {count[1]} is not from 1 to {MAX_ORDER}", path, number)
+    return int(count[1]), int(count[2])
+
+
+def _section_order(heading: str, declared: dict[int, int], path: StrPath, number: int) -> int:
+    section = _SECTION.fullmatch(heading)
+    if not section:
+        raise InputError(f"expected \\N-grams: or \\end\\, found {excerpt(heading)}", path, number)
+    if (order := int(section[1])) not in declared:
+        raise InputError(f"\\data\\ has no 'ngram {order}=' line for {heading}", path, number)
+    return order
+
+
+class _Tables:
+    """Filled a column at a time, so that no Python statement runs for each n-gram."""
+
+    def __init__(self, path: StrPath) -> None:
+        self.path, self.vocabulary = path, _Vocabulary()
+        self.probabilities: dict[Ngram, float] = {}
+        self.backoffs: dict[Ngram, float] = {}
+
+    def add(self, order: int, numbers: list[int], lines: list[str]) -> None:
+        odd_spaces = not (text := "".join(lines)).isascii() and _ODD_SPACE.search(text)
+        rows = list(map(_FIELD.findall if odd_spaces else str.split, lines))
+        sizes = list(map(len, rows))
+        if min(sizes) <= order or max(sizes) > order + 2:
+            at = next(i for i, size in enumerate(sizes) if not order < size <= order + 2)
             raise InputError(
                 f"a {order}-gram is a log probability, {order} word(s) and an optional "
-                f"back-off weight, but this line has {len(fields)} field(s): {excerpt(line)}",
-                path,
-                number,
+                f"back-off weight, but this line has {sizes[at]} field(s): {excerpt(lines[at])}",
+                self.path,
+                numbers[at],
             )
-        ngram = tuple(map(shared, fields[1 : order + 1]))
-        probabilities[ngram] = _natural_log(fields[0], "log probability", path, number)
-        if len(fields) == order + 2:
-            weight = _natural_log(fields[-1], "back-off weight", path, number)
-            if weight:
-                backoffs[ngram] = weight
-        count += 1
-    return count, 0, ""
+        shared = self.vocabulary.__getitem__
+        columns = (map(shared, map(itemgetter(place + 1), rows)) for place in range(order))
+        ngrams = list(zip(*columns, strict=True))
+        values = self.logs(list(map(itemgetter(0), rows)), "log probability", numbers)
+        self.probabilities.update(zip(ngrams, values, strict=True))
+        if order + 2 in sizes:
+            longer = list(map((order + 2).__eq__, sizes))
+            fields = list(map(itemgetter(-1), compress(rows, longer)))
+            values = self.logs(fields, "back-off weight", compress(numbers, longer))
+            weights = zip(compress(ngrams, longer), values, strict=True)
+            self.backoffs.update(compress(weights, values))
+
+    def logs(self, fields: list[str], what: str, numbers: Iterable[int]) -> list[float]:
+        with contextlib.suppress(ValueError):
+            values = list(map(float, fields))
+            if min(values) > _LOG10_ZERO and max(values) < _LOG10_MOST and sum(values) < math.inf:
+                return list(map(_LN_10.__mul__, values))
+        return list(map(_natural_log, fields, repeat(what), repeat(self.path), numbers))
 
 
 def _natural_log(field: str, what: str, path: StrPath, number: int) -> float:
@@ -148,7 +170,7 @@ def _natural_log(field: str, what: str, path: StrPath, number: int) -> float:
             value = math.nan
     if value <= _LOG10_ZERO:
         return -math.inf
-    if not value < 1000:
+    if not value < _LOG10_MOST:
         raise InputError(f"{excerpt(field)} is not a {what}", path, number)
     return value * _LN_10
 
@@ -174,5 +196,6 @@ def _warn_of_oddities(
             _log.warning("%s: declares %d %d-grams but holds %d", path, count, order, read)
     if repeats := sum(found.values()) - len(probabilities):
         _log.warning("%s: %d n-gram(s) are listed again; the last value is used", path, repeats)
-    if positive := sum(value > 0 for value in probabilities.values()):
+    if max(probabilities.values()) > 0:
+        positive = sum(value > 0 for value in probabilities.values())
         _log.warning("%s: %d log probabilities are above zero; used as written", path, positive)

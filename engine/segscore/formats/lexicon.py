@@ -1,16 +1,17 @@
 """Pronunciation lexicons: looking words up, and fitting their phones to a model's."""
 
 import functools
-import gc
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import chain
+from operator import itemgetter
 from typing import NamedTuple
 
 from segscore.errors import InputError, suggestion
-from segscore.formats.lexicon_lines import read_entries
+from segscore.formats.collector import collector_paused
+from segscore.formats.lexicon_lines import Entry, read_entries
 from segscore.formats.pinyin import pinyin_units
 from segscore.formats.text import StrPath, excerpt, report
 
@@ -33,18 +34,6 @@ def fold(word: str) -> str:
     return unicodedata.normalize("NFKC", word.translate(PLAIN_MARKS)).casefold()
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Half a million new tuples, none of them garbage, would spend half their time being traced."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 @dataclass(frozen=True)
 class Lexicon:
     """Words, in the order of their file, with their pronunciations. Do not change `entries`."""
@@ -57,8 +46,8 @@ class Lexicon:
     @functools.cached_property
     def phones(self) -> tuple[str, ...]:
         """Every phone in use, sorted."""
-        used = {p for variants in self.entries.values() for v in variants for p in v.phones}
-        return tuple(sorted(used))
+        variants = chain.from_iterable(self.entries.values())
+        return tuple(sorted(set(chain.from_iterable(map(itemgetter(0), variants)))))
 
     @functools.cached_property
     def longest_word(self) -> int:
@@ -87,18 +76,15 @@ class Lexicon:
             )
         if scheme == "phones":
             return self
-        entries = {}
+        converted = []
         for word, variants in self.entries.items():
-            converted = []
             for phones, weight in variants:
                 try:
-                    converted.append(Pronunciation(pinyin_units(phones), weight))
+                    converted.append((word, pinyin_units(phones), weight))
                 except InputError as error:
                     cause = f"units=pinyin: in the lexicon's word {excerpt(word)}, {error.cause}"
                     report(InputError(cause), problems)
-            if converted:
-                entries[word] = _distinct(converted)
-        return Lexicon(entries)
+        return _gathered(converted)
 
     def restricted_to(self, phones: Iterable[str]) -> "tuple[Lexicon, dict[str, tuple[str, ...]]]":
         """The pronunciations that use only `phones`, and the phones that each lost word lacks.
@@ -116,9 +102,10 @@ class Lexicon:
             if (name := next((form for form in forms if form in known), None)) is not None:
                 names[phone] = name
         kept = self._renamed(names)
+        lost = self.entries.items() if len(kept.entries) < len(self.entries) else ()
         missing = {
             word: tuple(sorted({p for v in variants for p in v.phones if p not in names}))
-            for word, variants in self.entries.items()
+            for word, variants in lost
             if word not in kept.entries
         }
         return kept, missing
@@ -131,25 +118,22 @@ class Lexicon:
         numbered = any(re.search(r"\D(?:[3-9]|\d\d+)$", phone) for phone in self.phones)
         return self._renamed({p: _unstressed(p, digit=not numbered) for p in self.phones})
 
-    @_collector_paused()
+    @collector_paused()
     def _renamed(self, names: Mapping[str, str]) -> "Lexicon":
         """Pronunciations with a phone that is not in `names` are dropped."""
         if all(names.get(phone) == phone for phone in self.phones):
             return self
-        entries, rename = {}, names.__getitem__
-        for word, variants in self.entries.items():
-            renamed = []
-            for phones, weight in variants:
-                try:
-                    renamed.append(Pronunciation(tuple(map(rename, phones)), weight))
-                except KeyError:
-                    continue
-            if renamed:
-                entries[word] = _distinct(renamed)
-        return Lexicon(entries)
+        rename, complete = names.__getitem__, len(names) == len(self.phones)
+        known = frozenset(names).issuperset
+        return _gathered(
+            (word, tuple(map(rename, phones)), weight)
+            for word, variants in self.entries.items()
+            for phones, weight in variants
+            if complete or known(phones)
+        )
 
 
-@_collector_paused()
+@collector_paused()
 def read_lexicon(
     path: StrPath, encoding: str | None = None, problems: list[InputError] | None = None
 ) -> Lexicon:
@@ -157,15 +141,13 @@ def read_lexicon(
 
     With `problems`, each bad line is added to the list and skipped, instead of being raised.
     """
-    entries: dict[str, tuple[Pronunciation, ...]] = {}
-    for word, phones, weight in read_entries(path, encoding, problems):
-        if word[0] in "<!" and word.lower() in SILENCE_MARKERS:
-            continue
-        variant = Pronunciation(phones, weight)
-        entries[word] = _distinct([*entries[word], variant]) if word in entries else (variant,)
-    if not entries:
+    lexicon = _gathered(read_entries(path, encoding, problems))
+    for word in [word for word in lexicon.entries if word[0] in "<!"]:
+        if word.lower() in SILENCE_MARKERS:
+            del lexicon.entries[word]
+    if not lexicon.entries:
         report(InputError("the lexicon has no words", path), problems)
-    return Lexicon(entries)
+    return lexicon
 
 
 def _unstressed(phone: str, digit: bool = True) -> str:
@@ -173,12 +155,16 @@ def _unstressed(phone: str, digit: bool = True) -> str:
     return re.sub(r"(?<=\D)\d$", "", bare) if digit else bare
 
 
-def _distinct(variants: list[Pronunciation]) -> tuple[Pronunciation, ...]:
-    """Each pronunciation once, in order, with its best weight."""
-    if len(variants) == 1:
-        return (variants[0],)
-    best: dict[tuple[str, ...], Pronunciation] = {}
-    for variant in variants:
-        if variant.phones not in best or variant.weight > best[variant.phones].weight:
-            best[variant.phones] = variant
-    return tuple(best.values())
+def _gathered(listed: Iterable[Entry]) -> Lexicon:
+    """Each word once, and each of its pronunciations once, in order, with its best weight."""
+    entries: dict[str, tuple[Pronunciation, ...]] = {}
+    several: dict[str, dict[tuple[str, ...], float]] = {}
+    new = tuple.__new__  # a third of the time of calling Pronunciation
+    for word, phones, weight in listed:
+        only = (new(Pronunciation, (phones, weight)),)
+        if (first := entries.setdefault(word, only)) is not only:
+            weights = several.setdefault(word, dict(first))
+            weights[phones] = max(weight, weights.get(phones, weight))
+    for word, weights in several.items():
+        entries[word] = tuple(map(Pronunciation._make, weights.items()))
+    return Lexicon(entries)

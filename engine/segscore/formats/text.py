@@ -10,6 +10,7 @@ import unicodedata
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain, compress, count
 
 from segscore.errors import InputError
 
@@ -21,7 +22,7 @@ MAX_TEXT_BYTES = 256 << 20  # a file that is held whole
 MAX_STREAM_BYTES = 4 << 30  # a file that is read line by line, after decompression
 MAX_EXPANSION = 200  # gzip shrinks real text 3 to 20 times
 
-_CHUNK = 1 << 20
+_CHUNK = 1 << 16  # the fields of this much text stay in the processor's cache
 _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -53,15 +54,21 @@ def read_text(path: StrPath, encoding: str | None = None) -> str:
 
 def read_lines(path: StrPath, encoding: str | None = None) -> Iterator[tuple[int, str]]:
     """Each line that is not blank, stripped and in NFC, with its number from 1. Streams."""
-    number, rest = 0, ""
-    for piece in _decoded(path, encoding, MAX_STREAM_BYTES):
+    for numbers, lines in read_line_blocks(path, encoding):
+        yield from zip(numbers, lines, strict=True)
+
+
+def read_line_blocks(
+    path: StrPath, encoding: str | None = None
+) -> Iterator[tuple[list[int], list[str]]]:
+    """What `read_lines` gives, many lines at a time, for readers that work by columns."""
+    first, rest = 1, ""
+    for piece in chain(_decoded(path, encoding, MAX_STREAM_BYTES), "\n"):
         whole, newline, rest = (rest + piece).rpartition("\n")
-        for line in _clean(whole).split("\n") if newline else ():
-            number += 1
-            if line := line.strip():
-                yield number, line
-    if rest := _clean(rest).strip():
-        yield number + 1, rest
+        if newline:
+            lines = list(map(str.strip, _clean(whole).split("\n")))
+            yield list(compress(count(first), lines)), list(filter(None, lines))
+            first += len(lines)
 
 
 def report(problem: InputError, problems: list[InputError] | None) -> None:
@@ -138,7 +145,7 @@ def _chunks(stream: io.BufferedIOBase, stored: int, path: StrPath, limit: int) -
         size += len(chunk)
         if max(size, stored) > limit:
             raise InputError(f"the text is larger than the limit of {limit >> 20:,} MiB", path)
-        if size > max(16 * _CHUNK, MAX_EXPANSION * stored):
+        if size > max(16 << 20, MAX_EXPANSION * stored):
             raise InputError(f"the file expands to over {MAX_EXPANSION} times its size", path)
         yield chunk
     yield b""

@@ -1,32 +1,18 @@
 """An n-gram model as a word graph: a state for each history, and wordless back-off arcs."""
 
-import gc
 import logging
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from segscore.errors import InputError
 from segscore.formats.arpa import END, START, UNKNOWN, Ngram, NgramModel
+from segscore.formats.collector import collector_paused
 from segscore.formats.lexicon import Lexicon
 from segscore.graphs.words import WordArc, WordGraph
 
 _log = logging.getLogger(__name__)
 
 
-@contextmanager
-def _no_cycle_collection() -> Iterator[None]:
-    """Millions of new tuples, none in a cycle, would set off one full collection after another."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
-@_no_cycle_collection()
+@collector_paused()
 def ngram_graph(lm: NgramModel, lexicon: Lexicon) -> WordGraph:
     """The sentences of `lm` that `lexicon` can pronounce, in the lexicon's spelling.
 

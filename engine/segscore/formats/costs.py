@@ -1,0 +1,116 @@
+"""Tables of edit costs: a square of phones, or lines of `from to cost`."""
+
+import logging
+import math
+from typing import NamedTuple
+
+from segscore.errors import InputError
+from segscore.formats.tables import Row, parse_number, plain_cell, read_table
+from segscore.formats.text import StrPath, excerpt
+
+GAP = ""
+_GAPS = frozenset({"", "-", "*", "<eps>", "<ins>", "<del>", "<gap>", "ε", "∅"})
+_INFINITE = frozenset({"inf", "+inf", "infinity", "∞"})
+_LARGEST = 1e30  # a word's worth of these still fits in float32
+
+_log = logging.getLogger(__name__)
+
+
+class Costs(NamedTuple):
+    """(spoken, heard) to its cost. (a, GAP) deletes a, and (GAP, b) inserts b."""
+
+    edits: dict[tuple[str, str], float]
+    path: StrPath
+
+    @property
+    def symbols(self) -> set[str]:
+        return {symbol for edit in self.edits for symbol in edit} - {GAP}
+
+
+def read_costs(path: StrPath, encoding: str | None = None) -> Costs:
+    """The costs that the table gives. A match is always free."""
+    rows = [row for row in read_table(path, encoding) if not _is_comment(row[1])]
+    while len(rows) > 1 and sum(map(bool, rows[0][1])) == 1 < sum(map(bool, rows[1][1])):
+        del rows[0]  # a title
+    edits = _square(rows, path) if _is_square(rows) else _listed(rows, path)
+    if not edits:
+        raise InputError("no costs: expected a square of phones, or lines of `from to cost`", path)
+    if any(cost for (a, b), cost in edits.items() if a == b != GAP):
+        _log.warning("%s: the costs of a phone against itself are taken as 0", path)
+    return Costs({(a, b): 0.0 if a == b else cost for (a, b), cost in edits.items()}, path)
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith(("# ", "##")) or (cells[0] == "#" and not _is_cost(cells[-1]))
+
+
+def _is_cost(cell: str) -> bool:
+    try:
+        return cell.lower() in _INFINITE or math.isfinite(parse_number(cell))
+    except InputError:
+        return False
+
+
+def _filled(cells: list[str]) -> list[str]:
+    """Without the empty cells that a spreadsheet adds at the end."""
+    while cells and not cells[-1]:
+        cells = cells[:-1]
+    return cells
+
+
+def _is_square(rows: list[Row]) -> bool:
+    """Phones may be numbers, so the test is that the first row names what the first column does."""
+    if len(rows) < 2:
+        return False
+    header, names = _filled(rows[0][1]), [cells[0] for _, cells in rows[1:]]
+    if len(set(names)) == len(names) and set(header[1:]) <= set(names) and len(header) > 1:
+        return not (len(header) == 3 and _is_cost(header[2]) and len(names) > 3)
+    return all(len(_filled(cells)) > 3 for _, cells in rows[1:])
+
+
+def _square(rows: list[Row], path: StrPath) -> dict[tuple[str, str], float]:
+    header, body = _filled(rows[0][1]), [(line, _filled(cells)) for line, cells in rows[1:]]
+    # R and space-separated text leave out the corner.
+    cornerless = header[0] and (
+        max(len(cells) for _, cells in body) > len(header)
+        or [cells[0] for _, cells in body] == header
+    )
+    columns = header if cornerless else header[1:]
+    edits: dict[tuple[str, str], float] = {}
+    for line, cells in body:
+        if len(cells) > len(columns) + 1:
+            cause = f"the row has {len(cells) - 1} costs, but the header has {len(columns)} phones"
+            raise InputError(cause, path, line)
+        for heard, cell in zip(columns, cells[1:], strict=False):
+            if cell not in ("", "-"):
+                _add(edits, cells[0], heard, cell, path, line)
+    # Half a square is a symmetric table.
+    return {(b, a): cost for (a, b), cost in edits.items() if GAP not in (a, b)} | edits
+
+
+def _listed(rows: list[Row], path: StrPath) -> dict[tuple[str, str], float]:
+    edits: dict[tuple[str, str], float] = {}
+    for place, (line, cells) in enumerate(rows):
+        if len(cells := _filled(cells)) != 3:
+            cause = f"expected `from to cost`, with - for a gap, not {excerpt(' '.join(cells))}"
+            raise InputError(cause, path, line)
+        if place or any(map(str.isdigit, cells[2])) or _is_cost(cells[2]):  # else a header
+            _add(edits, cells[0], cells[1], cells[2], path, line)
+    return edits
+
+
+def _add(
+    edits: dict[tuple[str, str], float],
+    spoken: str,
+    heard: str,
+    cell: str,
+    path: StrPath,
+    line: int,
+) -> None:
+    a, b = (GAP if name.lower() in _GAPS else name for name in map(plain_cell, (spoken, heard)))
+    cost = math.inf if cell.lower() in _INFINITE else parse_number(cell, path, line)
+    if cost < 0 or _LARGEST < cost < math.inf:
+        raise InputError(f"the cost {cell} is not between 0 and {_LARGEST:g}, or inf", path, line)
+    if edits.setdefault((a, b), cost) != cost:
+        cause = f"{a or '-'} to {b or '-'} already has the cost {edits[a, b]:g}"
+        raise InputError(cause, path, line)
