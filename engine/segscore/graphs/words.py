@@ -41,5 +41,6 @@ def transcript_graph(words: Sequence[str]) -> WordGraph:
 
 
 def word_list_graph(words: Iterable[str]) -> WordGraph:
-    """Any one of these words."""
-    return WordGraph(2, [WordArc(0, 1, word) for word in words], {1: 0.0})
+    """Any one of these words. Word i ends in the state i + 1."""
+    arcs = [WordArc(0, state, word) for state, word in enumerate(words, 1)]
+    return WordGraph(len(arcs) + 1, arcs, dict.fromkeys(range(1, len(arcs) + 1), 0.0))

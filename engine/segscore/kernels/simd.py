@@ -36,6 +36,8 @@ def _compiler(**options: Any) -> Callable[..., Any]:
 kernel = _compiler()
 # For hot loops that allocate nothing: passing an array then costs no atomic reference count.
 bare_kernel = _compiler(_nrt=False)
+# For dot products: sums may be reordered to fill vectors, the same way on every run.
+reassociated_kernel = _compiler(fastmath={"reassoc", "contract"})
 inline: Callable[..., Any] = njit(inline="always", error_model="numpy")
 
 _I32 = ir.IntType(32)

@@ -15,7 +15,12 @@ class FrontEnd(Settings):
     shift_ms: float = setting(10.0, "step between frames, also of ready-made features", least=1)
     mel_bins: int = setting(23, "mel filters", least=3, most=128)
     cepstra: int | None = setting(None, "cepstra kept; by default 13, or 12 for lpcc", least=1)
-    deltas: int = setting(2, "orders of time derivative to append", least=0, most=3)
+    deltas: int | None = setting(
+        None,
+        "orders of derivative; by default 2, or 0 for wide ready-made features",
+        least=0,
+        most=3,
+    )
     normalise: str = setting(
         "speaker", "over what to fix mean and variance", choices=("speaker", "utterance", "none")
     )

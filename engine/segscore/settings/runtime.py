@@ -15,7 +15,9 @@ class Runtime(Settings):
     backend: str = setting("auto", "kernels to use; auto picks by device", choices=BACKENDS)
     threads: int = setting(0, "CPU threads; 0 uses every available core", least=0)
     batch_size: int = setting(0, "most utterances in a batch; 0 sizes it from memory", least=0)
-    memory_mb: int = setting(512, "working memory of one search, in megabytes", least=1)
+    memory_mb: int = setting(
+        0, "megabytes for one search; 0 is 512, or half of what a GPU has free", least=0
+    )
     progress: bool = setting(True, "draw progress bars when standard error is a terminal")
 
 

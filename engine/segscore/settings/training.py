@@ -11,5 +11,29 @@ FAMILIES = ("stm", "microphoneme", "discrete", "diphone", "word")
 @dataclass(frozen=True, kw_only=True)
 class Training(FrontEnd):
     family: str = setting("stm", "kind of model", choices=FAMILIES)
-    units: str = setting("phones", "how lexicon symbols become phones", choices=("phones", "pinyin"))
+    units: str = setting("phones", "what the lexicon is spelt in", choices=("phones", "pinyin"))
+    vocabulary: str = setting(
+        "lexicon", "words that the model keeps: all, or those heard", choices=("lexicon", "heard")
+    )
+    stress: bool = setting(False, "model stressed and unstressed vowels apart")
     seed: int = setting(0, "the same seed gives the same model", least=0)
+    rounds: int = setting(8, "alignments after the flat start", least=1, most=1000)
+    states: int = setting(5, "states of a trajectory", least=1, most=32)
+    trajectories: int = setting(8, "most trajectories of a unit", least=1, most=256)
+    examples: int = setting(25, "segments that each trajectory needs", least=1)
+    sampling: str = setting(
+        "frames", "score every frame, or one for each state", choices=("frames", "resample")
+    )
+    reduce: str = setting("max", "how a unit's trajectories combine", choices=("max", "logsum"))
+    edge_weight: float = setting(
+        1.0, "weight of the first and last states, against the middle", least=0.01, most=100
+    )
+    duration_weight: float = setting(5.0, "weight of log P(duration)", least=0, most=1e4)
+    max_duration: int | None = setting(
+        None, "most frames in a segment; by default from the data", least=8, most=256
+    )
+    contexts: bool = setting(True, "split phones by their neighbours where the data supports it")
+    adaptive: bool = setting(True, "add speaker-adapted units, if there are several speakers")
+    perturb: float = setting(
+        0.1, "also train on copies this much faster and slower, if under 3 hours", least=0, most=0.3
+    )

@@ -11,11 +11,13 @@ from segscore.errors import InputError
 from segscore.kernels.backends import checked_lengths
 from segscore.kernels.semi_markov.chunks import Path, ScoreSource, Search
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
+from segscore.kernels.semi_markov.lattice import Lattice
 from segscore.kernels.semi_markov.sweeps import Problem
 
 __all__ = [
     "NO_UNIT",
     "Graph",
+    "Lattice",
     "Path",
     "Problem",
     "ScoreSource",

@@ -78,6 +78,10 @@ class Search:
         self.scores, self._final_states = self._sweep.totals()
         self._totals = self.scores.detach().cpu().numpy()
 
+    @property
+    def beam(self) -> float:
+        return self._problem.beam
+
     def ends(self) -> Tensor:
         """[B, N]: the score of ending in each state."""
         return self._sweep.ends()

@@ -1,0 +1,38 @@
+"""The pieces of a corpus that are normalised and adapted together."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+from segscore.formats.utterances import Utterance
+
+_BLOCK = 256
+
+
+def speaker_blocks(utterances: Iterable[Utterance]) -> list[list[Utterance]]:
+    """One block for each speaker; a speaker of over 256 utterances is cut into equal blocks.
+
+    An utterance without a speaker is a block by itself. A result depends on its block alone, so a
+    job can stream, resume and be sharded by blocks.
+    """
+    speakers = defaultdict(list)
+    for utterance in sorted(utterances, key=lambda u: u.id):
+        speakers[utterance.speaker or (utterance.id,)].append(utterance)
+    blocks = []
+    for said in speakers.values():
+        count = -(-len(said) // _BLOCK)
+        blocks += [
+            said[i * len(said) // count : (i + 1) * len(said) // count] for i in range(count)
+        ]
+    return blocks
+
+
+def rounds(blocks: Iterable[list[Utterance]], size: int) -> Iterator[list[list[Utterance]]]:
+    """Consecutive blocks, gathered until they hold `size` utterances: enough to fill the machine."""
+    gathered, count = [], 0
+    for block in blocks:
+        gathered.append(block)
+        if (count := count + len(block)) >= size:
+            yield gathered
+            gathered, count = [], 0
+    if gathered:
+        yield gathered

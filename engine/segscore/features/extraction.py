@@ -1,0 +1,224 @@
+"""Utterances to raw features: reading, batching, and recordings too long to hold."""
+
+import dataclasses
+import itertools
+import logging
+import math
+import tempfile
+import threading
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from segscore.errors import InputError
+from segscore.features.cache import FeatureCache
+from segscore.features.normalising import Features
+from segscore.features.spectra import Spectra, with_deltas
+from segscore.features.speech import end_points, loud_frames
+from segscore.formats.audio import audio_blocks, content_hash
+from segscore.formats.matrices import read_features
+from segscore.formats.utterances import Failure, Utterance
+from segscore.kernels.machine import Machine
+from segscore.settings.features import FrontEnd
+from segscore.settings.runtime import Reading
+
+_PIECE_SECONDS = 60  # a longer recording goes through in pieces, and is kept on disk
+
+_log = logging.getLogger(__name__)
+
+
+class _Wave(NamedTuple):
+    utterance: Utterance
+    samples: np.ndarray
+    rate: int
+    content: str | None  # its key in the cache
+
+
+class Extractor:
+    """`front` is resolved: without a `sample_rate`, it takes only ready-made features."""
+
+    def __init__(
+        self,
+        front: FrontEnd,
+        machine: Machine,
+        reading: Reading,
+        cache: Path | None = None,
+        speed: float = 1.0,
+    ) -> None:
+        self.front, self._machine, self._reading = front, machine, reading
+        self._spectra = Spectra(front, machine.device, speed) if front.sample_rate else None
+        settings = (dataclasses.replace(front, normalise="none"), speed, machine.device.type)
+        self._cache = FeatureCache(cache, settings) if cache and front.sample_rate else None
+        self.warns = True
+        self._warned: set[int] = set()
+        self._spill, self._spill_lock = _Spill(), threading.Lock()
+
+    def start(self, utterances: Sequence[Utterance]) -> Iterator[Any]:
+        """Begin work that `finish` completes. For a GPU, threads read the audio meanwhile."""
+        if self._machine.on_host:
+            return iter(utterances)
+        return self._machine.ahead(self._read, utterances)
+
+    def finish(self, started: Iterator[Any]) -> list[Features | Failure]:
+        machine, items = self._machine, list(started)
+        self._spill = _Spill()
+        if machine.on_host:  # one at a time, while each one's samples are in cache
+            return machine.map(lambda utterance: self._complete([self._read(utterance)])[0], items)
+        by_rate = defaultdict(list)
+        for i, item in enumerate(items):
+            by_rate[item.rate if isinstance(item, _Wave) else 0].append(i)
+        for rate, places in by_rate.items():
+            group = [items[i] for i in places]
+            sizes = [48 * len(item.samples) if rate else 1 for item in group]
+            done = machine.in_batches(lambda batch, _: self._complete(batch), group, sizes, False)
+            for i, features in zip(places, done, strict=True):
+                items[i] = features
+        return items
+
+    def _read(self, utterance: Utterance) -> Any:
+        """A `_Wave`, a `Failure`, or a call that gives the `Features`."""
+        try:
+            if utterance.has_features != (self._spectra is None):
+                kinds = ["audio", "ready-made features"][:: -1 if self._spectra is None else 1]
+                raise InputError(
+                    "the model takes {}, but this is {}".format(*kinds), utterance.source
+                )
+            if utterance.has_features:
+                return self._ready_made(utterance, read_features(utterance))
+            content = content_hash(utterance, self._reading) if self._cache else None
+            if self._cache and content and (held := self._cache.get(content)):
+                duration, rate = held["about"]
+                self._check_bandwidth(utterance, int(rate))
+                raw = self._machine.upload(held["raw"])
+                return self._features(utterance, raw, held["energy"], float(duration))
+            blocks = audio_blocks(utterance, self._reading, _PIECE_SECONDS)
+            (samples, rate), *more = itertools.islice(blocks, 2)
+            self._check_bandwidth(utterance, rate)
+            if more:
+                blocks.close()  # type: ignore[attr-defined]
+                return utterance
+            assert self._spectra
+            if not self._spectra.frame_count(len(samples), rate):
+                cause = f"{1000 * len(samples) / rate:.1f} ms of audio is shorter than one frame"
+                raise InputError(cause, utterance.source)
+            return _Wave(utterance, samples, rate, content)
+        except InputError as error:
+            return Failure(utterance.id, str(error))
+
+    def _check_bandwidth(self, utterance: Utterance, rate: int) -> None:
+        if self.warns and rate < (self.front.sample_rate or 0) and rate not in self._warned:
+            self._warned.add(rate)
+            message = "%s: audio at %d Hz has less bandwidth than the model's %d Hz; expect errors"
+            _log.warning(message, utterance.source, rate, self.front.sample_rate)
+
+    def _complete(self, batch: list[Any]) -> list[Features | Failure]:
+        """Either waves of one rate, or anything else that `_read` gives."""
+        if not isinstance(batch[0], _Wave):
+            return [self._long(item) if isinstance(item, Utterance) else item for item in batch]
+        done: list[Features | Failure] = []
+        parts = self._extract([wave.samples for wave in batch], batch[0].rate)
+        for wave, (raw, energy) in zip(batch, parts, strict=True):
+            duration = len(wave.samples) / wave.rate
+            if self._cache and wave.content:
+                about = np.array([duration, wave.rate])
+                arrays = {"raw": raw.cpu().numpy(), "energy": energy, "about": about}
+                self._cache.put(wave.content, arrays)
+            done.append(self._features(wave.utterance, raw, energy, duration))
+        return done
+
+    def _extract(self, waves: list[np.ndarray], rate: int) -> list[tuple[Tensor, np.ndarray]]:
+        """Each wave's features on the device, and its log energy on the host."""
+        assert self._spectra
+        padded = np.zeros((len(waves), max(map(len, waves))), np.float32)
+        for row, samples in zip(padded, waves, strict=True):
+            row[: len(samples)] = samples
+        counts = [self._spectra.frame_count(len(samples), rate) for samples in waves]
+        static, energy = self._spectra(self._machine.upload(padded), rate)
+        raw = with_deltas(static, self._machine.upload(np.array(counts)), self.front.deltas or 0)
+        energies = energy.cpu().numpy()
+        return [(raw[b, :count], energies[b, :count]) for b, count in enumerate(counts)]
+
+    def _ready_made(self, utterance: Utterance, static: np.ndarray) -> Features:
+        if static.shape[1] != self.front.cepstra:
+            cause = f"these features have {static.shape[1]} columns, not {self.front.cepstra}"
+            raise InputError(cause, utterance.source)
+        on_device = map(self._machine.upload, (np.array(static[None]), np.array([len(static)])))
+        raw = with_deltas(*on_device, self.front.deltas or 0)[0]  # type: ignore[call-arg]
+        duration = len(static) * self.front.shift_ms / 1000
+        return self._features(utterance, raw, np.zeros(len(static)), duration)
+
+    def _features(
+        self, utterance: Utterance, raw: Tensor, energy: np.ndarray, duration: float
+    ) -> Features:
+        loud = loud_frames(energy)
+        first, end = end_points(loud) if self.front.endpoints else (0, len(loud))
+        moments = _moments(raw, loud)
+        return Features(utterance, raw[first:end], loud[first:end], moments, duration, int(first))
+
+    def _long(self, utterance: Utterance) -> Features | Failure:
+        masks, moments, duration = [], 0, 0.0
+        with self._spill_lock:
+            try:
+                for raw, energy, duration in self._pieces(utterance):  # noqa: B007
+                    masks.append(loud_frames(energy))
+                    # A piece that is all pause has loud frames too, by its own peak.
+                    moments = moments + _moments(raw, masks[-1]) * (np.ptp(energy) > 3 or 1e-6)
+                    self._spill.write(raw.cpu().numpy())
+            except InputError as error:
+                self._spill.take(1)
+                return Failure(utterance.id, str(error))
+            loud = np.concatenate(masks)
+            whole = torch.from_numpy(self._spill.take(len(loud)))
+        first, end = end_points(loud) if self.front.endpoints else (0, len(loud))
+        kept = slice(first, end)
+        return Features(
+            utterance, whole[kept], loud[kept], np.asarray(moments), duration, int(first)
+        )
+
+    def _pieces(self, utterance: Utterance) -> Iterator[tuple[Tensor, np.ndarray, float]]:
+        """(features, energy, seconds read), with enough overlap that no seam shows."""
+        assert self._spectra
+        hop, wanted = self._spectra.hop, self._spectra.rate
+        step = hop // math.gcd(hop, wanted)  # the fewest whole seconds that are whole frames
+        held, read, skip = np.zeros(0, np.float32), 0, 0
+        for samples, rate in audio_blocks(utterance, self._reading, _PIECE_SECONDS):
+            held, read = np.concatenate([held, samples]), read + len(samples)
+            steps = len(held) // (step * rate)
+            if steps > 2:
+                ((raw, energy),) = self._extract([held], rate)
+                kept = slice(skip, (steps - 1) * step * wanted // hop)
+                yield raw[kept], energy[kept], read / rate
+                held, skip = held[(steps - 2) * step * rate :], step * wanted // hop
+        ((raw, energy),) = self._extract([held], rate)
+        yield raw[skip:], energy[skip:], read / rate
+
+
+def _moments(raw: Tensor, loud: np.ndarray) -> np.ndarray:
+    speech = raw.cpu().numpy()[loud].astype(np.float64)
+    return np.stack([np.full(speech.shape[1], len(speech)), speech.sum(0), (speech**2).sum(0)])
+
+
+class _Spill:
+    """An unnamed temporary file, which lasts as long as any array that was taken from it."""
+
+    def __init__(self) -> None:
+        self._file: Any = None
+        self._start = 0
+
+    def write(self, rows: np.ndarray) -> None:
+        self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+        self._file.write(rows.tobytes())
+
+    def take(self, rows: int) -> np.ndarray:
+        """What was written since the last call."""
+        if self._file is None or self._file.tell() == self._start:
+            return np.zeros((rows, 0), np.float32)
+        self._file.flush()
+        start, self._start = self._start, self._file.tell()
+        count = (self._start - start) // 4
+        return np.memmap(self._file, np.float32, "r+", start, (count,)).reshape(rows, -1)

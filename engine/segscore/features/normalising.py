@@ -1,0 +1,82 @@
+"""An utterance's features, and the affine map that normalises and adapts them."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from segscore.formats.utterances import Seconds, Utterance
+from segscore.settings.features import FrontEnd
+
+# Frames' worth of the training corpus that a speaker's own statistics are mixed with. One short
+# word would otherwise have its own vowel taken for the channel.
+_MEAN_PRIOR, _VARIANCE_PRIOR = 20, 100
+_LEAST_VARIANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    utterance: Utterance
+    raw: Tensor  # [T, F] on the device; if very long, on the host, mapped from a temporary file
+    loud: np.ndarray  # [T] whether a frame seems to be speech
+    moments: np.ndarray  # [3, F] count, sum and sum of squares of the loud frames
+    duration: Seconds
+    first: int = 0  # frames that end-point detection cut from the start
+    affine: Tensor | None = None  # [F+1, F] on the device: a frame is [raw, 1] @ affine
+
+    def __len__(self) -> int:
+        return len(self.loud)
+
+    @property
+    def device(self) -> torch.device:
+        return (self.raw if self.affine is None else self.affine).device
+
+    def frames(self, start: int = 0, stop: int | None = None) -> Tensor:
+        assert self.affine is not None
+        raw = self.raw[start:stop].to(self.affine.device)
+        return torch.addmm(self.affine[-1], raw, self.affine[:-1])
+
+    def mapped(self, affine: Tensor) -> "Features":
+        """With `affine` applied after the map that it has."""
+        combined = affine if self.affine is None else composed(self.affine, affine)
+        return dataclasses.replace(self, affine=combined)
+
+
+def composed(first: Tensor, second: Tensor) -> Tensor:
+    """The affine map [F+1, F] that does `first` and then `second`."""
+    product = first @ second[:-1]
+    product[-1] += second[-1]
+    return product
+
+
+def identity(size: int) -> Tensor:
+    return torch.eye(size + 1, size)
+
+
+def mean_and_variance(features: Sequence[Features]) -> np.ndarray:
+    """[2, F], over the loud frames."""
+    count, total, squares = sum(each.moments for each in features)  # type: ignore[misc]
+    mean = total / count
+    return np.stack([mean, np.maximum(squares / count - mean**2, _LEAST_VARIANCE)])
+
+
+def normaliser(group: Sequence[Features], prior: np.ndarray, front: FrontEnd) -> np.ndarray:
+    """The map [F+1, F] that gives this group's speech a mean of 0 and a variance of 1.
+
+    Pauses are left out of the statistics, so that their length does not matter.
+    """
+    mean, variance = prior
+    if front.normalise != "none":
+        own_mean, own_variance = mean_and_variance(group)
+        count = sum(each.moments[0, 0] for each in group)
+        weight = np.full(len(mean), float(_MEAN_PRIOR))
+        # Recording level says nothing about speech, so what it moves gets no prior.
+        level = {"mfcc": 1, "logmel": front.mel_bins}.get(front.features, 0)
+        weight[: level if front.sample_rate else 0] = 0
+        mean = (count * own_mean + weight * mean) / (count + weight)
+        variance = (count * own_variance + _VARIANCE_PRIOR * variance) / (count + _VARIANCE_PRIOR)
+    scale = variance**-0.5
+    return np.vstack([np.diag(scale), -mean * scale])

@@ -1,0 +1,95 @@
+"""Blocks of utterances to normalised features, a round at a time."""
+
+import dataclasses
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from segscore.errors import InputError
+from segscore.features.blocks import rounds
+from segscore.features.extraction import Extractor
+from segscore.features.normalising import Features, normaliser
+from segscore.formats.audio import sample_rate
+from segscore.formats.matrices import read_features
+from segscore.formats.utterances import Failure, Utterance
+from segscore.kernels.machine import Machine
+from segscore.settings.features import FrontEnd
+from segscore.settings.runtime import Reading
+
+Block = list[Features | Failure]
+
+
+def spread(items: Sequence, count: int) -> list:
+    """At most `count` items, evenly spaced."""
+    count = min(count, len(items))
+    return [items[i * len(items) // count] for i in range(count)]
+
+
+def resolve_front_end(
+    settings: FrontEnd, utterances: Sequence[Utterance], reading: Reading
+) -> FrontEnd:
+    """The front end with every default filled in from what most of the corpus is.
+
+    For ready-made features, `sample_rate` stays None and `cepstra` is their number of columns.
+    """
+    front = FrontEnd(**{f.name: getattr(settings, f.name) for f in dataclasses.fields(FrontEnd)})
+    kinds: Counter[tuple[bool, int]] = Counter()
+    problems = []
+    for each in itertools.chain(spread(utterances, 50), utterances):
+        try:
+            size = read_features(each).shape[1] if each.has_features else sample_rate(each, reading)
+            kinds[each.has_features, size] += 1
+        except InputError as error:
+            problems.append(f"{each.id}: {error}")
+        if kinds.total() == min(50, len(utterances)):
+            break
+    if not kinds:
+        raise InputError(
+            f"no utterance can be read. {problems[0]}" if problems else "no utterances"
+        )
+    (ready_made, size), _ = kinds.most_common(1)[0]
+    deltas = front.deltas
+    if deltas is None:
+        deltas = 0 if ready_made and size > 24 else 2  # a wide vector has its own context
+    if ready_made:
+        return dataclasses.replace(front, sample_rate=None, cepstra=size, deltas=deltas)
+    cepstra = front.cepstra or min(12 if front.features == "lpcc" else 13, front.mel_bins)
+    if front.features == "mfcc" and cepstra > front.mel_bins:
+        raise InputError(f"cepstra={cepstra} cannot be more than mel_bins={front.mel_bins}")
+    rate = front.sample_rate or max(min(size, 16000), 2000)
+    return dataclasses.replace(front, sample_rate=rate, cepstra=cepstra, deltas=deltas)
+
+
+def feature_rounds(
+    blocks: Iterable[list[Utterance]],
+    extractor: Extractor,
+    prior: np.ndarray,
+    projection: Tensor,
+    machine: Machine,
+) -> Iterator[list[Block]]:
+    """Lists of whole blocks, in order. `projection` follows the normalisation."""
+    front, after = extractor.front, projection.double().numpy()
+
+    def normalised(block: Block) -> Block:
+        good = [item for item in block if isinstance(item, Features)]
+        maps = {}
+        for group in [[item] for item in good] if front.normalise == "utterance" else [good]:
+            if group:
+                affine = np.einsum("ij,jk", normaliser(group, prior, front), after[:-1])
+                affine[-1] += after[-1]
+                maps |= dict.fromkeys(group, machine.upload(affine.astype(np.float32)))
+        return [item.mapped(maps[item]) if isinstance(item, Features) else item for item in block]
+
+    size = max(128 * machine.threads if machine.on_host else 2048, machine.runtime.batch_size)
+    started = (
+        (gathered, extractor.start([utterance for block in gathered for utterance in block]))
+        for gathered in rounds(blocks, size)
+    )
+    # Taking a pair starts the next round's reading before this round's features are made.
+    for current, _ in itertools.pairwise(itertools.chain(started, [None])):
+        assert current
+        done = iter(extractor.finish(current[1]))
+        yield [normalised(list(itertools.islice(done, len(block)))) for block in current[0]]

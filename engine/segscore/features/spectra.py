@@ -1,0 +1,111 @@
+"""Waveforms to frames of MFCC, log-mel or LPC cepstra, and their deltas, in batches.
+
+MFCC and log-mel follow Kaldi's defaults, without dither or the energy term.
+"""
+
+import functools
+import math
+import warnings
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+from torchaudio.compliance.kaldi import get_mel_banks
+from torchaudio.functional import create_dct
+from torchaudio.transforms import Resample
+
+from segscore.settings.features import FrontEnd
+
+_PREEMPHASIS = 0.97
+_LIFTER = 22
+_FULL_SCALE = 32768.0
+
+
+class Spectra:
+    """A resolved front end on a device. `speed` above 1 imitates a faster, smaller speaker."""
+
+    def __init__(self, front: FrontEnd, device: torch.device, speed: float = 1.0) -> None:
+        assert front.sample_rate and front.cepstra
+        self.front, self.device, self.rate = front, device, front.sample_rate
+        self.width = int(self.rate * front.frame_ms / 1000)
+        self.hop = round(self.rate * front.shift_ms / 1000 * speed)
+        self._size = 1 << (self.width + front.cepstra * (front.features == "lpcc") - 1).bit_length()
+        if front.features == "lpcc":
+            window = torch.hamming_window(self.width, periodic=False)
+        else:
+            window = torch.hann_window(self.width, periodic=False) ** 0.85
+        self._window = (window * _FULL_SCALE).to(device)
+        # Half the rounding noise of 16-bit audio, which only digital silence falls below.
+        self._floor = float((window**2).sum()) / 24
+        banks = get_mel_banks(front.mel_bins, self._size, self.rate, 20, 0, 100, -500, speed**-1)[0]
+        # Each row twice: the product then also adds the real and imaginary squares.
+        banks = torch.nn.functional.pad(banks, (0, 1)).T.repeat_interleave(2, 0)
+        self._banks = banks.contiguous().to(device)
+        order = torch.arange(front.cepstra)
+        lifter = 1 + _LIFTER / 2 * torch.sin(math.pi * order / _LIFTER)
+        self._dct = (create_dct(front.cepstra, front.mel_bins, "ortho") * lifter).to(device)
+
+    def frame_count(self, samples: int, rate: int) -> int:
+        ratio = _ratio(rate, self.rate)
+        return max(0, (math.ceil(samples * ratio) - self.width) // self.hop + 1)
+
+    def __call__(self, waves: Tensor, rate: int) -> tuple[Tensor, Tensor]:
+        """Static features [B, T, C] and log energy [B, T] of zero-padded samples [B, N]."""
+        if (ratio := _ratio(rate, self.rate)) != 1:
+            waves = _resampler(ratio, self.device)(waves)
+        # Pre-emphasis is done once for all overlapping frames. That changes only a frame's first
+        # sample, which Kaldi's window zeroes.
+        lifted = waves.clone()
+        lifted[:, 1:].sub_(waves[:, :-1], alpha=_PREEMPHASIS)
+        means = waves.unfold(1, self.width, self.hop).mean(2, keepdim=True)
+        frames = waves.new_empty(*means.shape[:2], self._size)
+        frames[..., self.width :] = 0
+        head = frames[..., : self.width]
+        torch.sub(lifted.unfold(1, self.width, self.hop), means, alpha=1 - _PREEMPHASIS, out=head)
+        head.mul_(self._window)
+        squares = torch.view_as_real(torch.fft.rfft(frames)).square_()
+        if self.front.features == "lpcc":
+            lags = torch.fft.irfft(squares.sum(3).double())[..., : self._dct.shape[1] + 1]
+            lags[..., 0] = lags[..., 0] * (1 + 1e-6) + self._floor
+            return lpc_cepstra(lags).float(), lags[..., 0].log().float()
+        bands = (squares.flatten(2) @ self._banks).clamp_(min=self._floor / 256)
+        energy, bands = bands.sum(2).log_(), bands.log_()
+        return bands if self.front.features == "logmel" else bands @ self._dct, energy
+
+
+def _ratio(rate: int, wanted: int) -> Fraction:
+    """The resampler's table grows with the product of the terms, so odd rates are rounded."""
+    return Fraction(wanted, rate).limit_denominator(1000)
+
+
+@functools.lru_cache(maxsize=16)
+def _resampler(ratio: Fraction, device: torch.device) -> Resample:
+    with warnings.catch_warnings(action="ignore"):
+        return Resample(ratio.denominator, ratio.numerator, lowpass_filter_width=16).to(device)
+
+
+def lpc_cepstra(lags: Tensor) -> Tensor:
+    """Cepstra 1..P of the all-pole model with the autocorrelation [..., P+1], by Levinson-Durbin."""
+    error, taps = lags[..., :1], lags[..., :0]
+    for i in range(1, lags.shape[-1]):
+        reflection = (lags[..., i : i + 1] - (taps * lags[..., 1:i].flip(-1)).sum(-1, True)) / error
+        taps = torch.cat([taps - reflection * taps.flip(-1), reflection], -1)
+        error = error * (1 - reflection**2)
+    cepstra = taps[..., :0]
+    for n in range(1, taps.shape[-1] + 1):
+        shares = torch.arange(1, n, device=lags.device) / n
+        earlier = (shares * cepstra * taps[..., : n - 1].flip(-1)).sum(-1, True)
+        cepstra = torch.cat([cepstra, taps[..., n - 1 : n] + earlier], -1)
+    return cepstra
+
+
+def with_deltas(static: Tensor, lengths: Tensor, orders: int) -> Tensor:
+    """[B, T, C] to [B, T, C·(1 + orders)]: slopes over five frames, each item's edges repeated."""
+    frames = static.shape[1]
+    places = torch.arange(-2, frames + 2, device=static.device).clamp_(min=0)
+    places = torch.minimum(places, lengths[:, None] - 1)[..., None].expand(-1, -1, static.shape[2])
+    parts = [static]
+    for _ in range(orders):
+        x = parts[-1].gather(1, places)
+        parts.append((x[:, 3:-1] - x[:, 1:-3]).add_(x[:, 4:] - x[:, :-4], alpha=2).div_(10))
+    return torch.cat(parts, 2)

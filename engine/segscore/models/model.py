@@ -1,0 +1,67 @@
+"""The one container for a trained model of any family."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from segscore.formats.lexicon import Lexicon
+from segscore.kernels.segment_scores import Trajectories
+from segscore.models.sources import PhonemicSources
+from segscore.models.spelling import FILLER, Spelling
+from segscore.settings.features import FrontEnd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """Units 0 and 1 are silence and the filler, which stands for any speech."""
+
+    family: str
+    front_end: FrontEnd
+    prior: np.ndarray  # [2, F] mean and variance of the training speech's raw features
+    projection: Tensor  # [F+1, F] affine map of the normalised features
+    acoustics: Trajectories  # its `durations` are log probabilities, not yet weighted
+    duration_weight: float
+    unit_names: tuple[str, ...]
+    unit_counts: np.ndarray  # [U] segments seen in training
+    spelling: Spelling
+    lexicon: Lexicon
+    units: str = "phones"  # the scheme that turns a lexicon's symbols into phones
+    adapted: Trajectories | None = None  # the same units, for features adapted to their speaker
+    sources: PhonemicSources | None = None
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.unit_names)} units, {len(self.lexicon.entries)} words"
+        return f"Model({self.family}, {sizes})"
+
+    @property
+    def phones(self) -> tuple[str, ...]:
+        return self.spelling.phones
+
+    @functools.cached_property
+    def frame_seconds(self) -> float:
+        rate, shift = self.front_end.sample_rate, self.front_end.shift_ms / 1000
+        return round(rate * shift) / rate if rate else shift
+
+    def fit_lexicon(self, lexicon: Lexicon) -> tuple[Lexicon, dict[str, tuple[str, ...]]]:
+        """The words that this model can say, in its phones, and the phones that the rest lack."""
+        if lexicon is not self.lexicon and not set(lexicon.phones) <= set(self.phones):
+            lexicon = lexicon.in_units(self.units)
+        return lexicon.restricted_to(self.phones)
+
+    def trajectories(
+        self, adapted: bool = False, duration_weight: float | None = None
+    ) -> Trajectories:
+        """What the scoring kernel takes: durations are weighted, and their bounds kept."""
+        bank = self.adapted if adapted and self.adapted else self.acoustics
+        weight = self.duration_weight if duration_weight is None else duration_weight
+        durations = torch.where(bank.durations.isfinite(), bank.durations * weight, bank.durations)
+        return dataclasses.replace(bank, durations=durations)
+
+    def background(self, adapted: bool = False) -> Trajectories:
+        """The filler as a density of single frames, to measure other scores against."""
+        filler = self.trajectories(adapted).select(torch.tensor([FILLER]))
+        return dataclasses.replace(filler, durations=torch.zeros(1, 1), sampling="resample")

@@ -1,0 +1,187 @@
+"""A model as a folder with `model.json` and `model.safetensors`. Loading runs no code from it."""
+
+import dataclasses
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+import torch
+
+from segscore.errors import InputError
+from segscore.formats.lexicon import Lexicon, Pronunciation
+from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
+from segscore.models.model import Model
+from segscore.models.sources import PhonemicSources
+from segscore.models.spelling import Rule, Spelling
+from segscore.settings.features import FrontEnd
+
+FORMAT_VERSION = 1
+_BUNDLED = Path(__file__).parents[1] / "bundled"
+_BANK_ARRAYS = ("counts", "log_weights", "durations", "state_weights", "states")
+
+
+def save_model(model: Model, folder: str | os.PathLike[str]) -> None:
+    """Write the model's two files into `folder`, which is made if need be."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for name, data in zip(("model.safetensors", "model.json"), model_bytes(model), strict=True):
+        partial = Path(folder, f".{name}.partial")
+        partial.write_bytes(data)
+        partial.replace(Path(folder, name))
+
+
+def load_model(folder: str | os.PathLike[str]) -> Model:
+    """The model in `folder`. The name `english` is the bundled model."""
+    path = Path(folder)
+    if os.fspath(folder) == "english" and not (path / "model.json").exists():
+        path = _BUNDLED / "english"
+    if path.name in ("model.json", "model.safetensors") and path.is_file():
+        path = path.parent
+    files = []
+    for name in ("model.safetensors", "model.json"):
+        try:
+            files.append((path / name).read_bytes())
+        except OSError as error:
+            cause = (
+                f"cannot read its {name}: {error.strerror}" if path.exists() else "no such folder"
+            )
+            raise InputError(f"not a model: {cause}", path) from None
+    return model_from_bytes(files[0], files[1], path)
+
+
+def model_hash(model: Model) -> str:
+    return hashlib.sha256(model_bytes(model)[1]).hexdigest()  # the JSON holds the tensors' digest
+
+
+def model_bytes(model: Model) -> tuple[bytes, bytes]:
+    """The contents of `model.safetensors` and `model.json`."""
+    arrays: dict[str, Any] = {n: getattr(model, n) for n in ("prior", "projection", "unit_counts")}
+    for name in ("acoustics", "adapted"):
+        if bank := getattr(model, name):
+            arrays |= {f"{name}.{key}": part for key, part in bank_arrays(bank).items()}
+    if model.sources:
+        arrays |= {f"sources.{key}": table for key, table in model.sources.arrays().items()}
+    tensors = safetensors.numpy.save(
+        {name: np.ascontiguousarray(torch.as_tensor(a).numpy()) for name, a in arrays.items()}
+    )
+    header = {
+        "format_version": FORMAT_VERSION,
+        "family": model.family,
+        "units": model.units,
+        "front_end": dataclasses.asdict(model.front_end),
+        "sampling": model.acoustics.sampling,
+        "reduce": model.acoustics.reduce,
+        "duration_weight": float(model.duration_weight),
+        "tensors_sha256": hashlib.sha256(tensors).hexdigest(),
+        "unit_names": model.unit_names,
+        "source_symbols": model.sources and model.sources.symbols,
+        "spelling": model.spelling.slots,
+        "lexicon": {
+            word: [(" ".join(phones), weight) for phones, weight in variants]
+            for word, variants in model.lexicon.entries.items()
+        },
+    }
+    lines = (
+        f'"{k}": {json.dumps(v, ensure_ascii=False, default=sorted)}' for k, v in header.items()
+    )
+    return tensors, ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def bank_arrays(bank: Trajectories) -> dict[str, np.ndarray]:
+    parts = {f.name: getattr(bank.emissions, f.name) for f in dataclasses.fields(bank.emissions)}
+    parts |= {key: getattr(bank, key) for key in _BANK_ARRAYS}
+    return {key: part.numpy() for key, part in parts.items() if part is not None}
+
+
+def bank_from_arrays(arrays: dict[str, np.ndarray], sampling: str, reduce: str) -> Trajectories:
+    parts = {key: torch.tensor(array) for key, array in arrays.items()}
+    kind = Tables if "codebook" in parts else Gaussians
+    emissions = kind(*(parts.pop(field.name) for field in dataclasses.fields(kind)))
+    return Trajectories(emissions, **parts, sampling=sampling, reduce=reduce)
+
+
+def model_from_bytes(tensors: bytes, text: bytes, path: Path) -> Model:
+    try:
+        header = json.loads(text)
+        version = header["format_version"]
+        if version > FORMAT_VERSION:
+            cause = f"the model has format version {version}, but this segscore reads up to"
+            raise InputError(f"{cause} {FORMAT_VERSION}. Upgrade segscore.", path / "model.json")
+        if hashlib.sha256(tensors).hexdigest() != header["tensors_sha256"]:
+            cause = "the model is damaged: this file is not the one that model.json was saved with"
+            raise InputError(cause, path / "model.safetensors")
+        return _checked(_model(header, safetensors.numpy.load(tensors)))
+    except (
+        ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError,
+        safetensors.SafetensorError,
+    ) as error:  # fmt: skip
+        if isinstance(error, InputError) and error.path:
+            raise
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"the model is damaged: {cause}", path / "model.json") from None
+
+
+def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
+    def under(prefix: str) -> dict[str, Any]:
+        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+    def bank(name: str) -> Trajectories:
+        return bank_from_arrays(under(f"{name}."), header["sampling"], header["reduce"])
+
+    def rule(network: Any, *sides: Any) -> Rule:
+        arcs = tuple((int(a), int(b), int(unit), float(w)) for a, b, unit, w in network)
+        return Rule(arcs, *(None if side is None else frozenset(side) for side in sides))
+
+    slots = (
+        {p: tuple(rule(*r) for r in rules) for p, rules in s.items()} for s in header["spelling"]
+    )
+    entries = {
+        word: tuple(Pronunciation(tuple(phones.split(" ")), float(w)) for phones, w in variants)
+        for word, variants in header["lexicon"].items()
+    }
+    symbols = header["source_symbols"]
+    return Model(
+        family=header["family"],
+        front_end=FrontEnd(**header["front_end"]),
+        prior=arrays["prior"],
+        projection=torch.tensor(arrays["projection"]),
+        acoustics=bank("acoustics"),
+        duration_weight=float(header["duration_weight"]),
+        unit_names=tuple(header["unit_names"]),
+        unit_counts=arrays["unit_counts"],
+        spelling=Spelling(tuple(slots)),
+        lexicon=Lexicon(entries),
+        units=header["units"],
+        adapted=bank("adapted") if under("adapted.") else None,
+        sources=PhonemicSources.from_arrays(symbols, under("sources.")) if symbols else None,
+    )
+
+
+def _checked(model: Model) -> Model:
+    """The kernels check no bounds, so every index and size is checked here."""
+    units, size, front = model.acoustics.units, model.acoustics.emissions.shape[2], model.front_end
+    static = front.mel_bins if front.features == "logmel" and front.sample_rate else front.cepstra
+    if static is None or front.deltas is None or static * (1 + front.deltas) != size:
+        raise InputError(f"its front end does not give the {size} features that it scores")
+    if model.prior.shape != (2, size) or model.projection.shape != (size + 1, size):
+        raise InputError(f"its normalisation does not fit {size} features")
+    if {len(model.unit_names), len(model.unit_counts)} != {units} or units < 2:
+        raise InputError(f"it does not name each of its {units} units")
+    for bank in filter(None, (model.acoustics, model.adapted)):
+        if bank.units != units or bank.emissions.shape[2] != size:
+            raise InputError("its adapted units differ from the others")
+        if not (bank.weighted().isfinite().all() and (bank.durations < np.inf).all()):
+            raise InputError("it has parameters that are not numbers")
+    for phone, rules in (item for slot in model.spelling.slots for item in slot.items()):
+        for network, _, _ in rules:
+            most = len(network)
+            if not all(
+                0 <= a <= most and 0 < b <= most and 0 <= u < units for a, b, u, _ in network
+            ):
+                raise InputError(f"the phone {phone} has a state or unit that does not exist")
+    if lacking := set(model.lexicon.phones) - set(model.phones):
+        raise InputError(f"its lexicon has the unknown phone {min(lacking)}")
+    return model

@@ -1,0 +1,189 @@
+"""Forced alignment of recordings of any length, with transcripts that may be wrong."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from segscore.features.normalising import Features
+from segscore.formats.lexicon import Lexicon
+from segscore.formats.transcripts import tokenise
+from segscore.formats.utterances import Failure, Utterance
+from segscore.graphs.compiler import Compiler
+from segscore.graphs.words import transcript_graph
+from segscore.kernels.semi_markov import Search
+from segscore.models.assignment import DURATION, START
+from segscore.models.model import Model
+from segscore.search.parses import Parse, read_path, segment_table
+from segscore.search.passes import Passes
+from segscore.search.results import Result
+from segscore.search.searcher import Searcher, Task, best_paths
+from segscore.search.spans import to_result
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Aligning
+
+_BEAM = 300.0
+_KEPT = 0.75  # of a window; the rest is searched again with what follows it
+_WORDS_A_SECOND = 8  # the most that a window is offered
+_LENIENT_WORDS = 4  # times as many, where text may have to be passed over
+# A stretch of the path that is this far below the filler makes a transcript suspect, and it is a
+# mismatch if passing over words or speech then gains this much.
+_SUSPECT = 150.0
+_MISMATCH = 100.0
+
+
+class _Attempt(NamedTuple):
+    parse: Parse
+    segments: np.ndarray
+    gains: np.ndarray  # of each segment
+    scores: np.ndarray  # of each segment
+    total: float
+
+
+@dataclass
+class _Progress:
+    """One recording, aligned up to `frame`."""
+
+    item: Features
+    words: list[str]
+    frame: int = 0
+    parse: Parse = field(default_factory=Parse)
+    segments: list[np.ndarray] = field(default_factory=list)
+    score: float = 0.0
+    mismatch: bool = False
+
+
+class Aligner:
+    def __init__(
+        self,
+        model: Model,
+        lexicon: Lexicon,
+        settings: Aligning,
+        runtime: Runtime | None = None,
+        reading: Reading | None = None,
+        cache: Path | None = None,
+    ) -> None:
+        self._model, self._lexicon = model, lexicon
+        self._passes = Passes(model, settings, runtime, reading, cache)
+        self._compiler = Compiler(model.spelling, lexicon)
+        self._window = round(min(settings.window, 1e6) / model.frame_seconds)
+
+    def run(self, blocks: Iterable[list[Utterance]]) -> Iterator[list[Result | Failure]]:
+        """The results of each block of `speaker_blocks`, in order."""
+        return self._passes.run(blocks, self._results, self._segments)
+
+    def _segments(self, searcher: Searcher, items: list[Features]) -> list[np.ndarray]:
+        nothing = segment_table(None)
+        return [
+            nothing
+            if each.mismatch and len(each.segments) == 1
+            else np.concatenate([nothing, *each.segments])
+            for each in self._align(searcher, items)
+        ]
+
+    def _results(self, searcher: Searcher, items: list[Features]) -> list[Result | Failure]:
+        return [self._result(each) for each in self._align(searcher, items)]
+
+    def _result(self, done: _Progress) -> Result | Failure:
+        said, utterance = done.parse.words, done.item.utterance
+        if utterance.text is None:
+            return Failure(utterance.id, "it has no transcript")
+        if done.words and not any(each.phones for each in said) and len(said) < len(done.words):
+            cause = f"{done.item.duration:.2f} s is too short for its {len(done.words)} words"
+            return Failure(utterance.id, cause)
+        skipped = [each.word.symbol for each in said if each.pronunciation is None]
+        skipped += done.words[len(said) :]
+        return to_result(
+            self._model, done.item, done.parse, done.score,
+            unknown_words=tuple(word for word in done.words if word not in self._lexicon.entries),
+            skipped_words=tuple(skipped),
+            mismatch=done.mismatch or bool(skipped),
+        )  # fmt: skip
+
+    def _align(self, searcher: Searcher, items: list[Features]) -> list[_Progress]:
+        """A window at a time. All the recordings that have another window are searched together."""
+        jobs = [
+            _Progress(item, tokenise(item.utterance.text or "", self._lexicon)) for item in items
+        ]
+        waiting = [job for job in jobs if job.item.utterance.text is not None]
+        while waiting:
+            found = self._search(searcher, waiting, _BEAM)
+            doubted = [
+                i for i, each in enumerate(found) if not each or _worst(each.gains) > _SUSPECT
+            ]
+            again = self._search(searcher, [waiting[i] for i in doubted], math.inf, lenient=True)
+            for i, lenient in zip(doubted, again, strict=True):
+                strict, job = found[i], waiting[i]
+                if not lenient:  # there are more words than frames
+                    (lenient,) = self._search(searcher, [job], math.inf, True, open_ended=True)
+                if lenient and (not strict or lenient.total > strict.total + _MISMATCH):
+                    found[i] = lenient
+            for job, attempt in zip(waiting, found, strict=True):
+                assert attempt  # with an open end, silence alone is a path
+                self._advance(job, attempt)
+            waiting = [job for job in waiting if job.frame < len(job.item)]
+        return jobs
+
+    def _is_last(self, job: _Progress) -> bool:
+        return len(job.item) - job.frame <= 1.5 * self._window
+
+    def _search(
+        self, searcher: Searcher, jobs: list[_Progress], beam: float, lenient: bool = False,
+        open_ended: bool = False,
+    ) -> list[_Attempt | None]:  # fmt: skip
+        tasks = []
+        for job in jobs:
+            last, first = self._is_last(job), len(job.parse.words)
+            frames = job.item.frames(job.frame, None if last else job.frame + self._window)
+            most = round(len(frames) * self._model.frame_seconds * _WORDS_A_SECOND)
+            most = len(frames) if last else most * (_LENIENT_WORDS if lenient else 1)
+            words = transcript_graph(job.words[first : first + most])
+            graph = self._compiler.compile(words, lenient=lenient)
+            if open_ended or not last:
+                opened = copy.copy(graph.graph)
+                opened.finals = np.zeros_like(opened.finals)
+                graph = dataclasses.replace(graph, graph=opened)
+            tasks.append(Task(frames, graph))
+
+        def read(search: Search, batch: list[Task]) -> list[_Attempt | None]:
+            paths, attempts = best_paths(search, batch), []
+            rows = zip(
+                batch, paths, searcher.gains(batch, paths), search.scores.tolist(), strict=True
+            )
+            for task, path, gains, total in rows:
+                attempts.append(
+                    path
+                    and _Attempt(
+                        read_path(path, task.graph, gains), segment_table(path),
+                        gains[path.durations > 0], path.scores[path.durations > 0], total,
+                    )
+                )  # fmt: skip
+            return attempts
+
+        return searcher.run(tasks, beam, read)
+
+    def _advance(self, job: _Progress, attempt: _Attempt) -> None:
+        said, segments = attempt.parse.words, attempt.segments
+        end = len(job.item) - job.frame
+        if not self._is_last(job):
+            end = round(_KEPT * self._window)
+            said = [each for each in said if each.word.start < end]
+            # A word that is under way there is kept whole.
+            end = max([end, *(each.word.end for each in said[-1:])])
+        inside = segments[:, START] + segments[:, DURATION] <= end
+        job.segments.append(segments[inside] + np.array([0, job.frame, 0]))
+        job.score += float(attempt.scores[inside].sum())
+        job.parse.words += [each.moved(job.frame) for each in said] if job.frame else said
+        job.mismatch |= any(extra.start < end for extra in attempt.parse.extra)
+        job.frame += end
+
+
+def _worst(gains: np.ndarray) -> float:
+    """The largest loss of any run of segments."""
+    sums = np.concatenate([[0], gains.cumsum()])
+    return float((np.maximum.accumulate(sums) - sums).max())

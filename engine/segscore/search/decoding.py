@@ -1,0 +1,179 @@
+"""Decoding: the best words for each utterance, their rivals, and how sure each word is."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from segscore.features.normalising import Features
+from segscore.formats.lexicon import Lexicon
+from segscore.formats.utterances import Failure, Utterance
+from segscore.graphs.compiler import Compiler, UnitGraph, WordEnd
+from segscore.graphs.words import WordGraph
+from segscore.kernels import semi_markov
+from segscore.kernels.semi_markov import Search
+from segscore.models.model import Model
+from segscore.models.spelling import SILENCE
+from segscore.search.alternatives import NO_WORD, PAUSE, best_sequences, confidence, word_gaps
+from segscore.search.isolated import WordTree, word_scores
+from segscore.search.parses import Parse, read_path, segment_table
+from segscore.search.passes import Passes
+from segscore.search.preselection import Preselector
+from segscore.search.results import Hypothesis, Result
+from segscore.search.searcher import Searcher, Task, best_paths, may_widen
+from segscore.search.spans import to_result
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Decoding
+
+_CONFIDENCE_SCALE = 12.0  # a rival this far behind has odds of 1 to e
+_MARGIN = 50.0  # of the lattice that confidences are read from
+_SMALL_TREE = 2000  # arcs; pruning so small a word list saves nothing
+
+
+class _Found(NamedTuple):
+    parse: Parse
+    score: float
+    confidences: list[float] | None
+    ranked: list[tuple[tuple[int, ...], float]]  # word numbers and scores
+
+
+class Decoder:
+    """Without a graph of `words`, each utterance is one word of the lexicon."""
+
+    def __init__(
+        self,
+        model: Model,
+        lexicon: Lexicon,
+        words: WordGraph | None,
+        settings: Decoding,
+        runtime: Runtime | None = None,
+        reading: Reading | None = None,
+        cache: Path | None = None,
+    ) -> None:
+        self._model, self._settings = model, settings
+        self._passes = Passes(model, settings, runtime, reading, cache)
+        self._beam = math.inf if settings.exact else settings.beam
+        self._tree = self._preselector = None
+        if words is None:
+            self._tree = WordTree(model.spelling, lexicon, settings.lm_weight)
+            self._graph, self._words = self._tree.graph, self._tree.words
+            if len(self._graph.labels) <= _SMALL_TREE:
+                self._beam = math.inf
+            if settings.preselect:
+                runtime = self._passes.machine.runtime
+                self._preselector = Preselector(model, lexicon, settings.preselect, runtime)
+        else:
+            compiler = Compiler(model.spelling, lexicon)
+            self._graph = compiler.compile(words, settings.lm_weight, settings.insertion_penalty)
+            self._numbers, self._arc_words = _word_numbers(self._graph)
+            self._words = list(self._numbers)
+
+    def run(self, blocks: Iterable[list[Utterance]]) -> Iterator[list[Result | Failure]]:
+        """The results of each block of `speaker_blocks`, in order."""
+        return self._passes.run(blocks, self._decode, self._segment)
+
+    def _tasks(self, searcher: Searcher, items: list[Features]) -> tuple[list[Task], list]:
+        frames = [item.frames() for item in items]
+        if not (self._tree and self._preselector):
+            return [Task(each, self._graph) for each in frames], [None] * len(items)
+        lists = self._preselector.shortlists(searcher, frames)
+        return list(map(Task, frames, map(self._tree.part, lists))), lists
+
+    def _segment(self, searcher: Searcher, items: list[Features]) -> list[np.ndarray]:
+        paths = searcher.paths(self._tasks(searcher, items)[0], self._beam)
+        return [segment_table(path) for path in paths]
+
+    def _decode(self, searcher: Searcher, items: list[Features]) -> list[Result | Failure]:
+        tasks, lists = self._tasks(searcher, items)
+
+        def read(search: Search, batch: list[Task]) -> list[_Found | None]:
+            paths = best_paths(search, batch)
+            parses = [
+                path and read_path(path, task.graph, gains)
+                for path, task, gains in zip(
+                    paths, batch, searcher.gains(batch, paths), strict=True
+                )
+            ]
+            return (self._ranked_words if self._tree else self._sentences)(search, batch, parses)
+
+        outcomes: list[Result | Failure] = []
+        for item, found, short in zip(
+            items, searcher.run(tasks, self._beam, read), lists, strict=True
+        ):
+            if found is None:
+                cause = f"{item.duration:.2f} s is too short for anything that may be said"
+                outcomes.append(Failure(item.utterance.id, cause))
+                continue
+            names = self._words if short is None else [self._words[i] for i in short.tolist()]
+            nbest = tuple(Hypothesis(tuple(names[w] for w in ws), s) for ws, s in found.ranked)
+            result = to_result(self._model, item, *found[:3], nbest=nbest)
+            outcomes.append(
+                result if short is None else dataclasses.replace(result, shortlist=tuple(names))
+            )
+        return outcomes
+
+    def _ranked_words(
+        self, search: Search, tasks: list[Task], parses: list[Parse | None]
+    ) -> list[_Found | None]:
+        count = int(np.isfinite(tasks[0].graph.graph.finals).sum())
+        wanted, found = min(self._settings.nbest, count), []
+        for parse, scores in zip(parses, word_scores(search, count), strict=True):
+            alive = np.flatnonzero(scores > -np.inf)
+            if parse is None or (len(alive) < wanted and may_widen(search.beam, tasks[0])):
+                found.append(None)
+                continue
+            order = alive[np.argsort(-scores[alive], kind="stable")]
+            best = float(scores[order[0]])
+            sure = [float(1 / np.exp((scores[alive] - best) / _CONFIDENCE_SCALE).sum())]
+            ranked = [((i,), float(scores[i])) for i in order[:wanted].tolist()]
+            ranked = ranked if self._settings.nbest > 1 else []
+            found.append(_Found(parse, best, sure if self._settings.confidence else None, ranked))
+        return found
+
+    def _sentences(
+        self, search: Search, tasks: list[Task], parses: list[Parse | None]
+    ) -> list[_Found | None]:
+        settings, scores = self._settings, search.scores.tolist()
+        found = [
+            parse and _Found(parse, s, None, []) for parse, s in zip(parses, scores, strict=True)
+        ]
+        if not (settings.confidence or settings.nbest > 1):
+            return found
+        margin, waiting = _MARGIN, [b for b, each in enumerate(found) if each]
+        while waiting:
+            lattices = search.lattices(margin)
+            for b in list(waiting):
+                lattice, best = lattices[b], found[b]
+                assert lattice and best
+                if settings.confidence and margin == _MARGIN:
+                    best = best._replace(confidences=self._confidences(lattice, best.parse))
+                if settings.nbest > 1:
+                    ranked = best_sequences(lattice, self._arc_words, settings.nbest, margin)
+                    best = best._replace(ranked=ranked)
+                found[b] = best
+                if settings.nbest in (1, len(best.ranked)) or lattice.complete:
+                    waiting.remove(b)
+                    if 1 < settings.nbest > len(best.ranked) and may_widen(search.beam, tasks[b]):
+                        found[b] = None
+            margin *= 1.5
+        return found
+
+    def _confidences(self, lattice: semi_markov.Lattice, parse: Parse) -> list[float]:
+        said = [(self._numbers[s.word.symbol], s.word.start, s.word.end) for s in parse.words]
+        gaps = word_gaps(lattice, self._arc_words, said).clip(max=_MARGIN)
+        return [confidence(gap, _CONFIDENCE_SCALE) for gap in gaps.tolist()]
+
+
+def _word_numbers(graph: UnitGraph) -> tuple[dict[str, int], np.ndarray]:
+    """A number for each word, and the word that each arc ends."""
+    numbers: dict[str, int] = {}
+    labels = [
+        numbers.setdefault(symbol.word, len(numbers)) if isinstance(symbol, WordEnd) else NO_WORD
+        for symbol in graph.symbols
+    ]
+    words = np.array(labels, np.int32)[graph.labels]
+    words[graph.graph.units == SILENCE] = PAUSE
+    return numbers, words

@@ -1,0 +1,92 @@
+"""A corpus through features and one search, or through two with adaptation in between."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from segscore.errors import InputError
+from segscore.features.extraction import Extractor
+from segscore.features.normalising import Features
+from segscore.features.pipeline import Block, feature_rounds
+from segscore.formats.utterances import Failure, Utterance
+from segscore.kernels.machine import Machine
+from segscore.models.adaptation import MOST_FEATURES, Adapter, can_adapt
+from segscore.models.assignment import DURATION, START
+from segscore.models.model import Model
+from segscore.search.searcher import Searcher
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Scoring
+
+Outcome = TypeVar("Outcome")
+Pass = Callable[[Searcher, list[Features]], Sequence[Outcome]]
+
+_ADAPTATION_ROUNDS = 3
+_ADAPTATION_FRAMES = 60_000  # of one speaker; more would not change the map
+
+
+class Passes:
+    def __init__(
+        self,
+        model: Model,
+        scoring: Scoring,
+        runtime: Runtime | None,
+        reading: Reading | None,
+        cache: Path | None,
+    ) -> None:
+        if scoring.adapt and not can_adapt(model.acoustics):
+            cause = f"Gaussian units of at most {MOST_FEATURES} features"
+            raise InputError(f"adapt=true needs {cause}, which this {model.family} model lacks")
+        self.model, self.machine, self._scoring = model, Machine(runtime or Runtime()), scoring
+        self._extractor = Extractor(model.front_end, self.machine, reading or Reading(), cache)
+        self._first = Searcher(model, self.machine, scoring)
+
+    def run(
+        self,
+        blocks: Iterable[list[Utterance]],
+        search: Pass[Outcome],
+        segment: Pass[np.ndarray] | None = None,
+    ) -> Iterator[list[Outcome | Failure]]:
+        """Each block's outcomes of `search`. To adapt, `segment` first finds segments [n, 3]."""
+        model = self.model
+        for gathered in feature_rounds(
+            blocks, self._extractor, model.prior, model.projection, self.machine
+        ):
+            with self.machine.exact():
+                searcher = self._first
+                if self._scoring.adapt and segment:
+                    found = _apply(segment, searcher, gathered)
+                    searcher, adapter = self._second
+                    pairs = list(zip(gathered, found, strict=True))
+                    gathered = self.machine.map(functools.partial(_adapted, adapter), pairs)
+                outcomes = _apply(search, searcher, gathered)
+            yield from outcomes
+
+    @functools.cached_property
+    def _second(self) -> tuple[Searcher, Adapter]:
+        searcher = Searcher(self.model, self.machine, self._scoring, adapted=True)
+        return searcher, Adapter(self.model.adapted or self.model.acoustics)
+
+
+def _apply(
+    search: Pass[Outcome], searcher: Searcher, blocks: list[Block]
+) -> list[list[Outcome | Failure]]:
+    good = [item for block in blocks for item in block if isinstance(item, Features)]
+    found = iter(search(searcher, good) if good else ())
+    return [[item if isinstance(item, Failure) else next(found) for item in b] for b in blocks]
+
+
+def _adapted(adapter: Adapter, pair: tuple[Block, list[np.ndarray | Failure]]) -> Block:
+    aligned, room = [], _ADAPTATION_FRAMES
+    for item, segments in zip(*pair, strict=True):
+        if isinstance(item, Features) and isinstance(segments, np.ndarray) and room > 0:
+            segments = segments[segments[:, START] + segments[:, DURATION] <= room]
+            aligned.append((item.frames(0, room).cpu(), segments))
+            room -= len(item)
+    affine = adapter.speaker_map(aligned, rounds=_ADAPTATION_ROUNDS)
+    return [
+        item.mapped(affine.to(item.device)) if isinstance(item, Features) else item
+        for item in pair[0]
+    ]

@@ -1,0 +1,49 @@
+"""A parse in frames, as a result in seconds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from segscore.features.normalising import Features
+from segscore.graphs.senses import interpret
+from segscore.models.model import Model
+from segscore.search.parses import Parse, Stretch
+from segscore.search.results import Result, Span
+
+
+def to_result(
+    model: Model,
+    item: Features,
+    parse: Parse,
+    score: float,
+    confidences: Sequence[float] | None = None,
+    **more: Any,
+) -> Result:
+    step, said = model.frame_seconds, parse.words
+    # A frame stands for the step at its centre, not for the start of its window.
+    front = model.front_end
+    lead = item.first * step + (
+        max(front.frame_ms / 1000 - step, 0) / 2 if front.sample_rate else 0
+    )
+
+    def span(stretch: Stretch, confidence: float | None = None) -> Span:
+        symbol, start, end, gain = stretch
+        return Span(
+            symbol, lead + start * step, (end - start) * step, gain / (end - start), confidence
+        )
+
+    words = map(span, (each.word for each in said), confidences or [None] * len(said))
+    if any(not isinstance(each, str) for each in parse.steps):
+        sense, rules = interpret(parse.steps), []
+        for name, first, last in sense.rules:
+            gain = sum(each.word.gain for each in said[first:last])
+            rules.append(span(Stretch(name, said[first].word.start, said[last - 1].word.end, gain)))
+        more |= {"sense": sense.name, "form": sense.form, "rules": tuple(rules)}
+    if model.family != "stm":
+        units = (unit for each in said for unit in each.units)
+        named = (unit._replace(symbol=model.unit_names[int(unit.symbol)]) for unit in units)
+        more["units"] = tuple(map(span, named))
+    phones = tuple(span(phone) for each in said for phone in each.phones)
+    utterance = item.utterance
+    return Result(
+        utterance.id, utterance.speaker, item.duration, score, tuple(words), phones, **more
+    )

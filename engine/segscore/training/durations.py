@@ -1,0 +1,50 @@
+"""Explicit duration distributions: log-normal, with bounds."""
+
+import numpy as np
+
+from segscore.models.spelling import FILLER, SILENCE
+
+LONGEST_PAUSE = 8  # frames in one segment of silence; a pause is any number of them
+_LONGEST_FILLER = 4
+_SHORTEST = 2
+_PRIOR_SEGMENTS = 5.0
+_LEAST_DEVIATION = 0.25
+_DEVIATIONS = 3.5  # from the mean to either bound
+_CHOICES = (32, 48, 64)  # whole vectors on any CPU
+
+
+def fixed_durations(longest: int) -> np.ndarray:
+    """[2, D]: silence and the filler repeat freely, so they have bounds and no preference."""
+    bounds = np.zeros((2, 1))
+    bounds[SILENCE], bounds[FILLER] = LONGEST_PAUSE, _LONGEST_FILLER
+    return np.where(np.arange(longest) < bounds, 0.0, -np.inf)
+
+
+def log_normal(counts: np.ndarray, parents: np.ndarray, longest: int) -> np.ndarray:
+    """log P(d | u) [U, longest] from `counts` [U, D]. A rare unit leans on its parent's units."""
+    logs = np.log(np.arange(1, counts.shape[1] + 1))
+    own = (counts[:, None] * np.stack([logs**0, logs, logs**2])).sum(2)
+    own[: FILLER + 1] = 0
+    related = np.zeros_like(own)
+    np.add.at(related, parents, own)
+    overall = own.sum(0) + np.array([1, np.log(8), np.log(8) ** 2 + 0.3])
+    related += _PRIOR_SEGMENTS * overall / overall[0]
+    own += _PRIOR_SEGMENTS * (related / related[:, :1])[parents]
+    mean = own[:, 1:2] / own[:, :1]
+    deviation = np.sqrt(np.maximum(own[:, 2:] / own[:, :1] - mean**2, _LEAST_DEVIATION**2))
+
+    frames = np.arange(1, longest + 1)
+    distance = (np.log(frames) - np.minimum(mean, np.log(longest))) / deviation
+    # Short segments are always allowed: fast speech must find a path, and they cost little time.
+    inside = (distance < _DEVIATIONS) & (frames >= _SHORTEST) | (frames == _SHORTEST)
+    scores = np.where(inside, -(distance**2) / 2 - np.log(frames), -np.inf)
+    scores -= np.logaddexp.reduce(scores, 1, keepdims=True)
+    scores[: FILLER + 1] = fixed_durations(longest)
+    return scores
+
+
+def enough_frames(counts: np.ndarray) -> int:
+    """The least D that holds nearly all of these segments. Longer ones repeat their unit."""
+    shares = counts[FILLER + 1 :].sum(0).cumsum()
+    enough = (d for d in _CHOICES if shares[min(d, len(shares)) - 1] >= 0.985 * shares[-1])
+    return next(enough, _CHOICES[-1])

@@ -1,0 +1,98 @@
+"""From sufficient statistics to Gaussian trajectories, and the growth of their mixtures."""
+
+import dataclasses
+
+import numpy as np
+import torch
+
+from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.models.assignment import Statistics
+from segscore.models.spelling import FILLER, SILENCE
+
+# Frames' worth of the level above that each estimate is mixed with. The levels are trajectory,
+# unit, parent (a phone, for its context-dependent units) and all speech.
+_MEAN_PRIOR = 3.0
+_VARIANCE_PRIOR = 40.0
+_FLOOR = 0.02  # of the variance of all speech
+_LEAST_VARIANCE = 1e-4
+_SPLIT = 0.2  # deviations that the halves of a split trajectory move apart by
+_LEAST_SEGMENTS = 2.0
+
+
+def estimate(bank: Trajectories, statistics: Statistics, parents: np.ndarray) -> Trajectories:
+    """`bank` with new Gaussians and weights. Unit u is smoothed toward those that share parents[u].
+
+    A unit that nothing was aligned to becomes a broad model of all speech.
+    """
+    owners, size = bank.owners.numpy(), bank.emissions.shape[2]
+    squares, totals, counts = np.split(statistics.sums, [size, 2 * size], axis=2)
+    scatter = np.maximum(squares - totals**2 / np.maximum(counts, 1e-9), 0)
+
+    def pooled(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        sums = np.zeros((bank.units, *values.shape[1:]))
+        np.add.at(sums, groups, values)
+        return sums
+
+    speech = owners > FILLER
+    frames = counts[speech].sum() + 1  # and one frame of a standard normal
+    mean = totals[speech].sum((0, 1)) / frames
+    overall = (squares[speech].sum((0, 1)) + 1) / frames - mean**2
+    within = (scatter[speech].sum((0, 1)) + 1) / frames
+    floor = np.maximum(_FLOOR * overall, _LEAST_VARIANCE)
+
+    own = (counts, totals, scatter)
+    units = [pooled(values, owners) for values in own]
+    related = [pooled(values, parents) for values in units]
+    variance = within + (overall - within) * _MEAN_PRIOR / (related[0] + _MEAN_PRIOR)
+    for (count, total, spread), below in ((related, parents), (units, owners), (own, slice(None))):
+        mean = ((total + _MEAN_PRIOR * mean) / (count + _MEAN_PRIOR))[below]
+        variance = ((spread + _VARIANCE_PRIOR * variance) / (count + _VARIANCE_PRIOR))[below]
+
+    shares = statistics.segments + 0.5
+    log_weights = np.log(shares / pooled(shares, owners)[owners])
+    emissions = Gaussians(_tensor(mean), _tensor(np.maximum(variance, floor)))
+    return dataclasses.replace(bank, emissions=emissions, log_weights=_tensor(log_weights))
+
+
+def resized(
+    bank: Trajectories, segments: np.ndarray, wanted: np.ndarray, random: np.random.Generator
+) -> Trajectories:
+    """Each unit moved toward `wanted` [U] trajectories, at most doubling.
+
+    `segments` [J] is how many each trajectory had. The most used split, and the unused go.
+    """
+    assert isinstance(bank.emissions, Gaussians)
+    first, rows, signs, counts = bank.first.tolist(), [], [], []
+    for unit, most in enumerate(wanted.tolist()):
+        order = first[unit] + np.argsort(-segments[first[unit] : first[unit + 1]], kind="stable")
+        kept = order[: max(1, min(most, (segments[order] >= _LEAST_SEGMENTS).sum()))].tolist()
+        split = kept[: most - len(kept)]
+        rows += kept + split
+        signs += [1] * len(split) + [0] * (len(kept) - len(split)) + [-1] * len(split)
+        counts.append(len(kept) + len(split))
+    # The same direction in every state, since a trajectory is one way of saying the whole unit.
+    directions = random.choice([-_SPLIT, _SPLIT], (len(segments), 1, bank.emissions.shape[2]))
+    moves = _tensor(directions[rows] * np.array(signs)[:, None, None])
+    old = bank.emissions.take(torch.tensor(rows))
+    return dataclasses.replace(
+        bank,
+        emissions=Gaussians(old.means + moves * old.variances.sqrt(), old.variances),
+        counts=torch.tensor(counts),
+        log_weights=bank.log_weights[rows] - _tensor(np.abs(signs) * np.log(2)),
+    )
+
+
+def with_broad_silence(bank: Trajectories) -> Trajectories:
+    """Silence with one more trajectory, wider than any other, for digital silence and clicks."""
+    if not isinstance(bank.emissions, Gaussians):
+        return bank
+    rows = torch.arange(-1, len(bank.log_weights)).clamp(min=0)
+    emissions, log_weights, counts = bank.emissions.take(rows), bank.log_weights[rows], bank.counts
+    emissions.means[0] = bank.emissions.means[: counts[SILENCE]].mean(0)
+    emissions.variances[0], log_weights[0] = bank.emissions.variances.amax((0, 1)).clamp(min=4), -10
+    counts = counts + (torch.arange(bank.units) == SILENCE)
+    return dataclasses.replace(bank, emissions=emissions, counts=counts, log_weights=log_weights)
+
+
+def _tensor(values: np.ndarray) -> torch.Tensor:
+    return torch.tensor(values, dtype=torch.float32)

@@ -1,0 +1,144 @@
+"""Fitting Gaussian units to an alignment. These passes cost far less than aligning does."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from segscore.features.normalising import composed
+from segscore.features.pipeline import spread
+from segscore.kernels.segment_scores import Trajectories
+from segscore.models.adaptation import Adapter
+from segscore.models.assignment import DURATION, START, UNIT, Assigner, Statistics
+from segscore.models.spelling import FILLER
+from segscore.training.alignments import Alignment, Labels
+from segscore.training.checkpoints import Arrays
+from segscore.training.durations import log_normal
+from segscore.training.estimation import estimate, resized
+from segscore.training.shelf import Page
+from segscore.training.trainer import Trainer
+
+_SOFTNESS = 4.0  # frames overlap, so their scores overstate the evidence for one trajectory
+_PAUSE_TRAJECTORIES, _FILLER_TRAJECTORIES = 8, 32
+_PAUSE_EXAMPLES = 50
+_PROJECTION_PAGES = 12
+
+
+def gather(
+    trainer: Trainer,
+    bank: Trajectories,
+    alignment: Alignment,
+    softness: float = _SOFTNESS,
+    observe: Callable[[np.ndarray], np.ndarray] = np.asarray,
+) -> Statistics:
+    """`bank`'s statistics, counted as if each stretch of speech were there once.
+
+    The filler learns from one frame of each segment of speech. For tables, `observe` turns frames
+    into codes.
+    """
+    assigner = Assigner(bank)
+
+    def work(page: Page, labels: Labels) -> Statistics:
+        segments = labels.segments[labels.segments[:, UNIT] != FILLER]
+        segments[:, DURATION] = np.minimum(segments[:, DURATION], bank.longest)
+        single = segments[segments[:, UNIT] > FILLER]
+        single[:, START] += np.arange(len(single)) % single[:, DURATION]
+        single[:, UNIT], single[:, DURATION] = FILLER, 1
+        statistics = assigner.empty()
+        assigner.add(statistics, observe(page.frames), np.concatenate([segments, single]), softness)
+        return statistics
+
+    total = assigner.empty()
+    for statistics in trainer.each(alignment, work):
+        for whole, part in zip(total, statistics, strict=True):
+            whole += part
+    return Statistics(*(part / alignment.copies for part in total))
+
+
+@dataclasses.dataclass(frozen=True)
+class Growth:
+    """A unit has one trajectory for each `examples` segments, and at most `most`."""
+
+    most: int
+    examples: float
+    seed: int = 0
+
+    def wanted(self, segments: np.ndarray) -> np.ndarray:
+        wanted = np.minimum(segments / self.examples, self.most)
+        special = (_PAUSE_TRAJECTORIES, _FILLER_TRAJECTORIES)
+        wanted[: FILLER + 1] = np.minimum(segments[: FILLER + 1] / _PAUSE_EXAMPLES, special)
+        return np.maximum(wanted, 1).astype(np.int64)
+
+
+def fit(
+    trainer: Trainer,
+    bank: Trajectories,
+    alignment: Alignment,
+    parents: np.ndarray | None = None,
+    growth: Growth | None = None,
+    passes: int = 1,
+    durations: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Trajectories:
+    """`passes` of EM. With `growth`, mixtures may double after the first. It is a checkpoint.
+
+    `durations` turns counts [U, D] into log probabilities; by default they are log-normal.
+    """
+    groups = np.arange(bank.units) if parents is None else parents
+
+    def compute() -> Trajectories:
+        fitted = bank
+        for number in range(passes):
+            # Halves that have just been split would share every segment, and never part.
+            statistics = gather(
+                trainer, fitted, alignment, 0 if growth and number == 1 else _SOFTNESS
+            )
+            fitted = estimate(fitted, statistics, groups)
+            if growth and number == 0 and passes > 1:
+                random = np.random.default_rng([growth.seed, len(fitted.log_weights)])
+                wanted = growth.wanted(statistics.durations.sum(1))
+                fitted = resized(fitted, statistics.segments, wanted, random)
+        counts = statistics.durations
+        table = durations(counts) if durations else log_normal(counts, groups, bank.longest)
+        return dataclasses.replace(fitted, durations=torch.tensor(table, dtype=torch.float32))
+
+    return trainer.remember_bank(compute, bank)
+
+
+def reprojected(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:
+    """`alignment` with the projection (MLLT) that suits `bank` best. Fit `bank` again afterwards."""
+
+    def compute() -> Arrays:
+        pages = spread(alignment.pages, _PROJECTION_PAGES)
+        aligned = (
+            (torch.from_numpy(alignment.page(number).frames), alignment.labels(number).segments)
+            for number in pages
+        )
+        return {"map": composed(alignment.projection, Adapter(bank).shared_map(aligned)).numpy()}
+
+    projection = torch.from_numpy(trainer.checkpoints.remember(compute)["map"])
+    return dataclasses.replace(alignment, projection=projection)
+
+
+def adapted(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:
+    """`alignment` with each speaker's frames mapped (fMLLR) toward `bank`."""
+    adapter, store = Adapter(bank), trainer.checkpoints
+    step, plain = store.step(), dataclasses.replace(alignment, speaker_maps=None)
+
+    def maps(number: int) -> Arrays:
+        page, segments = plain.page(number), plain.labels(number).segments
+        edges = page.edges[page.blocks].tolist()
+        found = np.zeros((len(edges) - 1, trainer.size + 1, trainer.size), np.float32)
+        before = alignment.speaker_maps and torch.from_numpy(alignment.speaker_maps(number))
+        for i, (start, end) in enumerate(zip(edges, edges[1:], strict=False)):
+            own = segments[(segments[:, START] >= start) & (segments[:, START] < end)]
+            own[:, START] -= start
+            frames = torch.from_numpy(page.frames[start:end])
+            found[i] = adapter.speaker_map([(frames, own)], None if before is None else before[i])
+        return {"maps": found}
+
+    def remember(number: int) -> None:
+        store.remember(lambda: maps(number), f"{step}-{number}")
+
+    trainer.machine.map(remember, alignment.pages)
+    return dataclasses.replace(alignment, speaker_maps=lambda n: store.read(f"{step}-{n}")["maps"])

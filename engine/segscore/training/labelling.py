@@ -1,0 +1,57 @@
+"""What a model hears when each phone is spoken: the evidence for D'Orta's phonemic sources."""
+
+import numpy as np
+
+from segscore.distance.sources import train_sources
+from segscore.features.pipeline import spread
+from segscore.graphs.compiler import Compiler
+from segscore.models.assignment import DURATION, START, Assigner
+from segscore.models.model import Model
+from segscore.models.sources import PhonemicSources
+from segscore.models.spelling import FILLER
+from segscore.search.parses import phone_string
+from segscore.search.preselection import PHONE_BEAM, PHONE_COST
+from segscore.search.searcher import Searcher, Task
+from segscore.training.alignments import PHONE, Alignment
+from segscore.training.checkpoints import Arrays
+from segscore.training.trainer import Trainer
+
+_PAGES = 12
+
+
+def phonemic_sources(trainer: Trainer, model: Model, alignment: Alignment) -> PhonemicSources:
+    """Sources from `model`'s mistakes on the speech that it aligned.
+
+    Where each phone is one unit, each aligned segment is labelled with its best unit (equation 13).
+    That shows only substitutions, so each utterance is also decoded as a free string of phones. A
+    plain model is the best one to ask: a rich one makes few mistakes on its own training speech.
+    """
+
+    def compute() -> Arrays:
+        searcher, phones = Searcher(model, trainer.machine), np.array(model.phones)
+        loop = Compiler(model.spelling, model.lexicon).phone_loop(PHONE_COST)
+        plain = model.unit_names[FILLER + 1 :] == model.phones
+        assigner, pairs = Assigner(model.acoustics), []
+        for number in spread(alignment.pages, _PAGES):
+            page, labels = alignment.page(number), alignment.labels(number)
+            frames = trainer.machine.upload(page.frames)
+            tasks = [Task(frames[start:end], loop) for start, end in page.spans]
+            cuts = np.searchsorted(labels.phones[:, START], page.edges[1:-1])
+            spoken = [part.tolist() for part in np.split(phones[labels.phones[:, PHONE]], cuts)]
+            known = (
+                set(trainer.transcript(i)) <= model.lexicon.entries.keys() for i in page.utterances
+            )
+            for said, path, whole in zip(
+                spoken, searcher.paths(tasks, PHONE_BEAM), known, strict=False
+            ):
+                if said and path and whole:
+                    pairs.append((said, phone_string(path, loop)))
+            if plain and len(labels.phones):
+                segments = labels.phones[:, : DURATION + 1].copy()
+                segments[:, DURATION] = np.minimum(segments[:, DURATION], model.acoustics.longest)
+                best = assigner.unit_scores(page.frames, segments)[:, FILLER + 1 :].argmax(1)
+                heard = (part.tolist() for part in np.split(phones[best], cuts))
+                pairs += zip(spoken, heard, strict=True)
+        return train_sources(pairs, model.phones).arrays()
+
+    return PhonemicSources.from_arrays(model.phones, trainer.checkpoints.remember(compute))

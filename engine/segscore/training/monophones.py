@@ -1,0 +1,76 @@
+"""One trajectory unit for each phone, from transcripts alone. Every family starts from these."""
+
+import dataclasses
+
+import numpy as np
+import torch
+
+from segscore.features.pipeline import spread
+from segscore.formats.lexicon import Lexicon
+from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.models.model import Model
+from segscore.models.spelling import FILLER, SPECIAL_NAMES, Spelling, chain
+from segscore.settings.training import Training
+from segscore.training.alignments import Alignment
+from segscore.training.durations import LONGEST_PAUSE, enough_frames, log_normal
+from segscore.training.fitting import Growth, fit, gather
+from segscore.training.flat_start import flat_labels
+from segscore.training.labelling import phonemic_sources
+from segscore.training.trainer import Trainer
+
+_PAGES = 18  # about an hour, which is plenty for so small a model
+_FIRST_LONGEST = 64
+_UNKNOWN_PHONES = 4  # the room that the flat start leaves for an unknown word
+
+
+def train_monophones(
+    trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
+) -> tuple[Model, Alignment]:
+    """A model of `phones`, with its phonemic sources, and its alignment of up to an hour."""
+    units = {phone: unit for unit, phone in enumerate(phones, FILLER + 1)}
+    spelling = Spelling.plain((phone, chain([unit], hold=True)) for phone, unit in units.items())
+    bank = _blank(len(phones), trainer.size, settings)
+    names = (*SPECIAL_NAMES, *phones)
+    model = trainer.model("stm", bank, names, spelling, lexicon, settings.duration_weight)
+
+    def units_of(utterance: int) -> list[int]:
+        said = []
+        for word in trainer.transcript(utterance):
+            variants = lexicon.entries.get(word)
+            said += [units[p] for p in variants[0].phones] if variants else [-1] * _UNKNOWN_PHONES
+        return said
+
+    pages = spread(trainer.shelf.originals, _PAGES)
+    alignment = trainer.labelled(
+        lambda page: flat_labels(page, units_of, bank.longest, LONGEST_PAUSE), pages
+    )
+    for done in range(settings.rounds):
+        # Single trajectories first: a mixture would learn the flat start's mistakes.
+        most = min(2 ** max(2 * done + 2 - settings.rounds, 0), 4, settings.trajectories)
+        growth = Growth(most, 2 * settings.examples, settings.seed)
+        bank = fit(trainer, bank, alignment, growth=growth, passes=3 if done else 1)
+        if done == settings.rounds - 1 and not settings.max_duration:
+            counts = gather(trainer, bank, alignment).durations
+            table = log_normal(counts, np.arange(bank.units), enough_frames(counts))
+            bank = dataclasses.replace(bank, durations=torch.tensor(table, dtype=torch.float32))
+        model = dataclasses.replace(model, acoustics=bank)
+        alignment = trainer.align(model, pages)
+    sources = phonemic_sources(trainer, model, alignment)
+    return dataclasses.replace(model, sources=sources), alignment
+
+
+def _blank(phones: int, size: int, settings: Training) -> Trajectories:
+    units, states = phones + FILLER + 1, settings.states
+    speech = torch.arange(units) > FILLER
+    # The paper's ω: a line from the edges to the middle, with a mean of 1.
+    weights = 1 + (settings.edge_weight - 1) * torch.linspace(-1, 1, states).abs()
+    return Trajectories(
+        Gaussians(torch.zeros(units, states, size), torch.ones(units, states, size)),
+        counts=torch.ones(units, dtype=torch.long),
+        log_weights=torch.zeros(units),
+        durations=torch.zeros(units, settings.max_duration or _FIRST_LONGEST),
+        state_weights=torch.where(speech[:, None], weights / weights.mean(), 1),
+        states=torch.where(speech, states, 1),
+        sampling=settings.sampling,
+        reduce=settings.reduce,
+    )

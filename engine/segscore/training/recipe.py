@@ -1,0 +1,111 @@
+"""Training any family: the lexicon before, the family's own recipe, and the finished model."""
+
+import dataclasses
+import logging
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from segscore.errors import InputError
+from segscore.formats.lexicon import Lexicon
+from segscore.formats.utterances import Failure, Utterance
+from segscore.kernels.machine import Machine
+from segscore.models.assignment import DURATION, UNIT
+from segscore.models.model import Model
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.training import Training
+from segscore.training.alignments import PHONE, Alignment
+from segscore.training.estimation import with_broad_silence
+from segscore.training.stm import train_stm
+from segscore.training.trainer import Trainer
+
+# From the words that the transcripts use and all the lexicon's phones, to a model and its
+# alignment of every original page. A recipe that learns its own lexicon leaves that in the model.
+Recipe = Callable[[Trainer, Lexicon, tuple[str, ...], Training], tuple[Model, Alignment]]
+RECIPES: dict[str, Recipe] = {"stm": train_stm}
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Trained:
+    model: Model
+    failures: list[Failure]
+    metrics: dict[str, Any]
+
+
+def train_model(
+    utterances: Sequence[Utterance],
+    lexicon: Lexicon | None,
+    settings: Training,
+    runtime: Runtime,
+    reading: Reading,
+    work: Path,
+    cache: Path | None = None,
+) -> Trained:
+    """A second call with the same `work` folder goes on from where the first one stopped."""
+    if lexicon is None:
+        raise InputError(f"family={settings.family} needs lexicon=FILE; discover learns one")
+    lexicon = lexicon.in_units(settings.units)
+    lexicon = lexicon if settings.stress else lexicon.without_stress()
+    machine = Machine(runtime)
+    with machine.exact():
+        trainer = Trainer(utterances, lexicon, settings, machine, reading, work, cache)
+        heard = Lexicon({w: v for w, v in lexicon.entries.items() if w in trainer.words})
+        unknown = _unknown_words(trainer, heard)
+        kept = heard if settings.vocabulary == "heard" else lexicon
+        model, alignment = RECIPES[settings.family](trainer, heard, kept.phones, settings)
+        if model.lexicon is heard:
+            model = dataclasses.replace(model, lexicon=kept, units=settings.units)
+        trained = finish(trainer, model, alignment)
+    return dataclasses.replace(trained, metrics=trained.metrics | {"unknown_words": unknown})
+
+
+def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
+    """The model as it is shipped, from its alignment of every original page."""
+    units, phones = np.zeros(model.acoustics.units, np.int64), np.zeros(len(model.phones), np.int64)
+    score = frames = 0.0
+    for labels in map(alignment.labels, trainer.shelf.originals):
+        units += np.bincount(labels.segments[:, UNIT], minlength=len(units))
+        phones += np.bincount(labels.phones[:, PHONE], minlength=len(phones))
+        score += labels.scores[np.isfinite(labels.scores)].sum()
+        frames += labels.segments[:, DURATION].sum()
+    failures = trainer.failures(alignment)
+    if not phones.any():
+        example = f". {failures[0].id}: {failures[0].reason}" if failures else ""
+        raise InputError(f"no utterance could be aligned with its transcript{example}")
+    unheard = [phone for phone, count in zip(model.phones, phones, strict=True) if not count]
+    if unheard:
+        message = "%d phones have no examples, so they will match poorly: %s"
+        _log.warning(message, len(unheard), " ".join(unheard[:20]) + " ..." * (len(unheard) > 20))
+    model = dataclasses.replace(
+        model,
+        acoustics=with_broad_silence(model.acoustics),
+        adapted=model.adapted and with_broad_silence(model.adapted),
+        unit_counts=units,
+    )
+    metrics = {
+        "log_likelihood": round(float(score / frames), 4),  # for each frame
+        "audio_seconds": round(trainer.seconds, 2),
+        "units": model.acoustics.units,
+        "trajectories": len(model.acoustics.log_weights),
+        "phones_without_examples": unheard,
+    }
+    return Trained(model, failures, metrics)
+
+
+def _unknown_words(trainer: Trainer, heard: Lexicon) -> int:
+    said = (word for i in range(len(trainer.utterances)) for word in trainer.transcript(i))
+    unknown = Counter(word for word in said if word not in heard.entries)
+    examples = ", ".join(word for word, _ in unknown.most_common(8))
+    if not heard.entries:
+        cause = f"the lexicon has none of their words, such as {examples}"
+        raise InputError(f"the transcripts cannot be used: {cause if unknown else 'all are empty'}")
+    if unknown:
+        message = "%d words are not in the lexicon, so their speech is left out: %s"
+        _log.warning(message, len(unknown), examples)
+    return len(unknown)

@@ -1,0 +1,104 @@
+"""The training corpus as pages of normalised frames on disk, so that memory does not grow with it."""
+
+import itertools
+import json
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from segscore.features.extraction import Extractor
+from segscore.features.normalising import Features, identity
+from segscore.features.pipeline import Block, feature_rounds
+from segscore.formats.utterances import Failure, Utterance
+from segscore.kernels.machine import Machine
+from segscore.training.checkpoints import Arrays, Checkpoints
+
+_PAGE_FRAMES = 20_000
+
+
+class Page(NamedTuple):
+    """Whole speaker blocks, one utterance after another."""
+
+    frames: np.ndarray  # [N, F]
+    loud: np.ndarray  # [N]
+    edges: np.ndarray  # [n+1] utterance i has the frames edges[i] to edges[i+1] - 1
+    utterances: np.ndarray  # [n] each one's place in the corpus
+    blocks: np.ndarray  # [b+1] block i has the utterances blocks[i] to blocks[i+1] - 1
+
+    @property
+    def spans(self) -> list[tuple[int, int]]:
+        """(first frame, one past the last) of each utterance."""
+        return list(itertools.pairwise(self.edges.tolist()))
+
+
+class Shelf:
+    """Pages are numbered from 0. Those of the speech as it was recorded come first."""
+
+    def __init__(
+        self,
+        blocks: Sequence[list[Utterance]],
+        places: dict[str, int],
+        prior: np.ndarray,
+        machine: Machine,
+        store: Checkpoints,
+    ) -> None:
+        self._blocks, self._places, self._prior = blocks, places, prior
+        self._machine, self._store = machine, store
+        self.sizes: list[int] = []  # frames on each page
+        self.originals: list[int] = []
+        self.failures: list[Failure] = []
+
+    @property
+    def pages(self) -> list[int]:
+        return list(range(len(self.sizes)))
+
+    def read(self, number: int) -> Page:
+        arrays = self._store.read(f"page-{number}")
+        return Page(*(arrays[name] for name in Page._fields))
+
+    def add(self, extractor: Extractor, advance: Callable[[int], object]) -> None:
+        """Add the whole corpus through `extractor`. Later calls add perturbed copies."""
+        original, done = not self.sizes, 0
+        fresh: Iterator[Arrays] | None = None
+        while done < len(self._blocks):
+            name = f"page-{len(self.sizes)}"
+            if fresh or (arrays := self._store.find(name)) is None:
+                fresh = fresh or self._extract(self._blocks[done:], extractor)
+                self._store.write(name, arrays := next(fresh))
+            failures = [Failure(*pair) for pair in json.loads(arrays["failures"].tobytes())]
+            done += int(arrays["taken"][0])
+            advance(len(arrays["utterances"]) + len(failures))
+            if original:
+                self.failures += failures
+                self.originals.append(len(self.sizes))
+            self.sizes.append(len(arrays["frames"]))
+
+    def _extract(self, blocks: Sequence[list[Utterance]], extractor: Extractor) -> Iterator[Arrays]:
+        unchanged = identity(self._prior.shape[1])
+        rounds = feature_rounds(blocks, extractor, self._prior, unchanged, self._machine)
+        held: list[Block] = []
+        size = 0
+        for block in itertools.chain.from_iterable(rounds):
+            held.append(block)
+            size += sum(len(item) for item in block if isinstance(item, Features))
+            if size >= _PAGE_FRAMES:
+                yield self._page(held)
+                held, size = [], 0
+        if held:
+            yield self._page(held)
+
+    def _page(self, blocks: list[Block]) -> Arrays:
+        good = [[item for item in block if isinstance(item, Features)] for block in blocks]
+        items = [item for block in good for item in block]
+        failures = [item for block in blocks for item in block if isinstance(item, Failure)]
+        nothing = np.zeros((0, self._prior.shape[1]), np.float32)
+        page = Page(
+            np.concatenate([nothing, *(item.frames().cpu().numpy() for item in items)]),
+            np.concatenate([np.zeros(0, bool), *(item.loud for item in items)]),
+            np.cumsum([0, *map(len, items)]),
+            np.array([self._places[item.utterance.id] for item in items], np.int64),
+            np.cumsum([0, *(len(block) for block in good if block)]),
+        )
+        notes = np.frombuffer(json.dumps(failures).encode(), np.uint8)
+        return page._asdict() | {"taken": np.array([len(blocks)]), "failures": notes}

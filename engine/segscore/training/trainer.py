@@ -1,0 +1,229 @@
+"""What every family's recipe is made of: a corpus on disk, forced alignment, and passes over both."""
+
+import dataclasses
+import functools
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from tqdm import tqdm
+
+from segscore.errors import InputError
+from segscore.features.blocks import speaker_blocks
+from segscore.features.extraction import Extractor
+from segscore.features.normalising import Features, identity, mean_and_variance
+from segscore.features.pipeline import resolve_front_end, spread
+from segscore.formats.lexicon import Lexicon
+from segscore.formats.transcripts import tokenise
+from segscore.formats.utterances import Failure, Utterance
+from segscore.graphs.compiler import Compiler
+from segscore.graphs.words import transcript_graph
+from segscore.kernels.machine import Machine
+from segscore.kernels.segment_scores import Trajectories
+from segscore.models.model import Model
+from segscore.models.spelling import Spelling
+from segscore.models.storage import bank_arrays, bank_from_arrays
+from segscore.search.parses import read_path, segment_table
+from segscore.search.searcher import Searcher, Task
+from segscore.settings.features import FrontEnd
+from segscore.settings.runtime import Reading
+from segscore.training.alignments import Alignment, Labels, rows
+from segscore.training.checkpoints import Arrays, Checkpoints
+from segscore.training.shelf import Page, Shelf
+
+Result = TypeVar("Result")
+_BEAM = 300.0
+_PRIOR_UTTERANCES = 200
+
+_log = logging.getLogger(__name__)
+
+
+class Trainer:
+    """Use it where `machine.exact()` holds. `lexicon` splits transcripts into words."""
+
+    def __init__(
+        self,
+        utterances: Sequence[Utterance],
+        lexicon: Lexicon | None,
+        front_end: FrontEnd,
+        machine: Machine,
+        reading: Reading,
+        work: Path,
+        cache: Path | None = None,
+    ) -> None:
+        self.machine, self.checkpoints = machine, Checkpoints(work)
+        self._reading, self._cache = reading, cache
+        self.utterances = [each for each in utterances if each.text is not None]
+        self._untold = [Failure(u.id, "it has no transcript") for u in utterances if u.text is None]
+        self.front_end = resolve_front_end(front_end, self.utterances, reading)
+        self.words: dict[str, int] = {}  # every word of the transcripts, and its number
+        self._spellings: list[str] = []
+        self._transcripts = [self._numbered(each.text or "", lexicon) for each in self.utterances]
+
+        extractor = Extractor(self.front_end, machine, reading, cache)
+        self.prior = self.checkpoints.remember(lambda: self._prior(extractor))["prior"]
+        places = {utterance.id: i for i, utterance in enumerate(self.utterances)}
+        blocks = speaker_blocks(self.utterances)
+        self.shelf = Shelf(blocks, places, self.prior, machine, self.checkpoints)
+        with self.progress("features", len(self.utterances)) as bar:
+            self.shelf.add(extractor, bar.update)
+
+    def transcript(self, utterance: int) -> list[str]:
+        return [self._spellings[word] for word in self._transcripts[utterance]]
+
+    @property
+    def size(self) -> int:
+        """F, the features of a frame."""
+        return self.prior.shape[1]
+
+    @property
+    def seconds(self) -> float:
+        frames = sum(self.shelf.sizes[page] for page in self.shelf.originals)
+        return frames * self.front_end.shift_ms / 1000
+
+    def perturb(self, speeds: Sequence[float]) -> None:
+        """Shelve copies of the speech at these speeds. Each counts as other speakers."""
+        for speed in speeds:
+            extractor = Extractor(self.front_end, self.machine, self._reading, self._cache, speed)
+            extractor.warns = False
+            with self.progress("perturbing", len(self.utterances)) as bar:
+                self.shelf.add(extractor, bar.update)
+
+    def model(
+        self, family: str, bank: Trajectories, names: Sequence[str], spelling: Spelling,
+        lexicon: Lexicon, duration_weight: float,
+    ) -> Model:  # fmt: skip
+        """A model of these units on this corpus's features, with no projection."""
+        return Model(
+            family=family,
+            front_end=self.front_end,
+            prior=self.prior,
+            projection=identity(self.size),
+            acoustics=bank,
+            duration_weight=duration_weight,
+            unit_names=tuple(names),
+            unit_counts=np.zeros(len(names), np.int64),
+            spelling=spelling,
+            lexicon=lexicon,
+        )
+
+    def labelled(
+        self, label: Callable[[Page], Labels], pages: Sequence[int], space: Alignment | None = None
+    ) -> Alignment:
+        """The alignment that `label` gives each page. Each page is a checkpoint."""
+        step, store = self.checkpoints.step(), self.checkpoints
+
+        def labels(number: int) -> Labels:
+            return Labels(**store.read(f"{step}-{number}"))
+
+        space = space or Alignment(self.shelf, pages, labels, identity(self.size))
+        alignment = dataclasses.replace(space, pages=pages, labels=labels)
+
+        def compute(number: int) -> Arrays:
+            return label(alignment.page(number))._asdict()
+
+        for number in self.progress(f"step {int(step)}", pages=pages):
+            store.remember(functools.partial(compute, number), f"{step}-{number}")
+        return alignment
+
+    def align(
+        self,
+        model: Model,
+        pages: Sequence[int] | None = None,
+        speaker_maps: Callable[[int], np.ndarray] | None = None,
+    ) -> Alignment:
+        """Force-align these pages, by default all. With `speaker_maps`, to the adapted units."""
+        searcher = Searcher(model, self.machine, adapted=speaker_maps is not None)
+        compiler = Compiler(model.spelling, model.lexicon)
+
+        def label(page: Page) -> Labels:
+            frames = self.machine.upload(page.frames)
+            tasks = [
+                Task(frames[start:end], compiler.compile(transcript_graph(self.transcript(i))))
+                for i, (start, end) in zip(page.utterances, page.spans, strict=True)
+            ]
+            return self._labels(model, page, tasks, searcher.paths(tasks, _BEAM))
+
+        pages = self.shelf.pages if pages is None else pages
+        space = Alignment(self.shelf, pages, _unlabelled, model.projection, speaker_maps)
+        return self.labelled(label, pages, space)
+
+    def each(
+        self, alignment: Alignment, work: Callable[[Page, Labels], Result]
+    ) -> Iterator[Result]:
+        """`work` on every page, in threads. Results come in order, so sums of them never vary."""
+        pages, step = alignment.pages, self.machine.threads
+        for first in range(0, len(pages), step):
+            yield from self.machine.map(
+                lambda number: work(alignment.page(number), alignment.labels(number)),
+                pages[first : first + step],
+            )
+
+    def remember_bank(
+        self, compute: Callable[[], Trajectories], like: Trajectories
+    ) -> Trajectories:
+        """A checkpoint for units that have `like`'s sampling and reduction."""
+        arrays = self.checkpoints.remember(lambda: bank_arrays(compute()))
+        return bank_from_arrays(arrays, like.sampling, like.reduce)
+
+    def failures(self, alignment: Alignment) -> list[Failure]:
+        """Every utterance that `alignment`, of all the original pages, could not use."""
+        failures = self._untold + self.shelf.failures
+        for number in self.shelf.originals:
+            lost = self.shelf.read(number).utterances[np.isinf(alignment.labels(number).scores)]
+            cause = "the audio is too short for its transcript"
+            failures += [Failure(self.utterances[i].id, cause) for i in lost]
+        return sorted(failures)
+
+    def progress(self, name: str, total: int | None = None, pages: Any = None) -> tqdm:
+        hidden = None if self.machine.runtime.progress else True  # None: if not a terminal
+        unit = " utterances" if pages is None else " pages"
+        return tqdm(pages, name, total, leave=False, disable=hidden, unit=unit)
+
+    def _numbered(self, text: str, lexicon: Lexicon | None) -> tuple[int, ...]:
+        said = tokenise(text, lexicon)
+        for word in said:
+            if word not in self.words:
+                self.words[word] = len(self._spellings)
+                self._spellings.append(word)
+        return tuple(self.words[word] for word in said)
+
+    def _prior(self, extractor: Extractor) -> Arrays:
+        found = extractor.finish(extractor.start(spread(self.utterances, _PRIOR_UTTERANCES)))
+        good = [item for item in found if isinstance(item, Features)]
+        if not good:
+            first = next(item for item in found if isinstance(item, Failure))
+            raise InputError(f"no utterance can be used. {first.id}: {first.reason}")
+        prior = mean_and_variance(good)
+        if (prior[1] <= 1e-7 * (1 + prior[0] ** 2)).all():
+            raise InputError("the features never change, so there is nothing to learn from them")
+        return {"prior": prior}
+
+    def _labels(self, model: Model, page: Page, tasks: list[Task], paths: list[Any]) -> Labels:
+        numbers = {phone: i for i, phone in enumerate(model.phones)}
+        segments, phones, words, scores = [rows([], 3)], [], [], []
+        for (first, _), task, path in zip(page.spans, tasks, paths, strict=True):
+            scores.append(-np.inf if path is None else path.scores.sum())
+            if path is None:
+                continue
+            segments.append(segment_table(path) + np.array([0, first, 0]))
+            for word, pronunciation, heard, _ in read_path(path, task.graph).words:
+                if not pronunciation:
+                    continue
+                variant = [v.phones for v in model.lexicon.entries[word.symbol]].index(
+                    pronunciation
+                )
+                place = first + word.start, word.end - word.start
+                words.append((self.words[word.symbol], *place, variant))
+                around = [-1, *(numbers[phone.symbol] for phone in heard), -1]
+                for i, (_, start, end, _) in enumerate(heard):
+                    phones.append(
+                        (around[i + 1], first + start, end - start, *around[i : i + 3 : 2])
+                    )
+        return Labels(np.concatenate(segments), rows(phones, 5), rows(words, 4), np.array(scores))
+
+
+def _unlabelled(number: int) -> Labels:
+    raise LookupError(f"page {number} is not aligned yet")
