@@ -10,6 +10,7 @@ from types import ModuleType
 
 from segscore.errors import InputError, suggestion
 from segscore.jobs.keys import Key, keys_of
+from segscore.settings.distances import Clustering, Listing, Measuring
 from segscore.settings.fields import Settings
 from segscore.settings.jobs import (
     Caching,
@@ -107,6 +108,18 @@ _COMMANDS = (
         "model=english corpus=recordings lexicon=cmudict out=aligned",
         (SearchInputs, Aligning, Reading, Caching, Sharding),
         required=("model", "corpus"),
+    ),
+    Command(
+        "distance",
+        "measure how alike every two words sound",
+        "model=english lexicon=cmudict top=20 out=near",
+        (Measuring, Listing, Reading, Sharding),
+    ),
+    Command(
+        "classes",
+        "group the words that sound alike",
+        "distances=near out=classes",
+        (Clustering, Measuring, Reading, Sharding),
     ),
     Command(
         "discover",

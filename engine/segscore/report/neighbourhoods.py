@@ -68,13 +68,13 @@ class Neighbours:
         self.path = path
 
     def nearest(self) -> Iterator[tuple[str, Near]]:
-        for word, edges in itertools.groupby(_edges(self.path), key=lambda edge: edge[0]):
-            yield word, [(gap, other) for _, other, gap in itertools.islice(edges, NEAREST)]
+        for word, near in itertools.groupby(edges(self.path), key=lambda edge: edge[0]):
+            yield word, [(gap, other) for _, other, gap in itertools.islice(near, NEAREST)]
 
     def between(self, rows: list[str], columns: list[str]) -> np.ndarray:
         row_of, column_of = ({word: i for i, word in enumerate(axis)} for axis in (rows, columns))
         cells = np.where(np.equal.outer(rows, columns), 0.0, np.nan)
-        for word, other, gap in _edges(self.path):
+        for word, other, gap in edges(self.path):
             if word in row_of and other in column_of:
                 cells[row_of[word], column_of[other]] = gap
         return cells
@@ -84,7 +84,7 @@ class Tree:
     """Two words are as far apart as the longest edge on the path between them."""
 
     def __init__(self, path: Path) -> None:
-        self.edges = sorted(_edges(path), key=lambda edge: edge[2])
+        self.edges = sorted(edges(path), key=lambda edge: edge[2])
 
     def nearest(self) -> Iterator[tuple[str, Near]]:
         near: dict[str, Near] = defaultdict(list)
@@ -115,7 +115,7 @@ class Tree:
         return cells[np.ix_([index[word] for word in rows], [index[word] for word in columns])]
 
 
-def _edges(path: Path) -> Iterator[tuple[str, str, float]]:
+def edges(path: Path) -> Iterator[tuple[str, str, float]]:
     for number, row in table_rows(path, ("word", "distance")):
         word, other = list(row.values())[:2]
         try:

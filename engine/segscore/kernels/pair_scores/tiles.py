@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 import torch
 
-from segscore.kernels.backends import load_backend, pick_device, thread_count, thread_map
+from segscore.kernels.backends import load_backend, pick_device, thread_count, thread_map, upload
 from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, EditWeights, Words
 from segscore.settings.runtime import Runtime
 
@@ -21,8 +21,8 @@ class PairTable:
     `form` is what an entry holds:
 
     - `score`: Z(query, target);
-    - `distance`: |Z(query, query) - Z(query, target)| if `summed`, else |Z(query, target)|, the
-      least over the words' strings, and exactly 0 if they share one;
+    - `cost`: |Z(query, target)|, the least over the words' strings, and 0 if they share one;
+    - `distance`: the same, but of Z(query, query) - Z(query, target) if `summed`;
     - `symmetric`: the mean of that distance in both directions, the same to the last bit in each.
 
     An entry does not depend on which rows are asked for together, or on the number of threads.
@@ -35,7 +35,7 @@ class PairTable:
         weights: EditWeights,
         *,
         summed: bool,
-        form: Literal["score", "distance", "symmetric"],
+        form: Literal["score", "cost", "distance", "symmetric"],
         runtime: Runtime,
     ) -> None:
         self.shape = len(queries), len(targets)
@@ -104,7 +104,7 @@ class PairTable:
 
     def _anchor(self, words: Words) -> Words:
         """`words` as the side that distances are measured from."""
-        if self._form == "score" or not self._summed:
+        if self._form in ("score", "cost") or not self._summed:
             return words
         from segscore.kernels.pair_scores.numba_logs import self_scores
 
@@ -146,7 +146,7 @@ def nearest_keys(
     backend = backend or load_backend(__package__, "auto", device)
     unfilled = np.tile(NO_NEIGHBOUR + np.arange(count)[::-1], (len(row_groups), 1))
     keys, own, other = (
-        torch.as_tensor(np.asarray(array, np.int64), device=device)
+        upload(np.asarray(array, np.int64), device)
         for array in (unfilled, row_groups, column_groups)
     )
     first = 0

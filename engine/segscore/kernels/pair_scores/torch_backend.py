@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from segscore.kernels.backends import upload
 from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, EditWeights, Words
 
 TILE = (256, 4096)
@@ -20,7 +21,7 @@ class Targets:
         self, words: Words, weights: EditWeights, summed: bool, device: torch.device
     ) -> None:
         self._words, self._summed, self._device = words, summed, device
-        self._weights = [torch.as_tensor(array, device=device) for array in weights.arrays]
+        self._weights = [upload(array, device) for array in weights.arrays]
 
     def score(self, queries: Words, absolute: bool, out: Tensor) -> None:
         """Fill `out` [queries, targets] with the least, over each pair of words' strings, of
@@ -43,7 +44,7 @@ class Targets:
     def _take(self, words: Words, strings: np.ndarray, width: int) -> list[Tensor]:
         fields = words.lengths, words.identity, words.reference, words.owners
         arrays = words.padded(strings, width).astype(np.int64), *(x[strings] for x in fields)
-        return [torch.as_tensor(array, device=self._device) for array in arrays]
+        return [upload(array, self._device) for array in arrays]
 
     def _recurse(self, spoken: Tensor, n: Tensor, heard: Tensor, m: Tensor) -> Tensor:
         """F[n, m] for `spoken` [R, 1, N] and `heard` [C, M], an anti-diagonal i + j at a time."""

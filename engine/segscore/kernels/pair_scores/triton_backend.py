@@ -7,7 +7,7 @@ write of the results and, for queries longer than a band, the edge between two b
 """
 
 # Triton evaluates the annotations of a kernel, so only its constants have them.
-# mypy: allow-untyped-defs, allow-incomplete-defs
+# mypy: allow-untyped-defs, allow-incomplete-defs, disable-error-code="assignment"
 
 import math
 
@@ -17,7 +17,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from segscore.kernels.backends import launching
+from segscore.kernels.backends import launching, upload
 from segscore.kernels.pair_scores import torch_backend
 from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, RATIO_START, EditWeights, Words
 
@@ -91,7 +91,7 @@ class Targets:
         return [self._send(field[strings]) for field in fields]
 
     def _send(self, array: np.ndarray) -> Tensor:
-        return torch.as_tensor(array, device=self._device)
+        return upload(array, self._device)
 
 
 @triton.jit

@@ -1,0 +1,113 @@
+"""Distances from pronunciations alone: D'Orta's equations 9 to 11, and edit distance."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from segscore.errors import InputError
+from segscore.formats.costs import GAP, Costs
+from segscore.formats.lexicon import Lexicon
+from segscore.kernels.pair_scores.operands import EditWeights, Words
+from segscore.kernels.pair_scores.tiles import PairTable
+from segscore.models.sources import PhonemicSources
+from segscore.settings.runtime import Runtime
+
+logger = logging.getLogger(__name__)
+
+_MOST_SYMBOLS = 10_000  # their table of weights is 400 MB
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """Words, and the weights that compare them.
+
+    If `summed`, the weights are log probabilities and d(k, j) = |Z(k, k) - Z(k, j)| (equation 11).
+    If not, they are negated costs and d is the cost of the best alignment. Either way two words are
+    as near as their nearest pronunciations, and at 0 if they share one.
+    """
+
+    symbols: tuple[str, ...]
+    weights: EditWeights
+    summed: bool
+    words: Words
+    queries: Words | None = None  # the rows, if they are not `words`
+
+    def table(self, symmetric: bool, runtime: Runtime) -> PairTable:
+        return PairTable(
+            self.words if self.queries is None else self.queries,
+            self.words,
+            self.weights,
+            summed=self.summed,
+            form="symmetric" if symmetric else "distance",
+            runtime=runtime,
+        )
+
+
+def phonemic_measure(
+    sources: PhonemicSources, lexicon: Lexicon, queries: Lexicon | None = None
+) -> Measure:
+    """Every phone of the lexicons must have a source."""
+    symbols, index = _symbols(lexicon, queries), {s: i for i, s in enumerate(sources.symbols)}
+    used = np.array([index[symbol] for symbol in symbols])
+    tables = sources.substitution[np.ix_(used, used)], sources.deletion[used]
+    weights = EditWeights(*map(np.log, (*tables, sources.insertion[used])))
+    return Measure(symbols, weights, True, *_packed(symbols, lexicon, queries))
+
+
+def edit_measure(costs: Costs | None, lexicon: Lexicon, queries: Lexicon | None = None) -> Measure:
+    """An edit that `costs` leaves out costs 1."""
+    symbols = _symbols(lexicon, queries)
+    table = 1 - np.eye(len(symbols) + 1, dtype=np.float32)  # the last row and column are gaps
+    if costs:
+        index = _matched(costs, symbols) | {GAP: len(symbols)}
+        for (spoken, heard), cost in costs.edits.items():
+            if spoken in index and heard in index:
+                table[index[spoken], index[heard]] = cost
+    weights = EditWeights(-table[:-1, :-1], -table[:-1, -1], -table[-1, :-1])
+    return Measure(symbols, weights, False, *_packed(symbols, lexicon, queries))
+
+
+def ignores_stress(costs: Costs, lexicon: Lexicon) -> bool:
+    """Whether the table names phones that the lexicon has only with stress marks."""
+    named = {symbol.lower() for symbol in costs.symbols}
+    plain, marked = (
+        len(named & {phone.lower() for phone in form.phones})
+        for form in (lexicon.without_stress(), lexicon)
+    )
+    return plain > marked
+
+
+def _matched(costs: Costs, symbols: Sequence[str]) -> dict[str, int]:
+    """The number of each of the table's phones that the words use."""
+    index, named = {symbol: i for i, symbol in enumerate(symbols)}, costs.symbols
+    if named and not named & set(index):  # the table may be in the other case
+        index = {symbol.swapcase(): i for symbol, i in index.items()}
+    if not named & set(index):
+        cause = f"the table names none of the lexicon's phones, such as {' '.join(symbols[:8])}"
+        raise InputError(cause, costs.path)
+    if unused := sorted(named - set(index)):
+        logger.warning("%s: no word has the phones %s", costs.path, " ".join(unused[:20]))
+    if unnamed := [symbols[i] for symbol, i in index.items() if symbol not in named]:
+        logger.info("%s: every edit of %s costs 1", costs.path, " ".join(unnamed[:60]))
+    return index
+
+
+def _symbols(lexicon: Lexicon, queries: Lexicon | None) -> tuple[str, ...]:
+    symbols = sorted({*lexicon.phones, *(queries.phones if queries else ())})
+    if len(symbols) > _MOST_SYMBOLS:
+        cause = f"the lexicon has {len(symbols)} different phones, and the most is {_MOST_SYMBOLS}"
+        raise InputError(f"{cause}. Are there spaces between the phones of a word?")
+    return tuple(symbols)
+
+
+def _packed(symbols: Sequence[str], *lexicons: Lexicon | None) -> list[Words]:
+    identities: dict[tuple[str, ...], int] = {}
+    return [
+        Words.pack(
+            ([v.phones for v in ways] for ways in each.entries.values()), symbols, identities
+        )
+        for each in lexicons
+        if each is not None
+    ]

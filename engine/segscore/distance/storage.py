@@ -1,0 +1,70 @@
+"""`measure.safetensors`: what a distance run measured, so that it can be taken further later."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import safetensors.numpy
+
+from segscore.distance.measures import Measure
+from segscore.errors import InputError
+from segscore.formats.lexicon_lines import MAX_PHONES
+from segscore.kernels.pair_scores.operands import EditWeights, Words
+
+FORMAT_VERSION = 1
+MEASURE = "measure.safetensors"
+_WEIGHTS = ("substitution", "deletion", "insertion")
+_WORDS = {"symbols": np.int32, "starts": np.int64, "firsts": np.int64, "identity": np.int32}
+
+
+class Saved(NamedTuple):
+    method: str
+    measure: Measure  # of the words in `words.txt`, without any queries
+
+
+def save_measure(folder: Path, method: str, measure: Measure) -> None:
+    arrays = dict(zip(_WEIGHTS, measure.weights.arrays, strict=True))
+    arrays |= {name: getattr(measure.words, name) for name in _WORDS}
+    header = {
+        "format_version": FORMAT_VERSION,
+        "method": method,
+        "summed": measure.summed,
+        "symbols": measure.symbols,
+    }
+    # One entry, since safetensors writes several in no fixed order.
+    (folder / MEASURE).write_bytes(safetensors.numpy.save(arrays, {"segscore": json.dumps(header)}))
+
+
+def load_measure(folder: Path) -> Saved:
+    path = folder / MEASURE
+    try:
+        with safetensors.safe_open(path, "np") as file:
+            header = json.loads(file.metadata()["segscore"])
+            if (version := header["format_version"]) > FORMAT_VERSION:
+                cause = f"the run has format version {version}, but this segscore reads up to"
+                raise InputError(f"{cause} {FORMAT_VERSION}. Upgrade segscore.", path)
+            weights = EditWeights(*map(file.get_tensor, _WEIGHTS))
+            arrays = {n: np.array(file.get_tensor(n), kind).ravel() for n, kind in _WORDS.items()}
+        words = Words(**arrays, reference=np.zeros(len(arrays["identity"])))
+        measure = Measure(tuple(map(str, header["symbols"])), weights, header["summed"], words)
+        return Saved(header["method"], _checked(measure))
+    except (OSError, ValueError, LookupError, TypeError, safetensors.SafetensorError) as error:
+        if isinstance(error, InputError) and error.path:
+            raise
+        raise InputError(f"the file is damaged: {error}", path) from None
+
+
+def _checked(measure: Measure) -> Measure:
+    """The kernels check no bounds, so every index is checked here."""
+    words, size = measure.words, len(measure.symbols)
+    if measure.weights.substitution.shape != (size, size) or not isinstance(measure.summed, bool):
+        raise ValueError("its weights do not fit its phones")
+    for bounds, end in (words.starts, len(words.symbols)), (words.firsts, len(words.starts) - 1):
+        if bounds[0] != 0 or bounds[-1] != end or (bounds[1:] <= bounds[:-1]).any():
+            raise ValueError("its pronunciations overlap")
+    if len(words.identity) != len(words.lengths) or words.lengths.max() > 8 * MAX_PHONES:
+        raise ValueError("its pronunciations do not fit its words")
+    if words.symbols.min() < 0 or words.symbols.max() >= size:
+        raise ValueError("a pronunciation has a phone that does not exist")
+    return measure

@@ -1,0 +1,64 @@
+"""Opening the folder of a finished `distance` run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from segscore.distance.matrix_files import map_matrix
+from segscore.distance.storage import MEASURE, Saved, load_measure
+from segscore.errors import InputError
+from segscore.jobs.config import PathLike
+from segscore.jobs.runs import Run
+from segscore.report.neighbourhoods import edges
+from segscore.report.run_files import word_list
+
+WORDS, QUERIES, MATRIX, NEIGHBOURS = "words.txt", "queries.txt", "matrix.npy", "neighbours.tsv"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Distances:
+    """The distances from each of `queries`, as spoken, to each of `words`, as heard."""
+
+    folder: Path
+    words: list[str]
+    queries: list[str]  # the same as `words`, unless the run had other rows
+    _saved: Saved | None = None
+    _run: object = field(default=None)  # a temporary folder lasts as long as its run
+
+    def __repr__(self) -> str:
+        return f"Distances({len(self.queries)} by {len(self.words)} words)"
+
+    def matrix(self) -> np.ndarray:
+        """[queries, words] float32, mapped from the disk and read-only."""
+        if (self.folder / NEIGHBOURS).exists():
+            raise InputError("the run had top=, so it has neighbours and no matrix", self.folder)
+        matrix = map_matrix(self.folder / MATRIX)
+        if matrix.shape != (len(self.queries), len(self.words)):
+            cause = f"a {matrix.shape} matrix does not fit {len(self.queries)} by {len(self.words)}"
+            raise InputError(f"{cause} words", self.folder / MATRIX)
+        return matrix
+
+    def neighbours(self) -> Iterator[tuple[str, str, float]]:
+        """Each (word, neighbour, distance), a word's nearest first, read as it is asked for."""
+        if not (self.folder / NEIGHBOURS).exists():
+            raise InputError("the run had no top=, so it has a matrix", self.folder)
+        return (edge for edge in edges(self.folder / NEIGHBOURS) if self)  # holds on to the run
+
+
+def load_distances(run: Run | PathLike) -> Distances:
+    """A `distance` run, or any folder with `words.txt` and a `matrix.npy` of its own making."""
+    folder = run.out if isinstance(run, Run) else Path(run)
+    if not folder.is_dir():
+        raise InputError("expected the folder of a distance run; this is no folder", folder)
+    unfinished = (folder / "config.yaml").exists() and not (folder / "metrics.json").exists()
+    if unfinished or not (folder / WORDS).exists():
+        cause = "the job has not finished" if unfinished else f"it has no {WORDS}"
+        raise InputError(f"not a distance run: {cause}", folder)
+    words = word_list(folder / WORDS)
+    queries = word_list(folder / QUERIES) if (folder / QUERIES).exists() else words
+    saved = load_measure(folder) if (folder / MEASURE).exists() else None
+    if not words or (saved and len(saved.measure.words) != len(words)):
+        raise InputError("the list is not the one that the run wrote", folder / WORDS)
+    return Distances(folder, words, queries, saved, run)

@@ -1,0 +1,154 @@
+"""What `distance` and `classes` share: their keys, opened into words and a way to compare them."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from segscore.distance.measures import Measure, edit_measure, ignores_stress, phonemic_measure
+from segscore.errors import InputError
+from segscore.formats.corpus import read_corpus
+from segscore.formats.costs import Costs, read_costs
+from segscore.formats.lexicon import Lexicon
+from segscore.formats.text import excerpt, read_lines
+from segscore.formats.utterances import Utterance
+from segscore.jobs import inputs
+from segscore.jobs.config import Config
+from segscore.models.model import Model
+from segscore.models.storage import model_hash
+from segscore.settings.distances import Measuring
+from segscore.settings.runtime import Reading, Runtime
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Vocabulary:
+    """With method=acoustic, `measure` serves only to average the models of classes."""
+
+    method: str
+    lexicon: Lexicon
+    queries: Lexicon | None
+    missing: inputs.Missing
+    measure: Measure
+    model: Model | None
+    utterances: list[Utterance]
+
+    def digests(self, config: Config) -> dict[str, str]:
+        found = {}
+        for key, lexicon, words in (
+            ("lexicon", self.lexicon, self.measure.words),
+            ("queries", self.queries, self.measure.queries),
+        ):
+            if lexicon and words:
+                names = ascii((list(lexicon.entries), self.missing, self.measure.symbols)).encode()
+                found[key] = _digest([names, words.symbols, words.starts, words.firsts])
+        if self.method == "edit":
+            found["costs"] = _digest(self.measure.weights.arrays)
+        elif self.model:
+            found["model"] = model_hash(self.model)
+        if self.utterances:
+            reading = config.pick(Reading)
+            found["corpus"] = inputs.corpus_digest(self.utterances, reading, config["threads"])
+        return found
+
+
+def open_vocabulary(config: Config) -> Vocabulary:
+    settings, reading = config.pick(Measuring), config.pick(Reading)
+    inputs.require_runtime(config.pick(Runtime))
+    method, given_queries = _method(config, settings), config.values.get("queries")
+    model = inputs.open_model(config["model"]) if settings.model else None
+    costs = None
+    if settings.costs and method == "edit":
+        costs = read_costs(settings.costs, reading.encoding)
+    if model and method == "phonemic" and not model.sources:
+        raise InputError("this model has no phonemic sources: use method=edit or method=acoustic")
+    if model:
+        lexicon, missing = inputs.fit_lexicon(model, config["lexicon"], reading)
+        form: Callable[[Lexicon], Lexicon] = lambda words: words  # noqa: E731
+    else:
+        lexicon, missing = inputs.open_lexicon(config["lexicon"], reading), {}
+        form = _form(settings, costs, lexicon)
+        lexicon = form(lexicon)
+    queries = None
+    if given_queries is not None:
+        queries = _word_list(given_queries, lexicon, missing, model, reading)
+        if queries is None and model:
+            queries, lacking = inputs.fit_lexicon(model, given_queries, reading)
+            missing = missing | lacking
+        elif queries is None:
+            queries = form(inputs.open_lexicon(given_queries, reading))
+    if not lexicon.entries or (queries and not queries.entries):
+        raise InputError("the lexicon has no words")
+    if model and model.sources and method != "edit":
+        measure = phonemic_measure(model.sources, lexicon, queries)
+    else:
+        measure = edit_measure(costs, lexicon, queries)
+    utterances = read_corpus(config["corpus"], reading) if method == "acoustic" else []
+    return Vocabulary(method, lexicon, queries, missing, measure, model, utterances)
+
+
+def _method(config: Config, settings: Measuring) -> str:
+    """The method that the keys mean. A sweep of methods gives every point all the inputs."""
+    usual = "phonemic" if settings.model and not settings.costs else "edit"
+    method = settings.method or ("acoustic" if settings.corpus else usual)
+    if not settings.model and not settings.lexicon:
+        example = f"segscore {config.name} {config.command.example}"
+        raise InputError(f"{config.name} needs model= or lexicon=. For example: {example}")
+    if method != "edit" and not settings.model:
+        raise InputError(f"method={method} needs model=: a folder from train, or english")
+    if method == "acoustic" and not settings.corpus:
+        raise InputError("method=acoustic needs corpus=: recordings of single words")
+    if method == "acoustic" and config.values.get("queries"):
+        raise InputError("method=acoustic takes no queries=: its rows are the recorded words")
+    for key, user in ("corpus", "acoustic"), ("costs", "edit"):
+        if config[key] and method != user:
+            logger.warning("%s is not used: it is for method=%s", key, user)
+    return method
+
+
+def _form(settings: Measuring, costs: Costs | None, given: Lexicon) -> Callable[[Lexicon], Lexicon]:
+    """How lexicons are put into phones when no model decides it."""
+    plain = not settings.stress or (costs and ignores_stress(costs, given.in_units(settings.units)))
+
+    def convert(lexicon: Lexicon) -> Lexicon:
+        lexicon = lexicon.in_units(settings.units)
+        return lexicon.without_stress() if plain else lexicon
+
+    return convert
+
+
+def _word_list(
+    path: Path | Lexicon,
+    lexicon: Lexicon,
+    missing: inputs.Missing,
+    model: Model | None,
+    reading: Reading,
+) -> Lexicon | None:
+    """The words of a file with one on each line, as `lexicon` or the model says them."""
+    if isinstance(path, Lexicon) or not path.is_absolute():  # loaded, or cmudict
+        return None
+    lines = [(n, text) for n, text in read_lines(path, reading.encoding) if text[:2] != "# "]
+    if not lines or any(len(text.split()) > 1 for _, text in lines):
+        return None
+    entries, unusable = {}, Lexicon(dict.fromkeys(missing, ()))
+    for line, text in lines:
+        for known in lexicon, *([model.lexicon] if model else []):
+            if word := known.find(text):
+                entries[word] = known.entries[word]
+                break
+        else:
+            if not unusable.find(text):  # those are listed already
+                cause = f"the lexicon lacks {excerpt(text)}: give every query its phones"
+                raise InputError(cause, path, line)
+    return Lexicon(entries)
+
+
+def _digest(parts: Iterable[bytes | np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part if isinstance(part, bytes) else part.tobytes())
+    return digest.hexdigest()
