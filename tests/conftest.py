@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+import segscore
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
 
@@ -54,3 +56,17 @@ def gpu(request, tf32):
     if not torch.cuda.is_available():
         request.getfixturevalue("gpus")
     return torch.device("cuda", torch.cuda.device_count() - 1)
+
+
+@pytest.fixture(scope="session")
+def demo():
+    """The bundled synthetic corpus: train, test, lexicon.txt, commands.gram and commands.arpa."""
+    return Path(segscore.__file__).parent / "bundled" / "demo"
+
+
+@pytest.fixture(scope="session")
+def demo_model(demo, tmp_path_factory):
+    """The folder of a model of the synthetic corpus, with contexts and adapted units."""
+    out = tmp_path_factory.mktemp("demo") / "model"
+    segscore.train(demo / "train", demo / "lexicon.txt", out=out, rounds=4, perturb=0)
+    return out
