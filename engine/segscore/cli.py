@@ -12,7 +12,7 @@ from typing import NoReturn
 from segscore.jobs.arguments import Arguments, parse_arguments
 from segscore.jobs.config import Config, configure
 from segscore.jobs.help import command_help, overview
-from segscore.jobs.messages import REFUSED, explain, log_to_stderr
+from segscore.jobs.messages import REFUSED, explain, logging_to_stderr
 from segscore.jobs.resources import pool_variables
 from segscore.jobs.runs import Run
 
@@ -35,9 +35,9 @@ def main() -> NoReturn:
     os._exit(status)
 
 
+@logging_to_stderr()
 def run(argv: Sequence[str]) -> int:
     """Do what the words after `segscore` say, and return the exit status."""
-    log_to_stderr()
     try:
         return _dispatch(argv)
     except BrokenPipeError:  # `segscore ... | head`

@@ -1,10 +1,12 @@
 """What the user reads when something goes wrong: one line for each foreseeable cause."""
 
+import contextlib
 import errno
-import importlib.metadata
 import logging
 import sys
 import traceback
+from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 
 from segscore.errors import InputError
@@ -43,6 +45,8 @@ def _while_importing(package: str, error: BaseException) -> bool:
 
 
 def _torchaudio_mismatch(error: BaseException) -> str:
+    import importlib.metadata
+
     def installed(package: str) -> str:
         try:
             return f"{package} {importlib.metadata.version(package)}"
@@ -58,14 +62,31 @@ def _torchaudio_mismatch(error: BaseException) -> str:
 
 
 class _Handler(logging.Handler):
+    """Gives a warning once, although every point of a sweep reads the same inputs."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._recent: deque[str] = deque(maxlen=64)
+
     def emit(self, record: logging.LogRecord) -> None:
-        kind = "warning: " if record.levelno >= logging.WARNING else ""
+        message = record.getMessage()
+        if record.levelno >= logging.WARNING:
+            if (message := f"warning: {message}") in self._recent:
+                return
+            self._recent.append(message)
         clear = "\r\x1b[K" if sys.stderr.isatty() else ""  # a progress bar may hold the line
-        print(f"{clear}segscore: {kind}{record.getMessage()}", file=sys.stderr)
+        print(f"{clear}segscore: {message}", file=sys.stderr)
 
 
-def log_to_stderr() -> None:
-    logger = logging.getLogger("segscore")
-    if not any(isinstance(handler, _Handler) for handler in logger.handlers):
-        logger.addHandler(_Handler())
-        logger.setLevel(logging.INFO)
+@contextlib.contextmanager
+def logging_to_stderr() -> Iterator[None]:
+    logger, handler = logging.getLogger("segscore"), _Handler()
+    level = logger.level
+    if not any(isinstance(other, _Handler) for other in logger.handlers):
+        logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)

@@ -21,7 +21,7 @@ from segscore.jobs.composition import resolved
 from segscore.jobs.config import Config, configure
 from segscore.jobs.folders import write_atomically
 from segscore.jobs.keys import spell
-from segscore.jobs.messages import explain, log_to_stderr
+from segscore.jobs.messages import explain, logging_to_stderr
 from segscore.jobs.resources import divide
 from segscore.jobs.runs import Metrics
 from segscore.settings.jobs import Ranking
@@ -56,8 +56,8 @@ class Point:
     workers: int  # points that the launcher runs at once on one machine
     oversubscribe: bool  # the user chose that number
 
+    @logging_to_stderr()
     def __call__(self, composed: DictConfig) -> float:
-        log_to_stderr()
         hydra = HydraConfig.get()
         outcome = Outcome(hydra.job.num, {})
         try:

@@ -41,5 +41,5 @@ class Run:
     def failures(self) -> dict[str, str]:
         """The reason for each utterance that was left out, by id."""
         lines = (self.out / "failed.tsv").read_text("utf-8").splitlines()[1:]
-        rows = (map(plain_cell, line.split("\t")) for line in lines)
-        return {name: reason for name, reason in rows}
+        rows = (line.split("\t") for line in lines)
+        return {plain_cell(name): plain_cell(reason) for name, reason in rows}

@@ -15,6 +15,7 @@ from typing import Any, Protocol, TypeVar
 
 from segscore.errors import InputError
 from segscore.jobs.journal import append_pieces
+from segscore.jobs.messages import logging_to_stderr
 from segscore.jobs.resources import bounded_threads, divide, pool_variables
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
@@ -41,7 +42,7 @@ class Shard:
     def __call__(self, runtime: Runtime) -> InputError | OSError | None:
         """In a process of its own. Returns an error that running again would not mend."""
         try:
-            with bounded_threads(runtime.threads):
+            with logging_to_stderr(), bounded_threads(runtime.threads):
                 for _ in self.run(dataclasses.replace(runtime, progress=False)):
                     pass
         except (InputError, OSError) as error:
@@ -132,12 +133,9 @@ def _exit_with_parent() -> None:
 
 
 def _serve() -> None:
-    from segscore.jobs.messages import log_to_stderr
-
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C for all
     answer = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    log_to_stderr()
     try:
         task = pickle.load(sys.stdin.buffer)
     except (EOFError, pickle.UnpicklingError):

@@ -47,6 +47,7 @@ class Slurm:
             if job.job_id not in queued:
                 del self._jobs[index]
                 ended[index] = f"Slurm job {job.job_id}, log in {job.paths.stderr}"
+                _relay_warnings(job.stderr() or "")
                 if error := _answer(job):
                     raise error
         return ended
@@ -92,6 +93,13 @@ def _queued(jobs: list[Any]) -> set[str]:
     if answer.returncode:  # a busy controller: ask again later
         return {job.job_id for job in jobs}
     return set(answer.stdout.split())
+
+
+def _relay_warnings(log: str) -> None:
+    """A task's log is deleted with the job's other scratch files."""
+    for line in log.splitlines():
+        if line.startswith(prefix := "segscore: warning: "):
+            logger.warning("%s", line.removeprefix(prefix))
 
 
 def _answer(job: Any) -> BaseException | None:
