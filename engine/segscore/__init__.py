@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from segscore.jobs.demo import demo
     from segscore.jobs.discover import discover
     from segscore.jobs.report import make_report
-    from segscore.jobs.runs import Run
+    from segscore.jobs.running.runs import Run
     from segscore.jobs.train import train
     from segscore.kernels.pair_scores import EditWeights, pair_scores
     from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories, segment_scores
@@ -34,7 +34,7 @@ _HOMES = {
     "jobs.demo": ("demo",),
     "jobs.discover": ("discover",),
     "jobs.report": ("make_report",),
-    "jobs.runs": ("Run",),
+    "jobs.running.runs": ("Run",),
     "jobs.train": ("train",),
     "kernels.pair_scores": ("EditWeights", "pair_scores"),
     "kernels.segment_scores": ("Gaussians", "Tables", "Trajectories", "segment_scores"),

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from segscore import cli
 from segscore.errors import InputError
-from segscore.jobs.arguments import quoted, split_choices
-from segscore.jobs.commands import COMMANDS, Command
-from segscore.jobs.config import configure
+from segscore.jobs.options.arguments import quoted, split_choices
+from segscore.jobs.options.commands import COMMANDS, Command
+from segscore.jobs.options.config import configure
 from segscore.settings.fields import Settings, setting
 from segscore.settings.search import Decoding
 
@@ -43,7 +43,7 @@ def resolved(capsys, *words):
 
 def test_help_imports_nothing_heavy():
     code = (
-        "import sys; from segscore import cli; from segscore.jobs.commands import COMMANDS\n"
+        "import sys; from segscore import cli; from segscore.jobs.options.commands import COMMANDS\n"
         "for name in ('help', *COMMANDS): assert not cli.run([name, '--help'])\n"
         "assert not {'torch', 'numba', 'numpy', 'hydra', 'omegaconf'} & sys.modules.keys()"
     )

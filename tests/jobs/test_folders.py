@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from segscore.errors import InputError
-from segscore.jobs.config import configure
-from segscore.jobs.folders import run_in_folder
+from segscore.jobs.options.config import configure
+from segscore.jobs.running.folders import run_in_folder
 
 
 def job(out, content="x", compute=None, stem=None, **settings):

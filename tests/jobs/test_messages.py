@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from segscore.jobs.messages import explain
+from segscore.jobs.running.messages import explain
 
 
 def test_a_full_disk_and_ctrl_c_say_how_to_go_on():

@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from segscore.errors import InputError
-from segscore.jobs import slurm
-from segscore.jobs.journal import Journals, append_pieces
-from segscore.jobs.pieces import compute_pieces
-from segscore.jobs.resources import divide
-from segscore.jobs.shards import ShardError
+from segscore.jobs.running import slurm
+from segscore.jobs.running.journal import Journals, append_pieces
+from segscore.jobs.running.pieces import compute_pieces
+from segscore.jobs.running.resources import divide
+from segscore.jobs.running.shards import ShardError
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 

@@ -1,1 +1,1 @@
-"""One file for each command, and what they share: keys, run folders, pieces, shards, sweeps."""
+"""One file for each command. They use `steps`, which use `running`, which uses `options`."""

@@ -8,13 +8,13 @@ from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.names import safe_names
 from segscore.formats.utterances import Utterance
-from segscore.jobs import inputs, listings
-from segscore.jobs.config import Config, PathLike, Setting, configure
-from segscore.jobs.folders import Folder, run_in_folder
-from segscore.jobs.records import Record
-from segscore.jobs.runs import Metrics, Run
-from segscore.jobs.searching import RESULTS, Findings, Search, searched, speed_line
-from segscore.jobs.timings import ctm_text, write_recording_textgrid
+from segscore.jobs.options.config import Config, PathLike, Setting, configure
+from segscore.jobs.running.folders import Folder, run_in_folder
+from segscore.jobs.running.records import Record
+from segscore.jobs.running.runs import Metrics, Run
+from segscore.jobs.steps import inputs, listings
+from segscore.jobs.steps.searching import RESULTS, Findings, Search, searched, speed_line
+from segscore.jobs.steps.timings import ctm_text, write_recording_textgrid
 from segscore.models.model import Model
 from segscore.models.storage import model_hash
 from segscore.search.aligning import Aligner

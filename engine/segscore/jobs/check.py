@@ -5,11 +5,11 @@ from collections import Counter
 
 from segscore.errors import InputError
 from segscore.formats.lexicon import Lexicon
-from segscore.jobs.config import Config, PathLike, Setting, configure
-from segscore.jobs.folders import Folder, run_in_folder
-from segscore.jobs.listings import write_tsv
-from segscore.jobs.problems import SEVERITIES, Problem, find_problems
-from segscore.jobs.runs import Metrics, Run
+from segscore.jobs.options.config import Config, PathLike, Setting, configure
+from segscore.jobs.running.folders import Folder, run_in_folder
+from segscore.jobs.running.runs import Metrics, Run
+from segscore.jobs.steps.listings import write_tsv
+from segscore.jobs.steps.problems import SEVERITIES, Problem, find_problems
 from segscore.models.model import Model
 
 _TABLE = "problems.tsv"

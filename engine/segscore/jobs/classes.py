@@ -17,12 +17,13 @@ from segscore.distance.storage import MEASURE
 from segscore.distance.trees import Tree, spanning_tree
 from segscore.errors import InputError
 from segscore.formats.lexicon import Lexicon
-from segscore.jobs import inputs
-from segscore.jobs.config import Config, PathLike, Setting, configure
-from segscore.jobs.distance_rows import Division, Rows, nearest_outside
-from segscore.jobs.distance_runs import MATRIX, QUERIES, WORDS, load_distances
-from segscore.jobs.folders import Folder, run_in_folder
-from segscore.jobs.listings import (
+from segscore.jobs.options.config import Config, PathLike, Setting, configure
+from segscore.jobs.running.folders import Folder, run_in_folder
+from segscore.jobs.running.runs import Metrics, Run
+from segscore.jobs.steps import inputs
+from segscore.jobs.steps.distance_rows import Division, Rows, nearest_outside
+from segscore.jobs.steps.distance_runs import MATRIX, QUERIES, WORDS, load_distances
+from segscore.jobs.steps.listings import (
     FAILED,
     UNUSABLE,
     create,
@@ -30,9 +31,8 @@ from segscore.jobs.listings import (
     write_tsv,
     write_unusable,
 )
-from segscore.jobs.measuring import open_vocabulary
-from segscore.jobs.recordings import score_recordings
-from segscore.jobs.runs import Metrics, Run
+from segscore.jobs.steps.measuring import open_vocabulary
+from segscore.jobs.steps.recordings import score_recordings
 from segscore.models.model import Model
 from segscore.settings.distances import Clustering, Measuring
 from segscore.settings.jobs import Sharding

@@ -7,15 +7,15 @@ from segscore.errors import InputError
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, fold
 from segscore.formats.utterances import Utterance
-from segscore.jobs import inputs
-from segscore.jobs.accuracy import BEST_N, Accuracy, accuracy_lines
-from segscore.jobs.config import Config, PathLike, Setting, configure
-from segscore.jobs.folders import Folder, run_in_folder
-from segscore.jobs.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
-from segscore.jobs.records import Record, to_record
-from segscore.jobs.runs import Metrics, Run
-from segscore.jobs.searching import RESULTS, Search, searched, speed_line
-from segscore.jobs.timings import ctm_text
+from segscore.jobs.options.config import Config, PathLike, Setting, configure
+from segscore.jobs.running.folders import Folder, run_in_folder
+from segscore.jobs.running.records import Record, to_record
+from segscore.jobs.running.runs import Metrics, Run
+from segscore.jobs.steps import inputs
+from segscore.jobs.steps.accuracy import BEST_N, Accuracy, accuracy_lines
+from segscore.jobs.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
+from segscore.jobs.steps.searching import RESULTS, Search, searched, speed_line
+from segscore.jobs.steps.timings import ctm_text
 from segscore.models.model import Model
 from segscore.models.storage import model_hash
 from segscore.search.decoding import Decoder

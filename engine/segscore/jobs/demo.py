@@ -5,9 +5,9 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from segscore.jobs.config import Config, PathLike, Setting, configure
-from segscore.jobs.folders import Folder, run_in_folder
-from segscore.jobs.runs import Metrics, Run
+from segscore.jobs.options.config import Config, PathLike, Setting, configure
+from segscore.jobs.running.folders import Folder, run_in_folder
+from segscore.jobs.running.runs import Metrics, Run
 from segscore.settings.runtime import Runtime
 
 logger = logging.getLogger(__name__)

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from segscore.discovery import discover_model
 from segscore.formats.corpus import read_corpus
-from segscore.jobs import inputs, learning
-from segscore.jobs.config import Config, PathLike, Setting, configure
-from segscore.jobs.runs import Run
+from segscore.jobs.options.config import Config, PathLike, Setting, configure
+from segscore.jobs.running.runs import Run
+from segscore.jobs.steps import inputs, learning
 from segscore.models.model import Model
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime

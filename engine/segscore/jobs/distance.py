@@ -5,14 +5,14 @@ import time
 
 from segscore.distance.storage import FORMAT_VERSION, MEASURE, save_measure
 from segscore.formats.lexicon import Lexicon
-from segscore.jobs.config import Config, PathLike, Setting, configure
-from segscore.jobs.distance_rows import Division, Rows, write_matrix, write_neighbours
-from segscore.jobs.distance_runs import MATRIX, NEIGHBOURS, QUERIES, WORDS
-from segscore.jobs.folders import Folder, run_in_folder
-from segscore.jobs.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
-from segscore.jobs.measuring import open_vocabulary
-from segscore.jobs.recordings import score_recordings
-from segscore.jobs.runs import Metrics, Run
+from segscore.jobs.options.config import Config, PathLike, Setting, configure
+from segscore.jobs.running.folders import Folder, run_in_folder
+from segscore.jobs.running.runs import Metrics, Run
+from segscore.jobs.steps.distance_rows import Division, Rows, write_matrix, write_neighbours
+from segscore.jobs.steps.distance_runs import MATRIX, NEIGHBOURS, QUERIES, WORDS
+from segscore.jobs.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
+from segscore.jobs.steps.measuring import open_vocabulary
+from segscore.jobs.steps.recordings import score_recordings
 from segscore.models.model import Model
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime

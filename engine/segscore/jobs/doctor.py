@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import torch
 
-from segscore.jobs.config import Config, PathLike, Setting, configure
-from segscore.jobs.folders import Folder, run_in_folder
-from segscore.jobs.messages import REFUSED, explain
-from segscore.jobs.runs import Metrics, Run
+from segscore.jobs.options.config import Config, PathLike, Setting, configure
+from segscore.jobs.running.folders import Folder, run_in_folder
+from segscore.jobs.running.messages import REFUSED, explain
+from segscore.jobs.running.runs import Metrics, Run
 from segscore.kernels.backends import full_precision, pick_backend, pick_device, thread_count
 from segscore.settings.features import FrontEnd
 from segscore.settings.runtime import Runtime

@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 
 from segscore.errors import InputError
-from segscore.jobs.config import Config, PathLike, Setting, configure
-from segscore.jobs.folders import Folder, run_in_folder
-from segscore.jobs.runs import Metrics, Run
+from segscore.jobs.options.config import Config, PathLike, Setting, configure
+from segscore.jobs.running.folders import Folder, run_in_folder
+from segscore.jobs.running.runs import Metrics, Run
 from segscore.report.page import write_report
 from segscore.settings.runtime import Reading
 

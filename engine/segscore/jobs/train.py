@@ -4,9 +4,9 @@ from pathlib import Path
 
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon
-from segscore.jobs import inputs, learning
-from segscore.jobs.config import Config, PathLike, Setting, configure
-from segscore.jobs.runs import Run
+from segscore.jobs.options.config import Config, PathLike, Setting, configure
+from segscore.jobs.running.runs import Run
+from segscore.jobs.steps import inputs, learning
 from segscore.models.model import Model
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training

@@ -9,8 +9,8 @@ import numpy as np
 from segscore.distance.matrix_files import map_matrix
 from segscore.distance.storage import MEASURE, Saved, load_measure
 from segscore.errors import InputError
-from segscore.jobs.config import PathLike
-from segscore.jobs.runs import Run
+from segscore.jobs.options.config import PathLike
+from segscore.jobs.running.runs import Run
 from segscore.report.neighbourhoods import edges
 from segscore.report.run_files import word_list
 

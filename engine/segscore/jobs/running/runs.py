@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from segscore.formats.tables import plain_cell
-from segscore.jobs.records import to_result
+from segscore.jobs.running.records import to_result
 from segscore.search.results import Result
 
 Metrics = dict[str, Any]

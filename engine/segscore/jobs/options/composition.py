@@ -16,8 +16,8 @@ from yaml import YAMLError
 
 from segscore.errors import InputError, suggestion
 from segscore.formats.text import read_text
-from segscore.jobs.arguments import Arguments, quoted, split_choices
-from segscore.jobs.commands import Command
+from segscore.jobs.options.arguments import Arguments, quoted, split_choices
+from segscore.jobs.options.commands import Command
 
 PRIMARY = "job"
 _PACKAGE = "segscore.configs"

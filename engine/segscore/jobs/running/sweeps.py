@@ -17,14 +17,14 @@ from omegaconf import DictConfig
 
 from segscore.errors import InputError, suggestion
 from segscore.formats.tables import safe_cell
-from segscore.jobs.arguments import Arguments, quoted
-from segscore.jobs.commands import CIRCUMSTANCES, Command
-from segscore.jobs.composition import PRIMARY, hydra_session
-from segscore.jobs.config import Config
-from segscore.jobs.folders import Folder, run_in_folder
-from segscore.jobs.messages import REFUSED, explain
-from segscore.jobs.points import Outcome, Point, criterion, loss
-from segscore.jobs.runs import Metrics, Run
+from segscore.jobs.options.arguments import Arguments, quoted
+from segscore.jobs.options.commands import CIRCUMSTANCES, Command
+from segscore.jobs.options.composition import PRIMARY, hydra_session
+from segscore.jobs.options.config import Config
+from segscore.jobs.running.folders import Folder, run_in_folder
+from segscore.jobs.running.messages import REFUSED, explain
+from segscore.jobs.running.points import Outcome, Point, criterion, loss
+from segscore.jobs.running.runs import Metrics, Run
 from segscore.settings.jobs import Ranking
 
 logger = logging.getLogger(__name__)

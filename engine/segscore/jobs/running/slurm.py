@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from segscore.errors import InputError
-from segscore.jobs.shards import Shard
+from segscore.jobs.running.shards import Shard
 from segscore.settings.runtime import Runtime
 
 logger = logging.getLogger(__name__)

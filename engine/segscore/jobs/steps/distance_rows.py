@@ -17,7 +17,7 @@ from segscore.distance.matrix_files import MatrixRows, StoredTable, create_matri
 from segscore.distance.measures import Measure
 from segscore.errors import InputError
 from segscore.formats.tables import safe_cell
-from segscore.jobs.pieces import compute_pieces
+from segscore.jobs.running.pieces import compute_pieces
 from segscore.kernels.pair_scores.operands import split_keys
 from segscore.kernels.pair_scores.tiles import PairTable
 from segscore.settings.jobs import Sharding

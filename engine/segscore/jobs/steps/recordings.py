@@ -14,14 +14,14 @@ from segscore.errors import InputError
 from segscore.features.blocks import speaker_blocks
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Failure, Utterance
-from segscore.jobs.config import Config
-from segscore.jobs.distance_rows import require_space
-from segscore.jobs.folders import Folder
-from segscore.jobs.inputs import examples
-from segscore.jobs.listings import write_failures
-from segscore.jobs.measuring import Vocabulary
-from segscore.jobs.pieces import compute_pieces
-from segscore.jobs.runs import Metrics
+from segscore.jobs.options.config import Config
+from segscore.jobs.running.folders import Folder
+from segscore.jobs.running.pieces import compute_pieces
+from segscore.jobs.running.runs import Metrics
+from segscore.jobs.steps.distance_rows import require_space
+from segscore.jobs.steps.inputs import examples
+from segscore.jobs.steps.listings import write_failures
+from segscore.jobs.steps.measuring import Vocabulary
 from segscore.models.model import Model
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime

@@ -15,8 +15,8 @@ from segscore.formats.costs import Costs, read_costs
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.text import excerpt, read_lines
 from segscore.formats.utterances import Utterance
-from segscore.jobs import inputs
-from segscore.jobs.config import Config
+from segscore.jobs.options.config import Config
+from segscore.jobs.steps import inputs
 from segscore.models.model import Model
 from segscore.models.storage import model_hash
 from segscore.settings.distances import Measuring

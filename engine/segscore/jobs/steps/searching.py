@@ -14,13 +14,13 @@ from segscore.features.blocks import speaker_blocks
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Failure, Utterance
-from segscore.jobs.config import Config
-from segscore.jobs.folders import Folder
-from segscore.jobs.listings import write_failures
-from segscore.jobs.pieces import compute_pieces
-from segscore.jobs.records import Record, to_record
-from segscore.jobs.runs import Metrics
-from segscore.jobs.timings import Recording
+from segscore.jobs.options.config import Config
+from segscore.jobs.running.folders import Folder
+from segscore.jobs.running.pieces import compute_pieces
+from segscore.jobs.running.records import Record, to_record
+from segscore.jobs.running.runs import Metrics
+from segscore.jobs.steps.listings import write_failures
+from segscore.jobs.steps.timings import Recording
 from segscore.search.results import Result
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime

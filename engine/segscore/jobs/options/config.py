@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from segscore.jobs.commands import CIRCUMSTANCES, COMMANDS, Command, find_command
+from segscore.jobs.options.commands import CIRCUMSTANCES, COMMANDS, Command, find_command
 from segscore.settings.fields import Settings
 
 Group = TypeVar("Group", bound=Settings)

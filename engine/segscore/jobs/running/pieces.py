@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from segscore.jobs.journal import Journals
-from segscore.jobs.shards import Shard, ShardError, Worker, open_cluster
+from segscore.jobs.running.journal import Journals
+from segscore.jobs.running.shards import Shard, ShardError, Worker, open_cluster
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 

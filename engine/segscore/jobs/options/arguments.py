@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from segscore.errors import InputError, suggestion
-from segscore.jobs.commands import Command, find_command
-from segscore.jobs.keys import Key, spell
+from segscore.jobs.options.commands import Command, find_command
+from segscore.jobs.options.keys import Key, spell
 
 _FLAGS = {
     "-m": "multirun",

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from segscore.errors import InputError
-from segscore.jobs.journal import append_pieces
-from segscore.jobs.messages import logging_to_stderr
-from segscore.jobs.resources import bounded_threads, divide, pool_variables
+from segscore.jobs.running.journal import append_pieces
+from segscore.jobs.running.messages import logging_to_stderr
+from segscore.jobs.running.resources import bounded_threads, divide, pool_variables
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 
@@ -64,7 +64,7 @@ class Cluster(Protocol):
 
 def open_cluster(sharding: Sharding, runtime: Runtime, shards: int, work: Path) -> Cluster:
     if sharding.cluster == "slurm":
-        from segscore.jobs.slurm import Slurm
+        from segscore.jobs.running.slurm import Slurm
 
         return Slurm(sharding.sbatch, runtime, work)
     return _Processes(divide(runtime, shards))

@@ -29,9 +29,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from segscore.errors import InputError
-from segscore.jobs.config import Config
-from segscore.jobs.resources import bounded_threads
-from segscore.jobs.runs import Metrics, Run
+from segscore.jobs.options.config import Config
+from segscore.jobs.running.resources import bounded_threads
+from segscore.jobs.running.runs import Metrics, Run
 
 logger = logging.getLogger(__name__)
 

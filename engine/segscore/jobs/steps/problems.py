@@ -15,9 +15,9 @@ from segscore.formats.matrices import read_features
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Utterance
 from segscore.graphs.words import WordGraph
-from segscore.jobs import inputs
-from segscore.jobs.config import Config
-from segscore.jobs.runs import Metrics
+from segscore.jobs.options.config import Config
+from segscore.jobs.running.runs import Metrics
+from segscore.jobs.steps import inputs
 from segscore.kernels.backends import thread_map
 from segscore.models.model import Model
 from segscore.settings.features import FrontEnd

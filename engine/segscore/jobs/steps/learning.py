@@ -15,12 +15,12 @@ from segscore.errors import InputError
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Failure, Utterance
-from segscore.jobs import decode, inputs
-from segscore.jobs.commands import COMMANDS
-from segscore.jobs.config import Config, configure
-from segscore.jobs.folders import Folder, fingerprint, run_in_folder, write_atomically
-from segscore.jobs.listings import FAILED, failure_lines, write_failures
-from segscore.jobs.runs import Metrics, Run
+from segscore.jobs.options.commands import COMMANDS
+from segscore.jobs.options.config import Config, configure
+from segscore.jobs.running.folders import Folder, fingerprint, run_in_folder, write_atomically
+from segscore.jobs.running.runs import Metrics, Run
+from segscore.jobs.steps import inputs
+from segscore.jobs.steps.listings import FAILED, failure_lines, write_failures
 from segscore.models.model import Model
 from segscore.models.storage import load_model, save_model
 from segscore.settings.fields import Settings
@@ -31,6 +31,7 @@ from segscore.training.recipe import Trained
 logger = logging.getLogger(__name__)
 
 _OUTPUTS = ("model.json", "model.safetensors", FAILED, "test")
+_DECODE = COMMANDS["decode"]
 
 
 def run_learning(
@@ -114,12 +115,12 @@ def _read_test(config: Config) -> Callable[[], dict[str, str]]:
 
 def _tested(metrics: Metrics, model: Model, config: Config, folder: Folder) -> Metrics:
     """`metrics`, with those of decoding `test` into `out/test`."""
-    decoding = {key.group for key in COMMANDS["decode"].keys.values()}
+    decoding = {key.group for key in _DECODE.keys.values()}
     keys = [key for key in config.command.keys.values() if key.group in decoding]
     values = {key.field: config[key.name] for key in keys}
     values |= {"model": model, "corpus": config["test"], "lexicon": config["test_lexicon"]}
     try:
-        tested = decode.run(configure("decode", **values | {"out": folder.path / "test"}))
+        tested = _DECODE.module().run(configure("decode", **values | {"out": folder.path / "test"}))
     except InputError as error:  # the model is worth keeping all the same
         return metrics | {"error": f"the test was refused: {error}", "status": 2}
     figures = {name: value for name, value in tested.metrics.items() if name not in metrics}
@@ -146,5 +147,7 @@ def summary(metrics: Metrics) -> str:
         *failure_lines(metrics | {"unusable_words": 0}),
     ]
     if "test" in metrics:
-        lines += [f"test: {line}" for line in decode.summary(metrics["test"]).splitlines()]
+        lines += [
+            f"test: {line}" for line in _DECODE.module().summary(metrics["test"]).splitlines()
+        ]
     return "\n".join([*lines, metrics["error"]] if "error" in metrics else lines)

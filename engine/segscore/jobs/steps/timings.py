@@ -5,7 +5,7 @@ from pathlib import Path
 from segscore.formats.ctm import ctm_lines
 from segscore.formats.textgrid import write_textgrid
 from segscore.formats.utterances import Utterance
-from segscore.jobs.records import Record
+from segscore.jobs.running.records import Record
 
 Recording = list[tuple[Utterance, Record]]  # its utterances that did not fail, in order of time
 _Span = tuple[str, float, float, float, float | None]

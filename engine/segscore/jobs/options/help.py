@@ -2,8 +2,8 @@
 
 import itertools
 
-from segscore.jobs.commands import COMMANDS, Command
-from segscore.jobs.keys import spell
+from segscore.jobs.options.commands import COMMANDS, Command
+from segscore.jobs.options.keys import spell
 
 _OPTIONS = """\
 options:

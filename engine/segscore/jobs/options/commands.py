@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 
 from segscore.errors import InputError, suggestion
-from segscore.jobs.keys import Key, keys_of
+from segscore.jobs.options.keys import Key, keys_of
 from segscore.settings.distances import Clustering, Listing, Measuring
 from segscore.settings.fields import Settings
 from segscore.settings.jobs import (

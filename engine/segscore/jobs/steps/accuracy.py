@@ -5,8 +5,8 @@ from collections import Counter
 
 from segscore.graphs.senses import sense_parser
 from segscore.graphs.words import WordGraph
-from segscore.jobs.records import Record
-from segscore.jobs.runs import Metrics
+from segscore.jobs.running.records import Record
+from segscore.jobs.running.runs import Metrics
 from segscore.search.error_rates import ErrorRates
 
 BEST_N = 10

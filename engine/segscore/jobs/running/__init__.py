@@ -1,0 +1,1 @@
+"""How any job runs: its folder, pieces that resume, shards and sweeps."""

@@ -1,0 +1,1 @@
+"""Steps that commands are made of: opening inputs, searching, measuring, writing tables."""
