@@ -31,18 +31,18 @@ _FINALS = {
 _VELAR = "a e ai ei ao ou an en ang eng ong u ua uo uai ui uan un uang"
 _PALATAL = "i ia ie iao iu ian in iang ing iong u ue uan un"
 _DENTAL = "a e i ai ei ao ou an en ang eng ong u uo ui uan un"
-_LATERAL = "a e ai ei ao ou an ang eng ong i ia ie iao iu ian in iang ing u uo uan un v ve"
+_LATERAL = "a e ai ei ao ou an en ang eng ong i ia ie iao iu ian in iang ing u uo uan un v ve"
 _WRITTEN = {
     "": "a o e ê er ai ei ao ou an en ang eng",
     "y": "i a o e ao ou an in ang ing ong u ue uan un",
-    "w": "u a o ai ei an en ang eng",
-    "b": "a o ai ei ao an en ang eng i ie iao ian in iang ing u",
+    "w": "u a o ai ei an en ang eng ong",
+    "b": "a o ai ei ao an en ang eng ong i ie iao ian in iang ing u",
     "p": "a o ai ei ao ou an en ang eng i ie iao ian in ing u",
     "m": "a o e ai ei ao ou an en ang eng i ie iao iu ian in ing u",
     "f": "a o ei ou an en ang eng iao u",
-    "d": "a e ai ei ao ou an en ang eng ong i ia ie iao iu ian ing u uo ui uan un",
+    "d": "a e ai ei ao ou an en ang eng ong i ia ie iao iu ian in ing u uo ui uan un",
     "t": "a e ai ei ao ou an ang eng ong i ie iao ian ing u uo ui uan un",
-    "n": _LATERAL + " en",
+    "n": _LATERAL,
     "l": _LATERAL + " o",
     "r": "e i ao ou an en ang eng ong u ua uo ui uan un",
     **dict.fromkeys(("g", "k", "h"), _VELAR),
@@ -68,7 +68,9 @@ def _syllable_units(initial: str, final: str) -> tuple[str, ...]:
         final = "v" + final[1:]
     elif initial == "y" and final[0] != "i":
         final = "i" + final
-    elif (initial == "w" and final != "u") or (initial in ("b", "p", "m", "f") and final == "o"):
+    elif initial + final in ("bo", "po", "mo", "fo") or (
+        initial == "w" and final not in ("u", "ong")
+    ):
         final = "u" + final
     units = _FINALS[{"iu": "iou", "ui": "uei", "un": "uen"}.get(final, final)].split()
     if final == "i" and initial in ("z", "c", "s"):
@@ -98,7 +100,6 @@ def _syllables() -> dict[str, tuple[str, ...]]:
 
 
 _SYLLABLES = _syllables()
-UNITS = tuple(sorted({unit for units in _SYLLABLES.values() for unit in units}))
 
 
 @functools.lru_cache(maxsize=1 << 16)

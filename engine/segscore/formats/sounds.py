@@ -22,6 +22,7 @@ from segscore.formats.utterances import Utterance
 from segscore.settings.runtime import Reading
 
 MAX_PIPE_BYTES = 8 << 30
+_MAX_OGG_PAGE = 65_307
 _NONBLOCK = getattr(os, "O_NONBLOCK", 0)
 _UNKNOWN_SIZE = 0x7FFF0000  # streaming writers put this or more where the size belongs
 
@@ -90,6 +91,8 @@ def open_sound(utterance: Utterance, reading: Reading, *, whole: bool = False) -
         size_at = _false_wav_size(file, size, name) if head.startswith(b"RIFF") else None
         if head.startswith(b"NIST_1A"):
             _check_sphere(head, size, name)
+        elif head.startswith(b"OggS"):
+            _check_ogg(file, size, name)
         file.seek(0)
         try:
             if size_at is not None:
@@ -167,6 +170,16 @@ def _check_sphere(head: bytes, size: int, name: str) -> None:
     if 0 <= size - 1024 < claimed:
         share = 100 * (size - 1024) // claimed
         _log.warning("%s: truncated: it holds %d%% of its audio", name, share)
+
+
+def _check_ogg(file: io.FileIO, size: int, name: str) -> None:
+    """Ogg stores no length, but flags its last page, whose header gives that page's size."""
+    file.seek(max(size - _MAX_OGG_PAGE, 0))
+    tail = file.read(_MAX_OGG_PAGE)
+    page = tail[max(tail.rfind(b"OggS\0"), 0) :]
+    whole = len(page) >= 27 and len(page) >= 27 + page[26] + sum(page[27 : 27 + page[26]])
+    if not (whole and page[5] & 4):
+        _log.warning("%s: truncated: the stream stops before its last page", name)
 
 
 class _Resized(io.RawIOBase):

@@ -39,7 +39,7 @@ def read_sphinx(
     utterances = []
     first_lines: dict[str, int] = {}
     for index, (line, (key, item)) in enumerate(listed):
-        name = as_id(names[index] if short else key)
+        name = as_id(names[index] if short else key) or f"line-{line}"
         if name in first_lines:
             cause = f"duplicate id {excerpt(name)}, first on line {first_lines[name]}"
             report(InputError(cause, fileids, line), problems)

@@ -14,7 +14,7 @@ Row = tuple[int, list[str]]
 _QUOTED = re.compile(r'"(?:[^"]|"")*+"')
 _NUMBER = re.compile(r"[+-]?(?:\d++[.,]?\d*+|[.,]\d++)(?:[eE][+-]?\d++)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_FORMULA = re.compile(r"'*[=+\-@]")
+_FORMULA = re.compile(r"""'*[=+\-@"]""")  # a leading quote is eaten on import, exposing the rest
 
 
 def read_table(path: StrPath, encoding: str | None = None) -> list[Row]:
@@ -54,15 +54,12 @@ def safe_cell(value: object) -> str:
     if not isinstance(value, str):
         return "" if value is None else str(value)
     text = re.sub(r"[\x00-\x1f\x85\u2028\u2029]+", " ", value).strip()
-    # A leading quote would be eaten on import, exposing whatever follows it.
-    risky = text.startswith('"') or (_FORMULA.match(text) and not _NUMBER.fullmatch(text))
-    return "'" + text if risky else text
+    return "'" + text if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
 
 def plain_cell(cell: str) -> str:
     """The text that `safe_cell` was given, for reading such a table back."""
-    guarded = cell.startswith("'") and (cell.startswith("'\"") or _FORMULA.match(cell))
-    return cell[1:] if guarded else cell
+    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
 
 
 def _delimiter(text: str) -> str | None:
@@ -95,7 +92,8 @@ def _has_only_decimal_commas(line: str) -> bool:
 def _quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARS))
     # Strict parsing is what notices an unclosed quote, but it also refuses `"a" ,b`.
-    text = re.sub(f'" ++(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE)
+    if '" ' in text:
+        text = re.sub(f"(?<![^\\n{re.escape(delimiter)}]) *+({_QUOTED.pattern}) *+", r"\1", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
     rows, number = [], 1
     try:

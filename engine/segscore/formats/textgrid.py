@@ -61,12 +61,7 @@ def read_textgrid(path: StrPath, encoding: str | None = None) -> list[Tier]:
 def write_textgrid(
     path: StrPath, duration: float, tiers: Mapping[str, Iterable[Sequence[Any]]]
 ) -> None:
-    """Write an interval tier of `(symbol, start, duration, ...)` spans for each name, in UTF-8."""
-    Path(path).write_text(textgrid_text(duration, tiers), encoding="utf-8", newline="\n")
-
-
-def textgrid_text(duration: float, tiers: Mapping[str, Iterable[Sequence[Any]]]) -> str:
-    """What `write_textgrid` writes.
+    """Write an interval tier of `(symbol, start, duration, ...)` spans for each name, in UTF-8.
 
     Praat needs intervals that tile the tier and drops one without length. So gaps become empty
     intervals, a span of no length gets a microsecond, and an overlap goes to the earlier span.
@@ -87,7 +82,8 @@ def textgrid_text(duration: float, tiers: Mapping[str, Iterable[Sequence[Any]]])
             body += [f"    xmax = {_seconds(end)}", f"    text = {_quoted(symbol)}"]
         lines += [f"    item [{number}]:", *(f"        {line}" for line in body)]
     # Praat ends these lines with a space, and some other readers have come to rely on it.
-    return "".join(line + (" \n" if " = " in line else "\n") for line in lines)
+    text = "".join(line + (" \n" if " = " in line else "\n") for line in lines)
+    Path(path).write_text(text, encoding="utf-8", newline="\n")
 
 
 def _in_ticks(spans: Iterable[Sequence[Any]]) -> list[tuple[str, int, int]]:
