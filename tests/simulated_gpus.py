@@ -47,7 +47,7 @@ class Gpus:
     """What the code under test has done so far."""
 
     def __init__(self, capacity):
-        self.capacity, self.used, self.refusals = capacity, 0, 0
+        self.capacity, self.used, self.peak, self.refusals = capacity, 0, 0, 0
         self.touched = set()  # devices that would have a context, which costs their owner memory
         self.waits = collections.Counter()  # for the queue to empty, by the function that asked
         self.pageable = collections.Counter()  # uploads that wait too, likewise
@@ -86,6 +86,7 @@ class Gpus:
     def _count(self, size):
         with self._lock:
             self.used += size
+            self.peak = max(self.peak, self.used)
 
     def memory_info(self, device="cuda"):
         self.touched.add(self.resolve(device))
@@ -118,6 +119,8 @@ class _Rules(TorchFunctionMode):
             return pinned
         if name in ("_parse_to", "device", "_has_compatible_shallow_copy_type", "__set__"):
             return function(*args, **options)
+        if options.pop("pin_memory", False):
+            self.gpus.touched.add(self.gpus.current())
         place = self._check(name, args, options)
         if options.get("device") is not None:
             wanted, options["device"] = self.gpus.resolve(options["device"]), HOST

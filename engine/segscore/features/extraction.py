@@ -81,7 +81,7 @@ class Extractor:
         return items
 
     def _read(self, utterance: Utterance) -> Any:
-        """A `_Wave`, a `Failure`, or a call that gives the `Features`."""
+        """A `_Wave`, `Features`, a `Failure`, or the utterance if it is long. It uses no GPU."""
         try:
             if utterance.has_features != (self._spectra is None):
                 kinds = ["audio", "ready-made features"][:: -1 if self._spectra is None else 1]
@@ -94,8 +94,8 @@ class Extractor:
             if self._cache and content and (held := self._cache.get(content)):
                 duration, rate = held["about"]
                 self._check_bandwidth(utterance, int(rate))
-                raw = self._machine.upload(held["raw"])
-                return self._features(utterance, raw, held["energy"], float(duration))
+                raw = torch.from_numpy(held["raw"])
+                return self._features(utterance, raw, held["raw"], held["energy"], float(duration))
             blocks = audio_blocks(utterance, self._reading, _PIECE_SECONDS)
             (samples, rate), *more = itertools.islice(blocks, 2)
             self._check_bandwidth(utterance, rate)
@@ -122,17 +122,19 @@ class Extractor:
             return [self._long(item) if isinstance(item, Utterance) else item for item in batch]
         done: list[Features | Failure] = []
         parts = self._extract([wave.samples for wave in batch], batch[0].rate)
-        for wave, (raw, energy) in zip(batch, parts, strict=True):
+        for wave, (raw, copy, energy) in zip(batch, parts, strict=True):
             duration = len(wave.samples) / wave.rate
             if self._cache and wave.content:
                 about = np.array([duration, wave.rate])
-                arrays = {"raw": raw.cpu().numpy(), "energy": energy, "about": about}
+                arrays = {"raw": copy, "energy": energy, "about": about}
                 self._cache.put(wave.content, arrays)
-            done.append(self._features(wave.utterance, raw, energy, duration))
+            done.append(self._features(wave.utterance, raw, copy, energy, duration))
         return done
 
-    def _extract(self, waves: list[np.ndarray], rate: int) -> list[tuple[Tensor, np.ndarray]]:
-        """Each wave's features on the device, and its log energy on the host."""
+    def _extract(
+        self, waves: list[np.ndarray], rate: int
+    ) -> list[tuple[Tensor, np.ndarray, np.ndarray]]:
+        """Each wave's features on the device; their copy and the log energy on the host."""
         assert self._spectra
         padded = np.zeros((len(waves), max(map(len, waves))), np.float32)
         for row, samples in zip(padded, waves, strict=True):
@@ -140,37 +142,42 @@ class Extractor:
         counts = [self._spectra.frame_count(len(samples), rate) for samples in waves]
         static, energy = self._spectra(self._machine.upload(padded), rate)
         raw = with_deltas(static, self._machine.upload(np.array(counts)), self.front.deltas or 0)
-        energies = energy.cpu().numpy()
-        return [(raw[b, :count], energies[b, :count]) for b, count in enumerate(counts)]
+        copies, energies = raw.cpu().numpy(), energy.cpu().numpy()
+        return [(raw[b, :n], copies[b, :n], energies[b, :n]) for b, n in enumerate(counts)]
 
     def _ready_made(self, utterance: Utterance, static: np.ndarray) -> Features:
         if static.shape[1] != self.front.cepstra:
             cause = f"these features have {static.shape[1]} columns, not {self.front.cepstra}"
             raise InputError(cause, utterance.source)
-        on_device = map(self._machine.upload, (np.array(static[None]), np.array([len(static)])))
-        raw = with_deltas(*on_device, self.front.deltas or 0)[0]  # type: ignore[call-arg]
+        batch, lengths = torch.from_numpy(np.array(static[None])), torch.tensor([len(static)])
+        raw = with_deltas(batch, lengths, self.front.deltas or 0)[0]
         duration = len(static) * self.front.shift_ms / 1000
-        return self._features(utterance, raw, np.zeros(len(static)), duration)
+        return self._features(utterance, raw, raw.numpy(), np.zeros(len(static)), duration)
 
     def _features(
-        self, utterance: Utterance, raw: Tensor, energy: np.ndarray, duration: float
+        self,
+        utterance: Utterance,
+        raw: Tensor,
+        copy: np.ndarray,
+        energy: np.ndarray,
+        duration: float,
     ) -> Features:
         loud = loud_frames(energy)
         first, end = end_points(loud) if self.front.endpoints else (0, len(loud))
-        moments = _moments(raw, loud)
+        moments = _moments(copy, loud)
         return Features(utterance, raw[first:end], loud[first:end], moments, duration, int(first))
 
     def _long(self, utterance: Utterance) -> Features | Failure:
         masks, moments, duration = [], 0, 0.0
         with self._spill_lock:
+            self._spill.take(1)  # drop what an attempt that failed has left
             try:
                 for raw, energy, duration in self._pieces(utterance):  # noqa: B007
                     masks.append(loud_frames(energy))
                     # A piece that is all pause has loud frames too, by its own peak.
                     moments = moments + _moments(raw, masks[-1]) * (np.ptp(energy) > 3 or 1e-6)
-                    self._spill.write(raw.cpu().numpy())
+                    self._spill.write(raw)
             except InputError as error:
-                self._spill.take(1)
                 return Failure(utterance.id, str(error))
             loud = np.concatenate(masks)
             whole = torch.from_numpy(self._spill.take(len(loud)))
@@ -180,7 +187,7 @@ class Extractor:
             utterance, whole[kept], loud[kept], np.asarray(moments), duration, int(first)
         )
 
-    def _pieces(self, utterance: Utterance) -> Iterator[tuple[Tensor, np.ndarray, float]]:
+    def _pieces(self, utterance: Utterance) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
         """(features, energy, seconds read), with enough overlap that no seam shows."""
         assert self._spectra
         hop, wanted = self._spectra.hop, self._spectra.rate
@@ -190,16 +197,16 @@ class Extractor:
             held, read = np.concatenate([held, samples]), read + len(samples)
             steps = len(held) // (step * rate)
             if steps > 2:
-                ((raw, energy),) = self._extract([held], rate)
+                ((_, raw, energy),) = self._extract([held], rate)
                 kept = slice(skip, (steps - 1) * step * wanted // hop)
                 yield raw[kept], energy[kept], read / rate
                 held, skip = held[(steps - 2) * step * rate :], step * wanted // hop
-        ((raw, energy),) = self._extract([held], rate)
+        ((_, raw, energy),) = self._extract([held], rate)
         yield raw[skip:], energy[skip:], read / rate
 
 
-def _moments(raw: Tensor, loud: np.ndarray) -> np.ndarray:
-    speech = raw.cpu().numpy()[loud].astype(np.float64)
+def _moments(raw: np.ndarray, loud: np.ndarray) -> np.ndarray:
+    speech = raw[loud].astype(np.float64)
     return np.stack([np.full(speech.shape[1], len(speech)), speech.sum(0), (speech**2).sum(0)])
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from segscore.formats.utterances import Seconds, Utterance
+from segscore.kernels.backends import upload
 from segscore.settings.features import FrontEnd
 
 # Frames' worth of the training corpus that a speaker's own statistics are mixed with. One short
@@ -20,7 +21,7 @@ _LEAST_VARIANCE = 1e-8
 @dataclass(frozen=True, eq=False)
 class Features:
     utterance: Utterance
-    raw: Tensor  # [T, F] on the device; if very long, on the host, mapped from a temporary file
+    raw: Tensor  # [T, F] where it was computed or read; if very long, mapped from a temporary file
     loud: np.ndarray  # [T] whether a frame seems to be speech
     moments: np.ndarray  # [3, F] count, sum and sum of squares of the loud frames
     duration: Seconds
@@ -30,19 +31,23 @@ class Features:
     def __len__(self) -> int:
         return len(self.loud)
 
-    @property
-    def device(self) -> torch.device:
-        return (self.raw if self.affine is None else self.affine).device
-
     def frames(self, start: int = 0, stop: int | None = None) -> Tensor:
         assert self.affine is not None
-        raw = self.raw[start:stop].to(self.affine.device)
+        raw = upload(self.raw[start:stop], self.affine.device)
         return torch.addmm(self.affine[-1], raw, self.affine[:-1])
 
     def mapped(self, affine: Tensor) -> "Features":
         """With `affine` applied after the map that it has."""
+        affine = affine if self.affine is None else upload(affine, self.affine.device)
         combined = affine if self.affine is None else composed(self.affine, affine)
         return dataclasses.replace(self, affine=combined)
+
+
+def on_host(frames: Sequence[Tensor]) -> Sequence[Tensor]:
+    """These tensors [T, F] on the host, after one wait for the device rather than one for each."""
+    if not frames or frames[0].is_cpu:
+        return frames
+    return torch.cat(list(frames)).cpu().split([len(each) for each in frames])
 
 
 def composed(first: Tensor, second: Tensor) -> Tensor:

@@ -83,7 +83,7 @@ def feature_rounds(
                 maps |= dict.fromkeys(group, machine.upload(affine.astype(np.float32)))
         return [item.mapped(maps[item]) if isinstance(item, Features) else item for item in block]
 
-    size = max(128 * machine.threads if machine.on_host else 2048, machine.runtime.batch_size)
+    size = max(128 * machine.threads if machine.on_host else 512, machine.runtime.batch_size)
     started = (
         (gathered, extractor.start([utterance for block in gathered for utterance in block]))
         for gathered in rounds(blocks, size)

@@ -19,6 +19,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _INTERPRETER = threading.RLock()
+_MOST_PINNED = 2**28  # bytes of one download
 
 
 def pick_device(name: str) -> torch.device:
@@ -162,6 +163,17 @@ def upload(array: np.ndarray | Tensor, device: torch.device) -> Tensor:
         with torch.cuda.device(device):  # or pinning would start a context on the first GPU
             return array.contiguous().pin_memory().to(device, non_blocking=True)
     return array.to(device)
+
+
+def download(tensor: Tensor) -> np.ndarray:
+    """A large tensor on the host, by way of pinned memory, which the bus fills at its full rate.
+
+    Torch keeps pinned blocks for reuse, so this is not for huge tensors or long-lived results.
+    """
+    if not tensor.is_cuda or not 0 < tensor.nbytes <= _MOST_PINNED:
+        return tensor.cpu().numpy()
+    with torch.cuda.device(tensor.device):
+        return torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=True).copy_(tensor).numpy()
 
 
 def is_out_of_memory(error: BaseException) -> bool:

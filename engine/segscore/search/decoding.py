@@ -144,7 +144,7 @@ class Decoder:
             return found
         margin, waiting = _MARGIN, [b for b, each in enumerate(found) if each]
         while waiting:
-            lattices = search.lattices(margin)
+            lattices = search.lattices(margin, waiting)
             for b in list(waiting):
                 lattice, best = lattices[b], found[b]
                 assert lattice and best

@@ -9,7 +9,7 @@ import numpy as np
 
 from segscore.errors import InputError
 from segscore.features.extraction import Extractor
-from segscore.features.normalising import Features
+from segscore.features.normalising import Features, on_host
 from segscore.features.pipeline import Block, feature_rounds
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
@@ -79,14 +79,13 @@ def _apply(
 
 
 def _adapted(adapter: Adapter, pair: tuple[Block, list[np.ndarray | Failure]]) -> Block:
-    aligned, room = [], _ADAPTATION_FRAMES
+    frames, aligned, room = [], [], _ADAPTATION_FRAMES
     for item, segments in zip(*pair, strict=True):
         if isinstance(item, Features) and isinstance(segments, np.ndarray) and room > 0:
-            segments = segments[segments[:, START] + segments[:, DURATION] <= room]
-            aligned.append((item.frames(0, room).cpu(), segments))
+            frames.append(item.frames(0, room))
+            aligned.append(segments[segments[:, START] + segments[:, DURATION] <= room])
             room -= len(item)
-    affine = adapter.speaker_map(aligned, rounds=_ADAPTATION_ROUNDS)
-    return [
-        item.mapped(affine.to(item.device)) if isinstance(item, Features) else item
-        for item in pair[0]
-    ]
+    affine = adapter.speaker_map(
+        zip(on_host(frames), aligned, strict=True), rounds=_ADAPTATION_ROUNDS
+    )
+    return [item.mapped(affine) if isinstance(item, Features) else item for item in pair[0]]

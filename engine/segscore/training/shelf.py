@@ -1,4 +1,4 @@
-"""The training corpus as pages of normalised frames on disk, so that memory does not grow with it."""
+"""The training corpus as pages of normalised frames on disk, so that memory stays flat."""
 
 import itertools
 import json
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segscore.features.extraction import Extractor
-from segscore.features.normalising import Features, identity
+from segscore.features.normalising import Features, identity, on_host
 from segscore.features.pipeline import Block, feature_rounds
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
@@ -93,8 +93,9 @@ class Shelf:
         items = [item for block in good for item in block]
         failures = [item for block in blocks for item in block if isinstance(item, Failure)]
         nothing = np.zeros((0, self._prior.shape[1]), np.float32)
+        frames = on_host([item.frames() for item in items])
         page = Page(
-            np.concatenate([nothing, *(item.frames().cpu().numpy() for item in items)]),
+            np.concatenate([nothing, *(each.numpy() for each in frames)]),
             np.concatenate([np.zeros(0, bool), *(item.loud for item in items)]),
             np.cumsum([0, *map(len, items)]),
             np.array([self._places[item.utterance.id] for item in items], np.int64),

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.kernels.backends import full_precision
+from segscore.kernels.backends import full_precision, upload
 from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frames
 
 
@@ -38,11 +38,11 @@ class Scorer:
     ) -> Tensor:
         device, bank = features.device, self.trajectories
         if units is not None:
-            bank = bank.select(torch.as_tensor(units, device=device).long())
+            bank = bank.select(upload(units, device).long())
         count, longest = stop - start, bank.longest
         window = features[:, start : stop + longest - 1]
         window = torch.nn.functional.pad(window, (0, 0, 0, count + longest - 1 - window.shape[1]))
-        left = torch.as_tensor(lengths - start, device=device)[:, None]
+        left = upload(lengths - start, device)[:, None]
         left = left - torch.arange(window.shape[1], device=device)
         densities = frame_scores(torch.where(left[..., None] > 0, window, 0), bank)
         # Float64, since a difference of two long sums would lose the digits that matter.

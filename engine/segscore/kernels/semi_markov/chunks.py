@@ -1,6 +1,6 @@
 """The search over time chunks, within a memory budget, on any back end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -96,12 +96,13 @@ class Search:
             for b, graph in enumerate(self._problem.graphs)
         ]
 
-    def lattices(self, margin: float) -> list[Lattice | None]:
+    def lattices(self, margin: float, items: Container[int] | None = None) -> list[Lattice | None]:
+        """The lattice of each item that has a path; with `items`, of those alone."""
         problem = self._problem
         builders = {
             b: LatticeBuilder(problem.graphs[b], int(problem.lengths[b]), total - margin)
             for b, total in enumerate(self._totals)
-            if total > -np.inf
+            if total > -np.inf and (items is None or b in items)
         }
         for chunk in reversed(self._chunks):
             trace, scores = self._trace(*chunk), self._scores(*chunk[:2])

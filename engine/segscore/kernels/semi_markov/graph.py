@@ -88,6 +88,11 @@ class Graph:
         return int(self.adjacency.levels.max())
 
     @functools.cached_property
+    def by_level(self) -> np.ndarray:
+        """The states in order of level."""
+        return np.argsort(self.adjacency.levels, kind="stable").astype(np.int32)
+
+    @functools.cached_property
     def timeless_targets(self) -> int:
         """How many states an arc without a unit leads to."""
         return int(np.count_nonzero(self.adjacency.levels))

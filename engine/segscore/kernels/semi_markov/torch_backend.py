@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from segscore.kernels.backends import upload
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
 from segscore.kernels.semi_markov.sweeps import START, Problem, Steps, Tokens
 
@@ -29,7 +30,7 @@ def stacked(rows: list[np.ndarray], fill: float, batch: int, device: torch.devic
     table = np.full((len(rows), max(1, *map(len, rows))), fill, rows[0].dtype)
     for target, row in zip(table, rows, strict=True):
         target[: len(row)] = row
-    return torch.as_tensor(table, device=device).expand(batch, -1)
+    return upload(table, device).expand(batch, -1)
 
 
 def distinct(problem: Problem) -> list[Graph]:
@@ -71,15 +72,17 @@ class DenseTrace:
         return found
 
     def tokens(self, item: int) -> Tokens:
-        levels = self.problem.graphs[item].adjacency.levels
-        order = torch.as_tensor(np.argsort(levels, kind="stable"), device=self.scores.device)
+        order = upload(self.problem.graphs[item].by_level, self.scores.device)
         scores = self.scores[item, : max(self.problem.lengths[item] + 1 - self.start, 0), order]
         frames, places = (scores > -math.inf).nonzero(as_tuple=True)
+        states, bits = order[places], scores[frames, places].float().view(torch.int32)
+        table = torch.stack([frames.int(), states, bits, self.pointers[item, frames, states]])
+        rows = table.cpu().numpy()  # one wait for all four
         return Tokens(
-            np.searchsorted(frames.cpu().numpy(), np.arange(len(scores) + 1)),
-            order[places].cpu().numpy().astype(np.uint32),
-            scores[frames, places].float().cpu().numpy(),
-            self.pointers[item, frames, order[places]].cpu().numpy(),
+            np.searchsorted(rows[0], np.arange(len(scores) + 1)),
+            rows[1].view(np.uint32),
+            rows[2].view(np.float32),
+            rows[3],
             self.offsets[item, : len(scores)].cpu().numpy(),
         )
 
@@ -89,7 +92,7 @@ class DenseSweep:
 
     def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
         self.problem, batch = problem, len(problem.lengths)
-        self.lengths = torch.as_tensor(problem.lengths, device=device)
+        self.lengths = upload(problem.lengths, device)
         self.finals = stacked([g.finals for g in distinct(problem)], -np.inf, batch, device)
         self.frame_bytes = 8 * self.finals.numel()
         # α + offset at each item's last frame, once it has been reached
