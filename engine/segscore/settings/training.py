@@ -37,3 +37,21 @@ class Training(FrontEnd):
     perturb: float = setting(
         0.1, "also train on copies this much faster and slower, if under 3 hours", least=0, most=0.3
     )
+    alphabet: int = setting(
+        512, "most microphonemes, or codes of family=discrete", least=2, most=1024
+    )
+    variants: int = setting(
+        8, "most templates, or microphoneme transcriptions, of a word", least=1, most=100
+    )
+    diphones: bool = setting(False, "family=microphoneme: transcribe diphones, not whole words")
+    transition: int = setting(
+        6, "family=diphone: most frames in a transition between two phones", least=2, most=24
+    )
+    triphones: str | None = setting(
+        None, "family=diphone: phones with no steady part, such as 'L R W Y'"
+    )
+
+    @property
+    def whole_words(self) -> bool:
+        """Whether the model learns each word from its recordings, and so needs no lexicon."""
+        return self.family == "word" or (self.family == "microphoneme" and not self.diphones)

@@ -43,6 +43,21 @@ def log_normal(counts: np.ndarray, parents: np.ndarray, longest: int) -> np.ndar
     return scores
 
 
+def bounds(counts: np.ndarray, below: float = 0, above: float = 0) -> np.ndarray:
+    """[U, D]: 0 between each unit's bounds and -inf outside, as in Vintsyuk's equation 6.
+
+    The bounds leave out these shares of `counts` [U, D]. Without `below`, the least is one frame.
+    A rare unit has wide bounds, since a few segments of every length are counted with its own.
+    """
+    longest = counts.shape[1]
+    shares = counts + _PRIOR_SEGMENTS / longest / 5
+    shares /= shares.sum(1, keepdims=True)
+    upto = shares.cumsum(1)
+    scores = np.where((upto > below) & (upto - shares < 1 - above), 0.0, -np.inf)
+    scores[: FILLER + 1] = fixed_durations(longest)
+    return scores
+
+
 def enough_frames(counts: np.ndarray) -> int:
     """The least D that holds nearly all of these segments. Longer ones repeat their unit."""
     shares = counts[FILLER + 1 :].sum(0).cumsum()

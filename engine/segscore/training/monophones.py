@@ -24,7 +24,11 @@ _UNKNOWN_PHONES = 4  # the room that the flat start leaves for an unknown word
 
 
 def train_monophones(
-    trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
+    trainer: Trainer,
+    lexicon: Lexicon,
+    phones: tuple[str, ...],
+    settings: Training,
+    sources: bool = True,
 ) -> tuple[Model, Alignment]:
     """A model of `phones`, with its phonemic sources, and its alignment of up to an hour."""
     units = {phone: unit for unit, phone in enumerate(phones, FILLER + 1)}
@@ -55,8 +59,8 @@ def train_monophones(
             bank = dataclasses.replace(bank, durations=torch.tensor(table, dtype=torch.float32))
         model = dataclasses.replace(model, acoustics=bank)
         alignment = trainer.align(model, pages)
-    sources = phonemic_sources(trainer, model, alignment)
-    return dataclasses.replace(model, sources=sources), alignment
+    found = phonemic_sources(trainer, model, alignment) if sources else None
+    return dataclasses.replace(model, sources=found), alignment
 
 
 def _blank(phones: int, size: int, settings: Training) -> Trajectories:

@@ -19,14 +19,24 @@ from segscore.models.model import Model
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.alignments import PHONE, Alignment
+from segscore.training.diphones import train_diphone
+from segscore.training.discrete import train_discrete
 from segscore.training.estimation import with_broad_silence
+from segscore.training.microphonemes import train_microphoneme
 from segscore.training.stm import train_stm
+from segscore.training.templates import train_word
 from segscore.training.trainer import Trainer
 
 # From the words that the transcripts use and all the lexicon's phones, to a model and its
 # alignment of every original page. A recipe that learns its own lexicon leaves that in the model.
 Recipe = Callable[[Trainer, Lexicon, tuple[str, ...], Training], tuple[Model, Alignment]]
-RECIPES: dict[str, Recipe] = {"stm": train_stm}
+RECIPES: dict[str, Recipe] = {
+    "stm": train_stm,
+    "microphoneme": train_microphoneme,
+    "discrete": train_discrete,
+    "diphone": train_diphone,
+    "word": train_word,
+}
 
 _log = logging.getLogger(__name__)
 
@@ -48,15 +58,15 @@ def train_model(
     cache: Path | None = None,
 ) -> Trained:
     """A second call with the same `work` folder goes on from where the first one stopped."""
-    if lexicon is None:
+    if lexicon is None and not settings.whole_words:
         raise InputError(f"family={settings.family} needs lexicon=FILE; discover learns one")
-    lexicon = lexicon.in_units(settings.units)
+    lexicon = lexicon.in_units(settings.units) if lexicon else Lexicon({})
     lexicon = lexicon if settings.stress else lexicon.without_stress()
-    machine = Machine(runtime)
+    machine, given = Machine(runtime), lexicon if lexicon.entries else None
     with machine.exact():
-        trainer = Trainer(utterances, lexicon, settings, machine, reading, work, cache)
+        trainer = Trainer(utterances, given, settings, machine, reading, work, cache)
         heard = Lexicon({w: v for w, v in lexicon.entries.items() if w in trainer.words})
-        unknown = _unknown_words(trainer, heard)
+        unknown = 0 if settings.whole_words else _unknown_words(trainer, heard)
         kept = heard if settings.vocabulary == "heard" else lexicon
         model, alignment = RECIPES[settings.family](trainer, heard, kept.phones, settings)
         if model.lexicon is heard:
