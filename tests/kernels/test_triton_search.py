@@ -136,6 +136,20 @@ def test_a_team_whose_programs_run_at_the_same_time_finds_the_same_path(triton_d
     assert_matches_torch(scores, word_loop(150, 5), [5], triton_device, contextlib.nullcontext)
 
 
+@pytest.mark.parametrize("reduce", ["max", "logsum"])
+def test_a_search_gives_the_same_bits_every_time(reduce, triton_device):
+    """On a GPU this fills every multiprocessor, which is when a race would show."""
+    words, frames, repeats = (30_000, 100, 10) if triton_device.type == "cuda" else (70, 3, 2)
+    graph, scores = word_loop(words, 50), noise(3, 2, frames, 4, 50).round().to(triton_device)
+    plain, first, *others = (
+        semi_markov_search(scores, graph, backend=backend, reduce=reduce)
+        for backend in ["torch"] + ["triton"] * repeats
+    )
+    torch.testing.assert_close(first.scores, plain.scores, atol=1e-4, rtol=1e-4)
+    assert all(torch.equal(other.scores, first.scores) for other in others)
+    assert all(steps(each) == steps(plain) for each in (first, *others))
+
+
 class InThreads:
     """The interpreter runs programs in turn. This runs those of a single item in a thread each."""
 

@@ -1,0 +1,184 @@
+"""Whole jobs on a GPU: a real one if there is one, else the simulated `cuda:1`."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from scipy.signal import resample_poly
+from triton import knobs
+
+from segscore.features import extraction
+from segscore.features.blocks import speaker_blocks
+from segscore.formats.arpa import read_arpa
+from segscore.formats.corpus import read_corpus
+from segscore.formats.lexicon import Lexicon, read_lexicon
+from segscore.formats.utterances import Utterance
+from segscore.graphs.ngrams import ngram_graph
+from segscore.jobs import distance
+from segscore.jobs.options.config import configure
+from segscore.models.storage import load_model
+from segscore.search.aligning import Aligner
+from segscore.search.decoding import Decoder
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Aligning, Decoding
+from segscore.settings.training import Training
+from segscore.training.recipe import train_model
+
+CPU = Runtime(device="cpu", threads=1)
+SMALL = Training(
+    rounds=3, states=3, trajectories=2, max_duration=16, perturb=0, contexts=False, adaptive=False
+)
+
+
+def on(gpu, **more):
+    """The interpreter is too slow for whole jobs, so a simulated GPU runs the torch kernels."""
+    backend = "torch" if knobs.runtime.interpret else "triton"
+    return Runtime(**{"device": str(gpu), "backend": backend, "threads": 2, **more})
+
+
+def results(engine, utterances):
+    return [result for block in engine.run(speaker_blocks(utterances)) for result in block]
+
+
+def assert_same(found, expected):
+    assert [each.text for each in found] == [each.text for each in expected]
+    assert all(each.words for each in expected)
+    for one, other in zip(found, expected, strict=True):
+        assert one.score == pytest.approx(other.score, rel=1e-3)
+        assert [words for words, _ in one.nbest] == [words for words, _ in other.nbest]
+        for word, twin in zip(one.words, other.words, strict=True):
+            assert (word.start, word.duration) == pytest.approx(twin[1:3], abs=0.011)
+            assert word.confidence == pytest.approx(twin.confidence, abs=0.01)
+
+
+@pytest.fixture(scope="module")
+def model(demo_model):
+    return load_model(demo_model)
+
+
+@pytest.fixture(scope="module")
+def speech(demo):
+    """The shortest few, of more than one speaker."""
+    corpus = read_corpus(demo / "test", Reading())
+    return sorted(corpus, key=lambda each: (len(each.text), each.id))[:3]
+
+
+@pytest.fixture(scope="module")
+def decoder(model, demo):
+    words = ngram_graph(read_arpa(demo / "commands.arpa"), model.lexicon)
+
+    def make(runtime, isolated=False, cache=None, **settings):
+        graph = None if isolated else words
+        return Decoder(model, model.lexicon, graph, Decoding(**settings), runtime, cache=cache)
+
+    return make
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"nbest": 3, "adapt": True}, {"criterion": "posterior"}, {"isolated": True, "preselect": 8}],
+    ids=str,
+)
+def test_decoding_on_a_gpu_gives_what_the_cpu_gives(settings, decoder, speech, gpu):
+    assert_same(*(results(decoder(runtime, **settings), speech) for runtime in (on(gpu), CPU)))
+
+
+def test_features_that_were_cached_return_to_the_gpu(decoder, speech, gpu, tmp_path):
+    first, second = (results(decoder(on(gpu), cache=tmp_path), speech[:2]) for _ in range(2))
+    assert first == second and len(list(tmp_path.rglob("*.safetensors"))) == 2
+
+
+def test_a_long_recording_at_another_rate_is_aligned_as_on_the_cpu(
+    model, demo, gpu, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(extraction, "_PIECE_SECONDS", 3)
+    speech = speaker_blocks(read_corpus(demo / "train", Reading()))[0][:4]
+    wave = np.concatenate([soundfile.read(each.source)[0] for each in speech])
+    soundfile.write(tmp_path / "long.wav", resample_poly(wave, 3, 2), 24000)
+    (tmp_path / "long.txt").write_text(" ".join(each.text for each in speech))
+    aligner = functools.partial(Aligner, model, model.lexicon, Aligning(window=5))
+    corpus = read_corpus(tmp_path, Reading())
+    found, expected = (results(aligner(runtime), corpus) for runtime in (on(gpu), CPU))
+    assert expected[0].duration > 7.5 and not expected[0].mismatch
+    assert_same(found, expected)
+
+
+def test_training_on_a_gpu_gives_the_cpus_model_on_the_host(demo, speech, gpu, tmp_path):
+    settings, lexicon = dataclasses.replace(SMALL, rounds=1), read_lexicon(demo / "lexicon.txt")
+    found, expected = (
+        train_model(speech, lexicon, settings, runtime, Reading(), tmp_path / name)
+        for name, runtime in (("gpu", on(gpu)), ("cpu", CPU))
+    )
+    assert found.model.acoustics.emissions.means.is_cpu and not found.failures
+    likelihoods = (each.metrics["log_likelihood"] for each in (found, expected))
+    assert next(likelihoods) == pytest.approx(next(likelihoods), rel=0.01)
+
+
+def test_ready_made_features_train_on_a_gpu(gpu, tmp_path):
+    rng = np.random.default_rng(0)
+    for i, word in enumerate(["ab", "ba"] * 2):
+        levels = np.repeat([0, *(3 * (-1) ** ord(letter) for letter in word), 0], 8)
+        np.save(tmp_path / f"{i}.npy", (levels[:, None] + rng.normal(size=(32, 4))).astype("f4"))
+    utterances = [
+        Utterance(str(i), str(tmp_path / f"{i}.npy"), "one", word)
+        for i, word in enumerate(["ab", "ba"] * 2)
+    ]
+    (tmp_path / "lexicon").write_text("ab A B\nba B A\n")
+    lexicon, settings = read_lexicon(tmp_path / "lexicon"), dataclasses.replace(SMALL, rounds=1)
+    model = train_model(utterances, lexicon, settings, on(gpu), Reading(), tmp_path / "work").model
+    found = results(Decoder(model, lexicon, None, Decoding(), on(gpu)), utterances)
+    assert [each.text for each in found] == ["ab", "ba"] * 2
+
+
+@pytest.mark.parametrize("method", ["phonemic", "edit"])
+def test_distances_on_a_gpu_are_the_cpus(method, demo_model, gpu):
+    runs = [
+        distance.run(configure("distance", model=demo_model, method=method, **where))
+        for where in map(dataclasses.asdict, (on(gpu), CPU))
+    ]
+    np.testing.assert_allclose(*(np.load(run.out / "matrix.npy") for run in runs), atol=1e-3)
+
+
+def test_a_gpu_that_fills_up_changes_no_result(decoder, speech, gpus):
+    roomy = results(decoder(on("cuda:1")), speech)
+    gpus.capacity = gpus.peak // 2
+    assert_same(results(decoder(on("cuda:1")), speech), roomy)
+    assert gpus.refusals
+
+
+def test_the_host_waits_for_each_batch_not_for_each_utterance_or_frame(decoder, speech, gpus):
+    def waits(copies, end):
+        gpus.waits.clear()
+        results(engine, [dataclasses.replace(speech[0], id=str(i), end=end) for i in range(copies)])
+        return dict(gpus.waits)
+
+    engine = decoder(on("cuda:1"), confidence=False, adapt=True)
+    waits(1, 0.2)
+    assert waits(2, 0.2) == waits(5, 0.5)
+    assert gpus.touched == {torch.device("cuda:1")}
+
+
+def test_a_real_utterance_decodes_to_the_same_words_through_triton(shared, gpu, request, tmp_path):
+    an4 = shared / "data" / "an4"
+    lexicon, training = read_lexicon(an4 / "etc" / "an4.dic"), read_corpus(an4 / "train", Reading())
+    model = train_model(training[::8], lexicon, SMALL, CPU, Reading(), tmp_path).model
+    few = Lexicon(
+        {word: model.lexicon.entries[word] for word in ("YES", "NO", "GO", "STOP", "SIX")}
+    )
+    words = ngram_graph(read_arpa(an4 / "etc" / "an4.lm"), few)
+    said = [each for each in read_corpus(an4 / "test", Reading()) if each.id == "an442-mmxg-b"]
+    engines = [
+        Decoder(model, few, words, Decoding(), runtime)
+        for runtime in (on(gpu, backend="triton"), CPU)
+    ]
+    found, expected = (results(engine, said) for engine in engines)
+    assert_same(found, expected)
+    assert found[0].text == "YES"
+    if knobs.runtime.interpret:
+        gpus = request.getfixturevalue("gpus")
+        assert (gpus.launches["run_frames"], gpus.launches["follow"]) == (1, 1)
+        # Only the model and the front end's constants are uploaded with a wait, once for a job.
+        assert {name.partition(".")[0] for name in gpus.pageable} <= {"_OnDevice", "Spectra"}
