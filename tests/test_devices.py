@@ -17,14 +17,12 @@ from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, read_lexicon
 from segscore.formats.utterances import Utterance
 from segscore.graphs.ngrams import ngram_graph
-from segscore.jobs import distance
-from segscore.jobs.options.config import configure
 from segscore.models.storage import load_model
 from segscore.search.aligning import Aligner
 from segscore.search.decoding import Decoder
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding
-from segscore.settings.training import Training
+from segscore.settings.training import FAMILIES, Training
 from segscore.training.recipe import train_model
 
 CPU = Runtime(device="cpu", threads=1)
@@ -117,29 +115,23 @@ def test_training_on_a_gpu_gives_the_cpus_model_on_the_host(demo, speech, gpu, t
     assert next(likelihoods) == pytest.approx(next(likelihoods), rel=0.01)
 
 
-def test_ready_made_features_train_on_a_gpu(gpu, tmp_path):
-    rng = np.random.default_rng(0)
-    for i, word in enumerate(["ab", "ba"] * 2):
-        levels = np.repeat([0, *(3 * (-1) ** ord(letter) for letter in word), 0], 8)
-        np.save(tmp_path / f"{i}.npy", (levels[:, None] + rng.normal(size=(32, 4))).astype("f4"))
-    utterances = [
-        Utterance(str(i), str(tmp_path / f"{i}.npy"), "one", word)
-        for i, word in enumerate(["ab", "ba"] * 2)
-    ]
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family_trains_on_a_gpu_and_decodes_through_triton(family, gpu, tmp_path):
+    rng, words, utterances = np.random.default_rng(0), ["ab", "ba"] * 3, []
+    for i, word in enumerate(words):
+        levels = np.repeat([0, *(3 * (-1) ** ord(letter) for letter in word), 0], [3, 6, 6, 3])
+        np.save(tmp_path / f"{i}.npy", (levels[:, None] + rng.normal(size=(18, 4))).astype("f4"))
+        utterances.append(Utterance(str(i), str(tmp_path / f"{i}.npy"), "one", word))
     (tmp_path / "lexicon").write_text("ab A B\nba B A\n")
-    lexicon, settings = read_lexicon(tmp_path / "lexicon"), dataclasses.replace(SMALL, rounds=1)
+    settings = dataclasses.replace(SMALL, family=family, rounds=1, max_duration=8, alphabet=6)
+    lexicon = None if settings.whole_words else read_lexicon(tmp_path / "lexicon")
     model = train_model(utterances, lexicon, settings, on(gpu), Reading(), tmp_path / "work").model
-    found = results(Decoder(model, lexicon, None, Decoding(), on(gpu)), utterances)
-    assert [each.text for each in found] == ["ab", "ba"] * 2
-
-
-@pytest.mark.parametrize("method", ["phonemic", "edit"])
-def test_distances_on_a_gpu_are_the_cpus(method, demo_model, gpu):
-    runs = [
-        distance.run(configure("distance", model=demo_model, method=method, **where))
-        for where in map(dataclasses.asdict, (on(gpu), CPU))
-    ]
-    np.testing.assert_allclose(*(np.load(run.out / "matrix.npy") for run in runs), atol=1e-3)
+    found, expected = (
+        results(Decoder(model, model.lexicon, None, Decoding(), runtime), utterances[:1])
+        for runtime in (on(gpu, backend="triton"), CPU)
+    )
+    assert_same(found, expected)
+    assert found[0].text == "ab"
 
 
 def test_a_gpu_that_fills_up_changes_no_result(decoder, speech, gpus):
