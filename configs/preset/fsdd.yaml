@@ -4,4 +4,5 @@
 corpus: ${oc.env:SEGSCORE_DATA,../shared/data}/fsdd/train
 lexicon: ${oc.env:SEGSCORE_DATA,../shared/data}/cmudict/cmudict.dict
 test: ${oc.env:SEGSCORE_DATA,../shared/data}/fsdd/test
+vocabulary: heard
 isolated: true

@@ -43,7 +43,8 @@ def resolved(capsys, *words):
 
 def test_help_imports_nothing_heavy():
     code = (
-        "import sys; from segscore import cli; from segscore.jobs.options.commands import COMMANDS\n"
+        "import sys; from segscore import cli\n"
+        "from segscore.jobs.options.commands import COMMANDS\n"
         "for name in ('help', *COMMANDS): assert not cli.run([name, '--help'])\n"
         "assert not {'torch', 'numba', 'numpy', 'hydra', 'omegaconf'} & sys.modules.keys()"
     )
@@ -76,14 +77,16 @@ def test_every_command_takes_the_common_keys(name):
         ("decode model=m corpus=c lm_weight=nan", "not nan"),
         ("decode model=m corpus=c lm_weight=8,12", "add -m"),
         ("decode model=m corpus=c lm=a isolated=true", "cannot be used together"),
+        ("decode model=m corpus=c hydra/launcher=joblib", "add -m"),
         ("decode corpus=c", "needs model="),
         ("decode --model m", "model=VALUE"),
         ("decode corpus=my files", "Quote a path"),
         ("decode --multirn", "Did you mean '--multirun'?"),
         ("train preset=an5", "Did you mean 'an4'?"),
         ("train preset=none.yaml", "none.yaml"),
-        ("align preset=an4 model=m", "test"),
+        ("align preset=an4 model=m", "align has no key 'test'. It is a key of train"),
         ("train corpus=${nothing}", "nothing"),
+        ("train -m corpus=c seed=1,2 out=é=${nothing}", "nothing"),
         ("train -m preset=an4 seed=1,x", "seed=x is not a whole number"),
         ("train -m preset=an4 seed=interval(1,2)", "needs hydra/sweeper=optuna"),
         ("train -m preset=an4 seed=range(1,", "seed"),

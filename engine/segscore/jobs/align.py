@@ -106,10 +106,10 @@ def _write_times(findings: Findings, names: dict[str, str], folder: Folder) -> N
 def summary(metrics: Metrics) -> str:
     lines = [speed_line("aligned", metrics)]
     if metrics["unknown_words"]:
-        lines.append(
-            f"{metrics['unknown_words']} unknown words were absorbed by the filler model "
-            f"({metrics['commonest_unknown_words']}): {_UNKNOWN}"
-        )
+        words = listings.counted(metrics["unknown_words"], "unknown word")
+        examples = metrics["commonest_unknown_words"]
+        lines.append(f"the filler model absorbed {words} ({examples}): {_UNKNOWN}")
     if metrics["mismatches"]:
-        lines.append(f"{metrics['mismatches']} transcripts do not match their audio: {_MISMATCHES}")
+        transcripts = listings.counted(metrics["mismatches"], "transcript")
+        lines.append(f"{transcripts} may not match the audio: {_MISMATCHES}")
     return "\n".join([*lines, *listings.failure_lines(metrics)])

@@ -8,7 +8,7 @@ from segscore.formats.lexicon import Lexicon
 from segscore.jobs.options.config import Config, PathLike, Setting, configure
 from segscore.jobs.running.folders import Folder, run_in_folder
 from segscore.jobs.running.runs import Metrics, Run
-from segscore.jobs.steps.listings import write_tsv
+from segscore.jobs.steps.listings import counted, write_tsv
 from segscore.jobs.steps.problems import SEVERITIES, Problem, find_problems
 from segscore.models.model import Model
 
@@ -51,10 +51,11 @@ def summary(metrics: Metrics) -> str:
         lines += [f"{severity}: {kind} ({len(details)})", *(f"  {detail}" for detail in shown)]
         if len(shown) < len(details):
             lines.append(f"  and {len(details) - len(shown)} more in {_TABLE}")
-    if "utterances" in metrics:
+    if metrics.get("utterances"):
         lines.append(
-            f"{metrics['utterances']} utterances, {metrics['speakers']} speakers, "
+            f"{counted(metrics['utterances'], 'utterance')}, "
+            f"{counted(metrics['speakers'], 'speaker')}, "
             f"{metrics['audio_seconds'] / 60:.1f} min of usable audio"
         )
-    counts = ", ".join(f"{metrics[f'{severity}s']} {severity}s" for severity in SEVERITIES)
+    counts = ", ".join(counted(metrics[f"{severity}s"], severity) for severity in SEVERITIES)
     return "\n".join([*lines, counts if metrics["found"] else "no problems found"])

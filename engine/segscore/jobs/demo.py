@@ -2,10 +2,12 @@
 
 import dataclasses
 import logging
+import shutil
 from pathlib import Path
 from typing import Any
 
 from segscore.jobs.options.config import Config, PathLike, Setting, configure
+from segscore.jobs.report import PAGE
 from segscore.jobs.running.folders import Folder, run_in_folder
 from segscore.jobs.running.runs import Metrics, Run
 from segscore.settings.runtime import Runtime
@@ -13,7 +15,7 @@ from segscore.settings.runtime import Runtime
 logger = logging.getLogger(__name__)
 
 _DATA = Path(__file__).parents[1] / "bundled" / "demo"
-_PAGE = "report.html"
+_QUICK = {"rounds": 4, "perturb": 0}  # synthetic speech needs no more
 
 
 def demo(*, out: PathLike | None = None, **settings: Setting) -> Run:
@@ -28,30 +30,40 @@ def run(config: Config) -> Run:
         job = configure(name, **keys, **runtime)
         module = job.command.module()
         done: Run = module.run(job)
-        if name != "report":
-            logger.info("%s: %s", name, module.summary(done.metrics))
+        for line in module.summary(done.metrics).splitlines():
+            logger.info("%s: %s", name, line)
         return done
 
     def compute(folder: Folder) -> Metrics:
         # Each job has its final folder from the start, since later ones record its path.
-        out, test = folder.path, _DATA / "test"
-        lexicon, lm = _DATA / "lexicon.txt", _DATA / "commands.arpa"
-        model = step("train", corpus=_DATA / "train", lexicon=lexicon, out=out / "model").out
+        out = folder.path
+        data = _copy(_DATA, out / "data")
+        train = {"corpus": data / "train", "lexicon": data / "lexicon.txt", **_QUICK}
+        model, test = step("train", **train, out=out / "model").out, data / "test"
+        lm = data / "commands.arpa"
         decoded = step("decode", model=model, corpus=test, lm=lm, out=out / "decode")
         aligned = step("align", model=model, corpus=test, out=out / "align")
         step("distance", model=model, out=out / "distance")
         step("report", run=decoded.out)
-        (decoded.out / _PAGE).replace(folder.staged / _PAGE)
+        (decoded.out / PAGE).replace(folder.staged / PAGE)
         return {
             "synthetic": True,
             "decode": decoded.metrics,
             "align": aligned.metrics,
             "status": max(decoded.status, aligned.status),
-            "report": str(out / _PAGE),
+            "report": str(out / PAGE),
         }
 
-    outputs = ("model", "decode", "align", "distance", _PAGE)
+    outputs = ("data", "model", "decode", "align", "distance", PAGE)
     return run_in_folder(config, compute, outputs, reuse=False)
+
+
+def _copy(source: Path, target: Path) -> Path:
+    """Not `copytree`, which would keep the modes of a read-only install."""
+    target.mkdir(exist_ok=True)
+    for entry in source.iterdir():
+        (_copy if entry.is_dir() else shutil.copyfile)(entry, target / entry.name)
+    return target
 
 
 def summary(metrics: Metrics) -> str:

@@ -25,7 +25,7 @@ def _run(config: Config) -> Run:
         cause = "no metrics.json here, so this is not the folder of a finished job"
         raise InputError(cause if source.exists() else "no such folder", source)
     reading = _reading(config)
-    if config["out"] is None or config["out"].resolve() == source.resolve():
+    if config.stem is None and (config["out"] or source).resolve() == source.resolve():
         # The folder's config.yaml and metrics.json are the run's, so only the page is added.
         partial = source / f".{PAGE}.{os.getpid()}"
         try:

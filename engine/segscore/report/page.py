@@ -54,8 +54,9 @@ def _view(run: RunFolder, reading: Reading) -> tuple[str, dict[str, Any]]:
         return "distances.html", classes_view(run)
     if run.command == "sweep":
         return "sweep.html", sweep_view(run)
-    if (run.path / "test/results.jsonl").exists():  # a model, with its evaluation
-        return "speech.html", speech_view(open_run(run.path / "test"), reading)
+    inner = run.path / ("decode" if run.command == "demo" else "test")  # a model's evaluation
+    if (inner / "results.jsonl").exists():
+        return "speech.html", speech_view(open_run(inner), reading)
     return "page.html", {"plain": True}
 
 

@@ -19,6 +19,11 @@ class Output(Settings):
 class Caching(Settings):
     cache: Path | None = setting(None, "folder that keeps features and trained models for reuse")
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cache and self.cache.is_file():
+            raise InputError("cache must be a folder, but this is a file", self.cache)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Sharding(Settings):

@@ -102,6 +102,8 @@ def _add(arguments: Arguments, command: Command, word: str) -> None:
     if name in ("hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir"):
         raise InputError(f"{name} is not used: give out=")
     if name.startswith(("hydra.", "hydra/")):
+        if name[6:].startswith(("launcher", "sweeper")) and not arguments.multirun:
+            raise InputError(f"{name} is for sweeps: add -m. One job is divided with shards=N.")
         arguments.hydra.append(word)
     elif name == "preset":
         arguments.preset = text
@@ -116,9 +118,12 @@ def quoted(text: str) -> str:
 
 
 def _for_hydra(key: Key, text: str, sweep: bool) -> str:
-    if _interpolates(text):
-        return text if sweep or _QUOTED.fullmatch(text) else quoted(text).replace("\\${", "${")
     sweep = sweep and key.name not in _NEVER_SWEPT
+    if _interpolates(text):
+        if _QUOTED.fullmatch(text) or (sweep and key.kind is not Path):
+            return text
+        choices = re.split(r",(?![^{]*\})", text) if sweep else [text]
+        return ",".join(quoted(choice).replace("\\${", "${") for choice in choices)
     if sweep and (key.repeated or (_FUNCTION.fullmatch(text) and not _exists(text))):
         return text
     choices = split_choices(text, paths=key.kind is Path) if sweep else [text]

@@ -113,13 +113,13 @@ _COMMANDS = (
         "distance",
         "measure how alike every two words sound",
         "model=english lexicon=cmudict top=20 out=near",
-        (Measuring, Listing, Reading, Sharding),
+        (Measuring, Listing, Reading, Caching, Sharding),
     ),
     Command(
         "classes",
         "group the words that sound alike",
         "distances=near out=classes",
-        (Clustering, Measuring, Reading, Sharding),
+        (Clustering, Measuring, Reading, Caching, Sharding),
     ),
     Command(
         "discover",

@@ -71,31 +71,37 @@ def _preset(name: str, arguments: Arguments) -> str:
     """The name by which Hydra finds a preset. A user's file is checked and handed to it."""
     assert arguments.command
     if name.endswith((".yaml", ".yml")):
-        path = Path(name).expanduser()
-        try:
-            node = OmegaConf.create(read_text(path))
-        except (OmegaConfBaseException, YAMLError) as error:
-            raise InputError(f"not YAML: {_message(error)}", path) from None
-        if not isinstance(node, DictConfig):
-            raise InputError("a preset is lines of `key: value`", path)
-        if node.pop("command", None):  # a run's config.yaml: repeat it, but somewhere else
-            node.pop("out", None)
-        try:
-            for key in node.keys() - {"hydra", "defaults"}:
-                arguments.command.key(str(key))
-        except InputError as error:
-            raise InputError(error.cause, path) from None
+        node = _read_preset(Path(name).expanduser(), arguments.command)
         name = "".join(c if c.isascii() and c.isalnum() else "_" for c in name.rpartition(".")[0])
         ConfigStore.instance().store(name, node, group="preset", package="_global_")
         return quoted(name)
-    folders = [importlib.resources.files(_PACKAGE) / "preset"]
+    folders = [Path(str(importlib.resources.files(_PACKAGE) / "preset"))]
     if arguments.config_dir and (arguments.config_dir / "preset").is_dir():
         folders.append(arguments.config_dir / "preset")
-    known = sorted(file.name.removesuffix(".yaml") for f in folders for file in f.iterdir())
+    known = {file.stem: file for folder in folders for file in sorted(folder.glob("*.yaml"))}
     if name not in known:
         hint = suggestion(name, known) or f" There are {', '.join(known)}; or give a .yaml file."
         raise InputError(f"there is no preset '{name}'.{hint}")
+    _read_preset(known[name], arguments.command)
     return quoted(name)
+
+
+def _read_preset(path: Path, command: Command) -> DictConfig:
+    try:
+        node = OmegaConf.create(read_text(path))
+    except (OmegaConfBaseException, YAMLError) as error:
+        raise InputError(f"not YAML: {_message(error)}", path) from None
+    if not isinstance(node, DictConfig):
+        raise InputError("a preset is lines of `key: value`", path)
+    if node.pop("command", None):  # a run's config.yaml: repeat it, but somewhere else
+        node.pop("out", None)
+    try:
+        for key in node:
+            if key not in ("hydra", "defaults"):
+                command.key(str(key))
+    except InputError as error:
+        raise InputError(error.cause, path) from None
+    return node
 
 
 def _message(error: BaseException) -> str:

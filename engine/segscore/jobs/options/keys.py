@@ -16,6 +16,7 @@ from segscore.settings.fields import Settings
 _NAMED = {("model", "english"), ("lexicon", "cmudict"), ("queries", "cmudict")}
 _TRUTHS = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTHS |= {"false": False, "no": False, "off": False, "0": False}
+_NUMBERS: dict[type, type] = {int: numbers.Integral, float: numbers.Real}
 _KINDS = {
     bool: "true or false",
     int: "a whole number",
@@ -59,7 +60,7 @@ class Key:
             if isinstance(value, bool):
                 if self.kind is bool:
                     return value
-            elif isinstance(value, {int: numbers.Integral, float: numbers.Real}[self.kind]):
+            elif isinstance(value, _NUMBERS[self.kind]):
                 return self.kind(value)
         except (KeyError, TypeError, ValueError):
             pass

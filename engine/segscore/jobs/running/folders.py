@@ -175,7 +175,7 @@ def _read_claim(path: Path) -> dict[str, Any]:
     try:
         claim = json.loads((path / _STATE / "job.json").read_text("utf-8"))
         return {**claim, "job": dict(claim["job"]), "outputs": list(claim["outputs"])}
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
         return {}
 
 
@@ -207,6 +207,15 @@ def _difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str:
     if key.startswith("contents of"):
         return f"the {key} differ"
     return f"its {key} was {json.dumps(theirs.get(key))}, not {json.dumps(ours.get(key))}"
+
+
+def discard(path: Path) -> None:
+    """Delete the job in `path`, if there is one, and then the folder if nothing else is in it."""
+    if claim := _read_claim(path):
+        with _locked(path, patient=False):
+            _clear(path, claim)
+        with contextlib.suppress(OSError):
+            path.rmdir()
 
 
 def _clear(path: Path, claim: dict[str, Any]) -> None:

@@ -26,7 +26,9 @@ def explain(error: BaseException) -> tuple[int, str] | None:
     full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     if full or "No space left on device" in str(error):  # safetensors has its own error class
         return STOPPED, f"the disk is full. Free some space. Finished work is kept. {GO_ON}"
-    if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
+    # torch raises RuntimeError on both devices.
+    exhausted = any(words in str(error) for words in ("can't allocate memory", "out of memory"))
+    if exhausted or isinstance(error, MemoryError):
         return STOPPED, "out of memory. Lower memory_mb, batch_size or threads, and run it again."
     if isinstance(error, OSError):
         place = f"{error.filename}: " if error.filename else ""

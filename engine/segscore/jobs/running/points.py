@@ -30,8 +30,9 @@ from segscore.settings.runtime import Runtime
 logger = logging.getLogger(__name__)
 
 # What to rank by when `metric` is not given: the first that a point has, and if more is better.
-_USUAL_METRICS = {"wer": False, "score": True, "log_likelihood": True, "seconds": False}
+_USUAL_METRICS = {"wer": False, "score": True, "log_likelihood": True, "errors": False}
 _LONGEST_NAME = 80
+POINTS = "points"
 
 
 @dataclass(frozen=True)
@@ -68,17 +69,19 @@ class Point:
         except Exception as error:
             status, message = explain(error) or (1, f"{type(error).__name__}: {error}")
             outcome = dataclasses.replace(outcome, status=status, error=message)
-        name = " ".join(f"{key}={value}" for key, value in outcome.values.items())
-        logger.info("point %d (%s): %s", outcome.number + 1, name, outcome.error or "done")
+        name = " ".join(f"{key}={shown(value)}" for key, value in outcome.values.items())
+        metric, maximise = criterion(outcome.metrics, self.ranking)
+        said = outcome.error or f"{metric} {shown(outcome.metrics.get(metric))}"
+        logger.info("point %d (%s): %s", outcome.number + 1, name, said)
         record = json.dumps(dataclasses.asdict(outcome))
         write_atomically(self.work / f"{outcome.number}.outcome", record)
-        return loss(outcome.metrics, *criterion(outcome.metrics, self.ranking))
+        return loss(outcome.metrics, metric, maximise)
 
     def _run(self, outcome: Outcome, values: dict[str, Any]) -> Outcome:
         config = configure(self.command, **{**values, "out": None})
         if "cache" in values and config["cache"] is None:
             config = config.replace(cache=self.work / "cache")
-        stem = self.out / "points" / folder_name(outcome.values)
+        stem = self.out / POINTS / folder_name(outcome.values)
         with self._share_of_machine(dataclasses.replace(config, stem=stem, patient=True)) as config:
             run = config.command.module().run(config)
         folder = run.out.relative_to(self.out).as_posix()
@@ -110,6 +113,13 @@ def folder_name(values: dict[str, str]) -> str:
     return re.sub(r"[^A-Za-z0-9_.=-]+", "_", name)[:_LONGEST_NAME] or "point"
 
 
+def shown(value: Any) -> str:
+    """A key's value or a metric, for the screen."""
+    if isinstance(value, str) and Path(value).is_relative_to(Path.cwd()):
+        return str(Path(value).relative_to(Path.cwd()))
+    return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
 def criterion(metrics: Metrics, ranking: Ranking) -> tuple[str, bool]:
     """The metric to rank by, and whether more of it is better."""
     if ranking.metric:
@@ -117,7 +127,7 @@ def criterion(metrics: Metrics, ranking: Ranking) -> tuple[str, bool]:
     if metrics.get("error_rate") == "cer":
         return "cer", ranking.maximise
     name = next((name for name in _USUAL_METRICS if metrics.get(name) is not None), "seconds")
-    return name, _USUAL_METRICS[name] or ranking.maximise
+    return name, _USUAL_METRICS.get(name) or ranking.maximise
 
 
 def loss(metrics: Metrics, metric: str, maximise: bool) -> float:

@@ -21,9 +21,9 @@ from segscore.jobs.options.arguments import Arguments, quoted
 from segscore.jobs.options.commands import CIRCUMSTANCES, Command
 from segscore.jobs.options.composition import PRIMARY, hydra_session
 from segscore.jobs.options.config import Config
-from segscore.jobs.running.folders import Folder, run_in_folder
-from segscore.jobs.running.messages import REFUSED, explain
-from segscore.jobs.running.points import Outcome, Point, criterion, loss
+from segscore.jobs.running.folders import Folder, discard, run_in_folder
+from segscore.jobs.running.messages import REFUSED, STOPPED, explain
+from segscore.jobs.running.points import POINTS, Outcome, Point, criterion, loss, shown
 from segscore.jobs.running.runs import Metrics, Run
 from segscore.settings.jobs import Ranking
 
@@ -83,6 +83,11 @@ def run(arguments: Arguments) -> Run:
                 _explain_lost_worker(error)
                 raise
             outcomes = [Outcome(**json.loads(p.read_text())) for p in folder.work.glob("*.outcome")]
+            outcomes.sort(key=lambda outcome: outcome.number)
+            if all(outcome.status == REFUSED and not outcome.folder for outcome in outcomes):
+                raise InputError(f"every point was refused. The first: {outcomes[0].error}")
+            if base.overwrite:
+                _remove_other_points(folder.path, outcomes)
             return {"job": command.name, **_rank(outcomes, list(swept), ranking, folder.staged)}
 
         values = {"out": command.key("out").convert(base.out), "overwrite": base.overwrite}
@@ -139,8 +144,13 @@ def _explain_lost_worker(error: Exception) -> None:
         raise OSError(f"the launcher lost a point: {cause} {again}") from None
 
 
+def _remove_other_points(out: Path, outcomes: Sequence[Outcome]) -> None:
+    current = {out / outcome.folder for outcome in outcomes if outcome.folder}
+    for point in set(out.glob(f"{POINTS}/*")) - current:
+        discard(point)
+
+
 def _rank(outcomes: list[Outcome], keys: list[str], ranking: Ranking, out: Path) -> Metrics:
-    outcomes.sort(key=lambda outcome: outcome.number)
     finished = [outcome for outcome in outcomes if outcome.error is None]
     metric, maximise = criterion(finished[0].metrics if finished else {}, ranking)
     names = [
@@ -163,7 +173,7 @@ def _rank(outcomes: list[Outcome], keys: list[str], ranking: Ranking, out: Path)
     with open(out / "summary.csv", "w", encoding="utf-8", errors="replace", newline="") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerows(map(safe_cell, row) for row in [rows[0], *(row.values() for row in rows)])
-    shown = ["rank", *keys, metric, "seconds", "point", "error"]
+    listed = ["rank", *keys, metric, "seconds", "point", "error"]
     return {
         "command": "sweep",
         "metric": metric,
@@ -171,8 +181,8 @@ def _rank(outcomes: list[Outcome], keys: list[str], ranking: Ranking, out: Path)
         "keys": keys,
         "points": len(outcomes),
         "failed_points": len(outcomes) - len(finished),
-        "status": 3 * any(outcome.status for outcome in outcomes) if finished else REFUSED,
-        "ranking": [{name: row.get(name) for name in shown} for row in rows],
+        "status": 3 * any(outcome.status for outcome in outcomes) if finished else STOPPED,
+        "ranking": [{name: row.get(name) for name in listed} for row in rows],
     }
 
 
@@ -182,7 +192,7 @@ def summary(metrics: Metrics) -> str:
     table = [[*names, "point"]]
     for row in rows:
         last = f"failed: {row['error']}" if row["error"] else row["point"]
-        table.append([*(_cell(row[name]) for name in names), last])
+        table.append([*(shown(row[name]) for name in names), last])
     widths = [max(len(line[column]) for line in table) for column in range(len(names))]
     lines = ["  ".join([*map(str.ljust, line, widths), line[-1]]) for line in table]
     if hidden := metrics["points"] - len(rows):
@@ -190,9 +200,3 @@ def summary(metrics: Metrics) -> str:
     if metrics["failed_points"]:
         lines.append(f"{metrics['failed_points']} of {metrics['points']} points failed")
     return "\n".join(lines)
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, str) and Path(value).is_relative_to(Path.cwd()):
-        return str(Path(value).relative_to(Path.cwd()))
-    return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)

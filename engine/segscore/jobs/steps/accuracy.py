@@ -7,6 +7,7 @@ from segscore.graphs.senses import sense_parser
 from segscore.graphs.words import WordGraph
 from segscore.jobs.running.records import Record
 from segscore.jobs.running.runs import Metrics
+from segscore.jobs.steps.listings import counted
 from segscore.search.error_rates import ErrorRates
 
 BEST_N = 10
@@ -88,6 +89,6 @@ def accuracy_lines(metrics: Metrics) -> list[str]:
 
 
 def _rate_line(metrics: Metrics, rate: str, prefix: str, unit: str) -> str:
-    kinds = ("substitutions", "deletions", "insertions")
-    counts = ", ".join(f"{metrics[prefix + kind]} {kind}" for kind in kinds)
+    kinds = ("substitution", "deletion", "insertion")
+    counts = ", ".join(counted(metrics[f"{prefix}{kind}s"], kind) for kind in kinds)
     return f"{rate.upper()} {metrics[rate]:.2%} ({counts} in {metrics[f'reference_{unit}']} {unit})"

@@ -36,13 +36,16 @@ def write_unusable(folder: Path, missing: Mapping[str, Sequence[str]]) -> None:
         write_tsv(folder / UNUSABLE, ("word", "missing_units"), rows)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def failure_lines(metrics: Mapping[str, Any]) -> list[str]:
     """What a job's summary says about these tables."""
     lines = []
     if metrics.get("unusable_words"):
-        lines.append(
-            f"{metrics['unusable_words']} words have units that the model lacks: {UNUSABLE}"
-        )
+        words = counted(metrics["unusable_words"], "word")
+        lines.append(f"{words} left out, with units that the model lacks: {UNUSABLE}")
     if metrics.get("failed"):
         count = f"{metrics['failed']} of {metrics['utterances']} utterances failed"
         lines.append(f"{count}: {FAILED}. The first, {metrics['first_failure']}")

@@ -3,23 +3,28 @@
 import contextlib
 import logging
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from segscore.errors import InputError
 from segscore.formats.audio import audio_blocks
 from segscore.formats.corpus import read_corpus
+from segscore.formats.costs import read_costs
 from segscore.formats.lexicon import Lexicon, read_lexicon
 from segscore.formats.matrices import read_features
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Utterance
 from segscore.graphs.words import WordGraph
-from segscore.jobs.options.config import Config
+from segscore.jobs.options.commands import COMMANDS
+from segscore.jobs.options.config import Config, configure
 from segscore.jobs.running.runs import Metrics
 from segscore.jobs.steps import inputs
+from segscore.jobs.steps.distance_runs import load_distances
+from segscore.jobs.steps.measuring import open_vocabulary
 from segscore.kernels.backends import thread_map
 from segscore.models.model import Model
+from segscore.report.run_files import open_run
 from segscore.settings.features import FrontEnd
 from segscore.settings.jobs import Language
 from segscore.settings.runtime import Reading, Runtime
@@ -212,9 +217,19 @@ def _check_units(counts: Counter[str], lexicon: Lexicon, problems: _Problems) ->
 
 
 def _check_other_files(config: Config, problems: _Problems) -> None:
-    read = {"corpus", "model", "lexicon", "lm", "grammar", "test", "test_lexicon"}
-    for key in config.command.input_keys:
-        path = config[key.name]
-        named = not isinstance(path, Path) or not path.is_absolute()  # cmudict, or nothing
-        if key.name not in read and not named and not path.exists():
-            problems.add("error", key.name, InputError("no such file or folder", path))
+    def read_queries(_: Path) -> None:
+        keys = COMMANDS["distance"].keys
+        open_vocabulary(configure("distance", **{key: config[key] for key in keys}))
+
+    readers: dict[str, Callable[[Path], object]] = {
+        "costs": lambda path: read_costs(path, config["encoding"]),
+        "distances": load_distances,
+        "run": open_run,
+        "queries": read_queries,
+    }
+    for key, read in readers.items():
+        # Queries are read against the lexicon, whose own errors are listed already.
+        failed = any(problem.severity == "error" for problem in problems.found)
+        if config[key] and not (key == "queries" and failed):
+            with problems.reading(key):
+                read(config[key])

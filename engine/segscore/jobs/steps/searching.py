@@ -19,7 +19,7 @@ from segscore.jobs.running.folders import Folder
 from segscore.jobs.running.pieces import compute_pieces
 from segscore.jobs.running.records import Record, to_record
 from segscore.jobs.running.runs import Metrics
-from segscore.jobs.steps.listings import write_failures
+from segscore.jobs.steps.listings import counted, write_failures
 from segscore.jobs.steps.timings import Recording
 from segscore.search.results import Result
 from segscore.settings.jobs import Sharding
@@ -127,4 +127,4 @@ def speed_line(verb: str, metrics: Metrics) -> str:
     seconds, done = metrics["audio_seconds"], metrics["utterances"] - metrics["failed"]
     amount = f"{seconds / 60:.1f} min" if seconds >= 60 else f"{seconds:.1f} s"
     speed = f" at {metrics['speed']:g}x real time" if metrics["speed"] else ""
-    return f"{verb} {done} utterance{'s' * (done != 1)} ({amount} of audio){speed}"
+    return f"{verb} {counted(done, 'utterance')} ({amount} of audio){speed}"
