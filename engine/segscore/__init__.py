@@ -12,11 +12,14 @@ if TYPE_CHECKING:
     from segscore.formats.lexicon import Lexicon, read_lexicon
     from segscore.jobs.align import align
     from segscore.jobs.check import check
+    from segscore.jobs.classes import word_classes
     from segscore.jobs.decode import decode
     from segscore.jobs.demo import demo
     from segscore.jobs.discover import discover
+    from segscore.jobs.distance import word_distances
     from segscore.jobs.report import make_report
     from segscore.jobs.running.runs import Run
+    from segscore.jobs.steps.distance_runs import Distances, load_distances
     from segscore.jobs.train import train
     from segscore.kernels.pair_scores import EditWeights, pair_scores
     from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories, segment_scores
@@ -30,11 +33,14 @@ _HOMES = {
     "formats.lexicon": ("Lexicon", "read_lexicon"),
     "jobs.align": ("align",),
     "jobs.check": ("check",),
+    "jobs.classes": ("word_classes",),
     "jobs.decode": ("decode",),
     "jobs.demo": ("demo",),
     "jobs.discover": ("discover",),
+    "jobs.distance": ("word_distances",),
     "jobs.report": ("make_report",),
     "jobs.running.runs": ("Run",),
+    "jobs.steps.distance_runs": ("Distances", "load_distances"),
     "jobs.train": ("train",),
     "kernels.pair_scores": ("EditWeights", "pair_scores"),
     "kernels.segment_scores": ("Gaussians", "Tables", "Trajectories", "segment_scores"),
@@ -45,10 +51,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "EditWeights", "Gaussians", "Graph", "Hypothesis", "InputError", "Lexicon", "Model", "Path",
-    "Result", "Run", "SearchResult", "Span", "Tables", "Trajectories", "align", "check", "decode",
-    "demo", "discover", "load_model", "make_report", "pair_scores", "read_lexicon", "save_model",
-    "segment_scores", "semi_markov_search", "train",
+    "Distances", "EditWeights", "Gaussians", "Graph", "Hypothesis", "InputError", "Lexicon",
+    "Model", "Path", "Result", "Run", "SearchResult", "Span", "Tables", "Trajectories", "align",
+    "check", "decode", "demo", "discover", "load_distances", "load_model", "make_report",
+    "pair_scores", "read_lexicon", "save_model", "segment_scores", "semi_markov_search", "train",
+    "word_classes", "word_distances",
 ]  # fmt: skip
 
 

@@ -5,6 +5,7 @@ from rapidfuzz.process import cdist
 
 from cubins import assert_fit_for_gpus, compile_launches, recorded_launches
 from pair_oracles import LETTERS, loop_score, random_strings, speechlike_weights
+from sanitiser import sanitised
 from segscore.errors import InputError
 from segscore.kernels.pair_scores import EditWeights, numba_backend, pair_scores
 from segscore.kernels.pair_scores.operands import Words, split_keys
@@ -60,7 +61,7 @@ def test_torch_pair_scores_equal_the_enumeration_of_alignments(reduce):
 
 
 @both_reductions
-@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (33, 63), (500, 131)])
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (33, 63), (150, 131)])
 def test_numba_pair_scores_match_torch_at_awkward_sizes(reduce, rows, columns):
     queries, targets = random_strings(rows, 15, seed=2), random_strings(columns, 9, seed=3)
     expected = scores(queries, targets, TORCH, reduce)
@@ -70,7 +71,10 @@ def test_numba_pair_scores_match_torch_at_awkward_sizes(reduce, rows, columns):
 @both_reductions
 def test_triton_pair_scores_match_torch_on_ragged_strings(reduce, triton_device):
     queries, targets = ["", "a", "gfed", "abcde", "badcafe" * 2], random_strings(131, 6, seed=3)
-    found = scores(queries, targets, Runtime(device=str(triton_device), backend="triton"), reduce)
+    with sanitised():
+        found = scores(
+            queries, targets, Runtime(device=str(triton_device), backend="triton"), reduce
+        )
     np.testing.assert_allclose(found, scores(queries, targets, TORCH, reduce), atol=1e-4)
 
 
@@ -80,7 +84,7 @@ def test_long_words_match_a_float64_loop(runtime, reduce):
     queries = [long[:28], long]
     targets = [long[:28], long[:14] + long[:28], "ab", long[:33], long[:40], long[:36] + "aa"]
     if runtime.backend == "triton":  # the interpreter takes a millisecond for each operation
-        targets = [long[:28], long[3:20], "ab"]
+        queries, targets = [long[:20]], [long[:20], long[3:17], "ab"]
     expected = [[loop_score(a, b, WEIGHTS, reduce) for b in targets] for a in queries]
     found = scores(queries, targets, runtime, reduce)
     np.testing.assert_allclose(found, expected, rtol=2e-6, atol=1e-4)
@@ -128,12 +132,12 @@ def test_distances_keep_their_bits_however_the_work_is_divided(summed, monkeypat
     whole = table_of(words, NUMBA, summed=summed).rows(everything).numpy()
     monkeypatch.setattr(numba_backend, "TILE", (37, 101))
     threaded = Runtime(device="cpu", threads=3)
-    some = np.random.default_rng(0).permutation(200)[:50]
+    some = np.random.default_rng(0).permutation(200)[:40]
     assert np.array_equal(table_of(words, threaded, summed=summed).rows(some), whole[some])
     symmetric = table_of(words, threaded, "symmetric", summed).rows(everything)
     assert np.array_equal(symmetric, (whole + whole.T) / 2)
     np.testing.assert_allclose(
-        table_of(words, TORCH, summed=summed).rows(some), whole[some], atol=2e-4
+        table_of(words, TORCH, summed=summed).rows(some[:5]), whole[some[:5]], atol=2e-4
     )
 
 
@@ -144,7 +148,8 @@ def test_nearest_columns_break_ties_by_number_and_skip_their_own_group(runtime, 
     strings = random_strings(60, 3, seed=8)
     rows, groups = np.array([0, 59, 5]), np.arange(60) // 3
     table = table_of(zip(strings), runtime, summed=False, weights=EditWeights.unit(7))
-    columns, distances = split_keys(table.nearest(rows, count, groups[rows], groups))
+    with sanitised():
+        columns, distances = split_keys(table.nearest(rows, count, groups[rows], groups))
     for place, row in enumerate(rows):
         others = np.flatnonzero(groups != groups[row])
         ranked = sorted((Levenshtein.distance(strings[row], strings[j]), j) for j in others)

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 
 from segscore.distance.measures import Measure
-from segscore.kernels.backends import pick_device
+from segscore.kernels import pair_scores
+from segscore.kernels.backends import load_backend, pick_device
 from segscore.kernels.pair_scores.operands import EditWeights, Words, split_keys
 from segscore.kernels.pair_scores.tiles import PairTable, nearest_keys
 from segscore.kernels.simd import kernel
@@ -104,7 +105,9 @@ def other_classes(
                 .T.contiguous()
             )
 
-    columns, costs = split_keys(nearest_keys(tiles(), count, classes, np.arange(total), device))
+    backend = load_backend(pair_scores.__name__, runtime.backend, device)
+    keys = nearest_keys(tiles(), count, classes, np.arange(total), device, backend)
+    columns, costs = split_keys(keys)
     return np.where(np.isfinite(costs), columns, -1)
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from typing import NamedTuple
 
 from segscore.errors import InputError
@@ -11,6 +12,7 @@ from segscore.formats.text import StrPath, excerpt
 GAP = ""
 _GAPS = frozenset({"", "-", "*", "<eps>", "<ins>", "<del>", "<gap>", "ε", "∅"})
 _INFINITE = frozenset({"inf", "+inf", "infinity", "∞"})
+_HEADING = re.compile(r"(?!(?:inf|infinity|nan?)$)[^\W\d][\w ()]*", re.IGNORECASE)
 _LARGEST = 1e30  # a word's worth of these still fits in float32
 
 _log = logging.getLogger(__name__)
@@ -59,13 +61,13 @@ def _filled(cells: list[str]) -> list[str]:
 
 
 def _is_square(rows: list[Row]) -> bool:
-    """Phones may be numbers, so the test is that the first row names what the first column does."""
+    """A square is wider than a list, or its first row names what its first column does."""
     if len(rows) < 2:
         return False
     header, names = _filled(rows[0][1]), [cells[0] for _, cells in rows[1:]]
-    if len(set(names)) == len(names) and set(header[1:]) <= set(names) and len(header) > 1:
-        return not (len(header) == 3 and _is_cost(header[2]) and len(names) > 3)
-    return all(len(_filled(cells)) > 3 for _, cells in rows[1:])
+    if len(header) == 3 and header[0] and _is_cost(header[2]):  # like an entry of a list
+        return all(len(_filled(cells)) > 3 for _, cells in rows[1:])
+    return len(header) > 3 or set(header[1:]) <= set(names)
 
 
 def _square(rows: list[Row], path: StrPath) -> dict[tuple[str, str], float]:
@@ -94,7 +96,7 @@ def _listed(rows: list[Row], path: StrPath) -> dict[tuple[str, str], float]:
         if len(cells := _filled(cells)) != 3:
             cause = f"expected `from to cost`, with - for a gap, not {excerpt(' '.join(cells))}"
             raise InputError(cause, path, line)
-        if place or any(map(str.isdigit, cells[2])) or _is_cost(cells[2]):  # else a header
+        if place or not _HEADING.fullmatch(cells[2]):
             _add(edits, cells[0], cells[1], cells[2], path, line)
     return edits
 

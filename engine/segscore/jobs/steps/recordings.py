@@ -4,6 +4,7 @@ import functools
 import json
 import logging
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -49,9 +50,11 @@ def score_recordings(
         require_space(folder.work, size, what, "Use method=phonemic with top=20, or fewer words.")
         work.mkdir()
     blocks = speaker_blocks(u for u in utterances if u.id in spoken)
-    worker = functools.partial(_score, model, lexicon, config.pick(Reading))
+    worker = functools.partial(_score, model, lexicon, config.pick(Reading), config["cache"])
     sizes, runtime = [len(block) for block in blocks], config.pick(Runtime)
-    pieces = compute_pieces(worker, blocks, sizes, "words", work, runtime, config.pick(Sharding))
+    pieces = compute_pieces(
+        worker, blocks, sizes, "utterances", work, runtime, config.pick(Sharding)
+    )
 
     def recordings() -> Iterator[tuple[int, np.ndarray]]:
         for piece in pieces:
@@ -89,18 +92,18 @@ def _score(
     model: Model | None,
     lexicon: Lexicon,
     reading: Reading,
+    cache: Path | None,
     blocks: Sequence[list[Utterance]],
     runtime: Runtime,
 ) -> Iterator[bytes]:
     """For each block, a line of JSON (the ids that were scored, the failures), then the scores."""
-    from segscore.search.word_scores import WordScorer
+    from segscore.search.word_scores import WordScorer  # the other methods need no front end
 
     assert model
-    scorer = WordScorer(model, lexicon, runtime, reading)
-    places = {word: place for place, word in enumerate(scorer.words)}
-    order = np.array([places[word] for word in lexicon.entries])
+    scorer = WordScorer(model, lexicon, runtime, reading, cache)
+    assert list(scorer.words) == list(lexicon.entries)
     for found in scorer.run(blocks):
         failed = [outcome for outcome in found if isinstance(outcome, Failure)]
         scored = [outcome for outcome in found if not isinstance(outcome, Failure)]
         head = json.dumps([[utterance.id for utterance, _ in scored], failed]).encode() + b"\n"
-        yield b"".join([head, *(scores[order].astype("<f4").tobytes() for _, scores in scored)])
+        yield b"".join([head, *(scores.astype("<f4").tobytes() for _, scores in scored)])

@@ -6,21 +6,30 @@ cells of probability zero, which leaves their arithmetic untouched: a score does
 strings share its vector. Results are put back in the targets' order and transposed in registers.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from segscore.kernels import simd
-from segscore.kernels.pair_scores.numba_logs import log_sum
-from segscore.kernels.pair_scores.numba_walks import GROUP, LEVELS, build_trie, walk
+from segscore.kernels.pair_scores.numba_logs import log_sum, wide_sums
+from segscore.kernels.pair_scores.numba_walks import (
+    BEST,
+    GROUP,
+    LEVELS,
+    MIRRORED,
+    RATIOS,
+    build_trie,
+    walk,
+)
 from segscore.kernels.pair_scores.operands import RATIO_START, EditWeights, Words
 from segscore.kernels.simd import LANES, bare_kernel, load, maximum, splat, store, where
 
 # The results of one group of queries (TILE[1] × GROUP floats) stay in the L2 cache.
 TILE = (1024, 4096)
 _STRIP = 64  # target words converted and transposed at a time, in the L1 cache
-_RATIOS, _BEST, _LOGS = range(3)
+_LOGS = -1  # the mode of weights that have no ratios
 
 
 class _Side(NamedTuple):
@@ -43,10 +52,12 @@ class Targets:
     """One tile's targets, laid out for any number of queries."""
 
     def __init__(
-        self, words: Words, weights: EditWeights, summed: bool, device: torch.device
+        self, words: Words, weights: EditWeights, summed: bool, device: torch.device, mirrored: bool
     ) -> None:
         self._weights, self._ratios = weights, weights.ratios if summed else None
-        self._mode = _BEST if not summed else _LOGS if self._ratios is None else _RATIOS
+        self._mode = MIRRORED if mirrored else RATIOS
+        if self._ratios is None:
+            self._mode = _LOGS if summed else BEST
         self._side = _side(words, None if self._ratios is None else weights.insertion)
         width = min(int(words.lengths.max()) + 1, LEVELS)
         heads = words.padded(np.arange(len(words.lengths)), width, fill=-1)
@@ -78,7 +89,7 @@ class Targets:
                 simd.scratch("pair stack", cells * (LEVELS + 1)),
                 simd.scratch("pair results", len(self._side.starts) * GROUP),
                 simd.scratch("pair strip", 2 * _STRIP * GROUP),
-                np.empty(cells // GROUP),
+                np.empty(2 * cells + GROUP),
             ),
             out.as_strided((span,), (1,)).numpy(),
         )
@@ -130,18 +141,20 @@ def _score(
 ) -> None:  # fmt: skip
     (nodes, slots), (profile, stack, raw, strip, _) = trie, buffers
     strings, offsets, identity, rows, merge = lanes
+    ratios = mode in (RATIOS, MIRRORED)
     for first in range(0, len(strings), GROUP):
-        group = strings[first : first + GROUP]
+        group, cells = strings[first : first + GROUP], 0
         if mode == _LOGS:
             raw.fill(np.inf)  # as if every pair had overflowed
         else:
-            cells = _begin(queries, group, table, weights[1], mode == _RATIOS, profile, stack)
-            walk(cells, mode == _RATIOS, (nodes, profile, weights[2], stack, raw))
+            cells = _begin(queries, group, table, weights[1], ratios, profile, stack)
+            walk(cells, mode, (nodes, profile, weights[2], stack, raw))
         for word in range(0, len(targets.firsts) - 1, _STRIP):
             bounds = targets.firsts[word : word + _STRIP + 1]
             own = offsets[first:], identity[first:], rows[first:], out[word:]
-            if _convert(raw, slots, bounds, own, targets, mode == _RATIOS, absolute, strip):
-                _rescore(raw, slots, bounds, queries, group, targets, weights, absolute, buffers)
+            if _convert(raw, slots, bounds, own, targets, ratios, absolute, strip):
+                sides = queries, group, targets
+                _rescore(slots, bounds, sides, weights, cells, absolute, buffers)
             _write(strip, len(bounds) - 1, rows[first:], merge[first : first + GROUP], out, word)
 
 
@@ -216,29 +229,36 @@ def _magnitude(vector: Any) -> Any:
 
 @bare_kernel
 def _rescore(
-    raw: Any, slots: Any, bounds: Any, queries: Any, group: Any, targets: Any, weights: Any,
-    absolute: bool, buffers: Any,
-) -> None:  # fmt: skip
-    """Redo, one pair at a time, the entries of the strip that an overflow reached."""
-    strip, column = buffers[3:]
+    slots: Any, bounds: Any, sides: Any, weights: Any, cells: int, absolute: bool, buffers: Any
+) -> None:
+    """Redo the entries of the strip that an overflow reached: in float64, or else in logarithms."""
+    (queries, group, targets), (profile, stack, raw, strip, column) = sides, buffers
+    sums, column = column[:GROUP], column[GROUP:]
     for word in range(len(bounds) - 1):
-        for lane, query in enumerate(group):
-            overflowed = False
-            for target in range(bounds[word], bounds[word + 1]):
-                overflowed |= raw[slots[target] * GROUP + lane] == np.inf
-            if not overflowed:
-                continue
-            least = np.inf
-            for target in range(bounds[word], bounds[word + 1]):
-                spoken = queries.symbols[queries.starts[query] : queries.starts[query + 1]]
-                heard = targets.symbols[targets.starts[target] : targets.starts[target + 1]]
-                value = log_sum(spoken, heard, weights, column)
-                value -= queries.reference[query] + targets.reference[target]
+        lanes = 0  # a bit for each that overflowed
+        for target in range(bounds[word], bounds[word + 1]):
+            for lane in range(GROUP):
+                lanes |= (raw[slots[target] * GROUP + lane] == np.inf) << lane
+        for target in range(bounds[word], bounds[word + 1] if lanes else 0):
+            heard = targets.symbols[targets.starts[target] : targets.starts[target + 1]]
+            if cells:
+                wide_sums(heard, profile, stack[:cells], column, sums)
+            for lane, query in enumerate(group):
+                if not lanes >> lane & 1:
+                    continue
+                if cells and sums[lane] < np.inf:
+                    value = math.log(sums[lane]) + (
+                        queries.offsets[query] + targets.offsets[target]
+                    )
+                else:
+                    spoken = queries.symbols[queries.starts[query] : queries.starts[query + 1]]
+                    value = log_sum(spoken, heard, weights, column)
+                    value -= queries.reference[query] + targets.reference[target]
                 if absolute:
                     same = queries.identity[query] == targets.identity[target]
                     value = 0.0 if same else abs(value)
-                least = min(least, value)
-            strip[word * GROUP + lane] = least
+                at = word * GROUP + lane
+                strip[at] = value if target == bounds[word] else min(value, strip[at])
 
 
 @bare_kernel

@@ -1,14 +1,36 @@
-"""The sum over alignments for one pair at a time, in float64 logarithms. Slow, and always safe."""
+"""The sum over alignments in float64, for the pairs that leave the range of float32."""
 
 import math
 from typing import Any
 
+import numpy as np
+
+from segscore.kernels.pair_scores.numba_walks import GROUP
 from segscore.kernels.simd import bare_kernel
 
 
 @bare_kernel
+def wide_sums(heard: Any, profile: Any, empty: Any, columns: Any, sums: Any) -> None:
+    """Fill `sums` [GROUP] with G for one target, as a walk would. It lasts to some 80 symbols.
+
+    `empty` is the column of the empty target, and `columns` is room for two such.
+    """
+    cells, width = np.uint64(len(empty)), np.uint64(GROUP)
+    old, new = columns[:cells], columns[cells:]
+    for at in range(cells):
+        old[at] = new[at] = empty[at]
+    for symbol in heard:
+        weights = profile[symbol * len(empty) :]
+        for at in range(width, cells):
+            new[at] = old[at - width] * weights[at] + (old[at] + new[at - width])
+        old, new = new, old
+    for lane in range(width):
+        sums[lane] = old[cells - width + lane]
+
+
+@bare_kernel
 def log_sum(spoken: Any, heard: Any, weights: Any, column: Any) -> float:
-    """Z(spoken, heard). `column` is working space, one longer than `spoken`."""
+    """Z(spoken, heard), slowly and safely. `column` is working space, one longer than `spoken`."""
     substitution, deletion, insertion = weights
     column[0] = 0.0
     for i in range(len(spoken)):

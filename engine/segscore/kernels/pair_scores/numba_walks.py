@@ -18,7 +18,10 @@ from segscore.kernels.simd import LANES, bare_kernel, kernel
 
 GROUP = 2 * LANES  # two independent chains hide the latency along a column
 LEVELS = 32  # prefixes are shared up to this length
-_HELD_LENGTHS = range(2, 13)  # a longer column does not fit in 32 registers
+# What a cell holds. MIRRORED is RATIOS with its two gaps added in the other order, which gives the
+# same bits when queries and targets have changed places.
+RATIOS, MIRRORED, BEST = range(3)
+_HELD_LENGTHS = range(2, 13 if LANES == 16 else 10)  # a longer column spills too many registers
 _INDEX, _VECTOR = ir.IntType(64), ir.VectorType(ir.FloatType(), LANES)
 _HALVES = _INDEX(0), _INDEX(LANES)
 
@@ -62,13 +65,12 @@ class _Walk:
     become registers. Numba's own loops leave that to the optimiser, which does not manage it.
     """
 
-    def __init__(self, builder: Any, pointers: list[Any], cells: Any, summed: bool) -> None:
-        self.builder, self.cells, self.summed = builder, cells, summed
+    def __init__(self, builder: Any, pointers: list[Any], cells: Any, mode: int) -> None:
+        self.builder, self.cells, self.mode, self.summed = builder, cells, mode, mode != BEST
         self.nodes, self.profile, self.insertion, self.stack, self.raw = pointers
         self.size = _INDEX(cells) if isinstance(cells, int) else cells
         if isinstance(cells, int):
-            self.column = cgutils.alloca_once(builder, _VECTOR, size=cells // LANES)
-            self.column = builder.bitcast(self.column, self.stack.type)
+            self.column = self.registers(cells)
         else:
             self.column = self.nth(self.stack, _INDEX(LEVELS))
 
@@ -95,25 +97,31 @@ class _Walk:
         weight = builder.load(builder.gep(self.insertion, [symbol]))
         insert = builder.insert_element(_VECTOR(None), weight, _INDEX(0))
         insert = builder.shuffle_vector(insert, insert, ir.VectorType(ir.IntType(32), LANES)(None))
-        corners = cgutils.alloca_once(builder, _VECTOR, size=2)
-        corners = builder.bitcast(corners, self.stack.type)
+        corners, aboves = self.registers(GROUP), self.registers(GROUP)
         for half in _HALVES:
             self.put(corners, half, top := self.get(self.column, half))
             if not self.summed:
-                self.put(self.column, half, add(top, insert))
+                self.put(self.column, half, top := add(top, insert))
+            self.put(aboves, half, top)
         for position in self.positions(GROUP):
             for half in _HALVES:
                 at = builder.add(position, half)
                 corner, side = self.get(corners, half), self.get(self.column, at)
-                above = self.get(self.column, builder.sub(at, _INDEX(GROUP)))
+                above = self.get(aboves, half)
                 if self.summed:
-                    # Adding the gaps first gives the same bits when the strings change places.
-                    cell = self.fma(corner, self.get(weights, at), add(side, above))
+                    # `above` has only just been computed, so it is better added last.
+                    early, late = (above, side) if self.mode == MIRRORED else (side, above)
+                    cell = add(self.fma(corner, self.get(weights, at), early), late)
                 else:
                     cell = self.larger(add(corner, self.get(weights, at)), add(side, insert))
                     cell = self.larger(cell, add(above, self.get(deletions, at)))
                 self.put(self.column, at, cell)
                 self.put(corners, half, side)
+                self.put(aboves, half, cell)
+
+    def registers(self, floats: int) -> Any:
+        vectors = cgutils.alloca_once(self.builder, ir.ArrayType(_VECTOR, floats // LANES))
+        return self.builder.bitcast(vectors, self.stack.type)
 
     def file(self, slot: Any) -> None:
         last = self.builder.gep(self.column, [self.builder.sub(self.size, _INDEX(GROUP))])
@@ -156,34 +164,35 @@ class _Walk:
 
 
 @intrinsic
-def _walk(_: Any, cells: Any, summed: Any, operands: Any) -> Any:
+def _walk(_: Any, cells: Any, mode: Any, operands: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         members = zip(operands, cgutils.unpack_tuple(builder, values[2]), strict=True)
         arrays = [context.make_array(kind)(context, builder, value) for kind, value in members]
         count, alphabet = (builder.extract_value(arrays[i].shape, 0) for i in (0, 2))
-        with builder.if_else(values[1]) as branches:
-            for summing, branch in zip((True, False), branches, strict=True):
-                with branch:
-                    other, done = builder.append_basic_block(), builder.append_basic_block()
-                    switch, cases = builder.switch(values[0], other), [(values[0], other)]
-                    for length in _HELD_LENGTHS:
-                        cases.append(((length + 1) * GROUP, builder.append_basic_block()))
-                        switch.add_case(*cases[-1])
-                    for size, block in cases:
-                        builder.position_at_end(block)
-                        walker = _Walk(builder, [array.data for array in arrays], size, summing)
-                        walker.emit(count, alphabet)
-                        builder.branch(done)
-                    builder.position_at_end(done)
+        done = builder.append_basic_block()
+        by_mode = builder.switch(values[1], done)
+        for known in RATIOS, MIRRORED, BEST:
+            by_mode.add_case(_INDEX(known), block := builder.append_basic_block())
+            builder.position_at_end(block)
+            cases = [(values[0], builder.append_basic_block())]
+            by_size = builder.switch(*cases[0])
+            for length in _HELD_LENGTHS:
+                cases.append(((length + 1) * GROUP, builder.append_basic_block()))
+                by_size.add_case(*cases[-1])
+            for size, block in cases:
+                builder.position_at_end(block)
+                _Walk(builder, [array.data for array in arrays], size, known).emit(count, alphabet)
+                builder.branch(done)
+        builder.position_at_end(done)
 
-    return types.void(types.int64, types.boolean, operands), emit
+    return types.void(types.int64, types.int64, operands), emit
 
 
 @bare_kernel
-def walk(cells: int, summed: bool, operands: Any) -> None:
-    """Fill `raw` [slot, lane] with G if `summed`, else with the best alignment's score.
+def walk(cells: int, mode: int, operands: Any) -> None:
+    """Fill `raw` [slot, lane] with G, or in the mode BEST with the best alignment's score.
 
     `operands` is (nodes, profile, insertion weights, stack, raw). The stack holds LEVELS + 1
     columns of `cells` floats, of which the first is that of the empty target.
     """
-    _walk(cells, summed, operands)
+    _walk(cells, mode, operands)  # type: ignore[call-arg]

@@ -51,11 +51,11 @@ class PairTable:
 
         def arrange(span: slice) -> tuple[Any, Any]:
             words = targets.take(np.arange(len(targets))[span])
-            forward = self._backend.Targets(words, weights, summed, self.device)
+            forward = self._backend.Targets(words, weights, summed, self.device, False)
             if mirrored is None:
                 return forward, None
             return forward, self._backend.Targets(
-                self._anchor(words), mirrored, summed, self.device
+                self._anchor(words), mirrored, summed, self.device, True
             )
 
         self._targets = self._map(arrange, self._spans)

@@ -15,10 +15,14 @@ _MOST_CELLS = 1 << 22  # of one anti-diagonal, over all the pairs that are score
 
 
 class Targets:
-    """One tile's targets, laid out for any number of queries."""
+    """One tile's targets, laid out for any number of queries.
+
+    If `mirrored`, the weights are transposed, and a score must have the very bits that it has with
+    the strings the other way round. Here the recursion is symmetric, so that needs no care.
+    """
 
     def __init__(
-        self, words: Words, weights: EditWeights, summed: bool, device: torch.device
+        self, words: Words, weights: EditWeights, summed: bool, device: torch.device, mirrored: bool
     ) -> None:
         self._words, self._summed, self._device = words, summed, device
         self._weights = [upload(array, device) for array in weights.arrays]

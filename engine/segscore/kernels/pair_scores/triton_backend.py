@@ -37,7 +37,7 @@ class Targets:
     """One tile's targets, laid out for any number of queries."""
 
     def __init__(
-        self, words: Words, weights: EditWeights, summed: bool, device: torch.device
+        self, words: Words, weights: EditWeights, summed: bool, device: torch.device, mirrored: bool
     ) -> None:
         self._weights, self._device = weights, device
         ratios = weights.ratios if summed else None
@@ -210,7 +210,7 @@ def _keep_nearest(
     distances, row_groups, column_groups, keys, columns, first, count,
     PLACES: tl.constexpr, SCAN: tl.constexpr,
 ):  # fmt: skip
-    # No race: a program owns one row of `keys`, and each thread stores the places that it loaded.
+    # No race: a program owns one row of `keys`, and a barrier comes between reading and writing it.
     # No ties either: keys are distinct integers, so the order of a reduction cannot matter.
     row, places = tl.program_id(0).to(tl.int64), tl.arange(0, PLACES)
     kept = tl.load(keys + row * count + places, mask=places < count, other=-1)
@@ -226,4 +226,5 @@ def _keep_nearest(
             kept = tl.where(kept == farthest, nearest, kept)
             found = tl.where(found == nearest, _NEVER, found)
             nearest, farthest = tl.min(found, 0), tl.max(kept, 0)
+    tl.debug_barrier()
     tl.store(keys + row * count + places, kept, mask=places < count)
