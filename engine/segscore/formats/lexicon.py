@@ -50,9 +50,11 @@ class Lexicon:
         return tuple(sorted(set(chain.from_iterable(map(itemgetter(0), variants)))))
 
     @functools.cached_property
-    def longest_word(self) -> int:
-        """The length of the longest spelling, in characters."""
-        return max(map(len, self.entries), default=0)
+    def _lengths(self) -> dict[str, list[int]]:
+        lengths: dict[str, list[int]] = {}
+        for last, length in sorted({(key[-1], len(key)) for key in self._spellings}, reverse=True):
+            lengths.setdefault(last, []).append(length)
+        return lengths
 
     @functools.cached_property
     def _spellings(self) -> dict[str, str]:
@@ -66,6 +68,10 @@ class Lexicon:
     def find(self, word: str) -> str | None:
         """The lexicon's spelling of `word`: itself, or else the same word under `fold`."""
         return word if word in self.entries else self._spellings.get(fold(word))
+
+    def lengths_ending_in(self, char: str) -> list[int]:
+        """The lengths of the words whose last character this is, longest first."""
+        return self._lengths.get(fold(char)[-1], [])
 
     def in_units(self, scheme: str, problems: list[InputError] | None = None) -> "Lexicon":
         """The lexicon in a model's units. With `problems`, bad pronunciations are left out."""

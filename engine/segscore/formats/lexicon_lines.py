@@ -12,7 +12,7 @@ from itertools import compress
 
 from segscore.errors import InputError
 from segscore.formats.tables import read_table
-from segscore.formats.text import MAX_WORD_CHARS, StrPath, excerpt, read_line_blocks, report
+from segscore.formats.text import HELD, MAX_WORD_CHARS, StrPath, excerpt, read_line_blocks, report
 
 MAX_PHONES = 256
 
@@ -69,7 +69,7 @@ def _entry_lines(path: StrPath, encoding: str | None) -> tuple[list[int], list[s
         rows = read_table(path, encoding)
         blocks = [([n for n, _ in rows], ["\t".join(cells).strip() for _, cells in rows])]
     else:
-        blocks = read_line_blocks(path, encoding)
+        blocks = read_line_blocks(path, encoding, HELD)
     numbers: list[int] = []
     lines: list[str] = []
     for block_numbers, block in blocks:

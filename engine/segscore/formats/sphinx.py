@@ -18,7 +18,7 @@ from segscore.formats.utterances import (
 from segscore.settings.runtime import Reading
 
 _FRAME_RATE = 100  # a control line may give a span, in frames
-_LABEL = re.compile(r"\(([^()]+?)(?: +-?\d+)?\)$")  # a decoder adds its score to the id
+_LABEL = re.compile(r"\(([^()]*?[^() ])(?: ++-?\d++)? *+\)$")  # a decoder adds its score to the id
 
 
 def read_sphinx(

@@ -11,15 +11,24 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain, compress, count
+from typing import NamedTuple
 
 from segscore.errors import InputError
 
 StrPath = str | os.PathLike[str]
 
+
+class Limit(NamedTuple):
+    """The most that a file may hold, after decompression."""
+
+    size: int  # bytes
+    lines: int
+
+
+HELD = Limit(1 << 30, 10_000_000)  # Common Voice's largest table has 2 million lines
+STREAMED = Limit(4 << 30, 50_000_000)
 MAX_LINE_CHARS = 4_000_000  # the transcript of a day of speech is about 1.2 million
 MAX_WORD_CHARS = 256
-MAX_TEXT_BYTES = 256 << 20  # a file that is held whole
-MAX_STREAM_BYTES = 4 << 30  # a file that is read line by line, after decompression
 MAX_EXPANSION = 200  # gzip shrinks real text 3 to 20 times
 
 _CHUNK = 1 << 16  # the fields of this much text stay in the processor's cache
@@ -42,6 +51,8 @@ _NOT_TEXT = (
 # Byte-order marks (joined files have them in the middle), zero-width spaces, direction marks,
 # soft hyphens and DOS's end-of-file byte: invisible, and never part of a word or an id.
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060\u200e\u200f\u00ad\x1a]")
+# Composing takes time that is quadratic in the length of a run of accents.
+_PILE = re.compile(r"[^\w\s\0-\x7f](?<![^\w\s\0-\x7f]{2})[^\w\s\0-\x7f]{999}")
 _DOUBLE_BYTE = ("gb", "big5", "cp932", "cp949", "cp950", "euc", "shift_jis")
 
 _log = logging.getLogger(__name__)
@@ -49,7 +60,7 @@ _log = logging.getLogger(__name__)
 
 def read_text(path: StrPath, encoding: str | None = None) -> str:
     """A whole file in NFC with `\\n` line ends. `encoding` applies only if it is not Unicode."""
-    return _clean("".join(_decoded(path, encoding, MAX_TEXT_BYTES)))
+    return _clean("".join(_decoded(path, encoding, HELD)))
 
 
 def read_lines(path: StrPath, encoding: str | None = None) -> Iterator[tuple[int, str]]:
@@ -59,11 +70,11 @@ def read_lines(path: StrPath, encoding: str | None = None) -> Iterator[tuple[int
 
 
 def read_line_blocks(
-    path: StrPath, encoding: str | None = None
+    path: StrPath, encoding: str | None = None, limit: Limit = STREAMED
 ) -> Iterator[tuple[list[int], list[str]]]:
     """What `read_lines` gives, many lines at a time, for readers that work by columns."""
     first, rest = 1, ""
-    for piece in chain(_decoded(path, encoding, MAX_STREAM_BYTES), "\n"):
+    for piece in chain(_decoded(path, encoding, limit), "\n"):
         whole, newline, rest = (rest + piece).rpartition("\n")
         if newline:
             lines = list(map(str.strip, _clean(whole).split("\n")))
@@ -89,7 +100,7 @@ def _clean(text: str) -> str:
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
 
 
-def _decoded(path: StrPath, encoding: str | None, limit: int) -> Iterator[str]:
+def _decoded(path: StrPath, encoding: str | None, limit: Limit) -> Iterator[str]:
     with _opened(path) as (stream, stored):
         codec = _codec(stream, stored, path, encoding, limit)
         decoder = codecs.getincrementaldecoder(codec)()
@@ -103,6 +114,9 @@ def _decoded(path: StrPath, encoding: str | None, limit: int) -> Iterator[str]:
             if "\0" in piece:
                 line += piece.count("\n", 0, piece.index("\0"))
                 raise InputError("this is not a text file: it has NUL bytes", path, line)
+            if not piece.isascii() and (pile := _PILE.search(piece)):
+                line += piece.count("\n", 0, pile.start())
+                raise InputError("the line has 1,000 accents or symbols in a row", path, line)
             # A chunk is shorter than the limit, so only a line that spans chunks can pass it.
             first = piece.find("\n")
             if column + (len(piece) if first < 0 else first) > MAX_LINE_CHARS:
@@ -121,7 +135,7 @@ def _opened(path: StrPath) -> Iterator[tuple[io.BufferedIOBase, int]]:
         with open(path, "rb") as file:
             stream: io.BufferedIOBase = file
             if not file.seekable():  # a shell's <(...)
-                stream = io.BytesIO(b"".join(_chunks(file, MAX_TEXT_BYTES, path, MAX_TEXT_BYTES)))
+                stream = io.BytesIO(b"".join(_chunks(file, HELD.size, path, HELD)))
             zipped = stream.read(2) == b"\x1f\x8b"
             stored = stream.seek(0, os.SEEK_END)
             stream.seek(0)
@@ -136,15 +150,17 @@ def _opened(path: StrPath) -> Iterator[tuple[io.BufferedIOBase, int]]:
         raise InputError(f"cannot be read: {error.strerror or error}", path) from None
 
 
-def _chunks(stream: io.BufferedIOBase, stored: int, path: StrPath, limit: int) -> Iterator[bytes]:
+def _chunks(stream: io.BufferedIOBase, stored: int, path: StrPath, limit: Limit) -> Iterator[bytes]:
     """The stream from its start, ending with an empty chunk."""
     if stream.seekable():
         stream.seek(0)
-    size = 0
+    size = lines = 0
     while chunk := stream.read(_CHUNK):
-        size += len(chunk)
-        if max(size, stored) > limit:
-            raise InputError(f"the text is larger than the limit of {limit >> 20:,} MiB", path)
+        size, lines = size + len(chunk), lines + (chunk.count(b"\n") or chunk.count(b"\r"))
+        if max(size, stored) > limit.size:
+            raise InputError(f"the text is larger than the limit of {limit.size >> 30} GiB", path)
+        if lines > limit.lines:
+            raise InputError(f"the file has over {limit.lines:,} lines", path)
         if size > max(16 << 20, MAX_EXPANSION * stored):
             raise InputError(f"the file expands to over {MAX_EXPANSION} times its size", path)
         yield chunk
@@ -152,7 +168,7 @@ def _chunks(stream: io.BufferedIOBase, stored: int, path: StrPath, limit: int) -
 
 
 def _codec(
-    stream: io.BufferedIOBase, stored: int, path: StrPath, encoding: str | None, limit: int
+    stream: io.BufferedIOBase, stored: int, path: StrPath, encoding: str | None, limit: Limit
 ) -> str:
     """A byte-order mark decides; then valid UTF-8; then the user's code page; then evidence."""
     named = _known_codec(encoding) if encoding else None

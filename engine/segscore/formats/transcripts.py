@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from itertools import accumulate
 
 from segscore.formats.lexicon import PLAIN_MARKS, SILENCE_MARKERS, Lexicon
 
@@ -113,13 +114,16 @@ def _segmented(text: str, lexicon: Lexicon) -> list[str]:
     # Letters and digits among the characters (卡拉OK) are never divided.
     atoms = re.findall(f"{_UNSPACED.pattern}|(?:(?!{_UNSPACED.pattern}).)+", text)
     best: list[tuple[tuple[int, int, int], int, str | None]] = [((0, 0, 0), 0, None)]
-    for end in range(1, len(atoms) + 1):
+    edges = list(accumulate(map(len, atoms), initial=0))
+    atom_at = {edge: index for index, edge in enumerate(edges)}
+    for end, edge in enumerate(edges[1:], 1):
         unknown, count, squares = best[end - 1][0]
         choice: tuple[tuple[int, int, int], int, str | None]
         choice = (unknown + 1, count + 1, squares + 1), end - 1, None
         # Longest last word first, so that ties go as in backward maximum matching.
-        for start in range(max(end - lexicon.longest_word, 0), end):
-            if word := lexicon.find("".join(atoms[start:end])):
+        for length in lexicon.lengths_ending_in(text[edge - 1]):
+            start = atom_at.get(edge - length)
+            if start is not None and (word := lexicon.find(text[edge - length : edge])):
                 unknown, count, squares = best[start][0]
                 cost = unknown, count + 1, squares + (end - start) ** 2
                 if cost < choice[0]:
