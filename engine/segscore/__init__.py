@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from segscore.discovery.segmentation import Segmentation, linear_segmentation
     from segscore.errors import InputError
     from segscore.formats.lexicon import Lexicon, read_lexicon
     from segscore.jobs.align import align
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from segscore.search.results import Hypothesis, Result, Span
 
 _HOMES = {
+    "discovery.segmentation": ("Segmentation", "linear_segmentation"),
     "errors": ("InputError",),
     "formats.lexicon": ("Lexicon", "read_lexicon"),
     "jobs.align": ("align",),
@@ -52,10 +54,10 @@ _HOMES = {
 
 __all__ = [
     "Distances", "EditWeights", "Gaussians", "Graph", "Hypothesis", "InputError", "Lexicon",
-    "Model", "Path", "Result", "Run", "SearchResult", "Span", "Tables", "Trajectories", "align",
-    "check", "decode", "demo", "discover", "load_distances", "load_model", "make_report",
-    "pair_scores", "read_lexicon", "save_model", "segment_scores", "semi_markov_search", "train",
-    "word_classes", "word_distances",
+    "Model", "Path", "Result", "Run", "SearchResult", "Segmentation", "Span", "Tables",
+    "Trajectories", "align", "check", "decode", "demo", "discover", "linear_segmentation",
+    "load_distances", "load_model", "make_report", "pair_scores", "read_lexicon", "save_model",
+    "segment_scores", "semi_markov_search", "train", "word_classes", "word_distances",
 ]  # fmt: skip
 
 

@@ -102,8 +102,8 @@ def test_an_empty_batch_has_no_divisions():
     [
         (np.zeros((1, 5, 2)), {}, "must be a tensor"),
         (torch.zeros(5, 2), {}, r"\[B, T, F\], not \[5, 2\]"),
-        (torch.zeros(1, 5, 2), {"lengths": [6]}, "from 0 to T=5"),
-        (torch.zeros(1, 5, 2), {"lengths": [2.5]}, "whole numbers"),
+        (torch.zeros(1, 5, 2), {"lengths": [6]}, "between 0 and T=5"),
+        (torch.zeros(1, 5, 2), {"lengths": [2.5]}, "integers"),
         (torch.zeros(1, 5, 2), {"lengths": [2, 2]}, "B=1"),
         (torch.zeros(1, 5, 2), {"segments": 0}, "segments=0"),
         (torch.zeros(1, 5, 2), {"shortest": 3, "longest": 2}, "longest=2"),

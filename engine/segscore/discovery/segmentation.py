@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from segscore.errors import InputError
+from segscore.kernels.backends import checked_lengths, upload
 
 
 class Segmentation(NamedTuple):
@@ -36,13 +37,17 @@ def linear_segmentation(
     T. Frames past an item's length are ignored. With D = `longest` or T, the time is
     O(B·T·D·(F + N)) and the memory O(B·T·(D + F + N)). The result is on `features`' device.
     """
-    sizes = _checked_lengths(features, lengths)
+    if not isinstance(features, Tensor):
+        raise InputError(f"features must be a tensor, not {type(features).__name__}")
+    if features.ndim != 3 or not features.shape[2]:
+        raise InputError(f"features must have the shape [B, T, F], not {list(features.shape)}")
+    batch, frames, _ = features.shape
+    sizes = upload(checked_lengths(lengths, batch, frames), features.device)
     for name, value in (("shortest", shortest), ("segments", segments)):
         if value is not None and value < 1:
             raise InputError(f"{name}={value} is too small: the least is 1")
     if longest is not None and longest < shortest:
         raise InputError(f"longest={longest} is less than shortest={shortest}")
-    batch, frames, _ = features.shape
     segments = segments or max(frames // shortest, 1)
     longest = max(min(longest or frames, frames), 1)
     costs = _distortions(_centred(features, sizes), shortest, longest, per_frame)
@@ -67,19 +72,6 @@ def linear_segmentation(
         own.copy_((own - longest + choices[n - 1].gather(1, own)).clamp(min=0))
     edges[:, :, 0] = 0
     return Segmentation(distortions, edges.masked_fill(distortions.isinf()[:, :, None], -1))
-
-
-def _checked_lengths(features: Tensor, lengths: Tensor | Sequence[int] | None) -> Tensor:
-    if not isinstance(features, Tensor):
-        raise InputError(f"features must be a tensor, not {type(features).__name__}")
-    if features.ndim != 3 or not features.shape[2]:
-        raise InputError(f"features must have the shape [B, T, F], not {list(features.shape)}")
-    batch, frames, _ = features.shape
-    sizes = torch.as_tensor([frames] * batch if lengths is None else lengths)
-    whole = not (batch and sizes.is_floating_point())
-    if sizes.shape != (batch,) or not whole or ((sizes < 0) | (sizes > frames)).any():
-        raise InputError(f"lengths must be B={batch} whole numbers from 0 to T={frames}")
-    return sizes.to(features.device, torch.long)
 
 
 def _centred(features: Tensor, sizes: Tensor) -> Tensor:

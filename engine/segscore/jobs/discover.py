@@ -2,17 +2,15 @@
 
 from pathlib import Path
 
-from segscore.discovery import discover_model
+from segscore.discovery.recipe import discover_model
 from segscore.formats.corpus import read_corpus
 from segscore.jobs.options.config import Config, PathLike, Setting, configure
-from segscore.jobs.running.runs import Run
+from segscore.jobs.running.runs import Metrics, Run
 from segscore.jobs.steps import inputs, learning
 from segscore.models.model import Model
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime
 from segscore.training.recipe import Trained
-
-summary = learning.summary
 
 
 def discover(corpus: PathLike, *, out: PathLike | None = None, **settings: Setting) -> Model:
@@ -31,4 +29,19 @@ def run(config: Config) -> Run:
     def learn(work: Path) -> Trained:
         return discover_model(utterances, settings, runtime, reading, work, config["cache"])
 
-    return learning.run_learning(config, settings, utterances, None, learn)
+    texts = {"lexicon.txt": _lexicon_text}
+    return learning.run_learning(config, settings, utterances, None, learn, texts)
+
+
+def summary(metrics: Metrics) -> str:
+    subphones, phones, phonemes = (metrics[f"level_{level}"] for level in (1, 2, 3))
+    return (
+        f"found {subphones['subphones']} subphonetic units, {phones['phones']} phones and "
+        f"{phonemes['phonemes']} phonemes, of which {phonemes['shared_phonemes']} are in several "
+        f"words\n{learning.summary(metrics)}"
+    )
+
+
+def _lexicon_text(model: Model) -> str:
+    entries = model.lexicon.entries.items()
+    return "".join(f"{word} {' '.join(own[0].phones)}\n" for word, own in entries)

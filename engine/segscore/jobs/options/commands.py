@@ -10,6 +10,7 @@ from types import ModuleType
 
 from segscore.errors import InputError, suggestion
 from segscore.jobs.options.keys import Key, keys_of
+from segscore.settings.discovery import Discovery
 from segscore.settings.distances import Clustering, Listing, Measuring
 from segscore.settings.fields import Settings
 from segscore.settings.jobs import (
@@ -125,7 +126,7 @@ _COMMANDS = (
         "discover",
         "learn units and a lexicon from recordings of words",
         "corpus=data/train out=model",
-        (Speech, *_EVALUATION, Reading, Caching),
+        (Speech, Discovery, *_EVALUATION, Reading, Caching),
         required=("corpus",),
     ),
     Command(

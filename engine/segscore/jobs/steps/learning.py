@@ -5,7 +5,7 @@ import functools
 import json
 import logging
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
@@ -40,9 +40,13 @@ def run_learning(
     utterances: Sequence[Utterance],
     lexicon: Lexicon | None,
     learn: Callable[[Path], Trained],
+    texts: Mapping[str, Callable[[Model], str]] | None = None,
 ) -> Run:
-    """`learn(work)` makes a model from these settings and inputs, and from nothing else."""
-    reading = config.pick(Reading)
+    """`learn(work)` makes a model from these settings and inputs, and from nothing else.
+
+    `texts` are more files to write beside the model, by name.
+    """
+    reading, texts = config.pick(Reading), texts or {}
     if all(utterance.text is None for utterance in utterances):
         raise InputError(f"{config.name} needs transcripts, and there are none", config["corpus"])
     test_digests = _read_test(config)
@@ -61,6 +65,8 @@ def run_learning(
             entry = config["cache"] / "models" / fingerprint(key)[:32]
         trained = _learn_once(entry, learn)
         save_model(trained.model, folder.staged)
+        for name, text in texts.items():
+            (folder.staged / name).write_text(text(trained.model), "utf-8")
         metrics = {
             **trained.metrics,
             "utterances": len(utterances),
@@ -70,7 +76,7 @@ def run_learning(
         }
         return _tested(metrics, trained.model, config, folder) if config["test"] else metrics
 
-    return run_in_folder(config, compute, _OUTPUTS, lambda: digests() | test_digests())
+    return run_in_folder(config, compute, (*_OUTPUTS, *texts), lambda: digests() | test_digests())
 
 
 def _learn_once(entry: Path, learn: Callable[[Path], Trained]) -> Trained:

@@ -1,0 +1,60 @@
+"""The criteria of every level: samples of one word agree, and different words differ.
+
+Both measures take the `distances` [n, n] between samples, and each sample's word [n]. There must
+be two words, and one that comes twice. A tie counts as half a mistake.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from segscore.kernels.pair_scores import EditWeights, pair_scores
+from segscore.settings.runtime import Runtime
+
+_GAP = 0.75  # the cost of a missing or extra symbol
+_STEPS = 64  # costs are multiples of 1/64, so that their sums are exact on every back end
+
+
+def string_distances(
+    strings: Sequence[Sequence[int]], costs: np.ndarray, runtime: Runtime
+) -> np.ndarray:
+    """[n, n]: edit distance over the longer length. `costs` [S, S] of substitutions are about 1."""
+    symbols, gaps = list(map(str, range(len(costs)))), np.full(len(costs), -_GAP)
+    weights = EditWeights(-np.round(costs * _STEPS) / _STEPS, gaps, gaps)
+    texts = [[symbols[symbol] for symbol in string] for string in strings]
+    scores = pair_scores(texts, texts, symbols, weights, reduce="best", runtime=runtime)
+    lengths = np.array([max(len(text), 1) for text in texts])
+    return -scores.cpu().numpy() / np.maximum(lengths, lengths[:, None])
+
+
+def confusion(distances: np.ndarray, words: np.ndarray) -> float:
+    """How often another word has a sample nearer than every other sample of one's own word.
+
+    A word may be said in several ways and still score 0, as it may in a network.
+    """
+    apart = np.where(np.eye(len(words), dtype=bool), np.inf, distances)
+    kinds = np.unique(words)
+    nearest = np.stack([apart[:, words == word].min(1) for word in kinds], 1)
+    return _mistakes(nearest, words[:, None] == kinds)
+
+
+def disagreement(distances: np.ndarray, words: np.ndarray) -> float:
+    """How often a sample of another word is nearer than a sample of one's own, both at random."""
+    apart = np.where(np.eye(len(words), dtype=bool), np.inf, distances)
+    return _mistakes(apart, words[:, None] == words)
+
+
+def simplest(sizes: Sequence[int], mistakes: Sequence[float], tolerance: float = 1.15) -> int:
+    """The place of the smallest candidate with at most `tolerance` times the fewest mistakes."""
+    good = [i for i, own in enumerate(mistakes) if own <= tolerance * min(mistakes)]
+    return min(good, key=lambda i: (sizes[i], mistakes[i]))
+
+
+def _mistakes(distances: np.ndarray, same: np.ndarray) -> float:
+    shares = []
+    for row, mask in zip(distances, same, strict=True):
+        if len(own := row[mask & (row < np.inf)]):
+            others = np.sort(row[~mask])
+            nearer = (others.searchsorted(own, "left") + others.searchsorted(own, "right")) / 2
+            shares.append(nearer.mean() / len(others))
+    return float(np.mean(shares))

@@ -1,0 +1,104 @@
+"""Merging phones that sound alike, for as long as every word keeps a transcription of its own."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from segscore.discovery.networks import Transcriptions
+from segscore.models.assignment import DURATION, START
+from segscore.training.alignments import PHONE, Alignment, Labels
+from segscore.training.shelf import Page
+from segscore.training.trainer import Trainer
+
+_POINTS = np.array([1, 3, 5]) / 6  # the places in a phone at which its sound is taken
+
+
+class Sounds(NamedTuple):
+    sums: np.ndarray  # [P, 3F] over each phone's examples
+    counts: np.ndarray  # [P]
+
+
+def phone_sounds(trainer: Trainer, alignment: Alignment, count: int) -> Sounds:
+    def work(page: Page, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
+        phones = labels.phones
+        places = phones[:, [START]] + (phones[:, [DURATION]] * _POINTS).astype(np.int64)
+        return phones[:, PHONE], page.frames[places].reshape(-1, len(_POINTS) * trainer.size)
+
+    sounds = Sounds(np.zeros((count, len(_POINTS) * trainer.size)), np.zeros(count))
+    for phones, frames in trainer.each(alignment, work):
+        np.add.at(sounds.sums, phones, frames)
+        np.add.at(sounds.counts, phones, 1)
+    return sounds
+
+
+def mergers(sounds: Sounds, words: Transcriptions) -> Iterator[np.ndarray]:
+    """Each phone's class [P], at first its own, and then after each merger by Ward's method.
+
+    A merger that would spell two words alike is passed over (II-e, III-d). A class is named by
+    one of its phones. Only each class's nearest neighbour is kept, so memory is linear in P.
+    """
+    sizes = np.maximum(sounds.counts, 0.5)
+    centres = sounds.sums / sizes[:, None]
+    norms, classes = np.square(centres).sum(1), np.arange(len(sizes))
+    spellings = _Spellings(words, len(sizes))
+    barred: list[list[int]] = [[phone] for phone in range(len(sizes))]
+    partners, costs = np.zeros(len(sizes), np.int64), np.zeros(len(sizes))
+
+    def look(a: int) -> None:
+        products = (torch.from_numpy(centres) @ torch.from_numpy(centres[a])).numpy()
+        row = (norms + norms[a] - 2 * products) / (1 / sizes + 1 / sizes[a])
+        row[classes[barred[a]]] = np.inf
+        partners[a], costs[a] = row.argmin(), row.min()
+
+    for phone in range(len(sizes)):
+        look(phone)
+    yield classes.copy()
+    while costs[a := int(costs.argmin())] < np.inf:
+        b = int(partners[a])
+        if not spellings.merge(a, b):
+            barred[a].append(b)
+            look(a)
+            continue
+        centres[a] = (sizes[a] * centres[a] + sizes[b] * centres[b]) / (sizes[a] + sizes[b])
+        sizes[a] += sizes[b]
+        barred[a] += barred[b]
+        classes[classes == b] = a
+        norms[a], norms[b], costs[b] = np.square(centres[a]).sum(), np.inf, np.inf
+        # Ward's cost to a merged class is never below the lesser of those to its two parts.
+        for phone in np.flatnonzero(
+            ((partners == a) | (partners == b)) & (costs < np.inf)
+        ).tolist():
+            look(phone)
+        yield classes.copy()
+
+
+def renumbered(classes: np.ndarray) -> np.ndarray:
+    """The same classes, numbered from 0 in the order of their first phones."""
+    _, firsts, places = np.unique(classes, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts))[places]
+
+
+class _Spellings:
+    """Distinct strings, and which of them each symbol is in."""
+
+    def __init__(self, words: Transcriptions, symbols: int) -> None:
+        self._strings = list(words.values())
+        self._taken = set(self._strings)
+        self._users: list[set[int]] = [set() for _ in range(symbols)]
+        for i, string in enumerate(self._strings):
+            for symbol in string:
+                self._users[symbol].add(i)
+
+    def merge(self, a: int, b: int) -> bool:
+        """Write `a` for `b`, unless two strings would then be equal."""
+        new = {i: tuple(a if s == b else s for s in self._strings[i]) for i in self._users[b]}
+        if len(set(new.values())) < len(new) or not self._taken.isdisjoint(new.values()):
+            return False
+        for i, string in new.items():
+            self._taken.remove(self._strings[i])
+            self._taken.add(string)
+            self._strings[i] = string
+        self._users[a] |= self._users[b]
+        return True

@@ -1,0 +1,140 @@
+"""Phones as networks of subphonetic units, and the model that they make."""
+
+import dataclasses
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from segscore.formats.lexicon import Lexicon, Pronunciation
+from segscore.kernels.segment_scores import Trajectories
+from segscore.models.assignment import DURATION, START, UNIT
+from segscore.models.model import Model
+from segscore.models.spelling import FILLER, HOLD, SILENCE, SPECIAL_NAMES, Network, Spelling
+from segscore.training.alignments import PHONE, Alignment, Labels
+from segscore.training.fitting import Growth, fit
+from segscore.training.shelf import Page
+from segscore.training.trainer import Trainer
+
+Transcriptions = dict[str, tuple[int, ...]]
+# How often each phone was heard as each string of subphonetic units.
+Strings = Counter[tuple[int, tuple[int, ...]]]
+
+_DEEPEST = 3  # units on a path through a network
+_RARE = 0.02  # II-b: an arc is kept if this share of the phone's examples take it
+_ARC_WEIGHT = 5.0  # of log P(arc)
+_DURATION_WEIGHT = 3.0
+
+
+class _Arc(NamedTuple):
+    unit: int
+    last: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Phones:
+    """Words spelt in phones, which are numbered from 0, and the units that those were heard as."""
+
+    words: Transcriptions
+    strings: Strings
+    bank: Trajectories
+    projection: Tensor
+
+    @property
+    def count(self) -> int:
+        return 1 + max(phone for phone, _ in self.strings)
+
+    def networks(self) -> list[Network]:
+        heard: list[dict[tuple[int, ...], int]] = [{} for _ in range(self.count)]
+        for (phone, string), count in sorted(self.strings.items()):
+            heard[phone][string] = count
+        return list(map(merged_network, heard))
+
+    def merged(self, into: np.ndarray) -> "Phones":
+        """Phone p becomes `into[p]`."""
+        strings: Strings = Counter()
+        for (phone, string), count in self.strings.items():
+            strings[int(into[phone]), string] += count
+        return dataclasses.replace(self, words=renamed(self.words, into), strings=strings)
+
+    def without_spare_units(self) -> "Phones":
+        """Without the subphonetic units that no phone is heard as any more."""
+        used = sorted({SILENCE, FILLER}.union(*(string for _, string in self.strings)))
+        new = {unit: i for i, unit in enumerate(used)}
+        strings = {(p, tuple(new[u] for u in own)): n for (p, own), n in self.strings.items()}
+        bank = self.bank.select(torch.tensor(used))
+        return dataclasses.replace(self, strings=Counter(strings), bank=bank)
+
+    def model(self, trainer: Trainer) -> Model:
+        """Phone p is `phones[p]` of the model."""
+        names = numbered("p", self.count)
+        spelling = Spelling.plain(zip(names, self.networks(), strict=True))
+        units = (*SPECIAL_NAMES, *numbered("u", self.bank.units - len(SPECIAL_NAMES)))
+        lexicon = spelt(self.words, names)
+        model = trainer.model("discovered", self.bank, units, spelling, lexicon, _DURATION_WEIGHT)
+        return dataclasses.replace(model, projection=self.projection)
+
+    def refitted(self, trainer: Trainer, alignment: Alignment, growth: Growth) -> "Phones":
+        """With networks and units fitted to `alignment`. A phone that it lacks stays as it is."""
+        strings: Strings = Counter()
+        for part in trainer.each(alignment, _strings):
+            strings.update(part)
+        heard = {phone for phone, _ in strings}
+        strings.update({key: count for key, count in self.strings.items() if key[0] not in heard})
+        bank = fit(trainer, self.bank, alignment, growth=growth, passes=3)
+        return Phones(self.words, strings, bank, alignment.projection)
+
+
+def merged_network(strings: Mapping[tuple[int, ...], int]) -> Network:
+    """One network for these strings and their counts. A state is a number of units so far."""
+    depths: dict[int, Counter[_Arc]] = defaultdict(Counter)
+    for string, count in strings.items():
+        path = string if len(string) <= _DEEPEST else (*string[: _DEEPEST - 1], string[-1])
+        for depth, unit in enumerate(path):
+            depths[depth][_Arc(unit, depth == len(path) - 1)] += count
+    arcs, total = [], depths[0].total()
+    for depth, seen in sorted(depths.items()):
+        least = min(_RARE * total, max(seen.values()))
+        kept: dict[_Arc, float] = {arc: n for arc, n in seen.items() if n >= least}
+        if not depth and not any(arc.last for arc in kept):  # fast speech must find a path
+            kept[_Arc(seen.most_common(1)[0][0].unit, True)] = _RARE * total
+        for (unit, last), n in sorted(kept.items()):
+            weight = _ARC_WEIGHT * math.log(n / sum(kept.values()))
+            arcs.append((depth + 1 if depth else 0, 1 if last else depth + 2, unit, weight))
+        if all(arc.last for arc in kept):
+            break
+    held = max(strings, key=strings.__getitem__)[-1]
+    return (*arcs, (1, 1, held, HOLD))
+
+
+def numbered(prefix: str, count: int) -> list[str]:
+    """Names that sort as their numbers do. A lone last digit would be taken for stress."""
+    return [f"{prefix}{i + 1:0{max(len(str(count)), 2)}}" for i in range(count)]
+
+
+def renamed(words: Transcriptions, into: np.ndarray) -> Transcriptions:
+    return {word: tuple(into[list(phones)].tolist()) for word, phones in words.items()}
+
+
+def spelt(words: Transcriptions, names: Sequence[str]) -> Lexicon:
+    return Lexicon({w: (Pronunciation(tuple(names[p] for p in own)),) for w, own in words.items()})
+
+
+def strings_within(labels: Labels, spans: np.ndarray) -> list[tuple[int, ...]]:
+    """The units of speech in each row of `labels.phones` or `labels.words`."""
+    speech = labels.segments[labels.segments[:, UNIT] > FILLER]
+    edges = np.searchsorted(
+        speech[:, START], [spans[:, START], spans[:, START] + spans[:, DURATION]]
+    )
+    units = speech[:, UNIT].tolist()
+    return [tuple(units[first:last]) for first, last in edges.T.tolist()]
+
+
+def _strings(_: Page, labels: Labels) -> Strings:
+    phones = labels.phones[:, PHONE].tolist()
+    return Counter(zip(phones, strings_within(labels, labels.phones), strict=True))

@@ -1,0 +1,94 @@
+"""Level III: phones classed into phonemes, with rules that choose a phone by its neighbours."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from segscore.discovery.agreement import disagreement, simplest, string_distances
+from segscore.discovery.merging import Sounds, mergers, renumbered
+from segscore.discovery.networks import Phones, Transcriptions, renamed
+from segscore.discovery.phones import transcribed
+from segscore.discovery.samples import Sample
+from segscore.models.spelling import EDGE, Network, Rule, Spelling
+from segscore.training.trainer import Trainer
+
+Context = tuple[int, int, int]  # left neighbour, phoneme, right neighbour; -1 is the word's edge
+_MOST_CANDIDATES = 32
+_TOLERANCE = 1.3  # wider than at other levels, since the rules undo these mergers in known words
+
+
+@dataclass(frozen=True)
+class Phonemes:
+    words: Transcriptions
+    choices: dict[Context, int]  # the phone of each context in `words`
+    disagreement: float
+
+    @property
+    def count(self) -> int:
+        return 1 + max(map(max, self.words.values()))
+
+    def in_phones(self) -> Transcriptions:
+        return {w: tuple(self.choices[c] for c in _contexts(own)) for w, own in self.words.items()}
+
+
+def find_phonemes(
+    trainer: Trainer, phones: Phones, sounds: Sounds, judges: Sequence[Sample], most: int
+) -> Phonemes:
+    """At most `most` phonemes (III-c), unless words cannot be kept apart with so few (III-d)."""
+    steps = list(mergers(sounds, phones.words))
+    steps = steps[min(max(phones.count - most, 0), len(steps) - 1) :]
+    candidates = [renumbered(step) for step in steps[:: -(-len(steps) // _MOST_CANDIDATES)]]
+    heard, words = transcribed(trainer, phones, judges), np.array([each.word for each in judges])
+    scores = []
+    for classes in candidates:
+        costs = 1.0 * (classes != classes[:, None])
+        scores.append(disagreement(string_distances(heard, costs, trainer.machine.runtime), words))
+    best = simplest([int(classes.max()) for classes in candidates], scores, _TOLERANCE)
+    spelt = renamed(phones.words, candidates[best])
+    return Phonemes(spelt, commonest_phones(spelt, phones.words), scores[best])
+
+
+def commonest_phones(phonemes: Transcriptions, phones: Transcriptions) -> dict[Context, int]:
+    """Where two phones of a phoneme have the same neighbours, no rule can part them: one wins."""
+    votes: dict[Context, Counter[int]] = defaultdict(Counter)
+    for word, own in phonemes.items():
+        for context, phone in zip(_contexts(own), phones[word], strict=True):
+            votes[context][phone] += 1
+    return {context: own.most_common(1)[0][0] for context, own in votes.items()}
+
+
+def context_rules(
+    choices: Mapping[Context, int], networks: Sequence[Network], names: Sequence[str]
+) -> Spelling:
+    """III-b: rules that give each context its phone, and any other a phone of the same phoneme.
+
+    A rule names one side alone where that is enough, so that it also holds in new words.
+    """
+    around = [*names, EDGE]
+    seen: dict[int, dict[tuple[str, str], int]] = defaultdict(dict)
+    for (left, phoneme, right), phone in sorted(choices.items()):
+        seen[phoneme][around[left], around[right]] = phone
+    return Spelling(({names[p]: tuple(_rules(seen[p], networks)) for p in sorted(seen)},))
+
+
+def _rules(seen: dict[tuple[str, str], int], networks: Sequence[Network]) -> Iterator[Rule]:
+    usual, *others = (phone for phone, _ in Counter(seen.values()).most_common())
+    for phone in others:
+        own = {pair for pair, chosen in seen.items() if chosen == phone}
+        seen = {pair: chosen for pair, chosen in seen.items() if chosen != phone}
+        if lefts := {left for left, _ in own} - {left for left, _ in seen}:
+            yield Rule(networks[phone], frozenset(lefts), None)
+            own = {pair for pair in own if pair[0] not in lefts}
+        if rights := {right for _, right in own} - {right for _, right in seen}:
+            yield Rule(networks[phone], None, frozenset(rights))
+            own = {pair for pair in own if pair[1] not in rights}
+        for left in sorted({left for left, _ in own}):
+            after = frozenset(right for before, right in own if before == left)
+            yield Rule(networks[phone], frozenset([left]), after)
+    yield Rule(networks[usual])
+
+
+def _contexts(phonemes: tuple[int, ...]) -> list[Context]:
+    return list(zip((-1, *phonemes), phonemes, (*phonemes[1:], -1), strict=False))

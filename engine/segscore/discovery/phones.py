@@ -1,0 +1,111 @@
+"""Level II: each word's strings of units merged into a row of phones, and like phones into one."""
+
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from segscore.discovery.agreement import confusion, simplest, string_distances
+from segscore.discovery.merging import mergers, phone_sounds, renumbered
+from segscore.discovery.networks import Phones, Strings, strings_within
+from segscore.discovery.samples import Sample
+from segscore.discovery.subphones import LONGEST_SEGMENT
+from segscore.graphs.compiler import Compiler
+from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.models.spelling import FILLER
+from segscore.search.parses import phone_string
+from segscore.search.preselection import PHONE_BEAM, PHONE_COST
+from segscore.search.searcher import Searcher, Task
+from segscore.settings.discovery import Discovery
+from segscore.training.alignments import WORD, Alignment
+from segscore.training.checkpoints import Arrays
+from segscore.training.fitting import Growth, fit
+from segscore.training.trainer import Trainer
+
+EXAMPLES = 25  # segments that each trajectory needs
+_STATES = 3
+_UNITS_IN_A_PHONE = (1.5, 2.25)  # II-a
+_ROUNDS = 3
+_SIZES, _SHRINK = 4, 0.7  # II-c: how many numbers of phones are tried, each this share of the last
+
+
+def find_phones(
+    trainer: Trainer, labelled: Alignment, units: int, judges: Sequence[Sample], settings: Discovery
+) -> tuple[Phones, float]:
+    """The phones of `labelled`'s words, and their confusion (II-d, II-e)."""
+    bank = fit(trainer, _blank(units, trainer.size), labelled)
+    growth = Growth(min(settings.trajectories, 2), EXAMPLES, settings.seed)
+    sequences, spellings = defaultdict(list), list(trainer.words)
+    for labels in map(labelled.labels, labelled.pages):
+        strings = strings_within(labels, labels.words)
+        for word, string in zip(labels.words[:, WORD], strings, strict=True):
+            sequences[spellings[word]].append(string)
+
+    candidates = []
+    for length in _UNITS_IN_A_PHONE:
+        phones = Phones(*_divided(sequences, length), bank, labelled.projection)
+        for _ in range(_ROUNDS):
+            alignment = trainer.align(phones.model(trainer))
+            phones = phones.refitted(trainer, alignment, growth)
+        most = min(phones.count, settings.phones)
+        sizes = {max(round(most * _SHRINK**i), 2) for i in range(_SIZES)}
+        steps = mergers(phone_sounds(trainer, alignment, phones.count), phones.words)
+        for done, classes in enumerate(steps):
+            if (size := phones.count - done) in sizes:
+                candidates.append(phones.merged(renumbered(classes)))
+            if size == min(sizes):
+                break
+        if size not in sizes:  # words could not be kept apart with fewer
+            candidates.append(phones.merged(renumbered(classes)))
+
+    def compute() -> Arrays:
+        words, runtime = np.array([sample.word for sample in judges]), trainer.machine.runtime
+        scores = []
+        for each in candidates:
+            heard, costs = transcribed(trainer, each, judges), 1 - np.eye(each.count)
+            scores.append(confusion(string_distances(heard, costs, runtime), words))
+        return {"scores": np.array(scores)}
+
+    scores = trainer.checkpoints.remember(compute)["scores"].tolist()
+    best = simplest([phones.count for phones in candidates], scores)
+    return candidates[best], scores[best]
+
+
+def transcribed(trainer: Trainer, phones: Phones, samples: Sequence[Sample]) -> list[list[int]]:
+    """Each sample as the best string of any phones, heard without knowing its word."""
+    model, machine = phones.model(trainer), trainer.machine
+    loop = Compiler(model.spelling, model.lexicon).phone_loop(PHONE_COST)
+    numbers = {name: i for i, name in enumerate(model.phones)}
+    tasks = [Task(machine.upload(sample.frames), loop) for sample in samples]
+    paths = Searcher(model, machine).paths(tasks, PHONE_BEAM)
+    return [[numbers[name] for name in phone_string(path, loop)] if path else [] for path in paths]
+
+
+def _divided(
+    sequences: dict[str, list[tuple[int, ...]]], length: float
+) -> tuple[dict[str, tuple[int, ...]], Strings]:
+    """Each word with phones of its own, of about `length` units, that share its strings equally."""
+    words, first = {}, 0
+    strings: Strings = Counter()
+    for word, own in sorted(sequences.items()):
+        count = max(round(statistics.median(map(len, own)) / length), 1)
+        words[word] = tuple(range(first, first + count))
+        for string in own:
+            for i in range(count):
+                start, end = (edge * len(string) // count for edge in (i, i + 1))
+                strings[first + i, string[start : max(end, start + 1)]] += 1
+        first += count
+    return words, strings
+
+
+def _blank(subphones: int, size: int) -> Trajectories:
+    units = subphones + FILLER + 1
+    return Trajectories(
+        Gaussians(torch.zeros(units, _STATES, size), torch.ones(units, _STATES, size)),
+        counts=torch.ones(units, dtype=torch.long),
+        log_weights=torch.zeros(units),
+        durations=torch.zeros(units, LONGEST_SEGMENT),
+        states=torch.where(torch.arange(units) > FILLER, _STATES, 1),
+    )

@@ -1,0 +1,112 @@
+"""The three levels in turn, and then the training of the model that they found."""
+
+import dataclasses
+import logging
+import statistics
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from segscore.discovery.merging import phone_sounds
+from segscore.discovery.networks import Phones, numbered, spelt
+from segscore.discovery.phonemes import Phonemes, context_rules, find_phonemes
+from segscore.discovery.phones import EXAMPLES, find_phones
+from segscore.discovery.samples import isolated_words, judges, unspelt
+from segscore.discovery.subphones import find_subphones, label_subphones
+from segscore.formats.utterances import Utterance
+from segscore.kernels.machine import Machine
+from segscore.models.model import Model
+from segscore.settings.discovery import Discovery
+from segscore.settings.runtime import Reading, Runtime
+from segscore.training.fitting import Growth, reprojected
+from segscore.training.labelling import phonemic_sources
+from segscore.training.recipe import Trained, finish
+from segscore.training.trainer import Trainer
+
+_FEW = 10  # a word with fewer recordings also needs copies at other speeds
+_SPEEDS = (0.9, 1.1)
+_ROUNDS = 3
+_LEAST_PROJECTED_FRAMES = 100  # for each feature
+
+_log = logging.getLogger(__name__)
+
+
+def discover_model(
+    utterances: Sequence[Utterance],
+    settings: Discovery,
+    runtime: Runtime,
+    reading: Reading,
+    work: Path,
+    cache: Path | None = None,
+) -> Trained:
+    """A second call with the same `work` folder goes on from where the first one stopped."""
+    words, machine = isolated_words(utterances), Machine(runtime)
+    chosen = [utterance for own in words.values() for utterance in own]
+    lexicon = unspelt(list(words))
+    with machine.exact():
+        trainer = Trainer(chosen, lexicon, settings, machine, reading, work / "levels", cache)
+        few = statistics.median(map(len, words.values())) < _FEW and trainer.front_end.sample_rate
+        trainer.perturb(_SPEEDS if few else ())
+        held, growth = judges(trainer), Growth(settings.trajectories, EXAMPLES, settings.seed)
+
+        subphones = find_subphones(trainer, held, settings)
+        labelled = label_subphones(trainer, subphones)
+        phones, score = find_phones(trainer, labelled, len(subphones.centres), held, settings)
+        alignment = trainer.align(phones.model(trainer))
+        phones = phones.refitted(trainer, alignment, growth)
+        sounds = phone_sounds(trainer, alignment, phones.count)
+        phonemes = find_phonemes(trainer, phones, sounds, held, settings.phonemes)
+
+        if len(chosen) < len(utterances):
+            front_end = trainer.front_end
+            trainer = Trainer(utterances, lexicon, front_end, machine, reading, work / "all", cache)
+            trainer.perturb(_SPEEDS if few else ())
+        phones = dataclasses.replace(phones, words=phonemes.in_phones())
+        model = _phonemic(trainer, _trained(trainer, phones, growth), phonemes)
+        alignment = trainer.align(model, trainer.shelf.originals)
+        model = dataclasses.replace(model, sources=phonemic_sources(trainer, model, alignment))
+        trained = finish(trainer, model, alignment)
+    if phonemes.count > settings.phonemes:
+        message = "the words could not be kept apart with %d phonemes, so there are %d"
+        _log.warning(message, settings.phonemes, phonemes.count)
+    users = Counter(phoneme for own in phonemes.words.values() for phoneme in set(own))
+    metrics = {
+        "unknown_words": _unlearnt_words(trainer, phonemes),
+        "level_1": {
+            "threshold": round(subphones.threshold, 4),
+            "slope_weight": subphones.slope_weight,
+            "subphones": len(subphones.centres),
+            "confusion": round(subphones.confusion, 5),
+        },
+        "level_2": {"phones": phones.count, "confusion": round(score, 5)},
+        "level_3": {
+            "phonemes": phonemes.count,
+            "shared_phonemes": sum(count > 1 for count in users.values()),
+            "disagreement": round(phonemes.disagreement, 5),
+        },
+    }
+    return dataclasses.replace(trained, metrics=trained.metrics | metrics)
+
+
+def _trained(trainer: Trainer, phones: Phones, growth: Growth) -> Phones:
+    frames = sum(trainer.shelf.sizes[page] for page in trainer.shelf.originals)
+    for _ in range(_ROUNDS):
+        alignment = trainer.align(phones.model(trainer))
+        if frames >= _LEAST_PROJECTED_FRAMES * trainer.size:
+            alignment = reprojected(trainer, phones.bank, alignment)
+        phones = phones.refitted(trainer, alignment, growth)
+    return phones
+
+
+def _phonemic(trainer: Trainer, phones: Phones, phonemes: Phonemes) -> Model:
+    names, phones = numbered("P", phonemes.count), phones.without_spare_units()
+    spelling = context_rules(phonemes.choices, phones.networks(), names)
+    lexicon = spelt(phonemes.words, names)
+    return dataclasses.replace(phones.model(trainer), spelling=spelling, lexicon=lexicon)
+
+
+def _unlearnt_words(trainer: Trainer, phonemes: Phonemes) -> int:
+    if left := [word for word in trainer.words if word not in phonemes.words]:
+        message = "%d words have no usable recording of their own, so they are not learnt: %s"
+        _log.warning(message, len(left), ", ".join(left[:8]) + ", ..." * (len(left) > 8))
+    return len(left)

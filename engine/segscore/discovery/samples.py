@@ -1,0 +1,94 @@
+"""Which recordings the lexicon is learnt from, and which of them judge each level's candidates."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from segscore.errors import InputError
+from segscore.features.pipeline import spread
+from segscore.features.speech import end_points
+from segscore.formats.lexicon import Lexicon, fold
+from segscore.formats.transcripts import tokenise
+from segscore.formats.utterances import Utterance
+from segscore.training.shelf import Page
+from segscore.training.trainer import Trainer
+
+SHORTEST, LONGEST = 3, 400  # frames of speech that can be one word
+_LEARNT_FROM, _LEAST_EACH = 600, 8  # recordings in all, unless a word would get too few
+_JUDGES, _LEAST_JUDGES_EACH = 600, 3
+_MARGIN = 2  # frames of a word that lie beyond its loud ones
+
+
+class Sample(NamedTuple):
+    """A recording of one word."""
+
+    word: int  # its number in the trainer
+    frames: np.ndarray  # [T, F]
+    start: int  # the speech is the frames `start` to `end - 1`
+    end: int
+
+
+def isolated_words(utterances: Sequence[Utterance]) -> dict[str, list[Utterance]]:
+    """Some recordings of each word that is said alone, under its commonest spelling."""
+    found = defaultdict(list)
+    for utterance in sorted(utterances, key=lambda u: (u.speaker or "", u.id)):
+        if len(said := tokenise(utterance.text or "")) == 1:
+            found[fold(said[0])].append((said[0], utterance))
+    if len(found) < 2:
+        raise InputError(
+            "discover needs recordings of at least two different words, one word to a recording; "
+            f"these transcripts have {'only one such word' if found else 'none'}"
+        )
+    most, words = max(_LEARNT_FROM // len(found), _LEAST_EACH), {}
+    for _, pairs in sorted(found.items()):
+        spelling = Counter(word for word, _ in pairs).most_common(1)[0][0]
+        words[spelling] = [utterance for _, utterance in spread(pairs, most)]
+    return words
+
+
+def unspelt(words: Sequence[str]) -> Lexicon:
+    """A lexicon that only gives each transcript's words their one spelling."""
+    return Lexicon(dict.fromkeys(words, ()))
+
+
+def samples_of(trainer: Trainer, page: Page) -> Iterator[tuple[int, Sample]]:
+    """Each recording on `page` that can be one word, after the frame at which it begins."""
+    for utterance, (first, last) in zip(page.utterances, page.spans, strict=True):
+        said, loud = trainer.transcript(utterance), page.loud[first:last]
+        low, high = end_points(loud)
+        inside = low + np.flatnonzero(loud[low:high])
+        if len(said) == 1 and len(inside):
+            start, end = max(inside[0] - _MARGIN, 0), min(inside[-1] + 1 + _MARGIN, len(loud))
+            if SHORTEST <= end - start <= LONGEST:
+                yield first, Sample(trainer.words[said[0]], page.frames[first:last], start, end)
+
+
+def judges(trainer: Trainer) -> list[Sample]:
+    """A bounded number of samples, held in memory. Words that come several times go first."""
+    places = defaultdict(list)
+    for number in trainer.shelf.pages:
+        for first, sample in samples_of(trainer, trainer.shelf.read(number)):
+            places[sample.word].append((number, first))
+    if len(places) < 2:
+        failed = trainer.shelf.failures
+        seconds = LONGEST * trainer.front_end.shift_ms / 1000
+        raise InputError(
+            f"discover needs usable recordings of at least two different words, not {len(places)}: "
+            f"each must be readable, with {SHORTEST} frames to {seconds:g} s of speech"
+            + (f". {failed[0].id}: {failed[0].reason}" if failed else "")
+        )
+    repeated = [word for word in sorted(places) if len(places[word]) > 1]
+    if not repeated:
+        raise InputError("discover compares recordings of the same word, but no word comes twice")
+    room = _JUDGES // _LEAST_JUDGES_EACH
+    words = spread(repeated, room)
+    words += spread(sorted(places.keys() - set(repeated)), room - len(words))
+    wanted = {place for word in words for place in spread(places[word], _JUDGES // len(words))}
+    held = []
+    for number in trainer.shelf.pages:
+        for first, (word, frames, start, end) in samples_of(trainer, trainer.shelf.read(number)):
+            if (number, first) in wanted:
+                held.append(Sample(word, frames[start:end].copy(), 0, end - start))
+    return held

@@ -1,0 +1,156 @@
+"""Level I: subphonetic units, as clusters of the slopes and means of straight-line segments."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch.nn.utils.rnn import pad_sequence
+
+from segscore.discovery.agreement import confusion, simplest, string_distances
+from segscore.discovery.samples import SHORTEST, Sample, samples_of
+from segscore.discovery.segmentation import linear_segmentation
+from segscore.models.spelling import FILLER, SILENCE
+from segscore.settings.discovery import Discovery
+from segscore.training.alignments import Alignment, Labels, rows
+from segscore.training.checkpoints import Arrays
+from segscore.training.clustering import k_means
+from segscore.training.durations import LONGEST_PAUSE
+from segscore.training.shelf import Page
+from segscore.training.trainer import Trainer
+
+LONGEST_SEGMENT = 32
+_MEAN_FRAMES = (4.5, 6.0, 8.0)  # I-a, I-b: thresholds are tried that give segments these lengths
+_STABLE = 0.9  # I-c: the share of segments, least distorted first, that shape the clusters
+_SLOPE_WEIGHTS = (0.5, 1.0, 2.0)  # I-d; at 1, distance is the mean squared gap between two lines
+_HALVINGS = 3  # I-e, I-f: of the most clusters allowed
+_LEAST_SEGMENTS = 8  # for each cluster
+
+
+class Subphones(NamedTuple):
+    threshold: float  # the distortion that one more segment must remove
+    slope_weight: float
+    centres: np.ndarray  # [K, 2F]
+    confusion: float
+
+
+class _Divisions(NamedTuple):
+    """One sample's static features, and its best division into every number of segments."""
+
+    frames: np.ndarray
+    distortions: np.ndarray
+    edges: np.ndarray
+
+    def at(self, threshold: float) -> np.ndarray:
+        best = int(np.argmin(self.distortions + threshold * np.arange(len(self.distortions))))
+        return self.edges[best, : best + 2]
+
+
+def find_subphones(trainer: Trainer, judges: Sequence[Sample], settings: Discovery) -> Subphones:
+    """The candidate whose strings of units agree best within words (I-g)."""
+
+    def compute() -> Arrays:
+        divided, words = _divide(trainer, judges), np.array([each.word for each in judges])
+        found = []
+        for threshold in _thresholds(divided):
+            lines = [_lines(each.frames, each.at(threshold)) for each in divided]
+            vectors, misfits = (np.concatenate(column) for column in zip(*lines, strict=True))
+            cuts = np.cumsum([len(own) for own, _ in lines])[:-1]
+            stable = misfits <= np.quantile(misfits, _STABLE)
+            most = min(settings.subphones, len(vectors) // _LEAST_SEGMENTS)
+            counts = sorted({max(most >> halvings, 2) for halvings in range(_HALVINGS)})
+            for weight, count in itertools.product(_SLOPE_WEIGHTS, counts):
+                points = _projected(vectors, weight)
+                centres, _ = k_means(points[stable], count, np.random.default_rng(settings.seed))
+                strings = [part.tolist() for part in np.split(_nearest(points, centres), cuts)]
+                distances = string_distances(strings, _unlikeness(centres), trainer.machine.runtime)
+                found.append(Subphones(threshold, weight, centres, confusion(distances, words)))
+        best = found[simplest([len(f.centres) for f in found], [f.confusion for f in found])]
+        return {name: np.atleast_1d(value) for name, value in best._asdict().items()}
+
+    arrays = trainer.checkpoints.remember(compute)
+    threshold, weight, centres, score = (arrays[name] for name in Subphones._fields)
+    return Subphones(threshold.item(), weight.item(), centres, score.item())
+
+
+def label_subphones(trainer: Trainer, subphones: Subphones) -> Alignment:
+    """Every sample as a word of subphonetic units, between silences. It has no phones yet."""
+
+    def label(page: Page) -> Labels:
+        found, segments, words = list(samples_of(trainer, page)), [], []
+        divided = _divide(trainer, [sample for _, sample in found])
+        for (first, sample), divisions in zip(found, divided, strict=True):
+            edges, start = divisions.at(subphones.threshold), first + sample.start
+            points = _projected(_lines(divisions.frames, edges)[0], subphones.slope_weight)
+            units = _nearest(points, subphones.centres) + FILLER + 1
+            segments += _pause(first, start)
+            segments += zip(units, start + edges[:-1], np.diff(edges), strict=True)
+            segments += _pause(first + sample.end, first + len(sample.frames))
+            words.append((sample.word, start, sample.end - sample.start, 0))
+        scores = np.zeros(len(page.utterances))
+        return Labels(rows(segments, 3), rows([], 5), rows(words, 4), scores)
+
+    return trainer.labelled(label, trainer.shelf.pages)
+
+
+def _pause(start: int, end: int) -> list[tuple[int, int, int]]:
+    return [(SILENCE, at, min(LONGEST_PAUSE, end - at)) for at in range(start, end, LONGEST_PAUSE)]
+
+
+def _divide(trainer: Trainer, samples: Sequence[Sample]) -> list[_Divisions]:
+    # A line's slope stands in for the derivatives.
+    static = trainer.size // (1 + (trainer.front_end.deltas or 0))
+    speech = [frames[start:end, :static] for _, frames, start, end in samples]
+
+    def work(batch: list[np.ndarray], _: float) -> list[_Divisions]:
+        padded = pad_sequence([torch.from_numpy(each) for each in batch], batch_first=True)
+        found = linear_segmentation(
+            trainer.machine.upload(padded),
+            [len(each) for each in batch],
+            shortest=SHORTEST,
+            longest=LONGEST_SEGMENT,
+        )
+        edges = found.edges.cpu().numpy().astype(np.int16)
+        return list(map(_Divisions, batch, found.distortions.cpu().numpy(), edges))
+
+    sizes = [64 * len(each) * (len(each) // SHORTEST + LONGEST_SEGMENT + static) for each in speech]
+    return trainer.machine.in_batches(work, speech, sizes, singly=False)
+
+
+def _thresholds(divided: Sequence[_Divisions]) -> list[float]:
+    curves = [each.distortions[np.isfinite(each.distortions)] for each in divided]
+    gains = np.sort(np.concatenate([[0.0], *(-np.diff(curve) for curve in curves)]))[::-1]
+    frames = sum(len(each.frames) for each in divided)
+    fewest = sum(np.isfinite(each.distortions).argmax() + 1 for each in divided)
+    ranks = (int(np.clip(frames / mean - fewest, 0, len(gains) - 1)) for mean in _MEAN_FRAMES)
+    return sorted({float(gains[rank]) for rank in ranks})
+
+
+def _lines(frames: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each segment's slope and mean [n, 2F], and its distortion for each frame [n].
+
+    A slope is measured over its segment's own spread in time, so the tempo does not change it.
+    """
+    sizes, starts = np.diff(edges).astype(np.int64), edges[:-1]
+    times = np.arange(len(frames)) - np.repeat(starts + (sizes - 1) / 2, sizes)
+    times /= np.repeat(np.sqrt((sizes**2 - 1) / 12), sizes)
+    terms = (frames * times[:, None], frames, np.square(frames).sum(1, keepdims=True))
+    means = np.add.reduceat(np.hstack(terms), starts) / sizes[:, None]
+    return means[:, :-1], means[:, -1] - np.square(means[:, :-1]).sum(1)
+
+
+def _projected(vectors: np.ndarray, slope_weight: float) -> np.ndarray:
+    return vectors * np.repeat([slope_weight, 1], vectors.shape[1] // 2)
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    targets = torch.from_numpy(centres).double()
+    return torch.cdist(torch.from_numpy(points), targets).argmin(1).numpy()
+
+
+def _unlikeness(centres: np.ndarray) -> np.ndarray:
+    """[K, K], with a mean of 1. At this level units need not all be told apart (section 4.2)."""
+    points = torch.from_numpy(centres).double()
+    squares = torch.cdist(points, points).square().numpy()
+    return squares / max(squares.mean(), 1e-12)
