@@ -224,6 +224,7 @@ def test_bad_manifest_row_fails_alone(corpus):
         ("m", {"m": "a.wav,hello\n"}, "m:1: a manifest needs a header row"),
         ("m", {"m": "path,text\na.wav,yes, please\n"}, "m:2: 3 cells, but the header has 2"),
         ("m", {"m": '{"path": "a"}\n{"path": "b",\n'}, "m:2: not valid JSON"),
+        ("m.json", {"m.json": '// mine\n{"path": "a"}\n'}, "m.json:1: not valid JSON"),
         ("m", {"m": '[{"path": "a"}, {"name": "b"}]'}, "item 2: expected an object"),
         ("x", {"x.fileids": "a\n", "x.transcription": "hi (b)\n"}, ":1: the id 'b' is not in"),
     ],

@@ -11,9 +11,9 @@ READ = [("R", "IY", "D"), ("R", "EH", "D")]
 
 @pytest.fixture
 def lexicon_of(tmp_path):
-    def read(content, name="lexicon.txt", codec="utf-8", problems=None):
-        (tmp_path / name).write_bytes(content.encode(codec))
-        return read_lexicon(tmp_path / name, problems=problems)
+    def read(content, codec="utf-8", problems=None):
+        (tmp_path / "lexicon.txt").write_bytes(content.encode(codec))
+        return read_lexicon(tmp_path / "lexicon.txt", problems=problems)
 
     return read
 
@@ -43,10 +43,24 @@ def test_every_dialect_gives_the_same_lexicon(lexicon_of, dialect, codec):
     assert lexicon.entries == {"read": ((READ[0], 0), (READ[1], 0)), "a": ((("AH",), 0),)}
 
 
-@pytest.mark.parametrize("mark", ",;")
-def test_lexicon_may_be_a_csv_table(lexicon_of, mark):
-    content = "word,pronunciation\nread,R IY D\nread,R EH D\n".replace(",", mark)
-    assert phones(lexicon_of(content, "words.csv")) == {"read": READ}
+@pytest.mark.parametrize("mark", ",;\t")
+@pytest.mark.parametrize(
+    "content",
+    [
+        "read,R IY D\nread,R EH D\n",
+        '"read","1.0","R IY D"\n"read","1.0","R EH D"\n',
+        "word,phones\nread,R,IY,D\nread,R,EH,D\n",
+        "My words\n\nWord,Pronunciation,Note\nread,R IY D,present\nread,R EH D,past\n",
+        ",ipa,word\n0,R IY D,read\n1,R EH D,read\n",
+    ],
+)
+def test_lexicon_may_be_a_table_with_its_columns_in_any_order(lexicon_of, content, mark):
+    assert phones(lexicon_of(content.replace(",", mark))) == {"read": READ}
+
+
+def test_table_row_without_a_word_is_refused(lexicon_of):
+    with pytest.raises(InputError, match=":3: the row has no word"):
+        lexicon_of("word,phones\na,AH\n,B IY\n")
 
 
 def test_probabilities_become_logs_and_a_repeat_keeps_the_best(lexicon_of):
@@ -88,6 +102,8 @@ def test_word_with_spaces_before_a_tab_is_joined_with_a_warning(lexicon_of, capl
     [
         ("lonely", "'lonely' has no pronunciation"),
         ("b 1.5 B", "probability '1.5' is not between 0 and 1"),
+        ("b NaN B", "'NaN' is not a probability"),
+        ("b about 0.5 B", "'about' is not a probability"),
         ("hello /həloʊ/", "put spaces between the phones"),
         ("read /ɹid/, /ɹɛd/", "a line of its own"),
         ("x" * 257 + " K", "over 256 characters"),
@@ -96,7 +112,7 @@ def test_word_with_spaces_before_a_tab_is_joined_with_a_warning(lexicon_of, capl
     ids=lambda value: value[:20],
 )
 def test_bad_line_is_refused_by_number_or_listed_and_skipped(lexicon_of, line, message):
-    content = f"# comment\n\na AH\n{line}\nz Z\n"
+    content = f"# comment\n\na 1.0 AH\n{line}\nz Z\n"
     with pytest.raises(InputError, match=f"lexicon.txt:4: .*{message}"):
         lexicon_of(content)
     problems = []

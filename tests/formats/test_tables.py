@@ -18,7 +18,7 @@ from segscore.formats.tables import parse_number, plain_cell, read_table, safe_c
         "sep=;\na;b;cost\nAA;AE;0,5\n",
         "a|b|cost\nAA|AE|.5\n",
         "a  b  cost\n\nAA AE 0,5\n",
-        '"a"\t"b"\t"cost"\n"AA"\t"AE"\t5E-1\n',
+        '"a"\t"b"\t"cost"\n"AA"\t"AE"\t"5E-1"\n',
     ],
 )
 def test_table_saved_any_way_has_the_same_cells(tmp_path, content):

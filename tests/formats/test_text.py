@@ -68,6 +68,11 @@ def test_code_page_that_cannot_be_told_is_asked_for_and_then_read(saved, codec, 
     assert read_text(path, codec) == f"plain\n{line}\n"
 
 
+@pytest.mark.parametrize("line", ["съешь ещё этих булок\n", "语音 识别 系统\n"])
+def test_utf16_without_a_mark_is_recognised_in_other_alphabets(saved, line):
+    assert read_text(saved(line.encode("utf-16-le"))) == line
+
+
 def test_running_chinese_in_gbk_is_recognised_with_a_warning(saved, caplog):
     assert read_text(saved(NEWS.encode("gbk"))) == NEWS
     assert "read as GBK" in caplog.text
@@ -90,10 +95,11 @@ def test_code_page_is_noticed_late_in_a_long_file(saved):
         (b"PK\x03\x04rest", "spreadsheet"),
         (b"{\\rtf1 words}", "rich text"),
         (b"one\ntwo\0\0three and so on\n", ":2: this is not a text file"),
+        ("café\0 au lait\n".encode(), ":1: this is not a text file"),
         (gzip.compress(CLEAN.encode() * 50)[:-12], "damaged or cut short"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
     ],
-    ids=["zip", "rtf", "binary", "short gzip", "short utf-16"],
+    ids=["zip", "rtf", "binary", "stray nul", "short gzip", "short utf-16"],
 )
 def test_file_that_is_not_text_is_refused_with_what_it_is(saved, content, message):
     with pytest.raises(InputError, match=message):

@@ -1,5 +1,6 @@
 """Manifests with a row for each utterance: CSV, TSV, JSON Lines or a JSON list."""
 
+import functools
 import json
 import math
 import os
@@ -13,12 +14,11 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from segscore.errors import InputError
-from segscore.formats.tables import Row, parse_number, read_table
+from segscore.formats.tables import TITLE_ROWS, Row, named_columns, parse_number, read_table
 from segscore.formats.text import excerpt, read_lines, read_text, report
 from segscore.formats.utterances import SOURCE_SUFFIXES, Utterance, as_id, locate, span_problem
 from segscore.settings.runtime import Reading
 
-# The names of each column, best first, in lower case and without `_`, `-` or spaces.
 _COLUMNS = {
     "path": "audiofilepath audiopath audiofile audio wavfilename wavpath wavfile wav path filepath "
     "filename file features featurefile",
@@ -29,7 +29,6 @@ _COLUMNS = {
     "end": "end endtime stop",
     "duration": "duration",
 }
-_TITLE_ROWS = 10  # how far down the header may be
 
 _Record = tuple[int, Mapping[str, Any]]  # line, values by the keys of _COLUMNS
 
@@ -44,7 +43,7 @@ def read_manifest(
         return []
     if re.match(r"\[\s*(\{|\]|$)", first[1]):
         records = _json_list(path, reading, problems)
-    elif first[1].startswith("{"):
+    elif first[1].startswith("{") or path.suffix.lower() in (".json", ".jsonl"):
         records = _json_lines(chain([first], lines), path, problems)
     else:
         records = _table_records(read_table(path, reading.encoding), path, problems)
@@ -75,22 +74,11 @@ def read_manifest(
     return utterances
 
 
-def _columns(names: list[str]) -> dict[str, int]:
-    """Where each known column is among `names`."""
-    plain = [re.sub(r"[\s_-]|\((s|sec|seconds)\)$", "", name.lower()) for name in names]
-    return {
-        key: plain.index(alias)
-        for key, aliases in _COLUMNS.items()
-        for alias in reversed(aliases.split())
-        if alias in plain
-    }
-
-
 def _table_records(
     rows: list[Row], path: Path, problems: list[InputError] | None
 ) -> Iterator[_Record]:
-    for skipped, (_, header) in enumerate(rows[:_TITLE_ROWS], 1):
-        if "path" in (columns := _columns(header)):
+    for skipped, (_, header) in enumerate(rows[:TITLE_ROWS], 1):
+        if "path" in (columns := named_columns(header, _COLUMNS)):
             rows = rows[skipped:]
             break
     else:
@@ -142,8 +130,14 @@ def _parsed(text: str, path: Path, line: int) -> Any:
         raise InputError("the JSON is nested too deeply", path, line) from None
 
 
+@functools.lru_cache(maxsize=16)
+def _json_columns(keys: tuple[str, ...]) -> dict[str, int]:
+    return named_columns(keys, _COLUMNS)
+
+
 def _json_record(item: Any, path: Path, line: int) -> Mapping[str, Any]:
-    if not isinstance(item, dict) or "path" not in (columns := _columns(list(item))):
+    columns = _json_columns(tuple(item)) if isinstance(item, dict) else {}
+    if "path" not in columns:
         raise InputError("expected an object with the key audio_filepath or path", path, line)
     cells = list(item.values())
     values = {key: cells[index] for key, index in columns.items() if cells[index] is not None}

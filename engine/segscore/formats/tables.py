@@ -5,14 +5,17 @@ import io
 import math
 import re
 from collections import Counter
+from collections.abc import Mapping, Sequence
 
 from segscore.errors import InputError
 from segscore.formats.text import MAX_LINE_CHARS, StrPath, excerpt, read_text
 
 Row = tuple[int, list[str]]
 
+TITLE_ROWS = 10  # how far down a header may be
+
 _QUOTED = re.compile(r'"(?:[^"]|"")*+"')
-_NUMBER = re.compile(r"[+-]?(?:\d++[.,]?\d*+|[.,]\d++)(?:[eE][+-]?\d++)?", re.ASCII)
+NUMBER = re.compile(r"[+-]?(?:\d++[.,]?\d*+|[.,]\d++)(?:[eE][+-]?\d++)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _FORMULA = re.compile(r"""'*[=+\-@"]""")  # a leading quote is eaten on import, exposing the rest
 
@@ -23,7 +26,11 @@ def read_table(path: StrPath, encoding: str | None = None) -> list[Row]:
     Cells are separated by tabs, semicolons, commas or bars, whichever divides the lines most
     evenly, and otherwise by spaces. Excel's `sep=` line is obeyed.
     """
-    text = read_text(path, encoding)
+    return parse_table(read_text(path, encoding), path)
+
+
+def parse_table(text: str, path: StrPath) -> list[Row]:
+    """`read_table` for text that has been read already."""
     if declared := re.match(r'"?sep=([^\n"])"?[,;\t]*\n', text):
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
@@ -38,13 +45,27 @@ def read_table(path: StrPath, encoding: str | None = None) -> list[Row]:
     return [(number, cells) for number, cells in stripped if any(cells)]
 
 
+def named_columns(names: Sequence[str], known: Mapping[str, str]) -> dict[str, int]:
+    """Where each known column is among `names`.
+
+    `known` gives a column's names, best first, in lower case and without `_`, `-` or spaces.
+    """
+    plain = [re.sub(r"[\s_-]|\((s|sec|seconds)\)$", "", name.lower()) for name in names]
+    return {
+        key: plain.index(alias)
+        for key, aliases in known.items()
+        for alias in reversed(aliases.split())
+        if alias in plain
+    }
+
+
 def parse_number(cell: str, path: StrPath | None = None, line: int | None = None) -> float:
     """A finite number, with a decimal point or a decimal comma."""
     text = cell.strip().replace("−", "-")
     if _THOUSANDS.fullmatch(text):
         whole, decimal = text.replace(",", ""), text.replace(",", ".")
         raise InputError(f"'{text}' is ambiguous: write {whole} or {decimal}", path, line)
-    if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
+    if not NUMBER.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
         raise InputError(f"{excerpt(cell)} is not a number", path, line)
     return value
 
@@ -54,7 +75,7 @@ def safe_cell(value: object) -> str:
     if not isinstance(value, str):
         return "" if value is None else str(value)
     text = re.sub(r"[\x00-\x1f\x85\u2028\u2029]+", " ", value).strip()
-    return "'" + text if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+    return "'" + text if _FORMULA.match(text) and not NUMBER.fullmatch(text) else text
 
 
 def plain_cell(cell: str) -> str:
@@ -63,7 +84,7 @@ def plain_cell(cell: str) -> str:
 
 
 def _delimiter(text: str) -> str | None:
-    sample = _QUOTED.sub("", text[: 1 << 16])
+    sample = _QUOTED.sub("cell", text[: 1 << 16])
     if "\t" in text[: 1 << 16] and "\t" not in sample:  # a stray quote hid them
         sample = text[: 1 << 16]
     lines = [line for line in sample.split("\n")[:200] if line.strip() and line[0] != "#"]
@@ -86,7 +107,7 @@ def _delimiter(text: str) -> str | None:
 
 def _has_only_decimal_commas(line: str) -> bool:
     cells = line.split()
-    return len(cells) > 1 and all("," not in cell or _NUMBER.fullmatch(cell) for cell in cells)
+    return len(cells) > 1 and all("," not in cell or NUMBER.fullmatch(cell) for cell in cells)
 
 
 def _quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:

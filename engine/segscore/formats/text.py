@@ -18,15 +18,15 @@ from segscore.errors import InputError
 StrPath = str | os.PathLike[str]
 
 
-class Limit(NamedTuple):
+class _Limit(NamedTuple):
     """The most that a file may hold, after decompression."""
 
     size: int  # bytes
     lines: int
 
 
-HELD = Limit(1 << 30, 10_000_000)  # Common Voice's largest table has 2 million lines
-STREAMED = Limit(4 << 30, 50_000_000)
+_HELD = _Limit(1 << 30, 10_000_000)  # Common Voice's largest table has 2 million lines
+_STREAMED = _Limit(4 << 30, 50_000_000)
 MAX_LINE_CHARS = 4_000_000  # the transcript of a day of speech is about 1.2 million
 MAX_WORD_CHARS = 256
 MAX_EXPANSION = 200  # gzip shrinks real text 3 to 20 times
@@ -53,6 +53,7 @@ _NOT_TEXT = (
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060\u200e\u200f\u00ad\x1a]")
 # Composing takes time that is quadratic in the length of a run of accents.
 _PILE = re.compile(r"[^\w\s\0-\x7f](?<![^\w\s\0-\x7f]{2})[^\w\s\0-\x7f]{999}")
+_NOT_UTF8 = re.compile("[\x01-\x08\x0e-\x19\ufffd]")
 _DOUBLE_BYTE = ("gb", "big5", "cp932", "cp949", "cp950", "euc", "shift_jis")
 
 _log = logging.getLogger(__name__)
@@ -60,7 +61,7 @@ _log = logging.getLogger(__name__)
 
 def read_text(path: StrPath, encoding: str | None = None) -> str:
     """A whole file in NFC with `\\n` line ends. `encoding` applies only if it is not Unicode."""
-    return _clean("".join(_decoded(path, encoding, HELD)))
+    return _clean("".join(_decoded(path, encoding, _HELD)))
 
 
 def read_lines(path: StrPath, encoding: str | None = None) -> Iterator[tuple[int, str]]:
@@ -70,11 +71,11 @@ def read_lines(path: StrPath, encoding: str | None = None) -> Iterator[tuple[int
 
 
 def read_line_blocks(
-    path: StrPath, encoding: str | None = None, limit: Limit = STREAMED
+    path: StrPath, encoding: str | None = None
 ) -> Iterator[tuple[list[int], list[str]]]:
     """What `read_lines` gives, many lines at a time, for readers that work by columns."""
     first, rest = 1, ""
-    for piece in chain(_decoded(path, encoding, limit), "\n"):
+    for piece in chain(_decoded(path, encoding, _STREAMED), "\n"):
         whole, newline, rest = (rest + piece).rpartition("\n")
         if newline:
             lines = list(map(str.strip, _clean(whole).split("\n")))
@@ -100,7 +101,7 @@ def _clean(text: str) -> str:
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
 
 
-def _decoded(path: StrPath, encoding: str | None, limit: Limit) -> Iterator[str]:
+def _decoded(path: StrPath, encoding: str | None, limit: _Limit) -> Iterator[str]:
     with _opened(path) as (stream, stored):
         codec = _codec(stream, stored, path, encoding, limit)
         decoder = codecs.getincrementaldecoder(codec)()
@@ -135,7 +136,7 @@ def _opened(path: StrPath) -> Iterator[tuple[io.BufferedIOBase, int]]:
         with open(path, "rb") as file:
             stream: io.BufferedIOBase = file
             if not file.seekable():  # a shell's <(...)
-                stream = io.BytesIO(b"".join(_chunks(file, HELD.size, path, HELD)))
+                stream = io.BytesIO(b"".join(_chunks(file, _HELD.size, path, _HELD)))
             zipped = stream.read(2) == b"\x1f\x8b"
             stored = stream.seek(0, os.SEEK_END)
             stream.seek(0)
@@ -150,7 +151,9 @@ def _opened(path: StrPath) -> Iterator[tuple[io.BufferedIOBase, int]]:
         raise InputError(f"cannot be read: {error.strerror or error}", path) from None
 
 
-def _chunks(stream: io.BufferedIOBase, stored: int, path: StrPath, limit: Limit) -> Iterator[bytes]:
+def _chunks(
+    stream: io.BufferedIOBase, stored: int, path: StrPath, limit: _Limit
+) -> Iterator[bytes]:
     """The stream from its start, ending with an empty chunk."""
     if stream.seekable():
         stream.seek(0)
@@ -168,7 +171,7 @@ def _chunks(stream: io.BufferedIOBase, stored: int, path: StrPath, limit: Limit)
 
 
 def _codec(
-    stream: io.BufferedIOBase, stored: int, path: StrPath, encoding: str | None, limit: Limit
+    stream: io.BufferedIOBase, stored: int, path: StrPath, encoding: str | None, limit: _Limit
 ) -> str:
     """A byte-order mark decides; then valid UTF-8; then the user's code page; then evidence."""
     named = _known_codec(encoding) if encoding else None
@@ -217,7 +220,9 @@ def _known_codec(encoding: str) -> str:
 def _wide_codec(head: bytes) -> str:
     """UTF-16 without a mark: spaces and line ends put their zero bytes on one side."""
     even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) < max(2 * min(even, odd), len(head) // 40):
+    # Other alphabets have few zero bytes in UTF-16, but then they do not look like UTF-8.
+    stray = even + odd < len(head) // 4 and not _NOT_UTF8.search(head.decode(errors="replace")[:-1])
+    if stray or max(even, odd) < max(2 * min(even, odd), len(head) // 40):
         return "latin-1"  # any bytes decode, so the NUL is what gets reported
     return "utf-16-le" if odd > even else "utf-16-be"
 
