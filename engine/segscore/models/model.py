@@ -41,6 +41,11 @@ class Model:
     def phones(self) -> tuple[str, ...]:
         return self.spelling.phones
 
+    @property
+    def whole_words(self) -> bool:
+        """Whether each word was learnt from its own recordings. A diphone level has two slots."""
+        return self.family in ("word", "microphoneme") and len(self.spelling.slots) == 1
+
     @functools.cached_property
     def frame_seconds(self) -> float:
         rate, shift = self.front_end.sample_rate, self.front_end.shift_ms / 1000
@@ -49,8 +54,16 @@ class Model:
     def fit_lexicon(self, lexicon: Lexicon) -> tuple[Lexicon, dict[str, tuple[str, ...]]]:
         """The words that this model can say, in its phones, and the phones that the rest lack."""
         if lexicon is not self.lexicon and not set(lexicon.phones) <= set(self.phones):
+            if self.whole_words:
+                return self._listed(lexicon)
             lexicon = lexicon.in_units(self.units)
         return lexicon.restricted_to(self.phones)
+
+    def _listed(self, lexicon: Lexicon) -> tuple[Lexicon, dict[str, tuple[str, ...]]]:
+        """A model of whole words has no use for pronunciations, so they only name the words."""
+        found = {word: self.lexicon.find(word) for word in lexicon.entries}
+        kept = {word: self.lexicon.entries[own] for word, own in found.items() if own}
+        return Lexicon(kept), {word: (f"[{word}]",) for word, own in found.items() if not own}
 
     def trajectories(
         self, adapted: bool = False, duration_weight: float | None = None

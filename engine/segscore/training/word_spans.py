@@ -44,7 +44,9 @@ def align_words(trainer: Trainer, lexicon: Lexicon, settings: Training) -> tuple
 
 def _word_lengths(trainer: Trainer) -> np.ndarray:
     """Each word's mean frames, if an utterance's words share its loud frames in proportion."""
-    numbers, owners, frames = [], [], []
+    numbers: list[int] = []
+    owners: list[int] = []
+    frames: list[int] = []
     for page in map(trainer.shelf.read, trainer.shelf.originals):
         for utterance, (start, end) in zip(page.utterances, page.spans, strict=True):
             said = trainer.transcript(utterance)
