@@ -189,6 +189,9 @@ def test_textgrid_tiers_are_speakers_unless_one_holds_the_words(root, corpus):
     words = [("hi", 1, 1), ("sil", 2, 1), ("there", 3, 1)]
     write_textgrid(root / "a.TextGrid", 9, {"words": words, "phones": [("HH", 1, 1)]})
     assert [(u.id, u.text, u.end) for u in corpus({})] == [("a", "hi there", None)]
+    # As `align` writes segments that overlap.
+    write_textgrid(root / "a.TextGrid", 9, {"words": words, "words 2": [("you", 1.5, 1)]})
+    assert [u.text for u in corpus({})] == ["hi you there"]
 
 
 @pytest.mark.parametrize(

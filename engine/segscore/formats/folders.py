@@ -23,9 +23,11 @@ _TRANSCRIPT_SUFFIXES = (".lab", ".txt", ".normalized.txt", ".textgrid")  # the f
 # Listed so that they fail with a reason, instead of being passed over.
 _UNREADABLE_SUFFIXES = (".m4a", ".aac", ".mp4", ".webm", ".wma", ".amr")
 _SUFFIXES = SOURCE_SUFFIXES + _UNREADABLE_SUFFIXES
-_WORD_TIER = re.compile(r"(?:(.*\S) ?- ?)?words?", re.IGNORECASE)
+_WORD_TIER = re.compile(r"(?:(.*\S) ?- ?)?words?(?: \d+)?", re.IGNORECASE)
 _TEXT_TIER = re.compile(r"(utterance|sentence|transcript|transcription|text)s?|ort\w*|", re.I)
-_OTHER_TIER = re.compile(r"(.*- ?)?(phone|phoneme|syllable|unit|note|comment)s?", re.IGNORECASE)
+_OTHER_TIER = re.compile(
+    r"(.*- ?)?(phone|phoneme|syllable|unit|note|comment)s?( \d+)?", re.IGNORECASE
+)
 _PAUSES = ("sil", "sp", "pau", "<sil>", "<eps>", "<p:>")
 
 _log = logging.getLogger(__name__)
