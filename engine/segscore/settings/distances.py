@@ -41,8 +41,8 @@ class Listing(Settings):
 @dataclass(frozen=True, kw_only=True)
 class Clustering(Settings):
     distances: Path | None = setting(None, "folder of a distance run, in place of its keys")
-    alpha: float = setting(1.0, "cut edges this many deviations above their neighbours", least=0)
-    beta: float = setting(1.3, "cut edges this many times their neighbours' mean", least=0)
+    alpha: float = setting(0.25, "cut edges this many deviations above their neighbours", least=0)
+    beta: float = setting(1.2, "cut edges this many times their neighbours' mean", least=0)
     depth: int = setting(2, "steps along the tree that make a neighbourhood", least=1, most=100)
     overlap: int = setting(0, "other classes that each word joins too", least=0, most=100)
     top: int = setting(
