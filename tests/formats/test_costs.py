@@ -20,6 +20,7 @@ def read(tmp_path, text, encoding="utf-8"):
         "P B 0.25\nB P .5\nP - 2\n- B inf\n",
         "# my costs\nfrom\tto\tcost\nP\tB\t0.25\nB\tP\t0.5\nP\t<eps>\t2\n<eps>\tB\tInf\n",
         "Costs;;\nspoken;heard;cost;\nP;B;0,25;\nB;P;0,5;\n\nP;;2;\n;B;inf;\n",
+        "Cost,note,To,From\n0.25,lips,B,P\n0.5,,P,B\n2,,-,P\ninf,,B\n",
         ",P,B,-\nP,0,0.25,2\nB,0.5,0,\n-,,inf,0\n",
         "phone\tB\tP\t*\nP\t0.25\t0\t2\nB\t0\t0.5\n*\tinf\n",
         "P B -\nP 0 0.25 2\nB 0.5 0 -\n- - inf -\n",

@@ -11,6 +11,7 @@ from segscore.formats.text import StrPath, excerpt
 
 GAP = ""
 _GAPS = frozenset({"", "-", "*", "<eps>", "<ins>", "<del>", "<gap>", "ε", "∅"})
+_COLUMNS = ("from", "to", "cost")
 _INFINITE = frozenset({"inf", "+inf", "infinity", "∞"})
 _HEADING = re.compile(r"(?!(?:inf|infinity|nan?)$)[^\W\d][\w ()]*", re.IGNORECASE)
 _LARGEST = 1e30  # a word's worth of these still fits in float32
@@ -34,6 +35,10 @@ def read_costs(path: StrPath, encoding: str | None = None) -> Costs:
     rows = [row for row in read_table(path, encoding) if not _is_comment(row[1])]
     while len(rows) > 1 and sum(map(bool, rows[0][1])) == 1 < sum(map(bool, rows[1][1])):
         del rows[0]  # a title
+    header = [cell.lower() for cell in rows[0][1]] if rows else []
+    if set(_COLUMNS) <= set(header):  # in any order, and among others
+        places = [header.index(name) for name in _COLUMNS]
+        rows = [(line, ["".join(cells[at : at + 1]) for at in places]) for line, cells in rows]
     edits = _square(rows, path) if _is_square(rows) else _listed(rows, path)
     if not edits:
         raise InputError("no costs: expected a square of phones, or lines of `from to cost`", path)

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils, codegen, config
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 16 if "+avx512f" in _FEATURES else 8
@@ -38,6 +38,8 @@ kernel = _compiler()
 bare_kernel = _compiler(_nrt=False)
 # For dot products: sums may be reordered to fill vectors, the same way on every run.
 reassociated_kernel = _compiler(fastmath={"reassoc", "contract"})
+# Untyped, since a checker would count the typing context as one of an intrinsic's arguments.
+intrinsic: Any = extending.intrinsic
 inline: Callable[..., Any] = njit(inline="always", error_model="numpy")
 
 _I32 = ir.IntType(32)

@@ -12,9 +12,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from segscore.kernels.simd import LANES, bare_kernel, kernel
+from segscore.kernels.simd import LANES, bare_kernel, intrinsic, kernel
 
 GROUP = 2 * LANES  # two independent chains hide the latency along a column
 LEVELS = 32  # prefixes are shared up to this length
@@ -195,4 +194,4 @@ def walk(cells: int, mode: int, operands: Any) -> None:
     `operands` is (nodes, profile, insertion weights, stack, raw). The stack holds LEVELS + 1
     columns of `cells` floats, of which the first is that of the empty target.
     """
-    _walk(cells, mode, operands)  # type: ignore[call-arg]
+    _walk(cells, mode, operands)
