@@ -9,6 +9,7 @@ import segscore
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
+torch.set_num_threads(1)  # on a busy machine, its threads spin for minutes over tiny tensors
 
 # Triton reads this when it is imported, so it cannot wait for a fixture.
 if not torch.cuda.is_available():
