@@ -26,7 +26,7 @@ from segscore.training.trainer import Trainer
 
 _SAMPLED_FRAMES, _SAMPLED_PAGES = 60_000, 40
 _PAUSE_SHARE = 0.1  # of the sample, however much of the corpus is silence
-_LEAST_FRAMES = 20  # for each code
+_LEAST_FRAMES = 5  # for each code
 _LEAST_PROJECTED_FRAMES = 100  # for each feature
 _ALIGNMENTS = 2
 # A code says less than its frame, so tables are weighted up to the scale of Gaussian scores, which

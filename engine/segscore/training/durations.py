@@ -6,7 +6,8 @@ from segscore.models.spelling import FILLER, SILENCE
 
 LONGEST_PAUSE = 8  # frames in one segment of silence; a pause is any number of them
 _LONGEST_FILLER = 4
-_SHORTEST = 2
+_SHORTEST, _USUAL_SHORTEST = 2, 5
+_HASTE = 2.0  # for each frame that a segment lacks
 _PRIOR_SEGMENTS = 5.0
 _LEAST_DEVIATION = 0.25
 _DEVIATIONS = 3.5  # from the mean to either bound
@@ -35,9 +36,11 @@ def log_normal(counts: np.ndarray, parents: np.ndarray, longest: int) -> np.ndar
 
     frames = np.arange(1, longest + 1)
     distance = (np.log(frames) - np.minimum(mean, np.log(longest))) / deviation
-    # Short segments are always allowed: fast speech must find a path, and they cost little time.
+    # Left free, a weak phone shrinks to nothing and its neighbours learn its sound. A shorter
+    # segment is still allowed, at a cost, since fast speech must find a path.
+    haste = _HASTE * np.maximum(_USUAL_SHORTEST - frames, 0)
     inside = (distance < _DEVIATIONS) & (frames >= _SHORTEST) | (frames == _SHORTEST)
-    scores = np.where(inside, -(distance**2) / 2 - np.log(frames), -np.inf)
+    scores = np.where(inside, -(distance**2) / 2 - np.log(frames) - haste, -np.inf)
     scores -= np.logaddexp.reduce(scores, 1, keepdims=True)
     scores[: FILLER + 1] = fixed_durations(longest)
     return scores
@@ -47,10 +50,10 @@ def bounds(counts: np.ndarray, below: float = 0, above: float = 0) -> np.ndarray
     """[U, D]: 0 between each unit's bounds and -inf outside, as in Vintsyuk's equation 6.
 
     The bounds leave out these shares of `counts` [U, D]. Without `below`, the least is one frame.
-    A rare unit has wide bounds, since a few segments of every length are counted with its own.
+    A rare unit has wide bounds, since one more segment is shared among all the lengths.
     """
     longest = counts.shape[1]
-    shares = counts + _PRIOR_SEGMENTS / longest / 5
+    shares = counts + 1 / longest
     shares /= shares.sum(1, keepdims=True)
     upto = shares.cumsum(1)
     scores = np.where((upto > below) & (upto - shares < 1 - above), 0.0, -np.inf)

@@ -33,7 +33,7 @@ _PLACES = Warping(3, _LONGEST, lambda units: chain(units, hold=True), lambda pla
 _TURNS, _TYINGS = 2, 8
 _LEAST_FRAMES = 20  # of speech for each microphoneme
 _PRIOR_FRAMES = 20.0  # of the pooled variance
-_OUTSIDE = 0.005  # the share of a microphoneme's examples that may pass its upper bound
+_OUTSIDE = 0.005  # the share of a microphoneme's examples that each of its bounds may leave out
 
 
 def train_microphoneme(
@@ -109,7 +109,9 @@ def _learn_alphabet(
         return labels._replace(segments=segments)
 
     def durations(counts: np.ndarray) -> np.ndarray:
-        return bounds(counts, above=_OUTSIDE)
+        # A segment that is too long can be cut in two, but one that is too short has no remedy.
+        both, upper = bounds(counts, _OUTSIDE, _OUTSIDE), bounds(counts, above=_OUTSIDE)
+        return np.where(counts.cumsum(1) > 0, upper, both)
 
     growth = Growth(settings.trajectories, settings.examples, settings.seed)
     for _ in range(max(1, (settings.trajectories - 1).bit_length())):

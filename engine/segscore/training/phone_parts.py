@@ -20,7 +20,6 @@ ENTRY, BODY, EXIT, WHOLE = range(4)
 ANY = -2  # as a neighbour; -1 is the edge of a word
 
 _FIRST = FILLER + 1
-_LEAST_EXAMPLES = 1
 _MOST_CONTEXTS = 6000
 _FAST = 0.1  # this share of a phone's examples may be too short for its transitions and a body
 _LONGEST_WHOLE = 12
@@ -56,8 +55,7 @@ class Inventory:
                     heard[Part(WHOLE, phone, left, right)] += 1
                 heard.update([Part(ENTRY, phone, left=left), Part(EXIT, phone, right=right)])
         plain = [Part(kind, phone) for phone in range(len(phones)) for kind in (ENTRY, BODY, EXIT)]
-        common = (part for part, n in heard.most_common(_MOST_CONTEXTS) if n >= _LEAST_EXAMPLES)
-        self.parts = plain + sorted(common)
+        self.parts = plain + sorted(part for part, _ in heard.most_common(_MOST_CONTEXTS))
         self._units = {part: unit for unit, part in enumerate(self.parts, _FIRST)}
 
         fast = [_quantile(lengths[Part(BODY, phone)], _FAST) for phone in range(len(phones))]

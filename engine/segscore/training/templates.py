@@ -24,7 +24,6 @@ from segscore.training.word_spans import align_words
 
 _FIRST = FILLER + 1
 _AVERAGINGS = 2
-_WIDENING = 1.0
 _CONFUSION_NATS = 4.0  # a word that fits each frame this much worse is heard 1/e times as often
 _GAP = 0.02  # the probability that a word is lost, or that one is added
 
@@ -111,7 +110,7 @@ def _bank(rough: Trajectories, means: torch.Tensor, longest: int) -> Trajectorie
     """
     assert isinstance(rough.emissions, Gaussians)
     special, count = int(rough.first[_FIRST]), len(means)
-    variance = rough.emissions.variances[special:].mean((0, 1)) * _WIDENING
+    variance = rough.emissions.variances[special:].mean((0, 1))
     durations = torch.full((_FIRST + count, max(longest, LONGEST_PAUSE)), -torch.inf)
     durations[:_FIRST] = torch.from_numpy(fixed_durations(durations.shape[1]))
     durations[_FIRST:, :longest] = 0
