@@ -13,7 +13,7 @@ from segscore.distance.averages import ClassModels, average_models, other_classe
 from segscore.distance.cuts import classes_of, cut_edges
 from segscore.distance.matrix_files import StoredTable
 from segscore.distance.measures import Measure
-from segscore.distance.storage import MEASURE
+from segscore.distance.storage import MEASURE, load_measure
 from segscore.distance.trees import Tree, spanning_tree
 from segscore.errors import InputError
 from segscore.formats.lexicon import Lexicon
@@ -132,7 +132,7 @@ def _from_run(config: Config) -> _Source:
     path: Path = config["distances"]
     opened = load_distances(path)
     names, square = opened.words, opened.queries is opened.words
-    method, measure = opened._saved or (None, None)
+    method, measure = load_measure(path) if (path / MEASURE).exists() else (None, None)
     if config["overlap"] and not measure:
         raise InputError(f"overlap needs pronunciations, and there is no {MEASURE}", path)
     source: Measure | StoredTable

@@ -1,13 +1,13 @@
 """Opening the folder of a finished `distance` run."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from segscore.distance.matrix_files import map_matrix
-from segscore.distance.storage import MEASURE, Saved, load_measure
+from segscore.distance.storage import MEASURE, load_measure
 from segscore.errors import InputError
 from segscore.jobs.options.config import PathLike
 from segscore.jobs.running.runs import Run
@@ -24,8 +24,7 @@ class Distances:
     folder: Path
     words: list[str]
     queries: list[str]  # the same as `words`, unless the run had other rows
-    _saved: Saved | None = None
-    _run: object = field(default=None)  # a temporary folder lasts as long as its run
+    _run: object = None  # a temporary folder lasts as long as its run
 
     def __repr__(self) -> str:
         return f"Distances({len(self.queries)} by {len(self.words)} words)"
@@ -44,7 +43,7 @@ class Distances:
         """Each (word, neighbour, distance), a word's nearest first, read as it is asked for."""
         if not (self.folder / NEIGHBOURS).exists():
             raise InputError("the run had no top=, so it has a matrix", self.folder)
-        return (edge for edge in edges(self.folder / NEIGHBOURS) if self)  # holds on to the run
+        yield from edges(self.folder / NEIGHBOURS)
 
 
 def load_distances(run: Run | PathLike) -> Distances:
@@ -61,4 +60,4 @@ def load_distances(run: Run | PathLike) -> Distances:
     saved = load_measure(folder) if (folder / MEASURE).exists() else None
     if not words or (saved and len(saved.measure.words) != len(words)):
         raise InputError("the list is not the one that the run wrote", folder / WORDS)
-    return Distances(folder, words, queries, saved, run)
+    return Distances(folder, words, queries, run)

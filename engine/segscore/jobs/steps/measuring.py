@@ -59,28 +59,21 @@ class Vocabulary:
 def open_vocabulary(config: Config) -> Vocabulary:
     settings, reading = config.pick(Measuring), config.pick(Reading)
     inputs.require_runtime(config.pick(Runtime))
-    method, given_queries = _method(config, settings), config.values.get("queries")
+    method = _method(config, settings)
     model = inputs.open_model(config["model"]) if settings.model else None
     costs = None
     if settings.costs and method == "edit":
         costs = read_costs(settings.costs, reading.encoding)
     if model and method == "phonemic" and not model.sources:
         raise InputError("this model has no phonemic sources: use method=edit or method=acoustic")
-    if model:
-        lexicon, missing = inputs.fit_lexicon(model, config["lexicon"], reading)
-        form: Callable[[Lexicon], Lexicon] = lambda words: words  # noqa: E731
-    else:
-        lexicon, missing = inputs.open_lexicon(config["lexicon"], reading), {}
-        form = _form(settings, costs, lexicon)
-        lexicon = form(lexicon)
-    queries = None
-    if given_queries is not None:
-        queries = _word_list(given_queries, lexicon, missing, model, reading)
-        if queries is None and model:
-            queries, lacking = inputs.fit_lexicon(model, given_queries, reading)
+    given = config["lexicon"] and inputs.open_lexicon(config["lexicon"], reading)
+    fit = _fitting(model, settings, costs, given, reading)
+    (lexicon, missing), queries = fit(given), None
+    if listed := config.values.get("queries"):
+        queries = _word_list(listed, lexicon, missing, model, reading)
+        if queries is None:
+            queries, lacking = fit(inputs.open_lexicon(listed, reading))
             missing = missing | lacking
-        elif queries is None:
-            queries = form(inputs.open_lexicon(given_queries, reading))
     if not lexicon.entries or (queries and not queries.entries):
         raise InputError("the lexicon has no words")
     if model and model.sources and method != "edit":
@@ -110,13 +103,17 @@ def _method(config: Config, settings: Measuring) -> str:
     return method
 
 
-def _form(settings: Measuring, costs: Costs | None, given: Lexicon) -> Callable[[Lexicon], Lexicon]:
-    """How lexicons are put into phones when no model decides it."""
-    plain = not settings.stress or (costs and ignores_stress(costs, given.in_units(settings.units)))
+def _fitting(
+    model: Model | None, settings: Measuring, costs: Costs | None, first: Lexicon, reading: Reading
+) -> Callable[[Lexicon], tuple[Lexicon, inputs.Missing]]:
+    """What puts a lexicon into the phones that are compared: the same for both word lists."""
+    if model:
+        return lambda lexicon: inputs.fit_lexicon(model, lexicon, reading)
+    plain = not settings.stress or (costs and ignores_stress(costs, first.in_units(settings.units)))
 
-    def convert(lexicon: Lexicon) -> Lexicon:
+    def convert(lexicon: Lexicon) -> tuple[Lexicon, inputs.Missing]:
         lexicon = lexicon.in_units(settings.units)
-        return lexicon.without_stress() if plain else lexicon
+        return lexicon.without_stress() if plain else lexicon, {}
 
     return convert
 

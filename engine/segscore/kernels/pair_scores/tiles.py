@@ -14,6 +14,8 @@ from segscore.settings.runtime import Runtime
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_LEAST_ROWS = 128  # with fewer, strings of very different lengths share a vector
+
 
 class PairTable:
     """Every query word against every target word, computed when rows of it are asked for.
@@ -63,7 +65,12 @@ class PairTable:
     def rows(self, rows: np.ndarray, out: torch.Tensor | None = None) -> torch.Tensor:
         """[len(rows), targets] float32 on the device; in `out`, if that is given."""
         out = self._empty(len(rows), self.shape[1]) if out is None else out
-        places = [slice(at, at + self._height) for at in range(0, len(rows), self._height)]
+        # Equal tiles, and enough of them that no thread waits long for the last.
+        shares = max(
+            -(-len(rows) // self._height), 4 * self._threads // max(len(self._spans), 1), 1
+        )
+        height = max(-(-len(rows) // shares), min(_LEAST_ROWS, self._height))
+        places = [slice(at, at + height) for at in range(0, len(rows), height)]
         blocks = self._map(lambda place: self._block(rows[place]), places)
 
         def fill(tile: tuple[int, int]) -> None:
@@ -95,7 +102,7 @@ class PairTable:
                 tiles(), count, row_groups[places], column_groups, self.device, self._backend
             )
 
-        parts = np.array_split(np.arange(len(rows)), min(shares, -(-len(rows) // 64)))
+        parts = np.array_split(np.arange(len(rows)), min(shares, -(-len(rows) // _LEAST_ROWS)))
         return np.concatenate(self._map(search, parts))
 
     def _block(self, rows: np.ndarray) -> tuple[Words, Words]:
