@@ -116,6 +116,7 @@ def test_the_demo_leaves_its_inputs_its_runs_and_a_report(segscore_line, monkeyp
     quick = {"rounds": 1, "perturb": 0, "contexts": False, "adaptive": False}
     monkeypatch.setattr(demo_job, "_QUICK", quick)
     assert "synthetic" in segscore_line("demo", out="demo")
-    assert (tmp_path / "demo/report.html").read_text().count("<audio") == 12
+    page = (tmp_path / "demo/report.html").read_text()
+    assert page.count("<audio") == 12 and "speech is synthetic" in page
     keys = {"model": "demo/model", "corpus": "demo/data/test"}
     assert "no problems" in segscore_line("check", **keys, grammar="demo/data/commands.gram")

@@ -10,7 +10,9 @@ from segscore.jobs.options.config import Config, PathLike, Setting, configure
 from segscore.jobs.report import PAGE
 from segscore.jobs.running.folders import Folder, run_in_folder
 from segscore.jobs.running.runs import Metrics, Run
-from segscore.settings.runtime import Runtime
+from segscore.report.page import write_report
+from segscore.report.run_files import RunFolder
+from segscore.settings.runtime import Reading, Runtime
 
 logger = logging.getLogger(__name__)
 
@@ -44,15 +46,15 @@ def run(config: Config) -> Run:
         decoded = step("decode", model=model, corpus=test, lm=lm, out=out / "decode")
         aligned = step("align", model=model, corpus=test, out=out / "align")
         step("distance", model=model, out=out / "distance")
-        step("report", run=decoded.out)
-        (decoded.out / PAGE).replace(folder.staged / PAGE)
-        return {
+        metrics = {
             "synthetic": True,
             "decode": decoded.metrics,
             "align": aligned.metrics,
             "status": max(decoded.status, aligned.status),
             "report": str(out / PAGE),
         }
+        write_report(RunFolder(out, "demo", runtime, metrics), folder.staged / PAGE, Reading())
+        return metrics
 
     outputs = ("data", "model", "decode", "align", "distance", PAGE)
     return run_in_folder(config, compute, outputs, reuse=False)

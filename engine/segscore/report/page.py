@@ -25,12 +25,12 @@ _PROBLEM_TABLES = {
 }
 
 
-def write_report(run: Path, target: Path, reading: Reading) -> None:
+def write_report(run: Path | RunFolder, target: Path, reading: Reading) -> None:
     """Write the page of the finished job or sweep in the folder `run` to the file `target`.
 
     Audio comes from the run's corpus. Where that has moved, the page says so and has no clips.
     """
-    folder = open_run(Path(run))
+    folder = run if isinstance(run, RunFolder) else open_run(run)
     template, view = _view(folder, reading)
     script = (_TEMPLATES / "play.js").read_text("utf-8")
     page = _environment().get_template(template)

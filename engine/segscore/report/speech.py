@@ -120,6 +120,7 @@ def speech_view(run: RunFolder, reading: Reading) -> dict[str, Any]:
     speakers = sorted(survey.speakers.items(), key=lambda item: item[1].badness, reverse=True)
     return {
         "total": survey.total,
+        "failed": run.metrics.get("failed"),
         "rates": survey.rates if survey.total.errors.length else None,
         "unit": "character" if characters else "word",
         "speakers": speakers[:SHOWN_SPEAKERS],

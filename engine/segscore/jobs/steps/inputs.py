@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import logging
+from array import array
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -96,9 +97,11 @@ def file_digest(*paths: Path) -> str:
 
 
 def lexicon_digest(lexicon: Lexicon) -> str:
-    digest = hashlib.sha256()
-    for word, variants in lexicon.entries.items():
-        digest.update(repr((word, [tuple(variant) for variant in variants])).encode())
+    variants = list(itertools.chain.from_iterable(lexicon.entries.values()))
+    lines = [*lexicon.entries, *(" ".join(variant.phones) for variant in variants)]
+    digest = hashlib.sha256("\n".join(lines).encode(errors="backslashreplace"))
+    digest.update(array("q", map(len, lexicon.entries.values())))
+    digest.update(array("d", [variant.weight for variant in variants]))
     return digest.hexdigest()
 
 
