@@ -136,3 +136,5 @@ def test_optuna_searches_an_interval_past_failed_points_and_resumes(
     assert f"best_value: -{rows[0]['classes']}" in best
     segscore_line("classes", *words, **keys, status=3)
     assert table() == rows
+    wrong = "hydra.sweeper.direction=maximize"
+    assert "maximise=true" in segscore_line("classes", *words, wrong, **keys, status=2)

@@ -33,7 +33,7 @@ def command_help(command: Command) -> str:
     for _, group in itertools.groupby(keys, lambda key: key.group):
         lines.append("")
         for key in group:
-            choices = f": {', '.join(key.choices)}" if key.choices else ""
+            choices = f" [{'|'.join(key.choices)}]" if key.choices else ""
             lines.append(f"  {shown[key.name]:{width}}  {key.doc}{choices}")
     if command.takes_any_key:
         lines += ["", "The keys of every other command are accepted too."]

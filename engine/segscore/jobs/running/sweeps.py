@@ -66,6 +66,8 @@ def run(arguments: Arguments) -> Run:
             command.require({key for key in command.keys if key in swept or base[key] is not None})
         ranking = Ranking(metric=base.metric, maximise=base.maximise)
         workers, chosen = _workers(base.hydra, list(swept.values()))
+        if "minimize" not in str(base.hydra.sweeper.get("direction", "minimize")):
+            raise InputError("hydra.sweeper.direction is not used: give maximise=true")
         sampler = base.hydra.sweeper.get("sampler", {})
         if "seed" in sampler and sampler.seed is None:  # or the same command could not resume
             overrides.append("hydra.sweeper.sampler.seed=0")
