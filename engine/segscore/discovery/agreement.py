@@ -44,12 +44,6 @@ def disagreement(distances: np.ndarray, words: np.ndarray) -> float:
     return _mistakes(apart, words[:, None] == words)
 
 
-def simplest(sizes: Sequence[int], mistakes: Sequence[float], tolerance: float = 1.15) -> int:
-    """The place of the smallest candidate with at most `tolerance` times the fewest mistakes."""
-    good = [i for i, own in enumerate(mistakes) if own <= tolerance * min(mistakes)]
-    return min(good, key=lambda i: (sizes[i], mistakes[i]))
-
-
 def _mistakes(distances: np.ndarray, same: np.ndarray) -> float:
     shares = []
     for row, mask in zip(distances, same, strict=True):

@@ -9,6 +9,7 @@ import torch
 from segscore.discovery.networks import Transcriptions
 from segscore.models.assignment import DURATION, START
 from segscore.training.alignments import PHONE, Alignment, Labels
+from segscore.training.clustering import k_means
 from segscore.training.shelf import Page
 from segscore.training.trainer import Trainer
 
@@ -18,6 +19,11 @@ _POINTS = np.array([1, 3, 5]) / 6  # the places in a phone at which its sound is
 class Sounds(NamedTuple):
     sums: np.ndarray  # [P, 3F] over each phone's examples
     counts: np.ndarray  # [P]
+
+    def merged(self, into: np.ndarray) -> "Sounds":
+        sums = np.zeros((into.max() + 1, self.sums.shape[1]))
+        np.add.at(sums, into, self.sums)
+        return Sounds(sums, np.bincount(into, self.counts))
 
 
 def phone_sounds(trainer: Trainer, alignment: Alignment, count: int) -> Sounds:
@@ -44,34 +50,38 @@ def mergers(sounds: Sounds, words: Transcriptions) -> Iterator[np.ndarray]:
     norms, classes = np.square(centres).sum(1), np.arange(len(sizes))
     spellings = _Spellings(words, len(sizes))
     barred: list[list[int]] = [[phone] for phone in range(len(sizes))]
-    partners, costs = np.zeros(len(sizes), np.int64), np.zeros(len(sizes))
-
-    def look(a: int) -> None:
-        products = (torch.from_numpy(centres) @ torch.from_numpy(centres[a])).numpy()
-        row = (norms + norms[a] - 2 * products) / (1 / sizes + 1 / sizes[a])
-        row[classes[barred[a]]] = np.inf
-        partners[a], costs[a] = row.argmin(), row.min()
-
-    for phone in range(len(sizes)):
-        look(phone)
+    # A partner of -1 is yet to be found. Mergers only raise costs, so the old cost is a bound.
+    partners, costs = np.full(len(sizes), -1), np.zeros(len(sizes))
     yield classes.copy()
     while costs[a := int(costs.argmin())] < np.inf:
-        b = int(partners[a])
-        if not spellings.merge(a, b):
+        if (b := int(partners[a])) < 0:
+            products = (torch.from_numpy(centres) @ torch.from_numpy(centres[a])).numpy()
+            row = (norms + norms[a] - 2 * products) / (1 / sizes + 1 / sizes[a])
+            row[classes[barred[a]]] = np.inf
+            partners[a], costs[a] = row.argmin(), row.min()
+        elif spellings.merge(a, b):
+            centres[a] = (sizes[a] * centres[a] + sizes[b] * centres[b]) / (sizes[a] + sizes[b])
+            sizes[a] += sizes[b]
+            barred[a] += barred[b]
+            classes[classes == b] = a
+            norms[a], norms[b], costs[b] = np.square(centres[a]).sum(), np.inf, np.inf
+            partners[(partners == a) | (partners == b)] = -1
+            yield classes.copy()
+        else:
             barred[a].append(b)
-            look(a)
-            continue
-        centres[a] = (sizes[a] * centres[a] + sizes[b] * centres[b]) / (sizes[a] + sizes[b])
-        sizes[a] += sizes[b]
-        barred[a] += barred[b]
-        classes[classes == b] = a
-        norms[a], norms[b], costs[b] = np.square(centres[a]).sum(), np.inf, np.inf
-        # Ward's cost to a merged class is never below the lesser of those to its two parts.
-        for phone in np.flatnonzero(
-            ((partners == a) | (partners == b)) & (costs < np.inf)
-        ).tolist():
-            look(phone)
-        yield classes.copy()
+            partners[a] = -1
+
+
+def rough_classes(sounds: Sounds, words: Transcriptions, most: int, seed: int) -> np.ndarray:
+    """[P]: about `most` classes by k-means, which takes linear time, and keeps words apart too."""
+    sizes = np.maximum(sounds.counts, 0.5)
+    _, clusters = k_means(sounds.sums / sizes[:, None], most, np.random.default_rng(seed), sizes)
+    spellings, classes = _Spellings(words, len(sizes)), np.arange(len(sizes))
+    firsts: dict[int, int] = {}
+    for phone, cluster in enumerate(clusters.tolist()):
+        if (first := firsts.setdefault(cluster, phone)) != phone and spellings.merge(first, phone):
+            classes[phone] = first
+    return renumbered(classes)
 
 
 def renumbered(classes: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ Strings = Counter[tuple[int, tuple[int, ...]]]
 
 _DEEPEST = 3  # units on a path through a network
 _RARE = 0.02  # II-b: an arc is kept if this share of the phone's examples take it
-_ARC_WEIGHT = 5.0  # of log P(arc)
+_ARC_WEIGHT = 2.0  # of log P(arc)
 _DURATION_WEIGHT = 3.0
 
 

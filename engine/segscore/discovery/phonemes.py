@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from segscore.discovery.agreement import disagreement, simplest, string_distances
+from segscore.discovery.agreement import disagreement, string_distances
 from segscore.discovery.merging import Sounds, mergers, renumbered
 from segscore.discovery.networks import Phones, Transcriptions, renamed
 from segscore.discovery.phones import transcribed
@@ -16,7 +16,7 @@ from segscore.training.trainer import Trainer
 
 Context = tuple[int, int, int]  # left neighbour, phoneme, right neighbour; -1 is the word's edge
 _MOST_CANDIDATES = 32
-_TOLERANCE = 1.3  # wider than at other levels, since the rules undo these mergers in known words
+_TOLERANCE = 1.3  # the fewest phonemes win that have at most this times the least disagreement
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def find_phonemes(
     for classes in candidates:
         costs = 1.0 * (classes != classes[:, None])
         scores.append(disagreement(string_distances(heard, costs, trainer.machine.runtime), words))
-    best = simplest([int(classes.max()) for classes in candidates], scores, _TOLERANCE)
+    best = max(i for i, score in enumerate(scores) if score <= _TOLERANCE * min(scores))
     spelt = renamed(phones.words, candidates[best])
     return Phonemes(spelt, commonest_phones(spelt, phones.words), scores[best])
 

@@ -2,13 +2,13 @@
 
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 
-from segscore.discovery.agreement import confusion, simplest, string_distances
-from segscore.discovery.merging import mergers, phone_sounds, renumbered
+from segscore.discovery.agreement import confusion, string_distances
+from segscore.discovery.merging import Sounds, mergers, phone_sounds, renumbered, rough_classes
 from segscore.discovery.networks import Phones, Strings, strings_within
 from segscore.discovery.samples import Sample
 from segscore.discovery.subphones import LONGEST_SEGMENT
@@ -26,8 +26,9 @@ from segscore.training.trainer import Trainer
 
 EXAMPLES = 25  # segments that each trajectory needs
 _STATES = 3
-_UNITS_IN_A_PHONE = (1.5, 2.25)  # II-a
+_UNITS_IN_A_PHONE = (1.4, 2.0)  # II-a
 _ROUNDS = 3
+_ROUGH = 4  # times the most phones allowed; Ward's method is too slow to start from more
 _SIZES, _SHRINK = 4, 0.7  # II-c: how many numbers of phones are tried, each this share of the last
 
 
@@ -43,22 +44,13 @@ def find_phones(
         for word, string in zip(labels.words[:, WORD], strings, strict=True):
             sequences[spellings[word]].append(string)
 
-    candidates = []
+    candidates: list[Phones] = []
     for length in _UNITS_IN_A_PHONE:
         phones = Phones(*_divided(sequences, length), bank, labelled.projection)
         for _ in range(_ROUNDS):
             alignment = trainer.align(phones.model(trainer))
             phones = phones.refitted(trainer, alignment, growth)
-        most = min(phones.count, settings.phones)
-        sizes = {max(round(most * _SHRINK**i), 2) for i in range(_SIZES)}
-        steps = mergers(phone_sounds(trainer, alignment, phones.count), phones.words)
-        for done, classes in enumerate(steps):
-            if (size := phones.count - done) in sizes:
-                candidates.append(phones.merged(renumbered(classes)))
-            if size == min(sizes):
-                break
-        if size not in sizes:  # words could not be kept apart with fewer
-            candidates.append(phones.merged(renumbered(classes)))
+        candidates += _merged(phones, phone_sounds(trainer, alignment, phones.count), settings)
 
     def compute() -> Arrays:
         words, runtime = np.array([sample.word for sample in judges]), trainer.machine.runtime
@@ -69,7 +61,7 @@ def find_phones(
         return {"scores": np.array(scores)}
 
     scores = trainer.checkpoints.remember(compute)["scores"].tolist()
-    best = simplest([phones.count for phones in candidates], scores)
+    best = min(range(len(scores)), key=lambda i: (scores[i], -candidates[i].count))
     return candidates[best], scores[best]
 
 
@@ -81,6 +73,22 @@ def transcribed(trainer: Trainer, phones: Phones, samples: Sequence[Sample]) -> 
     tasks = [Task(machine.upload(sample.frames), loop) for sample in samples]
     paths = Searcher(model, machine).paths(tasks, PHONE_BEAM)
     return [[numbers[name] for name in phone_string(path, loop)] if path else [] for path in paths]
+
+
+def _merged(phones: Phones, sounds: Sounds, settings: Discovery) -> Iterator[Phones]:
+    """`phones` at each size that is tried, or at the least size that keeps words apart."""
+    if phones.count > (rough := _ROUGH * settings.phones):
+        classes = rough_classes(sounds, phones.words, rough, settings.seed)
+        phones, sounds = phones.merged(classes), sounds.merged(classes)
+    size = phones.count + 1
+    wanted = {max(round(min(phones.count, settings.phones) * _SHRINK**i), 2) for i in range(_SIZES)}
+    for classes in mergers(sounds, phones.words):
+        if (size := size - 1) in wanted:
+            yield phones.merged(renumbered(classes))
+        if size == min(wanted):
+            return
+    if size not in wanted:
+        yield phones.merged(renumbered(classes))
 
 
 def _divided(

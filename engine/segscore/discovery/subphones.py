@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
-from segscore.discovery.agreement import confusion, simplest, string_distances
+from segscore.discovery.agreement import confusion, string_distances
 from segscore.discovery.samples import SHORTEST, Sample, samples_of
 from segscore.discovery.segmentation import linear_segmentation
 from segscore.models.spelling import FILLER, SILENCE
@@ -23,9 +23,9 @@ from segscore.training.trainer import Trainer
 LONGEST_SEGMENT = 32
 _MEAN_FRAMES = (4.5, 6.0, 8.0)  # I-a, I-b: thresholds are tried that give segments these lengths
 _STABLE = 0.9  # I-c: the share of segments, least distorted first, that shape the clusters
-_SLOPE_WEIGHTS = (0.5, 1.0, 2.0)  # I-d; at 1, distance is the mean squared gap between two lines
-_HALVINGS = 3  # I-e, I-f: of the most clusters allowed
-_LEAST_SEGMENTS = 8  # for each cluster
+_SLOPE_WEIGHTS = (1.0, 0.5, 2.0)  # I-d; at 1, distance is the mean squared gap between two lines
+_SHARES = (1, 0.5, 0.25)  # I-e, I-f: of the most clusters allowed
+_LEAST_SEGMENTS = 6  # for each cluster
 
 
 class Subphones(NamedTuple):
@@ -48,7 +48,7 @@ class _Divisions(NamedTuple):
 
 
 def find_subphones(trainer: Trainer, judges: Sequence[Sample], settings: Discovery) -> Subphones:
-    """The candidate whose strings of units agree best within words (I-g)."""
+    """The parameters under which the judges' strings of units confuse words least (I-g)."""
 
     def compute() -> Arrays:
         divided, words = _divide(trainer, judges), np.array([each.word for each in judges])
@@ -59,14 +59,16 @@ def find_subphones(trainer: Trainer, judges: Sequence[Sample], settings: Discove
             cuts = np.cumsum([len(own) for own, _ in lines])[:-1]
             stable = misfits <= np.quantile(misfits, _STABLE)
             most = min(settings.subphones, len(vectors) // _LEAST_SEGMENTS)
-            counts = sorted({max(most >> halvings, 2) for halvings in range(_HALVINGS)})
-            for weight, count in itertools.product(_SLOPE_WEIGHTS, counts):
-                points = _projected(vectors, weight)
+            for weight, share in itertools.product(_SLOPE_WEIGHTS, _SHARES):
+                points, count = _projected(vectors, weight), max(int(most * share), 2)
                 centres, _ = k_means(points[stable], count, np.random.default_rng(settings.seed))
                 strings = [part.tolist() for part in np.split(_nearest(points, centres), cuts)]
                 distances = string_distances(strings, _unlikeness(centres), trainer.machine.runtime)
                 found.append(Subphones(threshold, weight, centres, confusion(distances, words)))
-        best = found[simplest([len(f.centres) for f in found], [f.confusion for f in found])]
+        # One candidate's score is noisy, so each parameter is judged by its mean over the others.
+        grid = np.reshape([f.confusion for f in found], (-1, len(_SLOPE_WEIGHTS), len(_SHARES)))
+        place = [grid.mean(others).argmin() for others in ((1, 2), (0, 2), (0, 1))]
+        best = found[np.ravel_multi_index(place, grid.shape)]
         return {name: np.atleast_1d(value) for name, value in best._asdict().items()}
 
     arrays = trainer.checkpoints.remember(compute)
