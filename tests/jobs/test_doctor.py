@@ -27,7 +27,9 @@ def test_a_sound_machine_passes_and_its_versions_are_kept(tmp_path, capsys):
 def test_a_missing_gpu_is_one_failed_check_among_the_others(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     run = doctor(device="cuda")
-    assert [name for name, outcome in outcomes(run).items() if outcome != "ok"] == ["device=cuda"]
+    assert [name for name, outcome in outcomes(run).items() if outcome != "ok"] == [
+        "finding the device"
+    ]
     assert run.status == 2 and "search with numba on cpu" in outcomes(run)
 
 

@@ -102,7 +102,7 @@ def _gpus() -> list[torch.device]:
 
 def _checks(runtime: Runtime) -> Iterator[Check]:
     yield _checked("reading WAV, FLAC, Ogg and MP3", _formats)
-    yield (named := _checked(f"device={runtime.device}", lambda: _exists(runtime.device)))
+    yield (named := _checked("finding the device", lambda: _exists(runtime.device)))
     if named.cause:
         devices = [_HOST]
     elif runtime.device in ("auto", "cuda"):  # sweeps and shards use every GPU
