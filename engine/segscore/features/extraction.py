@@ -17,7 +17,8 @@ from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.features.cache import FeatureCache
-from segscore.features.normalising import Features
+from segscore.features.fused import FusedSpectra
+from segscore.features.normalising import Features, loud_moments
 from segscore.features.spectra import Spectra, with_deltas
 from segscore.features.speech import end_points, loud_frames
 from segscore.formats.audio import audio_blocks, content_hash
@@ -52,7 +53,10 @@ class Extractor:
     ) -> None:
         self.front, self._machine, self._reading = front, machine, reading
         self._spectra = Spectra(front, machine.device, speed) if front.sample_rate else None
-        settings = (dataclasses.replace(front, normalise="none"), speed, machine.device.type)
+        fusing = self._spectra and machine.backend == "numba" and front.features != "lpcc"
+        self._fused = FusedSpectra(self._spectra) if self._spectra and fusing else None
+        where = machine.device.type, machine.backend
+        settings = (dataclasses.replace(front, normalise="none"), speed, where)
         self._cache = FeatureCache(cache, settings) if cache and front.sample_rate else None
         self.warns = True
         self._warned: set[int] = set()
@@ -136,6 +140,10 @@ class Extractor:
     ) -> list[tuple[Tensor, np.ndarray, np.ndarray]]:
         """Each wave's features on the device; their copy and the log energy on the host."""
         assert self._spectra
+        if self._fused:
+            if rate != self._spectra.rate:
+                waves = [self._spectra.resampled(torch.from_numpy(w), rate).numpy() for w in waves]
+            return [(torch.from_numpy(raw), raw, energy) for raw, energy in map(self._fused, waves)]
         padded = np.zeros((len(waves), max(map(len, waves))), np.float32)
         for row, samples in zip(padded, waves, strict=True):
             row[: len(samples)] = samples
@@ -164,7 +172,7 @@ class Extractor:
     ) -> Features:
         loud = loud_frames(energy)
         first, end = end_points(loud) if self.front.endpoints else (0, len(loud))
-        moments = _moments(copy, loud)
+        moments = loud_moments(copy, loud)
         return Features(utterance, raw[first:end], loud[first:end], moments, duration, int(first))
 
     def _long(self, utterance: Utterance) -> Features | Failure:
@@ -175,7 +183,7 @@ class Extractor:
                 for raw, energy, duration in self._pieces(utterance):  # noqa: B007
                     masks.append(loud_frames(energy))
                     # A piece that is all pause has loud frames too, by its own peak.
-                    moments = moments + _moments(raw, masks[-1]) * (np.ptp(energy) > 3 or 1e-6)
+                    moments = moments + loud_moments(raw, masks[-1]) * (np.ptp(energy) > 3 or 1e-6)
                     self._spill.write(raw)
             except InputError as error:
                 return Failure(utterance.id, str(error))
@@ -203,11 +211,6 @@ class Extractor:
                 held, skip = held[(steps - 2) * step * rate :], step * wanted // hop
         ((_, raw, energy),) = self._extract([held], rate)
         yield raw[skip:], energy[skip:], read / rate
-
-
-def _moments(raw: np.ndarray, loud: np.ndarray) -> np.ndarray:
-    speech = raw[loud].astype(np.float64)
-    return np.stack([np.full(speech.shape[1], len(speech)), speech.sum(0), (speech**2).sum(0)])
 
 
 class _Spill:

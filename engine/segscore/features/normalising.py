@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from segscore.formats.utterances import Seconds, Utterance
 from segscore.kernels.backends import upload
+from segscore.kernels.simd import kernel
 from segscore.settings.features import FrontEnd
 
 # Frames' worth of the training corpus that a speaker's own statistics are mixed with. One short
@@ -59,6 +61,18 @@ def composed(first: Tensor, second: Tensor) -> Tensor:
 
 def identity(size: int) -> Tensor:
     return torch.eye(size + 1, size)
+
+
+@kernel
+def loud_moments(raw: Any, loud: Any) -> Any:
+    """`Features.moments`."""
+    moments = np.zeros((3, raw.shape[1]))
+    counts, sums, squares = moments[0], moments[1], moments[2]
+    for t in range(len(raw)):
+        for f in range(raw.shape[1] if loud[t] else 0):
+            x = np.float64(raw[t, f])
+            counts[f], sums[f], squares[f] = counts[f] + 1, sums[f] + x, squares[f] + x * x
+    return moments
 
 
 def mean_and_variance(features: Sequence[Features]) -> np.ndarray:

@@ -16,7 +16,7 @@ from torchaudio.transforms import Resample
 
 from segscore.settings.features import FrontEnd
 
-_PREEMPHASIS = 0.97
+PREEMPHASIS = 0.97
 _LIFTER = 22
 _FULL_SCALE = 32768.0
 
@@ -29,50 +29,55 @@ class Spectra:
         self.front, self.device, self.rate = front, device, front.sample_rate
         self.width = int(self.rate * front.frame_ms / 1000)
         self.hop = round(self.rate * front.shift_ms / 1000 * speed)
-        self._size = 1 << (self.width + front.cepstra * (front.features == "lpcc") - 1).bit_length()
+        self.size = 1 << (self.width + front.cepstra * (front.features == "lpcc") - 1).bit_length()
         if front.features == "lpcc":
             window = torch.hamming_window(self.width, periodic=False)
         else:
             window = torch.hann_window(self.width, periodic=False) ** 0.85
-        self._window = (window * _FULL_SCALE).to(device)
+        self.window = (window * _FULL_SCALE).to(device)
         # Half the rounding noise of 16-bit audio, which only digital silence falls below.
         self._floor = float((window**2).sum()) / 24
-        banks = get_mel_banks(front.mel_bins, self._size, self.rate, 20, 0, 100, -500, speed**-1)[0]
+        self.band_floor = self._floor / 256
+        banks = get_mel_banks(front.mel_bins, self.size, self.rate, 20, 0, 100, -500, speed**-1)[0]
         # Each row twice: the product then also adds the real and imaginary squares.
         banks = torch.nn.functional.pad(banks, (0, 1)).T.repeat_interleave(2, 0)
-        self._banks = banks.contiguous().to(device)
+        self.banks = banks.contiguous().to(device)
         order = torch.arange(front.cepstra)
         lifter = 1 + _LIFTER / 2 * torch.sin(math.pi * order / _LIFTER)
-        self._dct = (create_dct(front.cepstra, front.mel_bins, "ortho") * lifter).to(device)
+        self.dct = (create_dct(front.cepstra, front.mel_bins, "ortho") * lifter).to(device)
 
     def frame_count(self, samples: int, rate: int) -> int:
         ratio = _ratio(rate, self.rate)
         return max(0, (math.ceil(samples * ratio) - self.width) // self.hop + 1)
 
+    def resampled(self, waves: Tensor, rate: int) -> Tensor:
+        ratio = _ratio(rate, self.rate)
+        return waves if ratio == 1 else _resampler(ratio, self.device)(waves)
+
     def __call__(self, waves: Tensor, rate: int) -> tuple[Tensor, Tensor]:
         """Static features [B, T, C] and log energy [B, T] of zero-padded samples [B, N]."""
-        if (ratio := _ratio(rate, self.rate)) != 1:
-            waves = _resampler(ratio, self.device)(waves)
+        waves = self.resampled(waves, rate)
         # Pre-emphasis is done once for all overlapping frames. That changes only a frame's first
         # sample, which Kaldi's window zeroes.
         lifted = waves.clone()
-        lifted[:, 1:].sub_(waves[:, :-1], alpha=_PREEMPHASIS)
+        lifted[:, 1:].sub_(waves[:, :-1], alpha=PREEMPHASIS)
         means = waves.unfold(1, self.width, self.hop).mean(2, keepdim=True)
-        frames = waves.new_empty(*means.shape[:2], self._size)
+        frames = waves.new_empty(*means.shape[:2], self.size)
         frames[..., self.width :] = 0
         head = frames[..., : self.width]
-        torch.sub(lifted.unfold(1, self.width, self.hop), means, alpha=1 - _PREEMPHASIS, out=head)
-        head.mul_(self._window)
+        torch.sub(lifted.unfold(1, self.width, self.hop), means, alpha=1 - PREEMPHASIS, out=head)
+        head.mul_(self.window)
         squares = torch.view_as_real(torch.fft.rfft(frames)).square_()
         if self.front.features == "lpcc":
-            lags = torch.fft.irfft(squares.sum(3).double())[..., : self._dct.shape[1] + 1]
+            lags = torch.fft.irfft(squares.sum(3).double())[..., : self.dct.shape[1] + 1]
             lags[..., 0] = lags[..., 0] * (1 + 1e-6) + self._floor
             return lpc_cepstra(lags).float(), lags[..., 0].log().float()
-        bands = (squares.flatten(2) @ self._banks).clamp_(min=self._floor / 256)
+        bands = (squares.flatten(2) @ self.banks).clamp_(min=self.band_floor)
         energy, bands = bands.sum(2).log_(), bands.log_()
-        return bands if self.front.features == "logmel" else bands @ self._dct, energy
+        return bands if self.front.features == "logmel" else bands @ self.dct, energy
 
 
+@functools.lru_cache(maxsize=64)
 def _ratio(rate: int, wanted: int) -> Fraction:
     """The resampler's table grows with the product of the terms, so odd rates are rounded."""
     return Fraction(wanted, rate).limit_denominator(1000)
