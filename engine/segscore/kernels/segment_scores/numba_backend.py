@@ -106,48 +106,91 @@ def _prefix(
             carry = carry + simd.last_lane(sums)
 
 
+@simd.inline
+def _six_terms(terms: Any, row: int, taps: Any) -> Any:
+    first = load(terms, row + taps[0]) + load(terms, row + taps[1]) + load(terms, row + taps[2])
+    return first + (
+        load(terms, row + taps[3]) + load(terms, row + taps[4]) + load(terms, row + taps[5])
+    )
+
+
+@simd.inline
+def _best_of_six(bank: Any, unit: int, d: int, terms: Any, row: int, pitch: int) -> Any:
+    """`_mixed` for the usual unit, whose five states make six terms, with its taps in registers."""
+    own = bank.taps[4, d]
+    taps = (
+        np.int64(own[0]), own[1] + pitch, own[2] + 2 * pitch, own[3] + 3 * pitch,
+        own[4] + 4 * pitch, own[5] + 5 * pitch,
+    )  # fmt: skip
+    low = high = splat(-np.inf)
+    for k in range(np.uint64(bank.first[unit]), np.uint64(bank.first[1:][unit])):
+        weight = splat(bank.log_weights[k])
+        low = simd.maximum(_six_terms(terms, row, taps) + weight, low)
+        high = simd.maximum(_six_terms(terms, row + LANES, taps) + weight, high)
+        row += 6 * pitch
+    return low, high
+
+
+@simd.inline
+def _mixed(bank: Any, unit: int, d: int, terms: Any, row: int, pitch: int) -> Any:
+    """One unit's mixture for the duration d + 1, at _STEP starts."""
+    states = np.uint64(bank.states[unit] - 1)
+    taps, scale = bank.taps[states, d], splat(bank.scales[states, d])
+    low = high = splat(-np.inf)
+    for k in range(np.uint64(bank.first[unit]), np.uint64(bank.first[1:][unit])):
+        x = y = splat(0.0)
+        for j in range(bank.states[unit] + bank.summed):
+            x = x + load(terms, row + taps[j])
+            y = y + load(terms, row + taps[j] + LANES)
+            row += pitch
+        weight = splat(bank.log_weights[k])
+        x, y = fma(x, scale, weight), fma(y, scale, weight)
+        if bank.logsum:
+            low, high = simd.logaddexp(x, low), simd.logaddexp(y, high)
+        else:
+            low, high = simd.maximum(x, low), simd.maximum(y, high)
+    return low, high
+
+
 @bare_kernel
 def _segments(
-    bank: Any, unit: int, terms: Any, at: int, pitch: int, count: int, left: int, block: Any,
+    bank: Any, unit: Any, terms: Any, at: int, pitch: int, count: int, left: int, block: Any,
     out: Any, column: int,
 ) -> None:  # fmt: skip
     """Mix one unit's trajectories for `count` starts and every duration, into out[:, column]."""
-    states, first, last = bank.states[unit], bank.first[unit], bank.first[unit + 1]
-    height, width, stride = states + bank.summed, out.shape[2], out.shape[1] * out.shape[2]
-    nothing = splat(-np.inf)
+    width, stride = out.shape[2], out.shape[1] * out.shape[2]
+    durations, nothing = bank.durations[unit], splat(-np.inf)
+    usual = bank.summed and not bank.logsum and bank.states[unit] == 5
+    longest = 0
     for d in range(width):
         _store_pair(block, d * _STEP, nothing, nothing)
+        longest = d + 1 if d < len(durations) and durations[d] > -np.inf else longest
     for t in range(0, count, _STEP):
-        for d in range(bank.durations.shape[1]):
-            # The lines that the transposition is about to write are seldom in cache.
-            for line in range(0, width if d < _STEP else 0, 16):
-                simd.prefetch(out, (t + d) * stride + column * width + line)
-            duration = bank.durations[unit, d]
-            if duration == -np.inf:
+        for d in range(longest):
+            if durations[d] == -np.inf:
                 continue
-            taps, scale = bank.taps[states - 1, d], splat(bank.scales[states - 1, d])
-            low = high = nothing
-            row = at + t
-            for k in range(first, last):
-                x = y = splat(0.0)
-                for j in range(height):
-                    x = x + load(terms, row + taps[j])
-                    y = y + load(terms, row + taps[j] + LANES)
-                    row += pitch
-                weight = splat(bank.log_weights[k])
-                x, y = fma(x, scale, weight), fma(y, scale, weight)
-                if bank.logsum:
-                    low, high = simd.logaddexp(x, low), simd.logaddexp(y, high)
-                else:
-                    low, high = simd.maximum(x, low), simd.maximum(y, high)
-            room = splat(left - t - d) - simd.iota()
-            low = simd.where(room > splat(0), low + splat(duration), nothing)
-            high = simd.where(room > splat(LANES), high + splat(duration), nothing)
+            if usual:
+                low, high = _best_of_six(bank, unit, d, terms, at + t, pitch)
+            else:
+                low, high = _mixed(bank, unit, d, terms, at + t, pitch)
+            low, high = low + splat(durations[d]), high + splat(durations[d])
+            if left - t - d < _STEP:
+                room = splat(left - t - d) - simd.iota()
+                low = simd.where(room > splat(0), low, nothing)
+                high = simd.where(room > splat(LANES), high, nothing)
             _store_pair(block, d * _STEP, low, high)
         for half in range(0, _STEP, LANES):
+            row = (t + half) * stride + column * width
             for d in range(0, width, LANES):
-                to = (t + half) * stride + column * width + d
-                simd.transpose(block, d * _STEP + half, _STEP, out, to, stride)
+                if d < longest:
+                    simd.transpose(block, d * _STEP + half, _STEP, out, row + d, stride)
+                else:
+                    for lane in range(LANES):
+                        store(out, row + lane * stride + d, nothing)
+            # The lines that the next transposition writes are seldom in cache.
+            for lane in range(_STEP, _STEP + LANES):
+                for line in range(0, width, 16):
+                    simd.prefetch(out, row + lane * stride + line)
 
 
 @bare_kernel
@@ -179,8 +222,8 @@ def _tile(
                     densities[i * pitch + t] = bank.rows[chosen[i], int(features[t, 0])]
         at = 0
         for column in range(done, upto):
-            unit = units[column]
-            states, mixed = bank.states[unit], bank.first[unit + 1] - bank.first[unit]
+            unit = np.uint64(units[column])
+            states, mixed = bank.states[unit], bank.first[1:][unit] - bank.first[unit]
             if bank.summed:
                 for k in range(mixed):
                     to = k * (states + 1) * pitch
