@@ -7,6 +7,7 @@ scores it against every unit.
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from segscore.kernels.segment_scores import Tables, Trajectories
 from segscore.kernels.segment_scores.trajectories import state_frame_table
@@ -63,14 +64,23 @@ class Assigner:
     ) -> float:
         """Add the segments to their units' trajectories, and return their total best score.
 
-        With `softness`, trajectories share a segment by their posteriors at that temperature. For
-        tables, `frames` is [T, 1] and holds codes.
+        With `softness`, trajectories share a segment by their posteriors, at that temperature for
+        each of its frames. For tables, `frames` is [T, 1] and holds codes.
         """
         return _add(self._bank, statistics, frames, segments, float(softness))
 
     def rows(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
         """[T]: `trajectory · Q + state` for each frame that is scored, and -1 for the others."""
         return _rows(self._bank, frames, segments)
+
+    @property
+    def weights(self) -> torch.Tensor:
+        """[J, Q, ·]: a trajectory's score of a segment is its dot product with the segment's sums."""
+        return torch.from_numpy(self._bank.rows)
+
+    def sums(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
+        """[n, Q, ·]: the statistics of each segment alone."""
+        return _sums(self._bank, frames, segments)
 
     def unit_scores(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
         """[n, U]: each segment under the best trajectory of every unit, without its duration."""
@@ -115,8 +125,9 @@ def _add(bank: Any, statistics: Any, frames: Any, segments: Any, softness: float
         unit, best = segment[UNIT], _score(bank, frames, segment, sums, scores)
         first, count = bank.first[unit], bank.first[unit + 1] - bank.first[unit]
         peak, mass = scores[best], 0.0
+        heat = softness * segment[DURATION]
         for k in range(count):
-            share = np.exp((scores[k] - peak) / softness) if softness else 1.0 * (k == best)
+            share = np.exp((scores[k] - peak) / heat) if softness else 1.0 * (k == best)
             scores[k] = share if share > 0.01 else 0.0
             mass += scores[k]
         flat = sums.reshape(-1)[: bank.states[unit] * sums.shape[1]]
@@ -155,3 +166,12 @@ def _unit_scores(bank: Any, frames: Any, segments: Any) -> Any:
             segment[UNIT] = unit
             table[i, unit] = scores[_score(bank, frames, segment, sums, scores)]
     return table
+
+
+@kernel
+def _sums(bank: Any, frames: Any, segments: Any) -> Any:
+    sums = np.zeros((len(segments), *bank.rows.shape[1:]), np.float32)
+    scores = np.empty(len(bank.rows))
+    for i in range(len(segments)):
+        _score(bank, frames, segments[i], sums[i], scores)
+    return sums

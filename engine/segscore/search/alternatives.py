@@ -7,12 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from segscore.graphs.compiler import UnitGraph, WordEnd
 from segscore.kernels.semi_markov import Lattice
 from segscore.kernels.simd import kernel
+from segscore.models.spelling import SILENCE
 
 NO_WORD, PAUSE = -1, -2  # in place of a word's number, for an arc that ends none
 _SLACK = 1e-2  # float32 sums in two orders differ by less
 _LATE = 6  # frames by which a rival word may end after the word
+
+
+def word_numbers(graph: UnitGraph) -> tuple[dict[str, int], np.ndarray]:
+    """A number for each word, and the word that each arc ends."""
+    numbers: dict[str, int] = {}
+    labels = [
+        numbers.setdefault(symbol.word, len(numbers)) if isinstance(symbol, WordEnd) else NO_WORD
+        for symbol in graph.symbols
+    ]
+    words = np.array(labels, np.int32)[graph.labels]
+    words[graph.graph.units == SILENCE] = PAUSE
+    return numbers, words
 
 
 def best_sequences(

@@ -11,13 +11,12 @@ import numpy as np
 from segscore.features.normalising import Features
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Failure, Utterance
-from segscore.graphs.compiler import Compiler, UnitGraph, WordEnd
+from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import WordGraph
 from segscore.kernels import semi_markov
 from segscore.kernels.semi_markov import Search
 from segscore.models.model import Model
-from segscore.models.spelling import SILENCE
-from segscore.search.alternatives import NO_WORD, PAUSE, best_sequences, confidence, word_gaps
+from segscore.search.alternatives import best_sequences, confidence, word_gaps, word_numbers
 from segscore.search.isolated import WordTree, word_scores
 from segscore.search.parses import Parse, read_path, segment_table
 from segscore.search.passes import Passes
@@ -68,7 +67,7 @@ class Decoder:
         else:
             compiler = Compiler(model.spelling, lexicon)
             self._graph = compiler.compile(words, settings.lm_weight, settings.insertion_penalty)
-            self._numbers, self._arc_words = _word_numbers(self._graph)
+            self._numbers, self._arc_words = word_numbers(self._graph)
             self._words = list(self._numbers)
 
     def run(self, blocks: Iterable[list[Utterance]]) -> Iterator[list[Result | Failure]]:
@@ -165,15 +164,3 @@ class Decoder:
         said = [(self._numbers[s.word.symbol], s.word.start, s.word.end) for s in parse.words]
         gaps = word_gaps(lattice, self._arc_words, said).clip(max=_MARGIN)
         return [confidence(gap, _CONFIDENCE_SCALE) for gap in gaps.tolist()]
-
-
-def _word_numbers(graph: UnitGraph) -> tuple[dict[str, int], np.ndarray]:
-    """A number for each word, and the word that each arc ends."""
-    numbers: dict[str, int] = {}
-    labels = [
-        numbers.setdefault(symbol.word, len(numbers)) if isinstance(symbol, WordEnd) else NO_WORD
-        for symbol in graph.symbols
-    ]
-    words = np.array(labels, np.int32)[graph.labels]
-    words[graph.graph.units == SILENCE] = PAUSE
-    return numbers, words

@@ -21,8 +21,8 @@ from segscore.training.shelf import Page
 from segscore.training.trainer import Trainer
 
 _FIRST = FILLER + 1  # phone p is the unit p + _FIRST of the model that is split
-_LEAST_EXAMPLES = 20
-_LEAST_GAIN = 300.0
+_LEAST_EXAMPLES = 6
+_LEAST_GAIN = 50.0
 _PRIOR_FRAMES = 10.0
 _MOST_UNITS = 1500
 
