@@ -246,6 +246,21 @@ def test_unusable_audio_leaves_a_trained_model_unchanged(tmp_path, speech, clean
     assert (out / "model.safetensors").read_bytes() == (expected / "model.safetensors").read_bytes()
 
 
+@pytest.mark.parametrize("adapt", ["false", "true"])
+def test_clipped_or_speechless_audio_leaves_its_speakers_scores_unchanged(
+    tmp_path, speech, clean, demo, demo_model, adapt
+):
+    corpus, noise = folder(tmp_path / "corpus", speech), np.random.default_rng(0).normal(size=48000)
+    soundfile.write(corpus / "f3/loud.wav", np.clip(speech["f3-00"][0] / 500, -1, 1), 16000)
+    soundfile.write(corpus / "f3/muted.wav", noise.round().astype(np.int16), 16000)
+    soundfile.write(corpus / "m4/hiss.wav", noise / 9, 16000)
+    keys = {"model": demo_model, "lm": demo / "commands.arpa", "adapt": adapt}
+    found = results(segscore("decode", tmp_path / "out", corpus=corpus, **keys))
+    expected = results(segscore("decode", tmp_path / "clean", corpus=clean / "corpus", **keys))
+    for name in IDS:
+        assert found[name]["score"] == pytest.approx(expected[name]["score"], rel=1e-5)
+
+
 def test_clipped_or_truncated_audio_is_decoded_and_its_speaker_still_is(
     tmp_path, speech, clean, demo, demo_model, capsys
 ):

@@ -20,8 +20,8 @@ from segscore.features.cache import FeatureCache
 from segscore.features.fused import FusedSpectra
 from segscore.features.normalising import Features, loud_moments
 from segscore.features.spectra import Spectra, with_deltas
-from segscore.features.speech import end_points, loud_frames
-from segscore.formats.audio import audio_blocks, content_hash
+from segscore.features.speech import end_points, is_steady, loud_frames
+from segscore.formats.audio import audio_blocks, content_hash, is_clipped
 from segscore.formats.matrices import read_features
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
@@ -96,10 +96,12 @@ class Extractor:
                 return self._ready_made(utterance, read_features(utterance))
             content = content_hash(utterance, self._reading) if self._cache else None
             if self._cache and content and (held := self._cache.get(content)):
-                duration, rate = held["about"]
+                duration, rate, odd = held["about"].tolist()
                 self._check_bandwidth(utterance, int(rate))
                 raw = torch.from_numpy(held["raw"])
-                return self._features(utterance, raw, held["raw"], held["energy"], float(duration))
+                return self._features(
+                    utterance, raw, held["raw"], held["energy"], duration, bool(odd)
+                )
             blocks = audio_blocks(utterance, self._reading, _PIECE_SECONDS)
             (samples, rate), *more = itertools.islice(blocks, 2)
             self._check_bandwidth(utterance, rate)
@@ -128,11 +130,12 @@ class Extractor:
         parts = self._extract([wave.samples for wave in batch], batch[0].rate)
         for wave, (raw, copy, energy) in zip(batch, parts, strict=True):
             duration = len(wave.samples) / wave.rate
+            odd = is_clipped(wave.samples) or is_steady(energy)
             if self._cache and wave.content:
-                about = np.array([duration, wave.rate])
+                about = np.array([duration, wave.rate, odd])
                 arrays = {"raw": copy, "energy": energy, "about": about}
                 self._cache.put(wave.content, arrays)
-            done.append(self._features(wave.utterance, raw, copy, energy, duration))
+            done.append(self._features(wave.utterance, raw, copy, energy, duration, odd))
         return done
 
     def _extract(
@@ -169,11 +172,14 @@ class Extractor:
         copy: np.ndarray,
         energy: np.ndarray,
         duration: float,
+        odd: bool = False,
     ) -> Features:
         loud = loud_frames(energy)
         first, end = end_points(loud) if self.front.endpoints else (0, len(loud))
         moments = loud_moments(copy, loud)
-        return Features(utterance, raw[first:end], loud[first:end], moments, duration, int(first))
+        return Features(
+            utterance, raw[first:end], loud[first:end], moments, duration, int(first), odd
+        )
 
     def _long(self, utterance: Utterance) -> Features | Failure:
         masks, moments, duration = [], 0, 0.0

@@ -28,6 +28,7 @@ class Features:
     moments: np.ndarray  # [3, F] count, sum and sum of squares of the loud frames
     duration: Seconds
     first: int = 0  # frames that end-point detection cut from the start
+    odd: bool = False  # clipped or without speech, and so no guide to its speaker
     affine: Tensor | None = None  # [F+1, F] on the device: a frame is [raw, 1] @ affine
 
     def __len__(self) -> int:
@@ -75,6 +76,12 @@ def loud_moments(raw: Any, loud: Any) -> Any:
     return moments
 
 
+def usual(features: Sequence[Features]) -> Sequence[Features]:
+    """Without the odd ones, unless they are the most: then that is how this speaker sounds."""
+    kept = [each for each in features if not each.odd]
+    return kept if 2 * len(kept) >= len(features) else features
+
+
 def mean_and_variance(features: Sequence[Features]) -> np.ndarray:
     """[2, F], over the loud frames."""
     count, total, squares = sum(each.moments for each in features)  # type: ignore[misc]
@@ -89,6 +96,7 @@ def normaliser(group: Sequence[Features], prior: np.ndarray, front: FrontEnd) ->
     """
     mean, variance = prior
     if front.normalise != "none":
+        group = usual(group)
         own_mean, own_variance = mean_and_variance(group)
         count = sum(each.moments[0, 0] for each in group)
         weight = np.full(len(mean), float(_MEAN_PRIOR))

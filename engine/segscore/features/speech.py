@@ -19,6 +19,11 @@ def loud_frames(energy: np.ndarray) -> np.ndarray:
     return energy >= peak - min(max((peak - quiet) / 2, 20 * _DECIBEL), 35 * _DECIBEL)
 
 
+def is_steady(energy: np.ndarray) -> bool:
+    """Whether the level varies too little for speech: a muted microphone, hiss or hum."""
+    return bool(np.ptp(energy) < 7 * _DECIBEL)
+
+
 def end_points(loud: np.ndarray) -> tuple[int, int]:
     """The first frame of the speech and one past its last, with a margin."""
     runs = np.flatnonzero(np.convolve(loud, np.ones(_CLICK, int))[_CLICK - 1 :] == _CLICK)

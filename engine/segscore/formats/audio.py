@@ -19,6 +19,7 @@ from segscore.settings.runtime import Reading
 MIN_RATE, MAX_RATE = 1_000, 768_000
 _MAX_BLOCK_SAMPLES = 1 << 24  # over all channels
 _OVERSHOOT: Seconds = 0.5  # segment times are rounded; Kaldi forgives as much
+_FULL_SCALE = 0.97  # µ-law's is 0.98
 _CLIPPED_SHARE = 0.005
 _UNKNOWN_FRAMES = 1 << 62  # libsndfile reports the largest count for a stream without one
 
@@ -54,7 +55,7 @@ def audio_blocks(
             low, high = float(samples.min()), float(samples.max())
             if not math.isfinite(high - low):
                 raise InputError("the audio has NaN or infinite samples", name)
-            if max(high, -low) > 0.97:  # µ-law's full scale is 0.98
+            if max(high, -low) > _FULL_SCALE:
                 np.clip(samples, -1, 1, out=samples)  # lossy codecs overshoot
                 clipped += _flat_peaks(samples, min(max(high, -low), 1.0))
             done, least, most = done + len(samples), min(least, low), max(most, high)
@@ -85,6 +86,12 @@ def read_audio(utterance: Utterance, reading: Reading) -> tuple[np.ndarray, int]
     if len(blocks) == 1:
         return blocks[0]
     return np.concatenate([samples for samples, _ in blocks]), blocks[0][1]
+
+
+def is_clipped(samples: np.ndarray) -> bool:
+    """Whether these samples are clipped as much as `audio_blocks` warns of."""
+    peak = max(float(samples.max()), -float(samples.min()))
+    return peak > _FULL_SCALE and _flat_peaks(samples, peak) > _CLIPPED_SHARE * len(samples)
 
 
 def sample_rate(utterance: Utterance, reading: Reading) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from segscore.errors import InputError
 from segscore.features.extraction import Extractor
-from segscore.features.normalising import Features, on_host
+from segscore.features.normalising import Features, on_host, usual
 from segscore.features.pipeline import Block, feature_rounds
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
@@ -80,8 +80,14 @@ def _apply(
 
 def _adapted(adapter: Adapter, pair: tuple[Block, list[np.ndarray | Failure]]) -> Block:
     frames, aligned, room = [], [], _ADAPTATION_FRAMES
+    guides = set(usual([item for item in pair[0] if isinstance(item, Features)]))
     for item, segments in zip(*pair, strict=True):
-        if isinstance(item, Features) and isinstance(segments, np.ndarray) and room > 0:
+        if (
+            isinstance(item, Features)
+            and item in guides
+            and isinstance(segments, np.ndarray)
+            and room > 0
+        ):
             frames.append(item.frames(0, room))
             aligned.append(segments[segments[:, START] + segments[:, DURATION] <= room])
             room -= len(item)
