@@ -77,7 +77,11 @@ def decoder(model, demo):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"nbest": 3, "adapt": True}, {"criterion": "posterior"}, {"isolated": True, "preselect": 8}],
+    [
+        {"nbest": 3, "adapt": True},
+        {"isolated": True, "criterion": "posterior"},
+        {"isolated": True, "preselect": 8},
+    ],
     ids=str,
 )
 def test_decoding_on_a_gpu_gives_what_the_cpu_gives(settings, decoder, speech, gpu):
