@@ -25,8 +25,8 @@ class _Limit(NamedTuple):
     lines: int
 
 
-_HELD = _Limit(1 << 30, 10_000_000)  # Common Voice's largest table has 2 million lines
-_STREAMED = _Limit(4 << 30, 50_000_000)
+_HELD = _Limit(1 << 30, 10_000_000)  # a file that is read whole
+_STREAMED = _Limit(4 << 30, 50_000_000)  # a file that is read line by line
 MAX_LINE_CHARS = 4_000_000  # the transcript of a day of speech is about 1.2 million
 MAX_WORD_CHARS = 256
 MAX_EXPANSION = 200  # gzip shrinks real text 3 to 20 times
