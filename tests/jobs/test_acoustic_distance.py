@@ -43,8 +43,10 @@ def test_acoustic_distance_is_equation_6(run, demo_model, corpus):
     for word, row in zip(found.queries, found.matrix(), strict=True):
         own = found.words.index(word)
         each = [s.astype(float) for u, s in scored if u.text == word and s[own] > -np.inf]
-        means = np.mean(each, 0)
-        np.testing.assert_allclose(row, abs(means[own] - means), atol=1e-2)
+        for other, distance in enumerate(row):
+            fitting = [scores for scores in each if scores[other] > -np.inf]
+            means = np.mean(fitting, 0)[[own, other]] if fitting else (0, np.inf)
+            assert distance == pytest.approx(abs(means[0] - means[1]), abs=1e-2)
         assert row[own] == 0
 
 

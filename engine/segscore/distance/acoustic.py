@@ -1,8 +1,8 @@
 """Distances from recordings: D'Orta's equations 2 to 6."""
 
-import contextlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -44,21 +44,29 @@ def write_acoustic_matrix(
     A recording is its word k and s^j [W], its log score against every word (equations 2 and 4).
     Equation 6 is the magnitude of a difference of two means, which is the mean of the differences;
     those are small, so float32 holds their sum well. The sums are kept in the file.
+
+    Bounds on durations let a short recording score -inf against a long word. One hasty recording
+    should not hide a rival, so each mean is over the recordings that fit, and inf only with none.
     """
-    create_matrix(path, (len(words), len(lexicon.entries)))
+    tally = path.with_suffix(".fitted.npy")
+    for each in path, tally:
+        create_matrix(each, (len(words), len(lexicon.entries)))
     counts, variants = np.zeros(len(words), np.int64), list(lexicon.entries.values())
     sayers = defaultdict(list)
     for number, ways in enumerate(variants):
         for way in ways:
             sayers[way.phones].append(number)
-    with contextlib.closing(MatrixRows(path)) as matrix:
+    with closing(MatrixRows(path)) as matrix, closing(MatrixRows(tally)) as fitted:
         for word, scores in recordings:
-            row = int(np.searchsorted(words, word))
-            matrix.write(row, matrix.read(row) + (scores[word] - scores))
+            row, fits = int(np.searchsorted(words, word)), np.isfinite(scores)
+            matrix.write(row, matrix.read(row) + np.where(fits, scores[word] - scores, 0))
+            fitted.write(row, fitted.read(row) + fits)
             counts[row] += 1
         for row in np.flatnonzero(counts).tolist():
-            distances = np.abs(matrix.read(row) / counts[row])
+            sums, terms = np.abs(matrix.read(row)), fitted.read(row)
+            distances = np.divide(sums, terms, out=np.full_like(sums, np.inf), where=terms > 0)
             for way in variants[words[row]]:
                 distances[sayers[way.phones]] = 0
             matrix.write(row, distances)
+    tally.unlink()
     return counts

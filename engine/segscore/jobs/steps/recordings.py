@@ -46,7 +46,7 @@ def score_recordings(
     said, width = np.unique(list(spoken.values())), len(lexicon.entries)
     if not (work := folder.work / "recordings").exists():
         what = f"scoring {len(spoken)} recordings against {width} words"
-        size = 4 * width * (len(spoken) + len(said))
+        size = 4 * width * (len(spoken) + 2 * len(said))
         require_space(folder.work, size, what, "Use method=phonemic with top=20, or fewer words.")
         work.mkdir()
     blocks = speaker_blocks(u for u in utterances if u.id in spoken)
