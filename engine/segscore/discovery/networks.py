@@ -17,6 +17,7 @@ from segscore.models.assignment import DURATION, START, UNIT
 from segscore.models.model import Model
 from segscore.models.spelling import FILLER, HOLD, SILENCE, SPECIAL_NAMES, Network, Spelling
 from segscore.training.alignments import PHONE, Alignment, Labels
+from segscore.training.durations import log_normal
 from segscore.training.fitting import Growth, fit
 from segscore.training.shelf import Page
 from segscore.training.trainer import Trainer
@@ -86,8 +87,15 @@ class Phones:
             strings.update(part)
         heard = {phone for phone, _ in strings}
         strings.update({key: count for key, count in self.strings.items() if key[0] not in heard})
-        bank = fit(trainer, self.bank, alignment, growth=growth, passes=3)
+        bank = fit(
+            trainer, self.bank, alignment, growth=growth, passes=3, durations=subphone_durations
+        )
         return Phones(self.words, strings, bank, alignment.projection)
+
+
+def subphone_durations(counts: np.ndarray) -> np.ndarray:
+    """Unlike a phone, a part of one is often only a few frames long."""
+    return log_normal(counts, np.arange(len(counts)), counts.shape[1], usual_shortest=0)
 
 
 def merged_network(strings: Mapping[tuple[int, ...], int]) -> Network:

@@ -9,7 +9,7 @@ import torch
 
 from segscore.discovery.agreement import confusion, string_distances
 from segscore.discovery.merging import Sounds, mergers, phone_sounds, renumbered, rough_classes
-from segscore.discovery.networks import Phones, Strings, strings_within
+from segscore.discovery.networks import Phones, Strings, strings_within, subphone_durations
 from segscore.discovery.samples import Sample
 from segscore.discovery.subphones import LONGEST_SEGMENT
 from segscore.graphs.compiler import Compiler
@@ -29,14 +29,16 @@ _STATES = 3
 _UNITS_IN_A_PHONE = (1.4, 2.0)  # II-a
 _ROUNDS = 3
 _ROUGH = 4  # times the most phones allowed; Ward's method is too slow to start from more
-_SIZES, _SHRINK = 4, 0.7  # II-c: how many numbers of phones are tried, each this share of the last
+# No later level can part two phones again, so fewer must be clearly less confusing to win.
+_TOLERANCE = 1.5
+_SIZES, _SHRINK = 3, 0.7  # II-c: how many numbers of phones are tried, each this share of the last
 
 
 def find_phones(
     trainer: Trainer, labelled: Alignment, units: int, judges: Sequence[Sample], settings: Discovery
 ) -> tuple[Phones, float]:
     """The phones of `labelled`'s words, and their confusion (II-d, II-e)."""
-    bank = fit(trainer, _blank(units, trainer.size), labelled)
+    bank = fit(trainer, _blank(units, trainer.size), labelled, durations=subphone_durations)
     growth = Growth(min(settings.trajectories, 2), EXAMPLES, settings.seed)
     sequences, spellings = defaultdict(list), list(trainer.words)
     for labels in map(labelled.labels, labelled.pages):
@@ -61,7 +63,8 @@ def find_phones(
         return {"scores": np.array(scores)}
 
     scores = trainer.checkpoints.remember(compute)["scores"].tolist()
-    best = min(range(len(scores)), key=lambda i: (scores[i], -candidates[i].count))
+    good = [i for i, score in enumerate(scores) if score <= _TOLERANCE * min(scores)]
+    best = max(good, key=lambda i: candidates[i].count)
     return candidates[best], scores[best]
 
 

@@ -21,7 +21,9 @@ def fixed_durations(longest: int) -> np.ndarray:
     return np.where(np.arange(longest) < bounds, 0.0, -np.inf)
 
 
-def log_normal(counts: np.ndarray, parents: np.ndarray, longest: int) -> np.ndarray:
+def log_normal(
+    counts: np.ndarray, parents: np.ndarray, longest: int, usual_shortest: int = _USUAL_SHORTEST
+) -> np.ndarray:
     """log P(d | u) [U, longest] from `counts` [U, D]. A rare unit leans on its parent's units."""
     logs = np.log(np.arange(1, counts.shape[1] + 1))
     own = (counts[:, None] * np.stack([logs**0, logs, logs**2])).sum(2)
@@ -38,7 +40,7 @@ def log_normal(counts: np.ndarray, parents: np.ndarray, longest: int) -> np.ndar
     distance = (np.log(frames) - np.minimum(mean, np.log(longest))) / deviation
     # Left free, a weak phone shrinks to nothing and its neighbours learn its sound. A shorter
     # segment is still allowed, at a cost, since fast speech must find a path.
-    haste = _HASTE * np.maximum(_USUAL_SHORTEST - frames, 0)
+    haste = _HASTE * np.maximum(usual_shortest - frames, 0)
     inside = (distance < _DEVIATIONS) & (frames >= _SHORTEST) | (frames == _SHORTEST)
     scores = np.where(inside, -(distance**2) / 2 - np.log(frames) - haste, -np.inf)
     scores -= np.logaddexp.reduce(scores, 1, keepdims=True)
