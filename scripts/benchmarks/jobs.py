@@ -119,15 +119,17 @@ def resume(bench: Bench) -> Iterator[Row]:
     chance, wanted = random.Random(0), int(bench.options["kills"])
     for job in bench.options["jobs"].split(","):
         reference = bench.unbroken(job)
-        kills, runs, equal = 0, 0, True
+        kills, runs, equal, seconds = 0, 0, True, metrics(reference)["seconds"]
         while kills < wanted:
             out, before = next(bench.folders), kills
             while True:
-                limit = chance.uniform(0, metrics(reference)["seconds"] * 0.6)
+                limit = chance.uniform(0, seconds * 0.6)
                 if not _killed(bench, job, out, limit if kills < wanted else None):
                     break
                 kills += 1
             runs += kills > before
+            if kills == before:  # the reference's time included compiling kernels
+                seconds = metrics(out)["seconds"]
             equal &= results(out) == results(reference)
         measured = f"{kills} kills in {runs} runs; {same(equal)}"
         yield f"{job} killed and resumed", measured, "the same results", equal
