@@ -35,10 +35,12 @@ def run(config: Config) -> Run:
 
 def summary(metrics: Metrics) -> str:
     subphones, phones, phonemes = (metrics[f"level_{level}"] for level in (1, 2, 3))
+    # What other commands call the model's phones are its phonemes here.
+    rest = learning.summary(metrics).replace(" phones ", " phonemes ", 1)
     return (
         f"found {subphones['subphones']} subphonetic units, {phones['phones']} phones and "
         f"{phonemes['phonemes']} phonemes, of which {phonemes['shared_phonemes']} are in several "
-        f"words\n{learning.summary(metrics)}"
+        f"words\n{rest}"
     )
 
 
