@@ -7,7 +7,6 @@ scores it against every unit.
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from segscore.kernels.segment_scores import Tables, Trajectories
 from segscore.kernels.segment_scores.trajectories import state_frame_table
@@ -72,15 +71,6 @@ class Assigner:
     def rows(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
         """[T]: `trajectory · Q + state` for each frame that is scored, and -1 for the others."""
         return _rows(self._bank, frames, segments)
-
-    @property
-    def weights(self) -> torch.Tensor:
-        """[J, Q, ·]: a trajectory's score of a segment is its dot product with the segment's sums."""
-        return torch.from_numpy(self._bank.rows)
-
-    def sums(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
-        """[n, Q, ·]: the statistics of each segment alone."""
-        return _sums(self._bank, frames, segments)
 
     def unit_scores(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
         """[n, U]: each segment under the best trajectory of every unit, without its duration."""
@@ -166,12 +156,3 @@ def _unit_scores(bank: Any, frames: Any, segments: Any) -> Any:
             segment[UNIT] = unit
             table[i, unit] = scores[_score(bank, frames, segment, sums, scores)]
     return table
-
-
-@kernel
-def _sums(bank: Any, frames: Any, segments: Any) -> Any:
-    sums = np.zeros((len(segments), *bank.rows.shape[1:]), np.float32)
-    scores = np.empty(len(bank.rows))
-    for i in range(len(segments)):
-        _score(bank, frames, segments[i], sums[i], scores)
-    return sums

@@ -11,7 +11,7 @@ from torch import Tensor
 from segscore.formats.lexicon import Lexicon
 from segscore.kernels.segment_scores import Trajectories
 from segscore.models.sources import PhonemicSources
-from segscore.models.spelling import FILLER, Spelling
+from segscore.models.spelling import Spelling
 from segscore.settings.features import FrontEnd
 
 
@@ -66,15 +66,18 @@ class Model:
         return Lexicon(kept), {word: (f"[{word}]",) for word, own in found.items() if not own}
 
     def trajectories(
-        self, adapted: bool = False, duration_weight: float | None = None
+        self, adapted: bool = False, duration_weight: float | None = None, stride: int = 1
     ) -> Trajectories:
-        """What the scoring kernel takes: durations are weighted, and their bounds kept."""
+        """What the scoring kernel takes: durations are weighted, and their bounds kept.
+
+        With a `stride`, each frame is taken to be the mean of that many, and counts for them all.
+        """
         bank = self.adapted if adapted and self.adapted else self.acoustics
         weight = self.duration_weight if duration_weight is None else duration_weight
-        durations = torch.where(bank.durations.isfinite(), bank.durations * weight, bank.durations)
-        return dataclasses.replace(bank, durations=durations)
-
-    def background(self, adapted: bool = False) -> Trajectories:
-        """The filler as a density of single frames, to measure other scores against."""
-        filler = self.trajectories(adapted).select(torch.tensor([FILLER]))
-        return dataclasses.replace(filler, durations=torch.zeros(1, 1), sampling="resample")
+        durations = bank.durations[:, stride - 1 :: stride]
+        durations = torch.where(durations.isfinite(), durations * weight, durations)
+        if stride == 1:
+            return dataclasses.replace(bank, durations=durations)
+        ones = torch.ones(bank.units, bank.emissions.shape[1])
+        weights = stride * (ones if bank.state_weights is None else bank.state_weights)
+        return dataclasses.replace(bank, durations=durations, state_weights=weights)

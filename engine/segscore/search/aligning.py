@@ -16,13 +16,13 @@ from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Failure, Utterance
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import transcript_graph
-from segscore.kernels.semi_markov import Search
+from segscore.kernels.semi_markov import Path as UnitPath
 from segscore.models.assignment import DURATION, START
 from segscore.models.model import Model
 from segscore.search.parses import Parse, read_path, segment_table
 from segscore.search.passes import Passes
 from segscore.search.results import Result
-from segscore.search.searcher import Searcher, Task, best_paths
+from segscore.search.searcher import Searched, Searcher, Task
 from segscore.search.spans import to_result
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning
@@ -150,20 +150,9 @@ class Aligner:
                 graph = dataclasses.replace(graph, graph=opened)
             tasks.append(Task(frames, graph))
 
-        def read(search: Search, batch: list[Task]) -> list[_Attempt | None]:
-            paths, attempts = best_paths(search, batch), []
-            rows = zip(
-                batch, paths, searcher.gains(batch, paths), search.scores.tolist(), strict=True
-            )
-            for task, path, gains, total in rows:
-                attempts.append(
-                    path
-                    and _Attempt(
-                        read_path(path, task.graph, gains), segment_table(path),
-                        gains[path.durations > 0], path.scores[path.durations > 0], total,
-                    )
-                )  # fmt: skip
-            return attempts
+        def read(search: Searched) -> list[_Attempt | None]:
+            paths = search.paths()
+            return list(map(_attempt, search.tasks, paths, search.gains(paths), search.scores))
 
         return searcher.run(tasks, beam, read)
 
@@ -181,6 +170,15 @@ class Aligner:
         job.parse.words += [each.moved(job.frame) for each in said] if job.frame else said
         job.mismatch |= any(extra.start < end for extra in attempt.parse.extra)
         job.frame += end
+
+
+def _attempt(
+    task: Task, path: UnitPath | None, gains: np.ndarray | None, total: float
+) -> _Attempt | None:
+    if path is None or gains is None:
+        return None
+    parse, timed = read_path(path, task.graph, gains), path.durations > 0
+    return _Attempt(parse, segment_table(path), gains[timed], path.scores[timed], total)
 
 
 def _worst(gains: np.ndarray) -> float:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from segscore.errors import InputError
 from segscore.features.normalising import Features
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Failure, Utterance
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import WordGraph
-from segscore.kernels import semi_markov
-from segscore.kernels.semi_markov import Search
+from segscore.kernels.semi_markov import Lattice
 from segscore.models.model import Model
 from segscore.search.alternatives import best_sequences, confidence, word_gaps, word_numbers
 from segscore.search.isolated import WordTree, word_scores
@@ -22,7 +22,7 @@ from segscore.search.parses import Parse, read_path, segment_table
 from segscore.search.passes import Passes
 from segscore.search.preselection import Preselector
 from segscore.search.results import Hypothesis, Result
-from segscore.search.searcher import Searcher, Task, best_paths, may_widen
+from segscore.search.searcher import Searched, Searcher, Task, may_widen
 from segscore.search.spans import to_result
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
@@ -53,7 +53,8 @@ class Decoder:
         cache: Path | None = None,
     ) -> None:
         self._model, self._settings = model, settings
-        self._passes = Passes(model, settings, runtime, reading, cache)
+        strides = _strides(model, settings.stride, isolated=words is None)
+        self._passes = Passes(model, settings, runtime, reading, cache, strides)
         self._beam = math.inf if settings.exact else settings.beam
         self._tree = self._preselector = None
         if words is None:
@@ -88,15 +89,11 @@ class Decoder:
     def _decode(self, searcher: Searcher, items: list[Features]) -> list[Result | Failure]:
         tasks, lists = self._tasks(searcher, items)
 
-        def read(search: Search, batch: list[Task]) -> list[_Found | None]:
-            paths = best_paths(search, batch)
-            parses = [
-                path and read_path(path, task.graph, gains)
-                for path, task, gains in zip(
-                    paths, batch, searcher.gains(batch, paths), strict=True
-                )
-            ]
-            return (self._ranked_words if self._tree else self._sentences)(search, batch, parses)
+        def read(search: Searched) -> list[_Found | None]:
+            paths = search.paths()
+            rows = zip(paths, search.tasks, search.gains(paths), strict=True)
+            parses = [path and read_path(path, task.graph, gains) for path, task, gains in rows]
+            return (self._ranked_words if self._tree else self._sentences)(search, parses)
 
         outcomes: list[Result | Failure] = []
         for item, found, short in zip(
@@ -114,14 +111,12 @@ class Decoder:
             )
         return outcomes
 
-    def _ranked_words(
-        self, search: Search, tasks: list[Task], parses: list[Parse | None]
-    ) -> list[_Found | None]:
-        count = int(np.isfinite(tasks[0].graph.graph.finals).sum())
+    def _ranked_words(self, search: Searched, parses: list[Parse | None]) -> list[_Found | None]:
+        count = int(np.isfinite(search.tasks[0].graph.graph.finals).sum())
         wanted, found = min(self._settings.nbest, count), []
         for parse, scores in zip(parses, word_scores(search, count), strict=True):
             alive = np.flatnonzero(scores > -np.inf)
-            if parse is None or (len(alive) < wanted and may_widen(search.beam, tasks[0])):
+            if parse is None or (len(alive) < wanted and may_widen(search.beam, search.tasks[0])):
                 found.append(None)
                 continue
             order = alive[np.argsort(-scores[alive], kind="stable")]
@@ -132,9 +127,7 @@ class Decoder:
             found.append(_Found(parse, best, sure if self._settings.confidence else None, ranked))
         return found
 
-    def _sentences(
-        self, search: Search, tasks: list[Task], parses: list[Parse | None]
-    ) -> list[_Found | None]:
+    def _sentences(self, search: Searched, parses: list[Parse | None]) -> list[_Found | None]:
         settings, scores = self._settings, search.scores.tolist()
         found = [
             parse and _Found(parse, s, None, []) for parse, s in zip(parses, scores, strict=True)
@@ -155,12 +148,23 @@ class Decoder:
                 found[b] = best
                 if settings.nbest in (1, len(best.ranked)) or lattice.complete:
                     waiting.remove(b)
-                    if 1 < settings.nbest > len(best.ranked) and may_widen(search.beam, tasks[b]):
+                    if 1 < settings.nbest > len(best.ranked) and may_widen(
+                        search.beam, search.tasks[b]
+                    ):
                         found[b] = None
             margin *= 1.5
         return found
 
-    def _confidences(self, lattice: semi_markov.Lattice, parse: Parse) -> list[float]:
+    def _confidences(self, lattice: Lattice, parse: Parse) -> list[float]:
         said = [(self._numbers[s.word.symbol], s.word.start, s.word.end) for s in parse.words]
         gaps = word_gaps(lattice, self._arc_words, said).clip(max=_MARGIN)
         return [confidence(gap, _CONFIDENCE_SCALE) for gap in gaps.tolist()]
+
+
+def _strides(model: Model, asked: int | None, isolated: bool) -> tuple[int, int]:
+    """By default, only a first pass over sentences takes frames in pairs."""
+    if model.family != "stm" and (asked or 1) > 1:
+        raise InputError(f"stride={asked} needs a trajectory model, not family={model.family}")
+    if asked:
+        return asked, asked
+    return (2 if model.family == "stm" and not isolated and model.frame_seconds < 0.0125 else 1), 1

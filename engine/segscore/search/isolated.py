@@ -8,9 +8,10 @@ import numpy as np
 from segscore.formats.lexicon import Lexicon
 from segscore.graphs.compiler import Compiler, UnitGraph
 from segscore.graphs.words import word_list_graph
-from segscore.kernels.semi_markov import Graph, Search
+from segscore.kernels.semi_markov import Graph
 from segscore.kernels.simd import kernel
 from segscore.models.spelling import Spelling
+from segscore.search.searcher import Searched
 
 
 class WordTree:
@@ -34,7 +35,7 @@ class WordTree:
         return UnitGraph(graph, self.graph.labels[arcs], self.graph.symbols)
 
 
-def word_scores(search: Search, count: int) -> Sequence[np.ndarray]:
+def word_scores(search: Searched, count: int) -> Sequence[np.ndarray]:
     """For each item of a search of a tree of `count` words, the score of every word."""
     return list(search.ends()[:, 1 : count + 1].cpu().numpy())
 

@@ -35,13 +35,16 @@ class Passes:
         runtime: Runtime | None,
         reading: Reading | None,
         cache: Path | None,
+        strides: tuple[int, int] = (1, 1),
     ) -> None:
+        """`strides` are those of the first search, and of the one after adaptation."""
         if scoring.adapt and not can_adapt(model.acoustics):
             cause = f"Gaussian units of at most {MOST_FEATURES} features"
             raise InputError(f"adapt=true needs {cause}, which this {model.family} model lacks")
         self.model, self.machine, self._scoring = model, Machine(runtime or Runtime()), scoring
         self._extractor = Extractor(model.front_end, self.machine, reading or Reading(), cache)
-        self._first = Searcher(model, self.machine, scoring)
+        self._first = Searcher(model, self.machine, scoring, stride=strides[0])
+        self._second_stride = strides[1]
 
     def run(
         self,
@@ -66,7 +69,7 @@ class Passes:
 
     @functools.cached_property
     def _second(self) -> tuple[Searcher, Adapter]:
-        searcher = Searcher(self.model, self.machine, self._scoring, adapted=True)
+        searcher = Searcher(self.model, self.machine, self._scoring, True, self._second_stride)
         return searcher, Adapter(self.model.adapted or self.model.acoustics)
 
 

@@ -3,17 +3,19 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 from torch.nn.utils.rnn import pad_sequence
 
 from segscore.graphs.compiler import UnitGraph
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import make_scorer
-from segscore.kernels.semi_markov import Graph, Path, Problem, ScoreSource, Search
-from segscore.kernels.simd import padded
+from segscore.kernels.semi_markov import Graph, Lattice, Path, Problem, ScoreSource, Search
+from segscore.kernels.simd import kernel, padded
 from segscore.models.model import Model
 from segscore.models.spelling import FILLER
 from segscore.settings.search import Scoring
@@ -29,103 +31,118 @@ class Task(NamedTuple):
 
 
 class Searcher:
-    """One model's units, ready to be scored and searched on one machine."""
+    """One model's units, ready to be scored and searched on one machine.
+
+    With a `stride`, that many frames are averaged into one. Results still count single frames.
+    """
 
     def __init__(
-        self, model: Model, machine: Machine, scoring: Scoring | None = None, adapted: bool = False
+        self,
+        model: Model,
+        machine: Machine,
+        scoring: Scoring | None = None,
+        adapted: bool = False,
+        stride: int = 1,
     ) -> None:
         scoring = scoring or Scoring()
-        self.model, self.machine, self.adapted = model, machine, adapted
-        bank = model.trajectories(adapted, scoring.duration_weight)
-        self.durations = bank.durations.numpy()
+        self.machine, self.stride = machine, stride
+        bank = model.trajectories(adapted, scoring.duration_weight, stride)
+        self.durations = bank.durations.contiguous().numpy()
         with machine.exact():
             self.scorer = make_scorer(bank.to(machine.device), machine.backend)
-        self._log_priors = None
+        self.log_priors = None
         if scoring.criterion == "posterior":
             shares = (model.unit_counts + 1) / (model.unit_counts + 1).sum()
             shares[FILLER] = 1e-30  # it stands for the others, so it is no rival of theirs
-            self._log_priors = machine.upload(np.log(shares).astype(np.float32))
-        self._shared: tuple[Graph, np.ndarray, Graph] | None = None
+            self.log_priors = machine.upload(np.log(shares).astype(np.float32))
 
     def run(
         self,
         tasks: Sequence[Task],
         beam: float,
-        read: Callable[[Search, list[Task]], Sequence[Result | None]],
+        read: Callable[["Searched"], Sequence[Result | None]],
     ) -> list[Result | None]:
         """What `read` makes of each task's search. Where it gives None, a wider beam is tried."""
 
         def work(batch: list[Task], memory: float) -> list[Result | None]:
-            return list(read(self._search(batch, beam, memory), batch))
+            return list(read(Searched(self, batch, beam, memory)))
 
-        lanes = padded(self.scorer.trajectories.longest)
         # On a GPU, a batch's scores have a column for each unit that any of its graphs uses.
-        sizes = [
-            2 * len(frames) * (4 * lanes * self.model.acoustics.units + 8 * graph.graph.states)
-            for frames, graph in tasks
-        ]
+        row = 4 * len(self.durations) * padded(self.durations.shape[1])
+        sizes = [2 * len(t.frames) * (row + 8 * t.graph.graph.states) / self.stride for t in tasks]
         results = self.machine.in_batches(work, tasks, sizes, self.machine.backend == "numba")
-        again = [i for i, result in enumerate(results) if result is None]
-        if again := [i for i in again if may_widen(beam, tasks[i])]:
+        again = [
+            i for i, found in enumerate(results) if found is None and may_widen(beam, tasks[i])
+        ]
+        if again:
             wider = 2 * beam if beam < _WIDEST_BEAM else math.inf
-            for i, result in zip(
+            for i, found in zip(
                 again, self.run([tasks[i] for i in again], wider, read), strict=True
             ):
-                results[i] = result
+                results[i] = found
         return results
 
     def paths(self, tasks: Sequence[Task], beam: float) -> list[Path | None]:
-        return self.run(tasks, beam, best_paths)
+        return self.run(tasks, beam, Searched.paths)
 
-    def gains(self, tasks: Sequence[Task], paths: Sequence[Path | None]) -> list[np.ndarray]:
-        """How much better than the filler each arc of each path fits its frames."""
-        if self._log_priors is not None:  # a posterior is relative already
-            return [np.zeros(0) if path is None else path.scores for path in paths]
-        frames, lengths = _padded(tasks)
-        filler = self._background(frames, lengths, 0, frames.shape[1])[:, :, 0, 0].cpu().numpy()
-        gains = []
-        for path, scores, length in zip(paths, filler, lengths, strict=True):
-            if path is None:
-                gains.append(np.zeros(0))
-                continue
-            sums = np.concatenate([[0], scores[:length].cumsum(dtype=np.float64)])
-            lasting = np.where(path.durations, self.durations[path.units, path.durations - 1], 0)
-            gains.append(
-                path.scores - lasting - sums[path.starts + path.durations] + sums[path.starts]
-            )
-        return gains
 
-    @functools.cached_property
-    def _background(self) -> Callable[..., Tensor]:
-        bank = self.model.background(self.adapted).to(self.machine.device)
-        return make_scorer(bank, self.machine.backend)
+class Searched:
+    """The search of one batch, read in the model's own units and frames."""
 
-    def _search(self, tasks: list[Task], beam: float, memory: float) -> Search:
-        frames, lengths = _padded(tasks)
-        units, graphs = self._compacted([task.graph.graph for task in tasks])
+    def __init__(self, searcher: Searcher, tasks: list[Task], beam: float, memory: float) -> None:
+        self.tasks, self.beam, self._searcher = tasks, beam, searcher
+        scorer, machine, priors = searcher.scorer, searcher.machine, searcher.log_priors
+        each = [task.frames for task in tasks]
+        frames = each[0][None] if len(each) == 1 else pad_sequence(each, batch_first=True)
+        lengths = np.array([len(one) // searcher.stride for one in each])
+        if searcher.stride > 1:
+            frames = avg_pool2d(frames, (searcher.stride, 1), ceil_mode=True)
+        units, graphs = _compacted([task.graph.graph for task in tasks])
+        # The filler's score of each frame, by chunk. `rows` must not hold `self`: with that cycle,
+        # the traces would wait for the garbage collector.
+        self._filler: dict[int, Tensor] = {}
+        filler = self._filler
 
         def rows(start: int, stop: int) -> Tensor:
-            if self._log_priors is None:
-                return self.scorer(frames, lengths, start, stop, units, borrow=True)
-            joint = self.scorer(frames, lengths, start, stop, borrow=True) + self._log_priors
+            if priors is None:
+                scores = scorer(frames, lengths, start, stop, units, borrow=True)
+                filler[start] = scores[:, :, 0, FILLER].clone()
+                return scores
+            joint = scorer(frames, lengths, start, stop, borrow=True) + priors
             evidence = joint.logsumexp(3, keepdim=True).nan_to_num(neginf=0)
-            return joint[..., self.machine.upload(units)] - evidence
+            return joint[..., machine.upload(units)] - evidence
 
-        columns = len(units) if self._log_priors is None else 3 * len(self._log_priors)
-        source = ScoreSource(rows, columns, frames.device, granule=self.scorer.granule)
-        problem = Problem(graphs, lengths, self.scorer.trajectories.longest, False, beam, 1)
-        return Search(source, problem, self.machine.backend, memory / 2**20)
+        columns = len(units) if priors is None else 3 * len(priors)
+        source = ScoreSource(rows, columns, frames.device, granule=scorer.granule)
+        problem = Problem(graphs, lengths, scorer.trajectories.longest, False, beam, 1)
+        self._search = Search(source, problem, machine.backend, memory / 2**20)
+        self.scores, self.ends = self._search.totals, self._search.ends
 
-    def _compacted(self, graphs: list[Graph]) -> tuple[np.ndarray, list[Graph]]:
-        """The units that these graphs use, and the graphs for scores of those alone."""
-        first = graphs[0]
-        if any(graph is not first for graph in graphs):
-            units = np.unique(np.concatenate([graph.used_units for graph in graphs]))
-            return units, [graph.over(units) for graph in graphs]
-        shared = self._shared
-        if shared is None or shared[0] is not first:
-            shared = self._shared = first, first.used_units, first.over(first.used_units)
-        return shared[1], [shared[2]] * len(graphs)
+    def paths(self) -> list[Path | None]:
+        stride = self._searcher.stride
+        return [
+            path
+            and Path(
+                path.arcs, task.graph.graph.units[path.arcs], stride * path.starts,
+                stride * path.durations, path.scores,
+            )
+            for path, task in zip(self._search.paths(), self.tasks, strict=True)
+        ]  # fmt: skip
+
+    def gains(self, paths: Sequence[Path | None]) -> list[np.ndarray | None]:
+        """How much better than the filler each arc of each of `paths()` fits its frames."""
+        if not self._filler:  # a posterior is relative already
+            return [path and path.scores for path in paths]
+        filler = torch.cat(list(self._filler.values()), 1).cpu().numpy()
+        durations, stride = self._searcher.durations, self._searcher.stride
+        return [
+            path and _gains(*path[1:], row, durations, stride)
+            for path, row in zip(paths, filler, strict=True)
+        ]
+
+    def lattices(self, margin: float, items: Sequence[int]) -> list[Lattice | None]:
+        found, stride = self._search.lattices(margin, items), self._searcher.stride
+        return [each and each._replace(frames=stride * each.frames) for each in found]
 
 
 def may_widen(beam: float, task: Task) -> bool:
@@ -134,15 +151,23 @@ def may_widen(beam: float, task: Task) -> bool:
     return beam < _WIDEST_BEAM or (small and beam < math.inf)
 
 
-def best_paths(search: Search, tasks: Sequence[Task]) -> list[Path | None]:
-    """Each task's best path, with the model's own unit numbers."""
-    return [
-        None if path is None else path._replace(units=task.graph.graph.units[path.arcs])
-        for path, task in zip(search.paths(), tasks, strict=True)
-    ]
+def _compacted(graphs: list[Graph]) -> tuple[np.ndarray, list[Graph]]:
+    """Silence, the filler and the units that these graphs use; the graphs for scores of those."""
+    if all(graph is graphs[0] for graph in graphs):
+        units, graph = graphs[0].compact(FILLER + 1)
+        return units, [graph] * len(graphs)
+    units = functools.reduce(np.union1d, (g.used_units for g in graphs), np.arange(FILLER + 1))
+    return units, [graph.over(units) for graph in graphs]
 
 
-def _padded(tasks: Sequence[Task]) -> tuple[Tensor, np.ndarray]:
-    frames = [task.frames for task in tasks]
-    batch = frames[0][None] if len(frames) == 1 else pad_sequence(frames, batch_first=True)
-    return batch, np.array([len(each) for each in frames])
+@kernel
+def _gains(
+    units: Any, starts: Any, lengths: Any, scores: Any, filler: Any, durations: Any, stride: int
+) -> Any:
+    gains = scores.copy()
+    for i in range(len(gains)):
+        if lengths[i]:
+            gains[i] -= durations[units[i], lengths[i] // stride - 1]
+        for t in range(starts[i] // stride, (starts[i] + lengths[i]) // stride):
+            gains[i] -= filler[t]
+    return gains

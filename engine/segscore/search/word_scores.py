@@ -39,5 +39,5 @@ class WordScorer:
 
     def _score(self, searcher: Searcher, items: list[Features]) -> list[Scored]:
         tasks = [Task(item.frames(), self._tree.graph) for item in items]
-        found = searcher.run(tasks, math.inf, lambda done, _: word_scores(done, len(self.words)))
+        found = searcher.run(tasks, math.inf, lambda done: word_scores(done, len(self.words)))
         return [(item.utterance, np.array(row)) for item, row in zip(items, found, strict=True)]

@@ -22,8 +22,14 @@ class Scoring(Settings):
 class Decoding(Scoring):
     lm_weight: float = setting(12.0, "weight of LM and grammar scores", least=0, most=1e4)
     insertion_penalty: float = setting(0.0, "cost of each word", least=-1e4, most=1e4)
-    beam: float = setting(160.0, "drop paths this far behind the best; inf is exact", least=1)
+    beam: float = setting(130.0, "drop paths this far behind the best; inf is exact", least=1)
     exact: bool = setting(False, "prune nothing: the same as beam=inf")
+    stride: int | None = setting(
+        None,
+        "frames between boundaries; by default 2 for a first pass of sentences",
+        least=1,
+        most=4,
+    )
     nbest: int = setting(1, "distinct word sequences to list", least=1, most=10_000)
     confidence: bool = setting(True, "give each word a confidence")
     preselect: float | None = setting(

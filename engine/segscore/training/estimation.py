@@ -82,6 +82,18 @@ def resized(
     )
 
 
+def with_states(bank: Trajectories, states: int) -> Trajectories:
+    """`bank` with `states` states in each unit of speech, each a copy of the nearest old one."""
+    assert isinstance(bank.emissions, Gaussians)
+    old = (2 * torch.arange(states) + 1) * bank.emissions.shape[1] // (2 * states)
+    return dataclasses.replace(
+        bank,
+        emissions=Gaussians(bank.emissions.means[:, old], bank.emissions.variances[:, old]),
+        state_weights=None if bank.state_weights is None else bank.state_weights[:, old],
+        states=torch.where(torch.arange(bank.units) > FILLER, states, 1),
+    )
+
+
 def with_broad_silence(bank: Trajectories) -> Trajectories:
     """Silence with one more trajectory, wider than any other, for digital silence and clicks."""
     if not isinstance(bank.emissions, Gaussians):
@@ -89,7 +101,7 @@ def with_broad_silence(bank: Trajectories) -> Trajectories:
     rows = torch.arange(-1, len(bank.log_weights)).clamp(min=0)
     emissions, log_weights, counts = bank.emissions.take(rows), bank.log_weights[rows], bank.counts
     emissions.means[0] = bank.emissions.means[: counts[SILENCE]].mean(0)
-    emissions.variances[0], log_weights[0] = bank.emissions.variances.amax((0, 1)).clamp(min=4), -10
+    emissions.variances[0], log_weights[0] = bank.emissions.variances.amax((0, 1)).clamp(min=9), -10
     counts = counts + (torch.arange(bank.units) == SILENCE)
     return dataclasses.replace(bank, emissions=emissions, counts=counts, log_weights=log_weights)
 

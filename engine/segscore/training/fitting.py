@@ -19,7 +19,7 @@ from segscore.training.estimation import estimate, resized
 from segscore.training.shelf import Page
 from segscore.training.trainer import Trainer
 
-_SOFTNESS = 1.5  # frames overlap, so their scores overstate the evidence for one trajectory
+_SOFTNESS = 2.0  # frames overlap, so their scores overstate the evidence for one trajectory
 _PAUSE_TRAJECTORIES, _FILLER_TRAJECTORIES = 8, 32
 _PAUSE_EXAMPLES = 50
 _PROJECTION_PAGES = 12

@@ -12,11 +12,12 @@ from segscore.models.spelling import SPECIAL_NAMES
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.contexts import grow_trees
-from segscore.training.estimation import resized
+from segscore.training.estimation import resized, with_states
 from segscore.training.fitting import Growth, adapted, fit, reprojected
 from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
 
+_LEAN, _MORE_STATES = 2, 2
 _MOST_PERTURBED_SECONDS = 3 * 3600
 _LEAST_PROJECTED_FRAMES = 100  # for each feature
 
@@ -43,9 +44,10 @@ def train_stm(
 
     frames = trainer.seconds / model.frame_seconds
     linear = can_adapt(bank) and frames >= _LEAST_PROJECTED_FRAMES * trainer.size
-    growth = Growth(settings.trajectories, settings.examples, settings.seed)
+    # The first pass must be fast, so its mixtures are half the size of the adapted ones.
+    growth = Growth(-(-settings.trajectories // _LEAN), _LEAN * settings.examples, settings.seed)
     bank = fit(trainer, bank, alignment, parents)
-    for done in range(max(3, (settings.trajectories - 1).bit_length())):
+    for done in range(max(3, (growth.most - 1).bit_length())):
         if linear and done < 3:
             alignment = reprojected(trainer, bank, alignment)
         bank = fit(trainer, bank, alignment, parents, growth, passes=3)
@@ -56,11 +58,20 @@ def train_stm(
 
     speakers = {utterance.speaker for utterance in trainer.utterances} - {None}
     if settings.adaptive and linear and 1 < len(speakers) < len(trainer.utterances) / 2:
-        bank, mapped = model.acoustics, alignment
-        for done in range(3):
-            mapped = adapted(trainer, bank, mapped)
-            bank = fit(trainer, bank, mapped, parents, passes=2)
-            model = dataclasses.replace(model, adapted=bank)
-            if done == 1:
-                mapped = trainer.align(model, speaker_maps=mapped.speaker_maps)
+        model = _with_adapted_units(trainer, model, alignment, parents, settings)
     return model, alignment
+
+
+def _with_adapted_units(
+    trainer: Trainer, model: Model, alignment: Alignment, parents: np.ndarray, settings: Training
+) -> Model:
+    """Speaker-adaptive training: speakers' maps and the units are estimated in turn."""
+    bank = with_states(model.acoustics, settings.states + _MORE_STATES)
+    growth = Growth(settings.trajectories, settings.examples, settings.seed)
+    for done in range(3):
+        alignment = adapted(trainer, bank, alignment)
+        bank = fit(trainer, bank, alignment, parents, growth, passes=3)
+        model = dataclasses.replace(model, adapted=bank)
+        if done == 1:
+            alignment = trainer.align(model, speaker_maps=alignment.speaker_maps)
+    return model

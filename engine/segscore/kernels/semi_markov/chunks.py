@@ -76,11 +76,7 @@ class Search:
             else:
                 self._chunks.append((start, stop, None, saved))
         self.scores, self._final_states = self._sweep.totals()
-        self._totals = self.scores.detach().cpu().numpy()
-
-    @property
-    def beam(self) -> float:
-        return self._problem.beam
+        self.totals = self.scores.detach().cpu().numpy()
 
     def ends(self) -> Tensor:
         """[B, N]: the score of ending in each state."""
@@ -88,7 +84,7 @@ class Search:
 
     def paths(self) -> list[Path | None]:
         """Each item's best path, or None if it has none."""
-        found = self._totals > -np.inf
+        found = self.totals > -np.inf
         cursors = np.stack([np.where(found, self._problem.lengths, -1), self._final_states], 1)
         parts = [self._trace(*chunk).follow(cursors) for chunk in reversed(self._chunks)]
         return [
@@ -101,14 +97,14 @@ class Search:
         problem = self._problem
         builders = {
             b: LatticeBuilder(problem.graphs[b], int(problem.lengths[b]), total - margin)
-            for b, total in enumerate(self._totals)
+            for b, total in enumerate(self.totals)
             if total > -np.inf and (items is None or b in items)
         }
         for chunk in reversed(self._chunks):
             trace, scores = self._trace(*chunk), self._scores(*chunk[:2])
             for b, builder in builders.items():
                 builder.add(trace.tokens(b), duration_major(scores, b), chunk[0], problem.longest)
-        return [builders[b].build() if b in builders else None for b in range(len(self._totals))]
+        return [builders[b].build() if b in builders else None for b in range(len(self.totals))]
 
     def _scores(self, start: int, stop: int) -> Tensor:
         if self._held is None or self._held[0] != start:

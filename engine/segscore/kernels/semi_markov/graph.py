@@ -49,6 +49,7 @@ class Graph:
         if fault == 2:
             raise InputError("the graph's arcs without a unit form a cycle")
         self.adjacency = Adjacency(*arrays)
+        self._compact: tuple[int, np.ndarray, Graph] | None = None
 
     @classmethod
     def from_arcs(
@@ -106,12 +107,20 @@ class Graph:
         """`units` in the order of `adjacency`."""
         return self.units[self.adjacency.arcs]
 
+    def compact(self, leading: int) -> "tuple[np.ndarray, Graph]":
+        """The first `leading` units and those in use, and the graph `over` them. It is kept."""
+        if self._compact is None or self._compact[0] != leading:
+            used = self.used_units
+            units = np.concatenate([np.arange(leading), used[used >= leading]])
+            self._compact = leading, units, self.over(units)
+        return self._compact[1:]
+
     def over(self, units: np.ndarray) -> "Graph":
         """The same graph for scores that have a column for only these units, in rising order."""
         graph = copy.copy(self)
         columns = np.full(units.max(initial=0) + 2, NO_UNIT, np.int32)
         columns[units] = np.arange(len(units))
-        graph.units = columns[self.units]
+        graph.units, graph._compact = columns[self.units], None
         for name in ("used_units", "sorted_units"):
             graph.__dict__.pop(name, None)
         return graph

@@ -1,0 +1,67 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+from random_cases import random_trajectories
+
+from segscore import Gaussians, Trajectories, segment_scores
+from segscore.models.adaptation import Adapter
+from segscore.models.assignment import Assigner
+
+
+@pytest.mark.parametrize("sampling", ["frames", "resample"])
+def test_aligned_segments_score_as_they_do_in_the_kernel(sampling):
+    bank = random_trajectories(1, 5, 4, 6, 9, sampling=sampling)
+    bank = dataclasses.replace(bank, durations=torch.zeros(5, 9))
+    frames = torch.randn(30, 6, generator=torch.Generator().manual_seed(0))
+    segments = np.array([[0, 0, 9], [3, 9, 1], [4, 10, 3], [3, 23, 7]])
+    table = segment_scores(frames[None], bank, backend="torch")[0].numpy()
+    expected = table[segments[:, 1], segments[:, 2] - 1]
+    assigner = Assigner(bank)
+    np.testing.assert_allclose(assigner.unit_scores(frames.numpy(), segments), expected, rtol=1e-4)
+    total = assigner.add(statistics := assigner.empty(), frames.numpy(), segments)
+    assert total == pytest.approx(expected[range(4), segments[:, 0]].sum(), rel=1e-4)
+    assert statistics.sums[..., -1].sum() == pytest.approx(segments[:, 2].sum())
+
+
+def drawn(units=12, size=4, count=20_000):
+    """A bank of single Gaussians, and one-frame segments drawn from it."""
+    torch.manual_seed(0)
+    gaussians = Gaussians(2 * torch.randn(units, 1, size), 0.1 + 2 * torch.rand(units, 1, size))
+    ones = torch.ones(units, dtype=torch.long)
+    bank = Trajectories(gaussians, ones, torch.zeros(units), torch.zeros(units, 1))
+    said = torch.randint(2, units, [count])
+    frames = torch.normal(gaussians.means[said, 0], gaussians.variances[said, 0].sqrt())
+    return bank, frames, np.stack([said, np.arange(count), np.ones(count, int)], 1)
+
+
+def test_a_speakers_map_undoes_an_affine_distortion():
+    bank, frames, segments = drawn()
+    heard = frames @ (torch.eye(4) + 0.2 * torch.randn(4, 4)) + torch.randn(4)
+    affine = Adapter(bank).speaker_map([(heard, segments)])
+    assert (heard - frames).abs().mean() > 0.5
+    assert (heard @ affine[:-1] + affine[-1] - frames).abs().mean() < 0.05
+
+
+def test_a_speaker_without_speech_is_left_alone():
+    bank, frames, segments = drawn()
+    affine = Adapter(bank).speaker_map([(frames, segments[:0])])
+    torch.testing.assert_close(affine, torch.eye(5, 4), atol=1e-3, rtol=0)
+
+
+def test_the_shared_map_removes_correlation_within_states():
+    bank, frames, segments = drawn()
+    mixing = torch.eye(4) + 0.3 * torch.randn(4, 4)
+    heard, means = frames @ mixing, bank.emissions.means @ mixing
+    affine = torch.eye(4)
+    for _ in range(8):
+        variances = bank.emissions.variances @ (mixing @ affine) ** 2
+        fitted = dataclasses.replace(bank, emissions=Gaussians(means @ affine, variances))
+        affine = affine @ Adapter(fitted).shared_map([(heard @ affine, segments)])[:-1]
+
+    def correlation(projection):
+        residuals = (heard - means[segments[:, 0], 0]) @ projection
+        return (torch.corrcoef(residuals.T) - torch.eye(4)).abs().max()
+
+    assert correlation(affine) < 0.05 < 0.3 < correlation(torch.eye(4))
