@@ -1,16 +1,18 @@
 """Work in pieces, each done once however often the job is restarted and however it is divided."""
 
 import contextlib
+import dataclasses
 import heapq
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
+from segscore.jobs.running.forks import Forks, fork_count
 from segscore.jobs.running.journal import Journals
-from segscore.jobs.running.shards import Shard, ShardError, Worker, open_cluster
+from segscore.jobs.running.shards import Cluster, Shard, ShardError, Worker, open_cluster
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 
@@ -27,12 +29,14 @@ def compute_pieces(
     work: Path,
     runtime: Runtime,
     sharding: Sharding,
+    forking: bool = False,
 ) -> Iterator[bytes]:
     """Do every piece that `work` has no record of, then return all pieces' bytes, in order.
 
     `worker(some pieces, runtime)` yields the bytes of each, which must not depend on which others
     it was given. For shards, it and the pieces are pickled. `sizes` count `unit`s; they balance
-    the shards and move the progress bar.
+    the shards and move the progress bar. With `forking`, CPU cores may each get a fork of this
+    process; the worker should then keep what it builds for a runtime.
     """
     journals = Journals(work)
     done = sum(sizes[piece] for piece in journals.scan())
@@ -41,15 +45,29 @@ def compute_pieces(
     def shard(numbers: Sequence[int]) -> Shard:
         return Shard(worker, {n: pieces[n] for n in numbers if n not in journals}, work)
 
-    with _progress(sum(sizes), done, unit, runtime.progress) as advance:
-        if todo and sharding.shards == 1 and sharding.cluster == "local":
-            for piece in shard(todo).run(runtime):
-                advance(sizes[piece])
-            journals.scan()
-        elif todo:
+    def finished() -> Generator[int, None, None]:
+        if sharding.shards > 1 or sharding.cluster != "local":
             shares = _balance(todo, sizes, sharding.shards)
-            for piece in _supervise(shard, shares, journals, work, runtime, sharding):
-                advance(sizes[piece])
+            cluster = open_cluster(sharding, runtime, len(shares), work)
+            yield from _supervise(shard, shares, journals, cluster, sharding.retries)
+        elif forking and (forks := fork_count(runtime, len(todo), sum(sizes) - done)) > 1:
+            # One piece here first, so that the forks inherit a built graph and loaded kernels.
+            single = dataclasses.replace(runtime, threads=1)
+            todo.remove(first := min(todo, key=sizes.__getitem__))
+            yield from shard([first]).run(single)
+            journals.scan()
+            shares = _balance(todo, sizes, forks)
+            yield from _supervise(shard, shares, journals, Forks(single), sharding.retries)
+        else:
+            yield from shard(todo).run(runtime)
+            journals.scan()
+
+    with (
+        _progress(sum(sizes), done, unit, runtime.progress) as advance,
+        contextlib.closing(finished()) as numbers,
+    ):
+        for piece in numbers if todo else ():
+            advance(sizes[piece])
     return map(journals.read, range(len(pieces)))
 
 
@@ -68,14 +86,13 @@ def _supervise(
     shard: Callable[[Sequence[int]], Shard],
     shares: list[list[int]],
     journals: Journals,
-    work: Path,
-    runtime: Runtime,
-    sharding: Sharding,
+    cluster: Cluster,
+    retries: int,
 ) -> Iterator[int]:
     """Yield pieces as they finish. The journals, not an exit status, say if a shard was lost."""
     losses = [0] * len(shares)
     unfinished = set(range(len(shares)))
-    with contextlib.closing(open_cluster(sharding, runtime, len(shares), work)) as cluster:
+    with contextlib.closing(cluster):
         cluster.submit({index: shard(share) for index, share in enumerate(shares)})
         while unfinished:
             time.sleep(cluster.poll_seconds)
@@ -88,7 +105,7 @@ def _supervise(
                     continue
                 losses[index] += 1
                 name = f"shard {index + 1} of {len(shares)}"
-                if losses[index] > sharding.retries:
+                if losses[index] > retries:
                     raise ShardError(f"{name} was lost {losses[index]} times (last: {how})")
                 logger.warning("%s was lost (%s); running the rest of it again", name, how)
                 cluster.submit({index: rest})

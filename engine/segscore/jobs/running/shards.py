@@ -109,7 +109,7 @@ class _Processes:
             answer = _close(process)
             if status == 0 and (error := pickle.loads(answer)):
                 raise error
-            ended[index] = f"killed by signal {-status}" if status < 0 else f"exit status {status}"
+            ended[index] = ending(status)
         self.submit({})
         return ended
 
@@ -127,9 +127,16 @@ def _close(process: subprocess.Popen[bytes]) -> bytes:
         return process.stdout.read()
 
 
-def _exit_with_parent() -> None:
-    os.read(0, 1)  # returns when the parent's end of the pipe closes, even by kill -9
-    os._exit(1)
+def ending(status: int) -> str:
+    return f"killed by signal {-status}" if status < 0 else f"exit status {status}"
+
+
+def exit_with_parent(pipe: int) -> None:
+    def watch() -> None:
+        os.read(pipe, 1)  # returns when the parent's end closes, even by kill -9
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _serve() -> None:
@@ -140,7 +147,7 @@ def _serve() -> None:
         task = pickle.load(sys.stdin.buffer)
     except (EOFError, pickle.UnpicklingError):
         os._exit(1)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    exit_with_parent(0)
     shard, runtime = pickle.loads(task)
     pickle.dump(shard(runtime), answer)
     answer.flush()

@@ -114,9 +114,10 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
 def _lexicon(
     config: Config, key: str, model: Model | None, problems: _Problems
 ) -> tuple[Lexicon | None, inputs.Missing]:
-    if (given := config[key]) is None:
+    if (given := config[key]) is None and (model is None or model.lexicon.entries):
         return model.lexicon if model else None, {}
     with problems.reading(key) as errors:
+        given = given or inputs.default_lexicon()
         lexicon = (
             read_lexicon(given, config["encoding"], errors) if isinstance(given, Path) else given
         )

@@ -6,7 +6,7 @@ import json
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Protocol
 
@@ -42,10 +42,13 @@ class Search:
     searcher: Callable[..., Searcher]  # lacks only `runtime`
     lexicon: Lexicon
     record: Callable[[Result, str | None], Record] = to_record
+    _built: dict[Runtime, Searcher] = field(default_factory=dict, init=False)
 
     def __call__(self, blocks: Sequence[Block], runtime: Runtime) -> Iterator[bytes]:
         encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
-        for block, found in zip(blocks, self.searcher(runtime=runtime).run(blocks), strict=True):
+        if runtime not in self._built:
+            self._built[runtime] = self.searcher(runtime=runtime)
+        for block, found in zip(blocks, self._built[runtime].run(blocks), strict=True):
             by_id = {outcome.id: outcome for outcome in found}
             lines = (encode(self._record(u, by_id[u.id])) + "\n" for u in block)
             yield "".join(lines).encode(errors="backslashreplace")
@@ -113,7 +116,9 @@ def searched(
     blocks = speaker_blocks(utterances)
     sizes = [len(block) for block in blocks]
     runtime, sharding = config.pick(Runtime), config.pick(Sharding)
-    pieces = compute_pieces(search, blocks, sizes, "utterances", folder.work, runtime, sharding)
+    pieces = compute_pieces(
+        search, blocks, sizes, "utterances", folder.work, runtime, sharding, forking=True
+    )
     with tempfile.TemporaryFile(dir=folder.work) as spool:
         offsets, size = {}, 0
         for block, lines in zip(blocks, pieces, strict=True):

@@ -1,0 +1,49 @@
+import os
+import signal
+
+import pytest
+
+import segscore
+from segscore.jobs.running import forks
+from segscore.jobs.running.pieces import compute_pieces
+from segscore.settings.jobs import Sharding
+from segscore.settings.runtime import Runtime
+
+pytestmark = pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="forks need Linux")
+
+
+def forked(worker, work):
+    runtime = Runtime(device="cpu", threads=2)
+    return list(compute_pieces(worker, range(8), [99] * 8, "", work, runtime, Sharding(), True))
+
+
+def test_a_killed_fork_is_run_again(tmp_path):
+    def worker(pieces, runtime):
+        for piece in pieces:
+            if piece == 5 and not (tmp_path / "died").exists():
+                (tmp_path / "died").touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            yield f"{piece} {os.getpid()}".encode()
+
+    pieces, processes = zip(*map(bytes.split, forked(worker, tmp_path)), strict=True)
+    assert list(map(int, pieces)) == list(range(8))
+    assert len(set(processes)) == 4  # this one, two forks, and the second attempt
+
+
+def test_a_forks_error_is_raised_here(tmp_path):
+    def worker(pieces, runtime):
+        for piece in pieces:
+            if piece == 3:
+                raise OSError("no space left")
+            yield b""
+
+    with pytest.raises(OSError, match="no space left"):
+        forked(worker, tmp_path)
+
+
+def test_forks_decode_as_one_thread_does(demo, demo_model, monkeypatch):
+    monkeypatch.setattr(forks, "_LEAST_PIECES", 1)
+    monkeypatch.setattr(forks, "_LEAST_SIZE", 1)
+    keys = {"lm": demo / "commands.arpa", "adapt": True, "device": "cpu"}
+    one, two = (segscore.decode(demo_model, demo / "test", threads=n, **keys) for n in (1, 2))
+    assert list(one.results()) == list(two.results())
