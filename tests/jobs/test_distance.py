@@ -138,8 +138,15 @@ def test_a_second_list_gives_the_rows(write):
     assert load_distances(run).matrix().tolist() == [[3, 3, 1]]
     run = word_distances(lexicon=lexicon, queries=write("old", "Cap\n"), top=1)
     assert list(load_distances(run).neighbours()) == [("cap", "cat", 1)]
-    with pytest.raises(InputError, match="list:2: the lexicon lacks 'cow'"):
+    with pytest.raises(InputError, match="list:2: no usable pronunciation of 'cow'"):
         word_distances(lexicon=lexicon, queries=write("list", "cat\ncow\n"))
+
+
+def test_a_bare_word_list_is_pronounced_by_the_model(demo_model, write):
+    whole = load_distances(word_distances(demo_model))
+    some = write("some", "\n".join(word.upper() for word in whole.words[:3]))
+    found = matrix(demo_model, some, queries=write("other", whole.words[5]))
+    assert np.array_equal(found, whole.matrix()[5:6, :3])
 
 
 def test_a_matrix_too_large_for_the_disk_is_refused_at_once(lexicon, tmp_path, monkeypatch):

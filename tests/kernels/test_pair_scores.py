@@ -24,7 +24,8 @@ def runtime(request, triton_device):
 
 
 def scores(queries, targets, runtime, reduce="sum", weights=WEIGHTS):
-    found = pair_scores(queries, targets, LETTERS, weights, reduce=reduce, runtime=runtime)
+    where = {"device": runtime.device, "backend": runtime.backend, "threads": runtime.threads}
+    found = pair_scores(queries, targets, LETTERS, weights, reduce=reduce, **where)
     return found.cpu().numpy()
 
 

@@ -22,7 +22,10 @@ def string_distances(
     symbols, gaps = list(map(str, range(len(costs)))), np.full(len(costs), -_GAP)
     weights = EditWeights(-np.round(costs * _STEPS) / _STEPS, gaps, gaps)
     texts = [[symbols[symbol] for symbol in string] for string in strings]
-    scores = pair_scores(texts, texts, symbols, weights, reduce="best", runtime=runtime)
+    scores = pair_scores(
+        texts, texts, symbols, weights, reduce="best",
+        device=runtime.device, backend=runtime.backend, threads=runtime.threads,
+    )  # fmt: skip
     lengths = np.array([max(len(text), 1) for text in texts])
     return -scores.cpu().numpy() / np.maximum(lengths, lengths[:, None])
 

@@ -1,8 +1,10 @@
 """What `distance` and `classes` share: their keys, opened into words and a way to compare them."""
 
+import functools
 import hashlib
 import logging
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -66,11 +68,16 @@ def open_vocabulary(config: Config) -> Vocabulary:
         costs = read_costs(settings.costs, reading.encoding)
     if model and method == "phonemic" and not model.sources:
         raise InputError("this model has no phonemic sources: use method=edit or method=acoustic")
-    given = config["lexicon"] and inputs.open_lexicon(config["lexicon"], reading)
+    # Where the words of a bare list are looked up. A model's own may be all of CMUdict.
+    known = [functools.cache(lambda: inputs.fit_lexicon(model, None, reading)[0])] if model else []
+    given = config["lexicon"] and (
+        _word_list(config["lexicon"], known, reading)
+        or inputs.open_lexicon(config["lexicon"], reading)
+    )
     fit = _fitting(model, settings, costs, given, reading)
     (lexicon, missing), queries = fit(given), None
     if listed := config.values.get("queries"):
-        queries = _word_list(listed, lexicon, missing, model, reading)
+        queries = _word_list(listed, [lambda: lexicon, *known], reading)
         if queries is None:
             queries, lacking = fit(inputs.open_lexicon(listed, reading))
             missing = missing | lacking
@@ -119,29 +126,27 @@ def _fitting(
 
 
 def _word_list(
-    path: Path | Lexicon,
-    lexicon: Lexicon,
-    missing: inputs.Missing,
-    model: Model | None,
-    reading: Reading,
+    path: Path | Lexicon, known: Sequence[Callable[[], Lexicon]], reading: Reading
 ) -> Lexicon | None:
-    """The words of a file with one on each line, as `lexicon` or the model says them."""
-    if isinstance(path, Lexicon) or not path.is_absolute():  # loaded, or cmudict
+    """A file with one word on each line, as the first of `known` to have each says it."""
+    if isinstance(path, Lexicon) or not path.is_absolute() or not known:  # relative: cmudict
         return None
-    lines = [(n, text) for n, text in read_lines(path, reading.encoding) if text[:2] != "# "]
-    if not lines or any(len(text.split()) > 1 for _, text in lines):
-        return None
-    entries, unusable = {}, Lexicon(dict.fromkeys(missing, ()))
+    lines = []
+    for line, text in read_lines(path, reading.encoding):
+        if not text.startswith("# "):
+            if len(re.split(r"[\s,;]", text.rstrip(",;"))) > 1:
+                return None
+            lines.append((line, text.rstrip(",;")))
+    entries = {}
     for line, text in lines:
-        for known in lexicon, *([model.lexicon] if model else []):
-            if word := known.find(text):
-                entries[word] = known.entries[word]
+        for lexicon in (load() for load in known):
+            if word := lexicon.find(text):
+                entries[word] = lexicon.entries[word]
                 break
         else:
-            if not unusable.find(text):  # those are listed already
-                cause = f"the lexicon lacks {excerpt(text)}: give every query its phones"
-                raise InputError(cause, path, line)
-    return Lexicon(entries)
+            cause = f"no usable pronunciation of {excerpt(text)}: give every word its phones"
+            raise InputError(cause, path, line)
+    return Lexicon(entries) if entries else None
 
 
 def _digest(parts: Iterable[bytes | np.ndarray]) -> str:

@@ -21,7 +21,9 @@ def pair_scores(
     weights: EditWeights | None = None,
     *,
     reduce: Literal["sum", "best"] = "sum",
-    runtime: Runtime | None = None,
+    device: str | torch.device = "auto",
+    backend: str = "auto",
+    threads: int = 0,
 ) -> torch.Tensor:
     """Z[Q, T] float32: the log weight of turning each query into each target (D'Orta, equation 10).
 
@@ -34,7 +36,7 @@ def pair_scores(
     `sum` is log-sum-exp, over all alignments, and `best` is max. Strings may be empty or of any
     length; a `str` is a string of characters. Z is -inf if every alignment is forbidden. `symbols`
     names the rows and columns of `weights`, which by default are -1 for every edit but a match.
-    The result is on the runtime's device.
+    The result is on `device`.
     """
     if reduce not in ("sum", "best"):
         raise InputError(f"reduce={reduce} is not one of sum, best")
@@ -45,7 +47,6 @@ def pair_scores(
         shape = list(weights.substitution.shape)
         raise InputError(f"there are {len(symbols)} symbols, but substitution weights are {shape}")
     rows, columns = (Words.pack(zip(strings), symbols, {}) for strings in (queries, targets))
-    table = PairTable(
-        rows, columns, weights, summed=reduce == "sum", form="score", runtime=runtime or Runtime()
-    )
+    runtime = Runtime(device=str(device), backend=backend, threads=threads)
+    table = PairTable(rows, columns, weights, summed=reduce == "sum", form="score", runtime=runtime)
     return table.rows(np.arange(len(rows)))
