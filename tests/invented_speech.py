@@ -17,7 +17,8 @@ def speak(words, random, spellings=SPELLINGS, frames=(6, 12), pause=(6, 12)):
     """Features [T, F], and the first frame of each word."""
     rows, starts = [], []
     for word in [*words, None]:
-        rows += [_CENTRES["_"]] * random.integers(*pause)
+        if not (rows and word) or random.random() < 0.3:
+            rows += [_CENTRES["_"]] * random.integers(*pause)
         starts.append(len(rows))
         for phone in spellings[word].split() if word else ():
             rows += [_CENTRES[phone]] * random.integers(*frames)

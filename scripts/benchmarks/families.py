@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import discovery
 from harness import DATA, options, scratch, table
 
+import discovery
 import segscore
 
 Row = tuple[str, str, str, str]  # what, result, target, size and training time

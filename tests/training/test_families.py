@@ -27,7 +27,7 @@ KINDS = {
     "word": {"family": "word"},
 }
 WORDS = list(speech.SPELLINGS)
-SENTENCES = ["bad sulu", "ali bid dab", "dab dab", "sulu ali bad bid"]
+SENTENCES = ["bad sulu", "bid ali dab", "dab dab", "sulu ali bad bid"]
 
 
 def trained(kind, corpus, work, threads=1, lexicon=None, runtime=None, **more):
@@ -159,8 +159,10 @@ def test_lpc_cepstra_and_end_points_serve_any_family(kind, demo, tmp_path):
     assert segscore.decode(model, corpus, lm=demo / "commands.arpa").metrics["wer"] < 0.1
 
 
-def test_a_gpu_aligns_as_the_cpu_does(model, data, gpu):
-    utterances = read_corpus(data / "words", Reading())[:1]
+def test_a_gpu_quantises_and_aligns_as_the_cpu_does(data, gpu, tmp_path):
+    model = trained("discrete", data / "train", tmp_path / "work", max_duration=12).model
+    corpus, _ = speech.corpus(tmp_path / "test", ["bad"], frames=(6, 7), pause=(2, 3))
+    utterances = read_corpus(corpus, Reading())
     runtime = Runtime(device=str(gpu), backend="auto" if torch.cuda.is_available() else "torch")
     (found,), (expected,) = aligned(model, utterances, runtime), aligned(model, utterances)
     assert found.score == pytest.approx(expected.score, rel=1e-3)

@@ -143,6 +143,9 @@ def test_what_training_never_saw_is_composed_from_its_neighbours(corpus):
     assert spelt("ulu") == "(*)u u u(l) (u)l(u) (l)u u(#)"
     assert spelt("uli") == "(*)u u u(l) (u)l l l(i) (l)i i i(#)"
     assert lasting(model)["(u)l(u)"] in ([7], [8], [9], [10])
+    # Every l of the corpus is in a three-phone transition, yet its steady part is learnt too.
+    body = model.acoustics.select(torch.tensor([model.unit_names.index("l")]))
+    assert body.emissions.means[0, 0, "_abdilsu".index("l")] > 2
 
 
 def test_a_triphone_that_is_no_phone_is_refused(corpus):

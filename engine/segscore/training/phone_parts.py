@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.models.assignment import DURATION, UNIT
+from segscore.models.assignment import UNIT
 from segscore.models.spelling import EDGE, FILLER, HOLD, SPECIAL_NAMES, Rule, Spelling, chain
-from segscore.training.alignments import LEFT, PHONE, RIGHT, Alignment, Labels, rows
+from segscore.training.alignments import Alignment, Labels, rows
 
 ENTRY, BODY, EXIT, WHOLE = range(4)
 ANY = -2  # as a neighbour; -1 is the edge of a word
@@ -46,9 +46,7 @@ class Inventory:
         lengths: dict[Part, Counter[int]] = defaultdict(Counter)
         heard: Counter[Part] = Counter()
         for labels in map(alignment.labels, alignment.pages):
-            for phone, frames, left, right in labels.phones[
-                :, [PHONE, DURATION, LEFT, RIGHT]
-            ].tolist():
+            for phone, _, frames, left, right in labels.phones.tolist():
                 lengths[Part(BODY, phone)][frames] += 1
                 if phones[phone] in passed and min(left, right) >= 0:
                     lengths[Part(WHOLE, phone, left, right)][frames] += 1
@@ -128,29 +126,38 @@ class Inventory:
         """Labels of whole phones, in these parts."""
         segments = []
         for phone, start, frames, left, right in labels.phones.tolist():
-            if whole := self._units.get(Part(WHOLE, phone, left, right)):
-                segments.append((whole, start, frames))
-                continue
-            reach = min(self._reaches[phone], frames)
-            segments.append((self._find(Part(ENTRY, phone, left=left)), start, reach))
-            segments.append(
-                (self._find(Part(EXIT, phone, right=right)), start + frames - reach, reach)
-            )
-            edge = min(reach, (frames - 1) // 2)
-            segments.append((self._units[Part(BODY, phone)], start + edge, frames - 2 * edge))
+            part = Part(WHOLE, phone, left, right)
+            if part in self._units:
+                segments.append((self._units[part], start, frames))
+            else:
+                segments += self._divided(part, start, frames)
         pauses = labels.segments[labels.segments[:, UNIT] < _FIRST]
         return labels._replace(segments=np.concatenate([pauses, rows(segments, 3)]))
 
     def pooled(self, alignment: Alignment) -> Alignment:
-        """With each entry and exit also an example of the one that stands for any neighbour."""
+        """With each segment also an example of the parts that stand in for it in other contexts."""
+        wholes = [unit for part, unit in self._units.items() if part.kind == WHOLE]
 
         def doubled(labels: Labels) -> Labels:
-            units = labels.segments[:, UNIT]
-            copies = labels.segments[self.parents[units] != units]
+            passed = labels.segments[np.isin(labels.segments[:, UNIT], wholes)].tolist()
+            parts = [s for u, *span in passed for s in self._divided(self.parts[u - _FIRST], *span)]
+            segments = np.concatenate([labels.segments, rows(parts, 3)])
+            copies = segments[self.parents[segments[:, UNIT]] != segments[:, UNIT]]
             copies[:, UNIT] = self.parents[copies[:, UNIT]]
-            return labels._replace(segments=np.concatenate([labels.segments, copies]))
+            return labels._replace(segments=np.concatenate([segments, copies]))
 
         return alignment.relabelled(doubled)
+
+    def _divided(self, whole: Part, start: int, frames: int) -> list[tuple[int, int, int]]:
+        """Three segments, which overlap if the phone is too short for them."""
+        _, phone, left, right = whole
+        reach = min(self._reaches[phone], frames)
+        edge = min(reach, (frames - 1) // 2)
+        return [
+            (self._find(Part(ENTRY, phone, left=left)), start, reach),
+            (self._units[Part(BODY, phone)], start + edge, frames - 2 * edge),
+            (self._find(Part(EXIT, phone, right=right)), start + frames - reach, reach),
+        ]
 
     def _find(self, part: Part) -> int:
         return self._units.get(part) or self._units[Part(*part[:2])]

@@ -89,7 +89,7 @@ def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
         example = f". {failures[0].id}: {failures[0].reason}" if failures else ""
         raise InputError(f"no utterance could be aligned with its transcript{example}")
     unheard = [phone for phone, count in zip(model.phones, phones, strict=True) if not count]
-    if unheard:
+    if unheard and not model.whole_words:  # a learnt alphabet may well have spare letters
         message = "%d phones have no examples, so they will match poorly: %s"
         _log.warning(message, len(unheard), " ".join(unheard[:20]) + " ..." * (len(unheard) > 20))
     model = dataclasses.replace(
