@@ -99,7 +99,7 @@ def test_words_that_differ_in_one_phone_are_nearest(model, data, method):
 
 
 def test_threads_and_an_interruption_change_nothing(kind, data, tmp_path, monkeypatch):
-    monkeypatch.setattr(shelf, "_PAGE_FRAMES", 700)
+    monkeypatch.setattr(shelf, "_PAGE_FRAMES", 300)
     corpus = [
         type(each)(each.id, each.source, f"s{i % 4}", each.text)
         for i, each in enumerate(read_corpus(data / "train", Reading()))
