@@ -67,7 +67,7 @@ def demo():
 
 @pytest.fixture(scope="session")
 def demo_model(demo, tmp_path_factory):
-    """The folder of a model of the synthetic corpus, with contexts and adapted units."""
+    """The folder of a model of the synthetic corpus, with adapted units."""
     out = tmp_path_factory.mktemp("demo") / "model"
     segscore.train(demo / "train", demo / "lexicon.txt", out=out, rounds=4, perturb=0)
     return out

@@ -20,8 +20,8 @@ from segscore.models.spelling import FILLER, SILENCE, Network, Spelling, Step
 
 FILLER_PHONE = "spn"
 # The filler fits everything fairly well, so a frame of it has a cost, and so has entering it.
-_FILLER_STEP = -6.0
-_EXTRA_SPEECH, _SKIPPED_WORD = -80.0, -60.0
+_FILLER_STEP = -12.0
+_EXTRA_SPEECH, _SKIPPED_WORD = -80.0, -70.0
 _UNKNOWN_WORD = (Step(((0, 1, FILLER, 0.0), (1, 1, FILLER, _FILLER_STEP)), FILLER_PHONE),)
 
 

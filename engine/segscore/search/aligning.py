@@ -34,7 +34,7 @@ _LENIENT_WORDS = 4  # times as many, where text may have to be passed over
 # A stretch of the path that is this far below the filler makes a transcript suspect, and it is a
 # mismatch if passing over words or speech then gains this much.
 _SUSPECT = 150.0
-_MISMATCH = 100.0
+_MISMATCH = 150.0
 
 
 class _Attempt(NamedTuple):
@@ -118,13 +118,11 @@ class Aligner:
             ]
             again = self._search(searcher, [waiting[i] for i in doubted], math.inf, lenient=True)
             for i, lenient in zip(doubted, again, strict=True):
-                strict, job = found[i], waiting[i]
-                if not lenient:  # there are more words than frames
-                    (lenient,) = self._search(searcher, [job], math.inf, True, open_ended=True)
+                strict = found[i]
                 if lenient and (not strict or lenient.total > strict.total + _MISMATCH):
                     found[i] = lenient
             for job, attempt in zip(waiting, found, strict=True):
-                assert attempt  # with an open end, silence alone is a path
+                assert attempt
                 self._advance(job, attempt)
             waiting = [job for job in waiting if job.frame < len(job.item)]
         return jobs
@@ -133,18 +131,18 @@ class Aligner:
         return len(job.item) - job.frame <= 1.5 * self._window
 
     def _search(
-        self, searcher: Searcher, jobs: list[_Progress], beam: float, lenient: bool = False,
-        open_ended: bool = False,
-    ) -> list[_Attempt | None]:  # fmt: skip
+        self, searcher: Searcher, jobs: list[_Progress], beam: float, lenient: bool = False
+    ) -> list[_Attempt | None]:
         tasks = []
         for job in jobs:
             last, first = self._is_last(job), len(job.parse.words)
             frames = job.item.frames(job.frame, None if last else job.frame + self._window)
-            most = round(len(frames) * self._model.frame_seconds * _WORDS_A_SECOND)
-            most = len(frames) if last else most * (_LENIENT_WORDS if lenient else 1)
+            most = math.ceil(len(frames) * self._model.frame_seconds * _WORDS_A_SECOND)
+            # Passing over a word takes a frame, so a lenient search always has a path.
+            most = min(most * (_LENIENT_WORDS if lenient or last else 1), len(frames))
             words = transcript_graph(job.words[first : first + most])
             graph = self._compiler.compile(words, lenient=lenient)
-            if open_ended or not last:
+            if not last or first + most < len(job.words):
                 opened = copy.copy(graph.graph)
                 opened.finals = np.zeros_like(opened.finals)
                 graph = dataclasses.replace(graph, graph=opened)

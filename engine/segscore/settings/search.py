@@ -20,7 +20,7 @@ class Scoring(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Decoding(Scoring):
-    lm_weight: float = setting(12.0, "weight of LM and grammar scores", least=0, most=1e4)
+    lm_weight: float = setting(10.0, "weight of LM and grammar scores", least=0, most=1e4)
     insertion_penalty: float = setting(0.0, "cost of each word", least=-1e4, most=1e4)
     beam: float = setting(130.0, "drop paths this far behind the best; inf is exact", least=1)
     exact: bool = setting(False, "prune nothing: the same as beam=inf")

@@ -19,8 +19,12 @@ class Training(FrontEnd):
     seed: int = setting(0, "the same seed gives the same model", least=0)
     rounds: int = setting(8, "alignments after the flat start", least=1, most=1000)
     states: int = setting(5, "states of a trajectory", least=1, most=32)
-    trajectories: int = setting(8, "most trajectories of a unit", least=1, most=256)
-    examples: int = setting(25, "segments that each trajectory needs", least=1)
+    trajectories: int | None = setting(
+        None, "most trajectories of a unit; by default 4 to 16", least=1, most=256
+    )
+    examples: int | None = setting(
+        None, "segments that each trajectory needs; by default 6 to 50", least=1
+    )
     sampling: str = setting(
         "frames", "score every frame, or one for each state", choices=("frames", "resample")
     )

@@ -45,8 +45,8 @@ def train_diphone(
 
     alignment = alignment.relabelled(inventory.cut)
     # A body's trajectories are the paper's clustered representatives.
-    growth = Growth(settings.trajectories, settings.examples, settings.seed)
-    rounds = max(_ALIGNMENTS, (settings.trajectories - 1).bit_length())
+    growth = Growth.asked(settings)
+    rounds = max(_ALIGNMENTS, growth.doublings)
     for _ in range(rounds):
         examples = inventory.pooled(alignment)
         bank = fit(trainer, bank, examples, inventory.parents, growth, 3, durations)

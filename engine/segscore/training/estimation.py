@@ -12,7 +12,7 @@ from segscore.models.spelling import FILLER, SILENCE
 # Frames' worth of the level above that each estimate is mixed with. The levels are trajectory,
 # unit, parent (a phone, for its context-dependent units) and all speech.
 _MEAN_PRIOR = 2.0
-_VARIANCE_PRIOR = 15.0
+_VARIANCE_PRIOR = 25.0
 _FLOOR = 0.02  # of the variance of all speech
 _LEAST_VARIANCE = 1e-4
 _SPLIT = 0.2  # deviations that the halves of a split trajectory move apart by

@@ -11,7 +11,8 @@ from segscore.features.pipeline import spread
 from segscore.kernels.segment_scores import Trajectories
 from segscore.models.adaptation import Adapter
 from segscore.models.assignment import DURATION, START, UNIT, Assigner, Statistics
-from segscore.models.spelling import FILLER
+from segscore.models.spelling import FILLER, SILENCE
+from segscore.settings.training import Training
 from segscore.training.alignments import Alignment, Labels
 from segscore.training.checkpoints import Arrays
 from segscore.training.durations import log_normal
@@ -40,7 +41,7 @@ def gather(
     assigner = Assigner(bank)
 
     def work(page: Page, labels: Labels) -> Statistics:
-        segments = labels.segments[labels.segments[:, UNIT] != FILLER]
+        segments = _trusted(labels.segments, page.loud)
         segments[:, DURATION] = np.minimum(segments[:, DURATION], bank.longest)
         single = segments[segments[:, UNIT] > FILLER]
         single[:, START] += np.arange(len(single)) % single[:, DURATION]
@@ -56,6 +57,18 @@ def gather(
     return Statistics(*(part / alignment.copies for part in total))
 
 
+def _trusted(segments: np.ndarray, loud: np.ndarray) -> np.ndarray:
+    """Without the filler, or loud silence: silence that once learns some speech takes ever more.
+
+    Where most silence is loud, the recordings are noisy and level says nothing.
+    """
+    sums = np.concatenate([[0], loud.cumsum()])
+    pauses, starts = segments[:, UNIT] == SILENCE, segments[:, START]
+    doubted = pauses & (sums[starts + segments[:, DURATION]] > sums[starts])
+    doubted &= 2 * doubted.sum() < pauses.sum()
+    return segments[(segments[:, UNIT] != FILLER) & ~doubted]
+
+
 @dataclasses.dataclass(frozen=True)
 class Growth:
     """A unit has one trajectory for each `examples` segments, and at most `most`."""
@@ -63,6 +76,15 @@ class Growth:
     most: int
     examples: float
     seed: int = 0
+
+    @classmethod
+    def asked(cls, settings: Training, most: int = 8, examples: int = 25) -> "Growth":
+        """What the settings say, or else a recipe's own choice."""
+        return cls(settings.trajectories or most, settings.examples or examples, settings.seed)
+
+    @property
+    def doublings(self) -> int:
+        return (self.most - 1).bit_length()
 
     def wanted(self, segments: np.ndarray) -> np.ndarray:
         wanted = np.minimum(segments / self.examples, self.most)

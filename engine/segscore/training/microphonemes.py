@@ -113,8 +113,8 @@ def _learn_alphabet(
         both, upper = bounds(counts, _OUTSIDE, _OUTSIDE), bounds(counts, above=_OUTSIDE)
         return np.where(counts.cumsum(1) > 0, upper, both)
 
-    growth = Growth(settings.trajectories, settings.examples, settings.seed)
-    for _ in range(max(1, (settings.trajectories - 1).bit_length())):
+    growth = Growth.asked(settings)
+    for _ in range(max(1, growth.doublings)):
         bank = fit(trainer, bank, alignment.relabelled(relabel), None, growth, 3, durations)
     names = (*SPECIAL_NAMES, *(f"m{i:04}" for i in range(1, bank.units - FILLER)))
     return dataclasses.replace(places, acoustics=bank, unit_names=names), letters.tolist()

@@ -50,8 +50,8 @@ def train_monophones(
     )
     for done in range(settings.rounds):
         # Single trajectories first: a mixture would learn the flat start's mistakes.
-        most = min(2 ** max(2 * done + 2 - settings.rounds, 0), 4, settings.trajectories)
-        growth = Growth(most, 2 * settings.examples, settings.seed)
+        most = min(2 ** max(2 * done + 2 - settings.rounds, 0), 4, settings.trajectories or 4)
+        growth = Growth(most, settings.examples or 50, settings.seed)
         bank = fit(trainer, bank, alignment, growth=growth, passes=3 if done else 1)
         if done == settings.rounds - 1 and not settings.max_duration:
             counts = gather(trainer, bank, alignment).durations

@@ -23,7 +23,7 @@ from segscore.training.diphones import train_diphone
 from segscore.training.discrete import train_discrete
 from segscore.training.estimation import with_broad_silence
 from segscore.training.microphonemes import train_microphoneme
-from segscore.training.stm import train_stm
+from segscore.training.stm import fine_front_end, train_stm
 from segscore.training.templates import train_word
 from segscore.training.trainer import Trainer
 
@@ -64,7 +64,9 @@ def train_model(
     lexicon = lexicon if settings.stress else lexicon.without_stress()
     machine, given = Machine(runtime), lexicon if lexicon.entries else None
     with machine.exact():
-        trainer = Trainer(utterances, given, settings, machine, reading, work, cache)
+        trainer = Trainer(
+            utterances, given, fine_front_end(settings, utterances), machine, reading, work, cache
+        )
         heard = Lexicon({w: v for w, v in lexicon.entries.items() if w in trainer.words})
         unknown = 0 if settings.whole_words else _unknown_words(trainer, heard)
         kept = heard if settings.vocabulary == "heard" else lexicon

@@ -1,25 +1,41 @@
 """The recipe for stochastic trajectory models: contexts, a projection, and adapted units."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 
+from segscore.features.pipeline import spread
 from segscore.formats.lexicon import Lexicon
+from segscore.formats.utterances import Utterance
 from segscore.models.adaptation import can_adapt
 from segscore.models.model import Model
 from segscore.models.spelling import SPECIAL_NAMES
 from segscore.settings.training import Training
-from segscore.training.alignments import Alignment
+from segscore.training.alignments import PHONE, Alignment
 from segscore.training.contexts import grow_trees
 from segscore.training.estimation import resized, with_states
 from segscore.training.fitting import Growth, adapted, fit, reprojected
 from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
 
-_LEAN, _MORE_STATES = 2, 2
+# With fewer segments for each phone, larger mixtures serve better than contexts do.
+_LEAST_FOR_CONTEXTS = 200
+# The most trajectories of a unit, and the segments that each needs. A first pass must be fast.
+_PLAIN, _IN_CONTEXT, _ADAPTED = (16, 6), (4, 50), (8, 25)
+_MORE_STATES = 2  # of adapted units
 _MOST_PERTURBED_SECONDS = 3 * 3600
 _LEAST_PROJECTED_FRAMES = 100  # for each feature
+
+
+def fine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Training:
+    """For one speaker, a finer spectrum: between speakers its detail is noise, within one not."""
+    speakers = {utterance.speaker for utterance in utterances}
+    chosen = (settings.family, settings.features, settings.cepstra, settings.mel_bins)
+    if len(speakers) > 1 or None in speakers or chosen != ("stm", "mfcc", None, Training.mel_bins):
+        return settings
+    return dataclasses.replace(settings, cepstra=20, mel_bins=40)
 
 
 def train_stm(
@@ -33,7 +49,11 @@ def train_stm(
         alignment = trainer.align(model)
 
     bank, parents = model.acoustics, np.arange(model.acoustics.units)
-    if settings.contexts:
+    spoken = np.concatenate(
+        [alignment.labels(n).phones[:, PHONE] for n in spread(trainer.shelf.originals, 50)]
+    )
+    split = settings.contexts and len(spoken) >= _LEAST_FOR_CONTEXTS * max(len(set(spoken)), 1)
+    if split:
         contexts = grow_trees(trainer, bank, alignment, phones)
         parents, alignment = contexts.parents, alignment.relabelled(contexts.relabel)
         bank = bank.select(torch.from_numpy(parents))
@@ -44,10 +64,9 @@ def train_stm(
 
     frames = trainer.seconds / model.frame_seconds
     linear = can_adapt(bank) and frames >= _LEAST_PROJECTED_FRAMES * trainer.size
-    # The first pass must be fast, so its mixtures are half the size of the adapted ones.
-    growth = Growth(-(-settings.trajectories // _LEAN), _LEAN * settings.examples, settings.seed)
+    growth = Growth.asked(settings, *(_IN_CONTEXT if split else _PLAIN))
     bank = fit(trainer, bank, alignment, parents)
-    for done in range(max(3, (growth.most - 1).bit_length())):
+    for done in range(max(3, growth.doublings)):
         if linear and done < 3:
             alignment = reprojected(trainer, bank, alignment)
         bank = fit(trainer, bank, alignment, parents, growth, passes=3)
@@ -58,16 +77,16 @@ def train_stm(
 
     speakers = {utterance.speaker for utterance in trainer.utterances} - {None}
     if settings.adaptive and linear and 1 < len(speakers) < len(trainer.utterances) / 2:
-        model = _with_adapted_units(trainer, model, alignment, parents, settings)
+        growth = Growth.asked(settings, *(_ADAPTED if split else _PLAIN))
+        model = _with_adapted_units(trainer, model, alignment, parents, growth)
     return model, alignment
 
 
 def _with_adapted_units(
-    trainer: Trainer, model: Model, alignment: Alignment, parents: np.ndarray, settings: Training
+    trainer: Trainer, model: Model, alignment: Alignment, parents: np.ndarray, growth: Growth
 ) -> Model:
     """Speaker-adaptive training: speakers' maps and the units are estimated in turn."""
-    bank = with_states(model.acoustics, settings.states + _MORE_STATES)
-    growth = Growth(settings.trajectories, settings.examples, settings.seed)
+    bank = with_states(model.acoustics, model.acoustics.emissions.shape[1] + _MORE_STATES)
     for done in range(3):
         alignment = adapted(trainer, bank, alignment)
         bank = fit(trainer, bank, alignment, parents, growth, passes=3)
