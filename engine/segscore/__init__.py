@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from segscore.jobs.demo import demo
     from segscore.jobs.discover import discover
     from segscore.jobs.distance import word_distances
+    from segscore.jobs.doctor import doctor
     from segscore.jobs.report import make_report
     from segscore.jobs.running.runs import Run
     from segscore.jobs.steps.distance_runs import Distances, load_distances
@@ -40,6 +41,7 @@ _HOMES = {
     "jobs.demo": ("demo",),
     "jobs.discover": ("discover",),
     "jobs.distance": ("word_distances",),
+    "jobs.doctor": ("doctor",),
     "jobs.report": ("make_report",),
     "jobs.running.runs": ("Run",),
     "jobs.steps.distance_runs": ("Distances", "load_distances"),
@@ -55,7 +57,7 @@ _HOMES = {
 __all__ = [
     "Distances", "EditWeights", "Gaussians", "Graph", "Hypothesis", "InputError", "Lexicon",
     "Model", "Path", "Result", "Run", "SearchResult", "Segmentation", "Span", "Tables",
-    "Trajectories", "align", "check", "decode", "demo", "discover", "linear_segmentation",
+    "Trajectories", "align", "check", "decode", "demo", "discover", "doctor", "linear_segmentation",
     "load_distances", "load_model", "make_report", "pair_scores", "read_lexicon", "save_model",
     "segment_scores", "semi_markov_search", "train", "word_classes", "word_distances",
 ]  # fmt: skip

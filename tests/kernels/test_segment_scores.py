@@ -5,10 +5,10 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import torch
-from random_cases import random_trajectories
 from scipy.special import logsumexp
 from scipy.stats import norm
 
+from random_cases import random_trajectories
 from segscore.errors import InputError
 from segscore.kernels.segment_scores import Tables, make_scorer, segment_scores
 

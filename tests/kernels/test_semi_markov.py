@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 import torch
-from random_cases import every_path, random_graph
 from scipy.special import logsumexp
 
+from random_cases import every_path, random_graph
 from segscore.errors import InputError
 from segscore.kernels.semi_markov import Graph, Problem, ScoreSource, Search, semi_markov_search
 
@@ -62,7 +62,7 @@ def test_back_ends_agree_even_where_paths_tie(seed, longest, beam):
 def test_a_graph_larger_than_the_first_allocation_is_searched_whole():
     graph, scores = random_graph(0, 3000, 15000, 5), noise(0, 1, 24, 4, 5)
     plain, fast = (semi_markov_search(scores, graph, backend=b) for b in BACKENDS)
-    assert steps(plain.paths[0]) == steps(fast.paths[0]) != None
+    assert steps(plain.paths[0]) and steps(plain.paths[0]) == steps(fast.paths[0])
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -75,7 +75,7 @@ def test_chunks_threads_batch_and_order_change_no_result(backend):
     assert torch.equal(whole.scores, tight.scores.flip(0))
     assert list(map(steps, whole.paths)) == list(map(steps, tight.paths[::-1]))
     alone = semi_markov_search(scores[1:2, :49], graph, backend=backend)
-    assert steps(alone.paths[0]) == steps(whole.paths[1]) != None
+    assert steps(alone.paths[0]) and steps(alone.paths[0]) == steps(whole.paths[1])
 
 
 def test_the_gradient_of_the_log_sum_is_each_segments_posterior():

@@ -3,8 +3,8 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
-from random_cases import random_trajectories
 
+from random_cases import random_trajectories
 from segscore import Gaussians, Trajectories, segment_scores
 from segscore.models.adaptation import Adapter
 from segscore.models.assignment import Assigner

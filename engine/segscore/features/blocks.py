@@ -27,7 +27,7 @@ def speaker_blocks(utterances: Iterable[Utterance]) -> list[list[Utterance]]:
 
 
 def rounds(blocks: Iterable[list[Utterance]], size: int) -> Iterator[list[list[Utterance]]]:
-    """Consecutive blocks, gathered until they hold `size` utterances: enough to fill the machine."""
+    """Consecutive blocks, gathered until they hold `size` utterances, to fill the machine."""
     gathered, count = [], 0
     for block in blocks:
         gathered.append(block)

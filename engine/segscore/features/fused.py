@@ -40,10 +40,9 @@ class FusedSpectra:
         self._plan = _Plan(
             spectra.window.numpy(),
             (2 * pairs[:, None] + [0, 1]).ravel() * LANES,
-            *(
-                np.ascontiguousarray(a, np.float32)
-                for a in (np.cos(angles), np.sin(angles), filters)
-            ),
+            np.cos(angles).astype(np.float32),
+            np.sin(angles).astype(np.float32),
+            np.ascontiguousarray(filters, np.float32),
             np.stack([used.argmax(1), used.shape[1] - used[:, ::-1].argmax(1)], 1),
             np.ascontiguousarray(dct, np.float32),
             spectra.hop,

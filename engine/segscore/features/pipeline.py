@@ -75,7 +75,7 @@ def feature_rounds(
 
     def normalised(block: Block) -> Block:
         good = [item for item in block if isinstance(item, Features)]
-        maps = {}
+        maps: dict[Features, Tensor] = {}
         for group in [[item] for item in good] if front.normalise == "utterance" else [good]:
             if group:
                 affine = np.einsum("ij,jk", normaliser(group, prior, front), after[:-1])

@@ -90,7 +90,7 @@ def _resampler(ratio: Fraction, device: torch.device) -> Resample:
 
 
 def lpc_cepstra(lags: Tensor) -> Tensor:
-    """Cepstra 1..P of the all-pole model with the autocorrelation [..., P+1], by Levinson-Durbin."""
+    """Cepstra 1..P of the all-pole model of an autocorrelation [..., P+1], by Levinson-Durbin."""
     error, taps = lags[..., :1], lags[..., :0]
     for i in range(1, lags.shape[-1]):
         reflection = (lags[..., i : i + 1] - (taps * lags[..., 1:i].flip(-1)).sum(-1, True)) / error

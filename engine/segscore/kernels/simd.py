@@ -19,7 +19,8 @@ from numba import extending, njit, types
 from numba.core import cgutils, codegen, config
 from numba.extending import models, overload, register_model
 
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_ASKED = config.CPU_FEATURES  # type: ignore[attr-defined]
+_FEATURES = codegen.get_host_cpu_features() if _ASKED is None else _ASKED
 LANES = 16 if "+avx512f" in _FEATURES else 8
 
 
@@ -274,11 +275,12 @@ def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, pit
     """
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        def row(array: Any, value: Any, start: Any, stride: Any, i: int) -> Any:
+        def row(array: Any, place: Any, i: int) -> Any:
+            value, start, stride = place
             index = builder.add(start, builder.mul(stride, stride.type(i)))
             return _address(context, builder, array, value, index)
 
-        rows = [builder.load(row(source, *values[:3], i), align=4) for i in range(LANES)]
+        rows = [builder.load(row(source, values[:3], i), align=4) for i in range(LANES)]
         half = LANES // 2
         zips = [[base + i // 2 + i % 2 * LANES for i in range(LANES)] for base in (0, half)]
         for _ in range(LANES.bit_length() - 1):
@@ -286,7 +288,7 @@ def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, pit
                 _shuffle(builder, rows[i], rows[i + half], z) for i in range(half) for z in zips
             ]
         for i, value in enumerate(rows):
-            builder.store(value, row(target, *values[3:], i), align=4)
+            builder.store(value, row(target, values[3:], i), align=4)
 
     index = types.int64
     return types.void(source, index, index, target, index, index), emit

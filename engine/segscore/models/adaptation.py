@@ -51,7 +51,7 @@ class Adapter:
         start: Tensor | None = None,
         rounds: int = 1,
     ) -> Tensor:
-        """fMLLR [F+1, F] from (frames, segments); trajectories are chosen under `start` at first."""
+        """fMLLR [F+1, F] from (frames, segments), beginning from the map `start`."""
         affine = identity(self._size) if start is None else start
         aligned = [(_with_one(x), s[s[:, UNIT] > FILLER]) for x, s in aligned]
         for _ in range(rounds if aligned else 0):

@@ -45,14 +45,10 @@ class Assigner:
             rows = emissions.linear(emissions.means.new_zeros(()))
         if bank.state_weights is not None:
             rows = rows * bank.state_weights[bank.owners, :, None]
-        self._bank = _Bank(
-            *(
-                t.contiguous().numpy()
-                for t in (rows, bank.log_weights, bank.first, bank.state_counts)
-            ),
-            *state_frame_table(emissions.shape[1], bank.longest, bank.sampling),
-            isinstance(emissions, Tables),
-        )
+        tensors = (rows, bank.log_weights, bank.first, bank.state_counts)
+        arrays = [tensor.contiguous().numpy() for tensor in tensors]
+        frames = state_frame_table(emissions.shape[1], bank.longest, bank.sampling)
+        self._bank = _Bank._make([*arrays, *frames, isinstance(emissions, Tables)])
 
     def empty(self) -> Statistics:
         rows, durations = self._bank.rows, self.trajectories.durations

@@ -39,7 +39,9 @@ def best_sequences(
     """
     floor = -np.inf if lattice.complete else lattice.betas[-1] - margin + _SLACK
     first = np.searchsorted(lattice.sources, np.arange(len(lattice.frames) + 1))
-    ends, scores, before, last = _sequences(lattice[:-1], first, words[lattice.arcs], count, floor)
+    ends, scores, before, last = _sequences(
+        lattice[:-1], first, words[lattice.arcs].astype(np.int64), count, floor
+    )
     found = []
     for history, score in zip(ends, scores, strict=True):
         sequence = []
@@ -90,7 +92,7 @@ def _sequences(lattice: Any, first: Any, words: Any, count: int, floor: float) -
             if total < floor:
                 continue
             if words[edge] >= 0:
-                key = (history, np.int64(words[edge]))
+                key = (history, int(words[edge]))
                 if key not in extended:
                     extended[key] = len(before)
                     before.append(history)
@@ -115,9 +117,9 @@ def _gaps(lattice: Any, words: Any, said: Any) -> Any:
             best[source], coming[source] = rest, word
         gap = betas[-1] - alphas[source] - rest
         i = np.searchsorted(middles, frames[source])
-        if words[edge] >= 0 and i > 0 and frames[source] <= said[i - 1, 2] + _LATE:
-            if word != said[i - 1, 0] and (i == len(said) or word != said[i, 0]):
-                gaps[i - 1] = min(gaps[i - 1], gap)
+        near_end = words[edge] >= 0 and i > 0 and frames[source] <= said[i - 1, 2] + _LATE
+        if near_end and word != said[i - 1, 0] and (i == len(said) or word != said[i, 0]):
+            gaps[i - 1] = min(gaps[i - 1], gap)
         while i < len(said) and middles[i] < frames[target]:
             if word != said[i, 0]:
                 gaps[i] = min(gaps[i], gap)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class _Found(NamedTuple):
     parse: Parse
     score: float
     confidences: list[float] | None
-    ranked: list[tuple[tuple[int, ...], float]]  # word numbers and scores
+    ranked: Sequence[tuple[tuple[int, ...], float]]  # word numbers and scores
 
 
 class Decoder:
@@ -113,7 +113,8 @@ class Decoder:
 
     def _ranked_words(self, search: Searched, parses: list[Parse | None]) -> list[_Found | None]:
         count = int(np.isfinite(search.tasks[0].graph.graph.finals).sum())
-        wanted, found = min(self._settings.nbest, count), []
+        wanted = min(self._settings.nbest, count)
+        found: list[_Found | None] = []
         for parse, scores in zip(parses, word_scores(search, count), strict=True):
             alive = np.flatnonzero(scores > -np.inf)
             if parse is None or (len(alive) < wanted and may_widen(search.beam, search.tasks[0])):
@@ -130,7 +131,8 @@ class Decoder:
     def _sentences(self, search: Searched, parses: list[Parse | None]) -> list[_Found | None]:
         settings, scores = self._settings, search.scores.tolist()
         found = [
-            parse and _Found(parse, s, None, []) for parse, s in zip(parses, scores, strict=True)
+            _Found(parse, s, None, []) if parse else None
+            for parse, s in zip(parses, scores, strict=True)
         ]
         if not (settings.confidence or settings.nbest > 1):
             return found

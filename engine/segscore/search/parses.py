@@ -21,7 +21,7 @@ class Stretch(NamedTuple):
 
 
 class Said(NamedTuple):
-    """A word on a path. `pronunciation` is empty for an unknown word, and None for a skipped one."""
+    """A word on a path. `pronunciation` is empty if it is unknown, and None if it was skipped."""
 
     word: Stretch
     pronunciation: tuple[str, ...] | None

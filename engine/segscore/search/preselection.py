@@ -1,4 +1,4 @@
-"""Short lists for isolated words: the words whose phonemic sources best explain the heard phones."""
+"""Short lists for isolated words: the words whose sources best explain the heard phones."""
 
 import math
 from collections.abc import Sequence

@@ -31,7 +31,9 @@ def to_result(
             symbol, lead + start * step, (end - start) * step, gain / (end - start), confidence
         )
 
-    words = map(span, (each.word for each in said), confidences or [None] * len(said))
+    words = [
+        span(each.word, confidences[i] if confidences else None) for i, each in enumerate(said)
+    ]
     if any(not isinstance(each, str) for each in parse.steps):
         sense, rules = interpret(parse.steps), []
         for name, first, last in sense.rules:

@@ -11,7 +11,7 @@ Arrays = dict[str, np.ndarray]
 
 
 class Checkpoints:
-    """A recipe is deterministic, so the n-th step that it asks for is the same step in every run."""
+    """A recipe is deterministic, so its n-th step is the same step in every run."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._steps = folder, 0

@@ -180,7 +180,7 @@ def _split(
 
 
 def _held_out(sums: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """[n]: the log likelihood of each half of `sums` [n, 2, Q, 2F+1] under the other's Gaussians."""
+    """[n]: the log likelihood of each half of `sums` [n, 2, Q, 2F+1] under the other half."""
     size = sums.shape[3] // 2
     other = sums[:, ::-1] + _PRIOR_FRAMES * (whole / np.maximum(whole[..., -1:], 1e-9))[:, ::-1]
     other = other / np.maximum(other[..., -1:], 1e-9)

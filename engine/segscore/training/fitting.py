@@ -1,6 +1,7 @@
 """Fitting Gaussian units to an alignment. These passes cost far less than aligning does."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -128,7 +129,7 @@ def fit(
 
 
 def reprojected(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:
-    """`alignment` with the projection (MLLT) that suits `bank` best. Fit `bank` again afterwards."""
+    """`alignment` with the projection (MLLT) that suits `bank`. Fit `bank` again afterwards."""
 
     def compute() -> Arrays:
         pages = spread(alignment.pages, _PROJECTION_PAGES)
@@ -152,7 +153,7 @@ def adapted(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Align
         edges = page.edges[page.blocks].tolist()
         found = np.zeros((len(edges) - 1, trainer.size + 1, trainer.size), np.float32)
         before = alignment.speaker_maps and torch.from_numpy(alignment.speaker_maps(number))
-        for i, (start, end) in enumerate(zip(edges, edges[1:], strict=False)):
+        for i, (start, end) in enumerate(itertools.pairwise(edges)):
             own = segments[(segments[:, START] >= start) & (segments[:, START] < end)]
             own[:, START] -= start
             frames = torch.from_numpy(page.frames[start:end])

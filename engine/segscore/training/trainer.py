@@ -1,4 +1,4 @@
-"""What every family's recipe is made of: a corpus on disk, forced alignment, and passes over both."""
+"""What every recipe is made of: a corpus on disk, forced alignment, and passes over both."""
 
 import dataclasses
 import functools

@@ -51,7 +51,8 @@ def segment_scores(
 ) -> Tensor:
     """S [B, T, D, U] from `features` [B, T, F]: unit u's score for the d frames from t on.
 
-        S[t, d-1, u] = reduce_k(log P(k|u) + Σ_q ω[u,q] · c(d) · Σ_i L[t+i, k, q]) + durations[u, d-1]
+        S[t, d-1, u] = reduce_k(log P(k|u) + Σ_q ω[u,q] · c(d) · Σ_i L[t+i, k, q])
+                       + durations[u, d-1]
 
     L is a state's log density. `state_frames` defines c and the frames i of state q for both
     sampling modes. A segment that passes the end of its item scores -inf. The result's strides

@@ -65,7 +65,7 @@ class Gaussians(_OnDevice):
 
 @dataclass(frozen=True, eq=False)
 class Tables(_OnDevice):
-    """log p(code | state) [J, Q, C], where a frame's code is its nearest row of `codebook` [C, F]."""
+    """log p(code | state) [J, Q, C]. A frame's code is its nearest row of `codebook` [C, F]."""
 
     log_probs: Tensor
     codebook: Tensor

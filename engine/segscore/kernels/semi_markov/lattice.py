@@ -112,7 +112,7 @@ def _frame(
             complete, final = complete and final == -np.inf, -np.inf
         beta = final
         for a in range(graph.first[2 * state], graph.first[2 * state + 2]):
-            node = np.int64(earliest[graph.targets[a]]) - 1
+            node = int(earliest[graph.targets[a]]) - 1
             while node >= 0:
                 duration = int(nodes[node, _FRAME]) - t
                 if duration > (longest if units[a] >= 0 else 0):

@@ -208,7 +208,7 @@ def follow(tokens: Any, start: int, sources: Any, units: Any, longest: int, curs
         if tokens.pointers[token] == START:
             t = -1
             break
-        arc, extra = divmod(np.int64(tokens.pointers[token]), longest)
+        arc, extra = divmod(int(tokens.pointers[token]), longest)
         arcs.append(arc)
         ends.append(t)
         totals.append(tokens.scores[token] + tokens.offsets[t - start])

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import soundfile
+
+import segscore
+
+
+@pytest.fixture(scope="module")
+def aligned(demo, demo_model):
+    results = list(segscore.align(demo_model, demo / "test").results())
+    return [result for result in results if result.speaker == results[0].speaker]
+
+
+@pytest.fixture
+def joined(demo, demo_model, aligned, tmp_path):
+    """Aligns one voice's utterances as one recording; also gives each word and its true start."""
+    parts = [soundfile.read(demo / f"test/audio/{result.id}.ogg") for result in aligned]
+    soundfile.write(tmp_path / "long.wav", np.concatenate([s for s, _ in parts]), parts[0][1])
+    offsets = np.cumsum([0] + [len(samples) / rate for samples, rate in parts])
+    truth = [
+        (w.symbol, at + w.start) for r, at in zip(aligned, offsets, strict=False) for w in r.words
+    ]
+
+    def align(words, **keys):
+        (tmp_path / "long.txt").write_text(" ".join(words))
+        (result,) = segscore.align(demo_model, tmp_path, **keys).results()
+        return result
+
+    return align, [word for word, _ in truth], np.array([start for _, start in truth])
+
+
+def near(spans, starts):
+    return np.mean(np.abs(np.array([span.start for span in spans]) - starts) < 0.05)
+
+
+def test_phones_tile_their_words(aligned):
+    for result in aligned:
+        assert not result.mismatch
+        for word in result.words:
+            inside = [p for p in result.phones if 0 <= p.start - word.start < word.duration - 1e-6]
+            assert inside[0].start == word.start
+            assert sum(phone.duration for phone in inside) == pytest.approx(word.duration)
+
+
+@pytest.mark.parametrize("keys", [{"window": 5}, {"window": 1000}, {"window": 5, "adapt": True}])
+def test_a_long_recording_aligns_as_its_utterances_do(joined, keys):
+    align, words, starts = joined
+    result = align(words, **keys)
+    assert result.text.split() == words and not result.mismatch
+    assert near(result.words, starts) > 0.9
+
+
+def test_an_unknown_word_is_absorbed_and_reported(joined):
+    align, words, starts = joined
+    result = align([*words[:5], "zyzzyva", *words[6:]], window=5)
+    assert result.unknown_words == ("zyzzyva",) and not result.mismatch
+    assert result.words[5].start == pytest.approx(starts[5], abs=0.1)
+    assert "spn" in {phone.symbol for phone in result.phones}
+
+
+@pytest.mark.parametrize("window", [5, 1000])
+def test_speech_that_the_transcript_lacks_is_flagged_and_passed_over(joined, window):
+    align, words, starts = joined
+    result = align(words[:10] + words[25:], window=window)
+    assert result.mismatch
+    assert near(result.words, np.delete(starts, range(10, 25))) > 0.85
+
+
+@pytest.mark.parametrize("window", [5, 1000])
+def test_words_that_were_not_said_are_flagged_and_listed(joined, window):
+    align, words, starts = joined
+    result = align(words[:10] + ["seven"] * 9 + words[10:], window=window)
+    assert result.mismatch and result.skipped_words.count("seven") >= 8
+    assert near(result.words[:10] + result.words[19:], starts) > 0.85
+
+
+def test_more_words_than_frames_still_aligns_the_start(demo, demo_model, aligned, tmp_path):
+    (tmp_path / "wav.scp").write_text(f"u {demo}/test/audio/{aligned[0].id}.ogg")
+    (tmp_path / "text").write_text(f"u {aligned[0].text}{' seven' * 500}")
+    (result,) = segscore.align(demo_model, tmp_path).results()
+    assert result.text.startswith(aligned[0].text)
+    assert result.mismatch and len(result.skipped_words) >= 499
+
+
+def test_a_drawn_out_phone_breaks_no_path(demo, demo_model, aligned, tmp_path):
+    first = aligned[0]
+    samples, rate = soundfile.read(demo / f"test/audio/{first.id}.ogg")
+    vowel = max((p for p in first.phones if p.symbol[0] in "AEIOU"), key=lambda p: p.duration)
+    a, b = (round((vowel.start + vowel.duration * share) * rate) for share in (0.25, 0.75))
+    held = np.concatenate([samples[:a], np.resize(samples[a:b], 2 * rate), samples[b:]])
+    soundfile.write(tmp_path / "u.wav", held, rate)
+    (tmp_path / "u.txt").write_text(first.text)
+    (result,) = segscore.align(demo_model, tmp_path).results()
+    assert result.text == first.text and not result.skipped_words
+    assert max(phone.duration for phone in result.phones) > 1  # no segment is over 0.64 s

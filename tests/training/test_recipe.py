@@ -1,0 +1,126 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import segscore
+from segscore import InputError
+from segscore.formats.corpus import read_corpus
+from segscore.formats.lexicon import Lexicon, Pronunciation
+from segscore.formats.utterances import Utterance
+from segscore.models.storage import model_hash
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.training import Training
+from segscore.training.checkpoints import Checkpoints
+from segscore.training.recipe import train_model
+
+
+@pytest.fixture(scope="module")
+def utterances(demo):
+    return read_corpus(demo / "train", Reading())[::5]
+
+
+@pytest.fixture(scope="module")
+def lexicon(demo):
+    return segscore.read_lexicon(demo / "lexicon.txt")
+
+
+def train(utterances, lexicon, work, threads=1, **keys):
+    settings, runtime = Training(**{"rounds": 3} | keys), Runtime(threads=threads)
+    return train_model(utterances, lexicon, settings, runtime, Reading(), work)
+
+
+@pytest.fixture(scope="module")
+def trained(utterances, lexicon, tmp_path_factory):
+    return train(utterances, lexicon, tmp_path_factory.mktemp("work"))
+
+
+def test_the_seed_alone_decides_the_model(utterances, lexicon, trained, tmp_path):
+    same = train(utterances, lexicon, tmp_path / "a", threads=3)
+    other = train(utterances, lexicon, tmp_path / "b", seed=1)
+    assert model_hash(same.model) == model_hash(trained.model) != model_hash(other.model)
+
+
+def test_training_that_keeps_stopping_gives_the_same_model(
+    utterances, lexicon, trained, tmp_path, monkeypatch
+):
+    write, written = Checkpoints.write, []
+
+    def failing(self, name, arrays):
+        write(self, name, arrays)
+        written.append(name)
+        if len(written) % 7 == 2:
+            raise OSError("no space left")
+
+    monkeypatch.setattr(Checkpoints, "write", failing)
+    resumed = None
+    while resumed is None:
+        try:
+            resumed = train(utterances, lexicon, tmp_path)
+        except OSError:
+            continue
+    assert len(written) == len(set(written)) > 20
+    assert model_hash(resumed.model) == model_hash(trained.model)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"sampling": "resample", "edge_weight": 0.5},
+        {"reduce": "logsum", "states": 3, "max_duration": 21},
+        {"features": "logmel", "normalise": "utterance"},
+    ],
+)
+def test_each_mode_learns_to_recognise(demo, utterances, lexicon, tmp_path, keys):
+    model = train(utterances, lexicon, tmp_path, perturb=0, **keys).model
+    assert (
+        segscore.decode(model, demo / "test", grammar=demo / "commands.gram").metrics["wer"] < 0.4
+    )
+
+
+def test_three_utterances_give_a_model_that_aligns_them(demo, utterances, lexicon, tmp_path):
+    trained = train(utterances[:3], lexicon, tmp_path)
+    segscore.save_model(trained.model, tmp_path / "model")  # loading refuses NaN
+    assert trained.metrics["phones_without_examples"]
+    run = segscore.align(tmp_path / "model", demo / "test")
+    assert not run.failures() and all(np.isfinite(result.score) for result in run.results())
+
+
+def test_constant_features_are_refused(lexicon, tmp_path):
+    np.save(tmp_path / "u.npy", np.full((80, 13), 3, np.float32))
+    with pytest.raises(InputError, match="never change"):
+        train([Utterance("u", tmp_path / "u.npy", text="zero")], lexicon, tmp_path)
+
+
+def test_one_constant_feature_does_no_harm(lexicon, tmp_path):
+    frames = np.random.default_rng(0).normal(size=(4000, 5)).astype(np.float32) * [1, 1, 0, 1, 1]
+    np.save(tmp_path / "u.npy", frames)
+    trained = train([Utterance("u", tmp_path / "u.npy", text="zero " * 60)], lexicon, tmp_path)
+    assert trained.model.acoustics.weighted().isfinite().all()
+
+
+def test_unusable_utterances_are_listed_and_the_rest_train(utterances, lexicon, tmp_path):
+    odd = [
+        dataclasses.replace(utterances[0], text="seven " * 300),
+        dataclasses.replace(utterances[1], text=None),
+        dataclasses.replace(utterances[2], source="absent.wav"),
+        dataclasses.replace(utterances[3], text=f"zyzzyva {utterances[3].text}"),
+    ]
+    trained = train(odd + utterances[4:12], lexicon, tmp_path, perturb=0)
+    assert [failure.id for failure in trained.failures] == [each.id for each in odd[:3]]
+    assert trained.metrics["unknown_words"] == 1
+
+
+def test_a_lexicon_without_the_transcripts_words_is_refused(utterances, tmp_path):
+    with pytest.raises(InputError, match="lexicon has none of their words"):
+        train(utterances[:2], Lexicon({"x": (Pronunciation(("K",)),)}), tmp_path)
+
+
+def test_contexts_are_used_only_where_the_data_supports_them(demo, lexicon, trained, tmp_path):
+    once = read_corpus(demo / "train", Reading())
+    twice = once + [dataclasses.replace(each, id=f"again-{each.id}") for each in once]
+    rich = train(twice, lexicon, tmp_path, rounds=2, perturb=0, adaptive=False).model
+    assert trained.model.unit_names[2:] == trained.model.phones
+    assert len(rich.unit_names) > 1.5 * len(rich.phones)
+    for left in rich.phones:  # an unheard context still finds a unit
+        assert len(rich.spelling.steps([left, "N", left])) == 3
