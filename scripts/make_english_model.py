@@ -1,6 +1,6 @@
 """Rebuild the bundled English model from the training splits of AN4 and CMU ARCTIC (slt).
 
-    .venv/bin/python scripts/make_english_model.py [DATA_FOLDER]
+.venv/bin/python scripts/make_english_model.py [DATA_FOLDER]
 """
 
 import dataclasses
