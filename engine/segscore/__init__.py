@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from segscore.jobs.report import make_report
     from segscore.jobs.running.runs import Run
     from segscore.jobs.steps.distance_runs import Distances, load_distances
+    from segscore.jobs.steps.problems import Problem
     from segscore.jobs.train import train
     from segscore.kernels.pair_scores import EditWeights, pair_scores
     from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories, segment_scores
@@ -45,6 +46,7 @@ _HOMES = {
     "jobs.report": ("make_report",),
     "jobs.running.runs": ("Run",),
     "jobs.steps.distance_runs": ("Distances", "load_distances"),
+    "jobs.steps.problems": ("Problem",),
     "jobs.train": ("train",),
     "kernels.pair_scores": ("EditWeights", "pair_scores"),
     "kernels.segment_scores": ("Gaussians", "Tables", "Trajectories", "segment_scores"),
@@ -56,7 +58,7 @@ _HOMES = {
 
 __all__ = [
     "Distances", "EditWeights", "Gaussians", "Graph", "Hypothesis", "InputError", "Lexicon",
-    "Model", "Path", "Result", "Run", "SearchResult", "Segmentation", "Span", "Tables",
+    "Model", "Path", "Problem", "Result", "Run", "SearchResult", "Segmentation", "Span", "Tables",
     "Trajectories", "align", "check", "decode", "demo", "discover", "doctor", "linear_segmentation",
     "load_distances", "load_model", "make_report", "pair_scores", "read_lexicon", "save_model",
     "segment_scores", "semi_markov_search", "train", "word_classes", "word_distances",

@@ -27,12 +27,12 @@ def test_features_equal_kaldis(kind, oracle, rate):
     torch.testing.assert_close(ours[0], expected, atol=5e-3, rtol=1e-4)
 
 
-def test_other_rates_are_resampled_first():
-    wave, spectra = noise(22050), Spectra(FrontEnd(sample_rate=16000, cepstra=13), CPU)
-    expected, _ = spectra(resample(wave, 22050, 16000, lowpass_filter_width=16), 16000)
-    ours, _ = spectra(wave, 22050)
-    assert ours.shape[1] == spectra.frame_count(22050, 22050)
-    torch.testing.assert_close(ours, expected, atol=2e-2, rtol=0)
+@pytest.mark.parametrize("rate", [8000, 22050, 44100, 48000])
+def test_resampling_equals_torchaudios(rate):
+    wave, spectra = noise(9001), Spectra(FrontEnd(sample_rate=16000, cepstra=13), CPU)
+    expected = resample(wave, rate, 16000, lowpass_filter_width=16)
+    torch.testing.assert_close(spectra.resampled(wave, rate), expected, atol=1e-4, rtol=0)
+    assert spectra(wave, rate)[0].shape[1] == spectra.frame_count(9001, rate)
 
 
 def test_deltas_of_a_ragged_batch_equal_torchaudios_of_each_item():

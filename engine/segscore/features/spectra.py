@@ -52,7 +52,11 @@ class Spectra:
 
     def resampled(self, waves: Tensor, rate: int) -> Tensor:
         ratio = _ratio(rate, self.rate)
-        return waves if ratio == 1 else _resampler(ratio, self.device)(waves)
+        if ratio == 1:
+            return waves
+        taps, lead, step = _resampler(ratio, self.device)
+        windows = torch.nn.functional.pad(waves, (lead, lead + step)).unfold(-1, len(taps), step)
+        return (windows.contiguous() @ taps).flatten(-2)[..., : math.ceil(waves.shape[-1] * ratio)]
 
     def __call__(self, waves: Tensor, rate: int) -> tuple[Tensor, Tensor]:
         """Static features [B, T, C] and log energy [B, T] of zero-padded samples [B, N]."""
@@ -84,9 +88,17 @@ def _ratio(rate: int, wanted: int) -> Fraction:
 
 
 @functools.lru_cache(maxsize=16)
-def _resampler(ratio: Fraction, device: torch.device) -> Resample:
+def _resampler(ratio: Fraction, device: torch.device) -> tuple[Tensor, int, int]:
+    """torchaudio's filter as a matrix, the samples that it looks back, and those that it steps.
+
+    A product that gives some 64 samples is several times faster than torchaudio's convolution.
+    """
+    old, copies = ratio.denominator, max(1, 64 // ratio.numerator)
     with warnings.catch_warnings(action="ignore"):
-        return Resample(ratio.denominator, ratio.numerator, lowpass_filter_width=16).to(device)
+        design = Resample(old, ratio.numerator, lowpass_filter_width=16)
+    shifts = ((i * old, (copies - 1 - i) * old) for i in range(copies))
+    taps = torch.cat([torch.nn.functional.pad(design.kernel[:, 0], shift) for shift in shifts])
+    return taps.T.contiguous().to(device), design.width, copies * old
 
 
 def lpc_cepstra(lags: Tensor) -> Tensor:

@@ -59,9 +59,8 @@ def run(config: Config) -> Run:
     record = to_record
     if language.isolated:
         record = functools.partial(_isolated_record, nbest=settings.nbest)
-        settings = dataclasses.replace(settings, nbest=max(settings.nbest, BEST_N))
     decoder = functools.partial(
-        Decoder, model, lexicon, graph, settings, reading=reading, cache=config["cache"]
+        Decoder, model, lexicon, graph, settings, reading=reading, cache=config["cache"], ranked=BEST_N
     )
 
     def compute(folder: Folder) -> Metrics:
@@ -105,7 +104,7 @@ def _isolated_record(result: Result, reference: str | None, nbest: int) -> Recor
         ranked = [fold(" ".join(hypothesis.words)) for hypothesis in result.nbest]
         record["rank"] = ranked.index(right) + 1 if right in ranked else None
         if result.shortlist is not None:
-            record["in_shortlist"] = right in map(fold, result.shortlist)
+            record["in_shortlist"] = reference in result.shortlist
     return record
 
 

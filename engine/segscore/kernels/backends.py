@@ -1,6 +1,7 @@
 """Choosing a device and a back end, and keeping float32 products exact on either."""
 
 import contextlib
+import functools
 import importlib.util
 import os
 import threading
@@ -19,6 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _INTERPRETER = threading.RLock()
+_import = functools.cache(importlib.import_module)
 _MOST_PINNED = 2**28  # bytes of one download
 
 
@@ -88,7 +90,7 @@ def launching(device: torch.device) -> Iterator[None]:
 
 def load_backend(kernel: str, name: str, device: torch.device) -> Any:
     """The module of the package `kernel` that holds the back end that `name` means."""
-    return importlib.import_module(f"{kernel}.{pick_backend(name, device)}_backend")
+    return _import(f"{kernel}.{pick_backend(name, device)}_backend")
 
 
 def checked_lengths(lengths: Any, batch: int, frames: int) -> np.ndarray:

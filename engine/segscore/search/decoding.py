@@ -20,7 +20,7 @@ from segscore.search.alternatives import best_sequences, confidence, word_gaps, 
 from segscore.search.isolated import WordTree, word_scores
 from segscore.search.parses import Parse, read_path, segment_table
 from segscore.search.passes import Passes
-from segscore.search.preselection import Preselector
+from segscore.search.preselection import Preselector, Shortlist
 from segscore.search.results import Hypothesis, Result
 from segscore.search.searcher import Searched, Searcher, Task, may_widen
 from segscore.search.spans import to_result
@@ -29,6 +29,8 @@ from segscore.settings.search import Decoding
 
 _CONFIDENCE_SCALE = 12.0  # a rival this far behind has odds of 1 to e
 _MARGIN = 50.0  # of the lattice that confidences are read from
+# Times the beam, to keep the runners-up. In a short list they are the only rivals left.
+_ISOLATED_BEAM, _SHORTLIST_BEAM = 2.5, 1.5
 _SMALL_TREE = 2000  # arcs; pruning so small a word list saves nothing
 
 
@@ -51,8 +53,10 @@ class Decoder:
         runtime: Runtime | None = None,
         reading: Reading | None = None,
         cache: Path | None = None,
+        ranked: int = 1,
     ) -> None:
-        self._model, self._settings = model, settings
+        """Beyond `nbest`, up to `ranked` isolated words are listed if the beam has kept them."""
+        self._model, self._settings, self._ranked = model, settings, max(ranked, settings.nbest)
         strides = _strides(model, settings.stride, isolated=words is None)
         self._passes = Passes(model, settings, runtime, reading, cache, strides)
         self._beam = math.inf if settings.exact else settings.beam
@@ -60,11 +64,11 @@ class Decoder:
         if words is None:
             self._tree = WordTree(model.spelling, lexicon, settings.lm_weight)
             self._graph, self._words = self._tree.graph, self._tree.words
-            if len(self._graph.labels) <= _SMALL_TREE:
-                self._beam = math.inf
             if settings.preselect:
-                runtime = self._passes.machine.runtime
-                self._preselector = Preselector(model, lexicon, settings.preselect, runtime)
+                machine = self._passes.machine
+                self._preselector = Preselector(model, lexicon, settings.preselect, machine)
+            wider = _SHORTLIST_BEAM if settings.preselect else _ISOLATED_BEAM
+            self._beam *= wider if len(self._graph.labels) > _SMALL_TREE else math.inf
         else:
             compiler = Compiler(model.spelling, lexicon)
             self._graph = compiler.compile(words, settings.lm_weight, settings.insertion_penalty)
@@ -75,19 +79,21 @@ class Decoder:
         """The results of each block of `speaker_blocks`, in order."""
         return self._passes.run(blocks, self._decode, self._segment)
 
-    def _tasks(self, searcher: Searcher, items: list[Features]) -> tuple[list[Task], list]:
+    def _tasks(self, items: list[Features]) -> tuple[list[Task], Sequence[Shortlist | None]]:
         frames = [item.frames() for item in items]
         if not (self._tree and self._preselector):
             return [Task(each, self._graph) for each in frames], [None] * len(items)
-        lists = self._preselector.shortlists(searcher, frames)
-        return list(map(Task, frames, map(self._tree.part, lists))), lists
+        lists, part = self._preselector.shortlists(frames), self._tree.part
+        pairs = zip(frames, lists, strict=True)
+        return [Task(each[short.speech], part(short.words)) for each, short in pairs], lists
 
     def _segment(self, searcher: Searcher, items: list[Features]) -> list[np.ndarray]:
-        paths = searcher.paths(self._tasks(searcher, items)[0], self._beam)
-        return [segment_table(path) for path in paths]
+        tasks, lists = self._tasks(items)
+        starts = (np.array([0, short.speech.start if short else 0, 0]) for short in lists)
+        return list(map(np.add, map(segment_table, searcher.paths(tasks, self._beam)), starts))
 
     def _decode(self, searcher: Searcher, items: list[Features]) -> list[Result | Failure]:
-        tasks, lists = self._tasks(searcher, items)
+        tasks, lists = self._tasks(items)
 
         def read(search: Searched) -> list[_Found | None]:
             paths = search.paths()
@@ -95,21 +101,20 @@ class Decoder:
             parses = [path and read_path(path, task.graph, gains) for path, task, gains in rows]
             return (self._ranked_words if self._tree else self._sentences)(search, parses)
 
-        outcomes: list[Result | Failure] = []
-        for item, found, short in zip(
-            items, searcher.run(tasks, self._beam, read), lists, strict=True
-        ):
-            if found is None:
-                cause = f"{item.duration:.2f} s is too short for anything that may be said"
-                outcomes.append(Failure(item.utterance.id, cause))
-                continue
-            names = self._words if short is None else [self._words[i] for i in short.tolist()]
-            nbest = tuple(Hypothesis(tuple(names[w] for w in ws), s) for ws, s in found.ranked)
-            result = to_result(self._model, item, *found[:3], nbest=nbest)
-            outcomes.append(
-                result if short is None else dataclasses.replace(result, shortlist=tuple(names))
-            )
-        return outcomes
+        return list(map(self._outcome, items, searcher.run(tasks, self._beam, read), lists))
+
+    def _outcome(
+        self, item: Features, found: _Found | None, short: Shortlist | None
+    ) -> Result | Failure:
+        if found is None:
+            cause = f"{item.duration:.2f} s is too short for anything that may be said"
+            return Failure(item.utterance.id, cause)
+        names: Sequence[str] = self._words
+        if short:
+            names = tuple(map(self._words.__getitem__, short.words.tolist()))
+            item = dataclasses.replace(item, first=item.first + short.speech.start)
+        nbest = tuple(Hypothesis(tuple(names[w] for w in ws), s) for ws, s in found.ranked)
+        return to_result(self._model, item, *found[:3], nbest=nbest, shortlist=short and names)
 
     def _ranked_words(self, search: Searched, parses: list[Parse | None]) -> list[_Found | None]:
         count = int(np.isfinite(search.tasks[0].graph.graph.finals).sum())
@@ -123,8 +128,8 @@ class Decoder:
             order = alive[np.argsort(-scores[alive], kind="stable")]
             best = float(scores[order[0]])
             sure = [float(1 / np.exp((scores[alive] - best) / _CONFIDENCE_SCALE).sum())]
-            ranked = [((i,), float(scores[i])) for i in order[:wanted].tolist()]
-            ranked = ranked if self._settings.nbest > 1 else []
+            ranked = [((i,), float(scores[i])) for i in order[: self._ranked].tolist()]
+            ranked = ranked if self._ranked > 1 else []
             found.append(_Found(parse, best, sure if self._settings.confidence else None, ranked))
         return found
 

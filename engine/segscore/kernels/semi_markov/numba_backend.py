@@ -34,8 +34,8 @@ def _frontier(slots: int, lanes: int, old: Frontier | None = None) -> Frontier:
     """An empty frontier, or a copy of `old` with its live slots first."""
     width = frames.SHIFT + lanes
     new = Frontier(
-        simd.aligned(slots * width).reshape(slots, width),
-        simd.aligned(slots * width, np.int32).reshape(slots, width),
+        simd.aligned(slots * width, np.float32, np.empty).reshape(slots, width),
+        simd.aligned(slots * width, np.int32, np.empty).reshape(slots, width),
         np.arange(slots, dtype=np.uint32),
         np.empty(slots, np.uint32),
         np.empty(slots, np.int64),
