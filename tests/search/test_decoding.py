@@ -107,7 +107,9 @@ def test_preselection_searches_a_short_list_that_mostly_holds_the_word(demo_mode
 def test_preselection_keeps_the_times_of_a_word_between_pauses(demo, demo_model):
     said = dict(line.split(maxsplit=1) for line in (demo / "train/text").read_text().splitlines())
     file = demo / f"train/audio/{next(name for name in said if said[name] == 'stop')}.ogg"
-    runs = (segscore.decode(demo_model, file, isolated=True, adapt=True, preselect=n) for n in (0, 9))
+    runs = (
+        segscore.decode(demo_model, file, isolated=True, adapt=True, preselect=n) for n in (0, 9)
+    )
     whole, part = (next(run.results()).words[0] for run in runs)
     assert whole.symbol == part.symbol == "stop"
     assert whole.start == pytest.approx(part.start, abs=0.011)

@@ -60,7 +60,14 @@ def run(config: Config) -> Run:
     if language.isolated:
         record = functools.partial(_isolated_record, nbest=settings.nbest)
     decoder = functools.partial(
-        Decoder, model, lexicon, graph, settings, reading=reading, cache=config["cache"], ranked=BEST_N
+        Decoder,
+        model,
+        lexicon,
+        graph,
+        settings,
+        reading=reading,
+        cache=config["cache"],
+        ranked=BEST_N,
     )
 
     def compute(folder: Folder) -> Metrics:

@@ -18,7 +18,7 @@ from segscore.models.assignment import UNIT, Assigner
 from segscore.models.spelling import FILLER, SILENCE
 
 MOST_FEATURES = 96  # the statistics grow with the cube of this
-_PRIOR_FRAMES = 700.0  # of the model's own speech, which hold a short sample near no change
+_PRIOR_FRAMES = 400.0  # of the model's own speech, which hold a short sample near no change
 _SWEEPS = 12
 
 

@@ -1,7 +1,6 @@
 """What a lattice says beside the best path: other word sequences, and doubt about each word."""
 
 import heapq
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -62,11 +61,6 @@ def word_gaps(
     """
     table = np.array(said, np.int64).reshape(-1, 3)
     return _gaps(lattice[:-1], words[lattice.arcs], table)
-
-
-def confidence(gap: float, scale: float) -> float:
-    """The best path's share of the odds against one rival that is `gap` behind."""
-    return 1 / (1 + math.exp(-max(gap, 0) / scale))
 
 
 @kernel

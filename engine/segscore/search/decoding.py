@@ -16,7 +16,7 @@ from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import WordGraph
 from segscore.kernels.semi_markov import Lattice
 from segscore.models.model import Model
-from segscore.search.alternatives import best_sequences, confidence, word_gaps, word_numbers
+from segscore.search.alternatives import best_sequences, word_gaps, word_numbers
 from segscore.search.isolated import WordTree, word_scores
 from segscore.search.parses import Parse, read_path, segment_table
 from segscore.search.passes import Passes
@@ -28,6 +28,7 @@ from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 
 _CONFIDENCE_SCALE = 12.0  # a rival this far behind has odds of 1 to e
+_FIT_WEIGHT = 2.0  # of a word's gain over the filler for each frame, beside its lead
 _MARGIN = 50.0  # of the lattice that confidences are read from
 # Times the beam, to keep the runners-up. In a short list they are the only rivals left.
 _ISOLATED_BEAM, _SHORTLIST_BEAM = 2.5, 1.5
@@ -165,7 +166,9 @@ class Decoder:
     def _confidences(self, lattice: Lattice, parse: Parse) -> list[float]:
         said = [(self._numbers[s.word.symbol], s.word.start, s.word.end) for s in parse.words]
         gaps = word_gaps(lattice, self._arc_words, said).clip(max=_MARGIN)
-        return [confidence(gap, _CONFIDENCE_SCALE) for gap in gaps.tolist()]
+        fits = [word.gain / (word.end - word.start) for word, *_ in parse.words]
+        odds = (gaps + _FIT_WEIGHT * np.array(fits)) / _CONFIDENCE_SCALE
+        return ((1 + np.tanh(odds / 2)) / 2).tolist()
 
 
 def _strides(model: Model, asked: int | None, isolated: bool) -> tuple[int, int]:

@@ -81,13 +81,17 @@ def _merged(bank: Trajectories) -> Trajectories:
     pauses, shares = int(bank.counts[SILENCE]), bank.log_weights.exp()[:, None, None]
 
     def mixed(values: torch.Tensor) -> torch.Tensor:
-        sums = values.new_zeros(bank.units, *values.shape[1:]).index_add(0, bank.owners, shares * values)
+        sums = values.new_zeros(bank.units, *values.shape[1:]).index_add(
+            0, bank.owners, shares * values
+        )
         return torch.cat([values[:pauses], sums[1:]])
 
     means, variances = bank.emissions.means, bank.emissions.variances
     return dataclasses.replace(
         bank,
-        emissions=Gaussians(mixed(means), (mixed(variances + means**2) - mixed(means) ** 2).clamp(min=1e-4)),
+        emissions=Gaussians(
+            mixed(means), (mixed(variances + means**2) - mixed(means) ** 2).clamp(min=1e-4)
+        ),
         counts=torch.where(torch.arange(bank.units) == SILENCE, pauses, 1),
         log_weights=torch.cat([bank.log_weights[:pauses], torch.zeros(bank.units - 1)]),
     )

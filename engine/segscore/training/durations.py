@@ -66,5 +66,5 @@ def bounds(counts: np.ndarray, below: float = 0, above: float = 0) -> np.ndarray
 def enough_frames(counts: np.ndarray) -> int:
     """The least D that holds nearly all of these segments. Longer ones repeat their unit."""
     shares = counts[FILLER + 1 :].sum(0).cumsum()
-    enough = (d for d in _CHOICES if shares[min(d, len(shares)) - 1] >= 0.985 * shares[-1])
+    enough = (d for d in _CHOICES if shares[min(d, len(shares)) - 1] >= 0.97 * shares[-1])
     return next(enough, _CHOICES[-1])
