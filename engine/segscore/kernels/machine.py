@@ -1,6 +1,7 @@
 """How a job's work is spread: over threads on a CPU, in batches on a GPU."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -73,11 +74,13 @@ class Machine:
         items: Sequence[Item],
         sizes: Sequence[float],
         singly: bool,
+        handful: float = 0,
     ) -> list[Result]:
         """`work(batch, bytes allowed)` on batches of items of like size; results in item order.
 
         `sizes` are each item's bytes. With `singly`, items go one to a thread instead: the CPU
-        kernels gain nothing from a batch, and lose their cache. If a GPU fills up, the batch is
+        kernels gain nothing from a batch, and lose their cache. Only short items then go together,
+        up to `handful` bytes, to share the Python that surrounds them. If a GPU fills up, the batch is
         tried again with half the bytes, so `work` must be safe to repeat.
         """
         memory = self.memory()
@@ -85,8 +88,18 @@ class Machine:
         order = sorted(range(len(items)), key=lambda i: -sizes[i])
         results: dict[int, Result] = {}
         if singly:
-            done = self.map(lambda i: work([items[i]], memory)[0], order)
-            results.update(zip(order, done, strict=True))
+            groups: list[list[int]] = []
+            most = self.runtime.batch_size or len(items) // (4 * self.threads)
+            for i in order:
+                room = (
+                    min(most, min(handful, memory) // max(sizes[groups[-1][0]], 1)) if groups else 0
+                )
+                if groups and len(groups[-1]) < room:
+                    groups[-1].append(i)
+                else:
+                    groups.append([i])
+            found = self.map(lambda group: work([items[i] for i in group], memory), groups)
+            results.update(zip(order, itertools.chain.from_iterable(found), strict=True))
         with self.exact():
             while (first := len(results)) < len(items):
                 largest = max(sizes[order[first]], 1)

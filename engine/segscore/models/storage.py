@@ -173,7 +173,9 @@ def _checked(model: Model) -> Model:
     for bank in filter(None, (model.acoustics, model.adapted)):
         if bank.units != units or bank.emissions.shape[2] != size:
             raise InputError("its adapted units differ from the others")
-        if not (bank.weighted().isfinite().all() and (bank.durations < np.inf).all()):
+        arrays = bank_arrays(bank)
+        sound = (arrays.pop("durations") < np.inf).all() and np.all(arrays.get("variances", 1) > 0)
+        if not (sound and all(np.isfinite(array).all() for array in arrays.values())):
             raise InputError("it has parameters that are not numbers")
     for phone, rules in (item for slot in model.spelling.slots for item in slot.items()):
         for network, _, _ in rules:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 from torch.nn.utils.rnn import pad_sequence
 
 from segscore.graphs.compiler import UnitGraph
@@ -21,6 +20,7 @@ from segscore.models.spelling import FILLER
 from segscore.settings.search import Scoring
 
 Result = TypeVar("Result")
+_HANDFUL = 48 * 2**20
 _WIDEST_BEAM = 600
 _MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam unless asked
 
@@ -70,7 +70,10 @@ class Searcher:
         # On a GPU, a batch's scores have a column for each unit that any of its graphs uses.
         row = 4 * len(self.durations) * padded(self.durations.shape[1])
         sizes = [2 * len(t.frames) * (row + 8 * t.graph.graph.states) / self.stride for t in tasks]
-        results = self.machine.in_batches(work, tasks, sizes, self.machine.backend == "numba")
+        # Tasks with their own graphs would each be scored for the units of all.
+        handful = _HANDFUL * all(task.graph is tasks[0].graph for task in tasks)
+        singly = self.machine.backend == "numba"
+        results = self.machine.in_batches(work, tasks, sizes, singly, handful)
         again = [
             i for i, found in enumerate(results) if found is None and may_widen(beam, tasks[i])
         ]
@@ -95,8 +98,7 @@ class Searched:
         each = [task.frames for task in tasks]
         frames = each[0][None] if len(each) == 1 else pad_sequence(each, batch_first=True)
         lengths = np.array([len(one) // searcher.stride for one in each])
-        if searcher.stride > 1:
-            frames = avg_pool2d(frames, (searcher.stride, 1), ceil_mode=True)
+        frames = _pooled(frames, searcher.stride)
         units, graphs = _compacted([task.graph.graph for task in tasks])
         # The filler's score of each frame, by chunk. `rows` must not hold `self`: with that cycle,
         # the traces would wait for the garbage collector.
@@ -149,6 +151,16 @@ def may_widen(beam: float, task: Task) -> bool:
     """Whether `Searcher.run` would try again, if this search came to nothing."""
     small = task.graph.graph.states <= _MOST_EXACT_STATES
     return beam < _WIDEST_BEAM or (small and beam < math.inf)
+
+
+def _pooled(frames: Tensor, stride: int) -> Tensor:
+    """The mean of each whole group of `stride` frames."""
+    end = frames.shape[1] // stride * stride
+    if stride == 1 or not end:
+        return frames
+    return functools.reduce(torch.add, (frames[:, i:end:stride] for i in range(stride))).div_(
+        stride
+    )
 
 
 def _compacted(graphs: list[Graph]) -> tuple[np.ndarray, list[Graph]]:

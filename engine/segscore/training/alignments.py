@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.normalising import composed
+from segscore.features.normalising import composed, identity
 from segscore.training.shelf import Page, Shelf
 
 # The columns of `Labels.phones` and `Labels.words`, after START and DURATION as in segments.
@@ -46,6 +46,8 @@ class Alignment:
     def page(self, number: int) -> Page:
         page = self.shelf.read(number)
         frames = torch.from_numpy(page.frames)
+        if self.speaker_maps is None and self.projection.equal(identity(frames.shape[1])):
+            return page
         if self.speaker_maps is None:
             return page._replace(frames=_mapped(frames, self.projection).numpy())
         edges = page.edges[page.blocks]

@@ -14,7 +14,7 @@ from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
 from segscore.kernels.semi_markov.lattice import Lattice, LatticeBuilder
 from segscore.kernels.semi_markov.numba_backend import duration_major
 from segscore.kernels.semi_markov.sweeps import Problem, Steps, Sweep, Trace
-from segscore.kernels.simd import padded
+from segscore.kernels.simd import kernel, padded
 
 
 @dataclass(frozen=True)
@@ -120,9 +120,25 @@ class Search:
 
 
 def _path(graph: Graph, parts: list[Steps]) -> Path:
-    arcs, ends, totals = (
-        np.concatenate(column)[::-1].copy() for column in zip(*parts, strict=True)
+    steps = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    return Path(*_forward(graph.units, graph.weights, *steps))
+
+
+@kernel
+def _forward(units: Any, weights: Any, arcs: Any, ends: Any, totals: Any) -> Any:
+    """The fields of `Path`, from those of `Steps`."""
+    count = len(arcs)
+    taken, spent = np.empty(count, np.int64), np.empty(count, np.int32)
+    starts, durations, scores = (
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+        np.empty(count),
     )
-    starts, units = np.concatenate([[0], ends])[:-1], graph.units[arcs]
-    scores = totals - np.concatenate([[0], totals])[:-1] - graph.weights[arcs]
-    return Path(arcs, units, starts, ends - starts, np.where(units == NO_UNIT, 0, scores))
+    frame, total = 0, 0.0
+    for i in range(count):
+        step = count - 1 - i
+        taken[i], spent[i] = arcs[step], units[arcs[step]]
+        starts[i], durations[i] = frame, ends[step] - frame
+        scores[i] = 0.0 if spent[i] == NO_UNIT else totals[step] - total - weights[arcs[step]]
+        frame, total = ends[step], totals[step]
+    return taken, spent, starts, durations, scores

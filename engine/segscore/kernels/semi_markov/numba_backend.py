@@ -145,10 +145,10 @@ class Sweep:
     def totals(self) -> tuple[Tensor, np.ndarray]:
         totals, chosen = [], []
         for states, scores in self._last:
-            best = scores.max(initial=-np.inf)
-            chosen.append(states[scores == best].min() if len(states) else 0)
+            best, state = frames.best_end(states, scores)
+            chosen.append(state)
             totals.append(np.logaddexp.reduce(scores) if self.problem.logsum else best)
-        return torch.tensor(totals, dtype=torch.float64), np.array(chosen, np.int64)
+        return torch.from_numpy(np.array(totals, np.float64)), np.array(chosen, np.int64)
 
     def ends(self) -> Tensor:
         ends = np.full((len(self._last), max(g.states for g in self.problem.graphs)), -np.inf)

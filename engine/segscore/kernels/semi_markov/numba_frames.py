@@ -215,3 +215,13 @@ def follow(tokens: Any, start: int, sources: Any, units: Any, longest: int, curs
         t, state = t - (extra + 1) * (units[arc] != NO_UNIT), sources[arc]
     cursor[0], cursor[1] = t, state
     return np.array(arcs), np.array(ends), np.array(totals)
+
+
+@kernel
+def best_end(states: Any, scores: Any) -> Any:
+    """The best score, and the lowest state that has it."""
+    best, chosen = -np.inf, 0
+    for i in range(len(states)):
+        if scores[i] > best or (scores[i] == best and states[i] < chosen):
+            best, chosen = scores[i], states[i]
+    return best, chosen
