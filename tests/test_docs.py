@@ -35,7 +35,7 @@ def test_examples_run(page, folder, monkeypatch):
         if language == "python":
             exec(code, names)
             continue
-        for line in code.replace("\\\n", "").splitlines():
+        for line in re.split(r"^(segscore .*)", code.replace("\\\n", ""), flags=re.M):
             if line.startswith("segscore "):
                 assert cli.run(shlex.split(line, comments=True)[1:]) == 0, line
             else:

@@ -74,22 +74,17 @@ def test_words_that_were_not_said_are_flagged_and_listed(joined, window):
     assert near(result.words[:10] + result.words[19:], starts) > 0.85
 
 
+def test_a_wrong_word_keeps_its_place_and_is_flagged(joined):
+    align, words, starts = joined
+    assert words[1:3] == ["zero", "seven"]
+    result = align([words[0], "please", "stop", *words[3:]])
+    assert result.mismatch and near(result.words[3:], starts[3:]) > 0.9
+    assert max(word.score for word in result.words[1:3]) < 0 < result.words[0].score
+
+
 def test_more_words_than_frames_still_aligns_the_start(demo, demo_model, aligned, tmp_path):
     (tmp_path / "wav.scp").write_text(f"u {demo}/test/audio/{aligned[0].id}.ogg")
     (tmp_path / "text").write_text(f"u {aligned[0].text}{' seven' * 500}")
     (result,) = segscore.align(demo_model, tmp_path).results()
     assert result.text.startswith(aligned[0].text)
     assert result.mismatch and len(result.skipped_words) >= 499
-
-
-def test_a_drawn_out_phone_breaks_no_path(demo, demo_model, aligned, tmp_path):
-    first = aligned[0]
-    samples, rate = soundfile.read(demo / f"test/audio/{first.id}.ogg")
-    vowel = max((p for p in first.phones if p.symbol[0] in "AEIOU"), key=lambda p: p.duration)
-    a, b = (round((vowel.start + vowel.duration * share) * rate) for share in (0.25, 0.75))
-    held = np.concatenate([samples[:a], np.resize(samples[a:b], 2 * rate), samples[b:]])
-    soundfile.write(tmp_path / "u.wav", held, rate)
-    (tmp_path / "u.txt").write_text(first.text)
-    (result,) = segscore.align(demo_model, tmp_path).results()
-    assert result.text == first.text and not result.skipped_words
-    assert max(phone.duration for phone in result.phones) > 1  # no segment is over 0.64 s

@@ -34,7 +34,9 @@ _LENIENT_WORDS = 4  # times as many, where text may have to be passed over
 # A stretch of the path that is this far below the filler makes a transcript suspect, and it is a
 # mismatch if passing over words or speech then gains this much.
 _SUSPECT = 150.0
-_MISMATCH = 150.0
+_MISMATCH = 120.0
+_USUAL_GAIN = 6.0  # of a frame over the filler; a sharper model's differences are all larger
+_SAME_PLACE = 10  # frames between the middles of a word in two alignments
 
 
 class _Attempt(NamedTuple):
@@ -119,8 +121,10 @@ class Aligner:
             again = self._search(searcher, [waiting[i] for i in doubted], math.inf, lenient=True)
             for i, lenient in zip(doubted, again, strict=True):
                 strict = found[i]
-                if lenient and (not strict or lenient.total > strict.total + _MISMATCH):
-                    found[i] = lenient
+                if lenient and (not strict or lenient.total > strict.total + _margin(strict)):
+                    substituted = strict and _only_substitutes(strict.parse, lenient.parse)
+                    found[i] = strict if substituted else lenient
+                    waiting[i].mismatch |= bool(substituted)
             for job, attempt in zip(waiting, found, strict=True):
                 assert attempt
                 self._advance(job, attempt)
@@ -177,6 +181,23 @@ def _attempt(
         return None
     parse, timed = read_path(path, task.graph, gains), path.durations > 0
     return _Attempt(parse, segment_table(path), gains[timed], path.scores[timed], total)
+
+
+def _margin(strict: _Attempt) -> float:
+    fitting = [p for said in strict.parse.words for p in said.phones if p.gain > 0]
+    gain = sum(p.gain for p in fitting) / max(sum(p.end - p.start for p in fitting), 1)
+    return _MISMATCH * max(gain / _USUAL_GAIN, 1)
+
+
+def _only_substitutes(strict: Parse, lenient: Parse) -> bool:
+    """Whether the filler merely takes the place of some words. They had better keep it."""
+    pairs = list(zip(strict.words, lenient.words, strict=False))
+    lost = [said.word for said, other in pairs if not other.phones]
+    moved = (
+        abs(a.word.start + a.word.end - b.word.start - b.word.end) for a, b in pairs if b.phones
+    )
+    filled = (any(a.start < b.end and b.start < a.end for b in lenient.extra) for a in lost)
+    return bool(lost) and all(filled) and max(moved, default=0) <= 2 * _SAME_PLACE
 
 
 def _worst(gains: np.ndarray) -> float:

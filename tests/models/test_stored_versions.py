@@ -1,0 +1,27 @@
+"""Models that earlier releases saved. The fixtures are never edited: add one for a new version."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import segscore
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.mark.parametrize("adapt", [False, True])
+def test_a_version_1_model_opens_and_scores_as_it_did(demo, adapt):
+    folder = FIXTURES / "model-v1"
+    expected = json.loads((folder / "expected.json").read_text())[str(adapt)]
+    run = segscore.align(folder, demo / "test", adapt=adapt)
+    first = next(run.results())
+    assert first.score == pytest.approx(expected["score"], rel=0.01)
+    assert [word.start for word in first.words] == pytest.approx(expected["starts"], abs=0.021)
+
+
+def test_a_version_1_model_keeps_its_words_and_sources(demo):
+    model = segscore.load_model(FIXTURES / "model-v1")
+    assert model.lexicon == segscore.read_lexicon(demo / "lexicon.txt")
+    matrix = segscore.load_distances(run := segscore.word_distances(model)).matrix
+    assert run.status == 0 and matrix.shape == (28, 28) and matrix.max() > 0

@@ -1,0 +1,51 @@
+"""Accuracy on real corpora, with bounds loose enough for another CPU's rounding."""
+
+import numpy as np
+import pytest
+
+import segscore
+from segscore.models.storage import model_bytes
+
+
+@pytest.fixture(scope="module")
+def an4(shared):
+    folder = shared / "data/an4"
+    return folder, segscore.train(folder / "train", folder / "etc/an4.dic", perturb=0)
+
+
+@pytest.mark.parametrize(("adapt", "most"), [(False, 0.125), (True, 0.085)])
+def test_an4_is_decoded_better_than_by_pocketsphinx(an4, adapt, most):
+    folder, model = an4
+    run = segscore.decode(model, folder / "test", lm=folder / "etc/an4.lm", adapt=adapt)
+    assert run.metrics["reference_words"] == 773 and run.metrics["wer"] < most
+
+
+def test_digits_are_recognised(shared):
+    data = shared / "data"
+    lexicon = data / "cmudict/cmudict.dict"
+    model = segscore.train(data / "fsdd/train", lexicon, vocabulary="heard", perturb=0, rounds=4)
+    assert segscore.decode(model, data / "fsdd/test", isolated=True).metrics["top_1"] > 0.97
+
+
+def test_the_english_model_aligns_sentences_where_another_aligner_does(shared):
+    corpus, starts = shared / "data/arctic/test", {}
+    for line in (corpus / "reference-phones.ctm").read_text().splitlines():
+        name, _, start, _, phone = line.split()
+        if phone not in ("sil", "pau"):
+            starts.setdefault(name, []).append(float(start))
+    results = list(segscore.align("english", corpus).results())
+    errors = [
+        phone.start - start
+        for result in results
+        if len(result.phones) == len(starts[result.id])
+        for phone, start in zip(result.phones, starts[result.id], strict=True)
+    ]
+    assert len(errors) > 1000 and np.mean(np.abs(errors - np.median(errors)) < 0.02) > 0.7
+    assert not any(result.mismatch for result in results)
+
+
+def test_the_english_model_is_small_and_has_every_phone():
+    model = segscore.load_model("english")
+    assert model.phones == segscore.read_lexicon("cmudict").without_stress().phones
+    assert len(model.phones) == 39 and model.unit_counts[2:].min() > 0
+    assert sum(map(len, model_bytes(model))) < 5e6
