@@ -1,6 +1,6 @@
 """Decoding `arctic/test` with large n-gram models and the bundled English model.
 
-scripts/benchmark language [parts=beam,large] [model=FOLDER] [device=cuda]
+scripts/benchmark language [parts=exact,beam,large] [model=FOLDER] [device=cuda]
 """
 
 import random
@@ -25,6 +25,7 @@ from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 
 CMUDICT, CORPUS = DATA / "cmudict/cmudict.dict", DATA / "arctic/test"
+LM = SHARED / "formats/arpa/test_lm.arpa"
 WORDS, TOKENS = 20_000, 400_000
 
 
@@ -51,20 +52,21 @@ class Ready:
         return rates.words.rate
 
 
+def exact(model: str, device: str) -> list[list[str]]:
+    decoders = (Ready(model, LM, device, exact=each, confidence=False) for each in (False, True))
+    pruned, whole = (decoder.error_rate(decoder()) for decoder in decoders)
+    return [["`test_lm.arpa`: WER", f"{pruned:.2%}; exact search {whole:.2%}", ""]]
+
+
 def beam(model: str, device: str) -> list[list[str]]:
-    lm = SHARED / "formats/arpa/test_lm.arpa"
-    pruned, exact = Ready(model, lm, device), Ready(model, lm, device, exact=True, confidence=False)
-    sphinx, theirs = sphinx_peer.decoder(lm=lm), {}
-    rates = [pruned.error_rate(decoder()) for decoder in (pruned, exact)]
+    decoder, sphinx, theirs = Ready(model, LM, device), sphinx_peer.decoder(lm=LM), {}
+    ours = decoder()
     own, other = fastest(
-        pruned, lambda: theirs.update(sphinx_peer.decode(sphinx, CORPUS)), repeats=1
+        decoder, lambda: theirs.update(sphinx_peer.decode(sphinx, CORPUS)), repeats=1
     )
-    peer = f"pocketsphinx with its own model {pruned.error_rate(theirs):.1%}"
-    speed = f"{other / own:.1f}× pocketsphinx ({pruned.audio / other:.0f}×)"
-    return [
-        ["`test_lm.arpa`: WER", f"{rates[0]:.2%}; exact search {rates[1]:.2%}", peer],
-        ["the same, one core", f"{pruned.audio / own:.0f}× real time", speed],
-    ]
+    speed = f"{decoder.audio / own:.0f}× real time at {decoder.error_rate(ours):.1%} WER"
+    peer = f"{decoder.audio / other:.0f}× at {decoder.error_rate(theirs):.1%}, with its own model"
+    return [["`test_lm.arpa`, one core", speed, f"{other / own:.1f}× pocketsphinx ({peer})"]]
 
 
 def write_trigrams(path: Path) -> int:
@@ -104,7 +106,7 @@ def large(model: str, device: str) -> list[list[str]]:
 
 
 if __name__ == "__main__":
-    given = options(__doc__, parts="beam,large", model="english")
-    chosen = [part for part in (beam, large) if part.__name__ in given["parts"].split(",")]
+    given = options(__doc__, parts="exact,beam,large", model="english")
+    chosen = [part for part in (exact, beam, large) if part.__name__ in given["parts"].split(",")]
     rows = [row for part in chosen for row in part(given["model"], given["device"])]
     table(["what", "segscore", "beside"], rows)

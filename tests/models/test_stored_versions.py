@@ -23,5 +23,5 @@ def test_a_version_1_model_opens_and_scores_as_it_did(demo, adapt):
 def test_a_version_1_model_keeps_its_words_and_sources(demo):
     model = segscore.load_model(FIXTURES / "model-v1")
     assert model.lexicon == segscore.read_lexicon(demo / "lexicon.txt")
-    matrix = segscore.load_distances(run := segscore.word_distances(model)).matrix
+    matrix = segscore.load_distances(run := segscore.word_distances(model)).matrix()
     assert run.status == 0 and matrix.shape == (28, 28) and matrix.max() > 0

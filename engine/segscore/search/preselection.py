@@ -12,9 +12,9 @@ from segscore.errors import InputError
 from segscore.formats.lexicon import Lexicon
 from segscore.graphs.compiler import Compiler
 from segscore.kernels.machine import Machine
-from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.pair_scores.operands import EditWeights, Words
 from segscore.kernels.pair_scores.tiles import PairTable
+from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.semi_markov import Path
 from segscore.models.model import Model
 from segscore.models.spelling import FILLER, SILENCE
