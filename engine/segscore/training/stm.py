@@ -24,6 +24,7 @@ from segscore.training.trainer import Trainer
 _LEAST_FOR_CONTEXTS = 200
 # The most trajectories of a unit, and the segments that each needs. A first pass must be fast.
 _PLAIN, _IN_CONTEXT, _ADAPTED = (16, 6), (4, 50), (8, 25)
+_FEW_UNITS = 64  # cost little to score, in context or not
 _MORE_STATES = 2  # of adapted units
 _MOST_PERTURBED_SECONDS = 3 * 3600
 _LEAST_PROJECTED_FRAMES = 100  # for each feature
@@ -64,7 +65,8 @@ def train_stm(
 
     frames = trainer.seconds / model.frame_seconds
     linear = can_adapt(bank) and frames >= _LEAST_PROJECTED_FRAMES * trainer.size
-    growth = Growth.asked(settings, *(_IN_CONTEXT if split else _PLAIN))
+    many = split and bank.units > _FEW_UNITS
+    growth = Growth.asked(settings, *(_IN_CONTEXT if many else _PLAIN))
     bank = fit(trainer, bank, alignment, parents)
     for done in range(max(3, growth.doublings)):
         if linear and done < 3:
@@ -77,7 +79,7 @@ def train_stm(
 
     speakers = {utterance.speaker for utterance in trainer.utterances} - {None}
     if settings.adaptive and linear and 1 < len(speakers) < len(trainer.utterances) / 2:
-        growth = Growth.asked(settings, *(_ADAPTED if split else _PLAIN))
+        growth = Growth.asked(settings, *(_ADAPTED if many else _PLAIN))
         model = _with_adapted_units(trainer, model, alignment, parents, growth)
     return model, alignment
 
