@@ -80,8 +80,8 @@ class Machine:
 
         `sizes` are each item's bytes. With `singly`, items go one to a thread instead: the CPU
         kernels gain nothing from a batch, and lose their cache. Only short items then go together,
-        up to `handful` bytes, to share the Python that surrounds them. If a GPU fills up, the batch is
-        tried again with half the bytes, so `work` must be safe to repeat.
+        up to `handful` bytes, to share the Python that surrounds them. If a GPU fills up, the batch
+        is tried again with half the bytes, so `work` must be safe to repeat.
         """
         memory = self.memory()
         # Largest first, so that threads end together and a lack of memory shows at once.
