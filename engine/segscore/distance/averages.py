@@ -14,9 +14,9 @@ import torch
 from segscore.distance.measures import Measure
 from segscore.kernels import pair_scores
 from segscore.kernels.backends import load_backend, pick_device
+from segscore.kernels.compiling import kernel
 from segscore.kernels.pair_scores.operands import EditWeights, Words, split_keys
 from segscore.kernels.pair_scores.tiles import PairTable, nearest_keys
-from segscore.kernels.simd import kernel
 from segscore.settings.runtime import Runtime
 
 _CANDIDATES = 32  # words of a class that are compared to find its centre

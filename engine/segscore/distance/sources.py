@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
-from numba import njit
 
 from segscore.errors import InputError
+from segscore.kernels.compiling import kernel
 from segscore.models.sources import PhonemicSources
 
 _MOST_ROUNDS = 12
@@ -74,7 +74,7 @@ def _reestimate(symbols: tuple[str, ...], counts: np.ndarray) -> PhonemicSources
     )
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _expect(
     spoken: np.ndarray, decoded: np.ndarray, scores: np.ndarray, counts: np.ndarray
 ) -> float:

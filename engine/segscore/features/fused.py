@@ -10,7 +10,8 @@ import numpy as np
 
 from segscore.features.spectra import PREEMPHASIS, Spectra
 from segscore.kernels import simd
-from segscore.kernels.simd import LANES, bare_kernel, fma, load, padded, splat, store
+from segscore.kernels.compiling import bare_kernel
+from segscore.kernels.simd import LANES, fma, load, padded, splat, store
 
 
 class _Plan(NamedTuple):

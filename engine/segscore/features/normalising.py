@@ -11,7 +11,7 @@ from torch import Tensor
 
 from segscore.formats.utterances import Seconds, Utterance
 from segscore.kernels.backends import upload
-from segscore.kernels.simd import kernel
+from segscore.kernels.compiling import kernel
 from segscore.settings.features import FrontEnd
 
 # Frames' worth of the training corpus that a speaker's own statistics are mixed with. One short

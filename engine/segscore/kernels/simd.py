@@ -3,8 +3,6 @@
 Vectors hold `LANES` float32 or int32 values and lower to LLVM's portable vector IR. Loads and
 stores take a C-contiguous array and a flat element index; they check neither bounds nor
 alignment. No operation is reassociated, so a result never depends on how work was divided.
-
-Numba's cache watches only a kernel's own file: after editing this one, delete `__pycache__`.
 """
 
 import math
@@ -15,33 +13,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import models, overload, register_model
+
+from segscore.kernels.compiling import intrinsic, kernel
 
 _ASKED = config.CPU_FEATURES  # type: ignore[attr-defined]
 _FEATURES = codegen.get_host_cpu_features() if _ASKED is None else _ASKED
 LANES = 16 if "+avx512f" in _FEATURES else 8
 
-
-def _compiler(**options: Any) -> Callable[..., Any]:
-    def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            return njit(cache=True, nogil=True, error_model="numpy", **options)(function)
-        except RuntimeError:  # no folder can be written: compile in every process
-            return njit(nogil=True, error_model="numpy", **options)(function)
-
-    return decorate
-
-
-kernel = _compiler()
-# For hot loops that allocate nothing: passing an array then costs no atomic reference count.
-bare_kernel = _compiler(_nrt=False)
-# For dot products: sums may be reordered to fill vectors, the same way on every run.
-reassociated_kernel = _compiler(fastmath={"reassoc", "contract"})
-# Untyped, since a checker would count the typing context as one of an intrinsic's arguments.
-intrinsic: Any = extending.intrinsic
-inline: Callable[..., Any] = njit(inline="always", error_model="numpy")
 
 _I32 = ir.IntType(32)
 _ELEMENTS = {types.float32: ir.FloatType(), types.int32: _I32, types.boolean: ir.IntType(1)}

@@ -4,6 +4,7 @@ fMLLR finds one for a speaker. MLLT finds one for the model, which stands in for
 Both maximise  count · log|det A| + Σ_i (w_i · k_i - w_i G_i w_iᵀ / 2)  one row w_i at a time.
 """
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,14 +13,17 @@ import torch
 from torch import Tensor
 
 from segscore.features.normalising import identity
+from segscore.kernels import simd
+from segscore.kernels.compiling import bare_kernel, reassociated_kernel
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.kernels.simd import reassociated_kernel
+from segscore.kernels.simd import LANES, fma, load, padded, splat, store
 from segscore.models.assignment import UNIT, Assigner
 from segscore.models.spelling import FILLER, SILENCE
 
 MOST_FEATURES = 96  # the statistics grow with the cube of this
 _PRIOR_FRAMES = 400.0  # of the model's own speech, which hold a short sample near no change
 _SWEEPS = 12
+_STATES_AT_ONCE = 128  # their products stay in cache
 
 
 def can_adapt(trajectories: Trajectories) -> bool:
@@ -78,15 +82,25 @@ class Adapter:
         return x[rows >= 0], rows[rows >= 0]
 
     def _sums(self, x: Tensor, rows: Tensor) -> tuple[Any, Tensor, Tensor]:
-        """The count, G [F, F+1, F+1] and k [F, F+1] of frames [n, F+1] in these states."""
-        size = x.shape[1]
-        scatter = torch.zeros(self._size, size * (size + 1) // 2, dtype=torch.float64)
-        for part, states in zip(x.split(256), rows.split(256), strict=True):
-            scatter += self._precisions[states].T @ torch.from_numpy(_products(part.numpy()))
-        i, j = torch.tril_indices(size, size)
-        full = scatter.new_empty(self._size, size, size)
-        full[:, i, j] = full[:, j, i] = scatter
-        return len(x), full, (self._means * self._precisions)[rows].T.double() @ x.double()
+        """The count, G [F, F+1, F+1] and k [F, F+1] of frames [n, F+1] in these states.
+
+        Frames of one state have the same weights, so their products are summed first.
+        """
+        size, order = x.shape[1], np.argsort(rows.numpy(), kind="stable")
+        states, firsts = np.unique(rows.numpy()[order], return_index=True)
+        bounds, places = np.append(firsts, len(x)), _triangle(size)
+        frames = torch.nn.functional.pad(x, (0, padded(size) - size)).contiguous().numpy()
+        width = padded(int(places[-1, -1]) + 1)
+        scatter = torch.zeros(self._size, width, dtype=torch.float64)
+        targets = torch.zeros(self._size, size, dtype=torch.float64)
+        for at in range(0, len(states), _STATES_AT_ONCE):
+            some = torch.from_numpy(states[at : at + _STATES_AT_ONCE])
+            products = simd.scratch("products", len(some) * width).reshape(-1, width)
+            _products(frames, size, order, bounds[at:], products)
+            summed, precisions = torch.from_numpy(products), self._precisions[some]
+            scatter += precisions.T @ summed
+            targets += (self._means[some] * precisions).T @ summed[:, places[-1]]
+        return len(x), torch.from_numpy(scatter.numpy().take(places, 1)), targets
 
 
 def _with_one(frames: Tensor) -> Tensor:
@@ -96,49 +110,71 @@ def _with_one(frames: Tensor) -> Tensor:
 def _maximise(count: float, scatter: Tensor, targets: Tensor, start: Tensor) -> Tensor:
     ridge = 1e-6 * count * torch.eye(scatter.shape[1])  # a constant feature leaves G singular
     rows = start.T.double().contiguous()
-    inverse = torch.linalg.inv(rows[:, :-1]).T.contiguous()
-    arrays = (torch.linalg.inv(scatter + ridge).contiguous(), targets.contiguous(), rows, inverse)
-    _update_rows(float(count), *(array.numpy() for array in arrays))
+    cofactors = torch.nn.functional.pad(torch.linalg.inv(rows[:, :-1]).T, (0, 1))
+    inverses = torch.linalg.inv(scatter + ridge).mT  # symmetric, and contiguous this way round
+    arrays = (each.contiguous().numpy() for each in (inverses, targets, rows, cofactors))
+    _update_rows(float(count), *arrays, np.zeros((len(rows) + 2, len(rows) + 1)))
     return rows.T.float().contiguous() if rows.isfinite().all() else start
 
 
-@reassociated_kernel
-def _products(x: Any) -> Any:
-    """The lower triangle of each row's outer product with itself."""
-    out = np.empty((len(x), x.shape[1] * (x.shape[1] + 1) // 2), np.float32)
-    for t in range(len(x)):
-        row = x[t]
-        for i in range(len(row)):
-            part = out[t, i * (i + 1) // 2 :]
-            for j in range(i + 1):
-                part[j] = row[i] * row[j]
-    return out
+@functools.cache
+def _triangle(size: int) -> np.ndarray:
+    """[size, size]: where x_i · x_j is in a row of `_products`."""
+    starts = np.cumsum([0, *(padded(i + 1) for i in range(size))])
+    i, j = np.ogrid[:size, :size]
+    return starts[np.maximum(i, j)] + np.minimum(i, j)
+
+
+@bare_kernel
+def _products(x: Any, size: int, order: Any, bounds: Any, out: Any) -> None:
+    """out[s] = Σ x xᵀ over the frames order[bounds[s] : bounds[s+1]].
+
+    It is the lower triangle, with each row filled out to whole vectors.
+    """
+    for s in range(len(out)):
+        for n in range(bounds[s], bounds[s + 1]):
+            t, at = order[n], s * out.shape[1]
+            for i in range(size):
+                factor = splat(x[t, i])
+                for j in range(0, i + 1, LANES):
+                    before = load(out, at) if n > bounds[s] else splat(0.0)
+                    store(out, at, fma(factor, load(x, t * x.shape[1] + j), before))
+                    at += LANES
 
 
 @reassociated_kernel
-def _update_rows(count: float, inverses: Any, targets: Any, rows: Any, cofactors: Any) -> None:
-    """`cofactors` is the transposed inverse of A, kept current by Sherman-Morrison."""
+def _dot(a: Any, b: Any) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@bare_kernel
+def _update_rows(
+    count: float, inverses: Any, targets: Any, rows: Any, cofactors: Any, space: Any
+) -> None:
+    """`cofactors` [F, F+1] is the transposed inverse of A and a column of zeros.
+
+    Sherman-Morrison keeps it current. `space` is [F+2, F+1] zeros.
+    """
     size = len(rows)
-    toward, plain, old = np.empty(size + 1), np.empty(size + 1), np.empty(size)
+    plain, toward, old = space[:size], space[size], space[size + 1]
+    for i in range(size):
+        for j in range(size + 1):
+            plain[i, j] = _dot(inverses[i, j], targets[i])
     for _ in range(_SWEEPS):
         for i in range(size):
-            square = linear = 0.0
-            for j in range(size + 1):
-                toward[j], plain[j] = 0.0, inverses[i, j, size] * targets[i, size]
-                for f in range(size):
-                    toward[j] += inverses[i, j, f] * cofactors[i, f]
-                    plain[j] += inverses[i, j, f] * targets[i, f]
             for f in range(size):
-                square += cofactors[i, f] * toward[f]
-                linear += cofactors[i, f] * plain[f]
                 old[f] = cofactors[i, f]
+            for j in range(size + 1):
+                toward[j] = _dot(inverses[i, j], old)
+            square, linear = _dot(old, toward), _dot(old, plain[i])
             # The positive root: a mirrored feature is never the better one near the identity.
             step = (np.sqrt(linear**2 + 4 * square * count) - linear) / (2 * square)
             for j in range(size + 1):
-                rows[i, j] = step * toward[j] + plain[j]
+                rows[i, j] = step * toward[j] + plain[i, j]
             for j in range(size):
-                overlap = -1.0 * (j == i)
-                for f in range(size):
-                    overlap += rows[i, f] * cofactors[j, f]
-                for f in range(size):
-                    cofactors[j, f] -= old[f] * overlap / (step * square + linear)
+                change = (_dot(cofactors[j], rows[i]) - (j == i)) / (step * square + linear)
+                for f in range(size + 1):
+                    cofactors[j, f] -= old[f] * change

@@ -4,16 +4,20 @@ These loops run on the host whatever the device. They touch each frame a few tim
 scores it against every unit.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from segscore.kernels import simd
+from segscore.kernels.compiling import bare_kernel
 from segscore.kernels.segment_scores import Tables, Trajectories
 from segscore.kernels.segment_scores.trajectories import state_frame_table
-from segscore.kernels.simd import kernel, reassociated_kernel
+from segscore.kernels.simd import LANES, fma, load, splat, store
 
 # The columns of an array of segments [n, 3].
 UNIT, START, DURATION = range(3)
+_LEAST_SHARE = math.log(0.01)  # of the best trajectory's, for another to learn from a segment
 
 
 class Statistics(NamedTuple):
@@ -47,6 +51,7 @@ class Assigner:
             rows = rows * bank.state_weights[bank.owners, :, None]
         tensors = (rows, bank.log_weights, bank.first, bank.state_counts)
         arrays = [tensor.contiguous().numpy() for tensor in tensors]
+        arrays[0] = _with_margin(arrays[0])
         frames = state_frame_table(emissions.shape[1], bank.longest, bank.sampling)
         self._bank = _Bank._make([*arrays, *frames, isinstance(emissions, Tables)])
 
@@ -62,93 +67,119 @@ class Assigner:
         With `softness`, trajectories share a segment by their posteriors, at that temperature for
         each of its frames. For tables, `frames` is [T, 1] and holds codes.
         """
-        return _add(self._bank, statistics, frames, segments, float(softness))
+        return _add(*self._operands(frames), segments, statistics, float(softness))
 
     def rows(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
         """[T]: `trajectory · Q + state` for each frame that is scored, and -1 for the others."""
-        return _rows(self._bank, frames, segments)
+        _rows(*self._operands(frames), segments, rows := np.full(len(frames), -1))
+        return rows
 
     def unit_scores(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
         """[n, U]: each segment under the best trajectory of every unit, without its duration."""
-        return _unit_scores(self._bank, frames, segments)
+        table = np.empty((len(segments), self.trajectories.units))
+        _unit_scores(*self._operands(frames), segments, table)
+        return table
+
+    def _operands(self, frames: np.ndarray) -> tuple[Any, ...]:
+        """The bank, the frames, and room for one segment's sums and its scores."""
+        rows = self._bank.rows
+        sums, scores = simd.aligned(rows[0].size + LANES), simd.aligned(len(rows) + LANES)
+        return self._bank, _with_margin(frames), sums, scores
 
 
-@reassociated_kernel
-def _score(bank: Any, frames: Any, segment: Any, sums: Any, scores: Any) -> int:
-    """Fill in one segment's `sums` [Q, ·] and each trajectory's score; return the best of them."""
-    unit, start, size = segment[UNIT], segment[START], frames.shape[1]
-    states, d = bank.states[unit], segment[DURATION] - 1
+def _with_margin(values: np.ndarray) -> np.ndarray:
+    """A float32 copy that zeros follow, so that a vector may start at any of its elements."""
+    memory = np.empty(values.size + LANES, np.float32)
+    memory[values.size :] = 0
+    copy = memory[: values.size].reshape(values.shape)
+    copy[:] = values
+    return copy
+
+
+@bare_kernel
+def _sum(bank: Any, frames: Any, states: int, start: int, d: int, sums: Any) -> None:
+    """One segment's `sums`, [states, ·] and then a vector of zeros.
+
+    A vector that passes the end of its part is overwritten by the next part.
+    """
+    size, width = frames.shape[1], bank.rows.shape[2]
     for q in range(states):
-        row = sums[q]
-        row[:] = 0
-        scale = bank.scales[states - 1, d, q]
-        for t in range(start + bank.starts[states - 1, d, q], start + bank.ends[states - 1, d, q]):
-            x = frames[t]
-            if bank.discrete:
-                row[int(x[0])] += scale
-                continue
-            squares, plain = row[:size], row[size:]
-            for f in range(size):
-                squares[f] += scale * x[f] * x[f]
-                plain[f] += scale * x[f]
-            row[2 * size] += scale
+        first, end = start + bank.starts[states - 1, d, q], start + bank.ends[states - 1, d, q]
+        scale, row = bank.scales[states - 1, d, q], q * width
+        if bank.discrete:
+            sums[row : row + width] = 0
+            for t in range(first, end):
+                sums[row + int(frames[t, 0])] += scale
+            continue
+        for squared in (True, False):
+            for f in range(0, size, LANES):
+                total = splat(0.0)
+                for t in range(first, end):
+                    x = load(frames, t * size + f)
+                    total = fma(x, x, total) if squared else x + total
+                store(sums, row + f, total * splat(scale))
+            row += size
+        sums[row] = scale * (end - first)
+    store(sums, states * width, splat(0.0))
+
+
+@bare_kernel
+def _best(bank: Any, unit: int, sums: Any, scores: Any) -> int:
+    """Fill in the score of each of the unit's trajectories, and return the best one's place."""
     first, best = bank.first[unit], 0
-    flat = sums.reshape(-1)[: states * sums.shape[1]]
+    _, states, width = bank.rows.shape
     for k in range(bank.first[unit + 1] - first):
-        weights, total = bank.rows[first + k].reshape(-1), np.float32(0)
-        for i in range(len(flat)):
-            total += weights[i] * flat[i]
-        scores[k] = total + bank.log_weights[first + k]
+        total, row = splat(0.0), (first + k) * states * width
+        for i in range(0, bank.states[unit] * width, LANES):
+            total = fma(load(bank.rows, row + i), load(sums, i), total)
+        store(scores, k, simd.last_lane(simd.running_sum(total)))
+        scores[k] += bank.log_weights[first + k]
         best = k if scores[k] > scores[best] else best
     return best
 
 
-@kernel
-def _add(bank: Any, statistics: Any, frames: Any, segments: Any, softness: float) -> float:
-    sums, scores = np.empty_like(bank.rows[0]), np.empty(len(bank.rows))
-    total = 0.0
+@bare_kernel
+def _add(
+    bank: Any, frames: Any, sums: Any, scores: Any, segments: Any, statistics: Any, softness: float
+) -> float:
+    total, width = 0.0, bank.rows.shape[2]
     for segment in segments:
-        unit, best = segment[UNIT], _score(bank, frames, segment, sums, scores)
+        unit, d = segment[UNIT], segment[DURATION] - 1
+        _sum(bank, frames, bank.states[unit], segment[START], d, sums)
+        best = _best(bank, unit, sums, scores)
         first, count = bank.first[unit], bank.first[unit + 1] - bank.first[unit]
-        peak, mass = scores[best], 0.0
-        heat = softness * segment[DURATION]
+        peak, heat, mass = scores[best], softness * (d + 1), 0.0
         for k in range(count):
-            share = np.exp((scores[k] - peak) / heat) if softness else 1.0 * (k == best)
-            scores[k] = share if share > 0.01 else 0.0
+            behind = scores[k] - peak
+            scores[k] = math.exp(behind / heat) if behind > _LEAST_SHARE * heat else k == best
             mass += scores[k]
-        flat = sums.reshape(-1)[: bank.states[unit] * sums.shape[1]]
         for k in range(count):
-            share = scores[k] / mass
-            if share > 0:
-                target = statistics.sums[first + k].reshape(-1)
-                for i in range(len(flat)):
-                    target[i] += share * flat[i]
+            if scores[k] > 0:
+                share, target = scores[k] / mass, statistics.sums[first + k].flat
+                for i in range(bank.states[unit] * width):
+                    target[i] += share * sums[i]
                 statistics.segments[first + k] += share
-        statistics.durations[unit, segment[DURATION] - 1] += 1
+        statistics.durations[unit, d] += 1
         total += peak
     return total
 
 
-@kernel
-def _rows(bank: Any, frames: Any, segments: Any) -> Any:
-    sums, scores = np.empty_like(bank.rows[0]), np.empty(len(bank.rows))
-    rows = np.full(len(frames), -1)
+@bare_kernel
+def _rows(bank: Any, frames: Any, sums: Any, scores: Any, segments: Any, rows: Any) -> None:
     for segment in segments:
-        trajectory = bank.first[segment[UNIT]] + _score(bank, frames, segment, sums, scores)
-        states, d = bank.states[segment[UNIT]], segment[DURATION] - 1
+        unit, start, d = segment[UNIT], segment[START], segment[DURATION] - 1
+        states = bank.states[unit]
+        _sum(bank, frames, states, start, d, sums)
+        trajectory = bank.first[unit] + _best(bank, unit, sums, scores)
         for q in range(states):
             for i in range(bank.starts[states - 1, d, q], bank.ends[states - 1, d, q]):
-                rows[segment[START] + i] = trajectory * len(sums) + q
-    return rows
+                rows[start + i] = trajectory * bank.rows.shape[1] + q
 
 
-@kernel
-def _unit_scores(bank: Any, frames: Any, segments: Any) -> Any:
-    sums, scores = np.empty_like(bank.rows[0]), np.empty(len(bank.rows))
-    table = np.empty((len(segments), len(bank.states)))
-    for i in range(len(segments)):
-        segment = segments[i].copy()
-        for unit in range(len(bank.states)):
-            segment[UNIT] = unit
-            table[i, unit] = scores[_score(bank, frames, segment, sums, scores)]
-    return table
+@bare_kernel
+def _unit_scores(bank: Any, frames: Any, sums: Any, scores: Any, segments: Any, table: Any) -> None:
+    for i, segment in enumerate(segments):
+        for unit, states in enumerate(bank.states):
+            if unit == 0 or states != bank.states[unit - 1]:
+                _sum(bank, frames, states, segment[START], segment[DURATION] - 1, sums)
+            table[i, unit] = scores[_best(bank, unit, sums, scores)]

@@ -1,6 +1,5 @@
 """Forced alignment of recordings of any length, with transcripts that may be wrong."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
@@ -147,9 +146,7 @@ class Aligner:
             words = transcript_graph(job.words[first : first + most])
             graph = self._compiler.compile(words, lenient=lenient)
             if not last or first + most < len(job.words):
-                opened = copy.copy(graph.graph)
-                opened.finals = np.zeros_like(opened.finals)
-                graph = dataclasses.replace(graph, graph=opened)
+                graph = dataclasses.replace(graph, graph=graph.graph.ending_anywhere())
             tasks.append(Task(frames, graph))
 
         def read(search: Searched) -> list[_Attempt | None]:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from segscore.graphs.compiler import UnitGraph, WordEnd
+from segscore.kernels.compiling import kernel
 from segscore.kernels.semi_markov import Lattice
-from segscore.kernels.simd import kernel
 from segscore.models.spelling import SILENCE
 
 NO_WORD, PAUSE = -1, -2  # in place of a word's number, for an arc that ends none

@@ -8,8 +8,8 @@ import numpy as np
 from segscore.formats.lexicon import Lexicon
 from segscore.graphs.compiler import Compiler, UnitGraph
 from segscore.graphs.words import word_list_graph
+from segscore.kernels.compiling import kernel
 from segscore.kernels.semi_markov import Graph
-from segscore.kernels.simd import kernel
 from segscore.models.spelling import Spelling
 from segscore.search.searcher import Searched
 

@@ -40,25 +40,25 @@ class Preselector:
         words, sources = len(lexicon.entries), model.sources
         self._size = max(1, min(words, math.floor(size * words if size < 1 else size)))
         self._loop = Compiler(model.spelling, lexicon).phone_loop(PHONE_COST)
-        self._symbols, self._runtime = sources.symbols, machine.runtime
+        self._symbols = sources.symbols
         if model.family == "stm":
             rough = dataclasses.replace(model, acoustics=_merged(model.acoustics))
             self._searcher = Searcher(rough, machine, stride=2)
         else:
             self._searcher = Searcher(model, machine)
         strings = [[v.phones for v in variants] for variants in lexicon.entries.values()]
-        self._words = Words.pack(([s] for each in strings for s in each), sources.symbols, {})
+        targets = Words.pack(([s] for each in strings for s in each), sources.symbols, {})
         self._first = np.cumsum([0, *map(len, strings)])[:-1]
         tables = (sources.substitution, sources.deletion, sources.insertion)
-        self._weights = EditWeights(*map(np.log, tables)).transposed()
+        weights = EditWeights(*map(np.log, tables)).transposed()
+        self._table = PairTable(
+            targets, targets, weights, summed=True, form="score", runtime=machine.runtime
+        )
 
     def shortlists(self, frames: Sequence[torch.Tensor]) -> list[Shortlist]:
         paths = self._searcher.paths([Task(each, self._loop) for each in frames], PHONE_BEAM)
         heard = [[phone_string(path, self._loop) if path else []] for path in paths]
-        table = PairTable(
-            Words.pack(heard, self._symbols, {}), self._words, self._weights,
-            summed=True, form="score", runtime=self._runtime,
-        )  # fmt: skip
+        table = self._table.with_queries(Words.pack(heard, self._symbols, {}))
         lists = []
         for rows in np.array_split(np.arange(len(heard)), -(-len(heard) // 128)):
             for scores in table.rows(rows).cpu().numpy():
@@ -78,13 +78,10 @@ def _speech(path: Path | None) -> slice:
 def _merged(bank: Trajectories) -> Trajectories:
     """One trajectory for each unit but silence, with the mean and variance of its mixture."""
     assert isinstance(bank.emissions, Gaussians)
-    pauses, shares = int(bank.counts[SILENCE]), bank.log_weights.exp()[:, None, None]
+    pauses = int(bank.counts[SILENCE])
 
     def mixed(values: torch.Tensor) -> torch.Tensor:
-        sums = values.new_zeros(bank.units, *values.shape[1:]).index_add(
-            0, bank.owners, shares * values
-        )
-        return torch.cat([values[:pauses], sums[1:]])
+        return torch.cat([values[:pauses], bank.mixed(values)[1:]])
 
     means, variances = bank.emissions.means, bank.emissions.variances
     return dataclasses.replace(

@@ -11,10 +11,11 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from segscore.graphs.compiler import UnitGraph
+from segscore.kernels.compiling import kernel
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import make_scorer
 from segscore.kernels.semi_markov import Graph, Lattice, Path, Problem, ScoreSource, Search
-from segscore.kernels.simd import kernel, padded
+from segscore.kernels.simd import padded
 from segscore.models.model import Model
 from segscore.models.spelling import FILLER
 from segscore.settings.search import Scoring

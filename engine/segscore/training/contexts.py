@@ -129,9 +129,7 @@ def _statistics(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> l
 def _questions(bank: Trajectories) -> np.ndarray:
     """[·, P+1] masks: every cluster that Ward's method forms of the phones, and the word's edge."""
     assert isinstance(bank.emissions, Gaussians)
-    weighted = bank.emissions.means * bank.log_weights.exp()[:, None, None]
-    means = torch.zeros(bank.units, *weighted.shape[1:]).index_add(0, bank.owners, weighted)
-    centres = means[_FIRST:].flatten(1).double()
+    centres = bank.mixed(bank.emissions.means)[_FIRST:].flatten(1).double()
     masks = [*np.eye(len(centres) + 1, dtype=bool)]
     live, sizes = list(range(len(centres))), torch.ones(len(centres))
     while len(live) > 2:

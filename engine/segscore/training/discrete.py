@@ -10,7 +10,6 @@ from segscore.features.normalising import composed, identity
 from segscore.features.pipeline import spread
 from segscore.formats.lexicon import Lexicon
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
-from segscore.models.adaptation import can_adapt
 from segscore.models.assignment import DURATION, START, UNIT
 from segscore.models.model import Model
 from segscore.models.spelling import FILLER, SILENCE, SPECIAL_NAMES
@@ -20,14 +19,13 @@ from segscore.training.checkpoints import Arrays
 from segscore.training.clustering import k_means
 from segscore.training.contexts import grow_trees
 from segscore.training.durations import log_normal
-from segscore.training.fitting import fit, gather, reprojected
+from segscore.training.fitting import can_project, fit, gather, reprojected
 from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
 
 _SAMPLED_FRAMES, _SAMPLED_PAGES = 60_000, 40
 _PAUSE_SHARE = 0.1  # of the sample, however much of the corpus is silence
 _LEAST_FRAMES = 5  # for each code
-_LEAST_PROJECTED_FRAMES = 100  # for each feature
 _ALIGNMENTS = 2
 # A code says less than its frame, so tables are weighted up to the scale of Gaussian scores, which
 # beams, the filler's costs and the weights of durations and language models are all set for.
@@ -41,11 +39,9 @@ def train_discrete(
     trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
 ) -> tuple[Model, Alignment]:
     model, alignment = train_monophones(trainer, lexicon, phones, settings)
-    if len(alignment.pages) < len(trainer.shelf.pages):
-        alignment = trainer.align(model)
+    alignment = trainer.completed(model, alignment)
     gaussians, parents = model.acoustics, np.arange(model.acoustics.units)
-    frames = trainer.seconds / model.frame_seconds
-    if can_adapt(gaussians) and frames >= _LEAST_PROJECTED_FRAMES * trainer.size:
+    if can_project(trainer, gaussians):
         alignment = reprojected(trainer, gaussians, alignment)
         gaussians = fit(trainer, gaussians, alignment, passes=2)
     alignment = _whitened(alignment, gaussians)

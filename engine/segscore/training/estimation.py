@@ -1,6 +1,7 @@
 """From sufficient statistics to Gaussian trajectories, and the growth of their mixtures."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import torch
@@ -79,6 +80,21 @@ def resized(
         emissions=Gaussians(old.means + moves * old.variances.sqrt(), old.variances),
         counts=torch.tensor(counts),
         log_weights=bank.log_weights[rows] - _tensor(np.abs(signs) * np.log(2)),
+    )
+
+
+def heaviest(bank: Trajectories) -> Trajectories:
+    """`bank` with only the most likely trajectory in each unit of speech."""
+    rows = []
+    for unit, (first, end) in enumerate(itertools.pairwise(bank.first.tolist())):
+        order = first + bank.log_weights[first:end].argsort(descending=True, stable=True)
+        rows.append(order[:1] if unit > FILLER else order)
+    kept = torch.cat(rows)
+    return dataclasses.replace(
+        bank,
+        emissions=bank.emissions.take(kept),
+        counts=torch.tensor([len(each) for each in rows]),
+        log_weights=bank.log_weights[kept],
     )
 
 

@@ -10,7 +10,7 @@ import torch
 from segscore.features.normalising import composed
 from segscore.features.pipeline import spread
 from segscore.kernels.segment_scores import Trajectories
-from segscore.models.adaptation import Adapter
+from segscore.models.adaptation import Adapter, can_adapt
 from segscore.models.assignment import DURATION, START, UNIT, Assigner, Statistics
 from segscore.models.spelling import FILLER, SILENCE
 from segscore.settings.training import Training
@@ -25,6 +25,7 @@ _SOFTNESS = 2.0  # frames overlap, so their scores overstate the evidence for on
 _PAUSE_TRAJECTORIES, _FILLER_TRAJECTORIES = 8, 32
 _PAUSE_EXAMPLES = 50
 _PROJECTION_PAGES = 12
+_LEAST_PROJECTED_FRAMES = 100  # for each feature
 
 
 def gather(
@@ -126,6 +127,11 @@ def fit(
         return dataclasses.replace(fitted, durations=torch.tensor(table, dtype=torch.float32))
 
     return trainer.remember_bank(compute, bank)
+
+
+def can_project(trainer: Trainer, bank: Trajectories) -> bool:
+    """Whether there is enough speech to learn a linear map of the features from `bank`."""
+    return can_adapt(bank) and trainer.frames >= _LEAST_PROJECTED_FRAMES * trainer.size
 
 
 def reprojected(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:

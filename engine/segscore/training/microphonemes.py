@@ -60,8 +60,7 @@ def _through_diphones(
 ) -> tuple[Model, Alignment]:
     """The diphone a-b is three places: a's exit toward b, b's entry from a, and b's body."""
     plain, alignment = train_monophones(trainer, lexicon, phones, settings)
-    if len(alignment.pages) < len(trainer.shelf.pages):
-        alignment = trainer.align(plain)
+    alignment = trainer.completed(plain, alignment)
     inventory = Inventory(alignment, phones, reach=1)
     bank = inventory.blank(plain.acoustics, _LONGEST)
     places = dataclasses.replace(

@@ -9,14 +9,13 @@ import torch
 from segscore.features.pipeline import spread
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Utterance
-from segscore.models.adaptation import can_adapt
 from segscore.models.model import Model
 from segscore.models.spelling import SPECIAL_NAMES
 from segscore.settings.training import Training
 from segscore.training.alignments import PHONE, Alignment
 from segscore.training.contexts import grow_trees
-from segscore.training.estimation import resized, with_states
-from segscore.training.fitting import Growth, adapted, fit, reprojected
+from segscore.training.estimation import heaviest, with_states
+from segscore.training.fitting import Growth, adapted, can_project, fit, reprojected
 from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
 
@@ -27,7 +26,6 @@ _PLAIN, _IN_CONTEXT, _ADAPTED = (16, 6), (4, 50), (8, 25)
 _FEW_UNITS = 64  # cost little to score, in context or not
 _MORE_STATES = 2  # of adapted units
 _MOST_PERTURBED_SECONDS = 3 * 3600
-_LEAST_PROJECTED_FRAMES = 100  # for each feature
 
 
 def fine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Training:
@@ -46,8 +44,7 @@ def train_stm(
     small = trainer.seconds < _MOST_PERTURBED_SECONDS
     if settings.perturb and small and trainer.front_end.sample_rate:
         trainer.perturb([1 - settings.perturb, 1 + settings.perturb])
-    if len(alignment.pages) < len(trainer.shelf.pages):
-        alignment = trainer.align(model)
+    alignment = trainer.completed(model, alignment)
 
     bank, parents = model.acoustics, np.arange(model.acoustics.units)
     spoken = np.concatenate(
@@ -57,14 +54,11 @@ def train_stm(
     if split:
         contexts = grow_trees(trainer, bank, alignment, phones)
         parents, alignment = contexts.parents, alignment.relabelled(contexts.relabel)
-        bank = bank.select(torch.from_numpy(parents))
-        single = np.where(parents < len(SPECIAL_NAMES), bank.counts.numpy(), 1)
-        bank = resized(bank, bank.log_weights.exp().numpy() + 9, single, np.random.default_rng(0))
+        bank = heaviest(bank).select(torch.from_numpy(parents))
         names = (*SPECIAL_NAMES, *contexts.names())
         model = dataclasses.replace(model, spelling=contexts.spelling(), unit_names=names)
 
-    frames = trainer.seconds / model.frame_seconds
-    linear = can_adapt(bank) and frames >= _LEAST_PROJECTED_FRAMES * trainer.size
+    linear = can_project(trainer, bank)
     many = split and bank.units > _FEW_UNITS
     growth = Growth.asked(settings, *(_IN_CONTEXT if many else _PLAIN))
     bank = fit(trainer, bank, alignment, parents)

@@ -18,7 +18,7 @@ from segscore.features.pipeline import resolve_front_end, spread
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Failure, Utterance
-from segscore.graphs.compiler import Compiler
+from segscore.graphs.compiler import Compiler, UnitGraph
 from segscore.graphs.words import transcript_graph
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Trajectories
@@ -36,6 +36,7 @@ from segscore.training.shelf import Page, Shelf
 Result = TypeVar("Result")
 _BEAM = 300.0
 _PRIOR_UTTERANCES = 200
+_KEPT_GRAPHS = 2048
 
 _log = logging.getLogger(__name__)
 
@@ -60,6 +61,7 @@ class Trainer:
         self.front_end = resolve_front_end(front_end, self.utterances, reading)
         self.words: dict[str, int] = {}  # every word of the transcripts, and its number
         self._spellings: list[str] = []
+        self._compiled: tuple[Spelling, Lexicon, Callable[..., UnitGraph]] | None = None
         self._transcripts = [self._numbered(each.text or "", lexicon) for each in self.utterances]
 
         extractor = Extractor(self.front_end, machine, reading, cache)
@@ -79,9 +81,13 @@ class Trainer:
         return self.prior.shape[1]
 
     @property
+    def frames(self) -> int:
+        """Of the speech as it was recorded, without perturbed copies."""
+        return sum(self.shelf.sizes[page] for page in self.shelf.originals)
+
+    @property
     def seconds(self) -> float:
-        frames = sum(self.shelf.sizes[page] for page in self.shelf.originals)
-        return frames * self.front_end.shift_ms / 1000
+        return self.frames * self.front_end.shift_ms / 1000
 
     def perturb(self, speeds: Sequence[float]) -> None:
         """Shelve copies of the speech at these speeds. Each counts as other speakers."""
@@ -136,12 +142,12 @@ class Trainer:
     ) -> Alignment:
         """Force-align these pages, by default all. With `speaker_maps`, to the adapted units."""
         searcher = Searcher(model, self.machine, adapted=speaker_maps is not None)
-        compiler = Compiler(model.spelling, model.lexicon)
+        graph = self._graphs(model)
 
         def label(page: Page) -> Labels:
             frames = self.machine.upload(page.frames)
             tasks = [
-                Task(frames[start:end], compiler.compile(transcript_graph(self.transcript(i))))
+                Task(frames[start:end], graph(tuple(self.transcript(i))))
                 for i, (start, end) in zip(page.utterances, page.spans, strict=True)
             ]
             return self._labels(model, page, tasks, searcher.paths(tasks, _BEAM))
@@ -149,6 +155,10 @@ class Trainer:
         pages = self.shelf.pages if pages is None else pages
         space = Alignment(self.shelf, pages, _unlabelled, model.projection, speaker_maps)
         return self.labelled(label, pages, space)
+
+    def completed(self, model: Model, alignment: Alignment) -> Alignment:
+        """`alignment` if it has every page, or else `model`'s alignment of them all."""
+        return alignment if len(alignment.pages) == len(self.shelf.pages) else self.align(model)
 
     def each(
         self, alignment: Alignment, work: Callable[[Page, Labels], Result]
@@ -181,6 +191,16 @@ class Trainer:
         hidden = None if self.machine.runtime.progress else True  # None: if not a terminal
         unit = " utterances" if pages is None else " pages"
         return tqdm(pages, name, total, leave=False, disable=hidden, unit=unit)
+
+    def _graphs(self, model: Model) -> Callable[[tuple[str, ...]], UnitGraph]:
+        """From a transcript to its graph. Rounds that spell alike share what was compiled."""
+        held = self._compiled
+        if held is None or held[0] is not model.spelling or held[1] is not model.lexicon:
+            compiler = Compiler(model.spelling, model.lexicon)
+            keep = functools.lru_cache(_KEPT_GRAPHS)
+            graph = keep(lambda words: compiler.compile(transcript_graph(words)))
+            self._compiled = held = model.spelling, model.lexicon, graph
+        return held[2]
 
     def _numbered(self, text: str, lexicon: Lexicon | None) -> tuple[int, ...]:
         said = tokenise(text, lexicon)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from segscore.kernels import simd
+from segscore.kernels.compiling import bare_kernel, inline
 from segscore.kernels.pair_scores.numba_logs import log_sum, wide_sums
 from segscore.kernels.pair_scores.numba_walks import (
     BEST,
@@ -24,7 +25,7 @@ from segscore.kernels.pair_scores.numba_walks import (
     walk,
 )
 from segscore.kernels.pair_scores.operands import RATIO_START, EditWeights, Words
-from segscore.kernels.simd import LANES, bare_kernel, load, maximum, splat, store, where
+from segscore.kernels.simd import LANES, load, maximum, splat, store, where
 
 # The results of one group of queries (TILE[1] × GROUP floats) stay in the L2 cache.
 TILE = (1024, 4096)
@@ -222,7 +223,7 @@ def _convert(
     return simd.any_lane(largest == infinity)
 
 
-@simd.inline
+@inline
 def _magnitude(vector: Any) -> Any:
     return simd.reinterpret(simd.reinterpret(vector) & splat(0x7FFFFFFF))
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from segscore.kernels.compiling import bare_kernel
 from segscore.kernels.pair_scores.numba_walks import GROUP
-from segscore.kernels.simd import bare_kernel
 
 
 @bare_kernel

@@ -13,7 +13,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from segscore.kernels.simd import LANES, bare_kernel, intrinsic, kernel
+from segscore.kernels.compiling import bare_kernel, intrinsic, kernel
+from segscore.kernels.simd import LANES
 
 GROUP = 2 * LANES  # two independent chains hide the latency along a column
 LEVELS = 32  # prefixes are shared up to this length

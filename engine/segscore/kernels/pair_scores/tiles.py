@@ -1,5 +1,6 @@
 """Dividing a table of pair scores into tiles, among threads or along a GPU's queue."""
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, TypeVar
@@ -61,6 +62,12 @@ class PairTable:
             )
 
         self._targets = self._map(arrange, self._spans)
+
+    def with_queries(self, queries: Words) -> "PairTable":
+        """Other queries against the same targets, which are not laid out again."""
+        table = copy.copy(self)
+        table.shape, table._queries = (len(queries), self.shape[1]), queries
+        return table
 
     def rows(self, rows: np.ndarray, out: torch.Tensor | None = None) -> torch.Tensor:
         """[len(rows), targets] float32 on the device; in `out`, if that is given."""

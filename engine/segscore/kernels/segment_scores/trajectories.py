@@ -161,6 +161,11 @@ class Trajectories(_OnDevice):
             return rows
         return rows * self.state_weights[self.owners, :, None]
 
+    def mixed(self, values: Tensor) -> Tensor:
+        """[U, Q, F]: the mean of `values` [J, Q, F] over each unit's trajectories, by weight."""
+        weighted = values * self.log_weights.exp()[:, None, None]
+        return values.new_zeros(self.units, *values.shape[1:]).index_add(0, self.owners, weighted)
+
     def select(self, units: Tensor) -> "Trajectories":
         """Only these units, in this order."""
         counts = self.counts[units].long()

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.kernels.backends import load_backend
+from segscore.kernels.compiling import kernel
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
 from segscore.kernels.semi_markov.lattice import Lattice, LatticeBuilder
 from segscore.kernels.semi_markov.numba_backend import duration_major
 from segscore.kernels.semi_markov.sweeps import Problem, Steps, Sweep, Trace
-from segscore.kernels.simd import kernel, padded
+from segscore.kernels.simd import padded
 
 
 @dataclass(frozen=True)

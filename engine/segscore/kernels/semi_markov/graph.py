@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segscore.errors import InputError
-from segscore.kernels.simd import kernel
+from segscore.kernels.compiling import kernel
 
 NO_UNIT = -1
 
@@ -114,6 +114,12 @@ class Graph:
             units = np.concatenate([np.arange(leading), used[used >= leading]])
             self._compact = leading, units, self.over(units)
         return self._compact[1:]
+
+    def ending_anywhere(self) -> "Graph":
+        """The same graph, in which a path may end in any state at no cost."""
+        graph = copy.copy(self)
+        graph.finals, graph._compact = np.zeros_like(self.finals), None
+        return graph
 
     def over(self, units: np.ndarray) -> "Graph":
         """The same graph for scores that have a column for only these units, in rising order."""

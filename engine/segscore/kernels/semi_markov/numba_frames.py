@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segscore.kernels import simd
+from segscore.kernels.compiling import bare_kernel, inline, kernel
 from segscore.kernels.semi_markov.graph import NO_UNIT
 from segscore.kernels.semi_markov.sweeps import START
-from segscore.kernels.simd import LANES, bare_kernel, kernel, load, splat, store
+from segscore.kernels.simd import LANES, load, splat, store
 
 # Every SHIFT frames the slots slide down and scores are re-centred, so float32 sums never drift.
 SHIFT = 16
@@ -41,7 +42,7 @@ class Marks(NamedTuple):
     heads: np.ndarray  # [depth + 1] 0, or 1 + the first state of the level
 
 
-@simd.inline
+@inline
 def _link(marks: Any, state: int, level: int, score: float, pointer: int) -> None:
     marks.links[state] = marks.heads[level] + 1
     marks.heads[level] = state + 1
