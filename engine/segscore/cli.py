@@ -24,8 +24,8 @@ def main() -> NoReturn:
     for argument in sys.argv[1:]:
         if argument.startswith("threads=") and argument[8:].isdecimal():
             os.environ.update(pool_variables(int(argument[8:])))
-    # Importing torch makes a million objects that live for ever; do not search them for cycles.
-    gc.set_threshold(200_000, 20, 20)
+    # Imports make half a million objects that live for ever; do not search them for cycles.
+    gc.set_threshold(700_000, 20, 20)
     status = run(sys.argv[1:])
     with contextlib.suppress(OSError):
         sys.stdout.flush()

@@ -1,6 +1,7 @@
 """The one exception that means "the input is wrong", as opposed to "segscore is wrong"."""
 
 import difflib
+import itertools
 import os
 from collections.abc import Iterable
 
@@ -23,3 +24,9 @@ def suggestion(typed: str, known: Iterable[str]) -> str:
     """` Did you mean 'x'?`, to end a message with, or nothing if no known name is close."""
     close = difflib.get_close_matches(typed, list(known), n=1)
     return f" Did you mean '{close[0]}'?" if close else ""
+
+
+def examples(items: Iterable[str], most: int = 8) -> str:
+    """The first few, for a message."""
+    first = list(itertools.islice(items, most + 1))
+    return ", ".join(first[:most]) + (", ..." if len(first) > most else "")

@@ -78,12 +78,14 @@ def main() -> None:
             own, other = fastest(
                 lambda: command("decode", cores=1, **keys, out=next(outs)),
                 lambda: process(sphinx_peer.__file__, PEER, LM, LEXICON, AN4 / "train", cores=1),
-                repeats=2,
+                repeats=3,
             )
             against = f"{other / own:.1f}× pocketsphinx ({other:.1f} s)"
             rows.append(["decoding train, one core, whole process", f"{own:.1f} s", against])
         if "cores" in parts:
-            one, two = fastest(lambda: decode("train"), lambda: decode("train", threads=2))
+            one, two = fastest(
+                lambda: decode("train"), lambda: decode("train", threads=2), repeats=7
+            )
             rows.append(["decoding train, two cores", f"{two:.2f} s", f"{one / two:.2f}× one core"])
     table(["AN4", "segscore", "beside"], rows)
 

@@ -31,7 +31,7 @@ def test_baum_welch_recovers_the_channel_that_made_the_data(count, length):
 
 @pytest.mark.parametrize("pairs", [[], [("ab", "ab")], [("", "ab"), ("a", ""), ("a", "b" * 300)]])
 def test_sources_are_positive_distributions_whatever_was_seen(pairs):
-    sources = train_sources(iter(pairs), SYMBOLS)
+    sources = train_sources(pairs, SYMBOLS)
     totals = sources.substitution.sum(1) + sources.deletion + sources.insertion.sum()
     assert totals == pytest.approx(1)
     assert min(array.min() for array in sources.arrays().values()) > 0

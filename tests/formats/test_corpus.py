@@ -235,3 +235,32 @@ def test_bad_manifest_row_fails_alone(corpus):
 def test_unclear_corpus_is_refused_with_its_cause(corpus, name, files, message):
     with pytest.raises(InputError, match=message):
         corpus(files, name)
+
+
+def listed(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(content)
+    return read_corpus(folder, Reading())
+
+
+def test_a_speaker_whose_name_begins_like_a_tier_keeps_the_other_speakers(tmp_path):
+    write_textgrid(tmp_path / "a.TextGrid", 2, {"Smith": [("hi", 0, 1)], "Ortiz": [("no", 1, 1)]})
+    found = listed(tmp_path, {"a.wav": ""})
+    assert [(u.speaker, u.text) for u in found] == [("Smith", "hi"), ("Ortiz", "no")]
+
+
+def test_a_recording_does_not_take_the_transcript_of_one_in_another_case(tmp_path):
+    found = listed(tmp_path, {"a.wav": "", "A.wav": "", "a.lab": "small"})
+    assert {u.id: u.text for u in found} == {"A": None, "a": "small"}
+
+
+def test_sphinx_spans_belong_to_their_own_files(tmp_path):
+    lines = "s1/r 0 100 u1\ns1/r 100 -1 u2\ns2/r 0 100 u3\n"
+    found = listed(tmp_path, {"wav/s1/r.wav": "", "wav/s2/r.wav": "", "etc/x.fileids": lines})
+    assert [u.recording for u in found] == ["s1/r", "s1/r", "s2/r"]
+
+
+def test_splits_of_loose_files_are_not_merged(tmp_path):
+    with pytest.raises(InputError, match="name the part"):
+        listed(tmp_path, {"train/a.wav": "", "test/b.wav": ""})

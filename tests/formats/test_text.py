@@ -138,3 +138,15 @@ def test_lines_and_their_numbers_do_not_depend_on_where_chunks_end(
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(text, "_CHUNK", chunk)
         assert list(read_lines(path)) == [(number, line) for number, line in lines if line]
+
+
+def test_short_utf8_with_accents_in_words_is_not_taken_for_the_named_encoding(saved):
+    assert read_text(saved("café nǐ hǎo".encode()), "gbk") == "café nǐ hǎo"
+
+
+def test_a_pipe_can_be_read_twice():
+    reading, writing = os.pipe()
+    os.write(writing, b"one\n")
+    os.close(writing)
+    assert [read_text(f"/dev/fd/{reading}") for _ in range(2)] == ["one\n", "one\n"]
+    os.close(reading)

@@ -49,3 +49,14 @@ def test_no_letter_or_digit_is_ever_lost(pieces):
     words = tokenise("".join(pieces), LEXICON)
     assert letters("".join(words)) == letters("".join(pieces))
     assert all(word.split() == [word] for word in words)
+
+
+def test_kaldis_silence_word_is_dropped():
+    assert tokenise("!SIL hello <sil>") == ["hello"]
+
+
+def test_a_phrase_of_the_lexicon_is_one_word_unless_its_words_would_do():
+    entries = ("Lights_on", "new_york", "new", "york", "to")
+    lexicon = Lexicon(dict.fromkeys(entries, (Pronunciation(("x",)),)))
+    assert tokenise("lights ON to New York", lexicon) == ["Lights_on", "to", "new", "york"]
+    assert tokenise("New York.", lexicon) == ["new_york"]

@@ -165,14 +165,26 @@ def test_presets_are_found_in_a_config_dir(capsys, tmp_path):
 def test_a_name_that_two_groups_use_gives_two_keys():
     @dataclasses.dataclass(frozen=True, kw_only=True)
     class Other(Settings):
-        beam: tuple[int, ...] = setting((1,), "another beam")
+        beam: int = setting(1, "another beam")
 
     keys = Command("x", "", "", (Other, Decoding)).keys
     assert (keys["beam"].group, keys["test_beam"].group) == (Other, Decoding)
-    assert keys["beam"].convert("[2, 3]") == (2, 3)
+    assert keys["beam"].convert("2") == 2
 
 
 @pytest.mark.parametrize("wrong", [{"nbest": 2.5}, {"nbest": True}, {"adapt": 2}, {"lm": 3}])
 def test_python_values_of_the_wrong_type_are_refused(wrong):
     with pytest.raises(InputError, match=next(iter(wrong))):
         configure("decode", model="m", corpus="c", **wrong)
+
+
+def test_a_users_preset_is_not_mixed_with_one_of_a_like_name(capsys, tmp_path):
+    Path("an4.yaml").write_text("corpus: mine\n")
+    keys = resolved(capsys, "train", "preset=an4.yaml")
+    assert (Path(keys["corpus"]).name, keys["lexicon"]) == ("mine", None)
+
+
+def test_a_preset_that_is_not_a_table_is_refused(capsys):
+    Path("five.yaml").write_text("5\n")
+    assert cli.run(["train", "preset=five.yaml"]) == 2
+    assert "lines of `key: value`" in capsys.readouterr().err

@@ -53,3 +53,15 @@ def test_every_input_is_read_and_not_only_found(key, demo_model, tmp_path):
     problems = segscore.check(model=demo_model, **{key: tmp_path / "wrong"})
     assert any(p.severity == "error" or p.kind == "unusable audio" for p in problems)
     assert "wrong" in problems[0].detail
+
+
+def test_a_list_of_the_models_words_is_no_problem(demo_model, tmp_path):
+    words = list(segscore.load_model(demo_model).lexicon.entries)[:3]
+    (tmp_path / "words").write_text("\n".join(words))
+    assert segscore.check(model=demo_model, lexicon=tmp_path / "words") == []
+
+
+def test_a_mistake_in_the_tests_keys_is_found_before_training(demo, own_corpus):
+    keys = {"corpus": own_corpus, "lexicon": demo / "lexicon.txt", "test": own_corpus}
+    problems = segscore.check(**keys, lm=demo / "commands.arpa", preselect=5)
+    assert problems[0].detail == "preselect needs isolated=true"

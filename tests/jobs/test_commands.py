@@ -120,3 +120,26 @@ def test_the_demo_leaves_its_inputs_its_runs_and_a_report(segscore_line, monkeyp
     assert page.count("<audio") == 12 and "speech is synthetic" in page
     keys = {"model": "demo/model", "corpus": "demo/data/test"}
     assert "no problems" in segscore_line("check", **keys, grammar="demo/data/commands.gram")
+
+
+def test_a_bare_list_chooses_among_the_models_words(demo_model, own_corpus, tmp_path):
+    one, two = list(segscore.load_model(demo_model).lexicon.entries)[:2]
+    (tmp_path / "list").write_text(f"{one}\n{one} {two}\n")
+    run = segscore.decode(demo_model, own_corpus, lexicon=tmp_path / "list", isolated=True)
+    assert {result.text for result in run.results()} <= {one, f"{one}_{two}"}
+    assert run.metrics["vocabulary"] == 2
+
+
+def test_an_extra_lexicon_adds_to_the_models_words(demo_model, own_corpus, tmp_path):
+    name, words = next(iter(transcripts(own_corpus / "text").items()))
+    word, text = words[0], (own_corpus / "text").read_text()
+    (own_corpus / "text").write_text(text.replace(f"{name} {word}", f"{name} Xarelto"))
+    phones = segscore.load_model(demo_model).lexicon.entries[word][0].phones
+    (tmp_path / "extra").write_text(f"Xarelto {' '.join(phones)}\n")
+    run = segscore.align(demo_model, own_corpus, extra_lexicon=tmp_path / "extra")
+    assert run.metrics["unknown_words"] == 0
+    assert tuple(span.symbol for span in next(run.results()).phones[: len(phones)]) == phones
+
+
+def test_the_report_of_a_temporary_run_outlives_the_run(demo_model, own_corpus):
+    assert segscore.make_report(segscore.align(demo_model, own_corpus)).exists()

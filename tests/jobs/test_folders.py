@@ -158,3 +158,48 @@ def test_threads_bounds_torch_and_blas_only_during_the_job(tmp_path):
     before = pools()
     assert set(job(tmp_path, compute=pools, threads=1).metrics["sizes"]) == {1}
     assert pools() == before
+
+
+def test_overwrite_keeps_a_users_file_under_a_name_that_the_old_job_did_not_use(tmp_path):
+    def only_text(folder):
+        (folder.staged / "text").touch()
+        return {}
+
+    job(tmp_path, compute=only_text)
+    (tmp_path / "grids").write_text("mine")
+    with pytest.raises(InputError, match="'grids' is here already"):
+        job(tmp_path, "y", overwrite=True)
+    assert (tmp_path / "grids").read_text() == "mine"
+
+
+def test_a_refused_overwrite_leaves_the_old_results(tmp_path):
+    job(tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    with pytest.raises(InputError, match="no lexicon"):
+        job(tmp_path, "y", compute=failing(InputError("no lexicon")), overwrite=True)
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(("key", "inside"), [("model", ""), ("lm", "text"), ("corpus", "grids/x")])
+def test_a_job_never_replaces_its_own_input(tmp_path, key, inside):
+    job(tmp_path)
+    keys = {"model": "m", "corpus": "c", key: tmp_path / inside}
+    config = configure("decode", **keys, out=tmp_path, overwrite=True)
+    with pytest.raises(InputError, match=f"{key}= is among the results"):
+        run_in_folder(config, lambda folder: {}, ["text"])
+    assert visible(tmp_path) == ["config.yaml", "grids", "metrics.json", "text"]
+
+
+def test_the_report_of_replaced_results_goes_with_them(tmp_path):
+    job(tmp_path)
+    (tmp_path / "report.html").touch()
+    job(tmp_path, "y", overwrite=True)
+    assert "report.html" not in visible(tmp_path)
+
+
+def test_a_folder_of_a_later_format_is_refused(tmp_path):
+    job(tmp_path)
+    path = tmp_path / ".segscore/job.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+    with pytest.raises(InputError, match="Upgrade segscore"):
+        job(tmp_path, overwrite=True)

@@ -1,5 +1,6 @@
 import os
 import signal
+import time
 
 import pytest
 
@@ -27,7 +28,20 @@ def test_a_killed_fork_is_run_again(tmp_path):
 
     pieces, processes = zip(*map(bytes.split, forked(worker, tmp_path)), strict=True)
     assert list(map(int, pieces)) == list(range(8))
-    assert len(set(processes)) == 4  # this one, two forks, and the second attempt
+    assert processes.count(processes[5]) == 1  # the other fork did the rest
+
+
+def test_a_slow_fork_is_given_less(tmp_path):
+    def worker(pieces, runtime):
+        for piece in pieces:
+            deadline = time.monotonic() + 60
+            while piece == 1 and not (tmp_path / "7").exists() and time.monotonic() < deadline:
+                time.sleep(0.01)
+            (tmp_path / str(piece)).touch()
+            yield str(os.getpid()).encode()
+
+    processes = forked(worker, tmp_path)
+    assert len(set(processes[3:])) == 1 and processes[1] != processes[7]
 
 
 def test_a_forks_error_is_raised_here(tmp_path):

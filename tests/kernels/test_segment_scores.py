@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from random_cases import random_trajectories
+from segscore import Gaussians, Trajectories
 from segscore.errors import InputError
 from segscore.kernels.segment_scores import Tables, make_scorer, segment_scores
 
@@ -93,3 +94,16 @@ def test_shape_errors_say_what_they_got():
         segment_scores(torch.zeros(1, 5, 3), bank, [6])
     with pytest.raises(InputError, match="add up to"):
         dataclasses.replace(bank, counts=bank.counts + 1)
+
+
+def test_auto_keeps_the_gradient_of_a_models_parameters():
+    means = torch.zeros(1, 1, 1, requires_grad=True)
+    gaussians = Gaussians(means, torch.ones(1, 1, 1))
+    bank = Trajectories(gaussians, torch.tensor([1]), torch.zeros(1), torch.zeros(1, 1))
+    segment_scores(torch.full((1, 1, 1), 3.0), bank).sum().backward()
+    assert means.grad.item() == pytest.approx(3)  # of -(x - mean)² / 2
+
+
+def test_a_table_with_a_zero_probability_is_refused():
+    with pytest.raises(InputError, match="finite"):
+        Tables(torch.tensor([[[0, -torch.inf]]]), torch.zeros(2, 1))

@@ -20,8 +20,7 @@ def test_aligned_segments_score_as_they_do_in_the_kernel(sampling):
     expected = table[segments[:, 1], segments[:, 2] - 1]
     assigner = Assigner(bank)
     np.testing.assert_allclose(assigner.unit_scores(frames.numpy(), segments), expected, rtol=1e-4)
-    total = assigner.add(statistics := assigner.empty(), frames.numpy(), segments)
-    assert total == pytest.approx(expected[range(4), segments[:, 0]].sum(), rel=1e-4)
+    assigner.add(statistics := assigner.empty(), frames.numpy(), segments)
     assert statistics.sums[..., -1].sum() == pytest.approx(segments[:, 2].sum())
 
 

@@ -8,6 +8,7 @@ import pytest
 import soundfile
 
 from segscore.report.page import write_report
+from segscore.report.run_files import open_run
 from segscore.settings.runtime import Reading
 
 
@@ -66,7 +67,7 @@ class Runs:
         return folder
 
     def page(self, folder):
-        write_report(folder, folder / "report.html", Reading())
+        write_report(open_run(folder), folder / "report.html", Reading())
         return folder / "report.html"
 
 

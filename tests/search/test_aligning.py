@@ -64,6 +64,9 @@ def test_speech_that_the_transcript_lacks_is_flagged_and_passed_over(joined, win
     result = align(words[:10] + words[25:], window=window)
     assert result.mismatch
     assert near(result.words, np.delete(starts, range(10, 25))) > 0.85
+    longest = max(result.unmatched, key=lambda span: span.duration)
+    assert starts[9] < longest.start < longest.start + longest.duration < starts[26]
+    assert sum(span.duration for span in result.unmatched) > (starts[24] - starts[10]) / 2
 
 
 @pytest.mark.parametrize("window", [5, 1000])
@@ -88,3 +91,17 @@ def test_more_words_than_frames_still_aligns_the_start(demo, demo_model, aligned
     (result,) = segscore.align(demo_model, tmp_path).results()
     assert result.text.startswith(aligned[0].text)
     assert result.mismatch and len(result.skipped_words) >= 499
+
+
+def test_noise_does_not_match_a_transcript(demo_model, tmp_path):
+    soundfile.write(tmp_path / "a.wav", np.random.default_rng(0).normal(0, 0.01, 32000), 16000)
+    (tmp_path / "a.txt").write_text("zero seven")
+    assert next(segscore.align(demo_model, tmp_path).results()).mismatch
+
+
+def test_the_possessive_of_a_known_word_gains_no_vowel(demo, aligned, tmp_path):
+    (tmp_path / "wav.scp").write_text(f"u {demo}/test/audio/{aligned[0].id}.ogg")
+    (tmp_path / "text").write_text("u zero's")
+    (tmp_path / "words").write_text("zero Z IH1 R OW0\n's EH1 S\n")
+    (result,) = segscore.align("english", tmp_path, lexicon=tmp_path / "words").results()
+    assert result.text == "zero 's" and "EH" not in {phone.symbol for phone in result.phones}

@@ -119,3 +119,13 @@ def test_audio_too_short_for_any_word_fails_with_its_reason(demo_model, tmp_path
     soundfile.write(tmp_path / "u.wav", np.random.default_rng(0).normal(size=480) / 9, 16000)
     run = segscore.decode(demo_model, tmp_path / "u.wav", isolated=True)
     assert "too short" in run.failures()["u"]
+
+
+@pytest.mark.parametrize("sound", ["backward", "noise"])
+def test_audio_outside_the_grammar_has_low_confidence(demo, demo_model, tmp_path, sound):
+    samples, rate = soundfile.read(demo / "test/audio/f3-00.ogg")
+    noise = np.random.default_rng(0).normal(0, 0.01, len(samples))
+    soundfile.write(tmp_path / "right.wav", samples, rate)
+    soundfile.write(tmp_path / "wrong.wav", noise if sound == "noise" else samples[::-1], rate)
+    right, wrong = segscore.decode(demo_model, tmp_path, grammar=demo / "commands.gram").results()
+    assert max(w.confidence for w in wrong.words) < 0.5 < min(w.confidence for w in right.words)

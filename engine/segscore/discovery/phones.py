@@ -14,7 +14,7 @@ from segscore.discovery.samples import Sample
 from segscore.discovery.subphones import LONGEST_SEGMENT
 from segscore.graphs.compiler import Compiler
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.models.spelling import FILLER
+from segscore.models.spelling import FILLER, FIRST_UNIT
 from segscore.search.parses import phone_string
 from segscore.search.preselection import PHONE_BEAM, PHONE_COST
 from segscore.search.searcher import Searcher, Task
@@ -112,7 +112,7 @@ def _divided(
 
 
 def _blank(subphones: int, size: int) -> Trajectories:
-    units = subphones + FILLER + 1
+    units = subphones + FIRST_UNIT
     return Trajectories(
         Gaussians(torch.zeros(units, _STATES, size), torch.ones(units, _STATES, size)),
         counts=torch.ones(units, dtype=torch.long),

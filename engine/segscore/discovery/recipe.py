@@ -11,14 +11,15 @@ from segscore.discovery.merging import phone_sounds
 from segscore.discovery.networks import Phones, numbered, spelt
 from segscore.discovery.phonemes import Phonemes, context_rules, find_phonemes
 from segscore.discovery.phones import EXAMPLES, find_phones
-from segscore.discovery.samples import isolated_words, judges, unspelt
+from segscore.discovery.samples import isolated_words, judges, learnt_from, unspelt
 from segscore.discovery.subphones import find_subphones, label_subphones
+from segscore.errors import examples
 from segscore.formats.utterances import Utterance
 from segscore.kernels.machine import Machine
 from segscore.models.model import Model
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime
-from segscore.training.fitting import Growth, reprojected
+from segscore.training.fitting import Growth, can_project, reprojected
 from segscore.training.labelling import phonemic_sources
 from segscore.training.recipe import Trained, finish
 from segscore.training.trainer import Trainer
@@ -26,7 +27,6 @@ from segscore.training.trainer import Trainer
 _FEW = 10  # a word with fewer recordings also needs copies at other speeds
 _SPEEDS = (0.9, 1.1)
 _ROUNDS = 3
-_LEAST_PROJECTED_FRAMES = 100  # for each feature
 
 _log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ def discover_model(
 ) -> Trained:
     """A second call with the same `work` folder goes on from where the first one stopped."""
     words, machine = isolated_words(utterances), Machine(runtime)
-    chosen = [utterance for own in words.values() for utterance in own]
+    chosen = learnt_from(words)
     lexicon = unspelt(list(words))
     with machine.exact():
         trainer = Trainer(chosen, lexicon, settings, machine, reading, work / "levels", cache)
@@ -89,10 +89,9 @@ def discover_model(
 
 
 def _trained(trainer: Trainer, phones: Phones, growth: Growth) -> Phones:
-    frames = sum(trainer.shelf.sizes[page] for page in trainer.shelf.originals)
     for _ in range(_ROUNDS):
         alignment = trainer.align(phones.model(trainer))
-        if frames >= _LEAST_PROJECTED_FRAMES * trainer.size:
+        if can_project(trainer, phones.bank):
             alignment = reprojected(trainer, phones.bank, alignment)
         phones = phones.refitted(trainer, alignment, growth)
     return phones
@@ -108,5 +107,5 @@ def _phonemic(trainer: Trainer, phones: Phones, phonemes: Phonemes) -> Model:
 def _unlearnt_words(trainer: Trainer, phonemes: Phonemes) -> int:
     if left := [word for word in trainer.words if word not in phonemes.words]:
         message = "%d words have no usable recording of their own, so they are not learnt: %s"
-        _log.warning(message, len(left), ", ".join(left[:8]) + ", ..." * (len(left) > 8))
+        _log.warning(message, len(left), examples(left))
     return len(left)

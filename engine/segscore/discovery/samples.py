@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segscore.errors import InputError
-from segscore.features.pipeline import spread
+from segscore.features.blocks import spread
 from segscore.features.speech import end_points
 from segscore.formats.lexicon import Lexicon, fold
 from segscore.formats.transcripts import tokenise
@@ -31,7 +31,7 @@ class Sample(NamedTuple):
 
 
 def isolated_words(utterances: Sequence[Utterance]) -> dict[str, list[Utterance]]:
-    """Some recordings of each word that is said alone, under its commonest spelling."""
+    """The recordings of each word that is said alone, under its commonest spelling."""
     found = defaultdict(list)
     for utterance in sorted(utterances, key=lambda u: (u.speaker or "", u.id)):
         if len(said := tokenise(utterance.text or "")) == 1:
@@ -41,11 +41,17 @@ def isolated_words(utterances: Sequence[Utterance]) -> dict[str, list[Utterance]
             "discover needs recordings of at least two different words, one word to a recording; "
             f"these transcripts have {'only one such word' if found else 'none'}"
         )
-    most, words = max(_LEARNT_FROM // len(found), _LEAST_EACH), {}
+    words = {}
     for _, pairs in sorted(found.items()):
         spelling = Counter(word for word, _ in pairs).most_common(1)[0][0]
-        words[spelling] = [utterance for _, utterance in spread(pairs, most)]
+        words[spelling] = [utterance for _, utterance in pairs]
     return words
+
+
+def learnt_from(words: dict[str, list[Utterance]]) -> list[Utterance]:
+    """Some recordings of each word: as many as the levels need."""
+    most = max(_LEARNT_FROM // len(words), _LEAST_EACH)
+    return [utterance for own in words.values() for utterance in spread(own, most)]
 
 
 def unspelt(words: Sequence[str]) -> Lexicon:

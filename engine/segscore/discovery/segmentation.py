@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from segscore.errors import InputError
-from segscore.kernels.backends import checked_lengths, upload
+from segscore.kernels.backends import checked_lengths, require_tensor, upload
 
 
 class Segmentation(NamedTuple):
@@ -37,8 +37,7 @@ def linear_segmentation(
     T. Frames past an item's length are ignored. With D = `longest` or T, the time is
     O(B·T·D·(F + N)) and the memory O(B·T·(D + F + N)). The result is on `features`' device.
     """
-    if not isinstance(features, Tensor):
-        raise InputError(f"features must be a tensor, not {type(features).__name__}")
+    require_tensor("features", features)
     if features.ndim != 3 or not features.shape[2]:
         raise InputError(f"features must have the shape [B, T, F], not {list(features.shape)}")
     batch, frames, _ = features.shape

@@ -11,12 +11,12 @@ from torch.nn.utils.rnn import pad_sequence
 from segscore.discovery.agreement import confusion, string_distances
 from segscore.discovery.samples import SHORTEST, Sample, samples_of
 from segscore.discovery.segmentation import linear_segmentation
-from segscore.models.spelling import FILLER, SILENCE
+from segscore.models.spelling import FIRST_UNIT
 from segscore.settings.discovery import Discovery
 from segscore.training.alignments import Alignment, Labels, rows
 from segscore.training.checkpoints import Arrays
 from segscore.training.clustering import k_means
-from segscore.training.durations import LONGEST_PAUSE
+from segscore.training.flat_start import pause
 from segscore.training.shelf import Page
 from segscore.training.trainer import Trainer
 
@@ -44,7 +44,7 @@ class _Divisions(NamedTuple):
 
     def at(self, threshold: float) -> np.ndarray:
         best = int(np.argmin(self.distortions + threshold * np.arange(len(self.distortions))))
-        return self.edges[best, : best + 2]
+        return self.edges[best, : best + 2].astype(np.int64)  # int16 only while they are held
 
 
 def find_subphones(trainer: Trainer, judges: Sequence[Sample], settings: Discovery) -> Subphones:
@@ -85,19 +85,15 @@ def label_subphones(trainer: Trainer, subphones: Subphones) -> Alignment:
         for (first, sample), divisions in zip(found, divided, strict=True):
             edges, start = divisions.at(subphones.threshold), first + sample.start
             points = _projected(_lines(divisions.frames, edges)[0], subphones.slope_weight)
-            units = _nearest(points, subphones.centres) + FILLER + 1
-            segments += _pause(first, start)
+            units = _nearest(points, subphones.centres) + FIRST_UNIT
+            segments += pause(first, start)
             segments += zip(units, start + edges[:-1], np.diff(edges), strict=True)
-            segments += _pause(first + sample.end, first + len(sample.frames))
-            words.append((sample.word, start, sample.end - sample.start, 0))
+            segments += pause(first + sample.end, first + len(sample.frames))
+            words.append((sample.word, start, sample.end - sample.start))
         scores = np.zeros(len(page.utterances))
-        return Labels(rows(segments, 3), rows([], 5), rows(words, 4), scores)
+        return Labels(rows(segments, 3), rows([], 5), rows(words, 3), scores)
 
     return trainer.labelled(label, trainer.shelf.pages)
-
-
-def _pause(start: int, end: int) -> list[tuple[int, int, int]]:
-    return [(SILENCE, at, min(LONGEST_PAUSE, end - at)) for at in range(start, end, LONGEST_PAUSE)]
 
 
 def _divide(trainer: Trainer, samples: Sequence[Sample]) -> list[_Divisions]:
@@ -134,7 +130,7 @@ def _lines(frames: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
     A slope is measured over its segment's own spread in time, so the tempo does not change it.
     """
-    sizes, starts = np.diff(edges).astype(np.int64), edges[:-1]
+    sizes, starts = np.diff(edges), edges[:-1]
     times = np.arange(len(frames)) - np.repeat(starts + (sizes - 1) / 2, sizes)
     times /= np.repeat(np.sqrt((sizes**2 - 1) / 12), sizes)
     terms = (frames * times[:, None], frames, np.square(frames).sum(1, keepdims=True))

@@ -28,7 +28,7 @@ def create_matrix(path: Path, shape: tuple[int, int]) -> None:
     partial.replace(path)
 
 
-def map_matrix(path: Path) -> np.memmap:
+def map_matrix(path: Path, shape: tuple[int, int] | None = None) -> np.memmap:
     """Read-only. Pages that are read stay resident until the result is dropped."""
     try:
         matrix = np.load(path, mmap_mode="r")
@@ -36,6 +36,9 @@ def map_matrix(path: Path) -> np.memmap:
         raise InputError("the matrix is missing, damaged or cut short", path) from None
     if not isinstance(matrix, np.memmap) or matrix.ndim != 2 or matrix.dtype.kind not in "fiu":
         raise InputError("this is not a matrix of real numbers", path)
+    if shape and shape != matrix.shape:
+        cause = f"a {matrix.shape} matrix does not fit {shape[0]} by {shape[1]} words"
+        raise InputError(cause, path)
     return matrix
 
 

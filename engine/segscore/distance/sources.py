@@ -1,7 +1,7 @@
 """Baum-Welch training of the phonemic sources from spoken and decoded phones (equation 14)."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,14 +20,9 @@ _LEAST_GAP = 0.02
 
 
 def train_sources(
-    pairs: Iterable[tuple[Sequence[str], Sequence[str]]], symbols: Sequence[str]
+    pairs: Sequence[tuple[Sequence[str], Sequence[str]]], symbols: Sequence[str]
 ) -> PhonemicSources:
-    """Fit sources to (spoken phones, decoded phones) pairs. Every probability stays above zero.
-
-    `pairs` is read once a round and never held, unless it is an iterator, which cannot be re-read.
-    """
-    if isinstance(pairs, Iterator):
-        pairs = list(pairs)
+    """Fit sources to (spoken phones, decoded phones) pairs. Every probability stays above zero."""
     index = {symbol: i for i, symbol in enumerate(symbols)}
     count = len(index)
     sources = _reestimate(tuple(index), np.zeros((count + 1, count + 1)))

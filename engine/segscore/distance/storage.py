@@ -1,6 +1,7 @@
-"""`measure.safetensors`: what a distance run measured, so that it can be taken further later."""
+"""A distance run's files. `measure.safetensors` holds what it measured, for later jobs."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,10 +11,13 @@ import safetensors.numpy
 from segscore.distance.measures import Measure
 from segscore.errors import InputError
 from segscore.formats.lexicon_lines import MAX_PHONES
+from segscore.formats.tables import table_rows
+from segscore.formats.text import read_lines
 from segscore.kernels.pair_scores.operands import EditWeights, Words
 
 FORMAT_VERSION = 1
 MEASURE = "measure.safetensors"
+WORDS, QUERIES, MATRIX, NEIGHBOURS = "words.txt", "queries.txt", "matrix.npy", "neighbours.tsv"
 _WEIGHTS = ("substitution", "deletion", "insertion")
 _WORDS = {"symbols": np.int32, "starts": np.int64, "firsts": np.int64, "identity": np.int32}
 
@@ -53,6 +57,27 @@ def load_measure(folder: Path) -> Saved:
         if isinstance(error, InputError) and error.path:
             raise
         raise InputError(f"the file is damaged: {error}", path) from None
+
+
+def edges(path: Path) -> Iterator[tuple[str, str, float]]:
+    """The rows of `neighbours.tsv` or `tree.tsv` whose distance is finite."""
+    for number, row in table_rows(path, ("word", "distance")):
+        word, other = list(row.values())[:2]
+        try:
+            gap = float(row["distance"])
+        except ValueError:
+            raise InputError(f"{row['distance']!r} is not a distance", path, number) from None
+        if abs(gap) < np.inf:
+            yield word, other, gap
+
+
+def read_axes(folder: Path) -> tuple[list[str], list[str] | None]:
+    """The words of the columns, and those of the rows if they are others."""
+
+    def listed(name: str) -> list[str]:
+        return [word for _, word in read_lines(folder / name)]
+
+    return listed(WORDS), listed(QUERIES) if (folder / QUERIES).exists() else None
 
 
 def _checked(measure: Measure) -> Measure:

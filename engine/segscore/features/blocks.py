@@ -1,7 +1,7 @@
 """The pieces of a corpus that are normalised and adapted together."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from segscore.formats.utterances import Utterance
 
@@ -36,3 +36,9 @@ def rounds(blocks: Iterable[list[Utterance]], size: int) -> Iterator[list[list[U
             gathered, count = [], 0
     if gathered:
         yield gathered
+
+
+def spread(items: Sequence, count: int) -> list:
+    """At most `count` items, evenly spaced."""
+    count = min(count, len(items))
+    return [items[i * len(items) // count] for i in range(count)]

@@ -177,8 +177,9 @@ class Extractor:
         loud = loud_frames(energy)
         first, end = end_points(loud) if self.front.endpoints else (0, len(loud))
         moments = loud_moments(copy, loud)
+        kept, steady = slice(first, end), odd and is_steady(energy)
         return Features(
-            utterance, raw[first:end], loud[first:end], moments, duration, int(first), odd
+            utterance, raw[kept], loud[kept], moments, duration, int(first), odd, steady
         )
 
     def _long(self, utterance: Utterance) -> Features | Failure:

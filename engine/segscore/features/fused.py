@@ -36,7 +36,7 @@ class FusedSpectra:
         angles = -2 * np.pi * np.arange(size // 2) / size
         filters = spectra.banks.numpy()[::2].T / 4  # unpacking the real transform doubles each bin
         used = filters > 0
-        dct = np.eye(front.mel_bins) if front.features == "logmel" else spectra.dct.numpy().T
+        dct = np.eye(len(filters)) if front.features == "logmel" else spectra.dct.numpy().T
         self._orders, self._width = front.deltas or 0, spectra.width
         self._plan = _Plan(
             spectra.window.numpy(),

@@ -28,7 +28,8 @@ class Features:
     moments: np.ndarray  # [3, F] count, sum and sum of squares of the loud frames
     duration: Seconds
     first: int = 0  # frames that end-point detection cut from the start
-    odd: bool = False  # clipped or without speech, and so no guide to its speaker
+    odd: bool = False  # clipped or steady, and so no guide to its speaker
+    steady: bool = False  # its level varies too little for speech
     affine: Tensor | None = None  # [F+1, F] on the device: a frame is [raw, 1] @ affine
 
     def __len__(self) -> int:
@@ -101,7 +102,7 @@ def normaliser(group: Sequence[Features], prior: np.ndarray, front: FrontEnd) ->
         count = sum(each.moments[0, 0] for each in group)
         weight = np.full(len(mean), float(_MEAN_PRIOR))
         # Recording level says nothing about speech, so what it moves gets no prior.
-        level = {"mfcc": 1, "logmel": front.mel_bins}.get(front.features, 0)
+        level = {"mfcc": 1, "logmel": front.mel_bins}.get(front.features) or 0
         weight[: level if front.sample_rate else 0] = 0
         mean = (count * own_mean + weight * mean) / (count + weight)
         variance = (count * own_variance + _VARIANCE_PRIOR * variance) / (count + _VARIANCE_PRIOR)

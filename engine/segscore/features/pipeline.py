@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from segscore.errors import InputError
-from segscore.features.blocks import rounds
+from segscore.features.blocks import rounds, spread
 from segscore.features.extraction import Extractor
 from segscore.features.normalising import Features, normaliser
 from segscore.formats.audio import sample_rate
@@ -20,12 +20,12 @@ from segscore.settings.features import FrontEnd
 from segscore.settings.runtime import Reading
 
 Block = list[Features | Failure]
+_MEL_BINS = 23
 
 
-def spread(items: Sequence, count: int) -> list:
-    """At most `count` items, evenly spaced."""
-    count = min(count, len(items))
-    return [items[i * len(items) // count] for i in range(count)]
+def default_rate(commonest: int) -> int:
+    """The rate of a new model, from that of most of its corpus."""
+    return max(min(commonest, 16000), 2000)
 
 
 def resolve_front_end(
@@ -36,6 +36,8 @@ def resolve_front_end(
     For ready-made features, `sample_rate` stays None and `cepstra` is their number of columns.
     """
     front = FrontEnd(**{f.name: getattr(settings, f.name) for f in dataclasses.fields(FrontEnd)})
+    bins = front.mel_bins or _MEL_BINS
+    front = dataclasses.replace(front, mel_bins=bins)
     kinds: Counter[tuple[bool, int]] = Counter()
     problems = []
     for each in itertools.chain(spread(utterances, 50), utterances):
@@ -56,10 +58,10 @@ def resolve_front_end(
         deltas = 0 if ready_made and size > 24 else 2  # a wide vector has its own context
     if ready_made:
         return dataclasses.replace(front, sample_rate=None, cepstra=size, deltas=deltas)
-    cepstra = front.cepstra or min(12 if front.features == "lpcc" else 13, front.mel_bins)
-    if front.features == "mfcc" and cepstra > front.mel_bins:
-        raise InputError(f"cepstra={cepstra} cannot be more than mel_bins={front.mel_bins}")
-    rate = front.sample_rate or max(min(size, 16000), 2000)
+    cepstra = front.cepstra or min(12 if front.features == "lpcc" else 13, bins)
+    if front.features == "mfcc" and cepstra > bins:
+        raise InputError(f"cepstra={cepstra} cannot be more than mel_bins={bins}")
+    rate = front.sample_rate or default_rate(size)
     return dataclasses.replace(front, sample_rate=rate, cepstra=cepstra, deltas=deltas)
 
 

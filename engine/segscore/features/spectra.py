@@ -25,7 +25,7 @@ class Spectra:
     """A resolved front end on a device. `speed` above 1 imitates a faster, smaller speaker."""
 
     def __init__(self, front: FrontEnd, device: torch.device, speed: float = 1.0) -> None:
-        assert front.sample_rate and front.cepstra
+        assert front.sample_rate and front.cepstra and front.mel_bins
         self.front, self.device, self.rate = front, device, front.sample_rate
         self.width = int(self.rate * front.frame_ms / 1000)
         self.hop = round(self.rate * front.shift_ms / 1000 * speed)

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import io
 import logging
 import math
 import os
@@ -110,7 +111,7 @@ def content_hash(utterance: Utterance, reading: Reading) -> str:
             status = os.fstat(file.fileno())
             digest = _recording_digest(path, status.st_size, status.st_ctime_ns)
         else:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
+            digest = _file_digest(file)
     end = None if utterance.end is None else float(utterance.end)
     key = (digest, float(utterance.start), end, reading.channel)
     return hashlib.sha256(repr(key).encode()).hexdigest()
@@ -120,7 +121,15 @@ def content_hash(utterance: Utterance, reading: Reading) -> str:
 def _recording_digest(path: str, size: int, changed: int) -> str:
     """Hashes a long recording once for all its segments; `size` and `changed` key the cache."""
     with open_regular(path) as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        return _file_digest(file)
+
+
+def _file_digest(file: io.FileIO) -> str:
+    """`hashlib.file_digest` clears a buffer for each file, which costs more than a short one."""
+    digest = hashlib.sha256()
+    while chunk := file.read(1 << 16):
+        digest.update(chunk)
+    return digest.hexdigest()
 
 
 def _checked_rate(sound: Sound, name: str) -> int:

@@ -10,12 +10,11 @@ from segscore.formats.kaldi import read_kaldi
 from segscore.formats.manifests import read_manifest
 from segscore.formats.sphinx import read_sphinx
 from segscore.formats.text import StrPath
-from segscore.formats.utterances import Failure, Utterance
+from segscore.formats.utterances import Utterance
 from segscore.settings.runtime import Reading
 
-__all__ = ["Failure", "Utterance", "read_corpus"]
-
 _KALDI_LISTINGS = ("wav.scp", "feats.scp")
+_SPLITS = ("train", "dev", "valid", "validation", "test", "eval")
 _MANIFEST_SUFFIXES = (".csv", ".tsv", ".jsonl", ".json")
 
 _log = logging.getLogger(__name__)
@@ -69,6 +68,8 @@ def _listing_in(folder: Path) -> Path | None:
     if len(listings) == 1:
         return listings[0]
     splits = {found.parent for name in _KALDI_LISTINGS for found in folder.glob(f"*/{name}")}
+    if len(named := {f for f in folder.glob("*/") if f.name.lower() in _SPLITS and f.is_dir()}) > 1:
+        splits |= named
     if listings or splits:
         raise _choice_needed(folder, sorted(splits) + listings)
     return None

@@ -4,21 +4,18 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 
-def ctm_lines(recording: str, spans: Iterable[Sequence[Any]], offset: float = 0.0) -> str:
+def ctm_lines(recording: str, spans: Iterable[Sequence[Any]]) -> str:
     """`recording 1 start duration symbol [confidence]` for each span, with its line end.
 
-    A span is `(symbol, start, duration[, score[, confidence]])`, in seconds. `offset` is the
-    utterance's start, for times that count from the start of the recording.
+    A span is `(symbol, start, duration[, score[, confidence]])`, in seconds.
     """
-    lines = []
+    lines, head = [], f"{_field(recording)} 1"
     for symbol, start, duration, *rest in spans:
         # Rounding both ends, not the duration, keeps neighbours from overlapping.
-        first, last = _milliseconds(offset + start), _milliseconds(offset + start + duration)
-        line = (
-            f"{_field(recording)} 1 {first / 1000:.3f} {(last - first) / 1000:.3f} {_field(symbol)}"
-        )
-        confidence = rest[1] if len(rest) > 1 else None
-        lines.append(f"{line}\n" if confidence is None else f"{line} {confidence:.3f}\n")
+        first, last = _milliseconds(start), _milliseconds(start + duration)
+        sure = f" {rest[1]:.3f}" if len(rest) > 1 and rest[1] is not None else ""
+        times = f"{first / 1000:.3f} {(last - first) / 1000:.3f}"
+        lines.append(f"{head} {times} {_field(symbol)}{sure}\n")
     return "".join(lines)
 
 

@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,7 +24,9 @@ _TRANSCRIPT_SUFFIXES = (".lab", ".txt", ".normalized.txt", ".textgrid")  # the f
 _UNREADABLE_SUFFIXES = (".m4a", ".aac", ".mp4", ".webm", ".wma", ".amr")
 _SUFFIXES = SOURCE_SUFFIXES + _UNREADABLE_SUFFIXES
 _WORD_TIER = re.compile(r"(?:(.*\S) ?- ?)?words?(?: \d+)?", re.IGNORECASE)
-_TEXT_TIER = re.compile(r"(utterance|sentence|transcript|transcription|text)s?|ort\w*|", re.I)
+_TEXT_TIER = re.compile(
+    r"(utterance|sentence|transcript|transcription|text)s?|ort(ho(graphy|graphic)?)?|", re.I
+)
 _OTHER_TIER = re.compile(
     r"(.*- ?)?(phone|phoneme|syllable|unit|note|comment)s?( \d+)?", re.IGNORECASE
 )
@@ -41,7 +43,8 @@ def read_folder(root: Path, reading: Reading, problems: list[InputError] | None)
         sources, beside = _sources(names), {name.lower(): name for name in names}
         chapter = _chapter_texts(folder, names, reading)
         for stem, name in sources.items():
-            found.append((folder / name, _transcript(folder, stem, beside), chapter.get(stem)))
+            transcript = _transcript(folder, stem, beside, sources)
+            found.append((folder / name, transcript, chapter.get(stem)))
         if sources and (spare := _without_audio(names, sources)):
             message = "%s: %d transcripts have no audio beside them, such as %s"
             _log.warning(message, folder, len(spare), spare[0])
@@ -124,12 +127,17 @@ def _sources(names: list[str]) -> dict[str, str]:
     return {stem: name for _, stem, name in sorted(ranked, reverse=True)}
 
 
-def _transcript(folder: Path, stem: str, beside: dict[str, str]) -> Path | None:
+def _transcript(
+    folder: Path, stem: str, beside: dict[str, str], stems: Container[str] = ()
+) -> Path | None:
+    """`beside` has the folder's files by their names in lower case, and `stems` its recordings."""
     for suffix in _TRANSCRIPT_SUFFIXES:
         if name := beside.get((stem + suffix).lower()):
-            # Where case matters, A.wav must not get the transcript of a.wav.
             exact = stem + name[len(stem) :]
-            return folder / (exact if exact != name and (folder / exact).exists() else name)
+            if exact == name or (folder / exact).exists():
+                return folder / exact
+            if name[: len(stem)] not in stems:  # A.wav must not get the transcript of a.wav
+                return folder / name
     return None
 
 

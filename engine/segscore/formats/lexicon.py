@@ -14,8 +14,8 @@ from segscore.formats.collector import collector_paused
 from segscore.formats.lexicon_lines import Entry, read_entries
 from segscore.formats.pinyin import pinyin_units
 from segscore.formats.text import StrPath, excerpt, report
+from segscore.settings.training import UNIT_SCHEMES
 
-UNIT_SCHEMES = ("phones", "pinyin")
 # Sentence ends and pauses: every model has its own silence, so these are never words.
 SILENCE_MARKERS = frozenset({"<s>", "</s>", "<sil>", "<eps>", "!sil"})
 
@@ -68,6 +68,15 @@ class Lexicon:
     def find(self, word: str) -> str | None:
         """The lexicon's spelling of `word`: itself, or else the same word under `fold`."""
         return word if word in self.entries else self._spellings.get(fold(word))
+
+    @functools.cached_property
+    def longest_phrase(self) -> int:
+        """The most words that one entry joins with `_`."""
+        return max((word.count("_") for word in self.entries if "_" in word), default=0) + 1
+
+    def overlaid(self, other: "Lexicon") -> "Lexicon":
+        """With `other`'s words too. Where both have a word, it is said as `other` says it."""
+        return Lexicon(self.entries | {self.find(w) or w: v for w, v in other.entries.items()})
 
     def lengths_ending_in(self, char: str) -> list[int]:
         """The lengths of the words whose last character this is, longest first."""

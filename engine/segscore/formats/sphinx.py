@@ -36,6 +36,8 @@ def read_sphinx(
 
     # Sphinx names an utterance by its file alone; where two folders share a name, the path must.
     short = len(set(names)) == len({key for _, (key, _) in listed})
+    files = {item.recording for _, (_, item) in listed}
+    distinct = len({PurePosixPath(file).name for file in files}) == len(files)
     utterances = []
     first_lines: dict[str, int] = {}
     for index, (line, (key, item)) in enumerate(listed):
@@ -45,7 +47,8 @@ def read_sphinx(
             report(InputError(cause, fileids, line), problems)
             continue
         first_lines[name] = line
-        recording = "" if item.end is None else item.recording
+        recording = PurePosixPath(item.recording).name if distinct else item.recording
+        recording = as_id(recording) if item.start or item.end is not None else ""
         utterances.append(replace(item, id=name, text=texts.get(index), recording=recording))
     return utterances
 
@@ -70,7 +73,7 @@ def _entry(text: str, folders: list[str], path: Path, line: int) -> tuple[str, U
         )
     file = PurePosixPath(name)
     speaker, problem = as_id(file.parent.name) or None, cause and f"{path}:{line}: {cause}"
-    return key, Utterance(key, source, speaker, None, as_id(file.name), start, end, problem)
+    return key, Utterance(key, source, speaker, None, name, start, end, problem)
 
 
 def _texts(

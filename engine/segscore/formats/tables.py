@@ -5,7 +5,8 @@ import io
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 
 from segscore.errors import InputError
 from segscore.formats.text import MAX_LINE_CHARS, StrPath, excerpt, read_text
@@ -147,3 +148,22 @@ def _loosely_quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
 def _unquoted(cell: str) -> str:
     cell = cell.strip()
     return cell[1:-1].replace('""', '"') if _QUOTED.fullmatch(cell) else cell
+
+
+def table_rows(path: Path, columns: Sequence[str]) -> Iterator[tuple[int, dict[str, str]]]:
+    """The line number and cells of each row of a TSV or CSV file that has at least `columns`."""
+    try:
+        with open(path, encoding="utf-8-sig", errors="replace", newline="") as file:
+            rows = csv.reader(file, delimiter="," if path.suffix == ".csv" else "\t")
+            header = next(rows, [])
+            if missing := [name for name in columns if name not in header]:
+                raise InputError(f"the table has no column '{missing[0]}'", path, 1)
+            for cells in filter(None, rows):
+                if len(cells) != len(header):
+                    cause = f"the row has {len(cells)} cells, but the header has {len(header)}"
+                    raise InputError(cause, path, rows.line_num)
+                yield rows.line_num, dict(zip(header, map(plain_cell, cells), strict=True))
+    except csv.Error as error:
+        raise InputError(f"the table is damaged: {error}", path, rows.line_num) from None
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}", path) from None

@@ -8,6 +8,7 @@ import os
 import re
 import unicodedata
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain, compress, count
@@ -54,7 +55,10 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u2060\u200e\u200f\u00ad\x1a]")
 # Composing takes time that is quadratic in the length of a run of accents.
 _PILE = re.compile(r"[^\w\s\0-\x7f](?<![^\w\s\0-\x7f]{2})[^\w\s\0-\x7f]{999}")
 _NOT_UTF8 = re.compile("[\x01-\x08\x0e-\x19\ufffd]")
+_ACCENTED_WORD = re.compile(rb"[A-Za-z][\xc3-\xc9]|[\xc3-\xc9][\x80-\xbf][a-z]")  # in UTF-8
 _DOUBLE_BYTE = ("gb", "big5", "cp932", "cp949", "cp950", "euc", "shift_jis")
+
+_PIPES: deque[tuple[tuple[int, ...], bytes]] = deque(maxlen=4)
 
 _log = logging.getLogger(__name__)
 
@@ -127,16 +131,32 @@ def _decoded(path: StrPath, encoding: str | None, limit: _Limit) -> Iterator[str
             yield piece
 
 
+def open_again(path: StrPath) -> io.BufferedIOBase:
+    """Open a file, or a pipe such as a shell's <(...), which gives its bytes only once.
+
+    A job may read an input twice, and reads it again for its digest, so the last pipes are kept.
+    """
+
+    def identity(status: os.stat_result) -> tuple[int, ...]:
+        return status.st_dev, status.st_ino, status.st_mtime_ns
+
+    if _PIPES and (held := dict(_PIPES).get(identity(os.stat(path)))) is not None:
+        return io.BytesIO(held)
+    if (file := open(path, "rb")).seekable():  # noqa: SIM115
+        return file
+    with file:
+        held = b"".join(_chunks(file, _HELD.size, path, _HELD))
+        _PIPES.append((identity(os.fstat(file.fileno())), held))
+    return io.BytesIO(held)
+
+
 @contextmanager
 def _opened(path: StrPath) -> Iterator[tuple[io.BufferedIOBase, int]]:
     """The file's bytes, decompressed and seekable, and its size as stored."""
     if "\0" in os.fspath(path):
         raise InputError(f"{excerpt(os.fspath(path))} is not a file name")
     try:
-        with open(path, "rb") as file:
-            stream: io.BufferedIOBase = file
-            if not file.seekable():  # a shell's <(...)
-                stream = io.BytesIO(b"".join(_chunks(file, _HELD.size, path, _HELD)))
+        with open_again(path) as stream:
             zipped = stream.read(2) == b"\x1f\x8b"
             stored = stream.seek(0, os.SEEK_END)
             stream.seek(0)
@@ -201,8 +221,9 @@ def _codec(
             return "gb18030"
         return "utf-8"  # decoding will fail, and name the line
     # A word or two of GBK can be valid UTF-8 by chance (一 reads as һ), but then as two-byte
-    # letters only, while real Chinese, Japanese or Korean takes three.
-    if named and named.startswith(_DOUBLE_BYTE) and not three_byte and stored < 256:
+    # letters only, while real Chinese, Japanese or Korean takes three, and accents are in words.
+    doubted = not three_byte and stored < 256 and not _ACCENTED_WORD.search(head)
+    if named and named.startswith(_DOUBLE_BYTE) and doubted:
         return named
     return "utf-8"
 

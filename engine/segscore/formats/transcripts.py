@@ -27,13 +27,30 @@ def tokenise(text: str, lexicon: Lexicon | None = None) -> list[str]:
         if lexicon is not None and token in lexicon.entries and token.isalnum():
             words.append(token)
             continue
+        if token.lower() in SILENCE_MARKERS:
+            continue
         for index, part in enumerate(_TAG.split(token)):
             if index % 2 == 0:
                 words += _token_words(part, lexicon)
             elif part.lower() not in SILENCE_MARKERS:
                 # [laughter] is a noise, whether or not the lexicon has the word "laughter".
                 words.append(_find(part, lexicon) or part)
-    return words
+    return _with_phrases(words, lexicon) if lexicon and lexicon.longest_phrase > 1 else words
+
+
+def _with_phrases(words: list[str], lexicon: Lexicon) -> list[str]:
+    """Join what the lexicon has as one entry, if it is all that was said or has an unknown word."""
+    joined, start = [], 0
+    while start < len(words):
+        found, taken = words[start], 1
+        for count in range(2, min(lexicon.longest_phrase, len(words) - start) + 1):
+            run = words[start : start + count]
+            needed = count == len(words) or not all(word in lexicon.entries for word in run)
+            if needed and (phrase := lexicon.find("_".join(run))):
+                found, taken = phrase, count
+        joined.append(found)
+        start += taken
+    return joined
 
 
 def _find(word: str, lexicon: Lexicon | None) -> str | None:

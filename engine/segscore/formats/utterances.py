@@ -72,9 +72,14 @@ def locate(written: str, folders: Sequence[str]) -> tuple[str, bool]:
 def _absolute(path: str) -> str:
     # `link/..` is the parent of the link's target, so `..` cannot be removed by its spelling.
     head, dots, tail = path.rpartition("../")
-    if dots and (not head or head.endswith("/")):
+    plain = os.path.abspath(path)
+    if (
+        dots
+        and head[-1:] in ("", "/")
+        and not (os.path.exists(plain) and os.path.samefile(plain, path))
+    ):
         return os.path.normpath(os.path.join(os.path.realpath(head + dots), tail.lstrip("/")))
-    return os.path.abspath(path)
+    return plain
 
 
 def span_problem(start: Seconds, end: Seconds | None) -> str | None:

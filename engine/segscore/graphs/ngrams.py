@@ -3,7 +3,7 @@
 import logging
 import math
 
-from segscore.errors import InputError
+from segscore.errors import InputError, examples
 from segscore.formats.arpa import END, START, UNKNOWN, Ngram, NgramModel
 from segscore.formats.collector import collector_paused
 from segscore.formats.lexicon import Lexicon
@@ -65,9 +65,9 @@ def _spellings(lm: NgramModel, lexicon: Lexicon) -> dict[str, str]:
     spelling = {word: known for word, known in found.items() if known is not None}
     missing = [word for word in found if word not in spelling and word != UNKNOWN]
     missing.sort(key=lambda word: -lm.probabilities.get((word,), -math.inf))
-    examples = ", ".join(missing[:8]) + (", ..." if len(missing) > 8 else "")
+    listed = examples(missing)
     if not spelling:
-        raise InputError(f"the lexicon has none of the language model's words: {examples}", lm.path)
+        raise InputError(f"the lexicon has none of the language model's words: {listed}", lm.path)
     if missing:
         _log.warning(
             "%s: the lexicon lacks %d of the language model's %d words, which cannot be "
@@ -75,7 +75,7 @@ def _spellings(lm: NgramModel, lexicon: Lexicon) -> dict[str, str]:
             lm.path,
             len(missing),
             len(missing) + len(spelling),
-            examples,
+            listed,
         )
     return spelling
 

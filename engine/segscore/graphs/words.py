@@ -1,5 +1,6 @@
 """Weighted graphs over words: what transcripts, word lists, grammars and n-gram models become."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -44,3 +45,8 @@ def word_list_graph(words: Iterable[str]) -> WordGraph:
     """Any one of these words. Word i ends in the state i + 1."""
     arcs = [WordArc(0, state, word) for state, word in enumerate(words, 1)]
     return WordGraph(len(arcs) + 1, arcs, dict.fromkeys(range(1, len(arcs) + 1), 0.0))
+
+
+def word_loop_graph(words: Sequence[str]) -> WordGraph:
+    """Any sequence of these words, all equally likely."""
+    return WordGraph(1, [WordArc(0, 0, word, -math.log(len(words))) for word in words], {0: 0.0})

@@ -3,7 +3,7 @@
 import functools
 from collections import Counter
 
-from segscore.errors import InputError
+from segscore.errors import InputError, examples
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.names import safe_names
@@ -12,7 +12,7 @@ from segscore.jobs.options.config import Config, PathLike, Setting, configure
 from segscore.jobs.running.folders import Folder, run_in_folder
 from segscore.jobs.running.records import Record
 from segscore.jobs.running.runs import Metrics, Run
-from segscore.jobs.steps import inputs, listings
+from segscore.jobs.steps import inputs, lexicons, listings
 from segscore.jobs.steps.searching import RESULTS, Findings, Search, searched, speed_line
 from segscore.jobs.steps.timings import ctm_text, write_recording_textgrid
 from segscore.models.model import Model
@@ -44,7 +44,7 @@ def run(config: Config) -> Run:
     utterances = read_corpus(config["corpus"], reading)
     if all(utterance.text is None for utterance in utterances):
         raise InputError("align needs transcripts, and there are none", config["corpus"])
-    lexicon, missing = inputs.fit_lexicon(model, config["lexicon"], reading)
+    lexicon, missing = lexicons.search_lexicon(model, config)
     aligner = functools.partial(
         Aligner, model, lexicon, config.pick(Aligning), reading=reading, cache=config["cache"]
     )
@@ -85,7 +85,7 @@ def _write_tables(findings: Findings, folder: Folder) -> Metrics:
         "score": round(sum(scores) / seconds, 3) if seconds else None,  # for each second
         "unknown_words": len(unknown),
         "unknown_word_tokens": unknown.total(),
-        "commonest_unknown_words": inputs.examples(word for word, _ in unknown.most_common(9)),
+        "commonest_unknown_words": examples(word for word, _ in unknown.most_common(9)),
         "mismatches": len(mismatches),
     }
 
@@ -96,7 +96,7 @@ def _write_times(findings: Findings, names: dict[str, str], folder: Folder) -> N
         listings.create(folder.staged / "words.ctm") as words,
         listings.create(folder.staged / "phones.ctm") as phones,
     ):
-        for recording in findings.recordings():
+        for recording in findings.recordings(phones=True):
             words.write(ctm_text(recording, "words"))
             phones.write(ctm_text(recording, "phones"))
             name = names[recording[0][0].recording]
@@ -107,8 +107,9 @@ def summary(metrics: Metrics) -> str:
     lines = [speed_line("aligned", metrics)]
     if metrics["unknown_words"]:
         words = listings.counted(metrics["unknown_words"], "unknown word")
-        examples = metrics["commonest_unknown_words"]
-        lines.append(f"the filler model absorbed {words} ({examples}): {_UNKNOWN}")
+        commonest = metrics["commonest_unknown_words"]
+        lines.append(f"the filler model absorbed {words} ({commonest}): {_UNKNOWN}")
+        lines.append("extra_lexicon=FILE adds pronunciations")
     if metrics["mismatches"]:
         transcripts = listings.counted(metrics["mismatches"], "transcript")
         lines.append(f"{transcripts} may not match the audio: {_MISMATCHES}")

@@ -13,7 +13,7 @@ from segscore.distance.averages import ClassModels, average_models, other_classe
 from segscore.distance.cuts import classes_of, cut_edges
 from segscore.distance.matrix_files import StoredTable
 from segscore.distance.measures import Measure
-from segscore.distance.storage import MEASURE, load_measure
+from segscore.distance.storage import MATRIX, MEASURE, QUERIES, WORDS, load_measure
 from segscore.distance.trees import Tree, spanning_tree
 from segscore.errors import InputError
 from segscore.formats.lexicon import Lexicon
@@ -22,7 +22,7 @@ from segscore.jobs.running.folders import Folder, run_in_folder
 from segscore.jobs.running.runs import Metrics, Run
 from segscore.jobs.steps import inputs
 from segscore.jobs.steps.distance_rows import Division, Rows, nearest_outside
-from segscore.jobs.steps.distance_runs import MATRIX, QUERIES, WORDS, load_distances
+from segscore.jobs.steps.distance_runs import load_distances
 from segscore.jobs.steps.listings import (
     FAILED,
     UNUSABLE,

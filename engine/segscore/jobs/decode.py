@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 
-from segscore.errors import InputError
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, fold
 from segscore.formats.utterances import Utterance
@@ -11,7 +10,7 @@ from segscore.jobs.options.config import Config, PathLike, Setting, configure
 from segscore.jobs.running.folders import Folder, run_in_folder
 from segscore.jobs.running.records import Record, to_record
 from segscore.jobs.running.runs import Metrics, Run
-from segscore.jobs.steps import inputs
+from segscore.jobs.steps import inputs, lexicons
 from segscore.jobs.steps.accuracy import BEST_N, Accuracy, accuracy_lines
 from segscore.jobs.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
 from segscore.jobs.steps.searching import RESULTS, Search, searched, speed_line
@@ -49,12 +48,10 @@ def decode(
 def run(config: Config) -> Run:
     language, settings, reading = config.pick(Language), config.pick(Decoding), config.pick(Reading)
     inputs.require_runtime(config.pick(Runtime))
-    if settings.preselect and not language.isolated:
-        raise InputError("preselect needs isolated=true")
-    source = inputs.read_language(language, reading)
+    source = inputs.read_language(config)
     model = inputs.open_model(config["model"])
     utterances = read_corpus(config["corpus"], reading)
-    lexicon, missing = inputs.fit_lexicon(model, config["lexicon"], reading)
+    lexicon, missing = lexicons.search_lexicon(model, config)
     graph = inputs.language_graph(source, language, lexicon)
     record = to_record
     if language.isolated:
@@ -84,7 +81,7 @@ def run(config: Config) -> Run:
                     text.write(f"{utterance.id} {record['text']}".rstrip() + "\n")
 
             metrics = findings.publish(folder.staged, visit)
-            for recording in findings.recordings():
+            for recording in findings.recordings(phones=False):
                 ctm.write(ctm_text(recording, "words"))
         write_unusable(folder.staged, missing)
         sizes = {"vocabulary": len(lexicon.entries), "unusable_words": len(missing)}

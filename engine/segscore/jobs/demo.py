@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from segscore.jobs.options.config import Config, PathLike, Setting, configure
-from segscore.jobs.report import PAGE
+from segscore.jobs.running.claims import PAGE
 from segscore.jobs.running.folders import Folder, run_in_folder
 from segscore.jobs.running.runs import Metrics, Run
 from segscore.report.page import write_report
@@ -17,7 +17,7 @@ from segscore.settings.runtime import Reading, Runtime
 logger = logging.getLogger(__name__)
 
 _DATA = Path(__file__).parents[1] / "bundled" / "demo"
-_QUICK = {"rounds": 4, "perturb": 0}  # synthetic speech needs no more
+_QUICK = {"rounds": 4, "perturb": 0, "discriminative": 0}  # synthetic speech needs no more
 
 
 def demo(*, out: PathLike | None = None, **settings: Setting) -> Run:
@@ -57,7 +57,7 @@ def run(config: Config) -> Run:
         return metrics
 
     outputs = ("data", "model", "decode", "align", "distance", PAGE)
-    return run_in_folder(config, compute, outputs, reuse=False)
+    return run_in_folder(config, compute, outputs)
 
 
 def _copy(source: Path, target: Path) -> Path:

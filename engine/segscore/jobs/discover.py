@@ -35,8 +35,7 @@ def run(config: Config) -> Run:
 
 def summary(metrics: Metrics) -> str:
     subphones, phones, phonemes = (metrics[f"level_{level}"] for level in (1, 2, 3))
-    # What other commands call the model's phones are its phonemes here.
-    rest = learning.summary(metrics).replace(" phones ", " phonemes ", 1)
+    rest = learning.summary(metrics, "phonemes")
     return (
         f"found {subphones['subphones']} subphonetic units, {phones['phones']} phones and "
         f"{phonemes['phonemes']} phonemes, of which {phonemes['shared_phonemes']} are in several "

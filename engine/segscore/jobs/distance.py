@@ -3,13 +3,20 @@
 import dataclasses
 import time
 
-from segscore.distance.storage import FORMAT_VERSION, MEASURE, save_measure
+from segscore.distance.storage import (
+    FORMAT_VERSION,
+    MATRIX,
+    MEASURE,
+    NEIGHBOURS,
+    QUERIES,
+    WORDS,
+    save_measure,
+)
 from segscore.formats.lexicon import Lexicon
 from segscore.jobs.options.config import Config, PathLike, Setting, configure
 from segscore.jobs.running.folders import Folder, run_in_folder
 from segscore.jobs.running.runs import Metrics, Run
 from segscore.jobs.steps.distance_rows import Division, Rows, write_matrix, write_neighbours
-from segscore.jobs.steps.distance_runs import MATRIX, NEIGHBOURS, QUERIES, WORDS
 from segscore.jobs.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
 from segscore.jobs.steps.measuring import open_vocabulary
 from segscore.jobs.steps.recordings import score_recordings

@@ -6,7 +6,7 @@ from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon
 from segscore.jobs.options.config import Config, PathLike, Setting, configure
 from segscore.jobs.running.runs import Run
-from segscore.jobs.steps import inputs, learning
+from segscore.jobs.steps import inputs, learning, lexicons
 from segscore.models.model import Model
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
@@ -34,7 +34,7 @@ def run(config: Config) -> Run:
     settings, runtime, reading = config.pick(Training), config.pick(Runtime), config.pick(Reading)
     inputs.require_runtime(runtime)
     utterances = read_corpus(config["corpus"], reading)
-    lexicon = inputs.open_lexicon(config["lexicon"], reading) if config["lexicon"] else None
+    lexicon = lexicons.open_lexicon(config["lexicon"], reading) if config["lexicon"] else None
 
     def learn(work: Path) -> Trained:
         return train_model(utterances, lexicon, settings, runtime, reading, work, config["cache"])

@@ -93,6 +93,11 @@ def load_backend(kernel: str, name: str, device: torch.device) -> Any:
     return _import(f"{kernel}.{pick_backend(name, device)}_backend")
 
 
+def require_tensor(name: str, value: object) -> None:
+    if not isinstance(value, Tensor):
+        raise InputError(f"{name} must be a tensor, not {type(value).__name__}")
+
+
 def checked_lengths(lengths: Any, batch: int, frames: int) -> np.ndarray:
     """The frames of each item of a padded batch, on the host."""
     if lengths is None:

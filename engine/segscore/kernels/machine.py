@@ -89,7 +89,8 @@ class Machine:
         results: dict[int, Result] = {}
         if singly:
             groups: list[list[int]] = []
-            most = self.runtime.batch_size or len(items) // (4 * self.threads)
+            shares = 4 * self.threads if self.threads > 1 else 1
+            most = self.runtime.batch_size or len(items) // shares
             for i in order:
                 room = (
                     min(most, min(handful, memory) // max(sizes[groups[-1][0]], 1)) if groups else 0

@@ -45,7 +45,7 @@ _FLOATS, _INTS, _MASK = _Vector(types.float32), _Vector(types.int32), _Vector(ty
 
 
 def aligned(size: int, dtype: Any = np.float32, make: Any = np.zeros) -> np.ndarray:
-    """`size` zeros that start on a cache line, so that whole vectors never straddle two."""
+    """`make(size, dtype)`, starting on a cache line so that whole vectors never straddle two."""
     raw = make(size + 16, dtype)
     skip = -raw.ctypes.data % 64 // raw.itemsize
     return raw[skip : skip + size]

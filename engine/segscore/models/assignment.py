@@ -60,14 +60,25 @@ class Assigner:
         return Statistics(np.zeros(rows.shape), np.zeros(len(rows)), np.zeros(durations.shape))
 
     def add(
-        self, statistics: Statistics, frames: np.ndarray, segments: np.ndarray, softness: float = 0
-    ) -> float:
-        """Add the segments to their units' trajectories, and return their total best score.
+        self,
+        statistics: Statistics,
+        frames: np.ndarray,
+        segments: np.ndarray,
+        softness: float = 0,
+        shares: np.ndarray | None = None,
+    ) -> None:
+        """Add the segments to their units' trajectories: each once, or by its one of `shares`.
 
-        With `softness`, trajectories share a segment by their posteriors, at that temperature for
+        With `softness`, trajectories divide a segment by their posteriors, at that temperature for
         each of its frames. For tables, `frames` is [T, 1] and holds codes.
         """
-        return _add(*self._operands(frames), segments, statistics, float(softness))
+        shares = np.ones(len(segments)) if shares is None else shares
+        # One call's sums are few enough for float32, which halves the memory that they touch.
+        partial = simd.scratch("partial sums", statistics.sums.size + LANES)
+        partial.fill(0)
+        tallies = partial, statistics.segments, statistics.durations
+        _add(*self._operands(frames), segments, shares, tallies, float(softness))
+        statistics.sums.reshape(-1)[:] += partial[:-LANES]
 
     def rows(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
         """[T]: `trajectory · Q + state` for each frame that is scored, and -1 for the others."""
@@ -140,10 +151,11 @@ def _best(bank: Any, unit: int, sums: Any, scores: Any) -> int:
 
 @bare_kernel
 def _add(
-    bank: Any, frames: Any, sums: Any, scores: Any, segments: Any, statistics: Any, softness: float
-) -> float:
-    total, width = 0.0, bank.rows.shape[2]
-    for segment in segments:
+    bank: Any, frames: Any, sums: Any, scores: Any, segments: Any, shares: Any, tallies: Any,
+    softness: float,
+) -> None:  # fmt: skip
+    (_, states, width), (totals, counts, durations) = bank.rows.shape, tallies
+    for n, segment in enumerate(segments):
         unit, d = segment[UNIT], segment[DURATION] - 1
         _sum(bank, frames, bank.states[unit], segment[START], d, sums)
         best = _best(bank, unit, sums, scores)
@@ -155,13 +167,11 @@ def _add(
             mass += scores[k]
         for k in range(count):
             if scores[k] > 0:
-                share, target = scores[k] / mass, statistics.sums[first + k].flat
-                for i in range(bank.states[unit] * width):
-                    target[i] += share * sums[i]
-                statistics.segments[first + k] += share
-        statistics.durations[unit, d] += 1
-        total += peak
-    return total
+                share, row = shares[n] * scores[k] / mass, (first + k) * states * width
+                for i in range(0, bank.states[unit] * width, LANES):
+                    store(totals, row + i, fma(splat(share), load(sums, i), load(totals, row + i)))
+                counts[first + k] += share
+        durations[unit, d] += shares[n]
 
 
 @bare_kernel

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-# The first two units of every model.
-SILENCE, FILLER = 0, 1
+# The first two units of every model. Those of speech follow them.
+SILENCE, FILLER, FIRST_UNIT = range(3)
 SPECIAL_NAMES = ("<silence>", "<filler>")
 # The neighbour of a word's first and last phones. No lexicon can hold it.
 EDGE = ""

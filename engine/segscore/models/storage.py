@@ -13,6 +13,7 @@ import torch
 
 from segscore.errors import InputError
 from segscore.formats.lexicon import Lexicon, Pronunciation
+from segscore.formats.writing import write_atomically
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
 from segscore.models.model import Model
 from segscore.models.sources import PhonemicSources
@@ -28,9 +29,7 @@ def save_model(model: Model, folder: str | os.PathLike[str]) -> None:
     """Write the model's two files into `folder`, which is made if need be."""
     Path(folder).mkdir(parents=True, exist_ok=True)
     for name, data in zip(("model.safetensors", "model.json"), model_bytes(model), strict=True):
-        partial = Path(folder, f".{name}.partial")
-        partial.write_bytes(data)
-        partial.replace(Path(folder, name))
+        write_atomically(Path(folder, name), data)
 
 
 def load_model(folder: str | os.PathLike[str]) -> Model:
@@ -164,7 +163,9 @@ def _checked(model: Model) -> Model:
     """The kernels check no bounds, so every index and size is checked here."""
     units, size, front = model.acoustics.units, model.acoustics.emissions.shape[2], model.front_end
     static = front.mel_bins if front.features == "logmel" and front.sample_rate else front.cepstra
-    if static is None or front.deltas is None or static * (1 + front.deltas) != size:
+    if not (static and front.cepstra and front.mel_bins):
+        raise InputError("its front end lacks mel_bins or cepstra")
+    if front.deltas is None or static * (1 + front.deltas) != size:
         raise InputError(f"its front end does not give the {size} features that it scores")
     if model.prior.shape != (2, size) or model.projection.shape != (size + 1, size):
         raise InputError(f"its normalisation does not fit {size} features")

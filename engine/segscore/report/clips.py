@@ -10,7 +10,8 @@ from markupsafe import Markup
 
 from segscore.errors import InputError
 from segscore.formats.audio import read_audio
-from segscore.formats.corpus import Utterance, read_corpus
+from segscore.formats.corpus import read_corpus
+from segscore.formats.utterances import Utterance
 from segscore.report.pictures import LOUDNESS, coloured, data_address, image_address
 from segscore.report.run_files import RunFolder
 from segscore.settings.runtime import Reading

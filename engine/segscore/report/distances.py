@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from markupsafe import Markup
 
-from segscore.report.neighbourhoods import Distances, Matrix, Near, Neighbours, Tree
+from segscore.distance.storage import MATRIX, NEIGHBOURS, read_axes
+from segscore.formats.tables import table_rows
+from segscore.report.neighbourhoods import Matrix, Near, Neighbourhoods, Neighbours, Tree
 from segscore.report.pictures import DISTANCE, coloured, image_address
 from segscore.report.ranking import Top
-from segscore.report.run_files import RunFolder, table_rows, word_list
+from segscore.report.run_files import RunFolder
 
 NAMED_WORDS, MAPPED_WORDS = 40, 300  # along a side of the labelled heat map, and of the overview
 SHOWN_PAIRS, SHOWN_CLASSES, SHOWN_MEMBERS = 30, 40, 30
@@ -32,13 +34,12 @@ class HeatMap(NamedTuple):
 
 
 def distance_view(run: RunFolder) -> dict[str, Any]:
-    words = word_list(run.path / "words.txt")
-    queries = word_list(run.path / "queries.txt") if (run.path / "queries.txt").exists() else None
-    source: Distances
-    if (run.path / "neighbours.tsv").exists():
-        source = Neighbours(run.path / "neighbours.tsv")
+    words, queries = read_axes(run.path)
+    source: Neighbourhoods
+    if (run.path / NEIGHBOURS).exists():
+        source = Neighbours(run.path / NEIGHBOURS)
     else:
-        source = Matrix(run.path / "matrix.npy", words if queries is None else queries, words)
+        source = Matrix(run.path / MATRIX, words if queries is None else queries, words)
     return {**_survey(source, words, queries), "classes": None}
 
 
@@ -56,7 +57,7 @@ def classes_view(run: RunFolder) -> dict[str, Any]:
     }
 
 
-def _survey(source: Distances, words: list[str], queries: list[str] | None) -> dict[str, Any]:
+def _survey(source: Neighbourhoods, words: list[str], queries: list[str] | None) -> dict[str, Any]:
     # A pair may come once from each end, so twice as many are kept as are shown.
     closest, crowded = Top(2 * SHOWN_PAIRS), Top(MAPPED_WORDS)
     homophones: dict[frozenset[str], list[str]] = {}

@@ -8,8 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
+from segscore.distance.matrix_files import map_matrix
+from segscore.distance.storage import edges
 from segscore.errors import InputError
-from segscore.report.run_files import table_rows
 
 NEAREST = 8
 _BLOCK_CELLS = 1 << 21
@@ -17,7 +18,7 @@ _BLOCK_CELLS = 1 << 21
 Near = list[tuple[float, str]]  # nearest first
 
 
-class Distances(Protocol):
+class Neighbourhoods(Protocol):
     def nearest(self) -> Iterator[tuple[str, Near]]:
         """Each word with up to `NEAREST` others."""
 
@@ -29,13 +30,9 @@ class Matrix:
     """Read by offset and not mapped, so that the pages of a huge file do not stay resident."""
 
     def __init__(self, path: Path, rows: list[str], columns: list[str]) -> None:
-        try:
-            mapped = np.load(path, mmap_mode="r")
-        except (OSError, ValueError, EOFError):
-            raise InputError("the matrix is damaged or cut short", path) from None
-        if mapped.shape != (len(rows), len(columns)) or not mapped.flags.c_contiguous:
-            cause = f"a {mapped.shape} matrix does not fit {len(rows)} by {len(columns)} words"
-            raise InputError(cause, path)
+        mapped = map_matrix(path, (len(rows), len(columns)))
+        if not mapped.flags.c_contiguous:
+            raise InputError("the matrix must be stored row by row", path)
         self.path, self.rows, self.columns = path, rows, columns
         self.dtype, self.offset = mapped.dtype, mapped.offset
         self.column_of = {word: index for index, word in enumerate(columns)}
@@ -103,7 +100,8 @@ class Tree:
 
         def root(word: str) -> str:
             while (above := parent.get(word, word)) != word:
-                parent[word] = word = parent.get(above, above)
+                parent[word] = parent.get(above, above)
+                word = parent[word]
             return word
 
         for word, other, gap in self.edges:
@@ -113,14 +111,3 @@ class Tree:
                 cells[np.ix_(left, right)] = cells[np.ix_(right, left)] = gap
             parent[one], members[two] = two, left + right
         return cells[np.ix_([index[word] for word in rows], [index[word] for word in columns])]
-
-
-def edges(path: Path) -> Iterator[tuple[str, str, float]]:
-    for number, row in table_rows(path, ("word", "distance")):
-        word, other = list(row.values())[:2]
-        try:
-            gap = float(row["distance"])
-        except ValueError:
-            raise InputError(f"{row['distance']!r} is not a distance", path, number) from None
-        if abs(gap) < np.inf:
-            yield word, other, gap

@@ -10,8 +10,9 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from segscore.formats.tables import table_rows
 from segscore.report.distances import classes_view, distance_view
-from segscore.report.run_files import RunFolder, open_run, table_rows
+from segscore.report.run_files import RunFolder, open_run
 from segscore.report.speech import speech_view
 from segscore.report.sweeps import sweep_view
 from segscore.settings.runtime import Reading
@@ -25,12 +26,11 @@ _PROBLEM_TABLES = {
 }
 
 
-def write_report(run: Path | RunFolder, target: Path, reading: Reading) -> None:
-    """Write the page of the finished job or sweep in the folder `run` to the file `target`.
+def write_report(folder: RunFolder, target: Path, reading: Reading) -> None:
+    """Write the page of the finished job or sweep in `folder` to the file `target`.
 
     Audio comes from the run's corpus. Where that has moved, the page says so and has no clips.
     """
-    folder = run if isinstance(run, RunFolder) else open_run(run)
     template, view = _view(folder, reading)
     script = (_TEMPLATES / "play.js").read_text("utf-8")
     page = _environment().get_template(template)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from segscore.errors import InputError
+from segscore.errors import InputError, examples
 from segscore.report.clips import find_clips
 from segscore.report.ranking import Top
 from segscore.report.run_files import RunFolder, result_lines
@@ -145,11 +145,14 @@ def _card(record: Record, words: list[Span], tally: Tally, scored: bool) -> Card
     wrong = [is_error(pair) for pair in pairs]
     places = [place for place, (_, word) in enumerate(pairs) if word is not None]
 
-    # The focus is the first error, or else the word of lowest score.
+    # The focus is the first error, or speech without words, or else the word of lowest score.
     focus = min(range(len(words)), key=lambda i: words[i].score, default=0)
     if any(wrong):
         focus = min(sum(place < wrong.index(True) for place in places), len(words) - 1)
     middle = words[focus].start + words[focus].duration / 2 if words else 0.0
+    if extra := [Span(**span) for span in record.get("unmatched", ())]:
+        longest = max(extra, key=lambda span: span.duration)
+        middle = longest.start + min(longest.duration, CLIP_SECONDS) / 2
     start = max(min(middle - CLIP_SECONDS / 2, tally.seconds - CLIP_SECONDS), 0.0)
     end = max(min(start + CLIP_SECONDS, tally.seconds), start + 0.01)
 
@@ -178,5 +181,9 @@ def _notes(record: Record) -> dict[str, str]:
         "runner-up": "".join(other["text"] for other in record.get("nbest", [])[1:2]),
         "not in the lexicon": " ".join(record.get("unknown_words", ())),
         "not found in the audio": " ".join(record.get("skipped_words", ())),
+        "not in the transcript": examples(
+            f"{span['start']:.1f} to {span['start'] + span['duration']:.1f} s"
+            for span in record.get("unmatched", ())
+        ),
     }
     return {label: text for label, text in notes.items() if text}

@@ -4,7 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 from segscore.errors import InputError
-from segscore.report.run_files import RunFolder, table_rows
+from segscore.formats.tables import table_rows
+from segscore.report.run_files import RunFolder
 
 SHOWN_POINTS, DRAWN_POINTS, SHOWN_VALUES = 100, 1000, 12
 _MARGIN = 0.07  # of an axis, at each end

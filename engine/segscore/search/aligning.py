@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segscore.features.normalising import Features
-from segscore.formats.lexicon import Lexicon
+from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Failure, Utterance
 from segscore.graphs.compiler import Compiler
@@ -69,6 +69,7 @@ class Aligner:
         reading: Reading | None = None,
         cache: Path | None = None,
     ) -> None:
+        lexicon = _with_possessive(lexicon, model)
         self._model, self._lexicon = model, lexicon
         self._passes = Passes(model, settings, runtime, reading, cache)
         self._compiler = Compiler(model.spelling, lexicon)
@@ -103,7 +104,7 @@ class Aligner:
             self._model, done.item, done.parse, done.score,
             unknown_words=tuple(word for word in done.words if word not in self._lexicon.entries),
             skipped_words=tuple(skipped),
-            mismatch=done.mismatch or bool(skipped),
+            mismatch=done.mismatch or bool(skipped) or (done.item.steady and bool(done.words)),
         )  # fmt: skip
 
     def _align(self, searcher: Searcher, items: list[Features]) -> list[_Progress]:
@@ -167,8 +168,19 @@ class Aligner:
         job.segments.append(segments[inside] + np.array([0, job.frame, 0]))
         job.score += float(attempt.scores[inside].sum())
         job.parse.words += [each.moved(job.frame) for each in said] if job.frame else said
-        job.mismatch |= any(extra.start < end for extra in attempt.parse.extra)
+        job.parse.extra += [
+            each.moved(job.frame) for each in attempt.parse.extra if each.start < end
+        ]
+        job.mismatch |= bool(job.parse.extra)
         job.frame += end
+
+
+def _with_possessive(lexicon: Lexicon, model: Model) -> Lexicon:
+    """An unknown `dog's` is `dog` and `'s`, which English dictionaries say as the letter S."""
+    if lexicon.entries.get("'s") != (Pronunciation(("EH", "S")),):
+        return lexicon
+    endings = Lexicon({"'s": tuple(map(Pronunciation, [("S",), ("Z",), ("IH", "Z")]))})
+    return lexicon.overlaid(endings.restricted_to(model.phones)[0])
 
 
 def _attempt(

@@ -103,6 +103,7 @@ def _gaps(lattice: Any, words: Any, said: Any) -> Any:
     gaps, middles = np.full(len(said), np.inf), (said[:, 1] + said[:, 2]) // 2
     # The next word to end on the best way on from each node. Edges come last node first.
     coming, best = np.full(len(frames), PAUSE), np.full(len(frames), -np.inf)
+    upto = len(said)  # the words whose middles come before an edge
     for edge in range(len(sources)):
         source, target = sources[edge], targets[edge]
         word = coming[target] if words[edge] == NO_WORD else words[edge]
@@ -110,7 +111,9 @@ def _gaps(lattice: Any, words: Any, said: Any) -> Any:
         if rest > best[source]:
             best[source], coming[source] = rest, word
         gap = betas[-1] - alphas[source] - rest
-        i = np.searchsorted(middles, frames[source])
+        while upto and middles[upto - 1] >= frames[source]:
+            upto -= 1
+        i = upto
         near_end = words[edge] >= 0 and i > 0 and frames[source] <= said[i - 1, 2] + _LATE
         if near_end and word != said[i - 1, 0] and (i == len(said) or word != said[i, 0]):
             gaps[i - 1] = min(gaps[i - 1], gap)

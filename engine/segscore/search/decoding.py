@@ -22,13 +22,14 @@ from segscore.search.parses import Parse, read_path, segment_table
 from segscore.search.passes import Passes
 from segscore.search.preselection import Preselector, Shortlist
 from segscore.search.results import Hypothesis, Result
-from segscore.search.searcher import Searched, Searcher, Task, may_widen
+from segscore.search.searcher import Searched, Searcher, Task, first_stride, may_widen
 from segscore.search.spans import to_result
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 
 _CONFIDENCE_SCALE = 12.0  # a rival this far behind has odds of 1 to e
 _FIT_WEIGHT = 2.0  # of a word's gain over the filler for each frame, beside its lead
+_DOUBTFUL_FIT = 0.5  # the gain for each frame of all the words, at which confidences are halved
 _MARGIN = 50.0  # of the lattice that confidences are read from
 # Times the beam, to keep the runners-up. In a short list they are the only rivals left.
 _ISOLATED_BEAM, _SHORTLIST_BEAM = 2.5, 1.5
@@ -61,6 +62,7 @@ class Decoder:
         strides = _strides(model, settings.stride, isolated=words is None)
         self._passes = Passes(model, settings, runtime, reading, cache, strides)
         self._beam = math.inf if settings.exact else settings.beam
+        self._judges_fit = model.family == "stm" and settings.criterion == "likelihood"
         self._tree = self._preselector = None
         if words is None:
             self._tree = WordTree(model.spelling, lexicon, settings.lm_weight)
@@ -115,7 +117,12 @@ class Decoder:
             names = tuple(map(self._words.__getitem__, short.words.tolist()))
             item = dataclasses.replace(item, first=item.first + short.speech.start)
         nbest = tuple(Hypothesis(tuple(names[w] for w in ws), s) for ws, s in found.ranked)
-        return to_result(self._model, item, *found[:3], nbest=nbest, shortlist=short and names)
+        sure = found.confidences
+        if sure and self._judges_fit:
+            credibility = 0.0 if item.steady else _credibility(found.parse)
+            sure = [each * credibility for each in sure]
+        listed = short and names
+        return to_result(self._model, item, *found[:2], sure, nbest=nbest, shortlist=listed)
 
     def _ranked_words(self, search: Searched, parses: list[Parse | None]) -> list[_Found | None]:
         count = int(np.isfinite(search.tasks[0].graph.graph.finals).sum())
@@ -171,10 +178,17 @@ class Decoder:
         return ((1 + np.tanh(odds / 2)) / 2).tolist()
 
 
+def _credibility(parse: Parse) -> float:
+    """Near 0 if the filler fits as well as the words do: they may have had no right rival."""
+    words = [said.word for said in parse.words]
+    fit = sum(word.gain for word in words) / sum(word.end - word.start for word in words)
+    return (1 + math.tanh(fit - _DOUBTFUL_FIT)) / 2
+
+
 def _strides(model: Model, asked: int | None, isolated: bool) -> tuple[int, int]:
     """By default, only a first pass over sentences takes frames in pairs."""
     if model.family != "stm" and (asked or 1) > 1:
         raise InputError(f"stride={asked} needs a trajectory model, not family={model.family}")
     if asked:
         return asked, asked
-    return (2 if model.family == "stm" and not isolated and model.frame_seconds < 0.0125 else 1), 1
+    return (1 if isolated else first_stride(model)), 1

@@ -1,5 +1,6 @@
 """Word and character error rates, totalled one utterance at a time."""
 
+import operator
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -63,7 +64,8 @@ class ErrorRates:
         """Count one utterance, given as words, and return its own word errors."""
         if isinstance(reference, str) or isinstance(hypothesis, str):
             raise TypeError("give lists of words, not strings: see formats.transcripts.tokenise")
-        wrong = [pair for pair in aligned_pairs(reference, hypothesis) if is_error(pair)]
+        pairs = aligned_pairs(reference, hypothesis) if reference != hypothesis else []
+        wrong = [pair for pair in pairs if pair[0] != pair[1] and is_error(pair)]
         deletions = sum(heard is None for _, heard in wrong)
         insertions = sum(said is None for said, _ in wrong)
         errors = Errors(len(wrong) - deletions - insertions, deletions, insertions, len(reference))
@@ -97,9 +99,9 @@ def _numbered(*sequences: Sequence[str]) -> tuple[list[int], list[int]]:
 
 def _character_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
     said, heard = fold("".join(reference)), fold("".join(hypothesis))
-    tags = Counter(edit.tag for edit in Levenshtein.editops(said, heard))
-    return Errors(tags["replace"], tags["delete"], tags["insert"], len(said))
+    tags = [edit.tag for edit in Levenshtein.editops(said, heard)] if said != heard else []
+    return Errors(*map(tags.count, ("replace", "delete", "insert")), len(said))
 
 
 def _sum(first: Errors, second: Errors) -> Errors:
-    return Errors(*(a + b for a, b in zip(first, second, strict=True)))
+    return Errors._make(map(operator.add, first, second))

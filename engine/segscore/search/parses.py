@@ -19,6 +19,9 @@ class Stretch(NamedTuple):
     end: int
     gain: float = 0.0  # in all, over the filler
 
+    def moved(self, frames: int) -> "Stretch":
+        return self._replace(start=self.start + frames, end=self.end + frames)
+
 
 class Said(NamedTuple):
     """A word on a path. `pronunciation` is empty if it is unknown, and None if it was skipped."""
@@ -29,11 +32,8 @@ class Said(NamedTuple):
     units: list[Stretch]  # by the unit's number, as text
 
     def moved(self, frames: int) -> "Said":
-        def move(stretch: Stretch) -> Stretch:
-            return stretch._replace(start=stretch.start + frames, end=stretch.end + frames)
-
-        phones, units = (list(map(move, level)) for level in (self.phones, self.units))
-        return Said(move(self.word), self.pronunciation, phones, units)
+        phones, units = ([s.moved(frames) for s in level] for level in (self.phones, self.units))
+        return Said(self.word.moved(frames), self.pronunciation, phones, units)
 
 
 @dataclass
@@ -60,7 +60,7 @@ def read_path(path: Path, graph: UnitGraph, gains: np.ndarray | None = None) -> 
             parse.steps.append(symbol.word)
             phones, units = [], []
         elif isinstance(symbol, Skip):
-            parse.words.append(Said(Stretch(symbol.word, start, end, gain), None, [], []))
+            parse.words.append(Said(Stretch(symbol.word, start, end), None, [], []))
         elif isinstance(symbol, Mark):
             parse.steps.append(symbol)
         elif phones:

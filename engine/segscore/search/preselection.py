@@ -38,7 +38,7 @@ class Preselector:
                 f"preselect needs phonemic sources, which this {model.family} model lacks"
             )
         words, sources = len(lexicon.entries), model.sources
-        self._size = max(1, min(words, math.floor(size * words if size < 1 else size)))
+        self._size = max(1, math.floor(min(words, size * words if size < 1 else size)))
         self._loop = Compiler(model.spelling, lexicon).phone_loop(PHONE_COST)
         self._symbols = sources.symbols
         if model.family == "stm":

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-Seconds = float
+from segscore.formats.utterances import Seconds
 
 
 class Span(NamedTuple):
@@ -43,6 +43,7 @@ class Result:
     unknown_words: tuple[str, ...] = ()  # absorbed by the filler model
     skipped_words: tuple[str, ...] = ()  # in the transcript, but not found in the audio
     mismatch: bool = False
+    unmatched: tuple[Span, ...] = ()  # speech that the transcript has no words for
 
     @property
     def text(self) -> str:

@@ -17,11 +17,11 @@ from segscore.kernels.segment_scores import make_scorer
 from segscore.kernels.semi_markov import Graph, Lattice, Path, Problem, ScoreSource, Search
 from segscore.kernels.simd import padded
 from segscore.models.model import Model
-from segscore.models.spelling import FILLER
+from segscore.models.spelling import FILLER, FIRST_UNIT
 from segscore.settings.search import Scoring
 
 Result = TypeVar("Result")
-_HANDFUL = 48 * 2**20
+_HANDFUL = 24 * 2**20
 _WIDEST_BEAM = 600
 _MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam unless asked
 
@@ -148,6 +148,11 @@ class Searched:
         return [each and each._replace(frames=stride * each.frames) for each in found]
 
 
+def first_stride(model: Model) -> int:
+    """The frames that a first pass over sentences takes together."""
+    return 2 if model.family == "stm" and model.frame_seconds < 0.0125 else 1
+
+
 def may_widen(beam: float, task: Task) -> bool:
     """Whether `Searcher.run` would try again, if this search came to nothing."""
     small = task.graph.graph.states <= _MOST_EXACT_STATES
@@ -167,9 +172,9 @@ def _pooled(frames: Tensor, stride: int) -> Tensor:
 def _compacted(graphs: list[Graph]) -> tuple[np.ndarray, list[Graph]]:
     """Silence, the filler and the units that these graphs use; the graphs for scores of those."""
     if all(graph is graphs[0] for graph in graphs):
-        units, graph = graphs[0].compact(FILLER + 1)
+        units, graph = graphs[0].compact(FIRST_UNIT)
         return units, [graph] * len(graphs)
-    units = functools.reduce(np.union1d, (g.used_units for g in graphs), np.arange(FILLER + 1))
+    units = functools.reduce(np.union1d, (g.used_units for g in graphs), np.arange(FIRST_UNIT))
     return units, [graph.over(units) for graph in graphs]
 
 

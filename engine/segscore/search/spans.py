@@ -1,12 +1,15 @@
 """A parse in frames, as a result in seconds."""
 
-from collections.abc import Sequence
+import bisect
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from segscore.features.normalising import Features
+from segscore.graphs.compiler import FILLER_PHONE
 from segscore.graphs.senses import interpret
 from segscore.models.model import Model
-from segscore.search.parses import Parse, Stretch
+from segscore.search.parses import Parse, Said, Stretch
 from segscore.search.results import Result, Span
 
 
@@ -44,8 +47,18 @@ def to_result(
         units = (unit for each in said for unit in each.units)
         named = (unit._replace(symbol=model.unit_names[int(unit.symbol)]) for unit in units)
         more["units"] = tuple(map(span, named))
+    if parse.extra:
+        more["unmatched"] = tuple(map(span, _joined(parse.extra, said)))
     phones = tuple(span(phone) for each in said for phone in each.phones)
     utterance = item.utterance
     return Result(
         utterance.id, utterance.speaker, item.duration, score, tuple(words), phones, **more
     )
+
+
+def _joined(extra: Sequence[Stretch], said: Sequence[Said]) -> Iterator[Stretch]:
+    """One stretch for all the filler that lies between two words."""
+    starts = [each.word.start for each in said if each.phones]
+    for _, group in itertools.groupby(extra, lambda each: bisect.bisect(starts, each.start)):
+        between = list(group)
+        yield Stretch(FILLER_PHONE, between[0].start, between[-1].end)

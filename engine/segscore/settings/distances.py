@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from segscore.settings.fields import Settings, setting
+from segscore.settings.training import UNIT_SCHEMES
 
 METHODS = ("phonemic", "acoustic", "edit")
 
@@ -22,7 +23,7 @@ class Measuring(Settings):
     corpus: Path | None = setting(None, "recordings of single words, for method=acoustic")
     costs: Path | None = setting(None, "table of edit costs, for method=edit; by default all 1")
     units: str = setting(
-        "phones", "how lexicon symbols become phones, without a model", choices=("phones", "pinyin")
+        "phones", "how lexicon symbols become phones, without a model", choices=UNIT_SCHEMES
     )
     stress: bool = setting(True, "tell AH0 from AH1, unless the model or costs do not")
     symmetric: bool = setting(False, "the mean of both directions, which classes always uses")

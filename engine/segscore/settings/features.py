@@ -9,11 +9,18 @@ from segscore.settings.fields import Settings, setting
 class FrontEnd(Settings):
     features: str = setting("mfcc", "what a frame holds", choices=("mfcc", "logmel", "lpcc"))
     sample_rate: int | None = setting(
-        None, "rate in Hz to resample to; by default the corpus's, up to 16000", least=2000
+        None,
+        "rate in Hz to resample to; by default the corpus's, up to 16000",
+        least=2000,
+        most=192_000,
     )
     frame_ms: float = setting(25.0, "length of a frame", least=5, most=200)
-    shift_ms: float = setting(10.0, "step between frames, also of ready-made features", least=1)
-    mel_bins: int = setting(23, "mel filters", least=3, most=128)
+    shift_ms: float = setting(
+        10.0, "step between frames, also of ready-made features", least=1, most=1000
+    )
+    mel_bins: int | None = setting(
+        None, "mel filters; by default 23, or 40 for one speaker", least=3, most=128
+    )
     cepstra: int | None = setting(None, "cepstra kept; by default 13, or 12 for lpcc", least=1)
     deltas: int | None = setting(
         None,

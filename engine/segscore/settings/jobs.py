@@ -82,6 +82,7 @@ class TrainInputs(Speech):
 class SearchInputs(Speech):
     model: Path | None = setting(None, "model folder, or english for the bundled one")
     lexicon: Path | None = setting(None, "a file, or cmudict; by default the model's")
+    extra_lexicon: Path | None = setting(None, "more pronunciations, which outrank the lexicon's")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from segscore.settings.features import FrontEnd
 from segscore.settings.fields import setting
 
+UNIT_SCHEMES = ("phones", "pinyin")
 FAMILIES = ("stm", "microphoneme", "discrete", "diphone", "word")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Training(FrontEnd):
     family: str = setting("stm", "kind of model", choices=FAMILIES)
-    units: str = setting("phones", "what the lexicon is spelt in", choices=("phones", "pinyin"))
+    units: str = setting("phones", "what the lexicon is spelt in", choices=UNIT_SCHEMES)
     vocabulary: str = setting(
         "lexicon", "words that the model keeps: all, or those heard", choices=("lexicon", "heard")
     )
@@ -38,6 +39,9 @@ class Training(FrontEnd):
     )
     contexts: bool = setting(True, "split phones by their neighbours where the data supports it")
     adaptive: bool = setting(True, "add speaker-adapted units, if there are several speakers")
+    discriminative: int = setting(
+        3, "family=stm: rounds in which the units learn from their own mistakes", least=0, most=100
+    )
     perturb: float = setting(
         0.1, "also train on copies this much faster and slower, if under 3 hours", least=0, most=0.3
     )

@@ -14,7 +14,7 @@ from segscore.training.shelf import Page, Shelf
 
 # The columns of `Labels.phones` and `Labels.words`, after START and DURATION as in segments.
 PHONE, LEFT, RIGHT = 0, 3, 4
-WORD, VARIANT = 0, 3
+WORD = 0
 
 
 class Labels(NamedTuple):
@@ -22,7 +22,7 @@ class Labels(NamedTuple):
 
     segments: np.ndarray  # [·, 3] unit, start, duration
     phones: np.ndarray  # [·, 5] places in the model's `phones`; -1 is the edge of a word
-    words: np.ndarray  # [·, 4] places in the trainer's `words`, and among the pronunciations
+    words: np.ndarray  # [·, 3] places in the trainer's `words`
     scores: np.ndarray  # [n] of each utterance; -inf if no path fits it
 
 
@@ -44,6 +44,11 @@ class Alignment:
         return sum(sizes[page] for page in self.pages) / max(recorded, 1)
 
     def page(self, number: int) -> Page:
+        """The page in this space. Later calls may share it, so it must not be changed."""
+        space = self.projection, self.speaker_maps
+        return self.shelf.kept(space, number, self._read)
+
+    def _read(self, number: int) -> Page:
         page = self.shelf.read(number)
         frames = torch.from_numpy(page.frames)
         if self.speaker_maps is None and self.projection.equal(identity(frames.shape[1])):

@@ -14,13 +14,12 @@ import torch
 
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.models.assignment import DURATION, START, UNIT, Assigner
-from segscore.models.spelling import EDGE, FILLER, Rule, Spelling, chain
+from segscore.models.spelling import EDGE, FIRST_UNIT, Rule, Spelling, chain
 from segscore.training.alignments import LEFT, PHONE, RIGHT, Alignment, Labels
 from segscore.training.checkpoints import Arrays
 from segscore.training.shelf import Page
 from segscore.training.trainer import Trainer
 
-_FIRST = FILLER + 1  # phone p is the unit p + _FIRST of the model that is split
 _LEAST_EXAMPLES = 6
 _LEAST_GAIN = 50.0
 _PRIOR_FRAMES = 10.0
@@ -40,7 +39,7 @@ class Contexts:
 
     def __init__(self, leaves: Sequence[Leaf], phones: Sequence[str]) -> None:
         self._leaves, self._phones = leaves, phones
-        self.parents = np.array([*range(_FIRST), *(leaf.phone + _FIRST for leaf in leaves)])
+        self.parents = np.array([*range(FIRST_UNIT), *(leaf.phone + FIRST_UNIT for leaf in leaves)])
 
     def names(self) -> list[str]:
         names = []
@@ -56,7 +55,7 @@ class Contexts:
             )
 
         slot: dict[str, tuple[Rule, ...]] = dict.fromkeys(self._phones, ())
-        for unit, (phone, left, right) in enumerate(self._leaves, _FIRST):
+        for unit, (phone, left, right) in enumerate(self._leaves, FIRST_UNIT):
             slot[self._phones[phone]] += (Rule(chain([unit], hold=True), side(left), side(right)),)
         return Spelling((slot,))
 
@@ -65,7 +64,7 @@ class Contexts:
         segments = labels.segments.copy()
         speech, contexts = _in_context(labels)
         units = np.zeros(len(contexts), np.int64)
-        for unit, (phone, left, right) in enumerate(self._leaves, _FIRST):
+        for unit, (phone, left, right) in enumerate(self._leaves, FIRST_UNIT):
             own = np.flatnonzero(contexts[:, 0] == phone)
             units[own[left[contexts[own, 1]] & right[contexts[own, 2]]]] = unit
         segments[speech, UNIT] = units
@@ -88,7 +87,7 @@ def grow_trees(
 
 def _in_context(labels: Labels) -> tuple[np.ndarray, np.ndarray]:
     """Which segments are phones, and the (phone, left, right) of each."""
-    speech = labels.segments[:, UNIT] >= _FIRST
+    speech = labels.segments[:, UNIT] >= FIRST_UNIT
     places = np.searchsorted(labels.phones[:, START], labels.segments[speech, START], "right") - 1
     return speech, labels.phones[places][:, [PHONE, LEFT, RIGHT]]
 
@@ -129,7 +128,7 @@ def _statistics(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> l
 def _questions(bank: Trajectories) -> np.ndarray:
     """[·, P+1] masks: every cluster that Ward's method forms of the phones, and the word's edge."""
     assert isinstance(bank.emissions, Gaussians)
-    centres = bank.mixed(bank.emissions.means)[_FIRST:].flatten(1).double()
+    centres = bank.mixed(bank.emissions.means)[FIRST_UNIT:].flatten(1).double()
     masks = [*np.eye(len(centres) + 1, dtype=bool)]
     live, sizes = list(range(len(centres))), torch.ones(len(centres))
     while len(live) > 2:

@@ -6,8 +6,8 @@ import functools
 import numpy as np
 import torch
 
+from segscore.features.blocks import spread
 from segscore.features.normalising import composed, identity
-from segscore.features.pipeline import spread
 from segscore.formats.lexicon import Lexicon
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
 from segscore.models.assignment import DURATION, START, UNIT

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from segscore.models.spelling import FILLER, SILENCE
+from segscore.models.spelling import FILLER, FIRST_UNIT, SILENCE
 
 LONGEST_PAUSE = 8  # frames in one segment of silence; a pause is any number of them
 _LONGEST_FILLER = 4
@@ -27,7 +27,7 @@ def log_normal(
     """log P(d | u) [U, longest] from `counts` [U, D]. A rare unit leans on its parent's units."""
     logs = np.log(np.arange(1, counts.shape[1] + 1))
     own = (counts[:, None] * np.stack([logs**0, logs, logs**2])).sum(2)
-    own[: FILLER + 1] = 0
+    own[:FIRST_UNIT] = 0
     related = np.zeros_like(own)
     np.add.at(related, parents, own)
     overall = own.sum(0) + np.array([1, np.log(8), np.log(8) ** 2 + 0.3])
@@ -44,7 +44,7 @@ def log_normal(
     inside = (distance < _DEVIATIONS) & (frames >= _SHORTEST) | (frames == _SHORTEST)
     scores = np.where(inside, -(distance**2) / 2 - np.log(frames) - haste, -np.inf)
     scores -= np.logaddexp.reduce(scores, 1, keepdims=True)
-    scores[: FILLER + 1] = fixed_durations(longest)
+    scores[:FIRST_UNIT] = fixed_durations(longest)
     return scores
 
 
@@ -59,12 +59,12 @@ def bounds(counts: np.ndarray, below: float = 0, above: float = 0) -> np.ndarray
     shares /= shares.sum(1, keepdims=True)
     upto = shares.cumsum(1)
     scores = np.where((upto > below) & (upto - shares < 1 - above), 0.0, -np.inf)
-    scores[: FILLER + 1] = fixed_durations(longest)
+    scores[:FIRST_UNIT] = fixed_durations(longest)
     return scores
 
 
 def enough_frames(counts: np.ndarray) -> int:
     """The least D that holds nearly all of these segments. Longer ones repeat their unit."""
-    shares = counts[FILLER + 1 :].sum(0).cumsum()
+    shares = counts[FIRST_UNIT:].sum(0).cumsum()
     enough = (d for d in _CHOICES if shares[min(d, len(shares)) - 1] >= 0.97 * shares[-1])
     return next(enough, _CHOICES[-1])

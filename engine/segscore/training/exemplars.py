@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.errors import InputError
 from segscore.models.assignment import DURATION, START
 from segscore.settings.training import Training
 from segscore.training.alignments import WORD, Alignment
@@ -99,9 +98,7 @@ def _sample(
             if word not in fastest or room < fastest[word].room:
                 fastest[word] = example
     if not held:
-        failures = trainer.failures(alignment)
-        cause = f". {failures[0].id}: {failures[0].reason}" if failures else ""
-        raise InputError(f"no utterance could be aligned with its transcript{cause}")
+        raise trainer.nothing_aligned(alignment)
     return held, fastest
 
 

@@ -7,12 +7,12 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from segscore.features.blocks import spread
 from segscore.features.normalising import composed
-from segscore.features.pipeline import spread
 from segscore.kernels.segment_scores import Trajectories
 from segscore.models.adaptation import Adapter, can_adapt
 from segscore.models.assignment import DURATION, START, UNIT, Assigner, Statistics
-from segscore.models.spelling import FILLER, SILENCE
+from segscore.models.spelling import FILLER, FIRST_UNIT, SILENCE
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment, Labels
 from segscore.training.checkpoints import Arrays
@@ -91,7 +91,7 @@ class Growth:
     def wanted(self, segments: np.ndarray) -> np.ndarray:
         wanted = np.minimum(segments / self.examples, self.most)
         special = (_PAUSE_TRAJECTORIES, _FILLER_TRAJECTORIES)
-        wanted[: FILLER + 1] = np.minimum(segments[: FILLER + 1] / _PAUSE_EXAMPLES, special)
+        wanted[:FIRST_UNIT] = np.minimum(segments[:FIRST_UNIT] / _PAUSE_EXAMPLES, special)
         return np.maximum(wanted, 1).astype(np.int64)
 
 

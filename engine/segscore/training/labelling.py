@@ -3,12 +3,12 @@
 import numpy as np
 
 from segscore.distance.sources import train_sources
-from segscore.features.pipeline import spread
+from segscore.features.blocks import spread
 from segscore.graphs.compiler import Compiler
 from segscore.models.assignment import DURATION, START, Assigner
 from segscore.models.model import Model
 from segscore.models.sources import PhonemicSources
-from segscore.models.spelling import FILLER
+from segscore.models.spelling import FIRST_UNIT
 from segscore.search.parses import phone_string
 from segscore.search.preselection import PHONE_BEAM, PHONE_COST
 from segscore.search.searcher import Searcher, Task
@@ -30,7 +30,7 @@ def phonemic_sources(trainer: Trainer, model: Model, alignment: Alignment) -> Ph
     def compute() -> Arrays:
         searcher, phones = Searcher(model, trainer.machine), np.array(model.phones)
         loop = Compiler(model.spelling, model.lexicon).phone_loop(PHONE_COST)
-        plain = model.unit_names[FILLER + 1 :] == model.phones
+        plain = model.unit_names[FIRST_UNIT:] == model.phones
         assigner, pairs = Assigner(model.acoustics), []
         for number in spread(alignment.pages, _PAGES):
             page, labels = alignment.page(number), alignment.labels(number)
@@ -49,7 +49,7 @@ def phonemic_sources(trainer: Trainer, model: Model, alignment: Alignment) -> Ph
             if plain and len(labels.phones):
                 segments = labels.phones[:, : DURATION + 1].copy()
                 segments[:, DURATION] = np.minimum(segments[:, DURATION], model.acoustics.longest)
-                best = assigner.unit_scores(page.frames, segments)[:, FILLER + 1 :].argmax(1)
+                best = assigner.unit_scores(page.frames, segments)[:, FIRST_UNIT:].argmax(1)
                 heard = (part.tolist() for part in np.split(phones[best], cuts))
                 pairs += zip(spoken, heard, strict=True)
         return train_sources(pairs, model.phones).arrays()

@@ -14,7 +14,7 @@ from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.models.assignment import UNIT
 from segscore.models.model import Model
-from segscore.models.spelling import FILLER, SPECIAL_NAMES, Rule, Spelling, chain
+from segscore.models.spelling import FILLER, FIRST_UNIT, SPECIAL_NAMES, Rule, Spelling, chain
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment, Labels
 from segscore.training.checkpoints import Arrays
@@ -27,7 +27,6 @@ from segscore.training.phone_parts import Inventory
 from segscore.training.templates import Warping, learn_templates, template_units
 from segscore.training.trainer import Trainer
 
-_FIRST = FILLER + 1
 _LONGEST = 16
 _PLACES = Warping(3, _LONGEST, lambda units: chain(units, hold=True), lambda places: places)
 _TURNS, _TYINGS = 2, 8
@@ -47,7 +46,7 @@ def train_microphoneme(
     for word, templates in template_units(trainer, exemplars).items():
         spelt = (tuple(names[letters[place]] for place in each) for each in templates)
         entries[word] = tuple(map(Pronunciation, dict.fromkeys(spelt)))
-    networks = ((names[unit], chain([unit], hold=True)) for unit in range(_FIRST, len(names)))
+    networks = ((names[unit], chain([unit], hold=True)) for unit in range(FIRST_UNIT, len(names)))
     model = dataclasses.replace(model, spelling=Spelling.plain(networks), lexicon=Lexicon(entries))
     alignment = trainer.align(model)
     return dataclasses.replace(
@@ -124,7 +123,7 @@ def _tied(
 ) -> tuple[Trajectories, np.ndarray]:
     """An alphabet for the places that are `own`'s units, and each place's unit in it [U]."""
     assert isinstance(own.emissions, Gaussians)
-    special, old = int(own.first[_FIRST]), own.emissions
+    special, old = int(own.first[FIRST_UNIT]), own.emissions
 
     def compute() -> Arrays:
         sums = torch.from_numpy(gather(trainer, own, alignment).sums[special:, 0])
@@ -144,12 +143,12 @@ def _tied(
         return {name: values.numpy() for name, values in arrays.items()}
 
     found = {name: torch.from_numpy(v) for name, v in trainer.checkpoints.remember(compute).items()}
-    bank = own.select(torch.arange(_FIRST + len(found["means"])))
+    bank = own.select(torch.arange(FIRST_UNIT + len(found["means"])))
     emissions = Gaussians(
         torch.cat([old.means[:special], found["means"].float()]),
         torch.cat([old.variances[:special], found["variances"].float()]),
     )
-    letters = np.concatenate([np.arange(_FIRST), found["letters"].numpy() + _FIRST])
+    letters = np.concatenate([np.arange(FIRST_UNIT), found["letters"].numpy() + FIRST_UNIT])
     return dataclasses.replace(bank, emissions=emissions), letters
 
 

@@ -5,20 +5,21 @@ import dataclasses
 import numpy as np
 import torch
 
-from segscore.features.pipeline import spread
+from segscore.features.blocks import spread
 from segscore.formats.lexicon import Lexicon
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.models.model import Model
-from segscore.models.spelling import FILLER, SPECIAL_NAMES, Spelling, chain
+from segscore.models.spelling import FILLER, FIRST_UNIT, SPECIAL_NAMES, Spelling, chain
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
-from segscore.training.durations import LONGEST_PAUSE, enough_frames, log_normal
+from segscore.training.durations import enough_frames, log_normal
 from segscore.training.fitting import Growth, fit, gather
 from segscore.training.flat_start import flat_labels
 from segscore.training.labelling import phonemic_sources
 from segscore.training.trainer import Trainer
 
 _PAGES = 18  # about an hour, which is plenty for so small a model
+_EARLY_PAGES = 6  # for all but the last two rounds
 _FIRST_LONGEST = 64
 _UNKNOWN_PHONES = 4  # the room that the flat start leaves for an unknown word
 
@@ -31,7 +32,7 @@ def train_monophones(
     sources: bool = True,
 ) -> tuple[Model, Alignment]:
     """A model of `phones`, with its phonemic sources, and its alignment of up to an hour."""
-    units = {phone: unit for unit, phone in enumerate(phones, FILLER + 1)}
+    units = {phone: unit for unit, phone in enumerate(phones, FIRST_UNIT)}
     spelling = Spelling.plain((phone, chain([unit], hold=True)) for phone, unit in units.items())
     bank = _blank(len(phones), trainer.size, settings)
     names = (*SPECIAL_NAMES, *phones)
@@ -45,9 +46,8 @@ def train_monophones(
         return said
 
     pages = spread(trainer.shelf.originals, _PAGES)
-    alignment = trainer.labelled(
-        lambda page: flat_labels(page, units_of, bank.longest, LONGEST_PAUSE), pages
-    )
+    early = spread(pages, _EARLY_PAGES)
+    alignment = trainer.labelled(lambda page: flat_labels(page, units_of, bank.longest), early)
     for done in range(settings.rounds):
         # Single trajectories first: a mixture would learn the flat start's mistakes.
         most = min(2 ** max(2 * done + 2 - settings.rounds, 0), 4, settings.trajectories or 4)
@@ -58,13 +58,13 @@ def train_monophones(
             table = log_normal(counts, np.arange(bank.units), enough_frames(counts))
             bank = dataclasses.replace(bank, durations=torch.tensor(table, dtype=torch.float32))
         model = dataclasses.replace(model, acoustics=bank)
-        alignment = trainer.align(model, pages)
+        alignment = trainer.align(model, pages if done >= settings.rounds - 2 else early)
     found = phonemic_sources(trainer, model, alignment) if sources else None
     return dataclasses.replace(model, sources=found), alignment
 
 
 def _blank(phones: int, size: int, settings: Training) -> Trajectories:
-    units, states = phones + FILLER + 1, settings.states
+    units, states = phones + FIRST_UNIT, settings.states
     speech = torch.arange(units) > FILLER
     # The paper's ω: a line from the edges to the middle, with a mean of 1.
     weights = 1 + (settings.edge_weight - 1) * torch.linspace(-1, 1, states).abs()

@@ -13,13 +13,20 @@ import torch
 
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.models.assignment import UNIT
-from segscore.models.spelling import EDGE, FILLER, HOLD, SPECIAL_NAMES, Rule, Spelling, chain
+from segscore.models.spelling import (
+    EDGE,
+    FIRST_UNIT,
+    HOLD,
+    SPECIAL_NAMES,
+    Rule,
+    Spelling,
+    chain,
+)
 from segscore.training.alignments import Alignment, Labels, rows
 
 ENTRY, BODY, EXIT, WHOLE = range(4)
 ANY = -2  # as a neighbour; -1 is the edge of a word
 
-_FIRST = FILLER + 1
 _MOST_CONTEXTS = 6000
 _FAST = 0.1  # this share of a phone's examples may be too short for its transitions and a body
 _LONGEST_WHOLE = 12
@@ -54,7 +61,7 @@ class Inventory:
                 heard.update([Part(ENTRY, phone, left=left), Part(EXIT, phone, right=right)])
         plain = [Part(kind, phone) for phone in range(len(phones)) for kind in (ENTRY, BODY, EXIT)]
         self.parts = plain + sorted(part for part, _ in heard.most_common(_MOST_CONTEXTS))
-        self._units = {part: unit for unit, part in enumerate(self.parts, _FIRST)}
+        self._units = {part: unit for unit, part in enumerate(self.parts, FIRST_UNIT)}
 
         fast = [_quantile(lengths[Part(BODY, phone)], _FAST) for phone in range(len(phones))]
         self._reaches = ((np.array(fast) - 1) // 2).clip(1, reach).tolist()
@@ -64,10 +71,10 @@ class Inventory:
                 return min(_quantile(lengths[part], 0.5), _LONGEST_WHOLE)
             return 1 if part.kind == BODY else self._reaches[part.phone]
 
-        self.states = np.array([1] * _FIRST + [states(part) for part in self.parts])
-        self.moving = np.array([False] * _FIRST + [part.kind != BODY for part in self.parts])
+        self.states = np.array([1] * FIRST_UNIT + [states(part) for part in self.parts])
+        self.moving = np.array([False] * FIRST_UNIT + [part.kind != BODY for part in self.parts])
         related = (self._units.get(Part(*part[:2]), unit) for part, unit in self._units.items())
-        self.parents = np.array([*range(_FIRST), *related])
+        self.parents = np.array([*range(FIRST_UNIT), *related])
 
     def names(self) -> list[str]:
         """`(a)b` is b's entry from a, `b(c)` its exit toward c; `*` is any phone, `#` an edge."""
@@ -107,7 +114,7 @@ class Inventory:
 
     def blank(self, plain: Trajectories, longest: int) -> Trajectories:
         """Units to be fitted, with the silence and filler of the phones' own bank."""
-        special = plain.select(torch.arange(_FIRST))
+        special = plain.select(torch.arange(FIRST_UNIT))
         assert isinstance(special.emissions, Gaussians)
         count, shape = len(self.parts), (-1, int(self.states.max()), -1)
         means, variances = (
@@ -118,8 +125,9 @@ class Inventory:
             Gaussians(means.contiguous(), variances.contiguous()),
             counts=torch.cat([special.counts, torch.ones(count, dtype=torch.long)]),
             log_weights=torch.cat([special.log_weights, torch.zeros(count)]),
-            durations=torch.zeros(_FIRST + count, longest),
+            durations=torch.zeros(FIRST_UNIT + count, longest),
             states=torch.from_numpy(self.states),
+            reduce=plain.reduce,
         )
 
     def cut(self, labels: Labels) -> Labels:
@@ -131,7 +139,7 @@ class Inventory:
                 segments.append((self._units[part], start, frames))
             else:
                 segments += self._divided(part, start, frames)
-        pauses = labels.segments[labels.segments[:, UNIT] < _FIRST]
+        pauses = labels.segments[labels.segments[:, UNIT] < FIRST_UNIT]
         return labels._replace(segments=np.concatenate([pauses, rows(segments, 3)]))
 
     def pooled(self, alignment: Alignment) -> Alignment:
@@ -140,7 +148,9 @@ class Inventory:
 
         def doubled(labels: Labels) -> Labels:
             passed = labels.segments[np.isin(labels.segments[:, UNIT], wholes)].tolist()
-            parts = [s for u, *span in passed for s in self._divided(self.parts[u - _FIRST], *span)]
+            parts = [
+                s for u, *span in passed for s in self._divided(self.parts[u - FIRST_UNIT], *span)
+            ]
             segments = np.concatenate([labels.segments, rows(parts, 3)])
             copies = segments[self.parents[segments[:, UNIT]] != segments[:, UNIT]]
             copies[:, UNIT] = self.parents[copies[:, UNIT]]

@@ -86,10 +86,8 @@ def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
         phones += np.bincount(labels.phones[:, PHONE], minlength=len(phones))
         score += labels.scores[np.isfinite(labels.scores)].sum()
         frames += labels.segments[:, DURATION].sum()
-    failures = trainer.failures(alignment)
     if not phones.any():
-        example = f". {failures[0].id}: {failures[0].reason}" if failures else ""
-        raise InputError(f"no utterance could be aligned with its transcript{example}")
+        raise trainer.nothing_aligned(alignment)
     unheard = [phone for phone, count in zip(model.phones, phones, strict=True) if not count]
     if unheard and not model.whole_words:  # a learnt alphabet may well have spare letters
         message = "%d phones have no examples, so they will match poorly: %s"
@@ -107,7 +105,7 @@ def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
         "trajectories": len(model.acoustics.log_weights),
         "phones_without_examples": unheard,
     }
-    return Trained(model, failures, metrics)
+    return Trained(model, trainer.failures(alignment), metrics)
 
 
 def _unknown_words(trainer: Trainer, heard: Lexicon) -> int:

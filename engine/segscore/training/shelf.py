@@ -2,8 +2,9 @@
 
 import itertools
 import json
+import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from segscore.kernels.machine import Machine
 from segscore.training.checkpoints import Arrays, Checkpoints
 
 _PAGE_FRAMES = 20_000
+_KEPT_BYTES = 128 * 2**20
 
 
 class Page(NamedTuple):
@@ -46,6 +48,7 @@ class Shelf:
         self._blocks, self._places, self._prior = blocks, places, prior
         self._machine, self._store = machine, store
         self.sizes: list[int] = []  # frames on each page
+        self._kept: tuple[tuple[Any, ...], dict[int, Page]] = (), {}
         self.originals: list[int] = []
         self.failures: list[Failure] = []
 
@@ -56,6 +59,17 @@ class Shelf:
     def read(self, number: int) -> Page:
         arrays = self._store.read(f"page-{number}")
         return Page(*(arrays[name] for name in Page._fields))
+
+    def kept(self, space: tuple[Any, ...], number: int, read: Callable[[int], Page]) -> Page:
+        """`read(number)`. The first pages of the latest `space` stay, for the passes to come."""
+        held, pages = self._kept
+        if len(held) != len(space) or not all(map(operator.is_, held, space)):
+            _, pages = self._kept = space, {}
+        if (page := pages.get(number)) is None:
+            page = read(number)
+            if sum(each.frames.nbytes for each in (*pages.values(), page)) <= _KEPT_BYTES:
+                pages[number] = page
+        return page
 
     def add(self, extractor: Extractor, advance: Callable[[int], object]) -> None:
         """Add the whole corpus through `extractor`. Later calls add perturbed copies."""

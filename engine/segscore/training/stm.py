@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from segscore.features.pipeline import spread
+from segscore.features.blocks import spread
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Utterance
 from segscore.models.model import Model
@@ -14,6 +14,7 @@ from segscore.models.spelling import SPECIAL_NAMES
 from segscore.settings.training import Training
 from segscore.training.alignments import PHONE, Alignment
 from segscore.training.contexts import grow_trees
+from segscore.training.discriminative import sharpened
 from segscore.training.estimation import heaviest, with_states
 from segscore.training.fitting import Growth, adapted, can_project, fit, reprojected
 from segscore.training.monophones import train_monophones
@@ -32,7 +33,7 @@ def fine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Train
     """For one speaker, a finer spectrum: between speakers its detail is noise, within one not."""
     speakers = {utterance.speaker for utterance in utterances}
     chosen = (settings.family, settings.features, settings.cepstra, settings.mel_bins)
-    if len(speakers) > 1 or None in speakers or chosen != ("stm", "mfcc", None, Training.mel_bins):
+    if len(speakers) > 1 or None in speakers or chosen != ("stm", "mfcc", None, None):
         return settings
     return dataclasses.replace(settings, cepstra=20, mel_bins=40)
 
@@ -67,26 +68,24 @@ def train_stm(
             alignment = reprojected(trainer, bank, alignment)
         bank = fit(trainer, bank, alignment, parents, growth, passes=3)
         model = dataclasses.replace(model, acoustics=bank, projection=alignment.projection)
-        if done in (0, 2):
+        if done == 1:
             alignment = trainer.align(model)
     model = dataclasses.replace(model, acoustics=fit(trainer, bank, alignment, parents, passes=2))
 
     speakers = {utterance.speaker for utterance in trainer.utterances} - {None}
     if settings.adaptive and linear and 1 < len(speakers) < len(trainer.utterances) / 2:
         growth = Growth.asked(settings, *(_ADAPTED if many else _PLAIN))
-        model = _with_adapted_units(trainer, model, alignment, parents, growth)
-    return model, alignment
+        model, mapped = _with_adapted_units(trainer, model, alignment, parents, growth)
+        model = sharpened(trainer, model, mapped, parents, settings.discriminative)
+    return sharpened(trainer, model, alignment, parents, settings.discriminative), alignment
 
 
 def _with_adapted_units(
     trainer: Trainer, model: Model, alignment: Alignment, parents: np.ndarray, growth: Growth
-) -> Model:
+) -> tuple[Model, Alignment]:
     """Speaker-adaptive training: speakers' maps and the units are estimated in turn."""
     bank = with_states(model.acoustics, model.acoustics.emissions.shape[1] + _MORE_STATES)
-    for done in range(3):
+    for _ in range(3):
         alignment = adapted(trainer, bank, alignment)
         bank = fit(trainer, bank, alignment, parents, growth, passes=3)
-        model = dataclasses.replace(model, adapted=bank)
-        if done == 1:
-            alignment = trainer.align(model, speaker_maps=alignment.speaker_maps)
-    return model
+    return dataclasses.replace(model, adapted=bank), alignment

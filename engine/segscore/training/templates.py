@@ -13,7 +13,7 @@ from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.models.model import Model
 from segscore.models.sources import PhonemicSources
-from segscore.models.spelling import FILLER, SPECIAL_NAMES, Network, Spelling
+from segscore.models.spelling import FIRST_UNIT, SPECIAL_NAMES, Network, Spelling, chain
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.durations import LONGEST_PAUSE, fixed_durations
@@ -22,7 +22,6 @@ from segscore.training.fitting import gather
 from segscore.training.trainer import Trainer
 from segscore.training.word_spans import align_words
 
-_FIRST = FILLER + 1
 _AVERAGINGS = 2
 _CONFUSION_NATS = 4.0  # a word that fits each frame this much worse is heard 1/e times as often
 _GAP = 0.02  # the probability that a word is lost, or that one is added
@@ -43,9 +42,8 @@ def itakura(units: Sequence[int]) -> Network:
     With units that last one frame or two, these are Itakura's constraints: each frame advances by
     0, 1 or 2 states, and never by 0 twice running.
     """
-    states = [0, *range(2, len(units) + 1), 1]
-    arcs = [(states[i], states[i + 1], unit, 0.0) for i, unit in enumerate(units)]
-    return tuple(arcs + [(states[i - 1], *arcs[i][1:]) for i in range(2, len(units))])
+    arcs = chain(units)
+    return arcs + tuple((arcs[i - 1][0], *arcs[i][1:]) for i in range(2, len(units)))
 
 
 ITAKURA = Warping(1, 2, itakura, lambda states: states // 2 + 1)
@@ -87,7 +85,7 @@ def learn_templates(
 
 def template_units(trainer: Trainer, exemplars: Exemplars) -> dict[str, list[range]]:
     """The units of each template of each word."""
-    words, edges = list(trainer.words), (_FIRST + np.cumsum([0, *exemplars.lengths])).tolist()
+    words, edges = list(trainer.words), (FIRST_UNIT + np.cumsum([0, *exemplars.lengths])).tolist()
     templates: dict[str, list[range]] = {}
     for word, (first, end) in zip(exemplars.words, itertools.pairwise(edges), strict=True):
         templates.setdefault(words[word], []).append(range(first, end))
@@ -109,26 +107,27 @@ def _bank(rough: Trajectories, means: torch.Tensor, longest: int) -> Trajectorie
     All share one variance, so a template's score is a weighted Euclidean distance.
     """
     assert isinstance(rough.emissions, Gaussians)
-    special, count = int(rough.first[_FIRST]), len(means)
+    special, count = int(rough.first[FIRST_UNIT]), len(means)
     variance = rough.emissions.variances[special:].mean((0, 1))
-    durations = torch.full((_FIRST + count, max(longest, LONGEST_PAUSE)), -torch.inf)
-    durations[:_FIRST] = torch.from_numpy(fixed_durations(durations.shape[1]))
-    durations[_FIRST:, :longest] = 0
+    durations = torch.full((FIRST_UNIT + count, max(longest, LONGEST_PAUSE)), -torch.inf)
+    durations[:FIRST_UNIT] = torch.from_numpy(fixed_durations(durations.shape[1]))
+    durations[FIRST_UNIT:, :longest] = 0
     return Trajectories(
         Gaussians(
             torch.cat([rough.emissions.means[:special, 0], means])[:, None],
             torch.cat([rough.emissions.variances[:special, 0], variance.expand_as(means)])[:, None],
         ),
-        counts=torch.cat([rough.counts[:_FIRST], torch.ones(count, dtype=torch.long)]),
+        counts=torch.cat([rough.counts[:FIRST_UNIT], torch.ones(count, dtype=torch.long)]),
         log_weights=torch.cat([rough.log_weights[:special], torch.zeros(count)]),
         durations=durations,
+        reduce=rough.reduce,
     )
 
 
 def _averaged(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Trajectories:
     """A state's old mean counts as one more frame, so a state that is always skipped keeps it."""
     assert isinstance(bank.emissions, Gaussians)
-    special, means = int(bank.first[_FIRST]), bank.emissions.means.clone()
+    special, means = int(bank.first[FIRST_UNIT]), bank.emissions.means.clone()
     sums = torch.from_numpy(gather(trainer, bank, alignment).sums[special:])
     means[special:] = (sums[..., trainer.size : -1] + means[special:]) / (sums[..., -1:] + 1)
     return dataclasses.replace(bank, emissions=Gaussians(means, bank.emissions.variances))

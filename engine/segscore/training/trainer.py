@@ -11,10 +11,10 @@ import numpy as np
 from tqdm import tqdm
 
 from segscore.errors import InputError
-from segscore.features.blocks import speaker_blocks
+from segscore.features.blocks import speaker_blocks, spread
 from segscore.features.extraction import Extractor
 from segscore.features.normalising import Features, identity, mean_and_variance
-from segscore.features.pipeline import resolve_front_end, spread
+from segscore.features.pipeline import resolve_front_end
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Failure, Utterance
@@ -34,7 +34,7 @@ from segscore.training.checkpoints import Arrays, Checkpoints
 from segscore.training.shelf import Page, Shelf
 
 Result = TypeVar("Result")
-_BEAM = 300.0
+ALIGNING_BEAM = 300.0
 _PRIOR_UTTERANCES = 200
 _KEPT_GRAPHS = 2048
 
@@ -134,15 +134,10 @@ class Trainer:
             store.remember(functools.partial(compute, number), f"{step}-{number}")
         return alignment
 
-    def align(
-        self,
-        model: Model,
-        pages: Sequence[int] | None = None,
-        speaker_maps: Callable[[int], np.ndarray] | None = None,
-    ) -> Alignment:
-        """Force-align these pages, by default all. With `speaker_maps`, to the adapted units."""
-        searcher = Searcher(model, self.machine, adapted=speaker_maps is not None)
-        graph = self._graphs(model)
+    def align(self, model: Model, pages: Sequence[int] | None = None) -> Alignment:
+        """Force-align these pages, by default all."""
+        searcher = Searcher(model, self.machine)
+        graph = self.graphs(model)
 
         def label(page: Page) -> Labels:
             frames = self.machine.upload(page.frames)
@@ -150,11 +145,21 @@ class Trainer:
                 Task(frames[start:end], graph(tuple(self.transcript(i))))
                 for i, (start, end) in zip(page.utterances, page.spans, strict=True)
             ]
-            return self._labels(model, page, tasks, searcher.paths(tasks, _BEAM))
+            return self._labels(model, page, tasks, searcher.paths(tasks, ALIGNING_BEAM))
 
         pages = self.shelf.pages if pages is None else pages
-        space = Alignment(self.shelf, pages, _unlabelled, model.projection, speaker_maps)
+        space = Alignment(self.shelf, pages, _unlabelled, model.projection)
         return self.labelled(label, pages, space)
+
+    def graphs(self, model: Model) -> Callable[[tuple[str, ...]], UnitGraph]:
+        """From a transcript to its graph. Rounds that spell alike share what was compiled."""
+        held = self._compiled
+        if held is None or held[0] is not model.spelling or held[1] is not model.lexicon:
+            compiler = Compiler(model.spelling, model.lexicon)
+            keep = functools.lru_cache(_KEPT_GRAPHS)
+            graph = keep(lambda words: compiler.compile(transcript_graph(words)))
+            self._compiled = held = model.spelling, model.lexicon, graph
+        return held[2]
 
     def completed(self, model: Model, alignment: Alignment) -> Alignment:
         """`alignment` if it has every page, or else `model`'s alignment of them all."""
@@ -187,20 +192,15 @@ class Trainer:
             failures += [Failure(self.utterances[i].id, cause) for i in lost]
         return sorted(failures)
 
+    def nothing_aligned(self, alignment: Alignment) -> InputError:
+        failures = self.failures(alignment)
+        example = f". {failures[0].id}: {failures[0].reason}" if failures else ""
+        return InputError(f"no utterance could be aligned with its transcript{example}")
+
     def progress(self, name: str, total: int | None = None, pages: Any = None) -> tqdm:
         hidden = None if self.machine.runtime.progress else True  # None: if not a terminal
         unit = " utterances" if pages is None else " pages"
         return tqdm(pages, name, total, leave=False, disable=hidden, unit=unit)
-
-    def _graphs(self, model: Model) -> Callable[[tuple[str, ...]], UnitGraph]:
-        """From a transcript to its graph. Rounds that spell alike share what was compiled."""
-        held = self._compiled
-        if held is None or held[0] is not model.spelling or held[1] is not model.lexicon:
-            compiler = Compiler(model.spelling, model.lexicon)
-            keep = functools.lru_cache(_KEPT_GRAPHS)
-            graph = keep(lambda words: compiler.compile(transcript_graph(words)))
-            self._compiled = held = model.spelling, model.lexicon, graph
-        return held[2]
 
     def _numbered(self, text: str, lexicon: Lexicon | None) -> tuple[int, ...]:
         said = tokenise(text, lexicon)
@@ -232,17 +232,13 @@ class Trainer:
             for word, pronunciation, heard, _ in read_path(path, task.graph).words:
                 if not pronunciation:
                     continue
-                variant = [v.phones for v in model.lexicon.entries[word.symbol]].index(
-                    pronunciation
-                )
-                place = first + word.start, word.end - word.start
-                words.append((self.words[word.symbol], *place, variant))
+                words.append((self.words[word.symbol], first + word.start, word.end - word.start))
                 around = [-1, *(numbers[phone.symbol] for phone in heard), -1]
                 for i, (_, start, end, _) in enumerate(heard):
                     phones.append(
                         (around[i + 1], first + start, end - start, *around[i : i + 3 : 2])
                     )
-        return Labels(np.concatenate(segments), rows(phones, 5), rows(words, 4), np.array(scores))
+        return Labels(np.concatenate(segments), rows(phones, 5), rows(words, 3), np.array(scores))
 
 
 def _unlabelled(number: int) -> Labels:

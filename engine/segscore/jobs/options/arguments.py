@@ -124,7 +124,7 @@ def _for_hydra(key: Key, text: str, sweep: bool) -> str:
             return text
         choices = re.split(r",(?![^{]*\})", text) if sweep else [text]
         return ",".join(quoted(choice).replace("\\${", "${") for choice in choices)
-    if sweep and (key.repeated or (_FUNCTION.fullmatch(text) and not _exists(text))):
+    if sweep and _FUNCTION.fullmatch(text) and not _exists(text):
         return text
     choices = split_choices(text, paths=key.kind is Path) if sweep else [text]
     values = (key.convert(_unquoted(choice)) for choice in choices)

@@ -33,6 +33,8 @@ Groups = tuple[type[Settings], ...]
 
 # These say where and how a job runs, not what it computes, so they may change on resuming.
 CIRCUMSTANCES: Groups = (Output, Caching, Sharding, Runtime, Ranking)
+# What other toolkits call our keys.
+_ELSEWHERE = {"dictionary": "lexicon", "dict": "lexicon", "hmm": "model", "jsgf": "grammar"}
 _EVERY_JOB: Groups = (Output, Runtime, Ranking)
 _EVALUATION: Groups = (Evaluation, Language, Decoding)
 
@@ -73,7 +75,7 @@ class Command:
     def key(self, name: str) -> Key:
         if name in self.keys:
             return self.keys[name]
-        hint = suggestion(name, self.keys)
+        hint = suggestion(_ELSEWHERE.get(name, name), self.keys)
         if owners := [other.name for other in COMMANDS.values() if name in other.own_keys]:
             hint = f" It is a key of {' and '.join(owners)}.{hint}"
         hint = hint or f" `segscore {self.name} --help` lists them."

@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import importlib.resources
+import os
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError
+from yaml import YAMLError, safe_load
 
 from segscore.errors import InputError, suggestion
 from segscore.formats.text import read_text
@@ -61,7 +63,6 @@ def _schema(command: Command) -> type:
     fields = []
     for key in command.keys.values():
         kind: Any = str if key.kind is Path else key.kind
-        kind = tuple[kind, ...] if key.repeated else kind
         kind = kind | None if key.optional else kind
         fields.append((key.name, kind, dataclasses.field(default=key.default)))
     return dataclasses.make_dataclass(command.name, fields)
@@ -72,7 +73,9 @@ def _preset(name: str, arguments: Arguments) -> str:
     assert arguments.command
     if name.endswith((".yaml", ".yml")):
         node = _read_preset(Path(name).expanduser(), arguments.command)
-        name = "".join(c if c.isascii() and c.isalnum() else "_" for c in name.rpartition(".")[0])
+        plain = "".join(c if c.isascii() and c.isalnum() else "_" for c in Path(name).stem)
+        # The checksum keeps it apart from like names, and from the bundled presets.
+        name = f"{plain}_{zlib.crc32(os.fsencode(name)):08x}"
         ConfigStore.instance().store(name, node, group="preset", package="_global_")
         return quoted(name)
     folders = [Path(str(importlib.resources.files(_PACKAGE) / "preset"))]
@@ -88,7 +91,8 @@ def _preset(name: str, arguments: Arguments) -> str:
 
 def _read_preset(path: Path, command: Command) -> DictConfig:
     try:
-        node = OmegaConf.create(read_text(path))
+        text = read_text(path)
+        node = OmegaConf.create(text) if isinstance(safe_load(text), dict | None) else None
     except (OmegaConfBaseException, YAMLError) as error:
         raise InputError(f"not YAML: {_message(error)}", path) from None
     if not isinstance(node, DictConfig):

@@ -14,7 +14,7 @@ from segscore.settings.fields import Settings
 
 Group = TypeVar("Group", bound=Settings)
 PathLike = str | os.PathLike[str]
-Setting = bool | int | float | PathLike | tuple[Any, ...] | None
+Setting = bool | int | float | PathLike | None
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,9 @@ class Config:
     def as_yaml(self) -> str:
         """Written here because YAML libraries drop comments, and cost start-up time."""
         lines = [f"command: {self.name}"]
-        for key in self.command.own_keys.values():
-            lines.append(f"{key.name}: {_yaml(self.values[key.name])}  # {key.doc}")
+        for name, key in self.command.keys.items():
+            if name in self.command.own_keys or self.values[name] != key.default:
+                lines.append(f"{name}: {_yaml(self.values[name])}  # {key.doc}")
         return "\n".join(lines) + "\n"
 
 
@@ -83,8 +84,6 @@ def _yaml(value: Any) -> str:
             return ".inf" if value > 0 else "-.inf"
         text = repr(value)
         return text if "." in text else text.replace("e", ".0e")  # YAML 1.1 reads 1e-05 as text
-    if isinstance(value, tuple):
-        return f"[{', '.join(map(_yaml, value))}]"
     if dataclasses.is_dataclass(value):
         return f'"<{type(value).__name__} in memory>"'
     text = str(value) if isinstance(value, Path) else value

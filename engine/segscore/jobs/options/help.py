@@ -14,7 +14,8 @@ options:
   -h, --help        this text; after a command, its keys
   --version
 
-exit status: 0 done; 2 refused before any work; 3 finished, but failed.tsv lists utterances"""
+exit status: 0 done; 1 stopped, and can be resumed; 2 refused; 3 finished, but failed.tsv lists
+utterances; 130 interrupted"""
 
 
 def overview() -> str:

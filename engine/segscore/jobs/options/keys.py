@@ -33,7 +33,6 @@ class Key:
     field: str
     kind: type  # bool, int, float, str or Path
     optional: bool
-    repeated: bool  # a tuple of `kind`
     default: Any
     doc: str
     choices: tuple[str, ...]
@@ -44,14 +43,6 @@ class Key:
             if not self.optional:
                 raise InputError(f"{self.name} needs a value: {_KINDS[self.kind]}")
             return None
-        if not self.repeated:
-            return self._convert_one(value)
-        if isinstance(value, str):
-            value = [item.strip() for item in value.strip("[]").split(",") if item.strip()]
-        items = value if isinstance(value, list | tuple) else [value]
-        return tuple(self._convert_one(item) for item in items)
-
-    def _convert_one(self, value: Any) -> Any:
         try:
             if self.kind is Path:
                 return self._path(os.fspath(value))
@@ -83,14 +74,9 @@ def keys_of(group: type[Settings]) -> list[Key]:
         kind = hints[field.name]
         optional = isinstance(kind, types.UnionType)
         kind = typing.get_args(kind)[0] if optional else kind
-        repeated = typing.get_origin(kind) is tuple
-        kind = typing.get_args(kind)[0] if repeated else kind
         doc, choices = field.metadata["doc"], field.metadata["choices"]
-        keys.append(
-            Key(
-                field.name, group, field.name, kind, optional, repeated, field.default, doc, choices
-            )
-        )
+        name = field.name
+        keys.append(Key(name, group, name, kind, optional, field.default, doc, choices))
     return keys
 
 

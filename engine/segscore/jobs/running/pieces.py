@@ -12,7 +12,8 @@ from typing import TypeVar
 
 from segscore.jobs.running.forks import Forks, fork_count
 from segscore.jobs.running.journal import Journals
-from segscore.jobs.running.shards import Cluster, Shard, ShardError, Worker, open_cluster
+from segscore.jobs.running.resources import divide
+from segscore.jobs.running.shards import Cluster, Processes, Shard, ShardError, Worker
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 
@@ -48,7 +49,7 @@ def compute_pieces(
     def finished() -> Generator[int, None, None]:
         if sharding.shards > 1 or sharding.cluster != "local":
             shares = _balance(todo, sizes, sharding.shards)
-            cluster = open_cluster(sharding, runtime, len(shares), work)
+            cluster = _open_cluster(sharding, runtime, len(shares), work)
             yield from _supervise(shard, shares, journals, cluster, sharding.retries)
         elif forking and (forks := fork_count(runtime, len(todo), sum(sizes) - done)) > 1:
             # One piece here first, so that the forks inherit a built graph and loaded kernels.
@@ -56,8 +57,8 @@ def compute_pieces(
             todo.remove(first := min(todo, key=sizes.__getitem__))
             yield from shard([first]).run(single)
             journals.scan()
-            shares = _balance(todo, sizes, forks)
-            yield from _supervise(shard, shares, journals, Forks(single), sharding.retries)
+            cluster = Forks(single, forks, sizes)
+            yield from _supervise(shard, [todo], journals, cluster, sharding.retries)
         else:
             yield from shard(todo).run(runtime)
             journals.scan()
@@ -69,6 +70,14 @@ def compute_pieces(
         for piece in numbers if todo else ():
             advance(sizes[piece])
     return map(journals.read, range(len(pieces)))
+
+
+def _open_cluster(sharding: Sharding, runtime: Runtime, shards: int, work: Path) -> Cluster:
+    if sharding.cluster == "slurm":
+        from segscore.jobs.running.slurm import Slurm  # it needs an extra
+
+        return Slurm(sharding.sbatch, runtime, work)
+    return Processes(divide(runtime, shards))
 
 
 def _balance(todo: Sequence[int], sizes: Sequence[int], shards: int) -> list[list[int]]:

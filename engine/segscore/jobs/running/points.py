@@ -17,10 +17,10 @@ from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
+from segscore.formats.writing import write_atomically
 from segscore.jobs.options.composition import resolved
 from segscore.jobs.options.config import Config, configure
 from segscore.jobs.options.keys import spell
-from segscore.jobs.running.folders import write_atomically
 from segscore.jobs.running.messages import explain, logging_to_stderr
 from segscore.jobs.running.resources import divide
 from segscore.jobs.running.runs import Metrics

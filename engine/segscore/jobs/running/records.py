@@ -6,7 +6,7 @@ from segscore.search.results import Hypothesis, Result, Span
 
 Record = dict[str, Any]
 
-_TIERS = ("words", "phones", "units", "rules")
+_TIERS = ("words", "phones", "units", "rules", "unmatched")
 _LISTS = ("unknown_words", "skipped_words")
 
 

@@ -16,8 +16,7 @@ from typing import Any, Protocol, TypeVar
 from segscore.errors import InputError
 from segscore.jobs.running.journal import append_pieces
 from segscore.jobs.running.messages import logging_to_stderr
-from segscore.jobs.running.resources import bounded_threads, divide, pool_variables
-from segscore.settings.jobs import Sharding
+from segscore.jobs.running.resources import bounded_threads, pool_variables
 from segscore.settings.runtime import Runtime
 
 Piece = TypeVar("Piece")
@@ -62,15 +61,7 @@ class Cluster(Protocol):
         """Stop whatever still runs."""
 
 
-def open_cluster(sharding: Sharding, runtime: Runtime, shards: int, work: Path) -> Cluster:
-    if sharding.cluster == "slurm":
-        from segscore.jobs.running.slurm import Slurm
-
-        return Slurm(sharding.sbatch, runtime, work)
-    return _Processes(divide(runtime, shards))
-
-
-class _Processes:
+class Processes:
     """One process at a time for each share of the machine; other shards wait their turn."""
 
     poll_seconds = 0.05

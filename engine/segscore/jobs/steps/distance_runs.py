@@ -7,14 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from segscore.distance.matrix_files import map_matrix
-from segscore.distance.storage import MEASURE, load_measure
+from segscore.distance.storage import (
+    MATRIX,
+    MEASURE,
+    NEIGHBOURS,
+    WORDS,
+    edges,
+    load_measure,
+    read_axes,
+)
 from segscore.errors import InputError
 from segscore.jobs.options.config import PathLike
 from segscore.jobs.running.runs import Run
-from segscore.report.neighbourhoods import edges
-from segscore.report.run_files import word_list
-
-WORDS, QUERIES, MATRIX, NEIGHBOURS = "words.txt", "queries.txt", "matrix.npy", "neighbours.tsv"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,11 +37,7 @@ class Distances:
         """[queries, words] float32, mapped from the disk and read-only."""
         if (self.folder / NEIGHBOURS).exists():
             raise InputError("the run had top=, so it has neighbours and no matrix", self.folder)
-        matrix = map_matrix(self.folder / MATRIX)
-        if matrix.shape != (len(self.queries), len(self.words)):
-            cause = f"a {matrix.shape} matrix does not fit {len(self.queries)} by {len(self.words)}"
-            raise InputError(f"{cause} words", self.folder / MATRIX)
-        return matrix
+        return map_matrix(self.folder / MATRIX, (len(self.queries), len(self.words)))
 
     def neighbours(self) -> Iterator[tuple[str, str, float]]:
         """Each (word, neighbour, distance), a word's nearest first, read as it is asked for."""
@@ -55,9 +55,8 @@ def load_distances(run: Run | PathLike) -> Distances:
     if unfinished or not (folder / WORDS).exists():
         cause = "the job has not finished" if unfinished else f"it has no {WORDS}"
         raise InputError(f"not a distance run: {cause}", folder)
-    words = word_list(folder / WORDS)
-    queries = word_list(folder / QUERIES) if (folder / QUERIES).exists() else words
+    words, queries = read_axes(folder)
     saved = load_measure(folder) if (folder / MEASURE).exists() else None
     if not words or (saved and len(saved.measure.words) != len(words)):
         raise InputError("the list is not the one that the run wrote", folder / WORDS)
-    return Distances(folder, words, queries, run)
+    return Distances(folder, words, words if queries is None else queries, run)

@@ -15,11 +15,12 @@ from segscore.errors import InputError
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Failure, Utterance
+from segscore.formats.writing import write_atomically
 from segscore.jobs.options.commands import COMMANDS
 from segscore.jobs.options.config import Config, configure
-from segscore.jobs.running.folders import Folder, fingerprint, run_in_folder, write_atomically
+from segscore.jobs.running.folders import Folder, fingerprint, run_in_folder
 from segscore.jobs.running.runs import Metrics, Run
-from segscore.jobs.steps import inputs
+from segscore.jobs.steps import inputs, lexicons
 from segscore.jobs.steps.listings import FAILED, failure_lines, write_failures
 from segscore.models.model import Model
 from segscore.models.storage import load_model, save_model
@@ -111,9 +112,9 @@ def _read_test(config: Config) -> Callable[[], dict[str, str]]:
             name = next(iter(language.given), "test_lexicon")
             raise InputError(f"{name} is for testing the new model, so it needs test=CORPUS")
         return dict
-    digests = inputs.language_digests(inputs.read_language(language, reading))
+    digests = inputs.language_digests(inputs.read_language(config))
     if evaluation.test_lexicon:
-        lexicon = inputs.open_lexicon(evaluation.test_lexicon, reading)
+        lexicon = lexicons.open_lexicon(evaluation.test_lexicon, reading)
         digests["test_lexicon"] = inputs.lexicon_digest(lexicon)
     utterances = read_corpus(evaluation.test, reading)
     return lambda: digests | {"test": inputs.corpus_digest(utterances, reading, config["threads"])}
@@ -145,10 +146,10 @@ def learnt_model(run: Run) -> Model:
     return load_model(run.out)
 
 
-def summary(metrics: Metrics) -> str:
+def summary(metrics: Metrics, phones: str = "phones") -> str:
     used = metrics["utterances"] - metrics["failed"]
     lines = [
-        f"a model of {metrics['phones']} phones and {metrics['vocabulary']} words, "
+        f"a model of {metrics['phones']} {phones} and {metrics['vocabulary']} words, "
         f"from {used} utterances, in {metrics['seconds']:.1f} s",
         *failure_lines(metrics | {"unusable_words": 0}),
     ]

@@ -1,12 +1,9 @@
 """What `distance` and `classes` share: their keys, opened into words and a way to compare them."""
 
-import functools
 import hashlib
 import logging
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -15,10 +12,9 @@ from segscore.errors import InputError
 from segscore.formats.corpus import read_corpus
 from segscore.formats.costs import Costs, read_costs
 from segscore.formats.lexicon import Lexicon
-from segscore.formats.text import excerpt, read_lines
 from segscore.formats.utterances import Utterance
 from segscore.jobs.options.config import Config
-from segscore.jobs.steps import inputs
+from segscore.jobs.steps import inputs, lexicons
 from segscore.models.model import Model
 from segscore.models.storage import model_hash
 from segscore.settings.distances import Measuring
@@ -34,7 +30,7 @@ class Vocabulary:
     method: str
     lexicon: Lexicon
     queries: Lexicon | None
-    missing: inputs.Missing
+    missing: lexicons.Missing
     measure: Measure
     model: Model | None
     utterances: list[Utterance]
@@ -68,18 +64,16 @@ def open_vocabulary(config: Config) -> Vocabulary:
         costs = read_costs(settings.costs, reading.encoding)
     if model and method == "phonemic" and not model.sources:
         raise InputError("this model has no phonemic sources: use method=edit or method=acoustic")
-    # Where the words of a bare list are looked up. A model's own may be all of CMUdict.
-    known = [functools.cache(lambda: inputs.fit_lexicon(model, None, reading)[0])] if model else []
     given = config["lexicon"] and (
-        _word_list(config["lexicon"], known, reading)
-        or inputs.open_lexicon(config["lexicon"], reading)
+        lexicons.listed_words(config["lexicon"], model, reading)
+        or lexicons.open_lexicon(config["lexicon"], reading)
     )
     fit = _fitting(model, settings, costs, given, reading)
     (lexicon, missing), queries = fit(given), None
     if listed := config.values.get("queries"):
-        queries = _word_list(listed, [lambda: lexicon, *known], reading)
+        queries = lexicons.listed_words(listed, model, reading, lexicon)
         if queries is None:
-            queries, lacking = fit(inputs.open_lexicon(listed, reading))
+            queries, lacking = fit(lexicons.open_lexicon(listed, reading))
             missing = missing | lacking
     if not lexicon.entries or (queries and not queries.entries):
         raise InputError("the lexicon has no words")
@@ -112,41 +106,17 @@ def _method(config: Config, settings: Measuring) -> str:
 
 def _fitting(
     model: Model | None, settings: Measuring, costs: Costs | None, first: Lexicon, reading: Reading
-) -> Callable[[Lexicon], tuple[Lexicon, inputs.Missing]]:
+) -> Callable[[Lexicon], tuple[Lexicon, lexicons.Missing]]:
     """What puts a lexicon into the phones that are compared: the same for both word lists."""
     if model:
-        return lambda lexicon: inputs.fit_lexicon(model, lexicon, reading)
+        return lambda lexicon: lexicons.fit_lexicon(model, lexicon, reading)
     plain = not settings.stress or (costs and ignores_stress(costs, first.in_units(settings.units)))
 
-    def convert(lexicon: Lexicon) -> tuple[Lexicon, inputs.Missing]:
+    def convert(lexicon: Lexicon) -> tuple[Lexicon, lexicons.Missing]:
         lexicon = lexicon.in_units(settings.units)
         return lexicon.without_stress() if plain else lexicon, {}
 
     return convert
-
-
-def _word_list(
-    path: Path | Lexicon, known: Sequence[Callable[[], Lexicon]], reading: Reading
-) -> Lexicon | None:
-    """A file with one word on each line, as the first of `known` to have each says it."""
-    if isinstance(path, Lexicon) or not path.is_absolute() or not known:  # relative: cmudict
-        return None
-    lines = []
-    for line, text in read_lines(path, reading.encoding):
-        if not text.startswith("# "):
-            if len(re.split(r"[\s,;]", text.rstrip(",;"))) > 1:
-                return None
-            lines.append((line, text.rstrip(",;")))
-    entries = {}
-    for line, text in lines:
-        for lexicon in (load() for load in known):
-            if word := lexicon.find(text):
-                entries[word] = lexicon.entries[word]
-                break
-        else:
-            cause = f"no usable pronunciation of {excerpt(text)}: give every word its phones"
-            raise InputError(cause, path, line)
-    return Lexicon(entries) if entries else None
 
 
 def _digest(parts: Iterable[bytes | np.ndarray]) -> str:

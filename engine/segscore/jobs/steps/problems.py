@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from segscore.errors import InputError
+from segscore.errors import InputError, examples
+from segscore.features.pipeline import default_rate
 from segscore.formats.audio import audio_blocks
 from segscore.formats.corpus import read_corpus
 from segscore.formats.costs import read_costs
@@ -19,7 +20,7 @@ from segscore.graphs.words import WordGraph
 from segscore.jobs.options.commands import COMMANDS
 from segscore.jobs.options.config import Config, configure
 from segscore.jobs.running.runs import Metrics
-from segscore.jobs.steps import inputs
+from segscore.jobs.steps import inputs, lexicons
 from segscore.jobs.steps.distance_runs import load_distances
 from segscore.jobs.steps.measuring import open_vocabulary
 from segscore.kernels.backends import thread_map
@@ -82,12 +83,16 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
     with problems.reading("model"):
         model = inputs.open_model(config["model"]) if config["model"] else None
     lexicon, missing = _lexicon(config, "lexicon", model, problems)
+    if config["extra_lexicon"] and model:
+        extra, lacking = _lexicon(config, "extra_lexicon", model, problems)
+        lexicon = lexicon.overlaid(extra) if lexicon and extra else lexicon
+        missing = missing | lacking
     heard = (
         _lexicon(config, "test_lexicon", model, problems)[0] if config["test_lexicon"] else lexicon
     )
     graph = None
     with problems.reading("language model" if language.lm else "grammar"):
-        source = inputs.read_language(language, reading) if language.given else None
+        source = inputs.read_language(config) if language.given else None
         graph = inputs.language_graph(source, language, heard) if heard else None
     front_end = model.front_end if model else config.pick(Training)
     for key, words in (("test", heard), ("corpus", lexicon)):
@@ -96,12 +101,15 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
         utterances = []
         with problems.reading(key) as errors:
             utterances = read_corpus(config[key], reading, errors)
-        facts = _check_audio(utterances, front_end, config, problems)
         decoded = key == "test" or (bool(language.given) and not training)
+        gravity = "error" if training and not decoded else "warning"  # only training refuses
+        facts = _check_audio(utterances, front_end, config, problems, gravity)
         if not decoded:
             _check_transcribed(utterances, problems)
         if words:
             counts = Counter(w for u in utterances if u.text for w in tokenise(u.text, words))
+            if counts and not any(word in words.entries for word in counts):
+                problems.add(gravity, "lexicon", "it has none of the transcripts' words")
             _check_words(counts, words, missing, graph if decoded else None, problems)
             if training and counts and not decoded:
                 _check_units(counts, words, problems)
@@ -113,24 +121,28 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
 
 def _lexicon(
     config: Config, key: str, model: Model | None, problems: _Problems
-) -> tuple[Lexicon | None, inputs.Missing]:
+) -> tuple[Lexicon | None, lexicons.Missing]:
     if (given := config[key]) is None and (model is None or model.lexicon.entries):
         return model.lexicon if model else None, {}
     with problems.reading(key) as errors:
-        given = given or inputs.default_lexicon()
-        lexicon = (
-            read_lexicon(given, config["encoding"], errors) if isinstance(given, Path) else given
-        )
+        given = given or lexicons.default_lexicon()
+        lexicon = lexicons.listed_words(given, model, config.pick(Reading)) or given
+        if isinstance(lexicon, Path):
+            lexicon = read_lexicon(lexicon, config["encoding"], errors)
         if not lexicon.entries:
             return None, {}
         if model is None:
             return lexicon.in_units(config["units"], errors), {}
-        return inputs.fit_lexicon(model, lexicon, config.pick(Reading))
+        return lexicons.fit_lexicon(model, lexicon, config.pick(Reading))
     return None, {}
 
 
 def _check_audio(
-    utterances: Sequence[Utterance], front_end: FrontEnd, config: Config, problems: _Problems
+    utterances: Sequence[Utterance],
+    front_end: FrontEnd,
+    config: Config,
+    problems: _Problems,
+    gravity: str,
 ) -> Metrics:
     reading = config.pick(Reading)
 
@@ -157,9 +169,9 @@ def _check_audio(
             else:
                 usable.append(outcome)
     if utterances and not usable:
-        problems.add("error", "corpus", "no utterance has usable audio")
+        problems.add(gravity, "corpus", "no utterance has usable audio")
     rates = Counter(rate for _, rate, _ in usable if rate)
-    wanted = front_end.sample_rate or min(max(rates, default=0), 16000)
+    wanted = front_end.sample_rate or default_rate(max(rates, key=rates.__getitem__, default=0))
     for rate in sorted(rate for rate in rates if rate < wanted):
         detail = f"{rates[rate]} utterances are at {rate} Hz, below the {wanted} Hz of the others"
         if front_end.sample_rate:
@@ -188,14 +200,12 @@ def _check_transcribed(utterances: Sequence[Utterance], problems: _Problems) -> 
 def _check_words(
     counts: Counter[str],
     lexicon: Lexicon,
-    missing: inputs.Missing,
+    missing: lexicons.Missing,
     graph: WordGraph | None,
     problems: _Problems,
 ) -> None:
     allowed = graph.words if graph else lexicon.entries
     unusable = Lexicon(dict.fromkeys(missing, ()))
-    if counts and not any(word in lexicon.entries for word in counts):
-        problems.add("error", "lexicon", "it has none of the transcripts' words")
     for word, count in counts.most_common():
         if word in lexicon.entries:
             if word not in allowed:
@@ -214,7 +224,7 @@ def _check_units(counts: Counter[str], lexicon: Lexicon, problems: _Problems) ->
         users = (
             w for w, ways in lexicon.entries.items() if any(unit in way.phones for way in ways)
         )
-        problems.add("note", "unit with no examples", f"{unit}: in {inputs.examples(users, 4)}")
+        problems.add("note", "unit with no examples", f"{unit}: in {examples(users, 4)}")
 
 
 def _check_other_files(config: Config, problems: _Problems) -> None:

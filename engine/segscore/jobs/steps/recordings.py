@@ -11,7 +11,7 @@ import numpy as np
 
 from segscore.distance.acoustic import spoken_words, write_acoustic_matrix
 from segscore.distance.matrix_files import StoredTable
-from segscore.errors import InputError
+from segscore.errors import InputError, examples
 from segscore.features.blocks import speaker_blocks
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Failure, Utterance
@@ -20,7 +20,6 @@ from segscore.jobs.running.folders import Folder
 from segscore.jobs.running.pieces import compute_pieces
 from segscore.jobs.running.runs import Metrics
 from segscore.jobs.steps.distance_rows import require_space
-from segscore.jobs.steps.inputs import examples
 from segscore.jobs.steps.listings import write_failures
 from segscore.jobs.steps.measuring import Vocabulary
 from segscore.models.model import Model

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import logging
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -24,6 +25,8 @@ from segscore.jobs.steps.timings import Recording
 from segscore.search.results import Result
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
+
+logger = logging.getLogger(__name__)
 
 RESULTS = "results.jsonl"
 _FAILURE = b'{"failure":'
@@ -58,7 +61,16 @@ class Search:
         reference = None if text is None else " ".join(tokenise(text, self.lexicon))
         if isinstance(outcome, Failure):
             return {"failure": outcome.reason, "reference": reference}
-        return self.record(outcome, reference)
+        record = self.record(outcome, reference)
+        last = {tier: record.pop(tier) for tier in ("phones", "units") if tier in record}
+        return record | last
+
+
+def _parsed(line: bytes, phones: bool) -> Record:
+    """Phones are most of a line and come last, so they are cheap to leave unread."""
+    if not phones and not line.startswith(_FAILURE):
+        line = line[: line.rindex(b',"phones":[')] + b"}"
+    return json.loads(line.decode())
 
 
 @dataclass(frozen=True)
@@ -77,12 +89,12 @@ class Findings:
     def publish(self, folder: Path, visit: Callable[[Utterance, Record], None]) -> Metrics:
         """Write `results.jsonl` and `failed.tsv`, and show `visit` every record, in order of id.
 
-        The record of a failed utterance has only `failure` and `reference`.
+        Records lack `phones` and `units`; a failed one has only `failure` and `reference`.
         """
         failures, audio = [], 0.0
         with open(folder / RESULTS, "wb") as results:
             for utterance in self._utterances:
-                record = json.loads(line := self._line(utterance))
+                record = _parsed(line := self._line(utterance), phones=False)
                 if "failure" in record:
                     failures.append(Failure(utterance.id, record["failure"]))
                 else:
@@ -92,12 +104,12 @@ class Findings:
         counts = {"utterances": len(self._utterances), **write_failures(folder, failures)}
         return counts | {"audio_seconds": round(audio, 3)}
 
-    def recordings(self) -> Iterator[Recording]:
+    def recordings(self, phones: bool) -> Iterator[Recording]:
         ordered = sorted(self._utterances, key=lambda u: (u.recording, u.start))
         for _, group in itertools.groupby(ordered, lambda u: u.recording):
             lines = ((utterance, self._line(utterance)) for utterance in group)
             if found := [
-                (u, json.loads(line)) for u, line in lines if not line.startswith(_FAILURE)
+                (u, _parsed(line, phones)) for u, line in lines if not line.startswith(_FAILURE)
             ]:
                 yield found
 
@@ -113,6 +125,12 @@ def searched(
     search: Search, utterances: Sequence[Utterance], config: Config, folder: Folder
 ) -> Iterator[Findings]:
     started = None if any(folder.work.iterdir()) else time.perf_counter()
+    if config["adapt"] and (alone := sum(not each.speaker for each in utterances)) > 1:
+        logger.warning(
+            "%d utterances name no speaker, so each is adapted to alone, which helps only long "
+            "ones. Put each speaker's files in a subfolder, or give utt2spk.",
+            alone,
+        )
     blocks = speaker_blocks(utterances)
     sizes = [len(block) for block in blocks]
     runtime, sharding = config.pick(Runtime), config.pick(Sharding)

@@ -60,7 +60,7 @@ class EditWeights:
             G[i, j] = G[i-1, j-1] · ratio + (G[i-1, j] + G[i, j-1]),
 
         two operations a cell. G never falls, so nothing underflows. It can overflow, which shows
-        in the result, and those few pairs are scored again in the log domain.
+        in the result, and those few pairs are scored again with a wider range.
         """
         gaps = self.deletion[:, None].astype(np.float64) + self.insertion
         if not (np.abs(gaps) < 80).all() or (self.substitution - gaps > 80).any():

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from segscore.kernels.backends import load_backend, pick_device, thread_count, thread_map, upload
+from segscore.kernels.pair_scores.numba_logs import self_scores
 from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, EditWeights, Words
 from segscore.settings.runtime import Runtime
 
@@ -120,8 +121,6 @@ class PairTable:
         """`words` as the side that distances are measured from."""
         if self._form in ("score", "cost") or not self._summed:
             return words
-        from segscore.kernels.pair_scores.numba_logs import self_scores
-
         column, scores = np.empty(words.lengths.max() + 1), np.empty(len(words.lengths))
         self_scores(words.symbols, words.starts, self._weights.arrays, column, scores)
         return replace(words, reference=scores)

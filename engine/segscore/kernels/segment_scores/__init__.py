@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from segscore.errors import InputError
-from segscore.kernels.backends import checked_lengths, load_backend
+from segscore.kernels.backends import checked_lengths, load_backend, require_tensor
 from segscore.kernels.segment_scores.trajectories import Gaussians, Tables, Trajectories
 
 __all__ = ["Gaussians", "Scorer", "Tables", "Trajectories", "make_scorer", "segment_scores"]
@@ -58,13 +58,15 @@ def segment_scores(
     sampling modes. A segment that passes the end of its item scores -inf. The result's strides
     depend on the back end; only `torch` keeps gradients.
     """
+    require_tensor("features", features)
     size = trajectories.emissions.shape[2]
     if features.ndim != 3 or features.shape[2] != size:
         raise InputError(f"features must have the shape [B, T, F={size}], not {[*features.shape]}")
     counts = checked_lengths(lengths, *features.shape[:2])
     if not features.numel():
         return features.new_empty(*features.shape[:2], trajectories.longest, trajectories.units)
-    if backend == "auto" and features.requires_grad and torch.is_grad_enabled():
+    learning = features.requires_grad or trajectories.requires_grad
+    if backend == "auto" and learning and torch.is_grad_enabled():
         backend = "torch"
     scorer = make_scorer(trajectories.to(features.device), backend)
     return scorer(features, counts, 0, features.shape[1], threads=threads)

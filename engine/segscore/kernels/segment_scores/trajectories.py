@@ -73,6 +73,9 @@ class Tables(_OnDevice):
     def __post_init__(self) -> None:
         _expect("codebook", self.codebook, "CF", None, None)
         _expect("log_probs", self.log_probs, "JQC", None, None, len(self.codebook))
+        # Segments are differences of running sums, which one -inf would turn to NaN.
+        if self.log_probs.is_cpu and not self.log_probs.isfinite().all():
+            raise InputError("log_probs must be finite: give every code a small probability")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -128,6 +131,12 @@ class Trajectories(_OnDevice):
     @property
     def longest(self) -> int:
         return self.durations.shape[1]
+
+    @property
+    def requires_grad(self) -> bool:
+        emitted = (getattr(self.emissions, f.name) for f in dataclasses.fields(self.emissions))
+        tensors = (*emitted, self.log_weights, self.durations, self.state_weights)
+        return any(tensor is not None and tensor.requires_grad for tensor in tensors)
 
     @functools.cached_property
     def first(self) -> Tensor:

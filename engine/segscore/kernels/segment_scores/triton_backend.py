@@ -21,6 +21,7 @@ from torch import Tensor
 
 from segscore.kernels.backends import launching, upload
 from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frame_table
+from segscore.kernels.simd import padded
 
 # Prefix sums restart at multiples of this many frames. That bounds their float32 error, and makes
 # a score the same whichever batch or chunk it is computed in.
@@ -148,10 +149,6 @@ def _term_weights(bank: Trajectories) -> Tensor:
     return -torch.nn.functional.pad(torch.where(used[..., None], rows, 0), (0, 0, 1, 1)).diff(dim=1)
 
 
-def _round_up(size: int, step: int) -> int:
-    return -(-size // step) * step
-
-
 class Scorer:
     granule = TILE
 
@@ -187,7 +184,7 @@ class Scorer:
         inputs = self._inputs(features[:, start : stop + longest - 1].detach())
         lefts = upload(np.clip(lengths - start, 0, inputs.shape[1]).astype(np.int32), device)
 
-        tiles, rows = triton.cdiv(count, TILE), _round_up(TILE + longest, _FRAMES)
+        tiles, rows = triton.cdiv(count, TILE), padded(TILE + longest, _FRAMES)
         (inner, columns), total = weights.shape, len(features) * tiles
         durations = min(triton.next_power_of_2(longest), 4)
         starts = _SEGMENTS // durations

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from segscore.errors import InputError
-from segscore.kernels.backends import checked_lengths
+from segscore.kernels.backends import checked_lengths, require_tensor
 from segscore.kernels.semi_markov.chunks import Path, ScoreSource, Search
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
 from segscore.kernels.semi_markov.lattice import Lattice
@@ -60,6 +60,7 @@ def semi_markov_search(
     The `torch` back end is differentiable in `scores`, and `auto` picks it if they need a
     gradient. The gradient of the log-sum is each segment's posterior probability.
     """
+    require_tensor("scores", scores)
     if scores.ndim != 4 or 0 in (scores.shape[0], *scores.shape[2:]):
         raise InputError(f"scores must have the shape [B, T, D, U], not {[*scores.shape]}")
     batch, frames, longest, units = scores.shape

@@ -13,8 +13,7 @@ from segscore.kernels.backends import load_backend
 from segscore.kernels.compiling import kernel
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
 from segscore.kernels.semi_markov.lattice import Lattice, LatticeBuilder
-from segscore.kernels.semi_markov.numba_backend import duration_major
-from segscore.kernels.semi_markov.sweeps import Problem, Steps, Sweep, Trace
+from segscore.kernels.semi_markov.sweeps import Problem, Steps, Sweep, Trace, duration_major
 from segscore.kernels.simd import padded
 
 
@@ -61,7 +60,7 @@ class Search:
         self._source, self._problem, self._frames = source, problem, int(problem.lengths.max())
         self._held: tuple[int, Tensor] | None = None
 
-        budget = memory_mb * 2**19
+        budget = min(memory_mb, 2**40) * 2**19
         scores = 4 * len(problem.lengths) * padded(problem.longest) * source.units
         size = max(int(budget // (scores + self._sweep.frame_bytes)), problem.longest)
         size = max(size // source.granule, 1) * source.granule

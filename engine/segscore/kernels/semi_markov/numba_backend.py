@@ -8,26 +8,10 @@ import torch
 from torch import Tensor
 
 from segscore.kernels import simd
-from segscore.kernels.backends import download, thread_map
+from segscore.kernels.backends import thread_map
 from segscore.kernels.semi_markov import numba_frames as frames
 from segscore.kernels.semi_markov.numba_frames import FRAME, LIVE, SLOTS_NEEDED, Frontier, Marks
-from segscore.kernels.semi_markov.sweeps import Problem, Steps, Tokens
-
-
-def duration_major(scores: Tensor, item: int) -> np.ndarray:
-    """One item of [B, n, D, U] as contiguous [n, U, D], with D padded to whole vectors by -inf."""
-    if hasattr(scores, "duration_major"):
-        return scores.duration_major[item]
-    _, count, longest, units = scores.shape
-    shape = (count, units, simd.padded(longest))
-    if scores.is_cuda:  # transposing on the host would take longer than the GPU's whole search
-        turned = scores[item].detach().float().transpose(1, 2)
-        padded = torch.nn.functional.pad(turned, (0, shape[2] - longest), value=-np.inf)
-        return download(padded.contiguous())
-    out = simd.scratch("duration_major", count * units * shape[2]).reshape(shape)
-    out[..., :longest] = scores[item].detach().float().cpu().numpy().transpose(0, 2, 1)
-    out[..., longest:] = -np.inf
-    return out
+from segscore.kernels.semi_markov.sweeps import Problem, Steps, Tokens, duration_major
 
 
 def _frontier(slots: int, lanes: int, old: Frontier | None = None) -> Frontier:

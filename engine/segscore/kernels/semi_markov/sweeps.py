@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from segscore.kernels import simd
+from segscore.kernels.backends import download
 from segscore.kernels.semi_markov.graph import Graph
 
 # A back-pointer is `arc · D + duration - 1`, and of two equal scores the lower pointer wins. That
@@ -42,6 +45,25 @@ class Steps(NamedTuple):
     arcs: np.ndarray
     ends: np.ndarray  # the frame at which each arc arrives
     scores: np.ndarray  # α there, float64
+
+
+def duration_major(scores: Tensor, item: int) -> np.ndarray:
+    """One item of [B, n, D, U] as contiguous [n, U, D], with D padded to whole vectors by -inf.
+
+    A scorer that has this layout already attaches it to `scores`, under this name.
+    """
+    if hasattr(scores, "duration_major"):
+        return scores.duration_major[item]
+    _, count, longest, units = scores.shape
+    shape = (count, units, simd.padded(longest))
+    if scores.is_cuda:  # transposing on the host would take longer than the GPU's whole search
+        turned = scores[item].detach().float().transpose(1, 2)
+        padded = torch.nn.functional.pad(turned, (0, shape[2] - longest), value=-np.inf)
+        return download(padded.contiguous())
+    out = simd.scratch("duration_major", count * units * shape[2]).reshape(shape)
+    out[..., :longest] = scores[item].detach().float().cpu().numpy().transpose(0, 2, 1)
+    out[..., longest:] = -np.inf
+    return out
 
 
 class Trace(Protocol):
