@@ -14,7 +14,9 @@ from segscore.formats.corpus import read_corpus
 from segscore.settings.features import FrontEnd
 from segscore.settings.runtime import Reading
 
-PAPER = FrontEnd(features="lpcc", sample_rate=10000, frame_ms=25.6, cepstra=12, deltas=0)
+PAPER = FrontEnd(
+    features="lpcc", mel_bins=23, sample_rate=10000, frame_ms=25.6, cepstra=12, deltas=0
+)
 
 
 def cepstra(samples, front=PAPER):

@@ -24,7 +24,7 @@ def recording(folder, name, seconds, level=0.1, rate=16000, speaker=None):
 
 def frames(utterances, normalise="speaker", cache=None):
     machine = Machine(Runtime(device="cpu"))
-    front = FrontEnd(sample_rate=16000, cepstra=13, deltas=2, normalise=normalise)
+    front = FrontEnd(sample_rate=16000, mel_bins=23, cepstra=13, deltas=2, normalise=normalise)
     extractor = Extractor(front, machine, Reading(), cache)
     rounds = feature_rounds(speaker_blocks(utterances), extractor, PRIOR, identity(39), machine)
     return {item.utterance.id: item.frames() for got in rounds for block in got for item in block}

@@ -100,7 +100,7 @@ def _numbered(*sequences: Sequence[str]) -> tuple[list[int], list[int]]:
 def _character_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
     said, heard = fold("".join(reference)), fold("".join(hypothesis))
     tags = [edit.tag for edit in Levenshtein.editops(said, heard)] if said != heard else []
-    return Errors(*map(tags.count, ("replace", "delete", "insert")), len(said))
+    return Errors(tags.count("replace"), tags.count("delete"), tags.count("insert"), len(said))
 
 
 def _sum(first: Errors, second: Errors) -> Errors:

@@ -50,6 +50,12 @@ def read_claim(path: Path) -> Claim:
     return claim
 
 
+def is_same_job(claim: Claim, job: dict[str, Any], config: Config) -> bool:
+    """A key that the claim's release did not have counts as left at its default."""
+    defaults = {name: key.default for name, key in config.command.keys.items() if name in job}
+    return bool(claim) and defaults | claim["job"] == job
+
+
 def is_finished(path: Path, claim: Claim) -> bool:
     names = claim.get("written")
     return names is not None and all((path / name).exists() for name in (*names, METRICS))
@@ -61,7 +67,8 @@ def refuse_others(
     """Refuse a job that would replace its own inputs, a user's file, or unasked, another job."""
     own = _owned(path, claim)
     for key in config.command.input_keys:
-        if own and isinstance(source := config[key.name], Path) and source.is_absolute():
+        source = config.values.get(key.name)  # a sweep has no inputs of its own
+        if own and isinstance(source, Path) and source.is_absolute():
             source = source.resolve()
             whole = key.field in _WHOLE_FOLDERS and source == path.resolve()
             if whole or any(source.is_relative_to(path.resolve() / entry.name) for entry in own):

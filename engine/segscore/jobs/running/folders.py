@@ -69,11 +69,12 @@ def run_in_folder(
     job = json.loads(json.dumps(job))
     path = config["out"] or Path(f"{config.stem}-{fingerprint(job)[:8]}")
     config = config.replace(out=path)
-    scratch = path / STATE / fingerprint(job)[:16]
-    folder = Folder(path, scratch / "work", scratch / "staged")
     with _locked(path, config.patient):
         claim = claims.read_claim(path)
-        same = claim.get("job") == job
+        if same := claims.is_same_job(claim, job, config):
+            job = claim["job"]
+        scratch = path / STATE / fingerprint(job)[:16]
+        folder = Folder(path, scratch / "work", scratch / "staged")
         if same and reuse and not config["overwrite"] and claims.is_finished(path, claim):
             logger.info("%s holds this job's results already; overwrite=true computes again", path)
         else:
