@@ -110,9 +110,11 @@ def test_a_long_recording_at_another_rate_is_aligned_as_on_the_cpu(
 
 def test_training_on_a_gpu_gives_the_cpus_model_on_the_host(demo, speech, gpu, tmp_path):
     settings, lexicon = dataclasses.replace(SMALL, rounds=1), read_lexicon(demo / "lexicon.txt")
+    # Rounding decides where a pause is cut, and so, in this little speech, its mixture's size.
+    plain = dataclasses.replace(CPU, backend="torch")
     found, expected = (
         train_model(speech, lexicon, settings, runtime, Reading(), tmp_path / name)
-        for name, runtime in (("gpu", on(gpu)), ("cpu", CPU))
+        for name, runtime in (("gpu", on(gpu)), ("cpu", plain))
     )
     assert found.model.acoustics.emissions.means.is_cpu and not found.failures
     likelihoods = (each.metrics["log_likelihood"] for each in (found, expected))
