@@ -76,7 +76,8 @@ def train_stm(
     if settings.adaptive and linear and 1 < len(speakers) < len(trainer.utterances) / 2:
         growth = Growth.asked(settings, *(_ADAPTED if many else _PLAIN))
         model, mapped = _with_adapted_units(trainer, model, alignment, parents, growth)
-        model = sharpened(trainer, model, mapped, parents, settings.discriminative)
+        rounds = round(2 * settings.discriminative / 3)  # these larger mixtures gain no more after
+        model = sharpened(trainer, model, mapped, parents, rounds)
     return sharpened(trainer, model, alignment, parents, settings.discriminative), alignment
 
 
@@ -85,7 +86,8 @@ def _with_adapted_units(
 ) -> tuple[Model, Alignment]:
     """Speaker-adaptive training: speakers' maps and the units are estimated in turn."""
     bank = with_states(model.acoustics, model.acoustics.emissions.shape[1] + _MORE_STATES)
-    for _ in range(3):
-        alignment = adapted(trainer, bank, alignment)
+    for done in range(3):
+        if done != 1:
+            alignment = adapted(trainer, bank, alignment)
         bank = fit(trainer, bank, alignment, parents, growth, passes=3)
     return dataclasses.replace(model, adapted=bank), alignment
