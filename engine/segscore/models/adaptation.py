@@ -50,20 +50,20 @@ class Adapter:
         self._prior = [part * _PRIOR_FRAMES / count for part in (count, scatter, targets)]
 
     def speaker_map(
-        self,
-        aligned: Iterable[tuple[Tensor, np.ndarray]],
-        start: Tensor | None = None,
-        rounds: int = 1,
+        self, aligned: Iterable[tuple[Tensor, np.ndarray]], start: Tensor | None = None
     ) -> Tensor:
-        """fMLLR [F+1, F] from (frames, segments), beginning from the map `start`."""
+        """fMLLR [F+1, F] from (frames, segments), beginning from the map `start`.
+
+        Trajectories are chosen once: choosing again under the new map entrenches wrong words.
+        """
         affine = identity(self._size) if start is None else start
         aligned = [(_with_one(x), s[s[:, UNIT] > FILLER]) for x, s in aligned]
-        for _ in range(rounds if aligned else 0):
-            chosen = [self._scored(x, (x @ affine).numpy(), segments) for x, segments in aligned]
-            sums = self._sums(*(torch.cat(column) for column in zip(*chosen, strict=True)))
-            count, scatter, targets = (a + b for a, b in zip(sums, self._prior, strict=True))
-            affine = _maximise(count, scatter, targets, affine)
-        return affine
+        if not aligned:
+            return affine
+        chosen = [self._scored(x, (x @ affine).numpy(), segments) for x, segments in aligned]
+        sums = self._sums(*(torch.cat(column) for column in zip(*chosen, strict=True)))
+        count, scatter, targets = (a + b for a, b in zip(sums, self._prior, strict=True))
+        return _maximise(count, scatter, targets, affine)
 
     def shared_map(self, aligned: Iterable[tuple[Tensor, np.ndarray]]) -> Tensor:
         """MLLT [F+1, F] from (frames, segments)."""

@@ -23,7 +23,6 @@ from segscore.settings.search import Scoring
 Outcome = TypeVar("Outcome")
 Pass = Callable[[Searcher, list[Features]], Sequence[Outcome]]
 
-_ADAPTATION_ROUNDS = 3
 _ADAPTATION_FRAMES = 60_000  # of one speaker; more would not change the map
 
 
@@ -94,7 +93,5 @@ def _adapted(adapter: Adapter, pair: tuple[Block, list[np.ndarray | Failure]]) -
             frames.append(item.frames(0, room))
             aligned.append(segments[segments[:, START] + segments[:, DURATION] <= room])
             room -= len(item)
-    affine = adapter.speaker_map(
-        zip(on_host(frames), aligned, strict=True), rounds=_ADAPTATION_ROUNDS
-    )
+    affine = adapter.speaker_map(zip(on_host(frames), aligned, strict=True))
     return [item.mapped(affine) if isinstance(item, Features) else item for item in pair[0]]
