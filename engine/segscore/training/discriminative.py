@@ -32,7 +32,9 @@ _MOST_PAGES = 60  # in one round: about three hours
 _COMMON_WORDS = 300  # are in every loop, beside the words of its own page
 _MARGIN = 90.0  # of both lattices
 _SCALE = 0.03  # of scores, so that rivals within the margin have some weight
-_BOOST = 0.075  # for each frame that a rival gives to the wrong phone
+# For each frame that a rival gives to the wrong phone. Adapted units make far fewer mistakes on
+# their own speakers than on new ones, so their rivals need more help.
+_BOOST, _ADAPTED_BOOST = 0.075, 0.3
 _LEAST_SHARE = 0.003
 _CAUTION, _PRIOR_FRAMES = 1.0, 20.0  # E and τ of the extended Baum-Welch update
 _VARIANCE_STEP = (0.7, 1.5)  # the most that a round may scale a variance by
@@ -74,6 +76,7 @@ def _round(
         return compiler.compile(word_loop_graph(sorted(words)), Decoding.lm_weight)
 
     statistics = assigner.empty(), assigner.empty()
+    boost = _ADAPTED_BOOST if adapted else _BOOST
     for number in trainer.progress("sharpening", pages=alignment.pages):
         page = alignment.page(number)
         said = (tuple(trainer.transcript(i)) for i in page.utterances)
@@ -81,7 +84,7 @@ def _round(
         free = loop(frozenset(common.union(*usable.values()) & known))
         graphs = {i: transcribed(words) for i, words in usable.items()}
         for side, (segments, shares) in zip(
-            statistics, _segments(searcher, page, graphs, free, parents), strict=False
+            statistics, _segments(searcher, page, graphs, free, parents, boost), strict=False
         ):
             assigner.add(side, page.frames, segments, shares=shares)
     return updated(bank, statistics[0].sums, statistics[1].sums)
@@ -93,6 +96,7 @@ def _segments(
     graphs: dict[int, UnitGraph],
     free: UnitGraph,
     parents: np.ndarray,
+    boost: float,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """A page's segments [n, 3] and their posteriors: under `graphs`, and then under `free`."""
     frames, spans = searcher.machine.upload(page.frames), page.spans
@@ -106,7 +110,7 @@ def _segments(
         start, end = spans[i]
         agreement = np.zeros((end - start + 1, parents.max() + 1))
         for side, (lattice, units) in zip(found, filter(None, both), strict=True):
-            segments, shares = weighed(lattice[:-1], units, parents, agreement, _SCALE, _BOOST)
+            segments, shares = weighed(lattice[:-1], units, parents, agreement, _SCALE, boost)
             if side is found[0]:
                 _agree(segments, shares, parents, agreement)
             segments[:, START] += start

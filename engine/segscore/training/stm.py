@@ -76,8 +76,7 @@ def train_stm(
     if settings.adaptive and linear and 1 < len(speakers) < len(trainer.utterances) / 2:
         growth = Growth.asked(settings, *(_ADAPTED if many else _PLAIN))
         model, mapped = _with_adapted_units(trainer, model, alignment, parents, growth)
-        rounds = round(2 * settings.discriminative / 3)  # these larger mixtures gain no more after
-        model = sharpened(trainer, model, mapped, parents, rounds)
+        model = sharpened(trainer, model, mapped, parents, settings.discriminative)
     return sharpened(trainer, model, alignment, parents, settings.discriminative), alignment
 
 
