@@ -27,8 +27,9 @@ from segscore.kernels.pair_scores.numba_walks import (
 from segscore.kernels.pair_scores.operands import RATIO_START, EditWeights, Words
 from segscore.kernels.simd import LANES, load, maximum, splat, store, where
 
-# The results of one group of queries (TILE[1] × GROUP floats) stay in the L2 cache.
-TILE = (1024, 4096)
+# Among many queries, those of one group are nearly equal in length. Its results (TILE[1] × GROUP
+# floats) stay in the L2 cache.
+TILE = (4096, 4096)
 _STRIP = 64  # target words converted and transposed at a time, in the L1 cache
 _LOGS = -1  # the mode of weights that have no ratios
 
@@ -194,38 +195,44 @@ def _convert(
 ) -> bool:  # fmt: skip
     """Raw results to `strip` [word, lane], the least over a word's strings. True on overflow."""
     offsets, identity, rows, out = lanes
-    offset0, offset1 = load(offsets, 0), load(offsets, LANES)
-    identity0, identity1 = load(identity, 0), load(identity, LANES)
-    zero, infinity = splat(0.0), splat(np.inf)
-    largest = zero
-    for word in range(len(bounds) - 1):
-        # The lines that `_write` will store to arrive from memory while the logarithms run.
+    words, largest = len(bounds) - 1, splat(0.0)
+    own = (load(offsets, 0), load(identity, 0)), (load(offsets, LANES), load(identity, LANES))
+    # First strings, in two short loops: the processor overlaps more turns of each than of one.
+    for word in range(words):
+        at = slots[np.uint64(bounds[word])] * GROUP
+        for half in range(0, GROUP, LANES):
+            value = load(raw, at + half)
+            largest = maximum(largest, value)
+            store(strip, word * GROUP + half, simd.log(value) if logarithm else value)
+    for word in range(words):
+        # The lines that `_write` will store to arrive from memory meanwhile.
         lane, line = np.uint64(2 * word % GROUP), word // LANES * LANES
         simd.prefetch(out, rows[lane] + line + LANES - 1)
         simd.prefetch(out, rows[lane + np.uint64(1)] + line + LANES - 1)
-        least0 = least1 = infinity
-        for string in range(np.uint64(bounds[word]), np.uint64(bounds[word + 1])):
-            value0 = load(raw, slots[string] * GROUP)
-            value1 = load(raw, slots[string] * GROUP + LANES)
-            largest = maximum(largest, maximum(value0, value1))
-            if logarithm:
-                value0, value1 = simd.log(value0), simd.log(value1)
-            offset = splat(targets.offsets[string])
-            value0, value1 = value0 + (offset0 + offset), value1 + (offset1 + offset)
-            if absolute:
-                same = splat(targets.identity[string])
-                value0 = where(identity0 == same, zero, _magnitude(value0))
-                value1 = where(identity1 == same, zero, _magnitude(value1))
-            least0 = where(value0 < least0, value0, least0)
-            least1 = where(value1 < least1, value1, least1)
-        store(strip, word * GROUP, least0)
-        store(strip, word * GROUP + LANES, least1)
-    return simd.any_lane(largest == infinity)
+        string, at = np.uint64(bounds[word]), word * GROUP
+        store(strip, at, _entry(load(strip, at), own[0], targets, string, absolute))
+        at += LANES
+        store(strip, at, _entry(load(strip, at), own[1], targets, string, absolute))
+    for word in range(words if bounds[words] - bounds[0] > words else 0):
+        for other in range(bounds[word] + 1, bounds[word + 1]):
+            for side in range(2):
+                value, at = load(raw, slots[other] * GROUP + side * LANES), word * GROUP
+                largest = maximum(largest, value)
+                value = simd.log(value) if logarithm else value
+                value = _entry(value, own[side], targets, other, absolute)
+                least = load(strip, at + side * LANES)
+                store(strip, at + side * LANES, where(value < least, value, least))
+    return simd.any_lane(largest == splat(np.inf))
 
 
 @inline
-def _magnitude(vector: Any) -> Any:
-    return simd.reinterpret(simd.reinterpret(vector) & splat(0x7FFFFFFF))
+def _entry(value: Any, own: Any, targets: Any, string: int, absolute: bool) -> Any:
+    offsets, identity = own
+    value = value + (offsets + splat(targets.offsets[string]))
+    if absolute:
+        magnitude = simd.reinterpret(simd.reinterpret(value) & splat(0x7FFFFFFF))
+        value = where(identity == splat(targets.identity[string]), splat(0.0), magnitude)
+    return value
 
 
 @bare_kernel

@@ -1,8 +1,9 @@
 """The CPU recursion: a group of queries, one to a lane, walks a trie of targets.
 
-A column is the cells F[0..n, j] of every lane, laid out [position, lane]. It stays in registers
-from node to node, and goes to `stack` only where the trie branches. `profile` has, for each target
-symbol, a column of the queries' substitution weights; then one of their deletion weights.
+A column is the cells F[0..n, j] of every lane, laid out [position, lane]. Its head stays in
+registers from node to node, and goes to `stack` only where the trie branches; the rest is always on
+the stack. `profile` has, for each target symbol, a column of the queries' substitution weights; then
+one of their deletion weights.
 """
 
 from collections.abc import Iterator
@@ -21,20 +22,22 @@ LEVELS = 32  # prefixes are shared up to this length
 # What a cell holds. MIRRORED is RATIOS with its two gaps added in the other order, which gives the
 # same bits when queries and targets have changed places.
 RATIOS, MIRRORED, BEST = range(3)
-_HELD_LENGTHS = range(2, 13 if LANES == 16 else 10)  # a longer column spills too many registers
+_UNROLLED_LENGTHS = range(2, 14)
+_HELD_CELLS = (13 if LANES == 16 else 7) * GROUP  # more would spill registers
+_FIELDS = 6  # of a node
 _INDEX, _VECTOR = ir.IntType(64), ir.VectorType(ir.FloatType(), LANES)
 _HALVES = _INDEX(0), _INDEX(LANES)
 
 
 @kernel
 def build_trie(symbols: Any, starts: Any, order: Any) -> tuple[Any, Any]:
-    """Nodes [N, 4] in depth-first order, and the slot [P] that each string's result lands in.
+    """Nodes [N, 6] in depth-first order, and the slot [P] that each string's result lands in.
 
-    A node is (stack level to load first, level to save at afterwards, symbol, slot), with -1 for
-    no level. Slots are filled in order, since scattered stores would stall the walk. Empty strings
-    share slot 0.
+    A node is (the stack's level before it, its level after it, whether to load the column's head
+    first, whether to save it afterwards, symbol, slot). Slots are filled in order, since scattered
+    stores would stall the walk. Empty strings share slot 0.
     """
-    nodes = np.empty((len(symbols), 4), np.int32)
+    nodes = np.empty((len(symbols), _FIELDS), np.int32)
     slots = np.zeros(len(order), np.int32)
     passed = np.zeros(LEVELS, np.int64)  # the latest node at each depth
     count = before = before_length = 0
@@ -44,12 +47,12 @@ def build_trie(symbols: Any, starts: Any, order: Any) -> tuple[Any, Any]:
         while shared < most and symbols[start + shared] == symbols[before + shared]:
             shared += 1
         for depth in range(shared, length):
-            nodes[count, 0] = nodes[count, 1] = -1
-            nodes[count, 2], nodes[count, 3] = symbols[start + depth], rank + 1
-            if depth == shared and (shared == 0 or shared < before_length):
-                nodes[count, 0] = shared
-                if shared:
-                    nodes[passed[shared], 1] = shared
+            restore = depth == shared and (shared == 0 or shared < before_length)
+            nodes[count, 0], nodes[count, 1] = min(depth, LEVELS), min(depth + 1, LEVELS)
+            nodes[count, 2], nodes[count, 3] = restore, False
+            nodes[count, 4], nodes[count, 5] = symbols[start + depth], rank + 1
+            if restore and shared:
+                nodes[passed[shared], 3] = True
             if depth + 1 < LEVELS:
                 passed[depth + 1] = count
             slots[string] = rank + 1
@@ -61,53 +64,55 @@ def build_trie(symbols: Any, starts: Any, order: Any) -> tuple[Any, Any]:
 class _Walk:
     """Writes the walk as LLVM IR.
 
-    Given the column's size as a Python int, it unrolls every loop over the column, whose cells then
-    become registers. Numba's own loops leave that to the optimiser, which does not manage it.
+    Given the column's size as a Python int, it unrolls every loop over the column, whose head then
+    becomes registers. Numba's own loops leave that to the optimiser, which does not manage it.
     """
 
     def __init__(self, builder: Any, pointers: list[Any], cells: Any, mode: int) -> None:
         self.builder, self.cells, self.mode, self.summed = builder, cells, mode, mode != BEST
         self.nodes, self.profile, self.insertion, self.stack, self.raw = pointers
         self.size = _INDEX(cells) if isinstance(cells, int) else cells
-        if isinstance(cells, int):
-            self.column = self.registers(cells)
-        else:
-            self.column = self.nth(self.stack, _INDEX(LEVELS))
+        self.held = min(cells, _HELD_CELLS) if isinstance(cells, int) else GROUP
+        self.head = self.registers(self.held)
+        self.corners, self.aboves = self.registers(GROUP), self.registers(GROUP)
 
     def emit(self, count: Any, alphabet: Any) -> None:
         builder = self.builder
-        self.copy(self.stack, self.column, 0)
-        self.file(_INDEX(0))
+        self.copy(self.stack, self.head, 0, self.held)
+        last = builder.gep(self.stack, [builder.sub(self.size, _INDEX(GROUP))])
+        self.copy(last, self.raw, 0, GROUP)
         with cgutils.for_range(builder, count) as loop:
-            node = builder.gep(self.nodes, [builder.mul(loop.index, _INDEX(4))])
-            restore, save, symbol, slot = (
-                builder.sext(builder.load(builder.gep(node, [_INDEX(i)])), _INDEX) for i in range(4)
+            node = builder.gep(self.nodes, [builder.mul(loop.index, _INDEX(_FIELDS))])
+            before, after, restore, save, symbol, slot = (
+                builder.sext(builder.load(builder.gep(node, [_INDEX(i)])), _INDEX)
+                for i in range(_FIELDS)
             )
+            before, after = self.nth(self.stack, before), self.nth(self.stack, after)
             first = GROUP if self.summed else 0  # G[0, j] never changes
-            with builder.if_then(builder.icmp_signed(">=", restore, _INDEX(0))):
-                self.copy(self.nth(self.stack, restore), self.column, first)
-            self.advance(symbol, self.nth(self.profile, alphabet))
-            with builder.if_then(builder.icmp_signed(">=", save, _INDEX(0))):
-                self.copy(self.column, self.nth(self.stack, save), first)
-            self.file(slot)  # a string's last node writes last
+            with builder.if_then(builder.icmp_signed("!=", restore, _INDEX(0))):
+                self.copy(before, self.head, first, self.held)
+            self.advance(before, after, symbol, self.nth(self.profile, alphabet))
+            with builder.if_then(builder.icmp_signed("!=", save, _INDEX(0))):
+                self.copy(self.head, after, first, self.held)
+            result = builder.gep(self.raw, [builder.mul(slot, _INDEX(GROUP))])
+            self.copy(self.aboves, result, 0, GROUP)  # a string's last node writes last
 
-    def advance(self, symbol: Any, deletions: Any) -> None:
-        """Column j - 1 to column j."""
+    def advance(self, before: Any, after: Any, symbol: Any, deletions: Any) -> None:
+        """Column j - 1 to column j, whose last cells are left in `aboves`."""
         builder, add, weights = self.builder, self.builder.fadd, self.nth(self.profile, symbol)
         weight = builder.load(builder.gep(self.insertion, [symbol]))
         insert = builder.insert_element(_VECTOR(None), weight, _INDEX(0))
         insert = builder.shuffle_vector(insert, insert, ir.VectorType(ir.IntType(32), LANES)(None))
-        corners, aboves = self.registers(GROUP), self.registers(GROUP)
         for half in _HALVES:
-            self.put(corners, half, top := self.get(self.column, half))
+            self.put(self.corners, half, top := self.get(self.head, half))
             if not self.summed:
-                self.put(self.column, half, top := add(top, insert))
-            self.put(aboves, half, top)
-        for position in self.positions(GROUP):
+                self.put(self.head, half, top := add(top, insert))
+            self.put(self.aboves, half, top)
+        for position, source, target in self.positions(before, after):
             for half in _HALVES:
                 at = builder.add(position, half)
-                corner, side = self.get(corners, half), self.get(self.column, at)
-                above = self.get(aboves, half)
+                corner, side = self.get(self.corners, half), self.get(source, at)
+                above = self.get(self.aboves, half)
                 if self.summed:
                     # `above` has only just been computed, so it is better added last.
                     early, late = (above, side) if self.mode == MIRRORED else (side, above)
@@ -115,32 +120,26 @@ class _Walk:
                 else:
                     cell = self.larger(add(corner, self.get(weights, at)), add(side, insert))
                     cell = self.larger(cell, add(above, self.get(deletions, at)))
-                self.put(self.column, at, cell)
-                self.put(corners, half, side)
-                self.put(aboves, half, cell)
+                self.put(target, at, cell)
+                self.put(self.corners, half, side)
+                self.put(self.aboves, half, cell)
+
+    def positions(self, before: Any, after: Any) -> Iterator[tuple[Any, Any, Any]]:
+        """Each position but the first, with where its cells are read and where they are written."""
+        if isinstance(self.cells, int):
+            for at in range(GROUP, self.cells, GROUP):
+                yield _INDEX(at), *((self.head, self.head) if at < self.held else (before, after))
+            return
+        with cgutils.for_range_slice(self.builder, _INDEX(GROUP), self.size, _INDEX(GROUP)) as loop:
+            yield loop[0], before, after
 
     def registers(self, floats: int) -> Any:
         vectors = cgutils.alloca_once(self.builder, ir.ArrayType(_VECTOR, floats // LANES))
         return self.builder.bitcast(vectors, self.stack.type)
 
-    def file(self, slot: Any) -> None:
-        last = self.builder.gep(self.column, [self.builder.sub(self.size, _INDEX(GROUP))])
-        result = self.builder.gep(self.raw, [self.builder.mul(slot, _INDEX(GROUP))])
-        for half in _HALVES:
-            self.put(result, half, self.get(last, half))
-
-    def copy(self, source: Any, target: Any, first: int) -> None:
-        for position in self.positions(first):
-            for half in _HALVES:
-                at = self.builder.add(position, half)
-                self.put(target, at, self.get(source, at))
-
-    def positions(self, first: int) -> Iterator[Any]:
-        if isinstance(self.cells, int):
-            yield from map(_INDEX, range(first, self.cells, GROUP))
-            return
-        with cgutils.for_range_slice(self.builder, _INDEX(first), self.size, _INDEX(GROUP)) as loop:
-            yield loop[0]
+    def copy(self, source: Any, target: Any, start: int, stop: int) -> None:
+        for at in map(_INDEX, range(start, stop, LANES)):
+            self.put(target, at, self.get(source, at))
 
     def nth(self, columns: Any, index: Any) -> Any:
         return self.builder.gep(columns, [self.builder.mul(index, self.size)])
@@ -176,7 +175,7 @@ def _walk(_: Any, cells: Any, mode: Any, operands: Any) -> Any:
             builder.position_at_end(block)
             cases = [(values[0], builder.append_basic_block())]
             by_size = builder.switch(*cases[0])
-            for length in _HELD_LENGTHS:
+            for length in _UNROLLED_LENGTHS:
                 cases.append(((length + 1) * GROUP, builder.append_basic_block()))
                 by_size.add_case(*cases[-1])
             for size, block in cases:
