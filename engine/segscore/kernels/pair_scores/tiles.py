@@ -17,6 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _LEAST_ROWS = 128  # with fewer, strings of very different lengths share a vector
+_NEAREST_ROWS = 512  # a tile that is searched at once should stay in the cache
 
 
 class PairTable:
@@ -93,7 +94,10 @@ class PairTable:
         self, rows: np.ndarray, count: int, row_groups: np.ndarray, column_groups: np.ndarray
     ) -> np.ndarray:
         """Each row's `count` nearest columns outside its own group, as sorted neighbour keys."""
-        shares = -(-len(rows) // (self._height * self._threads)) * self._threads
+        height = min(self._height, _NEAREST_ROWS) if self.device.type == "cpu" else self._height
+        shares = -(-len(rows) // (height * self._threads)) * self._threads
+        # Longest first: a part's words are alike in length, and the last parts are the quickest.
+        order = np.argsort(-self._queries.lengths[self._queries.firsts[rows]], kind="stable")
 
         def search(places: np.ndarray) -> np.ndarray:
             block = self._block(rows[places])
@@ -110,8 +114,8 @@ class PairTable:
                 tiles(), count, row_groups[places], column_groups, self.device, self._backend
             )
 
-        parts = np.array_split(np.arange(len(rows)), min(shares, -(-len(rows) // _LEAST_ROWS)))
-        return np.concatenate(self._map(search, parts))
+        parts = np.array_split(order, min(shares, -(-len(rows) // _LEAST_ROWS)))
+        return np.concatenate(self._map(search, parts))[np.argsort(order)]
 
     def _block(self, rows: np.ndarray) -> tuple[Words, Words]:
         words = self._queries.take(rows)
