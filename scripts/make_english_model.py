@@ -12,8 +12,8 @@ import segscore
 
 ROOT = Path(__file__).resolve().parents[1]
 # One woman speaks nearly all the words that are not letters or numbers. Fine contexts would learn
-# her voice, and wider perturbation stands in for other voices.
-SETTINGS = {"contexts": False, "perturb": 0.15, "trajectories": 8}
+# her voice, and discriminative rounds this vocabulary. Wider perturbation stands in for voices.
+SETTINGS = {"contexts": False, "perturb": 0.15, "trajectories": 8, "discriminative": 0}
 
 
 def main() -> None:

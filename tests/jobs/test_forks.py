@@ -7,6 +7,7 @@ import pytest
 import segscore
 from segscore.jobs.running import forks
 from segscore.jobs.running.pieces import compute_pieces
+from segscore.jobs.steps import distance_rows
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 
@@ -61,3 +62,17 @@ def test_forks_decode_as_one_thread_does(demo, demo_model, monkeypatch):
     keys = {"lm": demo / "commands.arpa", "adapt": True, "device": "cpu"}
     one, two = (segscore.decode(demo_model, demo / "test", threads=n, **keys) for n in (1, 2))
     assert list(one.results()) == list(two.results())
+
+
+@pytest.mark.parametrize(
+    ("job", "keys"), [("distances", {}), ("distances", {"top": 3}), ("classes", {})]
+)
+def test_forks_measure_words_as_one_thread_does(job, keys, demo_model, result_files, monkeypatch):
+    monkeypatch.setattr(forks, "_LEAST_SIZE", 1)
+    monkeypatch.setattr(distance_rows, "_LEAST_ROWS", 4)
+    monkeypatch.setattr(distance_rows, "_FORKED_PAIRS", 1)
+    fork, forked = os.fork, []
+    monkeypatch.setattr(os, "fork", lambda: forked.append(True) or fork())
+    run = getattr(segscore, f"word_{job}")
+    one, two = (run(model=demo_model, device="cpu", threads=n, **keys) for n in (1, 2))
+    assert forked and result_files(one.out) == result_files(two.out)

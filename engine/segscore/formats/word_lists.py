@@ -10,7 +10,8 @@ from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.text import excerpt, read_lines
 
 _MOST_VARIANTS = 16  # of a phrase
-_LEAST_BARE = 0.1  # of its lines; a file with fewer is a lexicon with mistakes
+_TELLING_LINES = 5000
+_LEAST_BARE = 0.1  # of those first lines; a file with fewer is a lexicon with mistakes
 
 Variants = tuple[Pronunciation, ...]
 
@@ -26,11 +27,12 @@ def read_word_list(
     A word is said as the first of `known` to have it says it. `fit` keeps the pronunciations that
     can be used, in the phones that they are needed in.
     """
-    lines = [
+    later = (
         (line, text.rstrip(",;"))
         for line, text in read_lines(path, encoding)
         if not text.startswith(("# ", "##", ";;", "//"))
-    ]
+    )
+    lines = list(itertools.islice(later, _TELLING_LINES))
 
     def looked_up(word: str) -> tuple[str, Variants] | None:
         for lexicon in (load() for load in known):
@@ -55,7 +57,7 @@ def read_word_list(
         return None
     entries: dict[str, Variants] = {}
     missing = []
-    for line, text in lines:
+    for line, text in itertools.chain(lines, later):
         if found := entry(text):
             entries[found[0]] = tuple(dict.fromkeys(entries.get(found[0], ()) + found[1]))
         else:

@@ -28,6 +28,9 @@ Result = TypeVar("Result")
 _PIECES = 16  # at least, so that a small job can be sharded too
 _LEAST_ROWS, _MOST_ROWS = 256, 4096  # the more rows, the more alike the lengths that share a vector
 _MATRIX_CELLS, _NEIGHBOURS = 1 << 26, 1 << 18  # in one piece
+_FORKED_PAIRS = (
+    1 << 32
+)  # with fewer, the piece that is done before forking costs more than it saves
 
 
 @dataclass(eq=False)
@@ -64,14 +67,15 @@ class Division:
     runtime: Runtime
     sharding: Sharding
 
-    def run(self, worker: Any, rows: np.ndarray, most: int) -> Iterator[bytes]:
+    def run(self, worker: Any, rows: np.ndarray, width: int, most: int) -> Iterator[bytes]:
         """The pieces depend on neither threads nor shards, so both may change on resuming."""
         size = max(1, min(most, _MOST_ROWS, max(_LEAST_ROWS, -(-len(rows) // _PIECES))))
         pieces = np.split(rows, range(size, len(rows), size))
         self.work.mkdir(exist_ok=True)
         sizes = [len(piece) for piece in pieces]
+        forking = len(rows) * width >= _FORKED_PAIRS
         return compute_pieces(
-            worker, pieces, sizes, "words", self.work, self.runtime, self.sharding
+            worker, pieces, sizes, "words", self.work, self.runtime, self.sharding, forking
         )
 
 
@@ -92,7 +96,8 @@ def write_matrix(path: Path, table: Rows, division: Division) -> None:
         require_space(path.parent, 4 * height * width, f"a {height} by {width} matrix", remedy)
         shutil.rmtree(division.work, ignore_errors=True)
         create_matrix(path, (height, width))
-    division.run(functools.partial(_matrix, table, path), np.arange(height), _MATRIX_CELLS // width)
+    worker = functools.partial(_matrix, table, path)
+    division.run(worker, np.arange(height), width, _MATRIX_CELLS // width)
 
 
 def _matrix(
@@ -127,7 +132,7 @@ def write_neighbours(
     numbers = {word: number for number, word in enumerate(words)}
     own = np.array([numbers.get(word, -1) for word in queries])
     worker = functools.partial(_neighbours, table, names, own, top)
-    pieces = division.run(worker, np.arange(len(queries)), _NEIGHBOURS // top)
+    pieces = division.run(worker, np.arange(len(queries)), len(words), _NEIGHBOURS // top)
     with open(path, "wb") as file:
         file.write(b"word\tneighbour\tdistance\n")
         file.writelines(pieces)
@@ -162,7 +167,7 @@ def nearest_outside(
 ) -> np.ndarray:
     """[len(rows), count] neighbour keys of each row's nearest words outside its own group."""
     worker = functools.partial(_keys, table, groups, count)
-    pieces = division.run(worker, rows, _NEIGHBOURS // count)
+    pieces = division.run(worker, rows, len(groups), _NEIGHBOURS // count)
     return np.frombuffer(b"".join(pieces), "<i8").reshape(len(rows), count)
 
 
