@@ -107,6 +107,19 @@ def test_an_hour_of_frames_does_not_drift():
     assert float(result.scores) == pytest.approx(float(scores.double().sum()), abs=0.2)
 
 
+@pytest.mark.parametrize("beam", [math.inf, 3.5])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_back_ends_agree_on_wide_transition_matrices_that_are_full_of_ties(beam, shuffled):
+    scores, graph = noise(0, 2, 40, 19, 37).round(), Graph.fully_connected(noise(1, 37, 37).round())
+    if shuffled:
+        order = np.random.default_rng(0).permutation(len(graph.units))
+        arcs = (graph.sources, graph.targets, graph.units, graph.weights)
+        graph = Graph(*(column[order] for column in arcs), graph.finals)
+    plain, fast = (semi_markov_search(scores, graph, beam=beam, backend=b) for b in BACKENDS)
+    assert fast.scores.tolist() == plain.scores.tolist()
+    assert [p.arcs.tolist() for p in fast.paths] == [p.arcs.tolist() for p in plain.paths]
+
+
 def test_a_fully_connected_graph_scores_each_transition():
     scores, transitions = noise(3, 1, 12, 3, 4), noise(4, 4, 4)
     arcs = [(0, v + 1, v, 0.0) for v in range(4)]

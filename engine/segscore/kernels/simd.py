@@ -30,7 +30,7 @@ _ELEMENTS = {types.float32: ir.FloatType(), types.int32: _I32, types.boolean: ir
 
 class _Vector(types.Type):
     def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
+        self.dtype = dtype = types.int32 if dtype == types.uint32 else dtype  # the same bits
         self.ir = ir.VectorType(_ELEMENTS[dtype], LANES)
         super().__init__(name=f"{dtype}x{LANES}")
 

@@ -2,8 +2,8 @@
 
 A column is the cells F[0..n, j] of every lane, laid out [position, lane]. Its head stays in
 registers from node to node, and goes to `stack` only where the trie branches; the rest is always on
-the stack. `profile` has, for each target symbol, a column of the queries' substitution weights; then
-one of their deletion weights.
+the stack. `profile` has, for each target symbol, a column of the queries' substitution weights;
+then one of their deletion weights.
 """
 
 from collections.abc import Iterator

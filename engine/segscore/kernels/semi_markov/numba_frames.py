@@ -65,6 +65,34 @@ def _recentre(front: Any) -> None:
     front.offset[0] += best
 
 
+@inline
+def _offer_in_vectors(graph: Any, marks: Any, a: int, end: int, score: float, longest: int) -> int:
+    """Follow arcs from `a` on, as far as they lead to consecutive states that are linked already.
+
+    The rows of a transition matrix do. It returns the first arc that is left.
+    """
+    while a + LANES <= end:
+        target = np.int64(graph.targets[np.uint64(a)])
+        misplaced = load(graph.targets, a) - simd.iota() - splat(target)
+        if simd.any_lane((misplaced | splat(0) - misplaced) < splat(0)):  # any that is not 0
+            break
+        if simd.any_lane(load(marks.links, target) == splat(0)):
+            break
+        offered, held = splat(score) + load(graph.weights, a), load(marks.scores, target)
+        arrows, old = load(graph.arcs, a) * splat(longest), load(marks.pointers, target)
+        store(marks.pointers, target, _winners(offered, held, arrows, old))
+        store(marks.scores, target, simd.maximum(offered, held))
+        a += LANES
+    return a
+
+
+@inline
+def _winners(offered: Any, held: Any, arrows: Any, old: Any) -> Any:
+    """The back-pointers of the better scores, and the lower of two that tie."""
+    tied = simd.where(arrows < old, arrows, old)
+    return simd.where(offered > held, arrows, simd.where(offered == held, tied, old))
+
+
 @bare_kernel
 def _settle(
     graph: Any, front: Any, marks: Any, tokens: Any, row: int, longest: int, beam: float,
@@ -102,7 +130,11 @@ def _settle(
             tokens.pointers[count] = marks.pointers[state]
             count += 1
             fan_out += graph.first[2 * state + 2] - graph.first[2 * state + 1]
-            for a in range(graph.first[2 * state], graph.first[2 * state + 1]):
+            first, end = graph.first[2 * state], graph.first[2 * state + 1]
+            if end >= first + LANES and not logsum:
+                left = _offer_in_vectors(graph, marks, np.int64(first), end, score, longest)
+                first = np.uint32(left)
+            for a in range(first, end):
                 offered, target = score + graph.weights[a], graph.targets[a]
                 if not offered > floor:
                     continue
@@ -157,13 +189,8 @@ def _extend(
                     offered = simd.maximum(offered, splat(-np.inf))
                     store(front.scores, at, simd.logaddexp(offered, held))
                     continue
-                arrows, old = (
-                    splat(graph.arcs[a] * longest + d) + simd.iota(),
-                    load(front.pointers, at),
-                )
-                tied = simd.where(arrows < old, arrows, old)
-                arrows = simd.where(offered > held, arrows, simd.where(offered == held, tied, old))
-                store(front.pointers, at, arrows)
+                arrows = splat(graph.arcs[a] * longest + d) + simd.iota()
+                store(front.pointers, at, _winners(offered, held, arrows, load(front.pointers, at)))
                 store(front.scores, at, simd.maximum(offered, held))
     front.counters[LIVE] = live
 

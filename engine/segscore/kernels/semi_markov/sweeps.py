@@ -10,6 +10,7 @@ from torch import Tensor
 
 from segscore.kernels import simd
 from segscore.kernels.backends import download
+from segscore.kernels.compiling import bare_kernel
 from segscore.kernels.semi_markov.graph import Graph
 
 # A back-pointer is `arc · D + duration - 1`, and of two equal scores the lower pointer wins. That
@@ -61,9 +62,26 @@ def duration_major(scores: Tensor, item: int) -> np.ndarray:
         padded = torch.nn.functional.pad(turned, (0, shape[2] - longest), value=-np.inf)
         return download(padded.contiguous())
     out = simd.scratch("duration_major", count * units * shape[2]).reshape(shape)
-    out[..., :longest] = scores[item].detach().float().cpu().numpy().transpose(0, 2, 1)
-    out[..., longest:] = -np.inf
+    given = scores[item].detach().float().cpu().numpy()
+    if min(longest, units) >= simd.LANES and given.flags.c_contiguous:
+        _turn(given, out)
+    else:
+        out[..., :longest], out[..., longest:] = given.transpose(0, 2, 1), -np.inf
     return out
+
+
+@bare_kernel
+def _turn(given: Any, out: Any) -> None:
+    """`duration_major` in square blocks, of which the last in each direction overlap others."""
+    (count, longest, units), lanes, size = given.shape, out.shape[2], simd.LANES
+    for t in range(count):
+        for u in range(units):
+            simd.store(out, (t * units + u + 1) * lanes - size, simd.splat(-np.inf))
+        for d in range(0, longest, size):
+            for u in range(0, units, size):
+                row, column = min(d, longest - size), min(u, units - size)
+                at, to = (t * longest + row) * units + column, (t * units + column) * lanes + row
+                simd.transpose(given, at, units, out, to, lanes)
 
 
 class Trace(Protocol):
