@@ -43,13 +43,16 @@ def word_scores(search: Searched, count: int) -> Sequence[np.ndarray]:
 @kernel
 def _ancestors(ends: Any, first: Any, entering: Any, sources: Any) -> Any:
     """The arcs that lead to `ends`, in order; new numbers for their states; how many those are."""
-    numbers, states = np.full(len(first) - 1, -1, np.int32), np.zeros(len(first), np.int64)
-    states[1 : len(ends) + 1], count, done = ends, len(ends) + 1, 0
+    numbers, states = np.full(len(first) - 1, -1, np.int32), np.empty(len(first), np.int32)
+    count, done = len(ends) + 1, 0
+    states[0] = 0
+    states[1:count] = ends
     for i in range(count):
         numbers[states[i]] = i
     kept = np.zeros(len(sources), np.bool_)
     while done < count:
-        for arc in entering[first[states[done]] : first[states[done] + 1]]:
+        for place in range(first[states[done]], first[states[done] + 1]):
+            arc = entering[place]
             kept[arc] = True
             if numbers[sources[arc]] < 0:
                 numbers[sources[arc]], states[count] = count, sources[arc]

@@ -19,10 +19,10 @@ from segscore.kernels.semi_markov import Path
 from segscore.models.model import Model
 from segscore.models.spelling import FILLER, SILENCE
 from segscore.search.parses import phone_string
-from segscore.search.searcher import Searcher, Task
+from segscore.search.searcher import Searcher, Task, first_stride
 
 PHONE_COST, PHONE_BEAM = 10.0, 60.0
-_MARGIN = 10  # frames kept on each side of the phones that were heard
+_MARGIN = 4  # frames kept on each side of the phones that were heard
 
 
 class Shortlist(NamedTuple):
@@ -43,7 +43,7 @@ class Preselector:
         self._symbols = sources.symbols
         if model.family == "stm":
             rough = dataclasses.replace(model, acoustics=_merged(model.acoustics))
-            self._searcher = Searcher(rough, machine, stride=2)
+            self._searcher = Searcher(rough, machine, stride=first_stride(model) + 1)
         else:
             self._searcher = Searcher(model, machine)
         strings = [[v.phones for v in variants] for variants in lexicon.entries.values()]
