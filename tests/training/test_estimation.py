@@ -6,7 +6,7 @@ from scipy import stats
 from segscore import Gaussians, Trajectories
 from segscore.models.assignment import Assigner
 from segscore.training.durations import log_normal
-from segscore.training.estimation import estimate, resized
+from segscore.training.estimation import HEAVY, LIGHT, estimate, resized
 
 
 def test_durations_approach_the_log_normal_of_their_segments():
@@ -41,3 +41,18 @@ def test_a_mixture_learns_whole_trajectories_and_an_unheard_unit_stays_broad():
     np.testing.assert_allclose(bank.emissions.variances[order], 0.25, atol=0.05)
     np.testing.assert_allclose(bank.log_weights[order].exp(), [0.75, 0.25], atol=0.01)
     np.testing.assert_allclose(bank.emissions.variances[4], frames.var(), rtol=0.05)
+
+
+@pytest.mark.parametrize("smoothing", [LIGHT, HEAVY])
+def test_a_rare_context_leans_on_its_phone(smoothing):
+    frames = np.array([[0.0]] * 20_000 + [[4.0]] * 2, np.float32)
+    segments = np.array([(2 + (start >= 20_000), start, 1) for start in range(len(frames))])
+    ones = torch.ones(4, 1, 1)
+    bank = Trajectories(
+        Gaussians(0 * ones, ones), ones[:, 0, 0].long(), torch.zeros(4), torch.zeros(4, 1)
+    )
+    assigner = Assigner(bank)
+    assigner.add(statistics := assigner.empty(), frames, segments)
+    means = estimate(bank, statistics, np.array([0, 1, 2, 2]), smoothing).emissions.means
+    kept = smoothing.mean / (2 + smoothing.mean)  # of the level above: by the unit, and then again
+    assert float(means[3]) == pytest.approx(4 * (1 - kept**2), abs=0.01)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,17 +11,28 @@ from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.models.assignment import Statistics
 from segscore.models.spelling import FILLER, SILENCE
 
-# Frames' worth of the level above that each estimate is mixed with. The levels are trajectory,
-# unit, parent (a phone, for its context-dependent units) and all speech.
-_MEAN_PRIOR = 2.0
-_VARIANCE_PRIOR = 25.0
 _FLOOR = 0.02  # of the variance of all speech
 _LEAST_VARIANCE = 1e-4
 _SPLIT = 0.2  # deviations that the halves of a split trajectory move apart by
 _LEAST_SEGMENTS = 2.0
 
 
-def estimate(bank: Trajectories, statistics: Statistics, parents: np.ndarray) -> Trajectories:
+class Smoothing(NamedTuple):
+    """Frames' worth of the level above that each estimate is mixed with.
+
+    The levels are trajectory, unit, parent (a phone, for its units in context) and all speech.
+    """
+
+    mean: float
+    variance: float
+
+
+LIGHT, HEAVY = Smoothing(2.0, 25.0), Smoothing(6.0, 100.0)
+
+
+def estimate(
+    bank: Trajectories, statistics: Statistics, parents: np.ndarray, smoothing: Smoothing = LIGHT
+) -> Trajectories:
     """`bank` with new Gaussians and weights. Unit u is smoothed toward those that share parents[u].
 
     A unit that nothing was aligned to becomes a broad model of all speech.
@@ -44,10 +56,10 @@ def estimate(bank: Trajectories, statistics: Statistics, parents: np.ndarray) ->
     own = (counts, totals, scatter)
     units = [pooled(values, owners) for values in own]
     related = [pooled(values, parents) for values in units]
-    variance = within + (overall - within) * _MEAN_PRIOR / (related[0] + _MEAN_PRIOR)
+    variance = within + (overall - within) * smoothing.mean / (related[0] + smoothing.mean)
     for (count, total, spread), below in ((related, parents), (units, owners), (own, slice(None))):
-        mean = ((total + _MEAN_PRIOR * mean) / (count + _MEAN_PRIOR))[below]
-        variance = ((spread + _VARIANCE_PRIOR * variance) / (count + _VARIANCE_PRIOR))[below]
+        mean = ((total + smoothing.mean * mean) / (count + smoothing.mean))[below]
+        variance = ((spread + smoothing.variance * variance) / (count + smoothing.variance))[below]
 
     shares = statistics.segments + 0.5
     log_weights = np.log(shares / pooled(shares, owners)[owners])

@@ -17,7 +17,7 @@ from segscore.settings.training import Training
 from segscore.training.alignments import Alignment, Labels
 from segscore.training.checkpoints import Arrays
 from segscore.training.durations import log_normal
-from segscore.training.estimation import estimate, resized
+from segscore.training.estimation import LIGHT, Smoothing, estimate, resized
 from segscore.training.shelf import Page
 from segscore.training.trainer import Trainer
 
@@ -103,6 +103,7 @@ def fit(
     growth: Growth | None = None,
     passes: int = 1,
     durations: Callable[[np.ndarray], np.ndarray] | None = None,
+    smoothing: Smoothing = LIGHT,
 ) -> Trajectories:
     """`passes` of EM. With `growth`, mixtures may double after the first. It is a checkpoint.
 
@@ -117,7 +118,7 @@ def fit(
             statistics = gather(
                 trainer, fitted, alignment, 0 if growth and number == 1 else _SOFTNESS
             )
-            fitted = estimate(fitted, statistics, groups)
+            fitted = estimate(fitted, statistics, groups, smoothing)
             if growth and number == 0 and passes > 1:
                 random = np.random.default_rng([growth.seed, len(fitted.log_weights)])
                 wanted = growth.wanted(statistics.durations.sum(1))

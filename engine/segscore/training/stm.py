@@ -1,7 +1,8 @@
 """The recipe for stochastic trajectory models: contexts, a projection, and adapted units."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -9,13 +10,14 @@ import torch
 from segscore.features.blocks import spread
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Utterance
+from segscore.kernels.segment_scores import Trajectories
 from segscore.models.model import Model
 from segscore.models.spelling import SPECIAL_NAMES
 from segscore.settings.training import Training
 from segscore.training.alignments import PHONE, Alignment
 from segscore.training.contexts import grow_trees
 from segscore.training.discriminative import sharpened
-from segscore.training.estimation import heaviest, with_states
+from segscore.training.estimation import HEAVY, LIGHT, heaviest, with_states
 from segscore.training.fitting import Growth, adapted, can_project, fit, reprojected
 from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
@@ -62,31 +64,36 @@ def train_stm(
     linear = can_project(trainer, bank)
     many = split and bank.units > _FEW_UNITS
     growth = Growth.asked(settings, *(_IN_CONTEXT if many else _PLAIN))
-    bank = fit(trainer, bank, alignment, parents)
+    refit = functools.partial(fit, trainer, parents=parents, smoothing=HEAVY if many else LIGHT)
+    bank = refit(bank, alignment)
     for done in range(max(3, growth.doublings)):
         if linear and done < 3:
             alignment = reprojected(trainer, bank, alignment)
-        bank = fit(trainer, bank, alignment, parents, growth, passes=3)
+        bank = refit(bank, alignment, growth=growth, passes=3)
         model = dataclasses.replace(model, acoustics=bank, projection=alignment.projection)
         if done == 1:
             alignment = trainer.align(model)
-    model = dataclasses.replace(model, acoustics=fit(trainer, bank, alignment, parents, passes=2))
+    model = dataclasses.replace(model, acoustics=refit(bank, alignment, passes=2))
 
     speakers = {utterance.speaker for utterance in trainer.utterances} - {None}
     if settings.adaptive and linear and 1 < len(speakers) < len(trainer.utterances) / 2:
         growth = Growth.asked(settings, *(_ADAPTED if many else _PLAIN))
-        model, mapped = _with_adapted_units(trainer, model, alignment, parents, growth)
+        grow = functools.partial(refit, growth=growth, passes=3)
+        model, mapped = _with_adapted_units(trainer, model, alignment, grow)
         model = sharpened(trainer, model, mapped, parents, settings.discriminative)
     return sharpened(trainer, model, alignment, parents, settings.discriminative), alignment
 
 
 def _with_adapted_units(
-    trainer: Trainer, model: Model, alignment: Alignment, parents: np.ndarray, growth: Growth
+    trainer: Trainer,
+    model: Model,
+    alignment: Alignment,
+    grow: Callable[[Trajectories, Alignment], Trajectories],
 ) -> tuple[Model, Alignment]:
     """Speaker-adaptive training: speakers' maps and the units are estimated in turn."""
     bank = with_states(model.acoustics, model.acoustics.emissions.shape[1] + _MORE_STATES)
     for done in range(3):
         if done != 1:
             alignment = adapted(trainer, bank, alignment)
-        bank = fit(trainer, bank, alignment, parents, growth, passes=3)
+        bank = grow(bank, alignment)
     return dataclasses.replace(model, adapted=bank), alignment
