@@ -33,12 +33,12 @@ def random_graph(seed, states, arcs, units, whole_numbers=False):
     rng = np.random.default_rng(seed)
     rank = rng.permutation(states)
     sources, targets = rng.integers(states, size=(2, arcs))
-    timeless = (rank[sources] < rank[targets]) & (rng.random(arcs) < 0.5)
+    epsilon = (rank[sources] < rank[targets]) & (rng.random(arcs) < 0.5)
     weights = rng.normal(size=arcs)
     finals = np.where(rng.random(states) < 0.6, rng.normal(size=states), -np.inf)
     if whole_numbers:
         weights, finals = weights.round(), finals.round()
-    labels = np.where(timeless, -1, rng.integers(units, size=arcs))
+    labels = np.where(epsilon, -1, rng.integers(units, size=arcs))
     return Graph(sources, targets, labels, weights, finals)
 
 

@@ -10,6 +10,8 @@ import torch
 from scipy.signal import resample_poly
 from triton import knobs
 
+from segscore.alignment.aligner import Aligner
+from segscore.decoding.decoder import Decoder
 from segscore.features import extraction
 from segscore.features.blocks import speaker_blocks
 from segscore.formats.arpa import read_arpa
@@ -18,8 +20,6 @@ from segscore.formats.lexicon import Lexicon, read_lexicon
 from segscore.formats.utterances import Utterance
 from segscore.graphs.ngrams import ngram_graph
 from segscore.models.storage import load_model
-from segscore.search.aligning import Aligner
-from segscore.search.decoding import Decoder
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding
 from segscore.settings.training import FAMILIES, Training

@@ -8,8 +8,9 @@ import segscore
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
-    "errors", "settings", "formats", "kernels", "features", "models", "graphs", "search",
-    "distance", "training", "discovery", "report", "jobs", "cli", "__main__", "__init__",
+    "errors", "settings", "formats", "kernels", "runtime", "features", "models", "graphs",
+    "decoding", "alignment",
+    "distance", "training", "discovery", "report", "commands", "cli", "__main__", "__init__",
 ]  # fmt: skip
 
 

@@ -8,52 +8,52 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from segscore.commands.align import align
+    from segscore.commands.check import check
+    from segscore.commands.classes import word_classes
+    from segscore.commands.decode import decode
+    from segscore.commands.demo import demo
+    from segscore.commands.discover import discover
+    from segscore.commands.distance import word_distances
+    from segscore.commands.doctor import doctor
+    from segscore.commands.report import make_report
+    from segscore.commands.steps.distance_runs import Distances, load_distances
+    from segscore.commands.steps.problems import Problem
+    from segscore.commands.train import train
     from segscore.discovery.segmentation import Segmentation, linear_segmentation
     from segscore.errors import InputError
     from segscore.formats.lexicon import Lexicon, read_lexicon
-    from segscore.jobs.align import align
-    from segscore.jobs.check import check
-    from segscore.jobs.classes import word_classes
-    from segscore.jobs.decode import decode
-    from segscore.jobs.demo import demo
-    from segscore.jobs.discover import discover
-    from segscore.jobs.distance import word_distances
-    from segscore.jobs.doctor import doctor
-    from segscore.jobs.report import make_report
-    from segscore.jobs.running.runs import Run
-    from segscore.jobs.steps.distance_runs import Distances, load_distances
-    from segscore.jobs.steps.problems import Problem
-    from segscore.jobs.train import train
+    from segscore.formats.results import Hypothesis, Result, Span
     from segscore.kernels.pair_scores import EditWeights, pair_scores
     from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories, segment_scores
     from segscore.kernels.semi_markov import Graph, Path, SearchResult, semi_markov_search
     from segscore.models.model import Model
     from segscore.models.storage import load_model, save_model
-    from segscore.search.results import Hypothesis, Result, Span
+    from segscore.runtime.runs import Run
 
 _HOMES = {
     "discovery.segmentation": ("Segmentation", "linear_segmentation"),
     "errors": ("InputError",),
     "formats.lexicon": ("Lexicon", "read_lexicon"),
-    "jobs.align": ("align",),
-    "jobs.check": ("check",),
-    "jobs.classes": ("word_classes",),
-    "jobs.decode": ("decode",),
-    "jobs.demo": ("demo",),
-    "jobs.discover": ("discover",),
-    "jobs.distance": ("word_distances",),
-    "jobs.doctor": ("doctor",),
-    "jobs.report": ("make_report",),
-    "jobs.running.runs": ("Run",),
-    "jobs.steps.distance_runs": ("Distances", "load_distances"),
-    "jobs.steps.problems": ("Problem",),
-    "jobs.train": ("train",),
+    "commands.align": ("align",),
+    "commands.check": ("check",),
+    "commands.classes": ("word_classes",),
+    "commands.decode": ("decode",),
+    "commands.demo": ("demo",),
+    "commands.discover": ("discover",),
+    "commands.distance": ("word_distances",),
+    "commands.doctor": ("doctor",),
+    "commands.report": ("make_report",),
+    "runtime.runs": ("Run",),
+    "commands.steps.distance_runs": ("Distances", "load_distances"),
+    "commands.steps.problems": ("Problem",),
+    "commands.train": ("train",),
     "kernels.pair_scores": ("EditWeights", "pair_scores"),
     "kernels.segment_scores": ("Gaussians", "Tables", "Trajectories", "segment_scores"),
     "kernels.semi_markov": ("Graph", "Path", "SearchResult", "semi_markov_search"),
     "models.model": ("Model",),
     "models.storage": ("load_model", "save_model"),
-    "search.results": ("Hypothesis", "Result", "Span"),
+    "formats.results": ("Hypothesis", "Result", "Span"),
 }
 
 __all__ = [

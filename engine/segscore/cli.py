@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from segscore.jobs.options.arguments import Arguments, parse_arguments
-from segscore.jobs.options.config import Config, configure
-from segscore.jobs.options.help import command_help, overview
-from segscore.jobs.running.messages import REFUSED, explain, logging_to_stderr
-from segscore.jobs.running.resources import pool_variables
-from segscore.jobs.running.runs import Run
+from segscore.runtime.messages import REFUSED, explain, logging_to_stderr
+from segscore.runtime.options.arguments import Arguments, parse_arguments
+from segscore.runtime.options.config import Config, configure
+from segscore.runtime.options.help import command_help, overview
+from segscore.runtime.resources import pool_variables
+from segscore.runtime.runs import Run
 
 
 def main() -> NoReturn:
@@ -64,7 +64,7 @@ def _dispatch(argv: Sequence[str]) -> int:
     elif arguments.help:
         print(command_help(arguments.command))
     elif arguments.multirun:
-        from segscore.jobs.running import sweeps
+        from segscore.runtime import sweeps
 
         return _conclude(sweep := sweeps.run(arguments), sweeps.summary(sweep.metrics))
     elif arguments.show:
@@ -79,7 +79,7 @@ def _dispatch(argv: Sequence[str]) -> int:
 def _configure(arguments: Arguments) -> Config:
     assert arguments.command
     if arguments.needs_hydra:
-        from segscore.jobs.options.composition import compose_values
+        from segscore.runtime.options.composition import compose_values
 
         values = compose_values(arguments)
     else:

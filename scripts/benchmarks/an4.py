@@ -14,7 +14,7 @@ import sphinx_peer
 from harness import DATA, SHARED, command, fastest, options, process, scratch, table
 
 import segscore
-from segscore.search.error_rates import ErrorRates, aligned_pairs, is_error
+from segscore.decoding.error_rates import ErrorRates, aligned_pairs, is_error
 
 AN4, PEER = DATA / "an4", SHARED / "peers/an4-sphinx"
 LM, LEXICON = AN4 / "etc/an4.lm", AN4 / "etc/an4.dic"

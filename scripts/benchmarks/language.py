@@ -14,13 +14,13 @@ import sphinx_peer
 from harness import DATA, SHARED, command, fastest, options, scratch, table
 
 import segscore
+from segscore.decoding.decoder import Decoder
+from segscore.decoding.error_rates import ErrorRates
 from segscore.features.blocks import speaker_blocks
 from segscore.formats.arpa import read_arpa
 from segscore.formats.corpus import read_corpus
 from segscore.formats.transcripts import tokenise
 from segscore.graphs.ngrams import ngram_graph
-from segscore.search.decoding import Decoder
-from segscore.search.error_rates import ErrorRates
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 

@@ -6,14 +6,14 @@ import soundfile
 
 import invented_speech as speech
 import segscore
+from segscore.commands.discover import summary
 from segscore.discovery import phones, recipe, samples, subphones
 from segscore.formats.corpus import read_corpus
-from segscore.jobs.discover import summary
 from segscore.kernels.machine import Machine
 from segscore.models.storage import model_bytes, model_from_bytes
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime
-from segscore.training import shelf
+from segscore.training import store
 from segscore.training.trainer import Trainer
 
 WORDS = list(speech.SPELLINGS)
@@ -89,14 +89,14 @@ def test_words_that_differ_in_one_sound_are_nearest(data, method):
 
 
 def test_threads_and_an_interruption_change_nothing(data, tmp_path, monkeypatch, hasty):
-    monkeypatch.setattr(shelf, "_PAGE_FRAMES", 400)
+    monkeypatch.setattr(store, "_BATCH_FRAMES", 400)
     monkeypatch.setattr(samples, "_LEARNT_FROM", 40)
     corpus = [
         type(each)(each.id, each.source, f"s{i % 4}", each.text)
         for i, each in enumerate(read_corpus(data / "train", Reading()))
     ]
     whole = model_bytes(discovered(corpus, tmp_path / "one").model)
-    assert (tmp_path / "one" / "all" / "page-2").exists()
+    assert (tmp_path / "one" / "all" / "batch-2").exists()
     two = Runtime(threads=2, device="cpu")
     assert model_bytes(discovered(corpus, tmp_path / "two", two).model) == whole
     written = sorted((tmp_path / "two").glob("*/0*"), key=lambda path: path.stat().st_mtime_ns)

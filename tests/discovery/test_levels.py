@@ -12,7 +12,7 @@ from segscore.discovery.agreement import confusion, disagreement, string_distanc
 from segscore.discovery.merging import Sounds, mergers, renumbered, rough_classes
 from segscore.discovery.networks import merged_network, renamed
 from segscore.discovery.phonemes import commonest_phones, context_rules
-from segscore.models.spelling import chain
+from segscore.models.context import chain
 from segscore.settings.runtime import Runtime
 
 
@@ -97,9 +97,9 @@ def test_rules_give_every_known_context_its_phone_and_any_other_one_of_its_phone
     phones = dict(enumerate([(0, 1, 2), *spellings]))
     phonemes = renamed(phones, np.arange(12) % 3)
     choices = commonest_phones(phonemes, phones)
-    spelling = context_rules(choices, [chain([phone]) for phone in range(12)], "abc")
+    context = context_rules(choices, [chain([phone]) for phone in range(12)], "abc")
     for context in itertools.product(range(-1, 3), range(3), range(-1, 3)):
-        steps = spelling.steps(["abc"[phoneme] for phoneme in context if phoneme >= 0])
+        steps = context.steps(["abc"[phoneme] for phoneme in context if phoneme >= 0])
         phone = steps[context[0] >= 0].network[0][2]
         assert phone == choices.get(context, phone)
         assert phone % 3 == context[1]

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import segscore
 from segscore.features.spectra import Spectra
-from segscore.features.speech import end_points, loud_frames
+from segscore.features.vad import end_points, energy_vad
 from segscore.formats.corpus import read_corpus
 from segscore.settings.features import FrontEnd
 from segscore.settings.runtime import Reading
@@ -56,7 +56,7 @@ def test_end_points_hold_the_speech_and_not_a_click():
     samples = random.normal(0, 1e-3, 20000)
     samples[8000:12000] *= 100
     samples[2000] = 0.9
-    first, end = end_points(loud_frames(cepstra(samples)[1]))
+    first, end = end_points(energy_vad(cepstra(samples)[1]))
     assert 65 <= first <= 78
     assert 120 <= end <= 132
 

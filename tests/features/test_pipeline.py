@@ -5,8 +5,8 @@ import torch
 
 from segscore.features import extraction
 from segscore.features.blocks import speaker_blocks
+from segscore.features.cmvn import identity
 from segscore.features.extraction import Extractor
-from segscore.features.normalising import identity
 from segscore.features.pipeline import feature_rounds
 from segscore.formats.utterances import Utterance
 from segscore.kernels.machine import Machine

@@ -6,14 +6,14 @@ import pytest
 import torch
 
 from segscore import Lexicon, semi_markov_search
+from segscore.decoding.parses import read_path
 from segscore.formats.lexicon import Pronunciation
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import WordArc, WordGraph, transcript_graph, word_list_graph
-from segscore.models.spelling import EDGE, FILLER, SILENCE, Rule, Spelling, chain
-from segscore.search.parses import read_path
+from segscore.models.context import EDGE, FILLER, SILENCE, ContextDependency, Rule, chain
 
 UNITS = {"a": 2, "b": 3, "c": 4}
-SPELLING = Spelling.plain((phone, chain([unit])) for phone, unit in UNITS.items())
+SPELLING = ContextDependency.plain((phone, chain([unit])) for phone, unit in UNITS.items())
 
 
 def lexicon(**words):
@@ -77,6 +77,6 @@ def test_sharing_and_pushing_change_no_paths_weight(seed):
 
 def test_a_phones_neighbours_choose_its_unit():
     rules = (Rule(chain([5]), left=frozenset({EDGE}), right=frozenset("b")), Rule(chain([2])))
-    spelling = Spelling(({"a": rules, "b": (Rule(chain([3])),)},))
-    graph = Compiler(spelling, lexicon(x="abab")).compile(transcript_graph(["x"]))
+    context = ContextDependency(({"a": rules, "b": (Rule(chain([3])),)},))
+    graph = Compiler(context, lexicon(x="abab")).compile(transcript_graph(["x"]))
     assert hear(graph, [5, 3, 2, 3]) and not hear(graph, [2, 3, 2, 3])

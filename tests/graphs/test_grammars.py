@@ -29,11 +29,11 @@ def language(graph, longest):
     leaving = {state: [] for state in range(graph.states)}
     for arc in graph.arcs:
         leaving[arc.source].append(arc)
-    wordless = {
+    epsilon = {
         state: [arc.target for arc in arcs if not isinstance(arc.label, str)]
         for state, arcs in leaving.items()
     }
-    graphlib.TopologicalSorter(wordless).prepare()
+    graphlib.TopologicalSorter(epsilon).prepare()
 
     @functools.cache
     def endings(state, room, opened):
@@ -152,7 +152,7 @@ def test_rules_that_all_end_in_one_another_are_laid_out_once_each(compile_rules)
     assert len(language(graph, 2)) == 31
 
 
-def test_word_loop_has_only_the_wordless_arcs_that_its_marks_need(compile_rules):
+def test_word_loop_has_only_the_epsilon_arcs_that_its_marks_need(compile_rules):
     graph = compile_rules("public <s> = ((a | b) | (c | <NULL> d))+;")
     assert sum(not isinstance(arc.label, str) for arc in graph.arcs) == 3
     assert len(graph.arcs) == 7

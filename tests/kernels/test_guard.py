@@ -95,7 +95,7 @@ def test_triton_that_was_asked_for_and_cannot_compile_is_refused_with_the_cause(
     error, cause, gpus, only, monkeypatch
 ):
     only("search")
-    monkeypatch.setattr(search.Sweep, "advance", raising(error))
+    monkeypatch.setattr(search.Forward, "advance", raising(error))
     with pytest.raises(InputError, match=cause):
         pick_backend("triton", SECOND)
     assert pick_backend("auto", SECOND) == "torch"

@@ -7,7 +7,13 @@ from scipy.special import logsumexp
 
 from random_cases import every_path, random_graph
 from segscore.errors import InputError
-from segscore.kernels.semi_markov import Graph, Problem, ScoreSource, Search, semi_markov_search
+from segscore.kernels.semi_markov import (
+    Graph,
+    ScoreSource,
+    SearchBatch,
+    Trellis,
+    semi_markov_search,
+)
 
 BACKENDS = ["torch", "numba"]
 LOOPS = Graph.from_arcs(
@@ -136,8 +142,8 @@ def test_a_lattice_holds_exactly_the_segments_of_paths_within_its_margin(backend
     graph, scores = LOOPS, noise(7, 1, 6, 2, 2)
     paths = list(every_path(scores[0].numpy(), graph, 6))
     source = ScoreSource(lambda a, b: scores[:, a:b], 2, scores.device)
-    problem = Problem([graph], np.array([6]), 2, False, math.inf, 1)
-    search = Search(source, problem, backend, memory_mb)
+    problem = SearchBatch([graph], np.array([6]), 2, False, math.inf, 1)
+    search = Trellis(source, problem, backend, memory_mb)
     for margin in (2.0, math.inf):
         (lattice,) = search.lattices(margin)
         starts, ends = lattice.frames[lattice.sources], lattice.frames[lattice.targets]

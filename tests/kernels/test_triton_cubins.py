@@ -7,7 +7,7 @@ import torch
 from cubins import assert_fit_for_gpus, compile_launches, recorded_launches
 from random_cases import random_graph, random_trajectories
 from segscore.kernels.segment_scores import segment_scores
-from segscore.kernels.semi_markov import Problem, triton_backend
+from segscore.kernels.semi_markov import SearchBatch, triton_backend
 
 # Units, states and durations of templates, monophones, triphones and microphonemes.
 MODELS = [(6000, 1, 2), (40, 5, 32), (401, 5, 48), (1024, 1, 3)]
@@ -27,8 +27,8 @@ def cubins(triton_device):
         for logsum in (False, True):
             for batch, (units, _, longest) in enumerate(MODELS, 1):
                 graphs = [random_graph(batch, 10**batch, 2 * 10**batch, units)] * batch
-                problem = Problem(graphs, np.full(batch, 16), longest, logsum, np.inf, 1)
-                sweep = triton_backend.Sweep(problem, triton_device, torch.float32)
+                problem = SearchBatch(graphs, np.full(batch, 16), longest, logsum, np.inf, 1)
+                sweep = triton_backend.Forward(problem, triton_device, torch.float32)
                 scores = torch.zeros(batch, 16, longest, units, device=triton_device)
                 for start, stop in ((0, 1), (1, 17)):
                     trace = sweep.advance(scores[:, start:stop], start, stop)

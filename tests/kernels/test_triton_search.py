@@ -12,9 +12,9 @@ from random_cases import random_graph
 from sanitiser import sanitised
 from segscore.kernels.semi_markov import (
     Graph,
-    Problem,
     ScoreSource,
-    Search,
+    SearchBatch,
+    Trellis,
     semi_markov_search,
     triton_backend,
     triton_frames,
@@ -106,11 +106,11 @@ def test_graphs_without_arcs_and_batches_without_frames_are_searched(triton_devi
 
 def test_lattices_and_final_scores_match_torch(triton_device):
     scores = noise(7, 2, 6, 2, 3).round()
-    problem = Problem([word_loop(4, 3), word_loop(3, 3, 1)], np.array([6, 3]), 2, False, 4.0, 1)
+    problem = SearchBatch([word_loop(4, 3), word_loop(3, 3, 1)], np.array([6, 3]), 2, False, 4.0, 1)
 
     def read(backend, device):
         source = ScoreSource(lambda a, b: scores[:, a:b].to(device), 3, device)
-        search = Search(source, problem, backend, 1e-3)
+        search = Trellis(source, problem, backend, 1e-3)
         return search.ends().tolist(), [
             sorted(
                 zip(each.arcs, each.frames[each.sources], each.frames[each.targets], strict=True)

@@ -38,14 +38,14 @@ def drawn(units=12, size=4, count=20_000):
 def test_a_speakers_map_undoes_an_affine_distortion():
     bank, frames, segments = drawn()
     heard = frames @ (torch.eye(4) + 0.2 * torch.randn(4, 4)) + torch.randn(4)
-    affine = Adapter(bank).speaker_map([(heard, segments)])
+    affine = Adapter(bank).fmllr([(heard, segments)])
     assert (heard - frames).abs().mean() > 0.5
     assert (heard @ affine[:-1] + affine[-1] - frames).abs().mean() < 0.08
 
 
 def test_a_speaker_without_speech_is_left_alone():
     bank, frames, segments = drawn()
-    affine = Adapter(bank).speaker_map([(frames, segments[:0])])
+    affine = Adapter(bank).fmllr([(frames, segments[:0])])
     torch.testing.assert_close(affine, torch.eye(5, 4), atol=1e-3, rtol=0)
 
 
@@ -57,10 +57,10 @@ def test_the_shared_map_removes_correlation_within_states():
     for _ in range(8):
         variances = bank.emissions.variances @ (mixing @ affine) ** 2
         fitted = dataclasses.replace(bank, emissions=Gaussians(means @ affine, variances))
-        affine = affine @ Adapter(fitted).shared_map([(heard @ affine, segments)])[:-1]
+        affine = affine @ Adapter(fitted).mllt([(heard @ affine, segments)])[:-1]
 
-    def correlation(projection):
-        residuals = (heard - means[segments[:, 0], 0]) @ projection
+    def correlation(mllt):
+        residuals = (heard - means[segments[:, 0], 0]) @ mllt
         return (torch.corrcoef(residuals.T) - torch.eye(4)).abs().max()
 
     assert correlation(affine) < 0.05 < 0.3 < correlation(torch.eye(4))

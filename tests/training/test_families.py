@@ -8,15 +8,15 @@ import torch
 
 import invented_speech as speech
 import segscore
+from segscore.alignment.aligner import Aligner
 from segscore.features.blocks import speaker_blocks
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import read_lexicon
 from segscore.models.storage import model_bytes, model_from_bytes
-from segscore.search.aligning import Aligner
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning
 from segscore.settings.training import Training
-from segscore.training import shelf
+from segscore.training import store
 from segscore.training.recipe import train_model
 
 KINDS = {
@@ -99,13 +99,13 @@ def test_words_that_differ_in_one_phone_are_nearest(model, data, method):
 
 
 def test_threads_and_an_interruption_change_nothing(kind, data, tmp_path, monkeypatch):
-    monkeypatch.setattr(shelf, "_PAGE_FRAMES", 300)
+    monkeypatch.setattr(store, "_BATCH_FRAMES", 300)
     corpus = [
         type(each)(each.id, each.source, f"s{i % 4}", each.text)
         for i, each in enumerate(read_corpus(data / "train", Reading()))
     ]
     whole = model_bytes(trained(kind, corpus, tmp_path / "one", rounds=2).model)
-    assert (tmp_path / "one" / "page-2").exists()
+    assert (tmp_path / "one" / "batch-2").exists()
     assert model_bytes(trained(kind, corpus, tmp_path / "two", 2, rounds=2).model) == whole
     written = sorted(path for path in (tmp_path / "two").iterdir() if path.name[0].isdigit())
     for path in written[-len(written) // 5 :]:

@@ -12,7 +12,7 @@ from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.training import word_spans
 from segscore.training.clustering import k_means
 from segscore.training.durations import bounds
-from segscore.training.templates import ITAKURA
+from segscore.training.families.templates import ITAKURA
 
 WORDS = list(speech.SPELLINGS)
 QUICK = {"rounds": 4, "deltas": 0, "threads": 1}
@@ -136,7 +136,7 @@ def test_what_training_never_saw_is_composed_from_its_neighbours(corpus):
     model = segscore.train(corpus, speech.lexicon(), family="diphone", triphones="l, a", **QUICK)
 
     def spelt(phones):
-        units = (arc[2] for step in model.spelling.steps(phones) for arc in step.network)
+        units = (arc[2] for step in model.context.steps(phones) for arc in step.network)
         return " ".join(model.unit_names[unit] for unit in dict.fromkeys(units))
 
     assert spelt("bu") == "(#)b b b(*) (*)u u u(#)"

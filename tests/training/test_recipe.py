@@ -123,4 +123,4 @@ def test_contexts_are_used_only_where_the_data_supports_them(demo, lexicon, trai
     assert trained.model.unit_names[2:] == trained.model.phones
     assert len(rich.unit_names) > 1.5 * len(rich.phones)
     for left in rich.phones:  # an unheard context still finds a unit
-        assert len(rich.spelling.steps([left, "N", left])) == 3
+        assert len(rich.context.steps([left, "N", left])) == 3

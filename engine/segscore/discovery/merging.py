@@ -10,7 +10,7 @@ from segscore.discovery.networks import Transcriptions
 from segscore.models.assignment import DURATION, START
 from segscore.training.alignments import PHONE, Alignment, Labels
 from segscore.training.clustering import k_means
-from segscore.training.shelf import Page
+from segscore.training.feature_store import Batch
 from segscore.training.trainer import Trainer
 
 _POINTS = np.array([1, 3, 5]) / 6  # the places in a phone at which its sound is taken
@@ -27,10 +27,10 @@ class Sounds(NamedTuple):
 
 
 def phone_sounds(trainer: Trainer, alignment: Alignment, count: int) -> Sounds:
-    def work(page: Page, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
+    def work(batch: Batch, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
         phones = labels.phones
         places = phones[:, [START]] + (phones[:, [DURATION]] * _POINTS).astype(np.int64)
-        return phones[:, PHONE], page.frames[places].reshape(-1, len(_POINTS) * trainer.size)
+        return phones[:, PHONE], batch.frames[places].reshape(-1, len(_POINTS) * trainer.size)
 
     sounds = Sounds(np.zeros((count, len(_POINTS) * trainer.size)), np.zeros(count))
     for phones, frames in trainer.each(alignment, work):

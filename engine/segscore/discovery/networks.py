@@ -14,12 +14,19 @@ from torch import Tensor
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.kernels.segment_scores import Trajectories
 from segscore.models.assignment import DURATION, START, UNIT
+from segscore.models.context import (
+    FILLER,
+    HOLD,
+    SILENCE,
+    SPECIAL_NAMES,
+    ContextDependency,
+    Topology,
+)
 from segscore.models.model import Model
-from segscore.models.spelling import FILLER, HOLD, SILENCE, SPECIAL_NAMES, Network, Spelling
 from segscore.training.alignments import PHONE, Alignment, Labels
 from segscore.training.durations import log_normal
+from segscore.training.feature_store import Batch
 from segscore.training.fitting import Growth, fit
-from segscore.training.shelf import Page
 from segscore.training.trainer import Trainer
 
 Transcriptions = dict[str, tuple[int, ...]]
@@ -44,13 +51,13 @@ class Phones:
     words: Transcriptions
     strings: Strings
     bank: Trajectories
-    projection: Tensor
+    mllt: Tensor
 
     @property
     def count(self) -> int:
         return 1 + max(phone for phone, _ in self.strings)
 
-    def networks(self) -> list[Network]:
+    def networks(self) -> list[Topology]:
         heard: list[dict[tuple[int, ...], int]] = [{} for _ in range(self.count)]
         for (phone, string), count in sorted(self.strings.items()):
             heard[phone][string] = count
@@ -74,11 +81,11 @@ class Phones:
     def model(self, trainer: Trainer) -> Model:
         """Phone p is `phones[p]` of the model."""
         names = numbered("p", self.count)
-        spelling = Spelling.plain(zip(names, self.networks(), strict=True))
+        context = ContextDependency.plain(zip(names, self.networks(), strict=True))
         units = (*SPECIAL_NAMES, *numbered("u", self.bank.units - len(SPECIAL_NAMES)))
         lexicon = spelt(self.words, names)
-        model = trainer.model("discovered", self.bank, units, spelling, lexicon, _DURATION_WEIGHT)
-        return dataclasses.replace(model, projection=self.projection)
+        model = trainer.model("discovered", self.bank, units, context, lexicon, _DURATION_WEIGHT)
+        return dataclasses.replace(model, mllt=self.mllt)
 
     def refitted(self, trainer: Trainer, alignment: Alignment, growth: Growth) -> "Phones":
         """With networks and units fitted to `alignment`. A phone that it lacks stays as it is."""
@@ -90,7 +97,7 @@ class Phones:
         bank = fit(
             trainer, self.bank, alignment, growth=growth, passes=3, durations=subphone_durations
         )
-        return Phones(self.words, strings, bank, alignment.projection)
+        return Phones(self.words, strings, bank, alignment.mllt)
 
 
 def subphone_durations(counts: np.ndarray) -> np.ndarray:
@@ -98,7 +105,7 @@ def subphone_durations(counts: np.ndarray) -> np.ndarray:
     return log_normal(counts, np.arange(len(counts)), counts.shape[1], usual_shortest=0)
 
 
-def merged_network(strings: Mapping[tuple[int, ...], int]) -> Network:
+def merged_network(strings: Mapping[tuple[int, ...], int]) -> Topology:
     """One network for these strings and their counts. A state is a number of units so far."""
     depths: dict[int, Counter[_Arc]] = defaultdict(Counter)
     for string, count in strings.items():
@@ -143,6 +150,6 @@ def strings_within(labels: Labels, spans: np.ndarray) -> list[tuple[int, ...]]:
     return [tuple(units[first:last]) for first, last in edges.T.tolist()]
 
 
-def _strings(_: Page, labels: Labels) -> Strings:
+def _strings(_: Batch, labels: Labels) -> Strings:
     phones = labels.phones[:, PHONE].tolist()
     return Counter(zip(phones, strings_within(labels, labels.phones), strict=True))

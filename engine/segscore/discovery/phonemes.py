@@ -11,7 +11,7 @@ from segscore.discovery.merging import Sounds, mergers, renumbered
 from segscore.discovery.networks import Phones, Transcriptions, renamed
 from segscore.discovery.phones import transcribed
 from segscore.discovery.samples import Sample
-from segscore.models.spelling import EDGE, Network, Rule, Spelling
+from segscore.models.context import EDGE, ContextDependency, Rule, Topology
 from segscore.training.trainer import Trainer
 
 Context = tuple[int, int, int]  # left neighbour, phoneme, right neighbour; -1 is the word's edge
@@ -60,8 +60,8 @@ def commonest_phones(phonemes: Transcriptions, phones: Transcriptions) -> dict[C
 
 
 def context_rules(
-    choices: Mapping[Context, int], networks: Sequence[Network], names: Sequence[str]
-) -> Spelling:
+    choices: Mapping[Context, int], networks: Sequence[Topology], names: Sequence[str]
+) -> ContextDependency:
     """III-b: rules that give each context its phone, and any other a phone of the same phoneme.
 
     A rule names one side alone where that is enough, so that it also holds in new words.
@@ -70,10 +70,10 @@ def context_rules(
     seen: dict[int, dict[tuple[str, str], int]] = defaultdict(dict)
     for (left, phoneme, right), phone in sorted(choices.items()):
         seen[phoneme][around[left], around[right]] = phone
-    return Spelling(({names[p]: tuple(_rules(seen[p], networks)) for p in sorted(seen)},))
+    return ContextDependency(({names[p]: tuple(_rules(seen[p], networks)) for p in sorted(seen)},))
 
 
-def _rules(seen: dict[tuple[str, str], int], networks: Sequence[Network]) -> Iterator[Rule]:
+def _rules(seen: dict[tuple[str, str], int], networks: Sequence[Topology]) -> Iterator[Rule]:
     usual, *others = (phone for phone, _ in Counter(seen.values()).most_common())
     for phone in others:
         own = {pair for pair, chosen in seen.items() if chosen == phone}

@@ -7,6 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
+from segscore.decoding.parses import phone_string
+from segscore.decoding.preselection import PHONE_BEAM, PHONE_COST
+from segscore.decoding.viterbi import Task, Viterbi
 from segscore.discovery.agreement import confusion, string_distances
 from segscore.discovery.merging import Sounds, mergers, phone_sounds, renumbered, rough_classes
 from segscore.discovery.networks import Phones, Strings, strings_within, subphone_durations
@@ -14,10 +17,7 @@ from segscore.discovery.samples import Sample
 from segscore.discovery.subphones import LONGEST_SEGMENT
 from segscore.graphs.compiler import Compiler
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.models.spelling import FILLER, FIRST_UNIT
-from segscore.search.parses import phone_string
-from segscore.search.preselection import PHONE_BEAM, PHONE_COST
-from segscore.search.searcher import Searcher, Task
+from segscore.models.context import FILLER, FIRST_UNIT
 from segscore.settings.discovery import Discovery
 from segscore.training.alignments import WORD, Alignment
 from segscore.training.checkpoints import Arrays
@@ -41,14 +41,14 @@ def find_phones(
     bank = fit(trainer, _blank(units, trainer.size), labelled, durations=subphone_durations)
     growth = Growth(min(settings.trajectories, 2), EXAMPLES, settings.seed)
     sequences, spellings = defaultdict(list), list(trainer.words)
-    for labels in map(labelled.labels, labelled.pages):
+    for labels in map(labelled.labels, labelled.batches):
         strings = strings_within(labels, labels.words)
         for word, string in zip(labels.words[:, WORD], strings, strict=True):
             sequences[spellings[word]].append(string)
 
     candidates: list[Phones] = []
     for length in _UNITS_IN_A_PHONE:
-        phones = Phones(*_divided(sequences, length), bank, labelled.projection)
+        phones = Phones(*_divided(sequences, length), bank, labelled.mllt)
         for _ in range(_ROUNDS):
             alignment = trainer.align(phones.model(trainer))
             phones = phones.refitted(trainer, alignment, growth)
@@ -71,10 +71,10 @@ def find_phones(
 def transcribed(trainer: Trainer, phones: Phones, samples: Sequence[Sample]) -> list[list[int]]:
     """Each sample as the best string of any phones, heard without knowing its word."""
     model, machine = phones.model(trainer), trainer.machine
-    loop = Compiler(model.spelling, model.lexicon).phone_loop(PHONE_COST)
+    loop = Compiler(model.context, model.lexicon).phone_loop(PHONE_COST)
     numbers = {name: i for i, name in enumerate(model.phones)}
     tasks = [Task(machine.upload(sample.frames), loop) for sample in samples]
-    paths = Searcher(model, machine).paths(tasks, PHONE_BEAM)
+    paths = Viterbi(model, machine).paths(tasks, PHONE_BEAM)
     return [[numbers[name] for name in phone_string(path, loop)] if path else [] for path in paths]
 
 

@@ -19,7 +19,7 @@ from segscore.kernels.machine import Machine
 from segscore.models.model import Model
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime
-from segscore.training.fitting import Growth, can_project, reprojected
+from segscore.training.fitting import Growth, can_estimate_mllt, estimate_mllt
 from segscore.training.labelling import phonemic_sources
 from segscore.training.recipe import Trained, finish
 from segscore.training.trainer import Trainer
@@ -63,7 +63,7 @@ def discover_model(
             trainer.perturb(_SPEEDS if few else ())
         phones = dataclasses.replace(phones, words=phonemes.in_phones())
         model = _phonemic(trainer, _trained(trainer, phones, growth), phonemes)
-        alignment = trainer.align(model, trainer.shelf.originals)
+        alignment = trainer.align(model, trainer.store.originals)
         model = dataclasses.replace(model, sources=phonemic_sources(trainer, model, alignment))
         trained = finish(trainer, model, alignment)
     if phonemes.count > settings.phonemes:
@@ -91,17 +91,17 @@ def discover_model(
 def _trained(trainer: Trainer, phones: Phones, growth: Growth) -> Phones:
     for _ in range(_ROUNDS):
         alignment = trainer.align(phones.model(trainer))
-        if can_project(trainer, phones.bank):
-            alignment = reprojected(trainer, phones.bank, alignment)
+        if can_estimate_mllt(trainer, phones.bank):
+            alignment = estimate_mllt(trainer, phones.bank, alignment)
         phones = phones.refitted(trainer, alignment, growth)
     return phones
 
 
 def _phonemic(trainer: Trainer, phones: Phones, phonemes: Phonemes) -> Model:
     names, phones = numbered("P", phonemes.count), phones.without_spare_units()
-    spelling = context_rules(phonemes.choices, phones.networks(), names)
+    context = context_rules(phonemes.choices, phones.networks(), names)
     lexicon = spelt(phonemes.words, names)
-    return dataclasses.replace(phones.model(trainer), spelling=spelling, lexicon=lexicon)
+    return dataclasses.replace(phones.model(trainer), context=context, lexicon=lexicon)
 
 
 def _unlearnt_words(trainer: Trainer, phonemes: Phonemes) -> int:

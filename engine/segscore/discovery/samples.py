@@ -8,11 +8,11 @@ import numpy as np
 
 from segscore.errors import InputError
 from segscore.features.blocks import spread
-from segscore.features.speech import end_points
+from segscore.features.vad import end_points
 from segscore.formats.lexicon import Lexicon, fold
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Utterance
-from segscore.training.shelf import Page
+from segscore.training.feature_store import Batch
 from segscore.training.trainer import Trainer
 
 SHORTEST, LONGEST = 3, 400  # frames of speech that can be one word
@@ -59,26 +59,26 @@ def unspelt(words: Sequence[str]) -> Lexicon:
     return Lexicon(dict.fromkeys(words, ()))
 
 
-def samples_of(trainer: Trainer, page: Page) -> Iterator[tuple[int, Sample]]:
-    """Each recording on `page` that can be one word, after the frame at which it begins."""
-    for utterance, (first, last) in zip(page.utterances, page.spans, strict=True):
-        said, loud = trainer.transcript(utterance), page.loud[first:last]
+def samples_of(trainer: Trainer, batch: Batch) -> Iterator[tuple[int, Sample]]:
+    """Each recording on `batch` that can be one word, after the frame at which it begins."""
+    for utterance, (first, last) in zip(batch.utterances, batch.spans, strict=True):
+        said, loud = trainer.transcript(utterance), batch.loud[first:last]
         low, high = end_points(loud)
         inside = low + np.flatnonzero(loud[low:high])
         if len(said) == 1 and len(inside):
             start, end = max(inside[0] - _MARGIN, 0), min(inside[-1] + 1 + _MARGIN, len(loud))
             if SHORTEST <= end - start <= LONGEST:
-                yield first, Sample(trainer.words[said[0]], page.frames[first:last], start, end)
+                yield first, Sample(trainer.words[said[0]], batch.frames[first:last], start, end)
 
 
 def judges(trainer: Trainer) -> list[Sample]:
     """A bounded number of samples, held in memory. Words that come several times go first."""
     places = defaultdict(list)
-    for number in trainer.shelf.pages:
-        for first, sample in samples_of(trainer, trainer.shelf.read(number)):
+    for number in trainer.store.batches:
+        for first, sample in samples_of(trainer, trainer.store.read(number)):
             places[sample.word].append((number, first))
     if len(places) < 2:
-        failed = trainer.shelf.failures
+        failed = trainer.store.failures
         seconds = LONGEST * trainer.front_end.shift_ms / 1000
         raise InputError(
             f"discover needs usable recordings of at least two different words, not {len(places)}: "
@@ -93,8 +93,8 @@ def judges(trainer: Trainer) -> list[Sample]:
     words += spread(sorted(places.keys() - set(repeated)), room - len(words))
     wanted = {place for word in words for place in spread(places[word], _JUDGES // len(words))}
     held = []
-    for number in trainer.shelf.pages:
-        for first, (word, frames, start, end) in samples_of(trainer, trainer.shelf.read(number)):
+    for number in trainer.store.batches:
+        for first, (word, frames, start, end) in samples_of(trainer, trainer.store.read(number)):
             if (number, first) in wanted:
                 held.append(Sample(word, frames[start:end].copy(), 0, end - start))
     return held

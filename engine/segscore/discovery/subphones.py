@@ -11,13 +11,13 @@ from torch.nn.utils.rnn import pad_sequence
 from segscore.discovery.agreement import confusion, string_distances
 from segscore.discovery.samples import SHORTEST, Sample, samples_of
 from segscore.discovery.segmentation import linear_segmentation
-from segscore.models.spelling import FIRST_UNIT
+from segscore.models.context import FIRST_UNIT
 from segscore.settings.discovery import Discovery
 from segscore.training.alignments import Alignment, Labels, rows
 from segscore.training.checkpoints import Arrays
 from segscore.training.clustering import k_means
+from segscore.training.feature_store import Batch
 from segscore.training.flat_start import pause
-from segscore.training.shelf import Page
 from segscore.training.trainer import Trainer
 
 LONGEST_SEGMENT = 32
@@ -79,8 +79,8 @@ def find_subphones(trainer: Trainer, judges: Sequence[Sample], settings: Discove
 def label_subphones(trainer: Trainer, subphones: Subphones) -> Alignment:
     """Every sample as a word of subphonetic units, between silences. It has no phones yet."""
 
-    def label(page: Page) -> Labels:
-        found, segments, words = list(samples_of(trainer, page)), [], []
+    def label(batch: Batch) -> Labels:
+        found, segments, words = list(samples_of(trainer, batch)), [], []
         divided = _divide(trainer, [sample for _, sample in found])
         for (first, sample), divisions in zip(found, divided, strict=True):
             edges, start = divisions.at(subphones.threshold), first + sample.start
@@ -90,10 +90,10 @@ def label_subphones(trainer: Trainer, subphones: Subphones) -> Alignment:
             segments += zip(units, start + edges[:-1], np.diff(edges), strict=True)
             segments += pause(first + sample.end, first + len(sample.frames))
             words.append((sample.word, start, sample.end - sample.start))
-        scores = np.zeros(len(page.utterances))
+        scores = np.zeros(len(batch.utterances))
         return Labels(rows(segments, 3), rows([], 5), rows(words, 3), scores)
 
-    return trainer.labelled(label, trainer.shelf.pages)
+    return trainer.labelled(label, trainer.store.batches)
 
 
 def _divide(trainer: Trainer, samples: Sequence[Sample]) -> list[_Divisions]:

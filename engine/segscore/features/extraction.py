@@ -17,10 +17,10 @@ from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.features.cache import FeatureCache
+from segscore.features.cmvn import Features, cmvn_stats
 from segscore.features.fused import FusedSpectra
-from segscore.features.normalising import Features, loud_moments
 from segscore.features.spectra import Spectra, with_deltas
-from segscore.features.speech import end_points, is_steady, loud_frames
+from segscore.features.vad import end_points, energy_vad, is_steady
 from segscore.formats.audio import audio_blocks, content_hash, is_clipped
 from segscore.formats.matrices import read_features
 from segscore.formats.utterances import Failure, Utterance
@@ -174,9 +174,9 @@ class Extractor:
         duration: float,
         odd: bool = False,
     ) -> Features:
-        loud = loud_frames(energy)
+        loud = energy_vad(energy)
         first, end = end_points(loud) if self.front.endpoints else (0, len(loud))
-        moments = loud_moments(copy, loud)
+        moments = cmvn_stats(copy, loud)
         kept, steady = slice(first, end), odd and is_steady(energy)
         return Features(
             utterance, raw[kept], loud[kept], moments, duration, int(first), odd, steady
@@ -188,9 +188,9 @@ class Extractor:
             self._spill.take(1)  # drop what an attempt that failed has left
             try:
                 for raw, energy, duration in self._pieces(utterance):  # noqa: B007
-                    masks.append(loud_frames(energy))
+                    masks.append(energy_vad(energy))
                     # A piece that is all pause has loud frames too, by its own peak.
-                    moments = moments + loud_moments(raw, masks[-1]) * (np.ptp(energy) > 3 or 1e-6)
+                    moments = moments + cmvn_stats(raw, masks[-1]) * (np.ptp(energy) > 3 or 1e-6)
                     self._spill.write(raw)
             except InputError as error:
                 return Failure(utterance.id, str(error))

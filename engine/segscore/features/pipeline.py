@@ -10,8 +10,8 @@ from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.features.blocks import rounds, spread
+from segscore.features.cmvn import Features, cmvn_transform
 from segscore.features.extraction import Extractor
-from segscore.features.normalising import Features, normaliser
 from segscore.formats.audio import sample_rate
 from segscore.formats.matrices import read_features
 from segscore.formats.utterances import Failure, Utterance
@@ -69,18 +69,18 @@ def feature_rounds(
     blocks: Iterable[list[Utterance]],
     extractor: Extractor,
     prior: np.ndarray,
-    projection: Tensor,
+    mllt: Tensor,
     machine: Machine,
 ) -> Iterator[list[Block]]:
-    """Lists of whole blocks, in order. `projection` follows the normalisation."""
-    front, after = extractor.front, projection.double().numpy()
+    """Lists of whole blocks, in order. `mllt` follows the normalisation."""
+    front, after = extractor.front, mllt.double().numpy()
 
     def normalised(block: Block) -> Block:
         good = [item for item in block if isinstance(item, Features)]
         maps: dict[Features, Tensor] = {}
         for group in [[item] for item in good] if front.normalise == "utterance" else [good]:
             if group:
-                affine = np.einsum("ij,jk", normaliser(group, prior, front), after[:-1])
+                affine = np.einsum("ij,jk", cmvn_transform(group, prior, front), after[:-1])
                 affine[-1] += after[-1]
                 maps |= dict.fromkeys(group, machine.upload(affine.astype(np.float32)))
         return [item.mapped(maps[item]) if isinstance(item, Features) else item for item in block]

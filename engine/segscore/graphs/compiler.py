@@ -16,13 +16,13 @@ import numpy as np
 from segscore.formats.lexicon import Lexicon
 from segscore.graphs.words import Mark, WordGraph
 from segscore.kernels.semi_markov import NO_UNIT, Graph
-from segscore.models.spelling import FILLER, SILENCE, Network, Spelling, Step
+from segscore.models.context import FILLER, SILENCE, ContextDependency, Step, Topology
 
 FILLER_PHONE = "spn"
 # The filler fits everything fairly well, so a frame of it has a cost, and so has entering it.
 _FILLER_STEP = -12.0
 _EXTRA_SPEECH, _SKIPPED_WORD = -80.0, -70.0
-_UNKNOWN_WORD = (Step(((0, 1, FILLER, 0.0), (1, 1, FILLER, _FILLER_STEP)), FILLER_PHONE),)
+_OOV = (Step(((0, 1, FILLER, 0.0), (1, 1, FILLER, _FILLER_STEP)), FILLER_PHONE),)
 
 
 class PhoneStart(NamedTuple):
@@ -62,12 +62,12 @@ class _Entry(NamedTuple):
 class Compiler:
     """Spells each word once, however many graphs it is in. Not for several threads at once."""
 
-    def __init__(self, spelling: Spelling, lexicon: Lexicon) -> None:
-        self._spelling, self._lexicon = spelling, lexicon
+    def __init__(self, context: ContextDependency, lexicon: Lexicon) -> None:
+        self._context, self._lexicon = context, lexicon
         self._symbols: list[Label] = [None]
         self._labels: dict[tuple[type, Label], int] = {}
         self._steps: dict[Step, int] = {}
-        self._networks: list[tuple[Network, int, int]] = []  # with inner states, and label
+        self._networks: list[tuple[Topology, int, int]] = []  # with inner states, and label
         self._words: dict[str, list[tuple[tuple[int, ...], float, int]]] = {}
 
     def compile(
@@ -106,11 +106,11 @@ class Compiler:
         """Any sequence of phones, each in any of its contexts."""
         out = _Arcs(1)
         out.add(0, 0, SILENCE, 0.0, 0)
-        for phone in self._spelling.phones:
+        for phone in self._context.phones:
             out.add(0, state := out.new_state(), NO_UNIT, -phone_cost, 0)
             starts = [state]  # where the phone can be without having taken any time
             begun: list[int] = []
-            for slot in self._spelling.slots:
+            for slot in self._context.slots:
                 networks = dict.fromkeys(rule.network for rule in slot.get(phone, ())) or {(): None}
                 merged = out.new_state()
                 for network in filter(None, networks):
@@ -174,7 +174,7 @@ class Compiler:
     def _spell(self, word: str) -> list[tuple[tuple[int, ...], float, int]]:
         spelt = []
         for phones, weight in self._lexicon.entries.get(word) or [((), 0.0)]:
-            steps = tuple(map(self._step, self._spelling.steps(phones) or _UNKNOWN_WORD))
+            steps = tuple(map(self._step, self._context.steps(phones) or _OOV))
             spelt.append((steps, weight, self._label(WordEnd(word, phones))))
         self._words[word] = spelt
         return spelt

@@ -13,8 +13,8 @@ from segscore.formats.jsgf import Grammar
 from segscore.formats.jsgf_syntax import Choice, Expansion, Reference, Repeat, Series, Tagged, Word
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.transcripts import tokenise
+from segscore.graphs.epsilon import reachable
 from segscore.graphs.senses import GROUP, takes_value
-from segscore.graphs.wordless import reachable
 from segscore.graphs.words import Mark, WordArc, WordGraph
 
 MAX_NESTING = 200  # rules within rules

@@ -6,8 +6,8 @@ from collections import defaultdict
 from segscore.errors import InputError, suggestion
 from segscore.formats.jsgf import Grammar
 from segscore.formats.lexicon import Lexicon
+from segscore.graphs.epsilon import compacted, reachable, trimmed, without_epsilon_cycles
 from segscore.graphs.expansions import Expander
-from segscore.graphs.wordless import compacted, reachable, trimmed, without_wordless_cycles
 from segscore.graphs.words import Mark, WordGraph
 from segscore.settings.jobs import DEFAULT_GRAMMAR_DEPTH
 
@@ -41,7 +41,7 @@ def grammar_graph(
         )
     if lexicon is not None:
         graph = _without_missing_words(graph, expander.missing, grammar)
-    return compacted(trimmed(without_wordless_cycles(graph, expander.spend)))
+    return compacted(trimmed(without_epsilon_cycles(graph, expander.spend)))
 
 
 def _senses(grammar: Grammar, rule: str | None) -> tuple[str, ...]:

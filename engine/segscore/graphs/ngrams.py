@@ -1,4 +1,4 @@
-"""An n-gram model as a word graph: a state for each history, and wordless back-off arcs."""
+"""An n-gram model as a word graph: a state for each history, and epsilon back-off arcs."""
 
 import logging
 import math
@@ -18,7 +18,7 @@ def ngram_graph(lm: NgramModel, lexicon: Lexicon) -> WordGraph:
 
     The path that backs off only where an n-gram is missing has exactly the model's probability.
     A back-off arc is open to every word, though, so a search may find a better path than that.
-    Each state has at most one wordless arc, and it leads to a shorter history.
+    Each state has at most one epsilon arc, and it leads to a shorter history.
     """
     spelling = _spellings(lm, lexicon)
     ngrams = _sayable(lm, spelling)

@@ -24,7 +24,7 @@ class WordArc(NamedTuple):
 
 @dataclass(frozen=True)
 class WordGraph:
-    """Paths start in state 0 and end in a state of `finals`. Wordless arcs form no cycle."""
+    """Paths start in state 0 and end in a state of `finals`. Epsilon arcs form no cycle."""
 
     states: int
     arcs: Sequence[WordArc]

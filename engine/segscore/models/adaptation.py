@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.normalising import identity
+from segscore.features.cmvn import identity
 from segscore.kernels import simd
 from segscore.kernels.compiling import bare_kernel, reassociated_kernel
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.simd import LANES, fma, load, padded, splat, store
 from segscore.models.assignment import UNIT, Assigner
-from segscore.models.spelling import FILLER, SILENCE
+from segscore.models.context import FILLER, SILENCE
 
 MOST_FEATURES = 96  # the statistics grow with the cube of this
 _PRIOR_FRAMES = 400.0  # of the model's own speech, which hold a short sample near no change
@@ -49,7 +49,7 @@ class Adapter:
         scatter[:, : self._size, : self._size] += torch.diag_embed(spread)
         self._prior = [part * _PRIOR_FRAMES / count for part in (count, scatter, targets)]
 
-    def speaker_map(
+    def fmllr(
         self, aligned: Iterable[tuple[Tensor, np.ndarray]], start: Tensor | None = None
     ) -> Tensor:
         """fMLLR [F+1, F] from (frames, segments), beginning from the map `start`.
@@ -65,7 +65,7 @@ class Adapter:
         count, scatter, targets = (a + b for a, b in zip(sums, self._prior, strict=True))
         return _maximise(count, scatter, targets, affine)
 
-    def shared_map(self, aligned: Iterable[tuple[Tensor, np.ndarray]]) -> Tensor:
+    def mllt(self, aligned: Iterable[tuple[Tensor, np.ndarray]]) -> Tensor:
         """MLLT [F+1, F] from (frames, segments)."""
         count, scatter = 0.0, torch.zeros(self._size, self._size + 1, self._size + 1).double()
         for frames, segments in aligned:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from segscore.formats.lexicon import Lexicon
 from segscore.kernels.segment_scores import Trajectories
+from segscore.models.context import ContextDependency
 from segscore.models.sources import PhonemicSources
-from segscore.models.spelling import Spelling
 from segscore.settings.features import FrontEnd
 
 
@@ -22,12 +22,12 @@ class Model:
     family: str
     front_end: FrontEnd
     prior: np.ndarray  # [2, F] mean and variance of the training speech's raw features
-    projection: Tensor  # [F+1, F] affine map of the normalised features
+    mllt: Tensor  # [F+1, F] affine map of the normalised features
     acoustics: Trajectories  # its `durations` are log probabilities, not yet weighted
     duration_weight: float
     unit_names: tuple[str, ...]
     unit_counts: np.ndarray  # [U] segments seen in training
-    spelling: Spelling
+    context: ContextDependency
     lexicon: Lexicon
     units: str = "phones"  # the scheme that turns a lexicon's symbols into phones
     adapted: Trajectories | None = None  # the same units, for features adapted to their speaker
@@ -39,12 +39,12 @@ class Model:
 
     @property
     def phones(self) -> tuple[str, ...]:
-        return self.spelling.phones
+        return self.context.phones
 
     @property
     def whole_words(self) -> bool:
         """Whether each word was learnt from its own recordings. A diphone level has two slots."""
-        return self.family in ("word", "microphoneme") and len(self.spelling.slots) == 1
+        return self.family in ("word", "microphoneme") and len(self.context.slots) == 1
 
     @functools.cached_property
     def frame_seconds(self) -> float:

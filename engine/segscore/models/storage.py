@@ -15,9 +15,9 @@ from segscore.errors import InputError
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.writing import write_atomically
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
+from segscore.models.context import ContextDependency, Rule
 from segscore.models.model import Model
 from segscore.models.sources import PhonemicSources
-from segscore.models.spelling import Rule, Spelling
 from segscore.settings.features import FrontEnd
 
 FORMAT_VERSION = 1
@@ -57,7 +57,8 @@ def model_hash(model: Model) -> str:
 
 def model_bytes(model: Model) -> tuple[bytes, bytes]:
     """The contents of `model.safetensors` and `model.json`."""
-    arrays: dict[str, Any] = {n: getattr(model, n) for n in ("prior", "projection", "unit_counts")}
+    arrays: dict[str, Any] = {"prior": model.prior, "projection": model.mllt}
+    arrays["unit_counts"] = model.unit_counts
     for name in ("acoustics", "adapted"):
         if bank := getattr(model, name):
             arrays |= {f"{name}.{key}": part for key, part in bank_arrays(bank).items()}
@@ -77,7 +78,7 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
         "tensors_sha256": hashlib.sha256(tensors).hexdigest(),
         "unit_names": model.unit_names,
         "source_symbols": model.sources and model.sources.symbols,
-        "spelling": model.spelling.slots,
+        "spelling": model.context.slots,
         "lexicon": {
             word: [(" ".join(phones), weight) for phones, weight in variants]
             for word, variants in model.lexicon.entries.items()
@@ -146,12 +147,12 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         family=header["family"],
         front_end=FrontEnd(**header["front_end"]),
         prior=arrays["prior"],
-        projection=torch.tensor(arrays["projection"]),
+        mllt=torch.tensor(arrays["projection"]),
         acoustics=bank("acoustics"),
         duration_weight=float(header["duration_weight"]),
         unit_names=tuple(header["unit_names"]),
         unit_counts=arrays["unit_counts"],
-        spelling=Spelling(tuple(slots)),
+        context=ContextDependency(tuple(slots)),
         lexicon=Lexicon(entries),
         units=header["units"],
         adapted=bank("adapted") if under("adapted.") else None,
@@ -167,7 +168,7 @@ def _checked(model: Model) -> Model:
         raise InputError("its front end lacks mel_bins or cepstra")
     if front.deltas is None or static * (1 + front.deltas) != size:
         raise InputError(f"its front end does not give the {size} features that it scores")
-    if model.prior.shape != (2, size) or model.projection.shape != (size + 1, size):
+    if model.prior.shape != (2, size) or model.mllt.shape != (size + 1, size):
         raise InputError(f"its normalisation does not fit {size} features")
     if {len(model.unit_names), len(model.unit_counts)} != {units} or units < 2:
         raise InputError(f"it does not name each of its {units} units")
@@ -178,7 +179,7 @@ def _checked(model: Model) -> Model:
         sound = (arrays.pop("durations") < np.inf).all() and np.all(arrays.get("variances", 1) > 0)
         if not (sound and all(np.isfinite(array).all() for array in arrays.values())):
             raise InputError("it has parameters that are not numbers")
-    for phone, rules in (item for slot in model.spelling.slots for item in slot.items()):
+    for phone, rules in (item for slot in model.context.slots for item in slot.items()):
         for network, _, _ in rules:
             most = len(network)
             if not all(

@@ -7,12 +7,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from segscore.decoding.error_rates import ErrorRates, Errors, Pair, aligned_pairs, is_error
 from segscore.errors import InputError, examples
+from segscore.formats.results import Span
 from segscore.report.clips import find_clips
 from segscore.report.ranking import Top
 from segscore.report.run_files import RunFolder, result_lines
-from segscore.search.error_rates import ErrorRates, Errors, Pair, aligned_pairs, is_error
-from segscore.search.results import Span
 from segscore.settings.runtime import Reading
 
 SHOWN_UTTERANCES, SHOWN_SPEAKERS, SHOWN_ROWS = 12, 40, 12

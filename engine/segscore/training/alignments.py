@@ -1,4 +1,4 @@
-"""Where the units, phones and words of the training speech lie, page by page."""
+"""Where the units, phones and words of the training speech lie, batch by batch."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.normalising import composed, identity
-from segscore.training.shelf import Page, Shelf
+from segscore.features.cmvn import composed, identity
+from segscore.training.feature_store import Batch, FeatureStore
 
 # The columns of `Labels.phones` and `Labels.words`, after START and DURATION as in segments.
 PHONE, LEFT, RIGHT = 0, 3, 4
@@ -18,7 +18,7 @@ WORD = 0
 
 
 class Labels(NamedTuple):
-    """One page's alignment. Frames count from the page's start; unknown words are left out."""
+    """One batch's alignment. Frames count from the batch's start; unknown words are left out."""
 
     segments: np.ndarray  # [·, 3] unit, start, duration
     phones: np.ndarray  # [·, 5] places in the model's `phones`; -1 is the edge of a word
@@ -30,36 +30,36 @@ class Labels(NamedTuple):
 class Alignment:
     """Labels on disk, and the feature space in which to read the frames beside them."""
 
-    shelf: Shelf
-    pages: Sequence[int]
+    store: FeatureStore
+    batches: Sequence[int]
     labels: Callable[[int], Labels]
-    projection: Tensor  # [F+1, F]
-    speaker_maps: Callable[[int], np.ndarray] | None = None  # [b, F+1, F], after the projection
+    mllt: Tensor  # [F+1, F]
+    fmllr: Callable[[int], np.ndarray] | None = None  # [b, F+1, F], after MLLT
 
     @property
     def copies(self) -> float:
         """How many times, with its perturbed copies, each stretch of speech is here."""
-        sizes, originals = self.shelf.sizes, len(self.shelf.originals)
-        recorded = sum(sizes[page] for page in self.pages if page < originals)
-        return sum(sizes[page] for page in self.pages) / max(recorded, 1)
+        sizes, originals = self.store.sizes, len(self.store.originals)
+        recorded = sum(sizes[batch] for batch in self.batches if batch < originals)
+        return sum(sizes[batch] for batch in self.batches) / max(recorded, 1)
 
-    def page(self, number: int) -> Page:
-        """The page in this space. Later calls may share it, so it must not be changed."""
-        space = self.projection, self.speaker_maps
-        return self.shelf.kept(space, number, self._read)
+    def batch(self, number: int) -> Batch:
+        """The batch in this space. Later calls may share it, so it must not be changed."""
+        space = self.mllt, self.fmllr
+        return self.store.kept(space, number, self._read)
 
-    def _read(self, number: int) -> Page:
-        page = self.shelf.read(number)
-        frames = torch.from_numpy(page.frames)
-        if self.speaker_maps is None and self.projection.equal(identity(frames.shape[1])):
-            return page
-        if self.speaker_maps is None:
-            return page._replace(frames=_mapped(frames, self.projection).numpy())
-        edges = page.edges[page.blocks]
-        for start, end, own in zip(edges, edges[1:], self.speaker_maps(number), strict=False):
-            affine = composed(self.projection, torch.from_numpy(own))
+    def _read(self, number: int) -> Batch:
+        batch = self.store.read(number)
+        frames = torch.from_numpy(batch.frames)
+        if self.fmllr is None and self.mllt.equal(identity(frames.shape[1])):
+            return batch
+        if self.fmllr is None:
+            return batch._replace(frames=_mapped(frames, self.mllt).numpy())
+        edges = batch.edges[batch.blocks]
+        for start, end, own in zip(edges, edges[1:], self.fmllr(number), strict=False):
+            affine = composed(self.mllt, torch.from_numpy(own))
             frames[start:end] = _mapped(frames[start:end], affine)
-        return page
+        return batch
 
     def relabelled(self, change: Callable[[Labels], Labels]) -> "Alignment":
         return dataclasses.replace(self, labels=lambda number: change(self.labels(number)))

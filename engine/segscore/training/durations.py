@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from segscore.models.spelling import FILLER, FIRST_UNIT, SILENCE
+from segscore.models.context import FILLER, FIRST_UNIT, SILENCE
 
 LONGEST_PAUSE = 8  # frames in one segment of silence; a pause is any number of them
 _LONGEST_FILLER = 4

@@ -9,7 +9,7 @@ import torch
 
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.models.assignment import Statistics
-from segscore.models.spelling import FILLER, SILENCE
+from segscore.models.context import FILLER, SILENCE
 
 _FLOOR = 0.02  # of the variance of all speech
 _LEAST_VARIANCE = 1e-4

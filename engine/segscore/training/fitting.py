@@ -8,24 +8,24 @@ import numpy as np
 import torch
 
 from segscore.features.blocks import spread
-from segscore.features.normalising import composed
+from segscore.features.cmvn import composed
 from segscore.kernels.segment_scores import Trajectories
 from segscore.models.adaptation import Adapter, can_adapt
 from segscore.models.assignment import DURATION, START, UNIT, Assigner, Statistics
-from segscore.models.spelling import FILLER, FIRST_UNIT, SILENCE
+from segscore.models.context import FILLER, FIRST_UNIT, SILENCE
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment, Labels
 from segscore.training.checkpoints import Arrays
 from segscore.training.durations import log_normal
 from segscore.training.estimation import LIGHT, Smoothing, estimate, resized
-from segscore.training.shelf import Page
+from segscore.training.feature_store import Batch
 from segscore.training.trainer import Trainer
 
 _SOFTNESS = 2.0  # frames overlap, so their scores overstate the evidence for one trajectory
 _PAUSE_TRAJECTORIES, _FILLER_TRAJECTORIES = 8, 32
 _PAUSE_EXAMPLES = 50
-_PROJECTION_PAGES = 12
-_LEAST_PROJECTED_FRAMES = 100  # for each feature
+_MLLT_BATCHES = 12
+_LEAST_MLLT_FRAMES = 100  # for each feature
 
 
 def gather(
@@ -42,14 +42,16 @@ def gather(
     """
     assigner = Assigner(bank)
 
-    def work(page: Page, labels: Labels) -> Statistics:
-        segments = _trusted(labels.segments, page.loud)
+    def work(batch: Batch, labels: Labels) -> Statistics:
+        segments = _trusted(labels.segments, batch.loud)
         segments[:, DURATION] = np.minimum(segments[:, DURATION], bank.longest)
         single = segments[segments[:, UNIT] > FILLER]
         single[:, START] += np.arange(len(single)) % single[:, DURATION]
         single[:, UNIT], single[:, DURATION] = FILLER, 1
         statistics = assigner.empty()
-        assigner.add(statistics, observe(page.frames), np.concatenate([segments, single]), softness)
+        assigner.add(
+            statistics, observe(batch.frames), np.concatenate([segments, single]), softness
+        )
         return statistics
 
     total = assigner.empty()
@@ -130,45 +132,45 @@ def fit(
     return trainer.remember_bank(compute, bank)
 
 
-def can_project(trainer: Trainer, bank: Trajectories) -> bool:
+def can_estimate_mllt(trainer: Trainer, bank: Trajectories) -> bool:
     """Whether there is enough speech to learn a linear map of the features from `bank`."""
-    return can_adapt(bank) and trainer.frames >= _LEAST_PROJECTED_FRAMES * trainer.size
+    return can_adapt(bank) and trainer.frames >= _LEAST_MLLT_FRAMES * trainer.size
 
 
-def reprojected(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:
-    """`alignment` with the projection (MLLT) that suits `bank`. Fit `bank` again afterwards."""
+def estimate_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:
+    """`alignment` with the MLLT that suits `bank`. Fit `bank` again afterwards."""
 
     def compute() -> Arrays:
-        pages = spread(alignment.pages, _PROJECTION_PAGES)
+        batches = spread(alignment.batches, _MLLT_BATCHES)
         aligned = (
-            (torch.from_numpy(alignment.page(number).frames), alignment.labels(number).segments)
-            for number in pages
+            (torch.from_numpy(alignment.batch(number).frames), alignment.labels(number).segments)
+            for number in batches
         )
-        return {"map": composed(alignment.projection, Adapter(bank).shared_map(aligned)).numpy()}
+        return {"map": composed(alignment.mllt, Adapter(bank).mllt(aligned)).numpy()}
 
-    projection = torch.from_numpy(trainer.checkpoints.remember(compute)["map"])
-    return dataclasses.replace(alignment, projection=projection)
+    mllt = torch.from_numpy(trainer.checkpoints.remember(compute)["map"])
+    return dataclasses.replace(alignment, mllt=mllt)
 
 
 def adapted(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:
     """`alignment` with each speaker's frames mapped (fMLLR) toward `bank`."""
     adapter, store = Adapter(bank), trainer.checkpoints
-    step, plain = store.step(), dataclasses.replace(alignment, speaker_maps=None)
+    step, plain = store.step(), dataclasses.replace(alignment, fmllr=None)
 
     def maps(number: int) -> Arrays:
-        page, segments = plain.page(number), plain.labels(number).segments
-        edges = page.edges[page.blocks].tolist()
+        batch, segments = plain.batch(number), plain.labels(number).segments
+        edges = batch.edges[batch.blocks].tolist()
         found = np.zeros((len(edges) - 1, trainer.size + 1, trainer.size), np.float32)
-        before = alignment.speaker_maps and torch.from_numpy(alignment.speaker_maps(number))
+        before = alignment.fmllr and torch.from_numpy(alignment.fmllr(number))
         for i, (start, end) in enumerate(itertools.pairwise(edges)):
             own = segments[(segments[:, START] >= start) & (segments[:, START] < end)]
             own[:, START] -= start
-            frames = torch.from_numpy(page.frames[start:end])
-            found[i] = adapter.speaker_map([(frames, own)], None if before is None else before[i])
+            frames = torch.from_numpy(batch.frames[start:end])
+            found[i] = adapter.fmllr([(frames, own)], None if before is None else before[i])
         return {"maps": found}
 
     def remember(number: int) -> None:
         store.remember(lambda: maps(number), f"{step}-{number}")
 
-    trainer.machine.map(remember, alignment.pages)
-    return dataclasses.replace(alignment, speaker_maps=lambda n: store.read(f"{step}-{n}")["maps"])
+    trainer.machine.map(remember, alignment.batches)
+    return dataclasses.replace(alignment, fmllr=lambda n: store.read(f"{step}-{n}")["maps"])

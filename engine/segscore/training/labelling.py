@@ -2,21 +2,21 @@
 
 import numpy as np
 
+from segscore.decoding.parses import phone_string
+from segscore.decoding.preselection import PHONE_BEAM, PHONE_COST
+from segscore.decoding.viterbi import Task, Viterbi
 from segscore.distance.sources import train_sources
 from segscore.features.blocks import spread
 from segscore.graphs.compiler import Compiler
 from segscore.models.assignment import DURATION, START, Assigner
+from segscore.models.context import FIRST_UNIT
 from segscore.models.model import Model
 from segscore.models.sources import PhonemicSources
-from segscore.models.spelling import FIRST_UNIT
-from segscore.search.parses import phone_string
-from segscore.search.preselection import PHONE_BEAM, PHONE_COST
-from segscore.search.searcher import Searcher, Task
 from segscore.training.alignments import PHONE, Alignment
 from segscore.training.checkpoints import Arrays
 from segscore.training.trainer import Trainer
 
-_PAGES = 12
+_BATCHES = 12
 
 
 def phonemic_sources(trainer: Trainer, model: Model, alignment: Alignment) -> PhonemicSources:
@@ -28,28 +28,28 @@ def phonemic_sources(trainer: Trainer, model: Model, alignment: Alignment) -> Ph
     """
 
     def compute() -> Arrays:
-        searcher, phones = Searcher(model, trainer.machine), np.array(model.phones)
-        loop = Compiler(model.spelling, model.lexicon).phone_loop(PHONE_COST)
+        viterbi, phones = Viterbi(model, trainer.machine), np.array(model.phones)
+        loop = Compiler(model.context, model.lexicon).phone_loop(PHONE_COST)
         plain = model.unit_names[FIRST_UNIT:] == model.phones
         assigner, pairs = Assigner(model.acoustics), []
-        for number in spread(alignment.pages, _PAGES):
-            page, labels = alignment.page(number), alignment.labels(number)
-            frames = trainer.machine.upload(page.frames)
-            tasks = [Task(frames[start:end], loop) for start, end in page.spans]
-            cuts = np.searchsorted(labels.phones[:, START], page.edges[1:-1])
+        for number in spread(alignment.batches, _BATCHES):
+            batch, labels = alignment.batch(number), alignment.labels(number)
+            frames = trainer.machine.upload(batch.frames)
+            tasks = [Task(frames[start:end], loop) for start, end in batch.spans]
+            cuts = np.searchsorted(labels.phones[:, START], batch.edges[1:-1])
             spoken = [part.tolist() for part in np.split(phones[labels.phones[:, PHONE]], cuts)]
             known = (
-                set(trainer.transcript(i)) <= model.lexicon.entries.keys() for i in page.utterances
+                set(trainer.transcript(i)) <= model.lexicon.entries.keys() for i in batch.utterances
             )
             for said, path, whole in zip(
-                spoken, searcher.paths(tasks, PHONE_BEAM), known, strict=False
+                spoken, viterbi.paths(tasks, PHONE_BEAM), known, strict=False
             ):
                 if said and path and whole:
                     pairs.append((said, phone_string(path, loop)))
             if plain and len(labels.phones):
                 segments = labels.phones[:, : DURATION + 1].copy()
                 segments[:, DURATION] = np.minimum(segments[:, DURATION], model.acoustics.longest)
-                best = assigner.unit_scores(page.frames, segments)[:, FIRST_UNIT:].argmax(1)
+                best = assigner.unit_scores(batch.frames, segments)[:, FIRST_UNIT:].argmax(1)
                 heard = (part.tolist() for part in np.split(phones[best], cuts))
                 pairs += zip(spoken, heard, strict=True)
         return train_sources(pairs, model.phones).arrays()

@@ -8,8 +8,8 @@ import torch
 from segscore.features.blocks import spread
 from segscore.formats.lexicon import Lexicon
 from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.models.context import FILLER, FIRST_UNIT, SPECIAL_NAMES, ContextDependency, chain
 from segscore.models.model import Model
-from segscore.models.spelling import FILLER, FIRST_UNIT, SPECIAL_NAMES, Spelling, chain
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.durations import enough_frames, log_normal
@@ -18,10 +18,10 @@ from segscore.training.flat_start import flat_labels
 from segscore.training.labelling import phonemic_sources
 from segscore.training.trainer import Trainer
 
-_PAGES = 18  # about an hour, which is plenty for so small a model
-_EARLY_PAGES = 6  # for all but the last two rounds
+_BATCHES = 18  # about an hour, which is plenty for so small a model
+_EARLY_BATCHES = 6  # for all but the last two rounds
 _FIRST_LONGEST = 64
-_UNKNOWN_PHONES = 4  # the room that the flat start leaves for an unknown word
+_OOV_PHONES = 4  # the room that the flat start leaves for an unknown word
 
 
 def train_monophones(
@@ -33,21 +33,23 @@ def train_monophones(
 ) -> tuple[Model, Alignment]:
     """A model of `phones`, with its phonemic sources, and its alignment of up to an hour."""
     units = {phone: unit for unit, phone in enumerate(phones, FIRST_UNIT)}
-    spelling = Spelling.plain((phone, chain([unit], hold=True)) for phone, unit in units.items())
+    context = ContextDependency.plain(
+        (phone, chain([unit], hold=True)) for phone, unit in units.items()
+    )
     bank = _blank(len(phones), trainer.size, settings)
     names = (*SPECIAL_NAMES, *phones)
-    model = trainer.model("stm", bank, names, spelling, lexicon, settings.duration_weight)
+    model = trainer.model("stm", bank, names, context, lexicon, settings.duration_weight)
 
     def units_of(utterance: int) -> list[int]:
         said = []
         for word in trainer.transcript(utterance):
             variants = lexicon.entries.get(word)
-            said += [units[p] for p in variants[0].phones] if variants else [-1] * _UNKNOWN_PHONES
+            said += [units[p] for p in variants[0].phones] if variants else [-1] * _OOV_PHONES
         return said
 
-    pages = spread(trainer.shelf.originals, _PAGES)
-    early = spread(pages, _EARLY_PAGES)
-    alignment = trainer.labelled(lambda page: flat_labels(page, units_of, bank.longest), early)
+    batches = spread(trainer.store.originals, _BATCHES)
+    early = spread(batches, _EARLY_BATCHES)
+    alignment = trainer.labelled(lambda batch: flat_labels(batch, units_of, bank.longest), early)
     for done in range(settings.rounds):
         # Single trajectories first: a mixture would learn the flat start's mistakes.
         most = min(2 ** max(2 * done + 2 - settings.rounds, 0), 4, settings.trajectories or 4)
@@ -58,7 +60,7 @@ def train_monophones(
             table = log_normal(counts, np.arange(bank.units), enough_frames(counts))
             bank = dataclasses.replace(bank, durations=torch.tensor(table, dtype=torch.float32))
         model = dataclasses.replace(model, acoustics=bank)
-        alignment = trainer.align(model, pages if done >= settings.rounds - 2 else early)
+        alignment = trainer.align(model, batches if done >= settings.rounds - 2 else early)
     found = phonemic_sources(trainer, model, alignment) if sources else None
     return dataclasses.replace(model, sources=found), alignment
 

@@ -19,16 +19,16 @@ from segscore.models.model import Model
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.alignments import PHONE, Alignment
-from segscore.training.diphones import train_diphone
-from segscore.training.discrete import train_discrete
 from segscore.training.estimation import with_broad_silence
-from segscore.training.microphonemes import train_microphoneme
-from segscore.training.stm import fine_front_end, train_stm
-from segscore.training.templates import train_word
+from segscore.training.families.diphones import train_diphone
+from segscore.training.families.discrete import train_discrete
+from segscore.training.families.microphonemes import train_microphoneme
+from segscore.training.families.stm import fine_front_end, train_stm
+from segscore.training.families.templates import train_word
 from segscore.training.trainer import Trainer
 
 # From the words that the transcripts use and all the lexicon's phones, to a model and its
-# alignment of every original page. A recipe that learns its own lexicon leaves that in the model.
+# alignment of every original batch. A recipe that learns its own lexicon leaves that in the model.
 Recipe = Callable[[Trainer, Lexicon, tuple[str, ...], Training], tuple[Model, Alignment]]
 RECIPES: dict[str, Recipe] = {
     "stm": train_stm,
@@ -68,7 +68,7 @@ def train_model(
             utterances, given, fine_front_end(settings, utterances), machine, reading, work, cache
         )
         heard = Lexicon({w: v for w, v in lexicon.entries.items() if w in trainer.words})
-        unknown = 0 if settings.whole_words else _unknown_words(trainer, heard)
+        unknown = 0 if settings.whole_words else _oov_count(trainer, heard)
         kept = heard if settings.vocabulary == "heard" else lexicon
         model, alignment = RECIPES[settings.family](trainer, heard, kept.phones, settings)
         if model.lexicon is heard:
@@ -78,10 +78,10 @@ def train_model(
 
 
 def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
-    """The model as it is shipped, from its alignment of every original page."""
+    """The model as it is shipped, from its alignment of every original batch."""
     units, phones = np.zeros(model.acoustics.units, np.int64), np.zeros(len(model.phones), np.int64)
     score = frames = 0.0
-    for labels in map(alignment.labels, trainer.shelf.originals):
+    for labels in map(alignment.labels, trainer.store.originals):
         units += np.bincount(labels.segments[:, UNIT], minlength=len(units))
         phones += np.bincount(labels.phones[:, PHONE], minlength=len(phones))
         score += labels.scores[np.isfinite(labels.scores)].sum()
@@ -108,7 +108,7 @@ def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
     return Trained(model, trainer.failures(alignment), metrics)
 
 
-def _unknown_words(trainer: Trainer, heard: Lexicon) -> int:
+def _oov_count(trainer: Trainer, heard: Lexicon) -> int:
     said = (word for i in range(len(trainer.utterances)) for word in trainer.transcript(i))
     unknown = Counter(word for word in said if word not in heard.entries)
     examples = ", ".join(word for word, _ in unknown.most_common(8))

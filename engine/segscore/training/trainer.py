@@ -10,10 +10,12 @@ from typing import Any, TypeVar
 import numpy as np
 from tqdm import tqdm
 
+from segscore.decoding.parses import read_path, segment_table
+from segscore.decoding.viterbi import Task, Viterbi
 from segscore.errors import InputError
 from segscore.features.blocks import speaker_blocks, spread
+from segscore.features.cmvn import Features, identity, mean_and_variance
 from segscore.features.extraction import Extractor
-from segscore.features.normalising import Features, identity, mean_and_variance
 from segscore.features.pipeline import resolve_front_end
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.transcripts import tokenise
@@ -22,16 +24,14 @@ from segscore.graphs.compiler import Compiler, UnitGraph
 from segscore.graphs.words import transcript_graph
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Trajectories
+from segscore.models.context import ContextDependency
 from segscore.models.model import Model
-from segscore.models.spelling import Spelling
 from segscore.models.storage import bank_arrays, bank_from_arrays
-from segscore.search.parses import read_path, segment_table
-from segscore.search.searcher import Searcher, Task
 from segscore.settings.features import FrontEnd
 from segscore.settings.runtime import Reading
 from segscore.training.alignments import Alignment, Labels, rows
 from segscore.training.checkpoints import Arrays, Checkpoints
-from segscore.training.shelf import Page, Shelf
+from segscore.training.feature_store import Batch, FeatureStore
 
 Result = TypeVar("Result")
 ALIGNING_BEAM = 300.0
@@ -61,16 +61,16 @@ class Trainer:
         self.front_end = resolve_front_end(front_end, self.utterances, reading)
         self.words: dict[str, int] = {}  # every word of the transcripts, and its number
         self._spellings: list[str] = []
-        self._compiled: tuple[Spelling, Lexicon, Callable[..., UnitGraph]] | None = None
+        self._compiled: tuple[ContextDependency, Lexicon, Callable[..., UnitGraph]] | None = None
         self._transcripts = [self._numbered(each.text or "", lexicon) for each in self.utterances]
 
         extractor = Extractor(self.front_end, machine, reading, cache)
         self.prior = self.checkpoints.remember(lambda: self._prior(extractor))["prior"]
         places = {utterance.id: i for i, utterance in enumerate(self.utterances)}
         blocks = speaker_blocks(self.utterances)
-        self.shelf = Shelf(blocks, places, self.prior, machine, self.checkpoints)
+        self.store = FeatureStore(blocks, places, self.prior, machine, self.checkpoints)
         with self.progress("features", len(self.utterances)) as bar:
-            self.shelf.add(extractor, bar.update)
+            self.store.add(extractor, bar.update)
 
     def transcript(self, utterance: int) -> list[str]:
         return [self._spellings[word] for word in self._transcripts[utterance]]
@@ -83,7 +83,7 @@ class Trainer:
     @property
     def frames(self) -> int:
         """Of the speech as it was recorded, without perturbed copies."""
-        return sum(self.shelf.sizes[page] for page in self.shelf.originals)
+        return sum(self.store.sizes[batch] for batch in self.store.originals)
 
     @property
     def seconds(self) -> float:
@@ -95,85 +95,88 @@ class Trainer:
             extractor = Extractor(self.front_end, self.machine, self._reading, self._cache, speed)
             extractor.warns = False
             with self.progress("perturbing", len(self.utterances)) as bar:
-                self.shelf.add(extractor, bar.update)
+                self.store.add(extractor, bar.update)
 
     def model(
-        self, family: str, bank: Trajectories, names: Sequence[str], spelling: Spelling,
+        self, family: str, bank: Trajectories, names: Sequence[str], context: ContextDependency,
         lexicon: Lexicon, duration_weight: float,
     ) -> Model:  # fmt: skip
-        """A model of these units on this corpus's features, with no projection."""
+        """A model of these units on this corpus's features, with no MLLT."""
         return Model(
             family=family,
             front_end=self.front_end,
             prior=self.prior,
-            projection=identity(self.size),
+            mllt=identity(self.size),
             acoustics=bank,
             duration_weight=duration_weight,
             unit_names=tuple(names),
             unit_counts=np.zeros(len(names), np.int64),
-            spelling=spelling,
+            context=context,
             lexicon=lexicon,
         )
 
     def labelled(
-        self, label: Callable[[Page], Labels], pages: Sequence[int], space: Alignment | None = None
+        self,
+        label: Callable[[Batch], Labels],
+        batches: Sequence[int],
+        space: Alignment | None = None,
     ) -> Alignment:
-        """The alignment that `label` gives each page. Each page is a checkpoint."""
+        """The alignment that `label` gives each batch. Each batch is a checkpoint."""
         step, store = self.checkpoints.step(), self.checkpoints
 
         def labels(number: int) -> Labels:
             return Labels(**store.read(f"{step}-{number}"))
 
-        space = space or Alignment(self.shelf, pages, labels, identity(self.size))
-        alignment = dataclasses.replace(space, pages=pages, labels=labels)
+        space = space or Alignment(self.store, batches, labels, identity(self.size))
+        alignment = dataclasses.replace(space, batches=batches, labels=labels)
 
         def compute(number: int) -> Arrays:
-            return label(alignment.page(number))._asdict()
+            return label(alignment.batch(number))._asdict()
 
-        for number in self.progress(f"step {int(step)}", pages=pages):
+        for number in self.progress(f"step {int(step)}", batches=batches):
             store.remember(functools.partial(compute, number), f"{step}-{number}")
         return alignment
 
-    def align(self, model: Model, pages: Sequence[int] | None = None) -> Alignment:
-        """Force-align these pages, by default all."""
-        searcher = Searcher(model, self.machine)
+    def align(self, model: Model, batches: Sequence[int] | None = None) -> Alignment:
+        """Force-align these batches, by default all."""
+        viterbi = Viterbi(model, self.machine)
         graph = self.graphs(model)
 
-        def label(page: Page) -> Labels:
-            frames = self.machine.upload(page.frames)
+        def label(batch: Batch) -> Labels:
+            frames = self.machine.upload(batch.frames)
             tasks = [
                 Task(frames[start:end], graph(tuple(self.transcript(i))))
-                for i, (start, end) in zip(page.utterances, page.spans, strict=True)
+                for i, (start, end) in zip(batch.utterances, batch.spans, strict=True)
             ]
-            return self._labels(model, page, tasks, searcher.paths(tasks, ALIGNING_BEAM))
+            return self._labels(model, batch, tasks, viterbi.paths(tasks, ALIGNING_BEAM))
 
-        pages = self.shelf.pages if pages is None else pages
-        space = Alignment(self.shelf, pages, _unlabelled, model.projection)
-        return self.labelled(label, pages, space)
+        batches = self.store.batches if batches is None else batches
+        space = Alignment(self.store, batches, _unlabelled, model.mllt)
+        return self.labelled(label, batches, space)
 
     def graphs(self, model: Model) -> Callable[[tuple[str, ...]], UnitGraph]:
         """From a transcript to its graph. Rounds that spell alike share what was compiled."""
         held = self._compiled
-        if held is None or held[0] is not model.spelling or held[1] is not model.lexicon:
-            compiler = Compiler(model.spelling, model.lexicon)
+        if held is None or held[0] is not model.context or held[1] is not model.lexicon:
+            compiler = Compiler(model.context, model.lexicon)
             keep = functools.lru_cache(_KEPT_GRAPHS)
             graph = keep(lambda words: compiler.compile(transcript_graph(words)))
-            self._compiled = held = model.spelling, model.lexicon, graph
+            self._compiled = held = model.context, model.lexicon, graph
         return held[2]
 
     def completed(self, model: Model, alignment: Alignment) -> Alignment:
-        """`alignment` if it has every page, or else `model`'s alignment of them all."""
-        return alignment if len(alignment.pages) == len(self.shelf.pages) else self.align(model)
+        """`alignment` if it has every batch, or else `model`'s alignment of them all."""
+        return alignment if len(alignment.batches) == len(self.store.batches) else self.align(model)
 
     def each(
-        self, alignment: Alignment, work: Callable[[Page, Labels], Result]
+        self, alignment: Alignment, work: Callable[[Batch, Labels], Result]
     ) -> Iterator[Result]:
-        """`work` on every page, in threads. Results come in order, so sums of them never vary."""
-        pages, step = alignment.pages, self.machine.threads
-        for first in range(0, len(pages), step):
+        """`work` on every batch, in threads. Results come in order, so sums of them never vary."""
+        batches, step = alignment.batches, self.machine.threads
+        for first in range(0, len(batches), step):
             yield from self.machine.map(
-                lambda number: work(alignment.page(number), alignment.labels(number)),
-                pages[first : first + step],
+                lambda number: work(alignment.batch(number), alignment.labels(number)),
+                batches[first : first + step],
             )
 
     def remember_bank(
@@ -184,10 +187,10 @@ class Trainer:
         return bank_from_arrays(arrays, like.sampling, like.reduce)
 
     def failures(self, alignment: Alignment) -> list[Failure]:
-        """Every utterance that `alignment`, of all the original pages, could not use."""
-        failures = self._untold + self.shelf.failures
-        for number in self.shelf.originals:
-            lost = self.shelf.read(number).utterances[np.isinf(alignment.labels(number).scores)]
+        """Every utterance that `alignment`, of all the original batches, could not use."""
+        failures = self._untold + self.store.failures
+        for number in self.store.originals:
+            lost = self.store.read(number).utterances[np.isinf(alignment.labels(number).scores)]
             cause = "the audio is too short for its transcript"
             failures += [Failure(self.utterances[i].id, cause) for i in lost]
         return sorted(failures)
@@ -197,10 +200,10 @@ class Trainer:
         example = f". {failures[0].id}: {failures[0].reason}" if failures else ""
         return InputError(f"no utterance could be aligned with its transcript{example}")
 
-    def progress(self, name: str, total: int | None = None, pages: Any = None) -> tqdm:
+    def progress(self, name: str, total: int | None = None, batches: Any = None) -> tqdm:
         hidden = None if self.machine.runtime.progress else True  # None: if not a terminal
-        unit = " utterances" if pages is None else " pages"
-        return tqdm(pages, name, total, leave=False, disable=hidden, unit=unit)
+        unit = " utterances" if batches is None else " batches"
+        return tqdm(batches, name, total, leave=False, disable=hidden, unit=unit)
 
     def _numbered(self, text: str, lexicon: Lexicon | None) -> tuple[int, ...]:
         said = tokenise(text, lexicon)
@@ -221,10 +224,10 @@ class Trainer:
             raise InputError("the features never change, so there is nothing to learn from them")
         return {"prior": prior}
 
-    def _labels(self, model: Model, page: Page, tasks: list[Task], paths: list[Any]) -> Labels:
+    def _labels(self, model: Model, batch: Batch, tasks: list[Task], paths: list[Any]) -> Labels:
         numbers = {phone: i for i, phone in enumerate(model.phones)}
         segments, phones, words, scores = [rows([], 3)], [], [], []
-        for (first, _), task, path in zip(page.spans, tasks, paths, strict=True):
+        for (first, _), task, path in zip(batch.spans, tasks, paths, strict=True):
             scores.append(-np.inf if path is None else path.scores.sum())
             if path is None:
                 continue
@@ -242,4 +245,4 @@ class Trainer:
 
 
 def _unlabelled(number: int) -> Labels:
-    raise LookupError(f"page {number} is not aligned yet")
+    raise LookupError(f"batch {number} is not aligned yet")

@@ -9,20 +9,20 @@ from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.kernels.backends import checked_lengths, require_tensor
-from segscore.kernels.semi_markov.chunks import Path, ScoreSource, Search
+from segscore.kernels.semi_markov.forward import SearchBatch
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
 from segscore.kernels.semi_markov.lattice import Lattice
-from segscore.kernels.semi_markov.sweeps import Problem
+from segscore.kernels.semi_markov.trellis import Path, ScoreSource, Trellis
 
 __all__ = [
     "NO_UNIT",
     "Graph",
     "Lattice",
     "Path",
-    "Problem",
     "ScoreSource",
-    "Search",
+    "SearchBatch",
     "SearchResult",
+    "Trellis",
     "semi_markov_search",
 ]
 
@@ -81,6 +81,6 @@ def semi_markov_search(
 
     source = ScoreSource(lambda a, b: scores[:, a:b], units, scores.device, scores.dtype)
     counts = checked_lengths(lengths, batch, frames)
-    problem = Problem(graphs, counts, longest, reduce == "logsum", float(beam), threads)
-    search = Search(source, problem, backend, memory_mb)
-    return SearchResult(search.scores, None if problem.logsum else search.paths())
+    search = SearchBatch(graphs, counts, longest, reduce == "logsum", float(beam), threads)
+    trellis = Trellis(source, search, backend, memory_mb)
+    return SearchResult(trellis.scores, None if search.logsum else trellis.paths())

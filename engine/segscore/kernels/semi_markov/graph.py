@@ -94,7 +94,7 @@ class Graph:
         return np.argsort(self.adjacency.levels, kind="stable").astype(np.int32)
 
     @functools.cached_property
-    def timeless_targets(self) -> int:
+    def epsilon_targets(self) -> int:
         """How many states an arc without a unit leads to."""
         return int(np.count_nonzero(self.adjacency.levels))
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segscore.kernels.compiling import kernel
+from segscore.kernels.semi_markov.forward import Tokens
 from segscore.kernels.semi_markov.graph import Graph
-from segscore.kernels.semi_markov.sweeps import Tokens
 from segscore.kernels.simd import scratch
 
 

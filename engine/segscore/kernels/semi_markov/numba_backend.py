@@ -10,8 +10,8 @@ from torch import Tensor
 from segscore.kernels import simd
 from segscore.kernels.backends import thread_map
 from segscore.kernels.semi_markov import numba_frames as frames
+from segscore.kernels.semi_markov.forward import SearchBatch, Steps, Tokens, duration_major
 from segscore.kernels.semi_markov.numba_frames import FRAME, LIVE, SLOTS_NEEDED, Frontier, Marks
-from segscore.kernels.semi_markov.sweeps import Problem, Steps, Tokens, duration_major
 
 
 def _frontier(slots: int, lanes: int, old: Frontier | None = None) -> Frontier:
@@ -56,7 +56,7 @@ def _with_room(tokens: Tokens, used: int, size: int) -> Tokens:
 
 @dataclass(frozen=True)
 class SparseTrace:
-    problem: Problem
+    search: SearchBatch
     start: int
     items: list[Tokens]
 
@@ -65,24 +65,24 @@ class SparseTrace:
         return sum(12 * int(tokens.first[-1]) for tokens in self.items)
 
     def follow(self, cursors: np.ndarray) -> list[Steps]:
-        longest = self.problem.longest
+        longest = self.search.longest
         return [
             Steps(*frames.follow(tokens, self.start, graph.sources, graph.units, longest, cursor))
-            for tokens, graph, cursor in zip(self.items, self.problem.graphs, cursors, strict=True)
+            for tokens, graph, cursor in zip(self.items, self.search.graphs, cursors, strict=True)
         ]
 
     def tokens(self, item: int) -> Tokens:
         return self.items[item]
 
 
-class Sweep:
-    def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
-        self.problem, self._lanes = problem, simd.padded(problem.longest)
-        self._fronts = [_frontier(min(g.states, 1024), self._lanes) for g in problem.graphs]
+class Forward:
+    def __init__(self, search: SearchBatch, device: torch.device, dtype: torch.dtype) -> None:
+        self.search, self._lanes = search, simd.padded(search.longest)
+        self._fronts = [_frontier(min(g.states, 1024), self._lanes) for g in search.graphs]
         # States and α + final weight at each item's last frame.
-        self._last = [(np.zeros(0, np.uint32), np.zeros(0))] * len(problem.graphs)
-        most = np.inf if problem.beam == np.inf else 4096
-        self.frame_bytes = int(sum(12 * min(graph.states, most) for graph in problem.graphs))
+        self._last = [(np.zeros(0, np.uint32), np.zeros(0))] * len(search.graphs)
+        most = np.inf if search.beam == np.inf else 4096
+        self.frame_bytes = int(sum(12 * min(graph.states, most) for graph in search.graphs))
 
     def save(self) -> Any:
         return [_frontier(front.counters[LIVE], self._lanes, front) for front in self._fronts]
@@ -95,13 +95,13 @@ class Sweep:
             return self._advance(item, duration_major(scores, item), start, stop)
 
         items = range(len(self._fronts))
-        return SparseTrace(self.problem, start, thread_map(work, items, self.problem.threads))
+        return SparseTrace(self.search, start, thread_map(work, items, self.search.threads))
 
     def _advance(self, item: int, scores: np.ndarray, start: int, stop: int) -> Tokens:
-        problem, front = self.problem, self._fronts[item]
-        graph, length = problem.graphs[item], int(problem.lengths[item])
+        search, front = self.search, self._fronts[item]
+        graph, length = search.graphs[item], int(search.lengths[item])
         stop = max(min(stop, length + 1), start)
-        count, spare = stop - start, graph.timeless_targets + 1
+        count, spare = stop - start, graph.epsilon_targets + 1
         size = count * min(graph.states, 512) + 2 * spare
         columns = (np.empty(size, np.uint32), np.empty(size, np.float32), np.empty(size, np.int32))
         tokens = Tokens(np.zeros(count + 1, np.int64), *columns, np.empty(count))
@@ -109,7 +109,7 @@ class Sweep:
         while count:
             frames.run_frames(
                 graph.adjacency, graph.sorted_units, front, marks, tokens, scores, start, stop,
-                length, spare, problem.longest, problem.beam, problem.logsum,
+                length, spare, search.longest, search.beam, search.logsum,
             )  # fmt: skip
             if front.counters[FRAME] == stop:
                 break
@@ -131,11 +131,11 @@ class Sweep:
         for states, scores in self._last:
             best, state = frames.best_end(states, scores)
             chosen.append(state)
-            totals.append(np.logaddexp.reduce(scores) if self.problem.logsum else best)
+            totals.append(np.logaddexp.reduce(scores) if self.search.logsum else best)
         return torch.from_numpy(np.array(totals, np.float64)), np.array(chosen, np.int64)
 
     def ends(self) -> Tensor:
-        ends = np.full((len(self._last), max(g.states for g in self.problem.graphs)), -np.inf)
+        ends = np.full((len(self._last), max(g.states for g in self.search.graphs)), -np.inf)
         for row, (states, scores) in zip(ends, self._last, strict=True):
             row[states] = scores
         return torch.from_numpy(ends)

@@ -12,8 +12,8 @@ import numpy as np
 
 from segscore.kernels import simd
 from segscore.kernels.compiling import bare_kernel, inline, kernel
+from segscore.kernels.semi_markov.forward import START
 from segscore.kernels.semi_markov.graph import NO_UNIT
-from segscore.kernels.semi_markov.sweeps import START
 from segscore.kernels.simd import LANES, load, splat, store
 
 # Every SHIFT frames the slots slide down and scores are re-centred, so float32 sums never drift.

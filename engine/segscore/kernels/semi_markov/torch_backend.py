@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from segscore.kernels.backends import upload
+from segscore.kernels.semi_markov.forward import START, SearchBatch, Steps, Tokens
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
-from segscore.kernels.semi_markov.sweeps import START, Problem, Steps, Tokens
 
 NO_POINTER = 2**31 - 1
 
@@ -33,15 +33,15 @@ def stacked(rows: list[np.ndarray], fill: float, batch: int, device: torch.devic
     return upload(table, device).expand(batch, -1)
 
 
-def distinct(problem: Problem) -> list[Graph]:
+def distinct(search: SearchBatch) -> list[Graph]:
     """The graph of each item, or just one if they all share it."""
-    first = problem.graphs[0]
-    return [first] if all(graph is first for graph in problem.graphs) else list(problem.graphs)
+    first = search.graphs[0]
+    return [first] if all(graph is first for graph in search.graphs) else list(search.graphs)
 
 
 @dataclass(frozen=True)
 class DenseTrace:
-    problem: Problem
+    search: SearchBatch
     start: int
     scores: Tensor  # [B, n, N] α, less the offset; -inf where a state is not live
     pointers: Tensor  # [B, n, N] int32
@@ -56,14 +56,14 @@ class DenseTrace:
             tensor.cpu().numpy() for tensor in (self.scores, self.pointers, self.offsets)
         )
         found = []
-        for b, graph in enumerate(self.problem.graphs):
+        for b, graph in enumerate(self.search.graphs):
             (t, state), steps = cursors[b], []
             while t >= self.start:
                 at = (b, t - self.start, state)
                 if pointers[at] == START:
                     t = -1
                     break
-                arc, extra = divmod(pointers[at], self.problem.longest)
+                arc, extra = divmod(pointers[at], self.search.longest)
                 steps.append((arc, t, scores[at] + offsets[at[:2]]))
                 t, state = t - (extra + 1) * (graph.units[arc] != NO_UNIT), graph.sources[arc]
             cursors[b] = t, state
@@ -72,8 +72,8 @@ class DenseTrace:
         return found
 
     def tokens(self, item: int) -> Tokens:
-        order = upload(self.problem.graphs[item].by_level, self.scores.device)
-        scores = self.scores[item, : max(self.problem.lengths[item] + 1 - self.start, 0), order]
+        order = upload(self.search.graphs[item].by_level, self.scores.device)
+        scores = self.scores[item, : max(self.search.lengths[item] + 1 - self.start, 0), order]
         frames, places = (scores > -math.inf).nonzero(as_tuple=True)
         states, bits = order[places], scores[frames, places].float().view(torch.int32)
         table = torch.stack([frames.int(), states, bits, self.pointers[item, frames, states]])
@@ -87,13 +87,13 @@ class DenseTrace:
         )
 
 
-class DenseSweep:
-    """The part of a sweep that holds every state of every item as tensors."""
+class DenseForward:
+    """The part of the forward pass that holds every state of every item as tensors."""
 
-    def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
-        self.problem, batch = problem, len(problem.lengths)
-        self.lengths = upload(problem.lengths, device)
-        self.finals = stacked([g.finals for g in distinct(problem)], -np.inf, batch, device)
+    def __init__(self, search: SearchBatch, device: torch.device, dtype: torch.dtype) -> None:
+        self.search, batch = search, len(search.lengths)
+        self.lengths = upload(search.lengths, device)
+        self.finals = stacked([g.finals for g in distinct(search)], -np.inf, batch, device)
         self.frame_bytes = 8 * self.finals.numel()
         # α + offset at each item's last frame, once it has been reached
         self.last = torch.full(self.finals.shape, -math.inf, dtype=torch.float64, device=device)
@@ -104,16 +104,16 @@ class DenseSweep:
     def totals(self) -> tuple[Tensor, np.ndarray]:
         ends = self.ends()
         best, states = ends.max(1)
-        if self.problem.logsum:
+        if self.search.logsum:
             possible = best > -math.inf
             best = torch.where(possible, torch.where(possible[:, None], ends, 0).logsumexp(1), best)
         return best, states.cpu().numpy()
 
 
-class Sweep(DenseSweep):
-    def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
-        super().__init__(problem, device, dtype)
-        graphs, (batch, states) = distinct(problem), self.finals.shape
+class Forward(DenseForward):
+    def __init__(self, search: SearchBatch, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(search, device, dtype)
+        graphs, (batch, states) = distinct(search), self.finals.shape
 
         def arcs(chosen: list[np.ndarray]) -> _Arcs:
             def column(name: str, fill: float) -> Tensor:
@@ -121,18 +121,18 @@ class Sweep(DenseSweep):
                 return stacked(rows, fill, batch, device)
 
             sources, targets, units = (column(n, 0).long() for n in _Arcs._fields[:3])
-            pointers = stacked(chosen, 0, batch, device).int() * problem.longest
+            pointers = stacked(chosen, 0, batch, device).int() * search.longest
             return _Arcs(sources, targets, units, column("weights", -np.inf).to(dtype), pointers)
 
         self._timed = arcs([np.flatnonzero(g.units != NO_UNIT) for g in graphs])
         levels = [np.where(g.units == NO_UNIT, g.adjacency.levels[g.targets], 0) for g in graphs]
-        self._timeless = [
+        self._epsilon = [
             arcs([np.flatnonzero(each == level) for each in levels])
             for level in range(1, max(graph.depth for graph in graphs) + 1)
         ]
-        self._extras = torch.arange(problem.longest, dtype=torch.int32, device=device)[:, None]
+        self._extras = torch.arange(search.longest, dtype=torch.int32, device=device)[:, None]
         # What has arrived so far at the next D frames, relative to `_offset`.
-        shape = (batch, problem.longest, states)
+        shape = (batch, search.longest, states)
         self._ahead = torch.full(shape, -math.inf, dtype=dtype, device=device)
         self._pointers = torch.full(shape, NO_POINTER, dtype=torch.int32, device=device)
         self._ahead[:, 0, 0], self._pointers[:, 0, 0] = 0, START
@@ -155,7 +155,7 @@ class Sweep(DenseSweep):
             if t - start < len(rows):
                 self._extend(alpha, rows[t - start], t)
         alphas, arrows, offsets = (torch.stack(column, 1) for column in zip(*kept, strict=True))
-        return DenseTrace(self.problem, start, alphas, arrows, offsets)
+        return DenseTrace(self.search, start, alphas, arrows, offsets)
 
     def _settle(self) -> tuple[Tensor, Tensor]:
         """Take the next frame: prune what arrived, then follow the arcs without a unit."""
@@ -163,7 +163,7 @@ class Sweep(DenseSweep):
         ahead = self._ahead - best[:, None, None]
         self._offset = self._offset + best
         alpha, pointers = self._pruned(ahead[:, 0]), self._pointers[:, 0]
-        for arcs in self._timeless:
+        for arcs in self._epsilon:
             offered = self._pruned(alpha.gather(1, arcs.sources) + arcs.weights)
             alpha, pointers = self._merge(alpha, pointers, offered, arcs.pointers, arcs.targets)
         pad = torch.nn.functional.pad
@@ -172,7 +172,7 @@ class Sweep(DenseSweep):
         return alpha, pointers
 
     def _extend(self, alpha: Tensor, scores: Tensor, t: int) -> None:
-        arcs, longest = self._timed, self.problem.longest
+        arcs, longest = self._timed, self.search.longest
         fits = (t + self._extras < self.lengths[:, None, None]) & ~scores.isnan()
         scores = torch.where(fits, scores, -math.inf)
         units, targets = (v[:, None].expand(-1, longest, -1) for v in (arcs.units, arcs.targets))
@@ -182,14 +182,14 @@ class Sweep(DenseSweep):
         )
 
     def _pruned(self, scores: Tensor) -> Tensor:
-        return torch.where(scores > -self.problem.beam, scores, -math.inf)
+        return torch.where(scores > -self.search.beam, scores, -math.inf)
 
     def _merge(
         self, held: Tensor, pointers: Tensor, offered: Tensor, arrows: Tensor, targets: Tensor
     ) -> tuple[Tensor, Tensor]:
         """held[target] ⊕= offered, along the last axis."""
         best = held.scatter_reduce(-1, targets, offered, "amax")
-        if self.problem.logsum:
+        if self.search.logsum:
             shift = best.detach().nan_to_num(neginf=0)
             shares = (offered - shift.gather(-1, targets)).exp()
             total = (held - shift).exp().scatter_add(-1, targets, shares)

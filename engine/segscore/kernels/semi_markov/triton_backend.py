@@ -13,9 +13,9 @@ from torch import Tensor
 
 from segscore.kernels.backends import launching, upload
 from segscore.kernels.semi_markov import triton_frames as frames
+from segscore.kernels.semi_markov.forward import START, SearchBatch, Steps, Tokens
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
-from segscore.kernels.semi_markov.sweeps import START, Problem, Steps, Tokens
-from segscore.kernels.semi_markov.torch_backend import DenseSweep, DenseTrace
+from segscore.kernels.semi_markov.torch_backend import DenseForward, DenseTrace
 
 _ARCS, _DURATIONS = 128, 4  # a block of work, for four warps; eight durations would spill
 # Four programs fit a multiprocessor. Left to itself, the assembler spills to fit more.
@@ -78,18 +78,18 @@ def _scores(ranks: Tensor) -> Tensor:
     return ranks.abs().view(torch.float32).copysign(ranks)
 
 
-def _alphas(chunk: _Chunk, at: Any, problem: Problem) -> Tensor:
+def _alphas(chunk: _Chunk, at: Any, search: SearchBatch) -> Tensor:
     """α [..., N] less its frame's origin, at these items and frames; -inf outside the beam."""
     alphas, peaks = _scores((chunk.cells[at] >> 32).int()), chunk.peaks[at]
-    if problem.logsum:
+    if search.logsum:
         return alphas + (chunk.sums[at].float() / _ONE).log()
     best = _scores(peaks.masked_fill(peaks == _NO_RANK, 0))[..., None]
-    return torch.where(alphas - best > -problem.beam, alphas, -math.inf)
+    return torch.where(alphas - best > -search.beam, alphas, -math.inf)
 
 
 @dataclass(frozen=True)
 class CellTrace:
-    problem: Problem
+    search: SearchBatch
     start: int
     chunk: _Chunk
     arcs: _Arcs
@@ -97,17 +97,17 @@ class CellTrace:
 
     @property
     def nbytes(self) -> int:
-        return self.chunk.cells.nbytes * (1 + self.problem.logsum)
+        return self.chunk.cells.nbytes * (1 + self.search.logsum)
 
     def follow(self, cursors: np.ndarray) -> list[Steps]:
         (items, count, states), device = self.chunk.cells.shape, self.plans.device
-        room = count * (max(graph.depth for graph in self.problem.graphs) + 1)
+        room = count * (max(graph.depth for graph in self.search.graphs) + 1)
         steps = torch.empty((items, room, 3), dtype=torch.float64, device=device)
         moved = torch.zeros((items, 3), dtype=torch.int64, device=device)
         with launching(device):
             frames.follow[(items,)](
                 self.arcs, self.plans, self.chunk, upload(cursors.astype(np.int64), device), moved,
-                steps, self.start, count, states, self.problem.longest, self.plans.shape[1], room,
+                steps, self.start, count, states, self.search.longest, self.plans.shape[1], room,
                 num_warps=1,
             )  # fmt: skip
         cursors[:], taken = np.split(moved.cpu().numpy(), [2], 1)
@@ -116,41 +116,39 @@ class CellTrace:
         return [Steps(a.astype(np.int64), t.astype(np.int64), alphas) for a, t, alphas in columns]
 
     def tokens(self, item: int) -> Tokens:
-        problem, chunk, one = self.problem, self.chunk, slice(item, item + 1)
-        alone = dataclasses.replace(
-            problem, graphs=problem.graphs[one], lengths=problem.lengths[one]
-        )
+        search, chunk, one = self.search, self.chunk, slice(item, item + 1)
+        alone = dataclasses.replace(search, graphs=search.graphs[one], lengths=search.lengths[one])
         pointers = (_LAST_POINTER - (chunk.cells[one] & 0xFFFFFFFF)).int()
-        alphas = _alphas(chunk, one, problem)
+        alphas = _alphas(chunk, one, search)
         return DenseTrace(alone, self.start, alphas, pointers, chunk.offsets[one]).tokens(0)
 
 
-class Sweep(DenseSweep):
-    def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
-        super().__init__(problem, device, dtype)
-        self.frame_bytes *= 1 + problem.logsum
-        graphs = list(dict.fromkeys(problem.graphs))
+class Forward(DenseForward):
+    def __init__(self, search: SearchBatch, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(search, device, dtype)
+        self.frame_bytes *= 1 + search.logsum
+        graphs = list(dict.fromkeys(search.graphs))
         cache = _uploaded.setdefault(graphs[0], {}) if len(graphs) == 1 else {}
         if device not in cache:
             cache[device] = _grouped(graphs, device)
         self._arcs, bounds = cache[device]
 
-        items, spans = len(problem.graphs), dict(zip(graphs, bounds, strict=True))
+        items, spans = len(search.graphs), dict(zip(graphs, bounds, strict=True))
         plans = np.zeros((items, frames.GROUPS.value + max(map(len, bounds))), np.int64)
-        for plan, graph, length in zip(plans, problem.graphs, problem.lengths, strict=True):
+        for plan, graph, length in zip(plans, search.graphs, search.lengths, strict=True):
             row = [length, graph.depth, *spans[graph]]
             plan[: len(row)] = row
         self._plans = upload(plans, device)
         width = max(1, *(int(span[g.depth + 1] - span[0]) for g, span in spans.items()))
         widest = max(width, *(int(np.diff(span).max()) for span in bounds))
         self._team = _team(triton.cdiv(widest, _ARCS), items, device)
-        self._ring = torch.zeros((items, problem.longest, width), dtype=torch.int64, device=device)
-        self._offsets = self.last.new_zeros(items, problem.longest + 1)
+        self._ring = torch.zeros((items, search.longest, width), dtype=torch.int64, device=device)
+        self._offsets = self.last.new_zeros(items, search.longest + 1)
         self._frame = 0
 
     def save(self) -> Any:
         entries = self._ring.view(-1)
-        if self.problem.beam == math.inf:
+        if self.search.beam == math.inf:
             return slice(None), entries.clone(), self._offsets, self._frame
         # Under a beam nearly every entry has expired, and a long recording is saved many times.
         places = (entries.view(torch.int32)[::2] > self._frame).nonzero()[:, 0]
@@ -161,12 +159,12 @@ class Sweep(DenseSweep):
         self._ring.zero_().view(-1)[places] = entries
 
     def advance(self, scores: Tensor, start: int, stop: int) -> CellTrace:
-        problem, device, count = self.problem, self._ring.device, stop - start
+        search, device, count = self.search, self._ring.device, stop - start
         (items, longest, width), states = self._ring.shape, self.finals.shape[1]
         cells = self._ring.new_full((items, count, states), _NO_RANK << 32)
         chunk = _Chunk(
             cells,
-            torch.zeros_like(cells) if problem.logsum else cells,
+            torch.zeros_like(cells) if search.logsum else cells,
             torch.full((items, count), _NO_RANK, dtype=torch.int32, device=device),
             torch.nn.functional.pad(self._offsets, (0, count)),
         )
@@ -179,13 +177,13 @@ class Sweep(DenseSweep):
                 self._arcs, self._plans, self._ring, chunk, cells.new_zeros(items, 32),
                 scores if scores.numel() else self._arcs.weights, *scores.stride(), items,
                 self._team, start, count, states, width, longest, self._plans.shape[1],
-                float(problem.beam), problem.logsum, _ARCS, _DURATIONS, num_stages=1,
+                float(search.beam), search.logsum, _ARCS, _DURATIONS, num_stages=1,
                 maxnreg=_REGISTERS,
             )  # fmt: skip
         self._offsets, self._frame = chunk.offsets[:, count:].clone(), stop
 
         rows = self.lengths - start
         at = torch.arange(items, device=device), rows.clamp(0, count - 1)
-        ending = _alphas(chunk, at, problem) + chunk.offsets[at][:, None]
+        ending = _alphas(chunk, at, search) + chunk.offsets[at][:, None]
         self.last = torch.where((rows == at[1])[:, None], ending, self.last)
-        return CellTrace(problem, start, chunk, self._arcs, self._plans)
+        return CellTrace(search, start, chunk, self._arcs, self._plans)

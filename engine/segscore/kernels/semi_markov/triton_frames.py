@@ -156,8 +156,8 @@ def run_frames(
     plan, drawn = plans + item * pitch, counters + item * 32
     done = drawn + 16  # in a cache line of its own, since it is polled
     length, levels = tl.load(plan + LENGTH).to(tl.int32), tl.load(plan + DEPTH).to(tl.int32) + 1
-    timed, timeless = plan + GROUPS, plan + GROUPS + levels
-    first, end = tl.load(timed), tl.load(timeless)
+    timed, epsilon = plan + GROUPS, plan + GROUPS + levels
+    first, end = tl.load(timed), tl.load(epsilon)
     ring += item * longest * width - first
     phases = 2 * levels + 1 if LOGSUM else levels + 1
     total = tl.minimum(count, length + 1 - start).to(tl.int64) * phases * team
@@ -198,7 +198,7 @@ def run_frames(
                 tl.minimum(longest, length - t), longest, LOGSUM, ARCS, DURATIONS,
             )  # fmt: skip
         else:
-            low, high = tl.load(timeless + level) + skip, tl.load(timeless + level + 1)
+            low, high = tl.load(epsilon + level) + skip, tl.load(epsilon + level + 1)
             if LOGSUM and phase % 2 == 1:
                 _offer(arcs, low, high, stride, frame, due, t, longest, False, True, LOGSUM, ARCS)
                 low, high = tl.load(timed + level) + skip, tl.load(timed + level + 1)

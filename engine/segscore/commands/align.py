@@ -1,0 +1,116 @@
+"""`segscore align`: the time of each word and phone of the transcripts."""
+
+import functools
+from collections import Counter
+
+from segscore.alignment.aligner import Aligner
+from segscore.commands.steps import inputs, lexicons, listings
+from segscore.commands.steps.searching import RESULTS, Findings, Search, searched, speed_line
+from segscore.commands.steps.timings import ctm_text, write_recording_textgrid
+from segscore.errors import InputError, examples
+from segscore.formats.corpus import read_corpus
+from segscore.formats.lexicon import Lexicon
+from segscore.formats.names import safe_names
+from segscore.formats.utterances import Utterance
+from segscore.models.model import Model
+from segscore.models.storage import model_hash
+from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.options.config import Config, PathLike, Setting, configure
+from segscore.runtime.records import Record
+from segscore.runtime.runs import Metrics, Run
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Aligning
+
+_UNKNOWN, _MISMATCHES = "unknown_words.tsv", "mismatches.tsv"
+_OUTPUTS = ("words.ctm", "phones.ctm", "textgrids", RESULTS, _UNKNOWN, _MISMATCHES)
+
+
+def align(
+    model: Model | PathLike,
+    corpus: PathLike,
+    *,
+    lexicon: Lexicon | PathLike | None = None,
+    out: PathLike | None = None,
+    **settings: Setting,
+) -> Run:
+    """Align `corpus` with its transcripts. `settings` are the other keys of `align --help`."""
+    return run(configure("align", model=model, corpus=corpus, lexicon=lexicon, out=out, **settings))
+
+
+def run(config: Config) -> Run:
+    reading = config.pick(Reading)
+    inputs.require_runtime(config.pick(Runtime))
+    model = inputs.open_model(config["model"])
+    utterances = read_corpus(config["corpus"], reading)
+    if all(utterance.text is None for utterance in utterances):
+        raise InputError("align needs transcripts, and there are none", config["corpus"])
+    lexicon, missing = lexicons.search_lexicon(model, config)
+    aligner = functools.partial(
+        Aligner, model, lexicon, config.pick(Aligning), reading=reading, cache=config["cache"]
+    )
+
+    def compute(folder: Folder) -> Metrics:
+        with searched(Search(aligner, lexicon), utterances, config, folder) as findings:
+            metrics = _write_tables(findings, folder)
+            _write_times(findings, safe_names(u.recording for u in utterances), folder)
+        listings.write_unusable(folder.staged, missing)
+        return metrics | {"unusable_words": len(missing), "speed": findings.speed(metrics)}
+
+    def digests() -> dict[str, str]:
+        return {
+            "model": model_hash(model),
+            "corpus": inputs.corpus_digest(utterances, reading, config["threads"]),
+            "lexicon": inputs.lexicon_digest(lexicon),
+        }
+
+    return run_in_folder(config, compute, (*_OUTPUTS, listings.FAILED, listings.UNUSABLE), digests)
+
+
+def _write_tables(findings: Findings, folder: Folder) -> Metrics:
+    unknown: Counter[str] = Counter()
+    mismatches: list[tuple[str, str]] = []
+    scores: list[float] = []
+
+    def visit(utterance: Utterance, record: Record) -> None:
+        unknown.update(record.get("unknown_words", ()))
+        scores.append(record.get("score", 0.0))
+        if record.get("mismatch"):
+            mismatches.append((utterance.id, " ".join(record.get("skipped_words", ()))))
+
+    metrics = findings.publish(folder.staged, visit)
+    listings.write_tsv(folder.staged / _UNKNOWN, ("word", "count"), unknown.most_common())
+    listings.write_tsv(folder.staged / _MISMATCHES, ("id", "skipped_words"), mismatches)
+    seconds = metrics["audio_seconds"]
+    return metrics | {
+        "score": round(sum(scores) / seconds, 3) if seconds else None,  # for each second
+        "unknown_words": len(unknown),
+        "unknown_word_tokens": unknown.total(),
+        "commonest_unknown_words": examples(word for word, _ in unknown.most_common(9)),
+        "mismatches": len(mismatches),
+    }
+
+
+def _write_times(findings: Findings, names: dict[str, str], folder: Folder) -> None:
+    (grids := folder.staged / "textgrids").mkdir(exist_ok=True)
+    with (
+        listings.create(folder.staged / "words.ctm") as words,
+        listings.create(folder.staged / "phones.ctm") as phones,
+    ):
+        for recording in findings.recordings(phones=True):
+            words.write(ctm_text(recording, "words"))
+            phones.write(ctm_text(recording, "phones"))
+            name = names[recording[0][0].recording]
+            write_recording_textgrid(grids / f"{name}.TextGrid", recording)
+
+
+def summary(metrics: Metrics) -> str:
+    lines = [speed_line("aligned", metrics)]
+    if metrics["unknown_words"]:
+        words = listings.counted(metrics["unknown_words"], "unknown word")
+        commonest = metrics["commonest_unknown_words"]
+        lines.append(f"the filler model absorbed {words} ({commonest}): {_UNKNOWN}")
+        lines.append("extra_lexicon=FILE adds pronunciations")
+    if metrics["mismatches"]:
+        transcripts = listings.counted(metrics["mismatches"], "transcript")
+        lines.append(f"{transcripts} may not match the audio: {_MISMATCHES}")
+    return "\n".join([*lines, *listings.failure_lines(metrics)])

@@ -1,0 +1,61 @@
+"""`segscore check`: every problem of a job's inputs, before the job."""
+
+import itertools
+from collections import Counter
+
+from segscore.commands.steps.listings import counted, write_tsv
+from segscore.commands.steps.problems import SEVERITIES, Problem, find_problems
+from segscore.errors import InputError
+from segscore.formats.lexicon import Lexicon
+from segscore.models.model import Model
+from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.options.config import Config, PathLike, Setting, configure
+from segscore.runtime.runs import Metrics, Run
+
+_TABLE = "problems.tsv"
+_SHOWN = 20  # of each kind, when the table has them all
+
+
+def check(*, out: PathLike | None = None, **keys: Setting | Model | Lexicon) -> list[Problem]:
+    """The problems of the job that these keys describe, gravest first."""
+    return [
+        Problem(*fields) for fields in run(configure("check", out=out, **keys)).metrics["found"]
+    ]
+
+
+def run(config: Config) -> Run:
+    if not any(config[key.name] for key in config.command.input_keys):
+        raise InputError(f"check needs an input. For example: check {config.command.example}")
+
+    def compute(folder: Folder) -> Metrics:
+        problems, facts = find_problems(config)
+        write_tsv(folder.staged / _TABLE, Problem._fields, problems)
+        counts = Counter(problem.severity for problem in problems)
+        return {
+            **facts,
+            **{f"{severity}s": counts[severity] for severity in SEVERITIES},
+            "status": 2 if counts["error"] else 3 if counts["warning"] else 0,
+            "table": _TABLE if config["out"] or config.stem else None,
+            "found": problems,
+        }
+
+    return run_in_folder(config, compute, [_TABLE], reuse=False)
+
+
+def summary(metrics: Metrics) -> str:
+    lines = []
+    problems = (Problem(*fields) for fields in metrics["found"])
+    for (severity, kind), group in itertools.groupby(problems, lambda problem: problem[:2]):
+        details = [problem.detail for problem in group]
+        shown = details[:_SHOWN] if metrics["table"] else details
+        lines += [f"{severity}: {kind} ({len(details)})", *(f"  {detail}" for detail in shown)]
+        if len(shown) < len(details):
+            lines.append(f"  and {len(details) - len(shown)} more in {_TABLE}")
+    if metrics.get("utterances"):
+        lines.append(
+            f"{counted(metrics['utterances'], 'utterance')}, "
+            f"{counted(metrics['speakers'], 'speaker')}, "
+            f"{metrics['audio_seconds'] / 60:.1f} min of usable audio"
+        )
+    counts = ", ".join(counted(metrics[f"{severity}s"], severity) for severity in SEVERITIES)
+    return "\n".join([*lines, counts if metrics["found"] else "no problems found"])

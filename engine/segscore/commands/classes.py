@@ -1,0 +1,192 @@
+"""`segscore classes`: groups of words that sound alike, from a minimum spanning tree."""
+
+import dataclasses
+import itertools
+import json
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from segscore.commands.steps import inputs
+from segscore.commands.steps.distance_rows import Division, Rows, nearest_outside
+from segscore.commands.steps.distance_runs import load_distances
+from segscore.commands.steps.listings import (
+    FAILED,
+    UNUSABLE,
+    create,
+    failure_lines,
+    write_tsv,
+    write_unusable,
+)
+from segscore.commands.steps.measuring import open_vocabulary
+from segscore.commands.steps.recordings import score_recordings
+from segscore.distance.averages import ClassModels, average_models, other_classes
+from segscore.distance.cuts import classes_of, cut_edges
+from segscore.distance.matrix_files import StoredTable
+from segscore.distance.measures import Measure
+from segscore.distance.storage import MATRIX, MEASURE, QUERIES, WORDS, load_measure
+from segscore.distance.trees import Tree, spanning_tree
+from segscore.errors import InputError
+from segscore.formats.lexicon import Lexicon
+from segscore.models.model import Model
+from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.options.config import Config, PathLike, Setting, configure
+from segscore.runtime.runs import Metrics, Run
+from segscore.settings.distances import Clustering, Measuring
+from segscore.settings.jobs import Sharding
+from segscore.settings.runtime import Runtime
+
+_CLASSES, _TREE, _MODELS = "classes.tsv", "tree.tsv", "class_models.jsonl"
+_OUTPUTS = (_CLASSES, _TREE, _MODELS, FAILED, UNUSABLE)
+
+
+class _Words(NamedTuple):
+    names: list[str]
+    distances: Measure | StoredTable
+    measure: Measure | None  # for the averaged models; a bare matrix has none
+    metrics: Metrics
+
+
+_Source = tuple[Callable[[Folder], _Words], Callable[[], dict[str, str]]]
+
+
+def word_classes(
+    distances: Run | PathLike | None = None,
+    *,
+    model: Model | PathLike | None = None,
+    lexicon: Lexicon | PathLike | None = None,
+    out: PathLike | None = None,
+    **settings: Setting,
+) -> Run:
+    """Classes of the words of a `distance` run, or of those that its keys describe.
+
+    `settings` are the other keys of `segscore classes --help`.
+    """
+    folder = distances.out if isinstance(distances, Run) else distances
+    given = {"model": model, "lexicon": lexicon, "out": out}
+    return run(configure("classes", distances=folder, **given, **settings))
+
+
+def run(config: Config) -> Run:
+    settings, runtime = config.pick(Clustering), config.pick(Runtime)
+    open_words, digests = _from_run(config) if settings.distances else _from_keys(config)
+
+    def compute(folder: Folder) -> Metrics:
+        names, distances, measure, metrics = open_words(folder)
+        tree = _grow(Rows(distances, symmetric=True), config, folder)
+        cut = cut_edges(tree, settings.alpha, settings.beta, settings.depth)
+        classes = classes_of(tree, cut)
+        members = classes[:, None]
+        if measure:
+            models = average_models(measure, classes)
+            with create(folder.staged / _MODELS) as file:
+                file.writelines(_model_lines(models, measure, names, np.bincount(classes)))
+            if settings.overlap:
+                others = other_classes(models, measure, classes, settings.overlap, runtime)
+                members = np.hstack([members, others])
+        rows = zip(names, members.tolist(), strict=True)
+        pairs = ((name, number) for name, numbers in rows for number in numbers if number >= 0)
+        write_tsv(folder.staged / _CLASSES, ("word", "class"), pairs)
+        edges = zip(tree.ends.tolist(), tree.weights.tolist(), cut.tolist(), strict=True)
+        lines = ((names[a], names[b], f"{w:.7g}", int(broken)) for (a, b), w, broken in edges)
+        write_tsv(folder.staged / _TREE, ("word", "neighbour", "distance", "cut"), lines)
+        sizes = np.bincount(members[members >= 0])
+        return metrics | {
+            "words": len(names),
+            "classes": len(sizes),
+            "largest_class": int(sizes.max()),
+            "singletons": int((sizes == 1).sum()),
+            "mean_class_size": round(float(sizes[classes].mean()), 3),
+            "tree_weight": float(tree.weights.sum(dtype=np.float64)),
+        }
+
+    return run_in_folder(config, compute, _OUTPUTS, digests)
+
+
+def _from_keys(config: Config) -> _Source:
+    if not config["model"] and not config["lexicon"]:
+        example = f"segscore classes {config.command.example}"
+        raise InputError(f"classes needs distances=, model= or lexicon=. For example: {example}")
+    vocabulary = open_vocabulary(config)
+
+    def open_words(folder: Folder) -> _Words:
+        names, measure = list(vocabulary.lexicon.entries), vocabulary.measure
+        metrics = {"method": vocabulary.method, "unusable_words": len(vocabulary.missing)}
+        write_unusable(folder.staged, vocabulary.missing)
+        if vocabulary.method != "acoustic":
+            return _Words(names, measure, measure, metrics)
+        table, recorded, found = score_recordings(vocabulary, True, config, folder)
+        measure = dataclasses.replace(measure, words=measure.words.take(recorded))
+        return _Words([names[number] for number in recorded], table, measure, metrics | found)
+
+    return open_words, lambda: vocabulary.digests(config)
+
+
+def _from_run(config: Config) -> _Source:
+    """A run's matrix, if that has every pair. Else pairs are scored again as they are needed."""
+    inputs.require_runtime(config.pick(Runtime))
+    if dataclasses.replace(config.pick(Measuring), symmetric=False) != Measuring():
+        raise InputError("give distances= or the keys of distance, not both")
+    path: Path = config["distances"]
+    opened = load_distances(path)
+    names, square = opened.words, opened.queries is opened.words
+    method, measure = load_measure(path) if (path / MEASURE).exists() else (None, None)
+    if config["overlap"] and not measure:
+        raise InputError(f"overlap needs pronunciations, and there is no {MEASURE}", path)
+    source: Measure | StoredTable
+    if measure and method != "acoustic" and not (square and (path / MATRIX).exists()):
+        source = measure
+    else:
+        if method == "acoustic" and not (path / MATRIX).exists():
+            cause = "acoustic classes need the whole matrix: run distance without top="
+            raise InputError(f"{cause}, or give its keys to classes", path)
+        opened.matrix()
+        numbers = {word: number for number, word in enumerate(names)}
+        if not square and (stray := [word for word in opened.queries if word not in numbers]):
+            raise InputError(f"'{stray[0]}' has a row of the matrix but no column", path / QUERIES)
+        rows = np.arange(len(opened.queries))
+        columns = rows if square else np.array([numbers[word] for word in opened.queries])
+        names, source = opened.queries, StoredTable(path / MATRIX, rows, columns, symmetric=True)
+        measure = measure and dataclasses.replace(measure, words=measure.words.take(columns))
+    used = [WORDS, QUERIES, MEASURE, *([MATRIX] if isinstance(source, StoredTable) else [])]
+    files = [path / name for name in used if (path / name).exists()]
+    words = _Words(names, source, measure, {"method": method})
+    return lambda _: words, lambda: {"distances": inputs.file_digest(*files)}
+
+
+def _grow(table: Rows, config: Config, folder: Folder) -> Tree:
+    """Every pass is journalled. Only the first has all the words, and is worth sharding."""
+    passes = itertools.count()
+
+    def nearest(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        number = next(passes)
+        sharding = Sharding() if number else config.pick(Sharding)
+        division = Division(folder.work / f"pass-{number}", config.pick(Runtime), sharding)
+        return nearest_outside(table, rows, groups, config["top"], division)
+
+    return spanning_tree(table.shape[0], nearest)
+
+
+def _model_lines(
+    models: ClassModels, measure: Measure, names: list[str], sizes: np.ndarray
+) -> Iterator[str]:
+    phones = [measure.symbols[symbol] for symbol in models.symbols.tolist()]
+    entries = list(zip(phones, models.shares.round(6).tolist(), strict=True))
+    columns = [dict(entries[a:b]) for a, b in itertools.pairwise(models.bounds.tolist())]
+    for number, (first, last) in enumerate(itertools.pairwise(models.starts.tolist())):
+        facts = {
+            "class": number,
+            "size": int(sizes[number]),
+            "centre": names[models.centres[number]],
+        }
+        yield json.dumps({**facts, "sources": columns[first:last]}, ensure_ascii=False) + "\n"
+
+
+def summary(metrics: Metrics) -> str:
+    line = (
+        f"{metrics['words']} words in {metrics['classes']} classes: the largest has "
+        f"{metrics['largest_class']}, and {metrics['singletons']} have one word"
+    )
+    return "\n".join([line, *failure_lines(metrics)])

@@ -1,0 +1,117 @@
+"""`segscore decode`: a corpus to text."""
+
+import dataclasses
+import functools
+
+from segscore.commands.steps import inputs, lexicons
+from segscore.commands.steps.accuracy import BEST_N, Accuracy, accuracy_lines
+from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
+from segscore.commands.steps.searching import RESULTS, Search, searched, speed_line
+from segscore.commands.steps.timings import ctm_text
+from segscore.decoding.decoder import Decoder
+from segscore.formats.corpus import read_corpus
+from segscore.formats.lexicon import Lexicon, fold
+from segscore.formats.results import Result
+from segscore.formats.utterances import Utterance
+from segscore.models.model import Model
+from segscore.models.storage import model_hash
+from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.options.config import Config, PathLike, Setting, configure
+from segscore.runtime.records import Record, to_record
+from segscore.runtime.runs import Metrics, Run
+from segscore.settings.jobs import Language
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Decoding
+
+_OUTPUTS = ("text", RESULTS, "words.ctm", FAILED, UNUSABLE)
+
+
+def decode(
+    model: Model | PathLike,
+    corpus: PathLike,
+    *,
+    lexicon: Lexicon | PathLike | None = None,
+    lm: PathLike | None = None,
+    grammar: PathLike | None = None,
+    isolated: bool = False,
+    out: PathLike | None = None,
+    **settings: Setting,
+) -> Run:
+    """Decode `corpus` with one of `lm`, `grammar` and `isolated`.
+
+    `settings` are the other keys of `segscore decode --help`.
+    """
+    given = {"model": model, "corpus": corpus, "lexicon": lexicon, "out": out}
+    return run(configure("decode", lm=lm, grammar=grammar, isolated=isolated, **given, **settings))
+
+
+def run(config: Config) -> Run:
+    language, settings, reading = config.pick(Language), config.pick(Decoding), config.pick(Reading)
+    inputs.require_runtime(config.pick(Runtime))
+    source = inputs.read_language(config)
+    model = inputs.open_model(config["model"])
+    utterances = read_corpus(config["corpus"], reading)
+    lexicon, missing = lexicons.search_lexicon(model, config)
+    graph = inputs.language_graph(source, language, lexicon)
+    record = to_record
+    if language.isolated:
+        record = functools.partial(_isolated_record, nbest=settings.nbest)
+    decoder = functools.partial(
+        Decoder,
+        model,
+        lexicon,
+        graph,
+        settings,
+        reading=reading,
+        cache=config["cache"],
+        ranked=BEST_N,
+    )
+
+    def compute(folder: Folder) -> Metrics:
+        accuracy = Accuracy(isolated=language.isolated, grammar=graph if language.grammar else None)
+        with (
+            searched(Search(decoder, lexicon, record), utterances, config, folder) as findings,
+            create(folder.staged / "text") as text,
+            create(folder.staged / "words.ctm") as ctm,
+        ):
+
+            def visit(utterance: Utterance, record: Record) -> None:
+                accuracy.add(record)
+                if "text" in record:
+                    text.write(f"{utterance.id} {record['text']}".rstrip() + "\n")
+
+            metrics = findings.publish(folder.staged, visit)
+            for recording in findings.recordings(phones=False):
+                ctm.write(ctm_text(recording, "words"))
+        write_unusable(folder.staged, missing)
+        sizes = {"vocabulary": len(lexicon.entries), "unusable_words": len(missing)}
+        return metrics | accuracy.metrics() | sizes | {"speed": findings.speed(metrics)}
+
+    def digests() -> dict[str, str]:
+        return {
+            "model": model_hash(model),
+            "corpus": inputs.corpus_digest(utterances, reading, config["threads"]),
+            "lexicon": inputs.lexicon_digest(lexicon),
+            **inputs.language_digests(source),
+        }
+
+    return run_in_folder(config, compute, _OUTPUTS, digests)
+
+
+def _isolated_record(result: Result, reference: str | None, nbest: int) -> Record:
+    """Notes where the right word came, before the list is cut to the length that was asked for."""
+    record = to_record(dataclasses.replace(result, nbest=result.nbest[:nbest]), reference)
+    if result.shortlist is not None:
+        record["shortlist_size"] = len(result.shortlist)
+    if reference is not None:
+        right = fold(reference)
+        ranked = [fold(" ".join(hypothesis.words)) for hypothesis in result.nbest]
+        record["rank"] = ranked.index(right) + 1 if right in ranked else None
+        if result.shortlist is not None:
+            record["in_shortlist"] = reference in result.shortlist
+    return record
+
+
+def summary(metrics: Metrics) -> str:
+    lines = [speed_line("decoded", metrics), *accuracy_lines(metrics), *failure_lines(metrics)]
+    return "\n".join(lines)

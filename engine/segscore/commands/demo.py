@@ -1,0 +1,75 @@
+"""`segscore demo`: every main job, on the bundled corpus of synthetic speech."""
+
+import dataclasses
+import logging
+import shutil
+from pathlib import Path
+from typing import Any
+
+from segscore.report.page import write_report
+from segscore.report.run_files import RunFolder
+from segscore.runtime.claims import PAGE
+from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.options.config import Config, PathLike, Setting, configure
+from segscore.runtime.runs import Metrics, Run
+from segscore.settings.runtime import Reading, Runtime
+
+logger = logging.getLogger(__name__)
+
+_DATA = Path(__file__).parents[1] / "bundled" / "demo"
+_QUICK = {"rounds": 4, "perturb": 0, "discriminative": 0}  # synthetic speech needs no more
+
+
+def demo(*, out: PathLike | None = None, **settings: Setting) -> Run:
+    """Train, decode, align, build distances, and write `report.html`."""
+    return run(configure("demo", out=out, **settings))
+
+
+def run(config: Config) -> Run:
+    runtime = dataclasses.asdict(config.pick(Runtime))
+
+    def step(name: str, **keys: Any) -> Run:
+        job = configure(name, **keys, **runtime)
+        module = job.command.module()
+        done: Run = module.run(job)
+        for line in module.summary(done.metrics).splitlines():
+            logger.info("%s: %s", name, line)
+        return done
+
+    def compute(folder: Folder) -> Metrics:
+        # Each job has its final folder from the start, since later ones record its path.
+        out = folder.path
+        data = _copy(_DATA, out / "data")
+        train = {"corpus": data / "train", "lexicon": data / "lexicon.txt", **_QUICK}
+        model, test = step("train", **train, out=out / "model").out, data / "test"
+        lm = data / "commands.arpa"
+        decoded = step("decode", model=model, corpus=test, lm=lm, out=out / "decode")
+        aligned = step("align", model=model, corpus=test, out=out / "align")
+        step("distance", model=model, out=out / "distance")
+        metrics = {
+            "synthetic": True,
+            "decode": decoded.metrics,
+            "align": aligned.metrics,
+            "status": max(decoded.status, aligned.status),
+            "report": str(out / PAGE),
+        }
+        write_report(RunFolder(out, "demo", runtime, metrics), folder.staged / PAGE, Reading())
+        return metrics
+
+    outputs = ("data", "model", "decode", "align", "distance", PAGE)
+    return run_in_folder(config, compute, outputs)
+
+
+def _copy(source: Path, target: Path) -> Path:
+    """Not `copytree`, which would keep the modes of a read-only install."""
+    target.mkdir(exist_ok=True)
+    for entry in source.iterdir():
+        (_copy if entry.is_dir() else shutil.copyfile)(entry, target / entry.name)
+    return target
+
+
+def summary(metrics: Metrics) -> str:
+    return (
+        "The demo's speech is synthetic: its error rate says nothing about real speech.\n"
+        f"Open {metrics['report']} in a browser."
+    )

@@ -1,0 +1,96 @@
+"""A job's inputs: opening them, whether paths or loaded objects, and digests of their contents."""
+
+import hashlib
+import itertools
+from array import array
+from collections.abc import Sequence
+from pathlib import Path
+
+from segscore.errors import InputError
+from segscore.formats.arpa import NgramModel, read_arpa
+from segscore.formats.audio import content_hash
+from segscore.formats.jsgf import Grammar, read_jsgf
+from segscore.formats.lexicon import Lexicon
+from segscore.formats.text import open_again
+from segscore.formats.utterances import Utterance
+from segscore.graphs.grammars import grammar_graph
+from segscore.graphs.ngrams import ngram_graph
+from segscore.graphs.words import WordGraph
+from segscore.kernels.backends import pick_backend, pick_device, thread_map
+from segscore.models.model import Model
+from segscore.models.storage import load_model
+from segscore.runtime.options.config import Config
+from segscore.settings.jobs import Language
+from segscore.settings.runtime import Reading, Runtime
+
+
+def require_runtime(runtime: Runtime) -> None:
+    """Refuse a device or back end that this machine lacks, before any input is read."""
+    pick_backend(runtime.backend, pick_device(runtime.device))
+
+
+def open_model(model: Path | Model) -> Model:
+    return model if isinstance(model, Model) else load_model(model)
+
+
+def read_language(config: Config) -> NgramModel | Grammar | None:
+    """What may be said; None means any one word."""
+    language, reading = config.pick(Language), config.pick(Reading)
+    if config["preselect"] and not language.isolated:
+        raise InputError("preselect needs isolated=true")
+    if language.lm:
+        return read_arpa(language.lm, reading.encoding)
+    if language.grammar:
+        return read_jsgf(language.grammar, reading.encoding)
+    if not language.isolated:
+        raise InputError("decoding needs one of lm=FILE, grammar=FILE and isolated=true")
+    return None
+
+
+def language_graph(
+    source: NgramModel | Grammar | None, language: Language, lexicon: Lexicon
+) -> WordGraph | None:
+    if isinstance(source, Grammar):
+        return grammar_graph(source, lexicon, language.rule, language.grammar_depth)
+    return None if source is None else ngram_graph(source, lexicon)
+
+
+def language_digests(source: NgramModel | Grammar | None) -> dict[str, str]:
+    if isinstance(source, Grammar):
+        return {"grammar": file_digest(*source.files)}
+    return {"lm": file_digest(Path(source.path))} if source and source.path else {}
+
+
+def file_digest(*paths: Path) -> str:
+    digests = []
+    for path in paths:
+        with open_again(path) as file:
+            digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+    return "".join(digests)
+
+
+def lexicon_digest(lexicon: Lexicon) -> str:
+    variants = list(itertools.chain.from_iterable(lexicon.entries.values()))
+    lines = [*lexicon.entries, *(" ".join(variant.phones) for variant in variants)]
+    digest = hashlib.sha256("\n".join(lines).encode(errors="backslashreplace"))
+    digest.update(array("q", map(len, lexicon.entries.values())))
+    digest.update(array("d", [variant.weight for variant in variants]))
+    return digest.hexdigest()
+
+
+def corpus_digest(utterances: Sequence[Utterance], reading: Reading, threads: int) -> str:
+    """Of every id, speaker, transcript and byte of audio; not of where the files are."""
+
+    def of_stretch(first: int) -> bytes:
+        digest = hashlib.sha256()
+        for utterance in utterances[first : first + 256]:
+            try:
+                content = content_hash(utterance, reading)
+            except InputError as error:  # it will fail; once mended, the corpus is another
+                content = error.cause
+            facts = (utterance.id, utterance.speaker, utterance.text, utterance.recording, content)
+            digest.update(ascii(facts).encode())
+        return digest.digest()
+
+    stretches = thread_map(of_stretch, range(0, len(utterances), 256), threads)
+    return hashlib.sha256(b"".join(stretches)).hexdigest()

@@ -1,0 +1,246 @@
+"""The checks behind `segscore check`. Each input is read as the job would, but to its end."""
+
+import contextlib
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from segscore.commands.steps import inputs, lexicons
+from segscore.commands.steps.distance_runs import load_distances
+from segscore.commands.steps.measuring import open_vocabulary
+from segscore.errors import InputError, examples
+from segscore.features.pipeline import default_rate
+from segscore.formats.audio import audio_blocks
+from segscore.formats.corpus import read_corpus
+from segscore.formats.costs import read_costs
+from segscore.formats.lexicon import Lexicon, read_lexicon
+from segscore.formats.matrices import read_features
+from segscore.formats.transcripts import tokenise
+from segscore.formats.utterances import Utterance
+from segscore.graphs.words import WordGraph
+from segscore.kernels.backends import thread_map
+from segscore.models.model import Model
+from segscore.report.run_files import open_run
+from segscore.runtime.options.commands import COMMANDS
+from segscore.runtime.options.config import Config, configure
+from segscore.runtime.runs import Metrics
+from segscore.settings.features import FrontEnd
+from segscore.settings.jobs import Language
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.training import Training
+
+SEVERITIES = ("error", "warning", "note")
+
+
+class Problem(NamedTuple):
+    """An error stops the job. A warning loses or spoils utterances. A note does neither."""
+
+    severity: str
+    kind: str
+    detail: str
+
+
+class _Problems(logging.Handler):
+    """A list of problems, to which whatever a reader raises or logs is added."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.found: list[Problem] = []
+        self._logged: list[str] = []
+
+    def add(self, severity: str, kind: str, detail: object) -> None:
+        self.found.append(Problem(severity, kind, str(detail)))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._logged.append(record.getMessage())
+
+    @contextlib.contextmanager
+    def reading(self, kind: str) -> Iterator[list[InputError]]:
+        """Gives a list for readers that can go on after a bad line."""
+        logger, errors = logging.getLogger("segscore"), list[InputError]()
+        before = logger.handlers, logger.propagate
+        logger.handlers, logger.propagate = [self], False
+        try:
+            yield errors
+        except InputError as error:
+            errors.append(error)
+        finally:
+            logger.handlers, logger.propagate = before
+        self.found += [Problem("error", kind, str(error)) for error in errors]
+        self.found += [Problem("note", kind, message) for message in sorted(self._logged)]
+        self._logged.clear()
+
+
+def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
+    """The problems, gravest first, and the size of the corpus."""
+    problems, reading, language = _Problems(), config.pick(Reading), config.pick(Language)
+    training = config["model"] is None and (not language.given or bool(config["test"]))
+    model, lexicon, facts = None, None, {}
+    with problems.reading("device"):
+        inputs.require_runtime(config.pick(Runtime))
+    with problems.reading("model"):
+        model = inputs.open_model(config["model"]) if config["model"] else None
+    lexicon, missing = _lexicon(config, "lexicon", model, problems)
+    if config["extra_lexicon"] and model:
+        extra, lacking = _lexicon(config, "extra_lexicon", model, problems)
+        lexicon = lexicon.overlaid(extra) if lexicon and extra else lexicon
+        missing = missing | lacking
+    heard = (
+        _lexicon(config, "test_lexicon", model, problems)[0] if config["test_lexicon"] else lexicon
+    )
+    graph = None
+    with problems.reading("language model" if language.lm else "grammar"):
+        source = inputs.read_language(config) if language.given else None
+        graph = inputs.language_graph(source, language, heard) if heard else None
+    front_end = model.front_end if model else config.pick(Training)
+    for key, words in (("test", heard), ("corpus", lexicon)):
+        if not config[key]:
+            continue
+        utterances = []
+        with problems.reading(key) as errors:
+            utterances = read_corpus(config[key], reading, errors)
+        decoded = key == "test" or (bool(language.given) and not training)
+        gravity = "error" if training and not decoded else "warning"  # only training refuses
+        facts = _check_audio(utterances, front_end, config, problems, gravity)
+        if not decoded:
+            _check_transcribed(utterances, problems)
+        if words:
+            counts = Counter(w for u in utterances if u.text for w in tokenise(u.text, words))
+            if counts and not any(word in words.entries for word in counts):
+                problems.add(gravity, "lexicon", "it has none of the transcripts' words")
+            _check_words(counts, words, missing, graph if decoded else None, problems)
+            if training and counts and not decoded:
+                _check_units(counts, words, problems)
+    _check_other_files(config, problems)
+    kinds = list(dict.fromkeys(problem.kind for problem in problems.found))
+    problems.found.sort(key=lambda p: (SEVERITIES.index(p.severity), kinds.index(p.kind)))
+    return problems.found, facts
+
+
+def _lexicon(
+    config: Config, key: str, model: Model | None, problems: _Problems
+) -> tuple[Lexicon | None, lexicons.Missing]:
+    if (given := config[key]) is None and (model is None or model.lexicon.entries):
+        return model.lexicon if model else None, {}
+    with problems.reading(key) as errors:
+        given = given or lexicons.default_lexicon()
+        lexicon = lexicons.listed_words(given, model, config.pick(Reading)) or given
+        if isinstance(lexicon, Path):
+            lexicon = read_lexicon(lexicon, config["encoding"], errors)
+        if not lexicon.entries:
+            return None, {}
+        if model is None:
+            return lexicon.in_units(config["units"], errors), {}
+        return lexicons.fit_lexicon(model, lexicon, config.pick(Reading))
+    return None, {}
+
+
+def _check_audio(
+    utterances: Sequence[Utterance],
+    front_end: FrontEnd,
+    config: Config,
+    problems: _Problems,
+    gravity: str,
+) -> Metrics:
+    reading = config.pick(Reading)
+
+    def measure(utterance: Utterance) -> tuple[float, int, int] | InputError:
+        """Seconds, sample rate and features in a frame; 0 for the one that does not apply."""
+        try:
+            if utterance.has_features:
+                frames, width = read_features(utterance).shape
+                return frames * front_end.shift_ms / 1000, 0, width
+            blocks = [(len(samples), rate) for samples, rate in audio_blocks(utterance, reading)]
+        except InputError as error:
+            return error
+        seconds = sum(length / rate for length, rate in blocks)
+        if seconds < front_end.frame_ms / 1000:
+            return InputError("the audio is shorter than one frame", utterance.source)
+        return seconds, blocks[0][1], 0
+
+    usable = []
+    with problems.reading("audio"):
+        measured = thread_map(measure, utterances, config["threads"])
+        for utterance, outcome in zip(utterances, measured, strict=True):
+            if isinstance(outcome, InputError):
+                problems.add("warning", "unusable audio", f"{utterance.id}: {outcome}")
+            else:
+                usable.append(outcome)
+    if utterances and not usable:
+        problems.add(gravity, "corpus", "no utterance has usable audio")
+    rates = Counter(rate for _, rate, _ in usable if rate)
+    wanted = front_end.sample_rate or default_rate(max(rates, key=rates.__getitem__, default=0))
+    for rate in sorted(rate for rate in rates if rate < wanted):
+        detail = f"{rates[rate]} utterances are at {rate} Hz, below the {wanted} Hz of the others"
+        if front_end.sample_rate:
+            detail = f"{rates[rate]} utterances are at {rate} Hz, below the model's {wanted} Hz"
+        problems.add("warning", "low bandwidth", detail)
+    if len(widths := Counter(width for _, _, width in usable)) > 1:
+        kinds = (f"{n} have {f'{w} features' if w else 'audio'}" for w, n in widths.most_common())
+        problems.add("warning", "mixed features", f"of the utterances, {' and '.join(kinds)}")
+    return {
+        "utterances": len(utterances),
+        "speakers": len({utterance.speaker for utterance in utterances} - {None}),
+        "audio_seconds": round(sum(seconds for seconds, _, _ in usable), 3),
+    }
+
+
+def _check_transcribed(utterances: Sequence[Utterance], problems: _Problems) -> None:
+    lacking = [utterance.id for utterance in utterances if utterance.text is None]
+    if lacking and len(lacking) == len(utterances):
+        detail = "there are no transcripts, which every job needs except decode"
+        problems.add("error", "corpus", detail)
+    else:
+        for name in lacking:
+            problems.add("warning", "no transcript", name)
+
+
+def _check_words(
+    counts: Counter[str],
+    lexicon: Lexicon,
+    missing: lexicons.Missing,
+    graph: WordGraph | None,
+    problems: _Problems,
+) -> None:
+    allowed = graph.words if graph else lexicon.entries
+    unusable = Lexicon(dict.fromkeys(missing, ()))
+    for word, count in counts.most_common():
+        if word in lexicon.entries:
+            if word not in allowed:
+                problems.add("note", "word outside the LM or grammar", f"{word} ({count})")
+        elif spelling := unusable.find(word):
+            detail = f"{word} ({count}): {' '.join(missing[spelling])}"
+            problems.add("warning", "word with units that the model lacks", detail)
+        else:
+            problems.add("warning", "unknown word", f"{word} ({count})")
+
+
+def _check_units(counts: Counter[str], lexicon: Lexicon, problems: _Problems) -> None:
+    lexicon = lexicon.without_stress()
+    heard = Lexicon({word: lexicon.entries[word] for word in counts if word in lexicon.entries})
+    for unit in sorted(set(lexicon.phones) - set(heard.phones)):
+        users = (
+            w for w, ways in lexicon.entries.items() if any(unit in way.phones for way in ways)
+        )
+        problems.add("note", "unit with no examples", f"{unit}: in {examples(users, 4)}")
+
+
+def _check_other_files(config: Config, problems: _Problems) -> None:
+    def read_queries(_: Path) -> None:
+        keys = COMMANDS["distance"].keys
+        open_vocabulary(configure("distance", **{key: config[key] for key in keys}))
+
+    readers: dict[str, Callable[[Path], object]] = {
+        "costs": lambda path: read_costs(path, config["encoding"]),
+        "distances": load_distances,
+        "run": open_run,
+        "queries": read_queries,
+    }
+    for key, read in readers.items():
+        # Queries are read against the lexicon, whose own errors are listed already.
+        failed = any(problem.severity == "error" for problem in problems.found)
+        if config[key] and not (key == "queries" and failed):
+            with problems.reading(key):
+                read(config[key])

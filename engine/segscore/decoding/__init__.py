@@ -1,0 +1,1 @@
+"""From features and a graph to words: the Viterbi search, lattices and confidences."""

@@ -1,0 +1,196 @@
+"""Decoding: the best words for each utterance, their rivals, and how sure each word is."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from segscore.decoding.alternatives import best_sequences, word_gaps, word_numbers
+from segscore.decoding.isolated import WordTree, word_scores
+from segscore.decoding.parses import Parse, read_path, segment_table
+from segscore.decoding.passes import Passes
+from segscore.decoding.preselection import Preselector, Shortlist
+from segscore.decoding.spans import to_result
+from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch, first_stride, may_widen
+from segscore.errors import InputError
+from segscore.features.cmvn import Features
+from segscore.formats.lexicon import Lexicon
+from segscore.formats.results import Hypothesis, Result
+from segscore.formats.utterances import Failure, Utterance
+from segscore.graphs.compiler import Compiler
+from segscore.graphs.words import WordGraph
+from segscore.kernels.semi_markov import Lattice
+from segscore.models.model import Model
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Decoding
+
+_CONFIDENCE_SCALE = 12.0  # a rival this far behind has odds of 1 to e
+_FIT_WEIGHT = 2.0  # of a word's gain over the filler for each frame, beside its lead
+_DOUBTFUL_FIT = 0.5  # the gain for each frame of all the words, at which confidences are halved
+_MARGIN = 50.0  # of the lattice that confidences are read from
+# Times the beam, to keep the runners-up. In a short list they are the only rivals left.
+_ISOLATED_BEAM, _SHORTLIST_BEAM = 2.5, 1.5
+_SMALL_TREE = 2000  # arcs; pruning so small a word list saves nothing
+
+
+class _Found(NamedTuple):
+    parse: Parse
+    score: float
+    confidences: list[float] | None
+    ranked: Sequence[tuple[tuple[int, ...], float]]  # word numbers and scores
+
+
+class Decoder:
+    """Without a graph of `words`, each utterance is one word of the lexicon."""
+
+    def __init__(
+        self,
+        model: Model,
+        lexicon: Lexicon,
+        words: WordGraph | None,
+        settings: Decoding,
+        runtime: Runtime | None = None,
+        reading: Reading | None = None,
+        cache: Path | None = None,
+        ranked: int = 1,
+    ) -> None:
+        """Beyond `nbest`, up to `ranked` isolated words are listed if the beam has kept them."""
+        self._model, self._settings, self._ranked = model, settings, max(ranked, settings.nbest)
+        strides = _strides(model, settings.stride, isolated=words is None)
+        self._passes = Passes(model, settings, runtime, reading, cache, strides)
+        self._beam = math.inf if settings.exact else settings.beam
+        self._judges_fit = model.family == "stm" and settings.criterion == "likelihood"
+        self._tree = self._preselector = None
+        if words is None:
+            self._tree = WordTree(model.context, lexicon, settings.lm_weight)
+            self._graph, self._words = self._tree.graph, self._tree.words
+            if settings.preselect:
+                machine = self._passes.machine
+                self._preselector = Preselector(model, lexicon, settings.preselect, machine)
+            wider = _SHORTLIST_BEAM if settings.preselect else _ISOLATED_BEAM
+            self._beam *= wider if len(self._graph.labels) > _SMALL_TREE else math.inf
+        else:
+            compiler = Compiler(model.context, lexicon)
+            self._graph = compiler.compile(words, settings.lm_weight, settings.insertion_penalty)
+            self._numbers, self._arc_words = word_numbers(self._graph)
+            self._words = list(self._numbers)
+
+    def run(self, blocks: Iterable[list[Utterance]]) -> Iterator[list[Result | Failure]]:
+        """The results of each block of `speaker_blocks`, in order."""
+        return self._passes.run(blocks, self._decode, self._segment)
+
+    def _tasks(self, items: list[Features]) -> tuple[list[Task], Sequence[Shortlist | None]]:
+        frames = [item.frames() for item in items]
+        if not (self._tree and self._preselector):
+            return [Task(each, self._graph) for each in frames], [None] * len(items)
+        lists, part = self._preselector.shortlists(frames), self._tree.part
+        pairs = zip(frames, lists, strict=True)
+        return [Task(each[short.speech], part(short.words)) for each, short in pairs], lists
+
+    def _segment(self, viterbi: Viterbi, items: list[Features]) -> list[np.ndarray]:
+        tasks, lists = self._tasks(items)
+        starts = (np.array([0, short.speech.start if short else 0, 0]) for short in lists)
+        return list(map(np.add, map(segment_table, viterbi.paths(tasks, self._beam)), starts))
+
+    def _decode(self, viterbi: Viterbi, items: list[Features]) -> list[Result | Failure]:
+        tasks, lists = self._tasks(items)
+
+        def read(search: ViterbiBatch) -> list[_Found | None]:
+            paths = search.paths()
+            rows = zip(paths, search.tasks, search.gains(paths), strict=True)
+            parses = [path and read_path(path, task.graph, gains) for path, task, gains in rows]
+            return (self._ranked_words if self._tree else self._sentences)(search, parses)
+
+        return list(map(self._outcome, items, viterbi.run(tasks, self._beam, read), lists))
+
+    def _outcome(
+        self, item: Features, found: _Found | None, short: Shortlist | None
+    ) -> Result | Failure:
+        if found is None:
+            cause = f"{item.duration:.2f} s is too short for anything that may be said"
+            return Failure(item.utterance.id, cause)
+        names: Sequence[str] = self._words
+        if short:
+            names = tuple(map(self._words.__getitem__, short.words.tolist()))
+            item = dataclasses.replace(item, first=item.first + short.speech.start)
+        nbest = tuple(Hypothesis(tuple(names[w] for w in ws), s) for ws, s in found.ranked)
+        sure = found.confidences
+        if sure and self._judges_fit:
+            credibility = 0.0 if item.steady else _credibility(found.parse)
+            sure = [each * credibility for each in sure]
+        listed = short and names
+        return to_result(self._model, item, *found[:2], sure, nbest=nbest, shortlist=listed)
+
+    def _ranked_words(
+        self, search: ViterbiBatch, parses: list[Parse | None]
+    ) -> list[_Found | None]:
+        count = int(np.isfinite(search.tasks[0].graph.graph.finals).sum())
+        wanted = min(self._settings.nbest, count)
+        found: list[_Found | None] = []
+        for parse, scores in zip(parses, word_scores(search, count), strict=True):
+            alive = np.flatnonzero(scores > -np.inf)
+            if parse is None or (len(alive) < wanted and may_widen(search.beam, search.tasks[0])):
+                found.append(None)
+                continue
+            order = alive[np.argsort(-scores[alive], kind="stable")]
+            best = float(scores[order[0]])
+            sure = [float(1 / np.exp((scores[alive] - best) / _CONFIDENCE_SCALE).sum())]
+            ranked = [((i,), float(scores[i])) for i in order[: self._ranked].tolist()]
+            ranked = ranked if self._ranked > 1 else []
+            found.append(_Found(parse, best, sure if self._settings.confidence else None, ranked))
+        return found
+
+    def _sentences(self, search: ViterbiBatch, parses: list[Parse | None]) -> list[_Found | None]:
+        settings, scores = self._settings, search.scores.tolist()
+        found = [
+            _Found(parse, s, None, []) if parse else None
+            for parse, s in zip(parses, scores, strict=True)
+        ]
+        if not (settings.confidence or settings.nbest > 1):
+            return found
+        margin, waiting = _MARGIN, [b for b, each in enumerate(found) if each]
+        while waiting:
+            lattices = search.lattices(margin, waiting)
+            for b in list(waiting):
+                lattice, best = lattices[b], found[b]
+                assert lattice and best
+                if settings.confidence and margin == _MARGIN:
+                    best = best._replace(confidences=self._confidences(lattice, best.parse))
+                if settings.nbest > 1:
+                    ranked = best_sequences(lattice, self._arc_words, settings.nbest, margin)
+                    best = best._replace(ranked=ranked)
+                found[b] = best
+                if settings.nbest in (1, len(best.ranked)) or lattice.complete:
+                    waiting.remove(b)
+                    if 1 < settings.nbest > len(best.ranked) and may_widen(
+                        search.beam, search.tasks[b]
+                    ):
+                        found[b] = None
+            margin *= 1.5
+        return found
+
+    def _confidences(self, lattice: Lattice, parse: Parse) -> list[float]:
+        said = [(self._numbers[s.word.symbol], s.word.start, s.word.end) for s in parse.words]
+        gaps = word_gaps(lattice, self._arc_words, said).clip(max=_MARGIN)
+        fits = [word.gain / (word.end - word.start) for word, *_ in parse.words]
+        odds = (gaps + _FIT_WEIGHT * np.array(fits)) / _CONFIDENCE_SCALE
+        return ((1 + np.tanh(odds / 2)) / 2).tolist()
+
+
+def _credibility(parse: Parse) -> float:
+    """Near 0 if the filler fits as well as the words do: they may have had no right rival."""
+    words = [said.word for said in parse.words]
+    fit = sum(word.gain for word in words) / sum(word.end - word.start for word in words)
+    return (1 + math.tanh(fit - _DOUBTFUL_FIT)) / 2
+
+
+def _strides(model: Model, asked: int | None, isolated: bool) -> tuple[int, int]:
+    """By default, only a first pass over sentences takes frames in pairs."""
+    if model.family != "stm" and (asked or 1) > 1:
+        raise InputError(f"stride={asked} needs a trajectory model, not family={model.family}")
+    if asked:
+        return asked, asked
+    return (1 if isolated else first_stride(model)), 1

@@ -1,0 +1,83 @@
+"""A path of units, read back as phones, words and marks."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from segscore.graphs.compiler import PhoneStart, Skip, UnitGraph, WordEnd
+from segscore.graphs.words import Mark
+from segscore.kernels.semi_markov import Path
+from segscore.models.context import FILLER
+
+
+class Stretch(NamedTuple):
+    """Frames `start` to `end - 1`."""
+
+    symbol: str
+    start: int
+    end: int
+    gain: float = 0.0  # in all, over the filler
+
+    def moved(self, frames: int) -> "Stretch":
+        return self._replace(start=self.start + frames, end=self.end + frames)
+
+
+class Said(NamedTuple):
+    """A word on a path. `pronunciation` is empty if it is unknown, and None if it was skipped."""
+
+    word: Stretch
+    pronunciation: tuple[str, ...] | None
+    phones: list[Stretch]
+    units: list[Stretch]  # by the unit's number, as text
+
+    def moved(self, frames: int) -> "Said":
+        phones, units = ([s.moved(frames) for s in level] for level in (self.phones, self.units))
+        return Said(self.word.moved(frames), self.pronunciation, phones, units)
+
+
+@dataclass
+class Parse:
+    words: list[Said] = field(default_factory=list)
+    steps: list[Mark | str] = field(default_factory=list)  # marks and words in order
+    extra: list[Stretch] = field(default_factory=list)  # filler that is in no word
+
+
+def read_path(path: Path, graph: UnitGraph, gains: np.ndarray | None = None) -> Parse:
+    """A word that the path leaves unfinished is not read."""
+    parse = Parse()
+    phones: list[Stretch] = []
+    units: list[Stretch] = []
+    gains = np.zeros(len(path.arcs)) if gains is None else gains
+    columns = (graph.labels[path.arcs], path.units, path.starts, path.durations, gains)
+    for label, unit, start, duration, gain in zip(*(c.tolist() for c in columns), strict=True):
+        symbol, end = graph.symbols[label], start + duration
+        if isinstance(symbol, PhoneStart):
+            phones.append(Stretch(symbol.phone, start, start))
+        if isinstance(symbol, WordEnd):
+            word = Stretch(symbol.word, phones[0].start, end, sum(phone.gain for phone in phones))
+            parse.words.append(Said(word, symbol.phones, phones, units))
+            parse.steps.append(symbol.word)
+            phones, units = [], []
+        elif isinstance(symbol, Skip):
+            parse.words.append(Said(Stretch(symbol.word, start, end), None, [], []))
+        elif isinstance(symbol, Mark):
+            parse.steps.append(symbol)
+        elif phones:
+            phones[-1] = Stretch(phones[-1].symbol, phones[-1].start, end, phones[-1].gain + gain)
+            units.append(Stretch(str(unit), start, end, gain))
+        elif unit == FILLER:
+            parse.extra.append(Stretch("", start, end))
+    return parse
+
+
+def phone_string(path: Path, graph: UnitGraph) -> list[str]:
+    symbols = (graph.symbols[label] for label in graph.labels[path.arcs].tolist())
+    return [symbol.phone for symbol in symbols if isinstance(symbol, PhoneStart)]
+
+
+def segment_table(path: Path | None) -> np.ndarray:
+    """[n, 3]: the unit, start and duration of each arc that takes time."""
+    if path is None:
+        return np.zeros((0, 3), np.int64)
+    return np.stack([path.units, path.starts, path.durations], 1)[path.durations > 0]

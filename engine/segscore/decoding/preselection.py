@@ -1,0 +1,94 @@
+"""Short lists for isolated words: the words whose sources best explain the heard phones."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from segscore.decoding.parses import phone_string
+from segscore.decoding.viterbi import Task, Viterbi, first_stride
+from segscore.errors import InputError
+from segscore.formats.lexicon import Lexicon
+from segscore.graphs.compiler import Compiler
+from segscore.kernels.machine import Machine
+from segscore.kernels.pair_scores.operands import EditWeights, Words
+from segscore.kernels.pair_scores.tiles import PairTable
+from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.kernels.semi_markov import Path
+from segscore.models.context import FILLER, SILENCE
+from segscore.models.model import Model
+
+PHONE_COST, PHONE_BEAM = 10.0, 60.0
+_MARGIN = 4  # frames kept on each side of the phones that were heard
+
+
+class Shortlist(NamedTuple):
+    words: np.ndarray  # places in the lexicon, best first
+    speech: slice  # the frames that are worth searching
+
+
+class Preselector:
+    def __init__(self, model: Model, lexicon: Lexicon, size: float, machine: Machine) -> None:
+        """`size` is a count of words, or a fraction of the lexicon if below 1."""
+        if model.sources is None:
+            raise InputError(
+                f"preselect needs phonemic sources, which this {model.family} model lacks"
+            )
+        words, sources = len(lexicon.entries), model.sources
+        self._size = max(1, math.floor(min(words, size * words if size < 1 else size)))
+        self._loop = Compiler(model.context, lexicon).phone_loop(PHONE_COST)
+        self._symbols = sources.symbols
+        if model.family == "stm":
+            rough = dataclasses.replace(model, acoustics=_merged(model.acoustics))
+            self._viterbi = Viterbi(rough, machine, stride=first_stride(model) + 1)
+        else:
+            self._viterbi = Viterbi(model, machine)
+        strings = [[v.phones for v in variants] for variants in lexicon.entries.values()]
+        targets = Words.pack(([s] for each in strings for s in each), sources.symbols, {})
+        self._first = np.cumsum([0, *map(len, strings)])[:-1]
+        tables = (sources.substitution, sources.deletion, sources.insertion)
+        weights = EditWeights(*map(np.log, tables)).transposed()
+        self._table = PairTable(
+            targets, targets, weights, summed=True, form="score", runtime=machine.runtime
+        )
+
+    def shortlists(self, frames: Sequence[torch.Tensor]) -> list[Shortlist]:
+        paths = self._viterbi.paths([Task(each, self._loop) for each in frames], PHONE_BEAM)
+        heard = [[phone_string(path, self._loop) if path else []] for path in paths]
+        table = self._table.with_queries(Words.pack(heard, self._symbols, {}))
+        lists = []
+        for rows in np.array_split(np.arange(len(heard)), -(-len(heard) // 128)):
+            for scores in table.rows(rows).cpu().numpy():
+                costs = -np.maximum.reduceat(scores, self._first)
+                kept = np.flatnonzero(costs <= np.partition(costs, self._size - 1)[self._size - 1])
+                lists.append(kept[np.argsort(costs[kept], kind="stable")][: self._size])
+        return list(map(Shortlist, lists, map(_speech, paths)))
+
+
+def _speech(path: Path | None) -> slice:
+    if path is None or not len(spoken := np.flatnonzero(path.units > FILLER)):
+        return slice(0, None)
+    end = path.starts[spoken[-1]] + path.durations[spoken[-1]]
+    return slice(max(int(path.starts[spoken[0]]) - _MARGIN, 0), int(end) + _MARGIN)
+
+
+def _merged(bank: Trajectories) -> Trajectories:
+    """One trajectory for each unit but silence, with the mean and variance of its mixture."""
+    assert isinstance(bank.emissions, Gaussians)
+    pauses = int(bank.counts[SILENCE])
+
+    def mixed(values: torch.Tensor) -> torch.Tensor:
+        return torch.cat([values[:pauses], bank.mixed(values)[1:]])
+
+    means, variances = bank.emissions.means, bank.emissions.variances
+    return dataclasses.replace(
+        bank,
+        emissions=Gaussians(
+            mixed(means), (mixed(variances + means**2) - mixed(means) ** 2).clamp(min=1e-4)
+        ),
+        counts=torch.where(torch.arange(bank.units) == SILENCE, pauses, 1),
+        log_weights=torch.cat([bank.log_weights[:pauses], torch.zeros(bank.units - 1)]),
+    )

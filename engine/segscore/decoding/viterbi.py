@@ -1,0 +1,191 @@
+"""Features and graphs to searches: the one place where scoring meets the search."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from segscore.graphs.compiler import UnitGraph
+from segscore.kernels.compiling import kernel
+from segscore.kernels.machine import Machine
+from segscore.kernels.segment_scores import make_scorer
+from segscore.kernels.semi_markov import Graph, Lattice, Path, ScoreSource, SearchBatch, Trellis
+from segscore.kernels.simd import padded
+from segscore.models.context import FILLER, FIRST_UNIT
+from segscore.models.model import Model
+from segscore.settings.search import Scoring
+
+Result = TypeVar("Result")
+_HANDFUL = 24 * 2**20
+_WIDEST_BEAM = 600
+_MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam unless asked
+
+
+class Task(NamedTuple):
+    frames: Tensor  # [T, F] on the device
+    graph: UnitGraph
+
+
+class Viterbi:
+    """One model's units, ready to be scored and searched on one machine.
+
+    With a `stride`, that many frames are averaged into one. Results still count single frames.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        machine: Machine,
+        scoring: Scoring | None = None,
+        adapted: bool = False,
+        stride: int = 1,
+    ) -> None:
+        scoring = scoring or Scoring()
+        self.machine, self.stride = machine, stride
+        bank = model.trajectories(adapted, scoring.duration_weight, stride)
+        self.durations = bank.durations.contiguous().numpy()
+        with machine.exact():
+            self.scorer = make_scorer(bank.to(machine.device), machine.backend)
+        self.log_priors = None
+        if scoring.criterion == "posterior":
+            shares = (model.unit_counts + 1) / (model.unit_counts + 1).sum()
+            shares[FILLER] = 1e-30  # it stands for the others, so it is no rival of theirs
+            self.log_priors = machine.upload(np.log(shares).astype(np.float32))
+
+    def run(
+        self,
+        tasks: Sequence[Task],
+        beam: float,
+        read: Callable[["ViterbiBatch"], Sequence[Result | None]],
+    ) -> list[Result | None]:
+        """What `read` makes of each task's search. Where it gives None, a wider beam is tried."""
+
+        def work(batch: list[Task], memory: float) -> list[Result | None]:
+            return list(read(ViterbiBatch(self, batch, beam, memory)))
+
+        # On a GPU, a batch's scores have a column for each unit that any of its graphs uses.
+        row = 4 * len(self.durations) * padded(self.durations.shape[1])
+        sizes = [2 * len(t.frames) * (row + 8 * t.graph.graph.states) / self.stride for t in tasks]
+        # Tasks with their own graphs would each be scored for the units of all.
+        handful = _HANDFUL * all(task.graph is tasks[0].graph for task in tasks)
+        singly = self.machine.backend == "numba"
+        results = self.machine.in_batches(work, tasks, sizes, singly, handful)
+        again = [
+            i for i, found in enumerate(results) if found is None and may_widen(beam, tasks[i])
+        ]
+        if again:
+            wider = 2 * beam if beam < _WIDEST_BEAM else math.inf
+            for i, found in zip(
+                again, self.run([tasks[i] for i in again], wider, read), strict=True
+            ):
+                results[i] = found
+        return results
+
+    def paths(self, tasks: Sequence[Task], beam: float) -> list[Path | None]:
+        return self.run(tasks, beam, ViterbiBatch.paths)
+
+
+class ViterbiBatch:
+    """The search of one batch, read in the model's own units and frames."""
+
+    def __init__(self, viterbi: Viterbi, tasks: list[Task], beam: float, memory: float) -> None:
+        self.tasks, self.beam, self._viterbi = tasks, beam, viterbi
+        scorer, machine, priors = viterbi.scorer, viterbi.machine, viterbi.log_priors
+        each = [task.frames for task in tasks]
+        frames = each[0][None] if len(each) == 1 else pad_sequence(each, batch_first=True)
+        lengths = np.array([len(one) // viterbi.stride for one in each])
+        frames = _pooled(frames, viterbi.stride)
+        units, graphs = _compacted([task.graph.graph for task in tasks])
+        # The filler's score of each frame, by chunk. `rows` must not hold `self`: with that cycle,
+        # the traces would wait for the garbage collector.
+        self._filler: dict[int, Tensor] = {}
+        filler = self._filler
+
+        def rows(start: int, stop: int) -> Tensor:
+            if priors is None:
+                scores = scorer(frames, lengths, start, stop, units, borrow=True)
+                filler[start] = scores[:, :, 0, FILLER].clone()
+                return scores
+            joint = scorer(frames, lengths, start, stop, borrow=True) + priors
+            evidence = joint.logsumexp(3, keepdim=True).nan_to_num(neginf=0)
+            return joint[..., machine.upload(units)] - evidence
+
+        columns = len(units) if priors is None else 3 * len(priors)
+        source = ScoreSource(rows, columns, frames.device, granule=scorer.granule)
+        problem = SearchBatch(graphs, lengths, scorer.trajectories.longest, False, beam, 1)
+        self._search = Trellis(source, problem, machine.backend, memory / 2**20)
+        self.scores, self.ends = self._search.totals, self._search.ends
+
+    def paths(self) -> list[Path | None]:
+        stride = self._viterbi.stride
+        return [
+            path
+            and Path(
+                path.arcs, task.graph.graph.units[path.arcs], stride * path.starts,
+                stride * path.durations, path.scores,
+            )
+            for path, task in zip(self._search.paths(), self.tasks, strict=True)
+        ]  # fmt: skip
+
+    def gains(self, paths: Sequence[Path | None]) -> list[np.ndarray | None]:
+        """How much better than the filler each arc of each of `paths()` fits its frames."""
+        if not self._filler:  # a posterior is relative already
+            return [path and path.scores for path in paths]
+        filler = torch.cat(list(self._filler.values()), 1).cpu().numpy()
+        durations, stride = self._viterbi.durations, self._viterbi.stride
+        return [
+            path and _gains(*path[1:], row, durations, stride)
+            for path, row in zip(paths, filler, strict=True)
+        ]
+
+    def lattices(self, margin: float, items: Sequence[int]) -> list[Lattice | None]:
+        found, stride = self._search.lattices(margin, items), self._viterbi.stride
+        return [each and each._replace(frames=stride * each.frames) for each in found]
+
+
+def first_stride(model: Model) -> int:
+    """The frames that a first pass over sentences takes together."""
+    return 2 if model.family == "stm" and model.frame_seconds < 0.0125 else 1
+
+
+def may_widen(beam: float, task: Task) -> bool:
+    """Whether `Viterbi.run` would try again, if this search came to nothing."""
+    small = task.graph.graph.states <= _MOST_EXACT_STATES
+    return beam < _WIDEST_BEAM or (small and beam < math.inf)
+
+
+def _pooled(frames: Tensor, stride: int) -> Tensor:
+    """The mean of each whole group of `stride` frames."""
+    end = frames.shape[1] // stride * stride
+    if stride == 1 or not end:
+        return frames
+    return functools.reduce(torch.add, (frames[:, i:end:stride] for i in range(stride))).div_(
+        stride
+    )
+
+
+def _compacted(graphs: list[Graph]) -> tuple[np.ndarray, list[Graph]]:
+    """Silence, the filler and the units that these graphs use; the graphs for scores of those."""
+    if all(graph is graphs[0] for graph in graphs):
+        units, graph = graphs[0].compact(FIRST_UNIT)
+        return units, [graph] * len(graphs)
+    units = functools.reduce(np.union1d, (g.used_units for g in graphs), np.arange(FIRST_UNIT))
+    return units, [graph.over(units) for graph in graphs]
+
+
+@kernel
+def _gains(
+    units: Any, starts: Any, lengths: Any, scores: Any, filler: Any, durations: Any, stride: int
+) -> Any:
+    gains = scores.copy()
+    for i in range(len(gains)):
+        if lengths[i]:
+            gains[i] -= durations[units[i], lengths[i] // stride - 1]
+        for t in range(starts[i] // stride, (starts[i] + lengths[i]) // stride):
+            gains[i] -= filler[t]
+    return gains

@@ -1,0 +1,127 @@
+"""What a back end of the search provides, and the records that it hands back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from segscore.kernels import simd
+from segscore.kernels.backends import download
+from segscore.kernels.compiling import bare_kernel
+from segscore.kernels.semi_markov.graph import Graph
+
+# A back-pointer is `arc · D + duration - 1`, and of two equal scores the lower pointer wins. That
+# makes the best path the same in whatever order candidates arrive. State 0 at frame 0 has START.
+START = -1
+
+
+@dataclass(frozen=True)
+class SearchBatch:
+    """One batch to search."""
+
+    graphs: Sequence[Graph]  # one for each item; items may share the object
+    lengths: np.ndarray  # [B]
+    longest: int  # D
+    logsum: bool
+    beam: float
+    threads: int
+
+
+class Tokens(NamedTuple):
+    """The live states of one item in a chunk, frame by frame, each frame in order of level."""
+
+    first: np.ndarray  # [n+1] the chunk's i-th frame has the tokens first[i] to first[i+1] - 1
+    states: np.ndarray
+    scores: np.ndarray  # α, less the frame's offset
+    pointers: np.ndarray
+    offsets: np.ndarray  # [n] float64
+
+
+class Steps(NamedTuple):
+    """Part of a best path, last arc first."""
+
+    arcs: np.ndarray
+    ends: np.ndarray  # the frame at which each arc arrives
+    scores: np.ndarray  # α there, float64
+
+
+def duration_major(scores: Tensor, item: int) -> np.ndarray:
+    """One item of [B, n, D, U] as contiguous [n, U, D], with D padded to whole vectors by -inf.
+
+    A scorer that has this layout already attaches it to `scores`, under this name.
+    """
+    if hasattr(scores, "duration_major"):
+        return scores.duration_major[item]
+    _, count, longest, units = scores.shape
+    shape = (count, units, simd.padded(longest))
+    if scores.is_cuda:  # transposing on the host would take longer than the GPU's whole search
+        turned = scores[item].detach().float().transpose(1, 2)
+        padded = torch.nn.functional.pad(turned, (0, shape[2] - longest), value=-np.inf)
+        return download(padded.contiguous())
+    out = simd.scratch("duration_major", count * units * shape[2]).reshape(shape)
+    given = scores[item].detach().float().cpu().numpy()
+    if min(longest, units) >= simd.LANES and given.flags.c_contiguous:
+        _turn(given, out)
+    else:
+        out[..., :longest], out[..., longest:] = given.transpose(0, 2, 1), -np.inf
+    return out
+
+
+@bare_kernel
+def _turn(given: Any, out: Any) -> None:
+    """`duration_major` in square blocks, of which the last in each direction overlap others."""
+    (count, longest, units), lanes, size = given.shape, out.shape[2], simd.LANES
+    for t in range(count):
+        for u in range(units):
+            simd.store(out, (t * units + u + 1) * lanes - size, simd.splat(-np.inf))
+        for d in range(0, longest, size):
+            for u in range(0, units, size):
+                row, column = min(d, longest - size), min(u, units - size)
+                at, to = (t * longest + row) * units + column, (t * units + column) * lanes + row
+                simd.transpose(given, at, units, out, to, lanes)
+
+
+class Trace(Protocol):
+    """α and back-pointers for one chunk of frames."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def follow(self, cursors: np.ndarray) -> list[Steps]:
+        """Walk back from each item's (frame, state) in `cursors` [B, 2] to the chunk's start.
+
+        Cursors are moved in place. One whose frame is negative has finished, or has no path.
+        """
+        ...
+
+    def tokens(self, item: int) -> Tokens: ...
+
+
+class Forward(Protocol):
+    """The forward recursion, a chunk at a time. From a `SearchBatch`, a device and a dtype."""
+
+    frame_bytes: int  # what a frame of a trace is certain to cost
+
+    def advance(self, scores: Tensor, start: int, stop: int) -> Trace:
+        """Settle α at the frames `start` to `stop - 1`, and extend it by their segments.
+
+        `scores` [B, n, D, U] begins at `start`. It has no row for frame T, where nothing starts.
+        """
+        ...
+
+    def save(self) -> Any:
+        """A copy of all that later frames depend on."""
+        ...
+
+    def restore(self, saved: Any) -> None: ...
+
+    def totals(self) -> tuple[Tensor, np.ndarray]:
+        """After the last frame: each item's score [B], and its lowest best final state."""
+        ...
+
+    def ends(self) -> Tensor:
+        """After the last frame: α plus the final weight [B, N], in float64."""
+        ...

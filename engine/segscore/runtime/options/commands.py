@@ -1,0 +1,160 @@
+"""The commands and their keys. Light enough for `--help`: no torch, NumPy or Hydra."""
+
+import dataclasses
+import functools
+import importlib
+from collections.abc import Container, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+
+from segscore.errors import InputError, suggestion
+from segscore.runtime.options.keys import Key, keys_of
+from segscore.settings.discovery import Discovery
+from segscore.settings.distances import Clustering, Listing, Measuring
+from segscore.settings.fields import Settings
+from segscore.settings.jobs import (
+    Caching,
+    Evaluation,
+    Language,
+    Output,
+    Ranking,
+    ReportInputs,
+    SearchInputs,
+    Sharding,
+    Speech,
+    TrainInputs,
+)
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Aligning, Decoding
+from segscore.settings.training import Training
+
+Groups = tuple[type[Settings], ...]
+
+# These say where and how a job runs, not what it computes, so they may change on resuming.
+CIRCUMSTANCES: Groups = (Output, Caching, Sharding, Runtime, Ranking)
+# What other toolkits call our keys.
+_ELSEWHERE = {"dictionary": "lexicon", "dict": "lexicon", "hmm": "model", "jsgf": "grammar"}
+_EVERY_JOB: Groups = (Output, Runtime, Ranking)
+_EVALUATION: Groups = (Evaluation, Language, Decoding)
+
+
+@dataclass(frozen=True)
+class Command:
+    """`commands/<name>.py` has `run(config) -> Run` and `summary(metrics) -> str`."""
+
+    name: str
+    purpose: str
+    example: str
+    groups: Groups
+    required: tuple[str, ...] = ()
+    needs_out: bool = True  # if not, nothing is kept unless `out` is given
+    takes_any_key: bool = False
+
+    @functools.cached_property
+    def own_keys(self) -> Mapping[str, Key]:
+        """Every field of every group. Where two groups use one name, the later is `test_NAME`."""
+        keys: dict[str, Key] = {}
+        for group in (*self.groups, *_EVERY_JOB):
+            for key in keys_of(group):
+                name = f"test_{key.name}" if key.name in keys else key.name
+                keys[name] = dataclasses.replace(key, name=name)
+        return keys
+
+    @functools.cached_property
+    def keys(self) -> Mapping[str, Key]:
+        keys = dict(self.own_keys)
+        for other in COMMANDS.values() if self.takes_any_key else ():
+            keys |= {name: key for name, key in other.own_keys.items() if name not in keys}
+        return keys
+
+    @property
+    def input_keys(self) -> list[Key]:
+        return [k for k in self.keys.values() if k.kind is Path and k.group not in CIRCUMSTANCES]
+
+    def key(self, name: str) -> Key:
+        if name in self.keys:
+            return self.keys[name]
+        hint = suggestion(_ELSEWHERE.get(name, name), self.keys)
+        if owners := [other.name for other in COMMANDS.values() if name in other.own_keys]:
+            hint = f" It is a key of {' and '.join(owners)}.{hint}"
+        hint = hint or f" `segscore {self.name} --help` lists them."
+        raise InputError(f"{self.name} has no key '{name}'.{hint}")
+
+    def require(self, given: Container[str]) -> None:
+        if missing := " and ".join(f"{key}=" for key in self.required if key not in given):
+            example = f"segscore {self.name} {self.example}"
+            raise InputError(f"{self.name} needs {missing}. For example: {example}")
+
+    def module(self) -> ModuleType:
+        return importlib.import_module(f"segscore.commands.{self.name}")
+
+
+_COMMANDS = (
+    Command(
+        "train",
+        "train a model from recordings and their transcripts",
+        "corpus=data/train lexicon=words.dic out=model",
+        (TrainInputs, Training, *_EVALUATION, Reading, Caching),
+        required=("corpus",),
+    ),
+    Command(
+        "decode",
+        "turn a corpus into text",
+        "model=model corpus=data/test lm=words.arpa out=decoded",
+        (SearchInputs, Language, Decoding, Reading, Caching, Sharding),
+        required=("model", "corpus"),
+    ),
+    Command(
+        "align",
+        "find the time of each word and phone of the transcripts",
+        "model=english corpus=recordings lexicon=cmudict out=aligned",
+        (SearchInputs, Aligning, Reading, Caching, Sharding),
+        required=("model", "corpus"),
+    ),
+    Command(
+        "distance",
+        "measure how alike every two words sound",
+        "model=english lexicon=cmudict top=20 out=near",
+        (Measuring, Listing, Reading, Caching, Sharding),
+    ),
+    Command(
+        "classes",
+        "group the words that sound alike",
+        "distances=near out=classes",
+        (Clustering, Measuring, Reading, Caching, Sharding),
+    ),
+    Command(
+        "discover",
+        "learn units and a lexicon from recordings of words",
+        "corpus=data/train out=model",
+        (Speech, Discovery, *_EVALUATION, Reading, Caching),
+        required=("corpus",),
+    ),
+    Command(
+        "report",
+        "write one HTML page about a finished job or sweep",
+        "run=decoded",
+        (ReportInputs, Reading),
+        required=("run",),
+        needs_out=False,
+    ),
+    Command(
+        "check",
+        "list the problems of any job's inputs, before the job",
+        "corpus=data/train lexicon=words.dic",
+        (SearchInputs, Language, Reading),
+        needs_out=False,
+        takes_any_key=True,
+    ),
+    Command("demo", "train, decode, align and report on a small synthetic corpus", "", ()),
+    Command("doctor", "check what this machine can run", "", (), needs_out=False),
+)
+COMMANDS = {command.name: command for command in _COMMANDS}
+
+
+def find_command(name: str) -> Command:
+    if name not in COMMANDS:
+        hint = suggestion(name, COMMANDS) or f" The commands are {', '.join(COMMANDS)}."
+        raise InputError(f"there is no command '{name}'.{hint}")
+    return COMMANDS[name]

@@ -1,0 +1,41 @@
+"""The text of `segscore --help` and `segscore COMMAND --help`."""
+
+import itertools
+
+from segscore.runtime.options.commands import COMMANDS, Command
+from segscore.runtime.options.keys import spell
+
+_OPTIONS = """\
+options:
+  -m, --multirun    sweep: key=a,b tries both values, and ends with a ranked table
+  preset=NAME       start from a file of keys: a bundled one, or FILE.yaml
+  --config-dir DIR  look for presets in DIR/preset too
+  --cfg             print the resolved keys, and run nothing
+  -h, --help        this text; after a command, its keys
+  --version
+
+exit status: 0 done; 1 stopped, and can be resumed; 2 refused; 3 finished, but failed.tsv lists
+utterances; 130 interrupted"""
+
+
+def overview() -> str:
+    commands = "\n".join(f"  {name:10}{command.purpose}" for name, command in COMMANDS.items())
+    return f"usage: segscore COMMAND key=value ...\n\ncommands:\n{commands}\n\n{_OPTIONS}"
+
+
+def command_help(command: Command) -> str:
+    """Each key with its default, in a paragraph for each group of settings."""
+    lines = [f"segscore {command.name}: {command.purpose}", ""]
+    lines.append(f"example: segscore {command.name} {command.example}".rstrip())
+    keys = command.own_keys.values()
+    shown = {key.name: f"{key.name}={spell(key.default)}" for key in keys}
+    shown |= {name: f"{name}=(required)" for name in command.required}
+    width = min(max(map(len, shown.values())), 28)
+    for _, group in itertools.groupby(keys, lambda key: key.group):
+        lines.append("")
+        for key in group:
+            choices = f" [{'|'.join(key.choices)}]" if key.choices else ""
+            lines.append(f"  {shown[key.name]:{width}}  {key.doc}{choices}")
+    if command.takes_any_key:
+        lines += ["", "The keys of every other command are accepted too."]
+    return "\n".join(lines)

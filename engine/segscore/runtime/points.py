@@ -1,0 +1,137 @@
+"""One point of a sweep, in whichever process a Hydra launcher runs it."""
+
+import contextlib
+import dataclasses
+import json
+import logging
+import math
+import re
+import socket
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from segscore.formats.writing import write_atomically
+from segscore.runtime.messages import explain, logging_to_stderr
+from segscore.runtime.options.composition import resolved
+from segscore.runtime.options.config import Config, configure
+from segscore.runtime.options.keys import spell
+from segscore.runtime.resources import divide
+from segscore.runtime.runs import Metrics
+from segscore.settings.jobs import Ranking
+from segscore.settings.runtime import Runtime
+
+logger = logging.getLogger(__name__)
+
+# What to rank by when `metric` is not given: the first that a point has, and if more is better.
+_USUAL_METRICS = {"wer": False, "score": True, "log_likelihood": True, "errors": False}
+_LONGEST_NAME = 80
+POINTS = "points"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    number: int
+    values: dict[str, str]  # of the swept keys
+    folder: str | None = None  # relative to the sweep's
+    metrics: Metrics = dataclasses.field(default_factory=dict)
+    status: int = 0
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Point:
+    """Hydra's task function. It leaves an `Outcome` in `work`, and returns a loss to minimise."""
+
+    command: str
+    swept: tuple[str, ...]
+    ranking: Ranking
+    out: Path
+    work: Path
+    workers: int  # points that the launcher runs at once on one machine
+    oversubscribe: bool  # the user chose that number
+
+    @logging_to_stderr()
+    def __call__(self, composed: DictConfig) -> float:
+        hydra = HydraConfig.get()
+        outcome = Outcome(hydra.job.num, {})
+        try:
+            values = resolved(composed)
+            known = {**hydra.runtime.choices, **values}
+            outcome.values.update({key: spell(known[key]) for key in self.swept})
+            outcome = self._run(outcome, values)
+        except Exception as error:
+            status, message = explain(error) or (1, f"{type(error).__name__}: {error}")
+            outcome = dataclasses.replace(outcome, status=status, error=message)
+        name = " ".join(f"{key}={shown(value)}" for key, value in outcome.values.items())
+        metric, maximise = criterion(outcome.metrics, self.ranking)
+        said = outcome.error or f"{metric} {shown(outcome.metrics.get(metric))}"
+        logger.info("point %d (%s): %s", outcome.number + 1, name, said)
+        record = json.dumps(dataclasses.asdict(outcome))
+        write_atomically(self.work / f"{outcome.number}.outcome", record)
+        return loss(outcome.metrics, metric, maximise)
+
+    def _run(self, outcome: Outcome, values: dict[str, Any]) -> Outcome:
+        config = configure(self.command, **{**values, "out": None})
+        if "cache" in values and config["cache"] is None:
+            config = config.replace(cache=self.work / "cache")
+        stem = self.out / POINTS / folder_name(outcome.values)
+        with self._share_of_machine(dataclasses.replace(config, stem=stem, patient=True)) as config:
+            run = config.command.module().run(config)
+        folder = run.out.relative_to(self.out).as_posix()
+        error = run.metrics.get("error")
+        return Outcome(outcome.number, outcome.values, folder, run.metrics, run.status, error)
+
+    @contextlib.contextmanager
+    def _share_of_machine(self, config: Config) -> Iterator[Config]:
+        """Launchers do not say which worker a point is on, so each takes the first free share."""
+        if self.workers == 1:
+            yield config
+            return
+        shares = divide(config.pick(Runtime), self.workers, oversubscribe=self.oversubscribe)
+        while True:
+            for index, share in enumerate(shares):
+                try:
+                    held = FileLock(self.work / f"{socket.gethostname()}-{index}.lock").acquire(0)
+                except Timeout:
+                    continue
+                with held:
+                    yield config.replace(**dataclasses.asdict(share))
+                return
+            time.sleep(0.1)
+
+
+def folder_name(values: dict[str, str]) -> str:
+    """Short, and safe on any file system. The job's fingerprint, added later, makes it unique."""
+    name = "_".join(f"{key}={Path(value).name[-24:]}" for key, value in values.items())
+    return re.sub(r"[^A-Za-z0-9_.=-]+", "_", name)[:_LONGEST_NAME] or "point"
+
+
+def shown(value: Any) -> str:
+    """A key's value or a metric, for the screen."""
+    if isinstance(value, str) and Path(value).is_relative_to(Path.cwd()):
+        return str(Path(value).relative_to(Path.cwd()))
+    return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def criterion(metrics: Metrics, ranking: Ranking) -> tuple[str, bool]:
+    """The metric to rank by, and whether more of it is better."""
+    if ranking.metric:
+        return ranking.metric, ranking.maximise
+    if metrics.get("error_rate") == "cer":
+        return "cer", ranking.maximise
+    name = next((name for name in _USUAL_METRICS if metrics.get(name) is not None), "seconds")
+    return name, _USUAL_METRICS.get(name) or ranking.maximise
+
+
+def loss(metrics: Metrics, metric: str, maximise: bool) -> float:
+    value = metrics.get(metric)
+    if not isinstance(value, int | float):
+        return math.inf
+    return -value if maximise else value

@@ -1,1 +1,0 @@
-"""Decoding and alignment of utterances."""

@@ -1,0 +1,1 @@
+"""A recipe for each family of model. `stm` is the default."""

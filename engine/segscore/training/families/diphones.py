@@ -1,0 +1,55 @@
+"""family=diphone (Vicenzi and Sciarra): templates that stretch only where the sound is steady."""
+
+import dataclasses
+
+import numpy as np
+
+from segscore.errors import InputError, suggestion
+from segscore.formats.lexicon import Lexicon
+from segscore.models.model import Model
+from segscore.settings.training import Training
+from segscore.training.alignments import Alignment
+from segscore.training.durations import bounds
+from segscore.training.families.phone_parts import Inventory
+from segscore.training.fitting import Growth, fit
+from segscore.training.monophones import train_monophones
+from segscore.training.trainer import Trainer
+
+_LONGEST = 32
+_ALIGNMENTS = 3
+_OUTSIDE = 0.02  # the share of a body's examples that each of its bounds may leave out
+
+
+def train_diphone(
+    trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
+) -> tuple[Model, Alignment]:
+    passed = (settings.triphones or "").replace(",", " ").split()
+    for phone in passed:
+        if phone not in phones:
+            hint = suggestion(phone, phones)
+            raise InputError(f"triphones: the lexicon has no phone {phone}.{hint}")
+    plain, alignment = train_monophones(trainer, lexicon, phones, settings)
+    if len(alignment.batches) < len(trainer.store.batches):
+        alignment = trainer.align(plain)
+    inventory = Inventory(alignment, phones, settings.transition // 2, passed)
+    bank = inventory.blank(
+        plain.acoustics, max(settings.max_duration or _LONGEST, *inventory.states)
+    )
+    model = dataclasses.replace(
+        plain, family="diphone", unit_names=tuple(inventory.names()), context=inventory.context()
+    )
+
+    def durations(counts: np.ndarray) -> np.ndarray:
+        fixed = np.where(np.arange(1, counts.shape[1] + 1) == inventory.states[:, None], 0, -np.inf)
+        return np.where(inventory.moving[:, None], fixed, bounds(counts, _OUTSIDE, _OUTSIDE))
+
+    alignment = alignment.relabelled(inventory.cut)
+    # A body's trajectories are the paper's clustered representatives.
+    growth = Growth.asked(settings)
+    rounds = max(_ALIGNMENTS, growth.doublings)
+    for _ in range(rounds):
+        examples = inventory.pooled(alignment)
+        bank = fit(trainer, bank, examples, inventory.parents, growth, 3, durations)
+        model = dataclasses.replace(model, acoustics=bank)
+        alignment = trainer.align(model)
+    return model, alignment

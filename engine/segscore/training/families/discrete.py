@@ -1,0 +1,129 @@
+"""family=discrete (Vintsyuk's level zero): a vector quantiser, and tables p(code | unit)."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import torch
+
+from segscore.features.blocks import spread
+from segscore.features.cmvn import composed, identity
+from segscore.formats.lexicon import Lexicon
+from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
+from segscore.models.assignment import DURATION, START, UNIT
+from segscore.models.context import FILLER, SILENCE, SPECIAL_NAMES
+from segscore.models.model import Model
+from segscore.settings.training import Training
+from segscore.training.alignments import Alignment
+from segscore.training.checkpoints import Arrays
+from segscore.training.clustering import k_means
+from segscore.training.durations import log_normal
+from segscore.training.fitting import can_estimate_mllt, estimate_mllt, fit, gather
+from segscore.training.monophones import train_monophones
+from segscore.training.trainer import Trainer
+from segscore.training.tree import grow_trees
+
+_SAMPLED_FRAMES, _SAMPLED_BATCHES = 60_000, 40
+_PAUSE_SHARE = 0.1  # of the sample, however much of the corpus is silence
+_LEAST_FRAMES = 5  # for each code
+_ALIGNMENTS = 2
+# A code says less than its frame, so tables are weighted up to the scale of Gaussian scores, which
+# beams, the filler's costs and the weights of durations and language models are all set for.
+_WEIGHT = 3.0
+_PRIOR_FRAMES = 30.0
+_BLUR = 2.0
+_FLOOR = 0.003
+
+
+def train_discrete(
+    trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
+) -> tuple[Model, Alignment]:
+    model, alignment = train_monophones(trainer, lexicon, phones, settings)
+    alignment = trainer.completed(model, alignment)
+    gaussians, parents = model.acoustics, np.arange(model.acoustics.units)
+    if can_estimate_mllt(trainer, gaussians):
+        alignment = estimate_mllt(trainer, gaussians, alignment)
+        gaussians = fit(trainer, gaussians, alignment, passes=2)
+    alignment = _whitened(alignment, gaussians)
+    if settings.contexts:
+        contexts = grow_trees(trainer, gaussians, alignment, phones)
+        parents, alignment = contexts.parents, alignment.relabelled(contexts.relabel)
+        names = (*SPECIAL_NAMES, *contexts.names())
+        model = dataclasses.replace(model, context=contexts.context(), unit_names=names)
+
+    arrays = trainer.checkpoints.remember(lambda: _quantiser(alignment, settings))
+    bank = _blank(gaussians.select(torch.from_numpy(parents)), torch.from_numpy(arrays["codebook"]))
+    model = dataclasses.replace(model, family="discrete", mllt=alignment.mllt)
+    for _ in range(_ALIGNMENTS):
+        count = functools.partial(_counted, trainer, bank, alignment, parents)
+        model = dataclasses.replace(model, acoustics=trainer.remember_bank(count, bank))
+        alignment = trainer.align(model)
+    return model, alignment
+
+
+def _whitened(alignment: Alignment, bank: Trajectories) -> Alignment:
+    """Each feature in units of its spread within a state, so that noise does not pick the code."""
+    assert isinstance(bank.emissions, Gaussians)
+    deviations = bank.emissions.variances[bank.owners > FILLER].mean((0, 1)).sqrt()
+    scaling = identity(len(deviations)) / deviations
+    return dataclasses.replace(alignment, mllt=composed(alignment.mllt, scaling))
+
+
+def _quantiser(alignment: Alignment, settings: Training) -> Arrays:
+    random = np.random.default_rng(settings.seed)
+    batches, sample = spread(alignment.batches, _SAMPLED_BATCHES), []
+    for number in batches:
+        frames, segments = alignment.batch(number).frames, alignment.labels(number).segments
+        pause = np.zeros(len(frames), bool)
+        for start, length in segments[segments[:, UNIT] == SILENCE][:, [START, DURATION]].tolist():
+            pause[start : start + length] = True
+        speech = random.permutation(frames[~pause])[: _SAMPLED_FRAMES // len(batches)]
+        sample += [speech, random.permutation(frames[pause])[: 1 + int(_PAUSE_SHARE * len(speech))]]
+    points = np.concatenate(sample)
+    most = max(2, min(settings.alphabet, len(points) // _LEAST_FRAMES))
+    return {"codebook": k_means(points, most, random)[0]}
+
+
+def _blank(like: Trajectories, codebook: torch.Tensor) -> Trajectories:
+    """One table for each state of `like`'s units: a table needs no mixture to have any shape."""
+    assert like.state_weights is not None
+    return dataclasses.replace(
+        like,
+        emissions=Tables(torch.zeros(*like.state_weights.shape, len(codebook)), codebook),
+        counts=torch.ones_like(like.counts),
+        log_weights=torch.zeros(like.units),
+        state_weights=like.state_weights * _WEIGHT,
+    )
+
+
+def _counted(
+    trainer: Trainer, bank: Trajectories, alignment: Alignment, parents: np.ndarray
+) -> Trajectories:
+    """Relative frequencies, smoothed toward nearby codes and toward the unit's phone."""
+    tables = bank.emissions
+    assert isinstance(tables, Tables)
+
+    def codes(frames: np.ndarray) -> np.ndarray:
+        parts = [tables.codes(part) for part in torch.from_numpy(frames).split(4096)]
+        return torch.cat(parts).float().numpy()[:, None]
+
+    statistics = gather(trainer, bank, alignment, observe=codes)
+    counts, groups = torch.from_numpy(statistics.sums), torch.from_numpy(parents)
+    squares = torch.cdist(tables.codebook.double(), tables.codebook.double()) ** 2
+    spacing = squares.sort(1).values[:, :2].amax(1, True).clamp(min=1e-9)
+    neighbours = (-_BLUR * squares / spacing).fill_diagonal_(-1e4).softmax(1)
+
+    def smoothed(own: torch.Tensor, prior: torch.Tensor, frames: float) -> torch.Tensor:
+        return (own + frames * prior) / (own.sum(-1, True) + frames)
+
+    overall = smoothed(counts.sum((0, 1)), torch.tensor(1 / counts.shape[2]), counts.shape[2])
+    related = torch.zeros_like(counts).index_add_(0, groups, counts)[groups]
+    nearby = smoothed((counts + related) @ neighbours, overall, 1)
+    shares = smoothed(counts, smoothed(related, nearby, _PRIOR_FRAMES), _PRIOR_FRAMES)
+    log_probs = torch.lerp(shares, overall, _FLOOR).log().float()
+    durations = log_normal(statistics.durations, parents, bank.longest)
+    return dataclasses.replace(
+        bank,
+        emissions=Tables(log_probs, tables.codebook),
+        durations=torch.tensor(durations, dtype=torch.float32),
+    )

@@ -1,0 +1,119 @@
+"""A few recordings of each word that stand for all of them."""
+
+import heapq
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from segscore.models.assignment import DURATION, START
+from segscore.settings.training import Training
+from segscore.training.alignments import WORD, Alignment
+from segscore.training.checkpoints import Arrays
+from segscore.training.clustering import k_means
+from segscore.training.trainer import Trainer
+
+_SKETCH = 6  # states in the fixed-length summary that examples are compared by
+_CANDIDATES = 12  # examples that are held for each one that may be chosen
+_LEAST_EXAMPLES = 3  # for each one that is chosen
+
+
+class Exemplars(NamedTuple):
+    """Sorted by word."""
+
+    words: np.ndarray  # [n] places in the trainer's `words`
+    lengths: np.ndarray  # [n] states of each
+    means: np.ndarray  # [Σ lengths, F]
+    sketches: np.ndarray  # [V, 6, F] each word's mean example, stretched linearly
+
+
+class _Example(NamedTuple):
+    lot: float  # those with the highest are held
+    batch: int
+    start: int
+    frames: int
+    room: float  # its share of its utterance, pauses included
+    sketch: np.ndarray
+
+
+def choose_exemplars(
+    trainer: Trainer,
+    alignment: Alignment,
+    settings: Training,
+    stride: int,
+    shortest: Callable[[int], int],
+) -> Exemplars:
+    """Up to `settings.variants` medoids of each word, with a state for each `stride` frames.
+
+    A model of n states needs `shortest(n)` frames. If the word's fastest example has room for no
+    medoid, it is chosen too, so that all the speech can still be aligned.
+    """
+
+    def states(example: _Example) -> int:
+        return max(1, round(example.frames / stride))
+
+    def compute() -> Arrays:
+        random = np.random.default_rng(settings.seed)
+        held, fastest = _sample(trainer, alignment, _CANDIDATES * settings.variants, random)
+        chosen, sketches = [], []
+        for word in sorted(held):
+            sketches.append(np.mean([example.sketch for example in held[word]], 0))
+            typical = _medoids(held[word], settings.variants, random)
+            if min(shortest(states(example)) for example in typical) > fastest[word].room:
+                typical.append(fastest[word])
+            chosen += [(word, example) for example in typical]
+        means = {}
+        for number in alignment.batches:
+            frames = alignment.batch(number).frames
+            for i, (_, each) in enumerate(chosen):
+                if each.batch == number:
+                    means[i] = _stretched(frames[each.start :][: each.frames], states(each))
+        return Exemplars(
+            np.array([word for word, _ in chosen]),
+            np.array([states(example) for _, example in chosen]),
+            np.concatenate([means[i] for i in range(len(chosen))]),
+            np.array(sketches),
+        )._asdict()
+
+    return Exemplars(**trainer.checkpoints.remember(compute))
+
+
+def _sample(
+    trainer: Trainer, alignment: Alignment, most: int, random: np.random.Generator
+) -> tuple[dict[int, list[_Example]], dict[int, _Example]]:
+    """For each word, up to `most` examples drawn evenly, and the one with the least room."""
+    held: dict[int, list[_Example]] = defaultdict(list)
+    fastest: dict[int, _Example] = {}
+    for number in alignment.batches:
+        batch, words = alignment.batch(number), alignment.labels(number).words
+        owners = np.searchsorted(batch.edges, words[:, START], "right") - 1
+        spoken = np.bincount(owners, words[:, DURATION])[owners]
+        rooms = words[:, DURATION] * np.diff(batch.edges)[owners] / spoken
+        rows = words[:, [WORD, START, DURATION]].tolist()
+        for (word, start, frames), room in zip(rows, rooms.tolist(), strict=True):
+            sketch = _stretched(batch.frames[start : start + frames], _SKETCH)
+            example = _Example(random.random(), number, start, frames, room, sketch)
+            (heapq.heappush if len(held[word]) < most else heapq.heappushpop)(held[word], example)
+            if word not in fastest or room < fastest[word].room:
+                fastest[word] = example
+    if not held:
+        raise trainer.nothing_aligned(alignment)
+    return held, fastest
+
+
+def _medoids(examples: list[_Example], most: int, random: np.random.Generator) -> list[_Example]:
+    points = np.array([example.sketch.ravel() for example in examples])
+    centres, labels = k_means(points, min(most, -(-len(examples) // _LEAST_EXAMPLES)), random)
+    # An example of a usual length warps to the others best.
+    logs = np.log([example.frames for example in examples])
+    oddness = (logs - (np.bincount(labels, logs) / np.bincount(labels))[labels]) ** 2
+    gaps = ((points - centres[labels]) ** 2).mean(1) + oddness
+    return [examples[np.where(labels == c, gaps, np.inf).argmin()] for c in range(len(centres))]
+
+
+def _stretched(frames: np.ndarray, states: int) -> np.ndarray:
+    """[states, F]: the means of equal parts. Where there are too few frames, they repeat."""
+    edges = np.arange(states + 1) * len(frames) // states
+    sizes = np.diff(edges).clip(min=1)[:, None]
+    return (np.add.reduceat(frames, edges[:-1]) / sizes).astype(np.float32)

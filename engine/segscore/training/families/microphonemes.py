@@ -1,0 +1,170 @@
+"""family=microphoneme (Vintsyuk): a learnt alphabet, and transcriptions of words or diphones in it.
+
+Each place in each transcription starts as a unit of its own. Learning then takes turns: align the
+speech, give each place the microphoneme that fits its frames best, and fit the microphonemes.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from segscore.formats.lexicon import Lexicon, Pronunciation
+from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.models.assignment import UNIT
+from segscore.models.context import (
+    FILLER,
+    FIRST_UNIT,
+    SPECIAL_NAMES,
+    ContextDependency,
+    Rule,
+    chain,
+)
+from segscore.models.model import Model
+from segscore.settings.training import Training
+from segscore.training.alignments import Alignment, Labels
+from segscore.training.checkpoints import Arrays
+from segscore.training.clustering import k_means
+from segscore.training.durations import bounds
+from segscore.training.families.phone_parts import Inventory
+from segscore.training.families.templates import Warping, learn_templates, template_units
+from segscore.training.fitting import Growth, fit, gather
+from segscore.training.labelling import phonemic_sources
+from segscore.training.monophones import train_monophones
+from segscore.training.trainer import Trainer
+
+_LONGEST = 16
+_PLACES = Warping(3, _LONGEST, lambda units: chain(units, hold=True), lambda places: places)
+_TURNS, _TYINGS = 2, 8
+_LEAST_FRAMES = 20  # of speech for each microphoneme
+_PRIOR_FRAMES = 20.0  # of the pooled variance
+_OUTSIDE = 0.005  # the share of a microphoneme's examples that each of its bounds may leave out
+
+
+def train_microphoneme(
+    trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
+) -> tuple[Model, Alignment]:
+    if settings.diphones:
+        return _through_diphones(trainer, lexicon, phones, settings)
+    places, alignment, exemplars = learn_templates(trainer, lexicon, settings, _PLACES)
+    model, letters = _learn_alphabet(trainer, places, alignment, settings, lambda each: each)
+    names, entries = model.unit_names, {}
+    for word, templates in template_units(trainer, exemplars).items():
+        spelt = (tuple(names[letters[place]] for place in each) for each in templates)
+        entries[word] = tuple(map(Pronunciation, dict.fromkeys(spelt)))
+    networks = ((names[unit], chain([unit], hold=True)) for unit in range(FIRST_UNIT, len(names)))
+    model = dataclasses.replace(
+        model, context=ContextDependency.plain(networks), lexicon=Lexicon(entries)
+    )
+    alignment = trainer.align(model)
+    return dataclasses.replace(
+        model, sources=phonemic_sources(trainer, model, alignment)
+    ), alignment
+
+
+def _through_diphones(
+    trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
+) -> tuple[Model, Alignment]:
+    """The diphone a-b is three places: a's exit toward b, b's entry from a, and b's body."""
+    plain, alignment = train_monophones(trainer, lexicon, phones, settings)
+    alignment = trainer.completed(plain, alignment)
+    inventory = Inventory(alignment, phones, reach=1)
+    bank = inventory.blank(plain.acoustics, _LONGEST)
+    places = dataclasses.replace(
+        plain,
+        family="microphoneme",
+        unit_names=tuple(inventory.names()),
+        context=inventory.context(hold=True),
+    )
+    alignment = alignment.relabelled(inventory.cut)
+    for _ in range(_TURNS):
+        examples = inventory.pooled(alignment)
+        bank = fit(trainer, bank, examples, inventory.parents, durations=lambda n: bounds(0 * n))
+        places = dataclasses.replace(places, acoustics=bank)
+        alignment = trainer.align(places)
+    model, letters = _learn_alphabet(trainer, places, alignment, settings, inventory.pooled)
+
+    def respelt(rule: Rule) -> Rule:
+        return rule._replace(network=tuple((a, b, letters[u], w) for a, b, u, w in rule.network))
+
+    slots = (
+        {phone: tuple(map(respelt, rules)) for phone, rules in slot.items()}
+        for slot in places.context.slots
+    )
+    model = dataclasses.replace(model, context=ContextDependency(tuple(slots)))
+    return model, trainer.align(model)
+
+
+def _learn_alphabet(
+    trainer: Trainer,
+    places: Model,
+    alignment: Alignment,
+    settings: Training,
+    examples: Callable[[Alignment], Alignment],
+) -> tuple[Model, list[int]]:
+    """`places` with microphonemes for its units, yet to be spelt, and each place's microphoneme."""
+    own = places.acoustics
+    for _ in range(_TURNS):
+        bank, letters = _tied(trainer, own, examples(alignment), settings)
+        shared = bank.select(torch.from_numpy(letters))
+        alignment = trainer.align(dataclasses.replace(places, acoustics=shared))
+
+    def relabel(labels: Labels) -> Labels:
+        segments = labels.segments.copy()
+        segments[:, UNIT] = letters[segments[:, UNIT]]
+        return labels._replace(segments=segments)
+
+    def durations(counts: np.ndarray) -> np.ndarray:
+        # A segment that is too long can be cut in two, but one that is too short has no remedy.
+        both, upper = bounds(counts, _OUTSIDE, _OUTSIDE), bounds(counts, above=_OUTSIDE)
+        return np.where(counts.cumsum(1) > 0, upper, both)
+
+    growth = Growth.asked(settings)
+    for _ in range(max(1, growth.doublings)):
+        bank = fit(trainer, bank, alignment.relabelled(relabel), None, growth, 3, durations)
+    names = (*SPECIAL_NAMES, *(f"m{i:04}" for i in range(1, bank.units - FILLER)))
+    return dataclasses.replace(places, acoustics=bank, unit_names=names), letters.tolist()
+
+
+def _tied(
+    trainer: Trainer, own: Trajectories, alignment: Alignment, settings: Training
+) -> tuple[Trajectories, np.ndarray]:
+    """An alphabet for the places that are `own`'s units, and each place's unit in it [U]."""
+    assert isinstance(own.emissions, Gaussians)
+    special, old = int(own.first[FIRST_UNIT]), own.emissions
+
+    def compute() -> Arrays:
+        sums = torch.from_numpy(gather(trainer, own, alignment).sums[special:, 0])
+        most = max(1, min(settings.alphabet, int(sums[:, -1].sum()) // _LEAST_FRAMES))
+        # One frame of its own Gaussian, so that a place with no examples has a microphoneme too.
+        means, variances = old.means[special:, 0], old.variances[special:, 0]
+        sums += torch.cat([means**2 + variances, means, torch.ones(len(means), 1)], 1)
+        points = sums[:, trainer.size : -1] / sums[:, -1:] / variances.mean(0).sqrt()
+        random = np.random.default_rng(settings.seed)
+        letters = torch.from_numpy(k_means(points.numpy(), most, random, sums[:, -1].numpy())[1])
+        for _ in range(_TYINGS):
+            forms = _elements(sums, letters).linear(torch.zeros(()))[:, 0].T
+            best = torch.cat([(part @ forms).argmax(1) for part in sums.split(4096)])
+            letters = best.unique(return_inverse=True)[1]
+        elements = _elements(sums, letters)
+        arrays = {"letters": letters, "means": elements.means, "variances": elements.variances}
+        return {name: values.numpy() for name, values in arrays.items()}
+
+    found = {name: torch.from_numpy(v) for name, v in trainer.checkpoints.remember(compute).items()}
+    bank = own.select(torch.arange(FIRST_UNIT + len(found["means"])))
+    emissions = Gaussians(
+        torch.cat([old.means[:special], found["means"].float()]),
+        torch.cat([old.variances[:special], found["variances"].float()]),
+    )
+    letters = np.concatenate([np.arange(FIRST_UNIT), found["letters"].numpy() + FIRST_UNIT])
+    return dataclasses.replace(bank, emissions=emissions), letters
+
+
+def _elements(sums: torch.Tensor, letters: torch.Tensor) -> Gaussians:
+    """The standard element of each microphoneme, from its places' Σ[x², x, 1]."""
+    pooled = sums.new_zeros(int(letters.max()) + 1, sums.shape[1]).index_add_(0, letters, sums)
+    squares, totals, counts = pooled.split(sums.shape[1] // 2, 1)
+    scatter = squares - totals**2 / counts
+    variances = (scatter + _PRIOR_FRAMES * scatter.sum(0) / counts.sum()) / (counts + _PRIOR_FRAMES)
+    return Gaussians((totals / counts)[:, None], variances[:, None])

@@ -1,0 +1,179 @@
+"""Diphones as phones in three parts: an entry, a steady body and an exit.
+
+The diphone a-b is a's exit toward b followed by b's entry from a, so a phone boundary lies inside
+it. A diphone that training never saw is a's exit toward anything and b's entry from anything.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.models.assignment import UNIT
+from segscore.models.context import (
+    EDGE,
+    FIRST_UNIT,
+    HOLD,
+    SPECIAL_NAMES,
+    ContextDependency,
+    Rule,
+    chain,
+)
+from segscore.training.alignments import Alignment, Labels, rows
+
+ENTRY, BODY, EXIT, WHOLE = range(4)
+ANY = -2  # as a neighbour; -1 is the edge of a word
+
+_MOST_CONTEXTS = 6000
+_FAST = 0.1  # this share of a phone's examples may be too short for its transitions and a body
+_LONGEST_WHOLE = 12
+
+
+class Part(NamedTuple):
+    kind: int
+    phone: int
+    left: int = ANY
+    right: int = ANY
+
+
+class Inventory:
+    """The parts that an alignment has examples of. Part i is the unit i + 2.
+
+    An entry or exit lasts `reach` frames, or fewer in a short phone. A phone of `passed` is one
+    `WHOLE` part between any two phones that it was heard between.
+    """
+
+    def __init__(
+        self, alignment: Alignment, phones: Sequence[str], reach: int, passed: Collection[str] = ()
+    ) -> None:
+        self._phones = phones
+        lengths: dict[Part, Counter[int]] = defaultdict(Counter)
+        heard: Counter[Part] = Counter()
+        for labels in map(alignment.labels, alignment.batches):
+            for phone, _, frames, left, right in labels.phones.tolist():
+                lengths[Part(BODY, phone)][frames] += 1
+                if phones[phone] in passed and min(left, right) >= 0:
+                    lengths[Part(WHOLE, phone, left, right)][frames] += 1
+                    heard[Part(WHOLE, phone, left, right)] += 1
+                heard.update([Part(ENTRY, phone, left=left), Part(EXIT, phone, right=right)])
+        plain = [Part(kind, phone) for phone in range(len(phones)) for kind in (ENTRY, BODY, EXIT)]
+        self.parts = plain + sorted(part for part, _ in heard.most_common(_MOST_CONTEXTS))
+        self._units = {part: unit for unit, part in enumerate(self.parts, FIRST_UNIT)}
+
+        fast = [_quantile(lengths[Part(BODY, phone)], _FAST) for phone in range(len(phones))]
+        self._reaches = ((np.array(fast) - 1) // 2).clip(1, reach).tolist()
+
+        def states(part: Part) -> int:
+            if part.kind == WHOLE:
+                return min(_quantile(lengths[part], 0.5), _LONGEST_WHOLE)
+            return 1 if part.kind == BODY else self._reaches[part.phone]
+
+        self.states = np.array([1] * FIRST_UNIT + [states(part) for part in self.parts])
+        self.moving = np.array([False] * FIRST_UNIT + [part.kind != BODY for part in self.parts])
+        related = (self._units.get(Part(*part[:2]), unit) for part, unit in self._units.items())
+        self.parents = np.array([*range(FIRST_UNIT), *related])
+
+    def names(self) -> list[str]:
+        """`(a)b` is b's entry from a, `b(c)` its exit toward c; `*` is any phone, `#` an edge."""
+        symbols, names = [*self._phones, "*", "#"], list(SPECIAL_NAMES)
+        for kind, phone, left, right in self.parts:
+            before = f"({symbols[left]})" * (kind in (ENTRY, WHOLE))
+            after = f"({symbols[right]})" * (kind in (EXIT, WHOLE))
+            names.append(before + symbols[phone] + after)
+        return names
+
+    def context(self, hold: bool = False) -> ContextDependency:
+        """At a cost a body may repeat or be left out, and with `hold` any other part may repeat."""
+
+        def side(phone: int) -> frozenset[str] | None:
+            return None if phone == ANY else frozenset([(*self._phones, EDGE)[phone]])
+
+        first: dict[str, tuple[Rule, ...]] = dict.fromkeys(self._phones, ())
+        last = dict(first)
+        # The first rule that matches counts, so the narrowest go first.
+        for part in sorted(self.parts, key=lambda part: part[2:].count(ANY)):
+            phone, unit = self._phones[part.phone], self._units[part]
+            sides, body = (side(part.left), side(part.right)), self._units[Part(BODY, part.phone)]
+            if part.kind == ENTRY:
+                arcs = [
+                    (0, 2, unit, 0.0),
+                    (2, 1, body, 0.0),
+                    (1, 1, body, HOLD),
+                    (0, 1, unit, HOLD),
+                ]
+                first[phone] += (Rule((*arcs, *[(2, 2, unit, HOLD)] * hold), *sides),)
+            elif part.kind == EXIT:
+                last[phone] += (Rule(chain([unit], hold), *sides),)
+            elif part.kind == WHOLE:
+                first[phone] += (Rule(chain([unit]), *sides),)
+                last[phone] += (Rule((), *sides),)
+        return ContextDependency((first, last))
+
+    def blank(self, plain: Trajectories, longest: int) -> Trajectories:
+        """Units to be fitted, with the silence and filler of the phones' own bank."""
+        special = plain.select(torch.arange(FIRST_UNIT))
+        assert isinstance(special.emissions, Gaussians)
+        count, shape = len(self.parts), (-1, int(self.states.max()), -1)
+        means, variances = (
+            torch.cat([values[:, :1], values.new_ones(count, 1, values.shape[2])]).expand(shape)
+            for values in (special.emissions.means, special.emissions.variances)
+        )
+        return Trajectories(
+            Gaussians(means.contiguous(), variances.contiguous()),
+            counts=torch.cat([special.counts, torch.ones(count, dtype=torch.long)]),
+            log_weights=torch.cat([special.log_weights, torch.zeros(count)]),
+            durations=torch.zeros(FIRST_UNIT + count, longest),
+            states=torch.from_numpy(self.states),
+            reduce=plain.reduce,
+        )
+
+    def cut(self, labels: Labels) -> Labels:
+        """Labels of whole phones, in these parts."""
+        segments = []
+        for phone, start, frames, left, right in labels.phones.tolist():
+            part = Part(WHOLE, phone, left, right)
+            if part in self._units:
+                segments.append((self._units[part], start, frames))
+            else:
+                segments += self._divided(part, start, frames)
+        pauses = labels.segments[labels.segments[:, UNIT] < FIRST_UNIT]
+        return labels._replace(segments=np.concatenate([pauses, rows(segments, 3)]))
+
+    def pooled(self, alignment: Alignment) -> Alignment:
+        """With each segment also an example of the parts that stand in for it in other contexts."""
+        wholes = [unit for part, unit in self._units.items() if part.kind == WHOLE]
+
+        def doubled(labels: Labels) -> Labels:
+            passed = labels.segments[np.isin(labels.segments[:, UNIT], wholes)].tolist()
+            parts = [
+                s for u, *span in passed for s in self._divided(self.parts[u - FIRST_UNIT], *span)
+            ]
+            segments = np.concatenate([labels.segments, rows(parts, 3)])
+            copies = segments[self.parents[segments[:, UNIT]] != segments[:, UNIT]]
+            copies[:, UNIT] = self.parents[copies[:, UNIT]]
+            return labels._replace(segments=np.concatenate([segments, copies]))
+
+        return alignment.relabelled(doubled)
+
+    def _divided(self, whole: Part, start: int, frames: int) -> list[tuple[int, int, int]]:
+        """Three segments, which overlap if the phone is too short for them."""
+        _, phone, left, right = whole
+        reach = min(self._reaches[phone], frames)
+        edge = min(reach, (frames - 1) // 2)
+        return [
+            (self._find(Part(ENTRY, phone, left=left)), start, reach),
+            (self._units[Part(BODY, phone)], start + edge, frames - 2 * edge),
+            (self._find(Part(EXIT, phone, right=right)), start + frames - reach, reach),
+        ]
+
+    def _find(self, part: Part) -> int:
+        return self._units.get(part) or self._units[Part(*part[:2])]
+
+
+def _quantile(lengths: Counter[int], share: float) -> int:
+    ordered = sorted(lengths) or [1]
+    totals = np.cumsum([lengths[frames] for frames in ordered])
+    return ordered[np.searchsorted(totals, share * totals[-1])]

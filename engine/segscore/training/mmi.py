@@ -1,0 +1,189 @@
+"""Boosted maximum mutual information (Povey and others, 2008): units learn from their mistakes.
+
+Each utterance is searched twice: with its transcript, and with a free loop of words. The Gaussians
+then move toward the segments of the first lattice, and away from those of the second.
+"""
+
+import dataclasses
+import functools
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch, first_stride
+from segscore.graphs.compiler import Compiler, UnitGraph
+from segscore.graphs.words import word_loop_graph
+from segscore.kernels.compiling import kernel
+from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.kernels.semi_markov import Lattice
+from segscore.models.assignment import START, Assigner
+from segscore.models.context import FILLER
+from segscore.models.model import Model
+from segscore.settings.search import Decoding
+from segscore.training.alignments import Alignment
+from segscore.training.feature_store import Batch
+from segscore.training.trainer import ALIGNING_BEAM, Trainer
+
+_MOST_BATCHES = 60  # in one round: about three hours
+_COMMON_WORDS = 300  # are in every loop, beside the words of its own batch
+_MARGIN = 90.0  # of both lattices
+_SCALE = 0.03  # of scores, so that rivals within the margin have some weight
+# For each frame that a rival gives to the wrong phone. Adapted units make far fewer mistakes on
+# their own speakers than on new ones, so their rivals need more help.
+_BOOST, _ADAPTED_BOOST = 0.075, 0.3
+_LEAST_SHARE = 0.003
+_CAUTION, _PRIOR_FRAMES = 1.0, 20.0  # E and τ of the extended Baum-Welch update
+_VARIANCE_STEP = (0.7, 1.5)  # the most that a round may scale a variance by
+
+Heard = tuple[Lattice, np.ndarray]  # with the unit of each edge
+
+
+def train_mmi(
+    trainer: Trainer, model: Model, alignment: Alignment, parents: np.ndarray, rounds: int
+) -> Model:
+    """`model` after these rounds: its adapted units, if `alignment` has speakers' maps.
+
+    Each round is a checkpoint, and hears other batches, as far as there are others.
+    """
+    name = "adapted" if alignment.fmllr else "acoustics"
+    step = max(round(alignment.copies), -(-len(alignment.batches) // _MOST_BATCHES))
+    for done in range(rounds):
+        some = dataclasses.replace(alignment, batches=alignment.batches[done % step :: step])
+        compute = functools.partial(_round, trainer, model, some, parents)
+        bank = trainer.remember_bank(compute, getattr(model, name))
+        changed: dict[str, Any] = {name: bank}
+        model = dataclasses.replace(model, **changed)
+    return model
+
+
+def _round(
+    trainer: Trainer, model: Model, alignment: Alignment, parents: np.ndarray
+) -> Trajectories:
+    adapted = alignment.fmllr is not None
+    bank = model.adapted if adapted and model.adapted else model.acoustics
+    viterbi = Viterbi(model, trainer.machine, adapted=adapted, stride=first_stride(model))
+    assigner, transcribed = Assigner(bank), trainer.graphs(model)
+    compiler, known = Compiler(model.context, model.lexicon), model.lexicon.entries.keys()
+    counts = Counter(w for i in range(len(trainer.utterances)) for w in trainer.transcript(i))
+    common = {word for word, _ in counts.most_common(_COMMON_WORDS)}
+
+    @functools.lru_cache(1)
+    def loop(words: frozenset[str]) -> UnitGraph:
+        return compiler.compile(word_loop_graph(sorted(words)), Decoding.lm_weight)
+
+    statistics = assigner.empty(), assigner.empty()
+    boost = _ADAPTED_BOOST if adapted else _BOOST
+    for number in trainer.progress("sharpening", batches=alignment.batches):
+        batch = alignment.batch(number)
+        said = (tuple(trainer.transcript(i)) for i in batch.utterances)
+        usable = {i: words for i, words in enumerate(said) if known >= set(words)}
+        free = loop(frozenset(common.union(*usable.values()) & known))
+        graphs = {i: transcribed(words) for i, words in usable.items()}
+        for side, (segments, shares) in zip(
+            statistics, _segments(viterbi, batch, graphs, free, parents, boost), strict=False
+        ):
+            assigner.add(side, batch.frames, segments, shares=shares)
+    return updated(bank, statistics[0].sums, statistics[1].sums)
+
+
+def _segments(
+    viterbi: Viterbi,
+    batch: Batch,
+    graphs: dict[int, UnitGraph],
+    free: UnitGraph,
+    parents: np.ndarray,
+    boost: float,
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """A batch's segments [n, 3] and their posteriors: under `graphs`, and then under `free`."""
+    frames, spans = viterbi.machine.upload(batch.frames), batch.spans
+    own = [Task(frames[slice(*spans[i])], graph) for i, graph in graphs.items()]
+    right = viterbi.run(own, ALIGNING_BEAM, _lattices)
+    rivals = viterbi.run([Task(task.frames, free) for task in own], Decoding.beam, _lattices)
+    found: tuple[list[Any], ...] = ([], [])
+    for i, *both in zip(graphs, right, rivals, strict=True):
+        if not all(both):
+            continue
+        start, end = spans[i]
+        agreement = np.zeros((end - start + 1, parents.max() + 1))
+        for side, (lattice, units) in zip(found, filter(None, both), strict=True):
+            segments, shares = weighed(lattice[:-1], units, parents, agreement, _SCALE, boost)
+            if side is found[0]:
+                _agree(segments, shares, parents, agreement)
+            segments[:, START] += start
+            side.append((segments, shares))
+    return [_distinct(*map(np.concatenate, zip(*side, strict=True))) for side in found if side]
+
+
+def _lattices(search: ViterbiBatch) -> Sequence[Heard | None]:
+    lattices = search.lattices(_MARGIN, range(len(search.tasks)))
+    return [
+        lattice and (lattice, task.graph.graph.units[lattice.arcs])
+        for lattice, task in zip(lattices, search.tasks, strict=True)
+    ]
+
+
+def _distinct(segments: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Many words share a segment. Each is kept once, unless it has next to no weight."""
+    keys = np.ravel_multi_index(tuple(segments.T), segments.max(0, initial=0) + 1)
+    _, first, places = np.unique(keys, return_index=True, return_inverse=True)
+    totals = np.bincount(places, shares)
+    return segments[first[totals > _LEAST_SHARE]], totals[totals > _LEAST_SHARE]
+
+
+@kernel
+def weighed(
+    lattice: Any, units: Any, parents: Any, agreement: Any, scale: float, boost: float
+) -> Any:
+    """The segments [n, 3] of a lattice's edges and their posteriors, by forward-backward.
+
+    `agreement[t, p]` is how many of the first t frames belong to the phone p. A segment loses
+    `boost` for each of its frames that does, so paths with more mistakes weigh more.
+    """
+    frames, _, _, finals, sources, targets, _, scores = lattice
+    weights, betas = scale * scores, scale * finals
+    for e in range(len(weights)):
+        if units[e] >= 0:
+            right = agreement[:, parents[units[e]]]
+            weights[e] -= boost * (right[frames[targets[e]]] - right[frames[sources[e]]])
+        betas[sources[e]] = np.logaddexp(betas[sources[e]], weights[e] + betas[targets[e]])
+    through, count = np.zeros(len(betas)), 0  # each node's posterior
+    through[-1] = 1
+    segments, shares = np.empty((len(weights), 3), np.int64), np.empty(len(weights))
+    for e in range(len(weights) - 1, -1, -1):
+        source, target = sources[e], targets[e]
+        share = through[source] * math.exp(weights[e] + betas[target] - betas[source])
+        through[target] += share
+        if units[e] >= 0 and share > _LEAST_SHARE / 30:
+            segments[count, 0], segments[count, 1] = units[e], frames[source]
+            segments[count, 2], shares[count] = frames[target] - frames[source], share
+            count += 1
+    return segments[:count], shares[:count]
+
+
+@kernel
+def _agree(segments: Any, shares: Any, parents: Any, agreement: Any) -> None:
+    """Fill in `weighed`'s `agreement`, which is zeros, from the transcript's segments."""
+    for i, (unit, start, duration) in enumerate(segments):
+        for t in range(start, start + duration):
+            agreement[t + 1, parents[unit]] += shares[i]
+    for t in range(1, len(agreement)):
+        for phone in range(agreement.shape[1]):
+            agreement[t, phone] += agreement[t - 1, phone]
+
+
+def updated(bank: Trajectories, right: np.ndarray, rivals: np.ndarray) -> Trajectories:
+    """The extended Baum-Welch update, from two sets of `Statistics.sums`. Only speech moves."""
+    assert isinstance(bank.emissions, Gaussians)
+    means, variances = bank.emissions.means, bank.emissions.variances
+    size, toward, away = means.shape[2], torch.from_numpy(right), torch.from_numpy(rivals)
+    own = torch.cat([variances + means**2, means, torch.ones_like(means[..., :1])], 2)
+    sums = toward - away + (_PRIOR_FRAMES + _CAUTION * away[..., -1:]) * own
+    squares, moved = (sums[..., :-1] / sums[..., -1:]).split(size, 2)
+    spread = (squares - moved**2).float().clamp(*(limit * variances for limit in _VARIANCE_STEP))
+    speech = (bank.owners > FILLER)[:, None, None]
+    emissions = Gaussians(moved.float().where(speech, means), spread.where(speech, variances))
+    return dataclasses.replace(bank, emissions=emissions)

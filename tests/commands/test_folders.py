@@ -1,0 +1,205 @@
+import dataclasses
+import errno
+import gc
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+from segscore.errors import InputError
+from segscore.runtime.folders import run_in_folder
+from segscore.runtime.options.config import configure
+
+
+def job(out, content="x", compute=None, stem=None, **settings):
+    def write(folder):
+        (folder.staged / "text").write_text(content)
+        (folder.staged / "grids").mkdir(exist_ok=True)
+        (folder.staged / "grids" / content).touch()
+        return {"content": content}
+
+    config = configure("decode", model="m", corpus="c", out=out, **settings)
+    config = dataclasses.replace(config, stem=stem)
+    return run_in_folder(config, compute or write, ["text", "grids"], lambda: {"corpus": content})
+
+
+def failing(error):
+    def compute(folder):
+        (folder.staged / "text").write_text("half")
+        (folder.work / "checkpoint").touch()
+        raise error
+
+    return compute
+
+
+def visible(folder):
+    return sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
+
+
+def test_a_finished_job_is_not_computed_again_even_with_other_resources(tmp_path):
+    first = job(tmp_path)
+    assert visible(tmp_path) == ["config.yaml", "grids", "metrics.json", "text"]
+    assert job(tmp_path, compute=failing(AssertionError()), shards=4).metrics == first.metrics
+
+
+def test_a_deleted_result_is_made_again(tmp_path):
+    job(tmp_path)
+    (tmp_path / "text").unlink()
+    job(tmp_path)
+    assert (tmp_path / "text").read_text() == "x"
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"), [({"content": "y"}, "contents of corpus"), ({"nbest": 2}, "nbest was 1")]
+)
+def test_another_jobs_folder_is_refused_and_left_alone(tmp_path, change, cause):
+    job(tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    with pytest.raises(InputError, match=cause):
+        job(tmp_path, **change)
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+
+def test_overwrite_replaces_only_what_a_job_wrote(tmp_path):
+    job(tmp_path)
+    (tmp_path / "notes").touch()
+    job(tmp_path, "y", overwrite=True)
+    assert visible(tmp_path / "grids") == ["y"]
+    assert (tmp_path / "notes").exists()
+
+
+def test_a_users_own_file_is_never_replaced(tmp_path):
+    (tmp_path / "text").write_text("transcripts")
+    with pytest.raises(InputError, match="'text' is here already"):
+        job(tmp_path, overwrite=True)
+    assert os.listdir(tmp_path) == ["text"]
+
+
+def test_an_edited_claim_deletes_nothing_outside_the_folder(tmp_path):
+    job(tmp_path / "out")
+    (tmp_path / "outside").touch()
+    path = tmp_path / "out/.segscore/job.json"
+    claim = json.loads(path.read_text())
+    path.write_text(json.dumps(claim | {"outputs": [*claim["outputs"], "../outside", ".."]}))
+    job(tmp_path / "out", "y", overwrite=True)
+    assert (tmp_path / "outside").exists()
+
+
+def test_a_folder_that_is_being_written_is_refused(tmp_path):
+    def compute(folder):
+        with pytest.raises(InputError, match="another process"):
+            job(tmp_path)
+        return {}
+
+    job(tmp_path, compute=compute)
+
+
+def test_a_full_disk_publishes_nothing_and_keeps_checkpoints(tmp_path):
+    with pytest.raises(OSError, match="full"):
+        job(tmp_path, compute=failing(OSError(errno.ENOSPC, "full")))
+    assert visible(tmp_path) == ["config.yaml"]
+    run = job(tmp_path, compute=lambda folder: {"kept": os.listdir(folder.work)}, overwrite=True)
+    assert run.metrics["kept"] == ["checkpoint"]
+    assert not list(tmp_path.rglob("checkpoint"))
+
+
+@pytest.mark.parametrize("moves", range(7))
+def test_a_job_stopped_between_any_two_renames_resumes(tmp_path, monkeypatch, moves):
+    left, replace = iter(range(moves)), Path.replace
+
+    def stopping(source, target):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        return replace(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "replace", stopping)
+        job(tmp_path)
+    assert not (tmp_path / "metrics.json").exists()
+    assert job(tmp_path).metrics["content"] == (tmp_path / "text").read_text() == "x"
+    assert visible(tmp_path / "grids") == ["x"]
+
+
+def test_a_refused_job_leaves_no_folder(tmp_path):
+    with pytest.raises(InputError):
+        job(tmp_path / "a/b", compute=failing(InputError("no")))
+    assert not os.listdir(tmp_path)
+
+
+def test_out_that_is_a_file_is_refused(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="is a file"):
+        job(tmp_path / "file")
+
+
+def test_the_default_folder_follows_the_contents_of_the_inputs(tmp_path):
+    first, same, other = (job(None, content, stem=tmp_path / "run").out for content in "xxy")
+    assert first == same != other
+
+
+def test_without_out_the_folder_lives_as_long_as_the_run():
+    run = job(None)
+    out = run.out
+    assert (out / "text").read_text() == "x"
+    del run
+    gc.collect()
+    assert not out.exists()
+
+
+def test_threads_bounds_torch_and_blas_only_during_the_job(tmp_path):
+    import numpy  # noqa: F401
+    import torch
+    from threadpoolctl import threadpool_info
+
+    def pools(folder=None):
+        return {"sizes": [torch.get_num_threads(), *(p["num_threads"] for p in threadpool_info())]}
+
+    before = pools()
+    assert set(job(tmp_path, compute=pools, threads=1).metrics["sizes"]) == {1}
+    assert pools() == before
+
+
+def test_overwrite_keeps_a_users_file_under_a_name_that_the_old_job_did_not_use(tmp_path):
+    def only_text(folder):
+        (folder.staged / "text").touch()
+        return {}
+
+    job(tmp_path, compute=only_text)
+    (tmp_path / "grids").write_text("mine")
+    with pytest.raises(InputError, match="'grids' is here already"):
+        job(tmp_path, "y", overwrite=True)
+    assert (tmp_path / "grids").read_text() == "mine"
+
+
+def test_a_refused_overwrite_leaves_the_old_results(tmp_path):
+    job(tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    with pytest.raises(InputError, match="no lexicon"):
+        job(tmp_path, "y", compute=failing(InputError("no lexicon")), overwrite=True)
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(("key", "inside"), [("model", ""), ("lm", "text"), ("corpus", "grids/x")])
+def test_a_job_never_replaces_its_own_input(tmp_path, key, inside):
+    job(tmp_path)
+    keys = {"model": "m", "corpus": "c", key: tmp_path / inside}
+    config = configure("decode", **keys, out=tmp_path, overwrite=True)
+    with pytest.raises(InputError, match=f"{key}= is among the results"):
+        run_in_folder(config, lambda folder: {}, ["text"])
+    assert visible(tmp_path) == ["config.yaml", "grids", "metrics.json", "text"]
+
+
+def test_the_report_of_replaced_results_goes_with_them(tmp_path):
+    job(tmp_path)
+    (tmp_path / "report.html").touch()
+    job(tmp_path, "y", overwrite=True)
+    assert "report.html" not in visible(tmp_path)
+
+
+def test_a_folder_of_a_later_format_is_refused(tmp_path):
+    job(tmp_path)
+    path = tmp_path / ".segscore/job.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+    with pytest.raises(InputError, match="Upgrade segscore"):
+        job(tmp_path, overwrite=True)
