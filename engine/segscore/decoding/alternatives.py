@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from segscore.graphs.compiler import UnitGraph, WordEnd
+from segscore.graphs.labels import UnitGraph, Word
 from segscore.kernels.compiling import kernel
 from segscore.kernels.semi_markov import Lattice
 from segscore.models.context import SILENCE
@@ -20,7 +20,7 @@ def word_numbers(graph: UnitGraph) -> tuple[dict[str, int], np.ndarray]:
     """A number for each word, and the word that each arc ends."""
     numbers: dict[str, int] = {}
     labels = [
-        numbers.setdefault(symbol.word, len(numbers)) if isinstance(symbol, WordEnd) else NO_WORD
+        numbers.setdefault(symbol.word, len(numbers)) if isinstance(symbol, Word) else NO_WORD
         for symbol in graph.symbols
     ]
     words = np.array(labels, np.int32)[graph.labels]

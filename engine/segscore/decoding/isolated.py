@@ -7,7 +7,8 @@ import numpy as np
 
 from segscore.decoding.viterbi import ViterbiBatch
 from segscore.formats.lexicon import Lexicon
-from segscore.graphs.compiler import Compiler, UnitGraph
+from segscore.graphs.compiler import Compiler
+from segscore.graphs.labels import UnitGraph
 from segscore.graphs.words import word_list_graph
 from segscore.kernels.compiling import kernel
 from segscore.kernels.semi_markov import Graph

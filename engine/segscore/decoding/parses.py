@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.graphs.compiler import PhoneStart, Skip, UnitGraph, WordEnd
+from segscore.graphs.labels import PhoneStart, Skip, UnitGraph, Word, WordEnd
 from segscore.graphs.words import Mark
 from segscore.kernels.semi_markov import Path
 from segscore.models.context import FILLER
@@ -54,10 +54,12 @@ def read_path(path: Path, graph: UnitGraph, gains: np.ndarray | None = None) -> 
         symbol, end = graph.symbols[label], start + duration
         if isinstance(symbol, PhoneStart):
             phones.append(Stretch(symbol.phone, start, start))
-        if isinstance(symbol, WordEnd):
-            word = Stretch(symbol.word, phones[0].start, end, sum(phone.gain for phone in phones))
-            parse.words.append(Said(word, symbol.phones, phones, units))
-            parse.steps.append(symbol.word)
+        if isinstance(symbol, Word | WordEnd):
+            if isinstance(symbol, Word) and not (named := symbol).ends:
+                continue
+            word = Stretch(named.word, phones[0].start, end, sum(phone.gain for phone in phones))
+            parse.words.append(Said(word, named.phones, phones, units))
+            parse.steps.append(named.word)
             phones, units = [], []
         elif isinstance(symbol, Skip):
             parse.words.append(Said(Stretch(symbol.word, start, end), None, [], []))

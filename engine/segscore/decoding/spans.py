@@ -8,7 +8,7 @@ from typing import Any
 from segscore.decoding.parses import Parse, Said, Stretch
 from segscore.features.cmvn import Features
 from segscore.formats.results import Result, Span
-from segscore.graphs.compiler import FILLER_PHONE
+from segscore.graphs.labels import FILLER_PHONE
 from segscore.graphs.senses import interpret
 from segscore.models.model import Model
 

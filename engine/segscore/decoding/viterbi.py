@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from segscore.graphs.compiler import UnitGraph
+from segscore.graphs.labels import UnitGraph
 from segscore.kernels.compiling import kernel
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import make_scorer

@@ -1,62 +1,62 @@
-"""Word graphs to the unit graph that is searched.
+"""Word graphs to the unit graph that is searched: Kaldi's H, C and L in one step.
 
-The words that leave a state form a prefix tree, with each weight pushed as early as it can go, so
-that a beam sees the language model at once. From where a word is alone in its branch, its
-remaining states are shared with every other arc that takes it to the same place.
+The words that leave a state form a prefix tree. Where context crosses words, a word is named before
+its last phone, so that all words that end alike share that phone's copies for each next phone.
 """
 
-from array import array
+import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from segscore.formats.lexicon import Lexicon
-from segscore.graphs.words import Mark, WordGraph
-from segscore.kernels.semi_markov import NO_UNIT, Graph
-from segscore.models.context import FILLER, SILENCE, ContextDependency, Step, Topology
+from segscore.graphs.builder import Branch, Builder, Exit, epsilon
+from segscore.graphs.labels import FILLER_PHONE, Label, PhoneStart, Skip, UnitGraph, Word, WordEnd
+from segscore.graphs.words import WordGraph
+from segscore.kernels.semi_markov import NO_UNIT
+from segscore.models.context import (
+    BEGIN,
+    EDGE,
+    FILLER,
+    SILENCE,
+    ContextDependency,
+    Step,
+    Topology,
+    word_places,
+)
 
-FILLER_PHONE = "spn"
 # The filler fits everything fairly well, so a frame of it has a cost, and so has entering it.
 _FILLER_STEP = -12.0
 _EXTRA_SPEECH, _SKIPPED_WORD = -80.0, -70.0
-_OOV = (Step(((0, 1, FILLER, 0.0), (1, 1, FILLER, _FILLER_STEP)), FILLER_PHONE),)
+_OOV = Step(((0, 1, FILLER, 0.0), (1, 1, FILLER, _FILLER_STEP)), FILLER_PHONE)
 
 
-class PhoneStart(NamedTuple):
-    phone: str
+class _Variant(NamedTuple):
+    """A pronunciation. They sort in the order of the tree's leaves."""
 
-
-class WordEnd(NamedTuple):
-    word: str
-    phones: tuple[str, ...]  # empty if the lexicon lacks the word
-
-
-class Skip(NamedTuple):
-    """A word of the transcript that was not said."""
-
-    word: str
-
-
-Label = PhoneStart | WordEnd | Skip | Mark | None
-
-
-@dataclass(frozen=True, eq=False)
-class UnitGraph:
-    """The word graph's states keep their numbers in `graph`."""
-
-    graph: Graph
-    labels: np.ndarray  # [A] each arc's place in `symbols`
-    symbols: Sequence[Label]
+    head: tuple[str, ...]  # its first two phones, if they depend on the word before
+    steps: tuple[int, ...]  # those that depend on no other word
+    phones: tuple[str, ...]
+    weight: float
+    label: int
 
 
 class _Entry(NamedTuple):
-    steps: tuple[int, ...]
+    variant: _Variant
     weight: float
-    label: int
     target: int
+    leaf: int | None = None
+
+
+class LexiconTree(NamedTuple):
+    """A loop of words, with no weights of their own, for an n-gram model to be composed with."""
+
+    graph: UnitGraph
+    spans: np.ndarray  # [N, 2] the leaves that lie ahead of each state; (0, 0) between words
+    labels: np.ndarray  # [leaves] each one's `Word`
+    weights: np.ndarray  # [leaves] log P(pronunciation | word)
 
 
 class Compiler:
@@ -66,126 +66,181 @@ class Compiler:
         self._context, self._lexicon = context, lexicon
         self._symbols: list[Label] = [None]
         self._labels: dict[tuple[type, Label], int] = {}
-        self._steps: dict[Step, int] = {}
-        self._networks: list[tuple[Topology, int, int]] = []  # with inner states, and label
-        self._words: dict[str, list[tuple[tuple[int, ...], float, int]]] = {}
+        self._numbers: dict[Step, int] = {}
+        self._steps: list[tuple[Topology, int, int]] = []
+        self._contexts: dict[tuple[str, str, str, str], tuple[int, ...]] = {}
+        self._words: dict[str, list[_Variant]] = {}
 
     def compile(
         self, words: WordGraph, lm_weight: float = 1, word_cost: float = 0, lenient: bool = False
     ) -> UnitGraph:
-        """Silence is optional round every word, and the filler stands in for unknown words.
+        """Silence is optional round every word, and the filler stands in for OOVs.
 
-        With `lenient`, a path may also pass over a word, or through speech that no word covers.
+        The states of `words` keep their numbers. With `lenient`, a path may also pass over a word,
+        or through speech that no word covers.
         """
-        out = _Arcs(words.states)
-        leaving, pauses = defaultdict(list), {0}
+        out, pauses = Builder(words.states, self._steps), {0}
+        leaving: dict[int, list[_Entry]] = defaultdict(list)
+        passing: dict[int, list[Exit]] = defaultdict(list)
         for source, target, label, weight in words.arcs:
             if not isinstance(label, str):
-                out.add(source, target, NO_UNIT, weight * lm_weight, self._label(label))
+                passing[source].append(epsilon(target, weight * lm_weight, self._label(label)))
                 continue
             pauses.add(target)
-            for steps, own, end in self._words.get(label) or self._spell(label):
-                total = (weight + own) * lm_weight - word_cost
-                leaving[source].append(_Entry(steps, total, end, target))
+            for variant in self._variants(label):
+                total = (weight + variant.weight) * lm_weight - word_cost
+                if total > -math.inf:
+                    leaving[source].append(_Entry(variant, total, target))
             if lenient:
                 out.add(source, target, SILENCE, _SKIPPED_WORD, self._label(Skip(label)))
         for state in pauses:
-            out.add(state, state, SILENCE, 0.0, 0)
+            out.add(state, state, SILENCE, 0.0)
             if lenient:
-                out.add(state, inside := out.new_state(), FILLER, _EXTRA_SPEECH, 0)
-                out.add(inside, inside, FILLER, _FILLER_STEP, 0)
-                out.add(inside, inside, SILENCE, 0.0, 0)
-                out.add(inside, state, NO_UNIT, 0.0, 0)
-        tails: dict[tuple[int, int], list[int]] = {}
-        while leaving:
-            self._grow(out, *leaving.popitem(), tails)
+                out.add(state, inside := out.new_state(), FILLER, _EXTRA_SPEECH)
+                out.add(inside, inside, FILLER, _FILLER_STEP)
+                out.add(inside, inside, SILENCE, 0.0)
+                out.add(inside, state, NO_UNIT, 0.0)
+        self._connect(out, leaving, passing)
         finals = {state: weight * lm_weight for state, weight in words.finals.items()}
-        return out.finish(finals, self._symbols)
+        return UnitGraph(*out.finish(finals), self._symbols)
+
+    def lexicon_tree(self, words: Sequence[str]) -> LexiconTree:
+        """Of homophones that tie, the earlier in `words` wins."""
+        variants = sorted((v for word in words for v in self._variants(word)), key=lambda v: v[:2])
+        out = Builder(1, self._steps)
+        out.add(0, 0, SILENCE, 0.0)
+        self._connect(out, {0: [_Entry(v, 0.0, 0, leaf) for leaf, v in enumerate(variants)]}, {})
+        spans = np.zeros((out.states, 2), np.int32)
+        spans[list(out.spans)] = list(out.spans.values())
+        labels, weights = zip(*((v.label, v.weight) for v in variants), strict=True)
+        graph = UnitGraph(*out.finish({0: 0.0}), self._symbols)
+        return LexiconTree(graph, spans, np.array(labels, np.int32), np.array(weights, np.float32))
 
     def phone_loop(self, phone_cost: float) -> UnitGraph:
         """Any sequence of phones, each in any of its contexts."""
-        out = _Arcs(1)
-        out.add(0, 0, SILENCE, 0.0, 0)
+        out = Builder(1, self._steps)
+        out.add(0, 0, SILENCE, 0.0)
         for phone in self._context.phones:
-            out.add(0, state := out.new_state(), NO_UNIT, -phone_cost, 0)
-            starts = [state]  # where the phone can be without having taken any time
-            begun: list[int] = []
+            out.add(0, start := out.new_state(), NO_UNIT, -phone_cost)
+            sources = [start]  # where a path may be before the slot
             for slot in self._context.slots:
                 networks = dict.fromkeys(rule.network for rule in slot.get(phone, ())) or {(): None}
                 merged = out.new_state()
-                for network in filter(None, networks):
-                    for source in starts + begun:
-                        step = self._step(Step(network, phone if source in starts else None))
-                        self._instantiate(out, source, end := out.new_state(), step, 0.0)
-                        out.add(end, merged, NO_UNIT, 0.0, 0)
-                starts, begun = (starts, [*begun, merged]) if () in networks else ([], [merged])
-            for state in begun:
-                out.add(state, 0, NO_UNIT, 0.0, 0)
-        return out.finish({0: 0.0}, self._symbols)
+                for source in sources:
+                    for network in filter(None, networks):
+                        step = self._step(Step(network, phone if source == start else None))
+                        out.attach(source, out.through(step, [epsilon(merged)]))
+                sources = [*sources, merged] if () in networks else [merged]
+            for state in sources[start in sources :]:
+                out.add(state, 0, NO_UNIT, 0.0)
+        return UnitGraph(*out.finish({0: 0.0}), self._symbols)
 
-    def _grow(
-        self,
-        out: "_Arcs",
-        root: int,
-        entries: list[_Entry],
-        tails: dict[tuple[int, int], list[int]],
+    def _connect(
+        self, out: Builder, leaving: dict[int, list[_Entry]], passing: dict[int, list[Exit]]
     ) -> None:
-        waiting = [(root, entries, 0, 0.0)]  # state, its words, their steps taken, weight paid
-        while waiting:
-            state, entries, depth, paid = waiting.pop()
-            branches = defaultdict(list)
+        for state, exits in passing.items():
+            out.attach(state, exits)
+        if self._context.across_words:
+            self._connect_across_words(out, leaving, passing)
+            return
+        for state, entries in leaving.items():
+            branches: list[Branch] = [
+                (variant.steps, [epsilon(target, weight, variant.label, leaf)])
+                for variant, weight, target, leaf in entries
+            ]
+            out.attach(state, out.tree(branches))
+
+    def _connect_across_words(
+        self, out: Builder, leaving: dict[int, list[_Entry]], passing: dict[int, list[Exit]]
+    ) -> None:
+        """Words meet in a junction for each (state, last phone, next phone), or in a pause."""
+        starting: dict[tuple[int, str], list[_Entry]] = defaultdict(list)
+        for state, entries in leaving.items():
             for entry in entries:
-                if len(entry.steps) == depth:
-                    out.add(state, entry.target, NO_UNIT, entry.weight - paid, entry.label)
-                else:
-                    branches[entry.steps[depth]].append(entry)
-            for step, branch in branches.items():
-                if len(branch) == 1:
-                    best, child = branch[0].weight, self._tail(out, branch[0], depth + 1, tails)
-                else:
-                    best, child = max(entry.weight for entry in branch), out.new_state()
-                    waiting.append((child, branch, depth + 1, best))
-                self._instantiate(out, state, child, step, best - paid)
+                starting[state, "".join(entry.variant.phones[:1])].append(entry)
+        following = _first_phones([*starting], passing)
+        junctions: dict[tuple[int, str, str], int] = {}
+        tails: dict[tuple[str, str, str, int], int] = {}
+        bodies: dict[tuple[int, str], list[tuple[str, Sequence[Exit]]]] = {}
+        waiting: list[tuple[int, str, str]] = []
+        end = self._label(WordEnd())
 
-    def _tail(
-        self, out: "_Arcs", entry: _Entry, taken: int, tails: dict[tuple[int, int], list[int]]
-    ) -> int:
-        """The state after `taken` steps of a word that has no rival left. Tails grow backward."""
-        states = tails.get((entry.label, entry.target))
-        if states is None:
-            states = tails[entry.label, entry.target] = [out.new_state()]
-            out.add(states[0], entry.target, NO_UNIT, 0.0, entry.label)
-        while len(states) <= len(entry.steps) - taken:
-            step = entry.steps[-len(states)]
-            states.append(out.new_state())
-            self._instantiate(out, states[-1], states[-2], step, 0.0)
-        return states[len(entry.steps) - taken]
+        def junction(state: int, left: str, right: str) -> int:
+            if (key := (state, left, right)) not in junctions:
+                junctions[key] = out.new_state()
+                waiting.append(key)
+            return junctions[key]
 
-    def _instantiate(
-        self, out: "_Arcs", source: int, target: int, step: int, weight: float
-    ) -> None:
-        """Only this step ever enters `target`, so a network may loop on its last state."""
-        network, inner, label = self._networks[step]
-        states = [source, target, *range(out.states, out.states + inner)]
-        out.states += inner
-        for a, b, unit, own in network:
-            out.add(states[a], states[b], unit, own if a else own + weight, 0 if a else label)
+        def named(entry: _Entry, left: str) -> Exit:
+            """The arc that names a word, into its last phone."""
+            (_, _, phones, _, label), weight, target, leaf = entry
+            key = (left, phones[-1], word_places(len(phones))[-1], target)
+            if key not in tails:
+                pause = epsilon(target, -self._context.pause_cost, end)
+                branches: list[Branch] = [(self._spelt(left, key[1], EDGE, key[2]), [pause])]
+                for right in following.get(target, ()):
+                    onward = epsilon(junction(target, key[1], right), 0.0, end)
+                    branches.append((self._spelt(left, key[1], right, key[2]), [onward]))
+                exits = out.tree(branches)
+                out.attach(tails.setdefault(key, out.new_state()), exits)
+            return epsilon(tails[key], weight, label, leaf)
 
-    def _spell(self, word: str) -> list[tuple[tuple[int, ...], float, int]]:
-        spelt = []
-        for phones, weight in self._lexicon.entries.get(word) or [((), 0.0)]:
-            steps = tuple(map(self._step, self._context.steps(phones) or _OOV))
-            spelt.append((steps, weight, self._label(WordEnd(word, phones))))
-        self._words[word] = spelt
-        return spelt
+        def heads(state: int, left: str, first: str) -> Sequence[Exit]:
+            entries = starting.get((state, first), [])
+            if (state, first) not in bodies:
+                seconds: dict[str, list[Branch]] = defaultdict(list)
+                for entry in entries:
+                    if len(phones := entry.variant.phones) > 1:
+                        seconds[phones[1]].append((entry.variant.steps, [named(entry, phones[-2])]))
+                short = [entry for entry in entries if len(entry.variant.phones) == 1]
+                bodies[state, first] = [(s, out.tree(b)) for s, b in seconds.items()]
+                starting[state, first] = entries = short
+            branches: list[Branch] = [((), [named(entry, left)]) for entry in entries]
+            branches += [(self._spelt(left, first, s, BEGIN), e) for s, e in bodies[state, first]]
+            return out.tree(branches)
+
+        for (state, first), entries in list(starting.items()):
+            if first:
+                out.add(state, junction(state, EDGE, first), NO_UNIT, 0.0)
+            for variant, weight, target, _ in () if first else entries:  # an OOV is like a pause
+                out.attach(
+                    state, out.through(variant.steps[0], [epsilon(target, weight, variant.label)])
+                )
+        while waiting:
+            state, left, first = key = waiting.pop()
+            out.attach(junctions[key], exits := heads(state, left, first))
+            if exits and (high := max(each[5] for each in exits)):
+                out.spans[junctions[key]] = min(each[4] for each in exits), high
+            for target, _, weight, label, _, _ in passing.get(state, ()) if left else ():
+                if first in following.get(target, ()):
+                    out.add(junctions[key], junction(target, left, first), NO_UNIT, weight, label)
+
+    def _variants(self, word: str) -> list[_Variant]:
+        if word not in self._words:
+            self._words[word] = variants = []
+            for phones, weight in self._lexicon.entries.get(word) or [((), 0.0)]:
+                padded, across = (EDGE, *phones, EDGE), self._context.across_words and bool(phones)
+                contexts = [
+                    *zip(padded, phones, padded[2:], word_places(len(phones)), strict=False)
+                ]
+                steps = sum((self._spelt(*c) for c in (contexts[1:-1] if across else contexts)), ())
+                steps = steps if across or steps else (self._step(_OOV),)
+                label = self._label(Word(word, phones, not across))
+                variants.append(_Variant(phones[: 2 * across], steps, phones, weight, label))
+        return self._words[word]
+
+    def _spelt(self, left: str, phone: str, right: str, place: str) -> tuple[int, ...]:
+        if (steps := self._contexts.get(key := (left, phone, right, place))) is None:
+            steps = self._contexts[key] = tuple(map(self._step, self._context.in_context(*key)))
+        return steps
 
     def _step(self, step: Step) -> int:
-        if step not in self._steps:
-            self._steps[step] = len(self._networks)
+        if step not in self._numbers:
+            self._numbers[step] = len(self._steps)
             inner = max(max(arc[:2]) for arc in step.network) - 1
             label = 0 if step.opens is None else self._label(PhoneStart(step.opens))
-            self._networks.append((step.network, inner, label))
-        return self._steps[step]
+            self._steps.append((step.network, inner, label))
+        return self._numbers[step]
 
     def _label(self, symbol: Label) -> int:
         key = (type(symbol), symbol)  # as tuples, a phone and a skipped word can be equal
@@ -195,21 +250,18 @@ class Compiler:
         return self._labels.get(key, 0)
 
 
-class _Arcs:
-    def __init__(self, states: int) -> None:
-        self.states, self._numbers, self._weights = states, array("i"), array("f")
-
-    def new_state(self) -> int:
-        self.states += 1
-        return self.states - 1
-
-    def add(self, source: int, target: int, unit: int, weight: float, label: int) -> None:
-        self._numbers.extend((source, target, unit, label))
-        self._weights.append(weight)
-
-    def finish(self, finals: dict[int, float], symbols: Sequence[Label]) -> UnitGraph:
-        sources, targets, units, labels = np.frombuffer(self._numbers, np.int32).reshape(-1, 4).T
-        ends = np.full(self.states, -np.inf, np.float32)
-        ends[list(finals)] = list(finals.values())
-        weights = np.frombuffer(self._weights, np.float32)
-        return UnitGraph(Graph(sources, targets, units, weights, ends), labels.copy(), symbols)
+def _first_phones(
+    starts: list[tuple[int, str]], passing: dict[int, list[Exit]]
+) -> dict[int, dict[str, None]]:
+    """The phones that can come next in each state, from those that words start with there."""
+    before = defaultdict(list)
+    for source, exits in passing.items():
+        for each in exits:
+            before[each[0]].append(source)
+    following: dict[int, dict[str, None]] = defaultdict(dict)
+    while starts:
+        state, phone = starts.pop()
+        if phone and phone not in following[state]:
+            following[state][phone] = None
+            starts += ((source, phone) for source in before.get(state, ()))
+    return following

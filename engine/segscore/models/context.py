@@ -1,7 +1,8 @@
-"""How a pronunciation's phones become units: the levels of Vintsyuk's hierarchy below the word.
+"""Context dependency and topology: how a pronunciation's phones become units.
 
-Every family is a `ContextDependency`. A triphone is one unit chosen by its neighbours, a
-diphone model gives each phone an entry, a body and an exit, and a template is a long network.
+These are the levels of Vintsyuk's hierarchy below the word, and every family is a
+`ContextDependency`. A triphone is a few tied segments chosen by its neighbours, a diphone model
+gives each phone an entry, a body and an exit, and a template is one long topology.
 """
 
 import functools
@@ -12,8 +13,10 @@ from typing import NamedTuple
 # The first two units of every model. Those of speech follow them.
 SILENCE, FILLER, FIRST_UNIT = range(3)
 SPECIAL_NAMES = ("<silence>", "<filler>")
-# The neighbour of a word's first and last phones. No lexicon can hold it.
+# The neighbour at a pause, or at every word's edge if context stops there. No lexicon can hold it.
 EDGE = ""
+# A phone's place in its word.
+PLACES = BEGIN, INTERNAL, END, SINGLE = "B", "I", "E", "S"
 # The cost of going through a unit once more, which lets a phone be drawn out past its bounds.
 HOLD = -30.0
 
@@ -28,12 +31,18 @@ def chain(units: Sequence[int], hold: bool = False) -> Topology:
     return tuple(arcs + [(target, target, unit, HOLD) for _, target, unit, _ in arcs if hold])
 
 
+def word_places(length: int) -> str:
+    """The place of each phone of a word."""
+    return SINGLE * length if length < 2 else BEGIN + INTERNAL * (length - 2) + END
+
+
 class Rule(NamedTuple):
-    """A phone's network between any of these neighbours; None stands for every neighbour."""
+    """A phone's topology between any of these neighbours, at these places. None stands for all."""
 
     network: Topology  # empty if the phone has nothing in this slot here
     left: frozenset[str] | None = None
     right: frozenset[str] | None = None
+    places: frozenset[str] | None = None
 
 
 class Step(NamedTuple):
@@ -43,13 +52,19 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ContextDependency:
-    """A phone is its networks in each slot in turn. In a slot, its first matching rule counts."""
+    """A phone is its topologies in each slot in turn. In a slot, its first matching rule counts.
+
+    With `across_words`, two words either hear each other's phones, or both have `EDGE` for a
+    neighbour. The second costs `pause_cost`, and lets in any amount of silence, or none.
+    """
 
     slots: tuple[dict[str, tuple[Rule, ...]], ...]
+    across_words: bool = False
+    pause_cost: float = 0.0
 
     @classmethod
     def plain(cls, networks: Iterable[tuple[str, Topology]]) -> "ContextDependency":
-        """One network for each phone, whatever its neighbours."""
+        """One topology for each phone, whatever its neighbours."""
         return cls(({phone: (Rule(network),) for phone, network in networks},))
 
     @functools.cached_property
@@ -57,22 +72,20 @@ class ContextDependency:
         return tuple(sorted({phone for slot in self.slots for phone in slot}))
 
     def steps(self, phones: Sequence[str]) -> tuple[Step, ...]:
+        """Of a word between pauses."""
         padded = (EDGE, *phones, EDGE)
-        contexts = zip(padded, phones, padded[2:], strict=False)
-        return tuple(step for context in contexts for step in self._in_context(context))
+        contexts = zip(padded, phones, padded[2:], word_places(len(phones)), strict=False)
+        return tuple(step for context in contexts for step in self.in_context(*context))
 
-    @functools.cached_property
-    def _known(self) -> dict[tuple[str, str, str], tuple[Step, ...]]:
-        return {}
-
-    def _in_context(self, context: tuple[str, str, str]) -> tuple[Step, ...]:
-        if context not in self._known:
-            left, phone, right = context
-            steps: list[Step] = []
-            for slot in self.slots:
-                for network, lefts, rights in slot.get(phone, ()):
-                    if (lefts is None or left in lefts) and (rights is None or right in rights):
-                        steps += [Step(network, None if steps else phone)] if network else []
-                        break
-            self._known[context] = tuple(steps)
-        return self._known[context]
+    def in_context(self, left: str, phone: str, right: str, place: str) -> list[Step]:
+        steps: list[Step] = []
+        for slot in self.slots:
+            for network, lefts, rights, places in slot.get(phone, ()):
+                if (
+                    (lefts is None or left in lefts)
+                    and (rights is None or right in rights)
+                    and (places is None or place in places)
+                ):
+                    steps += [Step(network, None if steps else phone)] if network else []
+                    break
+        return steps

@@ -78,7 +78,10 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
         "tensors_sha256": hashlib.sha256(tensors).hexdigest(),
         "unit_names": model.unit_names,
         "source_symbols": model.sources and model.sources.symbols,
-        "spelling": model.context.slots,
+        "spelling": [
+            {phone: [r if r.places else r[:3] for r in rules] for phone, rules in slot.items()}
+            for slot in model.context.slots
+        ],
         "lexicon": {
             word: [(" ".join(phones), weight) for phones, weight in variants]
             for word, variants in model.lexicon.entries.items()
@@ -180,7 +183,7 @@ def _checked(model: Model) -> Model:
         if not (sound and all(np.isfinite(array).all() for array in arrays.values())):
             raise InputError("it has parameters that are not numbers")
     for phone, rules in (item for slot in model.context.slots for item in slot.items()):
-        for network, _, _ in rules:
+        for network, *_ in rules:
             most = len(network)
             if not all(
                 0 <= a <= most and 0 < b <= most and 0 <= u < units for a, b, u, _ in network

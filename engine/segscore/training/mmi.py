@@ -15,7 +15,8 @@ import numpy as np
 import torch
 
 from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch, first_stride
-from segscore.graphs.compiler import Compiler, UnitGraph
+from segscore.graphs.compiler import Compiler
+from segscore.graphs.labels import UnitGraph
 from segscore.graphs.words import word_loop_graph
 from segscore.kernels.compiling import kernel
 from segscore.kernels.segment_scores import Gaussians, Trajectories

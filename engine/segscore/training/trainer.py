@@ -20,7 +20,8 @@ from segscore.features.pipeline import resolve_front_end
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Failure, Utterance
-from segscore.graphs.compiler import Compiler, UnitGraph
+from segscore.graphs.compiler import Compiler
+from segscore.graphs.labels import UnitGraph
 from segscore.graphs.words import transcript_graph
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Trajectories

@@ -1,0 +1,44 @@
+"""The graph that is searched, with what each of its arcs says about phones and words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from segscore.graphs.words import Mark
+from segscore.kernels.semi_markov import Graph
+
+FILLER_PHONE = "spn"
+
+
+class PhoneStart(NamedTuple):
+    phone: str
+
+
+class Word(NamedTuple):
+    """Which word a path is in. Unless it `ends` here, its last phone and a `WordEnd` follow."""
+
+    word: str
+    phones: tuple[str, ...]  # empty for an OOV
+    ends: bool = True
+
+
+class WordEnd(NamedTuple):
+    pass
+
+
+class Skip(NamedTuple):
+    """A word of the transcript that was not said."""
+
+    word: str
+
+
+Label = PhoneStart | Word | WordEnd | Skip | Mark | None
+
+
+@dataclass(frozen=True, eq=False)
+class UnitGraph:
+    graph: Graph
+    labels: np.ndarray  # [A] each arc's place in `symbols`
+    symbols: Sequence[Label]
