@@ -8,7 +8,7 @@ import segscore
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
-    "errors", "settings", "formats", "kernels", "runtime", "features", "models", "graphs",
+    "errors", "settings", "kernels", "formats", "runtime", "features", "models", "graphs",
     "decoding", "alignment",
     "distance", "training", "discovery", "report", "commands", "cli", "__main__", "__init__",
 ]  # fmt: skip

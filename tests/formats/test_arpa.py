@@ -1,11 +1,13 @@
 import contextlib
 import gzip
 import math
+import random
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ngram_tables import listed
 from segscore.errors import InputError
 from segscore.formats.arpa import read_arpa
 
@@ -60,13 +62,15 @@ def test_arpa_weights_become_natural_logs_and_back_off(tmp_path):
     ids=range(11),
 )
 def test_arpa_saved_another_way_is_the_same_model(tmp_path, content):
-    assert read(tmp_path, content) == read(tmp_path, SMALL)
+    assert listed(read(tmp_path, content)) == listed(read(tmp_path, SMALL))
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         ("hello\n", "not an ARPA"),
+        ("iARPA\n\n" + SMALL, ":1: this is IRSTLM's iARPA.*compile-lm --text=yes"),
+        ("qARPA 2 256 256\n" + SMALL, "IRSTLM's qARPA"),
         ("\\data\\\nngram 1=3\n", "truncated"),
         (SMALL[: SMALL.index("-0.4")], "truncated.*1 of its 2 2-grams"),
         (SMALL.replace("-0.7", "nan"), ":9: 'nan' is not a log probability"),
@@ -76,7 +80,7 @@ def test_arpa_saved_another_way_is_the_same_model(tmp_path, content):
         (SMALL.replace("ngram 2", "ngram 999"), "order 999"),
         ("\\data\\\nngram 1=0\n\\1-grams:\n\\end\\\n", "no 1-grams"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_damaged_arpa_is_refused_with_its_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
@@ -113,9 +117,50 @@ def test_arpa_word_may_hold_a_no_break_space(tmp_path):
 )
 def test_other_peoples_arpa_files_load_whole(shared, caplog, name, counts):
     lm = read_arpa(shared / "formats/arpa" / name)
-    lengths = [len(ngram) for ngram in lm.probabilities]
-    assert [lengths.count(n + 1) for n in range(lm.order)] == counts
+    assert lm.counts == counts
     assert not caplog.text
+
+
+NUMBERS = [
+    "-1",
+    "-.5",
+    "-2.",
+    "-1.5e-05",
+    "-1E-3",
+    "-1e1",
+    "+0.25",
+    "0",
+    "-0,5",
+    "\u22121.5",
+    "-98.9",
+]
+
+
+def test_plain_and_odd_lines_are_read_alike_and_counted_across_blocks(tmp_path):
+    rng, lines, expected = random.Random(0), [], {}
+    for i in range(20_000):
+        word, (p, b) = (
+            rng.choice(["w{}", "{}好", "{}\xa3", "{}あ"]).format(i),
+            rng.sample(NUMBERS, 2),
+        )
+        fields = [p, word, b][: rng.choice([2, 3])]
+        lines.append(
+            rng.choice([" ", "\t", " \t"]).join(fields) + rng.choice(["", " ", "\u3000", "\f"])
+        )
+        values = [float(f.replace(",", ".").replace("\u2212", "-")) for f in (*fields[::2], "0")]
+        expected[word,] = pytest.approx(tuple(values[:2]), rel=1e-6)
+    text = (
+        "\\data\\\nngram 1=20000\nngram 2=1\n\\1-grams:\n" + "\n\n".join(lines) + "\n\\2-grams:\n"
+    )
+    found = listed(read(tmp_path, text + "-1 a b"))
+    assert found.pop(("a", "b")) and found == expected
+    with pytest.raises(InputError, match=":40005: '-1e' is not a log probability"):
+        read(tmp_path, text + "-1e a b")
+
+
+def test_last_of_repeated_ngrams_is_used_even_under_another_spelling(tmp_path):
+    lm = read(tmp_path, SMALL.replace("-0.4 café tea", "-0.4 café tea\n-0.9 <S> café"))
+    assert listed(lm)["<s>", "café"] == pytest.approx((-0.9, 0))
 
 
 EDIT = st.tuples(st.integers(0, len(SMALL)), st.integers(0, 9), st.text("-1.e\\= \n\0é"))
@@ -128,4 +173,4 @@ def test_mutated_arpa_loads_or_is_refused(tmp_path_factory, edits):
         text = text[:at] + inserted + text[at + cut :]
     with contextlib.suppress(InputError):
         lm = read(tmp_path_factory.getbasetemp(), text)
-        assert not any(map(math.isnan, lm.probabilities.values()))
+        assert not any(math.isnan(lm.log_probability(ngram)) for ngram in listed(lm))

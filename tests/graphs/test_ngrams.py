@@ -2,39 +2,19 @@ import itertools
 import math
 import random
 
+import numpy as np
 import pytest
 
+from ngram_tables import direct_score, listed, written
 from segscore.errors import InputError
 from segscore.formats.arpa import read_arpa
 from segscore.formats.lexicon import Lexicon, Pronunciation, read_lexicon
-from segscore.graphs.ngrams import ngram_graph
+from segscore.graphs import ngrams
+from segscore.graphs.ngrams import ngram_graph, ngram_states
 
 
 def lexicon_of(words):
     return Lexicon({word: (Pronunciation(("AH",)),) for word in words})
-
-
-def written(tmp_path, table):
-    """`table` maps an n-gram to its log10 probability and back-off weight."""
-    orders = range(1, max(map(len, table)) + 1)
-    lines = ["\\data\\", *(f"ngram {n}={sum(len(g) == n for g in table)}" for n in orders)]
-    for n in orders:
-        lines.append(f"\\{n}-grams:")
-        lines += [f"{p} {' '.join(g)} {b or ''}" for g, (p, b) in table.items() if len(g) == n]
-    (tmp_path / "lm").write_text("\n".join([*lines, "\\end\\"]))
-    return read_arpa(tmp_path / "lm")
-
-
-def direct_score(table, sentence):
-    """The recursion that defines the format."""
-
-    def log10(ngram):
-        if ngram in table:
-            return table[ngram][0]
-        return table.get(ngram[:-1], (0, 0))[1] + log10(ngram[1:])
-
-    words, order = ("<s>", *sentence, "</s>"), max(map(len, table))
-    return math.log(10) * sum(log10(words[: i + 1][-order:]) for i in range(1, len(words)))
 
 
 def walker(graph):
@@ -77,13 +57,10 @@ def test_ngram_graph_keeps_the_probabilities_of_real_models(shared, name):
     lm = read_arpa(shared / "formats/arpa" / name)
     words = [word for word in lm.vocabulary if word[0] != "<"]
     score = walker(ngram_graph(lm, lexicon_of(words)))
-    table = {
-        ngram: (p / math.log(10), lm.backoffs.get(ngram, 0) / math.log(10))
-        for ngram, p in lm.probabilities.items()
-    }
-    rng, ngrams = random.Random(0), list(table)
+    table = listed(lm)
+    rng, known = random.Random(0), list(table)
     for _ in range(30):
-        sentence = [word for ngram in rng.sample(ngrams, 3) for word in ngram if word[0] != "<"]
+        sentence = [word for ngram in rng.sample(known, 3) for word in ngram if word[0] != "<"]
         assert score(sentence) == pytest.approx(direct_score(table, sentence))
 
 
@@ -110,3 +87,81 @@ def test_lm_without_sentence_markers_may_end_anywhere(tmp_path):
 def test_lm_that_shares_no_word_with_the_lexicon_is_refused(tmp_path):
     with pytest.raises(InputError, match="none of the language model's words: a"):
         ngram_graph(written(tmp_path, {("a",): (-1, 0)}), lexicon_of("b"))
+
+
+def walk(states, leaves):
+    history, total = states.start, 0.0
+    for leaf in leaves:
+        while leaf not in (own := states.leaves[slice(*states.first[history : history + 2])]):
+            total, history = total + float(states.backoffs[history]), states.shorter[history]
+        entry = states.first[history] + np.searchsorted(own, leaf)
+        total, history = total + float(states.log_probs[entry]), states.targets[entry]
+    return total + float(states.finals[history])
+
+
+def pruned_table(rng, order, prefixes):
+    """With weights above zero, -99 and missing suffixes; and missing prefixes, unless asked."""
+    density, table = rng.choice([0.03, 0.2, 0.6]), {}
+    for n in range(1, order + 1):
+        for ngram in itertools.product(["<s>", "</s>", "a", "b", "c", "<unk>"], repeat=n):
+            if n == 1 or ngram == ("a",) * n or rng.random() < density:
+                p = -99 if n > 1 and rng.random() < 0.03 else -rng.uniform(2.1, 4)
+                if n == 1 or not prefixes or ngram[:-1] in table:
+                    table[ngram] = (p, rng.choice([0, rng.uniform(-1, 0.5)]) * (n < order))
+    return table
+
+
+def assert_walks_score(lm, rng, score):
+    words = rng.sample("aabccc", 6)
+    states = ngram_states(lm, np.array([lm.vocabulary.index(word) for word in words]))
+    assert states.leaves[: states.first[1]].tolist() == list(range(6))
+    assert states.shorter[0] == 0 and all(states.shorter[1:] < np.arange(1, len(states.shorter)))
+    assert [each.dtype.str[1:] for each in states[:-1]] == [
+        "i4",
+        "i4",
+        "f4",
+        "i4",
+        "f4",
+        "i4",
+        "f4",
+    ]
+    for _ in range(60):
+        leaves = rng.choices(range(6), k=rng.randrange(8))
+        expected = score([words[leaf] for leaf in leaves])
+        impossible = expected < -90 * math.log(10)
+        assert walk(states, leaves) == pytest.approx(-math.inf if impossible else expected, 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_states_score_sentences_as_the_back_off_recursion_does(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(ngrams, "_STRETCH", 50)
+    rng = random.Random(seed)
+    table = pruned_table(rng, seed % 5 + 1, prefixes=False)
+    assert_walks_score(written(tmp_path, table), rng, lambda words: direct_score(table, words))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_states_score_sentences_as_kenlm_does(tmp_path, seed):
+    kenlm = pytest.importorskip("kenlm", reason="the kenlm package is not installed")
+    rng, config = random.Random(seed), kenlm.Config()
+    config.show_progress, order = False, seed % 4 + 2
+    # KenLM puts missing suffixes in the spare room of its hash tables, so these make some.
+    filling = {(f"w{i}",) * n: (-3, 0) for i in range(1000) for n in range(1, order)}
+    lm = written(tmp_path, pruned_table(rng, order, prefixes=True) | filling)
+    peer = kenlm.Model(str(lm.path), config)
+    assert_walks_score(lm, rng, lambda words: peer.score(" ".join(words)) * math.log(10))
+
+
+def test_history_that_nothing_continues_is_folded_into_its_entry(tmp_path):
+    table = {("</s>",): (-1, 0), ("a",): (-1, 0.5), ("b",): (-1, -2), ("a", "b"): (-0.5, 0)}
+    lm = written(tmp_path, table)
+    states = ngram_states(lm, np.array([lm.indices["a"]]))
+    assert states.first.tolist() == [0, 1]
+    assert states.log_probs[0] == pytest.approx(-0.5 * math.log(10))
+
+
+def test_word_without_a_unigram_is_possible_only_where_it_is_listed(tmp_path):
+    lm = written(tmp_path, {("</s>",): (-1, 0), ("a",): (-1, 0), ("a", "b"): (-1, 0)})
+    states = ngram_states(lm, np.array([lm.indices["a"], lm.indices["b"]]))
+    assert walk(states, [0, 1]) == pytest.approx(-3 * math.log(10))
+    assert walk(states, [1]) == -math.inf

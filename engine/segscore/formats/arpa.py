@@ -1,105 +1,82 @@
 """Back-off n-gram language models in the ARPA text format."""
 
-import contextlib
 import logging
 import math
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import compress, repeat
-from operator import itemgetter
+from collections.abc import Iterator
+
+import numpy as np
 
 from segscore.errors import InputError
-from segscore.formats.collector import collector_paused
-from segscore.formats.text import StrPath, excerpt, read_line_blocks
+from segscore.formats.ngrams import (
+    LN_10,
+    LOG10_ZERO,
+    MAX_ORDER,
+    NgramList,
+    NgramModel,
+    ngram_model,
+    one_spelling,
+)
+from segscore.formats.scanning import LOG10_MOST, WordNumbers, scan_ngrams
+from segscore.formats.text import StrPath, excerpt, read_blocks
 
-START, END, UNKNOWN = "<s>", "</s>", "<unk>"
-MAX_ORDER = 32
-
-Ngram = tuple[str, ...]
-
-_LN_10 = math.log(10)
-_LOG10_ZERO = -99.0  # how the toolkits write a probability of zero
-_LOG10_MOST = 1000.0
 _COUNT = re.compile(r"ngram\s+(\d{1,9})\s*=\s*(\d{1,18})", re.IGNORECASE)
 _SECTION = re.compile(r"\\(\d{1,9})-grams\s*:", re.IGNORECASE)
 # Only these separate fields: a no-break or ideographic space may be part of a word.
 _FIELD = re.compile(r"[^ \t]+")
-_ODD_SPACE = re.compile(r"[^\S \t]")
+_DATA = re.compile(r"^[^\S\n]*+\\data\\[^\S\n]*+\n", re.IGNORECASE | re.MULTILINE)
+# IRSTLM's own formats look like ARPA, but their numbers mean something else.
+_IRSTLM = re.compile(r"^[^\S\n]*+(i|q|qi)ARPA\b[ \t\d]*+$", re.MULTILINE)
 
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class NgramModel:
-    """Natural logs. A history that `backoffs` lacks has a back-off weight of 0."""
-
-    order: int
-    vocabulary: tuple[str, ...]
-    probabilities: dict[Ngram, float]
-    backoffs: dict[Ngram, float]
-    path: StrPath | None = None
-
-    def log_probability(self, ngram: Ngram) -> float:
-        """log P(last word | the words before it), backing off as far as needed."""
-        ngram, total = ngram[-self.order :], 0.0
-        while ngram and ngram not in self.probabilities:
-            total += self.backoffs.get(ngram[:-1], 0.0)
-            ngram = ngram[1:]
-        return total + self.probabilities.get(ngram, -math.inf)
-
-
-class _Vocabulary(dict[str, str]):
-    """Gives all mentions of a word one string object, and the three markers one spelling."""
-
-    def __missing__(self, word: str) -> str:
-        self[word] = word.lower() if word.lower() in (START, END, UNKNOWN) else word
-        return self[word]
-
-
-@collector_paused()
 def read_arpa(path: StrPath, encoding: str | None = None) -> NgramModel:
     """Read a model of any order, gzipped or not. Text before the `\\data\\` line is skipped."""
-    runs = _runs(path, encoding)
-    if not any(lines[0].lower() == "\\data\\" for _, lines in runs):
-        raise InputError(
-            "not an ARPA language model: no line reads \\data\\ "
-            "(convert a binary Sphinx or KenLM model to ARPA text first)",
-            path,
-        )
-    tables = _Tables(path)
+    sections = _Sections(path)
     declared: dict[int, int] = {}
-    found: dict[int, int] = {}
-    order = 0
-    for numbers, lines in runs:
-        if lines[0].lower() == "\\end\\":
-            if extra := next(runs, None):
-                _log.warning("%s:%d: the text after \\end\\ is ignored", path, extra[0][0])
+    lines = sections.other_lines(_after_preamble(path, encoding))
+    for number, line in lines:
+        if line.lower() == "\\end\\":
+            sections.order = 0
+            if extra := next(lines, None):
+                _log.warning("%s:%d: the text after \\end\\ is ignored", path, extra[0])
             break
-        if lines[0][0] == "\\":
-            order = _section_order(lines[0], declared, path, numbers[0])
-        elif order:
-            tables.add(order, numbers, lines)
-            found[order] = found.get(order, 0) + len(lines)
+        if line[0] == "\\":
+            sections.order = _section_order(line, declared, path, number)
         else:
-            declared.update(map(_declared_count, lines, repeat(path), numbers))
+            declared.update([_declared_count(line, path, number)])
     else:
-        if not order:
+        if not sections.order:
             raise InputError("the file ends before its first n-gram: it is truncated", path)
-        _refuse_truncated(declared, found, path)
-    if not found.get(1):
+        _refuse_truncated(declared, sections.found, path)
+    if not sections.found.get(1):
         raise InputError("the language model has no 1-grams", path)
-    _warn_of_oddities(declared, found, tables.probabilities, path)
-    words = tuple(dict.fromkeys(tables.vocabulary.values()))
-    return NgramModel(max(found), words, tables.probabilities, tables.backoffs, path)
+    lm = sections.model()
+    _warn_of_oddities(declared, sections.found, lm)
+    return lm
 
 
-def _runs(path: StrPath, encoding: str | None) -> Iterator[tuple[list[int], list[str]]]:
-    """Lines with their numbers: each heading alone, and what lies between in blocks."""
-    for numbers, lines in read_line_blocks(path, encoding):
-        initials = "".join(map(itemgetter(0), lines))
-        for run in re.finditer(r"\\|[^\\]+", initials):
-            yield numbers[run.start() : run.end()], lines[run.start() : run.end()]
+def _after_preamble(path: StrPath, encoding: str | None) -> Iterator[tuple[int, str]]:
+    blocks = read_blocks(path, encoding)
+    for number, text in blocks:
+        data = _DATA.search(text)
+        if other := _IRSTLM.search(text, 0, data.start() if data else len(text)):
+            raise InputError(
+                f"this is IRSTLM's {other[1]}ARPA format, whose numbers are not ARPA's: "
+                "convert it with compile-lm --text=yes",
+                path,
+                number + text.count("\n", 0, other.start()),
+            )
+        if data:
+            yield number + text.count("\n", 0, data.end()), text[data.end() :]
+            yield from blocks
+            return
+    raise InputError(
+        "not an ARPA language model: no line reads \\data\\ "
+        "(convert a binary Sphinx or KenLM model to ARPA text first)",
+        path,
+    )
 
 
 def _declared_count(line: str, path: StrPath, number: int) -> tuple[int, int]:
@@ -120,44 +97,76 @@ def _section_order(heading: str, declared: dict[int, int], path: StrPath, number
     return order
 
 
-class _Tables:
-    """Filled a column at a time, so that no Python statement runs for each n-gram."""
+class _Sections:
+    """The n-grams read so far. A compiled loop takes the plain lines, and `_add` the others."""
 
     def __init__(self, path: StrPath) -> None:
-        self.path, self.vocabulary = path, _Vocabulary()
-        self.probabilities: dict[Ngram, float] = {}
-        self.backoffs: dict[Ngram, float] = {}
+        self.path, self.numbers = path, WordNumbers()
+        self.order = 0  # of the section being read
+        self.found: dict[int, int] = {}
+        self.lists: dict[int, NgramList] = {}
 
-    def add(self, order: int, numbers: list[int], lines: list[str]) -> None:
-        odd_spaces = not (text := "".join(lines)).isascii() and _ODD_SPACE.search(text)
-        rows = list(map(_FIELD.findall if odd_spaces else str.split, lines))
-        sizes = list(map(len, rows))
-        if min(sizes) <= order or max(sizes) > order + 2:
-            at = next(i for i, size in enumerate(sizes) if not order < size <= order + 2)
+    def other_lines(self, blocks: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+        """Take in the n-grams, and give each other line that is not blank, with its number."""
+        bounds = np.empty((MAX_ORDER + 2, 2), np.int64)
+        for number, text in blocks:
+            raw, at = text.encode(), 0
+            data = np.frombuffer(raw, np.uint8)
+            while at < len(raw):
+                if self.order:
+                    table, rows = self.numbers.table(len(raw)), self._room(len(raw) // 4 + 1)
+                    at, self.found[self.order], passed = scan_ngrams(
+                        data, at, *table, bounds, *rows, self.found[self.order]
+                    )
+                    number += passed
+                if end := raw.find(b"\n", at) + 1:
+                    line = raw[at:end].decode().strip()
+                    if line and self.order and line[0] != "\\":
+                        self._add(line, number)
+                    elif line:
+                        yield number, line
+                    at, number = end, number + 1
+
+    def model(self) -> NgramModel:
+        vocabulary, indices = one_spelling(self.numbers.words())
+        lists = []
+        for order in range(1, max(n for n, count in self.found.items() if count) + 1):
+            rows = self.lists.pop(order, None) or _blank(order, 0)
+            lists.append(NgramList(*(column[: self.found.get(order, 0)] for column in rows)))
+            if len(vocabulary) < len(indices):
+                lists[-1].words[:] = indices[lists[-1].words]
+        return ngram_model(vocabulary, lists, self.path)
+
+    def _room(self, more: int) -> NgramList:
+        """The header's counts are not trusted with memory: the arrays grow as lines come."""
+        rows, used = self.lists.get(self.order), self.found.setdefault(self.order, 0)
+        if rows is None or used + more > len(rows.words):
+            self.lists[self.order] = _blank(self.order, 2 * (used + more))
+            for new, old in zip(self.lists[self.order], rows or (), strict=False):
+                new[:used] = old[:used]
+        return self.lists[self.order]
+
+    def _add(self, line: str, number: int) -> None:
+        order, fields = self.order, line.split() if line.isascii() else _FIELD.findall(line)
+        if not order < len(fields) <= order + 2:
             raise InputError(
                 f"a {order}-gram is a log probability, {order} word(s) and an optional "
-                f"back-off weight, but this line has {sizes[at]} field(s): {excerpt(lines[at])}",
+                f"back-off weight, but this line has {len(fields)} field(s): {excerpt(line)}",
                 self.path,
-                numbers[at],
+                number,
             )
-        shared = self.vocabulary.__getitem__
-        columns = (map(shared, map(itemgetter(place + 1), rows)) for place in range(order))
-        ngrams = list(zip(*columns, strict=True))
-        values = self.logs(list(map(itemgetter(0), rows)), "log probability", numbers)
-        self.probabilities.update(zip(ngrams, values, strict=True))
-        if order + 2 in sizes:
-            longer = list(map((order + 2).__eq__, sizes))
-            fields = list(map(itemgetter(-1), compress(rows, longer)))
-            values = self.logs(fields, "back-off weight", compress(numbers, longer))
-            weights = zip(compress(ngrams, longer), values, strict=True)
-            self.backoffs.update(compress(weights, values))
+        rows, row = self._room(1), self.found[order]
+        rows.words[row] = self.numbers.of(" ".join(fields[1 : order + 1]))
+        rows.log_probs[row] = _natural_log(fields[0], "log probability", self.path, number)
+        backoff = fields[-1] if len(fields) == order + 2 else "0"
+        rows.backoffs[row] = _natural_log(backoff, "back-off weight", self.path, number)
+        self.found[order] += 1
 
-    def logs(self, fields: list[str], what: str, numbers: Iterable[int]) -> list[float]:
-        with contextlib.suppress(ValueError):
-            values = list(map(float, fields))
-            if min(values) > _LOG10_ZERO and max(values) < _LOG10_MOST and sum(values) < math.inf:
-                return list(map(_LN_10.__mul__, values))
-        return list(map(_natural_log, fields, repeat(what), repeat(self.path), numbers))
+
+def _blank(order: int, size: int) -> NgramList:
+    return NgramList(
+        np.empty((size, order), np.int32), np.empty(size, np.float32), np.empty(size, np.float32)
+    )
 
 
 def _natural_log(field: str, what: str, path: StrPath, number: int) -> float:
@@ -168,11 +177,11 @@ def _natural_log(field: str, what: str, path: StrPath, number: int) -> float:
             value = float(field.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
         except ValueError:
             value = math.nan
-    if value <= _LOG10_ZERO:
+    if value <= LOG10_ZERO:
         return -math.inf
-    if not value < _LOG10_MOST:
+    if not value < LOG10_MOST:
         raise InputError(f"{excerpt(field)} is not a {what}", path, number)
-    return value * _LN_10
+    return value * LN_10
 
 
 def _refuse_truncated(declared: dict[int, int], found: dict[int, int], path: StrPath) -> None:
@@ -185,17 +194,11 @@ def _refuse_truncated(declared: dict[int, int], found: dict[int, int], path: Str
             )
 
 
-def _warn_of_oddities(
-    declared: dict[int, int],
-    found: dict[int, int],
-    probabilities: dict[Ngram, float],
-    path: StrPath,
-) -> None:
+def _warn_of_oddities(declared: dict[int, int], found: dict[int, int], lm: NgramModel) -> None:
     for order, count in declared.items():
         if (read := found.get(order, 0)) != count:
-            _log.warning("%s: declares %d %d-grams but holds %d", path, count, order, read)
-    if repeats := sum(found.values()) - len(probabilities):
-        _log.warning("%s: %d n-gram(s) are listed again; the last value is used", path, repeats)
-    if max(probabilities.values()) > 0:
-        positive = sum(value > 0 for value in probabilities.values())
-        _log.warning("%s: %d log probabilities are above zero; used as written", path, positive)
+            _log.warning("%s: declares %d %d-grams but holds %d", lm.path, count, order, read)
+    if repeats := sum(found.values()) - sum(lm.counts):
+        _log.warning("%s: %d n-gram(s) are listed again; the last value is used", lm.path, repeats)
+    if positive := np.count_nonzero(lm.log_probs > 0):
+        _log.warning("%s: %d log probabilities are above zero; used as written", lm.path, positive)

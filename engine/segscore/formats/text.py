@@ -78,13 +78,19 @@ def read_line_blocks(
     path: StrPath, encoding: str | None = None
 ) -> Iterator[tuple[list[int], list[str]]]:
     """What `read_lines` gives, many lines at a time, for readers that work by columns."""
+    for first, text in read_blocks(path, encoding):
+        lines = list(map(str.strip, text[:-1].split("\n")))
+        yield list(compress(count(first), lines)), list(filter(None, lines))
+
+
+def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+    """Runs of whole lines in NFC, each ending in `\\n`, with the number of the first. Streams."""
     first, rest = 1, ""
     for piece in chain(_decoded(path, encoding, _STREAMED), "\n"):
         whole, newline, rest = (rest + piece).rpartition("\n")
         if newline:
-            lines = list(map(str.strip, _clean(whole).split("\n")))
-            yield list(compress(count(first), lines)), list(filter(None, lines))
-            first += len(lines)
+            yield first, _clean(whole) + newline
+            first += whole.count("\n") + 1
 
 
 def report(problem: InputError, problems: list[InputError] | None) -> None:

@@ -1,70 +1,29 @@
-"""An n-gram model as a word graph: a state for each history, and epsilon back-off arcs."""
+"""An n-gram model over a lexicon's words, as the histories and entries that the search walks."""
 
+import itertools
 import logging
-import math
+
+import numpy as np
 
 from segscore.errors import InputError, examples
-from segscore.formats.arpa import END, START, UNKNOWN, Ngram, NgramModel
-from segscore.formats.collector import collector_paused
 from segscore.formats.lexicon import Lexicon
+from segscore.formats.ngrams import END, START, UNKNOWN, NgramModel, child
 from segscore.graphs.words import WordArc, WordGraph
+from segscore.kernels.compiling import bare_kernel
+from segscore.kernels.semi_markov.ngram_states import NgramStates
+
+_STRETCH = 1 << 18  # entries are sorted for about this many n-grams at a time, to bound memory
 
 _log = logging.getLogger(__name__)
 
 
-@collector_paused()
-def ngram_graph(lm: NgramModel, lexicon: Lexicon) -> WordGraph:
-    """The sentences of `lm` that `lexicon` can pronounce, in the lexicon's spelling.
-
-    The path that backs off only where an n-gram is missing has exactly the model's probability.
-    A back-off arc is open to every word, though, so a search may find a better path than that.
-    Each state has at most one epsilon arc, and it leads to a shorter history.
-    """
-    spelling = _spellings(lm, lexicon)
-    ngrams = _sayable(lm, spelling)
-    states, sources = _histories(lm, ngrams)
-    backoffs, longest = lm.backoffs, lm.order - 1
-
-    def fold(history: Ngram, weight: float) -> tuple[int, float]:
-        # A history that no n-gram extends always backs off, so that is paid on the way in.
-        while (state := states.get(history)) is None:
-            weight += backoffs.get(history, 0.0)
-            history = history[1:]
-        return state, weight
-
-    # Pruning can remove "a b" and keep "a b c": the history "a b" still needs a way in.
-    for history in states:
-        if history and history != (START,) and history not in lm.probabilities:
-            ngrams.append((history, lm.log_probability(history)))
-            sources.append(states[history[:-1]])
-
-    arcs: list[WordArc] = []
-    finals: dict[int, float] = {}
-    for source, (ngram, weight) in zip(sources, ngrams, strict=True):
-        if (word := ngram[-1]) != END:
-            target, weight = fold(ngram[1:] if len(ngram) > longest else ngram, weight)
-            if weight > -math.inf:
-                arcs.append(WordArc(source, target, spelling[word], weight))
-        elif weight > -math.inf:
-            finals[source] = weight
-    for history, source in states.items():
-        if history:
-            target, weight = fold(history[1:], backoffs.get(history, 0.0))
-            if weight > -math.inf:
-                arcs.append(WordArc(source, target, None, weight))
-
-    if not finals:
-        _log.warning("%s: %s has no probability, so a sentence may end anywhere", lm.path, END)
-        finals = dict.fromkeys(range(len(states)), 0.0)
-    return WordGraph(len(states), arcs, finals)
-
-
-def _spellings(lm: NgramModel, lexicon: Lexicon) -> dict[str, str]:
-    """Each word of the model that the lexicon has, with a warning that counts the others."""
+def spellings(lm: NgramModel, lexicon: Lexicon) -> dict[str, str]:
+    """The lexicon's spelling of each word of `lm` that it has. A warning counts the others."""
     found = {word: lexicon.find(word) for word in lm.vocabulary if word not in (START, END)}
     spelling = {word: known for word, known in found.items() if known is not None}
     missing = [word for word in found if word not in spelling and word != UNKNOWN]
-    missing.sort(key=lambda word: -lm.probabilities.get((word,), -math.inf))
+    unigrams = np.nan_to_num(lm.log_probs[1 : lm.levels[2]], nan=-np.inf).tolist()
+    missing.sort(key=lambda word: -unigrams[lm.indices[word]])
     listed = examples(missing)
     if not spelling:
         raise InputError(f"the lexicon has none of the language model's words: {listed}", lm.path)
@@ -80,29 +39,167 @@ def _spellings(lm: NgramModel, lexicon: Lexicon) -> dict[str, str]:
     return spelling
 
 
-def _sayable(lm: NgramModel, spelling: dict[str, str]) -> list[tuple[Ngram, float]]:
-    """The n-grams that can occur within one sentence of the lexicon's words."""
-    known = frozenset(spelling).issuperset
+def ngram_states(lm: NgramModel, leaves: np.ndarray) -> NgramStates:
+    """`lm` over the leaves of a prefix tree, where leaf i is the word `lm.vocabulary[leaves[i]]`.
 
-    def fits(ngram: Ngram) -> bool:
-        inner = ngram[ngram[0] == START : len(ngram) - (ngram[-1] == END)]
-        return ngram != (START,) and known(inner)
+    A word may have several leaves. The n-grams of a word that has none are left out.
+    """
+    start, end = lm.indices.get(START, -1), lm.indices.get(END, -1)
+    leaves = np.asarray(leaves, np.int64)
+    copies = np.bincount(leaves, minlength=len(lm.vocabulary))
+    if len(copies) > len(lm.vocabulary) or np.isin(leaves, (start, end)).any():
+        raise ValueError(f"a leaf must be a word of the model, and neither {START} nor {END}")
+    opening = 1 + start if lm.order > 1 else 0  # the node in which a sentence starts
 
-    return [entry for entry in lm.probabilities.items() if known(entry[0]) or fits(entry[0])]
+    size = len(lm.words)
+    reached, kept = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
+    reached[[0, opening]] = kept[[0, opening]] = True
+    suffixes, log_probs = np.zeros(size, np.int32), lm.log_probs.copy()
+    entries = np.zeros(lm.levels[-2], np.int32)
+    trie = (lm.first, lm.words, lm.backoffs)
+    _link(*trie, copies, end, reached, kept, suffixes, log_probs, entries)
+
+    nodes = np.flatnonzero(kept)
+    targets, owed = np.zeros(size, np.int32), np.zeros(size, np.float32)
+    targets[nodes] = np.arange(len(nodes))
+    finals = np.empty(len(nodes), np.float32)
+    _fold(*trie, end, reached, kept, suffixes, log_probs, targets, owed, finals)
+    if not (finals > -np.inf).any():
+        _log.warning("%s: %s has no probability, so a sentence may end anywhere", lm.path, END)
+        finals[:] = 0
+    backoffs, shorter = lm.backoffs[nodes] + owed[suffixes[nodes]], targets[suffixes[nodes]]
+    log_probs += owed
+    del suffixes, owed
+
+    first = np.concatenate([[0], np.cumsum(entries[nodes], dtype=np.int64)])
+    if first[-1] > np.iinfo(np.int32).max:
+        raise InputError(f"with every pronunciation, it has {first[-1]:,} n-grams", lm.path)
+    columns = _entries(lm, leaves, nodes, first, log_probs, targets)
+    return NgramStates(
+        first.astype(np.int32), *columns, backoffs, shorter, finals, int(targets[opening])
+    )
 
 
-def _histories(
-    lm: NgramModel, ngrams: list[tuple[Ngram, float]]
-) -> tuple[dict[Ngram, int], list[int]]:
-    """A state for every history that an n-gram extends, and that state for each n-gram."""
-    start = (START,)
-    special = lm.order > 1 and (start in lm.backoffs or any(g[0] == START for g, _ in ngrams))
-    states: dict[Ngram, int] = {start: 0, (): 1} if special else {(): 0}
-    sources, last, state = [], None, 0
-    for ngram, _ in ngrams:
-        if (history := ngram[:-1]) != last:  # files list a history's n-grams together
-            last, state = history, states.setdefault(history, len(states))
-            while (history := history[:-1]) not in states:
-                states[history] = len(states)
-        sources.append(state)
-    return states, sources
+@bare_kernel
+def _link(
+    first: np.ndarray,
+    words: np.ndarray,
+    backoffs: np.ndarray,
+    copies: np.ndarray,
+    end: int,
+    reached: np.ndarray,
+    kept: np.ndarray,
+    suffixes: np.ndarray,
+    log_probs: np.ndarray,
+    entries: np.ndarray,
+) -> None:
+    """Mark the nodes that a sentence can reach, and keep as histories those that it can continue.
+
+    Each reached node gets its longest proper suffix in the trie, as in Aho and Corasick's
+    automaton, and if it is not listed, the probability that backing off gives it.
+    """
+    for parent in range(len(entries)):
+        if not reached[parent]:
+            continue
+        for node in range(first[parent], first[parent + 1]):
+            word = words[node]
+            if copies[word] == 0 and word != end:
+                continue
+            reached[node], kept[parent] = word != end, True
+            entries[parent] += copies[word]
+            history, suffix, weight = np.int64(parent), -1, 0.0
+            while history and suffix < 0:
+                weight += backoffs[history]
+                history = suffixes[history]
+                suffix = child(first, words, history, word) if history else 1 + word
+            suffixes[node] = max(suffix, 0)
+            if np.isnan(log_probs[node]):
+                log_probs[node] = weight + log_probs[suffix] if parent else -np.inf
+
+
+@bare_kernel
+def _fold(
+    first: np.ndarray,
+    words: np.ndarray,
+    backoffs: np.ndarray,
+    end: int,
+    reached: np.ndarray,
+    kept: np.ndarray,
+    suffixes: np.ndarray,
+    log_probs: np.ndarray,
+    targets: np.ndarray,
+    owed: np.ndarray,
+    finals: np.ndarray,
+) -> None:
+    """Give each node the history that stands for it, and the back-off weights on the way there."""
+    for node in range(len(words)):
+        suffix = suffixes[node]
+        if kept[node]:
+            last = child(first, words, node, end)
+            if last >= 0:
+                finals[targets[node]] = log_probs[last]
+            elif node:
+                finals[targets[node]] = backoffs[node] + owed[suffix] + finals[targets[suffix]]
+            else:
+                finals[0] = -np.inf
+        elif reached[node]:
+            targets[node], owed[node] = targets[suffix], backoffs[node] + owed[suffix]
+
+
+def _entries(
+    lm: NgramModel,
+    leaves: np.ndarray,
+    nodes: np.ndarray,
+    first: np.ndarray,
+    log_probs: np.ndarray,
+    targets: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each child of each of `nodes`, once for each leaf of its word: leaves, weights, targets."""
+    by_word = np.argsort(leaves, kind="stable")
+    copies = np.bincount(leaves, minlength=len(lm.vocabulary))
+    places = np.cumsum(copies) - copies
+    size = first[-1]
+    out = np.empty(size, np.int32), np.empty(size, np.float32), np.empty(size, np.int32)
+    cuts = np.unique([*np.searchsorted(first, np.arange(0, size, _STRETCH)), len(nodes)])
+    for low, high in itertools.pairwise(cuts):
+        begins = lm.first[nodes[low:high]]
+        children = _ranges(begins, lm.first[nodes[low:high] + 1] - begins)
+        words = lm.words[children]
+        found = by_word[_ranges(places[words], copies[words])]
+        histories = np.repeat(np.arange(high - low), np.diff(first[low : high + 1]))
+        order = np.argsort(histories * len(leaves) + found)
+        children = np.repeat(children, copies[words])[order]
+        values = found[order], log_probs[children], targets[children]
+        for column, value in zip(out, values, strict=True):
+            column[first[low] : first[high]] = value
+    return out
+
+
+def _ranges(begins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The ranges that start at `begins`, end to end."""
+    return np.arange(sizes.sum()) + np.repeat(begins - (np.cumsum(sizes) - sizes), sizes)
+
+
+def ngram_graph(lm: NgramModel, lexicon: Lexicon) -> WordGraph:
+    """The sentences of `lm` that `lexicon` can pronounce, in the lexicon's spelling.
+
+    The path that backs off only where an n-gram is missing has exactly the model's probability.
+    A back-off arc is open to every word, though, so a search may find a better path than that.
+    Each state has at most one epsilon arc, and it leads to a shorter history.
+    """
+    spelling = spellings(lm, lexicon)
+    states = ngram_states(lm, np.array([lm.indices[word] for word in spelling]))
+    labels, names = list(spelling.values()), np.arange(len(states.finals))
+    names[[0, states.start]] = states.start, 0
+    sources = np.repeat(names, np.diff(states.first)).tolist()
+    words = map(labels.__getitem__, states.leaves.tolist())
+    arcs = list(
+        map(WordArc, sources, names[states.targets].tolist(), words, states.log_probs.tolist())
+    )
+    backoffs = zip(names.tolist(), names[states.shorter].tolist(), states.backoffs, strict=True)
+    arcs += [WordArc(one, other, None, float(b)) for one, other, b in backoffs if one != other]
+    own = ~np.isclose(states.finals, states.backoffs + states.finals[states.shorter])
+    own[0] = True
+    own &= states.finals > -np.inf
+    finals = dict(zip(names[own].tolist(), states.finals[own].tolist(), strict=True))
+    return WordGraph(len(names), [arc for arc in arcs if arc.weight > -np.inf], finals)

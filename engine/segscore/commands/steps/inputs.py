@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from segscore.errors import InputError
-from segscore.formats.arpa import NgramModel, read_arpa
+from segscore.formats.arpa import read_arpa
 from segscore.formats.audio import content_hash
 from segscore.formats.jsgf import Grammar, read_jsgf
 from segscore.formats.lexicon import Lexicon
+from segscore.formats.ngrams import NgramModel
 from segscore.formats.text import open_again
 from segscore.formats.utterances import Utterance
 from segscore.graphs.grammars import grammar_graph
