@@ -11,10 +11,10 @@ import segscore
 from segscore.features.spectra import Spectra
 from segscore.features.vad import end_points, energy_vad
 from segscore.formats.corpus import read_corpus
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading
 
-PAPER = FrontEnd(
+PAPER = FeatureSettings(
     features="lpcc", mel_bins=23, sample_rate=10000, frame_ms=25.6, cepstra=12, deltas=0
 )
 
@@ -37,7 +37,7 @@ def by_definition(frame, order):
 def test_cepstra_are_those_of_the_all_pole_spectrum(order):
     noise = np.random.default_rng(order).normal(0, 0.02, 2000)
     samples = lfilter([1], [1, -1.2, 0.8, -0.1], noise) + 0.05
-    front = FrontEnd(**{**vars(PAPER), "cepstra": order})
+    front = FeatureSettings(**{**vars(PAPER), "cepstra": order})
     found, _ = cepstra(samples, front)
     assert len(found) == (2000 - 256) // 100 + 1
     for t in range(1, len(found)):

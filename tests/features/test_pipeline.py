@@ -4,13 +4,13 @@ import soundfile
 import torch
 
 from segscore.features import extraction
+from segscore.features.affine import identity
 from segscore.features.blocks import speaker_blocks
-from segscore.features.cmvn import identity
 from segscore.features.extraction import Extractor
 from segscore.features.pipeline import feature_rounds
 from segscore.formats.utterances import Utterance
 from segscore.kernels.machine import Machine
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading, Runtime
 
 PRIOR = np.stack([np.zeros(39), np.ones(39)])
@@ -24,7 +24,9 @@ def recording(folder, name, seconds, level=0.1, rate=16000, speaker=None):
 
 def frames(utterances, normalise="speaker", cache=None):
     machine = Machine(Runtime(device="cpu"))
-    front = FrontEnd(sample_rate=16000, mel_bins=23, cepstra=13, deltas=2, normalise=normalise)
+    front = FeatureSettings(
+        sample_rate=16000, mel_bins=23, cepstra=13, deltas=2, normalise=normalise
+    )
     extractor = Extractor(front, machine, Reading(), cache)
     rounds = feature_rounds(speaker_blocks(utterances), extractor, PRIOR, identity(39), machine)
     return {item.utterance.id: item.frames() for got in rounds for block in got for item in block}

@@ -6,7 +6,7 @@ from torchaudio.functional import compute_deltas, resample
 
 from segscore.features.fused import FusedSpectra
 from segscore.features.spectra import Spectra, with_deltas
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 
 CPU = torch.device("cpu")
 
@@ -19,7 +19,7 @@ def noise(samples, seed=0):
 @pytest.mark.parametrize(("kind", "oracle"), [("mfcc", kaldi.mfcc), ("logmel", kaldi.fbank)])
 def test_features_equal_kaldis(kind, oracle, rate):
     wave = noise(rate // 2 + 37)
-    front = FrontEnd(features=kind, mel_bins=23, sample_rate=rate, cepstra=13, shift_ms=20)
+    front = FeatureSettings(features=kind, mel_bins=23, sample_rate=rate, cepstra=13, shift_ms=20)
     ours, _ = Spectra(front, CPU)(wave, rate)
     expected = oracle(
         wave * 32768, sample_frequency=rate, frame_shift=20, num_mel_bins=front.mel_bins
@@ -29,7 +29,10 @@ def test_features_equal_kaldis(kind, oracle, rate):
 
 @pytest.mark.parametrize("rate", [8000, 22050, 44100, 48000])
 def test_resampling_equals_torchaudios(rate):
-    wave, spectra = noise(9001), Spectra(FrontEnd(sample_rate=16000, mel_bins=23, cepstra=13), CPU)
+    wave, spectra = (
+        noise(9001),
+        Spectra(FeatureSettings(sample_rate=16000, mel_bins=23, cepstra=13), CPU),
+    )
     expected = resample(wave, rate, 16000, lowpass_filter_width=16)
     torch.testing.assert_close(spectra.resampled(wave, rate), expected, atol=1e-4, rtol=0)
     assert spectra(wave, rate)[0].shape[1] == spectra.frame_count(9001, rate)
@@ -46,7 +49,9 @@ def test_deltas_of_a_ragged_batch_equal_torchaudios_of_each_item():
 
 def test_digital_silence_gives_finite_features():
     for kind in ("mfcc", "logmel", "lpcc"):
-        spectra = Spectra(FrontEnd(features=kind, mel_bins=23, sample_rate=16000, cepstra=12), CPU)
+        spectra = Spectra(
+            FeatureSettings(features=kind, mel_bins=23, sample_rate=16000, cepstra=12), CPU
+        )
         assert all(part.isfinite().all() for part in spectra(torch.zeros(1, 999), 16000))
 
 
@@ -56,7 +61,7 @@ def test_digital_silence_gives_finite_features():
     [(16000, 25, 1, 7001), (16000, 32, 1.1, 512), (8000, 25, 0.9, 3000), (22050, 7, 1, 2345)],
 )
 def test_the_fused_kernel_equals_the_tensor_code(kind, rate, frame_ms, speed, samples):
-    front = FrontEnd(
+    front = FeatureSettings(
         features=kind, mel_bins=23, sample_rate=rate, frame_ms=frame_ms, cepstra=13, deltas=2
     )
     wave, spectra = noise(samples), Spectra(front, CPU, speed)

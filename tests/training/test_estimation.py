@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 from segscore import Gaussians, Trajectories
-from segscore.models.assignment import Assigner
+from segscore.kernels.segment_scores.aligned import Assigner
 from segscore.training.durations import log_normal
 from segscore.training.estimation import HEAVY, LIGHT, estimate, resized
 

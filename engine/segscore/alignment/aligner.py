@@ -13,15 +13,15 @@ from segscore.decoding.parses import Parse, read_path, segment_table
 from segscore.decoding.passes import Passes
 from segscore.decoding.spans import to_result
 from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch
-from segscore.features.cmvn import Features
+from segscore.features.frames import Features
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.results import Result
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Failure, Utterance
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import transcript_graph
+from segscore.kernels.segment_scores.aligned import DURATION, START
 from segscore.kernels.semi_markov import Path as UnitPath
-from segscore.models.assignment import DURATION, START
 from segscore.models.model import Model
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning

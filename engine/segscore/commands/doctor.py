@@ -14,7 +14,7 @@ from segscore.runtime.folders import Folder, run_in_folder
 from segscore.runtime.messages import REFUSED, explain
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Runtime
 
 logger = logging.getLogger(__name__)
@@ -142,7 +142,7 @@ def _features(device: torch.device) -> str | None:
     """Resampling, the FFT and the products: each is a library of its own on a GPU."""
     from segscore.features.spectra import Spectra
 
-    front = FrontEnd(sample_rate=8000, mel_bins=23, cepstra=13)
+    front = FeatureSettings(sample_rate=8000, mel_bins=23, cepstra=13)
     noise = torch.rand(1, 4000, generator=torch.Generator().manual_seed(0)) - 0.5
     with full_precision(device):
         found, expected = (Spectra(front, on)(noise.to(on), 16000)[0] for on in (device, _HOST))

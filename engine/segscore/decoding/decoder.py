@@ -16,7 +16,7 @@ from segscore.decoding.preselection import Preselector, Shortlist
 from segscore.decoding.spans import to_result
 from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch, first_stride, may_widen
 from segscore.errors import InputError
-from segscore.features.cmvn import Features
+from segscore.features.frames import Features
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.results import Hypothesis, Result
 from segscore.formats.utterances import Failure, Utterance

@@ -71,11 +71,6 @@ def read_path(path: Path, graph: UnitGraph, gains: np.ndarray | None = None) -> 
     return parse
 
 
-def phone_string(path: Path, graph: UnitGraph) -> list[str]:
-    symbols = (graph.symbols[label] for label in graph.labels[path.arcs].tolist())
-    return [symbol.phone for symbol in symbols if isinstance(symbol, PhoneStart)]
-
-
 def segment_table(path: Path | None) -> np.ndarray:
     """[n, 3]: the unit, start and duration of each arc that takes time."""
     if path is None:

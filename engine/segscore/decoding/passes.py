@@ -9,14 +9,15 @@ import numpy as np
 
 from segscore.decoding.viterbi import Viterbi
 from segscore.errors import InputError
-from segscore.features.cmvn import Features, on_host, usual
 from segscore.features.extraction import Extractor
+from segscore.features.frames import Features, on_host, usual
 from segscore.features.pipeline import Block, feature_rounds
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
-from segscore.models.adaptation import MOST_FEATURES, Adapter, can_adapt
-from segscore.models.assignment import DURATION, START
+from segscore.kernels.segment_scores.aligned import DURATION, START
+from segscore.models.fmllr import Fmllr
 from segscore.models.model import Model
+from segscore.models.transforms import MOST_FEATURES, can_adapt
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Scoring
 
@@ -67,9 +68,9 @@ class Passes:
             yield from outcomes
 
     @functools.cached_property
-    def _second(self) -> tuple[Viterbi, Adapter]:
+    def _second(self) -> tuple[Viterbi, Fmllr]:
         viterbi = Viterbi(self.model, self.machine, self._scoring, True, self._second_stride)
-        return viterbi, Adapter(self.model.adapted or self.model.acoustics)
+        return viterbi, Fmllr(self.model.adapted or self.model.acoustics)
 
 
 def _apply(
@@ -80,7 +81,7 @@ def _apply(
     return [[item if isinstance(item, Failure) else next(found) for item in b] for b in blocks]
 
 
-def _adapted(adapter: Adapter, pair: tuple[Block, list[np.ndarray | Failure]]) -> Block:
+def _adapted(adapter: Fmllr, pair: tuple[Block, list[np.ndarray | Failure]]) -> Block:
     frames, aligned, room = [], [], _ADAPTATION_FRAMES
     guides = set(usual([item for item in pair[0] if isinstance(item, Features)]))
     for item, segments in zip(*pair, strict=True):
@@ -93,5 +94,5 @@ def _adapted(adapter: Adapter, pair: tuple[Block, list[np.ndarray | Failure]]) -
             frames.append(item.frames(0, room))
             aligned.append(segments[segments[:, START] + segments[:, DURATION] <= room])
             room -= len(item)
-    affine = adapter.fmllr(zip(on_host(frames), aligned, strict=True))
+    affine = adapter.estimate(zip(on_host(frames), aligned, strict=True))
     return [item.mapped(affine) if isinstance(item, Features) else item for item in pair[0]]

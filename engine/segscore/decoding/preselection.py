@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from segscore.decoding.parses import phone_string
-from segscore.decoding.viterbi import Task, Viterbi, first_stride
+from segscore.decoding.phone_loop import PhoneLoop
+from segscore.decoding.viterbi import first_stride
 from segscore.errors import InputError
 from segscore.formats.lexicon import Lexicon
-from segscore.graphs.compiler import Compiler
 from segscore.kernels.machine import Machine
 from segscore.kernels.pair_scores.operands import EditWeights, Words
 from segscore.kernels.pair_scores.tiles import PairTable
@@ -21,7 +20,6 @@ from segscore.kernels.semi_markov import Path
 from segscore.models.context import FILLER, SILENCE
 from segscore.models.model import Model
 
-PHONE_COST, PHONE_BEAM = 10.0, 60.0
 _MARGIN = 4  # frames kept on each side of the phones that were heard
 
 
@@ -39,13 +37,12 @@ class Preselector:
             )
         words, sources = len(lexicon.entries), model.sources
         self._size = max(1, math.floor(min(words, size * words if size < 1 else size)))
-        self._loop = Compiler(model.context, lexicon).phone_loop(PHONE_COST)
         self._symbols = sources.symbols
         if model.family == "stm":
             rough = dataclasses.replace(model, acoustics=_merged(model.acoustics))
-            self._viterbi = Viterbi(rough, machine, stride=first_stride(model) + 1)
+            self._loop = PhoneLoop(rough, lexicon, machine, first_stride(model) + 1)
         else:
-            self._viterbi = Viterbi(model, machine)
+            self._loop = PhoneLoop(model, lexicon, machine)
         strings = [[v.phones for v in variants] for variants in lexicon.entries.values()]
         targets = Words.pack(([s] for each in strings for s in each), sources.symbols, {})
         self._first = np.cumsum([0, *map(len, strings)])[:-1]
@@ -56,16 +53,15 @@ class Preselector:
         )
 
     def shortlists(self, frames: Sequence[torch.Tensor]) -> list[Shortlist]:
-        paths = self._viterbi.paths([Task(each, self._loop) for each in frames], PHONE_BEAM)
-        heard = [[phone_string(path, self._loop) if path else []] for path in paths]
-        table = self._table.with_queries(Words.pack(heard, self._symbols, {}))
+        heard = self._loop.decode(frames)
+        table = self._table.with_queries(Words.pack([[h.phones] for h in heard], self._symbols, {}))
         lists = []
         for rows in np.array_split(np.arange(len(heard)), -(-len(heard) // 128)):
             for scores in table.rows(rows).cpu().numpy():
                 costs = -np.maximum.reduceat(scores, self._first)
                 kept = np.flatnonzero(costs <= np.partition(costs, self._size - 1)[self._size - 1])
                 lists.append(kept[np.argsort(costs[kept], kind="stable")][: self._size])
-        return list(map(Shortlist, lists, map(_speech, paths)))
+        return [Shortlist(words, _speech(h.path)) for words, h in zip(lists, heard, strict=True)]
 
 
 def _speech(path: Path | None) -> slice:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from segscore.decoding.parses import Parse, Said, Stretch
-from segscore.features.cmvn import Features
+from segscore.features.frames import Features
 from segscore.formats.results import Result, Span
 from segscore.graphs.compiler import FILLER_PHONE
 from segscore.graphs.senses import interpret

@@ -9,7 +9,7 @@ import numpy as np
 from segscore.decoding.isolated import WordTree, word_scores
 from segscore.decoding.passes import Passes
 from segscore.decoding.viterbi import Task, Viterbi
-from segscore.features.cmvn import Features
+from segscore.features.frames import Features
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Failure, Utterance
 from segscore.models.model import Model

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from segscore.discovery.networks import Transcriptions
-from segscore.models.assignment import DURATION, START
+from segscore.kernels.segment_scores.aligned import DURATION, START
 from segscore.training.alignments import PHONE, Alignment, Labels
 from segscore.training.clustering import k_means
 from segscore.training.feature_store import Batch

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.kernels.segment_scores import Trajectories
-from segscore.models.assignment import DURATION, START, UNIT
+from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.models.context import (
     FILLER,
     HOLD,

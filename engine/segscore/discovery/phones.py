@@ -7,15 +7,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
-from segscore.decoding.parses import phone_string
-from segscore.decoding.preselection import PHONE_BEAM, PHONE_COST
-from segscore.decoding.viterbi import Task, Viterbi
+from segscore.decoding.phone_loop import PhoneLoop
 from segscore.discovery.agreement import confusion, string_distances
 from segscore.discovery.merging import Sounds, mergers, phone_sounds, renumbered, rough_classes
 from segscore.discovery.networks import Phones, Strings, strings_within, subphone_durations
 from segscore.discovery.samples import Sample
 from segscore.discovery.subphones import LONGEST_SEGMENT
-from segscore.graphs.compiler import Compiler
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.models.context import FILLER, FIRST_UNIT
 from segscore.settings.discovery import Discovery
@@ -71,11 +68,10 @@ def find_phones(
 def transcribed(trainer: Trainer, phones: Phones, samples: Sequence[Sample]) -> list[list[int]]:
     """Each sample as the best string of any phones, heard without knowing its word."""
     model, machine = phones.model(trainer), trainer.machine
-    loop = Compiler(model.context, model.lexicon).phone_loop(PHONE_COST)
     numbers = {name: i for i, name in enumerate(model.phones)}
-    tasks = [Task(machine.upload(sample.frames), loop) for sample in samples]
-    paths = Viterbi(model, machine).paths(tasks, PHONE_BEAM)
-    return [[numbers[name] for name in phone_string(path, loop)] if path else [] for path in paths]
+    frames = [machine.upload(sample.frames) for sample in samples]
+    heard = PhoneLoop(model, model.lexicon, machine).decode(frames)
+    return [[numbers[name] for name in each.phones] for each in heard]
 
 
 def _merged(phones: Phones, sounds: Sounds, settings: Discovery) -> Iterator[Phones]:

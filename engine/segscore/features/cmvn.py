@@ -1,68 +1,18 @@
-"""An utterance's features, and the affine map that normalises and adapts them."""
+"""Cepstral mean and variance normalisation (CMVN), from the frames that the VAD passes."""
 
-import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from segscore.formats.utterances import Seconds, Utterance
-from segscore.kernels.backends import upload
+from segscore.features.frames import Features, usual
 from segscore.kernels.compiling import kernel
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 
 # Frames' worth of the training corpus that a speaker's own statistics are mixed with. One short
 # word would otherwise have its own vowel taken for the channel.
 _MEAN_PRIOR, _VARIANCE_PRIOR = 20, 100
 _LEAST_VARIANCE = 1e-8
-
-
-@dataclass(frozen=True, eq=False)
-class Features:
-    utterance: Utterance
-    raw: Tensor  # [T, F] where it was computed or read; if very long, mapped from a temporary file
-    loud: np.ndarray  # [T] whether a frame seems to be speech
-    moments: np.ndarray  # [3, F] count, sum and sum of squares of the loud frames
-    duration: Seconds
-    first: int = 0  # frames that end-point detection cut from the start
-    odd: bool = False  # clipped or steady, and so no guide to its speaker
-    steady: bool = False  # its level varies too little for speech
-    affine: Tensor | None = None  # [F+1, F] on the device: a frame is [raw, 1] @ affine
-
-    def __len__(self) -> int:
-        return len(self.loud)
-
-    def frames(self, start: int = 0, stop: int | None = None) -> Tensor:
-        assert self.affine is not None
-        raw = upload(self.raw[start:stop], self.affine.device)
-        return torch.addmm(self.affine[-1], raw, self.affine[:-1])
-
-    def mapped(self, affine: Tensor) -> "Features":
-        """With `affine` applied after the map that it has."""
-        affine = affine if self.affine is None else upload(affine, self.affine.device)
-        combined = affine if self.affine is None else composed(self.affine, affine)
-        return dataclasses.replace(self, affine=combined)
-
-
-def on_host(frames: Sequence[Tensor]) -> Sequence[Tensor]:
-    """These tensors [T, F] on the host, after one wait for the device rather than one for each."""
-    if not frames or frames[0].is_cpu:
-        return frames
-    return torch.cat(list(frames)).cpu().split([len(each) for each in frames])
-
-
-def composed(first: Tensor, second: Tensor) -> Tensor:
-    """The affine map [F+1, F] that does `first` and then `second`."""
-    product = first @ second[:-1]
-    product[-1] += second[-1]
-    return product
-
-
-def identity(size: int) -> Tensor:
-    return torch.eye(size + 1, size)
 
 
 @kernel
@@ -77,12 +27,6 @@ def cmvn_stats(raw: Any, loud: Any) -> Any:
     return moments
 
 
-def usual(features: Sequence[Features]) -> Sequence[Features]:
-    """Without the odd ones, unless they are the most: then that is how this speaker sounds."""
-    kept = [each for each in features if not each.odd]
-    return kept if 2 * len(kept) >= len(features) else features
-
-
 def mean_and_variance(features: Sequence[Features]) -> np.ndarray:
     """[2, F], over the loud frames."""
     count, total, squares = sum(each.moments for each in features)  # type: ignore[misc]
@@ -90,7 +34,9 @@ def mean_and_variance(features: Sequence[Features]) -> np.ndarray:
     return np.stack([mean, np.maximum(squares / count - mean**2, _LEAST_VARIANCE)])
 
 
-def cmvn_transform(group: Sequence[Features], prior: np.ndarray, front: FrontEnd) -> np.ndarray:
+def cmvn_transform(
+    group: Sequence[Features], prior: np.ndarray, front: FeatureSettings
+) -> np.ndarray:
     """The map [F+1, F] that gives this group's speech a mean of 0 and a variance of 1.
 
     Pauses are left out of the statistics, so that their length does not matter.

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.features.cache import FeatureCache
-from segscore.features.cmvn import Features, cmvn_stats
+from segscore.features.cmvn import cmvn_stats
+from segscore.features.frames import Features
 from segscore.features.fused import FusedSpectra
 from segscore.features.spectra import Spectra, with_deltas
 from segscore.features.vad import end_points, energy_vad, is_steady
@@ -25,7 +26,7 @@ from segscore.formats.audio import audio_blocks, content_hash, is_clipped
 from segscore.formats.matrices import read_features
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading
 
 _PIECE_SECONDS = 60  # a longer recording goes through in pieces, and is kept on disk
@@ -45,7 +46,7 @@ class Extractor:
 
     def __init__(
         self,
-        front: FrontEnd,
+        front: FeatureSettings,
         machine: Machine,
         reading: Reading,
         cache: Path | None = None,

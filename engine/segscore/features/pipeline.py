@@ -10,13 +10,14 @@ from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.features.blocks import rounds, spread
-from segscore.features.cmvn import Features, cmvn_transform
+from segscore.features.cmvn import cmvn_transform
 from segscore.features.extraction import Extractor
+from segscore.features.frames import Features
 from segscore.formats.audio import sample_rate
 from segscore.formats.matrices import read_features
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading
 
 Block = list[Features | Failure]
@@ -29,13 +30,15 @@ def default_rate(commonest: int) -> int:
 
 
 def resolve_front_end(
-    settings: FrontEnd, utterances: Sequence[Utterance], reading: Reading
-) -> FrontEnd:
+    settings: FeatureSettings, utterances: Sequence[Utterance], reading: Reading
+) -> FeatureSettings:
     """The front end with every default filled in from what most of the corpus is.
 
     For ready-made features, `sample_rate` stays None and `cepstra` is their number of columns.
     """
-    front = FrontEnd(**{f.name: getattr(settings, f.name) for f in dataclasses.fields(FrontEnd)})
+    front = FeatureSettings(
+        **{f.name: getattr(settings, f.name) for f in dataclasses.fields(FeatureSettings)}
+    )
     bins = front.mel_bins or _MEL_BINS
     front = dataclasses.replace(front, mel_bins=bins)
     kinds: Counter[tuple[bool, int]] = Counter()

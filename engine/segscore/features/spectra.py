@@ -14,7 +14,7 @@ from torchaudio.compliance.kaldi import get_mel_banks
 from torchaudio.functional import create_dct
 from torchaudio.transforms import Resample
 
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 
 PREEMPHASIS = 0.97
 _LIFTER = 22
@@ -24,7 +24,7 @@ _FULL_SCALE = 32768.0
 class Spectra:
     """A resolved front end on a device. `speed` above 1 imitates a faster, smaller speaker."""
 
-    def __init__(self, front: FrontEnd, device: torch.device, speed: float = 1.0) -> None:
+    def __init__(self, front: FeatureSettings, device: torch.device, speed: float = 1.0) -> None:
         assert front.sample_rate and front.cepstra and front.mel_bins
         self.front, self.device, self.rate = front, device, front.sample_rate
         self.width = int(self.rate * front.frame_ms / 1000)

@@ -12,7 +12,7 @@ from segscore.formats.lexicon import Lexicon
 from segscore.kernels.segment_scores import Trajectories
 from segscore.models.context import ContextDependency
 from segscore.models.sources import PhonemicSources
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,7 +20,7 @@ class Model:
     """Units 0 and 1 are silence and the filler, which stands for any speech."""
 
     family: str
-    front_end: FrontEnd
+    front_end: FeatureSettings
     prior: np.ndarray  # [2, F] mean and variance of the training speech's raw features
     mllt: Tensor  # [F+1, F] affine map of the normalised features
     acoustics: Trajectories  # its `durations` are log probabilities, not yet weighted

@@ -18,7 +18,7 @@ from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
 from segscore.models.context import ContextDependency, Rule
 from segscore.models.model import Model
 from segscore.models.sources import PhonemicSources
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 
 FORMAT_VERSION = 1
 _BUNDLED = Path(__file__).parents[1] / "bundled"
@@ -145,7 +145,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     symbols = header["source_symbols"]
     return Model(
         family=header["family"],
-        front_end=FrontEnd(**header["front_end"]),
+        front_end=FeatureSettings(**header["front_end"]),
         prior=arrays["prior"],
         mllt=torch.tensor(arrays["projection"]),
         acoustics=bank("acoustics"),

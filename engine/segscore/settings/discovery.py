@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 from segscore.settings.fields import setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class Discovery(FrontEnd):
+class Discovery(FeatureSettings):
     subphones: int = setting(256, "most subphonetic units (Level I)", least=2, most=1024)
     phones: int = setting(192, "most phones (Level II)", least=2, most=1024)
     phonemes: int = setting(30, "most phonemes (Level III)", least=2, most=1024)

@@ -6,7 +6,7 @@ from segscore.settings.fields import Settings, setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrontEnd(Settings):
+class FeatureSettings(Settings):
     features: str = setting("mfcc", "what a frame holds", choices=("mfcc", "logmel", "lpcc"))
     sample_rate: int | None = setting(
         None,

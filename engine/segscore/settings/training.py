@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 from segscore.settings.fields import setting
 
 UNIT_SCHEMES = ("phones", "pinyin")
@@ -10,7 +10,7 @@ FAMILIES = ("stm", "microphoneme", "discrete", "diphone", "word")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Training(FrontEnd):
+class Training(FeatureSettings):
     family: str = setting("stm", "kind of model", choices=FAMILIES)
     units: str = setting("phones", "what the lexicon is spelt in", choices=UNIT_SCHEMES)
     vocabulary: str = setting(

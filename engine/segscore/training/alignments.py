@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.cmvn import composed, identity
+from segscore.features.affine import composed, identity
 from segscore.training.feature_store import Batch, FeatureStore
 
 # The columns of `Labels.phones` and `Labels.words`, after START and DURATION as in segments.

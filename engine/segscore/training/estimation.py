@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.models.assignment import Statistics
+from segscore.kernels.segment_scores.aligned import Statistics
 from segscore.models.context import FILLER, SILENCE
 
 _FLOOR = 0.02  # of the variance of all speech

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from segscore.features.cmvn import Features, identity, on_host
+from segscore.features.affine import identity
 from segscore.features.extraction import Extractor
+from segscore.features.frames import Features, on_host
 from segscore.features.pipeline import Block, feature_rounds
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine

@@ -7,12 +7,14 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from segscore.features.affine import composed
 from segscore.features.blocks import spread
-from segscore.features.cmvn import composed
 from segscore.kernels.segment_scores import Trajectories
-from segscore.models.adaptation import Adapter, can_adapt
-from segscore.models.assignment import DURATION, START, UNIT, Assigner, Statistics
+from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT, Assigner, Statistics
 from segscore.models.context import FILLER, FIRST_UNIT, SILENCE
+from segscore.models.fmllr import Fmllr
+from segscore.models.mllt import mllt_transform
+from segscore.models.transforms import can_adapt
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment, Labels
 from segscore.training.checkpoints import Arrays
@@ -146,7 +148,7 @@ def estimate_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) ->
             (torch.from_numpy(alignment.batch(number).frames), alignment.labels(number).segments)
             for number in batches
         )
-        return {"map": composed(alignment.mllt, Adapter(bank).mllt(aligned)).numpy()}
+        return {"map": composed(alignment.mllt, mllt_transform(bank, aligned)).numpy()}
 
     mllt = torch.from_numpy(trainer.checkpoints.remember(compute)["map"])
     return dataclasses.replace(alignment, mllt=mllt)
@@ -154,7 +156,7 @@ def estimate_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) ->
 
 def adapted(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:
     """`alignment` with each speaker's frames mapped (fMLLR) toward `bank`."""
-    adapter, store = Adapter(bank), trainer.checkpoints
+    adapter, store = Fmllr(bank), trainer.checkpoints
     step, plain = store.step(), dataclasses.replace(alignment, fmllr=None)
 
     def maps(number: int) -> Arrays:
@@ -166,7 +168,7 @@ def adapted(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Align
             own = segments[(segments[:, START] >= start) & (segments[:, START] < end)]
             own[:, START] -= start
             frames = torch.from_numpy(batch.frames[start:end])
-            found[i] = adapter.fmllr([(frames, own)], None if before is None else before[i])
+            found[i] = adapter.estimate([(frames, own)], None if before is None else before[i])
         return {"maps": found}
 
     def remember(number: int) -> None:

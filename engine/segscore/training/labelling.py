@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from segscore.decoding.parses import phone_string
-from segscore.decoding.preselection import PHONE_BEAM, PHONE_COST
-from segscore.decoding.viterbi import Task, Viterbi
+from segscore.decoding.phone_loop import PhoneLoop
 from segscore.distance.sources import train_sources
 from segscore.features.blocks import spread
-from segscore.graphs.compiler import Compiler
-from segscore.models.assignment import DURATION, START, Assigner
+from segscore.kernels.segment_scores.aligned import DURATION, START, Assigner
 from segscore.models.context import FIRST_UNIT
 from segscore.models.model import Model
 from segscore.models.sources import PhonemicSources
@@ -28,24 +25,21 @@ def phonemic_sources(trainer: Trainer, model: Model, alignment: Alignment) -> Ph
     """
 
     def compute() -> Arrays:
-        viterbi, phones = Viterbi(model, trainer.machine), np.array(model.phones)
-        loop = Compiler(model.context, model.lexicon).phone_loop(PHONE_COST)
+        loop, phones = PhoneLoop(model, model.lexicon, trainer.machine), np.array(model.phones)
         plain = model.unit_names[FIRST_UNIT:] == model.phones
         assigner, pairs = Assigner(model.acoustics), []
         for number in spread(alignment.batches, _BATCHES):
             batch, labels = alignment.batch(number), alignment.labels(number)
             frames = trainer.machine.upload(batch.frames)
-            tasks = [Task(frames[start:end], loop) for start, end in batch.spans]
+            decoded = loop.decode([frames[start:end] for start, end in batch.spans])
             cuts = np.searchsorted(labels.phones[:, START], batch.edges[1:-1])
             spoken = [part.tolist() for part in np.split(phones[labels.phones[:, PHONE]], cuts)]
             known = (
                 set(trainer.transcript(i)) <= model.lexicon.entries.keys() for i in batch.utterances
             )
-            for said, path, whole in zip(
-                spoken, viterbi.paths(tasks, PHONE_BEAM), known, strict=False
-            ):
+            for said, (string, path), whole in zip(spoken, decoded, known, strict=False):
                 if said and path and whole:
-                    pairs.append((said, phone_string(path, loop)))
+                    pairs.append((said, string))
             if plain and len(labels.phones):
                 segments = labels.phones[:, : DURATION + 1].copy()
                 segments[:, DURATION] = np.minimum(segments[:, DURATION], model.acoustics.longest)

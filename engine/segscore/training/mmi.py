@@ -19,8 +19,8 @@ from segscore.graphs.compiler import Compiler, UnitGraph
 from segscore.graphs.words import word_loop_graph
 from segscore.kernels.compiling import kernel
 from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.kernels.segment_scores.aligned import START, Assigner
 from segscore.kernels.semi_markov import Lattice
-from segscore.models.assignment import START, Assigner
 from segscore.models.context import FILLER
 from segscore.models.model import Model
 from segscore.settings.search import Decoding

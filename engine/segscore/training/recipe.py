@@ -14,7 +14,7 @@ from segscore.errors import InputError
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
-from segscore.models.assignment import DURATION, UNIT
+from segscore.kernels.segment_scores.aligned import DURATION, UNIT
 from segscore.models.model import Model
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training

@@ -13,9 +13,11 @@ from tqdm import tqdm
 from segscore.decoding.parses import read_path, segment_table
 from segscore.decoding.viterbi import Task, Viterbi
 from segscore.errors import InputError
+from segscore.features.affine import identity
 from segscore.features.blocks import speaker_blocks, spread
-from segscore.features.cmvn import Features, identity, mean_and_variance
+from segscore.features.cmvn import mean_and_variance
 from segscore.features.extraction import Extractor
+from segscore.features.frames import Features
 from segscore.features.pipeline import resolve_front_end
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.transcripts import tokenise
@@ -27,7 +29,7 @@ from segscore.kernels.segment_scores import Trajectories
 from segscore.models.context import ContextDependency
 from segscore.models.model import Model
 from segscore.models.storage import bank_arrays, bank_from_arrays
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading
 from segscore.training.alignments import Alignment, Labels, rows
 from segscore.training.checkpoints import Arrays, Checkpoints
@@ -48,7 +50,7 @@ class Trainer:
         self,
         utterances: Sequence[Utterance],
         lexicon: Lexicon | None,
-        front_end: FrontEnd,
+        front_end: FeatureSettings,
         machine: Machine,
         reading: Reading,
         work: Path,

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.models.assignment import DURATION, START, UNIT, Assigner
+from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT, Assigner
 from segscore.models.context import EDGE, FIRST_UNIT, ContextDependency, Rule, chain
 from segscore.training.alignments import LEFT, PHONE, RIGHT, Alignment, Labels
 from segscore.training.checkpoints import Arrays

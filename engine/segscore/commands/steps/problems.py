@@ -26,7 +26,7 @@ from segscore.report.run_files import open_run
 from segscore.runtime.options.commands import COMMANDS
 from segscore.runtime.options.config import Config, configure
 from segscore.runtime.runs import Metrics
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 from segscore.settings.jobs import Language
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
@@ -139,7 +139,7 @@ def _lexicon(
 
 def _check_audio(
     utterances: Sequence[Utterance],
-    front_end: FrontEnd,
+    front_end: FeatureSettings,
     config: Config,
     problems: _Problems,
     gravity: str,

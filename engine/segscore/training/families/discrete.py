@@ -6,11 +6,11 @@ import functools
 import numpy as np
 import torch
 
+from segscore.features.affine import composed, identity
 from segscore.features.blocks import spread
-from segscore.features.cmvn import composed, identity
 from segscore.formats.lexicon import Lexicon
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
-from segscore.models.assignment import DURATION, START, UNIT
+from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.models.context import FILLER, SILENCE, SPECIAL_NAMES
 from segscore.models.model import Model
 from segscore.settings.training import Training

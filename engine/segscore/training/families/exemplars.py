@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.models.assignment import DURATION, START
+from segscore.kernels.segment_scores.aligned import DURATION, START
 from segscore.settings.training import Training
 from segscore.training.alignments import WORD, Alignment
 from segscore.training.checkpoints import Arrays

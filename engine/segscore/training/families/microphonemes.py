@@ -12,7 +12,7 @@ import torch
 
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.models.assignment import UNIT
+from segscore.kernels.segment_scores.aligned import UNIT
 from segscore.models.context import (
     FILLER,
     FIRST_UNIT,

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.models.assignment import UNIT
+from segscore.kernels.segment_scores.aligned import UNIT
 from segscore.models.context import (
     EDGE,
     FIRST_UNIT,

@@ -6,8 +6,9 @@ import torch
 
 from random_cases import random_trajectories
 from segscore import Gaussians, Trajectories, segment_scores
-from segscore.models.adaptation import Adapter
-from segscore.models.assignment import Assigner
+from segscore.kernels.segment_scores.aligned import Assigner
+from segscore.models.fmllr import Fmllr
+from segscore.models.mllt import mllt_transform
 
 
 @pytest.mark.parametrize("sampling", ["frames", "resample"])
@@ -35,21 +36,21 @@ def drawn(units=12, size=4, count=20_000):
     return bank, frames, np.stack([said, np.arange(count), np.ones(count, int)], 1)
 
 
-def test_a_speakers_map_undoes_an_affine_distortion():
+def test_fmllr_undoes_an_affine_distortion():
     bank, frames, segments = drawn()
     heard = frames @ (torch.eye(4) + 0.2 * torch.randn(4, 4)) + torch.randn(4)
-    affine = Adapter(bank).fmllr([(heard, segments)])
+    affine = Fmllr(bank).estimate([(heard, segments)])
     assert (heard - frames).abs().mean() > 0.5
     assert (heard @ affine[:-1] + affine[-1] - frames).abs().mean() < 0.08
 
 
 def test_a_speaker_without_speech_is_left_alone():
     bank, frames, segments = drawn()
-    affine = Adapter(bank).fmllr([(frames, segments[:0])])
+    affine = Fmllr(bank).estimate([(frames, segments[:0])])
     torch.testing.assert_close(affine, torch.eye(5, 4), atol=1e-3, rtol=0)
 
 
-def test_the_shared_map_removes_correlation_within_states():
+def test_mllt_removes_correlation_within_states():
     bank, frames, segments = drawn()
     mixing = torch.eye(4) + 0.3 * torch.randn(4, 4)
     heard, means = frames @ mixing, bank.emissions.means @ mixing
@@ -57,7 +58,7 @@ def test_the_shared_map_removes_correlation_within_states():
     for _ in range(8):
         variances = bank.emissions.variances @ (mixing @ affine) ** 2
         fitted = dataclasses.replace(bank, emissions=Gaussians(means @ affine, variances))
-        affine = affine @ Adapter(fitted).mllt([(heard @ affine, segments)])[:-1]
+        affine = affine @ mllt_transform(fitted, [(heard @ affine, segments)])[:-1]
 
     def correlation(mllt):
         residuals = (heard - means[segments[:, 0], 0]) @ mllt

@@ -1,27 +1,23 @@
-"""Linear maps of the features that fit them to diagonal Gaussians (Gales, 1998).
+"""What fMLLR and MLLT share: transforms that fit features to diagonal Gaussians (Gales, 1998).
 
-fMLLR finds one for a speaker. MLLT finds one for the model, which stands in for full covariances.
 Both maximise  count · log|det A| + Σ_i (w_i · k_i - w_i G_i w_iᵀ / 2)  one row w_i at a time.
 """
 
 import functools
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.cmvn import identity
 from segscore.kernels import simd
 from segscore.kernels.compiling import bare_kernel, reassociated_kernel
 from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.kernels.segment_scores.aligned import Assigner
 from segscore.kernels.simd import LANES, fma, load, padded, splat, store
-from segscore.models.assignment import UNIT, Assigner
-from segscore.models.context import FILLER, SILENCE
 
 MOST_FEATURES = 96  # the statistics grow with the cube of this
-_PRIOR_FRAMES = 400.0  # of the model's own speech, which hold a short sample near no change
+PRIOR_FRAMES = 400.0  # of the model's own speech, which hold a short sample near no change
 _SWEEPS = 12
 _STATES_AT_ONCE = 128  # their products stay in cache
 
@@ -31,57 +27,21 @@ def can_adapt(trajectories: Trajectories) -> bool:
     return isinstance(emissions, Gaussians) and emissions.shape[2] <= MOST_FEATURES
 
 
-class Adapter:
+class TransformStatistics:
     """Call it where `Machine.exact` holds, so that its products do not depend on the threads."""
 
     def __init__(self, trajectories: Trajectories) -> None:
         assert isinstance(trajectories.emissions, Gaussians)
-        self._assigner, self._size = Assigner(trajectories), trajectories.emissions.shape[2]
-        self._means = trajectories.emissions.means.flatten(0, 1)
-        self._precisions = 1 / trajectories.emissions.variances.flatten(0, 1)
-        # The statistics of one frame drawn from the model itself, whose best map is the identity.
-        states = trajectories.emissions.shape[1]
-        used = torch.arange(states) < trajectories.state_counts[trajectories.owners, None]
-        rows = (used & (trajectories.owners > FILLER)[:, None]).flatten().nonzero()[:, 0]
-        rows = rows[:: len(rows) // 2000 + 1]
-        count, scatter, targets = self._sums(_with_one(self._means[rows]), rows)
-        spread = self._precisions[rows].T.double() @ (1 / self._precisions[rows].double())
-        scatter[:, : self._size, : self._size] += torch.diag_embed(spread)
-        self._prior = [part * _PRIOR_FRAMES / count for part in (count, scatter, targets)]
+        self._assigner, self.size = Assigner(trajectories), trajectories.emissions.shape[2]
+        self.means = trajectories.emissions.means.flatten(0, 1)
+        self.precisions = 1 / trajectories.emissions.variances.flatten(0, 1)
 
-    def fmllr(
-        self, aligned: Iterable[tuple[Tensor, np.ndarray]], start: Tensor | None = None
-    ) -> Tensor:
-        """fMLLR [F+1, F] from (frames, segments), beginning from the map `start`.
-
-        Trajectories are chosen once: choosing again under the new map entrenches wrong words.
-        """
-        affine = identity(self._size) if start is None else start
-        aligned = [(_with_one(x), s[s[:, UNIT] > FILLER]) for x, s in aligned]
-        if not aligned:
-            return affine
-        chosen = [self._scored(x, (x @ affine).numpy(), segments) for x, segments in aligned]
-        sums = self._sums(*(torch.cat(column) for column in zip(*chosen, strict=True)))
-        count, scatter, targets = (a + b for a, b in zip(sums, self._prior, strict=True))
-        return _maximise(count, scatter, targets, affine)
-
-    def mllt(self, aligned: Iterable[tuple[Tensor, np.ndarray]]) -> Tensor:
-        """MLLT [F+1, F] from (frames, segments)."""
-        count, scatter = 0.0, torch.zeros(self._size, self._size + 1, self._size + 1).double()
-        for frames, segments in aligned:
-            x, rows = self._scored(frames, frames.numpy(), segments[segments[:, UNIT] != SILENCE])
-            sums = self._sums(torch.nn.functional.pad(x - self._means[rows], (0, 1)), rows)
-            count, scatter = count + sums[0], scatter + sums[1]
-        scatter += (
-            _PRIOR_FRAMES * torch.eye(self._size + 1) * self._precisions.mean(0)[:, None, None] / 4
-        )
-        return _maximise(count + _PRIOR_FRAMES, scatter, scatter[:, 0] * 0, identity(self._size))
-
-    def _scored(self, x: Tensor, mapped: np.ndarray, segments: np.ndarray) -> tuple[Tensor, Tensor]:
+    def assign(self, x: Tensor, mapped: np.ndarray, segments: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The rows of `x` that the segments score, and the state that each takes in `mapped`."""
         rows = torch.from_numpy(self._assigner.rows(mapped, segments))
         return x[rows >= 0], rows[rows >= 0]
 
-    def _sums(self, x: Tensor, rows: Tensor) -> tuple[Any, Tensor, Tensor]:
+    def sums(self, x: Tensor, rows: Tensor) -> tuple[Any, Tensor, Tensor]:
         """The count, G [F, F+1, F+1] and k [F, F+1] of frames [n, F+1] in these states.
 
         Frames of one state have the same weights, so their products are summed first.
@@ -91,23 +51,19 @@ class Adapter:
         bounds, places = np.append(firsts, len(x)), _triangle(size)
         frames = torch.nn.functional.pad(x, (0, padded(size) - size)).contiguous().numpy()
         width = padded(int(places[-1, -1]) + 1)
-        scatter = torch.zeros(self._size, width, dtype=torch.float64)
-        targets = torch.zeros(self._size, size, dtype=torch.float64)
+        scatter = torch.zeros(self.size, width, dtype=torch.float64)
+        targets = torch.zeros(self.size, size, dtype=torch.float64)
         for at in range(0, len(states), _STATES_AT_ONCE):
             some = torch.from_numpy(states[at : at + _STATES_AT_ONCE])
             products = simd.scratch("products", len(some) * width).reshape(-1, width)
             _products(frames, size, order, bounds[at:], products)
-            summed, precisions = torch.from_numpy(products), self._precisions[some]
+            summed, precisions = torch.from_numpy(products), self.precisions[some]
             scatter += precisions.T @ summed
-            targets += (self._means[some] * precisions).T @ summed[:, places[-1]]
+            targets += (self.means[some] * precisions).T @ summed[:, places[-1]]
         return len(x), torch.from_numpy(scatter.numpy().take(places, 1)), targets
 
 
-def _with_one(frames: Tensor) -> Tensor:
-    return torch.nn.functional.pad(frames, (0, 1), value=1)
-
-
-def _maximise(count: float, scatter: Tensor, targets: Tensor, start: Tensor) -> Tensor:
+def maximise(count: float, scatter: Tensor, targets: Tensor, start: Tensor) -> Tensor:
     ridge = 1e-6 * count * torch.eye(scatter.shape[1])  # a constant feature leaves G singular
     rows = start.T.double().contiguous()
     cofactors = torch.nn.functional.pad(torch.linalg.inv(rows[:, :-1]).T, (0, 1))

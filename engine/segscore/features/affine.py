@@ -1,0 +1,15 @@
+"""Affine maps of frames [F+1, F], whose last row is the offset: CMVN, MLLT and fMLLR alike."""
+
+import torch
+from torch import Tensor
+
+
+def composed(first: Tensor, second: Tensor) -> Tensor:
+    """The affine map [F+1, F] that does `first` and then `second`."""
+    product = first @ second[:-1]
+    product[-1] += second[-1]
+    return product
+
+
+def identity(size: int) -> Tensor:
+    return torch.eye(size + 1, size)
