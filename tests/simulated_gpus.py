@@ -20,6 +20,7 @@ from torch.overrides import TorchFunctionMode
 
 import segscore
 from segscore.kernels import guard
+from segscore.kernels.trials import OPERATIONS
 
 HOST = torch.device("cpu")
 _PACKAGE = str(Path(segscore.__file__).parent)
@@ -225,7 +226,8 @@ def simulated_gpus(capacity=2**33, faults=None):
         "memory_allocated": lambda _: gpus.used,
         "synchronize": lambda *_: gpus.note(gpus.waits),
     }
-    verdicts = {} if faults is None else {torch.device("cuda", i): faults for i in range(2)}
+    passed = dict.fromkeys(operation.name for operation in OPERATIONS)
+    verdicts = {torch.device("cuda", i): passed | faults for i in range(2) if faults is not None}
     with (
         mock.patch.multiple(torch.cuda, **cuda),
         mock.patch.multiple(guard, _verdicts=verdicts, _warned=set()),

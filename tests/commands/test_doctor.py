@@ -34,7 +34,7 @@ def test_a_missing_gpu_is_one_failed_check_among_the_others(monkeypatch):
 
 
 def test_a_broken_cpu_kernel_is_named(monkeypatch):
-    monkeypatch.delattr(numba_backend, "Sweep")
+    monkeypatch.delattr(numba_backend, "Forward")
     run = doctor(device="cpu")
     assert run.status == 2 and outcomes(run)["search with numba on cpu"] == "failed"
 
@@ -43,7 +43,7 @@ def test_a_broken_cpu_kernel_is_named(monkeypatch):
     ("backend", "outcome", "status"), [("auto", "slow", 3), ("triton", "failed", 2)]
 )
 def test_each_gpu_is_listed_with_the_guards_verdict(backend, outcome, status, gpus):
-    guard._verdicts[torch.device("cuda:1")] = {"search": "no C compiler"}
+    guard._verdicts[torch.device("cuda:1")]["search"] = "no C compiler"
     run = doctor(backend=backend)
     faults = {name: found for name, found in outcomes(run).items() if found != "ok"}
     assert faults == {"search with triton on cuda:1": outcome} and run.status == status

@@ -6,22 +6,34 @@ import pytest
 import torch
 from triton.compiler.errors import CompilationError
 
+from random_cases import random_trajectories
+from segscore import pair_scores, segment_scores
 from segscore.errors import InputError
-from segscore.kernels import guard, trials
-from segscore.kernels.backends import pick_backend, pick_device
+from segscore.kernels import guard
+from segscore.kernels.backends import pick_device
 from segscore.kernels.pair_scores import triton_backend as pairs
 from segscore.kernels.segment_scores import triton_backend as scores
 from segscore.kernels.semi_markov import Graph, semi_markov_search
+from segscore.kernels.semi_markov import trial as search_trial
 from segscore.kernels.semi_markov import triton_backend as search
+from segscore.kernels.trials import OPERATIONS
 
 FIRST, SECOND = torch.device("cuda", 0), torch.device("cuda", 1)
 
 
 @pytest.fixture
-def only(monkeypatch):
-    """Forget every verdict, and keep one trial: the interpreter takes a second for each."""
-    monkeypatch.setattr(guard, "_verdicts", {})
-    return lambda name: monkeypatch.setattr(guard, "TRIALS", [name])
+def only(gpus):
+    """Forget the verdict on one operation. The interpreter takes a second for each trial."""
+
+    def forget(name):
+        for verdicts in guard._verdicts.values():
+            del verdicts[name]
+
+    return forget
+
+
+def pick_backend(name, device):
+    return guard.pick_backend(name, device, OPERATIONS)
 
 
 def raising(error):
@@ -34,7 +46,7 @@ def raising(error):
 def test_every_kernel_passes_and_auto_then_means_triton(gpu, monkeypatch):
     monkeypatch.setattr(guard, "_verdicts", {})
     state = torch.get_rng_state()
-    assert guard.triton_faults(gpu) == {}
+    assert guard.triton_faults(gpu, OPERATIONS) == {}
     assert pick_backend("auto", gpu) == "triton"
     assert torch.equal(state, torch.get_rng_state())
 
@@ -101,9 +113,26 @@ def test_triton_that_was_asked_for_and_cannot_compile_is_refused_with_the_cause(
     assert pick_backend("auto", SECOND) == "torch"
 
 
+@pytest.mark.parametrize("trial", ["segment scores", "search", "pair scores"])
+def test_a_public_function_tries_its_kernel_before_it_trusts_it(trial, gpus, only, monkeypatch):
+    only(trial)
+    for module, name in ((scores, "Scorer"), (search, "Forward"), (pairs, "Targets")):
+        monkeypatch.setattr(module, name, raising(RuntimeError("no compiler")))
+    zeros, loop = torch.zeros(1, 3, 1, 1, device=SECOND), Graph.from_arcs([(0, 0, 0, -1)], {0: 0})
+    bank = random_trajectories(0, 2, 1, 1, 2)
+    call = {
+        "segment scores": functools.partial(segment_scores, zeros[0], bank),
+        "search": functools.partial(semi_markov_search, zeros, loop),
+        "pair scores": functools.partial(pair_scores, ["a"], ["b"], "ab", device=SECOND),
+    }[trial]
+    call()
+    with pytest.raises(InputError, match=f"{trial}: RuntimeError: no compiler"):
+        call(backend="triton")
+
+
 def test_a_gpu_on_which_torch_fails_too_is_refused(gpus, only, monkeypatch):
     only("search")
-    monkeypatch.setattr(trials, "upload", failing_on_gpus(trials.upload))
+    monkeypatch.setattr(search_trial, "upload", failing_on_gpus(search_trial.upload))
     with pytest.raises(InputError, match=r"no kernel image.*device=cpu"):
         pick_backend("auto", SECOND)
 

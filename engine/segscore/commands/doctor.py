@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 
-from segscore.kernels.backends import full_precision, pick_backend, pick_device, thread_count
+from segscore.kernels.backends import full_precision, pick_device, thread_count
 from segscore.runtime.folders import Folder, run_in_folder
 from segscore.runtime.messages import REFUSED, explain
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
@@ -152,14 +152,15 @@ def _features(device: torch.device) -> str | None:
 
 def _kernels(asked: str, device: torch.device) -> Iterator[Check]:
     try:
-        from segscore.kernels.guard import triton_faults
-        from segscore.kernels.trials import TRIALS, fault
+        from segscore.kernels.guard import pick_backend, triton_faults
+        from segscore.kernels.trials import OPERATIONS
 
         if device.type == "cuda" and asked in ("auto", "triton"):
-            backend, faults = "triton", {name: triton_faults(device).get(name) for name in TRIALS}
+            backend, found = "triton", triton_faults(device, OPERATIONS)
+            faults = {each.name: found.get(each.name) for each in OPERATIONS}
         else:
-            backend = pick_backend(asked, device)
-            faults = {name: fault(name, backend, device) for name in TRIALS}
+            backend = pick_backend(asked, device, OPERATIONS)
+            faults = {each.name: each.fault(backend, device) for each in OPERATIONS}
     except Exception as error:
         yield Check(f"kernels on {device}", "failed", _cause(error))
         return

@@ -12,11 +12,11 @@ import numpy as np
 import torch
 
 from segscore.distance.measures import Measure
-from segscore.kernels import pair_scores
-from segscore.kernels.backends import load_backend, pick_device
+from segscore.kernels.backends import pick_device
 from segscore.kernels.compiling import kernel
 from segscore.kernels.pair_scores.operands import EditWeights, Words, split_keys
 from segscore.kernels.pair_scores.tiles import PairTable, nearest_keys
+from segscore.kernels.pair_scores.trial import PAIR_SCORES
 from segscore.settings.runtime import Runtime
 
 _CANDIDATES = 32  # words of a class that are compared to find its centre
@@ -105,7 +105,7 @@ def other_classes(
                 .T.contiguous()
             )
 
-    backend = load_backend(pair_scores.__name__, runtime.backend, device)
+    backend = PAIR_SCORES.load(runtime.backend, device)
     keys = nearest_keys(tiles(), count, classes, np.arange(total), device, backend)
     columns, costs = split_keys(keys)
     return np.where(np.isfinite(costs), columns, -1)

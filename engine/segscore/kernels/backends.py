@@ -1,8 +1,6 @@
-"""Choosing a device and a back end, and keeping float32 products exact on either."""
+"""What all back ends share: devices, transfers, threads, and exact float32 products."""
 
 import contextlib
-import functools
-import importlib.util
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -13,14 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.errors import InputError, suggestion
-from segscore.settings.runtime import BACKENDS
+from segscore.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _INTERPRETER = threading.RLock()
-_import = functools.cache(importlib.import_module)
 _MOST_PINNED = 2**28  # bytes of one download
 
 
@@ -42,37 +38,6 @@ def pick_device(name: str) -> torch.device:
     return torch.device("cuda", index)
 
 
-def pick_backend(name: str, device: torch.device) -> str:
-    """The back end that `name` means for tensors on `device`."""
-    if name not in BACKENDS:
-        hint = suggestion(name, BACKENDS)
-        raise InputError(f"backend={name} is not one of {', '.join(BACKENDS)}.{hint}")
-    if name == "numba" and device.type != "cpu":
-        raise InputError(f"backend=numba runs on the CPU, not on {device}")
-    if name == "auto" and device.type != "cuda":
-        return "numba" if device.type == "cpu" else "torch"
-    if name in ("torch", "numba"):
-        return name
-    if device.type != "cuda":
-        _require_interpreter(device)
-        return name
-    from segscore.kernels.guard import trusts_triton  # it imports the kernels, and they this file
-
-    return "triton" if trusts_triton(device, required=name == "triton") else "torch"
-
-
-def _require_interpreter(device: torch.device) -> None:
-    if not importlib.util.find_spec("triton"):
-        raise InputError("backend=triton needs the package triton. Install it or use backend=auto.")
-    import triton
-
-    if not triton.knobs.runtime.interpret:
-        raise InputError(
-            f"backend=triton runs on a CUDA device, not on {device}. Use backend=auto, or set"
-            " TRITON_INTERPRET=1 to run the kernels very slowly in Triton's interpreter."
-        )
-
-
 @contextlib.contextmanager
 def launching(device: torch.device) -> Iterator[None]:
     """The block in which Triton kernels are launched on tensors of `device`.
@@ -86,11 +51,6 @@ def launching(device: torch.device) -> Iterator[None]:
     else:
         with _INTERPRETER, np.errstate(all="ignore"):
             yield
-
-
-def load_backend(kernel: str, name: str, device: torch.device) -> Any:
-    """The module of the package `kernel` that holds the back end that `name` means."""
-    return _import(f"{kernel}.{pick_backend(name, device)}_backend")
 
 
 def require_tensor(name: str, value: object) -> None:

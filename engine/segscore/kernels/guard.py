@@ -1,52 +1,125 @@
-"""Triton kernels are trusted on a GPU only after they have passed the trials there."""
+"""Choosing a back end. Triton is trusted on a GPU only after it has passed a trial there.
 
+The guard knows no operation: each brings its own trial, which calls the back end's module directly.
+"""
+
+import functools
+import importlib.util
 import logging
 import threading
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from segscore.errors import InputError
-from segscore.kernels.trials import TRIALS, fault
+from segscore.errors import InputError, suggestion
+from segscore.kernels.backends import is_out_of_memory
+from segscore.settings.runtime import BACKENDS
+
+# Ten times float32's rounding in the trials, and well below what TF32 would cost.
+_TOLERANCE = 1e-3
 
 _log = logging.getLogger(__name__)
-
-# Other threads wait for the verdict. The thread that is reaching it comes back in, since the trials
-# ask for Triton as any caller does, and finds no faults so far.
-_lock = threading.RLock()
-_verdicts: dict[torch.device, dict[str, str]] = {}
+_import = functools.cache(importlib.import_module)
+_lock = threading.Lock()  # other threads wait for a verdict
+_verdicts: dict[torch.device, dict[str, str | None]] = {}  # each trial's fault, None if it passed
 _warned: set[torch.device] = set()
 
 
-def triton_faults(device: torch.device) -> dict[str, str]:
-    """The cause for each trial that fails on this GPU. They run once in a process."""
-    with _lock:
-        if device not in _verdicts:
-            _verdicts[device] = {}
-            try:
-                faults = {
-                    name: cause for name in TRIALS if (cause := fault(name, "triton", device))
-                }
-                # The GPU may be too old for torch, or a stray access may have ended its context.
-                if faults and (cause := fault(next(iter(faults)), "torch", device)):
-                    raise InputError(
-                        f"PyTorch cannot compute on {device} ({cause}). Try backend=torch, which"
-                        " launches no Triton kernel, or device=cpu."
-                    )
-            finally:
-                del _verdicts[device]  # an interrupted check is not a pass
-            _verdicts[device] = faults
-        return _verdicts[device]
+@dataclass(frozen=True)
+class Operation:
+    """A package with a module for each back end, and a small case that all must compute alike.
+
+    `trial` takes such a module and a device. It takes every branch that a Triton kernel is compiled
+    for, and leaves the caller's random number generators alone.
+    """
+
+    name: str
+    package: str
+    trial: Callable[[Any, torch.device], list[Tensor]]
+
+    def load(self, backend: str, device: torch.device) -> Any:
+        """The module of the back end that `backend` means on `device`."""
+        return self._module(pick_backend(backend, device, [self]))
+
+    def fault(self, backend: str, device: torch.device) -> str | None:
+        """How this back end differs on `device` from `torch` on the CPU, in a line, if it does."""
+        expected = self.trial(self._module("torch"), torch.device("cpu"))
+        try:
+            found = [values.cpu() for values in self.trial(self._module(backend), device)]
+        except Exception as error:  # compilers and drivers raise all kinds
+            if is_out_of_memory(error):
+                raise MemoryError(f"{device} has no free memory") from None
+            lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
+            # Triton's compiler quotes the source first, and gives the cause last.
+            return f"{type(error).__name__}: {lines[-1 if hasattr(error, 'src') else 0]}"
+        if [values.shape for values in found] != [values.shape for values in expected]:
+            return "results of the wrong shape"
+        pairs = zip(found, expected, strict=True)
+        errors = [float((a - b).masked_fill(a == b, 0).abs().max()) for a, b in pairs]
+        worst = np.max(errors)  # NaN if any is
+        return None if worst <= _TOLERANCE else f"results differ from torch's by {worst:.3g}"
+
+    def _module(self, backend: str) -> Any:
+        return _import(f"{self.package}.{backend}_backend")
 
 
-def trusts_triton(device: torch.device, required: bool) -> bool:
-    """If not, warn once for the device or, if the user asked for Triton by name, refuse."""
-    if not (faults := triton_faults(device)):
-        return True
+def pick_backend(name: str, device: torch.device, operations: Iterable[Operation]) -> str:
+    """The back end that `name` means for these operations on `device`.
+
+    Where Triton has failed a trial, `auto` warns once and means `torch`, and `triton` is refused.
+    """
+    if name not in BACKENDS:
+        hint = suggestion(name, BACKENDS)
+        raise InputError(f"backend={name} is not one of {', '.join(BACKENDS)}.{hint}")
+    if name == "numba" and device.type != "cpu":
+        raise InputError(f"backend=numba runs on the CPU, not on {device}")
+    if name == "auto" and device.type != "cuda":
+        return "numba" if device.type == "cpu" else "torch"
+    if name in ("torch", "numba"):
+        return name
+    if device.type != "cuda":
+        _require_interpreter(device)
+        return name
+    if not (faults := triton_faults(device, operations)):
+        return "triton"
     trial, cause = next(iter(faults.items()))
     problem = f"the Triton kernels failed their check on {device} ({trial}: {cause})"
-    if required:
+    if name == "triton":
         raise InputError(f"backend=triton, but {problem}. Use backend=auto.")
     if device not in _warned:
         _warned.add(device)
         _log.warning("%s. Using the slower backend=torch there; see `segscore doctor`.", problem)
-    return False
+    return "torch"
+
+
+def triton_faults(device: torch.device, operations: Iterable[Operation]) -> dict[str, str]:
+    """The cause of each failure on this GPU, once these operations have had their one trial."""
+    with _lock:
+        verdicts = _verdicts.setdefault(device, {})
+        for operation in operations:
+            if operation.name not in verdicts:
+                fault = operation.fault("triton", device)
+                # The GPU may be too old for torch, or a stray access may have ended its context.
+                if fault and (cause := operation.fault("torch", device)):
+                    raise InputError(
+                        f"PyTorch cannot compute on {device} ({cause}). Try backend=torch, which"
+                        " launches no Triton kernel, or device=cpu."
+                    )
+                verdicts[operation.name] = fault
+        return {name: fault for name, fault in verdicts.items() if fault}
+
+
+def _require_interpreter(device: torch.device) -> None:
+    if not importlib.util.find_spec("triton"):
+        raise InputError("backend=triton needs the package triton. Install it or use backend=auto.")
+    import triton
+
+    if not triton.knobs.runtime.interpret:
+        raise InputError(
+            f"backend=triton runs on a CUDA device, not on {device}. Use backend=auto, or set"
+            " TRITON_INTERPRET=1 to run the kernels very slowly in Triton's interpreter."
+        )

@@ -12,11 +12,12 @@ import torch
 from segscore.kernels.backends import (
     full_precision,
     is_out_of_memory,
-    pick_backend,
     pick_device,
     thread_count,
     upload,
 )
+from segscore.kernels.guard import pick_backend
+from segscore.kernels.trials import OPERATIONS
 from segscore.settings.runtime import Runtime
 
 Item = TypeVar("Item")
@@ -28,7 +29,7 @@ class Machine:
 
     def __init__(self, runtime: Runtime) -> None:
         self.runtime, self.device = runtime, pick_device(runtime.device)
-        self.backend = pick_backend(runtime.backend, self.device)
+        self.backend = pick_backend(runtime.backend, self.device, OPERATIONS)
         self.threads = thread_count(runtime.threads)
         self.on_host = self.device.type == "cpu"
         self._pool = ThreadPoolExecutor(self.threads)

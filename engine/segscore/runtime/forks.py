@@ -16,7 +16,9 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NoReturn
 
-from segscore.kernels.backends import pick_backend, pick_device, thread_count
+from segscore.kernels.backends import pick_device, thread_count
+from segscore.kernels.guard import pick_backend
+from segscore.kernels.trials import OPERATIONS
 from segscore.runtime.shards import Shard, ending, exit_with_parent
 from segscore.settings.runtime import Runtime
 
@@ -30,7 +32,7 @@ def fork_count(runtime: Runtime, pieces: int, size: int) -> int:
     cores = thread_count(runtime.threads)
     safe = sys.platform == "linux" and threading.current_thread() is threading.main_thread()
     enough = pieces >= _LEAST_PIECES * cores and size >= _LEAST_SIZE * cores
-    on_host = pick_backend(runtime.backend, pick_device(runtime.device)) == "numba"
+    on_host = pick_backend(runtime.backend, pick_device(runtime.device), OPERATIONS) == "numba"
     return cores if safe and enough and on_host else 1
 
 

@@ -16,7 +16,9 @@ from segscore.formats.utterances import Utterance
 from segscore.graphs.grammars import grammar_graph
 from segscore.graphs.ngrams import ngram_graph
 from segscore.graphs.words import WordGraph
-from segscore.kernels.backends import pick_backend, pick_device, thread_map
+from segscore.kernels.backends import pick_device, thread_map
+from segscore.kernels.guard import pick_backend
+from segscore.kernels.trials import OPERATIONS
 from segscore.models.model import Model
 from segscore.models.storage import load_model
 from segscore.runtime.options.config import Config
@@ -26,7 +28,7 @@ from segscore.settings.runtime import Reading, Runtime
 
 def require_runtime(runtime: Runtime) -> None:
     """Refuse a device or back end that this machine lacks, before any input is read."""
-    pick_backend(runtime.backend, pick_device(runtime.device))
+    pick_backend(runtime.backend, pick_device(runtime.device), OPERATIONS)
 
 
 def open_model(model: Path | Model) -> Model:

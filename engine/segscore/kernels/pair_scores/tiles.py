@@ -8,9 +8,10 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 import torch
 
-from segscore.kernels.backends import load_backend, pick_device, thread_count, thread_map, upload
+from segscore.kernels.backends import pick_device, thread_count, thread_map, upload
 from segscore.kernels.pair_scores.numba_logs import self_scores
 from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, EditWeights, Words
+from segscore.kernels.pair_scores.trial import PAIR_SCORES
 from segscore.settings.runtime import Runtime
 
 Item = TypeVar("Item")
@@ -45,7 +46,7 @@ class PairTable:
     ) -> None:
         self.shape = len(queries), len(targets)
         self.device = pick_device(runtime.device)
-        self._backend = load_backend(__package__, runtime.backend, self.device)
+        self._backend = PAIR_SCORES.load(runtime.backend, self.device)
         # The other back ends are parallel inside each call.
         threaded = self._backend.__name__.endswith("numba_backend")
         self._threads = thread_count(runtime.threads) if threaded else 1
@@ -160,7 +161,7 @@ def nearest_keys(
     backend: Any = None,
 ) -> np.ndarray:
     """[R, count] sorted neighbour keys, from the tiles [R, C] of some rows, left to right."""
-    backend = backend or load_backend(__package__, "auto", device)
+    backend = backend or PAIR_SCORES.load("auto", device)
     unfilled = np.tile(NO_NEIGHBOUR + np.arange(count)[::-1], (len(row_groups), 1))
     keys, own, other = (
         upload(np.asarray(array, np.int64), device)

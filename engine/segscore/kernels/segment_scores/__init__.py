@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from segscore.errors import InputError
-from segscore.kernels.backends import checked_lengths, load_backend, require_tensor
+from segscore.kernels.backends import checked_lengths, require_tensor
 from segscore.kernels.segment_scores.trajectories import Gaussians, Tables, Trajectories
+from segscore.kernels.segment_scores.trial import SEGMENT_SCORES
 
 __all__ = ["Gaussians", "Scorer", "Tables", "Trajectories", "make_scorer", "segment_scores"]
 
@@ -38,7 +39,7 @@ class Scorer(Protocol):
 
 
 def make_scorer(trajectories: Trajectories, backend: str = "auto") -> Scorer:
-    return load_backend(__name__, backend, trajectories.durations.device).Scorer(trajectories)
+    return SEGMENT_SCORES.load(backend, trajectories.durations.device).Scorer(trajectories)
 
 
 def segment_scores(

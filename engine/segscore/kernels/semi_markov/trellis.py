@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from segscore.errors import InputError
-from segscore.kernels.backends import load_backend
 from segscore.kernels.compiling import kernel
 from segscore.kernels.semi_markov.forward import Forward, SearchBatch, Steps, Trace, duration_major
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
 from segscore.kernels.semi_markov.lattice import Lattice, LatticeBuilder
+from segscore.kernels.semi_markov.trial import SEARCH
 from segscore.kernels.simd import padded
 
 
@@ -55,7 +55,7 @@ class Trellis:
         arcs = max(len(graph.units) for graph in search.graphs)
         if (arcs + 1) * padded(search.longest) >= 2**31:
             raise InputError(f"{arcs} arcs × {search.longest} durations is too many: 2³¹ at most")
-        module = load_backend(__package__, backend, source.device)
+        module = SEARCH.load(backend, source.device)
         self._recursion: Forward = module.Forward(search, source.device, source.dtype)
         self._source, self._search, self._frames = source, search, int(search.lengths.max())
         self._held: tuple[int, Tensor] | None = None
