@@ -10,8 +10,8 @@ import torch
 from scipy.signal import resample_poly
 from triton import knobs
 
-from segscore.alignment.aligner import Aligner
-from segscore.decoding.decoder import Decoder
+from segscore.commands.align import AlignWorker
+from segscore.commands.decode import DecodeWorker
 from segscore.features import extraction
 from segscore.features.blocks import speaker_blocks
 from segscore.formats.arpa import read_arpa
@@ -38,7 +38,7 @@ def on(gpu, **more):
 
 
 def results(engine, utterances):
-    return [result for block in engine.run(speaker_blocks(utterances)) for result in block]
+    return [result for block in engine.results(speaker_blocks(utterances)) for result in block]
 
 
 def assert_same(found, expected):
@@ -70,7 +70,9 @@ def decoder(model, demo):
 
     def make(runtime, isolated=False, cache=None, **settings):
         graph = None if isolated else words
-        return Decoder(model, model.lexicon, graph, Decoding(**settings), runtime, cache=cache)
+        return DecodeWorker(
+            model, model.lexicon, graph, Decoding(**settings), Reading(), cache, runtime
+        )
 
     return make
 
@@ -101,7 +103,9 @@ def test_a_long_recording_at_another_rate_is_aligned_as_on_the_cpu(
     wave = np.concatenate([soundfile.read(each.source)[0] for each in speech])
     soundfile.write(tmp_path / "long.wav", resample_poly(wave, 3, 2), 24000)
     (tmp_path / "long.txt").write_text(" ".join(each.text for each in speech))
-    aligner = functools.partial(Aligner, model, model.lexicon, Aligning(window=5))
+    aligner = functools.partial(
+        AlignWorker, model, model.lexicon, Aligning(window=5), Reading(), None
+    )
     corpus = read_corpus(tmp_path, Reading())
     found, expected = (results(aligner(runtime), corpus) for runtime in (on(gpu), CPU))
     assert expected[0].duration > 7.5 and not expected[0].mismatch
@@ -133,7 +137,10 @@ def test_every_family_trains_on_a_gpu_and_decodes_through_triton(family, gpu, tm
     lexicon = None if settings.whole_words else read_lexicon(tmp_path / "lexicon")
     model = train_model(utterances, lexicon, settings, on(gpu), Reading(), tmp_path / "work").model
     found, expected = (
-        results(Decoder(model, model.lexicon, None, Decoding(), runtime), utterances[:1])
+        results(
+            DecodeWorker(model, model.lexicon, None, Decoding(), Reading(), None, runtime),
+            utterances[:1],
+        )
         for runtime in (on(gpu, backend="triton"), CPU)
     )
     assert_same(found, expected)
@@ -169,7 +176,7 @@ def test_a_real_utterance_decodes_to_the_same_words_through_triton(shared, gpu, 
     words = ngram_graph(read_arpa(an4 / "etc" / "an4.lm"), few)
     said = [each for each in read_corpus(an4 / "test", Reading()) if each.id == "an442-mmxg-b"]
     engines = [
-        Decoder(model, few, words, Decoding(), runtime)
+        DecodeWorker(model, few, words, Decoding(), Reading(), None, runtime)
         for runtime in (on(gpu, backend="triton"), CPU)
     ]
     found, expected = (results(engine, said) for engine in engines)

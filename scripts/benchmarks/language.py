@@ -14,7 +14,7 @@ import sphinx_peer
 from harness import DATA, SHARED, command, fastest, options, scratch, table
 
 import segscore
-from segscore.decoding.decoder import Decoder
+from segscore.commands.decode import DecodeWorker
 from segscore.decoding.error_rates import ErrorRates
 from segscore.features.blocks import speaker_blocks
 from segscore.formats.arpa import read_arpa
@@ -36,11 +36,13 @@ class Ready:
         start, loaded = time.perf_counter(), segscore.load_model(model)
         self.lexicon = loaded.fit_lexicon(segscore.read_lexicon(CMUDICT))[0]
         graph, runtime = ngram_graph(read_arpa(lm), self.lexicon), Runtime(device=device, threads=1)
-        self._decoder = Decoder(loaded, self.lexicon, graph, Decoding(**settings), runtime)
+        self._decoder = DecodeWorker(
+            loaded, self.lexicon, graph, Decoding(**settings), Reading(), None, runtime
+        )
         self.built, self.audio = time.perf_counter() - start, 0.0
 
     def __call__(self) -> dict[str, str]:
-        blocks = self._decoder.run(speaker_blocks(read_corpus(CORPUS, Reading())))
+        blocks = self._decoder.results(speaker_blocks(read_corpus(CORPUS, Reading())))
         results = [result for block in blocks for result in block]
         self.audio = sum(result.duration for result in results)
         return {result.id: result.text for result in results}

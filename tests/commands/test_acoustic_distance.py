@@ -3,10 +3,12 @@ import pytest
 
 import segscore
 from segscore import InputError, load_distances, word_classes, word_distances
+from segscore.decoding.speakers import FeatureReader
 from segscore.decoding.word_scores import WordScorer
 from segscore.features.blocks import speaker_blocks
 from segscore.formats.corpus import read_corpus
-from segscore.settings.runtime import Reading
+from segscore.kernels.machine import Machine
+from segscore.settings.runtime import Reading, Runtime
 
 
 @pytest.fixture(scope="module")
@@ -37,8 +39,10 @@ def run(demo_model, corpus):
 def test_acoustic_distance_is_equation_6(run, demo_model, corpus):
     model, found = segscore.load_model(demo_model), load_distances(run)
     single = [u for u in read_corpus(corpus, Reading()) if " " not in u.text]
-    blocks = WordScorer(model, model.lexicon).run(speaker_blocks(single))
-    scored = [item for block in blocks for item in block if isinstance(item[1], np.ndarray)]
+    machine = Machine(Runtime())
+    (batch,) = FeatureReader(model, machine, Reading()).batches(speaker_blocks(single))
+    rows = WordScorer(model, model.lexicon, machine).scores(batch.features)
+    scored = [(item.utterance, row) for item, row in zip(batch.features, rows, strict=True)]
     assert set(found.queries) == {u.text for u in single} < set(found.words)
     for word, row in zip(found.queries, found.matrix(), strict=True):
         own = found.words.index(word)

@@ -8,7 +8,7 @@ import torch
 
 import invented_speech as speech
 import segscore
-from segscore.alignment.aligner import Aligner
+from segscore.commands.align import AlignWorker
 from segscore.features.blocks import speaker_blocks
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import read_lexicon
@@ -39,8 +39,10 @@ def trained(kind, corpus, work, threads=1, lexicon=None, runtime=None, **more):
 
 
 def aligned(model, utterances, runtime=None):
-    aligner = Aligner(model, model.lexicon, Aligning(), runtime or Runtime(threads=1))
-    return [result for block in aligner.run(speaker_blocks(utterances)) for result in block]
+    aligner = AlignWorker(
+        model, model.lexicon, Aligning(), Reading(), None, runtime or Runtime(threads=1)
+    )
+    return [result for block in aligner.results(speaker_blocks(utterances)) for result in block]
 
 
 @pytest.fixture(scope="module", params=KINDS)

@@ -2,28 +2,25 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from segscore.decoding.parses import Parse, read_path, segment_table
-from segscore.decoding.passes import Passes
 from segscore.decoding.spans import to_result
 from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch
 from segscore.features.frames import Features
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.results import Result
 from segscore.formats.transcripts import tokenise
-from segscore.formats.utterances import Failure, Utterance
+from segscore.formats.utterances import Failure
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import transcript_graph
+from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores.aligned import DURATION, START
 from segscore.kernels.semi_markov import Path as UnitPath
 from segscore.models.model import Model
-from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning
 
 _BEAM = 300.0
@@ -65,31 +62,31 @@ class Aligner:
         model: Model,
         lexicon: Lexicon,
         settings: Aligning,
-        runtime: Runtime | None = None,
-        reading: Reading | None = None,
-        cache: Path | None = None,
+        machine: Machine,
     ) -> None:
         lexicon = _with_possessive(lexicon, model)
         self._model, self._lexicon = model, lexicon
-        self._passes = Passes(model, settings, runtime, reading, cache)
+        self._first = self._final = Viterbi(model, machine, settings)
+        if settings.adapt:
+            self._final = Viterbi(model, machine, settings, adapted=True)
         self._compiler = Compiler(model.context, lexicon)
         self._window = round(min(settings.window, 1e6) / model.frame_seconds)
 
-    def run(self, blocks: Iterable[list[Utterance]]) -> Iterator[list[Result | Failure]]:
-        """The results of each block of `speaker_blocks`, in order."""
-        return self._passes.run(blocks, self._results, self._segments)
+    def align(self, items: list[Features]) -> list[Result | Failure]:
+        """The result of each utterance. With `adapt`, these are the features after fMLLR."""
+        with self._final.machine.exact():
+            return [self._result(each) for each in self._align(self._final, items)]
 
-    def _segments(self, viterbi: Viterbi, items: list[Features]) -> list[np.ndarray]:
-        nothing = segment_table(None)
+    def segments(self, items: list[Features]) -> list[np.ndarray]:
+        """The first pass of `adapt`: the segments [n, 3] of each utterance that can be trusted."""
+        with self._first.machine.exact():
+            aligned, nothing = self._align(self._first, items), segment_table(None)
         return [
             nothing
             if each.mismatch and len(each.segments) == 1
             else np.concatenate([nothing, *each.segments])
-            for each in self._align(viterbi, items)
+            for each in aligned
         ]
-
-    def _results(self, viterbi: Viterbi, items: list[Features]) -> list[Result | Failure]:
-        return [self._result(each) for each in self._align(viterbi, items)]
 
     def _result(self, done: _Progress) -> Result | Failure:
         said, utterance = done.parse.words, done.item.utterance

@@ -2,16 +2,29 @@
 
 import functools
 from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 
 from segscore.alignment.aligner import Aligner
 from segscore.commands.steps import inputs, lexicons, listings
-from segscore.commands.steps.searching import RESULTS, Findings, Search, searched, speed_line
+from segscore.commands.steps.searching import (
+    RESULTS,
+    Block,
+    Findings,
+    Search,
+    block_lines,
+    searched,
+    speed_line,
+)
 from segscore.commands.steps.timings import ctm_text, write_recording_textgrid
+from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.errors import InputError, examples
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.names import safe_names
-from segscore.formats.utterances import Utterance
+from segscore.formats.results import Result
+from segscore.formats.utterances import Failure, Utterance
+from segscore.kernels.machine import Machine
 from segscore.models.model import Model
 from segscore.models.storage import model_hash
 from segscore.runtime.folders import Folder, run_in_folder
@@ -45,12 +58,12 @@ def run(config: Config) -> Run:
     if all(utterance.text is None for utterance in utterances):
         raise InputError("align needs transcripts, and there are none", config["corpus"])
     lexicon, missing = lexicons.search_lexicon(model, config)
-    aligner = functools.partial(
-        Aligner, model, lexicon, config.pick(Aligning), reading=reading, cache=config["cache"]
+    worker = functools.partial(
+        AlignWorker, model, lexicon, config.pick(Aligning), reading, config["cache"]
     )
 
     def compute(folder: Folder) -> Metrics:
-        with searched(Search(aligner, lexicon), utterances, config, folder) as findings:
+        with searched(Search(worker), utterances, config, folder) as findings:
             metrics = _write_tables(findings, folder)
             _write_times(findings, safe_names(u.recording for u in utterances), folder)
         listings.write_unusable(folder.staged, missing)
@@ -64,6 +77,35 @@ def run(config: Config) -> Run:
         }
 
     return run_in_folder(config, compute, (*_OUTPUTS, listings.FAILED, listings.UNUSABLE), digests)
+
+
+class AlignWorker:
+    """Audio and transcripts to times. The executor makes one in each process that aligns."""
+
+    def __init__(
+        self,
+        model: Model,
+        lexicon: Lexicon,
+        settings: Aligning,
+        reading: Reading,
+        cache: Path | None,
+        runtime: Runtime,
+    ) -> None:
+        machine = Machine(runtime)
+        self._reader = FeatureReader(model, machine, reading, cache)
+        self._adapter = SpeakerAdapter(model, machine) if settings.adapt else None
+        self._lexicon, self._aligner = lexicon, Aligner(model, lexicon, settings, machine)
+
+    def results(self, blocks: Iterable[Block]) -> Iterator[list[Result | Failure]]:
+        for batch in self._reader.batches(blocks):
+            features = batch.features
+            if self._adapter:
+                features = self._adapter.adapted(batch, self._aligner.segments(features))
+            yield from batch.by_block(self._aligner.align(features))
+
+    def __call__(self, blocks: Sequence[Block]) -> Iterator[bytes]:
+        for block, results in zip(blocks, self.results(blocks), strict=True):
+            yield block_lines(block, results, self._lexicon)
 
 
 def _write_tables(findings: Findings, folder: Folder) -> Metrics:

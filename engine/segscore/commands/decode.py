@@ -2,17 +2,29 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 
 from segscore.commands.steps import inputs, lexicons
 from segscore.commands.steps.accuracy import BEST_N, Accuracy, accuracy_lines
 from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
-from segscore.commands.steps.searching import RESULTS, Search, searched, speed_line
+from segscore.commands.steps.searching import (
+    RESULTS,
+    Block,
+    Search,
+    block_lines,
+    searched,
+    speed_line,
+)
 from segscore.commands.steps.timings import ctm_text
 from segscore.decoding.decoder import Decoder
+from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, fold
 from segscore.formats.results import Result
-from segscore.formats.utterances import Utterance
+from segscore.formats.utterances import Failure, Utterance
+from segscore.graphs.words import WordGraph
+from segscore.kernels.machine import Machine
 from segscore.models.model import Model
 from segscore.models.storage import model_hash
 from segscore.runtime.folders import Folder, run_in_folder
@@ -53,24 +65,14 @@ def run(config: Config) -> Run:
     utterances = read_corpus(config["corpus"], reading)
     lexicon, missing = lexicons.search_lexicon(model, config)
     graph = inputs.language_graph(source, language, lexicon)
-    record = to_record
-    if language.isolated:
-        record = functools.partial(_isolated_record, nbest=settings.nbest)
-    decoder = functools.partial(
-        Decoder,
-        model,
-        lexicon,
-        graph,
-        settings,
-        reading=reading,
-        cache=config["cache"],
-        ranked=BEST_N,
+    worker = functools.partial(
+        DecodeWorker, model, lexicon, graph, settings, reading, config["cache"]
     )
 
     def compute(folder: Folder) -> Metrics:
         accuracy = Accuracy(isolated=language.isolated, grammar=graph if language.grammar else None)
         with (
-            searched(Search(decoder, lexicon, record), utterances, config, folder) as findings,
+            searched(Search(worker), utterances, config, folder) as findings,
             create(folder.staged / "text") as text,
             create(folder.staged / "words.ctm") as ctm,
         ):
@@ -96,6 +98,38 @@ def run(config: Config) -> Run:
         }
 
     return run_in_folder(config, compute, _OUTPUTS, digests)
+
+
+class DecodeWorker:
+    """Audio to words. The executor makes one in each process that decodes."""
+
+    def __init__(
+        self,
+        model: Model,
+        lexicon: Lexicon,
+        graph: WordGraph | None,
+        settings: Decoding,
+        reading: Reading,
+        cache: Path | None,
+        runtime: Runtime,
+    ) -> None:
+        machine = Machine(runtime)
+        self._reader = FeatureReader(model, machine, reading, cache)
+        self._adapter = SpeakerAdapter(model, machine) if settings.adapt else None
+        self._decoder = Decoder(model, lexicon, graph, settings, machine, ranked=BEST_N)
+        isolated = functools.partial(_isolated_record, nbest=settings.nbest)
+        self._lexicon, self._record = lexicon, isolated if graph is None else to_record
+
+    def results(self, blocks: Iterable[Block]) -> Iterator[list[Result | Failure]]:
+        for batch in self._reader.batches(blocks):
+            features = batch.features
+            if self._adapter:
+                features = self._adapter.adapted(batch, self._decoder.segments(features))
+            yield from batch.by_block(self._decoder.decode(features))
+
+    def __call__(self, blocks: Sequence[Block]) -> Iterator[bytes]:
+        for block, results in zip(blocks, self.results(blocks), strict=True):
+            yield block_lines(block, results, self._lexicon, self._record)
 
 
 def _isolated_record(result: Result, reference: str | None, nbest: int) -> Record:

@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ import numpy as np
 from segscore.decoding.alternatives import best_sequences, word_gaps, word_numbers
 from segscore.decoding.isolated import WordTree, word_scores
 from segscore.decoding.parses import Parse, read_path, segment_table
-from segscore.decoding.passes import Passes
 from segscore.decoding.preselection import Preselector, Shortlist
 from segscore.decoding.spans import to_result
 from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch, first_stride, may_widen
@@ -19,12 +17,12 @@ from segscore.errors import InputError
 from segscore.features.frames import Features
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.results import Hypothesis, Result
-from segscore.formats.utterances import Failure, Utterance
+from segscore.formats.utterances import Failure
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import WordGraph
+from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import Lattice
 from segscore.models.model import Model
-from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 
 _CONFIDENCE_SCALE = 12.0  # a rival this far behind has odds of 1 to e
@@ -52,15 +50,16 @@ class Decoder:
         lexicon: Lexicon,
         words: WordGraph | None,
         settings: Decoding,
-        runtime: Runtime | None = None,
-        reading: Reading | None = None,
-        cache: Path | None = None,
+        machine: Machine,
         ranked: int = 1,
     ) -> None:
         """Beyond `nbest`, up to `ranked` isolated words are listed if the beam has kept them."""
         self._model, self._settings, self._ranked = model, settings, max(ranked, settings.nbest)
         strides = _strides(model, settings.stride, isolated=words is None)
-        self._passes = Passes(model, settings, runtime, reading, cache, strides)
+        self._machine = machine
+        self._first = self._final = Viterbi(model, machine, settings, stride=strides[0])
+        if settings.adapt:
+            self._final = Viterbi(model, machine, settings, adapted=True, stride=strides[1])
         self._beam = math.inf if settings.exact else settings.beam
         self._judges_fit = model.family == "stm" and settings.criterion == "likelihood"
         self._tree = self._preselector = None
@@ -68,7 +67,6 @@ class Decoder:
             self._tree = WordTree(model.context, lexicon, settings.lm_weight)
             self._graph, self._words = self._tree.graph, self._tree.words
             if settings.preselect:
-                machine = self._passes.machine
                 self._preselector = Preselector(model, lexicon, settings.preselect, machine)
             wider = _SHORTLIST_BEAM if settings.preselect else _ISOLATED_BEAM
             self._beam *= wider if len(self._graph.labels) > _SMALL_TREE else math.inf
@@ -78,33 +76,34 @@ class Decoder:
             self._numbers, self._arc_words = word_numbers(self._graph)
             self._words = list(self._numbers)
 
-    def run(self, blocks: Iterable[list[Utterance]]) -> Iterator[list[Result | Failure]]:
-        """The results of each block of `speaker_blocks`, in order."""
-        return self._passes.run(blocks, self._decode, self._segment)
+    def decode(self, items: list[Features]) -> list[Result | Failure]:
+        """The result of each utterance. With `adapt`, these are the features after fMLLR."""
+        with self._machine.exact():
+            tasks, lists = self._tasks(items)
+            found = self._final.run(tasks, self._beam, self._read)
+            return list(map(self._outcome, items, found, lists))
+
+    def segments(self, items: list[Features]) -> list[np.ndarray]:
+        """The first pass of `adapt`: the segments [n, 3] of each utterance's best path."""
+        with self._machine.exact():
+            tasks, lists = self._tasks(items)
+            paths = self._first.paths(tasks, self._beam)
+        starts = (np.array([0, short.speech.start if short else 0, 0]) for short in lists)
+        return list(map(np.add, map(segment_table, paths), starts))
 
     def _tasks(self, items: list[Features]) -> tuple[list[Task], Sequence[Shortlist | None]]:
         frames = [item.frames() for item in items]
-        if not (self._tree and self._preselector):
+        if not (self._tree and self._preselector and items):
             return [Task(each, self._graph) for each in frames], [None] * len(items)
         lists, part = self._preselector.shortlists(frames), self._tree.part
         pairs = zip(frames, lists, strict=True)
         return [Task(each[short.speech], part(short.words)) for each, short in pairs], lists
 
-    def _segment(self, viterbi: Viterbi, items: list[Features]) -> list[np.ndarray]:
-        tasks, lists = self._tasks(items)
-        starts = (np.array([0, short.speech.start if short else 0, 0]) for short in lists)
-        return list(map(np.add, map(segment_table, viterbi.paths(tasks, self._beam)), starts))
-
-    def _decode(self, viterbi: Viterbi, items: list[Features]) -> list[Result | Failure]:
-        tasks, lists = self._tasks(items)
-
-        def read(search: ViterbiBatch) -> list[_Found | None]:
-            paths = search.paths()
-            rows = zip(paths, search.tasks, search.gains(paths), strict=True)
-            parses = [path and read_path(path, task.graph, gains) for path, task, gains in rows]
-            return (self._ranked_words if self._tree else self._sentences)(search, parses)
-
-        return list(map(self._outcome, items, viterbi.run(tasks, self._beam, read), lists))
+    def _read(self, search: ViterbiBatch) -> list[_Found | None]:
+        paths = search.paths()
+        rows = zip(paths, search.tasks, search.gains(paths), strict=True)
+        parses = [path and read_path(path, task.graph, gains) for path, task, gains in rows]
+        return (self._ranked_words if self._tree else self._sentences)(search, parses)
 
     def _outcome(
         self, item: Features, found: _Found | None, short: Shortlist | None

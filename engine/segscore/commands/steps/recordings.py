@@ -18,6 +18,7 @@ from segscore.errors import InputError, examples
 from segscore.features.blocks import speaker_blocks
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Failure, Utterance
+from segscore.kernels.machine import Machine
 from segscore.models.model import Model
 from segscore.runtime.folders import Folder
 from segscore.runtime.options.config import Config
@@ -96,13 +97,17 @@ def _score(
     runtime: Runtime,
 ) -> Iterator[bytes]:
     """For each block, a line of JSON (the ids that were scored, the failures), then the scores."""
-    from segscore.decoding.word_scores import WordScorer  # the other methods need no front end
+    from segscore.decoding.speakers import FeatureReader  # the other methods need no front end
+    from segscore.decoding.word_scores import WordScorer
 
     assert model
-    scorer = WordScorer(model, lexicon, runtime, reading, cache)
+    machine = Machine(runtime)
+    scorer = WordScorer(model, lexicon, machine)
     assert list(scorer.words) == list(lexicon.entries)
-    for found in scorer.run(blocks):
-        failed = [outcome for outcome in found if isinstance(outcome, Failure)]
-        scored = [outcome for outcome in found if not isinstance(outcome, Failure)]
-        head = json.dumps([[utterance.id for utterance, _ in scored], failed]).encode() + b"\n"
-        yield b"".join([head, *(scores.astype("<f4").tobytes() for _, scores in scored)])
+    for batch in FeatureReader(model, machine, reading, cache).batches(blocks):
+        ids = [item.utterance.id for item in batch.features]
+        for found in batch.by_block(zip(ids, scorer.scores(batch.features), strict=True)):
+            failed = [each for each in found if isinstance(each, Failure)]
+            scored = dict(each for each in found if not isinstance(each, Failure))
+            head = json.dumps([list(scored), failed]).encode() + b"\n"
+            yield b"".join([head, *(row.astype("<f4").tobytes() for row in scored.values())])

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Protocol
+from typing import IO
 
 from segscore.commands.steps.listings import counted, write_failures
 from segscore.commands.steps.timings import Recording
@@ -30,40 +30,40 @@ logger = logging.getLogger(__name__)
 
 RESULTS = "results.jsonl"
 _FAILURE = b'{"failure":'
+_encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 Block = list[Utterance]
 
 
-class Searcher(Protocol):
-    def run(self, blocks: Iterable[Block]) -> Iterator[list[Result | Failure]]: ...
-
-
 @dataclass(frozen=True)
 class Search:
-    """Turns blocks into lines of JSON, one for each utterance. Shards get a pickled copy."""
-
-    searcher: Callable[..., Searcher]  # lacks only `runtime`
-    lexicon: Lexicon
-    record: Callable[[Result, str | None], Record] = to_record
-    _built: dict[Runtime, Searcher] = field(default_factory=dict, init=False)
+    worker: Callable[[Runtime], Callable[[Sequence[Block]], Iterator[bytes]]]
+    _built: dict[Runtime, Callable[..., Iterator[bytes]]] = field(default_factory=dict, init=False)
 
     def __call__(self, blocks: Sequence[Block], runtime: Runtime) -> Iterator[bytes]:
-        encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
         if runtime not in self._built:
-            self._built[runtime] = self.searcher(runtime=runtime)
-        for block, found in zip(blocks, self._built[runtime].run(blocks), strict=True):
-            by_id = {outcome.id: outcome for outcome in found}
-            lines = (encode(self._record(u, by_id[u.id])) + "\n" for u in block)
-            yield "".join(lines).encode(errors="backslashreplace")
+            self._built[runtime] = self.worker(runtime)
+        return self._built[runtime](blocks)
 
-    def _record(self, utterance: Utterance, outcome: Result | Failure) -> Record:
+
+def block_lines(
+    block: Block,
+    outcomes: Iterable[Result | Failure],
+    lexicon: Lexicon,
+    to_record: Callable[[Result, str | None], Record] = to_record,
+) -> bytes:
+    """A line of JSON for each utterance: the very bytes that `results.jsonl` will hold."""
+    lines = []
+    for utterance, outcome in zip(block, outcomes, strict=True):
         text = utterance.text
-        reference = None if text is None else " ".join(tokenise(text, self.lexicon))
+        reference = None if text is None else " ".join(tokenise(text, lexicon))
         if isinstance(outcome, Failure):
-            return {"failure": outcome.reason, "reference": reference}
-        record = self.record(outcome, reference)
-        last = {tier: record.pop(tier) for tier in ("phones", "units") if tier in record}
-        return record | last
+            record: Record = {"failure": outcome.reason, "reference": reference}
+        else:
+            record = to_record(outcome, reference)
+            record |= {tier: record.pop(tier) for tier in ("phones", "units") if tier in record}
+        lines.append(_encode(record) + "\n")
+    return "".join(lines).encode(errors="backslashreplace")
 
 
 def _parsed(line: bytes, phones: bool) -> Record:

@@ -1,0 +1,83 @@
+"""A corpus as a model hears it: features a batch of speakers at a time, and fMLLR for each."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from segscore.errors import InputError
+from segscore.features.extraction import Extractor
+from segscore.features.frames import Features, on_host, usual
+from segscore.features.pipeline import Block, feature_rounds
+from segscore.formats.utterances import Failure, Utterance
+from segscore.kernels.machine import Machine
+from segscore.kernels.segment_scores.aligned import DURATION, START
+from segscore.models.fmllr import Fmllr
+from segscore.models.model import Model
+from segscore.models.transforms import MOST_FEATURES, can_adapt
+from segscore.settings.runtime import Reading
+
+Outcome = TypeVar("Outcome")
+
+_ADAPTATION_FRAMES = 60_000  # of one speaker; more would not change the transform
+
+
+class FeatureBatch(NamedTuple):
+    """Whole blocks of `speaker_blocks`, enough to fill the machine."""
+
+    blocks: list[Block]
+
+    @property
+    def features(self) -> list[Features]:
+        """Of every utterance that could be read, in order."""
+        return [item for item in itertools.chain(*self.blocks) if isinstance(item, Features)]
+
+    def by_block(self, outcomes: Iterable[Outcome]) -> list[list[Outcome | Failure]]:
+        """An outcome for each of `features`, put back among the failures of its block."""
+        found = iter(outcomes)
+        return [[x if isinstance(x, Failure) else next(found) for x in b] for b in self.blocks]
+
+
+class FeatureReader:
+    """Audio to the frames that `model` takes: its front end, CMVN and MLLT."""
+
+    def __init__(
+        self, model: Model, machine: Machine, reading: Reading, cache: Path | None = None
+    ) -> None:
+        self._model, self._machine = model, machine
+        self._extractor = Extractor(model.front_end, machine, reading, cache)
+
+    def batches(self, blocks: Iterable[list[Utterance]]) -> Iterator[FeatureBatch]:
+        prior, mllt = self._model.prior, self._model.mllt
+        rounds = feature_rounds(blocks, self._extractor, prior, mllt, self._machine)
+        return map(FeatureBatch, rounds)
+
+
+class SpeakerAdapter:
+    """Moves the features of each speaker towards the model, by fMLLR."""
+
+    def __init__(self, model: Model, machine: Machine) -> None:
+        if not can_adapt(model.acoustics):
+            cause = f"Gaussian units of at most {MOST_FEATURES} features"
+            raise InputError(f"adapt=true needs {cause}, which this {model.family} model lacks")
+        with machine.exact():
+            self._machine, self._fmllr = machine, Fmllr(model.adapted or model.acoustics)
+
+    def adapted(self, batch: FeatureBatch, segments: Sequence[np.ndarray]) -> list[Features]:
+        """`batch.features` transformed, given a first pass's segments [n, 3] of each."""
+        blocks = batch.by_block(zip(batch.features, segments, strict=True))
+        speakers = [dict(x for x in block if not isinstance(x, Failure)) for block in blocks]
+        return list(itertools.chain(*self._machine.map(self._speaker, speakers)))
+
+    def _speaker(self, segmented: dict[Features, np.ndarray]) -> list[Features]:
+        frames, aligned, room = [], [], _ADAPTATION_FRAMES
+        for item in usual(list(segmented)):
+            if room > 0:
+                segments = segmented[item]
+                frames.append(item.frames(0, room))
+                aligned.append(segments[segments[:, START] + segments[:, DURATION] <= room])
+                room -= len(item)
+        affine = self._fmllr.estimate(zip(on_host(frames), aligned, strict=True))
+        return [item.mapped(affine) for item in segmented]
