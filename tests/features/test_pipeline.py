@@ -7,6 +7,7 @@ from segscore.features import extraction
 from segscore.features.affine import identity
 from segscore.features.blocks import speaker_blocks
 from segscore.features.extraction import Extractor
+from segscore.features.front_ends import make_front_end
 from segscore.features.pipeline import feature_rounds
 from segscore.formats.utterances import Utterance
 from segscore.kernels.machine import Machine
@@ -27,7 +28,7 @@ def frames(utterances, normalise="speaker", cache=None):
     front = FeatureSettings(
         sample_rate=16000, mel_bins=23, cepstra=13, deltas=2, normalise=normalise
     )
-    extractor = Extractor(front, machine, Reading(), cache)
+    extractor = Extractor(make_front_end(front), machine, Reading(), cache)
     rounds = feature_rounds(speaker_blocks(utterances), extractor, PRIOR, identity(39), machine)
     return {item.utterance.id: item.frames() for got in rounds for block in got for item in block}
 

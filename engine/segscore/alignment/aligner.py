@@ -20,7 +20,7 @@ from segscore.graphs.words import transcript_graph
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores.aligned import DURATION, START
 from segscore.kernels.semi_markov import Path as UnitPath
-from segscore.models.model import Model
+from segscore.models.acoustic import AcousticModel
 from segscore.settings.search import Aligning
 
 _BEAM = 300.0
@@ -59,7 +59,7 @@ class _Progress:
 class Aligner:
     def __init__(
         self,
-        model: Model,
+        model: AcousticModel,
         lexicon: Lexicon,
         settings: Aligning,
         machine: Machine,
@@ -70,7 +70,7 @@ class Aligner:
         if settings.adapt:
             self._final = Viterbi(model, machine, settings, adapted=True)
         self._compiler = Compiler(model.context, lexicon)
-        self._window = round(min(settings.window, 1e6) / model.frame_seconds)
+        self._window = round(min(settings.window, 1e6) / model.front_end.frame_shift)
 
     def align(self, items: list[Features]) -> list[Result | Failure]:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""
@@ -138,7 +138,7 @@ class Aligner:
         for job in jobs:
             last, first = self._is_last(job), len(job.parse.words)
             frames = job.item.frames(job.frame, None if last else job.frame + self._window)
-            most = math.ceil(len(frames) * self._model.frame_seconds * _WORDS_A_SECOND)
+            most = math.ceil(len(frames) * self._model.front_end.frame_shift * _WORDS_A_SECOND)
             # Passing over a word takes a frame, so a lenient search always has a path.
             most = min(most * (_LENIENT_WORDS if lenient or last else 1), len(frames))
             words = transcript_graph(job.words[first : first + most])
@@ -172,12 +172,12 @@ class Aligner:
         job.frame += end
 
 
-def _with_possessive(lexicon: Lexicon, model: Model) -> Lexicon:
+def _with_possessive(lexicon: Lexicon, model: AcousticModel) -> Lexicon:
     """An unknown `dog's` is `dog` and `'s`, which English dictionaries say as the letter S."""
     if lexicon.entries.get("'s") != (Pronunciation(("EH", "S")),):
         return lexicon
     endings = Lexicon({"'s": tuple(map(Pronunciation, [("S",), ("Z",), ("IH", "Z")]))})
-    return lexicon.overlaid(endings.restricted_to(model.phones)[0])
+    return lexicon.overlaid(endings.restricted_to(model.context.phones)[0])
 
 
 def _attempt(

@@ -22,7 +22,7 @@ from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import Lattice
-from segscore.models.model import Model
+from segscore.models.acoustic import AcousticModel
 from segscore.settings.search import Decoding
 
 _CONFIDENCE_SCALE = 12.0  # a rival this far behind has odds of 1 to e
@@ -46,7 +46,7 @@ class Decoder:
 
     def __init__(
         self,
-        model: Model,
+        model: AcousticModel,
         lexicon: Lexicon,
         words: WordGraph | None,
         settings: Decoding,
@@ -186,7 +186,7 @@ def _credibility(parse: Parse) -> float:
     return (1 + math.tanh(fit - _DOUBTFUL_FIT)) / 2
 
 
-def _strides(model: Model, asked: int | None, isolated: bool) -> tuple[int, int]:
+def _strides(model: AcousticModel, asked: int | None, isolated: bool) -> tuple[int, int]:
     """By default, only a first pass over sentences takes frames in pairs."""
     if model.family != "stm" and (asked or 1) > 1:
         raise InputError(f"stride={asked} needs a trajectory model, not family={model.family}")

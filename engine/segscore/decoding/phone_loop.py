@@ -10,7 +10,7 @@ from segscore.formats.lexicon import Lexicon
 from segscore.graphs.compiler import Compiler, PhoneStart
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import Path
-from segscore.models.model import Model
+from segscore.models.acoustic import AcousticModel
 
 _PHONE_COST, _BEAM = 10.0, 60.0
 
@@ -21,8 +21,8 @@ class Heard(NamedTuple):
 
 
 class PhoneLoop:
-    def __init__(self, model: Model, lexicon: Lexicon, machine: Machine, stride: int = 1) -> None:
-        self._graph = Compiler(model.context, lexicon).phone_loop(_PHONE_COST)
+    def __init__(self, model: AcousticModel, machine: Machine, stride: int = 1) -> None:
+        self._graph = Compiler(model.context, Lexicon({})).phone_loop(_PHONE_COST)
         self._viterbi = Viterbi(model, machine, stride=stride)
 
     def decode(self, utterances: Sequence[Tensor]) -> list[Heard]:

@@ -17,6 +17,7 @@ from segscore.kernels.pair_scores.operands import EditWeights, Words
 from segscore.kernels.pair_scores.tiles import PairTable
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.semi_markov import Path
+from segscore.models.acoustic import AcousticModel
 from segscore.models.context import FILLER, SILENCE
 from segscore.models.model import Model
 
@@ -29,9 +30,11 @@ class Shortlist(NamedTuple):
 
 
 class Preselector:
-    def __init__(self, model: Model, lexicon: Lexicon, size: float, machine: Machine) -> None:
+    def __init__(
+        self, model: AcousticModel, lexicon: Lexicon, size: float, machine: Machine
+    ) -> None:
         """`size` is a count of words, or a fraction of the lexicon if below 1."""
-        if model.sources is None:
+        if not isinstance(model, Model) or model.sources is None:
             raise InputError(
                 f"preselect needs phonemic sources, which this {model.family} model lacks"
             )
@@ -40,9 +43,9 @@ class Preselector:
         self._symbols = sources.symbols
         if model.family == "stm":
             rough = dataclasses.replace(model, acoustics=_merged(model.acoustics))
-            self._loop = PhoneLoop(rough, lexicon, machine, first_stride(model) + 1)
+            self._loop = PhoneLoop(rough, machine, first_stride(model) + 1)
         else:
-            self._loop = PhoneLoop(model, lexicon, machine)
+            self._loop = PhoneLoop(model, machine)
         strings = [[v.phones for v in variants] for variants in lexicon.entries.values()]
         targets = Words.pack(([s] for each in strings for s in each), sources.symbols, {})
         self._first = np.cumsum([0, *map(len, strings)])[:-1]

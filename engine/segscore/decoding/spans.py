@@ -10,23 +10,20 @@ from segscore.features.frames import Features
 from segscore.formats.results import Result, Span
 from segscore.graphs.compiler import FILLER_PHONE
 from segscore.graphs.senses import interpret
-from segscore.models.model import Model
+from segscore.models.acoustic import AcousticModel
 
 
 def to_result(
-    model: Model,
+    model: AcousticModel,
     item: Features,
     parse: Parse,
     score: float,
     confidences: Sequence[float] | None = None,
     **more: Any,
 ) -> Result:
-    step, said = model.frame_seconds, parse.words
+    step, said = model.front_end.frame_shift, parse.words
     # A frame stands for the step at its centre, not for the start of its window.
-    front = model.front_end
-    lead = item.first * step + (
-        max(front.frame_ms / 1000 - step, 0) / 2 if front.sample_rate else 0
-    )
+    lead = item.first * step + max(model.front_end.frame_length - step, 0) / 2
 
     def span(stretch: Stretch, confidence: float | None = None) -> Span:
         symbol, start, end, gain = stretch

@@ -14,6 +14,7 @@ from segscore.features.pipeline import Block, feature_rounds
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores.aligned import DURATION, START
+from segscore.models.acoustic import AcousticModel
 from segscore.models.fmllr import Fmllr
 from segscore.models.model import Model
 from segscore.models.transforms import MOST_FEATURES, can_adapt
@@ -44,7 +45,7 @@ class FeatureReader:
     """Audio to the frames that `model` takes: its front end, CMVN and MLLT."""
 
     def __init__(
-        self, model: Model, machine: Machine, reading: Reading, cache: Path | None = None
+        self, model: AcousticModel, machine: Machine, reading: Reading, cache: Path | None = None
     ) -> None:
         self._model, self._machine = model, machine
         self._extractor = Extractor(model.front_end, machine, reading, cache)
@@ -58,8 +59,8 @@ class FeatureReader:
 class SpeakerAdapter:
     """Moves the features of each speaker towards the model, by fMLLR."""
 
-    def __init__(self, model: Model, machine: Machine) -> None:
-        if not can_adapt(model.acoustics):
+    def __init__(self, model: AcousticModel, machine: Machine) -> None:
+        if not (isinstance(model, Model) and can_adapt(model.acoustics)):
             cause = f"Gaussian units of at most {MOST_FEATURES} features"
             raise InputError(f"adapt=true needs {cause}, which this {model.family} model lacks")
         with machine.exact():

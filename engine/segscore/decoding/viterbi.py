@@ -13,11 +13,10 @@ from torch.nn.utils.rnn import pad_sequence
 from segscore.graphs.compiler import UnitGraph
 from segscore.kernels.compiling import kernel
 from segscore.kernels.machine import Machine
-from segscore.kernels.segment_scores import make_scorer
 from segscore.kernels.semi_markov import Graph, Lattice, Path, ScoreSource, SearchBatch, Trellis
 from segscore.kernels.simd import padded
+from segscore.models.acoustic import AcousticModel
 from segscore.models.context import FILLER, FIRST_UNIT
-from segscore.models.model import Model
 from segscore.settings.search import Scoring
 
 Result = TypeVar("Result")
@@ -39,7 +38,7 @@ class Viterbi:
 
     def __init__(
         self,
-        model: Model,
+        model: AcousticModel,
         machine: Machine,
         scoring: Scoring | None = None,
         adapted: bool = False,
@@ -47,10 +46,9 @@ class Viterbi:
     ) -> None:
         scoring = scoring or Scoring()
         self.machine, self.stride = machine, stride
-        bank = model.trajectories(adapted, scoring.duration_weight, stride)
-        self.durations = bank.durations.contiguous().numpy()
         with machine.exact():
-            self.scorer = make_scorer(bank.to(machine.device), machine.backend)
+            weight = scoring.duration_weight
+            self.scorer, self.durations = model.scorer(machine, weight, adapted, stride)
         self.log_priors = None
         if scoring.criterion == "posterior":
             shares = (model.unit_counts + 1) / (model.unit_counts + 1).sum()
@@ -117,7 +115,7 @@ class ViterbiBatch:
 
         columns = len(units) if priors is None else 3 * len(priors)
         source = ScoreSource(rows, columns, frames.device, granule=scorer.granule)
-        problem = SearchBatch(graphs, lengths, scorer.trajectories.longest, False, beam, 1)
+        problem = SearchBatch(graphs, lengths, viterbi.durations.shape[1], False, beam, 1)
         self._search = Trellis(source, problem, machine.backend, memory / 2**20)
         self.scores, self.ends = self._search.totals, self._search.ends
 
@@ -148,9 +146,9 @@ class ViterbiBatch:
         return [each and each._replace(frames=stride * each.frames) for each in found]
 
 
-def first_stride(model: Model) -> int:
+def first_stride(model: AcousticModel) -> int:
     """The frames that a first pass over sentences takes together."""
-    return 2 if model.family == "stm" and model.frame_seconds < 0.0125 else 1
+    return 2 if model.family == "stm" and model.front_end.frame_shift < 0.0125 else 1
 
 
 def may_widen(beam: float, task: Task) -> bool:

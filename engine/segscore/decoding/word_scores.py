@@ -9,11 +9,11 @@ from segscore.decoding.viterbi import Task, Viterbi
 from segscore.features.frames import Features
 from segscore.formats.lexicon import Lexicon
 from segscore.kernels.machine import Machine
-from segscore.models.model import Model
+from segscore.models.acoustic import AcousticModel
 
 
 class WordScorer:
-    def __init__(self, model: Model, lexicon: Lexicon, machine: Machine) -> None:
+    def __init__(self, model: AcousticModel, lexicon: Lexicon, machine: Machine) -> None:
         self._viterbi, self._tree = Viterbi(model, machine), WordTree(model.context, lexicon)
         self.words = self._tree.words
 

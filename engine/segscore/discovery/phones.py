@@ -70,7 +70,7 @@ def transcribed(trainer: Trainer, phones: Phones, samples: Sequence[Sample]) -> 
     model, machine = phones.model(trainer), trainer.machine
     numbers = {name: i for i, name in enumerate(model.phones)}
     frames = [machine.upload(sample.frames) for sample in samples]
-    heard = PhoneLoop(model, model.lexicon, machine).decode(frames)
+    heard = PhoneLoop(model, machine).decode(frames)
     return [[numbers[name] for name in each.phones] for each in heard]
 
 

@@ -45,7 +45,10 @@ def discover_model(
     lexicon = unspelt(list(words))
     with machine.exact():
         trainer = Trainer(chosen, lexicon, settings, machine, reading, work / "levels", cache)
-        few = statistics.median(map(len, words.values())) < _FEW and trainer.front_end.sample_rate
+        few = (
+            statistics.median(map(len, words.values())) < _FEW
+            and trainer.front_end.settings.sample_rate
+        )
         trainer.perturb(_SPEEDS if few else ())
         held, growth = judges(trainer), Growth(settings.trajectories, EXAMPLES, settings.seed)
 
@@ -58,7 +61,7 @@ def discover_model(
         phonemes = find_phonemes(trainer, phones, sounds, held, settings.phonemes)
 
         if len(chosen) < len(utterances):
-            front_end = trainer.front_end
+            front_end = trainer.front_end.settings
             trainer = Trainer(utterances, lexicon, front_end, machine, reading, work / "all", cache)
             trainer.perturb(_SPEEDS if few else ())
         phones = dataclasses.replace(phones, words=phonemes.in_phones())

@@ -79,7 +79,7 @@ def judges(trainer: Trainer) -> list[Sample]:
             places[sample.word].append((number, first))
     if len(places) < 2:
         failed = trainer.store.failures
-        seconds = LONGEST * trainer.front_end.shift_ms / 1000
+        seconds = LONGEST * trainer.front_end.frame_shift
         raise InputError(
             f"discover needs usable recordings of at least two different words, not {len(places)}: "
             f"each must be readable, with {SHORTEST} frames to {seconds:g} s of speech"

@@ -98,7 +98,7 @@ def label_subphones(trainer: Trainer, subphones: Subphones) -> Alignment:
 
 def _divide(trainer: Trainer, samples: Sequence[Sample]) -> list[_Divisions]:
     # A line's slope stands in for the derivatives.
-    static = trainer.size // (1 + (trainer.front_end.deltas or 0))
+    static = trainer.size // (1 + (trainer.front_end.settings.deltas or 0))
     speech = [frames[start:end, :static] for _, frames, start, end in samples]
 
     def work(batch: list[np.ndarray], _: float) -> list[_Divisions]:

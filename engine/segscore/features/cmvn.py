@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from segscore.features.frames import Features, usual
+from segscore.features.front_ends import FrontEnd
 from segscore.kernels.compiling import kernel
-from segscore.settings.features import FeatureSettings
 
 # Frames' worth of the training corpus that a speaker's own statistics are mixed with. One short
 # word would otherwise have its own vowel taken for the channel.
@@ -34,22 +34,19 @@ def mean_and_variance(features: Sequence[Features]) -> np.ndarray:
     return np.stack([mean, np.maximum(squares / count - mean**2, _LEAST_VARIANCE)])
 
 
-def cmvn_transform(
-    group: Sequence[Features], prior: np.ndarray, front: FeatureSettings
-) -> np.ndarray:
+def cmvn_transform(group: Sequence[Features], prior: np.ndarray, front: FrontEnd) -> np.ndarray:
     """The map [F+1, F] that gives this group's speech a mean of 0 and a variance of 1.
 
     Pauses are left out of the statistics, so that their length does not matter.
     """
     mean, variance = prior
-    if front.normalise != "none":
+    if front.settings.normalise != "none":
         group = usual(group)
         own_mean, own_variance = mean_and_variance(group)
         count = sum(each.moments[0, 0] for each in group)
         weight = np.full(len(mean), float(_MEAN_PRIOR))
         # Recording level says nothing about speech, so what it moves gets no prior.
-        level = {"mfcc": 1, "logmel": front.mel_bins}.get(front.features) or 0
-        weight[: level if front.sample_rate else 0] = 0
+        weight[: front.level_columns] = 0
         mean = (count * own_mean + weight * mean) / (count + weight)
         variance = (count * own_variance + _VARIANCE_PRIOR * variance) / (count + _VARIANCE_PRIOR)
     scale = variance**-0.5

@@ -1,9 +1,9 @@
 """Blocks of utterances to normalised features, a round at a time."""
 
-import dataclasses
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import fields, replace
 
 import numpy as np
 from torch import Tensor
@@ -13,6 +13,7 @@ from segscore.features.blocks import rounds, spread
 from segscore.features.cmvn import cmvn_transform
 from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
+from segscore.features.front_ends import FrontEnd, make_front_end
 from segscore.formats.audio import sample_rate
 from segscore.formats.matrices import read_features
 from segscore.formats.utterances import Failure, Utterance
@@ -31,16 +32,14 @@ def default_rate(commonest: int) -> int:
 
 def resolve_front_end(
     settings: FeatureSettings, utterances: Sequence[Utterance], reading: Reading
-) -> FeatureSettings:
+) -> FrontEnd:
     """The front end with every default filled in from what most of the corpus is.
 
     For ready-made features, `sample_rate` stays None and `cepstra` is their number of columns.
     """
-    front = FeatureSettings(
-        **{f.name: getattr(settings, f.name) for f in dataclasses.fields(FeatureSettings)}
-    )
+    front = FeatureSettings(**{f.name: getattr(settings, f.name) for f in fields(FeatureSettings)})
     bins = front.mel_bins or _MEL_BINS
-    front = dataclasses.replace(front, mel_bins=bins)
+    front = replace(front, mel_bins=bins)
     kinds: Counter[tuple[bool, int]] = Counter()
     problems = []
     for each in itertools.chain(spread(utterances, 50), utterances):
@@ -60,12 +59,12 @@ def resolve_front_end(
     if deltas is None:
         deltas = 0 if ready_made and size > 24 else 2  # a wide vector has its own context
     if ready_made:
-        return dataclasses.replace(front, sample_rate=None, cepstra=size, deltas=deltas)
+        return make_front_end(replace(front, sample_rate=None, cepstra=size, deltas=deltas))
     cepstra = front.cepstra or min(12 if front.features == "lpcc" else 13, bins)
     if front.features == "mfcc" and cepstra > bins:
         raise InputError(f"cepstra={cepstra} cannot be more than mel_bins={bins}")
     rate = front.sample_rate or default_rate(size)
-    return dataclasses.replace(front, sample_rate=rate, cepstra=cepstra, deltas=deltas)
+    return make_front_end(replace(front, sample_rate=rate, cepstra=cepstra, deltas=deltas))
 
 
 def feature_rounds(
@@ -77,11 +76,12 @@ def feature_rounds(
 ) -> Iterator[list[Block]]:
     """Lists of whole blocks, in order. `mllt` follows the normalisation."""
     front, after = extractor.front, mllt.double().numpy()
+    scope = front.settings.normalise
 
     def normalised(block: Block) -> Block:
         good = [item for item in block if isinstance(item, Features)]
         maps: dict[Features, Tensor] = {}
-        for group in [[item] for item in good] if front.normalise == "utterance" else [good]:
+        for group in [[item] for item in good] if scope == "utterance" else [good]:
             if group:
                 affine = np.einsum("ij,jk", cmvn_transform(group, prior, front), after[:-1])
                 affine[-1] += after[-1]

@@ -1,26 +1,26 @@
 """The one container for a trained model of any family."""
 
 import dataclasses
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from segscore.features.front_ends import FrontEnd
 from segscore.formats.lexicon import Lexicon
-from segscore.kernels.segment_scores import Trajectories
+from segscore.kernels.machine import Machine
+from segscore.kernels.segment_scores import Scorer, Trajectories, make_scorer
 from segscore.models.context import ContextDependency
 from segscore.models.sources import PhonemicSources
-from segscore.settings.features import FeatureSettings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """Units 0 and 1 are silence and the filler, which stands for any speech."""
+    """The `AcousticModel` of trajectories. Its filler stands for any speech."""
 
     family: str
-    front_end: FeatureSettings
+    front_end: FrontEnd
     prior: np.ndarray  # [2, F] mean and variance of the training speech's raw features
     mllt: Tensor  # [F+1, F] affine map of the normalised features
     acoustics: Trajectories  # its `durations` are log probabilities, not yet weighted
@@ -46,11 +46,6 @@ class Model:
         """Whether each word was learnt from its own recordings. A diphone level has two slots."""
         return self.family in ("word", "microphoneme") and len(self.context.slots) == 1
 
-    @functools.cached_property
-    def frame_seconds(self) -> float:
-        rate, shift = self.front_end.sample_rate, self.front_end.shift_ms / 1000
-        return round(rate * shift) / rate if rate else shift
-
     def fit_lexicon(self, lexicon: Lexicon) -> tuple[Lexicon, dict[str, tuple[str, ...]]]:
         """The words that this model can say, in its phones, and the phones that the rest lack."""
         if lexicon is not self.lexicon and not set(lexicon.phones) <= set(self.phones):
@@ -64,6 +59,13 @@ class Model:
         found = {word: self.lexicon.find(word) for word in lexicon.entries}
         kept = {word: self.lexicon.entries[own] for word, own in found.items() if own}
         return Lexicon(kept), {word: (f"[{word}]",) for word, own in found.items() if not own}
+
+    def scorer(
+        self, machine: Machine, duration_weight: float | None, adapted: bool, stride: int
+    ) -> tuple[Scorer, np.ndarray]:
+        bank = self.trajectories(adapted, duration_weight, stride)
+        scorer = make_scorer(bank.to(machine.device), machine.backend)
+        return scorer, bank.durations.contiguous().numpy()
 
     def trajectories(
         self, adapted: bool = False, duration_weight: float | None = None, stride: int = 1

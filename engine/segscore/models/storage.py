@@ -12,6 +12,7 @@ import safetensors.numpy
 import torch
 
 from segscore.errors import InputError
+from segscore.features.front_ends import make_front_end
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.writing import write_atomically
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
@@ -71,7 +72,7 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
         "format_version": FORMAT_VERSION,
         "family": model.family,
         "units": model.units,
-        "front_end": dataclasses.asdict(model.front_end),
+        "front_end": dataclasses.asdict(model.front_end.settings),
         "sampling": model.acoustics.sampling,
         "reduce": model.acoustics.reduce,
         "duration_weight": float(model.duration_weight),
@@ -145,7 +146,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     symbols = header["source_symbols"]
     return Model(
         family=header["family"],
-        front_end=FeatureSettings(**header["front_end"]),
+        front_end=make_front_end(FeatureSettings(**header["front_end"])),
         prior=arrays["prior"],
         mllt=torch.tensor(arrays["projection"]),
         acoustics=bank("acoustics"),
@@ -162,11 +163,8 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
 
 def _checked(model: Model) -> Model:
     """The kernels check no bounds, so every index and size is checked here."""
-    units, size, front = model.acoustics.units, model.acoustics.emissions.shape[2], model.front_end
-    static = front.mel_bins if front.features == "logmel" and front.sample_rate else front.cepstra
-    if not (static and front.cepstra and front.mel_bins):
-        raise InputError("its front end lacks mel_bins or cepstra")
-    if front.deltas is None or static * (1 + front.deltas) != size:
+    units, size = model.acoustics.units, model.acoustics.emissions.shape[2]
+    if model.front_end.width != size:
         raise InputError(f"its front end does not give the {size} features that it scores")
     if model.prior.shape != (2, size) or model.mllt.shape != (size + 1, size):
         raise InputError(f"its normalisation does not fit {size} features")

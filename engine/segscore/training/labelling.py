@@ -25,7 +25,7 @@ def phonemic_sources(trainer: Trainer, model: Model, alignment: Alignment) -> Ph
     """
 
     def compute() -> Arrays:
-        loop, phones = PhoneLoop(model, model.lexicon, trainer.machine), np.array(model.phones)
+        loop, phones = PhoneLoop(model, trainer.machine), np.array(model.phones)
         plain = model.unit_names[FIRST_UNIT:] == model.phones
         assigner, pairs = Assigner(model.acoustics), []
         for number in spread(alignment.batches, _BATCHES):

@@ -89,7 +89,7 @@ class Trainer:
 
     @property
     def seconds(self) -> float:
-        return self.frames * self.front_end.shift_ms / 1000
+        return self.frames * self.front_end.frame_shift
 
     def perturb(self, speeds: Sequence[float]) -> None:
         """Shelve copies of the speech at these speeds. Each counts as other speakers."""

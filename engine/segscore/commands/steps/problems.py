@@ -94,7 +94,7 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
     with problems.reading("language model" if language.lm else "grammar"):
         source = inputs.read_language(config) if language.given else None
         graph = inputs.language_graph(source, language, heard) if heard else None
-    front_end = model.front_end if model else config.pick(Training)
+    front_end = model.front_end.settings if model else config.pick(Training)
     for key, words in (("test", heard), ("corpus", lexicon)):
         if not config[key]:
             continue

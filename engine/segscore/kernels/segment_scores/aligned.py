@@ -1,7 +1,8 @@
 """Aligned segments against a model's states: which trajectory each takes, and the sums it adds.
 
 These loops run on the host whatever the device. They touch each frame a few times, where a search
-scores it against every unit.
+scores it against every unit. As in every back end, `Trajectories.weighted` defines a state's score
+and `state_frames` the frames that it takes.
 """
 
 import math
@@ -43,13 +44,7 @@ class Assigner:
     def __init__(self, trajectories: Trajectories) -> None:
         self.trajectories = bank = trajectories
         emissions = bank.emissions
-        if isinstance(emissions, Tables):
-            rows = emissions.log_probs
-        else:
-            rows = emissions.linear(emissions.means.new_zeros(()))
-        if bank.state_weights is not None:
-            rows = rows * bank.state_weights[bank.owners, :, None]
-        tensors = (rows, bank.log_weights, bank.first, bank.state_counts)
+        tensors = (bank.weighted(centred=False), bank.log_weights, bank.first, bank.state_counts)
         arrays = [tensor.contiguous().numpy() for tensor in tensors]
         arrays[0] = _with_margin(arrays[0])
         frames = state_frame_table(emissions.shape[1], bank.longest, bank.sampling)

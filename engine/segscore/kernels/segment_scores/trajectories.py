@@ -160,12 +160,12 @@ class Trajectories(_OnDevice):
         assert isinstance(self.emissions, Gaussians)
         return self.emissions.means[:, 0].detach().mean(0)
 
-    def weighted(self) -> Tensor:
+    def weighted(self, centred: bool = True) -> Tensor:
         """ω times each state's table [J, Q, C], or times its linear form [J, Q, 2F+1]."""
-        emissions = self.emissions
-        rows = (
-            emissions.log_probs if isinstance(emissions, Tables) else emissions.linear(self.centre)
-        )
+        if isinstance(self.emissions, Tables):
+            rows = self.emissions.log_probs
+        else:
+            rows = self.emissions.linear(self.centre if centred else torch.zeros_like(self.centre))
         if self.state_weights is None:
             return rows
         return rows * self.state_weights[self.owners, :, None]

@@ -45,7 +45,7 @@ def train_stm(
 ) -> tuple[Model, Alignment]:
     model, alignment = train_monophones(trainer, lexicon, phones, settings)
     small = trainer.seconds < _MOST_PERTURBED_SECONDS
-    if settings.perturb and small and trainer.front_end.sample_rate:
+    if settings.perturb and small and trainer.front_end.settings.sample_rate:
         trainer.perturb([1 - settings.perturb, 1 + settings.perturb])
     alignment = trainer.completed(model, alignment)
 

@@ -1,0 +1,55 @@
+"""Recordings too long to hold: framed in overlapping pieces, and kept on disk."""
+
+import math
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from segscore.features.cmvn import cmvn_stats
+from segscore.features.front_ends import Framer
+from segscore.features.vad import energy_vad
+
+Blocks = Iterable[tuple[np.ndarray, int]]  # samples and their rate
+
+
+class LongRecordings:
+    """They share an unnamed temporary file, which lasts as long as any array taken from it."""
+
+    def __init__(self, framer: Framer, rate: int) -> None:
+        self._framer, self._rate, self._lock = framer, rate, threading.Lock()
+        self._file: Any = None
+
+    def framed(self, blocks: Blocks) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """The `raw`, `loud`, `moments` and `duration` of a recording's `Features`."""
+        masks, moments, duration = [], 0, 0.0
+        with self._lock:
+            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+            start = self._file.seek(0, 2)
+            for raw, energy, duration in self._pieces(blocks):  # noqa: B007
+                masks.append(energy_vad(energy))
+                # A piece that is all pause has loud frames too, by its own peak.
+                moments = moments + cmvn_stats(raw, masks[-1]) * (np.ptp(energy) > 3 or 1e-6)
+                self._file.write(raw.tobytes())
+            self._file.flush()
+            loud = np.concatenate(masks)
+            whole = np.memmap(self._file, np.float32, "r+", start, (len(loud), raw.shape[1]))
+        return whole, loud, np.asarray(moments), duration
+
+    def _pieces(self, blocks: Blocks) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+        """(frames, energy, seconds read), with enough overlap that no seam shows."""
+        hop, wanted = self._framer.hop, self._rate
+        step = hop // math.gcd(hop, wanted)  # the fewest whole seconds that are whole frames
+        held, read, skip = np.zeros(0, np.float32), 0, 0
+        for samples, rate in blocks:
+            held, read = np.concatenate([held, samples]), read + len(samples)
+            steps = len(held) // (step * rate)
+            if steps > 2:
+                ((_, raw, energy),) = self._framer([held], rate)
+                kept = slice(skip, (steps - 1) * step * wanted // hop)
+                yield raw[kept], energy[kept], read / rate
+                held, skip = held[(steps - 2) * step * rate :], step * wanted // hop
+        ((_, raw, energy),) = self._framer([held], rate)
+        yield raw[skip:], energy[skip:], read / rate
