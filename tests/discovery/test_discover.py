@@ -13,7 +13,7 @@ from segscore.kernels.machine import Machine
 from segscore.models.storage import model_bytes, model_from_bytes
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime
-from segscore.training import store
+from segscore.training import feature_store
 from segscore.training.trainer import Trainer
 
 WORDS = list(speech.SPELLINGS)
@@ -89,17 +89,17 @@ def test_words_that_differ_in_one_sound_are_nearest(data, method):
 
 
 def test_threads_and_an_interruption_change_nothing(data, tmp_path, monkeypatch, hasty):
-    monkeypatch.setattr(store, "_BATCH_FRAMES", 400)
+    monkeypatch.setattr(feature_store, "_BATCH_FRAMES", 400)
     monkeypatch.setattr(samples, "_LEARNT_FROM", 40)
     corpus = [
         type(each)(each.id, each.source, f"s{i % 4}", each.text)
         for i, each in enumerate(read_corpus(data / "train", Reading()))
     ]
     whole = model_bytes(discovered(corpus, tmp_path / "one").model)
-    assert (tmp_path / "one" / "all" / "batch-2").exists()
+    assert len(list((tmp_path / "one" / "all").glob("features-*-*"))) > 2
     two = Runtime(threads=2, device="cpu")
     assert model_bytes(discovered(corpus, tmp_path / "two", two).model) == whole
-    written = sorted((tmp_path / "two").glob("*/0*"), key=lambda path: path.stat().st_mtime_ns)
+    written = sorted((tmp_path / "two").glob("*/*"), key=lambda path: path.stat().st_mtime_ns)
     for path in written[len(written) // 3 :]:
         path.unlink()
     assert model_bytes(discovered(corpus, tmp_path / "two").model) == whole

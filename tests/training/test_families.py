@@ -16,7 +16,7 @@ from segscore.models.storage import model_bytes, model_from_bytes
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning
 from segscore.settings.training import Training
-from segscore.training import store
+from segscore.training import feature_store
 from segscore.training.recipe import train_model
 
 KINDS = {
@@ -101,15 +101,15 @@ def test_words_that_differ_in_one_phone_are_nearest(model, data, method):
 
 
 def test_threads_and_an_interruption_change_nothing(kind, data, tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "_BATCH_FRAMES", 300)
+    monkeypatch.setattr(feature_store, "_BATCH_FRAMES", 300)
     corpus = [
         type(each)(each.id, each.source, f"s{i % 4}", each.text)
         for i, each in enumerate(read_corpus(data / "train", Reading()))
     ]
     whole = model_bytes(trained(kind, corpus, tmp_path / "one", rounds=2).model)
-    assert (tmp_path / "one" / "batch-2").exists()
+    assert len(list((tmp_path / "one").glob("features-*-*"))) > 2
     assert model_bytes(trained(kind, corpus, tmp_path / "two", 2, rounds=2).model) == whole
-    written = sorted(path for path in (tmp_path / "two").iterdir() if path.name[0].isdigit())
+    written = sorted((tmp_path / "two").iterdir(), key=lambda path: path.stat().st_mtime_ns)
     for path in written[-len(written) // 5 :]:
         path.unlink()
     assert model_bytes(trained(kind, corpus, tmp_path / "two", rounds=2).model) == whole

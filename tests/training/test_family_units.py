@@ -9,9 +9,9 @@ import torch
 import invented_speech as speech
 import segscore
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.training import word_spans
 from segscore.training.clustering import k_means
 from segscore.training.durations import bounds
+from segscore.training.families import word_spans
 from segscore.training.families.templates import ITAKURA
 
 WORDS = list(speech.SPELLINGS)

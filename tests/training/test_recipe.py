@@ -1,4 +1,5 @@
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.checkpoints import Checkpoints
 from segscore.training.recipe import train_model
+from segscore.training.trainer import Trainer
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +63,35 @@ def test_training_that_keeps_stopping_gives_the_same_model(
             continue
     assert len(written) == len(set(written)) > 20
     assert model_hash(resumed.model) == model_hash(trained.model)
+
+
+def test_a_folder_of_another_recipe_lends_only_the_steps_that_are_the_same(
+    utterances, lexicon, trained, tmp_path
+):
+    train(utterances, lexicon, tmp_path, rounds=2, perturb=0.2, discriminative=0)
+    before = {path.name for path in tmp_path.iterdir()}
+    assert model_hash(train(utterances, lexicon, tmp_path).model) == model_hash(trained.model)
+    assert {name.split("-")[0] for name in before} >= {"features", "monophones", "mllt"}
+
+
+def test_numbered_checkpoints_of_the_first_release_are_not_replayed(
+    utterances, lexicon, trained, tmp_path, caplog
+):
+    for name in ("001", "002-0", "003", "batch-0"):
+        Checkpoints(tmp_path / "old").write(f"_{name}", {"prior": np.ones((2, 39))})
+        (tmp_path / "old" / f"_{name}").rename(tmp_path / name)
+    assert model_hash(train(utterances, lexicon, tmp_path).model) == model_hash(trained.model)
+    assert "starts again" in caplog.text and not (tmp_path / "batch-0").exists()
+
+
+def test_every_pass_can_be_sent_to_another_process(
+    utterances, lexicon, trained, tmp_path, monkeypatch
+):
+    each = Trainer.each
+    monkeypatch.setattr(
+        Trainer, "each", lambda self, *given: each(self, *pickle.loads(pickle.dumps(given)))
+    )
+    assert model_hash(train(utterances, lexicon, tmp_path).model) == model_hash(trained.model)
 
 
 @pytest.mark.parametrize(

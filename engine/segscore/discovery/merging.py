@@ -8,10 +8,10 @@ import torch
 
 from segscore.discovery.networks import Transcriptions
 from segscore.kernels.segment_scores.aligned import DURATION, START
-from segscore.training.alignments import PHONE, Alignment, Labels
+from segscore.training.alignments import PHONE, Alignment
 from segscore.training.clustering import k_means
-from segscore.training.feature_store import Batch
 from segscore.training.trainer import Trainer
+from segscore.training.worker import Worker
 
 _POINTS = np.array([1, 3, 5]) / 6  # the places in a phone at which its sound is taken
 
@@ -27,16 +27,17 @@ class Sounds(NamedTuple):
 
 
 def phone_sounds(trainer: Trainer, alignment: Alignment, count: int) -> Sounds:
-    def work(batch: Batch, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
-        phones = labels.phones
-        places = phones[:, [START]] + (phones[:, [DURATION]] * _POINTS).astype(np.int64)
-        return phones[:, PHONE], batch.frames[places].reshape(-1, len(_POINTS) * trainer.size)
-
     sounds = Sounds(np.zeros((count, len(_POINTS) * trainer.size)), np.zeros(count))
-    for phones, frames in trainer.each(alignment, work):
+    for phones, frames in trainer.each(_sounds, alignment):
         np.add.at(sounds.sums, phones, frames)
         np.add.at(sounds.counts, phones, 1)
     return sounds
+
+
+def _sounds(_: Worker, alignment: Alignment, number: int) -> tuple[np.ndarray, np.ndarray]:
+    phones, frames = alignment.labels(number).phones, alignment.batch(number).frames
+    places = phones[:, [START]] + (phones[:, [DURATION]] * _POINTS).astype(np.int64)
+    return phones[:, PHONE], frames[places].reshape(-1, len(_POINTS) * frames.shape[1])
 
 
 def mergers(sounds: Sounds, words: Transcriptions) -> Iterator[np.ndarray]:

@@ -25,9 +25,9 @@ from segscore.models.context import (
 from segscore.models.model import Model
 from segscore.training.alignments import PHONE, Alignment, Labels
 from segscore.training.durations import log_normal
-from segscore.training.feature_store import Batch
 from segscore.training.fitting import Growth, fit
 from segscore.training.trainer import Trainer
+from segscore.training.worker import Worker
 
 Transcriptions = dict[str, tuple[int, ...]]
 # How often each phone was heard as each string of subphonetic units.
@@ -90,7 +90,7 @@ class Phones:
     def refitted(self, trainer: Trainer, alignment: Alignment, growth: Growth) -> "Phones":
         """With networks and units fitted to `alignment`. A phone that it lacks stays as it is."""
         strings: Strings = Counter()
-        for part in trainer.each(alignment, _strings):
+        for part in trainer.each(_strings, alignment):
             strings.update(part)
         heard = {phone for phone, _ in strings}
         strings.update({key: count for key, count in self.strings.items() if key[0] not in heard})
@@ -150,6 +150,7 @@ def strings_within(labels: Labels, spans: np.ndarray) -> list[tuple[int, ...]]:
     return [tuple(units[first:last]) for first, last in edges.T.tolist()]
 
 
-def _strings(_: Batch, labels: Labels) -> Strings:
+def _strings(_: Worker, alignment: Alignment, number: int) -> Strings:
+    labels = alignment.labels(number)
     phones = labels.phones[:, PHONE].tolist()
     return Counter(zip(phones, strings_within(labels, labels.phones), strict=True))

@@ -59,7 +59,7 @@ def find_phones(
             scores.append(confusion(string_distances(heard, costs, runtime), words))
         return {"scores": np.array(scores)}
 
-    scores = trainer.checkpoints.remember(compute)["scores"].tolist()
+    scores = trainer.remember(compute)["scores"].tolist()
     good = [i for i, score in enumerate(scores) if score <= _TOLERANCE * min(scores)]
     best = max(good, key=lambda i: candidates[i].count)
     return candidates[best], scores[best]

@@ -19,8 +19,9 @@ from segscore.kernels.machine import Machine
 from segscore.models.model import Model
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime
-from segscore.training.fitting import Growth, can_estimate_mllt, estimate_mllt
+from segscore.training.fitting import Growth
 from segscore.training.labelling import phonemic_sources
+from segscore.training.mllt import can_estimate_mllt, estimate_mllt
 from segscore.training.recipe import Trained, finish
 from segscore.training.trainer import Trainer
 
@@ -52,8 +53,10 @@ def discover_model(
         trainer.perturb(_SPEEDS if few else ())
         held, growth = judges(trainer), Growth(settings.trajectories, EXAMPLES, settings.seed)
 
+        trainer.stage = "subphones"
         subphones = find_subphones(trainer, held, settings)
         labelled = label_subphones(trainer, subphones)
+        trainer.stage = "phones"
         phones, score = find_phones(trainer, labelled, len(subphones.centres), held, settings)
         alignment = trainer.align(phones.model(trainer))
         phones = phones.refitted(trainer, alignment, growth)
@@ -64,6 +67,7 @@ def discover_model(
             front_end = trainer.front_end.settings
             trainer = Trainer(utterances, lexicon, front_end, machine, reading, work / "all", cache)
             trainer.perturb(_SPEEDS if few else ())
+        trainer.stage = "phonemes"
         phones = dataclasses.replace(phones, words=phonemes.in_phones())
         model = _phonemic(trainer, _trained(trainer, phones, growth), phonemes)
         alignment = trainer.align(model, trainer.store.originals)

@@ -59,23 +59,23 @@ def unspelt(words: Sequence[str]) -> Lexicon:
     return Lexicon(dict.fromkeys(words, ()))
 
 
-def samples_of(trainer: Trainer, batch: Batch) -> Iterator[tuple[int, Sample]]:
-    """Each recording on `batch` that can be one word, after the frame at which it begins."""
-    for utterance, (first, last) in zip(batch.utterances, batch.spans, strict=True):
-        said, loud = trainer.transcript(utterance), batch.loud[first:last]
+def samples_of(words: dict[str, int], batch: Batch) -> Iterator[tuple[int, Sample]]:
+    """Each recording in `batch` that can be one word, after the frame at which it begins."""
+    for said, (first, last) in zip(batch.transcripts, batch.spans, strict=True):
+        loud = batch.loud[first:last]
         low, high = end_points(loud)
         inside = low + np.flatnonzero(loud[low:high])
         if len(said) == 1 and len(inside):
             start, end = max(inside[0] - _MARGIN, 0), min(inside[-1] + 1 + _MARGIN, len(loud))
             if SHORTEST <= end - start <= LONGEST:
-                yield first, Sample(trainer.words[said[0]], batch.frames[first:last], start, end)
+                yield first, Sample(words[said[0]], batch.frames[first:last], start, end)
 
 
 def judges(trainer: Trainer) -> list[Sample]:
     """A bounded number of samples, held in memory. Words that come several times go first."""
     places = defaultdict(list)
     for number in trainer.store.batches:
-        for first, sample in samples_of(trainer, trainer.store.read(number)):
+        for first, sample in samples_of(trainer.words, trainer.store.read(number)):
             places[sample.word].append((number, first))
     if len(places) < 2:
         failed = trainer.store.failures
@@ -94,7 +94,9 @@ def judges(trainer: Trainer) -> list[Sample]:
     wanted = {place for word in words for place in spread(places[word], _JUDGES // len(words))}
     held = []
     for number in trainer.store.batches:
-        for first, (word, frames, start, end) in samples_of(trainer, trainer.store.read(number)):
+        for first, (word, frames, start, end) in samples_of(
+            trainer.words, trainer.store.read(number)
+        ):
             if (number, first) in wanted:
                 held.append(Sample(word, frames[start:end].copy(), 0, end - start))
     return held

@@ -1,5 +1,6 @@
 """Level I: subphonetic units, as clusters of the slopes and means of straight-line segments."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,14 +12,15 @@ from torch.nn.utils.rnn import pad_sequence
 from segscore.discovery.agreement import confusion, string_distances
 from segscore.discovery.samples import SHORTEST, Sample, samples_of
 from segscore.discovery.segmentation import linear_segmentation
+from segscore.kernels.machine import Machine
 from segscore.models.context import FIRST_UNIT
 from segscore.settings.discovery import Discovery
 from segscore.training.alignments import Alignment, Labels, rows
 from segscore.training.checkpoints import Arrays
 from segscore.training.clustering import k_means
-from segscore.training.feature_store import Batch
 from segscore.training.flat_start import pause
 from segscore.training.trainer import Trainer
+from segscore.training.worker import Worker
 
 LONGEST_SEGMENT = 32
 _MEAN_FRAMES = (4.5, 6.0, 8.0)  # I-a, I-b: thresholds are tried that give segments these lengths
@@ -51,7 +53,8 @@ def find_subphones(trainer: Trainer, judges: Sequence[Sample], settings: Discove
     """The parameters under which the judges' strings of units confuse words least (I-g)."""
 
     def compute() -> Arrays:
-        divided, words = _divide(trainer, judges), np.array([each.word for each in judges])
+        divided = _divide(trainer.machine, _static(trainer), judges)
+        words = np.array([each.word for each in judges])
         found = []
         for threshold in _thresholds(divided):
             lines = [_lines(each.frames, each.at(threshold)) for each in divided]
@@ -71,7 +74,7 @@ def find_subphones(trainer: Trainer, judges: Sequence[Sample], settings: Discove
         best = found[np.ravel_multi_index(place, grid.shape)]
         return {name: np.atleast_1d(value) for name, value in best._asdict().items()}
 
-    arrays = trainer.checkpoints.remember(compute)
+    arrays = trainer.remember(compute)
     threshold, weight, centres, score = (arrays[name] for name in Subphones._fields)
     return Subphones(threshold.item(), weight.item(), centres, score.item())
 
@@ -79,32 +82,41 @@ def find_subphones(trainer: Trainer, judges: Sequence[Sample], settings: Discove
 def label_subphones(trainer: Trainer, subphones: Subphones) -> Alignment:
     """Every sample as a word of subphonetic units, between silences. It has no phones yet."""
 
-    def label(batch: Batch) -> Labels:
-        found, segments, words = list(samples_of(trainer, batch)), [], []
-        divided = _divide(trainer, [sample for _, sample in found])
-        for (first, sample), divisions in zip(found, divided, strict=True):
-            edges, start = divisions.at(subphones.threshold), first + sample.start
-            points = _projected(_lines(divisions.frames, edges)[0], subphones.slope_weight)
-            units = _nearest(points, subphones.centres) + FIRST_UNIT
-            segments += pause(first, start)
-            segments += zip(units, start + edges[:-1], np.diff(edges), strict=True)
-            segments += pause(first + sample.end, first + len(sample.frames))
-            words.append((sample.word, start, sample.end - sample.start))
-        scores = np.zeros(len(batch.utterances))
-        return Labels(rows(segments, 3), rows([], 5), rows(words, 3), scores)
-
-    return trainer.labelled(label, trainer.store.batches)
+    work = functools.partial(_label, subphones, trainer.words, _static(trainer))
+    return trainer.labelled(work, trainer.store.batches)
 
 
-def _divide(trainer: Trainer, samples: Sequence[Sample]) -> list[_Divisions]:
-    # A line's slope stands in for the derivatives.
-    static = trainer.size // (1 + (trainer.front_end.settings.deltas or 0))
+def _label(
+    subphones: Subphones, vocabulary: dict[str, int], static: int,
+    worker: Worker, alignment: Alignment, number: int,
+) -> Arrays:  # fmt: skip
+    batch = alignment.batch(number)
+    found, segments, words = list(samples_of(vocabulary, batch)), [], []
+    divided = _divide(worker.machine, static, [sample for _, sample in found])
+    for (first, sample), divisions in zip(found, divided, strict=True):
+        edges, start = divisions.at(subphones.threshold), first + sample.start
+        points = _projected(_lines(divisions.frames, edges)[0], subphones.slope_weight)
+        units = _nearest(points, subphones.centres) + FIRST_UNIT
+        segments += pause(first, start)
+        segments += zip(units, start + edges[:-1], np.diff(edges), strict=True)
+        segments += pause(first + sample.end, first + len(sample.frames))
+        words.append((sample.word, start, sample.end - sample.start))
+    scores = np.zeros(len(batch.utterances))
+    return Labels(rows(segments, 3), rows([], 5), rows(words, 3), scores)._asdict()
+
+
+def _static(trainer: Trainer) -> int:
+    """The features that are not derivatives, for which a line's slope stands in."""
+    return trainer.size // (1 + (trainer.front_end.settings.deltas or 0))
+
+
+def _divide(machine: Machine, static: int, samples: Sequence[Sample]) -> list[_Divisions]:
     speech = [frames[start:end, :static] for _, frames, start, end in samples]
 
     def work(batch: list[np.ndarray], _: float) -> list[_Divisions]:
         padded = pad_sequence([torch.from_numpy(each) for each in batch], batch_first=True)
         found = linear_segmentation(
-            trainer.machine.upload(padded),
+            machine.upload(padded),
             [len(each) for each in batch],
             shortest=SHORTEST,
             longest=LONGEST_SEGMENT,
@@ -113,7 +125,7 @@ def _divide(trainer: Trainer, samples: Sequence[Sample]) -> list[_Divisions]:
         return list(map(_Divisions, batch, found.distortions.cpu().numpy(), edges))
 
     sizes = [64 * len(each) * (len(each) // SHORTEST + LONGEST_SEGMENT + static) for each in speech]
-    return trainer.machine.in_batches(work, speech, sizes, singly=False)
+    return machine.in_batches(work, speech, sizes, singly=False)
 
 
 def _thresholds(divided: Sequence[_Divisions]) -> list[float]:

@@ -1,6 +1,7 @@
 """Where the units, phones and words of the training speech lie, batch by batch."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from segscore.features.affine import composed, identity
+from segscore.training.checkpoints import Arrays, Checkpoints
 from segscore.training.feature_store import Batch, FeatureStore
 
 # The columns of `Labels.phones` and `Labels.words`, after START and DURATION as in segments.
@@ -26,15 +28,36 @@ class Labels(NamedTuple):
     scores: np.ndarray  # [n] of each utterance; -inf if no path fits it
 
 
+class Stored(NamedTuple):
+    """What a pass made of each batch."""
+
+    checkpoints: Checkpoints
+    name: str
+
+    def read(self, number: int) -> Arrays:
+        return self.checkpoints.read(f"{self.name}-{number}")
+
+
 @dataclass(frozen=True)
 class Alignment:
     """Labels on disk, and the feature space in which to read the frames beside them."""
 
     store: FeatureStore
     batches: Sequence[int]
-    labels: Callable[[int], Labels]
     mllt: Tensor  # [F+1, F]
-    fmllr: Callable[[int], np.ndarray] | None = None  # [b, F+1, F], after MLLT
+    stored: Stored | None = None  # the labels; None until the batches are aligned
+    changes: tuple[Callable[[Labels], Labels], ...] = ()  # to them, in order; each must pickle
+    maps: Stored | None = None  # each speaker's fMLLR, after MLLT
+
+    def labels(self, number: int) -> Labels:
+        assert self.stored
+        labels = Labels(**self.stored.read(number))
+        return functools.reduce(lambda each, change: change(each), self.changes, labels)
+
+    def fmllr(self, number: int) -> Tensor:
+        """[b, F+1, F]"""
+        assert self.maps
+        return torch.from_numpy(self.maps.read(number)["maps"])
 
     @property
     def copies(self) -> float:
@@ -45,24 +68,24 @@ class Alignment:
 
     def batch(self, number: int) -> Batch:
         """The batch in this space. Later calls may share it, so it must not be changed."""
-        space = self.mllt, self.fmllr
+        space = self.mllt, self.maps
         return self.store.kept(space, number, self._read)
 
     def _read(self, number: int) -> Batch:
         batch = self.store.read(number)
         frames = torch.from_numpy(batch.frames)
-        if self.fmllr is None and self.mllt.equal(identity(frames.shape[1])):
+        if self.maps is None and self.mllt.equal(identity(frames.shape[1])):
             return batch
-        if self.fmllr is None:
+        if self.maps is None:
             return batch._replace(frames=_mapped(frames, self.mllt).numpy())
         edges = batch.edges[batch.blocks]
         for start, end, own in zip(edges, edges[1:], self.fmllr(number), strict=False):
-            affine = composed(self.mllt, torch.from_numpy(own))
+            affine = composed(self.mllt, own)
             frames[start:end] = _mapped(frames[start:end], affine)
         return batch
 
     def relabelled(self, change: Callable[[Labels], Labels]) -> "Alignment":
-        return dataclasses.replace(self, labels=lambda number: change(self.labels(number)))
+        return dataclasses.replace(self, changes=(*self.changes, change))
 
 
 def rows(values: Sequence[Sequence[int]], columns: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from segscore.features.frames import Features, on_host
 from segscore.features.pipeline import Block, feature_rounds
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
-from segscore.training.checkpoints import Arrays, Checkpoints
+from segscore.training.checkpoints import Arrays, Checkpoints, digest
 
 _BATCH_FRAMES = 20_000
 _KEPT_BYTES = 128 * 2**20
@@ -28,6 +28,7 @@ class Batch(NamedTuple):
     edges: np.ndarray  # [n+1] utterance i has the frames edges[i] to edges[i+1] - 1
     utterances: np.ndarray  # [n] each one's place in the corpus
     blocks: np.ndarray  # [b+1] block i has the utterances blocks[i] to blocks[i+1] - 1
+    transcripts: list[tuple[str, ...]]
 
     @property
     def spans(self) -> list[tuple[int, int]]:
@@ -38,28 +39,29 @@ class Batch(NamedTuple):
 class FeatureStore:
     """Batches are numbered from 0. Those of the speech as it was recorded come first."""
 
-    def __init__(
-        self,
-        blocks: Sequence[list[Utterance]],
-        places: dict[str, int],
-        prior: np.ndarray,
-        machine: Machine,
-        store: Checkpoints,
-    ) -> None:
-        self._blocks, self._places, self._prior = blocks, places, prior
-        self._machine, self._store = machine, store
-        self.sizes: list[int] = []  # frames on each batch
+    def __init__(self, checkpoints: Checkpoints) -> None:
+        self._checkpoints = checkpoints
+        self._names: list[str] = []
+        self.sizes: list[int] = []  # frames in each batch
         self._kept: tuple[tuple[Any, ...], dict[int, Batch]] = (), {}
         self.originals: list[int] = []
         self.failures: list[Failure] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": ((), {})}
+
+    @property
+    def key(self) -> str:
+        return digest(self._names)
 
     @property
     def batches(self) -> list[int]:
         return list(range(len(self.sizes)))
 
     def read(self, number: int) -> Batch:
-        arrays = self._store.read(f"batch-{number}")
-        return Batch(*(arrays[name] for name in Batch._fields))
+        arrays = self._checkpoints.read(self._names[number])
+        transcripts = list(map(tuple, json.loads(arrays.pop("transcripts").tobytes())))
+        return Batch._make(arrays.get(name, transcripts) for name in Batch._fields)
 
     def kept(self, space: tuple[Any, ...], number: int, read: Callable[[int], Batch]) -> Batch:
         """`read(number)`. The first batches of the latest `space` stay, for the passes to come."""
@@ -72,26 +74,39 @@ class FeatureStore:
                 batches[number] = batch
         return batch
 
-    def add(self, extractor: Extractor, advance: Callable[[int], object]) -> None:
+    def add(
+        self, corpus: "Corpus", extractor: Extractor, key: str, advance: Callable[[int], object]
+    ) -> None:
         """Add the whole corpus through `extractor`. Later calls add perturbed copies."""
         original, done = not self.sizes, 0
         fresh: Iterator[Arrays] | None = None
-        while done < len(self._blocks):
-            name = f"batch-{len(self.sizes)}"
-            if fresh or (arrays := self._store.find(name)) is None:
-                fresh = fresh or self._extract(self._blocks[done:], extractor)
-                self._store.write(name, arrays := next(fresh))
+        while done < len(corpus.blocks):
+            name = f"features-{key}-{done}"
+            if fresh or (arrays := self._checkpoints.find(name)) is None:
+                fresh = fresh or corpus.extract(done, extractor)
+                self._checkpoints.write(name, arrays := next(fresh))
             failures = [Failure(*pair) for pair in json.loads(arrays["failures"].tobytes())]
             done += int(arrays["taken"][0])
             advance(len(arrays["utterances"]) + len(failures))
             if original:
                 self.failures += failures
                 self.originals.append(len(self.sizes))
+            self._names.append(name)
             self.sizes.append(len(arrays["frames"]))
 
-    def _extract(self, blocks: Sequence[list[Utterance]], extractor: Extractor) -> Iterator[Arrays]:
-        unchanged = identity(self._prior.shape[1])
-        rounds = feature_rounds(blocks, extractor, self._prior, unchanged, self._machine)
+
+class Corpus(NamedTuple):
+    """What the batches are made from."""
+
+    blocks: Sequence[list[Utterance]]
+    places: dict[str, int]  # by each utterance's id
+    transcript: Callable[[int], list[str]]
+    prior: np.ndarray
+    machine: Machine
+
+    def extract(self, first: int, extractor: Extractor) -> Iterator[Arrays]:
+        unchanged = identity(self.prior.shape[1])
+        rounds = feature_rounds(self.blocks[first:], extractor, self.prior, unchanged, self.machine)
         held: list[Block] = []
         size = 0
         for block in itertools.chain.from_iterable(rounds):
@@ -107,14 +122,20 @@ class FeatureStore:
         good = [[item for item in block if isinstance(item, Features)] for block in blocks]
         items = [item for block in good for item in block]
         failures = [item for block in blocks for item in block if isinstance(item, Failure)]
-        nothing = np.zeros((0, self._prior.shape[1]), np.float32)
+        places = [self.places[item.utterance.id] for item in items]
+        nothing = np.zeros((0, self.prior.shape[1]), np.float32)
         frames = on_host([item.frames() for item in items])
-        batch = Batch(
-            np.concatenate([nothing, *(each.numpy() for each in frames)]),
-            np.concatenate([np.zeros(0, bool), *(item.loud for item in items)]),
-            np.cumsum([0, *map(len, items)]),
-            np.array([self._places[item.utterance.id] for item in items], np.int64),
-            np.cumsum([0, *(len(block) for block in good if block)]),
-        )
-        notes = np.frombuffer(json.dumps(failures).encode(), np.uint8)
-        return batch._asdict() | {"taken": np.array([len(blocks)]), "failures": notes}
+        return {
+            "frames": np.concatenate([nothing, *(each.numpy() for each in frames)]),
+            "loud": np.concatenate([np.zeros(0, bool), *(item.loud for item in items)]),
+            "edges": np.cumsum([0, *map(len, items)]),
+            "utterances": np.array(places, np.int64),
+            "blocks": np.cumsum([0, *(len(block) for block in good if block)]),
+            "transcripts": _json(list(map(self.transcript, places))),
+            "failures": _json(failures),
+            "taken": np.array([len(blocks)]),
+        }
+
+
+def _json(value: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(value).encode(), np.uint8)

@@ -1,33 +1,25 @@
 """Fitting Gaussian units to an alignment. These passes cost far less than aligning does."""
 
 import dataclasses
-import itertools
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
 
-from segscore.features.affine import composed
-from segscore.features.blocks import spread
 from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT, Assigner, Statistics
 from segscore.models.context import FILLER, FIRST_UNIT, SILENCE
-from segscore.models.fmllr import Fmllr
-from segscore.models.mllt import mllt_transform
-from segscore.models.transforms import can_adapt
 from segscore.settings.training import Training
-from segscore.training.alignments import Alignment, Labels
-from segscore.training.checkpoints import Arrays
+from segscore.training.alignments import Alignment
 from segscore.training.durations import log_normal
 from segscore.training.estimation import LIGHT, Smoothing, estimate, resized
-from segscore.training.feature_store import Batch
 from segscore.training.trainer import Trainer
+from segscore.training.worker import Worker
 
 _SOFTNESS = 2.0  # frames overlap, so their scores overstate the evidence for one trajectory
 _PAUSE_TRAJECTORIES, _FILLER_TRAJECTORIES = 8, 32
 _PAUSE_EXAMPLES = 50
-_MLLT_BATCHES = 12
-_LEAST_MLLT_FRAMES = 100  # for each feature
 
 
 def gather(
@@ -35,32 +27,40 @@ def gather(
     bank: Trajectories,
     alignment: Alignment,
     softness: float = _SOFTNESS,
-    observe: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    observe: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Statistics:
     """`bank`'s statistics, counted as if each stretch of speech were there once.
 
     The filler learns from one frame of each segment of speech. For tables, `observe` turns frames
     into codes.
     """
-    assigner = Assigner(bank)
-
-    def work(batch: Batch, labels: Labels) -> Statistics:
-        segments = _trusted(labels.segments, batch.loud)
-        segments[:, DURATION] = np.minimum(segments[:, DURATION], bank.longest)
-        single = segments[segments[:, UNIT] > FILLER]
-        single[:, START] += np.arange(len(single)) % single[:, DURATION]
-        single[:, UNIT], single[:, DURATION] = FILLER, 1
-        statistics = assigner.empty()
-        assigner.add(
-            statistics, observe(batch.frames), np.concatenate([segments, single]), softness
-        )
-        return statistics
-
-    total = assigner.empty()
-    for statistics in trainer.each(alignment, work):
-        for whole, part in zip(total, statistics, strict=True):
-            whole += part
+    total = summed(trainer.each(functools.partial(_accumulate, bank, softness, observe), alignment))
     return Statistics(*(part / alignment.copies for part in total))
+
+
+def summed(results: Iterable[Sequence[np.ndarray]]) -> list[np.ndarray]:
+    """The sum of each array over the batches, in their order."""
+    totals = list(next(results := iter(results)))
+    for parts in results:
+        for whole, part in zip(totals, parts, strict=True):
+            whole += part
+    return totals
+
+
+def _accumulate(
+    bank: Trajectories, softness: float, observe: Callable[[np.ndarray], np.ndarray] | None,
+    worker: Worker, alignment: Alignment, number: int,
+) -> Statistics:  # fmt: skip
+    batch, assigner = alignment.batch(number), worker.once(Assigner, bank)
+    segments = _trusted(alignment.labels(number).segments, batch.loud)
+    segments[:, DURATION] = np.minimum(segments[:, DURATION], bank.longest)
+    single = segments[segments[:, UNIT] > FILLER]
+    single[:, START] += np.arange(len(single)) % single[:, DURATION]
+    single[:, UNIT], single[:, DURATION] = FILLER, 1
+    statistics = assigner.empty()
+    frames = observe(batch.frames) if observe else batch.frames
+    assigner.add(statistics, frames, np.concatenate([segments, single]), softness)
+    return statistics
 
 
 def _trusted(segments: np.ndarray, loud: np.ndarray) -> np.ndarray:
@@ -132,47 +132,3 @@ def fit(
         return dataclasses.replace(fitted, durations=torch.tensor(table, dtype=torch.float32))
 
     return trainer.remember_bank(compute, bank)
-
-
-def can_estimate_mllt(trainer: Trainer, bank: Trajectories) -> bool:
-    """Whether there is enough speech to learn a linear map of the features from `bank`."""
-    return can_adapt(bank) and trainer.frames >= _LEAST_MLLT_FRAMES * trainer.size
-
-
-def estimate_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:
-    """`alignment` with the MLLT that suits `bank`. Fit `bank` again afterwards."""
-
-    def compute() -> Arrays:
-        batches = spread(alignment.batches, _MLLT_BATCHES)
-        aligned = (
-            (torch.from_numpy(alignment.batch(number).frames), alignment.labels(number).segments)
-            for number in batches
-        )
-        return {"map": composed(alignment.mllt, mllt_transform(bank, aligned)).numpy()}
-
-    mllt = torch.from_numpy(trainer.checkpoints.remember(compute)["map"])
-    return dataclasses.replace(alignment, mllt=mllt)
-
-
-def adapted(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:
-    """`alignment` with each speaker's frames mapped (fMLLR) toward `bank`."""
-    adapter, store = Fmllr(bank), trainer.checkpoints
-    step, plain = store.step(), dataclasses.replace(alignment, fmllr=None)
-
-    def maps(number: int) -> Arrays:
-        batch, segments = plain.batch(number), plain.labels(number).segments
-        edges = batch.edges[batch.blocks].tolist()
-        found = np.zeros((len(edges) - 1, trainer.size + 1, trainer.size), np.float32)
-        before = alignment.fmllr and torch.from_numpy(alignment.fmllr(number))
-        for i, (start, end) in enumerate(itertools.pairwise(edges)):
-            own = segments[(segments[:, START] >= start) & (segments[:, START] < end)]
-            own[:, START] -= start
-            frames = torch.from_numpy(batch.frames[start:end])
-            found[i] = adapter.estimate([(frames, own)], None if before is None else before[i])
-        return {"maps": found}
-
-    def remember(number: int) -> None:
-        store.remember(lambda: maps(number), f"{step}-{number}")
-
-    trainer.machine.map(remember, alignment.batches)
-    return dataclasses.replace(alignment, fmllr=lambda n: store.read(f"{step}-{n}")["maps"])

@@ -1,15 +1,17 @@
 """A first alignment without a model: each transcript's phones share its loud frames equally."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from segscore.models.context import SILENCE
-from segscore.training.alignments import Labels, rows
+from segscore.training.alignments import Alignment, Labels, rows
+from segscore.training.checkpoints import Arrays
 from segscore.training.durations import LONGEST_PAUSE
-from segscore.training.feature_store import Batch
+from segscore.training.worker import Worker
 
 _SHORTEST_PAUSE = 15  # frames; a shorter dip is a stop or a weak fricative
+_UNKNOWN = (-1,) * 4  # the room that is left for an unknown word
 _EDGE = 3  # frames taken for silence at each end, where energy shows none
 
 
@@ -18,11 +20,17 @@ def pause(start: int, end: int) -> list[tuple[int, int, int]]:
     return [(SILENCE, at, min(LONGEST_PAUSE, end - at)) for at in range(start, end, LONGEST_PAUSE)]
 
 
-def flat_labels(batch: Batch, units_of: Callable[[int], Sequence[int]], longest: int) -> Labels:
-    """`units_of(utterance)` is its units in order; a negative one holds a place and is left out."""
-    segments = []
-    for utterance, (start, end) in zip(batch.utterances, batch.spans, strict=True):
-        units = units_of(utterance)
+def flat_start(
+    spellings: Mapping[str, Sequence[int]],
+    longest: int,
+    _: Worker,
+    alignment: Alignment,
+    number: int,
+) -> Arrays:
+    """The batch's `Labels`, from the units of each known word."""
+    batch, segments = alignment.batch(number), []
+    for said, (start, end) in zip(batch.transcripts, batch.spans, strict=True):
+        units = [unit for word in said for unit in spellings.get(word, _UNKNOWN)]
         speech = _speech(batch.loud[start:end]) if units else np.zeros(end - start, bool)
         for first, last in _runs(~speech):
             segments += pause(start + first, start + last)
@@ -33,7 +41,8 @@ def flat_labels(batch: Batch, units_of: Callable[[int], Sequence[int]], longest:
             side = max(np.split(share, (np.diff(share) > 1).nonzero()[0] + 1), key=len)[:longest]
             if unit >= 0 and len(side):
                 segments.append((unit, start + side[0], len(side)))
-    return Labels(rows(segments, 3), rows([], 5), rows([], 3), np.zeros(len(batch.utterances)))
+    scores = np.zeros(len(batch.utterances))
+    return Labels(rows(segments, 3), rows([], 5), rows([], 3), scores)._asdict()
 
 
 def _speech(loud: np.ndarray) -> np.ndarray:

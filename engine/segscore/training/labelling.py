@@ -1,5 +1,9 @@
 """What a model hears when each phone is spoken: the evidence for D'Orta's phonemic sources."""
 
+import dataclasses
+import functools
+import itertools
+
 import numpy as np
 
 from segscore.decoding.phone_loop import PhoneLoop
@@ -12,6 +16,7 @@ from segscore.models.sources import PhonemicSources
 from segscore.training.alignments import PHONE, Alignment
 from segscore.training.checkpoints import Arrays
 from segscore.training.trainer import Trainer
+from segscore.training.worker import Worker
 
 _BATCHES = 12
 
@@ -24,28 +29,34 @@ def phonemic_sources(trainer: Trainer, model: Model, alignment: Alignment) -> Ph
     plain model is the best one to ask: a rich one makes few mistakes on its own training speech.
     """
 
-    def compute() -> Arrays:
-        loop, phones = PhoneLoop(model, trainer.machine), np.array(model.phones)
-        plain = model.unit_names[FIRST_UNIT:] == model.phones
-        assigner, pairs = Assigner(model.acoustics), []
-        for number in spread(alignment.batches, _BATCHES):
-            batch, labels = alignment.batch(number), alignment.labels(number)
-            frames = trainer.machine.upload(batch.frames)
-            decoded = loop.decode([frames[start:end] for start, end in batch.spans])
-            cuts = np.searchsorted(labels.phones[:, START], batch.edges[1:-1])
-            spoken = [part.tolist() for part in np.split(phones[labels.phones[:, PHONE]], cuts)]
-            known = (
-                set(trainer.transcript(i)) <= model.lexicon.entries.keys() for i in batch.utterances
-            )
-            for said, (string, path), whole in zip(spoken, decoded, known, strict=False):
-                if said and path and whole:
-                    pairs.append((said, string))
-            if plain and len(labels.phones):
-                segments = labels.phones[:, : DURATION + 1].copy()
-                segments[:, DURATION] = np.minimum(segments[:, DURATION], model.acoustics.longest)
-                best = assigner.unit_scores(batch.frames, segments)[:, FIRST_UNIT:].argmax(1)
-                heard = (part.tolist() for part in np.split(phones[best], cuts))
-                pairs += zip(spoken, heard, strict=True)
-        return train_sources(pairs, model.phones).arrays()
+    some = dataclasses.replace(alignment, batches=spread(alignment.batches, _BATCHES))
 
-    return PhonemicSources.from_arrays(model.phones, trainer.checkpoints.remember(compute))
+    def compute() -> Arrays:
+        pairs = itertools.chain(*trainer.each(functools.partial(_heard, model), some))
+        return train_sources(list(pairs), model.phones).arrays()
+
+    return PhonemicSources.from_arrays(model.phones, trainer.remember(compute))
+
+
+def _heard(
+    model: Model, worker: Worker, alignment: Alignment, number: int
+) -> list[tuple[list[str], list[str]]]:
+    """The phones that each utterance has, and those that are heard."""
+    batch, labels = alignment.batch(number), alignment.labels(number)
+    frames, phones = worker.machine.upload(batch.frames), np.array(model.phones)
+    loop = worker.once(PhoneLoop, model, worker.machine)
+    decoded = loop.decode([frames[start:end] for start, end in batch.spans])
+    cuts = np.searchsorted(labels.phones[:, START], batch.edges[1:-1])
+    spoken = [part.tolist() for part in np.split(phones[labels.phones[:, PHONE]], cuts)]
+    pairs = [
+        (said, string)
+        for said, (string, path), words in zip(spoken, decoded, batch.transcripts, strict=False)
+        if said and path and set(words) <= model.lexicon.entries.keys()
+    ]
+    if model.unit_names[FIRST_UNIT:] == model.phones and len(labels.phones):
+        segments = labels.phones[:, : DURATION + 1].copy()
+        segments[:, DURATION] = np.minimum(segments[:, DURATION], model.acoustics.longest)
+        scores = worker.once(Assigner, model.acoustics).unit_scores(batch.frames, segments)
+        best = phones[scores[:, FIRST_UNIT:].argmax(1)]
+        pairs += zip(spoken, (part.tolist() for part in np.split(best, cuts)), strict=True)
+    return pairs

@@ -24,9 +24,14 @@ from segscore.kernels.semi_markov import Lattice
 from segscore.models.context import FILLER
 from segscore.models.model import Model
 from segscore.settings.search import Decoding
+from segscore.settings.training import Training
+from segscore.training.aligning import ALIGNING_BEAM
 from segscore.training.alignments import Alignment
 from segscore.training.feature_store import Batch
-from segscore.training.trainer import ALIGNING_BEAM, Trainer
+from segscore.training.fitting import summed
+from segscore.training.stages import System
+from segscore.training.trainer import Pass, Trainer
+from segscore.training.worker import Worker, transcript_graphs
 
 _MOST_BATCHES = 60  # in one round: about three hours
 _COMMON_WORDS = 300  # are in every loop, beside the words of its own batch
@@ -42,52 +47,48 @@ _VARIANCE_STEP = (0.7, 1.5)  # the most that a round may scale a variance by
 Heard = tuple[Lattice, np.ndarray]  # with the unit of each edge
 
 
-def train_mmi(
-    trainer: Trainer, model: Model, alignment: Alignment, parents: np.ndarray, rounds: int
-) -> Model:
-    """`model` after these rounds: its adapted units, if `alignment` has speakers' maps.
-
-    Each round is a checkpoint, and hears other batches, as far as there are others.
-    """
-    name = "adapted" if alignment.fmllr else "acoustics"
-    step = max(round(alignment.copies), -(-len(alignment.batches) // _MOST_BATCHES))
-    for done in range(rounds):
-        some = dataclasses.replace(alignment, batches=alignment.batches[done % step :: step])
-        compute = functools.partial(_round, trainer, model, some, parents)
-        bank = trainer.remember_bank(compute, getattr(model, name))
-        changed: dict[str, Any] = {name: bank}
-        model = dataclasses.replace(model, **changed)
-    return model
-
-
-def _round(
-    trainer: Trainer, model: Model, alignment: Alignment, parents: np.ndarray
-) -> Trajectories:
-    adapted = alignment.fmllr is not None
-    bank = model.adapted if adapted and model.adapted else model.acoustics
-    viterbi = Viterbi(model, trainer.machine, adapted=adapted, stride=first_stride(model))
-    assigner, transcribed = Assigner(bank), trainer.graphs(model)
-    compiler, known = Compiler(model.context, model.lexicon), model.lexicon.entries.keys()
+def train_mmi(trainer: Trainer, system: System, settings: Training) -> System:
+    """Each round is a checkpoint, and hears other batches, as far as there are others."""
+    model = system.model
     counts = Counter(w for i in range(len(trainer.utterances)) for w in trainer.transcript(i))
-    common = {word for word, _ in counts.most_common(_COMMON_WORDS)}
+    common = frozenset(word for word, _ in counts.most_common(_COMMON_WORDS))
+    for name, alignment in (("adapted", system.adapted), ("acoustics", system.alignment)):
+        if alignment is None:
+            continue
+        step = max(round(alignment.copies), -(-len(alignment.batches) // _MOST_BATCHES))
+        for done in range(settings.discriminative):
+            some = dataclasses.replace(alignment, batches=alignment.batches[done % step :: step])
+            work = functools.partial(_accumulate, model, system.parents, common)
+            compute = functools.partial(_round, trainer, bank := getattr(model, name), work, some)
+            changed: dict[str, Any] = {name: trainer.remember_bank(compute, bank)}
+            model = dataclasses.replace(model, **changed)
+    return dataclasses.replace(system, model=model)
 
-    @functools.lru_cache(1)
-    def loop(words: frozenset[str]) -> UnitGraph:
-        return compiler.compile(word_loop_graph(sorted(words)), Decoding.lm_weight)
 
-    statistics = assigner.empty(), assigner.empty()
-    boost = _ADAPTED_BOOST if adapted else _BOOST
-    for number in trainer.progress("sharpening", batches=alignment.batches):
-        batch = alignment.batch(number)
-        said = (tuple(trainer.transcript(i)) for i in batch.utterances)
-        usable = {i: words for i, words in enumerate(said) if known >= set(words)}
-        free = loop(frozenset(common.union(*usable.values()) & known))
-        graphs = {i: transcribed(words) for i, words in usable.items()}
-        for side, (segments, shares) in zip(
-            statistics, _segments(viterbi, batch, graphs, free, parents, boost), strict=False
-        ):
-            assigner.add(side, batch.frames, segments, shares=shares)
-    return updated(bank, statistics[0].sums, statistics[1].sums)
+def _round(trainer: Trainer, bank: Trajectories, work: Pass, alignment: Alignment) -> Trajectories:
+    return updated(bank, *summed(trainer.each(work, alignment))) if alignment.batches else bank
+
+
+def _accumulate(
+    model: Model, parents: np.ndarray, common: frozenset[str],
+    worker: Worker, alignment: Alignment, number: int,
+) -> list[np.ndarray]:  # fmt: skip
+    """The batch's sums under its transcripts, and under a loop of its words and `common`."""
+    adapted, batch = bool(alignment.maps), alignment.batch(number)
+    known = model.lexicon.entries.keys()
+    viterbi = worker.once(Viterbi, model, worker.machine, None, adapted, first_stride(model))
+    assigner = worker.once(Assigner, model.adapted if adapted else model.acoustics)
+    transcribed = worker.once(transcript_graphs, model.context, model.lexicon)
+    usable = {i: words for i, words in enumerate(batch.transcripts) if known >= set(words)}
+    loop = word_loop_graph(sorted(common.union(*usable.values()) & known))
+    free = worker.once(Compiler, model.context, model.lexicon).compile(loop, Decoding.lm_weight)
+    graphs = {i: transcribed(words) for i, words in usable.items()}
+    sides, boost = (assigner.empty(), assigner.empty()), _ADAPTED_BOOST if adapted else _BOOST
+    for side, (segments, shares) in zip(
+        sides, _segments(viterbi, batch, graphs, free, parents, boost), strict=False
+    ):
+        assigner.add(side, batch.frames, segments, shares=shares)
+    return [side.sums for side in sides]
 
 
 def _segments(

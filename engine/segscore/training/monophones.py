@@ -1,6 +1,7 @@
 """One trajectory unit for each phone, from transcripts alone. Every family starts from these."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import torch
@@ -14,14 +15,13 @@ from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.durations import enough_frames, log_normal
 from segscore.training.fitting import Growth, fit, gather
-from segscore.training.flat_start import flat_labels
+from segscore.training.flat_start import flat_start
 from segscore.training.labelling import phonemic_sources
 from segscore.training.trainer import Trainer
 
 _BATCHES = 18  # about an hour, which is plenty for so small a model
 _EARLY_BATCHES = 6  # for all but the last two rounds
 _FIRST_LONGEST = 64
-_OOV_PHONES = 4  # the room that the flat start leaves for an unknown word
 
 
 def train_monophones(
@@ -32,6 +32,7 @@ def train_monophones(
     sources: bool = True,
 ) -> tuple[Model, Alignment]:
     """A model of `phones`, with its phonemic sources, and its alignment of up to an hour."""
+    trainer.stage = "monophones"
     units = {phone: unit for unit, phone in enumerate(phones, FIRST_UNIT)}
     context = ContextDependency.plain(
         (phone, chain([unit], hold=True)) for phone, unit in units.items()
@@ -40,16 +41,10 @@ def train_monophones(
     names = (*SPECIAL_NAMES, *phones)
     model = trainer.model("stm", bank, names, context, lexicon, settings.duration_weight)
 
-    def units_of(utterance: int) -> list[int]:
-        said = []
-        for word in trainer.transcript(utterance):
-            variants = lexicon.entries.get(word)
-            said += [units[p] for p in variants[0].phones] if variants else [-1] * _OOV_PHONES
-        return said
-
+    spellings = {w: [units[p] for p in own[0].phones] for w, own in lexicon.entries.items() if own}
     batches = spread(trainer.store.originals, _BATCHES)
     early = spread(batches, _EARLY_BATCHES)
-    alignment = trainer.labelled(lambda batch: flat_labels(batch, units_of, bank.longest), early)
+    alignment = trainer.labelled(functools.partial(flat_start, spellings, bank.longest), early)
     for done in range(settings.rounds):
         # Single trajectories first: a mixture would learn the flat start's mistakes.
         most = min(2 ** max(2 * done + 2 - settings.rounds, 0), 4, settings.trajectories or 4)

@@ -2,16 +2,15 @@
 
 import dataclasses
 import functools
-import logging
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from torch import Tensor
 from tqdm import tqdm
 
-from segscore.decoding.parses import read_path, segment_table
-from segscore.decoding.viterbi import Task, Viterbi
 from segscore.errors import InputError
 from segscore.features.affine import identity
 from segscore.features.blocks import speaker_blocks, spread
@@ -22,8 +21,6 @@ from segscore.features.pipeline import resolve_front_end
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Failure, Utterance
-from segscore.graphs.compiler import Compiler, UnitGraph
-from segscore.graphs.words import transcript_graph
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Trajectories
 from segscore.models.context import ContextDependency
@@ -31,16 +28,17 @@ from segscore.models.model import Model
 from segscore.models.storage import bank_arrays, bank_from_arrays
 from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading
-from segscore.training.alignments import Alignment, Labels, rows
-from segscore.training.checkpoints import Arrays, Checkpoints
-from segscore.training.feature_store import Batch, FeatureStore
+from segscore.training.aligning import force_align
+from segscore.training.alignments import Alignment, Stored
+from segscore.training.checkpoints import Arrays, Checkpoints, digest
+from segscore.training.feature_store import Corpus, FeatureStore
+from segscore.training.worker import Worker
 
 Result = TypeVar("Result")
-ALIGNING_BEAM = 300.0
 _PRIOR_UTTERANCES = 200
-_KEPT_GRAPHS = 2048
 
-_log = logging.getLogger(__name__)
+# A pass over the corpus, on the batch of this number. It must pickle, and so must its result.
+Pass = Callable[[Worker, Alignment, int], Result]
 
 
 class Trainer:
@@ -63,16 +61,20 @@ class Trainer:
         self.front_end = resolve_front_end(front_end, self.utterances, reading)
         self.words: dict[str, int] = {}  # every word of the transcripts, and its number
         self._spellings: list[str] = []
-        self._compiled: tuple[ContextDependency, Lexicon, Callable[..., UnitGraph]] | None = None
         self._transcripts = [self._numbered(each.text or "", lexicon) for each in self.utterances]
 
-        extractor = Extractor(self.front_end, machine, reading, cache)
-        self.prior = self.checkpoints.remember(lambda: self._prior(extractor))["prior"]
+        self.stage = "features"  # names the checkpoints and the progress bars
+        self._workers = threading.local()
+        # The folder's owner has checked the audio, and a corpus may be moved between two runs.
+        speakers = [(each.id, each.speaker) for each in self.utterances]
+        self.key = digest(self.front_end, speakers, self._spellings, self._transcripts)
+
+        self.prior = self.remember(self._prior)["prior"]
         places = {utterance.id: i for i, utterance in enumerate(self.utterances)}
         blocks = speaker_blocks(self.utterances)
-        self.store = FeatureStore(blocks, places, self.prior, machine, self.checkpoints)
-        with self.progress("features", len(self.utterances)) as bar:
-            self.store.add(extractor, bar.update)
+        self._corpus = Corpus(blocks, places, self.transcript, self.prior, machine)
+        self.store = FeatureStore(self.checkpoints)
+        self.perturb([1])
 
     def transcript(self, utterance: int) -> list[str]:
         return [self._spellings[word] for word in self._transcripts[utterance]]
@@ -92,12 +94,12 @@ class Trainer:
         return self.frames * self.front_end.frame_shift
 
     def perturb(self, speeds: Sequence[float]) -> None:
-        """Shelve copies of the speech at these speeds. Each counts as other speakers."""
+        """Store copies of the speech at these speeds. Each counts as other speakers."""
         for speed in speeds:
             extractor = Extractor(self.front_end, self.machine, self._reading, self._cache, speed)
-            extractor.warns = False
-            with self.progress("perturbing", len(self.utterances)) as bar:
-                self.store.add(extractor, bar.update)
+            extractor.warns = speed == 1
+            with self.progress(len(self.utterances), "utterances") as bar:
+                self.store.add(self._corpus, extractor, digest(self.key, speed), bar.update)
 
     def model(
         self, family: str, bank: Trajectories, names: Sequence[str], context: ContextDependency,
@@ -117,75 +119,60 @@ class Trainer:
             lexicon=lexicon,
         )
 
+    def each(self, work: Pass[Result], alignment: Alignment) -> Iterator[Result]:
+        """`work` on every batch. Results come in order, so sums of them never vary."""
+        machine, batches = self.machine, alignment.batches
+        step = machine.threads if machine.on_host else 1
+
+        def run(number: int) -> Result:
+            if not hasattr(self._workers, "own"):
+                single = Machine(dataclasses.replace(machine.runtime, threads=1))
+                self._workers.own = Worker(single if machine.on_host else machine)
+            return work(self._workers.own, alignment, number)
+
+        with self.progress(len(batches), "batches") as bar:
+            for first in range(0, len(batches), step):
+                for result in machine.map(run, batches[first : first + step]):
+                    bar.update()
+                    yield result
+
+    def stored(self, work: Pass[Arrays], alignment: Alignment) -> Stored:
+        """`each`, with every batch's result as a checkpoint."""
+        name = f"{self.stage}-{digest(work, alignment)}"
+        lacking = [n for n in alignment.batches if self.checkpoints.find(f"{name}-{n}") is None]
+        results = self.each(work, dataclasses.replace(alignment, batches=lacking))
+        for number, arrays in zip(lacking, results, strict=True):
+            self.checkpoints.write(f"{name}-{number}", arrays)
+        return Stored(self.checkpoints, name)
+
+    def remember(self, compute: Callable[[], Arrays]) -> Arrays:
+        """What `compute` gives or gave. All that it depends on must be captured by it."""
+        name = f"{self.stage}-{digest(compute)}"
+        if self.checkpoints.find(name) is None:
+            self.checkpoints.write(name, compute())
+        return self.checkpoints.read(name)
+
     def labelled(
-        self,
-        label: Callable[[Batch], Labels],
-        batches: Sequence[int],
-        space: Alignment | None = None,
+        self, label: Pass[Arrays], batches: Sequence[int], mllt: Tensor | None = None
     ) -> Alignment:
-        """The alignment that `label` gives each batch. Each batch is a checkpoint."""
-        step, store = self.checkpoints.step(), self.checkpoints
-
-        def labels(number: int) -> Labels:
-            return Labels(**store.read(f"{step}-{number}"))
-
-        space = space or Alignment(self.store, batches, labels, identity(self.size))
-        alignment = dataclasses.replace(space, batches=batches, labels=labels)
-
-        def compute(number: int) -> Arrays:
-            return label(alignment.batch(number))._asdict()
-
-        for number in self.progress(f"step {int(step)}", batches=batches):
-            store.remember(functools.partial(compute, number), f"{step}-{number}")
-        return alignment
+        """The alignment in which each batch has the `Labels` that `label` gives it."""
+        space = Alignment(self.store, batches, identity(self.size) if mllt is None else mllt)
+        return dataclasses.replace(space, stored=self.stored(label, space))
 
     def align(self, model: Model, batches: Sequence[int] | None = None) -> Alignment:
         """Force-align these batches, by default all."""
-        viterbi = Viterbi(model, self.machine)
-        graph = self.graphs(model)
-
-        def label(batch: Batch) -> Labels:
-            frames = self.machine.upload(batch.frames)
-            tasks = [
-                Task(frames[start:end], graph(tuple(self.transcript(i))))
-                for i, (start, end) in zip(batch.utterances, batch.spans, strict=True)
-            ]
-            return self._labels(model, batch, tasks, viterbi.paths(tasks, ALIGNING_BEAM))
-
-        batches = self.store.batches if batches is None else batches
-        space = Alignment(self.store, batches, _unlabelled, model.mllt)
-        return self.labelled(label, batches, space)
-
-    def graphs(self, model: Model) -> Callable[[tuple[str, ...]], UnitGraph]:
-        """From a transcript to its graph. Rounds that spell alike share what was compiled."""
-        held = self._compiled
-        if held is None or held[0] is not model.context or held[1] is not model.lexicon:
-            compiler = Compiler(model.context, model.lexicon)
-            keep = functools.lru_cache(_KEPT_GRAPHS)
-            graph = keep(lambda words: compiler.compile(transcript_graph(words)))
-            self._compiled = held = model.context, model.lexicon, graph
-        return held[2]
+        work = functools.partial(force_align, model, self.words)
+        return self.labelled(work, self.store.batches if batches is None else batches, model.mllt)
 
     def completed(self, model: Model, alignment: Alignment) -> Alignment:
         """`alignment` if it has every batch, or else `model`'s alignment of them all."""
         return alignment if len(alignment.batches) == len(self.store.batches) else self.align(model)
 
-    def each(
-        self, alignment: Alignment, work: Callable[[Batch, Labels], Result]
-    ) -> Iterator[Result]:
-        """`work` on every batch, in threads. Results come in order, so sums of them never vary."""
-        batches, step = alignment.batches, self.machine.threads
-        for first in range(0, len(batches), step):
-            yield from self.machine.map(
-                lambda number: work(alignment.batch(number), alignment.labels(number)),
-                batches[first : first + step],
-            )
-
     def remember_bank(
         self, compute: Callable[[], Trajectories], like: Trajectories
     ) -> Trajectories:
         """A checkpoint for units that have `like`'s sampling and reduction."""
-        arrays = self.checkpoints.remember(lambda: bank_arrays(compute()))
+        arrays = self.remember(lambda: bank_arrays(compute()))
         return bank_from_arrays(arrays, like.sampling, like.reduce)
 
     def failures(self, alignment: Alignment) -> list[Failure]:
@@ -202,10 +189,9 @@ class Trainer:
         example = f". {failures[0].id}: {failures[0].reason}" if failures else ""
         return InputError(f"no utterance could be aligned with its transcript{example}")
 
-    def progress(self, name: str, total: int | None = None, batches: Any = None) -> tqdm:
+    def progress(self, total: int, unit: str) -> tqdm:
         hidden = None if self.machine.runtime.progress else True  # None: if not a terminal
-        unit = " utterances" if batches is None else " batches"
-        return tqdm(batches, name, total, leave=False, disable=hidden, unit=unit)
+        return tqdm(None, self.stage, total, leave=False, disable=hidden, unit=f" {unit}")
 
     def _numbered(self, text: str, lexicon: Lexicon | None) -> tuple[int, ...]:
         said = tokenise(text, lexicon)
@@ -215,7 +201,9 @@ class Trainer:
                 self._spellings.append(word)
         return tuple(self.words[word] for word in said)
 
-    def _prior(self, extractor: Extractor) -> Arrays:
+    def _prior(self) -> Arrays:
+        extractor = Extractor(self.front_end, self.machine, self._reading, self._cache)
+        extractor.warns = False
         found = extractor.finish(extractor.start(spread(self.utterances, _PRIOR_UTTERANCES)))
         good = [item for item in found if isinstance(item, Features)]
         if not good:
@@ -225,26 +213,3 @@ class Trainer:
         if (prior[1] <= 1e-7 * (1 + prior[0] ** 2)).all():
             raise InputError("the features never change, so there is nothing to learn from them")
         return {"prior": prior}
-
-    def _labels(self, model: Model, batch: Batch, tasks: list[Task], paths: list[Any]) -> Labels:
-        numbers = {phone: i for i, phone in enumerate(model.phones)}
-        segments, phones, words, scores = [rows([], 3)], [], [], []
-        for (first, _), task, path in zip(batch.spans, tasks, paths, strict=True):
-            scores.append(-np.inf if path is None else path.scores.sum())
-            if path is None:
-                continue
-            segments.append(segment_table(path) + np.array([0, first, 0]))
-            for word, pronunciation, heard, _ in read_path(path, task.graph).words:
-                if not pronunciation:
-                    continue
-                words.append((self.words[word.symbol], first + word.start, word.end - word.start))
-                around = [-1, *(numbers[phone.symbol] for phone in heard), -1]
-                for i, (_, start, end, _) in enumerate(heard):
-                    phones.append(
-                        (around[i + 1], first + start, end - start, *around[i : i + 3 : 2])
-                    )
-        return Labels(np.concatenate(segments), rows(phones, 5), rows(words, 3), np.array(scores))
-
-
-def _unlabelled(number: int) -> Labels:
-    raise LookupError(f"batch {number} is not aligned yet")

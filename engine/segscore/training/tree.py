@@ -4,6 +4,8 @@ Questions are clusters of phones that sound alike. A split must raise the likeli
 speech, so a small corpus gets few. Every context reaches a leaf, heard or not.
 """
 
+import dataclasses
+import functools
 import heapq
 import itertools
 from collections.abc import Sequence
@@ -12,14 +14,20 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from segscore.features.blocks import spread
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT, Assigner
-from segscore.models.context import EDGE, FIRST_UNIT, ContextDependency, Rule, chain
+from segscore.models.context import EDGE, FIRST_UNIT, SPECIAL_NAMES, ContextDependency, Rule, chain
+from segscore.settings.training import Training
 from segscore.training.alignments import LEFT, PHONE, RIGHT, Alignment, Labels
 from segscore.training.checkpoints import Arrays
-from segscore.training.feature_store import Batch
+from segscore.training.estimation import heaviest
+from segscore.training.stages import System
 from segscore.training.trainer import Trainer
+from segscore.training.worker import Worker
 
+# With fewer segments for each phone, larger mixtures serve better than contexts do.
+_LEAST_FOR_CONTEXTS = 200
 _LEAST_EXAMPLES = 6
 _LEAST_GAIN = 50.0
 _PRIOR_FRAMES = 10.0
@@ -71,6 +79,22 @@ class Contexts:
         return labels._replace(segments=segments)
 
 
+def train_tree(trainer: Trainer, system: System, settings: Training) -> System:
+    model, alignment = system.model, system.alignment
+    some = spread(trainer.store.originals, 50)
+    spoken = np.concatenate([alignment.labels(n).phones[:, PHONE] for n in some])
+    if not settings.contexts or len(spoken) < _LEAST_FOR_CONTEXTS * max(len(set(spoken)), 1):
+        return system
+    contexts = grow_trees(trainer, model.acoustics, alignment, model.phones)
+    model = dataclasses.replace(
+        model,
+        acoustics=heaviest(model.acoustics).select(torch.from_numpy(contexts.parents)),
+        context=contexts.context(),
+        unit_names=(*SPECIAL_NAMES, *contexts.names()),
+    )
+    return System(model, alignment.relabelled(contexts.relabel), contexts.parents)
+
+
 def grow_trees(
     trainer: Trainer, bank: Trajectories, alignment: Alignment, phones: Sequence[str]
 ) -> Contexts:
@@ -81,7 +105,7 @@ def grow_trees(
         leaves = _split(keys, sums, counts, _questions(bank), len(phones))
         return dict(zip(Leaf._fields, map(np.array, zip(*leaves, strict=True)), strict=True))
 
-    arrays = trainer.checkpoints.remember(compute)
+    arrays = trainer.remember(compute)
     return Contexts(list(map(Leaf, *(arrays[name] for name in Leaf._fields))), phones)
 
 
@@ -96,26 +120,9 @@ def _statistics(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> l
     """Contexts [C, 3], and for two halves of the corpus their sums [C, 2, Q, 2F+1] and counts."""
     _, states, size = bank.emissions.shape
 
-    def work(batch: Batch, labels: Labels) -> tuple[np.ndarray, ...]:
-        speech, contexts = _in_context(labels)
-        segments = labels.segments[speech]
-        segments[:, DURATION] = np.minimum(segments[:, DURATION], bank.longest)
-        # By utterance, so that a perturbed copy falls in the same half as its original.
-        halves = batch.utterances[np.searchsorted(batch.edges, segments[:, START], "right") - 1] % 2
-        keys, places = np.unique(contexts, axis=0, return_inverse=True)
-        segments[:, UNIT], count = 2 * places + halves, 2 * max(len(keys), 1)
-        ones = torch.ones(count, states, size)
-        counts, durations = torch.ones(count, dtype=torch.long), torch.zeros(count, bank.longest)
-        plain = Trajectories(
-            Gaussians(ones, ones), counts, torch.zeros(count), durations, sampling=bank.sampling
-        )
-        statistics = (assigner := Assigner(plain)).empty()
-        assigner.add(statistics, batch.frames, segments)
-        return keys, statistics.sums.reshape(-1, 2, states, 2 * size + 1), statistics.segments
-
     sums: dict[tuple[int, ...], np.ndarray] = {}
     counts: dict[tuple[int, ...], float] = {}
-    for keys, parts, segments in trainer.each(alignment, work):
+    for keys, parts, segments in trainer.each(functools.partial(_accumulate, bank), alignment):
         pairs = segments.reshape(-1, 2).sum(1)
         for key, part, count in zip(map(tuple, keys.tolist()), parts, pairs, strict=False):
             sums[key], counts[key] = sums.get(key, 0) + part, counts.get(key, 0) + count
@@ -123,6 +130,27 @@ def _statistics(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> l
     numbers = np.array([*counts.values()])
     contexts = np.array([*sums], np.int64).reshape(-1, 3)
     return [contexts, totals / alignment.copies, numbers / alignment.copies]
+
+
+def _accumulate(
+    bank: Trajectories, _: Worker, alignment: Alignment, number: int
+) -> tuple[np.ndarray, ...]:
+    batch, labels = alignment.batch(number), alignment.labels(number)
+    (speech, contexts), (states, size) = _in_context(labels), bank.emissions.shape[1:]
+    segments = labels.segments[speech]
+    segments[:, DURATION] = np.minimum(segments[:, DURATION], bank.longest)
+    # By utterance, so that a perturbed copy falls in the same half as its original.
+    halves = batch.utterances[np.searchsorted(batch.edges, segments[:, START], "right") - 1] % 2
+    keys, places = np.unique(contexts, axis=0, return_inverse=True)
+    segments[:, UNIT], count = 2 * places + halves, 2 * max(len(keys), 1)
+    ones = torch.ones(count, states, size)
+    counts, durations = torch.ones(count, dtype=torch.long), torch.zeros(count, bank.longest)
+    plain = Trajectories(
+        Gaussians(ones, ones), counts, torch.zeros(count), durations, sampling=bank.sampling
+    )
+    statistics = (assigner := Assigner(plain)).empty()
+    assigner.add(statistics, batch.frames, segments)
+    return keys, statistics.sums.reshape(-1, 2, states, 2 * size + 1), statistics.segments
 
 
 def _questions(bank: Trajectories) -> np.ndarray:

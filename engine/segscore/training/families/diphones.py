@@ -29,8 +29,8 @@ def train_diphone(
             hint = suggestion(phone, phones)
             raise InputError(f"triphones: the lexicon has no phone {phone}.{hint}")
     plain, alignment = train_monophones(trainer, lexicon, phones, settings)
-    if len(alignment.batches) < len(trainer.store.batches):
-        alignment = trainer.align(plain)
+    trainer.stage = "diphones"
+    alignment = trainer.completed(plain, alignment)
     inventory = Inventory(alignment, phones, settings.transition // 2, passed)
     bank = inventory.blank(
         plain.acoustics, max(settings.max_duration or _LONGEST, *inventory.states)

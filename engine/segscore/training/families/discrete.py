@@ -18,7 +18,8 @@ from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import Arrays
 from segscore.training.clustering import k_means
 from segscore.training.durations import log_normal
-from segscore.training.fitting import can_estimate_mllt, estimate_mllt, fit, gather
+from segscore.training.fitting import fit, gather
+from segscore.training.mllt import can_estimate_mllt, estimate_mllt
 from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
 from segscore.training.tree import grow_trees
@@ -39,6 +40,7 @@ def train_discrete(
     trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
 ) -> tuple[Model, Alignment]:
     model, alignment = train_monophones(trainer, lexicon, phones, settings)
+    trainer.stage = "discrete"
     alignment = trainer.completed(model, alignment)
     gaussians, parents = model.acoustics, np.arange(model.acoustics.units)
     if can_estimate_mllt(trainer, gaussians):
@@ -51,7 +53,7 @@ def train_discrete(
         names = (*SPECIAL_NAMES, *contexts.names())
         model = dataclasses.replace(model, context=contexts.context(), unit_names=names)
 
-    arrays = trainer.checkpoints.remember(lambda: _quantiser(alignment, settings))
+    arrays = trainer.remember(lambda: _quantiser(alignment, settings))
     bank = _blank(gaussians.select(torch.from_numpy(parents)), torch.from_numpy(arrays["codebook"]))
     model = dataclasses.replace(model, family="discrete", mllt=alignment.mllt)
     for _ in range(_ALIGNMENTS):
@@ -96,6 +98,11 @@ def _blank(like: Trajectories, codebook: torch.Tensor) -> Trajectories:
     )
 
 
+def _codes(tables: Tables, frames: np.ndarray) -> np.ndarray:
+    parts = [tables.codes(part) for part in torch.from_numpy(frames).split(4096)]
+    return torch.cat(parts).float().numpy()[:, None]
+
+
 def _counted(
     trainer: Trainer, bank: Trajectories, alignment: Alignment, parents: np.ndarray
 ) -> Trajectories:
@@ -103,11 +110,7 @@ def _counted(
     tables = bank.emissions
     assert isinstance(tables, Tables)
 
-    def codes(frames: np.ndarray) -> np.ndarray:
-        parts = [tables.codes(part) for part in torch.from_numpy(frames).split(4096)]
-        return torch.cat(parts).float().numpy()[:, None]
-
-    statistics = gather(trainer, bank, alignment, observe=codes)
+    statistics = gather(trainer, bank, alignment, observe=functools.partial(_codes, tables))
     counts, groups = torch.from_numpy(statistics.sums), torch.from_numpy(parents)
     squares = torch.cdist(tables.codebook.double(), tables.codebook.double()) ** 2
     spacing = squares.sort(1).values[:, :2].amax(1, True).clamp(min=1e-9)

@@ -76,7 +76,7 @@ def choose_exemplars(
             np.array(sketches),
         )._asdict()
 
-    return Exemplars(**trainer.checkpoints.remember(compute))
+    return Exemplars(**trainer.remember(compute))
 
 
 def _sample(

@@ -5,6 +5,7 @@ speech, give each place the microphoneme that fits its frames best, and fit the 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -104,16 +105,13 @@ def _learn_alphabet(
     examples: Callable[[Alignment], Alignment],
 ) -> tuple[Model, list[int]]:
     """`places` with microphonemes for its units, yet to be spelt, and each place's microphoneme."""
-    own = places.acoustics
+    own, trainer.stage = places.acoustics, "alphabet"
     for _ in range(_TURNS):
         bank, letters = _tied(trainer, own, examples(alignment), settings)
         shared = bank.select(torch.from_numpy(letters))
         alignment = trainer.align(dataclasses.replace(places, acoustics=shared))
 
-    def relabel(labels: Labels) -> Labels:
-        segments = labels.segments.copy()
-        segments[:, UNIT] = letters[segments[:, UNIT]]
-        return labels._replace(segments=segments)
+    alignment = alignment.relabelled(functools.partial(_in_letters, letters))
 
     def durations(counts: np.ndarray) -> np.ndarray:
         # A segment that is too long can be cut in two, but one that is too short has no remedy.
@@ -122,9 +120,15 @@ def _learn_alphabet(
 
     growth = Growth.asked(settings)
     for _ in range(max(1, growth.doublings)):
-        bank = fit(trainer, bank, alignment.relabelled(relabel), None, growth, 3, durations)
+        bank = fit(trainer, bank, alignment, None, growth, 3, durations)
     names = (*SPECIAL_NAMES, *(f"m{i:04}" for i in range(1, bank.units - FILLER)))
     return dataclasses.replace(places, acoustics=bank, unit_names=names), letters.tolist()
+
+
+def _in_letters(letters: np.ndarray, labels: Labels) -> Labels:
+    segments = labels.segments.copy()
+    segments[:, UNIT] = letters[segments[:, UNIT]]
+    return labels._replace(segments=segments)
 
 
 def _tied(
@@ -151,7 +155,7 @@ def _tied(
         arrays = {"letters": letters, "means": elements.means, "variances": elements.variances}
         return {name: values.numpy() for name, values in arrays.items()}
 
-    found = {name: torch.from_numpy(v) for name, v in trainer.checkpoints.remember(compute).items()}
+    found = {name: torch.from_numpy(v) for name, v in trainer.remember(compute).items()}
     bank = own.select(torch.arange(FIRST_UNIT + len(found["means"])))
     emissions = Gaussians(
         torch.cat([old.means[:special], found["means"].float()]),

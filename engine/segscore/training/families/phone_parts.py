@@ -144,19 +144,16 @@ class Inventory:
 
     def pooled(self, alignment: Alignment) -> Alignment:
         """With each segment also an example of the parts that stand in for it in other contexts."""
+        return alignment.relabelled(self._doubled)
+
+    def _doubled(self, labels: Labels) -> Labels:
         wholes = [unit for part, unit in self._units.items() if part.kind == WHOLE]
-
-        def doubled(labels: Labels) -> Labels:
-            passed = labels.segments[np.isin(labels.segments[:, UNIT], wholes)].tolist()
-            parts = [
-                s for u, *span in passed for s in self._divided(self.parts[u - FIRST_UNIT], *span)
-            ]
-            segments = np.concatenate([labels.segments, rows(parts, 3)])
-            copies = segments[self.parents[segments[:, UNIT]] != segments[:, UNIT]]
-            copies[:, UNIT] = self.parents[copies[:, UNIT]]
-            return labels._replace(segments=np.concatenate([segments, copies]))
-
-        return alignment.relabelled(doubled)
+        passed = labels.segments[np.isin(labels.segments[:, UNIT], wholes)].tolist()
+        parts = [s for u, *span in passed for s in self._divided(self.parts[u - FIRST_UNIT], *span)]
+        segments = np.concatenate([labels.segments, rows(parts, 3)])
+        copies = segments[self.parents[segments[:, UNIT]] != segments[:, UNIT]]
+        copies[:, UNIT] = self.parents[copies[:, UNIT]]
+        return labels._replace(segments=np.concatenate([segments, copies]))
 
     def _divided(self, whole: Part, start: int, frames: int) -> list[tuple[int, int, int]]:
         """Three segments, which overlap if the phone is too short for them."""

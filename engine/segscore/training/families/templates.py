@@ -64,6 +64,7 @@ def learn_templates(
     A template starts as a typical example, and becomes the mean of those that it matches best.
     """
     rough, alignment = align_words(trainer, lexicon, settings)
+    trainer.stage = "templates"
     exemplars = choose_exemplars(trainer, alignment, settings, warping.stride, warping.shortest)
     names, networks = list(SPECIAL_NAMES), {}
     for word, templates in template_units(trainer, exemplars).items():

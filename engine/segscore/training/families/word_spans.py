@@ -48,8 +48,7 @@ def _word_lengths(trainer: Trainer) -> np.ndarray:
     owners: list[int] = []
     frames: list[int] = []
     for batch in map(trainer.store.read, trainer.store.originals):
-        for utterance, (start, end) in zip(batch.utterances, batch.spans, strict=True):
-            said = trainer.transcript(utterance)
+        for said, (start, end) in zip(batch.transcripts, batch.spans, strict=True):
             numbers += [trainer.words[word] for word in said]
             owners += [len(frames)] * len(said)
             frames.append(batch.loud[start:end].sum())

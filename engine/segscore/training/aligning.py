@@ -1,0 +1,42 @@
+"""The pass that force-aligns a batch with its transcripts."""
+
+import numpy as np
+
+from segscore.decoding.parses import read_path, segment_table
+from segscore.decoding.viterbi import Task, Viterbi
+from segscore.models.model import Model
+from segscore.training.alignments import Alignment, Labels, rows
+from segscore.training.checkpoints import Arrays
+from segscore.training.worker import Worker, transcript_graphs
+
+ALIGNING_BEAM = 300.0
+
+
+def force_align(
+    model: Model, vocabulary: dict[str, int], worker: Worker, alignment: Alignment, number: int
+) -> Arrays:
+    """The batch's `Labels`, in which words have their numbers in `vocabulary`."""
+    batch = alignment.batch(number)
+    graph = worker.once(transcript_graphs, model.context, model.lexicon)
+    frames = worker.machine.upload(batch.frames)
+    tasks = [
+        Task(frames[start:end], graph(said))
+        for said, (start, end) in zip(batch.transcripts, batch.spans, strict=True)
+    ]
+    paths = worker.once(Viterbi, model, worker.machine).paths(tasks, ALIGNING_BEAM)
+    numbers = {phone: i for i, phone in enumerate(model.phones)}
+    segments, phones, words, scores = [rows([], 3)], [], [], []
+    for (first, _), task, path in zip(batch.spans, tasks, paths, strict=True):
+        scores.append(-np.inf if path is None else path.scores.sum())
+        if path is None:
+            continue
+        segments.append(segment_table(path) + np.array([0, first, 0]))
+        for word, pronunciation, heard, _ in read_path(path, task.graph).words:
+            if not pronunciation:
+                continue
+            words.append((vocabulary[word.symbol], first + word.start, word.end - word.start))
+            around = [-1, *(numbers[phone.symbol] for phone in heard), -1]
+            for i, (_, start, end, _) in enumerate(heard):
+                phones.append((around[i + 1], first + start, end - start, *around[i : i + 3 : 2]))
+    found = np.concatenate(segments), rows(phones, 5), rows(words, 3), np.array(scores)
+    return Labels(*found)._asdict()

@@ -1,0 +1,57 @@
+"""Mixtures grow, in features that MLLT decorrelates."""
+
+import dataclasses
+import functools
+
+import torch
+
+from segscore.features.affine import composed
+from segscore.features.blocks import spread
+from segscore.kernels.segment_scores import Trajectories
+from segscore.models.mllt import mllt_transform
+from segscore.models.transforms import can_adapt
+from segscore.settings.training import Training
+from segscore.training.alignments import Alignment
+from segscore.training.checkpoints import Arrays
+from segscore.training.fitting import Growth, fit
+from segscore.training.stages import System
+from segscore.training.trainer import Trainer
+
+_MLLT_BATCHES = 12
+_LEAST_MLLT_FRAMES = 100  # for each feature
+
+
+def train_mllt(trainer: Trainer, system: System, settings: Training) -> System:
+    model, alignment, bank = system.model, system.alignment, system.model.acoustics
+    growth = Growth.asked(settings, *((4, 50) if system.many else (16, 6)))
+    refit = functools.partial(fit, trainer, parents=system.parents, smoothing=system.smoothing)
+    bank = refit(bank, alignment)
+    for done in range(max(3, growth.doublings)):
+        if can_estimate_mllt(trainer, bank) and done < 3:
+            alignment = estimate_mllt(trainer, bank, alignment)
+        bank = refit(bank, alignment, growth=growth, passes=3)
+        model = dataclasses.replace(model, acoustics=bank, mllt=alignment.mllt)
+        if done == 1:
+            alignment = trainer.align(model)
+    model = dataclasses.replace(model, acoustics=refit(bank, alignment, passes=2))
+    return dataclasses.replace(system, model=model, alignment=alignment)
+
+
+def can_estimate_mllt(trainer: Trainer, bank: Trajectories) -> bool:
+    """Whether there is enough speech to learn a linear map of the features from `bank`."""
+    return can_adapt(bank) and trainer.frames >= _LEAST_MLLT_FRAMES * trainer.size
+
+
+def estimate_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:
+    """`alignment` with the MLLT that suits `bank`. Fit `bank` again afterwards."""
+
+    def compute() -> Arrays:
+        batches = spread(alignment.batches, _MLLT_BATCHES)
+        aligned = (
+            (torch.from_numpy(alignment.batch(number).frames), alignment.labels(number).segments)
+            for number in batches
+        )
+        return {"map": composed(alignment.mllt, mllt_transform(bank, aligned)).numpy()}
+
+    mllt = torch.from_numpy(trainer.remember(compute)["map"])
+    return dataclasses.replace(alignment, mllt=mllt)
