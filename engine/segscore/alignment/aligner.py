@@ -2,28 +2,25 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from segscore.decoding.parses import Parse, read_path, segment_table
-from segscore.decoding.passes import Passes
 from segscore.decoding.spans import to_result
 from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch
-from segscore.features.cmvn import Features
+from segscore.features.frames import Features
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.results import Result
 from segscore.formats.transcripts import tokenise
-from segscore.formats.utterances import Failure, Utterance
+from segscore.formats.utterances import Failure
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import transcript_graph
+from segscore.kernels.machine import Machine
+from segscore.kernels.segment_scores.aligned import DURATION, START
 from segscore.kernels.semi_markov import Path as UnitPath
-from segscore.models.assignment import DURATION, START
-from segscore.models.model import Model
-from segscore.settings.runtime import Reading, Runtime
+from segscore.models.acoustic import AcousticModel
 from segscore.settings.search import Aligning
 
 _BEAM = 300.0
@@ -62,34 +59,34 @@ class _Progress:
 class Aligner:
     def __init__(
         self,
-        model: Model,
+        model: AcousticModel,
         lexicon: Lexicon,
         settings: Aligning,
-        runtime: Runtime | None = None,
-        reading: Reading | None = None,
-        cache: Path | None = None,
+        machine: Machine,
     ) -> None:
         lexicon = _with_possessive(lexicon, model)
         self._model, self._lexicon = model, lexicon
-        self._passes = Passes(model, settings, runtime, reading, cache)
+        self._first = self._final = Viterbi(model, machine, settings)
+        if settings.adapt:
+            self._final = Viterbi(model, machine, settings, adapted=True)
         self._compiler = Compiler(model.context, lexicon)
-        self._window = round(min(settings.window, 1e6) / model.frame_seconds)
+        self._window = round(min(settings.window, 1e6) / model.front_end.frame_shift)
 
-    def run(self, blocks: Iterable[list[Utterance]]) -> Iterator[list[Result | Failure]]:
-        """The results of each block of `speaker_blocks`, in order."""
-        return self._passes.run(blocks, self._results, self._segments)
+    def align(self, items: list[Features]) -> list[Result | Failure]:
+        """The result of each utterance. With `adapt`, these are the features after fMLLR."""
+        with self._final.machine.exact():
+            return [self._result(each) for each in self._align(self._final, items)]
 
-    def _segments(self, viterbi: Viterbi, items: list[Features]) -> list[np.ndarray]:
-        nothing = segment_table(None)
+    def segments(self, items: list[Features]) -> list[np.ndarray]:
+        """The first pass of `adapt`: the segments [n, 3] of each utterance that can be trusted."""
+        with self._first.machine.exact():
+            aligned, nothing = self._align(self._first, items), segment_table(None)
         return [
             nothing
             if each.mismatch and len(each.segments) == 1
             else np.concatenate([nothing, *each.segments])
-            for each in self._align(viterbi, items)
+            for each in aligned
         ]
-
-    def _results(self, viterbi: Viterbi, items: list[Features]) -> list[Result | Failure]:
-        return [self._result(each) for each in self._align(viterbi, items)]
 
     def _result(self, done: _Progress) -> Result | Failure:
         said, utterance = done.parse.words, done.item.utterance
@@ -141,7 +138,7 @@ class Aligner:
         for job in jobs:
             last, first = self._is_last(job), len(job.parse.words)
             frames = job.item.frames(job.frame, None if last else job.frame + self._window)
-            most = math.ceil(len(frames) * self._model.frame_seconds * _WORDS_A_SECOND)
+            most = math.ceil(len(frames) * self._model.front_end.frame_shift * _WORDS_A_SECOND)
             # Passing over a word takes a frame, so a lenient search always has a path.
             most = min(most * (_LENIENT_WORDS if lenient or last else 1), len(frames))
             words = transcript_graph(job.words[first : first + most])
@@ -175,12 +172,12 @@ class Aligner:
         job.frame += end
 
 
-def _with_possessive(lexicon: Lexicon, model: Model) -> Lexicon:
+def _with_possessive(lexicon: Lexicon, model: AcousticModel) -> Lexicon:
     """An unknown `dog's` is `dog` and `'s`, which English dictionaries say as the letter S."""
     if lexicon.entries.get("'s") != (Pronunciation(("EH", "S")),):
         return lexicon
     endings = Lexicon({"'s": tuple(map(Pronunciation, [("S",), ("Z",), ("IH", "Z")]))})
-    return lexicon.overlaid(endings.restricted_to(model.phones)[0])
+    return lexicon.overlaid(endings.restricted_to(model.context.phones)[0])
 
 
 def _attempt(

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import torch
 
-from segscore.kernels.backends import full_precision, pick_backend, pick_device, thread_count
+from segscore.kernels.backends import full_precision, pick_device, thread_count
 from segscore.runtime.folders import Folder, run_in_folder
 from segscore.runtime.messages import REFUSED, explain
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Runtime
 
 logger = logging.getLogger(__name__)
@@ -142,7 +142,7 @@ def _features(device: torch.device) -> str | None:
     """Resampling, the FFT and the products: each is a library of its own on a GPU."""
     from segscore.features.spectra import Spectra
 
-    front = FrontEnd(sample_rate=8000, mel_bins=23, cepstra=13)
+    front = FeatureSettings(sample_rate=8000, mel_bins=23, cepstra=13)
     noise = torch.rand(1, 4000, generator=torch.Generator().manual_seed(0)) - 0.5
     with full_precision(device):
         found, expected = (Spectra(front, on)(noise.to(on), 16000)[0] for on in (device, _HOST))
@@ -152,14 +152,15 @@ def _features(device: torch.device) -> str | None:
 
 def _kernels(asked: str, device: torch.device) -> Iterator[Check]:
     try:
-        from segscore.kernels.guard import triton_faults
-        from segscore.kernels.trials import TRIALS, fault
+        from segscore.kernels.guard import pick_backend, triton_faults
+        from segscore.kernels.trials import OPERATIONS
 
         if device.type == "cuda" and asked in ("auto", "triton"):
-            backend, faults = "triton", {name: triton_faults(device).get(name) for name in TRIALS}
+            backend, found = "triton", triton_faults(device, OPERATIONS)
+            faults = {each.name: found.get(each.name) for each in OPERATIONS}
         else:
-            backend = pick_backend(asked, device)
-            faults = {name: fault(name, backend, device) for name in TRIALS}
+            backend = pick_backend(asked, device, OPERATIONS)
+            faults = {each.name: each.fault(backend, device) for each in OPERATIONS}
     except Exception as error:
         yield Check(f"kernels on {device}", "failed", _cause(error))
         return

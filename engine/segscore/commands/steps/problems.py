@@ -26,7 +26,7 @@ from segscore.report.run_files import open_run
 from segscore.runtime.options.commands import COMMANDS
 from segscore.runtime.options.config import Config, configure
 from segscore.runtime.runs import Metrics
-from segscore.settings.features import FrontEnd
+from segscore.settings.features import FeatureSettings
 from segscore.settings.jobs import Language
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
@@ -94,7 +94,7 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
     with problems.reading("language model" if language.lm else "grammar"):
         source = inputs.read_language(config) if language.given else None
         graph = inputs.language_graph(source, language, heard) if heard else None
-    front_end = model.front_end if model else config.pick(Training)
+    front_end = model.front_end.settings if model else config.pick(Training)
     for key, words in (("test", heard), ("corpus", lexicon)):
         if not config[key]:
             continue
@@ -139,7 +139,7 @@ def _lexicon(
 
 def _check_audio(
     utterances: Sequence[Utterance],
-    front_end: FrontEnd,
+    front_end: FeatureSettings,
     config: Config,
     problems: _Problems,
     gravity: str,
