@@ -34,7 +34,8 @@ def test_a_damaged_file_is_refused_by_name(folder, name, damage):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda h: h.update(format_version=2), "format version 2.*Upgrade"),
+        (lambda h: h.update(format_version=3), "format version 3.*Upgrade"),
+        (lambda h: h.update(decoding={"stride": 0}), "stride"),
         (lambda h: h.pop("spelling"), "lacks 'spelling'"),
         (lambda h: h["unit_names"].pop(), "does not name each"),
         (lambda h: h["front_end"].update(cepstra=5), "front end does not give"),

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.affine import composed
+from segscore.features.affine import composed, reach, transformed
 from segscore.formats.utterances import Seconds, Utterance
 from segscore.kernels.backends import upload
 
@@ -23,15 +23,18 @@ class Features:
     first: int = 0  # frames that end-point detection cut from the start
     odd: bool = False  # clipped or steady, and so no guide to its speaker
     steady: bool = False  # its level varies too little for speech
-    affine: Tensor | None = None  # [F+1, F] on the device: a frame is [raw, 1] @ affine
+    affine: Tensor | None = None  # on the device: a frame is [raw, 1] @ affine, perhaps spliced
 
     def __len__(self) -> int:
         return len(self.loud)
 
     def frames(self, start: int = 0, stop: int | None = None) -> Tensor:
         assert self.affine is not None
-        raw = upload(self.raw[start:stop], self.affine.device)
-        return torch.addmm(self.affine[-1], raw, self.affine[:-1])
+        margin = reach(self.affine, self.raw.shape[1])
+        start, stop, _ = slice(start, stop).indices(len(self))
+        first = max(start - margin, 0)
+        raw = upload(self.raw[first : stop + margin], self.affine.device)
+        return transformed(raw, self.affine)[start - first : stop - first]
 
     def mapped(self, affine: Tensor) -> "Features":
         """With `affine` applied after the map that it has."""

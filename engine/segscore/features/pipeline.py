@@ -76,15 +76,17 @@ def feature_rounds(
 ) -> Iterator[list[Block]]:
     """Lists of whole blocks, in order. `mllt` follows the normalisation."""
     front, after = extractor.front, mllt.double().numpy()
-    scope = front.settings.normalise
+    scope, copies = front.settings.normalise, (len(after) - 1) // front.width
 
     def normalised(block: Block) -> Block:
         good = [item for item in block if isinstance(item, Features)]
         maps: dict[Features, Tensor] = {}
         for group in [[item] for item in good] if scope == "utterance" else [good]:
             if group:
-                affine = np.einsum("ij,jk", cmvn_transform(group, prior, front), after[:-1])
-                affine[-1] += after[-1]
+                cmvn = cmvn_transform(group, prior, front)
+                scales, offsets = (np.tile(row, copies) for row in (cmvn.diagonal(), cmvn[-1]))
+                offset = np.einsum("j,jk", offsets, after[:-1]) + after[-1]
+                affine = np.vstack([scales[:, None] * after[:-1], offset])
                 maps |= dict.fromkeys(group, machine.upload(affine.astype(np.float32)))
         return [item.mapped(maps[item]) if isinstance(item, Features) else item for item in block]
 

@@ -15,6 +15,16 @@ from segscore.models.context import ContextDependency
 from segscore.models.sources import PhonemicSources
 
 
+@dataclass(frozen=True)
+class DecodingDefaults:
+    """The settings of the search that suit a model."""
+
+    lm_weight: float = 10.0
+    insertion_penalty: float = 0.0
+    beam: float = 130.0
+    stride: int | None = None  # of a first pass over sentences; None leaves it to the family
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """The `AcousticModel` of trajectories. Its filler stands for any speech."""
@@ -22,7 +32,7 @@ class Model:
     family: str
     front_end: FrontEnd
     prior: np.ndarray  # [2, F] mean and variance of the training speech's raw features
-    mllt: Tensor  # [F+1, F] affine map of the normalised features
+    mllt: Tensor  # affine map of the normalised features; with LDA, of spliced ones
     acoustics: Trajectories  # its `durations` are log probabilities, not yet weighted
     duration_weight: float
     unit_names: tuple[str, ...]
@@ -32,6 +42,7 @@ class Model:
     units: str = "phones"  # the scheme that turns a lexicon's symbols into phones
     adapted: Trajectories | None = None  # the same units, for features adapted to their speaker
     sources: PhonemicSources | None = None
+    decoding: DecodingDefaults = DecodingDefaults()
 
     def __repr__(self) -> str:
         sizes = f"{len(self.unit_names)} units, {len(self.lexicon.entries)} words"

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -17,11 +18,12 @@ from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.writing import write_atomically
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
 from segscore.models.context import ContextDependency, Rule
-from segscore.models.model import Model
+from segscore.models.model import DecodingDefaults, Model
 from segscore.models.sources import PhonemicSources
 from segscore.settings.features import FeatureSettings
+from segscore.settings.search import Decoding
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _BUNDLED = Path(__file__).parents[1] / "bundled"
 _BANK_ARRAYS = ("counts", "log_weights", "durations", "state_weights", "states")
 
@@ -88,10 +90,29 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
             for word, variants in model.lexicon.entries.items()
         },
     }
+    context = model.context
+    newer = {
+        "across_words": context.across_words,
+        "pause_cost": float(context.pause_cost),
+        "decoding": dataclasses.asdict(model.decoding),
+    }
+    header |= newer if _needs_version_2(model) else {"format_version": 1}
     lines = (
         f'"{k}": {json.dumps(v, ensure_ascii=False, default=sorted)}' for k, v in header.items()
     )
     return tensors, ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def _needs_version_2(model: Model) -> bool:
+    """Any other model is written as version 1, so that its hash stays what it was."""
+    context, width = model.context, model.front_end.width
+    rules = (rule for slot in context.slots for own in slot.values() for rule in own)
+    return (
+        model.mllt.shape != (width + 1, width)
+        or model.decoding != DecodingDefaults()
+        or bool(context.across_words or context.pause_cost)
+        or any(rule.places for rule in rules)
+    )
 
 
 def bank_arrays(bank: Trajectories) -> dict[str, np.ndarray]:
@@ -156,21 +177,28 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         duration_weight=float(header["duration_weight"]),
         unit_names=tuple(header["unit_names"]),
         unit_counts=arrays["unit_counts"],
-        context=ContextDependency(tuple(slots)),
+        context=ContextDependency(
+            tuple(slots), bool(header.get("across_words")), float(header.get("pause_cost", 0))
+        ),
         lexicon=Lexicon(entries),
         units=header["units"],
         adapted=bank("adapted") if under("adapted.") else None,
         sources=PhonemicSources.from_arrays(symbols, under("sources.")) if symbols else None,
+        decoding=DecodingDefaults(**header.get("decoding", {})),
     )
 
 
 def _checked(model: Model) -> Model:
     """The kernels check no bounds, so every index and size is checked here."""
     units, size = model.acoustics.units, model.acoustics.emissions.shape[2]
-    if model.front_end.width != size:
-        raise InputError(f"its front end does not give the {size} features that it scores")
-    if model.prior.shape != (2, size) or model.mllt.shape != (size + 1, size):
-        raise InputError(f"its normalisation does not fit {size} features")
+    width, (rows, columns) = model.front_end.width, model.mllt.shape
+    if model.prior.shape != (2, width):
+        raise InputError(f"its front end does not give the {model.prior.shape[-1]} features it had")
+    if columns != size or rows % (2 * width) != (width + 1) % (2 * width) or rows == 1:
+        raise InputError(f"its projection does not turn {width} features into {size}")
+    Decoding(**dataclasses.asdict(model.decoding))  # which checks their types and bounds
+    if not math.isfinite(model.context.pause_cost):
+        raise InputError("its pause_cost is not a number")
     if {len(model.unit_names), len(model.unit_counts)} != {units} or units < 2:
         raise InputError(f"it does not name each of its {units} units")
     for bank in filter(None, (model.acoustics, model.adapted)):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.affine import composed, identity
+from segscore.features.affine import composed, identity, transformed
 from segscore.training.checkpoints import Arrays, Checkpoints
 from segscore.training.feature_store import Batch, FeatureStore
 
@@ -44,7 +45,7 @@ class Alignment:
 
     store: FeatureStore
     batches: Sequence[int]
-    mllt: Tensor  # [F+1, F]
+    mllt: Tensor  # with any splicing and LDA
     stored: Stored | None = None  # the labels; None until the batches are aligned
     changes: tuple[Callable[[Labels], Labels], ...] = ()  # to them, in order; each must pickle
     maps: Stored | None = None  # each speaker's fMLLR, after MLLT
@@ -76,13 +77,14 @@ class Alignment:
         frames = torch.from_numpy(batch.frames)
         if self.maps is None and self.mllt.equal(identity(frames.shape[1])):
             return batch
-        if self.maps is None:
-            return batch._replace(frames=_mapped(frames, self.mllt).numpy())
-        edges = batch.edges[batch.blocks]
-        for start, end, own in zip(edges, edges[1:], self.fmllr(number), strict=False):
-            affine = composed(self.mllt, own)
-            frames[start:end] = _mapped(frames[start:end], affine)
-        return batch
+        edges = batch.edges[batch.blocks].tolist()
+        maps = [composed(self.mllt, own) for own in self.fmllr(number)] if self.maps else []
+        # Splicing runs over a speaker's utterances, which only mixes the silence at their ends.
+        parts = [
+            transformed(frames[start:end], maps[i] if maps else self.mllt)
+            for i, (start, end) in enumerate(itertools.pairwise(edges))
+        ]
+        return batch._replace(frames=torch.cat([self.mllt[:0], *parts]).numpy())
 
     def relabelled(self, change: Callable[[Labels], Labels]) -> "Alignment":
         return dataclasses.replace(self, changes=(*self.changes, change))
@@ -91,7 +93,3 @@ class Alignment:
 def rows(values: Sequence[Sequence[int]], columns: int) -> np.ndarray:
     """An integer table that has its columns even when it has no rows."""
     return np.array(values, np.int64).reshape(-1, columns)
-
-
-def _mapped(frames: Tensor, affine: Tensor) -> Tensor:
-    return torch.addmm(affine[-1], frames, affine[:-1])
