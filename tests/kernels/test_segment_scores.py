@@ -12,6 +12,7 @@ from random_cases import random_trajectories
 from segscore import Gaussians, Trajectories
 from segscore.errors import InputError
 from segscore.kernels.segment_scores import Tables, make_scorer, segment_scores
+from segscore.kernels.segment_scores.numba_on_demand import OnDemandScorer, locate
 
 MODES = [(s, r) for s in ("frames", "resample") for r in ("max", "logsum")]
 
@@ -107,3 +108,18 @@ def test_auto_keeps_the_gradient_of_a_models_parameters():
 def test_a_table_with_a_zero_probability_is_refused():
     with pytest.raises(InputError, match="finite"):
         Tables(torch.tensor([[[0, -torch.inf]]]), torch.zeros(2, 1))
+
+
+@pytest.mark.parametrize("sampling", ["frames", "resample"])
+@pytest.mark.parametrize("longest", [1, 8, 17, 40])
+def test_scores_on_demand_equal_the_definition_in_any_order_of_asking(longest, sampling):
+    bank = random_trajectories(longest, 6, 3, 5, longest, sampling=sampling)
+    frames = torch.randn(1, 75, 5, generator=torch.Generator().manual_seed(0))
+    expected = segment_scores(frames, bank, backend="torch")[0].numpy()
+    units = np.array([0, 2, 3, 5])
+    decodable = OnDemandScorer(make_scorer(bank, "numba"), units)(frames[0].numpy(), 70)
+    for t in [*range(70), *np.random.default_rng(0).permutation(70).tolist()]:
+        for column, unit in enumerate(units[: 2 + t % 3]):
+            at = locate(decodable, column, t)
+            found = decodable.scores.ravel()[at : at + longest]
+            np.testing.assert_allclose(found, expected[t, :, unit], atol=2e-3, rtol=1e-4)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from segscore.commands.steps import inputs, lexicons
 from segscore.commands.steps.accuracy import BEST_N, Accuracy, accuracy_lines
@@ -21,8 +22,10 @@ from segscore.decoding.decoder import Decoder
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, fold
+from segscore.formats.ngrams import NgramModel
 from segscore.formats.results import Result
 from segscore.formats.utterances import Failure, Utterance
+from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
 from segscore.models.model import Model
@@ -64,7 +67,11 @@ def run(config: Config) -> Run:
     model = inputs.open_model(config["model"])
     utterances = read_corpus(config["corpus"], reading)
     lexicon, missing = lexicons.search_lexicon(model, config)
-    graph = inputs.language_graph(source, language, lexicon)
+    graph: Any = (
+        LmGraph.build(source, lexicon, model.context)
+        if isinstance(source, NgramModel)
+        else inputs.language_graph(source, language, lexicon)
+    )
     worker = functools.partial(
         DecodeWorker, model, lexicon, graph, settings, reading, config["cache"]
     )

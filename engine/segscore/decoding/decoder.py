@@ -19,6 +19,7 @@ from segscore.formats.lexicon import Lexicon
 from segscore.formats.results import Hypothesis, Result
 from segscore.formats.utterances import Failure
 from segscore.graphs.compiler import Compiler
+from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import Lattice
@@ -31,6 +32,10 @@ _DOUBTFUL_FIT = 0.5  # the gain for each frame of all the words, at which confid
 _MARGIN = 50.0  # of the lattice that confidences are read from
 # Times the beam, to keep the runners-up. In a short list they are the only rivals left.
 _ISOLATED_BEAM, _SHORTLIST_BEAM = 2.5, 1.5
+# Arcs of an n-gram model's composition that are built beforehand. On the CPU only a small one is
+# faster so. The other back ends search nothing else, and leave a larger one to the CPU's search.
+_MOST_EXPANDED, _MOST_EXPANDED_FOR_GPU = 50_000, 2_000_000
+_MAX_ACTIVE = 7000
 _SMALL_TREE = 2000  # arcs; pruning so small a word list saves nothing
 
 
@@ -48,7 +53,7 @@ class Decoder:
         self,
         model: AcousticModel,
         lexicon: Lexicon,
-        words: WordGraph | None,
+        words: WordGraph | LmGraph | None,
         settings: Decoding,
         machine: Machine,
         ranked: int = 1,
@@ -57,9 +62,11 @@ class Decoder:
         self._model, self._settings, self._ranked = model, settings, max(ranked, settings.nbest)
         strides = _strides(model, settings.stride, isolated=words is None)
         self._machine = machine
-        self._first = self._final = Viterbi(model, machine, settings, stride=strides[0])
+        cap = settings.max_active
+        cap = (_MAX_ACTIVE if words else 0) if cap is None else cap
+        self._first = self._final = Viterbi(model, machine, settings, False, strides[0], cap)
         if settings.adapt:
-            self._final = Viterbi(model, machine, settings, adapted=True, stride=strides[1])
+            self._final = Viterbi(model, machine, settings, True, strides[1], cap)
         self._beam = math.inf if settings.exact else settings.beam
         self._judges_fit = model.family == "stm" and settings.criterion == "likelihood"
         self._tree = self._preselector = None
@@ -71,8 +78,12 @@ class Decoder:
             wider = _SHORTLIST_BEAM if settings.preselect else _ISOLATED_BEAM
             self._beam *= wider if len(self._graph.labels) > _SMALL_TREE else math.inf
         else:
-            compiler = Compiler(model.context, lexicon)
-            self._graph = compiler.compile(words, settings.lm_weight, settings.insertion_penalty)
+            weights = settings.lm_weight, settings.insertion_penalty
+            if isinstance(words, LmGraph):
+                most = _MOST_EXPANDED if machine.backend == "numba" else _MOST_EXPANDED_FOR_GPU
+                self._graph = words.weighted(*weights, most)
+            else:
+                self._graph = Compiler(model.context, lexicon).compile(words, *weights)
             self._numbers, self._arc_words = word_numbers(self._graph)
             self._words = list(self._numbers)
 

@@ -1,5 +1,6 @@
 """Features and graphs to searches: the one place where scoring meets the search."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -13,6 +14,8 @@ from torch.nn.utils.rnn import pad_sequence
 from segscore.graphs.labels import UnitGraph
 from segscore.kernels.compiling import kernel
 from segscore.kernels.machine import Machine
+from segscore.kernels.segment_scores import numba_backend
+from segscore.kernels.segment_scores.numba_on_demand import Decodable, OnDemandScorer
 from segscore.kernels.semi_markov import Graph, Lattice, Path, ScoreSource, SearchBatch, Trellis
 from segscore.kernels.simd import padded
 from segscore.models.acoustic import AcousticModel
@@ -22,6 +25,8 @@ from segscore.settings.search import Scoring
 Result = TypeVar("Result")
 _HANDFUL = 24 * 2**20
 _WIDEST_BEAM = 600
+_LEAST_ON_DEMAND = 500  # units; with fewer, most are live most of the time
+_ENTRY_BEAM = 1.0  # of the beam, where an n-gram model looks ahead
 _MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam unless asked
 
 
@@ -34,6 +39,7 @@ class Viterbi:
     """One model's units, ready to be scored and searched on one machine.
 
     With a `stride`, that many frames are averaged into one. Results still count single frames.
+    `max_active` caps the live states of a frame; 0 does not.
     """
 
     def __init__(
@@ -43,9 +49,11 @@ class Viterbi:
         scoring: Scoring | None = None,
         adapted: bool = False,
         stride: int = 1,
+        max_active: int = 0,
     ) -> None:
         scoring = scoring or Scoring()
-        self.machine, self.stride = machine, stride
+        self.machine, self.stride, self.max_active = machine, stride, max_active
+        self._on_demand: tuple[np.ndarray, OnDemandScorer] | None = None
         with machine.exact():
             weight = scoring.duration_weight
             self.scorer, self.durations = model.scorer(machine, weight, adapted, stride)
@@ -60,11 +68,12 @@ class Viterbi:
         tasks: Sequence[Task],
         beam: float,
         read: Callable[["ViterbiBatch"], Sequence[Result | None]],
+        widened: int = 1,
     ) -> list[Result | None]:
         """What `read` makes of each task's search. Where it gives None, a wider beam is tried."""
 
         def work(batch: list[Task], memory: float) -> list[Result | None]:
-            return list(read(ViterbiBatch(self, batch, beam, memory)))
+            return list(read(ViterbiBatch(self, batch, beam, widened * self.max_active, memory)))
 
         # On a GPU, a batch's scores have a column for each unit that any of its graphs uses.
         row = 4 * len(self.durations) * padded(self.durations.shape[1])
@@ -79,7 +88,7 @@ class Viterbi:
         if again:
             wider = 2 * beam if beam < _WIDEST_BEAM else math.inf
             for i, found in zip(
-                again, self.run([tasks[i] for i in again], wider, read), strict=True
+                again, self.run([tasks[i] for i in again], wider, read, 4 * widened), strict=True
             ):
                 results[i] = found
         return results
@@ -87,11 +96,23 @@ class Viterbi:
     def paths(self, tasks: Sequence[Task], beam: float) -> list[Path | None]:
         return self.run(tasks, beam, ViterbiBatch.paths)
 
+    def on_demand(self, units: np.ndarray) -> OnDemandScorer | None:
+        """A scorer of only what live paths reach, if these units are enough for that to pay."""
+        scorer = self.scorer
+        gaussian = isinstance(scorer, numba_backend.Scorer) and len(scorer.bank.centre)
+        if not gaussian or self.log_priors is not None or len(units) < _LEAST_ON_DEMAND:
+            return None
+        if (held := self._on_demand) is None or held[0] is not units:
+            held = self._on_demand = units, OnDemandScorer(scorer, units)
+        return held[1]
+
 
 class ViterbiBatch:
     """The search of one batch, read in the model's own units and frames."""
 
-    def __init__(self, viterbi: Viterbi, tasks: list[Task], beam: float, memory: float) -> None:
+    def __init__(
+        self, viterbi: Viterbi, tasks: list[Task], beam: float, max_active: int, memory: float
+    ) -> None:
         self.tasks, self.beam, self._viterbi = tasks, beam, viterbi
         scorer, machine, priors = viterbi.scorer, viterbi.machine, viterbi.log_priors
         each = [task.frames for task in tasks]
@@ -114,9 +135,24 @@ class ViterbiBatch:
             return joint[..., machine.upload(units)] - evidence
 
         columns = len(units) if priors is None else 3 * len(priors)
+        lazy = viterbi.on_demand(units) if beam < math.inf else None
+
+        def on_demand(start: int, stop: int, item: int) -> Decodable:
+            assert lazy
+            return lazy(frames[item, start : lengths[item]].numpy(), stop - start)
+
         source = ScoreSource(rows, columns, frames.device, granule=scorer.granule)
-        problem = SearchBatch(graphs, lengths, viterbi.durations.shape[1], False, beam, 1)
-        self._search = Trellis(source, problem, machine.backend, memory / 2**20)
+        if lazy:
+            source = dataclasses.replace(source, on_demand=on_demand)
+            for start in range(0, frames.shape[1], step := 8 * scorer.granule):
+                stop = min(start + step, frames.shape[1])
+                scores = scorer(frames, lengths, start, stop, np.array([FILLER]), borrow=True)
+                filler[start] = scores[:, :, 0, 0].clone()
+        search = SearchBatch(graphs, lengths, viterbi.durations.shape[1], False, beam, 1)
+        if beam < math.inf:
+            entry = _ENTRY_BEAM * beam if graphs[0].composition else math.inf
+            search = dataclasses.replace(search, max_active=max_active, entry_beam=entry)
+        self._search = Trellis(source, search, machine.backend, memory / 2**20)
         self.scores, self.ends = self._search.totals, self._search.ends
 
     def paths(self) -> list[Path | None]:
@@ -153,7 +189,7 @@ def first_stride(model: AcousticModel) -> int:
 
 def may_widen(beam: float, task: Task) -> bool:
     """Whether `Viterbi.run` would try again, if this search came to nothing."""
-    small = task.graph.graph.states <= _MOST_EXACT_STATES
+    small = task.graph.graph.states <= _MOST_EXACT_STATES and not task.graph.graph.composition
     return beam < _WIDEST_BEAM or (small and beam < math.inf)
 
 

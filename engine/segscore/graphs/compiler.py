@@ -55,7 +55,8 @@ class LexiconTree(NamedTuple):
 
     graph: UnitGraph
     spans: np.ndarray  # [N, 2] the leaves that lie ahead of each state; (0, 0) between words
-    labels: np.ndarray  # [leaves] each one's `Word`
+    leaves: np.ndarray  # [A] the leaf that an arc names, or -1
+    words: np.ndarray  # [leaves] each one's place in the list of words
     weights: np.ndarray  # [leaves] log P(pronunciation | word)
 
 
@@ -106,15 +107,21 @@ class Compiler:
 
     def lexicon_tree(self, words: Sequence[str]) -> LexiconTree:
         """Of homophones that tie, the earlier in `words` wins."""
-        variants = sorted((v for word in words for v in self._variants(word)), key=lambda v: v[:2])
+        listed = ((v, i) for i, word in enumerate(words) for v in self._variants(word))
+        variants, owners = zip(*sorted(listed, key=lambda pair: pair[0][:2]), strict=True)
         out = Builder(1, self._steps)
         out.add(0, 0, SILENCE, 0.0)
-        self._connect(out, {0: [_Entry(v, 0.0, 0, leaf) for leaf, v in enumerate(variants)]}, {})
+        # While the tree is built, leaf i has the label ~i: two leaves may be spelt and said alike.
+        entries = [_Entry(v._replace(label=~i), 0.0, 0, i) for i, v in enumerate(variants)]
+        self._connect(out, {0: entries}, {})
         spans = np.zeros((out.states, 2), np.int32)
         spans[list(out.spans)] = list(out.spans.values())
-        labels, weights = zip(*((v.label, v.weight) for v in variants), strict=True)
-        graph = UnitGraph(*out.finish({0: 0.0}), self._symbols)
-        return LexiconTree(graph, spans, np.array(labels, np.int32), np.array(weights, np.float32))
+        graph, labels = out.finish({0: 0.0})
+        leaves = np.maximum(~labels, -1)
+        labels[leaves >= 0] = np.array([v.label for v in variants])[leaves[leaves >= 0]]
+        weights = np.array([variant.weight for variant in variants], np.float32)
+        named = UnitGraph(graph, labels, self._symbols)
+        return LexiconTree(named, spans, leaves, np.array(owners), weights)
 
     def phone_loop(self, phone_cost: float) -> UnitGraph:
         """Any sequence of phones, each in any of its contexts."""

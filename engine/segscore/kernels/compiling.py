@@ -1,15 +1,21 @@
 """How CPU kernels are compiled: by Numba, once for each install, and loaded from disk after that.
 
-Numba's cache watches only a kernel's own file. After editing something that kernels in other files
-call, such as `simd.py`, delete the `__pycache__` folders.
+Numba's cache watches only a kernel's own file, and outlives an upgrade. Ours also watches the files
+of the kernels that it may call.
 """
 
 import contextlib
+import functools
+import sys
+import zlib
 from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.dispatcher import Dispatcher
 
 _LAST_TRIED = (0, 68)  # `_QuickCache` leans on Numba's internals, so later versions go without it
 
@@ -25,6 +31,23 @@ class _QuickCache(FunctionCache):
             return self._load_overload(sig, target_context)
 
 
+@functools.cache
+def _sources(name: str) -> frozenset[int]:
+    """Checksums of this module's file and, through its imports, of every module of kernels."""
+    module = sys.modules[name]
+    found = {zlib.crc32(Path(module.__file__ or "").read_bytes())}
+    for value in list(vars(module).values()):
+        home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
+        if home != name and str(home).startswith("segscore.") and _has_kernels(home):
+            found |= _sources(home)
+    return frozenset(found)
+
+
+@functools.cache
+def _has_kernels(name: str) -> bool:
+    return any(isinstance(value, Dispatcher) for value in vars(sys.modules[name]).values())
+
+
 def _compiler(**options: Any) -> Callable[..., Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
@@ -33,6 +56,10 @@ def _compiler(**options: Any) -> Callable[..., Any]:
                 compiled._cache = _QuickCache(function)
             else:
                 compiled.enable_caching()
+            # An index of another version is ignored unread, whatever classes it names.
+            with contextlib.suppress(AttributeError):
+                index = compiled._cache._cache_file
+                index._version = (index._version, sorted(_sources(function.__module__)))
         return compiled
 
     return decorate
@@ -43,6 +70,8 @@ kernel = _compiler()
 bare_kernel = _compiler(_nrt=False)
 # A bare kernel for dot products: sums may be reordered to fill vectors, the same way on every run.
 reassociated_kernel = _compiler(_nrt=False, fastmath={"reassoc", "contract"})
+# Compiled once and merged into its callers by LLVM, which is quicker to compile than `inline`.
+merged_kernel = _compiler(_nrt=False, forceinline=True)
 inline: Callable[..., Any] = numba.njit(inline="always", error_model="numpy")
 # Untyped, since a checker would count the typing context as one of an intrinsic's arguments.
 intrinsic: Any = numba.extending.intrinsic

@@ -23,6 +23,9 @@ class Decoding(Scoring):
     lm_weight: float = setting(10.0, "weight of LM and grammar scores", least=0, most=1e4)
     insertion_penalty: float = setting(0.0, "cost of each word", least=-1e4, most=1e4)
     beam: float = setting(130.0, "drop paths this far behind the best; inf is exact", least=1)
+    max_active: int | None = setting(
+        None, "most live states in a frame; by default 7000 for sentences. 0 is no cap", least=0
+    )
     exact: bool = setting(False, "prune nothing: the same as beam=inf")
     stride: int | None = setting(
         None,

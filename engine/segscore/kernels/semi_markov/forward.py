@@ -1,6 +1,7 @@
 """What a back end of the search provides, and the records that it hands back."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -11,11 +12,15 @@ from torch import Tensor
 from segscore.kernels import simd
 from segscore.kernels.backends import download
 from segscore.kernels.compiling import bare_kernel
+from segscore.kernels.segment_scores.numba_on_demand import Decodable, precomputed
 from segscore.kernels.semi_markov.graph import Graph
 
 # A back-pointer is `arc · D + duration - 1`, and of two equal scores the lower pointer wins. That
 # makes the best path the same in whatever order candidates arrive. State 0 at frame 0 has START.
 START = -1
+
+# A chunk's S [B, n, D, U], or for the CPU search, a function that scores each item on demand.
+Scores = Tensor | Callable[[int], Decodable]
 
 
 @dataclass(frozen=True)
@@ -28,16 +33,24 @@ class SearchBatch:
     logsum: bool
     beam: float
     threads: int
+    # Of the segments that end at a frame, only this many nodes are kept, and any that tie with the
+    # last of them; the beam narrows to match. 0 keeps all. The Triton back end does not apply it.
+    max_active: int = 0
+    # A segment is not begun if its source and its arc's weight are this far behind already. It
+    # narrows with the beam. The Triton back end does not apply it.
+    entry_beam: float = math.inf
 
 
 class Tokens(NamedTuple):
-    """The live states of one item in a chunk, frame by frame, each frame in order of level."""
+    """The live nodes of one item in a chunk, frame by frame, each frame in order of level."""
 
     first: np.ndarray  # [n+1] the chunk's i-th frame has the tokens first[i] to first[i+1] - 1
     states: np.ndarray
+    histories: np.ndarray  # zeros, unless the graph has an n-gram model
     scores: np.ndarray  # α, less the frame's offset
     pointers: np.ndarray
     offsets: np.ndarray  # [n] float64
+    floors: np.ndarray  # [n] what a score plus an arc's weight had to exceed to begin a segment
 
 
 class Steps(NamedTuple):
@@ -48,7 +61,13 @@ class Steps(NamedTuple):
     scores: np.ndarray  # α there, float64
 
 
-def duration_major(scores: Tensor, item: int) -> np.ndarray:
+def decodable(scores: Scores, item: int) -> Decodable:
+    return (
+        precomputed(_duration_major(scores, item)) if isinstance(scores, Tensor) else scores(item)
+    )
+
+
+def _duration_major(scores: Tensor, item: int) -> np.ndarray:
     """One item of [B, n, D, U] as contiguous [n, U, D], with D padded to whole vectors by -inf.
 
     A scorer that has this layout already attaches it to `scores`, under this name.
@@ -91,9 +110,9 @@ class Trace(Protocol):
     def nbytes(self) -> int: ...
 
     def follow(self, cursors: np.ndarray) -> list[Steps]:
-        """Walk back from each item's (frame, state) in `cursors` [B, 2] to the chunk's start.
+        """Walk back from each item's (frame, node, last arc or -1) in `cursors` [B, 3].
 
-        Cursors are moved in place. One whose frame is negative has finished, or has no path.
+        They move in place, to the chunk's start. One whose frame is negative has no more steps.
         """
         ...
 
@@ -105,7 +124,7 @@ class Forward(Protocol):
 
     frame_bytes: int  # what a frame of a trace is certain to cost
 
-    def advance(self, scores: Tensor, start: int, stop: int) -> Trace:
+    def advance(self, scores: Any, start: int, stop: int) -> Trace:
         """Settle α at the frames `start` to `stop - 1`, and extend it by their segments.
 
         `scores` [B, n, D, U] begins at `start`. It has no row for frame T, where nothing starts.
@@ -119,7 +138,7 @@ class Forward(Protocol):
     def restore(self, saved: Any) -> None: ...
 
     def totals(self) -> tuple[Tensor, np.ndarray]:
-        """After the last frame: each item's score [B], and its lowest best final state."""
+        """After the last frame: each item's score [B], and its lowest best final node."""
         ...
 
     def ends(self) -> Tensor:

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segscore.errors import InputError
-from segscore.kernels.compiling import kernel
+from segscore.kernels.compiling import kernel, merged_kernel
+from segscore.kernels.semi_markov.composition import PLAIN, Composition, compose, expand, memo_of
+from segscore.kernels.semi_markov.ngram_states import NgramStates
 
 NO_UNIT = -1
 
 
 class Adjacency(NamedTuple):
-    """Arcs sorted by source. A state's arcs without a unit come first."""
+    """Arcs sorted by source. A state's epsilon arcs, which have no unit, come first."""
 
     first: np.ndarray  # [2N+1]: state s has first[2s]:first[2s+1] without, then those with a unit
     arcs: np.ndarray  # [A] each arc's index in the graph
@@ -49,6 +51,7 @@ class Graph:
         if fault == 2:
             raise InputError("the graph's arcs without a unit form a cycle")
         self.adjacency = Adjacency(*arrays)
+        self.composition: Composition | None = None
         self._compact: tuple[int, np.ndarray, Graph] | None = None
 
     @classmethod
@@ -107,6 +110,45 @@ class Graph:
         """`units` in the order of `adjacency`."""
         return self.units[self.adjacency.arcs]
 
+    def operands(self) -> tuple[Adjacency, Composition, np.ndarray]:
+        """What a CPU kernel needs to follow arcs in this thread."""
+        lm = self.composition or PLAIN
+        return self.adjacency, lm, memo_of(lm)
+
+    def ending(self, states: np.ndarray, histories: np.ndarray) -> np.ndarray:
+        """The weight of ending at these nodes."""
+        if (lm := self.composition) is None:
+            return self.finals[states]
+        ends = lm.ngrams.finals[histories]
+        return self.finals[states] + np.where(ends > -np.inf, lm.weight * ends.clip(-1e30), ends)
+
+    def composed(
+        self,
+        ngrams: NgramStates,
+        leaves: np.ndarray,
+        spans: np.ndarray,
+        weight: float,
+        between: float,
+    ) -> "Graph":
+        """With an n-gram model over it. `leaves` [A] is each arc's word or -1."""
+        graph, arcs = copy.copy(self), self.adjacency.arcs
+        ends = self.sources[arcs], self.targets[arcs]
+        graph.composition = compose(ngrams, *ends, leaves[arcs], spans, weight, between)
+        graph._compact = None
+        return graph
+
+    def expanded(self, most: int) -> "tuple[Graph, np.ndarray] | None":
+        """The composition as a plain graph, and each arc's index here; None if over `most` arcs."""
+        nodes, rows, added = expand(*self.operands(), most)
+        if len(rows) > most:
+            return None
+        # Lower arcs win ties, so they keep their order.
+        order = np.argsort(self.adjacency.arcs[rows[:, 2]], kind="stable")
+        sources, targets, places = rows[order].T
+        arcs, finals = self.adjacency.arcs[places], self.ending(nodes & 0xFFFFFFFF, nodes >> 32)
+        weights = self.weights[arcs] + added[order]
+        return Graph(sources, targets, self.units[arcs], weights, finals), arcs
+
     def compact(self, leading: int) -> "tuple[np.ndarray, Graph]":
         """The first `leading` units and those in use, and the graph `over` them. It is kept."""
         if self._compact is None or self._compact[0] != leading:
@@ -134,6 +176,15 @@ class Graph:
 
 def _host(values: Any) -> Any:
     return values.detach().cpu().numpy() if hasattr(values, "detach") else values
+
+
+@merged_kernel
+def arc_place(graph: Any, source: int, arc: int) -> int:
+    """Where in the `Adjacency` an arc that leaves `source` is."""
+    place = np.int64(graph.first[2 * source])
+    while graph.arcs[place] != arc:
+        place += 1
+    return place
 
 
 @kernel

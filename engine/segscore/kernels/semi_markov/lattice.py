@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from segscore.kernels.compiling import kernel
+from segscore.kernels.compiling import bare_kernel, kernel
+from segscore.kernels.segment_scores.numba_on_demand import Decodable, locate
+from segscore.kernels.semi_markov.composition import cross
 from segscore.kernels.semi_markov.forward import Tokens
 from segscore.kernels.semi_markov.graph import Graph
-from segscore.kernels.simd import scratch
+from segscore.kernels.simd import element, scratch
 
 
 class Lattice(NamedTuple):
-    """Nodes are (frame, state) pairs, numbered backward: an edge leads to a lower number.
+    """Nodes are tokens, numbered backward: an edge leads to a lower number.
 
     The last node is the start. Edges are sorted by source.
     """
@@ -36,14 +38,14 @@ class LatticeBuilder:
 
     def __init__(self, graph: Graph, length: int, floor: float) -> None:
         self._graph, self._length, self._floor = graph, length, floor
-        self._nodes, self._edges = np.zeros((0, 6)), [np.zeros((0, 4))]
+        self._nodes, self._edges = np.zeros((0, 7)), [np.zeros((0, 4))]
         self._complete = True
 
-    def add(self, tokens: Tokens, scores: np.ndarray, start: int, longest: int) -> None:
-        """`scores` is the chunk's [n, U, padded D]."""
-        graph = self._graph
+    def add(self, tokens: Tokens, scores: Decodable, start: int, longest: int) -> None:
+        graph, last = self._graph, slice(*tokens.first[-2:]) if len(tokens.offsets) else slice(0)
+        finals = graph.ending(tokens.states[last], tokens.histories[last]).astype(np.float32)
         self._nodes, edges, complete = _backward(
-            graph.adjacency, graph.sorted_units, graph.finals, tokens, scores, start, self._length,
+            *graph.operands(), graph.sorted_units, finals, tokens, scores, start, self._length,
             longest, self._floor, self._nodes, scratch("lattice_marks", graph.states, np.uint32),
         )  # fmt: skip
         self._edges.append(edges)
@@ -57,7 +59,7 @@ class LatticeBuilder:
         return Lattice(*nodes, sources, targets, arcs, edges[3], self._complete)
 
 
-_FRAME, _ALPHA, _BETA, _FINAL, _STATE, _LATER = range(6)
+_FRAME, _ALPHA, _BETA, _FINAL, _STATE, _LATER, _HISTORY = range(7)
 
 
 @kernel
@@ -69,10 +71,13 @@ def _doubled(table: Any) -> Any:
 
 @kernel
 def _backward(
-    graph: Any, units: Any, finals: Any, tokens: Any, scores: Any, start: int, length: int,
-    longest: int, floor: float, known: Any, earliest: Any,
+    graph: Any, lm: Any, memo: Any, units: Any, finals: Any, tokens: Any, scores: Any, start: int,
+    length: int, longest: int, floor: float, known: Any, earliest: Any,
 ) -> Any:  # fmt: skip
-    """`earliest[state]` is 1 + its earliest node so far, and `_LATER` chains the rest."""
+    """`earliest[state]` is 1 + its earliest node so far, and `_LATER` chains the rest.
+
+    `finals` are the weights of ending at the tokens of the chunk's last frame.
+    """
     nodes, edges = _doubled(known), np.empty((4096, 4))
     node_count, edge_count, complete = len(known), 0, True
     for node in range(node_count):
@@ -80,8 +85,8 @@ def _backward(
     row = len(tokens.offsets) - 1
     while row >= 0:
         counts = _frame(
-            graph, units, finals, tokens, scores, row, start + row, length, longest, floor,
-            earliest, nodes, node_count, edges, edge_count,
+            graph, lm, memo, units, finals, tokens, scores, row, start + row, length, longest,
+            floor, earliest, nodes, node_count, edges, edge_count,
         )  # fmt: skip
         if counts[0] <= len(nodes) and counts[1] <= len(edges):
             node_count, edge_count, complete = counts[0], counts[1], complete and counts[2]
@@ -98,30 +103,40 @@ def _backward(
     return nodes[:node_count], edges[:edge_count], complete
 
 
-@kernel
+@bare_kernel
 def _frame(
-    graph: Any, units: Any, finals: Any, tokens: Any, scores: Any, row: int, t: int, length: int,
-    longest: int, floor: float, earliest: Any, nodes: Any, node_count: int, edges: Any,
-    edge_count: int,
+    graph: Any, lm: Any, memo: Any, units: Any, finals: Any, tokens: Any, scores: Any, row: int,
+    t: int, length: int, longest: int, floor: float, earliest: Any, nodes: Any, node_count: int,
+    edges: Any, edge_count: int,
 ) -> Any:  # fmt: skip
     """Add one frame's nodes and edges. A count beyond a table's size says that it is full."""
     complete = True
-    for token in range(tokens.first[row + 1] - 1, tokens.first[row] - 1, -1):
+    for number in range(tokens.first[row + 1] - 1, tokens.first[row] - 1, -1):
+        token = np.uint64(number)
         state, alpha = tokens.states[token], tokens.scores[token] + tokens.offsets[row]
-        final = np.float64(finals[state]) if t == length else -np.inf
+        final = np.float64(finals[number - tokens.first[row]]) if t == length else -np.inf
         if alpha + final < floor:
             complete, final = complete and final == -np.inf, -np.inf
         beta = final
         for a in range(graph.first[2 * state], graph.first[2 * state + 2]):
             node = int(earliest[graph.targets[a]]) - 1
+            if node < 0 or nodes[node, _FRAME] - t > longest:
+                continue
+            after, added = cross(lm, memo, state, tokens.histories[token], a)
+            if (
+                units[a] >= 0
+                and not tokens.scores[token] + graph.weights[a] + added > tokens.floors[row]
+            ):
+                continue
             while node >= 0:
                 duration = int(nodes[node, _FRAME]) - t
                 if duration > (longest if units[a] >= 0 else 0):
                     break
-                if duration or units[a] < 0:
-                    score = np.float64(graph.weights[a])
+                if (duration or units[a] < 0) and nodes[node, _HISTORY] == after:
+                    score = np.float64(graph.weights[a]) + added
                     if duration:
-                        score += scores[row, units[a], duration - 1]
+                        at = locate(scores, np.int64(units[a]), row) + duration - 1
+                        score += element(scores.scores, at)
                     rest = score + nodes[node, _BETA]
                     if rest > -np.inf and alpha + rest >= floor:
                         if edge_count == len(edges):
@@ -138,6 +153,7 @@ def _frame(
             nodes[node_count, _FRAME], nodes[node_count, _STATE] = t, state
             nodes[node_count, _ALPHA], nodes[node_count, _BETA] = alpha, beta
             nodes[node_count, _FINAL], nodes[node_count, _LATER] = final, earliest[state]
+            nodes[node_count, _HISTORY] = tokens.histories[token]
             node_count += 1
             earliest[state] = node_count
     return node_count, edge_count, complete

@@ -1,7 +1,8 @@
 """The CPU search: memory for the loops of `numba_frames`, one item at a time."""
 
+import threading
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,48 +11,62 @@ from torch import Tensor
 from segscore.kernels import simd
 from segscore.kernels.backends import thread_map
 from segscore.kernels.semi_markov import numba_frames as frames
-from segscore.kernels.semi_markov.forward import SearchBatch, Steps, Tokens, duration_major
-from segscore.kernels.semi_markov.numba_frames import FRAME, LIVE, SLOTS_NEEDED, Frontier, Marks
+from segscore.kernels.semi_markov.forward import Scores, SearchBatch, Steps, Tokens, decodable
+from segscore.kernels.semi_markov.graph import Graph
+from segscore.kernels.semi_markov.numba_frames import FRAME, LIVE, Frontier, Pruning
+
+_THREAD = threading.local()
 
 
-def _frontier(slots: int, lanes: int, old: Frontier | None = None) -> Frontier:
-    """An empty frontier, or a copy of `old` with its live slots first."""
-    width = frames.SHIFT + lanes
-    new = Frontier(
-        simd.aligned(slots * width, np.float32, np.empty).reshape(slots, width),
-        simd.aligned(slots * width, np.int32, np.empty).reshape(slots, width),
-        np.arange(slots, dtype=np.uint32),
-        np.empty(slots, np.uint32),
-        np.empty(slots, np.int64),
-        simd.aligned(lanes + simd.LANES),
-        np.zeros(4, np.int64),
-        np.zeros(1),
-    )
-    if old is None:
-        new.top[1:] = -np.inf
-        return new
-    live = old.order[: old.counters[LIVE]]
-    for name in ("scores", "pointers", "states", "until"):
-        getattr(new, name)[: len(live)] = getattr(old, name)[live]
-    new.top[:], new.counters[:], new.offset[:] = old.top, old.counters, old.offset
-    return new
+class _Saved(NamedTuple):
+    """What an item's frontier holds between chunks."""
+
+    slots: np.ndarray
+    keys: np.ndarray
+    top: np.ndarray
+    frame: int
+    offset: float
 
 
-def _marks(states: int, depth: int) -> Marks:
-    return Marks(
-        simd.scratch("slot_marks", states, np.uint32),
-        simd.scratch("link_marks", states, np.uint32),
-        simd.scratch("score_marks", states),
-        simd.scratch("pointer_marks", states, np.int32),
-        simd.scratch("head_marks", depth + 1, np.uint32),
-    )
+def _frontier(graph: Graph, saved: _Saved, size: int) -> Frontier:
+    """This thread's frontier for graphs of this kind, of at least `size`, holding `saved`."""
+    width, plain = saved.slots.shape[1], graph.composition is None
+    size = 1 << (max(size, len(saved.keys), 64) - 1).bit_length()
+    held: dict[tuple[int, bool], Frontier] = _THREAD.__dict__.setdefault("frontiers", {})
+    front = held.get((width, plain))
+    if (
+        front is None
+        or len(front.slot_keys) < size
+        or len(front.links) < graph.states * plain
+        or len(front.heads) <= graph.depth
+    ):
+        size = size if front is None else max(size, len(front.slot_keys))
+        cells = 2 * graph.states if plain else size
+        front = held[width, plain] = Frontier(
+            simd.aligned((size + 1) * width).reshape(-1, width),
+            np.zeros(size, np.int64),
+            np.zeros(2 * size, np.int32),
+            simd.aligned(len(saved.top)),
+            np.zeros(4, np.int64),
+            np.zeros(1),
+            np.zeros(cells, np.uint32),
+            np.zeros(cells, np.float32),
+            np.zeros(cells, np.int32),
+            np.zeros(size, np.int64),
+            np.zeros(2 * size, np.int32),
+            np.zeros(2 * graph.depth + 1, np.uint32),
+        )
+    live = len(saved.keys)
+    front.slots[:live], front.slot_keys[:live], front.top[:] = saved[:3]
+    front.counters[FRAME], front.counters[LIVE], front.offset[0] = saved.frame, live, saved.offset
+    return front._replace(heads=front.heads[: graph.depth + 1])
 
 
 def _with_room(tokens: Tokens, used: int, size: int) -> Tokens:
-    grown = [np.empty(size, old.dtype) for old in tokens[1:4]]
-    for new, old in zip(grown, tokens[1:4], strict=True):
+    grown = [np.empty(size, old.dtype) for old in tokens[1:5]]
+    for new, old in zip(grown, tokens[1:5], strict=True):
         new[:used] = old[:used]
-    return Tokens(tokens.first, grown[0], grown[1], grown[2], tokens.offsets)
+    return Tokens._make([tokens.first, *grown, tokens.offsets, tokens.floors])
 
 
 @dataclass(frozen=True)
@@ -62,13 +77,13 @@ class SparseTrace:
 
     @property
     def nbytes(self) -> int:
-        return sum(12 * int(tokens.first[-1]) for tokens in self.items)
+        return sum(16 * int(tokens.first[-1]) for tokens in self.items)
 
     def follow(self, cursors: np.ndarray) -> list[Steps]:
-        longest = self.search.longest
+        longest, start = self.search.longest, self.start
         return [
-            Steps(*frames.follow(tokens, self.start, graph.sources, graph.units, longest, cursor))
-            for tokens, graph, cursor in zip(self.items, self.search.graphs, cursors, strict=True)
+            Steps(*frames.follow(*g.operands(), g.sources, g.units, tokens, start, longest, cursor))
+            for tokens, g, cursor in zip(self.items, self.search.graphs, cursors, strict=True)
         ]
 
     def tokens(self, item: int) -> Tokens:
@@ -77,64 +92,74 @@ class SparseTrace:
 
 class Forward:
     def __init__(self, search: SearchBatch, device: torch.device, dtype: torch.dtype) -> None:
-        self.search, self._lanes = search, simd.padded(search.longest)
-        self._fronts = [_frontier(min(g.states, 1024), self._lanes) for g in search.graphs]
-        # States and α + final weight at each item's last frame.
-        self._last = [(np.zeros(0, np.uint32), np.zeros(0))] * len(search.graphs)
-        most = np.inf if search.beam == np.inf else 4096
-        self.frame_bytes = int(sum(12 * min(graph.states, most) for graph in search.graphs))
+        self.search, lanes = search, simd.padded(search.longest)
+        top = np.full(lanes + simd.LANES, -np.inf, np.float32)
+        empty = _Saved(np.zeros((0, 2 * lanes), np.float32), np.zeros(0, np.int64), top, 0, 0.0)
+        self._saved = [empty] * len(search.graphs)
+        # Nodes and α + final weight at each item's last frame.
+        self._last = [(np.zeros(0, np.int64), np.zeros(0))] * len(search.graphs)
+        most = np.inf if search.beam == np.inf else 2048
+        self.frame_bytes = int(sum(16 * min(graph.states, most) for graph in search.graphs))
+        self._pruning = Pruning(search.beam, search.max_active or 2**62, search.entry_beam)
 
-    def save(self) -> Any:
-        return [_frontier(front.counters[LIVE], self._lanes, front) for front in self._fronts]
+    def save(self) -> list[_Saved]:
+        return list(self._saved)
 
-    def restore(self, saved: Any) -> None:
-        self._fronts = [_frontier(len(front.order), self._lanes, front) for front in saved]
+    def restore(self, saved: list[_Saved]) -> None:
+        self._saved = list(saved)
 
-    def advance(self, scores: Tensor, start: int, stop: int) -> SparseTrace:
+    def advance(self, scores: Scores, start: int, stop: int) -> SparseTrace:
         def work(item: int) -> Tokens:
-            return self._advance(item, duration_major(scores, item), start, stop)
+            return self._advance(item, scores, start, stop)
 
-        items = range(len(self._fronts))
+        items = range(len(self._saved))
         return SparseTrace(self.search, start, thread_map(work, items, self.search.threads))
 
-    def _advance(self, item: int, scores: np.ndarray, start: int, stop: int) -> Tokens:
-        search, front = self.search, self._fronts[item]
-        graph, length = search.graphs[item], int(search.lengths[item])
+    def _advance(self, item: int, scores: Scores, start: int, stop: int) -> Tokens:
+        search, graph = self.search, self.search.graphs[item]
+        length = int(search.lengths[item])
         stop = max(min(stop, length + 1), start)
-        count, spare = stop - start, graph.epsilon_targets + 1
-        size = count * min(graph.states, 512) + 2 * spare
-        columns = (np.empty(size, np.uint32), np.empty(size, np.float32), np.empty(size, np.int32))
-        tokens = Tokens(np.zeros(count + 1, np.int64), *columns, np.empty(count))
-        marks = _marks(graph.states, graph.depth)
+        count, (adjacency, lm, memo) = stop - start, graph.operands()
+        front = _frontier(graph, self._saved[item], min(2 * graph.states, 4096))
+        room = count * min(graph.states, 4096) + 1
+        columns = (np.empty(room, kind) for kind in (np.uint32, np.int32, np.float32, np.int32))
+        rows = np.zeros(count + 1, np.int64), np.empty(count), np.empty(count, np.float32)
+        tokens, source = Tokens._make([rows[0], *columns, *rows[1:]]), decodable(scores, item)
         while count:
-            frames.run_frames(
-                graph.adjacency, graph.sorted_units, front, marks, tokens, scores, start, stop,
-                length, spare, search.longest, search.beam, search.logsum,
+            size = len(front.slot_keys)
+            spare = 1 + (graph.epsilon_targets if graph.composition is None else size)
+            need = frames.run_frames(
+                adjacency, graph.sorted_units, lm, memo, front, tokens, source, start, stop, length,
+                spare, search.longest, self._pruning, search.logsum,
             )  # fmt: skip
-            if front.counters[FRAME] == stop:
+            if need == frames.FINISHED:
                 break
-            if front.counters[SLOTS_NEEDED] > len(front.order):
-                slots = min(2 * front.counters[SLOTS_NEEDED], graph.states)
-                front = self._fronts[item] = _frontier(slots, self._lanes, front)
+            if need == frames.NEEDS_NODES:  # rare, since a thread keeps what it has grown
+                front = _frontier(graph, self._saved[item], 2 * size)
             else:
-                size = 2 * len(tokens.states) + front.counters[LIVE]
-                tokens = _with_room(tokens, tokens.first[front.counters[FRAME] - start], size)
+                used = tokens.first[front.counters[FRAME] - start]
+                tokens = _with_room(tokens, used, 2 * len(tokens.states) + size + spare)
         if count and stop == length + 1:
             last = slice(tokens.first[-2], tokens.first[-1])
-            states = tokens.states[last].copy()
+            states, histories = tokens.states[last], tokens.histories[last].astype(np.int64)
             alpha = tokens.scores[last].astype(np.float64) + tokens.offsets[-1]
-            self._last[item] = states, alpha + graph.finals[states]
+            self._last[item] = histories << 32 | states, alpha + graph.ending(states, histories)
+        elif count:
+            live = slice(front.counters[LIVE])
+            copies = front.slots[live].copy(), front.slot_keys[live].copy(), front.top.copy()
+            self._saved[item] = _Saved(*copies, stop, float(front.offset[0]))
         return tokens
 
     def totals(self) -> tuple[Tensor, np.ndarray]:
         totals, chosen = [], []
-        for states, scores in self._last:
-            best, state = frames.best_end(states, scores)
-            chosen.append(state)
+        for nodes, scores in self._last:
+            best, node = frames.best_end(nodes, scores)
+            chosen.append(node)
             totals.append(np.logaddexp.reduce(scores) if self.search.logsum else best)
         return torch.from_numpy(np.array(totals, np.float64)), np.array(chosen, np.int64)
 
     def ends(self) -> Tensor:
+        """Of graphs without an n-gram model."""
         ends = np.full((len(self._last), max(g.states for g in self.search.graphs)), -np.inf)
         for row, (states, scores) in zip(ends, self._last, strict=True):
             row[states] = scores

@@ -1,9 +1,9 @@
-"""The CPU search's inner loops: only live states are visited, with durations in the vector lanes.
+"""The CPU search's inner loops: only live nodes are visited, with durations in the vector lanes.
 
-A state that something is on its way to holds a slot: a row of scores and a row of back-pointers
-for the coming frames. An arc adds its source's α to a unit's D scores and merges them into its
-target's slot. A lane that is already more than the beam below the best arrival at its frame is
-not stored, which changes nothing, since that best can only rise.
+A node is a state and, if the graph has an n-gram model, a history. One that something is on its way
+to holds a slot: a row of scores, and one of back-pointers, for the next D frames. An arc adds its
+source's α to a unit's D scores and merges them into its target's slot. What is already more than
+the beam below the best arrival at its frame is dropped at once, since that best can only rise.
 """
 
 from typing import Any, NamedTuple
@@ -11,79 +11,74 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel, inline, kernel
+from segscore.kernels.compiling import bare_kernel, inline, kernel, merged_kernel
+from segscore.kernels.segment_scores.numba_on_demand import locate
+from segscore.kernels.semi_markov.composition import cross
 from segscore.kernels.semi_markov.forward import START
-from segscore.kernels.semi_markov.graph import NO_UNIT
-from segscore.kernels.simd import LANES, load, splat, store
+from segscore.kernels.semi_markov.graph import NO_UNIT, arc_place
+from segscore.kernels.simd import LANES, load, reinterpret, splat, store
 
-# Every SHIFT frames the slots slide down and scores are re-centred, so float32 sums never drift.
-SHIFT = 16
-FRAME, LIVE, SETTLED, SLOTS_NEEDED = range(4)
+FRAME, LIVE, SLOT_STAMP, CELL_STAMP = range(4)
+FINISHED, NEEDS_TOKENS, NEEDS_NODES = range(3)
+_STATE = 0xFFFFFFFF  # of a node's key, whose high half is its history
+
+
+class Pruning(NamedTuple):
+    beam: float
+    max_active: int
+    entry_beam: float
 
 
 class Frontier(NamedTuple):
-    scores: np.ndarray  # [slots, SHIFT + D]; column i is the frame t - t % SHIFT + i
-    pointers: np.ndarray  # the same shape
-    order: np.ndarray  # [slots] the first LIVE of these are in use, and the rest are free
-    states: np.ndarray  # [slots]
-    until: np.ndarray  # [slots] the last frame with a score
-    top: np.ndarray  # [D + LANES] the best arrival at each coming frame
-    counters: np.ndarray  # FRAME, LIVE, SETTLED, SLOTS_NEEDED
-    offset: np.ndarray  # [1] float64, what has been taken off every score
+    """One thread's memory for up to `size` live nodes. Scores are less `offset`.
 
-
-class Marks(NamedTuple):
-    """Zeros between calls, so that one set serves every graph and is never cleared."""
-
-    slots: np.ndarray  # [N] slot + 1
-    links: np.ndarray  # [N] 0, or 2 + the next state of the same level; 1 ends the list
-    scores: np.ndarray  # [N] valid where linked
-    pointers: np.ndarray  # [N] valid where linked
-    heads: np.ndarray  # [depth + 1] 0, or 1 + the first state of the level
-
-
-@inline
-def _link(marks: Any, state: int, level: int, score: float, pointer: int) -> None:
-    marks.links[state] = marks.heads[level] + 1
-    marks.heads[level] = state + 1
-    marks.scores[state], marks.pointers[state] = score, pointer
-
-
-@bare_kernel
-def _recentre(front: Any) -> None:
-    best = front.top[0] if front.top[0] > -np.inf else np.float32(0)
-    width = front.scores.shape[1]
-    for i in range(front.counters[LIVE]):
-        row = front.order[i] * width
-        for at in range(row, row + width - SHIFT, LANES):
-            store(front.scores, at, load(front.scores, at + SHIFT) - splat(best))
-            store(front.pointers, at, load(front.pointers, at + SHIFT))
-        for at in range(row + width - SHIFT, row + width, LANES):
-            store(front.scores, at, splat(-np.inf))
-    for i in range(len(front.top)):
-        front.top[i] -= best
-    front.offset[0] += best
-
-
-@inline
-def _offer_in_vectors(graph: Any, marks: Any, a: int, end: int, score: float, longest: int) -> int:
-    """Follow arcs from `a` on, as far as they lead to consecutive states that are linked already.
-
-    The rows of a transition matrix do. It returns the first arc that is left.
+    A hash table's entry is a place plus a stamp that rises every frame, so it is never cleared.
     """
-    while a + LANES <= end:
-        target = np.int64(graph.targets[np.uint64(a)])
-        misplaced = load(graph.targets, a) - simd.iota() - splat(target)
-        if simd.any_lane((misplaced | splat(0) - misplaced) < splat(0)):  # any that is not 0
-            break
-        if simd.any_lane(load(marks.links, target) == splat(0)):
-            break
-        offered, held = splat(score) + load(graph.weights, a), load(marks.scores, target)
-        arrows, old = load(graph.arcs, a) * splat(longest), load(marks.pointers, target)
-        store(marks.pointers, target, _winners(offered, held, arrows, old))
-        store(marks.scores, target, simd.maximum(offered, held))
-        a += LANES
-    return a
+
+    slots: np.ndarray  # [size + 1, 2 D] scores, then the bits of back-pointers
+    slot_keys: np.ndarray  # [size]
+    slot_table: np.ndarray  # [2 size]
+    top: np.ndarray  # [D + LANES] the best arrival at each coming frame
+    counters: np.ndarray  # FRAME, LIVE, SLOT_STAMP, CELL_STAMP
+    offset: np.ndarray  # [1] float64, what has been taken off every score
+    # A node that an epsilon arc may lead to waits in a cell. A plain graph's is its state's number.
+    links: np.ndarray  # [cells] 0, or 2 + the next cell of the same level; 1 ends the list
+    scores: np.ndarray  # [cells] valid where linked
+    pointers: np.ndarray  # [cells] valid where linked
+    cell_keys: np.ndarray  # [size]
+    cell_table: np.ndarray  # [2 size]
+    heads: np.ndarray  # [depth + 1] 0, or 1 + the first cell of the level
+
+
+@merged_kernel
+def _place(table: Any, keys: Any, stamp: int, count: int, key: int) -> int:
+    """Where `key` is among the first `count` of `keys`. If it is not, it is added there."""
+    mask = len(table) - 1
+    at = key * -0x61C8864680B583EB >> 36 & mask
+    while table[at] >= stamp:
+        place = table[at] - stamp
+        if keys[np.uint64(place)] == key:
+            return place
+        at = (at + 1) & mask
+    table[at], keys[np.uint64(count)] = stamp + count, key
+    return count
+
+
+@merged_kernel
+def _restamp(front: Any, counter: int, table: Any) -> int:
+    front.counters[counter] += len(table)
+    if front.counters[counter] > 1 << 30:
+        for i in range(len(table)):
+            table[i] = 0
+        front.counters[counter] = 1
+    return front.counters[counter]
+
+
+@merged_kernel
+def _add_token(tokens: Any, place: int, key: int, score: float, pointer: int) -> None:
+    at = np.uint64(place)
+    tokens.states[at], tokens.histories[at] = key & _STATE, key >> 32
+    tokens.scores[at], tokens.pointers[at] = score, pointer
 
 
 @inline
@@ -94,162 +89,252 @@ def _winners(offered: Any, held: Any, arrows: Any, old: Any) -> Any:
 
 
 @bare_kernel
-def _settle(
-    graph: Any, front: Any, marks: Any, tokens: Any, row: int, longest: int, beam: float,
-    logsum: bool,
-) -> None:  # fmt: skip
-    """Turn this frame's arrivals into tokens, following arcs without a unit level by level."""
-    t, live = front.counters[FRAME], front.counters[LIVE]
-    column = np.uint64(t % SHIFT)
-    if t > 0 and column == 0:
-        _recentre(front)
-    floor = front.top[0] - beam
-    if t == 0:
-        _link(marks, 0, graph.levels[0], 0.0, START)
-    kept = 0
-    for i in range(live):
-        slot = front.order[i]
-        state, score = front.states[slot], front.scores[slot, column]
-        if score > floor:
-            _link(marks, state, graph.levels[state], score, front.pointers[slot, column])
-        if front.until[slot] > t:
-            front.order[i], front.order[kept] = front.order[kept], slot
+def _arrive(front: Any, tokens: Any, count: int, beam: float) -> int:
+    """Make a token of each slot's first lane, and slide the rest down. It returns the new count."""
+    slots, top, lanes = front.slots, front.top, front.slots.shape[1] // 2
+    best = top[0] if top[0] > -np.inf else np.float32(0)
+    front.offset[0] += best
+    for d in range(0, lanes, LANES):
+        store(top, d, load(top, d + 1) - splat(best))
+    stamp, kept = _restamp(front, SLOT_STAMP, front.slot_table), 0
+    for slot in range(front.counters[LIVE]):
+        key, score = front.slot_keys[slot], slots[slot, 0] - best
+        _add_token(tokens, count, key, score, np.float32(slots[slot, lanes]).view(np.int32))
+        count += score > -beam
+        row, to, alive = 2 * slot * lanes + 1, 2 * kept * lanes, False
+        for d in range(0, lanes, LANES):
+            inside = simd.iota() < splat(lanes - 1 - d)
+            later = simd.where(inside, load(slots, row + d) - splat(best), splat(-np.inf))
+            pointers = load(slots, row + lanes + d)
+            store(slots, to + d, later)
+            store(slots, to + lanes + d, pointers)
+            alive |= simd.any_lane(later > load(top, d) - splat(beam))
+        if alive:
+            _place(front.slot_table, front.slot_keys, stamp, kept, key)
             kept += 1
-        else:
-            marks.slots[state] = 0
+    front.counters[LIVE] = kept
+    return count
 
-    count, fan_out = tokens.first[row], 0
-    for level in range(len(marks.heads)):
-        following = np.int64(marks.heads[level])
-        marks.heads[level] = 0
+
+@bare_kernel
+def _cutoff(scores: Any, keep: int) -> float:
+    """The greatest float below the `keep`-th best of these scores, none of which is positive."""
+    bits, low, high = scores.view(np.int32), 0, 0x7F800000
+    while low < high:
+        middle, count = np.int32((low + high) >> 1), np.int32(0)
+        for i in range(len(bits)):
+            count = np.int32(count + (np.int32(bits[i] & 0x7FFFFFFF) <= middle))
+        low, high = (low, np.int64(middle)) if count >= keep else (middle + 1, high)
+    return -np.int32(low + 1).view(np.float32)
+
+
+@merged_kernel
+def _offer(
+    graph: Any, front: Any, cell: Any, state: Any, score: float, pointer: int, logsum: bool
+) -> None:
+    if not front.links[cell]:
+        level = graph.levels[state]
+        front.links[cell], front.heads[level] = front.heads[level] + 1, cell + 1
+        front.scores[cell], front.pointers[cell] = score, pointer
+    elif logsum:
+        front.scores[cell] = np.logaddexp(front.scores[cell], score)
+    elif score >= front.scores[cell] and (
+        score > front.scores[cell] or pointer < front.pointers[cell]
+    ):
+        front.scores[cell], front.pointers[cell] = score, pointer
+
+
+@merged_kernel
+def _offer_in_vectors(graph: Any, front: Any, a: int, end: int, score: float, longest: int) -> int:
+    """Follow arcs from `a` on, as far as they lead to consecutive states that are linked already.
+
+    The rows of a transition matrix do. It returns the first arc that is left.
+    """
+    while a + LANES <= end:
+        target = np.int64(graph.targets[np.uint64(a)])
+        misplaced = load(graph.targets, a) - simd.iota() - splat(target)
+        if simd.any_lane((misplaced | splat(0) - misplaced) < splat(0)):  # any that is not 0
+            break
+        if simd.any_lane(load(front.links, target) == splat(0)):
+            break
+        offered, held = splat(score) + load(graph.weights, a), load(front.scores, target)
+        arrows, old = load(graph.arcs, a) * splat(longest), load(front.pointers, target)
+        store(front.pointers, target, _winners(offered, held, arrows, old))
+        store(front.scores, target, simd.maximum(offered, held))
+        a += LANES
+    return a
+
+
+@bare_kernel
+def _close(
+    graph: Any, lm: Any, memo: Any, front: Any, tokens: Any, first: int, end: int, floor: float,
+    longest: int, logsum: bool,
+) -> int:  # fmt: skip
+    """Prune these tokens, and follow epsilon arcs level by level. The new end; -1 if it is full."""
+    plain, table, keys = not len(lm.lookups), front.cell_table, front.cell_keys
+    stamp, cells, count = _restamp(front, CELL_STAMP, table), 0, first
+    for i in range(np.uint64(first), np.uint64(end)):
+        state, score = tokens.states[i], tokens.scores[i]
+        key = np.int64(tokens.histories[i]) << 32 | np.int64(state)
+        if not graph.levels[state]:
+            _add_token(tokens, count, key, score, tokens.pointers[i])
+            count += score > floor
+        elif score > floor:
+            cell = np.uint32(state if plain else _place(table, keys, stamp, cells, key))
+            cells += not plain
+            _offer(graph, front, cell, state, score, tokens.pointers[i], logsum)
+    for level in range(len(front.heads)):
+        following, front.heads[level] = np.int64(front.heads[level]), 0
         while following:
-            state = np.uint32(following - 1)
-            following, score = marks.links[state] - 1, marks.scores[state]
-            marks.links[state] = 0
-            tokens.states[count], tokens.scores[count] = state, score
-            tokens.pointers[count] = marks.pointers[state]
+            cell = np.uint32(following - 1)
+            following, front.links[cell] = np.int64(front.links[cell]) - 1, 0
+            key = np.int64(cell) if plain else keys[cell]
+            _add_token(tokens, count, key, front.scores[cell], front.pointers[cell])
             count += 1
-            fan_out += graph.first[2 * state + 2] - graph.first[2 * state + 1]
-            first, end = graph.first[2 * state], graph.first[2 * state + 1]
-            if end >= first + LANES and not logsum:
-                left = _offer_in_vectors(graph, marks, np.int64(first), end, score, longest)
-                first = np.uint32(left)
-            for a in range(first, end):
-                offered, target = score + graph.weights[a], graph.targets[a]
-                if not offered > floor:
-                    continue
-                if not marks.links[target]:
-                    _link(marks, target, graph.levels[target], offered, graph.arcs[a] * longest)
-                elif logsum:
-                    marks.scores[target] = np.logaddexp(marks.scores[target], offered)
-                elif offered >= marks.scores[target]:
-                    pointer = graph.arcs[a] * longest
-                    if offered > marks.scores[target] or pointer < marks.pointers[target]:
-                        marks.scores[target], marks.pointers[target] = offered, pointer
-    tokens.first[row + 1], tokens.offsets[row] = count, front.offset[0]
-    for at in range(0, len(front.top) - LANES, LANES):
-        store(front.top, at, load(front.top, at + 1))
-    front.counters[LIVE], front.counters[SETTLED] = kept, 1
-    front.counters[SLOTS_NEEDED] = min(kept + np.int64(fan_out), len(graph.levels))
+        for i in range(np.uint64(first), np.uint64(count)):
+            state = tokens.states[i]
+            begin, stop = np.int64(graph.first[2 * state]), np.int64(graph.first[2 * state + 1])
+            if begin == stop:
+                continue
+            score, history = tokens.scores[i], np.int64(tokens.histories[i])
+            if plain and not logsum:
+                begin = _offer_in_vectors(graph, front, begin, stop, score, longest)
+            elif not plain and cells + stop - begin > len(keys):
+                return -1
+            for a in range(np.uint64(begin), np.uint64(stop)):
+                after, added = cross(lm, memo, state, history, a)
+                offered, target = score + graph.weights[a] + added, graph.targets[a]
+                if offered > floor:
+                    key = after << 32 | np.int64(target)
+                    cell = np.uint32(target if plain else _place(table, keys, stamp, cells, key))
+                    cells += not plain and cell == cells
+                    _offer(graph, front, cell, target, offered, graph.arcs[a] * longest, logsum)
+        first = count
+    return count
 
 
 @bare_kernel
 def _extend(
-    graph: Any, units: Any, front: Any, marks: Any, tokens: Any, row: int, scores: Any,
+    graph: Any, units: Any, lm: Any, memo: Any, front: Any, tokens: Any, row: int, decodable: Any,
     longest: int, beam: float, logsum: bool,
-) -> None:  # fmt: skip
-    """Offer every segment that leaves one of this frame's tokens to its arc's target."""
-    t, live = front.counters[FRAME], front.counters[LIVE]
-    width, lanes = front.scores.shape[1], scores.shape[2]
-    frame, next_frame = row * scores.shape[1] * lanes, scores.shape[1] * lanes
-    for token in range(tokens.first[row], tokens.first[row + 1]):
-        state, alpha = tokens.states[np.uint64(token)], tokens.scores[np.uint64(token)]
-        for a in range(graph.first[2 * state + 1], graph.first[2 * state + 2]):
-            entry, source = splat(alpha + graph.weights[a]), frame + units[a] * lanes
+) -> bool:  # fmt: skip
+    """Offer every segment that leaves one of this frame's tokens to its target, if all fit."""
+    slots, top, scores, floor = front.slots, front.top, decodable.scores, tokens.floors[row]
+    live, stamp, lanes = front.counters[LIVE], front.counters[SLOT_STAMP], scores.shape[2]
+    ahead = 0 if len(decodable.source.units) else 2 * scores.shape[1] * lanes
+    for token in range(np.uint64(tokens.first[row]), np.uint64(tokens.first[row + 1])):
+        state, alpha, history = tokens.states[token], tokens.scores[token], tokens.histories[token]
+        begin, stop = graph.first[2 * state + 1], graph.first[2 * state + 2]
+        if live + np.int64(stop - begin) > len(front.slot_keys):
+            return False
+        for a in range(begin, stop):
+            after, added = cross(lm, memo, state, history, a)
+            entry = alpha + graph.weights[a] + added
+            if not entry > floor:
+                continue
+            source, slot = locate(decodable, np.int64(units[a]), row), -1
             for d in range(0, lanes, LANES):
                 # What is live now mostly is two frames on, and those scores are seldom in cache.
-                simd.prefetch(scores, source + d + 2 * next_frame)
-                offered, top = entry + load(scores, source + d), load(front.top, d)
-                reach = simd.lanes_used(offered > top - splat(beam))
-                if not reach:
+                simd.prefetch(scores, source + d + ahead)
+                offered, best = splat(entry) + load(scores, source + d), load(top, d)
+                if not simd.any_lane(offered > best - splat(beam)):
                     continue
-                store(front.top, d, simd.maximum(offered, top))
-                target = graph.targets[a]
-                slot = np.int64(marks.slots[target]) - 1
+                store(top, d, simd.maximum(offered, best))
                 if slot < 0:
-                    slot = np.int64(front.order[live])
-                    live += 1
-                    marks.slots[target], front.states[slot], front.until[slot] = slot + 1, target, 0
-                    for at in range(slot * width, (slot + 1) * width, LANES):
-                        store(front.scores, at, splat(-np.inf))
-                front.until[slot] = max(front.until[slot], t + d + reach)
-                at = slot * width + t % SHIFT + 1 + d
-                held = load(front.scores, at)
+                    key = after << 32 | np.int64(graph.targets[a])
+                    slot = _place(front.slot_table, front.slot_keys, stamp, live, key)
+                    if slot == live:
+                        live += 1
+                        for at in range(2 * slot * lanes, (2 * slot + 1) * lanes, LANES):
+                            store(slots, at, splat(-np.inf))
+                at = 2 * slot * lanes + d
+                held = load(slots, at)
                 if logsum:
-                    offered = simd.maximum(offered, splat(-np.inf))
-                    store(front.scores, at, simd.logaddexp(offered, held))
+                    store(slots, at, simd.logaddexp(simd.maximum(offered, splat(-np.inf)), held))
                     continue
                 arrows = splat(graph.arcs[a] * longest + d) + simd.iota()
-                store(front.pointers, at, _winners(offered, held, arrows, load(front.pointers, at)))
-                store(front.scores, at, simd.maximum(offered, held))
+                old = reinterpret(load(slots, at + lanes))
+                store(slots, at + lanes, reinterpret(_winners(offered, held, arrows, old)))
+                store(slots, at, simd.maximum(offered, held))
     front.counters[LIVE] = live
+    return True
 
 
 @bare_kernel
 def run_frames(
-    graph: Any, units: Any, front: Any, marks: Any, tokens: Any, scores: Any, start: int, stop: int,
-    length: int, spare: int, longest: int, beam: float, logsum: bool,
-) -> None:  # fmt: skip
-    """Go on to frame `stop`, or return early if there may be too few slots or tokens.
+    graph: Any, units: Any, lm: Any, memo: Any, front: Any, tokens: Any, decodable: Any, start: int,
+    stop: int, length: int, spare: int, longest: int, pruning: Any, logsum: bool,
+) -> int:  # fmt: skip
+    """Go on to frame `stop`. After NEEDS_NODES, the frontier is of no further use.
 
-    A frame makes at most `spare` tokens beyond one for each slot. `scores` is [n, U, padded D].
+    A frame makes at most `spare` tokens beyond one for each slot.
     """
-    counters = front.counters
-    for i in range(counters[LIVE]):
-        marks.slots[front.states[front.order[i]]] = front.order[i] + 1
+    counters, beam = front.counters, np.float32(pruning.beam)
     while counters[FRAME] < stop:
         row = counters[FRAME] - start
-        if not counters[SETTLED]:
-            if tokens.first[row] + counters[LIVE] + spare > len(tokens.states):
-                break
-            _settle(graph, front, marks, tokens, row, longest, np.float32(beam), logsum)
-        if counters[FRAME] < length:
-            if counters[SLOTS_NEEDED] > len(front.order):
-                break
-            _extend(
-                graph, units, front, marks, tokens, row, scores, longest, np.float32(beam), logsum
+        first = tokens.first[row]
+        if first + counters[LIVE] + spare > len(tokens.states):
+            return NEEDS_TOKENS
+        end, floor = _arrive(front, tokens, first, beam), -beam
+        if not counters[FRAME]:
+            _add_token(tokens, end, np.int64(lm.ngrams.start) << 32, np.float32(0), START)
+            end += 1
+        if end - first > pruning.max_active:
+            floor = _cutoff(tokens.scores[first:end], pruning.max_active)
+        end = _close(graph, lm, memo, front, tokens, first, end, floor, longest, logsum)
+        tokens.first[row + 1], tokens.offsets[row] = end, front.offset[0]
+        tokens.floors[row] = (
+            floor + (beam - pruning.entry_beam) if pruning.entry_beam < np.inf else -np.inf
+        )
+        if end < 0 or (
+            counters[FRAME] < length
+            and not _extend(
+                graph, units, lm, memo, front, tokens, row, decodable, longest, beam, logsum
             )
-        counters[FRAME], counters[SETTLED] = counters[FRAME] + 1, 0
-    for i in range(counters[LIVE]):
-        marks.slots[front.states[front.order[i]]] = 0
+        ):
+            return NEEDS_NODES
+        counters[FRAME] += 1
+    return FINISHED
 
 
 @kernel
-def follow(tokens: Any, start: int, sources: Any, units: Any, longest: int, cursor: Any) -> Any:
-    """The fields of `Steps`, from `cursor` back to the start of these tokens."""
+def follow(
+    graph: Any, lm: Any, memo: Any, sources: Any, units: Any, tokens: Any, start: int, longest: int,
+    cursor: Any,
+) -> Any:  # fmt: skip
+    """The fields of `Steps`, from `cursor` back to the start of these tokens.
+
+    A back-pointer names no history: the source is the best token that its arc leads here from.
+    """
     arcs, ends, totals = [0][:0], [0][:0], [0.0][:0]
-    t, state = cursor[0], cursor[1]
+    t, state, history, via = cursor[0], cursor[1] & _STATE, cursor[1] >> 32, cursor[2]
     while t >= start:
-        token = tokens.first[t - start]
-        while tokens.states[token] != state:
-            token += 1
+        token, best, place = -1, -np.inf, arc_place(graph, state, via) if via >= 0 else -1
+        for i in range(tokens.first[t - start], tokens.first[t - start + 1]):
+            if tokens.states[i] == state:
+                after, added = np.int64(tokens.histories[i]), np.float32(0)
+                if via >= 0:
+                    after, added = cross(lm, memo, state, after, place)
+                if after == history and (token < 0 or tokens.scores[i] + added > best):
+                    token, best = i, tokens.scores[i] + added
         if tokens.pointers[token] == START:
             t = -1
             break
-        arc, extra = divmod(int(tokens.pointers[token]), longest)
-        arcs.append(arc)
+        via, extra = divmod(np.int64(tokens.pointers[token]), longest)
+        arcs.append(via)
         ends.append(t)
         totals.append(tokens.scores[token] + tokens.offsets[t - start])
-        t, state = t - (extra + 1) * (units[arc] != NO_UNIT), sources[arc]
-    cursor[0], cursor[1] = t, state
+        t -= (extra + 1) * (units[via] != NO_UNIT)
+        state, history = np.int64(sources[via]), np.int64(tokens.histories[token])
+    cursor[0], cursor[1], cursor[2] = t, history << 32 | state, via
     return np.array(arcs), np.array(ends), np.array(totals)
 
 
 @kernel
-def best_end(states: Any, scores: Any) -> Any:
-    """The best score, and the lowest state that has it."""
+def best_end(nodes: Any, scores: Any) -> Any:
+    """The best score, and the lowest node that has it."""
     best, chosen = -np.inf, 0
-    for i in range(len(states)):
-        if scores[i] > best or (scores[i] == best and states[i] < chosen):
-            best, chosen = scores[i], states[i]
+    for i in range(len(nodes)):
+        if scores[i] > best or (scores[i] == best and nodes[i] < chosen):
+            best, chosen = scores[i], nodes[i]
     return best, chosen

@@ -25,6 +25,10 @@ class _Arcs(NamedTuple):
     pointers: Tensor
 
 
+def _above(scores: Tensor, floor: Tensor) -> Tensor:
+    return torch.where(scores > floor, scores, -math.inf)
+
+
 def stacked(rows: list[np.ndarray], fill: float, batch: int, device: torch.device) -> Tensor:
     """[B, the longest row], from one row for each item or one for all."""
     table = np.full((len(rows), max(1, *map(len, rows))), fill, rows[0].dtype)
@@ -46,6 +50,7 @@ class DenseTrace:
     scores: Tensor  # [B, n, N] α, less the offset; -inf where a state is not live
     pointers: Tensor  # [B, n, N] int32
     offsets: Tensor  # [B, n] float64
+    floors: Tensor  # [B, n] float64, as in `Tokens`
 
     @property
     def nbytes(self) -> int:
@@ -57,7 +62,7 @@ class DenseTrace:
         )
         found = []
         for b, graph in enumerate(self.search.graphs):
-            (t, state), steps = cursors[b], []
+            (t, state), steps = cursors[b, :2], []
             while t >= self.start:
                 at = (b, t - self.start, state)
                 if pointers[at] == START:
@@ -66,7 +71,7 @@ class DenseTrace:
                 arc, extra = divmod(pointers[at], self.search.longest)
                 steps.append((arc, t, scores[at] + offsets[at[:2]]))
                 t, state = t - (extra + 1) * (graph.units[arc] != NO_UNIT), graph.sources[arc]
-            cursors[b] = t, state
+            cursors[b, :2] = t, state
             arcs, ends, totals = np.array(steps, np.float64).reshape(-1, 3).T
             found.append(Steps(arcs.astype(np.int64), ends.astype(np.int64), totals))
         return found
@@ -78,12 +83,17 @@ class DenseTrace:
         states, bits = order[places], scores[frames, places].float().view(torch.int32)
         table = torch.stack([frames.int(), states, bits, self.pointers[item, frames, states]])
         rows = table.cpu().numpy()  # one wait for all four
+        offsets, floors = (
+            torch.stack([self.offsets[item], self.floors[item]])[:, : len(scores)].cpu().numpy()
+        )
         return Tokens(
             np.searchsorted(rows[0], np.arange(len(scores) + 1)),
             rows[1].view(np.uint32),
+            np.zeros_like(rows[1]),
             rows[2].view(np.float32),
             rows[3],
-            self.offsets[item, : len(scores)].cpu().numpy(),
+            offsets,
+            floors.astype(np.float32),
         )
 
 
@@ -148,41 +158,45 @@ class Forward(DenseForward):
         kept = []
         rows = scores.unbind(1)
         for t in range(start, stop):
-            alpha, pointers = self._settle()
+            alpha, pointers, floor = self._settle()
             here = (self.lengths == t)[:, None]
             self.last = torch.where(here, alpha + self._offset[:, None], self.last)
-            kept.append((alpha.detach(), pointers, self._offset))
+            kept.append((alpha.detach(), pointers, self._offset, floor[:, 0].double()))
             if t - start < len(rows):
-                self._extend(alpha, rows[t - start], t)
-        alphas, arrows, offsets = (torch.stack(column, 1) for column in zip(*kept, strict=True))
-        return DenseTrace(self.search, start, alphas, arrows, offsets)
+                self._extend(alpha, floor, rows[t - start], t)
+        columns = (torch.stack(column, 1) for column in zip(*kept, strict=True))
+        return DenseTrace(self.search, start, *columns)
 
-    def _settle(self) -> tuple[Tensor, Tensor]:
-        """Take the next frame: prune what arrived, then follow the arcs without a unit."""
+    def _settle(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Prune what arrives next and follow epsilon arcs: α, pointers, and the entry floor."""
         best = self._ahead[:, 0].detach().amax(1).nan_to_num(neginf=0)
         ahead = self._ahead - best[:, None, None]
         self._offset = self._offset + best
-        alpha, pointers = self._pruned(ahead[:, 0]), self._pointers[:, 0]
+        search, floor = self.search, torch.full_like(best[:, None], -self.search.beam)
+        if 0 < search.max_active < ahead.shape[2]:
+            last = ahead[:, 0].detach().topk(search.max_active).values[:, -1:]
+            crowded = (ahead[:, 0] > floor).sum(1, keepdim=True) > search.max_active
+            floor = torch.where(crowded, last.nextafter(floor - math.inf), floor)
+        alpha, pointers = _above(ahead[:, 0], floor), self._pointers[:, 0]
         for arcs in self._epsilon:
-            offered = self._pruned(alpha.gather(1, arcs.sources) + arcs.weights)
+            offered = _above(alpha.gather(1, arcs.sources) + arcs.weights, floor)
             alpha, pointers = self._merge(alpha, pointers, offered, arcs.pointers, arcs.targets)
         pad = torch.nn.functional.pad
         self._ahead = pad(ahead[:, 1:], (0, 0, 0, 1), value=-math.inf)
         self._pointers = pad(self._pointers[:, 1:], (0, 0, 0, 1), value=NO_POINTER)
-        return alpha, pointers
+        slack = search.beam - search.entry_beam if search.entry_beam < math.inf else -math.inf
+        return alpha, pointers, floor + slack
 
-    def _extend(self, alpha: Tensor, scores: Tensor, t: int) -> None:
+    def _extend(self, alpha: Tensor, floor: Tensor, scores: Tensor, t: int) -> None:
         arcs, longest = self._timed, self.search.longest
         fits = (t + self._extras < self.lengths[:, None, None]) & ~scores.isnan()
         scores = torch.where(fits, scores, -math.inf)
         units, targets = (v[:, None].expand(-1, longest, -1) for v in (arcs.units, arcs.targets))
-        offered = (alpha.gather(1, arcs.sources) + arcs.weights)[:, None] + scores.gather(2, units)
+        entries = _above(alpha.gather(1, arcs.sources) + arcs.weights, floor)
+        offered = entries[:, None] + scores.gather(2, units)
         self._ahead, self._pointers = self._merge(
             self._ahead, self._pointers, offered, arcs.pointers[:, None] + self._extras, targets
         )
-
-    def _pruned(self, scores: Tensor) -> Tensor:
-        return torch.where(scores > -self.search.beam, scores, -math.inf)
 
     def _merge(
         self, held: Tensor, pointers: Tensor, offered: Tensor, arrows: Tensor, targets: Tensor

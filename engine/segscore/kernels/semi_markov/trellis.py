@@ -1,5 +1,6 @@
 """The search over time chunks, within a memory budget, on any back end."""
 
+import functools
 from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,11 +11,23 @@ from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.kernels.compiling import kernel
-from segscore.kernels.semi_markov.forward import Forward, SearchBatch, Steps, Trace, duration_major
-from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
+from segscore.kernels.segment_scores.numba_on_demand import Decodable
+from segscore.kernels.semi_markov.composition import cross
+from segscore.kernels.semi_markov.forward import (
+    Forward,
+    Scores,
+    SearchBatch,
+    Steps,
+    Trace,
+    decodable,
+)
+from segscore.kernels.semi_markov.graph import NO_UNIT, Graph, arc_place
 from segscore.kernels.semi_markov.lattice import Lattice, LatticeBuilder
 from segscore.kernels.semi_markov.trial import SEARCH
 from segscore.kernels.simd import padded
+
+_HOST = torch.device("cpu")
+_ON_DEMAND_BYTES = 1024  # for each frame, which is held squared and plain
 
 
 @dataclass(frozen=True)
@@ -26,6 +39,8 @@ class ScoreSource:
     device: torch.device
     dtype: torch.dtype = torch.float32
     granule: int = 1  # `start` must be a multiple of this
+    # (start, stop, item) to scores that the CPU search computes as it goes, in place of `rows`
+    on_demand: Callable[[int, int, int], Decodable] | None = None
 
 
 class Path(NamedTuple):
@@ -55,13 +70,15 @@ class Trellis:
         arcs = max(len(graph.units) for graph in search.graphs)
         if (arcs + 1) * padded(search.longest) >= 2**31:
             raise InputError(f"{arcs} arcs × {search.longest} durations is too many: 2³¹ at most")
-        module = SEARCH.load(backend, source.device)
+        composed = any(graph.composition for graph in search.graphs)  # only the CPU search can
+        module = SEARCH.load(*(("numba", _HOST) if composed else (backend, source.device)))
         self._recursion: Forward = module.Forward(search, source.device, source.dtype)
         self._source, self._search, self._frames = source, search, int(search.lengths.max())
-        self._held: tuple[int, Tensor] | None = None
+        self._held: tuple[int, Scores] | None = None
 
         budget = min(memory_mb, 2**40) * 2**19
         scores = 4 * len(search.lengths) * padded(search.longest) * source.units
+        scores = _ON_DEMAND_BYTES if source.on_demand else scores
         size = max(int(budget // (scores + self._recursion.frame_bytes)), search.longest)
         size = max(size // source.granule, 1) * source.granule
         self._chunks: list[tuple[int, int, Trace | None, Any]] = []
@@ -85,7 +102,8 @@ class Trellis:
     def paths(self) -> list[Path | None]:
         """Each item's best path, or None if it has none."""
         found = self.totals > -np.inf
-        cursors = np.stack([np.where(found, self._search.lengths, -1), self._final_states], 1)
+        frames = np.where(found, self._search.lengths, -1)
+        cursors = np.stack([frames, self._final_states, np.full_like(frames, -1)], 1)
         parts = [self._trace(*chunk).follow(cursors) for chunk in reversed(self._chunks)]
         return [
             _path(graph, [part[b] for part in parts]) if found[b] else None
@@ -103,10 +121,12 @@ class Trellis:
         for chunk in reversed(self._chunks):
             trace, scores = self._trace(*chunk), self._scores(*chunk[:2])
             for b, builder in builders.items():
-                builder.add(trace.tokens(b), duration_major(scores, b), chunk[0], search.longest)
+                builder.add(trace.tokens(b), decodable(scores, b), chunk[0], search.longest)
         return [builders[b].build() if b in builders else None for b in range(len(self.totals))]
 
-    def _scores(self, start: int, stop: int) -> Tensor:
+    def _scores(self, start: int, stop: int) -> Scores:
+        if self._source.on_demand:
+            return functools.partial(self._source.on_demand, start, min(stop, self._frames))
         if self._held is None or self._held[0] != start:
             self._held = None  # so that two chunks are never in memory
             self._held = start, self._source.rows(start, min(stop, self._frames))
@@ -121,11 +141,14 @@ class Trellis:
 
 def _path(graph: Graph, parts: list[Steps]) -> Path:
     steps = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-    return Path(*_forward(graph.units, graph.weights, *steps))
+    return Path(*_forward(*graph.operands(), graph.sources, graph.units, graph.weights, *steps))
 
 
 @kernel
-def _forward(units: Any, weights: Any, arcs: Any, ends: Any, totals: Any) -> Any:
+def _forward(
+    graph: Any, lm: Any, memo: Any, sources: Any, units: Any, weights: Any, arcs: Any, ends: Any,
+    totals: Any,
+) -> Any:  # fmt: skip
     """The fields of `Path`, from those of `Steps`."""
     count = len(arcs)
     taken, spent = np.empty(count, np.int64), np.empty(count, np.int32)
@@ -134,11 +157,15 @@ def _forward(units: Any, weights: Any, arcs: Any, ends: Any, totals: Any) -> Any
         np.empty(count, np.int64),
         np.empty(count),
     )
-    frame, total = 0, 0.0
+    frame, total, history = 0, 0.0, np.int64(lm.ngrams.start)
     for i in range(count):
         step = count - 1 - i
         taken[i], spent[i] = arcs[step], units[arcs[step]]
         starts[i], durations[i] = frame, ends[step] - frame
+        if len(lm.lookups):
+            source = sources[arcs[step]]
+            history, added = cross(lm, memo, source, history, arc_place(graph, source, arcs[step]))
+            total += added
         scores[i] = 0.0 if spent[i] == NO_UNIT else totals[step] - total - weights[arcs[step]]
         frame, total = ends[step], totals[step]
     return taken, spent, starts, durations, scores

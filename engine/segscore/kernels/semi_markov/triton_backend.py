@@ -106,11 +106,11 @@ class CellTrace:
         moved = torch.zeros((items, 3), dtype=torch.int64, device=device)
         with launching(device):
             frames.follow[(items,)](
-                self.arcs, self.plans, self.chunk, upload(cursors.astype(np.int64), device), moved,
+                self.arcs, self.plans, self.chunk, upload(cursors[:, :2], device), moved,
                 steps, self.start, count, states, self.search.longest, self.plans.shape[1], room,
                 num_warps=1,
             )  # fmt: skip
-        cursors[:], taken = np.split(moved.cpu().numpy(), [2], 1)
+        cursors[:, :2], taken = np.split(moved.cpu().numpy(), [2], 1)
         found = steps[:, : taken.max()].cpu().numpy()
         columns = (rows[:size].T for rows, size in zip(found, taken[:, 0], strict=True))
         return [Steps(a.astype(np.int64), t.astype(np.int64), alphas) for a, t, alphas in columns]
@@ -120,7 +120,10 @@ class CellTrace:
         alone = dataclasses.replace(search, graphs=search.graphs[one], lengths=search.lengths[one])
         pointers = (_LAST_POINTER - (chunk.cells[one] & 0xFFFFFFFF)).int()
         alphas = _alphas(chunk, one, search)
-        return DenseTrace(alone, self.start, alphas, pointers, chunk.offsets[one]).tokens(0)
+        offsets = chunk.offsets[one]
+        return DenseTrace(alone, self.start, alphas, pointers, offsets, offsets - math.inf).tokens(
+            0
+        )
 
 
 class Forward(DenseForward):

@@ -1,0 +1,71 @@
+"""The graph for an n-gram model: the lexicon's prefix tree, and the model's states beside it.
+
+The two are composed as they are searched, so the graph's size is their sum and not their product.
+It has no LM weight or insertion penalty of its own: one copy serves every point of a sweep.
+"""
+
+import functools
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from segscore.formats.lexicon import Lexicon
+from segscore.formats.ngrams import NgramModel
+from segscore.graphs.compiler import Compiler
+from segscore.graphs.labels import Label, PhoneStart, UnitGraph, Word, WordEnd
+from segscore.graphs.ngrams import ngram_states, spellings
+from segscore.kernels.semi_markov import Graph
+from segscore.kernels.semi_markov.ngram_states import NgramStates
+from segscore.models.context import ContextDependency
+
+# What a path holds between words in place of a look-ahead, as a log probability. It is about what
+# entering a word costs, so that paths between words do not crowd out those within one.
+_BETWEEN_WORDS = -3.0
+_GRAPH = ("sources", "targets", "units", "weights", "finals")
+
+
+@dataclass(frozen=True, eq=False)
+class LmGraph:
+    arrays: dict[str, np.ndarray]  # all of it, as a cache stores it
+
+    @classmethod
+    def build(cls, lm: NgramModel, lexicon: Lexicon, context: ContextDependency) -> "LmGraph":
+        words = spellings(lm, lexicon)
+        tree = Compiler(context, lexicon).lexicon_tree(list(words.values()))
+        states = ngram_states(lm, np.array([lm.indices[word] for word in words])[tree.words])
+        arrays = {name: getattr(tree.graph.graph, name) for name in _GRAPH}
+        arrays |= {f"ngrams.{name}": np.atleast_1d(a) for name, a in states._asdict().items()}
+        symbols = json.dumps(tree.graph.symbols).encode()
+        return cls(
+            arrays
+            | {"labels": tree.graph.labels, "leaves": tree.leaves, "spans": tree.spans}
+            | {"variants": tree.weights, "symbols": np.frombuffer(symbols, np.uint8)}
+        )
+
+    @functools.cached_property
+    def symbols(self) -> list[Label]:
+        return list(map(_label, json.loads(self.arrays["symbols"].tobytes())))
+
+    def weighted(self, lm_weight: float, word_cost: float, most_arcs: int = 0) -> UnitGraph:
+        """If the whole composition has at most `most_arcs`, that is built, as a plain graph."""
+        arrays = self.arrays
+        fields: dict[str, Any] = {name: arrays[f"ngrams.{name}"] for name in NgramStates._fields}
+        ngrams = NgramStates(**fields | {"start": int(fields["start"][0])})
+        sources, targets, units, weights, finals = (arrays[name] for name in _GRAPH)
+        leaves, variants = arrays["leaves"], arrays["variants"].clip(-1e30)
+        weights = weights + np.where(leaves >= 0, lm_weight * variants[leaves] - word_cost, 0)
+        graph = Graph(sources, targets, units, weights, finals)
+        graph = graph.composed(ngrams, leaves, arrays["spans"], lm_weight, _BETWEEN_WORDS)
+        if len(units) <= most_arcs and (plain := graph.expanded(most_arcs)):
+            return UnitGraph(plain[0], arrays["labels"][plain[1]], self.symbols)
+        return UnitGraph(graph, arrays["labels"], self.symbols)
+
+
+def _label(fields: list[Any] | None) -> Label:
+    if fields is None:
+        return None
+    if len(fields) == len(Word._fields):
+        return Word(fields[0], tuple(fields[1]), fields[2])
+    return PhoneStart(*fields) if fields else WordEnd()

@@ -1,0 +1,164 @@
+"""A loop of words composed with an n-gram model as it is searched, with exact back-off.
+
+A node of the composition is a state of the lexicon's prefix tree and a history. Each state has a
+*span*: the leaves (pronunciations) that lie ahead of it. On entering a new span, a path
+
+- backs off for as long as its history has no n-gram in the span. Every word ahead would back off
+  there anyway, so this is exact, and paths that differ only in what no longer matters recombine.
+- holds the best log probability of any word in the span (LM look-ahead), in place of what it held.
+
+The arc of a word exchanges what is held for that word's own probability, and moves the history on.
+"""
+
+import threading
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from segscore.kernels import simd
+from segscore.kernels.compiling import bare_kernel, kernel, merged_kernel
+from segscore.kernels.semi_markov.ngram_states import NgramStates
+
+_THREAD = threading.local()
+
+
+class Composition(NamedTuple):
+    ngrams: NgramStates
+    spans: np.ndarray  # [R, 2] the first leaf and one past the last. Span 0 is between words.
+    ceilings: np.ndarray  # [R] the best unigram in each
+    state_spans: np.ndarray  # [N]
+    lookups: np.ndarray  # [A] as in `Adjacency`: the span that an arc enters, ~leaf, or else 0
+    weight: float  # of the model's log probabilities
+    between: float  # what a path holds between words, in place of a look-ahead
+
+
+def compose(
+    ngrams: NgramStates,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    leaves: np.ndarray,
+    spans: np.ndarray,
+    weight: float,
+    between: float,
+) -> Composition:
+    """From each arc's ends and its leaf or -1, in `Adjacency`'s order, and `spans` [N, 2]."""
+    keys = spans[:, 0].astype(np.int64) << 32 | spans[:, 1]
+    # Numbered as arcs first reach them, so that one state's lookups share lines of the cache.
+    reached = np.concatenate([[0], keys[targets], keys])
+    distinct, firsts, places = np.unique(reached, return_index=True, return_inverse=True)
+    order = np.argsort(firsts)
+    state_spans = np.argsort(order)[places[-len(keys) :]].astype(np.int32)
+    table = np.stack([distinct >> 32, distinct & 0xFFFFFFFF], 1)[order].astype(np.int32)
+    unigrams = np.append(ngrams.log_probs[: ngrams.first[1]], np.float32(0))
+    ceilings = np.maximum.reduceat(unigrams, table.ravel())[::2].copy()
+    entered = np.where(state_spans[targets] == state_spans[sources], 0, state_spans[targets])
+    lookups = np.where(leaves >= 0, ~leaves, entered).astype(np.int32)
+    return Composition(ngrams, table, ceilings, state_spans, lookups, float(weight), float(between))
+
+
+def _nothing() -> Composition:
+    ints, floats = np.zeros(0, np.int32), np.zeros(0, np.float32)
+    ngrams = NgramStates(ints, ints, floats, ints, floats, ints, floats, 0)
+    return Composition(ngrams, ints.reshape(0, 2), floats, ints, ints, 1.0, 0.0)
+
+
+PLAIN = _nothing()  # what the kernels are given for a graph that has no n-gram model
+
+
+def memo_of(lm: Composition) -> np.ndarray:
+    """This thread's cache of `look_up`, as rows of (history, lookup, next history, value)."""
+    if lm is PLAIN:
+        return lm.lookups
+    if (owner := _THREAD.__dict__.get("owner")) is None or owner() is not lm.ceilings:
+        _THREAD.memo = simd.aligned(4 << min(len(lm.ngrams.leaves).bit_length() + 4, 17), np.int32)
+        _THREAD.owner = weakref.ref(lm.ceilings)
+    return _THREAD.memo
+
+
+@merged_kernel
+def _row(memo: Any, history: int, lookup: int) -> int:
+    return (((history * 0x9E3779B1 >> 12) + lookup) << 2) & (len(memo) - 1)
+
+
+@merged_kernel
+def look_up(lm: Any, memo: Any, history: int, lookup: int) -> tuple[int, float]:
+    """The history after an arc, and its log probability or back-off weights and look-ahead."""
+    at = _row(memo, history, lookup)
+    if memo[at] != history or memo[at + 1] != lookup:
+        _remember(lm, memo, np.int64(history), np.int64(lookup))
+    return np.int64(memo[at + 2]), np.int32(memo[at + 3]).view(np.float32)
+
+
+@bare_kernel
+def _remember(lm: Any, memo: Any, history: int, lookup: int) -> None:
+    ngrams, word = lm.ngrams, lookup < 0
+    low, high = (~lookup, -lookup) if word else (lm.spans[lookup, 0], lm.spans[lookup, 1])
+    h, after, best, paid = history, -1, np.float32(-np.inf), np.float32(0)
+    while h:
+        at, end = np.int64(ngrams.first[h]), np.int64(ngrams.first[h + 1])
+        size = end - at
+        while size > 1:  # a binary search without branches
+            half = size >> 1
+            at += half if ngrams.leaves[np.uint64(at + half - 1)] < low else 0
+            size -= half
+        at += at < end and ngrams.leaves[at] < low
+        if at < end and ngrams.leaves[at] < high:
+            if word:
+                after, best = ngrams.targets[at], paid + ngrams.log_probs[at]
+                break
+            after = h if after < 0 else after
+            while at < end and ngrams.leaves[np.uint64(at)] < high:
+                best = max(best, paid + ngrams.log_probs[np.uint64(at)])
+                at += 1
+        paid, h = paid + ngrams.backoffs[h], np.int64(ngrams.shorter[h])
+    if not h and word:
+        after, best = ngrams.targets[low], paid + ngrams.log_probs[low]
+    elif not h:
+        after, best = max(after, 0), max(best, paid + lm.ceilings[lookup])
+    if word:
+        best += np.float32(lm.between)
+    at = _row(memo, history, lookup)
+    memo[at], memo[at + 1], memo[at + 2] = history, lookup, after
+    memo[at + 3] = np.float32(best).view(np.int32)
+
+
+@merged_kernel
+def held(lm: Any, memo: Any, state: int, history: int) -> float:
+    """The look-ahead that a path holds at this node."""
+    span = lm.state_spans[np.uint32(state)]
+    return look_up(lm, memo, history, span)[1] if span else np.float32(lm.between)
+
+
+@merged_kernel
+def cross(lm: Any, memo: Any, state: int, history: int, arc: int) -> tuple[int, float]:
+    """The history after the arc at this place in `Adjacency`, and what the model adds to it."""
+    if not len(lm.lookups) or not lm.lookups[np.uint32(arc)]:
+        return np.int64(history), np.float32(0)
+    before = held(lm, memo, state, history)
+    after, value = look_up(lm, memo, history, lm.lookups[np.uint32(arc)])
+    return after, np.float32(lm.weight) * (value - before)
+
+
+@kernel
+def expand(graph: Any, lm: Any, memo: Any, most: int) -> Any:
+    """Every node that can be reached, and each arc's source, target, place and added weight.
+
+    It stops early, with more than `most` arcs, if there are more.
+    """
+    nodes = [np.int64(lm.ngrams.start) << 32]
+    numbers, rows, weights = {nodes[0]: 0}, [(0, 0, 0)][:0], [np.float32(0)][:0]
+    source = 0
+    while source < len(nodes) and len(rows) <= most:
+        state, history = nodes[source] & 0xFFFFFFFF, nodes[source] >> 32
+        for a in range(np.int64(graph.first[2 * state]), np.int64(graph.first[2 * state + 2])):
+            after, added = cross(lm, memo, state, history, a)
+            if added > -np.inf:
+                key = after << 32 | np.int64(graph.targets[a])
+                if key not in numbers:
+                    numbers[key] = len(nodes)
+                    nodes.append(key)
+                rows.append((source, numbers[key], a))
+                weights.append(added)
+        source += 1
+    return np.array(nodes), np.array(rows), np.array(weights)
