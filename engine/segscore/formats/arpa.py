@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+from tqdm import tqdm
 
 from segscore.errors import InputError
 from segscore.formats.ngrams import (
@@ -17,6 +18,7 @@ from segscore.formats.ngrams import (
     ngram_model,
     one_spelling,
 )
+from segscore.formats.progress import progress
 from segscore.formats.scanning import LOG10_MOST, WordNumbers, scan_ngrams
 from segscore.formats.text import StrPath, excerpt, read_blocks
 
@@ -33,7 +35,11 @@ _log = logging.getLogger(__name__)
 
 def read_arpa(path: StrPath, encoding: str | None = None) -> NgramModel:
     """Read a model of any order, gzipped or not. Text before the `\\data\\` line is skipped."""
-    sections = _Sections(path)
+    with progress("reading the language model", "n-grams") as bar:
+        return _read(_Sections(path, bar), path, encoding)
+
+
+def _read(sections: "_Sections", path: StrPath, encoding: str | None) -> NgramModel:
     declared: dict[int, int] = {}
     lines = sections.other_lines(_after_preamble(path, encoding))
     for number, line in lines:
@@ -46,6 +52,7 @@ def read_arpa(path: StrPath, encoding: str | None = None) -> NgramModel:
             sections.order = _section_order(line, declared, path, number)
         else:
             declared.update([_declared_count(line, path, number)])
+            sections.bar.total = sum(declared.values())
     else:
         if not sections.order:
             raise InputError("the file ends before its first n-gram: it is truncated", path)
@@ -74,7 +81,7 @@ def _after_preamble(path: StrPath, encoding: str | None) -> Iterator[tuple[int, 
             return
     raise InputError(
         "not an ARPA language model: no line reads \\data\\ "
-        "(convert a binary Sphinx or KenLM model to ARPA text first)",
+        "(to estimate a model from plain text, give the file as lm_text=)",
         path,
     )
 
@@ -100,8 +107,8 @@ def _section_order(heading: str, declared: dict[int, int], path: StrPath, number
 class _Sections:
     """The n-grams read so far. A compiled loop takes the plain lines, and `_add` the others."""
 
-    def __init__(self, path: StrPath) -> None:
-        self.path, self.numbers = path, WordNumbers()
+    def __init__(self, path: StrPath, bar: tqdm) -> None:
+        self.path, self.bar, self.numbers = path, bar, WordNumbers()
         self.order = 0  # of the section being read
         self.found: dict[int, int] = {}
         self.lists: dict[int, NgramList] = {}
@@ -126,6 +133,7 @@ class _Sections:
                     elif line:
                         yield number, line
                     at, number = end, number + 1
+            self.bar.update(sum(self.found.values()) - self.bar.n)
 
     def model(self) -> NgramModel:
         vocabulary, indices = one_spelling(self.numbers.words())

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,15 @@ class NgramList(NamedTuple):
     words: np.ndarray  # int32 [K, N], indices in the vocabulary
     log_probs: np.ndarray  # float32 [K]
     backoffs: np.ndarray  # float32 [K]
+
+
+class Level(NamedTuple):
+    """The K nodes of one order, whose parents are the P nodes of the order below."""
+
+    first: np.ndarray  # [P + 1], from 0
+    words: np.ndarray  # [K]
+    log_probs: np.ndarray  # [K]
+    backoffs: np.ndarray  # [K]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +96,11 @@ def child(first: np.ndarray, words: np.ndarray, node: int, word: int) -> int:
     return low if low < first[node + 1] and words[low] == word else -1
 
 
+def ranges(begins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The ranges that start at `begins`, end to end."""
+    return np.arange(sizes.sum()) + np.repeat(begins - (np.cumsum(sizes) - sizes), sizes)
+
+
 def one_spelling(words: Sequence[str]) -> tuple[list[str], np.ndarray]:
     """`words` with the three markers in small letters and once each, and where each word went."""
     indices: dict[str, int] = {}
@@ -101,31 +116,36 @@ def ngram_model(
     size = len(vocabulary)
     # Each n-gram's prefix of the length reached so far, as an index within that level.
     prefixes = [each.words[:, 0].copy() for each in lists]
-    levels, firsts = [0, 1], [np.ones(1, np.int32)]
-    words = [np.full(1, -1, np.int32)]
-    log_probs, backoffs = [np.full(1, np.nan, np.float32)], [np.zeros(1, np.float32)]
+    first, last = np.array([0, size], np.int32), np.arange(size, dtype=np.int32)
+    levels = []
     for place, listed in enumerate(lists):
         if place:
             columns = [each.words[:, place] for each in lists[place:]]
-            first, last = _level(prefixes[place:], columns, len(words[-1]), size)
-            firsts.append(first[:-1] + np.int32(levels[-1]))
-        else:
-            last = np.arange(size, dtype=np.int32)
-        words.append(last)
-        levels.append(levels[-1] + len(last))
-        log_probs.append(np.full(len(last), np.nan, np.float32))
-        backoffs.append(np.zeros(len(last), np.float32))
-        log_probs[-1][prefixes[place]] = listed.log_probs
+            first, last = _level(prefixes[place:], columns, len(last), size)
+        log_probs, backoffs = (
+            np.full(len(last), np.nan, np.float32),
+            np.zeros(len(last), np.float32),
+        )
+        log_probs[prefixes[place]] = listed.log_probs
         if place + 1 < len(lists):
-            backoffs[-1][prefixes[place]] = listed.backoffs
-    firsts.append(np.full(len(words[-1]) + 1, levels[-1], np.int32))
+            backoffs[prefixes[place]] = listed.backoffs
+        levels.append(Level(first, last, log_probs, backoffs))
+    return joined_levels(vocabulary, levels, path)
+
+
+def joined_levels(
+    vocabulary: Sequence[str], levels: Sequence[Level], path: StrPath | None
+) -> NgramModel:
+    starts = tuple(accumulate((len(level.words) for level in levels), initial=1))
+    firsts = [level.first[:-1] + start for level, start in zip(levels, starts, strict=False)]
+    childless = np.full(len(levels[-1].words) + 1, starts[-1], np.int32)
     return NgramModel(
         tuple(vocabulary),
-        tuple(levels),
-        np.concatenate(firsts),
-        np.concatenate(words),
-        np.concatenate(log_probs),
-        np.concatenate(backoffs),
+        (0, *starts),
+        np.concatenate([*firsts, childless], dtype=np.int32),
+        np.concatenate([[-1], *(level.words for level in levels)], dtype=np.int32),
+        np.concatenate([[np.nan], *(level.log_probs for level in levels)], dtype=np.float32),
+        np.concatenate([[0], *(level.backoffs for level in levels)], dtype=np.float32),
         path,
     )
 

@@ -112,7 +112,7 @@ def _clean(text: str) -> str:
 
 
 def _decoded(path: StrPath, encoding: str | None, limit: _Limit) -> Iterator[str]:
-    with _opened(path) as (stream, stored):
+    with opened(path) as (stream, stored):
         codec = _codec(stream, stored, path, encoding, limit)
         decoder = codecs.getincrementaldecoder(codec)()
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
@@ -157,7 +157,7 @@ def open_again(path: StrPath) -> io.BufferedIOBase:
 
 
 @contextmanager
-def _opened(path: StrPath) -> Iterator[tuple[io.BufferedIOBase, int]]:
+def opened(path: StrPath) -> Iterator[tuple[io.BufferedIOBase, int]]:
     """The file's bytes, decompressed and seekable, and its size as stored."""
     if "\0" in os.fspath(path):
         raise InputError(f"{excerpt(os.fspath(path))} is not a file name")

@@ -7,7 +7,7 @@ import numpy as np
 
 from segscore.errors import InputError, examples
 from segscore.formats.lexicon import Lexicon
-from segscore.formats.ngrams import END, START, UNKNOWN, NgramModel, child
+from segscore.formats.ngrams import END, START, UNKNOWN, NgramModel, child, ranges
 from segscore.graphs.words import WordArc, WordGraph
 from segscore.kernels.compiling import bare_kernel
 from segscore.kernels.semi_markov.ngram_states import NgramStates
@@ -163,9 +163,9 @@ def _entries(
     cuts = np.unique([*np.searchsorted(first, np.arange(0, size, _STRETCH)), len(nodes)])
     for low, high in itertools.pairwise(cuts):
         begins = lm.first[nodes[low:high]]
-        children = _ranges(begins, lm.first[nodes[low:high] + 1] - begins)
+        children = ranges(begins, lm.first[nodes[low:high] + 1] - begins)
         words = lm.words[children]
-        found = by_word[_ranges(places[words], copies[words])]
+        found = by_word[ranges(places[words], copies[words])]
         histories = np.repeat(np.arange(high - low), np.diff(first[low : high + 1]))
         order = np.argsort(histories * len(leaves) + found)
         children = np.repeat(children, copies[words])[order]
@@ -173,11 +173,6 @@ def _entries(
         for column, value in zip(out, values, strict=True):
             column[first[low] : first[high]] = value
     return out
-
-
-def _ranges(begins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The ranges that start at `begins`, end to end."""
-    return np.arange(sizes.sum()) + np.repeat(begins - (np.cumsum(sizes) - sizes), sizes)
 
 
 def ngram_graph(lm: NgramModel, lexicon: Lexicon) -> WordGraph:
