@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from filelock import FileLock
 from hypothesis import settings
 
 import segscore
@@ -14,6 +15,20 @@ torch.set_num_threads(1)  # on a busy machine, its threads spin for minutes over
 # Triton reads this when it is imported, so it cannot wait for a fixture.
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
+
+# Workers take whole files, in this order and then in the usual one, so none ends on a slow file.
+# While one compiles the Numba kernels of training and decoding, the other has no need of them.
+FIRST_FILES = [
+    "test_real_speech.py", "test_triton_cubins.py", "test_pair_scores.py", "test_triton_search.py",
+    "test_triton_segment_scores.py", "test_docs.py", "test_families.py", "test_sweeps.py",
+    "test_devices.py", "test_recipe.py", "test_semi_markov.py",
+]  # fmt: skip
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    places = {name: place for place, name in enumerate(FIRST_FILES)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
 
 
 @pytest.fixture(scope="session")
@@ -28,7 +43,7 @@ def shared():
     folder = Path(__file__).resolve().parents[2] / "shared"
     if not (folder / "data").is_dir():
         pytest.skip("needs the real corpora in ../shared")
-    return folder
+    return folder.resolve()
 
 
 @pytest.fixture
@@ -67,7 +82,12 @@ def demo():
 
 @pytest.fixture(scope="session")
 def demo_model(demo, tmp_path_factory):
-    """The folder of a model of the synthetic corpus, with adapted units."""
-    out = tmp_path_factory.mktemp("demo") / "model"
-    segscore.train(demo / "train", demo / "lexicon.txt", out=out, rounds=4, perturb=0)
+    """The folder of a model of the synthetic corpus, with adapted units. Workers share it."""
+    root = tmp_path_factory.getbasetemp()
+    folder = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "demo-model"
+    folder.mkdir(exist_ok=True)
+    out = folder / "model"
+    with FileLock(folder / "lock"):
+        if not (out / "metrics.json").exists():
+            segscore.train(demo / "train", demo / "lexicon.txt", out=out, rounds=4, perturb=0)
     return out

@@ -23,6 +23,11 @@ def blocks(page):
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("docs")
     segscore.demo(out=folder / "demo")
+    # The examples train with the full recipe, and need only a few utterances of each speaker.
+    for split in ("train", "test"):
+        for name in ("wav.scp", "text", "utt2spk"):
+            listing = folder / "demo/data" / split / name
+            listing.write_text("".join(listing.read_text().splitlines(keepends=True)[::4]))
     shutil.copytree(ROOT / "examples", folder / "examples")
     return folder
 
