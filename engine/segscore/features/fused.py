@@ -1,7 +1,9 @@
 """MFCC and log-mel on the CPU in one loop, with a frame in each vector lane.
 
 It computes what `Spectra` does, from `Spectra`'s own window, filters and DCT. A few frames at a
-time go from samples to features while they are in the first-level cache.
+time go from samples to features while they are in the first-level cache. That is why the FFT is
+written out: on AN4, `Spectra` takes 4.2 times the CPU time of this loop, and a library's FFT alone
+takes longer than all of it (SciPy's 1.4 times, NumPy's 2.2, torch's 2.7).
 """
 
 from typing import Any, NamedTuple

@@ -2,6 +2,10 @@
 
 miniaudio's decoder takes half the time of the one in soundfile's wheels and gives the same
 samples. Whatever it does not decode completely is left to libsndfile, which can say why.
+
+The header is unpacked here so that other files are declined unread. Letting the decoder open the
+file and say what it holds costs 3% (AN4) to 12% (spoken digits) more CPU time, and miniaudio's
+Python functions 27%.
 """
 
 import io

@@ -1,4 +1,7 @@
-"""The text of one JSGF file, parsed into rules whose references are not yet resolved."""
+"""The text of one JSGF file, parsed into rules whose references are not yet resolved.
+
+pyjsgf 1.9 overflows Python's stack on a rule of 300 alternatives.
+"""
 
 import math
 import re

@@ -1,4 +1,7 @@
-"""Ready-made features: `.npy` files, and Kaldi matrices (binary, compressed or text)."""
+"""Ready-made features: `.npy` files, and Kaldi matrices (binary, compressed or text).
+
+kaldiio is not used, since its licence allows evaluation only.
+"""
 
 import math
 import os

@@ -1,4 +1,7 @@
-"""Tables as people and spreadsheets save them, and cells that spreadsheets leave alone."""
+"""Tables as people and spreadsheets save them, and cells that spreadsheets leave alone.
+
+`csv` splits the rows, but its `Sniffer` takes the comma for the delimiter of `a;b;0,5`.
+"""
 
 import csv
 import io

@@ -1,4 +1,7 @@
-"""The one place where bytes become text: compression, encodings, line ends and size limits."""
+"""The one place where bytes become text: compression, encodings, line ends and size limits.
+
+A code page is asked for: charset-normalizer 3.5 read a short GBK lexicon as Korean.
+"""
 
 import codecs
 import gzip

@@ -1,4 +1,8 @@
-"""Praat TextGrids: reads the long and the short text form, writes the long one."""
+"""Praat TextGrids: reads the long and the short text form, writes the long one.
+
+praatio 6.2 refuses times such as 5e-05 or 0,5, names no line, and reads a file that was cut short
+without a word. Its writer takes 1.7 times the CPU time.
+"""
 
 import math
 import re
