@@ -24,7 +24,7 @@ try:
     elif path.endswith(".arpa"):
         arpa.read_arpa(path)
     elif path.endswith(".gram"):
-        grammar_graph(jsgf.read_jsgf(path))
+        grammar_graph(jsgf.read_jsgf(path), lexicon.Lexicon({"a": (), "b": ()}))
     elif path.endswith(".txt"):
         words = lexicon.Lexicon({"好": (), "好" * 256: ()})
         transcripts.tokenise(text.read_text(path), words)

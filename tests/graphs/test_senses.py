@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 import segscore
+from open_lexicon import EVERY_WORD
 from segscore.formats.arpa import read_arpa
 from segscore.formats.jsgf import read_jsgf
 from segscore.formats.lexicon import read_lexicon
@@ -17,12 +18,12 @@ DEMO = Path(segscore.__file__).parent / "bundled/demo"
 
 def sense(tmp_path, rules, sentence):
     (tmp_path / "g.gram").write_text(rules)
-    return sense_parser(grammar_graph(read_jsgf(tmp_path / "g.gram")))(sentence.split())
+    return sense_parser(grammar_graph(read_jsgf(tmp_path / "g.gram"), EVERY_WORD))(sentence.split())
 
 
 @pytest.fixture(scope="module")
 def an4():
-    parse = sense_parser(grammar_graph(read_jsgf(AN4)))
+    parse = sense_parser(grammar_graph(read_jsgf(AN4), EVERY_WORD))
     return lambda sentence: parse(sentence.split())
 
 
@@ -129,7 +130,7 @@ def test_an4_grammar_finds_the_question_that_each_training_speaker_answered(shar
     ]
     assert sum(agreed) >= 0.97 * len(agreed) > 500
     lexicon = read_lexicon(shared / "data/an4/etc/an4.dic")
-    assert grammar_graph(read_jsgf(AN4)).words <= set(lexicon.entries)
+    assert grammar_graph(read_jsgf(AN4), EVERY_WORD).words <= set(lexicon.entries)
 
 
 def test_demo_grammar_lm_and_lexicon_fit_its_transcripts(caplog):

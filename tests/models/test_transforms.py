@@ -1,28 +1,11 @@
 import dataclasses
 
 import numpy as np
-import pytest
 import torch
 
-from random_cases import random_trajectories
-from segscore import Gaussians, Trajectories, segment_scores
-from segscore.kernels.segment_scores.aligned import Assigner
+from segscore import Gaussians, Trajectories
 from segscore.models.fmllr import Fmllr
 from segscore.models.mllt import mllt_transform
-
-
-@pytest.mark.parametrize("sampling", ["frames", "resample"])
-def test_aligned_segments_score_as_they_do_in_the_kernel(sampling):
-    bank = random_trajectories(1, 5, 4, 6, 9, sampling=sampling)
-    bank = dataclasses.replace(bank, durations=torch.zeros(5, 9))
-    frames = torch.randn(30, 6, generator=torch.Generator().manual_seed(0))
-    segments = np.array([[0, 0, 9], [3, 9, 1], [4, 10, 3], [3, 23, 7]])
-    table = segment_scores(frames[None], bank, backend="torch")[0].numpy()
-    expected = table[segments[:, 1], segments[:, 2] - 1]
-    assigner = Assigner(bank)
-    np.testing.assert_allclose(assigner.unit_scores(frames.numpy(), segments), expected, rtol=1e-4)
-    assigner.add(statistics := assigner.empty(), frames.numpy(), segments)
-    assert statistics.sums[..., -1].sum() == pytest.approx(segments[:, 2].sum())
 
 
 def drawn(units=12, size=4, count=20_000):

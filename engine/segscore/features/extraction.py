@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.features.cache import FeatureCache
 from segscore.features.cmvn import cmvn_stats
 from segscore.features.frames import Features
-from segscore.features.front_ends import FrontEnd
+from segscore.features.front_ends import Framed, FrontEnd
 from segscore.features.long_recordings import LongRecordings
 from segscore.features.vad import end_points, energy_vad, is_steady
 from segscore.formats.audio import audio_blocks, content_hash, is_clipped
@@ -77,19 +76,16 @@ class Extractor:
         try:
             if utterance.has_features == bool(self._rate):
                 kinds = ["audio", "ready-made features"][:: 1 if self._rate else -1]
-                raise InputError(
-                    "the model takes {}, but this is {}".format(*kinds), utterance.source
-                )
+                cause = "the model takes {}, but this is {}".format(*kinds)
+                raise InputError(cause, utterance.source)
             if utterance.has_features:
                 return self._ready_made(utterance)
             content = content_hash(utterance, self._reading) if self._cache else None
             if self._cache and content and (held := self._cache.get(content)):
                 duration, rate, odd = held["about"].tolist()
                 self._check_bandwidth(utterance, int(rate))
-                raw = torch.from_numpy(held["raw"])
-                return self._features(
-                    utterance, raw, held["raw"], held["energy"], duration, bool(odd)
-                )
+                framed = torch.from_numpy(held["raw"]), held["raw"], held["energy"]
+                return self._features(utterance, framed, duration, bool(odd))
             blocks = audio_blocks(utterance, self._reading, _PIECE_SECONDS)
             (samples, rate), *more = itertools.islice(blocks, 2)
             self._check_bandwidth(utterance, rate)
@@ -112,25 +108,22 @@ class Extractor:
     def _complete(self, batch: list[Any]) -> list[Features | Failure]:
         """Either waves of one rate, or anything else that `_read` gives."""
         if not isinstance(batch[0], _Wave):
-            return [
-                self._in_pieces(each) if isinstance(each, Utterance) else each for each in batch
-            ]
+            return [self._in_pieces(x) if isinstance(x, Utterance) else x for x in batch]
         done: list[Features | Failure] = []
         parts = self._framer([wave.samples for wave in batch], batch[0].rate)
-        for wave, (raw, copy, energy) in zip(batch, parts, strict=True):
-            duration = len(wave.samples) / wave.rate
+        for wave, framed in zip(batch, parts, strict=True):
+            (_, copy, energy), duration = framed, len(wave.samples) / wave.rate
             odd = is_clipped(wave.samples) or is_steady(energy)
             if self._cache and wave.content:
                 about = np.array([duration, wave.rate, odd])
-                arrays = {"raw": copy, "energy": energy, "about": about}
-                self._cache.put(wave.content, arrays)
-            done.append(self._features(wave.utterance, raw, copy, energy, duration, odd))
+                self._cache.put(wave.content, {"raw": copy, "energy": energy, "about": about})
+            done.append(self._features(wave.utterance, framed, duration, odd))
         return done
 
     def _features(
-        self, utterance: Utterance, raw: Tensor, copy: np.ndarray, energy: np.ndarray,
-        duration: float, odd: bool = False,
-    ) -> Features:  # fmt: skip
+        self, utterance: Utterance, framed: Framed, duration: float, odd: bool = False
+    ) -> Features:
+        raw, copy, energy = framed
         loud, steady = energy_vad(energy), odd and is_steady(energy)
         moments = cmvn_stats(copy, loud)
         return self._trimmed(Features(utterance, raw, loud, moments, duration, 0, odd, steady))
@@ -141,7 +134,7 @@ class Extractor:
             (framed,) = self._framer([matrix], 0)
         except InputError as error:
             raise InputError(error.cause, utterance.source) from None
-        return self._features(utterance, *framed, len(matrix) * self.front.settings.shift_ms / 1000)
+        return self._features(utterance, framed, len(matrix) * self.front.settings.shift_ms / 1000)
 
     def _in_pieces(self, utterance: Utterance) -> Features | Failure:
         try:

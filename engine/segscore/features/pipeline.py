@@ -38,8 +38,7 @@ def resolve_front_end(
     For ready-made features, `sample_rate` stays None and `cepstra` is their number of columns.
     """
     front = FeatureSettings(**{f.name: getattr(settings, f.name) for f in fields(FeatureSettings)})
-    bins = front.mel_bins or _MEL_BINS
-    front = replace(front, mel_bins=bins)
+    front = replace(front, mel_bins=(bins := front.mel_bins or _MEL_BINS))
     kinds: Counter[tuple[bool, int]] = Counter()
     problems = []
     for each in itertools.chain(spread(utterances, 50), utterances):

@@ -89,7 +89,7 @@ class Expander:
     No expansion adds an arc into its source or out of its target, so alternatives can share both.
     """
 
-    def __init__(self, grammar: Grammar, lexicon: Lexicon | None, depth: int) -> None:
+    def __init__(self, grammar: Grammar, lexicon: Lexicon, depth: int) -> None:
         self.grammar, self.lexicon, self.depth = grammar, lexicon, depth
         self.states, self.spent = 2, 0
         self.arcs: list[WordArc] = []
@@ -191,14 +191,12 @@ class Expander:
     def words(self, node: Word, body: _Body) -> list[str]:
         words = self.spell(node.text)
         for word in words:
-            if self.lexicon is not None and word not in self.lexicon.entries:
+            if word not in self.lexicon.entries:
                 place = f"{self.grammar.rules[body.rule].path.name}:{node.line}"
                 self.missing.setdefault(word, place)
         return words
 
     def _spell(self, text: str) -> list[str]:
-        if self.lexicon is None:
-            return text.split()
         whole = self.lexicon.find(text) or self.lexicon.find("_".join(text.split()))
         return [whole] if whole else tokenise(text, self.lexicon) or [text]
 

@@ -15,10 +15,7 @@ _log = logging.getLogger(__name__)
 
 
 def grammar_graph(
-    grammar: Grammar,
-    lexicon: Lexicon | None = None,
-    rule: str | None = None,
-    depth: int = DEFAULT_GRAMMAR_DEPTH,
+    grammar: Grammar, lexicon: Lexicon, rule: str | None = None, depth: int = DEFAULT_GRAMMAR_DEPTH
 ) -> WordGraph:
     """The sentences of `rule`, or of all the public rules as equally likely alternatives.
 
@@ -39,8 +36,7 @@ def grammar_graph(
             "sentences nested deeper cannot be recognised (* and + have no such limit)",
             *(grammar.rules[name].path, grammar.rules[name].line, name, depth),
         )
-    if lexicon is not None:
-        graph = _without_missing_words(graph, expander.missing, grammar)
+    graph = _without_missing_words(graph, expander.missing, grammar)
     return compacted(trimmed(without_epsilon_cycles(graph, expander.spend)))
 
 

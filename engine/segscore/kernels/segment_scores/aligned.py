@@ -81,7 +81,10 @@ class Assigner:
         return rows
 
     def unit_scores(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
-        """[n, U]: each segment under the best trajectory of every unit, without its duration."""
+        """[n, U]: each segment under the best trajectory of every unit, without its duration.
+
+        A `Scorer` would give every start and duration too, at over three times the cost.
+        """
         table = np.empty((len(segments), self.trajectories.units))
         _unit_scores(*self._operands(frames), segments, table)
         return table
