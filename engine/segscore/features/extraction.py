@@ -14,8 +14,8 @@ import torch
 from segscore.errors import InputError
 from segscore.features.cache import FeatureCache
 from segscore.features.cmvn import cmvn_stats
-from segscore.features.frames import Features
-from segscore.features.front_ends import Framed, FrontEnd
+from segscore.features.frames import Features, Framed
+from segscore.features.front_ends import FrontEnd
 from segscore.features.long_recordings import LongRecordings
 from segscore.features.vad import end_points, energy_vad, is_steady
 from segscore.formats.audio import audio_blocks, content_hash, is_clipped

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from segscore.errors import InputError
-from segscore.features.front_ends import Framed
+from segscore.features.frames import Framed
 from segscore.features.fused import FusedSpectra
 from segscore.features.spectra import Spectra, with_deltas
 from segscore.kernels.machine import Machine

@@ -12,6 +12,9 @@ from segscore.features.affine import composed
 from segscore.formats.utterances import Seconds, Utterance
 from segscore.kernels.backends import upload
 
+# Frames [T, F] where they were computed; their copy and the log energy [T] on the host.
+Framed = tuple[Tensor, np.ndarray, np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class Features:

@@ -5,15 +5,12 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from torch import Tensor
 
 from segscore.errors import InputError
+from segscore.features.frames import Framed
 from segscore.formats.utterances import Seconds
 from segscore.kernels.machine import Machine
 from segscore.settings.features import FeatureSettings
-
-# Frames [T, F] where they were computed; their copy and the log energy [T] on the host.
-Framed = tuple[Tensor, np.ndarray, np.ndarray]
 
 
 class Framer(Protocol):
