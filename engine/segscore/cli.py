@@ -2,16 +2,19 @@
 
 import contextlib
 import dataclasses
+import functools
 import gc
 import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
+from segscore.errors import InputError
 from segscore.runtime.messages import REFUSED, explain, logging_to_stderr
-from segscore.runtime.options.arguments import Arguments, parse_arguments
-from segscore.runtime.options.config import Config, configure
+from segscore.runtime.options.arguments import Arguments, split_options, unquoted
+from segscore.runtime.options.commands import find_command
+from segscore.runtime.options.config import configure
 from segscore.runtime.options.help import command_help, overview
 from segscore.runtime.resources import pool_variables
 from segscore.runtime.runs import Run
@@ -51,42 +54,44 @@ def run(argv: Sequence[str]) -> int:
 
 
 def _dispatch(argv: Sequence[str]) -> int:
-    if not argv:
-        print(overview(), file=sys.stderr)
-        return REFUSED
-    arguments = parse_arguments(argv)
-    if arguments.version:
+    options, words = split_options(argv)
+    name = next((word for word in words if "=" not in word and word[:1] != "~"), None)
+    command = None if name is None else find_command(words.pop(words.index(name)))
+    if "--version" in options:
         from importlib.metadata import version
 
         print(f"segscore {version('segscore')}")
-    elif arguments.command is None:
-        print(overview())
-    elif arguments.help:
-        print(command_help(arguments.command))
-    elif arguments.multirun:
-        from segscore.runtime import sweeps
+        return 0
+    if "--help" in options or not argv:
+        print(command_help(command) if command else overview(), file=None if argv else sys.stderr)
+        return 0 if argv else REFUSED
+    if command is None:
+        raise InputError("give a command; `segscore --help` lists them")
+    arguments = Arguments(command, options)
+    for word in words:
+        arguments.add(word)
+    if not arguments.needs_hydra:
+        return _job(arguments, {key: unquoted(text) for key, text in arguments.typed.items()})
+    from segscore.runtime import sweeps
+    from segscore.runtime.options.composition import Composition, refusing
 
-        return _conclude(sweep := sweeps.run(arguments), sweeps.summary(sweep.metrics))
-    elif arguments.show:
-        print(_configure(arguments).as_yaml(), end="")
-    else:
-        config = _configure(arguments)
-        module = config.command.module()
-        return _conclude(job := module.run(config), module.summary(job.metrics))
-    return 0
+    with refusing(arguments.typed.get("preset")):
+        line = Composition(arguments)
+        if line.shown:
+            return line.show()
+    if line.sweep:
+        return _conclude(sweep := sweeps.run(line), sweeps.summary(sweep.metrics))
+    return line.run(functools.partial(_job, arguments))
 
 
-def _configure(arguments: Arguments) -> Config:
-    assert arguments.command
-    if arguments.needs_hydra:
-        from segscore.runtime.options.composition import compose_values
-
-        values = compose_values(arguments)
-    else:
-        values = arguments.values()
-    config = configure(arguments.command.name, **values)
-    stem = Path("outputs", config.name).absolute() if config.command.needs_out else None
-    return dataclasses.replace(config, stem=stem)
+def _job(arguments: Arguments, values: dict[str, Any]) -> int:
+    command = arguments.command
+    stem = Path("outputs", command.name).absolute() if command.needs_out else None
+    config = dataclasses.replace(configure(command.name, **values), stem=stem)
+    if "--cfg" in arguments.options:
+        print(config.as_yaml(), end="")
+        return 0
+    return _conclude(job := command.module().run(config), command.module().summary(job.metrics))
 
 
 def _conclude(job: Run, summary: str) -> int:

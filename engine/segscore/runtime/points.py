@@ -15,11 +15,13 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from segscore.formats.writing import write_atomically
+from segscore.runtime.folders import Folder
 from segscore.runtime.messages import explain, logging_to_stderr
-from segscore.runtime.options.composition import resolved
+from segscore.runtime.options.commands import COMMANDS
+from segscore.runtime.options.composition import job_values, refusing
 from segscore.runtime.options.config import Config, configure
 from segscore.runtime.options.keys import spell
 from segscore.runtime.resources import divide
@@ -52,8 +54,7 @@ class Point:
     command: str
     swept: tuple[str, ...]
     ranking: Ranking
-    out: Path
-    work: Path
+    sweep: Folder
     workers: int  # points that the launcher runs at once on one machine
     oversubscribe: bool  # the user chose that number
 
@@ -62,10 +63,12 @@ class Point:
         hydra = HydraConfig.get()
         outcome = Outcome(hydra.job.num, {})
         try:
-            values = resolved(composed)
-            known = {**hydra.runtime.choices, **values}
-            outcome.values.update({key: spell(known[key]) for key in self.swept})
-            outcome = self._run(outcome, values)
+            with refusing():
+                for key in self.swept:
+                    value = hydra.runtime.choices.get(key) or OmegaConf.select(composed, key)
+                    outcome.values[key] = spell(value)
+                values, subdir = job_values(COMMANDS[self.command], composed), hydra.sweep.subdir
+            outcome = self._run(outcome, values, subdir)
         except Exception as error:
             status, message = explain(error) or (1, f"{type(error).__name__}: {error}")
             outcome = dataclasses.replace(outcome, status=status, error=message)
@@ -74,17 +77,18 @@ class Point:
         said = outcome.error or f"{metric} {shown(outcome.metrics.get(metric))}"
         logger.info("point %d (%s): %s", outcome.number + 1, name, said)
         record = json.dumps(dataclasses.asdict(outcome))
-        write_atomically(self.work / f"{outcome.number}.outcome", record)
+        write_atomically(self.sweep.work / f"{outcome.number}.outcome", record)
         return loss(outcome.metrics, metric, maximise)
 
-    def _run(self, outcome: Outcome, values: dict[str, Any]) -> Outcome:
-        config = configure(self.command, **{**values, "out": None})
+    def _run(self, outcome: Outcome, values: dict[str, Any], subdir: str) -> Outcome:
+        out = None if subdir == "." else self.sweep.path / subdir
+        config = configure(self.command, **{**values, "out": out})
         if "cache" in values and config["cache"] is None:
-            config = config.replace(cache=self.work / "cache")
-        stem = self.out / POINTS / folder_name(outcome.values)
+            config = config.replace(cache=self.sweep.work / "cache")
+        stem = self.sweep.path / POINTS / folder_name(outcome.values)
         with self._share_of_machine(dataclasses.replace(config, stem=stem, patient=True)) as config:
             run = config.command.module().run(config)
-        folder = run.out.relative_to(self.out).as_posix()
+        folder = run.out.relative_to(self.sweep.path).as_posix()
         error = run.metrics.get("error")
         return Outcome(outcome.number, outcome.values, folder, run.metrics, run.status, error)
 
@@ -98,7 +102,9 @@ class Point:
         while True:
             for index, share in enumerate(shares):
                 try:
-                    held = FileLock(self.work / f"{socket.gethostname()}-{index}.lock").acquire(0)
+                    held = FileLock(
+                        self.sweep.work / f"{socket.gethostname()}-{index}.lock"
+                    ).acquire(0)
                 except Timeout:
                     continue
                 with held:

@@ -3,26 +3,24 @@
 import csv
 import json
 import logging
-import math
-from collections.abc import Sequence
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from segscore.errors import InputError, suggestion
 from segscore.formats.tables import safe_cell
 from segscore.runtime.folders import Folder, discard, run_in_folder
 from segscore.runtime.messages import REFUSED, STOPPED, explain
-from segscore.runtime.options.arguments import Arguments, quoted
+from segscore.runtime.options.arguments import FOLDERS, escaped, quoted
 from segscore.runtime.options.commands import CIRCUMSTANCES, Command
-from segscore.runtime.options.composition import PRIMARY, hydra_session
-from segscore.runtime.options.config import Config
+from segscore.runtime.options.composition import PRIMARY, Composition, check_keys, refusing
+from segscore.runtime.options.config import Config, as_yaml
 from segscore.runtime.points import POINTS, Outcome, Point, criterion, loss, shown
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.jobs import Ranking
@@ -37,119 +35,114 @@ _SHOWN_ROWS = 50
 class _Sweep(Config):
     """A sweep, as its folder sees it. Each point's own folder knows the inputs' contents."""
 
-    overrides: dict[str, str]
+    record: dict[str, Any]  # what `Composition` repeats it from
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"command": f"{self.name} -m", **self.overrides}
+        return {"command": f"{self.name} -m", **self.record["overrides"]}
 
     def as_yaml(self) -> str:
-        fields = {"command": "sweep", "job": self.name, "overrides": self.overrides}
-        return "".join(f"{k}: {json.dumps(v, ensure_ascii=False)}\n" for k, v in fields.items())
+        fields = {"command": "sweep", "job": self.name, **self.record}
+        return "".join(f"{key}: {as_yaml(value)}\n" for key, value in fields.items())
 
 
-def run(arguments: Arguments) -> Run:
-    command = arguments.command
-    assert command
-    if arguments.show:
-        raise InputError("--cfg shows one job's keys: leave out -m")
-    with hydra_session(arguments) as overrides:
-        hydra = GlobalHydra.instance().hydra
-        assert hydra
-        base = hydra.compose_config(PRIMARY, overrides, RunMode.MULTIRUN)
-        parsed = _parse(base)
+def run(line: Composition) -> Run:
+    command, overrides = line.command, line.overrides
+    with refusing(line.place):
+        base = line.compose(RunMode.MULTIRUN)
+        words = [f"{k}={v}" for k, v in (base.hydra.sweeper.get("params") or {}).items()]
+        words += OmegaConf.to_container(base.hydra.overrides.task)  # type: ignore[arg-type]
+        parser = OverridesParser.create(line.hydra.config_loader)
+        parsed = {override.key_or_group: override for override in parser.parse_overrides(words)}
+        line.put_last(parsed)
         swept = {key: override for key, override in parsed.items() if override.is_sweep_override()}
-        for key in ("out", "overwrite", "metric", "maximise"):
-            if key in swept:
-                raise InputError(f"{key} cannot be swept")
-        if "preset" not in swept:
-            command.require({key for key in command.keys if key in swept or base[key] is not None})
-        ranking = Ranking(metric=base.metric, maximise=base.maximise)
-        workers, chosen = _workers(base.hydra, list(swept.values()))
+        for key in swept.keys() & {"out", "overwrite", "metric", "maximise"}:
+            raise InputError(f"{key} cannot be swept")
+        if swept.keys() <= command.keys.keys():  # or a swept file may bring the rest
+            check_keys(command, base)
+            command.require({*swept, *(k for k, v in base.items_ex(False) if v is not None)})
+        own = {k: command.key(k).convert(base[k]) for k in ("overwrite", "metric", "maximise")}
+        own |= {"out": command.key("out").convert(line.out(base, base.hydra)), "threads": 0}
+        workers = _workers(base.hydra, list(swept.values()))
         if "minimize" not in str(base.hydra.sweeper.get("direction", "minimize")):
             raise InputError("hydra.sweeper.direction is not used: give maximise=true")
-        sampler = base.hydra.sweeper.get("sampler", {})
-        if "seed" in sampler and sampler.seed is None:  # or the same command could not resume
-            overrides.append("hydra.sweeper.sampler.seed=0")
+        if base.hydra.sweeper.get("sampler", {}).get("seed", 0) is None:
+            overrides.append("hydra.sweeper.sampler.seed=0")  # or the same command could not resume
+    ranking = Ranking(metric=own["metric"], maximise=own["maximise"])
 
-        def compute(folder: Folder) -> Metrics:
-            for stale in folder.work.glob("*.outcome"):
-                stale.unlink()
-            point = Point(
-                command.name, tuple(swept), ranking, folder.path, folder.work, workers, chosen
-            )
-            place = f"hydra.sweep.dir={quoted(str(folder.staged))}"
-            try:
-                hydra.multirun(PRIMARY, point, [*overrides, place], with_log_configuration=False)
-            except Exception as error:
-                _explain_lost_worker(error)
-                raise
-            outcomes = [Outcome(**json.loads(p.read_text())) for p in folder.work.glob("*.outcome")]
-            outcomes.sort(key=lambda outcome: outcome.number)
-            if all(outcome.status == REFUSED and not outcome.folder for outcome in outcomes):
-                raise InputError(f"every point was refused. The first: {outcomes[0].error}")
-            if base.overwrite:
-                _remove_other_points(folder.path, outcomes)
-            return {"job": command.name, **_rank(outcomes, list(swept), ranking, folder.staged)}
+    def compute(folder: Folder) -> Metrics:
+        for stale in folder.work.glob("*.outcome"):
+            stale.unlink()
+        point = Point(command.name, tuple(swept), ranking, folder, *workers)
+        with refusing():
+            _launch(line, point, [*overrides, f"hydra.sweep.dir={quoted(str(folder.staged))}"])
+        for subdir in folder.staged.glob("[!.]*/"):  # Hydra's, for points that wrote elsewhere
+            shutil.rmtree(subdir)
+        outcomes = [Outcome(**json.loads(p.read_text())) for p in folder.work.glob("*.outcome")]
+        outcomes.sort(key=lambda outcome: outcome.number)
+        if all(outcome.status == REFUSED and not outcome.folder for outcome in outcomes):
+            raise InputError(f"every point was refused. The first: {outcomes[0].error}")
+        current = {folder.path / outcome.folder for outcome in outcomes if outcome.folder}
+        for other in set(folder.path.glob(f"{POINTS}/*")) - current if own["overwrite"] else ():
+            discard(other)
+        return {"job": command.name, **_rank(outcomes, list(swept), ranking, folder.staged)}
 
-        values = {"out": command.key("out").convert(base.out), "overwrite": base.overwrite}
-        config = _Sweep(
-            command.name,
-            {**values, "threads": 0},
-            stem=Path("outputs", "sweep").absolute(),
-            overrides=_identity(command, parsed),
-        )
-        return run_in_folder(config, compute, _OUTPUTS, reuse=False)
-
-
-def _parse(base: DictConfig) -> dict[str, Override]:
-    """The job's overrides, those in the sweeper's own `params` included."""
-    lines = [f"{key}={value}" for key, value in (base.hydra.sweeper.get("params") or {}).items()]
-    lines += base.hydra.overrides.task
-    return {o.key_or_group: o for o in OverridesParser.create().parse_overrides(lines)}
-
-
-def _identity(command: Command, parsed: dict[str, Override]) -> dict[str, str]:
-    return {
-        key: str(override.input_line).partition("=")[2]
-        for key, override in parsed.items()
-        if key not in command.keys
-        or command.keys[key].group not in CIRCUMSTANCES
-        or override.is_sweep_override()
+    record: dict[str, Any] = {
+        "hydra": line.settings,
+        "presets": line.files,
+        "config_dir": line.folder,
     }
+    record |= _identity(line.command, parsed, base)
+    config = _Sweep(command.name, own, stem=Path("outputs", "sweep").absolute(), record=record)
+    return run_in_folder(config, compute, _OUTPUTS, reuse=False)
 
 
-def _workers(hydra: DictConfig, swept: Sequence[Override]) -> tuple[int, bool]:
+def _identity(command: Command, parsed: dict[str, Override], base: DictConfig) -> dict[str, Any]:
+    """The resolved `overrides` say which sweep this is. Repeating it also takes those `as_typed`."""
+    overrides, as_typed = {}, {}
+    for key in (key for key in parsed if key not in (*FOLDERS, "overwrite")):
+        text = str(parsed[key].input_line).partition("=")[2]
+        minor = key in command.keys and command.keys[key].group in CIRCUMSTANCES
+        if not minor or parsed[key].is_sweep_override():
+            node = OmegaConf.create({"text": text}, parent=base)
+            overrides[key] = (
+                OmegaConf.select(node, "text", throw_on_resolution_failure=False) or text
+            )
+        if escaped(overrides.get(key, "")) != text:
+            as_typed[key] = text
+    return {"overrides": overrides, "as_typed": as_typed}
+
+
+def _workers(hydra: DictConfig, swept: list[Override]) -> tuple[int, bool]:
     """How many points share a machine, and whether the user chose that number."""
     if "n_trials" in hydra.sweeper:
         batch = hydra.sweeper.get("n_jobs", 1)
     else:
+        batch = 1
         for override in swept:
             if not override.is_discrete_sweep():
                 raise InputError(f"{override.input_line} needs hydra/sweeper=optuna")
-        batch = math.prod(len(list(override.sweep_string_iterator())) for override in swept)
+            with refusing(override.input_line):
+                batch *= len(list(override.sweep_string_iterator()))
         if not batch:
             raise InputError("the sweep has no points: one of its ranges is empty")
     launcher = hydra.runtime.choices["hydra/launcher"]
+    if launcher == "submitit_slurm" and not all(map(shutil.which, ("sbatch", "srun"))):
+        raise InputError("hydra/launcher=submitit_slurm, but sbatch and srun are not on the PATH")
     if launcher == "joblib" and hydra.launcher.n_jobs > 0:
         return min(batch, hydra.launcher.n_jobs), True
-    if launcher in ("joblib", "submitit_local"):
-        return batch, False
-    return 1, False
+    return batch if launcher in ("joblib", "submitit_local") else 1, False
 
 
-def _explain_lost_worker(error: Exception) -> None:
-    """Points catch their own errors, so one from a launcher means that a process died."""
-    if type(error).__module__.startswith(("joblib", "submitit")) and not explain(error):
+def _launch(line: Composition, point: Point, overrides: list[str]) -> None:
+    try:
+        line.hydra.multirun(PRIMARY, point, overrides, with_log_configuration=False)
+    except Exception as error:  # points catch their own, so a launcher's means that a process died
+        if not type(error).__module__.startswith(("joblib", "submitit")) or explain(error):
+            raise
         cause = " ".join(str(error).split()[:60])
         again = "Finished points are kept: run the same command again."
         raise OSError(f"the launcher lost a point: {cause} {again}") from None
-
-
-def _remove_other_points(out: Path, outcomes: Sequence[Outcome]) -> None:
-    current = {out / outcome.folder for outcome in outcomes if outcome.folder}
-    for point in set(out.glob(f"{POINTS}/*")) - current:
-        discard(point)
 
 
 def _rank(outcomes: list[Outcome], keys: list[str], ranking: Ranking, out: Path) -> Metrics:

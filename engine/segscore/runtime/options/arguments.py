@@ -10,124 +10,102 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from segscore.errors import InputError, suggestion
-from segscore.runtime.options.commands import Command, find_command
+from segscore.runtime.options.commands import COMMANDS, Command
 from segscore.runtime.options.keys import Key, spell
 
-_FLAGS = {
-    "-m": "multirun",
-    "--multirun": "multirun",
-    "-h": "help",
-    "--help": "help",
-    "--version": "version",
-    "-c": "show",
-    "--cfg": "show",
+GROUPS = ("features", "family", "preset")
+FOLDERS = ("out", "hydra.run.dir", "hydra.sweep.dir")
+_SHORT = {"-m": "--multirun", "-h": "--help", "-c": "--cfg", "-i": "--info", "-p": "--package"}
+_SHORT["-cd"] = "--config-dir"
+_OPTIONS = (*_SHORT.values(), "--resolve", "--version")
+_CHOICES = {
+    "--cfg": ("job", "hydra", "all"),
+    "--info": ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath"),
 }
 _FUNCTION = re.compile(r"(choice|range|interval|glob|tag|sort|shuffle|int|float|str|bool)\(.*\)")
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
-_NEVER_SWEPT = ("out", "cache", "sbatch")
 
 
 @dataclass
 class Arguments:
-    command: Command | None = None
-    typed: dict[str, str] = field(default_factory=dict)  # the command's keys
-    preset: str | None = None
-    hydra: list[str] = field(default_factory=list)  # overrides of Hydra's own settings
-    config_dir: Path | None = None
-    multirun: bool = False
-    help: bool = False
-    version: bool = False
-    show: bool = False
+    command: Command
+    options: dict[str, str]  # by long name; empty if it has no value
+    typed: dict[str, str] = field(default_factory=dict)  # keys, groups and folders
+    hydra: list[str] = field(default_factory=list)  # overrides of Hydra's other settings
 
     @property
     def needs_hydra(self) -> bool:
-        return bool(self.preset or self.hydra) or any(map(_interpolates, self.typed.values()))
+        if self.hydra or (self.options and self.options != {"--cfg": ""}):
+            return True
+        return any(k not in self.command.keys or _interpolates(v) for k, v in self.typed.items())
 
-    def values(self) -> dict[str, Any]:
-        """The keys of a line that needs no composing."""
-        return {name: _unquoted(text) for name, text in self.typed.items()}
-
-    def overrides(self) -> list[str]:
-        """The keys in Hydra's grammar."""
-        assert self.command
-        key = self.command.key
-        return [
-            f"{name}={_for_hydra(key(name), text, self.multirun)}"
-            for name, text in self.typed.items()
-        ]
-
-
-def parse_arguments(argv: Sequence[str]) -> Arguments:
-    arguments, words, pairs = Arguments(), iter(argv), []
-    for word in words:
+    def add(self, word: str) -> None:
         name, equals, text = word.partition("=")
-        if name in _FLAGS:
-            setattr(arguments, _FLAGS[name], True)
-        elif name in ("--config-dir", "-cd"):
-            arguments.config_dir = Path(text if equals else next(words, "")).expanduser()
-            if not arguments.config_dir.is_dir():
-                raise InputError("--config-dir is not a folder", arguments.config_dir)
-        elif word == "help" and arguments.command is None:
-            arguments.help = True
-        elif word == "job" and arguments.show:  # Hydra's own spelling: --cfg job
+        name, keys = name.lstrip("+~"), self.command.keys
+        if name.startswith(("hydra.", "hydra/")) and (name not in FOLDERS or not equals):
+            self.hydra.append(word)
+        elif word == f"~{name}":
+            self.typed[name] = spell(keys[name].default if name in keys else None)
+        elif word.startswith("~"):
+            raise InputError(f"'{word}': write ~{name}, which gives the key its default")
+        elif not equals:
+            hint = f"Write {name}=VALUE." if name in keys else "Quote a path that has spaces."
+            raise InputError(f"'{word}' is not key=value. {hint}")
+        else:
+            self.typed[name] = text
+
+
+def split_options(argv: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+    """The options with their values, and the other words."""
+    options, others, words = {}, [], list(argv)
+    while words:
+        word = words.pop(0)
+        name, equals, text = ("--help" if word == "help" and not others else word).partition("=")
+        name = _SHORT.get(name, name)
+        if not name.startswith("-"):
+            others.append(word)
             continue
-        elif word.startswith("-"):
-            key = name.lstrip("-").replace("-", "_")
-            hint = suggestion(name, [*_FLAGS, "--config-dir"])
-            if not hint or (arguments.command and key in arguments.command.keys):
+        if name not in _OPTIONS:
+            key, hint = name.lstrip("-").replace("-", "_"), suggestion(name, _OPTIONS)
+            if not hint or key in COMMANDS["check"].keys:
                 hint = f" Keys take no dashes: {key}=VALUE."
             raise InputError(f"there is no option {name}.{hint}")
-        elif not equals and arguments.command is None:
-            arguments.command = find_command(word)
-        else:
-            pairs.append(word)
-    if arguments.help or arguments.version:
-        return arguments
-    if arguments.command is None:
-        raise InputError("give a command; `segscore --help` lists them")
-    for word in pairs:
-        _add(arguments, arguments.command, word)
-    return arguments
+        valued, choices = name in ("--package", "--config-dir"), _CHOICES.get(name, ())
+        if words and not equals:  # a bare --cfg may be followed by the command, or by a key
+            bare = words[0] in COMMANDS or not re.fullmatch(r"\w[\w-]*", words[0])
+            text = words.pop(0) if valued or (choices and not bare) else ""
+        if (valued and not text) or (choices and text not in ("", *choices)):
+            raise InputError(f"{name} takes {', '.join(choices) or 'a value'}")
+        options[name] = text
+    if options.keys() & {"--resolve", "--package"} and "--cfg" not in options:
+        raise InputError("--resolve and --package go with --cfg")
+    return options, others
 
 
-def _add(arguments: Arguments, command: Command, word: str) -> None:
-    name, equals, text = word.partition("=")
-    name = name.lstrip("+")
-    if not equals:
-        hint = f"Write {name}=VALUE." if name in command.keys else "Quote a path that has spaces."
-        raise InputError(f"'{word}' is not key=value. {hint}")
-    if name in ("hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir"):
-        raise InputError(f"{name} is not used: give out=")
-    if name.startswith(("hydra.", "hydra/")):
-        if name[6:].startswith(("launcher", "sweeper")) and not arguments.multirun:
-            raise InputError(f"{name} is for sweeps: add -m. One job is divided with shards=N.")
-        arguments.hydra.append(word)
-    elif name == "preset":
-        arguments.preset = text
-    else:
-        arguments.typed[command.key(name).name] = text
+def escaped(text: str) -> str:
+    """`text` as an OmegaConf value that refers to nothing."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def quoted(text: str) -> str:
-    """`text` as a Hydra value that stands for itself."""
-    text = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
-    return "'" + re.sub(r"(\\*)('|\Z)", lambda m: m[1] * 2 + "\\'" * len(m[2]), text) + "'"
+    """`text` as a value in Hydra's grammar that stands for itself."""
+    return "'" + re.sub(r"(\\*)('|\Z)", lambda m: m[1] * 2 + "\\'" * len(m[2]), escaped(text)) + "'"
 
 
-def _for_hydra(key: Key, text: str, sweep: bool) -> str:
-    sweep = sweep and key.name not in _NEVER_SWEPT
+def for_hydra(text: str, key: Key | None, sweep: bool) -> str:
+    """A typed value in Hydra's grammar. Without a `key`, it is text."""
+    paths = bool(key and key.kind is Path)
     if _interpolates(text):
-        if _QUOTED.fullmatch(text) or (sweep and key.kind is not Path):
+        if _QUOTED.fullmatch(text) or (sweep and not paths):
             return text
         choices = re.split(r",(?![^{]*\})", text) if sweep else [text]
         return ",".join(quoted(choice).replace("\\${", "${") for choice in choices)
     if sweep and _FUNCTION.fullmatch(text) and not _exists(text):
         return text
-    choices = split_choices(text, paths=key.kind is Path) if sweep else [text]
-    values = (key.convert(_unquoted(choice)) for choice in choices)
+    choices = split_choices(text, paths=paths) if sweep else [text]
+    values = (key.convert(choice) if key else choice for choice in map(unquoted, choices))
     return ",".join(quoted(str(v)) if isinstance(v, str | Path) else spell(v) for v in values)
 
 
@@ -142,7 +120,7 @@ def split_choices(text: str, *, paths: bool) -> list[str]:
     return choices
 
 
-def _unquoted(text: str) -> str:
+def unquoted(text: str) -> str:
     """Hydra's quotes and escapes are understood too, unless they are part of a file's name."""
     if _exists(text):
         return text
@@ -152,7 +130,9 @@ def _unquoted(text: str) -> str:
 
 
 def _interpolates(text: str) -> bool:
-    return "${" in text and not any(map(_exists, split_choices(text, paths=True)))
+    """Whether there is a `${` that is not in the name of a file or folder that exists."""
+    names = (re.match(r"(?s).*\$\{[^/]*", choice) for choice in split_choices(text, paths=True))
+    return "${" in text and not any(name and _exists(name[0]) for name in names)
 
 
 def _exists(text: str) -> bool:

@@ -56,7 +56,7 @@ class Config:
         lines = [f"command: {self.name}"]
         for name, key in self.command.keys.items():
             if name in self.command.own_keys or self.values[name] != key.default:
-                lines.append(f"{name}: {_yaml(self.values[name])}  # {key.doc}")
+                lines.append(f"{name}: {as_yaml(self.values[name])}  # {key.doc}")
         return "\n".join(lines) + "\n"
 
 
@@ -78,7 +78,7 @@ def configure(name: str, /, **given: Any) -> Config:
     return config
 
 
-def _yaml(value: Any) -> str:
+def as_yaml(value: Any) -> str:
     if isinstance(value, float):
         if math.isinf(value):
             return ".inf" if value > 0 else "-.inf"
@@ -87,4 +87,4 @@ def _yaml(value: Any) -> str:
     if dataclasses.is_dataclass(value):
         return f'"<{type(value).__name__} in memory>"'
     text = str(value) if isinstance(value, Path) else value
-    return json.dumps(text, ensure_ascii=not str(text).isprintable())
+    return json.dumps(text, ensure_ascii=not json.dumps(text, ensure_ascii=False).isprintable())

@@ -8,9 +8,10 @@ from segscore.runtime.options.keys import spell
 _OPTIONS = """\
 options:
   -m, --multirun    sweep: key=a,b tries both values, and ends with a ranked table
-  preset=NAME       start from a file of keys: a bundled one, or FILE.yaml
-  --config-dir DIR  look for presets in DIR/preset too
+  preset=NAME       start from a file of keys: a bundled one, or FILE.yaml; ~key undoes one
+  --config-dir DIR  look in DIR/preset, DIR/features and DIR/family too
   --cfg             print the resolved keys, and run nothing
+  --cfg job|hydra|all [--resolve] [--package NAME], --info [TOPIC]: as in Hydra
   -h, --help        this text; after a command, its keys
   --version
 

@@ -82,8 +82,6 @@ def keys_of(group: type[Settings]) -> list[Key]:
 
 def spell(value: Any) -> str:
     """A value as one would type it."""
-    if isinstance(value, tuple | list):
-        return f"[{','.join(map(spell, value))}]"
     if value is None or isinstance(value, bool):
         return "null" if value is None else str(value).lower()
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

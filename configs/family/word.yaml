@@ -1,0 +1,3 @@
+# @package _global_
+# Whole-word templates. Its key is variants.
+family: word

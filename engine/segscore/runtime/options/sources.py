@@ -1,0 +1,68 @@
+"""A user's YAML files: presets, the groups of `--config-dir`, and the config.yaml of a run."""
+
+import json
+import os
+import zlib
+from pathlib import Path
+
+import yaml
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra.plugins.config_source import ConfigResult
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from segscore.errors import InputError
+from segscore.formats.text import read_text
+from segscore.runtime.options.arguments import GROUPS, escaped
+
+SUFFIXES = (".yaml", ".yml", ".YAML", ".YML")
+
+
+class ConfigDir(FileConfigSource):
+    """Its files in our groups are read as any preset is, and need no `# @package _global_`."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "config-dir"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        if not config_path.startswith(GROUPS):
+            return super().load_config(config_path)
+        node = read_preset(Path(self.path, self._normalize_file_name(config_path)))
+        return ConfigResult(self.provider, self.full_path(), node, {"package": "_global_"})
+
+    def _normalize_file_name(self, filename: str) -> str:  # type: ignore[override]
+        names = [filename.removesuffix(".yaml") + suffix for suffix in SUFFIXES]
+        return next((name for name in names if Path(self.path, name).is_file()), names[0])
+
+
+def read_preset(path: Path) -> DictConfig:
+    try:
+        keys = yaml.safe_load(text := read_text(path)) or {}
+        if not isinstance(keys, dict):
+            raise InputError("a preset is lines of `key: value`", path)
+        if "command" in keys:  # a run's config.yaml: repeat it, but somewhere else
+            # Read again, since NFC may name another file. JSON joins the halves of a surrogate.
+            keys = json.loads(json.dumps(yaml.safe_load(path.read_bytes()), default=str))
+            if keys["command"] == "sweep":
+                return OmegaConf.create({"sweep": escaped(json.dumps(keys))})
+            for key, value in keys.items():  # its paths are absolute, and refer to nothing
+                if isinstance(value, str) and not value.startswith("${"):
+                    keys[key] = escaped(value)
+            return OmegaConf.create({k: v for k, v in keys.items() if k not in ("command", "out")})
+        node = OmegaConf.create(text)
+    except (OmegaConfBaseException, yaml.YAMLError) as error:
+        raise InputError(f"not YAML: {' '.join(str(error).split())}", path) from None
+    assert isinstance(node, DictConfig)
+    for key, kind in (("hydra", dict), ("defaults", list)):
+        if key in keys and keys[key] is None:
+            del node[key]
+        elif not isinstance(keys.get(key, kind()), kind):
+            raise InputError(f"`{key}:` must hold a {kind.__name__}", path)
+    return node
+
+
+def stored_name(file: str) -> str:
+    """Hydra's name for a preset file. The checksum keeps it apart from like names."""
+    plain = "".join(c if c.isascii() and c.isalnum() else "_" for c in Path(file).stem)
+    return f"{plain}_{zlib.crc32(os.fsencode(file)):08x}"
