@@ -102,6 +102,11 @@ def test_what_is_typed_outranks_a_preset_and_that_its_groups(preset, typed, expe
     assert (found["features"], found["mel_bins"]) == expected
 
 
+def test_a_folder_with_the_name_of_a_key_is_no_group(keys):
+    os.mkdir("corpus")
+    assert keys("train -cd . corpus=corpus")["corpus"] == os.path.abspath("corpus")
+
+
 def test_variants_are_swept_under_their_own_names(say):
     write("mine/features/wide.yaml", WIDE)
     write("p.yaml", "features: mfcc\nhydra: {sweeper: {params: {features: 'glob([w*,lp*])'}}}")
@@ -218,6 +223,7 @@ def test_a_bad_preset_gets_one_message(preset, expected, sweep, say):
         ("-m preset=an4,an5", "an5"),
         ("+tpo=1", "Did you mean 'top'?"),
         ("-m +tpo=1,2", "Did you mean 'top'?"),
+        ("tpo=1 --cfg job", "Did you mean 'top'?"),
         ("top.x=1", "no key 'top.x'"),
         ("features=mfcc", "It is a key of train"),
         ("~top=1", "write ~top"),

@@ -60,7 +60,7 @@ def run(line: Composition) -> Run:
             raise InputError(f"{key} cannot be swept")
         if swept.keys() <= command.keys.keys():  # or a swept file may bring the rest
             check_keys(command, base)
-            command.require({*swept, *(k for k, v in base.items_ex(False) if v is not None)})
+            command.require([*swept, *(str(k) for k, v in base.items_ex(False) if v is not None)])
         own = {k: command.key(k).convert(base[k]) for k in ("overwrite", "metric", "maximise")}
         own |= {"out": command.key("out").convert(line.out(base, base.hydra)), "threads": 0}
         workers = _workers(base.hydra, list(swept.values()))
@@ -98,7 +98,7 @@ def run(line: Composition) -> Run:
 
 
 def _identity(command: Command, parsed: dict[str, Override], base: DictConfig) -> dict[str, Any]:
-    """The resolved `overrides` say which sweep this is. Repeating it also takes those `as_typed`."""
+    """The resolved `overrides` say which sweep this is. To repeat it, add those `as_typed`."""
     overrides, as_typed = {}, {}
     for key in (key for key in parsed if key not in (*FOLDERS, "overwrite")):
         text = str(parsed[key].input_line).partition("=")[2]

@@ -59,7 +59,8 @@ class Arguments:
 
 def split_options(argv: Sequence[str]) -> tuple[dict[str, str], list[str]]:
     """The options with their values, and the other words."""
-    options, others, words = {}, [], list(argv)
+    others: list[str] = []
+    options, words = {}, list(argv)
     while words:
         word = words.pop(0)
         name, equals, text = ("--help" if word == "help" and not others else word).partition("=")

@@ -68,8 +68,8 @@ class Composition:
     """A Hydra that is set up for one command line, and that line in its grammar."""
 
     def __init__(self, arguments: Arguments) -> None:
-        self.command, self.options, self.typed = arguments.command, arguments.options, {}
-        self.typed |= {k: v for k, v in arguments.typed.items() if k != "preset"}
+        self.command, self.options = arguments.command, arguments.options
+        self.typed = {k: v for k, v in arguments.typed.items() if k != "preset"}
         self.place = arguments.typed.get("preset")
         self.lines: dict[str, str] = {}  # the value of each key and group, in Hydra's grammar
         self.files: dict[str, str] = {}  # presets, by the names that Hydra has for them
@@ -163,6 +163,7 @@ class Composition:
 
     def show(self) -> int:
         """`--cfg` and `--info`. Hydra shows one job, so a sweep's lists are comments."""
+        check_keys(self.command, self.compose(RunMode.MULTIRUN if self.sweep else RunMode.RUN))
         words, options = [], self.options
         for override in OverridesParser.create().parse_overrides(self.overrides):
             if override.is_sweep_override():

@@ -14,6 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 from segscore.errors import InputError
 from segscore.formats.text import read_text
 from segscore.runtime.options.arguments import GROUPS, escaped
+from segscore.runtime.options.commands import COMMANDS
 
 SUFFIXES = (".yaml", ".yml", ".YAML", ".YML")
 
@@ -30,6 +31,11 @@ class ConfigDir(FileConfigSource):
             return super().load_config(config_path)
         node = read_preset(Path(self.path, self._normalize_file_name(config_path)))
         return ConfigResult(self.provider, self.full_path(), node, {"package": "_global_"})
+
+    def is_group(self, config_path: str) -> bool:
+        """A folder that happens to be called `model` must not take over the key `model`."""
+        taken = config_path in COMMANDS["check"].keys and config_path not in GROUPS
+        return not taken and super().is_group(config_path)
 
     def _normalize_file_name(self, filename: str) -> str:  # type: ignore[override]
         names = [filename.removesuffix(".yaml") + suffix for suffix in SUFFIXES]
