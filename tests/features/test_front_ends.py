@@ -40,6 +40,7 @@ def folder(demo, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(front_ends.KINDS, "lpcc", BandEnergies)
         keys = {"features": "lpcc", "sample_rate": 16000, "rounds": 4, "perturb": 0}
+        keys |= {"contexts": False, "adaptive": False, "discriminative": 0}
         segscore.train(demo / "train", demo / "lexicon.txt", out=out, **keys)
     return out
 
