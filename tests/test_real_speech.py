@@ -1,10 +1,15 @@
-"""Accuracy on real corpora, with bounds loose enough for another CPU's rounding."""
+"""Accuracy on real corpora, with room only for the spread between seeds.
+
+Another CPU's rounding, or any change to the recipe, moves a result about as another seed does.
+"""
 
 import numpy as np
 import pytest
 
 import segscore
+from segscore.formats.corpus import read_corpus
 from segscore.models.storage import model_bytes
+from segscore.settings.runtime import Reading
 
 
 @pytest.fixture(scope="module")
@@ -13,18 +18,23 @@ def an4(shared):
     return folder, segscore.train(folder / "train", folder / "etc/an4.dic", perturb=0)
 
 
-@pytest.mark.parametrize(("adapt", "most"), [(False, 0.125), (True, 0.085)])
+# Without speed perturbation, four seeds give 8.3% to 9.8%, and 6.3% to 6.9% with adaptation.
+@pytest.mark.parametrize(("adapt", "most"), [(False, 0.1), (True, 0.072)])
 def test_an4_is_decoded_better_than_by_pocketsphinx(an4, adapt, most):
     folder, model = an4
     run = segscore.decode(model, folder / "test", lm=folder / "etc/an4.lm", adapt=adapt)
     assert run.metrics["reference_words"] == 773 and run.metrics["wer"] < most
 
 
-def test_digits_are_recognised(shared):
+def test_digits_are_recognised(shared, tmp_path):
     data = shared / "data"
     lexicon = data / "cmudict/cmudict.dict"
-    model = segscore.train(data / "fsdd/train", lexicon, vocabulary="heard", perturb=0, rounds=4)
-    assert segscore.decode(model, data / "fsdd/test", isolated=True).metrics["top_1"] > 0.97
+    fifth = read_corpus(data / "fsdd/train", Reading())[::5]
+    rows = "".join(f"{each.source}\t{each.speaker}\t{each.text}\n" for each in fifth)
+    (manifest := tmp_path / "train.tsv").write_text("path\tspeaker\ttext\n" + rows)
+    model = segscore.train(manifest, lexicon, vocabulary="heard", perturb=0, rounds=4)
+    run = segscore.decode(model, data / "fsdd/test", isolated=True)
+    assert run.metrics["top_1"] > 0.985  # four seeds all give 99.3%
 
 
 def test_the_english_model_aligns_sentences_where_another_aligner_does(shared):
@@ -40,7 +50,7 @@ def test_the_english_model_aligns_sentences_where_another_aligner_does(shared):
         if len(result.phones) == len(starts[result.id])
         for phone, start in zip(result.phones, starts[result.id], strict=True)
     ]
-    assert len(errors) > 1000 and np.mean(np.abs(errors - np.median(errors)) < 0.02) > 0.7
+    assert len(errors) > 2000 and np.mean(np.abs(errors - np.median(errors)) < 0.02) > 0.8
     assert not any(result.mismatch for result in results)
 
 

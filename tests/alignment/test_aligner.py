@@ -47,7 +47,7 @@ def test_a_long_recording_aligns_as_its_utterances_do(joined, keys):
     align, words, starts = joined
     result = align(words, **keys)
     assert result.text.split() == words and not result.mismatch
-    assert near(result.words, starts) > 0.9
+    assert near(result.words, starts) > 0.95
 
 
 def test_an_unknown_word_is_absorbed_and_reported(joined):
@@ -63,7 +63,7 @@ def test_speech_that_the_transcript_lacks_is_flagged_and_passed_over(joined, win
     align, words, starts = joined
     result = align(words[:10] + words[25:], window=window)
     assert result.mismatch
-    assert near(result.words, np.delete(starts, range(10, 25))) > 0.85
+    assert near(result.words, np.delete(starts, range(10, 25))) > 0.9
     longest = max(result.unmatched, key=lambda span: span.duration)
     assert starts[9] < longest.start < longest.start + longest.duration < starts[26]
     assert sum(span.duration for span in result.unmatched) > (starts[24] - starts[10]) / 2
@@ -74,14 +74,14 @@ def test_words_that_were_not_said_are_flagged_and_listed(joined, window):
     align, words, starts = joined
     result = align(words[:10] + ["seven"] * 9 + words[10:], window=window)
     assert result.mismatch and result.skipped_words.count("seven") >= 8
-    assert near(result.words[:10] + result.words[19:], starts) > 0.85
+    assert near(result.words[:10] + result.words[19:], starts) > 0.9
 
 
 def test_a_wrong_word_keeps_its_place_and_is_flagged(joined):
     align, words, starts = joined
     assert words[1:3] == ["zero", "seven"]
     result = align([words[0], "please", "stop", *words[3:]])
-    assert result.mismatch and near(result.words[3:], starts[3:]) > 0.9
+    assert result.mismatch and near(result.words[3:], starts[3:]) > 0.95
     assert max(word.score for word in result.words[1:3]) < 0 < result.words[0].score
 
 

@@ -15,7 +15,7 @@ def texts(run):
 
 
 def test_unheard_voices_are_mostly_recognised(decoded):
-    assert decoded.metrics["wer"] < 0.1
+    assert decoded.metrics["wer"] < 0.015  # four seeds give 0 or 0.5%
 
 
 def test_the_best_of_n_is_the_best_path_and_the_rest_differ(decoded):

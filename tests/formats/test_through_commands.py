@@ -71,7 +71,7 @@ def clean(tmp_path_factory, speech, demo, demo_model):
     keys = {"model": demo_model, "corpus": folder(root / "corpus", speech)}
     segscore("align", root / "align", **keys)
     segscore("decode", root / "decode", lm=demo / "commands.arpa", **keys)
-    assert metrics(root / "decode")["wer"] < 0.15
+    assert metrics(root / "decode")["wer"] < 0.05
     return root
 
 
@@ -158,7 +158,7 @@ def test_lossy_or_resampled_audio_is_recognised(
     corpus = folder(tmp_path / "corpus", speech, suffix, subtype, rate, resampled(rate))
     keys = {"model": demo_model, "corpus": corpus, "lm": demo / "commands.arpa"}
     out = segscore("decode", tmp_path / "out", **keys)
-    assert metrics(out)["wer"] < 0.15
+    assert metrics(out)["wer"] < 0.05
 
 
 def test_one_telephone_recording_is_aligned_with_a_warning(tmp_path, speech, demo_model, capsys):
@@ -201,7 +201,7 @@ def test_chinese_without_spaces_in_gbk_is_scored_by_word_and_character(
     found = metrics(out)
     words = sum(len(text.split()) for _, text in speech.values())
     assert (found["reference_words"], found["reference_characters"]) == (words, 2 * words)
-    assert found["cer"] < 0.2
+    assert found["cer"] < 0.05
 
 
 def with_bad_audio(root, speech):

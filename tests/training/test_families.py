@@ -158,7 +158,7 @@ def test_lpc_cepstra_and_end_points_serve_any_family(kind, demo, tmp_path):
     (corpus / "wav.scp").write_text("".join(f"{u.id} {u.source}\n" for u in utterances[:8]))
     for name in ("text", "utt2spk"):
         (corpus / name).write_text("".join((corpus / name).read_text().splitlines(True)[:8]))
-    assert segscore.decode(model, corpus, lm=demo / "commands.arpa").metrics["wer"] < 0.1
+    assert segscore.decode(model, corpus, lm=demo / "commands.arpa").metrics["wer"] < 0.05
 
 
 def test_a_gpu_quantises_and_aligns_as_the_cpu_does(data, gpu, tmp_path):

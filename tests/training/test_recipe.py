@@ -95,17 +95,17 @@ def test_every_pass_can_be_sent_to_another_process(
 
 
 @pytest.mark.parametrize(
-    "keys",
+    ("keys", "most"),  # the worst of four seeds gives 7.2%, 2.1% and 17.0%
     [
-        {"sampling": "resample", "edge_weight": 0.5},
-        {"reduce": "logsum", "states": 3, "max_duration": 21},
-        {"features": "logmel", "normalise": "utterance"},
+        ({"sampling": "resample", "edge_weight": 0.5}, 0.09),
+        ({"reduce": "logsum", "states": 3, "max_duration": 21}, 0.035),
+        ({"features": "logmel", "normalise": "utterance"}, 0.19),
     ],
 )
-def test_each_mode_learns_to_recognise(demo, utterances, lexicon, tmp_path, keys):
+def test_each_mode_learns_to_recognise(demo, utterances, lexicon, tmp_path, keys, most):
     model = train(utterances, lexicon, tmp_path, perturb=0, **keys).model
     assert (
-        segscore.decode(model, demo / "test", grammar=demo / "commands.gram").metrics["wer"] < 0.4
+        segscore.decode(model, demo / "test", grammar=demo / "commands.gram").metrics["wer"] < most
     )
 
 
@@ -150,7 +150,9 @@ def test_a_lexicon_without_the_transcripts_words_is_refused(utterances, tmp_path
 def test_contexts_are_used_only_where_the_data_supports_them(demo, lexicon, trained, tmp_path):
     once = read_corpus(demo / "train", Reading())
     twice = once + [dataclasses.replace(each, id=f"again-{each.id}") for each in once]
-    rich = train(twice, lexicon, tmp_path, rounds=2, perturb=0, adaptive=False).model
+    rich = train(
+        twice, lexicon, tmp_path, rounds=2, perturb=0, adaptive=False, discriminative=0
+    ).model
     assert trained.model.unit_names[2:] == trained.model.phones
     assert len(rich.unit_names) > 1.5 * len(rich.phones)
     for left in rich.phones:  # an unheard context still finds a unit
