@@ -198,7 +198,7 @@ def test_a_preset_is_read_whatever_its_name_and_empty_sections(text, name, keys)
         ("hydra: {run: }", "p.yaml"),
         ("hydra: {mode: sideways}", "sideways"),
         ("hydra: {job: {env_copy: [NO_SUCH_VARIABLE]}}", "NO_SUCH_VARIABLE"),
-        ("tpo: 1", "Did you mean 'top'?"),
+        ("tpo: 1", "p.yaml: distance has no key 'tpo'. Did you mean 'top'?"),
         ("top: [1, 2]", "not a whole number"),
         ("top: ${top}", "Recursive"),
         ("top: 1\ntop: 2", "duplicate"),

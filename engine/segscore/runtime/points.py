@@ -101,10 +101,9 @@ class Point:
         shares = divide(config.pick(Runtime), self.workers, oversubscribe=self.oversubscribe)
         while True:
             for index, share in enumerate(shares):
+                lock = FileLock(self.sweep.work / f"{socket.gethostname()}-{index}.lock")
                 try:
-                    held = FileLock(
-                        self.sweep.work / f"{socket.gethostname()}-{index}.lock"
-                    ).acquire(0)
+                    held = lock.acquire(0)
                 except Timeout:
                     continue
                 with held:

@@ -10,7 +10,6 @@ from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from segscore.errors import InputError, suggestion
@@ -49,7 +48,7 @@ class _Sweep(Config):
 def run(line: Composition) -> Run:
     command, overrides = line.command, line.overrides
     with refusing(line.place):
-        base = line.compose(RunMode.MULTIRUN)
+        base = line.compose()
         words = [f"{k}={v}" for k, v in (base.hydra.sweeper.get("params") or {}).items()]
         words += OmegaConf.to_container(base.hydra.overrides.task)  # type: ignore[arg-type]
         parser = OverridesParser.create(line.hydra.config_loader)
@@ -59,7 +58,7 @@ def run(line: Composition) -> Run:
         for key in swept.keys() & {"out", "overwrite", "metric", "maximise"}:
             raise InputError(f"{key} cannot be swept")
         if swept.keys() <= command.keys.keys():  # or a swept file may bring the rest
-            check_keys(command, base)
+            check_keys(command, base, line.place)
             command.require([*swept, *(str(k) for k, v in base.items_ex(False) if v is not None)])
         own = {k: command.key(k).convert(base[k]) for k in ("overwrite", "metric", "maximise")}
         own |= {"out": command.key("out").convert(line.out(base, base.hydra)), "threads": 0}
@@ -87,12 +86,8 @@ def run(line: Composition) -> Run:
             discard(other)
         return {"job": command.name, **_rank(outcomes, list(swept), ranking, folder.staged)}
 
-    record: dict[str, Any] = {
-        "hydra": line.settings,
-        "presets": line.files,
-        "config_dir": line.folder,
-    }
-    record |= _identity(line.command, parsed, base)
+    record = _identity(command, parsed, base)
+    record |= {"hydra": line.settings, "presets": line.files, "config_dir": line.folder}
     config = _Sweep(command.name, own, stem=Path("outputs", "sweep").absolute(), record=record)
     return run_in_folder(config, compute, _OUTPUTS, reuse=False)
 
@@ -105,9 +100,8 @@ def _identity(command: Command, parsed: dict[str, Override], base: DictConfig) -
         minor = key in command.keys and command.keys[key].group in CIRCUMSTANCES
         if not minor or parsed[key].is_sweep_override():
             node = OmegaConf.create({"text": text}, parent=base)
-            overrides[key] = (
-                OmegaConf.select(node, "text", throw_on_resolution_failure=False) or text
-            )
+            resolved = OmegaConf.select(node, "text", throw_on_resolution_failure=False)
+            overrides[key] = resolved or text
         if escaped(overrides.get(key, "")) != text:
             as_typed[key] = text
     return {"overrides": overrides, "as_typed": as_typed}
@@ -148,9 +142,7 @@ def _launch(line: Composition, point: Point, overrides: list[str]) -> None:
 def _rank(outcomes: list[Outcome], keys: list[str], ranking: Ranking, out: Path) -> Metrics:
     finished = [outcome for outcome in outcomes if outcome.error is None]
     metric, maximise = criterion(finished[0].metrics if finished else {}, ranking)
-    names = [
-        n for o in finished for n, value in o.metrics.items() if isinstance(value, int | float)
-    ]
+    names = [n for o in finished for n, v in o.metrics.items() if isinstance(v, int | float)]
     if finished and metric not in names:
         logger.warning("no point has a metric '%s'.%s", metric, suggestion(metric, names))
     outcomes.sort(key=lambda o: (o.error is not None, loss(o.metrics, metric, maximise)))

@@ -132,8 +132,10 @@ def unquoted(text: str) -> str:
 
 def _interpolates(text: str) -> bool:
     """Whether there is a `${` that is not in the name of a file or folder that exists."""
+    if "${" not in text:
+        return False
     names = (re.match(r"(?s).*\$\{[^/]*", choice) for choice in split_choices(text, paths=True))
-    return "${" in text and not any(name and _exists(name[0]) for name in names)
+    return not any(name and _exists(name[0]) for name in names)
 
 
 def _exists(text: str) -> bool:

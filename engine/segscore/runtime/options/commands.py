@@ -72,14 +72,14 @@ class Command:
     def input_keys(self) -> list[Key]:
         return [k for k in self.keys.values() if k.kind is Path and k.group not in CIRCUMSTANCES]
 
-    def key(self, name: str) -> Key:
+    def key(self, name: str, file: str | None = None) -> Key:
         if name in self.keys:
             return self.keys[name]
         hint = suggestion(_ELSEWHERE.get(name, name), self.keys)
         if owners := [other.name for other in COMMANDS.values() if name in other.own_keys]:
             hint = f" It is a key of {' and '.join(owners)}.{hint}"
         hint = hint or f" `segscore {self.name} --help` lists them."
-        raise InputError(f"{self.name} has no key '{name}'.{hint}")
+        raise InputError(f"{self.name} has no key '{name}'.{hint}", file)
 
     def require(self, given: Container[str]) -> None:
         if missing := " and ".join(f"{key}=" for key in self.required if key not in given):

@@ -37,6 +37,7 @@ from segscore.runtime.options.commands import Command
 from segscore.runtime.options.sources import SUFFIXES, ConfigDir, read_preset, stored_name
 
 PRIMARY = "segscore"
+_JOB = importlib.resources.files("segscore.configs") / "job.yaml"
 _EXTRAS = {"joblib": "joblib", "submitit": "slurm", "optuna": "optuna"}
 
 
@@ -98,7 +99,8 @@ class Composition:
             words.append(f"{'' if ours else '+' if name in groups else '++'}{name}={text}")
         return words
 
-    def compose(self, mode: RunMode) -> DictConfig:
+    def compose(self) -> DictConfig:
+        mode = RunMode.MULTIRUN if self.sweep else RunMode.RUN
         composed = self.hydra.compose_config(PRIMARY, self.overrides, mode)
         HydraConfig.instance().set_config(composed)
         return composed
@@ -147,9 +149,7 @@ class Composition:
 
     def put_last(self, chosen: Container[str]) -> None:
         """Make the primary config, with the `chosen` groups placed to outrank the preset."""
-        primary = yaml.safe_load(
-            (importlib.resources.files("segscore.configs") / "job.yaml").read_text()
-        )
+        primary = yaml.safe_load(_JOB.read_text("utf-8"))
         order = primary["defaults"]
         for entry in ({group: None} for group in GROUPS if group in chosen):
             order.insert(order.index({"preset": None}), order.pop(order.index(entry)))
@@ -163,7 +163,7 @@ class Composition:
 
     def show(self) -> int:
         """`--cfg` and `--info`. Hydra shows one job, so a sweep's lists are comments."""
-        check_keys(self.command, self.compose(RunMode.MULTIRUN if self.sweep else RunMode.RUN))
+        check_keys(self.command, self.compose(), self.place)
         words, options = [], self.options
         for override in OverridesParser.create().parse_overrides(self.overrides):
             if override.is_sweep_override():
@@ -187,11 +187,9 @@ class Composition:
 
     def run(self, job: Callable[[dict[str, Any]], int]) -> int:
         """Call `job` with the composed keys, as the task of a Hydra run."""
-        unused = [
-            w for w in self.settings if w.lstrip("+~")[6:].startswith(("launcher", "sweeper"))
-        ]
+        unused = re.findall(r"hydra[./](?:launcher|sweeper)[\w.]*", " ".join(self.settings))
         if unused or self.typed.keys() & FOLDERS == {"hydra.sweep.dir"}:
-            name = (unused or ["hydra.sweep.dir"])[0].partition("=")[0]
+            name = unused[0] if unused else "hydra.sweep.dir"
             raise InputError(f"{name} is for sweeps: add -m. One job is divided with shards=N.")
         ended: Future[int] = Future()
 
@@ -199,32 +197,30 @@ class Composition:
             try:
                 with refusing(self.place):
                     out = self.out(composed, HydraConfig.get())  # type: ignore[arg-type]
-                    values = job_values(self.command, composed) | {"out": out}
+                    values = job_values(self.command, composed, self.place) | {"out": out}
                 ended.set_result(job(values))
             except Exception as error:  # Hydra would add a line of its own
                 ended.set_exception(error)
 
         with refusing(self.place):
             if "--cfg" in self.options:
-                task(self.compose(RunMode.RUN))
+                task(self.compose())
             else:
-                unused = ["hydra.run.dir=''"] * ("out" in self.typed)  # or Hydra would make it
-                self.hydra.run(PRIMARY, task, self.overrides + unused)
+                unset = ["hydra.run.dir=''"] * ("out" in self.typed)  # or Hydra would make it
+                self.hydra.run(PRIMARY, task, self.overrides + unset)
         return ended.result()
 
 
-def check_keys(command: Command, composed: DictConfig) -> None:
+def check_keys(command: Command, composed: DictConfig, preset: str | None) -> None:
     """Refuse a key that the command does not have, unless something refers to it."""
     unresolved = f"{composed} {HydraConfig.get()}"
-    for name in map(str, composed):
-        if name not in ("command", "hydra") and not re.search(
-            rf"\$\{{[^}}]*\b{re.escape(name)}\b", unresolved
-        ):
-            command.key(name)
+    referred = re.findall(r"\w+", " ".join(re.findall(r"\$\{[^}]*", unresolved)))
+    for name in (str(name) for name in composed if name not in ("command", "hydra", *referred)):
+        command.key(name, None if f"++{name}=" in unresolved else preset)
 
 
-def job_values(command: Command, composed: DictConfig) -> dict[str, Any]:
+def job_values(command: Command, composed: DictConfig, preset: str | None = None) -> dict[str, Any]:
     """The command's keys, resolved. Scalars are made text, to be converted as typed ones are."""
-    check_keys(command, composed)
+    check_keys(command, composed, preset)
     values = {name: composed[name] for name in command.keys}
     return {k: str(v) if isinstance(v, int | float) else v for k, v in values.items()}
