@@ -274,6 +274,11 @@ def test_a_repeated_sweep_keeps_its_references_to_swept_keys(say):
     assert [saved(f"second/{point}")["top"] for point in column("second", "point")] == [1, 2]
 
 
+def test_a_sweep_is_known_by_its_resolved_values(say):
+    say(f"{DISTANCE} -m stress=true,false retries=2 top=${{retries}} out=o")
+    assert saved("o")["overrides"]["top"] == "2"
+
+
 def test_a_sweep_of_the_first_release_loads_and_keeps_its_folder(say):
     write("p.yaml", "lexicon: words.txt\n")
     overrides = '{"top": "1,2", "method": "\'edit\'", "preset": "\'p_0f644b9f\'"}'

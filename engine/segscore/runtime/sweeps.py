@@ -99,9 +99,9 @@ def _identity(command: Command, parsed: dict[str, Override], base: DictConfig) -
         text = str(parsed[key].input_line).partition("=")[2]
         minor = key in command.keys and command.keys[key].group in CIRCUMSTANCES
         if not minor or parsed[key].is_sweep_override():
-            node = OmegaConf.create({"text": text}, parent=base)
-            resolved = OmegaConf.select(node, "text", throw_on_resolution_failure=False)
-            overrides[key] = resolved or text
+            node = OmegaConf.create({"line": f"={text}"}, parent=base)
+            resolved = OmegaConf.select(node, "line", throw_on_resolution_failure=False)
+            overrides[key] = resolved[1:] if resolved else text
         if escaped(overrides.get(key, "")) != text:
             as_typed[key] = text
     return {"overrides": overrides, "as_typed": as_typed}
