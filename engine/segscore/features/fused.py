@@ -18,9 +18,7 @@ from segscore.kernels.simd import LANES, fma, load, padded, splat, store
 
 class _Plan(NamedTuple):
     window: np.ndarray  # [width]
-    places: (
-        np.ndarray
-    )  # [size] where a sample goes: pairs are complex numbers, in bit-reversed order
+    places: np.ndarray  # [size] where a sample goes: a pair is a complex number, bit-reversed
     cosines: np.ndarray  # [size / 2] of -2πk / size
     sines: np.ndarray
     filters: np.ndarray  # [M, size / 2 + 1]
@@ -128,12 +126,8 @@ def _transform(plan: Any, space: Any) -> None:
             cos, sin = splat(plan.cosines[turn]), splat(plan.sines[turn])
             for a in range(2 * j * LANES, 2 * count * LANES, 4 * half * LANES):
                 b = a + 2 * half * LANES
-                re, im, x, y = (
-                    load(space, a),
-                    load(space, a + LANES),
-                    load(space, b),
-                    load(space, b + LANES),
-                )
+                re, im = load(space, a), load(space, a + LANES)
+                x, y = load(space, b), load(space, b + LANES)
                 x, y = x * cos - y * sin, fma(x, sin, y * cos)
                 store(space, a, re + x)
                 store(space, a + LANES, im + y)
@@ -148,12 +142,8 @@ def _powers(plan: Any, space: Any, middle: int) -> None:
     count = len(plan.cosines)
     for k in range(count):
         a, b = 2 * k * LANES, 2 * ((count - k) & (count - 1)) * LANES
-        re, im, x, y = (
-            load(space, a),
-            load(space, a + LANES),
-            load(space, b),
-            load(space, b + LANES),
-        )
+        re, im = load(space, a), load(space, a + LANES)
+        x, y = load(space, b), load(space, b + LANES)
         cos, sin = splat(plan.cosines[k]), splat(plan.sines[k])
         real = re + x + fma(im + y, cos, (re - x) * sin)
         imaginary = im - y + ((im + y) * sin - (re - x) * cos)

@@ -9,6 +9,8 @@ from segscore.errors import InputError
 from segscore.formats.tables import Row, parse_number, plain_cell, read_table
 from segscore.formats.text import StrPath, excerpt
 
+Edits = dict[tuple[str, str], float]
+
 GAP = ""
 _GAPS = frozenset({"", "-", "*", "<eps>", "<ins>", "<del>", "<gap>", "ε", "∅"})
 _COLUMNS = ("from", "to", "cost")
@@ -22,7 +24,7 @@ _log = logging.getLogger(__name__)
 class Costs(NamedTuple):
     """(spoken, heard) to its cost. (a, GAP) deletes a, and (GAP, b) inserts b."""
 
-    edits: dict[tuple[str, str], float]
+    edits: Edits
     path: StrPath
 
     @property
@@ -75,7 +77,7 @@ def _is_square(rows: list[Row]) -> bool:
     return len(header) > 3 or set(header[1:]) <= set(names)
 
 
-def _square(rows: list[Row], path: StrPath) -> dict[tuple[str, str], float]:
+def _square(rows: list[Row], path: StrPath) -> Edits:
     header, body = _filled(rows[0][1]), [(line, _filled(cells)) for line, cells in rows[1:]]
     # R and space-separated text leave out the corner.
     cornerless = header[0] and (
@@ -83,7 +85,7 @@ def _square(rows: list[Row], path: StrPath) -> dict[tuple[str, str], float]:
         or [cells[0] for _, cells in body] == header
     )
     columns = header if cornerless else header[1:]
-    edits: dict[tuple[str, str], float] = {}
+    edits: Edits = {}
     for line, cells in body:
         if len(cells) > len(columns) + 1:
             cause = f"the row has {len(cells) - 1} costs, but the header has {len(columns)} phones"
@@ -95,8 +97,8 @@ def _square(rows: list[Row], path: StrPath) -> dict[tuple[str, str], float]:
     return {(b, a): cost for (a, b), cost in edits.items() if GAP not in (a, b)} | edits
 
 
-def _listed(rows: list[Row], path: StrPath) -> dict[tuple[str, str], float]:
-    edits: dict[tuple[str, str], float] = {}
+def _listed(rows: list[Row], path: StrPath) -> Edits:
+    edits: Edits = {}
     for place, (line, cells) in enumerate(rows):
         if len(cells := _filled(cells)) != 3:
             cause = f"expected `from to cost`, with - for a gap, not {excerpt(' '.join(cells))}"
@@ -106,14 +108,7 @@ def _listed(rows: list[Row], path: StrPath) -> dict[tuple[str, str], float]:
     return edits
 
 
-def _add(
-    edits: dict[tuple[str, str], float],
-    spoken: str,
-    heard: str,
-    cell: str,
-    path: StrPath,
-    line: int,
-) -> None:
+def _add(edits: Edits, spoken: str, heard: str, cell: str, path: StrPath, line: int) -> None:
     a, b = (GAP if name.lower() in _GAPS else name for name in map(plain_cell, (spoken, heard)))
     cost = math.inf if cell.lower() in _INFINITE else parse_number(cell, path, line)
     if cost < 0 or _LARGEST < cost < math.inf:

@@ -1,6 +1,7 @@
 """Ready-made features: `.npy` files, and Kaldi matrices (binary, compressed or text).
 
-kaldiio is not used, since its licence allows evaluation only.
+kaldiio's licence allows evaluation only. kaldi_native_io reports a cut file with a line of its C++
+source, and without the cause.
 """
 
 import math
@@ -84,9 +85,8 @@ def _read_npy(file: BinaryIO) -> np.ndarray:
     npy = np.lib.format
     try:
         old = npy.read_magic(file) == (1, 0)
-        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-            file
-        )
+        read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+        shape, fortran, dtype = read_header(file)
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError):
         raise ValueError("the .npy header is damaged") from None
     if dtype.kind not in "fiu":

@@ -226,11 +226,8 @@ def _command_output(command: str) -> IO[bytes]:
         if process.returncode or not output.tell():
             messages.seek(max(messages.seek(0, os.SEEK_END) - 300, 0))
             said = " ".join(messages.read().decode(errors="replace").split())
-            what = (
-                f"failed with status {process.returncode}"
-                if process.returncode
-                else "wrote nothing"
-            )
+            status = process.returncode
+            what = f"failed with status {status}" if status else "wrote nothing"
             raise InputError(f"the command {what}" + (f": {said}" if said else ""), command)
         output.flush()
         stack.pop_all()

@@ -67,10 +67,8 @@ def _entry(text: str, folders: list[str], path: Path, line: int) -> tuple[str, U
             cause = span_problem(start, end)
             break
     else:
-        source, cause = (
-            "",
-            f"no audio file named {name}.wav, .flac, .sph or the like in {folders[0]}",
-        )
+        source = ""
+        cause = f"no audio file named {name}.wav, .flac, .sph or the like in {folders[0]}"
     file = PurePosixPath(name)
     speaker, problem = as_id(file.parent.name) or None, cause and f"{path}:{line}: {cause}"
     return key, Utterance(key, source, speaker, None, name, start, end, problem)
@@ -103,9 +101,8 @@ def _texts(
         else:
             cause = f"the id {excerpt(name)} is not in {path.with_suffix('.fileids').name}"
         report(InputError(cause, path, line), problems)
-    warn_of_absent(
-        path, "transcript", [name for name, indices in waiting.items() if indices], len(names)
-    )
+    absent = [name for name, indices in waiting.items() if indices]
+    warn_of_absent(path, "transcript", absent, len(names))
     return texts
 
 
