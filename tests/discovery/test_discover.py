@@ -189,4 +189,5 @@ def test_spoken_digits_are_learnt_from_a_ninth_of_their_recordings(shared, tmp_p
         utterances[::9], Discovery(), Runtime(threads=1), Reading(), tmp_path
     ).model
     assert len(set(transcriptions(model).values())) == 10
-    assert segscore.decode(model, shared / "data/fsdd/test", isolated=True).metrics["top_1"] > 0.9
+    run = segscore.decode(model, shared / "data/fsdd/test", isolated=True)
+    assert run.metrics["top_1"] > 0.94  # four seeds give 95.3% to 98.0%
