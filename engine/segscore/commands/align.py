@@ -1,35 +1,24 @@
 """`segscore align`: the time of each word and phone of the transcripts."""
 
-import functools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from segscore.alignment.aligner import Aligner
 from segscore.commands.steps import inputs, lexicons, listings
-from segscore.commands.steps.searching import (
-    RESULTS,
-    Block,
-    Findings,
-    Search,
-    block_lines,
-    searched,
-    speed_line,
-)
+from segscore.commands.steps.searching import RESULTS, Block, Records, block_lines, speed_line
 from segscore.commands.steps.timings import ctm_text, write_recording_textgrid
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
-from segscore.errors import InputError, examples
-from segscore.formats.corpus import read_corpus
+from segscore.errors import examples
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.names import safe_names
 from segscore.formats.results import Result
-from segscore.formats.utterances import Failure, Utterance
+from segscore.formats.utterances import Failure
 from segscore.kernels.machine import Machine
 from segscore.models.model import Model
-from segscore.models.storage import model_hash
-from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.folders import Folder, run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
-from segscore.runtime.records import Record
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning
@@ -51,32 +40,23 @@ def align(
 
 
 def run(config: Config) -> Run:
-    reading = config.pick(Reading)
+    settings, reading = config.pick(Aligning), config.pick(Reading)
     inputs.require_runtime(config.pick(Runtime))
     model = inputs.open_model(config["model"])
-    utterances = read_corpus(config["corpus"], reading)
-    if all(utterance.text is None for utterance in utterances):
-        raise InputError("align needs transcripts, and there are none", config["corpus"])
+    utterances = inputs.read_transcribed(config)
     lexicon, missing = lexicons.search_lexicon(model, config)
-    worker = functools.partial(
-        AlignWorker, model, lexicon, config.pick(Aligning), reading, config["cache"]
-    )
+    digests = inputs.digests(config, model=model, corpus=utterances, lexicon=lexicon)
 
-    def compute(folder: Folder) -> Metrics:
-        with searched(Search(worker), utterances, config, folder) as findings:
-            metrics = _write_tables(findings, folder)
-            _write_times(findings, safe_names(u.recording for u in utterances), folder)
+    with run_folder(config, (*_OUTPUTS, listings.FAILED, listings.UNUSABLE), digests) as folder:
+        if folder.finished:
+            return folder.finished
+        worker = partial(AlignWorker, model, lexicon, settings, reading, config["cache"])
+        records = Records(worker, utterances, folder)
+
+        metrics = _write_tables(records, folder)
+        _write_times(records, safe_names(u.recording for u in utterances), folder)
         listings.write_unusable(folder.staged, missing)
-        return metrics | {"unusable_words": len(missing), "speed": findings.speed(metrics)}
-
-    def digests() -> dict[str, str]:
-        return {
-            "model": model_hash(model),
-            "corpus": inputs.corpus_digest(utterances, reading, config["threads"]),
-            "lexicon": inputs.lexicon_digest(lexicon),
-        }
-
-    return run_in_folder(config, compute, (*_OUTPUTS, listings.FAILED, listings.UNUSABLE), digests)
+        return folder.publish(metrics | {"unusable_words": len(missing)} | records.speed())
 
 
 class AlignWorker:
@@ -108,22 +88,19 @@ class AlignWorker:
             yield block_lines(block, results, self._lexicon)
 
 
-def _write_tables(findings: Findings, folder: Folder) -> Metrics:
+def _write_tables(records: Records, folder: Folder) -> Metrics:
     unknown: Counter[str] = Counter()
     mismatches: list[tuple[str, str]] = []
     scores: list[float] = []
-
-    def visit(utterance: Utterance, record: Record) -> None:
+    for utterance, record in records.write():
         unknown.update(record.get("unknown_words", ()))
         scores.append(record.get("score", 0.0))
         if record.get("mismatch"):
             mismatches.append((utterance.id, " ".join(record.get("skipped_words", ()))))
-
-    metrics = findings.publish(folder.staged, visit)
     listings.write_tsv(folder.staged / _UNKNOWN, ("word", "count"), unknown.most_common())
     listings.write_tsv(folder.staged / _MISMATCHES, ("id", "skipped_words"), mismatches)
-    seconds = metrics["audio_seconds"]
-    return metrics | {
+    seconds = records.metrics["audio_seconds"]
+    return records.metrics | {
         "score": round(sum(scores) / seconds, 3) if seconds else None,  # for each second
         "unknown_words": len(unknown),
         "unknown_word_tokens": unknown.total(),
@@ -132,13 +109,13 @@ def _write_tables(findings: Findings, folder: Folder) -> Metrics:
     }
 
 
-def _write_times(findings: Findings, names: dict[str, str], folder: Folder) -> None:
+def _write_times(records: Records, names: dict[str, str], folder: Folder) -> None:
     (grids := folder.staged / "textgrids").mkdir(exist_ok=True)
     with (
         listings.create(folder.staged / "words.ctm") as words,
         listings.create(folder.staged / "phones.ctm") as phones,
     ):
-        for recording in findings.recordings(phones=True):
+        for recording in records.recordings(phones=True):
             words.write(ctm_text(recording, "words"))
             phones.write(ctm_text(recording, "phones"))
             name = names[recording[0][0].recording]

@@ -8,7 +8,7 @@ from segscore.commands.steps.problems import SEVERITIES, Problem, find_problems
 from segscore.errors import InputError
 from segscore.formats.lexicon import Lexicon
 from segscore.models.model import Model
-from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
 
@@ -27,19 +27,21 @@ def run(config: Config) -> Run:
     if not any(config[key.name] for key in config.command.input_keys):
         raise InputError(f"check needs an input. For example: check {config.command.example}")
 
-    def compute(folder: Folder) -> Metrics:
+    with run_folder(config, [_TABLE], reuse=False) as folder:
+        if folder.finished:
+            return folder.finished
         problems, facts = find_problems(config)
         write_tsv(folder.staged / _TABLE, Problem._fields, problems)
         counts = Counter(problem.severity for problem in problems)
-        return {
-            **facts,
-            **{f"{severity}s": counts[severity] for severity in SEVERITIES},
-            "status": 2 if counts["error"] else 3 if counts["warning"] else 0,
-            "table": _TABLE if config["out"] or config.stem else None,
-            "found": problems,
-        }
-
-    return run_in_folder(config, compute, [_TABLE], reuse=False)
+        return folder.publish(
+            {
+                **facts,
+                **{f"{severity}s": counts[severity] for severity in SEVERITIES},
+                "status": 2 if counts["error"] else 3 if counts["warning"] else 0,
+                "table": _TABLE if config["out"] or config.stem else None,
+                "found": problems,
+            }
+        )
 
 
 def summary(metrics: Metrics) -> str:

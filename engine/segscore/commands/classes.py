@@ -3,14 +3,14 @@
 import dataclasses
 import itertools
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from segscore.commands.steps import inputs
-from segscore.commands.steps.distance_rows import Division, Rows, nearest_outside
+from segscore.commands.steps.distance_rows import Rows, nearest_outside
 from segscore.commands.steps.distance_runs import load_distances
 from segscore.commands.steps.listings import (
     FAILED,
@@ -20,7 +20,7 @@ from segscore.commands.steps.listings import (
     write_tsv,
     write_unusable,
 )
-from segscore.commands.steps.measuring import open_vocabulary
+from segscore.commands.steps.measuring import Vocabulary, open_vocabulary
 from segscore.commands.steps.recordings import score_recordings
 from segscore.distance.averages import ClassModels, average_models, other_classes
 from segscore.distance.cuts import classes_of, cut_edges
@@ -31,11 +31,10 @@ from segscore.distance.trees import Tree, spanning_tree
 from segscore.errors import InputError
 from segscore.formats.lexicon import Lexicon
 from segscore.models.model import Model
-from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.folders import Digests, Folder, run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.distances import Clustering, Measuring
-from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 
 _CLASSES, _TREE, _MODELS = "classes.tsv", "tree.tsv", "class_models.jsonl"
@@ -47,9 +46,6 @@ class _Words(NamedTuple):
     distances: Measure | StoredTable
     measure: Measure | None  # for the averaged models; a bare matrix has none
     metrics: Metrics
-
-
-_Source = tuple[Callable[[Folder], _Words], Callable[[], dict[str, str]]]
 
 
 def word_classes(
@@ -71,11 +67,22 @@ def word_classes(
 
 def run(config: Config) -> Run:
     settings, runtime = config.pick(Clustering), config.pick(Runtime)
-    open_words, digests = _from_run(config) if settings.distances else _from_keys(config)
+    source: _Words | Vocabulary
+    if settings.distances:
+        source, digests = _read_run(config)
+    elif config["model"] or config["lexicon"]:
+        source = open_vocabulary(config)
+        digests = source.digests(config)
+    else:
+        example = f"segscore classes {config.command.example}"
+        raise InputError(f"classes needs distances=, model= or lexicon=. For example: {example}")
 
-    def compute(folder: Folder) -> Metrics:
-        names, distances, measure, metrics = open_words(folder)
-        tree = _grow(Rows(distances, symmetric=True), config, folder)
+    with run_folder(config, _OUTPUTS, digests) as folder:
+        if folder.finished:
+            return folder.finished
+        words = source if isinstance(source, _Words) else _measured(source, folder)
+        names, distances, measure, metrics = words
+        tree = _grow(Rows(distances, symmetric=True), folder)
         cut = cut_edges(tree, settings.alpha, settings.beta, settings.depth)
         classes = classes_of(tree, cut)
         members = classes[:, None]
@@ -93,38 +100,31 @@ def run(config: Config) -> Run:
         lines = ((names[a], names[b], f"{w:.7g}", int(broken)) for (a, b), w, broken in edges)
         write_tsv(folder.staged / _TREE, ("word", "neighbour", "distance", "cut"), lines)
         sizes = np.bincount(members[members >= 0])
-        return metrics | {
-            "words": len(names),
-            "classes": len(sizes),
-            "largest_class": int(sizes.max()),
-            "singletons": int((sizes == 1).sum()),
-            "mean_class_size": round(float(sizes[classes].mean()), 3),
-            "tree_weight": float(tree.weights.sum(dtype=np.float64)),
-        }
-
-    return run_in_folder(config, compute, _OUTPUTS, digests)
-
-
-def _from_keys(config: Config) -> _Source:
-    if not config["model"] and not config["lexicon"]:
-        example = f"segscore classes {config.command.example}"
-        raise InputError(f"classes needs distances=, model= or lexicon=. For example: {example}")
-    vocabulary = open_vocabulary(config)
-
-    def open_words(folder: Folder) -> _Words:
-        names, measure = list(vocabulary.lexicon.entries), vocabulary.measure
-        metrics = {"method": vocabulary.method, "unusable_words": len(vocabulary.missing)}
-        write_unusable(folder.staged, vocabulary.missing)
-        if vocabulary.method != "acoustic":
-            return _Words(names, measure, measure, metrics)
-        table, recorded, found = score_recordings(vocabulary, True, config, folder)
-        measure = dataclasses.replace(measure, words=measure.words.take(recorded))
-        return _Words([names[number] for number in recorded], table, measure, metrics | found)
-
-    return open_words, lambda: vocabulary.digests(config)
+        return folder.publish(
+            metrics
+            | {
+                "words": len(names),
+                "classes": len(sizes),
+                "largest_class": int(sizes.max()),
+                "singletons": int((sizes == 1).sum()),
+                "mean_class_size": round(float(sizes[classes].mean()), 3),
+                "tree_weight": float(tree.weights.sum(dtype=np.float64)),
+            }
+        )
 
 
-def _from_run(config: Config) -> _Source:
+def _measured(vocabulary: Vocabulary, folder: Folder) -> _Words:
+    names, measure = list(vocabulary.lexicon.entries), vocabulary.measure
+    metrics = {"method": vocabulary.method, "unusable_words": len(vocabulary.missing)}
+    write_unusable(folder.staged, vocabulary.missing)
+    if vocabulary.method != "acoustic":
+        return _Words(names, measure, measure, metrics)
+    table, recorded, found = score_recordings(vocabulary, True, folder)
+    measure = dataclasses.replace(measure, words=measure.words.take(recorded))
+    return _Words([names[number] for number in recorded], table, measure, metrics | found)
+
+
+def _read_run(config: Config) -> tuple[_Words, Digests]:
     """A run's matrix, if that has every pair. Else pairs are scored again as they are needed."""
     inputs.require_runtime(config.pick(Runtime))
     if dataclasses.replace(config.pick(Measuring), symmetric=False) != Measuring():
@@ -153,18 +153,17 @@ def _from_run(config: Config) -> _Source:
     used = [WORDS, QUERIES, MEASURE, *([MATRIX] if isinstance(source, StoredTable) else [])]
     files = [path / name for name in used if (path / name).exists()]
     words = _Words(names, source, measure, {"method": method})
-    return lambda _: words, lambda: {"distances": inputs.file_digest(*files)}
+    return words, inputs.digests(config, distances=files)
 
 
-def _grow(table: Rows, config: Config, folder: Folder) -> Tree:
+def _grow(table: Rows, folder: Folder) -> Tree:
     """Every pass is journalled. Only the first has all the words, and is worth sharding."""
     passes = itertools.count()
 
     def nearest(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
         number = next(passes)
-        sharding = Sharding() if number else config.pick(Sharding)
-        division = Division(folder.work / f"pass-{number}", config.pick(Runtime), sharding)
-        return nearest_outside(table, rows, groups, config["top"], division)
+        executor = folder.executor(f"pass-{number}", sharded=not number)
+        return nearest_outside(table, rows, groups, folder.config["top"], executor)
 
     return spanning_tree(table.shape[0], nearest)
 

@@ -1,33 +1,25 @@
 """`segscore decode`: a corpus to text."""
 
 import dataclasses
-import functools
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from segscore.commands.steps import inputs, lexicons
 from segscore.commands.steps.accuracy import BEST_N, Accuracy, accuracy_lines
 from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
-from segscore.commands.steps.searching import (
-    RESULTS,
-    Block,
-    Search,
-    block_lines,
-    searched,
-    speed_line,
-)
+from segscore.commands.steps.searching import RESULTS, Block, Records, block_lines, speed_line
 from segscore.commands.steps.timings import ctm_text
 from segscore.decoding.decoder import Decoder
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, fold
 from segscore.formats.results import Result
-from segscore.formats.utterances import Failure, Utterance
+from segscore.formats.utterances import Failure
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
 from segscore.models.model import Model
-from segscore.models.storage import model_hash
-from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.records import Record, to_record
 from segscore.runtime.runs import Metrics, Run
@@ -65,39 +57,25 @@ def run(config: Config) -> Run:
     utterances = read_corpus(config["corpus"], reading)
     lexicon, missing = lexicons.search_lexicon(model, config)
     graph = inputs.language_graph(source, language, lexicon)
-    worker = functools.partial(
-        DecodeWorker, model, lexicon, graph, settings, reading, config["cache"]
-    )
+    digests = inputs.digests(config, source, model=model, corpus=utterances, lexicon=lexicon)
 
-    def compute(folder: Folder) -> Metrics:
+    with run_folder(config, _OUTPUTS, digests) as folder:
+        if folder.finished:
+            return folder.finished
+        worker = partial(DecodeWorker, model, lexicon, graph, settings, reading, config["cache"])
+        records = Records(worker, utterances, folder)
+
         accuracy = Accuracy(isolated=language.isolated, grammar=graph if language.grammar else None)
-        with (
-            searched(Search(worker), utterances, config, folder) as findings,
-            create(folder.staged / "text") as text,
-            create(folder.staged / "words.ctm") as ctm,
-        ):
-
-            def visit(utterance: Utterance, record: Record) -> None:
+        with create(folder.staged / "text") as text:
+            for utterance, record in records.write():
                 accuracy.add(record)
                 if "text" in record:
                     text.write(f"{utterance.id} {record['text']}".rstrip() + "\n")
-
-            metrics = findings.publish(folder.staged, visit)
-            for recording in findings.recordings(phones=False):
-                ctm.write(ctm_text(recording, "words"))
+        with create(folder.staged / "words.ctm") as ctm:
+            ctm.writelines(ctm_text(each, "words") for each in records.recordings(phones=False))
         write_unusable(folder.staged, missing)
         sizes = {"vocabulary": len(lexicon.entries), "unusable_words": len(missing)}
-        return metrics | accuracy.metrics() | sizes | {"speed": findings.speed(metrics)}
-
-    def digests() -> dict[str, str]:
-        return {
-            "model": model_hash(model),
-            "corpus": inputs.corpus_digest(utterances, reading, config["threads"]),
-            "lexicon": inputs.lexicon_digest(lexicon),
-            **inputs.language_digests(source),
-        }
-
-    return run_in_folder(config, compute, _OUTPUTS, digests)
+        return folder.publish(records.metrics | accuracy.metrics() | sizes | records.speed())
 
 
 class DecodeWorker:
@@ -117,7 +95,7 @@ class DecodeWorker:
         self._reader = FeatureReader(model, machine, reading, cache)
         self._adapter = SpeakerAdapter(model, machine) if settings.adapt else None
         self._decoder = Decoder(model, lexicon, graph, settings, machine, ranked=BEST_N)
-        isolated = functools.partial(_isolated_record, nbest=settings.nbest)
+        isolated = partial(_isolated_record, nbest=settings.nbest)
         self._lexicon, self._record = lexicon, isolated if graph is None else to_record
 
     def results(self, blocks: Iterable[Block]) -> Iterator[list[Result | Failure]]:

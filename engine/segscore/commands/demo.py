@@ -9,7 +9,7 @@ from typing import Any
 from segscore.report.page import write_report
 from segscore.report.run_files import RunFolder
 from segscore.runtime.claims import PAGE
-from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.runtime import Reading, Runtime
@@ -18,6 +18,7 @@ logger = logging.getLogger(__name__)
 
 _DATA = Path(__file__).parents[1] / "bundled" / "demo"
 _QUICK = {"rounds": 4, "perturb": 0, "discriminative": 0}  # synthetic speech needs no more
+_OUTPUTS = ("data", "model", "decode", "align", "distance", PAGE)
 
 
 def demo(*, out: PathLike | None = None, **settings: Setting) -> Run:
@@ -36,7 +37,9 @@ def run(config: Config) -> Run:
             logger.info("%s: %s", name, line)
         return done
 
-    def compute(folder: Folder) -> Metrics:
+    with run_folder(config, _OUTPUTS) as folder:
+        if folder.finished:
+            return folder.finished
         # Each job has its final folder from the start, since later ones record its path.
         out = folder.path
         data = _copy(_DATA, out / "data")
@@ -54,10 +57,7 @@ def run(config: Config) -> Run:
             "report": str(out / PAGE),
         }
         write_report(RunFolder(out, "demo", runtime, metrics), folder.staged / PAGE, Reading())
-        return metrics
-
-    outputs = ("data", "model", "decode", "align", "distance", PAGE)
-    return run_in_folder(config, compute, outputs)
+        return folder.publish(metrics)
 
 
 def _copy(source: Path, target: Path) -> Path:

@@ -1,16 +1,15 @@
 """`segscore discover`: recordings of words to a model, with the lexicon that it learnt."""
 
-from pathlib import Path
+from itertools import chain
 
 from segscore.commands.steps import inputs, learning
 from segscore.discovery.recipe import discover_model
-from segscore.formats.corpus import read_corpus
 from segscore.models.model import Model
+from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime
-from segscore.training.recipe import Trained
 
 
 def discover(corpus: PathLike, *, out: PathLike | None = None, **settings: Setting) -> Model:
@@ -24,13 +23,23 @@ def discover(corpus: PathLike, *, out: PathLike | None = None, **settings: Setti
 def run(config: Config) -> Run:
     settings, runtime, reading = config.pick(Discovery), config.pick(Runtime), config.pick(Reading)
     inputs.require_runtime(runtime)
-    utterances = read_corpus(config["corpus"], reading)
+    utterances = inputs.read_transcribed(config)
+    test = learning.read_test(config)
+    digests = dict(inputs.digests(config, corpus=utterances, lexicon=None))
 
-    def learn(work: Path) -> Trained:
-        return discover_model(utterances, settings, runtime, reading, work, config["cache"])
-
-    texts = {"lexicon.txt": _lexicon_text}
-    return learning.run_learning(config, settings, utterances, None, learn, texts)
+    with run_folder(
+        config, (*learning.OUTPUTS, "lexicon.txt"), chain(digests.items(), test)
+    ) as folder:
+        if folder.finished:
+            return folder.finished
+        cache = learning.ModelCache(folder, settings, digests)
+        with cache.lock:
+            trained = cache.load() or cache.save(
+                discover_model(utterances, settings, runtime, reading, cache.work, config["cache"])
+            )
+        metrics = learning.write_model(trained, len(utterances), folder)
+        (folder.staged / "lexicon.txt").write_text(_lexicon_text(trained.model), "utf-8")
+        return folder.publish(learning.with_test(metrics, trained.model, folder))
 
 
 def summary(metrics: Metrics) -> str:

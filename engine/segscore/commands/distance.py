@@ -3,7 +3,7 @@
 import dataclasses
 import time
 
-from segscore.commands.steps.distance_rows import Division, Rows, write_matrix, write_neighbours
+from segscore.commands.steps.distance_rows import Rows, write_matrix, write_neighbours
 from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
 from segscore.commands.steps.measuring import open_vocabulary
 from segscore.commands.steps.recordings import score_recordings
@@ -18,11 +18,9 @@ from segscore.distance.storage import (
 )
 from segscore.formats.lexicon import Lexicon
 from segscore.models.model import Model
-from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
-from segscore.settings.jobs import Sharding
-from segscore.settings.runtime import Runtime
 
 _OUTPUTS = (WORDS, QUERIES, MATRIX, NEIGHBOURS, MEASURE, FAILED, UNUSABLE)
 
@@ -48,46 +46,48 @@ def word_distances(
 def run(config: Config) -> Run:
     vocabulary, symmetric, top = open_vocabulary(config), config["symmetric"], config["top"]
 
-    def compute(folder: Folder) -> Metrics:
-        resumed, started = any(folder.work.iterdir()), time.perf_counter()
+    with run_folder(config, _OUTPUTS, vocabulary.digests(config)) as folder:
+        if folder.finished:
+            return folder.finished
+        resumed = any(folder.work.iterdir())
         measure, words = vocabulary.measure, list(vocabulary.lexicon.entries)
         queries = list(vocabulary.queries.entries) if vocabulary.queries else None
-        table, sharding = Rows(measure, symmetric), config.pick(Sharding)
+        table, acoustic = Rows(measure, symmetric), vocabulary.method == "acoustic"
         metrics: Metrics = {}
-        if vocabulary.method == "acoustic":
-            stored, recorded, metrics = score_recordings(vocabulary, symmetric, config, folder)
-            table, sharding = Rows(stored, symmetric), Sharding()
+        if acoustic:
+            stored, recorded, metrics = score_recordings(vocabulary, symmetric, folder)
+            table = Rows(stored, symmetric)
             if symmetric:
                 words = [words[number] for number in recorded]
                 measure = dataclasses.replace(measure, words=measure.words.take(recorded))
             elif len(recorded) < len(words):
                 queries = [words[number] for number in recorded]
-        division = Division(folder.work / "rows", config.pick(Runtime), sharding)
+        executor = folder.executor("rows", sharded=not acoustic)
         if top:
             names = queries or words, words
-            write_neighbours(folder.staged / NEIGHBOURS, table, names, top, division)
+            write_neighbours(folder.staged / NEIGHBOURS, table, names, top, executor)
         else:
-            write_matrix(folder.staged / MATRIX, table, division)
-        pairs, seconds = len(queries or words) * len(words), time.perf_counter() - started
+            write_matrix(folder.staged / MATRIX, table, executor)
+        pairs, seconds = len(queries or words) * len(words), time.perf_counter() - folder.started
         for name, listed in (WORDS, words), (QUERIES, queries):
             if listed:
                 with create(folder.staged / name) as file:
                     file.writelines(f"{word}\n" for word in listed)
         save_measure(folder.staged, vocabulary.method, measure)
         write_unusable(folder.staged, vocabulary.missing)
-        return {
-            "format_version": FORMAT_VERSION,
-            "method": vocabulary.method,
-            "words": len(words),
-            "queries": queries and len(queries),
-            "pairs": pairs,
-            "table": NEIGHBOURS if top else MATRIX,
-            "unusable_words": len(vocabulary.missing),
-            **metrics,
-            "speed": None if resumed else round(pairs / seconds),
-        }
-
-    return run_in_folder(config, compute, _OUTPUTS, lambda: vocabulary.digests(config))
+        return folder.publish(
+            {
+                "format_version": FORMAT_VERSION,
+                "method": vocabulary.method,
+                "words": len(words),
+                "queries": queries and len(queries),
+                "pairs": pairs,
+                "table": NEIGHBOURS if top else MATRIX,
+                "unusable_words": len(vocabulary.missing),
+                **metrics,
+                "speed": None if resumed else round(pairs / seconds),
+            }
+        )
 
 
 def summary(metrics: Metrics) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 
 from segscore.kernels.backends import full_precision, pick_device, thread_count
-from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.folders import run_folder
 from segscore.runtime.messages import REFUSED, explain
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
@@ -49,21 +49,23 @@ def doctor(*, out: PathLike | None = None, **settings: Setting) -> Run:
 def run(config: Config) -> Run:
     runtime = config.pick(Runtime)
 
-    def compute(_: Folder) -> Metrics:
+    with run_folder(config, [], reuse=False) as folder:
+        if folder.finished:
+            return folder.finished
         logger.info("checking; the first time, kernels take a minute or two to compile")
         checks = list(_checks(runtime))
         statuses = {_STATUS[check.outcome] for check in checks}
-        return {
-            "versions": {
-                "python": platform.python_version(),
-                **{p: _version(p) for p in _PACKAGES},
-            },
-            "devices": dict(_devices(runtime)),
-            "checks": [check._asdict() for check in checks],
-            "status": REFUSED if REFUSED in statuses else max(statuses),
-        }
-
-    return run_in_folder(config, compute, [], reuse=False)
+        return folder.publish(
+            {
+                "versions": {
+                    "python": platform.python_version(),
+                    **{p: _version(p) for p in _PACKAGES},
+                },
+                "devices": dict(_devices(runtime)),
+                "checks": [check._asdict() for check in checks],
+                "status": REFUSED if REFUSED in statuses else max(statuses),
+            }
+        )
 
 
 def summary(metrics: Metrics) -> str:

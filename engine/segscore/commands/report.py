@@ -7,7 +7,7 @@ from segscore.errors import InputError
 from segscore.report.page import write_report
 from segscore.report.run_files import RunFolder, open_run
 from segscore.runtime.claims import PAGE
-from segscore.runtime.folders import Folder, run_in_folder
+from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.runtime import Reading
@@ -20,10 +20,10 @@ def make_report(run: Run | PathLike, *, out: PathLike | None = None, **settings:
     folder = run.out if isinstance(run, Run) else run
     if isinstance(run, Run) and run.temporary and out is None:
         _REPORTED.append(run)
-    return _run(configure("report", run=folder, out=out, **settings)).out / PAGE
+    return _report(configure("report", run=folder, out=out, **settings)).out / PAGE
 
 
-def _run(config: Config) -> Run:
+def _report(config: Config) -> Run:
     source = config["run"]
     finished = open_run(source)
     reading = _reading(config, finished)
@@ -40,14 +40,14 @@ def _run(config: Config) -> Run:
                 partial.unlink()
         return Run(source, {"command": "report"})
 
-    def compute(folder: Folder) -> Metrics:
+    with run_folder(config, [PAGE], [("run", str(source))], reuse=False) as folder:
+        if folder.finished:
+            return folder.finished
         write_report(finished, folder.staged / PAGE, reading)
-        return {"bytes": (folder.staged / PAGE).stat().st_size}
-
-    return run_in_folder(config, compute, [PAGE], lambda: {"run": str(source)}, reuse=False)
+        return folder.publish({"bytes": (folder.staged / PAGE).stat().st_size})
 
 
-run = _run
+run = _report
 
 
 def _reading(config: Config, finished: RunFolder) -> Reading:

@@ -1,16 +1,16 @@
 """`segscore train`: recordings and transcripts to a model."""
 
-from pathlib import Path
+from itertools import chain
 
 from segscore.commands.steps import inputs, learning, lexicons
-from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon
 from segscore.models.model import Model
+from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Run
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
-from segscore.training.recipe import Trained, train_model
+from segscore.training.recipe import train_model
 
 summary = learning.summary
 
@@ -33,10 +33,20 @@ def train(
 def run(config: Config) -> Run:
     settings, runtime, reading = config.pick(Training), config.pick(Runtime), config.pick(Reading)
     inputs.require_runtime(runtime)
-    utterances = read_corpus(config["corpus"], reading)
+    utterances = inputs.read_transcribed(config)
     lexicon = lexicons.open_lexicon(config["lexicon"], reading) if config["lexicon"] else None
+    test = learning.read_test(config)
+    digests = dict(inputs.digests(config, corpus=utterances, lexicon=lexicon))
 
-    def learn(work: Path) -> Trained:
-        return train_model(utterances, lexicon, settings, runtime, reading, work, config["cache"])
-
-    return learning.run_learning(config, settings, utterances, lexicon, learn)
+    with run_folder(config, learning.OUTPUTS, chain(digests.items(), test)) as folder:
+        if folder.finished:
+            return folder.finished
+        cache = learning.ModelCache(folder, settings, digests)
+        with cache.lock:
+            trained = cache.load() or cache.save(
+                train_model(
+                    utterances, lexicon, settings, runtime, reading, cache.work, config["cache"]
+                )
+            )
+        metrics = learning.write_model(trained, len(utterances), folder)
+        return folder.publish(learning.with_test(metrics, trained.model, folder))

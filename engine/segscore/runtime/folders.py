@@ -19,8 +19,8 @@ import math
 import shutil
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -30,110 +30,126 @@ from segscore.errors import InputError
 from segscore.formats.writing import sync, write_atomically
 from segscore.runtime import claims
 from segscore.runtime.claims import CONFIG, METRICS, STATE
+from segscore.runtime.executor import Executor
 from segscore.runtime.options.config import Config
 from segscore.runtime.resources import bounded_threads
 from segscore.runtime.runs import Metrics, Run
+from segscore.settings.jobs import Sharding
+from segscore.settings.runtime import Runtime
 
 logger = logging.getLogger(__name__)
 
-Digests = Mapping[str, str | None]
+Digests = Iterable[tuple[str, str | None]]  # an input's key, and a digest of its content
 
 
-@dataclass(frozen=True)
+@dataclass
 class Folder:
     """Where a job works. `work` and `staged` hold whatever an interrupted attempt left."""
 
+    config: Config
     path: Path
     work: Path
     staged: Path
+    claim: claims.Claim | None = None  # a temporary folder has none
+    finished: Run | None = None  # set if there is nothing left to do
+    started: float = field(default_factory=time.perf_counter)
+
+    def executor(self, name: str = "", sharded: bool = True) -> Executor:
+        """For one `map` of this job, with its journals in `work/name`."""
+        sharding = self.config.pick(Sharding) if sharded else Sharding()
+        return Executor(self.work / name, self.config.pick(Runtime), sharding)
+
+    def publish(self, metrics: Metrics) -> Run:
+        """End the job: write `metrics.json`, and move all that is staged into place."""
+        metrics = {"command": self.config.name, **metrics}
+        metrics.setdefault("seconds", round(time.perf_counter() - self.started, 3))
+        text = json.dumps(_finite(metrics), indent=2, ensure_ascii=False)
+        write_atomically(self.staged / METRICS, text + "\n", self.work)
+        return self._move_staged()
+
+    def _move_staged(self) -> Run:
+        """It may be interrupted, and done again."""
+        if self.claim:
+            for staged in sorted(set(self.staged.iterdir()) - {self.staged / METRICS}):
+                sync(staged)
+                staged.replace(self.path / staged.name)
+            written = [name for name in self.claim["outputs"] if (self.path / name).exists()]
+            claims.write_claim(self.path, {**self.claim, "written": written})
+            (self.staged / METRICS).replace(self.path / METRICS)
+        return _open_run(self.path, temporary=not self.claim)
 
 
-def run_in_folder(
-    config: Config,
-    compute: Callable[[Folder], Metrics],
-    outputs: Sequence[str],
-    digests: Callable[[], Digests] = dict,
-    *,
-    reuse: bool = True,
-) -> Run:
-    """Claim the job's folder, call `compute` there unless it has finished already, and publish.
+@contextlib.contextmanager
+def run_folder(
+    config: Config, outputs: Sequence[str], digests: Digests = (), *, reuse: bool = True
+) -> Iterator[Folder]:
+    """Claim the job's folder. Unless that is `finished`, stage any of `outputs`, then `publish`.
 
-    `compute` writes any of `outputs` (files or folders) in `Folder.staged`. `digests` gives a
-    digest of each input's content, by key; it is not called for a temporary folder. With
-    `reuse=False` a finished run of the same job is done again.
+    `digests` may be a generator: a temporary folder does not ask for them. With `reuse=False` a
+    finished run of the same job is done again.
     """
     if config["out"] is None and config.stem is None:
-        return _run_in_temporary_folder(config, compute)
+        with _temporary(config) as folder, bounded_threads(config["threads"]):
+            yield folder
+        return
     job = {"command": config.name, **config.settings}
-    job |= {f"contents of {key}": digest for key, digest in digests().items()}
-    job = json.loads(json.dumps(job))
+    job = json.loads(json.dumps(job | {f"contents of {key}": digest for key, digest in digests}))
     path = config["out"] or Path(f"{config.stem}-{fingerprint(job)[:8]}")
-    config = config.replace(out=path)
     with _locked(path, config.patient):
-        claim = claims.read_claim(path)
-        if same := claims.is_same_job(claim, job, config):
-            job = claim["job"]
-        scratch = path / STATE / fingerprint(job)[:16]
-        folder = Folder(path, scratch / "work", scratch / "staged")
-        if same and reuse and not config["overwrite"] and claims.is_finished(path, claim):
-            logger.info("%s holds this job's results already; overwrite=true computes again", path)
-        else:
-            claims.refuse_others(path, claim, job, outputs, config)
-            if same and folder.staged.exists() and not (path / METRICS).exists():
-                logger.info("resuming in %s", path)
-            else:
-                claims.set_aside(path, claim)
-            _attempt(config, compute, folder, {"job": job, "outputs": list(outputs)})
+        folder, resumed = _claim(config.replace(out=path), job, outputs, reuse)
+        try:
+            with bounded_threads(0 if folder.finished else config["threads"]):
+                yield folder
+        except InputError:
+            if folder.claim and not resumed:  # it must not stand in the corrected job's way
+                claims.withdraw(path, folder.claim)
+            raise
         claims.clear_scratch(path)
-        return Run(path, json.loads((path / METRICS).read_text("utf-8")))
 
 
-def _run_in_temporary_folder(config: Config, compute: Callable[[Folder], Metrics]) -> Run:
+def _claim(
+    config: Config, job: dict[str, Any], outputs: Sequence[str], reuse: bool
+) -> tuple[Folder, bool]:
+    """The job's folder, ready for work, and whether an earlier attempt began it."""
+    path = config["out"]
+    earlier = claims.read_claim(path)
+    if same := claims.is_same_job(earlier, job, config):
+        job = earlier["job"]
+    scratch = path / STATE / fingerprint(job)[:16]
+    work, staged = scratch / "work", scratch / "staged"
+    if same and reuse and not config["overwrite"] and claims.is_finished(path, earlier):
+        logger.info("%s holds this job's results already; overwrite=true computes again", path)
+        return Folder(config, path, work, staged, finished=_open_run(path)), True
+    claims.refuse_others(path, earlier, job, outputs, config)
+    if resumed := same and staged.exists() and not (path / METRICS).exists():
+        logger.info("resuming in %s", path)
+    else:
+        claims.set_aside(path, earlier)
+    claims.write_claim(path, claim := {"job": job, "outputs": list(outputs)})
+    write_atomically(path / CONFIG, config.as_yaml(), path / STATE)
+    work.mkdir(parents=True, exist_ok=True)
+    staged.mkdir(exist_ok=True)
+    folder = Folder(config, path, work, staged, claim)
+    if (staged / METRICS).exists():
+        folder.finished = folder._move_staged()
+    return folder, resumed
+
+
+@contextlib.contextmanager
+def _temporary(config: Config) -> Iterator[Folder]:
     path = Path(tempfile.mkdtemp(prefix="segscore-"))
     try:
-        folder = Folder(path, path / STATE, path)
-        folder.work.mkdir()
+        (path / STATE).mkdir()
         (path / CONFIG).write_text(config.as_yaml(), "utf-8")
-        _compute(config, compute, folder)
-        shutil.rmtree(folder.work)
+        yield Folder(config, path, path / STATE, path)
+        shutil.rmtree(path / STATE)
     except BaseException:
         shutil.rmtree(path, ignore_errors=True)
         raise
-    return Run(path, json.loads((path / METRICS).read_text("utf-8")), temporary=True)
 
 
-def _attempt(
-    config: Config, compute: Callable[[Folder], Metrics], folder: Folder, claim: dict[str, Any]
-) -> None:
-    resumed = folder.staged.exists()
-    claims.write_claim(folder.path, claim)
-    write_atomically(folder.path / CONFIG, config.as_yaml(), folder.path / STATE)
-    folder.work.mkdir(parents=True, exist_ok=True)
-    folder.staged.mkdir(exist_ok=True)
-    if not (folder.staged / METRICS).exists():
-        try:
-            _compute(config, compute, folder)
-        except InputError:
-            if not resumed:  # a refused job must not stand in the way of the corrected one
-                claims.withdraw(folder.path, claim)
-            raise
-    # From here on an interrupted attempt only has to finish moving files.
-    for staged in sorted(folder.staged.iterdir()):
-        if staged.name != METRICS:
-            sync(staged)
-            staged.replace(folder.path / staged.name)
-    written = [name for name in claim["outputs"] if (folder.path / name).exists()]
-    claims.write_claim(folder.path, {**claim, "written": written})
-    (folder.staged / METRICS).replace(folder.path / METRICS)
-
-
-def _compute(config: Config, compute: Callable[[Folder], Metrics], folder: Folder) -> None:
-    started = time.perf_counter()
-    with bounded_threads(config["threads"]):
-        metrics = {"command": config.name, **compute(folder)}
-    metrics.setdefault("seconds", round(time.perf_counter() - started, 3))
-    text = json.dumps(_finite(metrics), indent=2, ensure_ascii=False)
-    write_atomically(folder.staged / METRICS, text + "\n", folder.work)
+def _open_run(path: Path, temporary: bool = False) -> Run:
+    return Run(path, json.loads((path / METRICS).read_text("utf-8")), temporary)
 
 
 def _finite(value: Any) -> Any:

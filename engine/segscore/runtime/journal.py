@@ -28,8 +28,8 @@ def append_pieces(folder: Path, entries: Iterable[tuple[int, bytes]]) -> Iterato
             yield piece
 
 
-class Journals:
-    """The pieces that all writers in a folder have finished."""
+class Journal:
+    """The pieces that all writers in a folder have finished. Iterating gives them in order."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -38,6 +38,9 @@ class Journals:
 
     def __contains__(self, piece: int) -> bool:
         return piece in self._places
+
+    def __iter__(self) -> Iterator[bytes]:
+        return map(self.read, sorted(self._places))
 
     def scan(self) -> list[int]:
         """The pieces finished since the last call."""
@@ -57,8 +60,9 @@ class Journals:
                         found.append(piece)
         return found
 
-    def read(self, piece: int) -> bytes:
-        path, start, length = self._places[piece]
+    def read(self, piece: int, start: int = 0, size: int | None = None) -> bytes:
+        """A piece, or `size` of its bytes from `start` on."""
+        path, first, length = self._places[piece]
         with open(path, "rb") as file:
-            file.seek(start)
-            return file.read(length)
+            file.seek(first + start)
+            return file.read(length - start if size is None else size)

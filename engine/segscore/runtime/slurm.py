@@ -6,12 +6,13 @@ import logging
 import shlex
 import shutil
 import subprocess
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from segscore.errors import InputError
-from segscore.runtime.shards import Shard
+from segscore.runtime.processes import Shard
 from segscore.settings.runtime import Runtime
 
 logger = logging.getLogger(__name__)
@@ -41,6 +42,7 @@ class Slurm:
         logger.info("submitted to Slurm: %s", " ".join(job.job_id for job in jobs.values()))
 
     def ended(self) -> dict[int, str]:
+        time.sleep(self.poll_seconds)
         queued = _queued(list(self._jobs.values()))
         ended = {}
         for index, job in list(self._jobs.items()):

@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from segscore.errors import InputError, suggestion
 from segscore.formats.tables import safe_cell
-from segscore.runtime.folders import Folder, discard, run_in_folder
+from segscore.runtime.folders import Folder, discard, run_folder
 from segscore.runtime.messages import REFUSED, STOPPED, explain
 from segscore.runtime.options.arguments import FOLDERS, escaped, quoted
 from segscore.runtime.options.commands import CIRCUMSTANCES, Command
@@ -89,7 +89,8 @@ def run(line: Composition) -> Run:
     record = _identity(command, parsed, base)
     record |= {"hydra": line.settings, "presets": line.files, "config_dir": line.folder}
     config = _Sweep(command.name, own, stem=Path("outputs", "sweep").absolute(), record=record)
-    return run_in_folder(config, compute, _OUTPUTS, reuse=False)
+    with run_folder(config, _OUTPUTS, reuse=False) as folder:
+        return folder.finished or folder.publish(compute(folder))
 
 
 def _identity(command: Command, parsed: dict[str, Override], base: DictConfig) -> dict[str, Any]:

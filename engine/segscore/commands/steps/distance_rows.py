@@ -19,8 +19,8 @@ from segscore.errors import InputError
 from segscore.formats.tables import safe_cell
 from segscore.kernels.pair_scores.operands import split_keys
 from segscore.kernels.pair_scores.tiles import PairTable
-from segscore.runtime.pieces import compute_pieces
-from segscore.settings.jobs import Sharding
+from segscore.runtime.executor import Executor
+from segscore.runtime.journal import Journal
 from segscore.settings.runtime import Runtime
 
 Result = TypeVar("Result")
@@ -28,9 +28,7 @@ Result = TypeVar("Result")
 _PIECES = 16  # at least, so that a small job can be sharded too
 _LEAST_ROWS, _MOST_ROWS = 256, 4096  # the more rows, the more alike the lengths that share a vector
 _MATRIX_CELLS, _NEIGHBOURS = 1 << 26, 1 << 18  # in one piece
-_FORKED_PAIRS = (
-    1 << 32
-)  # with fewer, the piece that is done before forking costs more than it saves
+_FORKED_PAIRS = 1 << 32  # with fewer, the piece done before forking costs more than forks save
 
 
 @dataclass(eq=False)
@@ -59,24 +57,13 @@ class Rows:
         return self._opened[runtime]
 
 
-@dataclass(frozen=True)
-class Division:
-    """Where finished pieces are recorded, and who does the rest."""
-
-    work: Path
-    runtime: Runtime
-    sharding: Sharding
-
-    def run(self, worker: Any, rows: np.ndarray, width: int, most: int) -> Iterator[bytes]:
-        """The pieces depend on neither threads nor shards, so both may change on resuming."""
-        size = max(1, min(most, _MOST_ROWS, max(_LEAST_ROWS, -(-len(rows) // _PIECES))))
-        pieces = np.split(rows, range(size, len(rows), size))
-        self.work.mkdir(exist_ok=True)
-        sizes = [len(piece) for piece in pieces]
-        forking = len(rows) * width >= _FORKED_PAIRS
-        return compute_pieces(
-            worker, pieces, sizes, "words", self.work, self.runtime, self.sharding, forking
-        )
+def _map_rows(executor: Executor, work: Any, rows: np.ndarray, width: int, most: int) -> Journal:
+    """`work(runtime, pieces)`. Pieces depend on neither threads nor shards, so both may change."""
+    size = max(1, min(most, _MOST_ROWS, max(_LEAST_ROWS, -(-len(rows) // _PIECES))))
+    pieces = np.split(rows, range(size, len(rows), size))
+    make_worker = functools.partial(functools.partial, work)
+    fork = len(rows) * width >= _FORKED_PAIRS
+    return executor.map(make_worker, pieces, [len(piece) for piece in pieces], "words", fork)
 
 
 def require_space(folder: Path, size: int, what: str, remedy: str) -> None:
@@ -88,20 +75,20 @@ def _bytes(size: int) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e8 else f"{size / 1e6:.3g} MB"
 
 
-def write_matrix(path: Path, table: Rows, division: Division) -> None:
+def write_matrix(path: Path, table: Rows, executor: Executor) -> None:
     """Workers write their rows straight into the file. The journal says only which are there."""
     height, width = table.shape
     if not path.exists():
         remedy = "Give top=20 to keep only each word's nearest neighbours."
         require_space(path.parent, 4 * height * width, f"a {height} by {width} matrix", remedy)
-        shutil.rmtree(division.work, ignore_errors=True)
+        shutil.rmtree(executor.work, ignore_errors=True)
         create_matrix(path, (height, width))
     worker = functools.partial(_matrix, table, path)
-    division.run(worker, np.arange(height), width, _MATRIX_CELLS // width)
+    _map_rows(executor, worker, np.arange(height), width, _MATRIX_CELLS // width)
 
 
 def _matrix(
-    table: Rows, path: Path, pieces: Sequence[np.ndarray], runtime: Runtime
+    table: Rows, path: Path, runtime: Runtime, pieces: Sequence[np.ndarray]
 ) -> Iterator[bytes]:
     opened, shape = table.open(runtime), (max(map(len, pieces)), table.shape[1])
     # One is written while the other is filled. NumPy asks for huge pages, and torch does not.
@@ -120,11 +107,11 @@ def _matrix(
 
 
 def write_neighbours(
-    path: Path, table: Rows, names: tuple[list[str], list[str]], top: int, division: Division
+    path: Path, table: Rows, names: tuple[list[str], list[str]], top: int, executor: Executor
 ) -> None:
     """`names` are those of the rows and the columns. A word is not its own neighbour."""
     (queries, words), top = names, min(top, table.shape[1])
-    if not division.work.exists():
+    if not executor.work.exists():
         # The text is on the disk twice, until the journals are deleted.
         line = sum(sum(map(len, axis)) / len(axis) for axis in names) + 11
         what = f"a list of {top} neighbours for {len(queries)} words"
@@ -132,7 +119,7 @@ def write_neighbours(
     numbers = {word: number for number, word in enumerate(words)}
     own = np.array([numbers.get(word, -1) for word in queries])
     worker = functools.partial(_neighbours, table, names, own, top)
-    pieces = division.run(worker, np.arange(len(queries)), len(words), _NEIGHBOURS // top)
+    pieces = _map_rows(executor, worker, np.arange(len(queries)), len(words), _NEIGHBOURS // top)
     with open(path, "wb") as file:
         file.write(b"word\tneighbour\tdistance\n")
         file.writelines(pieces)
@@ -143,8 +130,8 @@ def _neighbours(
     names: tuple[list[str], list[str]],
     own: np.ndarray,
     top: int,
-    pieces: Sequence[np.ndarray],
     runtime: Runtime,
+    pieces: Sequence[np.ndarray],
 ) -> Iterator[bytes]:
     opened, columns = table.open(runtime), np.arange(table.shape[1])
     cell = functools.cache(lambda column: safe_cell(names[1][column]))
@@ -163,16 +150,16 @@ def _neighbours(
 
 
 def nearest_outside(
-    table: Rows, rows: np.ndarray, groups: np.ndarray, count: int, division: Division
+    table: Rows, rows: np.ndarray, groups: np.ndarray, count: int, executor: Executor
 ) -> np.ndarray:
     """[len(rows), count] neighbour keys of each row's nearest words outside its own group."""
     worker = functools.partial(_keys, table, groups, count)
-    pieces = division.run(worker, rows, len(groups), _NEIGHBOURS // count)
+    pieces = _map_rows(executor, worker, rows, len(groups), _NEIGHBOURS // count)
     return np.frombuffer(b"".join(pieces), "<i8").reshape(len(rows), count)
 
 
 def _keys(
-    table: Rows, groups: np.ndarray, count: int, pieces: Sequence[np.ndarray], runtime: Runtime
+    table: Rows, groups: np.ndarray, count: int, runtime: Runtime, pieces: Sequence[np.ndarray]
 ) -> Iterator[bytes]:
     for rows in pieces:
         yield table.open(runtime).nearest(rows, count, groups[rows], groups).astype("<i8").tobytes()

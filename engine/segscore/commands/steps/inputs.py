@@ -5,10 +5,12 @@ import itertools
 from array import array
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from segscore.errors import InputError
 from segscore.formats.arpa import NgramModel, read_arpa
 from segscore.formats.audio import content_hash
+from segscore.formats.corpus import read_corpus
 from segscore.formats.jsgf import Grammar, read_jsgf
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.text import open_again
@@ -20,7 +22,8 @@ from segscore.kernels.backends import pick_device, thread_map
 from segscore.kernels.guard import pick_backend
 from segscore.kernels.trials import OPERATIONS
 from segscore.models.model import Model
-from segscore.models.storage import load_model
+from segscore.models.storage import load_model, model_hash
+from segscore.runtime.folders import Digests
 from segscore.runtime.options.config import Config
 from segscore.settings.jobs import Language
 from segscore.settings.runtime import Reading, Runtime
@@ -57,10 +60,28 @@ def language_graph(
     return None if source is None else ngram_graph(source, lexicon)
 
 
-def language_digests(source: NgramModel | Grammar | None) -> dict[str, str]:
-    if isinstance(source, Grammar):
-        return {"grammar": file_digest(*source.files)}
-    return {"lm": file_digest(Path(source.path))} if source and source.path else {}
+def read_transcribed(config: Config) -> list[Utterance]:
+    utterances = read_corpus(config["corpus"], config.pick(Reading))
+    if all(utterance.text is None for utterance in utterances):
+        raise InputError(f"{config.name} needs transcripts, and there are none", config["corpus"])
+    return utterances
+
+
+def digests(config: Config, language: NgramModel | Grammar | None = None, **inputs: Any) -> Digests:
+    """The digest of each input's content, by its key, made only when it is asked for."""
+    for key, value in inputs.items():
+        if isinstance(value, Model):
+            yield key, model_hash(value)
+        elif isinstance(value, Lexicon):
+            yield key, lexicon_digest(value)
+        elif value and isinstance(value[0], Path):
+            yield key, file_digest(*value)
+        else:
+            yield key, value and corpus_digest(value, config.pick(Reading), config["threads"])
+    if isinstance(language, Grammar):
+        yield "grammar", file_digest(*language.files)
+    elif language and language.path:
+        yield "lm", file_digest(Path(language.path))
 
 
 def file_digest(*paths: Path) -> str:

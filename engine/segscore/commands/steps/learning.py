@@ -1,13 +1,10 @@
 """What `train` and `discover` share: a cache of models by content, and a test of the new model."""
 
 import dataclasses
-import functools
 import json
 import logging
 import shutil
-from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
-from pathlib import Path
 
 from filelock import FileLock
 
@@ -15,12 +12,11 @@ from segscore.commands.steps import inputs, lexicons
 from segscore.commands.steps.listings import FAILED, failure_lines, write_failures
 from segscore.errors import InputError
 from segscore.formats.corpus import read_corpus
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.utterances import Failure, Utterance
+from segscore.formats.utterances import Failure
 from segscore.formats.writing import write_atomically
 from segscore.models.model import Model
 from segscore.models.storage import load_model, save_model
-from segscore.runtime.folders import Folder, fingerprint, run_in_folder
+from segscore.runtime.folders import Digests, Folder, fingerprint
 from segscore.runtime.options.commands import COMMANDS
 from segscore.runtime.options.config import Config, configure
 from segscore.runtime.runs import Metrics, Run
@@ -31,97 +27,75 @@ from segscore.training.recipe import Trained
 
 logger = logging.getLogger(__name__)
 
-_OUTPUTS = ("model.json", "model.safetensors", FAILED, "test")
+OUTPUTS = ("model.json", "model.safetensors", FAILED, "test")
 _DECODE = COMMANDS["decode"]
 
 
-def run_learning(
-    config: Config,
-    settings: Settings,
-    utterances: Sequence[Utterance],
-    lexicon: Lexicon | None,
-    learn: Callable[[Path], Trained],
-    texts: Mapping[str, Callable[[Model], str]] | None = None,
-) -> Run:
-    """`learn(work)` makes a model from these settings and inputs, and from nothing else.
+class ModelCache:
+    """The place of one model, which is made from these settings and inputs and nothing else.
 
-    `texts` are more files to write beside the model, by name.
+    Jobs that want it at the same time wait at `lock` for the first of them to make it.
     """
-    reading, texts = config.pick(Reading), texts or {}
-    if all(utterance.text is None for utterance in utterances):
-        raise InputError(f"{config.name} needs transcripts, and there are none", config["corpus"])
-    test_digests = _read_test(config)
 
-    @functools.cache
-    def digests() -> dict[str, str | None]:
-        return {
-            "corpus": inputs.corpus_digest(utterances, reading, config["threads"]),
-            "lexicon": inputs.lexicon_digest(lexicon) if lexicon else None,
-        }
-
-    def compute(folder: Folder) -> Metrics:
-        entry = folder.work / "model"
+    def __init__(self, folder: Folder, settings: Settings, digests: dict[str, str | None]) -> None:
+        self._entry, config = folder.work / "model", folder.config
         if config["cache"]:
-            key = [config.name, version("segscore"), dataclasses.asdict(settings), digests()]
-            entry = config["cache"] / "models" / fingerprint(key)[:32]
-        trained = _learn_once(entry, learn)
-        save_model(trained.model, folder.staged)
-        for name, text in texts.items():
-            (folder.staged / name).write_text(text(trained.model), "utf-8")
-        metrics = {
-            **trained.metrics,
-            "utterances": len(utterances),
-            **write_failures(folder.staged, sorted(trained.failures)),
-            "vocabulary": len(trained.model.lexicon.entries),
-            "phones": len(trained.model.phones),
-        }
-        return _tested(metrics, trained.model, config, folder) if config["test"] else metrics
+            key = [config.name, version("segscore"), dataclasses.asdict(settings), digests]
+            self._entry = config["cache"] / "models" / fingerprint(key)[:32]
+        self._entry.mkdir(parents=True, exist_ok=True)
+        self.lock, self.work = FileLock(self._entry / "lock"), self._entry / "work"
 
-    return run_in_folder(config, compute, (*_OUTPUTS, *texts), lambda: digests() | test_digests())
-
-
-def _learn_once(entry: Path, learn: Callable[[Path], Trained]) -> Trained:
-    """Jobs that want one model at the same time wait for the first of them to make it."""
-    entry.mkdir(parents=True, exist_ok=True)
-    with FileLock(entry / "lock"):
+    def load(self) -> Trained | None:
+        """If it gives None, `work` is ready for training."""
         try:
-            notes = json.loads((entry / "trained.json").read_text("utf-8"))
+            notes = json.loads((self._entry / "trained.json").read_text("utf-8"))
             failures = [Failure(*failure) for failure in notes["failures"]]
-            trained = Trained(model=load_model(entry), failures=failures, metrics=notes["metrics"])
+            model = load_model(self._entry)
         except (FileNotFoundError, ValueError):  # not made yet, or damaged
-            (entry / "trained.json").unlink(missing_ok=True)
-        else:
-            logger.info("reusing the model trained in %s", entry)
-            return trained
-        (work := entry / "work").mkdir(exist_ok=True)
-        trained = learn(work)
-        save_model(trained.model, entry)
+            (self._entry / "trained.json").unlink(missing_ok=True)
+            self.work.mkdir(exist_ok=True)
+            return None
+        logger.info("reusing the model trained in %s", self._entry)
+        return Trained(model=model, failures=failures, metrics=notes["metrics"])
+
+    def save(self, trained: Trained) -> Trained:
+        """Gives it as saved, so that a test's figures do not depend on who trained it."""
+        save_model(trained.model, self._entry)
         notes = {"failures": trained.failures, "metrics": trained.metrics}
-        write_atomically(entry / "trained.json", json.dumps(notes))
-        shutil.rmtree(work)
-        # As it was saved, so that a test gives the same figures whether or not the cache had it.
-        return dataclasses.replace(trained, model=load_model(entry))
+        write_atomically(self._entry / "trained.json", json.dumps(notes))
+        shutil.rmtree(self.work)
+        return dataclasses.replace(trained, model=load_model(self._entry))
 
 
-def _read_test(config: Config) -> Callable[[], dict[str, str]]:
+def read_test(config: Config) -> Digests:
     """Read the test's inputs now, so that a mistake in them does not wait for training to end."""
     evaluation, language = config.pick(Evaluation), config.pick(Language)
-    reading = config.pick(Reading)
     if evaluation.test is None:
         if language.given or evaluation.test_lexicon:
             name = next(iter(language.given), "test_lexicon")
             raise InputError(f"{name} is for testing the new model, so it needs test=CORPUS")
-        return dict
-    digests = inputs.language_digests(inputs.read_language(config))
+        return ()
+    source, reading, more = inputs.read_language(config), config.pick(Reading), {}
     if evaluation.test_lexicon:
-        lexicon = lexicons.open_lexicon(evaluation.test_lexicon, reading)
-        digests["test_lexicon"] = inputs.lexicon_digest(lexicon)
-    utterances = read_corpus(evaluation.test, reading)
-    return lambda: digests | {"test": inputs.corpus_digest(utterances, reading, config["threads"])}
+        more["test_lexicon"] = lexicons.open_lexicon(evaluation.test_lexicon, reading)
+    return inputs.digests(config, source, **more, test=read_corpus(evaluation.test, reading))
 
 
-def _tested(metrics: Metrics, model: Model, config: Config, folder: Folder) -> Metrics:
-    """`metrics`, with those of decoding `test` into `out/test`."""
+def write_model(trained: Trained, utterances: int, folder: Folder) -> Metrics:
+    save_model(trained.model, folder.staged)
+    return {
+        **trained.metrics,
+        "utterances": utterances,
+        **write_failures(folder.staged, sorted(trained.failures)),
+        "vocabulary": len(trained.model.lexicon.entries),
+        "phones": len(trained.model.phones),
+    }
+
+
+def with_test(metrics: Metrics, model: Model, folder: Folder) -> Metrics:
+    """`metrics`, with those of decoding `test` into `out/test`, if that is given."""
+    if not (config := folder.config)["test"]:
+        return metrics
     decoding = {key.group for key in _DECODE.keys.values()}
     keys = [key for key in config.command.keys.values() if key.group in decoding]
     values = {key.field: config[key.name] for key in keys}

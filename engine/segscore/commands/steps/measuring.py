@@ -16,6 +16,7 @@ from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Utterance
 from segscore.models.model import Model
 from segscore.models.storage import model_hash
+from segscore.runtime.folders import Digests
 from segscore.runtime.options.config import Config
 from segscore.settings.distances import Measuring
 from segscore.settings.runtime import Reading, Runtime
@@ -35,23 +36,20 @@ class Vocabulary:
     model: Model | None
     utterances: list[Utterance]
 
-    def digests(self, config: Config) -> dict[str, str]:
-        found = {}
+    def digests(self, config: Config) -> Digests:
         for key, lexicon, words in (
             ("lexicon", self.lexicon, self.measure.words),
             ("queries", self.queries, self.measure.queries),
         ):
             if lexicon and words:
                 names = ascii((list(lexicon.entries), self.missing, self.measure.symbols)).encode()
-                found[key] = _digest([names, words.symbols, words.starts, words.firsts])
+                yield key, _digest([names, words.symbols, words.starts, words.firsts])
         if self.method == "edit":
-            found["costs"] = _digest(self.measure.weights.arrays)
+            yield "costs", _digest(self.measure.weights.arrays)
         elif self.model:
-            found["model"] = model_hash(self.model)
+            yield "model", model_hash(self.model)
         if self.utterances:
-            reading = config.pick(Reading)
-            found["corpus"] = inputs.corpus_digest(self.utterances, reading, config["threads"])
-        return found
+            yield from inputs.digests(config, corpus=self.utterances)
 
 
 def open_vocabulary(config: Config) -> Vocabulary:

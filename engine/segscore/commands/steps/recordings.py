@@ -22,9 +22,7 @@ from segscore.kernels.machine import Machine
 from segscore.models.model import Model
 from segscore.runtime.folders import Folder
 from segscore.runtime.options.config import Config
-from segscore.runtime.pieces import compute_pieces
 from segscore.runtime.runs import Metrics
-from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime
 
 logger = logging.getLogger(__name__)
@@ -36,25 +34,21 @@ class Recorded(NamedTuple):
     metrics: Metrics
 
 
-def score_recordings(
-    vocabulary: Vocabulary, symmetric: bool, config: Config, folder: Folder
-) -> Recorded:
+def score_recordings(vocabulary: Vocabulary, symmetric: bool, folder: Folder) -> Recorded:
     """A row for each word that was recorded. If `symmetric`, only those are columns too."""
     lexicon, utterances, model = vocabulary.lexicon, vocabulary.utterances, vocabulary.model
+    config, executor = folder.config, folder.executor("recordings")
+    assert model
     spoken, failures = spoken_words(utterances, lexicon)
     _require_some(len(spoken), failures, config)
     said, width = np.unique(list(spoken.values())), len(lexicon.entries)
-    if not (work := folder.work / "recordings").exists():
+    if not executor.work.exists():
         what = f"scoring {len(spoken)} recordings against {width} words"
         size = 4 * width * (len(spoken) + 2 * len(said))
         require_space(folder.work, size, what, "Use method=phonemic with top=20, or fewer words.")
-        work.mkdir()
     blocks = speaker_blocks(u for u in utterances if u.id in spoken)
-    worker = functools.partial(_score, model, lexicon, config.pick(Reading), config["cache"])
-    sizes, runtime = [len(block) for block in blocks], config.pick(Runtime)
-    pieces = compute_pieces(
-        worker, blocks, sizes, "utterances", work, runtime, config.pick(Sharding)
-    )
+    worker = functools.partial(_Worker, model, lexicon, config.pick(Reading), config["cache"])
+    pieces = executor.map(worker, blocks, list(map(len, blocks)), "utterances", fork=False)
 
     def recordings() -> Iterator[tuple[int, np.ndarray]]:
         for piece in pieces:
@@ -88,26 +82,23 @@ def _require_some(count: int, failures: Sequence[Failure], config: Config) -> No
         raise InputError(f"no recording is of one usable word{first}", config["corpus"])
 
 
-def _score(
-    model: Model | None,
-    lexicon: Lexicon,
-    reading: Reading,
-    cache: Path | None,
-    blocks: Sequence[list[Utterance]],
-    runtime: Runtime,
-) -> Iterator[bytes]:
-    """For each block, a line of JSON (the ids that were scored, the failures), then the scores."""
-    from segscore.decoding.speakers import FeatureReader  # the other methods need no front end
-    from segscore.decoding.word_scores import WordScorer
+class _Worker:
+    def __init__(
+        self, model: Model, lexicon: Lexicon, reading: Reading, cache: Path | None, runtime: Runtime
+    ) -> None:
+        from segscore.decoding.speakers import FeatureReader  # the other methods need no front end
+        from segscore.decoding.word_scores import WordScorer
 
-    assert model
-    machine = Machine(runtime)
-    scorer = WordScorer(model, lexicon, machine)
-    assert list(scorer.words) == list(lexicon.entries)
-    for batch in FeatureReader(model, machine, reading, cache).batches(blocks):
-        ids = [item.utterance.id for item in batch.features]
-        for found in batch.by_block(zip(ids, scorer.scores(batch.features), strict=True)):
-            failed = [each for each in found if isinstance(each, Failure)]
-            scored = dict(each for each in found if not isinstance(each, Failure))
-            head = json.dumps([list(scored), failed]).encode() + b"\n"
-            yield b"".join([head, *(row.astype("<f4").tobytes() for row in scored.values())])
+        machine = Machine(runtime)
+        self._reader = FeatureReader(model, machine, reading, cache)
+        self._scorer = WordScorer(model, lexicon, machine)
+
+    def __call__(self, blocks: Sequence[list[Utterance]]) -> Iterator[bytes]:
+        """For each block, a line of JSON (the ids that were scored, the failures), then scores."""
+        for batch in self._reader.batches(blocks):
+            ids = [item.utterance.id for item in batch.features]
+            for found in batch.by_block(zip(ids, self._scorer.scores(batch.features), strict=True)):
+                failed = [each for each in found if isinstance(each, Failure)]
+                scored = dict(each for each in found if not isinstance(each, Failure))
+                head = json.dumps([list(scored), failed]).encode() + b"\n"
+                yield b"".join([head, *(row.astype("<f4").tobytes() for row in scored.values())])

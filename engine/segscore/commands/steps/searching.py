@@ -1,15 +1,10 @@
 """What `decode` and `align` share: a corpus searched block by block, and its records read back."""
 
-import contextlib
 import itertools
 import json
 import logging
-import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import IO
 
 from segscore.commands.steps.listings import counted, write_failures
 from segscore.commands.steps.timings import Recording
@@ -19,12 +14,9 @@ from segscore.formats.results import Result
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Failure, Utterance
 from segscore.runtime.folders import Folder
-from segscore.runtime.options.config import Config
-from segscore.runtime.pieces import compute_pieces
+from segscore.runtime.processes import MakeWorker
 from segscore.runtime.records import Record, to_record
 from segscore.runtime.runs import Metrics
-from segscore.settings.jobs import Sharding
-from segscore.settings.runtime import Runtime
 
 logger = logging.getLogger(__name__)
 
@@ -33,17 +25,6 @@ _FAILURE = b'{"failure":'
 _encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 Block = list[Utterance]
-
-
-@dataclass(frozen=True)
-class Search:
-    worker: Callable[[Runtime], Callable[[Sequence[Block]], Iterator[bytes]]]
-    _built: dict[Runtime, Callable[..., Iterator[bytes]]] = field(default_factory=dict, init=False)
-
-    def __call__(self, blocks: Sequence[Block], runtime: Runtime) -> Iterator[bytes]:
-        if runtime not in self._built:
-            self._built[runtime] = self.worker(runtime)
-        return self._built[runtime](blocks)
 
 
 def block_lines(
@@ -73,26 +54,39 @@ def _parsed(line: bytes, phones: bool) -> Record:
     return json.loads(line.decode())
 
 
-@dataclass(frozen=True)
-class Findings:
-    """Each utterance's record, left on disk so that memory does not grow with the corpus."""
+class Records:
+    """Each utterance's line, left in the journal so that memory does not grow with the corpus."""
 
-    _utterances: Sequence[Utterance]
-    _spool: IO[bytes]
-    _offsets: dict[str, int]
-    _started: float | None  # None if part of the work was done by an earlier attempt
+    def __init__(
+        self, make_worker: MakeWorker, utterances: Sequence[Utterance], folder: Folder
+    ) -> None:
+        """Have the workers do every block that an earlier attempt has not."""
+        self._utterances, self._folder = utterances, folder
+        self._resumed = any(folder.work.iterdir())
+        self.metrics: Metrics = {}
+        if folder.config["adapt"] and (alone := sum(not u.speaker for u in utterances)) > 1:
+            logger.warning(
+                "%d utterances name no speaker, so each is adapted to alone, which helps only long "
+                "ones. Put each speaker's files in a subfolder, or give utt2spk.",
+                alone,
+            )
+        blocks = speaker_blocks(utterances)
+        sizes = [len(block) for block in blocks]
+        self._journal = folder.executor().map(make_worker, blocks, sizes, "utterances")
+        self._places: dict[str, tuple[int, int, int]] = {}
+        for number, (block, lines) in enumerate(zip(blocks, self._journal, strict=True)):
+            start = 0
+            for utterance, line in zip(block, lines.splitlines(keepends=True), strict=True):
+                self._places[utterance.id] = number, start, len(line)
+                start += len(line)
 
-    def _line(self, utterance: Utterance) -> bytes:
-        self._spool.seek(self._offsets[utterance.id])
-        return self._spool.readline()
-
-    def publish(self, folder: Path, visit: Callable[[Utterance, Record], None]) -> Metrics:
-        """Write `results.jsonl` and `failed.tsv`, and show `visit` every record, in order of id.
+    def write(self) -> Iterator[tuple[Utterance, Record]]:
+        """Write `results.jsonl` and `failed.tsv`, yielding each record by id; then set `metrics`.
 
         Records lack `phones` and `units`; a failed one has only `failure` and `reference`.
         """
         failures, audio = [], 0.0
-        with open(folder / RESULTS, "wb") as results:
+        with open(self._folder.staged / RESULTS, "wb") as results:
             for utterance in self._utterances:
                 record = _parsed(line := self._line(utterance), phones=False)
                 if "failure" in record:
@@ -100,50 +94,24 @@ class Findings:
                 else:
                     results.write(line)
                     audio += record["duration"]
-                visit(utterance, record)
-        counts = {"utterances": len(self._utterances), **write_failures(folder, failures)}
-        return counts | {"audio_seconds": round(audio, 3)}
+                yield utterance, record
+        failed = write_failures(self._folder.staged, failures)
+        self.metrics = {"utterances": len(self._places), **failed, "audio_seconds": round(audio, 3)}
 
     def recordings(self, phones: bool) -> Iterator[Recording]:
         ordered = sorted(self._utterances, key=lambda u: (u.recording, u.start))
         for _, group in itertools.groupby(ordered, lambda u: u.recording):
-            lines = ((utterance, self._line(utterance)) for utterance in group)
-            if found := [
-                (u, _parsed(line, phones)) for u, line in lines if not line.startswith(_FAILURE)
-            ]:
+            records = ((u, _parsed(self._line(u), phones)) for u in group)
+            if found := [(u, record) for u, record in records if "failure" not in record]:
                 yield found
 
-    def speed(self, metrics: Metrics) -> float | None:
-        """Seconds of audio for each second since the search began."""
-        if self._started is None:
-            return None
-        return round(metrics["audio_seconds"] / (time.perf_counter() - self._started), 1)
+    def speed(self) -> Metrics:
+        """Seconds of audio for each second, unless an earlier attempt did part of the work."""
+        speed = self.metrics["audio_seconds"] / (time.perf_counter() - self._folder.started)
+        return {"speed": None if self._resumed else round(speed, 1)}
 
-
-@contextlib.contextmanager
-def searched(
-    search: Search, utterances: Sequence[Utterance], config: Config, folder: Folder
-) -> Iterator[Findings]:
-    started = None if any(folder.work.iterdir()) else time.perf_counter()
-    if config["adapt"] and (alone := sum(not each.speaker for each in utterances)) > 1:
-        logger.warning(
-            "%d utterances name no speaker, so each is adapted to alone, which helps only long "
-            "ones. Put each speaker's files in a subfolder, or give utt2spk.",
-            alone,
-        )
-    blocks = speaker_blocks(utterances)
-    sizes = [len(block) for block in blocks]
-    runtime, sharding = config.pick(Runtime), config.pick(Sharding)
-    pieces = compute_pieces(
-        search, blocks, sizes, "utterances", folder.work, runtime, sharding, forking=True
-    )
-    with tempfile.TemporaryFile(dir=folder.work) as spool:
-        offsets, size = {}, 0
-        for block, lines in zip(blocks, pieces, strict=True):
-            for utterance, line in zip(block, lines.splitlines(keepends=True), strict=True):
-                offsets[utterance.id] = size
-                size += spool.write(line)
-        yield Findings(utterances, spool, offsets, started)
+    def _line(self, utterance: Utterance) -> bytes:
+        return self._journal.read(*self._places[utterance.id])
 
 
 def speed_line(verb: str, metrics: Metrics) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from segscore.errors import InputError
-from segscore.runtime.folders import run_in_folder
+from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import configure
 
 
@@ -21,7 +21,8 @@ def job(out, content="x", compute=None, stem=None, **settings):
 
     config = configure("decode", model="m", corpus="c", out=out, **settings)
     config = dataclasses.replace(config, stem=stem)
-    return run_in_folder(config, compute or write, ["text", "grids"], lambda: {"corpus": content})
+    with run_folder(config, ["text", "grids"], [("corpus", content)]) as folder:
+        return folder.finished or folder.publish((compute or write)(folder))
 
 
 def failing(error):
@@ -186,7 +187,7 @@ def test_a_job_never_replaces_its_own_input(tmp_path, key, inside):
     keys = {"model": "m", "corpus": "c", key: tmp_path / inside}
     config = configure("decode", **keys, out=tmp_path, overwrite=True)
     with pytest.raises(InputError, match=f"{key}= is among the results"):
-        run_in_folder(config, lambda folder: {}, ["text"])
+        run_folder(config, ["text"]).__enter__()
     assert visible(tmp_path) == ["config.yaml", "grids", "metrics.json", "text"]
 
 

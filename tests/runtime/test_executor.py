@@ -1,25 +1,30 @@
 import functools
 import importlib
 import os
+import signal
+import subprocess
+import sys
+import time
 
 import pytest
 import torch
 
 from segscore.errors import InputError
 from segscore.runtime import slurm
-from segscore.runtime.journal import Journals, append_pieces
-from segscore.runtime.pieces import compute_pieces
+from segscore.runtime.executor import Executor, ShardError
+from segscore.runtime.journal import Journal, append_pieces
 from segscore.runtime.resources import divide
-from segscore.runtime.shards import ShardError
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
+
+needs_forks = pytest.mark.skipif(sys.platform != "linux", reason="forks need Linux")
 
 # Shards import their worker by name, which pytest's way of loading this file does not allow.
 WORKER = """
 import os, signal
 from segscore.errors import InputError
 
-def squares(marks, fatal, pieces, runtime):
+def squares(marks, fatal, runtime, pieces):
     for piece in pieces:
         with open(marks / "started", "a") as log:
             log.write(f"{piece} {runtime.threads}\\n")
@@ -42,10 +47,10 @@ def squares(tmp_path, monkeypatch):
     work = importlib.import_module("toy_worker").squares
 
     def run(pieces, fatal=None, **sharding):
-        worker = functools.partial(work, tmp_path, fatal)
+        worker = functools.partial(functools.partial, work, tmp_path, fatal)
         runtime, ones = Runtime(threads=2, device="cpu"), [1] * len(pieces)
-        done = compute_pieces(
-            worker, pieces, ones, "", tmp_path / "work", runtime, Sharding(**sharding)
+        done = Executor(tmp_path / "work", runtime, Sharding(**sharding)).map(
+            worker, pieces, ones, ""
         )
         return [int(payload) for payload in done]
 
@@ -64,7 +69,7 @@ def test_a_journal_cut_or_zeroed_at_any_byte_gives_only_whole_pieces(tmp_path):
     for size in range(len(whole) + 1):
         for padding in (b"", bytes(64)):
             path.write_bytes(whole[:size] + padding)
-            journals = Journals(tmp_path)
+            journals = Journal(tmp_path)
             found = [(piece, journals.read(piece)) for piece in journals.scan()]
             assert found == entries[: len(found)]
     assert found == entries
@@ -115,3 +120,93 @@ def test_workers_get_different_gpus_and_split_the_cores(monkeypatch):
     assert shares("cuda", 4, oversubscribe=True) == [(f"cuda:{n}", 2) for n in (0, 1, 2, 0)]
     assert shares("cuda:1", 4) == [("cuda:1", 8)]
     assert shares("cpu", 10) == [("cpu", 1)] * 8
+
+
+def forked(worker, work):
+    runtime = Runtime(device="cpu", threads=2)
+    return list(Executor(work, runtime, Sharding()).map(lambda _: worker, range(8), [99] * 8, ""))
+
+
+@needs_forks
+def test_a_killed_fork_is_run_again(tmp_path):
+    def worker(pieces):
+        for piece in pieces:
+            if piece == 5 and not (tmp_path / "died").exists():
+                (tmp_path / "died").touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            yield f"{piece} {os.getpid()}".encode()
+
+    pieces, processes = zip(*map(bytes.split, forked(worker, tmp_path)), strict=True)
+    assert list(map(int, pieces)) == list(range(8)) and (tmp_path / "died").exists()
+    assert int(processes[5]) != os.getpid()
+
+
+@needs_forks
+def test_a_slow_fork_is_given_less(tmp_path):
+    def worker(pieces):
+        for piece in pieces:
+            deadline = time.monotonic() + 60
+            while piece == 0 and not (tmp_path / "6").exists() and time.monotonic() < deadline:
+                time.sleep(0.01)
+            (tmp_path / str(piece)).touch()
+            yield str(os.getpid()).encode()
+
+    processes = forked(worker, tmp_path)
+    assert len(set(processes[2:7])) == 1 and processes[0] != processes[6]
+
+
+@needs_forks
+def test_a_forks_error_is_raised_here(tmp_path):
+    def worker(pieces):
+        for piece in pieces:
+            if piece == 3:
+                raise OSError("no space left")
+            yield b""
+
+    with pytest.raises(OSError, match="no space left"):
+        forked(worker, tmp_path)
+
+
+# It has no `if __name__ == "__main__"`, as a user's script may not.
+SCRIPT = """
+import functools, sys
+from pathlib import Path
+from segscore.runtime.executor import Executor
+from segscore.settings.jobs import Sharding
+from segscore.settings.runtime import Runtime
+from sleeper import sleep
+
+runtime, sharding = Runtime(device="cpu", threads=2), Sharding(shards=int(sys.argv[1]))
+executor = Executor(Path("work"), runtime, sharding)
+try:
+    executor.map(functools.partial(functools.partial, sleep), range(8), [99] * 8, "")
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+SLEEPER = """
+import os, time
+
+def sleep(runtime, pieces):
+    for piece in pieces:
+        if piece != 7:  # which is done before forking
+            open(f"{os.getpid()}.pid", "w").close()
+            time.sleep(100)
+        yield b""
+"""
+
+
+@needs_forks
+@pytest.mark.parametrize(
+    ("shards", "stop"), [(1, signal.SIGKILL), (2, signal.SIGKILL), (1, signal.SIGINT)]
+)
+def test_no_process_outlives_the_job(shards, stop, tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    (tmp_path / "sleeper.py").write_text(SLEEPER)
+    command = [sys.executable, "script.py", str(shards)]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, process_group=0) as job:
+        while job.poll() is None and len(list(tmp_path.glob("*.pid"))) < 2:
+            time.sleep(0.02)
+        (os.killpg if stop == signal.SIGINT else os.kill)(job.pid, stop)  # Ctrl-C reaches them all
+        # The pipe ends only when every child that holds it has ended.
+        assert job.communicate(timeout=60)[1] == b""
+    assert job.returncode == (130 if stop == signal.SIGINT else -stop)

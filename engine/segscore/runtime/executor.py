@@ -1,0 +1,164 @@
+"""The one executor: a worker over pieces, in order, resumably, on threads, processes or Slurm.
+
+Every finished piece goes into a journal, and nowhere else. So a piece is done once however often
+the job is restarted, and the journals, not an exit status, say whether a process was lost.
+"""
+
+import contextlib
+import dataclasses
+import heapq
+import logging
+import multiprocessing
+import sys
+import threading
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+from segscore.runtime.journal import Journal
+from segscore.runtime.processes import MakeWorker, Processes, Shard, do_pieces
+from segscore.runtime.resources import divide
+from segscore.settings.jobs import Sharding
+from segscore.settings.runtime import Runtime
+
+logger = logging.getLogger(__name__)
+
+# For each core; with less, threads share the work more evenly than forks.
+_LEAST_PIECES, _LEAST_SIZE = 3, 100
+
+
+class ShardError(OSError):
+    """A shard that could not be finished. What the others did is kept for the next attempt."""
+
+
+class Cluster(Protocol):
+    def submit(self, shards: Mapping[int, Shard]) -> None: ...
+
+    def ended(self) -> dict[int, str]:
+        """After a short wait, how each shard ended, for those that have since the last call."""
+
+    def close(self) -> None:
+        """Stop whatever still runs."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Executor:
+    work: Path  # the folder of the journals, for one `map`
+    runtime: Runtime
+    sharding: Sharding
+
+    def map(
+        self,
+        make_worker: MakeWorker,
+        pieces: Sequence[Any],
+        sizes: Sequence[int],
+        unit: str,
+        fork: bool = True,
+    ) -> Journal:
+        """Do every piece that `work` has no record of. The journal then has the bytes of all.
+
+        `make_worker(runtime)` is called in each process, and shards get it pickled. Given some
+        pieces, its worker yields the bytes of each, which must not depend on the others. `sizes`
+        count `unit`s; they balance the shards and move the progress bar. With `fork`, each CPU
+        core may get a copy of this process, since threads cannot divide the time spent in Python.
+        """
+        self.work.mkdir(exist_ok=True)
+        journal = Journal(self.work)
+        done = sum(sizes[number] for number in journal.scan())
+        todo = {number: piece for number, piece in enumerate(pieces) if number not in journal}
+        steps = self._run(Shard(make_worker, todo, self.work), sizes, journal, fork)
+        with contextlib.closing(steps), progress(self.runtime, sum(sizes), done, unit) as advance:
+            for number in steps if todo else ():
+                advance(sizes[number])
+        journal.scan()
+        return journal
+
+    def _run(
+        self, whole: Shard, sizes: Sequence[int], journal: Journal, fork: bool
+    ) -> Generator[int, None, None]:
+        """Yield the number of each piece as it is finished."""
+        runtime, sharding = self.runtime, self.sharding
+        cluster: Cluster
+        largest_first = sorted(whole.pieces, key=lambda number: -sizes[number])
+        may_start = not multiprocessing.current_process().daemon
+        if sharding.cluster == "slurm":
+            from segscore.runtime.slurm import Slurm  # it needs an extra
+
+            shares = _balanced(largest_first, sizes, sharding.shards)
+            cluster = Slurm(sharding.sbatch, runtime, self.work)
+        elif may_start and sharding.shards > 1:
+            shares = _balanced(largest_first, sizes, sharding.shards)
+            cluster = Processes(divide(runtime, len(shares)))
+        elif may_start and fork and (forks := _forks(runtime, whole, sizes)) > 1:
+            # No thread pool survives a fork. One piece is done first, so that the forks inherit
+            # loaded kernels as well as the worker.
+            single = dataclasses.replace(runtime, threads=1)
+            worker = whole.make_worker(single)
+            yield from do_pieces(worker, whole.part([largest_first.pop()]).pieces, self.work)
+            journal.scan()
+            shares = list(_shrinking(largest_first, sizes, forks))
+            cluster = Processes([single] * forks, worker)
+        else:
+            yield from do_pieces(whole.make_worker(runtime), whole.pieces, self.work)
+            return
+        with contextlib.closing(cluster):
+            yield from self._supervise(cluster, list(map(whole.part, shares)), journal)
+
+    def _supervise(self, cluster: Cluster, shards: list[Shard], journal: Journal) -> Iterator[int]:
+        losses = dict.fromkeys(range(len(shards)), 0)  # of those that are unfinished
+        cluster.submit(dict(enumerate(shards)))
+        while losses:
+            ended = cluster.ended()
+            yield from journal.scan()
+            for index, how in ended.items():
+                if not (rest := [n for n in shards[index].pieces if n not in journal]):
+                    del losses[index]
+                    continue
+                losses[index] += 1
+                name = f"shard {index + 1} of {len(shards)}"
+                if losses[index] > self.sharding.retries:
+                    raise ShardError(f"{name} was lost {losses[index]} times (last: {how})")
+                logger.warning("%s was lost (%s); running the rest of it again", name, how)
+                cluster.submit({index: shards[index].part(rest)})
+
+
+@contextlib.contextmanager
+def progress(runtime: Runtime, total: int, done: int, unit: str) -> Iterator[Callable[[int], Any]]:
+    if not (runtime.progress and sys.stderr.isatty()):
+        yield lambda size: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, initial=done, unit=f" {unit}", leave=False) as bar:
+        yield bar.update
+
+
+def _forks(runtime: Runtime, whole: Shard, sizes: Sequence[int]) -> int:
+    """How many forks should do this much work; 1 if threads should."""
+    from segscore.kernels.machine import Machine  # torch, which a sweep's parent never needs
+
+    machine, sizes = Machine(runtime), [sizes[number] for number in whole.pieces]
+    safe = sys.platform == "linux" and threading.current_thread() is threading.main_thread()
+    enough = min(len(sizes) / _LEAST_PIECES, sum(sizes) / _LEAST_SIZE) >= machine.threads
+    return machine.threads if safe and enough and machine.backend == "numba" else 1
+
+
+def _balanced(numbers: Sequence[int], sizes: Sequence[int], shards: int) -> list[list[int]]:
+    """Each piece in turn to the shard that has least."""
+    shares: list[list[int]] = [[] for _ in range(min(shards, len(numbers)))]
+    loads = [(0, index) for index in range(len(shares))]
+    for number in numbers:
+        load, index = loads[0]
+        shares[index].append(number)
+        heapq.heapreplace(loads, (load + max(1, sizes[number]), index))
+    return [sorted(share) for share in shares]
+
+
+def _shrinking(numbers: Sequence[int], sizes: Sequence[int], forks: int) -> Iterator[list[int]]:
+    """Ever smaller shares, for whichever fork is free: large ones batch well, small end evenly."""
+    share, size, left = [], 0, sum(sizes[number] for number in numbers)
+    for number in numbers:
+        share.append(number)
+        if 3 * forks * (size := size + sizes[number]) >= left:
+            yield share
+            share, size, left = [], 0, left - size
