@@ -48,7 +48,7 @@ def test_a_template_warps_under_itakuras_constraints(states):
         torch.zeros(states),
         torch.zeros(states, ITAKURA.longest),
     )
-    graph = segscore.Graph.from_arcs(ITAKURA.network(range(states)), {1: 0.0})
+    graph = segscore.Graph.from_arcs(ITAKURA.topology(range(states)), {1: 0.0})
     for frames in range(1, 10):
         x = torch.tensor(random.normal(size=(frames, 2)), dtype=torch.float32)
         expected = itakura_by_enumeration(

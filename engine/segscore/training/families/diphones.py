@@ -32,12 +32,8 @@ def train_diphone(
     trainer.stage = "diphones"
     alignment = trainer.completed(plain, alignment)
     inventory = Inventory(alignment, phones, settings.transition // 2, passed)
-    bank = inventory.blank(
-        plain.acoustics, max(settings.max_duration or _LONGEST, *inventory.states)
-    )
-    model = dataclasses.replace(
-        plain, family="diphone", unit_names=tuple(inventory.names()), context=inventory.context()
-    )
+    longest = max(settings.max_duration or _LONGEST, *inventory.states)
+    model = inventory.model(plain, "diphone", longest)
 
     def durations(counts: np.ndarray) -> np.ndarray:
         fixed = np.where(np.arange(1, counts.shape[1] + 1) == inventory.states[:, None], 0, -np.inf)
@@ -46,10 +42,9 @@ def train_diphone(
     alignment = alignment.relabelled(inventory.cut)
     # A body's trajectories are the paper's clustered representatives.
     growth = Growth.asked(settings)
-    rounds = max(_ALIGNMENTS, growth.doublings)
-    for _ in range(rounds):
+    for _ in range(max(_ALIGNMENTS, growth.doublings)):
         examples = inventory.pooled(alignment)
-        bank = fit(trainer, bank, examples, inventory.parents, growth, 3, durations)
+        bank = fit(trainer, model.acoustics, examples, inventory.parents, growth, 3, durations)
         model = dataclasses.replace(model, acoustics=bank)
         alignment = trainer.align(model)
     return model, alignment

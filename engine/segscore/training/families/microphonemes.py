@@ -54,14 +54,12 @@ def train_microphoneme(
     for word, templates in template_units(trainer, exemplars).items():
         spelt = (tuple(names[letters[place]] for place in each) for each in templates)
         entries[word] = tuple(map(Pronunciation, dict.fromkeys(spelt)))
-    networks = ((names[unit], chain([unit], hold=True)) for unit in range(FIRST_UNIT, len(names)))
-    model = dataclasses.replace(
-        model, context=ContextDependency.plain(networks), lexicon=Lexicon(entries)
-    )
+    topologies = ((names[unit], chain([unit], hold=True)) for unit in range(FIRST_UNIT, len(names)))
+    context = ContextDependency.plain(topologies)
+    model = dataclasses.replace(model, context=context, lexicon=Lexicon(entries))
     alignment = trainer.align(model)
-    return dataclasses.replace(
-        model, sources=phonemic_sources(trainer, model, alignment)
-    ), alignment
+    sources = phonemic_sources(trainer, model, alignment)
+    return dataclasses.replace(model, sources=sources), alignment
 
 
 def _through_diphones(
@@ -71,13 +69,8 @@ def _through_diphones(
     plain, alignment = train_monophones(trainer, lexicon, phones, settings)
     alignment = trainer.completed(plain, alignment)
     inventory = Inventory(alignment, phones, reach=1)
-    bank = inventory.blank(plain.acoustics, _LONGEST)
-    places = dataclasses.replace(
-        plain,
-        family="microphoneme",
-        unit_names=tuple(inventory.names()),
-        context=inventory.context(hold=True),
-    )
+    places = inventory.model(plain, "microphoneme", _LONGEST, hold=True)
+    bank = places.acoustics
     alignment = alignment.relabelled(inventory.cut)
     for _ in range(_TURNS):
         examples = inventory.pooled(alignment)

@@ -4,6 +4,7 @@ The diphone a-b is a's exit toward b followed by b's entry from a, so a phone bo
 it. A diphone that training never saw is a's exit toward anything and b's entry from anything.
 """
 
+import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from segscore.models.context import (
     Rule,
     chain,
 )
+from segscore.models.model import Model
 from segscore.training.alignments import Alignment, Labels, rows
 
 ENTRY, BODY, EXIT, WHOLE = range(4)
@@ -76,6 +78,13 @@ class Inventory:
         related = (self._units.get(Part(*part[:2]), unit) for part, unit in self._units.items())
         self.parents = np.array([*range(FIRST_UNIT), *related])
 
+    def model(self, plain: Model, family: str, longest: int, hold: bool = False) -> Model:
+        """The monophone model `plain`, with these parts as units that are yet to be fitted."""
+        bank, names = self._blank(plain.acoustics, longest), tuple(self.names())
+        return dataclasses.replace(
+            plain, family=family, acoustics=bank, unit_names=names, context=self.context(hold)
+        )
+
     def names(self) -> list[str]:
         """`(a)b` is b's entry from a, `b(c)` its exit toward c; `*` is any phone, `#` an edge."""
         symbols, names = [*self._phones, "*", "#"], list(SPECIAL_NAMES)
@@ -98,13 +107,9 @@ class Inventory:
             phone, unit = self._phones[part.phone], self._units[part]
             sides, body = (side(part.left), side(part.right)), self._units[Part(BODY, part.phone)]
             if part.kind == ENTRY:
-                arcs = [
-                    (0, 2, unit, 0.0),
-                    (2, 1, body, 0.0),
-                    (1, 1, body, HOLD),
-                    (0, 1, unit, HOLD),
-                ]
-                first[phone] += (Rule((*arcs, *[(2, 2, unit, HOLD)] * hold), *sides),)
+                usual = (0, 2, unit, 0.0), (2, 1, body, 0.0)
+                costly = (1, 1, body, HOLD), (0, 1, unit, HOLD), *[(2, 2, unit, HOLD)] * hold
+                first[phone] += (Rule(usual + costly, *sides),)
             elif part.kind == EXIT:
                 last[phone] += (Rule(chain([unit], hold), *sides),)
             elif part.kind == WHOLE:
@@ -112,7 +117,7 @@ class Inventory:
                 last[phone] += (Rule((), *sides),)
         return ContextDependency((first, last))
 
-    def blank(self, plain: Trajectories, longest: int) -> Trajectories:
+    def _blank(self, plain: Trajectories, longest: int) -> Trajectories:
         """Units to be fitted, with the silence and filler of the phones' own bank."""
         special = plain.select(torch.arange(FIRST_UNIT))
         assert isinstance(special.emissions, Gaussians)

@@ -32,7 +32,7 @@ class Warping(NamedTuple):
 
     stride: int  # frames of the example in one state
     longest: int  # frames that one state may take
-    network: Callable[[Sequence[int]], Topology]
+    topology: Callable[[Sequence[int]], Topology]
     shortest: Callable[[int], int]  # the fewest frames that so many states can match
 
 
@@ -66,14 +66,14 @@ def learn_templates(
     rough, alignment = align_words(trainer, lexicon, settings)
     trainer.stage = "templates"
     exemplars = choose_exemplars(trainer, alignment, settings, warping.stride, warping.shortest)
-    names, networks = list(SPECIAL_NAMES), {}
+    names, topologies = list(SPECIAL_NAMES), {}
     for word, templates in template_units(trainer, exemplars).items():
-        networks[word] = _either(map(warping.network, templates))
+        topologies[word] = _either(map(warping.topology, templates))
         for number, units in enumerate(templates, 1):
             names += [f"{word}/{number}.{state}" for state in range(1, len(units) + 1)]
     # The brackets keep a word apart from the phones of any lexicon that is given later.
-    context = ContextDependency.plain((f"[{word}]", network) for word, network in networks.items())
-    words = Lexicon({word: (Pronunciation((f"[{word}]",)),) for word in networks})
+    context = ContextDependency.plain((f"[{word}]", each) for word, each in topologies.items())
+    words = Lexicon({word: (Pronunciation((f"[{word}]",)),) for word in topologies})
     bank = _bank(rough.acoustics, torch.from_numpy(exemplars.means), warping.longest)
     model = trainer.model(settings.family, bank, names, context, words, settings.duration_weight)
 
@@ -93,12 +93,12 @@ def template_units(trainer: Trainer, exemplars: Exemplars) -> dict[str, list[ran
     return templates
 
 
-def _either(networks: Iterable[Topology]) -> Topology:
+def _either(topologies: Iterable[Topology]) -> Topology:
     arcs: list[tuple[int, int, int, float]] = []
     taken = 0
-    for network in networks:
-        arcs += [(a + taken * (a > 1), b + taken * (b > 1), u, w) for a, b, u, w in network]
-        taken += max(max(arc[:2]) for arc in network) - 1
+    for topology in topologies:
+        arcs += [(a + taken * (a > 1), b + taken * (b > 1), u, w) for a, b, u, w in topology]
+        taken += max(max(arc[:2]) for arc in topology) - 1
     return tuple(arcs)
 
 
@@ -137,10 +137,9 @@ def _averaged(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Tra
 def _sources(model: Model, sketches: np.ndarray) -> PhonemicSources:
     """Templates never mistake their own examples, so likeness stands in for confusion."""
     assert isinstance(model.acoustics.emissions, Gaussians)
-    points = (torch.from_numpy(sketches) / model.acoustics.emissions.variances[-1].sqrt()).flatten(
-        1
-    )
-    losses = torch.cdist(points.double(), points.double()) ** 2 / (2 * sketches.shape[1])
+    deviations = model.acoustics.emissions.variances[-1].sqrt()
+    points = (torch.from_numpy(sketches) / deviations).flatten(1).double()
+    losses = torch.cdist(points, points) ** 2 / (2 * sketches.shape[1])
     heard = (-losses / _CONFUSION_NATS).clamp(min=-50).softmax(1).numpy()
     symbols = tuple(variants[0].phones[0] for variants in model.lexicon.entries.values())
     gaps = np.full(len(symbols), _GAP)
