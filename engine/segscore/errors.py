@@ -3,7 +3,7 @@
 import difflib
 import itertools
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class InputError(ValueError):
@@ -24,6 +24,12 @@ def suggestion(typed: str, known: Iterable[str]) -> str:
     """` Did you mean 'x'?`, to end a message with, or nothing if no known name is close."""
     close = difflib.get_close_matches(typed, list(known), n=1)
     return f" Did you mean '{close[0]}'?" if close else ""
+
+
+def require_choice(key: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        hint = suggestion(str(value), choices)
+        raise InputError(f"{key}={value} is not one of {', '.join(choices)}.{hint}")
 
 
 def examples(items: Iterable[str], most: int = 8) -> str:

@@ -9,7 +9,7 @@ from itertools import chain
 from operator import itemgetter
 from typing import NamedTuple
 
-from segscore.errors import InputError, suggestion
+from segscore.errors import InputError, require_choice
 from segscore.formats.collector import collector_paused
 from segscore.formats.lexicon_lines import Entry, read_entries
 from segscore.formats.pinyin import pinyin_units
@@ -84,11 +84,7 @@ class Lexicon:
 
     def in_units(self, scheme: str, problems: list[InputError] | None = None) -> "Lexicon":
         """The lexicon in a model's units. With `problems`, bad pronunciations are left out."""
-        if scheme not in UNIT_SCHEMES:
-            known = ", ".join(UNIT_SCHEMES)
-            raise InputError(
-                f"units={scheme} is not one of {known}.{suggestion(scheme, UNIT_SCHEMES)}"
-            )
+        require_choice("units", scheme, UNIT_SCHEMES)
         if scheme == "phones":
             return self
         converted = []

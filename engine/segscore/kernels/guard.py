@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.errors import InputError, suggestion
+from segscore.errors import InputError, require_choice
 from segscore.kernels.backends import is_out_of_memory
 from segscore.settings.runtime import BACKENDS
 
@@ -72,9 +72,7 @@ def pick_backend(name: str, device: torch.device, operations: Iterable[Operation
 
     Where Triton has failed a trial, `auto` warns once and means `torch`, and `triton` is refused.
     """
-    if name not in BACKENDS:
-        hint = suggestion(name, BACKENDS)
-        raise InputError(f"backend={name} is not one of {', '.join(BACKENDS)}.{hint}")
+    require_choice("backend", name, BACKENDS)
     if name == "numba" and device.type != "cpu":
         raise InputError(f"backend=numba runs on the CPU, not on {device}")
     if name == "auto" and device.type != "cuda":

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any, TypeVar
 
-from segscore.errors import InputError, suggestion
+from segscore.errors import InputError, require_choice
 
 T = TypeVar("T")
 
@@ -35,9 +35,8 @@ class Settings:
 
 def _check(name: str, value: Any, rules: Any) -> None:
     choices, least, most = rules["choices"], rules["least"], rules["most"]
-    if choices and value not in choices:
-        hint = suggestion(str(value), choices)
-        raise InputError(f"{name}={value} is not one of {', '.join(choices)}.{hint}")
+    if choices:
+        require_choice(name, value, choices)
     if isinstance(value, float) and math.isnan(value):
         raise InputError(f"{name} must be a number, not nan")
     if least is not None and value < least:
