@@ -13,6 +13,15 @@ from segscore.graphs.words import WordArc, WordGraph
 T = TypeVar("T")
 
 
+def adjacency(arcs: Iterable[WordArc]) -> tuple[dict[int, list[int]], dict[int, list[int]]]:
+    """Each state's successors, and its predecessors."""
+    forward, backward = defaultdict(list), defaultdict(list)
+    for source, target, _, _ in arcs:
+        forward[source].append(target)
+        backward[target].append(source)
+    return forward, backward
+
+
 def reachable(starts: Iterable[T], following: Mapping[T, Iterable[T]]) -> set[T]:
     seen = set(starts)
     pending = list(seen)
@@ -26,10 +35,7 @@ def reachable(starts: Iterable[T], following: Mapping[T, Iterable[T]]) -> set[T]
 
 def trimmed(graph: WordGraph) -> WordGraph:
     """Only the states that lie on a whole path, numbered afresh."""
-    forward, backward = defaultdict(list), defaultdict(list)
-    for source, target, _, _ in graph.arcs:
-        forward[source].append(target)
-        backward[target].append(source)
+    forward, backward = adjacency(graph.arcs)
     alive = reachable([0], forward) & reachable(graph.finals, backward)
     number = {state: new for new, state in enumerate(sorted(alive))}
     arcs = [
@@ -89,11 +95,7 @@ def _best_tree(
 
 def _knots(graph: WordGraph) -> dict[int, int]:
     """A name for each state's strongly connected component under epsilon arcs (Kosaraju)."""
-    forward, backward = defaultdict(list), defaultdict(list)
-    for source, target, label, _ in graph.arcs:
-        if not isinstance(label, str):
-            forward[source].append(target)
-            backward[target].append(source)
+    forward, backward = adjacency(arc for arc in graph.arcs if not isinstance(arc.label, str))
     finished, seen = [], set()
     stack = [(-1, iter(list(forward)))]
     while stack:

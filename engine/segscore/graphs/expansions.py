@@ -18,9 +18,8 @@ from segscore.graphs.senses import GROUP, takes_value
 from segscore.graphs.words import Mark, WordArc, WordGraph
 
 MAX_NESTING = 200  # rules within rules
-MAX_EXPANSION = (
-    1_000_000  # words, brackets and marks, counting a rule's anew at each reference to it
-)
+# Words, brackets and marks, counting a rule's anew at each reference to it.
+MAX_EXPANSION = 1_000_000
 
 _HALF = -math.log(2)
 
@@ -118,9 +117,8 @@ class Expander:
         if isinstance(node, Word):
             self.chain(self.words(node, body), source, target, weight)
         elif isinstance(node, Reference):
-            self.refer(
-                self.grammar.rules[body.rule].targets[node.name], source, target, weight, body
-            )
+            name = self.grammar.rules[body.rule].targets[node.name]
+            self.refer(name, source, target, weight, body)
         elif isinstance(node, Choice):
             for option, share in node.options:
                 self.later(option, source, target, weight + share, body)
@@ -157,9 +155,8 @@ class Expander:
         if name not in call.starts:
             call.starts[name], first, last = self.state(), self.state(), self.state()
             self.chain([Mark("open", name)], call.starts[name], first, 0.0)
-            self.later(
-                self.grammar.rules[name].expansion, first, last, 0.0, _Body(name, last, call)
-            )
+            expansion = self.grammar.rules[name].expansion
+            self.later(expansion, first, last, 0.0, _Body(name, last, call))
             self.chain([Mark("close", name)], last, call.end, 0.0)
         self.chain([Mark("close", body.rule) if inner else None], source, call.starts[name], weight)
 

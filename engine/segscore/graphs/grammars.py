@@ -1,12 +1,11 @@
 """A JSGF grammar as a word graph, with marks where its rules open and close and at its tags."""
 
 import logging
-from collections import defaultdict
 
 from segscore.errors import InputError, suggestion
 from segscore.formats.jsgf import Grammar
 from segscore.formats.lexicon import Lexicon
-from segscore.graphs.epsilon import compacted, reachable, trimmed, without_epsilon_cycles
+from segscore.graphs.epsilon import adjacency, compacted, reachable, trimmed, without_epsilon_cycles
 from segscore.graphs.expansions import Expander
 from segscore.graphs.words import Mark, WordGraph
 from segscore.settings.jobs import DEFAULT_GRAMMAR_DEPTH
@@ -73,9 +72,7 @@ def _without_missing_words(graph: WordGraph, places: dict[str, str], grammar: Gr
 
 def _spoken_senses(graph: WordGraph) -> list[str]:
     """The rules that open at state 0 of a trimmed graph and lead to a word."""
-    backward = defaultdict(list)
-    for arc in graph.arcs:
-        backward[arc.target].append(arc.source)
+    _, backward = adjacency(graph.arcs)
     vocal = reachable((arc.source for arc in graph.arcs if isinstance(arc.label, str)), backward)
     return [
         label.text
