@@ -49,7 +49,7 @@ def mergers(sounds: Sounds, words: Transcriptions) -> Iterator[np.ndarray]:
     sizes = np.maximum(sounds.counts, 0.5)
     centres = sounds.sums / sizes[:, None]
     norms, classes = np.square(centres).sum(1), np.arange(len(sizes))
-    spellings = _Spellings(words, len(sizes))
+    strings = _DistinctStrings(words, len(sizes))
     barred: list[list[int]] = [[phone] for phone in range(len(sizes))]
     # A partner of -1 is yet to be found. Mergers only raise costs, so the old cost is a bound.
     partners, costs = np.full(len(sizes), -1), np.zeros(len(sizes))
@@ -60,7 +60,7 @@ def mergers(sounds: Sounds, words: Transcriptions) -> Iterator[np.ndarray]:
             row = (norms + norms[a] - 2 * products) / (1 / sizes + 1 / sizes[a])
             row[classes[barred[a]]] = np.inf
             partners[a], costs[a] = row.argmin(), row.min()
-        elif spellings.merge(a, b):
+        elif strings.merge(a, b):
             centres[a] = (sizes[a] * centres[a] + sizes[b] * centres[b]) / (sizes[a] + sizes[b])
             sizes[a] += sizes[b]
             barred[a] += barred[b]
@@ -77,10 +77,10 @@ def rough_classes(sounds: Sounds, words: Transcriptions, most: int, seed: int) -
     """[P]: about `most` classes by k-means, which takes linear time, and keeps words apart too."""
     sizes = np.maximum(sounds.counts, 0.5)
     _, clusters = k_means(sounds.sums / sizes[:, None], most, np.random.default_rng(seed), sizes)
-    spellings, classes = _Spellings(words, len(sizes)), np.arange(len(sizes))
+    strings, classes = _DistinctStrings(words, len(sizes)), np.arange(len(sizes))
     firsts: dict[int, int] = {}
     for phone, cluster in enumerate(clusters.tolist()):
-        if (first := firsts.setdefault(cluster, phone)) != phone and spellings.merge(first, phone):
+        if (first := firsts.setdefault(cluster, phone)) != phone and strings.merge(first, phone):
             classes[phone] = first
     return renumbered(classes)
 
@@ -91,8 +91,8 @@ def renumbered(classes: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(firsts))[places]
 
 
-class _Spellings:
-    """Distinct strings, and which of them each symbol is in."""
+class _DistinctStrings:
+    """The words' transcriptions, and which of them each symbol is in."""
 
     def __init__(self, words: Transcriptions, symbols: int) -> None:
         self._strings = list(words.values())

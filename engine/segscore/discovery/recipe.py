@@ -11,9 +11,10 @@ from segscore.discovery.merging import phone_sounds
 from segscore.discovery.networks import Phones, numbered, spelt
 from segscore.discovery.phonemes import Phonemes, context_rules, find_phonemes
 from segscore.discovery.phones import EXAMPLES, find_phones
-from segscore.discovery.samples import isolated_words, judges, learnt_from, unspelt
+from segscore.discovery.samples import isolated_words, judges, learnt_from
 from segscore.discovery.subphones import find_subphones, label_subphones
 from segscore.errors import examples
+from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Utterance
 from segscore.kernels.machine import Machine
 from segscore.models.model import Model
@@ -43,14 +44,12 @@ def discover_model(
     """A second call with the same `work` folder goes on from where the first one stopped."""
     words, machine = isolated_words(utterances), Machine(runtime)
     chosen = learnt_from(words)
-    lexicon = unspelt(list(words))
+    lexicon = Lexicon(dict.fromkeys(words, ()))  # it only gives each word its one spelling
     with machine.exact():
         trainer = Trainer(chosen, lexicon, settings, machine, reading, work / "levels", cache)
-        few = (
-            statistics.median(map(len, words.values())) < _FEW
-            and trainer.front_end.settings.sample_rate
-        )
-        trainer.perturb(_SPEEDS if few else ())
+        few = statistics.median(map(len, words.values())) < _FEW
+        speeds = _SPEEDS if few and trainer.front_end.settings.sample_rate else ()
+        trainer.perturb(speeds)
         held, growth = judges(trainer), Growth(settings.trajectories, EXAMPLES, settings.seed)
 
         trainer.stage = "subphones"
@@ -66,7 +65,7 @@ def discover_model(
         if len(chosen) < len(utterances):
             front_end = trainer.front_end.settings
             trainer = Trainer(utterances, lexicon, front_end, machine, reading, work / "all", cache)
-            trainer.perturb(_SPEEDS if few else ())
+            trainer.perturb(speeds)
         trainer.stage = "phonemes"
         phones = dataclasses.replace(phones, words=phonemes.in_phones())
         model = _phonemic(trainer, _trained(trainer, phones, growth), phonemes)

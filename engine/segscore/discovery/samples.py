@@ -9,7 +9,7 @@ import numpy as np
 from segscore.errors import InputError
 from segscore.features.blocks import spread
 from segscore.features.vad import end_points
-from segscore.formats.lexicon import Lexicon, fold
+from segscore.formats.lexicon import fold
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Utterance
 from segscore.training.feature_store import Batch
@@ -54,11 +54,6 @@ def learnt_from(words: dict[str, list[Utterance]]) -> list[Utterance]:
     return [utterance for own in words.values() for utterance in spread(own, most)]
 
 
-def unspelt(words: Sequence[str]) -> Lexicon:
-    """A lexicon that only gives each transcript's words their one spelling."""
-    return Lexicon(dict.fromkeys(words, ()))
-
-
 def samples_of(words: dict[str, int], batch: Batch) -> Iterator[tuple[int, Sample]]:
     """Each recording in `batch` that can be one word, after the frame at which it begins."""
     for said, (first, last) in zip(batch.transcripts, batch.spans, strict=True):
@@ -94,9 +89,8 @@ def judges(trainer: Trainer) -> list[Sample]:
     wanted = {place for word in words for place in spread(places[word], _JUDGES // len(words))}
     held = []
     for number in trainer.store.batches:
-        for first, (word, frames, start, end) in samples_of(
-            trainer.words, trainer.store.read(number)
-        ):
+        batch = trainer.store.read(number)
+        for first, (word, frames, start, end) in samples_of(trainer.words, batch):
             if (number, first) in wanted:
                 held.append(Sample(word, frames[start:end].copy(), 0, end - start))
     return held

@@ -81,7 +81,6 @@ def find_subphones(trainer: Trainer, judges: Sequence[Sample], settings: Discove
 
 def label_subphones(trainer: Trainer, subphones: Subphones) -> Alignment:
     """Every sample as a word of subphonetic units, between silences. It has no phones yet."""
-
     work = functools.partial(_label, subphones, trainer.words, _static(trainer))
     return trainer.labelled(work, trainer.store.batches)
 

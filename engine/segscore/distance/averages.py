@@ -92,18 +92,10 @@ def other_classes(
                 reference=np.zeros(len(rows)),
             )
             weights = models.weights(first, last, measure.weights)
-            yield (
-                PairTable(
-                    sources,
-                    measure.words,
-                    weights,
-                    summed=measure.summed,
-                    form="cost",
-                    runtime=runtime,
-                )
-                .rows(rows)
-                .T.contiguous()
+            table = PairTable(
+                sources, measure.words, weights, summed=measure.summed, form="cost", runtime=runtime
             )
+            yield table.rows(rows).T.contiguous()
 
     backend = PAIR_SCORES.load(runtime.backend, device)
     keys = nearest_keys(tiles(), count, classes, np.arange(total), device, backend)

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import safetensors.numpy
@@ -22,11 +21,6 @@ _WEIGHTS = ("substitution", "deletion", "insertion")
 _WORDS = {"symbols": np.int32, "starts": np.int64, "firsts": np.int64, "identity": np.int32}
 
 
-class Saved(NamedTuple):
-    method: str
-    measure: Measure  # of the words in `words.txt`, without any queries
-
-
 def save_measure(folder: Path, method: str, measure: Measure) -> None:
     arrays = dict(zip(_WEIGHTS, measure.weights.arrays, strict=True))
     arrays |= {name: getattr(measure.words, name) for name in _WORDS}
@@ -40,7 +34,8 @@ def save_measure(folder: Path, method: str, measure: Measure) -> None:
     (folder / MEASURE).write_bytes(safetensors.numpy.save(arrays, {"segscore": json.dumps(header)}))
 
 
-def load_measure(folder: Path) -> Saved:
+def load_measure(folder: Path) -> tuple[str, Measure]:
+    """The method, and the measure of the words in `words.txt`, without any queries."""
     path = folder / MEASURE
     try:
         with safetensors.safe_open(path, "np") as file:
@@ -52,7 +47,7 @@ def load_measure(folder: Path) -> Saved:
             arrays = {n: np.array(file.get_tensor(n), kind).ravel() for n, kind in _WORDS.items()}
         words = Words(**arrays, reference=np.zeros(len(arrays["identity"])))
         measure = Measure(tuple(map(str, header["symbols"])), weights, header["summed"], words)
-        return Saved(header["method"], _checked(measure))
+        return header["method"], _checked(measure)
     except (OSError, ValueError, LookupError, TypeError, safetensors.SafetensorError) as error:
         if isinstance(error, InputError) and error.path:
             raise
@@ -73,11 +68,10 @@ def edges(path: Path) -> Iterator[tuple[str, str, float]]:
 
 def read_axes(folder: Path) -> tuple[list[str], list[str] | None]:
     """The words of the columns, and those of the rows if they are others."""
-
-    def listed(name: str) -> list[str]:
-        return [word for _, word in read_lines(folder / name)]
-
-    return listed(WORDS), listed(QUERIES) if (folder / QUERIES).exists() else None
+    words = [word for _, word in read_lines(folder / WORDS)]
+    if not (folder / QUERIES).exists():
+        return words, None
+    return words, [word for _, word in read_lines(folder / QUERIES)]
 
 
 def _checked(measure: Measure) -> Measure:

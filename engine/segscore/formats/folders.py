@@ -143,15 +143,13 @@ def _transcript(
 
 def _without_audio(names: list[str], sources: dict[str, str]) -> list[str]:
     stems = {stem.lower() for stem in sources}
-    used = {
-        os.path.splitext(n)[1].lower() for n in names if os.path.splitext(n)[0].lower() in stems
-    }
+    parts = [os.path.splitext(name) for name in names]
+    used = {suffix.lower() for stem, suffix in parts if stem.lower() in stems}
+    used &= set(_TRANSCRIPT_SUFFIXES)
     return [
         stem + suffix
-        for stem, suffix in map(os.path.splitext, names)
-        if suffix.lower() in used.intersection(_TRANSCRIPT_SUFFIXES)
-        and stem.lower() not in stems
-        and "." not in stem
+        for stem, suffix in parts
+        if suffix.lower() in used and stem.lower() not in stems and "." not in stem
     ]
 
 

@@ -108,9 +108,8 @@ def _read_compressed(file: BinaryIO, token: bytes) -> np.ndarray:
     # 192 and 255 stand for; the bytes follow column by column.
     knots = least + extent / 65535 * _take(file, np.dtype("<u2"), columns, 4)
     codes = _take(file, np.dtype("u1"), columns, rows)
-    return np.stack(
-        [np.interp(c, (0, 64, 192, 255), k) for c, k in zip(codes, knots, strict=True)], axis=1
-    )
+    decoded = [np.interp(c, (0, 64, 192, 255), k) for c, k in zip(codes, knots, strict=True)]
+    return np.stack(decoded, axis=1)
 
 
 def _read_text_matrix(file: BinaryIO) -> np.ndarray:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from segscore.errors import InputError
 from segscore.formats.text import StrPath, excerpt, read_text
 
+_HEADER = re.compile(r'\s*(File type *= *)?"ooTextFile[^"]*"\s*(Object class *= *)?"TextGrid"')
 # To Praat both forms are one sequence of strings, numbers and flags; the rest is commentary.
 _TOKEN = re.compile(
     r'"(?P<string>(?:[^"]|"")*+)"'
@@ -37,9 +38,7 @@ class Tier(NamedTuple):
 def read_textgrid(path: StrPath, encoding: str | None = None) -> list[Tier]:
     """The interval tiers, with their labelled intervals only. Point tiers are passed over."""
     text = read_text(path, encoding)
-    if not re.match(
-        r'\s*(File type *= *)?"ooTextFile[^"]*"\s*(Object class *= *)?"TextGrid"', text
-    ):
+    if not _HEADER.match(text):
         raise InputError("this is not a TextGrid in Praat's long or short text form", path, 1)
     tokens = _Tokens(text, path)
     for kind in ("string", "string", "number", "number"):

@@ -73,11 +73,8 @@ def _absolute(path: str) -> str:
     # `link/..` is the parent of the link's target, so `..` cannot be removed by its spelling.
     head, dots, tail = path.rpartition("../")
     plain = os.path.abspath(path)
-    if (
-        dots
-        and head[-1:] in ("", "/")
-        and not (os.path.exists(plain) and os.path.samefile(plain, path))
-    ):
+    climbs = dots and head[-1:] in ("", "/")
+    if climbs and not (os.path.exists(plain) and os.path.samefile(plain, path)):
         return os.path.normpath(os.path.join(os.path.realpath(head + dots), tail.lstrip("/")))
     return plain
 

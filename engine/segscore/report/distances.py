@@ -81,9 +81,8 @@ def _survey(source: Neighbourhoods, words: list[str], queries: list[str] | None)
     named_rows, named_columns = _chosen(seeds, words, queries, NAMED_WORDS)
     overview = named = None
     if rows and columns:
-        rows, columns = (
-            list(dict.fromkeys(a)) for a in (rows + named_rows, columns + named_columns)
-        )
+        rows = list(dict.fromkeys(rows + named_rows))
+        columns = list(dict.fromkeys(columns + named_columns))
         cells = source.between(rows, columns)
         part = np.ix_([*map(rows.index, named_rows)], [*map(columns.index, named_columns)])
         named = _heat_map(named_rows, named_columns, cells[part])
@@ -128,9 +127,8 @@ def _heat_map(rows: list[str], columns: list[str], cells: np.ndarray) -> HeatMap
     # A few very distant pairs would leave one colour for all the rest.
     least, most = np.percentile(finite, [0, 98]).tolist() if finite.size else (0.0, 0.0)
     pixels = coloured(np.clip((cells - least) / (most - least or 1), 0, 1), DISTANCE)
-    return HeatMap(
-        [rows[i] for i in down], [columns[j] for j in across], cells, pixels, least, most
-    )
+    rows, columns = [rows[i] for i in down], [columns[j] for j in across]
+    return HeatMap(rows, columns, cells, pixels, least, most)
 
 
 def tree_order(cells: np.ndarray) -> list[int]:

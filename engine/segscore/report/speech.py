@@ -165,9 +165,8 @@ def _card(record: Record, words: list[Span], tally: Tally, scored: bool) -> Card
         "phones": within((Span(**span), False) for span in record.get("phones", ())),
     }
     marked = [(*pair, bad) for pair, bad in zip(pairs, wrong, strict=True)]
-    first = max(
-        min((places[focus] if words else 0) - _SHOWN_WORDS // 2, len(pairs) - _SHOWN_WORDS), 0
-    )
+    centre = places[focus] if words else 0
+    first = max(min(centre - _SHOWN_WORDS // 2, len(pairs) - _SHOWN_WORDS), 0)
     last, gap = first + _SHOWN_WORDS, [("…", "…", False)]
     marked = gap * (first > 0) + marked[first:last] + gap * (last < len(pairs))
     speaker = record.get("speaker")

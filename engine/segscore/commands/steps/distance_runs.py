@@ -6,16 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from segscore.distance import storage
 from segscore.distance.matrix_files import map_matrix
-from segscore.distance.storage import (
-    MATRIX,
-    MEASURE,
-    NEIGHBOURS,
-    WORDS,
-    edges,
-    load_measure,
-    read_axes,
-)
+from segscore.distance.storage import MATRIX, MEASURE, NEIGHBOURS, WORDS
 from segscore.errors import InputError
 from segscore.runtime.options.config import PathLike
 from segscore.runtime.runs import Run
@@ -43,7 +36,7 @@ class Distances:
         """Each (word, neighbour, distance), a word's nearest first, read as it is asked for."""
         if not (self.folder / NEIGHBOURS).exists():
             raise InputError("the run had no top=, so it has a matrix", self.folder)
-        yield from edges(self.folder / NEIGHBOURS)
+        yield from storage.edges(self.folder / NEIGHBOURS)
 
 
 def load_distances(run: Run | PathLike) -> Distances:
@@ -55,8 +48,8 @@ def load_distances(run: Run | PathLike) -> Distances:
     if unfinished or not (folder / WORDS).exists():
         cause = "the job has not finished" if unfinished else f"it has no {WORDS}"
         raise InputError(f"not a distance run: {cause}", folder)
-    words, queries = read_axes(folder)
-    saved = load_measure(folder) if (folder / MEASURE).exists() else None
-    if not words or (saved and len(saved.measure.words) != len(words)):
+    words, queries = storage.read_axes(folder)
+    measure = storage.load_measure(folder)[1] if (folder / MEASURE).exists() else None
+    if not words or (measure and len(measure.words) != len(words)):
         raise InputError("the list is not the one that the run wrote", folder / WORDS)
     return Distances(folder, words, words if queries is None else queries, run)

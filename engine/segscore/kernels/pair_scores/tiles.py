@@ -1,9 +1,9 @@
 """Dividing a table of pair scores into tiles, among threads or along a GPU's queue."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -13,9 +13,6 @@ from segscore.kernels.pair_scores.numba_logs import self_scores
 from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, EditWeights, Words
 from segscore.kernels.pair_scores.trial import PAIR_SCORES
 from segscore.settings.runtime import Runtime
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 _LEAST_ROWS = 128  # with fewer, strings of very different lengths share a vector
 _NEAREST_ROWS = 512  # a tile that is searched at once should stay in the cache
@@ -64,7 +61,7 @@ class PairTable:
                 self._anchor(words), mirrored, summed, self.device, True
             )
 
-        self._targets = self._map(arrange, self._spans)
+        self._targets = thread_map(arrange, self._spans, self._threads)
 
     def with_queries(self, queries: Words) -> "PairTable":
         """Other queries against the same targets, which are not laid out again."""
@@ -76,19 +73,18 @@ class PairTable:
         """[len(rows), targets] float32 on the device; in `out`, if that is given."""
         out = self._empty(len(rows), self.shape[1]) if out is None else out
         # Equal tiles, and enough of them that no thread waits long for the last.
-        shares = max(
-            -(-len(rows) // self._height), 4 * self._threads // max(len(self._spans), 1), 1
-        )
+        for_threads = 4 * self._threads // max(len(self._spans), 1)
+        shares = max(-(-len(rows) // self._height), for_threads, 1)
         height = max(-(-len(rows) // shares), min(_LEAST_ROWS, self._height))
         places = [slice(at, at + height) for at in range(0, len(rows), height)]
-        blocks = self._map(lambda place: self._block(rows[place]), places)
+        blocks = thread_map(self._block, [rows[place] for place in places], self._threads)
 
         def fill(tile: tuple[int, int]) -> None:
             span, place = tile
             self._fill(blocks[place], span, out[places[place], self._spans[span]])
 
         # Neighbouring tasks write different rows, so two threads seldom fault on one new page.
-        self._map(fill, list(np.ndindex(len(self._spans), len(places))))
+        thread_map(fill, list(np.ndindex(len(self._spans), len(places))), self._threads)
         return out
 
     def nearest(
@@ -116,7 +112,7 @@ class PairTable:
             )
 
         parts = np.array_split(order, min(shares, -(-len(rows) // _LEAST_ROWS)))
-        return np.concatenate(self._map(search, parts))[np.argsort(order)]
+        return np.concatenate(thread_map(search, parts, self._threads))[np.argsort(order)]
 
     def _block(self, rows: np.ndarray) -> tuple[Words, Words]:
         words = self._queries.take(rows)
@@ -147,9 +143,6 @@ class PairTable:
         if self.device.type == "cpu":  # NumPy asks for huge pages, and torch does not
             return torch.from_numpy(np.empty(shape, np.float32))
         return torch.empty(shape, dtype=torch.float32, device=self.device)
-
-    def _map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        return thread_map(work, items, self._threads)
 
 
 def nearest_keys(

@@ -44,10 +44,9 @@ class Config:
     @property
     def settings(self) -> dict[str, Any]:
         """What decides the result, apart from the contents of the inputs."""
-        keys = self.command.keys.values()
         return {
-            key.name: self.values[key.name]
-            for key in keys
+            name: self.values[name]
+            for name, key in self.command.keys.items()
             if key.kind is not Path and key.group not in CIRCUMSTANCES
         }
 

@@ -5,6 +5,7 @@ import numbers
 import os
 import types
 import typing
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -67,17 +68,14 @@ class Key:
         return Path(text if os.path.lexists(text) else os.path.expanduser(text)).absolute()
 
 
-def keys_of(group: type[Settings]) -> list[Key]:
+def keys_of(group: type[Settings]) -> Iterator[Key]:
     hints = typing.get_type_hints(group)
-    keys = []
     for field in dataclasses.fields(group):
         kind = hints[field.name]
         optional = isinstance(kind, types.UnionType)
         kind = typing.get_args(kind)[0] if optional else kind
         doc, choices = field.metadata["doc"], field.metadata["choices"]
-        name = field.name
-        keys.append(Key(name, group, name, kind, optional, field.default, doc, choices))
-    return keys
+        yield Key(field.name, group, field.name, kind, optional, field.default, doc, choices)
 
 
 def spell(value: Any) -> str:
