@@ -97,9 +97,9 @@ def test_rules_give_every_known_context_its_phone_and_any_other_one_of_its_phone
     phones = dict(enumerate([(0, 1, 2), *spellings]))
     phonemes = renamed(phones, np.arange(12) % 3)
     choices = commonest_phones(phonemes, phones)
-    context = context_rules(choices, [chain([phone]) for phone in range(12)], "abc")
+    rules = context_rules(choices, [chain([phone]) for phone in range(12)], "abc")
     for context in itertools.product(range(-1, 3), range(3), range(-1, 3)):
-        steps = context.steps(["abc"[phoneme] for phoneme in context if phoneme >= 0])
+        steps = rules.steps(["abc"[phoneme] for phoneme in context if phoneme >= 0])
         phone = steps[context[0] >= 0].network[0][2]
         assert phone == choices.get(context, phone)
         assert phone % 3 == context[1]
