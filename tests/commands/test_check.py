@@ -47,7 +47,9 @@ def test_status_tells_a_job_that_would_be_refused_from_one_that_would_lose_utter
     assert rows[1:] == [["error", "language model"], ["warning", "unusable audio"]]
 
 
-@pytest.mark.parametrize("key", ["lm", "grammar", "costs", "queries", "distances", "run", "test"])
+@pytest.mark.parametrize(
+    "key", ["lm", "lm_text", "grammar", "costs", "queries", "distances", "run", "test"]
+)
 def test_every_input_is_read_and_not_only_found(key, demo_model, tmp_path):
     (tmp_path / "wrong").write_text("nonsense\n")
     problems = segscore.check(model=demo_model, **{key: tmp_path / "wrong"})

@@ -14,8 +14,8 @@ from segscore.commands.steps.timings import ctm_text
 from segscore.decoding.decoder import Decoder
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.formats.corpus import read_corpus
+from segscore.formats.language_models import LanguageModelFile
 from segscore.formats.lexicon import Lexicon, fold
-from segscore.formats.ngrams import NgramModel
 from segscore.formats.results import Result
 from segscore.formats.utterances import Failure
 from segscore.graphs.lm_graph import LmGraph
@@ -39,17 +39,19 @@ def decode(
     *,
     lexicon: Lexicon | PathLike | None = None,
     lm: PathLike | None = None,
+    lm_text: PathLike | None = None,
     grammar: PathLike | None = None,
     isolated: bool = False,
     out: PathLike | None = None,
     **settings: Setting,
 ) -> Run:
-    """Decode `corpus` with one of `lm`, `grammar` and `isolated`.
+    """Decode `corpus` with one of `lm`, `lm_text`, `grammar` and `isolated`.
 
     `settings` are the other keys of `segscore decode --help`.
     """
     given = {"model": model, "corpus": corpus, "lexicon": lexicon, "out": out}
-    return run(configure("decode", lm=lm, grammar=grammar, isolated=isolated, **given, **settings))
+    given |= {"lm": lm, "lm_text": lm_text, "grammar": grammar}
+    return run(configure("decode", isolated=isolated, **given, **settings))
 
 
 def run(config: Config) -> Run:
@@ -60,8 +62,8 @@ def run(config: Config) -> Run:
     utterances = read_corpus(config["corpus"], reading)
     lexicon, missing = lexicons.search_lexicon(model, config)
     graph: Any = (
-        LmGraph.build(source, lexicon, model.context)
-        if isinstance(source, NgramModel)
+        LmGraph.build(source.read(lexicon), lexicon, model.context)
+        if isinstance(source, LanguageModelFile)
         else inputs.language_graph(source, language, lexicon)
     )
     digests = inputs.digests(config, source, model=model, corpus=utterances, lexicon=lexicon)

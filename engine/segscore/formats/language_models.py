@@ -60,6 +60,13 @@ class LanguageModelFile:
             return kenlm.read_kenlm(self.path, self.encoding)
         return read_arpa(self.path, self.encoding)
 
+    def validate(self) -> None:
+        """Raise what `read` would."""
+        if self.order:
+            read_sentences(self.path, Lexicon({}), self.encoding)
+        else:
+            self.read(Lexicon({}))
+
     def _head(self) -> bytes:
         with opened(self.path) as (stream, _):
             return stream.read(64)

@@ -8,6 +8,8 @@ from segscore.settings.fields import Settings, setting
 
 DEFAULT_GRAMMAR_DEPTH = 3
 
+_LM_ORDER = 3
+
 
 @dataclass(frozen=True, kw_only=True)
 class Output(Settings):
@@ -43,7 +45,9 @@ class Ranking(Settings):
 class Language(Settings):
     """What may be said: at most one of these."""
 
-    lm: Path | None = setting(None, "ARPA language model, plain or gzipped")
+    lm: Path | None = setting(None, "language model: ARPA, plain or gzipped, or KenLM's binary")
+    lm_text: Path | None = setting(None, "plain text from which to estimate a language model")
+    lm_order: int = setting(_LM_ORDER, "the n-gram order of that estimate", least=1, most=32)
     grammar: Path | None = setting(None, "JSGF grammar")
     isolated: bool = setting(False, "each utterance is one word of the lexicon")
     rule: str | None = setting(None, "the grammar's rule to start from; by default all public ones")
@@ -60,10 +64,12 @@ class Language(Settings):
             raise InputError(f"{' and '.join(self.given)} cannot be used together: give one")
         if self.rule and not self.grammar:
             raise InputError("rule= needs grammar=")
+        if self.lm_order != _LM_ORDER and not self.lm_text:
+            raise InputError("lm_order= needs lm_text=: a ready model has its own order")
 
     @property
     def given(self) -> list[str]:
-        return [name for name in ("lm", "grammar", "isolated") if getattr(self, name)]
+        return [name for name in ("lm", "lm_text", "grammar", "isolated") if getattr(self, name)]
 
 
 @dataclass(frozen=True, kw_only=True)

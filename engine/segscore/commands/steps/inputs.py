@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from segscore.errors import InputError
-from segscore.formats.arpa import read_arpa
 from segscore.formats.audio import content_hash
 from segscore.formats.corpus import read_corpus
 from segscore.formats.jsgf import Grammar, read_jsgf
+from segscore.formats.language_models import LanguageModelFile
 from segscore.formats.lexicon import Lexicon
-from segscore.formats.ngrams import NgramModel
 from segscore.formats.text import open_again
 from segscore.formats.utterances import Utterance
 from segscore.graphs.grammars import grammar_graph
@@ -39,26 +38,36 @@ def open_model(model: Path | Model) -> Model:
     return model if isinstance(model, Model) else load_model(model)
 
 
-def read_language(config: Config) -> NgramModel | Grammar | None:
-    """What may be said; None means any one word."""
+def read_language(config: Config) -> LanguageModelFile | Grammar | None:
+    """What may be said; None means any one word. A language model is only named, not yet read."""
     language, reading = config.pick(Language), config.pick(Reading)
     if config["preselect"] and not language.isolated:
         raise InputError("preselect needs isolated=true")
     if language.lm:
-        return read_arpa(language.lm, reading.encoding)
+        return LanguageModelFile(language.lm, None, reading.encoding)
+    if language.lm_text:
+        return LanguageModelFile(language.lm_text, language.lm_order, reading.encoding)
     if language.grammar:
         return read_jsgf(language.grammar, reading.encoding)
     if not language.isolated:
-        raise InputError("decoding needs one of lm=FILE, grammar=FILE and isolated=true")
+        raise InputError(
+            "decoding needs one of lm=FILE, lm_text=FILE, grammar=FILE and isolated=true"
+        )
     return None
 
 
 def language_graph(
-    source: NgramModel | Grammar | None, language: Language, lexicon: Lexicon
+    source: LanguageModelFile | Grammar | None, language: Language, lexicon: Lexicon
 ) -> WordGraph | None:
     if isinstance(source, Grammar):
         return grammar_graph(source, lexicon, language.rule, language.grammar_depth)
-    return None if source is None else ngram_graph(source, lexicon)
+    return None if source is None else ngram_graph(source.read(lexicon), lexicon)
+
+
+def require_readable(source: LanguageModelFile | Grammar | None) -> None:
+    """Refuse a language model that is unusable with any lexicon, where none is at hand yet."""
+    if isinstance(source, LanguageModelFile):
+        source.validate()
 
 
 def read_transcribed(config: Config) -> list[Utterance]:
@@ -68,7 +77,9 @@ def read_transcribed(config: Config) -> list[Utterance]:
     return utterances
 
 
-def digests(config: Config, language: NgramModel | Grammar | None = None, **inputs: Any) -> Digests:
+def digests(
+    config: Config, language: LanguageModelFile | Grammar | None = None, **inputs: Any
+) -> Digests:
     """The digest of each input's content, by its key, made only when it is asked for."""
     for key, value in inputs.items():
         if isinstance(value, Model):
@@ -81,8 +92,8 @@ def digests(config: Config, language: NgramModel | Grammar | None = None, **inpu
             yield key, value and corpus_digest(value, config.pick(Reading), config["threads"])
     if isinstance(language, Grammar):
         yield "grammar", file_digest(*language.files)
-    elif language and language.path:
-        yield "lm", file_digest(Path(language.path))
+    elif language:
+        yield "lm_text" if language.order else "lm", file_digest(Path(language.path))
 
 
 def file_digest(*paths: Path) -> str:

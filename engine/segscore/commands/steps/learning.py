@@ -76,6 +76,7 @@ def read_test(config: Config) -> Digests:
             raise InputError(f"{name} is for testing the new model, so it needs test=CORPUS")
         return ()
     source, reading, more = inputs.read_language(config), config.pick(Reading), {}
+    inputs.require_readable(source)
     if evaluation.test_lexicon:
         more["test_lexicon"] = lexicons.open_lexicon(evaluation.test_lexicon, reading)
     return inputs.digests(config, source, **more, test=read_corpus(evaluation.test, reading))

@@ -91,9 +91,12 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
         _lexicon(config, "test_lexicon", model, problems)[0] if config["test_lexicon"] else lexicon
     )
     graph = None
-    with problems.reading("language model" if language.lm else "grammar"):
+    with problems.reading("language model" if language.lm or language.lm_text else "grammar"):
         source = inputs.read_language(config) if language.given else None
-        graph = inputs.language_graph(source, language, heard) if heard else None
+        if heard:
+            graph = inputs.language_graph(source, language, heard)
+        else:
+            inputs.require_readable(source)
     front_end = model.front_end.settings if model else config.pick(Training)
     for key, words in (("test", heard), ("corpus", lexicon)):
         if not config[key]:
