@@ -110,16 +110,16 @@ def test_a_table_with_a_zero_probability_is_refused():
         Tables(torch.tensor([[[0, -torch.inf]]]), torch.zeros(2, 1))
 
 
-@pytest.mark.parametrize("sampling", ["frames", "resample"])
-@pytest.mark.parametrize("longest", [1, 8, 17, 40])
-def test_scores_on_demand_equal_the_definition_in_any_order_of_asking(longest, sampling):
-    bank = random_trajectories(longest, 6, 3, 5, longest, sampling=sampling)
+@pytest.mark.parametrize("reduce", ["max", "logsum"])
+@pytest.mark.parametrize("longest", [1, 8, 9, 17, 40])
+def test_scores_on_demand_equal_the_definition_whenever_they_are_asked_for(longest, reduce):
+    bank = random_trajectories(longest, 6, 4, 5, longest, reduce=reduce)
     frames = torch.randn(1, 75, 5, generator=torch.Generator().manual_seed(0))
     expected = segment_scores(frames, bank, backend="torch")[0].numpy()
-    units = np.array([0, 2, 3, 5])
-    decodable = OnDemandScorer(make_scorer(bank, "numba"), units)(frames[0].numpy(), 70)
+    decodable, first = OnDemandScorer(bank)(frames[0].numpy(), 70), {}
     for t in [*range(70), *np.random.default_rng(0).permutation(70).tolist()]:
-        for column, unit in enumerate(units[: 2 + t % 3]):
-            at = locate(decodable, column, t)
+        for unit in range(2 + t % 5):
+            at = locate(decodable, unit, t)
             found = decodable.scores.ravel()[at : at + longest]
             np.testing.assert_allclose(found, expected[t, :, unit], atol=2e-3, rtol=1e-4)
+            assert first.setdefault((t, unit), found.tolist()) == found.tolist()

@@ -14,8 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 from segscore.graphs.labels import UnitGraph
 from segscore.kernels.compiling import kernel
 from segscore.kernels.machine import Machine
-from segscore.kernels.segment_scores import numba_backend
-from segscore.kernels.segment_scores.numba_on_demand import Decodable, OnDemandScorer
+from segscore.kernels.segment_scores.numba_on_demand import Decodable
 from segscore.kernels.semi_markov import Graph, Lattice, Path, ScoreSource, SearchBatch, Trellis
 from segscore.kernels.simd import padded
 from segscore.models.acoustic import AcousticModel
@@ -26,6 +25,7 @@ Result = TypeVar("Result")
 _HANDFUL = 24 * 2**20
 _WIDEST_BEAM = 600
 _LEAST_ON_DEMAND = 500  # units; with fewer, most are live most of the time
+_STATE_BEAM = 0.4
 _ENTRY_BEAM = 1.0  # of the beam, where an n-gram model looks ahead
 _MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam unless asked
 
@@ -53,10 +53,11 @@ class Viterbi:
     ) -> None:
         scoring = scoring or Scoring()
         self.machine, self.stride, self.max_active = machine, stride, max_active
-        self._on_demand: tuple[np.ndarray, OnDemandScorer] | None = None
         with machine.exact():
             weight = scoring.duration_weight
             self.scorer, self.durations = model.scorer(machine, weight, adapted, stride)
+            many = len(self.durations) >= _LEAST_ON_DEMAND and scoring.criterion == "likelihood"
+            self.on_demand = getattr(self.scorer, "on_demand", None) if many else None
         self.log_priors = None
         if scoring.criterion == "posterior":
             shares = (model.unit_counts + 1) / (model.unit_counts + 1).sum()
@@ -96,15 +97,37 @@ class Viterbi:
     def paths(self, tasks: Sequence[Task], beam: float) -> list[Path | None]:
         return self.run(tasks, beam, ViterbiBatch.paths)
 
-    def on_demand(self, units: np.ndarray) -> OnDemandScorer | None:
-        """A scorer of only what live paths reach, if these units are enough for that to pay."""
-        scorer = self.scorer
-        gaussian = isinstance(scorer, numba_backend.Scorer) and len(scorer.bank.centre)
-        if not gaussian or self.log_priors is not None or len(units) < _LEAST_ON_DEMAND:
-            return None
-        if (held := self._on_demand) is None or held[0] is not units:
-            held = self._on_demand = units, OnDemandScorer(scorer, units)
-        return held[1]
+
+class _Scores:
+    """The segment scores of one batch, as the search asks for them."""
+
+    def __init__(self, viterbi: Viterbi, frames: Tensor, lengths: np.ndarray) -> None:
+        self._viterbi, self._frames, self._lengths = viterbi, frames, lengths
+        self.units = np.arange(FIRST_UNIT)  # the columns of `rows`
+        self._filler: dict[int, Tensor] = {}
+
+    def rows(self, start: int, stop: int) -> Tensor:
+        scorer, priors = self._viterbi.scorer, self._viterbi.log_priors
+        if priors is None:
+            scores = scorer(self._frames, self._lengths, start, stop, self.units, borrow=True)
+            self._filler[start] = scores[:, :, 0, FILLER].clone()
+            return scores
+        joint = scorer(self._frames, self._lengths, start, stop, borrow=True) + priors
+        evidence = joint.logsumexp(3, keepdim=True).nan_to_num(neginf=0)
+        return joint[..., self._viterbi.machine.upload(self.units)] - evidence
+
+    def on_demand(self, start: int, stop: int, item: int) -> Decodable:
+        assert self._viterbi.on_demand
+        frames = self._frames[item, start : self._lengths[item]].numpy()
+        return self._viterbi.on_demand(frames, stop - start)
+
+    def filler(self) -> np.ndarray:
+        """[B, T]: the filler's score of each frame."""
+        if not self._filler:
+            count, step = max(int(self._lengths.max()), 1), 8 * self._viterbi.scorer.granule
+            for start in range(0, count, step):
+                self.rows(start, min(start + step, count))
+        return torch.cat(list(self._filler.values()), 1).cpu().numpy()
 
 
 class ViterbiBatch:
@@ -114,45 +137,26 @@ class ViterbiBatch:
         self, viterbi: Viterbi, tasks: list[Task], beam: float, max_active: int, memory: float
     ) -> None:
         self.tasks, self.beam, self._viterbi = tasks, beam, viterbi
-        scorer, machine, priors = viterbi.scorer, viterbi.machine, viterbi.log_priors
-        each = [task.frames for task in tasks]
+        each, graphs = [task.frames for task in tasks], [task.graph.graph for task in tasks]
         frames = each[0][None] if len(each) == 1 else pad_sequence(each, batch_first=True)
         lengths = np.array([len(one) // viterbi.stride for one in each])
-        frames = _pooled(frames, viterbi.stride)
-        units, graphs = _compacted([task.graph.graph for task in tasks])
-        # The filler's score of each frame, by chunk. `rows` must not hold `self`: with that cycle,
-        # the traces would wait for the garbage collector.
-        self._filler: dict[int, Tensor] = {}
-        filler = self._filler
-
-        def rows(start: int, stop: int) -> Tensor:
-            if priors is None:
-                scores = scorer(frames, lengths, start, stop, units, borrow=True)
-                filler[start] = scores[:, :, 0, FILLER].clone()
-                return scores
-            joint = scorer(frames, lengths, start, stop, borrow=True) + priors
-            evidence = joint.logsumexp(3, keepdim=True).nan_to_num(neginf=0)
-            return joint[..., machine.upload(units)] - evidence
-
-        columns = len(units) if priors is None else 3 * len(priors)
-        lazy = viterbi.on_demand(units) if beam < math.inf else None
-
-        def on_demand(start: int, stop: int, item: int) -> Decodable:
-            assert lazy
-            return lazy(frames[item, start : lengths[item]].numpy(), stop - start)
-
-        source = ScoreSource(rows, columns, frames.device, granule=scorer.granule)
-        if lazy:
-            source = dataclasses.replace(source, on_demand=on_demand)
-            for start in range(0, frames.shape[1], step := 8 * scorer.granule):
-                stop = min(start + step, frames.shape[1])
-                scores = scorer(frames, lengths, start, stop, np.array([FILLER]), borrow=True)
-                filler[start] = scores[:, :, 0, 0].clone()
+        self._scores = scores = _Scores(viterbi, _pooled(frames, viterbi.stride), lengths)
+        source = ScoreSource(scores.rows, 0, frames.device, granule=viterbi.scorer.granule)
+        if viterbi.on_demand and beam < math.inf:
+            source = dataclasses.replace(source, on_demand=scores.on_demand)
+        else:
+            scores.units, graphs = _compacted(graphs)
+            columns = (
+                len(scores.units) if viterbi.log_priors is None else 3 * len(viterbi.durations)
+            )
+            source = dataclasses.replace(source, units=columns)
         search = SearchBatch(graphs, lengths, viterbi.durations.shape[1], False, beam, 1)
         if beam < math.inf:
             entry = _ENTRY_BEAM * beam if graphs[0].composition else math.inf
-            search = dataclasses.replace(search, max_active=max_active, entry_beam=entry)
-        self._search = Trellis(source, search, machine.backend, memory / 2**20)
+            search = dataclasses.replace(
+                search, max_active=max_active, entry_beam=entry, state_beam=_STATE_BEAM * beam
+            )
+        self._search = Trellis(source, search, viterbi.machine.backend, memory / 2**20)
         self.scores, self.ends = self._search.totals, self._search.ends
 
     def paths(self) -> list[Path | None]:
@@ -168,9 +172,9 @@ class ViterbiBatch:
 
     def gains(self, paths: Sequence[Path | None]) -> list[np.ndarray | None]:
         """How much better than the filler each arc of each of `paths()` fits its frames."""
-        if not self._filler:  # a posterior is relative already
+        if self._viterbi.log_priors is not None:  # a posterior is relative already
             return [path and path.scores for path in paths]
-        filler = torch.cat(list(self._filler.values()), 1).cpu().numpy()
+        filler = self._scores.filler()
         durations, stride = self._viterbi.durations, self._viterbi.stride
         return [
             path and _gains(*path[1:], row, durations, stride)

@@ -22,7 +22,7 @@ from segscore.models.context import ContextDependency
 
 # What a path holds between words in place of a look-ahead, as a log probability. It is about what
 # entering a word costs, so that paths between words do not crowd out those within one.
-_BETWEEN_WORDS = -3.0
+_BETWEEN_WORDS = -5.0
 _GRAPH = ("sources", "targets", "units", "weights", "finals")
 
 
@@ -52,7 +52,8 @@ class LmGraph:
         """If the whole composition has at most `most_arcs`, that is built, as a plain graph."""
         arrays = self.arrays
         fields: dict[str, Any] = {name: arrays[f"ngrams.{name}"] for name in NgramStates._fields}
-        ngrams = NgramStates(**fields | {"start": int(fields["start"][0])})
+        fields["start"] = int(fields["start"][0])
+        ngrams = NgramStates(**fields)
         sources, targets, units, weights, finals = (arrays[name] for name in _GRAPH)
         leaves, variants = arrays["leaves"], arrays["variants"].clip(-1e30)
         weights = weights + np.where(leaves >= 0, lm_weight * variants[leaves] - word_cost, 0)

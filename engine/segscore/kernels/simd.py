@@ -114,6 +114,26 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, types.int64, _Vector(array.dtype)), emit
 
 
+class _VolatileStore(ir.StoreInstr):
+    def descr(self, buf: list[str]) -> None:
+        super().descr(buf)
+        buf[-1] = buf[-1].replace("store", "store volatile", 1)
+
+
+@intrinsic
+def overwrite(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """`store`, for a vector of which some lanes were just loaded from there.
+
+    LLVM would store only the others, under a mask, which takes AMD's processors ten times as long.
+    """
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        address = _address(context, builder, array, *values[:2])
+        builder.store(values[2], address, align=4).__class__ = _VolatileStore
+
+    return types.void(array, types.int64, _Vector(array.dtype)), emit
+
+
 @intrinsic
 def splat(_: Any, scalar: Any) -> Any:
     """One value in every lane: float32 from any float, int32 from any integer."""

@@ -5,6 +5,7 @@ what it has. A few units at a time go through the product, the prefix sums and t
 their rows are in cache. The result is stored as [B, T, U, D], which is what the search reads.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,18 +15,19 @@ from torch import Tensor
 from segscore.kernels import simd
 from segscore.kernels.backends import thread_map
 from segscore.kernels.compiling import bare_kernel, inline
+from segscore.kernels.segment_scores.numba_on_demand import OnDemandScorer
 from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frame_table
 from segscore.kernels.simd import LANES, fma, load, padded, splat, store
 
 # Prefix sums restart at multiples of this many frames. That bounds their float32 error, and makes
 # a score the same whichever chunk it is computed in.
 TILE = 512
-STEP = 2 * LANES  # frames in one pass of an inner loop
-ROWS = 6  # states in one pass of the product: 12 accumulators fit any register file
+_STEP = 2 * LANES  # frames in one pass of an inner loop
+_ROWS = 6  # states in one pass of the product: 12 accumulators fit any register file
 _GROUP = 36  # states whose densities are held at once
 
 
-class Bank(NamedTuple):
+class _Bank(NamedTuple):
     rows: np.ndarray  # [J·Q, 2F+1], or tables [J·Q, C]
     centre: np.ndarray  # [F]; empty for tables
     first: np.ndarray  # [U+1]
@@ -39,23 +41,23 @@ class Bank(NamedTuple):
 
 
 @bare_kernel
-def powers(features: Any, centre: Any, count: int, total: int, out: Any) -> None:
-    """[y², y] of `total` frames, as blocks of [2F, STEP] frames; zeros from `count` on."""
+def _powers(features: Any, centre: Any, count: int, powers: Any) -> None:
+    """[y², y] of each frame, as blocks of [2F, _STEP] frames; zeros from `count` on."""
     size = len(centre)
-    for t in range(-(-total // STEP) * STEP):
-        at = t // STEP * 2 * size * STEP + t % STEP
+    for t in range(-(-count // _STEP) * _STEP):
+        at = t // _STEP * 2 * size * _STEP + t % _STEP
         for f in range(size):
             y = features[t, f] - centre[f] if t < count else np.float32(0)
-            out[np.uint64(at + f * STEP)] = y * y
-            out[np.uint64(at + (size + f) * STEP)] = y
+            powers[np.uint64(at + f * _STEP)] = y * y
+            powers[np.uint64(at + (size + f) * _STEP)] = y
 
 
 @bare_kernel
-def product(squares: Any, count: int, rows: Any, chosen: Any, n: int, out: Any, pitch: int) -> None:
-    """out[i, t] = rows[chosen[i]] · [y², y, 1] for i < n, rounded up to ROWS."""
+def _product(powers: Any, count: int, rows: Any, chosen: Any, n: int, out: Any, pitch: int) -> None:
+    """out[i, t] = rows[chosen[i]] · [y², y, 1] for i < n, rounded up to _ROWS."""
     inner = rows.shape[1] - 1
-    for t in range(0, count, STEP):
-        for i in range(0, n, ROWS):
+    for t in range(0, count, _STEP):
+        for i in range(0, n, _ROWS):
             w0, w1, w2 = rows[chosen[i]], rows[chosen[i + 1]], rows[chosen[i + 2]]
             w3, w4, w5 = rows[chosen[i + 3]], rows[chosen[i + 4]], rows[chosen[i + 5]]
             a0 = b0 = splat(w0[inner])
@@ -65,8 +67,8 @@ def product(squares: Any, count: int, rows: Any, chosen: Any, n: int, out: Any, 
             a4 = b4 = splat(w4[inner])
             a5 = b5 = splat(w5[inner])
             for f in range(inner):
-                x = load(squares, t * inner + f * STEP)
-                y = load(squares, t * inner + f * STEP + LANES)
+                x = load(powers, t * inner + f * _STEP)
+                y = load(powers, t * inner + f * _STEP + LANES)
                 a0, b0 = fma(x, splat(w0[f]), a0), fma(y, splat(w0[f]), b0)
                 a1, b1 = fma(x, splat(w1[f]), a1), fma(y, splat(w1[f]), b1)
                 a2, b2 = fma(x, splat(w2[f]), a2), fma(y, splat(w2[f]), b2)
@@ -134,7 +136,7 @@ def _best_of_six(bank: Any, unit: int, d: int, terms: Any, row: int, pitch: int)
 
 @inline
 def _mixed(bank: Any, unit: int, d: int, terms: Any, row: int, pitch: int) -> Any:
-    """One unit's mixture for the duration d + 1, at STEP starts."""
+    """One unit's mixture for the duration d + 1, at _STEP starts."""
     states = np.uint64(bank.states[unit] - 1)
     taps, scale = bank.taps[states, d], splat(bank.scales[states, d])
     low = high = splat(-np.inf)
@@ -156,17 +158,17 @@ def _mixed(bank: Any, unit: int, d: int, terms: Any, row: int, pitch: int) -> An
 @bare_kernel
 def _segments(
     bank: Any, unit: Any, terms: Any, at: int, pitch: int, count: int, left: int, block: Any,
-    out: Any, to: int, stride: int,
+    out: Any, column: int,
 ) -> None:  # fmt: skip
-    """Mix one unit's trajectories for `count` starts, into rows `stride` apart from out[to] on."""
-    width = out.shape[2]
+    """Mix one unit's trajectories for `count` starts and every duration, into out[:, column]."""
+    width, stride = out.shape[2], out.shape[1] * out.shape[2]
     durations, nothing = bank.durations[unit], splat(-np.inf)
     usual = bank.summed and not bank.logsum and bank.states[unit] == 5
     longest = 0
     for d in range(width):
-        _store_pair(block, d * STEP, nothing, nothing)
+        _store_pair(block, d * _STEP, nothing, nothing)
         longest = d + 1 if d < len(durations) and durations[d] > -np.inf else longest
-    for t in range(0, count, STEP):
+    for t in range(0, count, _STEP):
         for d in range(longest):
             if durations[d] == -np.inf:
                 continue
@@ -175,51 +177,35 @@ def _segments(
             else:
                 low, high = _mixed(bank, unit, d, terms, at + t, pitch)
             low, high = low + splat(durations[d]), high + splat(durations[d])
-            if left - t - d < STEP:
+            if left - t - d < _STEP:
                 room = splat(left - t - d) - simd.iota()
                 low = simd.where(room > splat(0), low, nothing)
                 high = simd.where(room > splat(LANES), high, nothing)
-            _store_pair(block, d * STEP, low, high)
-        for half in range(0, STEP, LANES):
-            row = to + (t + half) * stride
+            _store_pair(block, d * _STEP, low, high)
+        for half in range(0, _STEP, LANES):
+            row = (t + half) * stride + column * width
             for d in range(0, width, LANES):
                 if d < longest:
-                    simd.transpose(block, d * STEP + half, STEP, out, row + d, stride)
+                    simd.transpose(block, d * _STEP + half, _STEP, out, row + d, stride)
                 else:
                     for lane in range(LANES):
                         store(out, row + lane * stride + d, nothing)
             # The lines that the next transposition writes are seldom in cache.
-            for lane in range(STEP, STEP + LANES if t + STEP < count else 0):
+            for lane in range(_STEP, _STEP + LANES):
                 for line in range(0, width, 16):
                     simd.prefetch(out, row + lane * stride + line)
 
 
 @bare_kernel
-def unit_scores(
-    bank: Any, number: int, densities: Any, at: int, pitch: int, count: int, reach: int, left: int,
-    sums: Any, block: Any, out: Any, to: int, stride: int,
-) -> None:  # fmt: skip
-    """One unit's scores at `count` starts, from its states' densities at `reach` frames."""
-    unit = np.uint64(number)
-    states, mixed = bank.states[unit], bank.first[1:][unit] - bank.first[unit]
-    if bank.summed:
-        for k in range(mixed):
-            place = k * (states + 1) * pitch
-            _prefix(densities, at + k * states * pitch, states, reach, pitch, sums, place)
-        densities, at = sums, 0
-    _segments(bank, unit, densities, at, pitch, count, left, block, out, to, stride)
-
-
-@bare_kernel
 def _tile(
-    bank: Any, features: Any, count: int, units: Any, pitch: int, squares: Any, densities: Any,
+    bank: Any, features: Any, count: int, units: Any, pitch: int, powers: Any, densities: Any,
     sums: Any, chosen: Any, block: Any, out: Any,
 ) -> None:  # fmt: skip
     """Scores of the segments that start in the first `count` frames of `features`."""
     left, per_trajectory = len(features), bank.taps.shape[0]
     reach = min(left, count + bank.durations.shape[1] - 1)
     if len(bank.centre):
-        powers(features, bank.centre, reach, reach, squares)
+        _powers(features, bank.centre, reach, powers)
     done = 0
     while done < len(units):
         n, upto = 0, done
@@ -230,21 +216,25 @@ def _tile(
                     n += 1
             upto += 1
         if len(bank.centre):
-            for i in range(n, n + ROWS):
+            for i in range(n, n + _ROWS):
                 chosen[i] = 0
-            product(squares, reach, bank.rows, chosen, n, densities, pitch)
+            _product(powers, reach, bank.rows, chosen, n, densities, pitch)
         else:
             for i in range(n):
                 for t in range(reach):
                     densities[i * pitch + t] = bank.rows[chosen[i], int(features[t, 0])]
         at = 0
         for column in range(done, upto):
-            unit = units[column]
-            unit_scores(
-                bank, unit, densities, at, pitch, count, reach, left, sums, block, out,
-                column * out.shape[2], out.shape[1] * out.shape[2],
-            )  # fmt: skip
-            at += (bank.first[unit + 1] - bank.first[unit]) * bank.states[unit] * pitch
+            unit = np.uint64(units[column])
+            states, mixed = bank.states[unit], bank.first[1:][unit] - bank.first[unit]
+            if bank.summed:
+                for k in range(mixed):
+                    to = k * (states + 1) * pitch
+                    _prefix(densities, at + k * states * pitch, states, reach, pitch, sums, to)
+                _segments(bank, unit, sums, 0, pitch, count, left, block, out, column)
+            else:
+                _segments(bank, unit, densities, at, pitch, count, left, block, out, column)
+            at += mixed * states * pitch
         done = upto
 
 
@@ -259,7 +249,7 @@ class Scorer:
         self.trajectories = bank = trajectories
         states = bank.emissions.shape[1]
         first, end, scales = state_frame_table(states, bank.longest, bank.sampling)
-        self.bank = Bank(
+        self._bank = _Bank(
             _array(bank.weighted().flatten(0, 1)),
             np.zeros(0, np.float32) if isinstance(bank.emissions, Tables) else _array(bank.centre),
             _array(bank.first, np.int64),
@@ -272,6 +262,13 @@ class Scorer:
             bank.reduce == "logsum",
         )
         self._tallest = int((bank.counts * (bank.state_counts + 1)).max())
+
+    @functools.cached_property
+    def on_demand(self) -> OnDemandScorer | None:
+        """A scorer of only what a beam reaches, if there is one for these trajectories."""
+        bank = self.trajectories
+        able = bank.sampling == "frames" and not isinstance(bank.emissions, Tables)
+        return OnDemandScorer(bank) if able else None
 
     def __call__(
         self,
@@ -290,7 +287,7 @@ class Scorer:
         )
         columns = np.arange(self.trajectories.units) if units is None else units.astype(np.int64)
         count = stop - start
-        shape = (len(frames), padded(count, STEP), len(columns), padded(longest))
+        shape = (len(frames), padded(count, _STEP), len(columns), padded(longest))
         size = shape[0] * shape[1] * shape[2] * shape[3]
         out = (simd.scratch("scores", size) if borrow else simd.aligned(size)).reshape(shape)
 
@@ -311,10 +308,10 @@ class Scorer:
 
     def _tile(self, frames: np.ndarray, count: int, units: np.ndarray, out: np.ndarray) -> None:
         # An odd number of cache lines, so that the rows of a unit fall in different cache sets.
-        pitch = padded(padded(count, STEP) + out.shape[2] + 1, 32) + 16
-        rows = _GROUP + ROWS + self._tallest
+        pitch = padded(padded(count, _STEP) + out.shape[2] + 1, 32) + 16
+        rows = _GROUP + _ROWS + self._tallest
         _tile(
-            self.bank,
+            self._bank,
             frames,
             count,
             units,
@@ -323,6 +320,6 @@ class Scorer:
             simd.scratch("densities", rows * pitch),
             simd.scratch("sums", self._tallest * pitch),
             simd.scratch("chosen", rows, np.uint32),
-            simd.scratch("block", out.shape[2] * STEP),
+            simd.scratch("block", out.shape[2] * _STEP),
             out,
         )

@@ -1,135 +1,222 @@
 """Segment scores that are computed when the CPU search asks for them: Kaldi's decodable.
 
-A beam over a large model reaches few of its units at any time. A unit is scored for `TILE` starts
-at once, and only to its own longest duration. Its densities past the tile are kept for the next.
+A beam reaches few of a large model's units at any time. A unit is scored for a vector or two of
+starts at once, and only to its own longest duration. A segment's score is that of the one a frame
+shorter, plus a few terms: the last state at the new frame, and for each boundary between states
+that moves on by a frame, the difference of those states there. So a score does not depend on when
+it was asked for.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from segscore.kernels import simd
 from segscore.kernels.compiling import bare_kernel, merged_kernel
-from segscore.kernels.segment_scores import numba_backend as dense
-from segscore.kernels.simd import LANES, load, padded, store
+from segscore.kernels.segment_scores.trajectories import Trajectories, state_frame_table
+from segscore.kernels.simd import LANES, element, fma, load, padded, splat, store
 
-TILE = dense.STEP
+_ROWS = 4  # in one pass of the product, at two vectors of frames
+_TILE = 2 * LANES
 
 
-class OnDemand(NamedTuple):
-    """One item's frames from some start on, which is frame 0 here."""
-
-    bank: dense.Bank
-    units: np.ndarray  # [columns] the unit of each
-    first_rows: np.ndarray  # [columns + 1] where its states are in `rows` and `kept`
-    rows: np.ndarray  # each state's row of `bank.rows`
-    powers: np.ndarray  # [x², x] of the frames, in tiles
-    left: int  # frames up to the item's end
-    tiles: np.ndarray  # [columns] the tile that `scores` holds; -2 at first
-    kept: np.ndarray  # [states, ·] the densities after that tile
-    work: np.ndarray  # [3, ·] one unit's densities, their prefix sums, and its scores by duration
+class _Bank(NamedTuple):
+    rows: np.ndarray  # [groups, 2F+1, _ROWS] each state's linear form, less the next state's
+    groups: np.ndarray  # [U+1] each unit's first
+    first: np.ndarray  # [U+1] each unit's first trajectory
+    states: np.ndarray  # [U]
+    longest: np.ndarray  # [U]
+    log_weights: np.ndarray  # [J]
+    durations: np.ndarray  # [U, padded D]
+    terms: np.ndarray  # [Q, ·, 2] where each is in `work`, and the duration that it completes
+    term_counts: np.ndarray  # [Q, D+1] how many the durations up to each one need
+    pitch: int  # of a row of densities
+    logsum: bool
 
 
 class Decodable(NamedTuple):
-    """The D scores of a column at a frame are side by side in `scores`, padded with -inf."""
+    """The D scores of a unit at a frame are side by side in `scores`, padded with -inf."""
 
-    scores: np.ndarray  # [frames, columns, D], or on demand [columns, TILE, D]
-    source: OnDemand  # without `units`, every score is there already
+    scores: np.ndarray  # [frames, U, D]; or on demand, [U, _TILE, D] as a ring over the frames
+    ready: np.ndarray  # [U, 2] the first start that is held and one past the last; or empty
+    bank: _Bank
+    powers: np.ndarray  # [vectors, 2F, LANES] y² and y of the frames
+    left: int  # frames up to the item's end
+    kept: np.ndarray  # [rows, ·] the densities from each unit's last start on
+    work: np.ndarray  # one unit's densities
+    block: np.ndarray  # [padded D + 1, _TILE] its scores by duration
 
 
 def precomputed(scores: np.ndarray) -> Decodable:
-    return Decodable(scores, _NOTHING)
+    return Decodable(scores, *_nothing())
+
+
+@functools.cache
+def _nothing() -> tuple[Any, ...]:
+    def empty(axes: int, dtype: Any = np.float32) -> np.ndarray:
+        return np.zeros((0,) * axes, dtype)
+
+    ints, table = empty(1, np.int64), empty(2, np.int64)
+    bank = _Bank(
+        empty(3), ints, ints, ints, ints, empty(1), empty(2), empty(3, np.uint32), table, 0, False
+    )
+    return empty(2, np.int32), bank, empty(3), 0, empty(2), empty(1), empty(2)
 
 
 class OnDemandScorer:
-    """The Gaussian `units` of a dense scorer, as the columns of a `Decodable`."""
+    """For Gaussian trajectories that score every frame."""
 
-    def __init__(self, scorer: dense.Scorer, units: np.ndarray) -> None:
-        self._bank, self._units = scorer.bank, units.astype(np.int64)
-        bank = scorer.bank
-        states, mixed = bank.states[units], np.diff(bank.first)[units]
-        self._first_rows = np.concatenate([[0], (states * mixed).cumsum()])
-        self._rows = np.zeros(self._first_rows[-1] + dense.ROWS, np.uint32)
-        _state_rows(bank, self._units, self._rows)
-        self._tallest = max(int(((states + 1) * mixed).max()) + dense.ROWS, TILE)
+    def __init__(self, bank: Trajectories) -> None:
+        states, lanes = bank.state_counts.numpy(), padded(bank.longest)
+        used = torch.arange(bank.emissions.shape[1]) < bank.state_counts[bank.owners, None]
+        forms = bank.weighted().detach() * used[..., None]
+        forms[:, :-1] -= forms[:, 1:].clone()
+        counts = bank.counts.numpy() * states
+        groups = np.concatenate([[0], np.cumsum(-(-counts // _ROWS))])
+        places = np.arange(counts.sum()) + np.repeat(
+            _ROWS * groups[:-1] - counts.cumsum() + counts, counts
+        )
+        rows = np.zeros((groups[-1], forms.shape[2], _ROWS), np.float32)
+        rows[places // _ROWS, :, places % _ROWS] = forms[used].numpy()
+        durations = np.full((bank.units, lanes), -np.inf, np.float32)
+        durations[:, : bank.longest] = bank.durations.detach().numpy()
+        longest = np.where(durations > -np.inf, np.arange(1, lanes + 1), 1).max(1)
+        self._ahead = padded(bank.longest - 1)
+        pitch = self._ahead + _TILE + LANES
+        self._centre, self._tallest = bank.centre.float().numpy(), padded(int(counts.max()), _ROWS)
+        self._bank = _Bank(
+            rows, groups, bank.first.numpy(), states, longest,
+            bank.log_weights.detach().float().numpy(),
+            durations, *_terms(bank.emissions.shape[1], bank.longest, pitch), pitch,
+            bank.reduce == "logsum",
+        )  # fmt: skip
 
     def __call__(self, frames: np.ndarray, count: int) -> Decodable:
         """For the first `count` starts in `frames` [T, F]. It lasts until this thread's next."""
-        bank, columns, size = self._bank, len(self._units), int(self._first_rows[-1])
-        ahead = padded(bank.durations.shape[1] - 1, TILE)
-        reach, pitch = padded(count, TILE) + ahead, 2 * TILE + ahead
-        powers = simd.scratch("demand powers", 2 * frames.shape[1] * reach)
-        dense.powers(frames, bank.centre, min(len(frames), reach), reach, powers)
-        source = OnDemand(
+        bank, (units, lanes) = self._bank, self._bank.durations.shape
+        shape = ((padded(count) + bank.pitch) // LANES, 2 * frames.shape[1], LANES)
+        powers = simd.scratch("demand powers", shape[0] * shape[1] * LANES).reshape(shape)
+        _powers(frames, self._centre, powers)
+        rows = _ROWS * len(bank.rows)
+        return Decodable(
+            simd.scratch("demand scores", units * _TILE * lanes).reshape(units, _TILE, lanes),
+            np.full((units, 2), -1, np.int32),
             bank,
-            self._units,
-            self._first_rows,
-            self._rows,
             powers,
             len(frames),
-            np.full(columns, -2, np.int32),
-            simd.scratch("demand densities", size * ahead).reshape(size, ahead),
-            simd.scratch("demand work", 3 * self._tallest * pitch).reshape(3, -1),
+            simd.scratch("demand densities", rows * self._ahead).reshape(rows, self._ahead),
+            simd.scratch("demand work", self._tallest * bank.pitch),
+            simd.scratch("demand block", (lanes + 1) * _TILE).reshape(-1, _TILE),
         )
-        scores = simd.scratch("demand scores", columns * TILE * padded(bank.durations.shape[1]))
-        return Decodable(scores.reshape(columns, TILE, -1), source)
+
+
+@functools.cache
+def _terms(most: int, longest: int, pitch: int) -> tuple[np.ndarray, np.ndarray]:
+    """`_Bank`'s `terms` and `term_counts`. Most terms complete no duration, but the spare one."""
+    ends = state_frame_table(most, longest, "frames")[1].astype(np.int64)
+    terms = np.zeros((most, most * longest, 2), np.uint32)
+    counts = np.zeros((most, longest + 1), np.int64)
+    for states, d in np.ndindex(most, longest):
+        before = ends[states, d - 1] * (d > 0)
+        places = [
+            q * pitch + t for q in range(states + 1) for t in range(before[q], ends[states, d, q])
+        ]
+        done = counts[states, d + 1] = counts[states, d] + len(places)
+        terms[states, done - len(places) : done] = [(at, padded(longest) * _TILE) for at in places]
+        terms[states, done - 1, 1] = d * _TILE
+    return terms, counts
 
 
 @bare_kernel
-def _state_rows(bank: Any, units: Any, rows: Any) -> None:
-    n = 0
-    for unit in units:
-        for k in range(bank.first[unit], bank.first[unit + 1]):
-            for q in range(bank.states[unit]):
-                rows[n] = k * bank.taps.shape[0] + q
-                n += 1
+def _powers(frames: Any, centre: Any, out: Any) -> None:
+    size = len(centre)
+    for t in range(len(out) * LANES):
+        vector, lane = np.uint64(t // LANES), np.uint64(t % LANES)
+        for f in range(size):
+            y = frames[t, f] - centre[f] if t < len(frames) else np.float32(0)
+            out[vector, f, lane], out[vector, np.uint64(size + f), lane] = y * y, y
 
 
 @merged_kernel
-def locate(decodable: Any, column: int, frame: int) -> int:
-    """Where in the flat `scores` the segments of `column` that start at `frame` are."""
-    scores, source = decodable
-    if not len(source.units):
-        return (frame * scores.shape[1] + column) * scores.shape[2]
-    tile = np.int64(np.uint32(frame) // np.uint32(TILE))
-    if source.tiles[np.uint32(column)] != tile:
-        _score(source, column, tile, scores)
-    return ((column - tile) * TILE + frame) * scores.shape[2]
+def locate(decodable: Any, unit: int, frame: int) -> int:
+    """Where in the flat `scores` the segments of `unit` that start at `frame` are."""
+    scores, ready = decodable.scores, decodable.ready
+    if not len(ready):
+        return (frame * scores.shape[1] + unit) * scores.shape[2]
+    if not element(ready, 2 * unit) <= frame < element(ready, 2 * unit + 1):
+        _score(decodable, unit, frame & -LANES)
+    return (unit * _TILE + (frame & (_TILE - 1))) * scores.shape[2]
+
+
+@merged_kernel
+def _product(
+    rows: Any, group: int, powers: Any, vector: int, out: Any, at: int, pitch: int
+) -> None:
+    """Four rows of densities, at two vectors of frames."""
+    inner = powers.shape[1]
+    w, x = group * (inner + 1) * _ROWS, vector * inner * LANES
+    a0 = b0 = splat(element(rows, w + inner * _ROWS))
+    a1 = b1 = splat(element(rows, w + inner * _ROWS + 1))
+    a2 = b2 = splat(element(rows, w + inner * _ROWS + 2))
+    a3 = b3 = splat(element(rows, w + inner * _ROWS + 3))
+    for f in range(inner):
+        simd.prefetch(rows, w + f * _ROWS + 256)
+        low, high = load(powers, x + f * LANES), load(powers, x + (inner + f) * LANES)
+        w0, w1 = splat(element(rows, w + f * _ROWS)), splat(element(rows, w + f * _ROWS + 1))
+        w2, w3 = splat(element(rows, w + f * _ROWS + 2)), splat(element(rows, w + f * _ROWS + 3))
+        a0, b0, a1, b1 = fma(low, w0, a0), fma(high, w0, b0), fma(low, w1, a1), fma(high, w1, b1)
+        a2, b2, a3, b3 = fma(low, w2, a2), fma(high, w2, b2), fma(low, w3, a3), fma(high, w3, b3)
+    for row, (low, high) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
+        store(out, at + row * pitch, low)
+        store(out, at + row * pitch + LANES, high)
 
 
 @bare_kernel
-def _score(source: Any, column: int, tile: int, scores: Any) -> None:
-    bank, unit, first = source.bank, source.units[column], source.first_rows[column]
-    count, ahead = source.first_rows[column + 1] - first, source.kept.shape[1]
-    densities, sums, block = source.work[0], source.work[1], source.work[2]
-    pitch, known = 2 * TILE + ahead, ahead if source.tiles[column] == tile - 1 else 0
-    for i in range(count):
-        for t in range(0, known, LANES):
-            store(densities, i * pitch + t, load(source.kept, (first + i) * ahead + t))
-    powers = source.powers[(tile * TILE + known) * (bank.rows.shape[1] - 1) :]
-    fresh = TILE + ahead - known
-    dense.product(powers, fresh, bank.rows, source.rows[first:], count, densities[known:], pitch)
-    for i in range(count):
-        for t in range(0, ahead, LANES):
-            store(source.kept, (first + i) * ahead + t, load(densities, i * pitch + TILE + t))
-    reach, left = TILE + bank.durations.shape[1] - 1, source.left - tile * TILE
-    lanes = scores.shape[2]
-    dense.unit_scores(
-        bank, unit, densities, 0, pitch, TILE, reach, left, sums, block, scores,
-        column * TILE * lanes, lanes,
-    )  # fmt: skip
-    source.tiles[column] = tile
+def _score(decodable: Any, unit: int, start: int) -> None:
+    scores, ready, bank, powers, left, kept, work, block = decodable
+    u, pitch, lanes = np.uint64(unit), bank.pitch, scores.shape[2]
+    first, end, longest = bank.groups[u], bank.groups[1:][u], bank.longest[u]
+    ahead = (longest - 2 + LANES) & -LANES
+    known = ahead if ready[u, 1] == start else 0
+    reach = known + ((ahead - known + _TILE + LANES - 1) & -_TILE)
+    count = reach - ahead
+    for group in range(first, end):
+        at, row = (group - first) * _ROWS * pitch, group * _ROWS * kept.shape[1]
+        for i in range(_ROWS):
+            for t in range(0, known, LANES):
+                store(work, at + i * pitch + t, load(kept, row + i * kept.shape[1] + t))
+        for t in range(known, reach, _TILE):
+            _product(bank.rows, group, powers, (start + t) // LANES, work, at + t, pitch)
+        for i in range(_ROWS):
+            for t in range(0, ahead, LANES):
+                store(kept, row + i * kept.shape[1] + t, load(work, at + i * pitch + count + t))
 
+    nothing, states, at = splat(-np.inf), bank.states[u], 0
+    for place in range(0, lanes * _TILE, LANES):
+        store(block, place, nothing)
+    terms = bank.terms[states - 1]
+    for k in range(bank.first[u], bank.first[1:][u]):
+        low = high = splat(element(bank.log_weights, k))
+        for term in range(bank.term_counts[states - 1, longest]):
+            place, to = at + terms[term, 0], np.int64(terms[term, 1])
+            low, high = low + load(work, place), high + load(work, place + LANES)
+            if not bank.logsum:
+                simd.overwrite(block, to, simd.maximum(low, load(block, to)))
+                simd.overwrite(block, to + LANES, simd.maximum(high, load(block, to + LANES)))
+            elif to < lanes * _TILE:
+                store(block, to, simd.logaddexp(low, load(block, to)))
+                store(block, to + LANES, simd.logaddexp(high, load(block, to + LANES)))
+        at += states * pitch
 
-def _empty(dimensions: int, dtype: Any = np.float32) -> np.ndarray:
-    return np.zeros((0,) * dimensions, dtype)
-
-
-_INTS = _empty(1, np.int64)
-_NOTHING = OnDemand(
-    dense.Bank(
-        _empty(2), _empty(1), _INTS, _INTS, _empty(1), _empty(2), _empty(3, np.uint32), _empty(2),
-        False, False,
-    ),
-    _INTS, _INTS, _empty(1, np.uint32), _empty(1), 0, _empty(1, np.int32), _empty(2), _empty(2),
-)  # fmt: skip
+    for half in range(0, count, LANES):
+        to = (unit * _TILE + ((start + half) & (_TILE - 1))) * lanes
+        for d in range(0, lanes, LANES):
+            simd.transpose(block, d * _TILE + half, _TILE, scores, to + d, lanes)
+            durations = load(bank.durations, unit * lanes + d)
+            for t in range(LANES):
+                fits = simd.iota() < splat(left - start - half - t - d)
+                total = load(scores, to + t * lanes + d) + durations
+                store(scores, to + t * lanes + d, simd.where(fits, total, nothing))
+    ready[u, 0], ready[u, 1] = start, start + count

@@ -77,14 +77,14 @@ def memo_of(lm: Composition) -> np.ndarray:
 
 
 @merged_kernel
-def _row(memo: Any, history: int, lookup: int) -> int:
+def memo_row(memo: Any, history: int, lookup: int) -> int:
     return (((history * 0x9E3779B1 >> 12) + lookup) << 2) & (len(memo) - 1)
 
 
 @merged_kernel
-def look_up(lm: Any, memo: Any, history: int, lookup: int) -> tuple[int, float]:
+def look_up(lm: Any, memo: Any, history: int, lookup: int) -> Any:
     """The history after an arc, and its log probability or back-off weights and look-ahead."""
-    at = _row(memo, history, lookup)
+    at = memo_row(memo, history, lookup)
     if memo[at] != history or memo[at + 1] != lookup:
         _remember(lm, memo, np.int64(history), np.int64(lookup))
     return np.int64(memo[at + 2]), np.int32(memo[at + 3]).view(np.float32)
@@ -94,7 +94,7 @@ def look_up(lm: Any, memo: Any, history: int, lookup: int) -> tuple[int, float]:
 def _remember(lm: Any, memo: Any, history: int, lookup: int) -> None:
     ngrams, word = lm.ngrams, lookup < 0
     low, high = (~lookup, -lookup) if word else (lm.spans[lookup, 0], lm.spans[lookup, 1])
-    h, after, best, paid = history, -1, np.float32(-np.inf), np.float32(0)
+    h, after, best, paid = np.int64(history), -1, np.float32(-np.inf), np.float32(0)
     while h:
         at, end = np.int64(ngrams.first[h]), np.int64(ngrams.first[h + 1])
         size = end - at
@@ -118,20 +118,20 @@ def _remember(lm: Any, memo: Any, history: int, lookup: int) -> None:
         after, best = max(after, 0), max(best, paid + lm.ceilings[lookup])
     if word:
         best += np.float32(lm.between)
-    at = _row(memo, history, lookup)
+    at = memo_row(memo, history, lookup)
     memo[at], memo[at + 1], memo[at + 2] = history, lookup, after
     memo[at + 3] = np.float32(best).view(np.int32)
 
 
 @merged_kernel
-def held(lm: Any, memo: Any, state: int, history: int) -> float:
+def held(lm: Any, memo: Any, state: int, history: int) -> Any:
     """The look-ahead that a path holds at this node."""
     span = lm.state_spans[np.uint32(state)]
     return look_up(lm, memo, history, span)[1] if span else np.float32(lm.between)
 
 
 @merged_kernel
-def cross(lm: Any, memo: Any, state: int, history: int, arc: int) -> tuple[int, float]:
+def cross(lm: Any, memo: Any, state: int, history: int, arc: int) -> Any:
     """The history after the arc at this place in `Adjacency`, and what the model adds to it."""
     if not len(lm.lookups) or not lm.lookups[np.uint32(arc)]:
         return np.int64(history), np.float32(0)

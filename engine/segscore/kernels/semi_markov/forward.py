@@ -39,6 +39,9 @@ class SearchBatch:
     # A segment is not begun if its source and its arc's weight are this far behind already. It
     # narrows with the beam. The Triton back end does not apply it.
     entry_beam: float = math.inf
+    # Where an n-gram model is composed, a segment's end is dropped if one with another history is
+    # this far ahead in the same state. The sounds to come cannot part them, so it can be narrow.
+    state_beam: float = math.inf
 
 
 class Tokens(NamedTuple):

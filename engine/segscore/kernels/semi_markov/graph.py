@@ -179,7 +179,7 @@ def _host(values: Any) -> Any:
 
 
 @merged_kernel
-def arc_place(graph: Any, source: int, arc: int) -> int:
+def arc_place(graph: Any, source: int, arc: int) -> Any:
     """Where in the `Adjacency` an arc that leaves `source` is."""
     place = np.int64(graph.first[2 * source])
     while graph.arcs[place] != arc:

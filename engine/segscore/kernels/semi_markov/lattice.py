@@ -4,6 +4,7 @@ The forward pass leaves α. One pass backward over its tokens gives β, but only
 survive, which are few, so it costs a small part of the search. It runs on the host.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +58,31 @@ class LatticeBuilder:
         sources, targets, arcs = edges[:3].astype(np.int64)
         nodes = (frames.astype(np.int64), alphas, betas, finals)
         return Lattice(*nodes, sources, targets, arcs, edges[3], self._complete)
+
+
+@kernel
+def edge_posteriors(lattice: Any, weights: Any, finals: Any) -> Any:
+    """Each edge's share of all paths, by forward-backward, with these log weights for its own."""
+    sources, targets, betas = lattice[4], lattice[5], finals.copy()
+    shares, first = np.empty(len(weights)), 0
+    while first < len(weights):
+        node, end, peak = sources[first], first, finals[sources[first]]
+        while end < len(weights) and sources[end] == node:
+            shares[end] = weights[end] + betas[targets[end]]
+            peak, end = max(peak, shares[end]), end + 1
+        total = math.exp(finals[node] - peak)
+        for e in range(first, end):
+            shares[e] = math.exp(shares[e] - peak)
+            total += shares[e]
+        for e in range(first, end):
+            shares[e] /= total
+        betas[node], first = peak + math.log(total), end
+    through = np.zeros(len(betas))  # each node's posterior
+    through[-1] = 1
+    for e in range(len(weights) - 1, -1, -1):
+        shares[e] *= through[sources[e]]
+        through[targets[e]] += shares[e]
+    return shares
 
 
 _FRAME, _ALPHA, _BETA, _FINAL, _STATE, _LATER, _HISTORY = range(7)

@@ -37,7 +37,7 @@ def _frontier(graph: Graph, saved: _Saved, size: int) -> Frontier:
     if (
         front is None
         or len(front.slot_keys) < size
-        or len(front.links) < graph.states * plain
+        or len(front.links if plain else front.state_bests) < graph.states
         or len(front.heads) <= graph.depth
     ):
         size = size if front is None else max(size, len(front.slot_keys))
@@ -54,6 +54,7 @@ def _frontier(graph: Graph, saved: _Saved, size: int) -> Frontier:
             np.zeros(cells, np.int32),
             np.zeros(size, np.int64),
             np.zeros(2 * size, np.int32),
+            np.full(0 if plain else graph.states, -np.inf, np.float32),
             np.zeros(2 * graph.depth + 1, np.uint32),
         )
     live = len(saved.keys)
@@ -100,7 +101,9 @@ class Forward:
         self._last = [(np.zeros(0, np.int64), np.zeros(0))] * len(search.graphs)
         most = np.inf if search.beam == np.inf else 2048
         self.frame_bytes = int(sum(16 * min(graph.states, most) for graph in search.graphs))
-        self._pruning = Pruning(search.beam, search.max_active or 2**62, search.entry_beam)
+        self._pruning = Pruning(
+            search.beam, search.max_active or 2**62, search.entry_beam, search.state_beam
+        )
 
     def save(self) -> list[_Saved]:
         return list(self._saved)

@@ -13,10 +13,10 @@ import numpy as np
 from segscore.kernels import simd
 from segscore.kernels.compiling import bare_kernel, inline, kernel, merged_kernel
 from segscore.kernels.segment_scores.numba_on_demand import locate
-from segscore.kernels.semi_markov.composition import cross
+from segscore.kernels.semi_markov.composition import cross, memo_row
 from segscore.kernels.semi_markov.forward import START
 from segscore.kernels.semi_markov.graph import NO_UNIT, arc_place
-from segscore.kernels.simd import LANES, load, reinterpret, splat, store
+from segscore.kernels.simd import LANES, element, load, overwrite, reinterpret, splat, store
 
 FRAME, LIVE, SLOT_STAMP, CELL_STAMP = range(4)
 FINISHED, NEEDS_TOKENS, NEEDS_NODES = range(3)
@@ -27,6 +27,7 @@ class Pruning(NamedTuple):
     beam: float
     max_active: int
     entry_beam: float
+    state_beam: float
 
 
 class Frontier(NamedTuple):
@@ -47,6 +48,7 @@ class Frontier(NamedTuple):
     pointers: np.ndarray  # [cells] valid where linked
     cell_keys: np.ndarray  # [size]
     cell_table: np.ndarray  # [2 size]
+    state_bests: np.ndarray  # [states] -inf between frames; empty for a plain graph
     heads: np.ndarray  # [depth + 1] 0, or 1 + the first cell of the level
 
 
@@ -117,14 +119,30 @@ def _arrive(front: Any, tokens: Any, count: int, beam: float) -> int:
 
 
 @bare_kernel
-def _cutoff(scores: Any, keep: int) -> float:
+def _prune_histories(bests: Any, tokens: Any, first: int, end: int, beam: float) -> int:
+    """Drop the tokens that are `beam` behind the best in their own state. It returns the new end."""
+    states, scores, count = tokens.states[first:end], tokens.scores[first:end], first
+    for i in range(len(states)):
+        bests[states[i]] = max(bests[states[i]], scores[i])
+    for i in range(len(states)):
+        scores[i] = scores[i] if scores[i] > bests[states[i]] - beam else -np.inf
+    for i in range(len(states)):
+        bests[states[i]], score, at = -np.inf, scores[i], np.uint64(first + i)
+        key = np.int64(tokens.histories[at]) << 32 | np.int64(states[i])
+        _add_token(tokens, count, key, score, tokens.pointers[at])
+        count += score > -np.inf
+    return count
+
+
+@bare_kernel
+def _cutoff(scores: Any, keep: int) -> Any:
     """The greatest float below the `keep`-th best of these scores, none of which is positive."""
-    bits, low, high = scores.view(np.int32), 0, 0x7F800000
+    bits, low, high = scores.view(np.int32), np.int64(0), np.int64(0x7F800000)
     while low < high:
         middle, count = np.int32((low + high) >> 1), np.int32(0)
         for i in range(len(bits)):
             count = np.int32(count + (np.int32(bits[i] & 0x7FFFFFFF) <= middle))
-        low, high = (low, np.int64(middle)) if count >= keep else (middle + 1, high)
+        low, high = (low, np.int64(middle)) if count >= keep else (np.int64(middle) + 1, high)
     return -np.int32(low + 1).view(np.float32)
 
 
@@ -159,8 +177,8 @@ def _offer_in_vectors(graph: Any, front: Any, a: int, end: int, score: float, lo
             break
         offered, held = splat(score) + load(graph.weights, a), load(front.scores, target)
         arrows, old = load(graph.arcs, a) * splat(longest), load(front.pointers, target)
-        store(front.pointers, target, _winners(offered, held, arrows, old))
-        store(front.scores, target, simd.maximum(offered, held))
+        overwrite(front.pointers, target, _winners(offered, held, arrows, old))
+        overwrite(front.scores, target, simd.maximum(offered, held))
         a += LANES
     return a
 
@@ -213,6 +231,25 @@ def _close(
     return count
 
 
+@merged_kernel
+def _prefetch(
+    graph: Any, units: Any, lm: Any, memo: Any, tokens: Any, token: int, end: int
+) -> None:
+    """Ask for the arcs of a token some way ahead, and for the look-ups of a nearer one."""
+    if len(lm.lookups) and token + 8 < end:
+        a = np.int64(graph.first[2 * tokens.states[np.uint64(token + 8)] + 1])
+        simd.prefetch(lm.lookups, a)
+        simd.prefetch(graph.weights, a)
+        simd.prefetch(graph.targets, a)
+        simd.prefetch(graph.arcs, a)
+        simd.prefetch(units, a)
+        near = np.uint64(token + 4)
+        state, history = tokens.states[near], np.int64(tokens.histories[near])
+        lookup = element(lm.lookups, np.int64(graph.first[2 * state + 2]) - 1)
+        simd.prefetch(memo, memo_row(memo, history, lookup))
+        simd.prefetch(memo, memo_row(memo, history, lm.state_spans[state]))
+
+
 @bare_kernel
 def _extend(
     graph: Any, units: Any, lm: Any, memo: Any, front: Any, tokens: Any, row: int, decodable: Any,
@@ -221,10 +258,11 @@ def _extend(
     """Offer every segment that leaves one of this frame's tokens to its target, if all fit."""
     slots, top, scores, floor = front.slots, front.top, decodable.scores, tokens.floors[row]
     live, stamp, lanes = front.counters[LIVE], front.counters[SLOT_STAMP], scores.shape[2]
-    ahead = 0 if len(decodable.source.units) else 2 * scores.shape[1] * lanes
+    ahead = 0 if len(decodable.ready) else 2 * scores.shape[1] * lanes
     for token in range(np.uint64(tokens.first[row]), np.uint64(tokens.first[row + 1])):
         state, alpha, history = tokens.states[token], tokens.scores[token], tokens.histories[token]
         begin, stop = graph.first[2 * state + 1], graph.first[2 * state + 2]
+        _prefetch(graph, units, lm, memo, tokens, np.int64(token), tokens.first[row + 1])
         if live + np.int64(stop - begin) > len(front.slot_keys):
             return False
         for a in range(begin, stop):
@@ -239,7 +277,7 @@ def _extend(
                 offered, best = splat(entry) + load(scores, source + d), load(top, d)
                 if not simd.any_lane(offered > best - splat(beam)):
                     continue
-                store(top, d, simd.maximum(offered, best))
+                overwrite(top, d, simd.maximum(offered, best))
                 if slot < 0:
                     key = after << 32 | np.int64(graph.targets[a])
                     slot = _place(front.slot_table, front.slot_keys, stamp, live, key)
@@ -254,8 +292,8 @@ def _extend(
                     continue
                 arrows = splat(graph.arcs[a] * longest + d) + simd.iota()
                 old = reinterpret(load(slots, at + lanes))
-                store(slots, at + lanes, reinterpret(_winners(offered, held, arrows, old)))
-                store(slots, at, simd.maximum(offered, held))
+                overwrite(slots, at + lanes, reinterpret(_winners(offered, held, arrows, old)))
+                overwrite(slots, at, simd.maximum(offered, held))
     front.counters[LIVE] = live
     return True
 
@@ -279,6 +317,8 @@ def run_frames(
         if not counters[FRAME]:
             _add_token(tokens, end, np.int64(lm.ngrams.start) << 32, np.float32(0), START)
             end += 1
+        if len(lm.lookups) and pruning.state_beam < np.inf:
+            end = _prune_histories(front.state_bests, tokens, first, end, pruning.state_beam)
         if end - first > pruning.max_active:
             floor = _cutoff(tokens.scores[first:end], pruning.max_active)
         end = _close(graph, lm, memo, front, tokens, first, end, floor, longest, logsum)
@@ -321,7 +361,7 @@ def follow(
             t = -1
             break
         via, extra = divmod(np.int64(tokens.pointers[token]), longest)
-        arcs.append(via)
+        arcs.append(int(via))
         ends.append(t)
         totals.append(tokens.scores[token] + tokens.offsets[t - start])
         t -= (extra + 1) * (units[via] != NO_UNIT)

@@ -1,0 +1,43 @@
+"""How sure each decoded word is: its lattice posterior, calibrated into a probability."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from segscore.kernels.compiling import kernel
+from segscore.kernels.semi_markov import Lattice
+from segscore.kernels.semi_markov.lattice import edge_posteriors
+
+MARGIN = 5.0  # of the lattice, in units of the model's LM weight
+_NEAR = 5  # frames beyond its span at which a rival path may still name the same word
+
+
+def word_posteriors(
+    lattice: Lattice, words: np.ndarray, said: Sequence[tuple[int, int, int, int]], scale: float
+) -> np.ndarray:
+    """For each (word, start, end, frame that names it), the share of paths that have it there.
+
+    `words` [A] is the word that each arc of the graph names. Scores are multiplied by `scale`.
+    """
+    shares = edge_posteriors(lattice[:-1], scale * lattice.scores, scale * lattice.finals)
+    named = np.flatnonzero(words[lattice.arcs] >= 0)
+    frames = lattice.frames[lattice.sources[named]]
+    table = np.array(said, np.int64).reshape(-1, 4)
+    return _gathered(table, words[lattice.arcs[named]], frames, shares[named]).clip(max=1)
+
+
+@kernel
+def _gathered(said: Any, words: Any, frames: Any, shares: Any) -> Any:
+    """Each edge counts for the nearest mention of its word, if one is near."""
+    totals = np.zeros(len(said))
+    for e in range(len(words)):
+        at, nearest, least = np.searchsorted(said[:, 3], frames[e]), -1, np.inf
+        for i in range(max(at - 2, 0), min(at + 2, len(said))):
+            word, start, end, named = said[i]
+            gap = abs(frames[e] - named)
+            if word == words[e] and gap < min(least, (end - start) / 2 + _NEAR):
+                nearest, least = i, gap
+        if nearest >= 0:
+            totals[nearest] += shares[e]
+    return totals
