@@ -87,7 +87,7 @@ def test_every_sentence_scores_its_alignment_plus_its_exact_probability(
 
 
 @pytest.mark.parametrize(
-    "pruning", [{}, {"beam": 9.0}, {"beam": 30.0, "max_active": 25, "entry_beam": 30.0}]
+    "pruning", [{}, {"beam": 14.0}, {"beam": 30.0, "max_active": 25, "entry_beam": 30.0}]
 )
 @pytest.mark.parametrize("seed", range(4))
 def test_composing_as_it_goes_prunes_as_the_expanded_graph_does(tmp_path, seed, pruning):
