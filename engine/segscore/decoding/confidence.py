@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from segscore.decoding.parses import Said
 from segscore.kernels.compiling import kernel
 from segscore.kernels.semi_markov import Lattice
 from segscore.kernels.semi_markov.lattice import edge_posteriors
 
 MARGIN = 5.0  # of the lattice, in units of the model's LM weight
+SCALE = 1.0  # of scores, over the model's LM weight
 _NEAR = 5  # frames beyond its span at which a rival path may still name the same word
 
 
@@ -25,6 +27,14 @@ def word_posteriors(
     frames = lattice.frames[lattice.sources[named]]
     table = np.array(said, np.int64).reshape(-1, 4)
     return _gathered(table, words[lattice.arcs[named]], frames, shares[named]).clip(max=1)
+
+
+LOG = []
+
+
+def calibrated(posteriors: np.ndarray, words: Sequence[Said]) -> list[float]:
+    LOG.append((posteriors, words))
+    return posteriors.tolist()
 
 
 @kernel

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.decoding.alternatives import best_sequences, word_gaps, word_numbers
+from segscore.decoding import confidence
+from segscore.decoding.alternatives import best_sequences, word_numbers
 from segscore.decoding.isolated import WordTree, word_scores
 from segscore.decoding.parses import Parse, read_path, segment_table
 from segscore.decoding.preselection import Preselector, Shortlist
@@ -27,15 +28,13 @@ from segscore.models.acoustic import AcousticModel
 from segscore.settings.search import Decoding
 
 _CONFIDENCE_SCALE = 12.0  # a rival this far behind has odds of 1 to e
-_FIT_WEIGHT = 2.0  # of a word's gain over the filler for each frame, beside its lead
 _DOUBTFUL_FIT = 0.5  # the gain for each frame of all the words, at which confidences are halved
-_MARGIN = 50.0  # of the lattice that confidences are read from
 # Times the beam, to keep the runners-up. In a short list they are the only rivals left.
 _ISOLATED_BEAM, _SHORTLIST_BEAM = 2.5, 1.5
 # Arcs of an n-gram model's composition that are built beforehand. On the CPU only a small one is
 # faster so. The other back ends search nothing else, and leave a larger one to the CPU's search.
 _MOST_EXPANDED, _MOST_EXPANDED_FOR_GPU = 50_000, 2_000_000
-_MAX_ACTIVE = 7000
+_MAX_ACTIVE = 3000
 _SMALL_TREE = 2000  # arcs; pruning so small a word list saves nothing
 
 
@@ -67,18 +66,20 @@ class Decoder:
         self._first = self._final = Viterbi(model, machine, settings, False, strides[0], cap)
         if settings.adapt:
             self._final = Viterbi(model, machine, settings, True, strides[1], cap)
-        self._beam = math.inf if settings.exact else settings.beam
+        chosen = model.decoding.overridden(settings)
+        self._beam = math.inf if settings.exact else chosen.beam
+        self._margin = confidence.MARGIN * model.decoding.lm_weight
         self._judges_fit = model.family == "stm" and settings.criterion == "likelihood"
         self._tree = self._preselector = None
         if words is None:
-            self._tree = WordTree(model.context, lexicon, settings.lm_weight)
+            self._tree = WordTree(model.context, lexicon, chosen.lm_weight)
             self._graph, self._words = self._tree.graph, self._tree.words
             if settings.preselect:
                 self._preselector = Preselector(model, lexicon, settings.preselect, machine)
             wider = _SHORTLIST_BEAM if settings.preselect else _ISOLATED_BEAM
             self._beam *= wider if len(self._graph.labels) > _SMALL_TREE else math.inf
         else:
-            weights = settings.lm_weight, settings.insertion_penalty
+            weights = chosen.lm_weight, chosen.insertion_penalty
             if isinstance(words, LmGraph):
                 most = _MOST_EXPANDED if machine.backend == "numba" else _MOST_EXPANDED_FOR_GPU
                 self._graph = words.weighted(*weights, most)
@@ -161,13 +162,13 @@ class Decoder:
         ]
         if not (settings.confidence or settings.nbest > 1):
             return found
-        margin, waiting = _MARGIN, [b for b, each in enumerate(found) if each]
+        margin, waiting = self._margin, [b for b, each in enumerate(found) if each]
         while waiting:
             lattices = search.lattices(margin, waiting)
             for b in list(waiting):
                 lattice, best = lattices[b], found[b]
                 assert lattice and best
-                if settings.confidence and margin == _MARGIN:
+                if settings.confidence and margin == self._margin:
                     best = best._replace(confidences=self._confidences(lattice, best.parse))
                 if settings.nbest > 1:
                     ranked = best_sequences(lattice, self._arc_words, settings.nbest, margin)
@@ -183,11 +184,11 @@ class Decoder:
         return found
 
     def _confidences(self, lattice: Lattice, parse: Parse) -> list[float]:
-        said = [(self._numbers[s.word.symbol], s.word.start, s.word.end) for s in parse.words]
-        gaps = word_gaps(lattice, self._arc_words, said).clip(max=_MARGIN)
-        fits = [word.gain / (word.end - word.start) for word, *_ in parse.words]
-        odds = (gaps + _FIT_WEIGHT * np.array(fits)) / _CONFIDENCE_SCALE
-        return ((1 + np.tanh(odds / 2)) / 2).tolist()
+        pairs = zip(parse.words, parse.named, strict=False)
+        said = [(self._numbers[s.word.symbol], s.word.start, s.word.end, at) for s, at in pairs]
+        scale = confidence.SCALE / self._model.decoding.lm_weight
+        shares = confidence.word_posteriors(lattice, self._arc_words, said, scale)
+        return confidence.calibrated(shares, parse.words)
 
 
 def _credibility(parse: Parse) -> float:

@@ -41,6 +41,7 @@ class Parse:
     words: list[Said] = field(default_factory=list)
     steps: list[Mark | str] = field(default_factory=list)  # marks and words in order
     extra: list[Stretch] = field(default_factory=list)  # filler that is in no word
+    named: list[int] = field(default_factory=list)  # where each spoken word became known
 
 
 def read_path(path: Path, graph: UnitGraph, gains: np.ndarray | None = None) -> Parse:
@@ -55,8 +56,11 @@ def read_path(path: Path, graph: UnitGraph, gains: np.ndarray | None = None) -> 
         if isinstance(symbol, PhoneStart):
             phones.append(Stretch(symbol.phone, start, start))
         if isinstance(symbol, Word | WordEnd):
-            if isinstance(symbol, Word) and not (named := symbol).ends:
-                continue
+            if isinstance(symbol, Word):
+                named = symbol
+                parse.named.append(start)
+                if not symbol.ends:
+                    continue
             word = Stretch(named.word, phones[0].start, end, sum(phone.gain for phone in phones))
             parse.words.append(Said(word, named.phones, phones, units))
             parse.steps.append(named.word)

@@ -25,8 +25,7 @@ Result = TypeVar("Result")
 _HANDFUL = 24 * 2**20
 _WIDEST_BEAM = 600
 _LEAST_ON_DEMAND = 500  # units; with fewer, most are live most of the time
-_STATE_BEAM = 0.4
-_ENTRY_BEAM = 1.0  # of the beam, where an n-gram model looks ahead
+_STATE_BEAM = 0.4  # of the beam
 _MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam unless asked
 
 
@@ -152,10 +151,9 @@ class ViterbiBatch:
             source = dataclasses.replace(source, units=columns)
         search = SearchBatch(graphs, lengths, viterbi.durations.shape[1], False, beam, 1)
         if beam < math.inf:
-            entry = _ENTRY_BEAM * beam if graphs[0].composition else math.inf
-            search = dataclasses.replace(
-                search, max_active=max_active, entry_beam=entry, state_beam=_STATE_BEAM * beam
-            )
+            search = dataclasses.replace(search, max_active=max_active)
+        if beam < math.inf and graphs[0].composition:
+            search = dataclasses.replace(search, entry_beam=beam, state_beam=_STATE_BEAM * beam)
         self._search = Trellis(source, search, viterbi.machine.backend, memory / 2**20)
         self.scores, self.ends = self._search.totals, self._search.ends
 
@@ -188,7 +186,8 @@ class ViterbiBatch:
 
 def first_stride(model: AcousticModel) -> int:
     """The frames that a first pass over sentences takes together."""
-    return 2 if model.family == "stm" and model.front_end.frame_shift < 0.0125 else 1
+    paired = model.family == "stm" and model.front_end.frame_shift < 0.0125
+    return model.decoding.stride or (2 if paired else 1)
 
 
 def may_widen(beam: float, task: Task) -> bool:

@@ -1,6 +1,6 @@
 """The acoustic-model seam: all that decoding and alignment ask of a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +9,23 @@ from torch import Tensor
 from segscore.features.front_ends import FrontEnd
 from segscore.kernels.machine import Machine
 from segscore.models.context import ContextDependency
+from segscore.settings.search import Decoding
+
+
+@dataclass(frozen=True)
+class DecodingDefaults:
+    """The settings of the search that suit a model. These suit those that store none."""
+
+    lm_weight: float = 10.0
+    insertion_penalty: float = 0.0
+    beam: float = 130.0
+    stride: int | None = None  # of a first pass over sentences; None leaves it to the family
+
+    def overridden(self, settings: Decoding) -> "DecodingDefaults":
+        """With whichever of the weights and the beam `settings` give."""
+        names = ("lm_weight", "insertion_penalty", "beam")
+        given = {name: getattr(settings, name) for name in names}
+        return replace(self, **{name: v for name, v in given.items() if v is not None})
 
 
 class SegmentScorer(Protocol):
@@ -33,6 +50,7 @@ class AcousticModel(Protocol):
     context: ContextDependency  # how phones become units
     unit_names: tuple[str, ...]
     unit_counts: np.ndarray  # [U] for the priors of `criterion=posterior`
+    decoding: DecodingDefaults
 
     def scorer(
         self, machine: Machine, duration_weight: float | None, adapted: bool, stride: int

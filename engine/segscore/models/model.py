@@ -11,18 +11,9 @@ from segscore.features.front_ends import FrontEnd
 from segscore.formats.lexicon import Lexicon
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Scorer, Trajectories, make_scorer
+from segscore.models.acoustic import DecodingDefaults
 from segscore.models.context import ContextDependency
 from segscore.models.sources import PhonemicSources
-
-
-@dataclass(frozen=True)
-class DecodingDefaults:
-    """The settings of the search that suit a model."""
-
-    lm_weight: float = 10.0
-    insertion_penalty: float = 0.0
-    beam: float = 130.0
-    stride: int | None = None  # of a first pass over sentences; None leaves it to the family
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +33,7 @@ class Model:
     units: str = "phones"  # the scheme that turns a lexicon's symbols into phones
     adapted: Trajectories | None = None  # the same units, for features adapted to their speaker
     sources: PhonemicSources | None = None
-    decoding: DecodingDefaults = DecodingDefaults()
+    decoding: DecodingDefaults = dataclasses.field(default_factory=DecodingDefaults)
 
     def __repr__(self) -> str:
         sizes = f"{len(self.unit_names)} units, {len(self.lexicon.entries)} words"

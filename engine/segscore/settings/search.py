@@ -20,16 +20,22 @@ class Scoring(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Decoding(Scoring):
-    lm_weight: float = setting(10.0, "weight of LM and grammar scores", least=0, most=1e4)
-    insertion_penalty: float = setting(0.0, "cost of each word", least=-1e4, most=1e4)
-    beam: float = setting(130.0, "drop paths this far behind the best; inf is exact", least=1)
+    lm_weight: float | None = setting(
+        None, "weight of LM and grammar scores; by default the model's", least=0, most=1e4
+    )
+    insertion_penalty: float | None = setting(
+        None, "cost of each word; by default the model's", least=-1e4, most=1e4
+    )
+    beam: float | None = setting(
+        None, "drop paths this far behind the best; by default the model's. inf is exact", least=1
+    )
     max_active: int | None = setting(
-        None, "most live states in a frame; by default 7000 for sentences. 0 is no cap", least=0
+        None, "most live states in a frame; by default 3000 for sentences; 0 is all", least=0
     )
     exact: bool = setting(False, "prune nothing: the same as beam=inf")
     stride: int | None = setting(
         None,
-        "frames between boundaries; by default 2 for a first pass of sentences",
+        "frames between boundaries; by default the model's, for a first pass",
         least=1,
         most=4,
     )

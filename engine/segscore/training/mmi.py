@@ -22,9 +22,9 @@ from segscore.kernels.compiling import kernel
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.segment_scores.aligned import START, Assigner
 from segscore.kernels.semi_markov import Lattice
+from segscore.models.acoustic import DecodingDefaults
 from segscore.models.context import FILLER
 from segscore.models.model import Model
-from segscore.settings.search import Decoding
 from segscore.settings.training import Training
 from segscore.training.aligning import ALIGNING_BEAM
 from segscore.training.alignments import Alignment
@@ -82,7 +82,9 @@ def _accumulate(
     transcribed = worker.once(transcript_graphs, model.context, model.lexicon)
     usable = {i: words for i, words in enumerate(batch.transcripts) if known >= set(words)}
     loop = word_loop_graph(sorted(common.union(*usable.values()) & known))
-    free = worker.once(Compiler, model.context, model.lexicon).compile(loop, Decoding.lm_weight)
+    free = worker.once(Compiler, model.context, model.lexicon).compile(
+        loop, model.decoding.lm_weight
+    )
     graphs = {i: transcribed(words) for i, words in usable.items()}
     sides, boost = (assigner.empty(), assigner.empty()), _ADAPTED_BOOST if adapted else _BOOST
     for side, (segments, shares) in zip(
@@ -104,7 +106,9 @@ def _segments(
     frames, spans = viterbi.machine.upload(batch.frames), batch.spans
     own = [Task(frames[slice(*spans[i])], graph) for i, graph in graphs.items()]
     right = viterbi.run(own, ALIGNING_BEAM, _lattices)
-    rivals = viterbi.run([Task(task.frames, free) for task in own], Decoding.beam, _lattices)
+    rivals = viterbi.run(
+        [Task(task.frames, free) for task in own], DecodingDefaults.beam, _lattices
+    )
     found: tuple[list[Any], ...] = ([], [])
     for i, *both in zip(graphs, right, rivals, strict=True):
         if not all(both):

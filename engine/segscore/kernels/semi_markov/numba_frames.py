@@ -120,7 +120,7 @@ def _arrive(front: Any, tokens: Any, count: int, beam: float) -> int:
 
 @bare_kernel
 def _prune_histories(bests: Any, tokens: Any, first: int, end: int, beam: float) -> int:
-    """Drop the tokens that are `beam` behind the best in their own state. It returns the new end."""
+    """Drop the tokens that are `beam` behind the best in their own state; give the new end."""
     states, scores, count = tokens.states[first:end], tokens.scores[first:end], first
     for i in range(len(states)):
         bests[states[i]] = max(bests[states[i]], scores[i])
