@@ -18,7 +18,7 @@ from segscore.formats.arpa import read_arpa
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, read_lexicon
 from segscore.formats.utterances import Utterance
-from segscore.graphs.ngrams import ngram_graph
+from segscore.graphs.lm_graph import LmGraph
 from segscore.models.storage import load_model
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding
@@ -66,7 +66,7 @@ def speech(demo):
 
 @pytest.fixture(scope="module")
 def decoder(model, demo):
-    words = ngram_graph(read_arpa(demo / "commands.arpa"), model.lexicon)
+    words = LmGraph.build(read_arpa(demo / "commands.arpa"), model.lexicon, model.context)
 
     def make(runtime, isolated=False, cache=None, **settings):
         graph = None if isolated else words
@@ -173,7 +173,7 @@ def test_a_real_utterance_decodes_to_the_same_words_through_triton(shared, gpu, 
     few = Lexicon(
         {word: model.lexicon.entries[word] for word in ("YES", "NO", "GO", "STOP", "SIX")}
     )
-    words = ngram_graph(read_arpa(an4 / "etc" / "an4.lm"), few)
+    words = LmGraph.build(read_arpa(an4 / "etc" / "an4.lm"), few, model.context)
     said = [each for each in read_corpus(an4 / "test", Reading()) if each.id == "an442-mmxg-b"]
     engines = [
         DecodeWorker(model, few, words, Decoding(), Reading(), None, runtime)

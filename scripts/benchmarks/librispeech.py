@@ -19,12 +19,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from generated_lm import write_generated_lm
+from generated_lm import generated_lm, write_arpa
 from harness import DATA, SHARED, Process, command, options, process, scratch, table
 
 import segscore
+from segscore.commands.steps.language import lm_graph
 from segscore.decoding.error_rates import ErrorRates, aligned_pairs, is_error
 from segscore.formats.arpa import read_arpa
+from segscore.formats.language_models import LanguageModelFile
 
 LIBRISPEECH, CMUDICT = DATA / "librispeech", DATA / "cmudict/cmudict.dict"
 LM, PEER = LIBRISPEECH / "novels.arpa.gz", SHARED / "peers/librispeech-kaldi/decode"
@@ -99,7 +101,7 @@ class Bench:
 
     def speed(self) -> list[Row]:
         rows, own_beam = [], segscore.load_model(self.model).decoding.beam
-        self.decode(min((LIBRISPEECH / "dev").rglob("*.opus")))  # fills the cache
+        self.decode(min((LIBRISPEECH / "audio").glob("*.flac")))  # fills the cache
         for beam, share in BEAMS.items():
             ours, theirs = [], []
             for _ in range(int(self.given["repeats"])):
@@ -122,15 +124,11 @@ class Bench:
         return rows
 
     def graph(self) -> list[Row]:
-        from segscore.commands.steps.language import lm_graph
-
-        from segscore.settings.jobs import Language
-        from segscore.settings.runtime import Reading
-
         model, times = segscore.load_model(self.model), []
-        for cache in (None, *[self.folder / "graphs"] * 2):  # the first also loads the kernels
+        for name in ("loads the kernels", "graphs", "graphs"):
+            cache = self.folder / name
             start = time.process_time()
-            graph = lm_graph(Language(lm=LM), model.lexicon, model.context, Reading(), cache)
+            graph = lm_graph(LanguageModelFile(LM), model.lexicon, model.context, cache)
             graph.weighted(model.decoding.lm_weight, 0)
             times.append(time.process_time() - start)
         if not (self.work / "graph_seconds").exists():
@@ -140,8 +138,12 @@ class Bench:
         return [["reading the LM and building the graph", ours, f"{other:.0f} s"]]
 
     def large(self) -> list[Row]:
-        words = [word for word in read_arpa(LM).vocabulary if word[0] != "<"]
-        count = write_generated_lm(lm := self.folder / "large.arpa", words)
+        source = read_arpa(LM)
+        words = [word for word in source.vocabulary if word[0] != "<"]
+        weights = np.exp([source.log_probability([word]) for word in words])
+        made = generated_lm(words, weights, 20_000_000)
+        write_arpa(made, lm := self.folder / "large.arpa")
+        count = sum(made.counts)
         done, _ = self.decode(LIBRISPEECH / "other", 1, lm=lm, cache=self.folder / "large")
         cost = f"{done.peak_mb:.0f} MB; {done.cpu_seconds:.0f} CPU s with reading"
         return [[f"`other` with a generated 4-gram of {count:,} n-grams", cost, ""]]

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from segscore import Lexicon, semi_markov_search
-from segscore.decoding.alternatives import best_sequences, word_gaps, word_numbers
+from segscore.decoding.alternatives import best_sequences, word_numbers
+from segscore.decoding.confidence import word_posteriors
 from segscore.formats.lexicon import Pronunciation
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import WordArc, WordGraph, transcript_graph
@@ -45,11 +46,13 @@ def test_the_best_sequences_are_those_found_by_aligning_every_sentence(seed, bac
             assert aligned[tuple(list(numbers)[w] for w in words)] == pytest.approx(score, abs=1e-4)
 
 
-def test_a_words_gap_is_its_lead_over_the_nearest_rival():
+def test_a_words_posterior_is_the_share_of_the_paths_that_have_it():
     scores = torch.full((1, 30, 10, 4), -torch.inf)
     scores[0, 0, 9, 3], scores[0, 0, 9, 0] = 0, -7  # y, or a pause
     scores[0, 10, 9, 2] = 0
     scores[0, 20, 9, 2], scores[0, 20, 9, 3] = 0, -3  # only x is "aa", but z is "ab" too
     numbers, arc_words = word_numbers(LOOP)
-    said = [(numbers["y"], 0, 10), (numbers["x"], 10, 30)]
-    assert word_gaps(lattice(scores, 50), arc_words, said).tolist() == pytest.approx([7, 3])
+    said = [(numbers["y"], 0, 10, 10), (numbers["x"], 10, 30, 30)]
+    first, second = 1 / (1 + np.exp(-0.5 * 7)), (1 + np.exp(-0.5 * 3)) / (1 + 2 * np.exp(-0.5 * 3))
+    found = word_posteriors(lattice(scores, 50), arc_words, said, 0.5)
+    assert found.tolist() == pytest.approx([first, second])

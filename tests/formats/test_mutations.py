@@ -21,8 +21,9 @@ from segscore.formats.tables import read_table
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Utterance
 from segscore.graphs.grammars import grammar_graph
-from segscore.graphs.ngrams import ngram_graph
+from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.senses import sense_parser
+from segscore.models.context import ContextDependency, chain
 from segscore.settings.runtime import Reading
 
 ROUNDS = 150
@@ -91,8 +92,10 @@ def use_lexicon(path):
 
 
 def use_arpa(path):
-    graph = ngram_graph(read_arpa(path), read_lexicon(path.with_name("words")))
-    assert all(np.isfinite(arc.weight) for arc in graph.arcs)
+    lexicon = read_lexicon(path.with_name("words"))
+    context = ContextDependency.plain((phone, chain([2])) for phone in lexicon.phones)
+    graph = LmGraph.build(read_arpa(path), lexicon, context).weighted(1, 0, 10**6).graph
+    assert np.isfinite(graph.weights).all()
 
 
 def use_grammar(path):

@@ -10,34 +10,22 @@ from segscore.errors import InputError
 from segscore.formats.arpa import read_arpa
 from segscore.formats.lexicon import Lexicon, Pronunciation, read_lexicon
 from segscore.graphs import ngrams
-from segscore.graphs.ngrams import ngram_graph, ngram_states
+from segscore.graphs.ngrams import ngram_states, spellings
 
 
 def lexicon_of(words):
     return Lexicon({word: (Pronunciation(("AH",)),) for word in words})
 
 
-def walker(graph):
-    """Scores a sentence, backing off only where the state has no arc for the word."""
-    arcs = {(arc.source, arc.label): (arc.target, arc.weight) for arc in graph.arcs}
-    assert len(arcs) == len(graph.arcs)
-    arcs |= {(state, "</s>"): (None, weight) for state, weight in graph.finals.items()}
-
-    def score(sentence):
-        state, total = 0, 0.0
-        for word in [*sentence, "</s>"]:
-            while (state, word) not in arcs:
-                state, weight = arcs[state, None]
-                total += weight
-            state, weight = arcs[state, word]
-            total += weight
-        return total
-
-    return score
+def walker(lm, lexicon):
+    """Scores a sentence by the histories and entries of `lm` over the words of `lexicon`."""
+    words = list(spellings(lm, lexicon))
+    states = ngram_states(lm, np.array([lm.indices[word] for word in words]))
+    return lambda sentence: walk(states, map(words.index, sentence))
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_ngram_graph_equals_direct_back_off_on_randomly_pruned_models(tmp_path, seed):
+def test_states_equal_direct_back_off_on_randomly_pruned_models(tmp_path, seed):
     rng = random.Random(seed)
     density = rng.choice([0.03, 0.2, 0.6])
     table = {
@@ -46,17 +34,17 @@ def test_ngram_graph_equals_direct_back_off_on_randomly_pruned_models(tmp_path, 
         for ngram in itertools.product(["<s>", "</s>", "a", "b", "c", "unsayable"], repeat=n)
         if n == 1 or rng.random() < density
     }
-    score = walker(ngram_graph(written(tmp_path, table), lexicon_of("abc")))
+    score = walker(written(tmp_path, table), lexicon_of("abc"))
     for length in range(6):
         for sentence in rng.choices(list(itertools.product("abc", repeat=length)), k=8):
             assert score(sentence) == pytest.approx(direct_score(table, sentence))
 
 
 @pytest.mark.parametrize("name", ["100.lm.gz", "test_lm.arpa", "turtle.lm", "turtle.ug.lm"])
-def test_ngram_graph_keeps_the_probabilities_of_real_models(shared, name):
+def test_states_keep_the_probabilities_of_real_models(shared, name):
     lm = read_arpa(shared / "formats/arpa" / name)
     words = [word for word in lm.vocabulary if word[0] != "<"]
-    score = walker(ngram_graph(lm, lexicon_of(words)))
+    score = walker(lm, lexicon_of(words))
     table = listed(lm)
     rng, known = random.Random(0), list(table)
     for _ in range(30):
@@ -66,27 +54,27 @@ def test_ngram_graph_keeps_the_probabilities_of_real_models(shared, name):
 
 def test_flat_bigram_model_folds_into_two_states(shared):
     etc = shared / "data/an4/etc"
-    graph = ngram_graph(read_arpa(etc / "an4.lm"), read_lexicon(etc / "an4.dic"))
-    assert graph.states == 2
-    assert sum(arc.label is None for arc in graph.arcs) == 1
+    lm = read_arpa(etc / "an4.lm")
+    words = spellings(lm, read_lexicon(etc / "an4.dic"))
+    assert len(ngram_states(lm, np.array([lm.indices[word] for word in words])).finals) == 2
 
 
 def test_lm_words_take_the_lexicons_case_and_missing_ones_are_counted(tmp_path, caplog):
     table = {(w,): (-1, 0) for w in ["<s>", "</s>", "<UNK>", "yes", "no", "maybe"]}
-    graph = ngram_graph(written(tmp_path, table), lexicon_of(["YES", "NO"]))
-    assert graph.words == {"YES", "NO"}
+    found = spellings(written(tmp_path, table), lexicon_of(["YES", "NO"]))
+    assert found == {"yes": "YES", "no": "NO"}
     assert "lacks 1 of the language model's 3 words" in caplog.text
     assert "maybe" in caplog.text
 
 
 def test_lm_without_sentence_markers_may_end_anywhere(tmp_path):
-    graph = ngram_graph(written(tmp_path, {("a",): (-1, 0)}), lexicon_of("a"))
-    assert walker(graph)("aa") == pytest.approx(math.log(0.01))
+    score = walker(written(tmp_path, {("a",): (-1, 0)}), lexicon_of("a"))
+    assert score("aa") == pytest.approx(math.log(0.01))
 
 
 def test_lm_that_shares_no_word_with_the_lexicon_is_refused(tmp_path):
     with pytest.raises(InputError, match="none of the language model's words: a"):
-        ngram_graph(written(tmp_path, {("a",): (-1, 0)}), lexicon_of("b"))
+        spellings(written(tmp_path, {("a",): (-1, 0)}), lexicon_of("b"))
 
 
 def walk(states, leaves):

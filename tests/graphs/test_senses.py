@@ -9,7 +9,7 @@ from segscore.formats.arpa import read_arpa
 from segscore.formats.jsgf import read_jsgf
 from segscore.formats.lexicon import read_lexicon
 from segscore.graphs.grammars import grammar_graph
-from segscore.graphs.ngrams import ngram_graph
+from segscore.graphs.ngrams import spellings
 from segscore.graphs.senses import Sense, interpret, sense_parser
 
 AN4 = Path(__file__).parents[2] / "examples/an4.gram"
@@ -137,7 +137,7 @@ def test_demo_grammar_lm_and_lexicon_fit_its_transcripts(caplog):
     lexicon = read_lexicon(DEMO / "lexicon.txt")
     graph = grammar_graph(read_jsgf(DEMO / "commands.gram"), lexicon)
     lm = read_arpa(DEMO / "commands.arpa")
-    assert graph.words == ngram_graph(lm, lexicon).words == set(lexicon.entries)
+    assert graph.words == set(spellings(lm, lexicon).values()) == set(lexicon.entries)
     assert not caplog.text
     parse = sense_parser(graph)
     for split in ("train", "test"):

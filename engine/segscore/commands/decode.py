@@ -4,17 +4,16 @@ import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from segscore.commands.steps import inputs, lexicons
 from segscore.commands.steps.accuracy import BEST_N, Accuracy, accuracy_lines
+from segscore.commands.steps.language import language_graph, read_language
 from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
 from segscore.commands.steps.searching import RESULTS, Block, Records, block_lines, speed_line
 from segscore.commands.steps.timings import ctm_text
 from segscore.decoding.decoder import Decoder
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.formats.corpus import read_corpus
-from segscore.formats.language_models import LanguageModelFile
 from segscore.formats.lexicon import Lexicon, fold
 from segscore.formats.results import Result
 from segscore.formats.utterances import Failure
@@ -57,24 +56,22 @@ def decode(
 def run(config: Config) -> Run:
     language, settings, reading = config.pick(Language), config.pick(Decoding), config.pick(Reading)
     inputs.require_runtime(config.pick(Runtime))
-    source = inputs.read_language(config)
+    source = read_language(config)
     model = inputs.open_model(config["model"])
     utterances = read_corpus(config["corpus"], reading)
     lexicon, missing = lexicons.search_lexicon(model, config)
-    graph: Any = (
-        LmGraph.build(source.read(lexicon), lexicon, model.context)
-        if isinstance(source, LanguageModelFile)
-        else inputs.language_graph(source, language, lexicon)
-    )
+    config = config.replace(**model.decoding.weights(settings))  # as config.yaml will show them
     digests = inputs.digests(config, source, model=model, corpus=utterances, lexicon=lexicon)
 
     with run_folder(config, _OUTPUTS, digests) as folder:
         if folder.finished:
             return folder.finished
+        graph = language_graph(source, config, lexicon, model.context)
         worker = partial(DecodeWorker, model, lexicon, graph, settings, reading, config["cache"])
         records = Records(worker, utterances, folder)
 
-        accuracy = Accuracy(isolated=language.isolated, grammar=graph if language.grammar else None)
+        grammar = graph if isinstance(graph, WordGraph) else None
+        accuracy = Accuracy(isolated=language.isolated, grammar=grammar)
         with create(folder.staged / "text") as text:
             for utterance, record in records.write():
                 accuracy.add(record)
@@ -94,7 +91,7 @@ class DecodeWorker:
         self,
         model: Model,
         lexicon: Lexicon,
-        graph: WordGraph | None,
+        graph: LmGraph | WordGraph | None,
         settings: Decoding,
         reading: Reading,
         cache: Path | None,

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from segscore.decoding.parses import Said
 from segscore.kernels.compiling import kernel
 from segscore.kernels.semi_markov import Lattice
 from segscore.kernels.semi_markov.lattice import edge_posteriors
 
-MARGIN = 5.0  # of the lattice, in units of the model's LM weight
-SCALE = 1.0  # of scores, over the model's LM weight
+MARGIN = 6.0  # of the lattice, in units of the model's LM weight
+SCALE = 0.75  # of scores, over the model's LM weight
+# A logistic regression on the log odds of posteriors: see docs/decoding.md.
+_BIAS, _OWN, _NEIGHBOURS, _UTTERANCE = -1.86, 0.48, 0.15, 0.31
+_FLOOR = 0.01
 _NEAR = 5  # frames beyond its span at which a rival path may still name the same word
 
 
@@ -29,12 +31,18 @@ def word_posteriors(
     return _gathered(table, words[lattice.arcs[named]], frames, shares[named]).clip(max=1)
 
 
-LOG = []
+def calibrated(posteriors: np.ndarray) -> list[float]:
+    """The probability that each word of an utterance is right.
 
-
-def calibrated(posteriors: np.ndarray, words: Sequence[Said]) -> list[float]:
-    LOG.append((posteriors, words))
-    return posteriors.tolist()
+    A lattice lacks the words that were pruned or that the model does not know, so its posteriors
+    are too sure. Doubt about the words around says how often that happens here.
+    """
+    if not len(posteriors):
+        return []
+    own = np.log((posteriors + _FLOOR) / (1 + _FLOOR - posteriors))
+    around = np.convolve(np.pad(own, 1, "edge"), [0.5, 0, 0.5], "valid")
+    odds = _BIAS + _OWN * own + _NEIGHBOURS * around + _UTTERANCE * own.mean()
+    return (1 / (1 + np.exp(-odds))).tolist()
 
 
 @kernel

@@ -27,7 +27,6 @@ from segscore.kernels.semi_markov import Lattice
 from segscore.models.acoustic import AcousticModel
 from segscore.settings.search import Decoding
 
-_CONFIDENCE_SCALE = 12.0  # a rival this far behind has odds of 1 to e
 _DOUBTFUL_FIT = 0.5  # the gain for each frame of all the words, at which confidences are halved
 # Times the beam, to keep the runners-up. In a short list they are the only rivals left.
 _ISOLATED_BEAM, _SHORTLIST_BEAM = 2.5, 1.5
@@ -66,25 +65,25 @@ class Decoder:
         self._first = self._final = Viterbi(model, machine, settings, False, strides[0], cap)
         if settings.adapt:
             self._final = Viterbi(model, machine, settings, True, strides[1], cap)
-        chosen = model.decoding.overridden(settings)
-        self._beam = math.inf if settings.exact else chosen.beam
+        lm_weight, penalty, beam = model.decoding.weights(settings).values()
+        self._beam = math.inf if settings.exact else beam
         self._margin = confidence.MARGIN * model.decoding.lm_weight
+        self._scale = confidence.SCALE / model.decoding.lm_weight
         self._judges_fit = model.family == "stm" and settings.criterion == "likelihood"
         self._tree = self._preselector = None
         if words is None:
-            self._tree = WordTree(model.context, lexicon, chosen.lm_weight)
+            self._tree = WordTree(model.context, lexicon, lm_weight)
             self._graph, self._words = self._tree.graph, self._tree.words
             if settings.preselect:
                 self._preselector = Preselector(model, lexicon, settings.preselect, machine)
             wider = _SHORTLIST_BEAM if settings.preselect else _ISOLATED_BEAM
             self._beam *= wider if len(self._graph.labels) > _SMALL_TREE else math.inf
         else:
-            weights = chosen.lm_weight, chosen.insertion_penalty
             if isinstance(words, LmGraph):
                 most = _MOST_EXPANDED if machine.backend == "numba" else _MOST_EXPANDED_FOR_GPU
-                self._graph = words.weighted(*weights, most)
+                self._graph = words.weighted(lm_weight, penalty, most)
             else:
-                self._graph = Compiler(model.context, lexicon).compile(words, *weights)
+                self._graph = Compiler(model.context, lexicon).compile(words, lm_weight, penalty)
             self._numbers, self._arc_words = word_numbers(self._graph)
             self._words = list(self._numbers)
 
@@ -148,7 +147,7 @@ class Decoder:
                 continue
             order = alive[np.argsort(-scores[alive], kind="stable")]
             best = float(scores[order[0]])
-            sure = [float(1 / np.exp((scores[alive] - best) / _CONFIDENCE_SCALE).sum())]
+            sure = [float(1 / np.exp((scores[alive] - best) * self._scale).sum())]
             ranked = [((i,), float(scores[i])) for i in order[: self._ranked].tolist()]
             ranked = ranked if self._ranked > 1 else []
             found.append(_Found(parse, best, sure if self._settings.confidence else None, ranked))
@@ -186,9 +185,8 @@ class Decoder:
     def _confidences(self, lattice: Lattice, parse: Parse) -> list[float]:
         pairs = zip(parse.words, parse.named, strict=False)
         said = [(self._numbers[s.word.symbol], s.word.start, s.word.end, at) for s, at in pairs]
-        scale = confidence.SCALE / self._model.decoding.lm_weight
-        shares = confidence.word_posteriors(lattice, self._arc_words, said, scale)
-        return confidence.calibrated(shares, parse.words)
+        shares = confidence.word_posteriors(lattice, self._arc_words, said, self._scale)
+        return confidence.calibrated(shares)
 
 
 def _credibility(parse: Parse) -> float:

@@ -8,7 +8,6 @@ import numpy as np
 from segscore.errors import InputError, examples
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.ngrams import END, START, UNKNOWN, NgramModel, child, ranges
-from segscore.graphs.words import WordArc, WordGraph
 from segscore.kernels.compiling import bare_kernel
 from segscore.kernels.semi_markov.ngram_states import NgramStates
 
@@ -173,28 +172,3 @@ def _entries(
         for column, value in zip(out, values, strict=True):
             column[first[low] : first[high]] = value
     return out
-
-
-def ngram_graph(lm: NgramModel, lexicon: Lexicon) -> WordGraph:
-    """The sentences of `lm` that `lexicon` can pronounce, in the lexicon's spelling.
-
-    The path that backs off only where an n-gram is missing has exactly the model's probability.
-    A back-off arc is open to every word, though, so a search may find a better path than that.
-    Each state has at most one epsilon arc, and it leads to a shorter history.
-    """
-    spelling = spellings(lm, lexicon)
-    states = ngram_states(lm, np.array([lm.indices[word] for word in spelling]))
-    labels, names = list(spelling.values()), np.arange(len(states.finals))
-    names[[0, states.start]] = states.start, 0
-    sources = np.repeat(names, np.diff(states.first)).tolist()
-    words = map(labels.__getitem__, states.leaves.tolist())
-    arcs = list(
-        map(WordArc, sources, names[states.targets].tolist(), words, states.log_probs.tolist())
-    )
-    backoffs = zip(names.tolist(), names[states.shorter].tolist(), states.backoffs, strict=True)
-    arcs += [WordArc(one, other, None, float(b)) for one, other, b in backoffs if one != other]
-    own = ~np.isclose(states.finals, states.backoffs + states.finals[states.shorter])
-    own[0] = True
-    own &= states.finals > -np.inf
-    finals = dict(zip(names[own].tolist(), states.finals[own].tolist(), strict=True))
-    return WordGraph(len(names), [arc for arc in arcs if arc.weight > -np.inf], finals)

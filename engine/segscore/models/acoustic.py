@@ -1,6 +1,6 @@
 """The acoustic-model seam: all that decoding and alignment ask of a model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -21,11 +21,11 @@ class DecodingDefaults:
     beam: float = 130.0
     stride: int | None = None  # of a first pass over sentences; None leaves it to the family
 
-    def overridden(self, settings: Decoding) -> "DecodingDefaults":
-        """With whichever of the weights and the beam `settings` give."""
+    def weights(self, settings: Decoding) -> dict[str, float]:
+        """The LM weight, the penalty and the beam: those that `settings` give, or else these."""
         names = ("lm_weight", "insertion_penalty", "beam")
         given = {name: getattr(settings, name) for name in names}
-        return replace(self, **{name: v for name, v in given.items() if v is not None})
+        return {name: getattr(self, name) if v is None else v for name, v in given.items()}
 
 
 class SegmentScorer(Protocol):

@@ -22,6 +22,8 @@ STATE = ".segscore"
 CONFIG, METRICS, PAGE = "config.yaml", "metrics.json", "report.html"
 _CLAIM, _ASIDE = "job.json", "replaced"
 _WHOLE_FOLDERS = ("model", "distances")  # inputs that are another job's results
+_FIRST_DEFAULTS = {"lm_weight": 10.0, "insertion_penalty": 0.0, "beam": 130.0}
+_LATER_KEYS = ("lm_order", "max_active")
 
 Claim = dict[str, Any]
 
@@ -52,8 +54,17 @@ def read_claim(path: Path) -> Claim:
 
 def is_same_job(claim: Claim, job: dict[str, Any], config: Config) -> bool:
     """A key that the claim's release did not have counts as left at its default."""
+    if claim and "max_active" in job and "max_active" not in claim["job"]:
+        # That release had one default for every model, where this one leaves the choice to it.
+        job = job | {name: v for name, v in _FIRST_DEFAULTS.items() if job[name] is None}
     defaults = {name: key.default for name, key in config.command.keys.items() if name in job}
     return bool(claim) and defaults | claim["job"] == job
+
+
+def named_by(job: dict[str, Any], config: Config) -> dict[str, Any]:
+    """What names a job's default folder. A new key at its default renames none."""
+    keys = config.command.keys
+    return {k: v for k, v in job.items() if k not in _LATER_KEYS or v != keys[k].default}
 
 
 def is_finished(path: Path, claim: Claim) -> bool:

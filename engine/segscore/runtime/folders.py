@@ -94,7 +94,7 @@ def run_folder(
         return
     job = {"command": config.name, **config.settings}
     job = json.loads(json.dumps(job | {f"contents of {key}": digest for key, digest in digests}))
-    path = config["out"] or Path(f"{config.stem}-{fingerprint(job)[:8]}")
+    path = config["out"] or Path(f"{config.stem}-{fingerprint(claims.named_by(job, config))[:8]}")
     with _locked(path, config.patient):
         folder, resumed = _claim(config.replace(out=path), job, outputs, reuse)
         try:

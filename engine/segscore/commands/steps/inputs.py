@@ -10,14 +10,11 @@ from typing import Any
 from segscore.errors import InputError
 from segscore.formats.audio import content_hash
 from segscore.formats.corpus import read_corpus
-from segscore.formats.jsgf import Grammar, read_jsgf
+from segscore.formats.jsgf import Grammar
 from segscore.formats.language_models import LanguageModelFile
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.text import open_again
 from segscore.formats.utterances import Utterance
-from segscore.graphs.grammars import grammar_graph
-from segscore.graphs.ngrams import ngram_graph
-from segscore.graphs.words import WordGraph
 from segscore.kernels.backends import pick_device, thread_map
 from segscore.kernels.guard import pick_backend
 from segscore.kernels.trials import OPERATIONS
@@ -25,7 +22,6 @@ from segscore.models.model import Model
 from segscore.models.storage import load_model, model_hash
 from segscore.runtime.folders import Digests
 from segscore.runtime.options.config import Config
-from segscore.settings.jobs import Language
 from segscore.settings.runtime import Reading, Runtime
 
 
@@ -36,38 +32,6 @@ def require_runtime(runtime: Runtime) -> None:
 
 def open_model(model: Path | Model) -> Model:
     return model if isinstance(model, Model) else load_model(model)
-
-
-def read_language(config: Config) -> LanguageModelFile | Grammar | None:
-    """What may be said; None means any one word. A language model is only named, not yet read."""
-    language, reading = config.pick(Language), config.pick(Reading)
-    if config["preselect"] and not language.isolated:
-        raise InputError("preselect needs isolated=true")
-    if language.lm:
-        return LanguageModelFile(language.lm, None, reading.encoding)
-    if language.lm_text:
-        return LanguageModelFile(language.lm_text, language.lm_order, reading.encoding)
-    if language.grammar:
-        return read_jsgf(language.grammar, reading.encoding)
-    if not language.isolated:
-        raise InputError(
-            "decoding needs one of lm=FILE, lm_text=FILE, grammar=FILE and isolated=true"
-        )
-    return None
-
-
-def language_graph(
-    source: LanguageModelFile | Grammar | None, language: Language, lexicon: Lexicon
-) -> WordGraph | None:
-    if isinstance(source, Grammar):
-        return grammar_graph(source, lexicon, language.rule, language.grammar_depth)
-    return None if source is None else ngram_graph(source.read(lexicon), lexicon)
-
-
-def require_readable(source: LanguageModelFile | Grammar | None) -> None:
-    """Refuse a language model that is unusable with any lexicon, where none is at hand yet."""
-    if isinstance(source, LanguageModelFile):
-        source.validate()
 
 
 def read_transcribed(config: Config) -> list[Utterance]:

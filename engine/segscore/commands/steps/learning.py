@@ -9,6 +9,7 @@ from importlib.metadata import version
 from filelock import FileLock
 
 from segscore.commands.steps import inputs, lexicons
+from segscore.commands.steps.language import read_language, sayable_words
 from segscore.commands.steps.listings import FAILED, failure_lines, write_failures
 from segscore.errors import InputError
 from segscore.formats.corpus import read_corpus
@@ -75,8 +76,8 @@ def read_test(config: Config) -> Digests:
             name = next(iter(language.given), "test_lexicon")
             raise InputError(f"{name} is for testing the new model, so it needs test=CORPUS")
         return ()
-    source, reading, more = inputs.read_language(config), config.pick(Reading), {}
-    inputs.require_readable(source)
+    source, reading, more = read_language(config), config.pick(Reading), {}
+    sayable_words(source, config, None)
     if evaluation.test_lexicon:
         more["test_lexicon"] = lexicons.open_lexicon(evaluation.test_lexicon, reading)
     return inputs.digests(config, source, **more, test=read_corpus(evaluation.test, reading))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from segscore.commands.steps import inputs, lexicons
 from segscore.commands.steps.distance_runs import load_distances
+from segscore.commands.steps.language import read_language, sayable_words
 from segscore.commands.steps.measuring import open_vocabulary
 from segscore.errors import InputError, examples
 from segscore.features.pipeline import default_rate
@@ -19,7 +20,6 @@ from segscore.formats.lexicon import Lexicon, read_lexicon
 from segscore.formats.matrices import read_features
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Utterance
-from segscore.graphs.words import WordGraph
 from segscore.kernels.backends import thread_map
 from segscore.models.model import Model
 from segscore.report.run_files import open_run
@@ -90,13 +90,10 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
     heard = (
         _lexicon(config, "test_lexicon", model, problems)[0] if config["test_lexicon"] else lexicon
     )
-    graph = None
+    sayable = None
     with problems.reading("language model" if language.lm or language.lm_text else "grammar"):
-        source = inputs.read_language(config) if language.given else None
-        if heard:
-            graph = inputs.language_graph(source, language, heard)
-        else:
-            inputs.require_readable(source)
+        source = read_language(config) if language.given else None
+        sayable = sayable_words(source, config, heard)
     front_end = model.front_end.settings if model else config.pick(Training)
     for key, words in (("test", heard), ("corpus", lexicon)):
         if not config[key]:
@@ -113,7 +110,7 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
             counts = Counter(w for u in utterances if u.text for w in tokenise(u.text, words))
             if counts and not any(word in words.entries for word in counts):
                 problems.add(gravity, "lexicon", "it has none of the transcripts' words")
-            _check_words(counts, words, missing, graph if decoded else None, problems)
+            _check_words(counts, words, missing, sayable if decoded else None, problems)
             if training and counts and not decoded:
                 _check_units(counts, words, problems)
     _check_other_files(config, problems)
@@ -204,10 +201,10 @@ def _check_words(
     counts: Counter[str],
     lexicon: Lexicon,
     missing: lexicons.Missing,
-    graph: WordGraph | None,
+    sayable: set[str] | None,
     problems: _Problems,
 ) -> None:
-    allowed = graph.words if graph else lexicon.entries
+    allowed = sayable or lexicon.entries
     unusable = Lexicon(dict.fromkeys(missing, ()))
     for word, count in counts.most_common():
         if word in lexicon.entries:

@@ -86,10 +86,11 @@ class OnDemandScorer:
         self._ahead = padded(bank.longest - 1)
         pitch = self._ahead + _TILE + LANES
         self._centre, self._tallest = bank.centre.float().numpy(), padded(int(counts.max()), _ROWS)
+        terms, term_counts = _terms(bank.emissions.shape[1], bank.longest, pitch)
         self._bank = _Bank(
             rows, groups, bank.first.numpy(), states, longest,
             bank.log_weights.detach().float().numpy(),
-            durations, *_terms(bank.emissions.shape[1], bank.longest, pitch), pitch,
+            durations, terms, term_counts, pitch,
             bank.reduce == "logsum",
         )  # fmt: skip
 

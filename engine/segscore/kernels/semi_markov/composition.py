@@ -107,7 +107,7 @@ def _remember(lm: Any, memo: Any, history: int, lookup: int) -> None:
             if word:
                 after, best = ngrams.targets[at], paid + ngrams.log_probs[at]
                 break
-            after = h if after < 0 else after
+            after = int(h) if after < 0 else after
             while at < end and ngrams.leaves[np.uint64(at)] < high:
                 best = max(best, paid + ngrams.log_probs[np.uint64(at)])
                 at += 1
