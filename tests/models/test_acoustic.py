@@ -16,6 +16,7 @@ from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.utterances import Utterance
 from segscore.graphs.words import WordArc, WordGraph
 from segscore.kernels.machine import Machine
+from segscore.models.acoustic import DecodingDefaults
 from segscore.models.context import SPECIAL_NAMES, ContextDependency, chain
 from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading, Runtime
@@ -30,6 +31,7 @@ class FramePosteriors:
     """A frame holds a logit for each unit, and a segment scores the sum of its log posteriors."""
 
     family, unit_names, unit_counts, granule = "posteriors", NAMES, np.ones(5), 1
+    decoding = DecodingDefaults()
     front_end = make_front_end(
         FeatureSettings(shift_ms=20, mel_bins=5, cepstra=5, deltas=0, normalise="none")
     )
