@@ -1,7 +1,6 @@
 """`segscore doctor`: what this machine can run, checked by running it."""
 
 import functools
-import importlib.metadata
 import logging
 import platform
 from collections.abc import Callable, Iterator
@@ -11,7 +10,7 @@ import torch
 
 from segscore.kernels.backends import full_precision, pick_device, thread_count
 from segscore.runtime.folders import run_folder
-from segscore.runtime.messages import REFUSED, explain
+from segscore.runtime.messages import REFUSED, explain, installed_version
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.features import FeatureSettings
@@ -54,13 +53,11 @@ def run(config: Config) -> Run:
             return folder.finished
         logger.info("checking; the first time, kernels take a minute or two to compile")
         checks = list(_checks(runtime))
+        versions = {package: installed_version(package) for package in _PACKAGES}
         statuses = {_STATUS[check.outcome] for check in checks}
         return folder.publish(
             {
-                "versions": {
-                    "python": platform.python_version(),
-                    **{p: _version(p) for p in _PACKAGES},
-                },
+                "versions": {"python": platform.python_version(), **versions},
                 "devices": dict(_devices(runtime)),
                 "checks": [check._asdict() for check in checks],
                 "status": REFUSED if REFUSED in statuses else max(statuses),
@@ -77,18 +74,9 @@ def summary(metrics: Metrics) -> str:
     return "\n".join([*lines, "", verdicts.get(metrics["status"], "some jobs will not run")])
 
 
-def _version(package: str) -> str | None:
-    try:
-        return importlib.metadata.version(package)
-    except importlib.metadata.PackageNotFoundError:
-        return None
-
-
 def _devices(runtime: Runtime) -> Iterator[tuple[str, str]]:
-    yield (
-        "cpu",
-        f"{platform.system()} {platform.machine()}, threads={thread_count(runtime.threads)}",
-    )
+    threads = thread_count(runtime.threads)
+    yield "cpu", f"{platform.system()} {platform.machine()}, threads={threads}"
     built = f"for CUDA {torch.version.cuda}" if torch.version.cuda else "without CUDA"
     yield "cuda", f"PyTorch was built {built}{'' if _gpus() else ', and sees no GPU'}"
     for device in _gpus():

@@ -46,18 +46,20 @@ def _while_importing(package: str, error: BaseException) -> bool:
     )
 
 
+def installed_version(package: str) -> str | None:
+    import importlib.metadata  # slow to import, and seldom needed
+
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
 def _torchaudio_mismatch(error: BaseException) -> str:
-    import importlib.metadata
-
-    def installed(package: str) -> str:
-        try:
-            return f"{package} {importlib.metadata.version(package)}"
-        except importlib.metadata.PackageNotFoundError:
-            return f"{package} (not installed)"
-
+    audio, torch = (installed_version(p) or "(not installed)" for p in ("torchaudio", "torch"))
     cause = str(error).strip().partition("\n")[0]
     return (
-        f"{installed('torchaudio')} does not load beside {installed('torch')} ({cause}). "
+        f"torchaudio {audio} does not load beside torch {torch} ({cause}). "
         "They must be builds for the same platform, both CUDA or both CPU-only. Install the two "
         "from one source: pip install --force-reinstall torch torchaudio"
     )
