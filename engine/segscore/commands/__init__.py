@@ -1,1 +1,1 @@
-"""One file for each command. They use `steps`, which use `running`, which uses `options`."""
+"""One file for each command. They use `steps`, and both use `runtime`."""

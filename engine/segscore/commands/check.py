@@ -18,9 +18,8 @@ _SHOWN = 20  # of each kind, when the table has them all
 
 def check(*, out: PathLike | None = None, **keys: Setting | Model | Lexicon) -> list[Problem]:
     """The problems of the job that these keys describe, gravest first."""
-    return [
-        Problem(*fields) for fields in run(configure("check", out=out, **keys)).metrics["found"]
-    ]
+    found = run(configure("check", out=out, **keys)).metrics["found"]
+    return [Problem(*fields) for fields in found]
 
 
 def run(config: Config) -> Run:

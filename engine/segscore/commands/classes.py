@@ -9,17 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.commands.steps import inputs
+from segscore.commands.steps import inputs, listings
 from segscore.commands.steps.distance_rows import Rows, nearest_outside
 from segscore.commands.steps.distance_runs import load_distances
-from segscore.commands.steps.listings import (
-    FAILED,
-    UNUSABLE,
-    create,
-    failure_lines,
-    write_tsv,
-    write_unusable,
-)
 from segscore.commands.steps.measuring import Vocabulary, open_vocabulary
 from segscore.commands.steps.recordings import score_recordings
 from segscore.distance.averages import ClassModels, average_models, other_classes
@@ -38,7 +30,7 @@ from segscore.settings.distances import Clustering, Measuring
 from segscore.settings.runtime import Runtime
 
 _CLASSES, _TREE, _MODELS = "classes.tsv", "tree.tsv", "class_models.jsonl"
-_OUTPUTS = (_CLASSES, _TREE, _MODELS, FAILED, UNUSABLE)
+_OUTPUTS = (_CLASSES, _TREE, _MODELS, listings.FAILED, listings.UNUSABLE)
 
 
 class _Words(NamedTuple):
@@ -88,35 +80,33 @@ def run(config: Config) -> Run:
         members = classes[:, None]
         if measure:
             models = average_models(measure, classes)
-            with create(folder.staged / _MODELS) as file:
+            with listings.create(folder.staged / _MODELS) as file:
                 file.writelines(_model_lines(models, measure, names, np.bincount(classes)))
             if settings.overlap:
                 others = other_classes(models, measure, classes, settings.overlap, runtime)
                 members = np.hstack([members, others])
         rows = zip(names, members.tolist(), strict=True)
         pairs = ((name, number) for name, numbers in rows for number in numbers if number >= 0)
-        write_tsv(folder.staged / _CLASSES, ("word", "class"), pairs)
+        listings.write_tsv(folder.staged / _CLASSES, ("word", "class"), pairs)
         edges = zip(tree.ends.tolist(), tree.weights.tolist(), cut.tolist(), strict=True)
         lines = ((names[a], names[b], f"{w:.7g}", int(broken)) for (a, b), w, broken in edges)
-        write_tsv(folder.staged / _TREE, ("word", "neighbour", "distance", "cut"), lines)
+        listings.write_tsv(folder.staged / _TREE, ("word", "neighbour", "distance", "cut"), lines)
         sizes = np.bincount(members[members >= 0])
-        return folder.publish(
-            metrics
-            | {
-                "words": len(names),
-                "classes": len(sizes),
-                "largest_class": int(sizes.max()),
-                "singletons": int((sizes == 1).sum()),
-                "mean_class_size": round(float(sizes[classes].mean()), 3),
-                "tree_weight": float(tree.weights.sum(dtype=np.float64)),
-            }
-        )
+        figures = {
+            "words": len(names),
+            "classes": len(sizes),
+            "largest_class": int(sizes.max()),
+            "singletons": int((sizes == 1).sum()),
+            "mean_class_size": round(float(sizes[classes].mean()), 3),
+            "tree_weight": float(tree.weights.sum(dtype=np.float64)),
+        }
+        return folder.publish(metrics | figures)
 
 
 def _measured(vocabulary: Vocabulary, folder: Folder) -> _Words:
     names, measure = list(vocabulary.lexicon.entries), vocabulary.measure
     metrics = {"method": vocabulary.method, "unusable_words": len(vocabulary.missing)}
-    write_unusable(folder.staged, vocabulary.missing)
+    listings.write_unusable(folder.staged, vocabulary.missing)
     if vocabulary.method != "acoustic":
         return _Words(names, measure, measure, metrics)
     table, recorded, found = score_recordings(vocabulary, True, folder)
@@ -175,11 +165,8 @@ def _model_lines(
     entries = list(zip(phones, models.shares.round(6).tolist(), strict=True))
     columns = [dict(entries[a:b]) for a, b in itertools.pairwise(models.bounds.tolist())]
     for number, (first, last) in enumerate(itertools.pairwise(models.starts.tolist())):
-        facts = {
-            "class": number,
-            "size": int(sizes[number]),
-            "centre": names[models.centres[number]],
-        }
+        centre = names[models.centres[number]]
+        facts = {"class": number, "size": int(sizes[number]), "centre": centre}
         yield json.dumps({**facts, "sources": columns[first:last]}, ensure_ascii=False) + "\n"
 
 
@@ -188,4 +175,4 @@ def summary(metrics: Metrics) -> str:
         f"{metrics['words']} words in {metrics['classes']} classes: the largest has "
         f"{metrics['largest_class']}, and {metrics['singletons']} have one word"
     )
-    return "\n".join([line, *failure_lines(metrics)])
+    return "\n".join([line, *listings.failure_lines(metrics)])

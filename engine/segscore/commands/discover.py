@@ -11,6 +11,8 @@ from segscore.runtime.runs import Metrics, Run
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime
 
+_OUTPUTS = (*learning.OUTPUTS, "lexicon.txt")
+
 
 def discover(corpus: PathLike, *, out: PathLike | None = None, **settings: Setting) -> Model:
     """Learn units and a lexicon, and save the model in `out` if that is given.
@@ -27,9 +29,7 @@ def run(config: Config) -> Run:
     test = learning.read_test(config)
     digests = dict(inputs.digests(config, corpus=utterances, lexicon=None))
 
-    with run_folder(
-        config, (*learning.OUTPUTS, "lexicon.txt"), chain(digests.items(), test)
-    ) as folder:
+    with run_folder(config, _OUTPUTS, chain(digests.items(), test)) as folder:
         if folder.finished:
             return folder.finished
         cache = learning.ModelCache(folder, settings, digests)

@@ -7,15 +7,8 @@ from segscore.commands.steps.distance_rows import Rows, write_matrix, write_neig
 from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
 from segscore.commands.steps.measuring import open_vocabulary
 from segscore.commands.steps.recordings import score_recordings
-from segscore.distance.storage import (
-    FORMAT_VERSION,
-    MATRIX,
-    MEASURE,
-    NEIGHBOURS,
-    QUERIES,
-    WORDS,
-    save_measure,
-)
+from segscore.distance import storage
+from segscore.distance.storage import MATRIX, MEASURE, NEIGHBOURS, QUERIES, WORDS
 from segscore.formats.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.runtime.folders import run_folder
@@ -73,11 +66,11 @@ def run(config: Config) -> Run:
             if listed:
                 with create(folder.staged / name) as file:
                     file.writelines(f"{word}\n" for word in listed)
-        save_measure(folder.staged, vocabulary.method, measure)
+        storage.save_measure(folder.staged, vocabulary.method, measure)
         write_unusable(folder.staged, vocabulary.missing)
         return folder.publish(
             {
-                "format_version": FORMAT_VERSION,
+                "format_version": storage.FORMAT_VERSION,
                 "method": vocabulary.method,
                 "words": len(words),
                 "queries": queries and len(queries),

@@ -79,12 +79,9 @@ def accuracy_lines(metrics: Metrics) -> list[str]:
     if "senses_right" in metrics:
         inside = metrics["references_in_grammar"]
         outside = metrics["scored"] - inside
-        lines.append(
-            f"senses right {metrics['senses_right']} of {inside}, whole forms "
-            f"{metrics['forms_right']} of {inside}"
-            + f" ({outside} more transcripts are outside the grammar)"
-            * bool(outside)
-        )
+        senses, forms = (f"{metrics[key]} of {inside}" for key in ("senses_right", "forms_right"))
+        others = f" ({outside} more transcripts are outside the grammar)" if outside else ""
+        lines.append(f"senses right {senses}, whole forms {forms}{others}")
     return lines
 
 

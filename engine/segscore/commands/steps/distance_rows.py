@@ -135,9 +135,8 @@ def _neighbours(
 ) -> Iterator[bytes]:
     opened, columns = table.open(runtime), np.arange(table.shape[1])
     cell = functools.cache(lambda column: safe_cell(names[1][column]))
-    for rows, keys in _one_ahead(
-        lambda rows: opened.nearest(rows, top, own[rows], columns), pieces
-    ):
+    searched = _one_ahead(lambda rows: opened.nearest(rows, top, own[rows], columns), pieces)
+    for rows, keys in searched:
         found, distances = split_keys(keys)
         heads = [safe_cell(names[0][row]) for row in rows]
         lines = [

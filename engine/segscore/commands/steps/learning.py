@@ -128,7 +128,6 @@ def summary(metrics: Metrics, phones: str = "phones") -> str:
         *failure_lines(metrics | {"unusable_words": 0}),
     ]
     if "test" in metrics:
-        lines += [
-            f"test: {line}" for line in _DECODE.module().summary(metrics["test"]).splitlines()
-        ]
+        tested = _DECODE.module().summary(metrics["test"])
+        lines += [f"test: {line}" for line in tested.splitlines()]
     return "\n".join([*lines, metrics["error"]] if "error" in metrics else lines)

@@ -77,7 +77,7 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
     """The problems, gravest first, and the size of the corpus."""
     problems, reading, language = _Problems(), config.pick(Reading), config.pick(Language)
     training = config["model"] is None and (not language.given or bool(config["test"]))
-    model, lexicon, facts = None, None, {}
+    model, facts = None, {}
     with problems.reading("device"):
         inputs.require_runtime(config.pick(Runtime))
     with problems.reading("model"):
@@ -87,9 +87,9 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
         extra, lacking = _lexicon(config, "extra_lexicon", model, problems)
         lexicon = lexicon.overlaid(extra) if lexicon and extra else lexicon
         missing = missing | lacking
-    heard = (
-        _lexicon(config, "test_lexicon", model, problems)[0] if config["test_lexicon"] else lexicon
-    )
+    heard = lexicon
+    if config["test_lexicon"]:
+        heard, _ = _lexicon(config, "test_lexicon", model, problems)
     graph = None
     with problems.reading("language model" if language.lm else "grammar"):
         source = inputs.read_language(config) if language.given else None
@@ -173,9 +173,8 @@ def _check_audio(
     rates = Counter(rate for _, rate, _ in usable if rate)
     wanted = front_end.sample_rate or default_rate(max(rates, key=rates.__getitem__, default=0))
     for rate in sorted(rate for rate in rates if rate < wanted):
-        detail = f"{rates[rate]} utterances are at {rate} Hz, below the {wanted} Hz of the others"
-        if front_end.sample_rate:
-            detail = f"{rates[rate]} utterances are at {rate} Hz, below the model's {wanted} Hz"
+        norm = f"model's {wanted} Hz" if front_end.sample_rate else f"{wanted} Hz of the others"
+        detail = f"{rates[rate]} utterances are at {rate} Hz, below the {norm}"
         problems.add("warning", "low bandwidth", detail)
     if len(widths := Counter(width for _, _, width in usable)) > 1:
         kinds = (f"{n} have {f'{w} features' if w else 'audio'}" for w, n in widths.most_common())

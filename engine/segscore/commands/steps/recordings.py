@@ -5,7 +5,6 @@ import json
 import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,14 +27,10 @@ from segscore.settings.runtime import Reading, Runtime
 logger = logging.getLogger(__name__)
 
 
-class Recorded(NamedTuple):
-    table: StoredTable
-    words: np.ndarray  # the numbers of the words that have a row
-    metrics: Metrics
-
-
-def score_recordings(vocabulary: Vocabulary, symmetric: bool, folder: Folder) -> Recorded:
-    """A row for each word that was recorded. If `symmetric`, only those are columns too."""
+def score_recordings(
+    vocabulary: Vocabulary, symmetric: bool, folder: Folder
+) -> tuple[StoredTable, np.ndarray, Metrics]:
+    """A row for each recorded word, and their numbers. If `symmetric`, only they are columns."""
     lexicon, utterances, model = vocabulary.lexicon, vocabulary.utterances, vocabulary.model
     config, executor = folder.config, folder.executor("recordings")
     assert model
@@ -55,9 +50,8 @@ def score_recordings(vocabulary: Vocabulary, symmetric: bool, folder: Folder) ->
             head, _, body = piece.partition(b"\n")
             scored, failed = json.loads(head)
             failures.extend(map(Failure._make, failed))
-            for name, scores in zip(
-                scored, np.frombuffer(body, "<f4").reshape(-1, width), strict=True
-            ):
+            table = np.frombuffer(body, "<f4").reshape(-1, width)
+            for name, scores in zip(scored, table, strict=True):
                 if np.isfinite(scores[spoken[name]]):
                     yield spoken[name], scores
                 else:
@@ -73,7 +67,7 @@ def score_recordings(vocabulary: Vocabulary, symmetric: bool, folder: Folder) ->
         logger.warning(message, len(unrecorded), examples(unrecorded))
     metrics = {"utterances": len(utterances), **write_failures(folder.staged, sorted(failures))}
     table = StoredTable(path, rows, words if symmetric else np.arange(width), symmetric)
-    return Recorded(table, words, metrics | {"unrecorded_words": len(unrecorded)})
+    return table, words, metrics | {"unrecorded_words": len(unrecorded)}
 
 
 def _require_some(count: int, failures: Sequence[Failure], config: Config) -> None:
