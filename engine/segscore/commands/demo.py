@@ -1,6 +1,7 @@
 """`segscore demo`: every main job, on the bundled corpus of synthetic speech."""
 
 import dataclasses
+import functools
 import logging
 import shutil
 from pathlib import Path
@@ -28,15 +29,7 @@ def demo(*, out: PathLike | None = None, **settings: Setting) -> Run:
 
 def run(config: Config) -> Run:
     runtime = dataclasses.asdict(config.pick(Runtime))
-
-    def step(name: str, **keys: Any) -> Run:
-        job = configure(name, **keys, **runtime)
-        module = job.command.module()
-        done: Run = module.run(job)
-        for line in module.summary(done.metrics).splitlines():
-            logger.info("%s: %s", name, line)
-        return done
-
+    step = functools.partial(_step, **runtime)
     with run_folder(config, _OUTPUTS) as folder:
         if folder.finished:
             return folder.finished
@@ -58,6 +51,14 @@ def run(config: Config) -> Run:
         }
         write_report(RunFolder(out, "demo", runtime, metrics), folder.staged / PAGE, Reading())
         return folder.publish(metrics)
+
+
+def _step(name: str, **keys: Any) -> Run:
+    job = configure(name, **keys)
+    done: Run = job.command.module().run(job)
+    for line in job.command.module().summary(done.metrics).splitlines():
+        logger.info("%s: %s", name, line)
+    return done
 
 
 def _copy(source: Path, target: Path) -> Path:

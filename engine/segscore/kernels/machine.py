@@ -1,4 +1,4 @@
-"""How a job's work is spread: over threads on a CPU, in batches on a GPU."""
+"""How one process spreads its work: over threads on a CPU, in batches on a GPU."""
 
 import contextlib
 import itertools
@@ -92,14 +92,12 @@ class Machine:
             groups: list[list[int]] = []
             shares = 4 * self.threads if self.threads > 1 else 1
             most = self.runtime.batch_size or len(items) // shares
+            room = 0.0  # of the last group, whose first item is its largest
             for i in order:
-                room = (
-                    min(most, min(handful, memory) // max(sizes[groups[-1][0]], 1)) if groups else 0
-                )
-                if groups and len(groups[-1]) < room:
-                    groups[-1].append(i)
-                else:
-                    groups.append([i])
+                if not groups or len(groups[-1]) >= room:
+                    groups.append([])
+                    room = min(most, min(handful, memory) // max(sizes[i], 1))
+                groups[-1].append(i)
             found = self.map(lambda group: work([items[i] for i in group], memory), groups)
             results.update(zip(order, itertools.chain.from_iterable(found), strict=True))
         with self.exact():
