@@ -60,9 +60,8 @@ class Journal:
                         found.append(piece)
         return found
 
-    def read(self, piece: int, start: int = 0, size: int | None = None) -> bytes:
-        """A piece, or `size` of its bytes from `start` on."""
-        path, first, length = self._places[piece]
+    def read(self, piece: int) -> bytes:
+        path, start, length = self._places[piece]
         with open(path, "rb") as file:
-            file.seek(first + start)
-            return file.read(length - start if size is None else size)
+            file.seek(start)
+            return file.read(length)

@@ -1,5 +1,6 @@
 """What `decode` and `align` share: a corpus searched block by block, and its records read back."""
 
+import functools
 import itertools
 import json
 import logging
@@ -72,13 +73,13 @@ class Records:
             )
         blocks = speaker_blocks(utterances)
         sizes = [len(block) for block in blocks]
-        self._journal = folder.executor().map(make_worker, blocks, sizes, "utterances")
+        journal = folder.executor().map(make_worker, blocks, sizes, "utterances")
+        self._block = functools.lru_cache(1)(journal.read)  # the next line is usually beside this
         self._places: dict[str, tuple[int, int, int]] = {}
-        for number, (block, lines) in enumerate(zip(blocks, self._journal, strict=True)):
+        for number, (block, lines) in enumerate(zip(blocks, journal, strict=True)):
             start = 0
             for utterance, line in zip(block, lines.splitlines(keepends=True), strict=True):
-                self._places[utterance.id] = number, start, len(line)
-                start += len(line)
+                self._places[utterance.id] = number, start, (start := start + len(line))
 
     def write(self) -> Iterator[tuple[Utterance, Record]]:
         """Write `results.jsonl` and `failed.tsv`, yielding each record by id; then set `metrics`.
@@ -111,7 +112,8 @@ class Records:
         return {"speed": None if self._resumed else round(speed, 1)}
 
     def _line(self, utterance: Utterance) -> bytes:
-        return self._journal.read(*self._places[utterance.id])
+        number, start, stop = self._places[utterance.id]
+        return self._block(number)[start:stop]
 
 
 def speed_line(verb: str, metrics: Metrics) -> str:
