@@ -35,7 +35,7 @@ class FramePosteriors:
     front_end = make_front_end(
         FeatureSettings(shift_ms=20, mel_bins=5, cepstra=5, deltas=0, normalise="none")
     )
-    prior, mllt = np.array([[0.0] * 5, [1.0] * 5]), identity(5)
+    prior, network, mllt = np.array([[0.0] * 5, [1.0] * 5]), (), identity(5)
     context = ContextDependency.plain((name, chain([NAMES.index(name)])) for name in "ABC")
 
     def scorer(self, machine, duration_weight, adapted, stride):

@@ -42,7 +42,7 @@ class FeatureBatch(NamedTuple):
 
 
 class FeatureReader:
-    """Audio to the frames that `model` takes: its front end, CMVN and MLLT."""
+    """Audio to the frames that `model` takes: its front end, CMVN, any network, and MLLT."""
 
     def __init__(
         self, model: AcousticModel, machine: Machine, reading: Reading, cache: Path | None = None
@@ -51,8 +51,10 @@ class FeatureReader:
         self._extractor = Extractor(model.front_end, machine, reading, cache)
 
     def batches(self, blocks: Iterable[list[Utterance]]) -> Iterator[FeatureBatch]:
-        prior, mllt = self._model.prior, self._model.mllt
-        rounds = feature_rounds(blocks, self._extractor, prior, mllt, self._machine)
+        model, machine = self._model, self._machine
+        rounds = feature_rounds(
+            blocks, self._extractor, model.prior, model.mllt, machine, model.network
+        )
         return map(FeatureBatch, rounds)
 
 

@@ -1,7 +1,4 @@
-"""Affine maps of frames [F+1, F'], whose last row is the offset: CMVN, LDA, MLLT and fMLLR alike.
-
-A map of spliced frames has F rows for each frame that it sees, the earliest first.
-"""
+"""Affine maps of frames [F+1, F'], with the offset last: CMVN, LDA, MLLT and fMLLR alike."""
 
 import torch
 from torch import Tensor
@@ -16,23 +13,3 @@ def composed(first: Tensor, second: Tensor) -> Tensor:
 
 def identity(size: int) -> Tensor:
     return torch.eye(size + 1, size)
-
-
-def reach(affine: Tensor, width: int) -> int:
-    """How many frames of `width` features the map sees on each side."""
-    return (len(affine) - 1) // width // 2
-
-
-def spliced(frames: Tensor, reach: int) -> Tensor:
-    """[T, (2·reach + 1)·F]: each frame between its neighbours. The first and last repeat."""
-    if not reach:
-        return frames
-    places = torch.arange(len(frames), device=frames.device)[:, None]
-    places = places + torch.arange(-reach, reach + 1, device=frames.device)
-    return frames.index_select(0, places.clamp_(0, len(frames) - 1).flatten()).view(
-        len(frames), (2 * reach + 1) * frames.shape[1]
-    )
-
-
-def transformed(frames: Tensor, affine: Tensor) -> Tensor:
-    return torch.addmm(affine[-1], spliced(frames, reach(affine, frames.shape[1])), affine[:-1])

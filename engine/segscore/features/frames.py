@@ -1,4 +1,4 @@
-"""An utterance's frames, with the affine map that normalises and adapts them."""
+"""An utterance's frames, with the projection that normalises and adapts them."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.affine import composed, reach, transformed
+from segscore.features.projection import Projection
 from segscore.formats.utterances import Seconds, Utterance
-from segscore.kernels.backends import upload
 
 # Frames [T, F] where they were computed; their copy and the log energy [T] on the host.
 Framed = tuple[Tensor, np.ndarray, np.ndarray]
@@ -26,24 +25,19 @@ class Features:
     first: int = 0  # frames that end-point detection cut from the start
     odd: bool = False  # clipped or steady, and so no guide to its speaker
     steady: bool = False  # its level varies too little for speech
-    affine: Tensor | None = None  # on the device: a frame is [raw, 1] @ affine, perhaps spliced
+    projection: Projection | None = None  # on the device
 
     def __len__(self) -> int:
         return len(self.loud)
 
     def frames(self, start: int = 0, stop: int | None = None) -> Tensor:
-        assert self.affine is not None
-        margin = reach(self.affine, self.raw.shape[1])
-        start, stop, _ = slice(start, stop).indices(len(self))
-        first = max(start - margin, 0)
-        raw = upload(self.raw[first : stop + margin], self.affine.device)
-        return transformed(raw, self.affine)[start - first : stop - first]
+        assert self.projection
+        return self.projection(self.raw, start, stop)
 
     def mapped(self, affine: Tensor) -> "Features":
-        """With `affine` applied after the map that it has."""
-        affine = affine if self.affine is None else upload(affine, self.affine.device)
-        combined = affine if self.affine is None else composed(self.affine, affine)
-        return dataclasses.replace(self, affine=combined)
+        """With `affine` applied after its projection."""
+        assert self.projection
+        return dataclasses.replace(self, projection=self.projection.then(affine))
 
 
 def on_host(frames: Sequence[Tensor]) -> Sequence[Tensor]:

@@ -14,6 +14,7 @@ from segscore.features.cmvn import cmvn_transform
 from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
 from segscore.features.front_ends import FrontEnd, make_front_end
+from segscore.features.projection import Projection
 from segscore.formats.audio import sample_rate
 from segscore.formats.matrices import read_features
 from segscore.formats.utterances import Failure, Utterance
@@ -72,22 +73,21 @@ def feature_rounds(
     prior: np.ndarray,
     mllt: Tensor,
     machine: Machine,
+    network: tuple[Tensor, ...] = (),
 ) -> Iterator[list[Block]]:
-    """Lists of whole blocks, in order. `mllt` follows the normalisation."""
-    front, after = extractor.front, mllt.double().numpy()
-    scope, copies = front.settings.normalise, (len(after) - 1) // front.width
+    """Lists of whole blocks, in order. CMVN is followed by any `network`, and then by `mllt`."""
+    front = extractor.front
+    with machine.exact():
+        projection = Projection(network).then(mllt) if network else Projection((mllt,))
 
     def normalised(block: Block) -> Block:
         good = [item for item in block if isinstance(item, Features)]
-        maps: dict[Features, Tensor] = {}
-        for group in [[item] for item in good] if scope == "utterance" else [good]:
-            if group:
-                cmvn = cmvn_transform(group, prior, front)
-                scales, offsets = (np.tile(row, copies) for row in (cmvn.diagonal(), cmvn[-1]))
-                offset = np.einsum("j,jk", offsets, after[:-1]) + after[-1]
-                affine = np.vstack([scales[:, None] * after[:-1], offset])
-                maps |= dict.fromkeys(group, machine.upload(affine.astype(np.float32)))
-        return [item.mapped(maps[item]) if isinstance(item, Features) else item for item in block]
+        done: dict[Features, Features] = {}
+        singly = front.settings.normalise == "utterance"
+        for group in filter(None, [[item] for item in good] if singly else [good]):
+            own = projection.after(cmvn_transform(group, prior, front)).to(machine.device)
+            done |= {item: replace(item, projection=own) for item in group}
+        return [done[item] if isinstance(item, Features) else item for item in block]
 
     size = max(128 * machine.threads if machine.on_host else 512, machine.runtime.batch_size)
     started = (

@@ -42,9 +42,9 @@ class Spectra:
         # Each row twice: the product then also adds the real and imaginary squares.
         banks = torch.nn.functional.pad(banks, (0, 1)).T.repeat_interleave(2, 0)
         self.banks = banks.contiguous().to(device)
-        order = torch.arange(front.cepstra)
-        lifter = 1 + _LIFTER / 2 * torch.sin(math.pi * order / _LIFTER)
-        self.dct = (create_dct(front.cepstra, front.mel_bins, "ortho") * lifter).to(device)
+        self.dct = (create_dct(front.cepstra, front.mel_bins, "ortho") * lifter(front.cepstra)).to(
+            device
+        )
 
     def frame_count(self, samples: int, rate: int) -> int:
         ratio = _ratio(rate, self.rate)
@@ -79,6 +79,10 @@ class Spectra:
         bands = (squares.flatten(2) @ self.banks).clamp_(min=self.band_floor)
         energy, bands = bands.sum(2).log_(), bands.log_()
         return bands if self.front.features == "logmel" else bands @ self.dct, energy
+
+
+def lifter(cepstra: int) -> Tensor:
+    return 1 + _LIFTER / 2 * torch.sin(math.pi * torch.arange(cepstra) / _LIFTER)
 
 
 @functools.lru_cache(maxsize=64)

@@ -46,7 +46,8 @@ class AcousticModel(Protocol):
     family: str
     front_end: FrontEnd
     prior: np.ndarray  # [2, F] mean and variance that CMVN starts from
-    mllt: Tensor  # [F+1, F] affine map that follows CMVN
+    network: tuple[Tensor, ...]  # the layers of a `Projection` that follows CMVN; it may have none
+    mllt: Tensor  # the affine map that comes last
     context: ContextDependency  # how phones become units
     unit_names: tuple[str, ...]
     unit_counts: np.ndarray  # [U] for the priors of `criterion=posterior`

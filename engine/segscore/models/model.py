@@ -34,6 +34,7 @@ class Model:
     adapted: Trajectories | None = None  # the same units, for features adapted to their speaker
     sources: PhonemicSources | None = None
     decoding: DecodingDefaults = dataclasses.field(default_factory=DecodingDefaults)
+    network: tuple[Tensor, ...] = ()  # a bottleneck network's layers, between CMVN and `mllt`
 
     def __repr__(self) -> str:
         sizes = f"{len(self.unit_names)} units, {len(self.lexicon.entries)} words"

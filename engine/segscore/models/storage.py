@@ -65,6 +65,7 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
     for name in ("acoustics", "adapted"):
         if bank := getattr(model, name):
             arrays |= {f"{name}.{key}": part for key, part in bank_arrays(bank).items()}
+    arrays |= {f"network.{number}": layer for number, layer in enumerate(model.network)}
     if model.sources:
         arrays |= {f"sources.{key}": table for key, table in model.sources.arrays().items()}
     tensors = safetensors.numpy.save(
@@ -109,6 +110,7 @@ def _needs_version_2(model: Model) -> bool:
     rules = (rule for slot in context.slots for own in slot.values() for rule in own)
     return (
         model.mllt.shape != (width + 1, width)
+        or bool(model.network)
         or model.decoding != DecodingDefaults()
         or bool(context.across_words or context.pause_cost)
         or any(rule.places for rule in rules)
@@ -184,6 +186,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         units=header["units"],
         adapted=bank("adapted") if under("adapted.") else None,
         sources=PhonemicSources.from_arrays(symbols, under("sources.")) if symbols else None,
+        network=tuple(torch.tensor(arrays[f"network.{i}"]) for i in range(len(under("network.")))),
         decoding=DecodingDefaults(**header.get("decoding", {})),
     )
 
@@ -191,10 +194,11 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
 def _checked(model: Model) -> Model:
     """The kernels check no bounds, so every index and size is checked here."""
     units, size = model.acoustics.units, model.acoustics.emissions.shape[2]
-    width, (rows, columns) = model.front_end.width, model.mllt.shape
+    width, layers = model.front_end.width, (*model.network, model.mllt)
     if model.prior.shape != (2, width):
         raise InputError(f"its front end does not give the {model.prior.shape[-1]} features it had")
-    if columns != size or rows % (2 * width) != (width + 1) % (2 * width) or rows == 1:
+    rows, columns = zip(*((len(layer) - 1, *layer.shape[1:]) for layer in layers), strict=True)
+    if rows[0] % (2 * width) != width or (*rows[1:], size) != columns or len(layers) == 2:
         raise InputError(f"its projection does not turn {width} features into {size}")
     Decoding(**dataclasses.asdict(model.decoding))  # which checks their types and bounds
     if not math.isfinite(model.context.pause_cost):

@@ -13,7 +13,7 @@ from torch import Tensor
 from segscore.kernels import simd
 from segscore.kernels.compiling import bare_kernel, reassociated_kernel
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.kernels.segment_scores.aligned import Assigner
+from segscore.kernels.segment_scores.aligned import DURATION, Assigner
 from segscore.kernels.simd import LANES, fma, load, padded, splat, store
 
 MOST_FEATURES = 96  # the statistics grow with the cube of this
@@ -38,7 +38,8 @@ class TransformStatistics:
 
     def assign(self, x: Tensor, mapped: np.ndarray, segments: np.ndarray) -> tuple[Tensor, Tensor]:
         """The rows of `x` that the segments score, and the state that each takes in `mapped`."""
-        rows = torch.from_numpy(self._assigner.rows(mapped, segments))
+        fitting = segments[segments[:, DURATION] <= self._assigner.trajectories.longest]
+        rows = torch.from_numpy(self._assigner.rows(mapped, fitting))
         return x[rows >= 0], rows[rows >= 0]
 
     def sums(self, x: Tensor, rows: Tensor) -> tuple[Any, Tensor, Tensor]:

@@ -23,7 +23,7 @@ CONFIG, METRICS, PAGE = "config.yaml", "metrics.json", "report.html"
 _CLAIM, _ASIDE = "job.json", "replaced"
 _WHOLE_FOLDERS = ("model", "distances")  # inputs that are another job's results
 _FIRST_DEFAULTS = {"lm_weight": 10.0, "insertion_penalty": 0.0, "beam": 130.0}
-_LATER_KEYS = ("lm_order", "max_active")
+_LATER_KEYS = ("lm_order", "max_active", "segments", "epochs")
 
 Claim = dict[str, Any]
 
@@ -57,6 +57,8 @@ def is_same_job(claim: Claim, job: dict[str, Any], config: Config) -> bool:
     if claim and "max_active" in job and "max_active" not in claim["job"]:
         # That release had one default for every model, where this one leaves the choice to it.
         job = job | {name: v for name, v in _FIRST_DEFAULTS.items() if job[name] is None}
+    if claim and "segments" in job and "segments" not in claim["job"]:
+        job = job | {"discriminative": 3} if job["discriminative"] is None else job
     defaults = {name: key.default for name, key in config.command.keys.items() if name in job}
     return bool(claim) and defaults | claim["job"] == job
 

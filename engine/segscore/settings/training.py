@@ -19,7 +19,9 @@ class Training(FeatureSettings):
     stress: bool = setting(False, "model stressed and unstressed vowels apart")
     seed: int = setting(0, "the same seed gives the same model", least=0)
     rounds: int = setting(8, "alignments after the flat start", least=1, most=1000)
-    states: int = setting(5, "states of a trajectory", least=1, most=32)
+    states: int = setting(
+        5, "states of a trajectory, or of a phone's segments in all", least=1, most=32
+    )
     trajectories: int | None = setting(
         None, "most trajectories of a unit; by default 4 to 16", least=1, most=256
     )
@@ -39,8 +41,14 @@ class Training(FeatureSettings):
     )
     contexts: bool = setting(True, "split phones by their neighbours where the data supports it")
     adaptive: bool = setting(True, "add speaker-adapted units, if there are several speakers")
-    discriminative: int = setting(
-        3, "family=stm: rounds in which the units learn from their own mistakes", least=0, most=100
+    discriminative: int | None = setting(
+        None, "family=stm: rounds of MMI; by default 3, or 0 for tied segments", least=0, most=100
+    )
+    segments: int | None = setting(
+        None, "family=stm: segments of a phone; by default 3 from two hours on", least=1, most=5
+    )
+    epochs: float = setting(
+        5.0, "tied segments: passes that train a bottleneck network; 0 for none", least=0, most=1000
     )
     perturb: float = setting(
         0.1, "also train on copies this much faster and slower, if under 3 hours", least=0, most=0.3

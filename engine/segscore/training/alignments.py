@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.affine import composed, identity, transformed
+from segscore.features.affine import composed, identity
+from segscore.features.projection import Projection
 from segscore.training.checkpoints import Arrays, Checkpoints
 from segscore.training.feature_store import Batch, FeatureStore
 
@@ -49,6 +50,8 @@ class Alignment:
     stored: Stored | None = None  # the labels; None until the batches are aligned
     changes: tuple[Callable[[Labels], Labels], ...] = ()  # to them, in order; each must pickle
     maps: Stored | None = None  # each speaker's fMLLR, after MLLT
+    bottleneck: Stored | None = None  # a network's frames, which stand in for the store's
+    sure: bool = False  # whether it is good enough for its loud pauses to be believed
 
     def labels(self, number: int) -> Labels:
         assert self.stored
@@ -69,11 +72,13 @@ class Alignment:
 
     def batch(self, number: int) -> Batch:
         """The batch in this space. Later calls may share it, so it must not be changed."""
-        space = self.mllt, self.maps
+        space = self.mllt, self.maps, self.bottleneck
         return self.store.kept(space, number, self._read)
 
     def _read(self, number: int) -> Batch:
         batch = self.store.read(number)
+        if self.bottleneck:
+            batch = batch._replace(frames=self.bottleneck.read(number)["frames"])
         frames = torch.from_numpy(batch.frames)
         if self.maps is None and self.mllt.equal(identity(frames.shape[1])):
             return batch
@@ -81,7 +86,7 @@ class Alignment:
         maps = [composed(self.mllt, own) for own in self.fmllr(number)] if self.maps else []
         # Splicing runs over a speaker's utterances, which only mixes the silence at their ends.
         parts = [
-            transformed(frames[start:end], maps[i] if maps else self.mllt)
+            Projection((maps[i] if maps else self.mllt,))(frames[start:end])
             for i, (start, end) in enumerate(itertools.pairwise(edges))
         ]
         return batch._replace(frames=torch.cat([self.mllt[:0], *parts]).numpy())

@@ -8,7 +8,7 @@ LONGEST_PAUSE = 8  # frames in one segment of silence; a pause is any number of 
 _LONGEST_FILLER = 4
 _SHORTEST, _USUAL_SHORTEST = 2, 5
 _HASTE = 2.0  # for each frame that a segment lacks
-_PRIOR_SEGMENTS = 5.0
+_PRIOR_SEGMENTS, _PRIOR_LENGTHS = 5.0, 30.0
 _LEAST_DEVIATION = 0.25
 _DEVIATIONS = 3.5  # from the mean to either bound
 _CHOICES = (32, 48, 64)  # whole vectors on any CPU
@@ -45,6 +45,18 @@ def log_normal(
     scores = np.where(inside, -(distance**2) / 2 - np.log(frames) - haste, -np.inf)
     scores -= np.logaddexp.reduce(scores, 1, keepdims=True)
     scores[:FIRST_UNIT] = fixed_durations(longest)
+    return scores
+
+
+def histogram(parents: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """log P(d | u) [U, D] for parts of phones, which are too short for a log-normal to fit."""
+    related = np.zeros_like(counts)
+    np.add.at(related, parents, counts)
+    shares = counts[FIRST_UNIT:].sum(0) + 1
+    for own in (related[parents], counts):
+        shares = own + _PRIOR_LENGTHS * shares / shares.sum(-1, keepdims=True)
+    scores = np.log(shares / shares.sum(1, keepdims=True))
+    scores[:FIRST_UNIT] = fixed_durations(counts.shape[1])
     return scores
 
 

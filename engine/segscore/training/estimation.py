@@ -30,6 +30,17 @@ class Smoothing(NamedTuple):
 LIGHT, HEAVY = Smoothing(2.0, 25.0), Smoothing(6.0, 100.0)
 
 
+def blank(
+    units: int, states: int, size: int, longest: int, sampling: str = "frames"
+) -> Trajectories:
+    """Units of one trajectory each, yet to be fitted."""
+    ones = torch.ones(1, 1, 1).expand(units, states, size)
+    counts, durations = torch.ones(units, dtype=torch.long), torch.zeros(units, longest)
+    return Trajectories(
+        Gaussians(0 * ones, ones), counts, torch.zeros(units), durations, sampling=sampling
+    )
+
+
 def estimate(
     bank: Trajectories, statistics: Statistics, parents: np.ndarray, smoothing: Smoothing = LIGHT
 ) -> Trajectories:
@@ -42,9 +53,8 @@ def estimate(
     scatter = np.maximum(squares - totals**2 / np.maximum(counts, 1e-9), 0)
 
     def pooled(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        sums = np.zeros((bank.units, *values.shape[1:]))
-        np.add.at(sums, groups, values)
-        return sums
+        sums = torch.zeros(bank.units, *values.shape[1:], dtype=torch.float64)
+        return sums.index_add_(0, torch.from_numpy(groups), torch.from_numpy(values)).numpy()
 
     speech = owners > FILLER
     frames = counts[speech].sum() + 1  # and one frame of a standard normal

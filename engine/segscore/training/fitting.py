@@ -52,7 +52,7 @@ def _accumulate(
     worker: Worker, alignment: Alignment, number: int,
 ) -> Statistics:  # fmt: skip
     batch, assigner = alignment.batch(number), worker.once(Assigner, bank)
-    segments = _trusted(alignment.labels(number).segments, batch.loud)
+    segments = _trusted(alignment.labels(number).segments, batch.loud & (not alignment.sure))
     segments[:, DURATION] = np.minimum(segments[:, DURATION], bank.longest)
     single = segments[segments[:, UNIT] > FILLER]
     single[:, START] += np.arange(len(single)) % single[:, DURATION]
@@ -82,6 +82,7 @@ class Growth:
     most: int
     examples: float
     seed: int = 0
+    pauses: int = _PAUSE_TRAJECTORIES
 
     @classmethod
     def asked(cls, settings: Training, most: int = 8, examples: int = 25) -> "Growth":
@@ -94,7 +95,7 @@ class Growth:
 
     def wanted(self, segments: np.ndarray) -> np.ndarray:
         wanted = np.minimum(segments / self.examples, self.most)
-        special = (_PAUSE_TRAJECTORIES, _FILLER_TRAJECTORIES)
+        special = (self.pauses, _FILLER_TRAJECTORIES)
         wanted[:FIRST_UNIT] = np.minimum(segments[:FIRST_UNIT] / _PAUSE_EXAMPLES, special)
         return np.maximum(wanted, 1).astype(np.int64)
 

@@ -1,7 +1,6 @@
 """Mixtures grow, in features that MLLT decorrelates."""
 
 import dataclasses
-import functools
 
 import torch
 
@@ -13,7 +12,7 @@ from segscore.models.transforms import can_adapt
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import Arrays
-from segscore.training.fitting import Growth, fit
+from segscore.training.fitting import Growth
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
 
@@ -22,19 +21,21 @@ _LEAST_MLLT_FRAMES = 100  # for each feature
 
 
 def train_mllt(trainer: Trainer, system: System, settings: Training) -> System:
-    model, alignment, bank = system.model, system.alignment, system.model.acoustics
+    """The mixtures of whole phones."""
     growth = Growth.asked(settings, *((4, 50) if system.many else (16, 6)))
-    refit = functools.partial(fit, trainer, parents=system.parents, smoothing=system.smoothing)
-    bank = refit(bank, alignment)
+    system = system.fitted(trainer)
     for done in range(max(3, growth.doublings)):
-        if can_estimate_mllt(trainer, bank) and done < 3:
-            alignment = estimate_mllt(trainer, bank, alignment)
-        bank = refit(bank, alignment, growth=growth, passes=3)
-        model = dataclasses.replace(model, acoustics=bank, mllt=alignment.mllt)
+        system = (with_mllt(trainer, system) if done < 3 else system).fitted(trainer, 3, growth)
         if done == 1:
-            alignment = trainer.align(model)
-    model = dataclasses.replace(model, acoustics=refit(bank, alignment, passes=2))
-    return dataclasses.replace(system, model=model, alignment=alignment)
+            system = system.realigned(trainer)
+    return system.fitted(trainer, 2)
+
+
+def with_mllt(trainer: Trainer, system: System) -> System:
+    bank = system.model.acoustics
+    if not can_estimate_mllt(trainer, bank):
+        return system
+    return system.in_space(estimate_mllt(trainer, bank, system.alignment))
 
 
 def can_estimate_mllt(trainer: Trainer, bank: Trajectories) -> bool:

@@ -34,6 +34,7 @@ from segscore.training.stages import System
 from segscore.training.trainer import Pass, Trainer
 from segscore.training.worker import Worker, transcript_graphs
 
+_ROUNDS = 3
 _MOST_BATCHES = 60  # in one round: about three hours
 _COMMON_WORDS = 300  # are in every loop, beside the words of its own batch
 _MARGIN = 90.0  # of both lattices
@@ -50,14 +51,16 @@ Heard = tuple[Lattice, np.ndarray]  # with the unit of each edge
 
 def train_mmi(trainer: Trainer, system: System, settings: Training) -> System:
     """Each round is a checkpoint, and hears other batches, as far as there are others."""
-    model = system.model
+    model, rounds = system.model, settings.discriminative
+    if rounds is None:  # tied segments are many times slower to search
+        rounds = _ROUNDS if system.shape.segments == 1 else 0
     counts = Counter(w for i in range(len(trainer.utterances)) for w in trainer.transcript(i))
     common = frozenset(word for word, _ in counts.most_common(_COMMON_WORDS))
     for name, alignment in (("adapted", system.adapted), ("acoustics", system.alignment)):
         if alignment is None:
             continue
         step = max(round(alignment.copies), -(-len(alignment.batches) // _MOST_BATCHES))
-        for done in range(settings.discriminative):
+        for done in range(rounds):
             some = dataclasses.replace(alignment, batches=alignment.batches[done % step :: step])
             work = functools.partial(_accumulate, model, system.parents, common)
             compute = functools.partial(_round, trainer, bank := getattr(model, name), work, some)

@@ -8,12 +8,13 @@ import torch
 
 from segscore.features.blocks import spread
 from segscore.formats.lexicon import Lexicon
-from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.kernels.segment_scores import Trajectories
 from segscore.models.context import FILLER, FIRST_UNIT, SPECIAL_NAMES, ContextDependency, chain
 from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.durations import enough_frames, log_normal
+from segscore.training.estimation import blank
 from segscore.training.fitting import Growth, fit, gather
 from segscore.training.flat_start import flat_start
 from segscore.training.labelling import phonemic_sources
@@ -37,7 +38,8 @@ def train_monophones(
     context = ContextDependency.plain(
         (phone, chain([unit], hold=True)) for phone, unit in units.items()
     )
-    bank = _blank(len(phones), trainer.size, settings)
+    longest = settings.max_duration or _FIRST_LONGEST
+    bank = blank_phones(len(phones), settings.states, trainer.size, longest, settings)
     names = (*SPECIAL_NAMES, *phones)
     model = trainer.model("stm", bank, names, context, lexicon, settings.duration_weight)
 
@@ -60,18 +62,17 @@ def train_monophones(
     return dataclasses.replace(model, sources=found), alignment
 
 
-def _blank(phones: int, size: int, settings: Training) -> Trajectories:
-    units, states = phones + FIRST_UNIT, settings.states
+def blank_phones(
+    phones: int, states: int, size: int, longest: int, settings: Training
+) -> Trajectories:
+    """Silence, the filler and so many units of speech, yet to be fitted."""
+    units = phones + FIRST_UNIT
     speech = torch.arange(units) > FILLER
     # The paper's ω: a line from the edges to the middle, with a mean of 1.
     weights = 1 + (settings.edge_weight - 1) * torch.linspace(-1, 1, states).abs()
-    return Trajectories(
-        Gaussians(torch.zeros(units, states, size), torch.ones(units, states, size)),
-        counts=torch.ones(units, dtype=torch.long),
-        log_weights=torch.zeros(units),
-        durations=torch.zeros(units, settings.max_duration or _FIRST_LONGEST),
+    return dataclasses.replace(
+        blank(units, states, size, longest, settings.sampling),
         state_weights=torch.where(speech[:, None], weights / weights.mean(), 1),
         states=torch.where(speech, states, 1),
-        sampling=settings.sampling,
         reduce=settings.reduce,
     )

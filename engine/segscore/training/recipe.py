@@ -71,7 +71,9 @@ def train_model(
         unknown = 0 if settings.whole_words else _oov_count(trainer, heard)
         kept = heard if settings.vocabulary == "heard" else lexicon
         model, alignment = RECIPES[settings.family](trainer, heard, kept.phones, settings)
-        if model.lexicon is heard:
+        if model.family == "stm":  # which may have learnt how likely each pronunciation is
+            kept = Lexicon(kept.entries | model.lexicon.entries)
+        if model.family == "stm" or model.lexicon is heard:
             model = dataclasses.replace(model, lexicon=kept, units=settings.units)
         trained = finish(trainer, model, alignment)
     return dataclasses.replace(trained, metrics=trained.metrics | {"unknown_words": unknown})

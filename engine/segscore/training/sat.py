@@ -14,10 +14,11 @@ from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import Arrays
 from segscore.training.estimation import with_states
-from segscore.training.fitting import Growth, fit
+from segscore.training.fitting import Growth
 from segscore.training.mllt import can_estimate_mllt
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
+from segscore.training.triphones import tied_growth
 from segscore.training.worker import Worker
 
 _MORE_STATES = 2
@@ -25,19 +26,22 @@ _MORE_STATES = 2
 
 def train_sat(trainer: Trainer, system: System, settings: Training) -> System:
     speakers = {utterance.speaker for utterance in trainer.utterances} - {None}
-    bank, alignment = system.model.acoustics, system.alignment
+    bank = system.model.acoustics
     several = 1 < len(speakers) < len(trainer.utterances) / 2
     if not (settings.adaptive and several and can_estimate_mllt(trainer, bank)):
         return system
-    growth = Growth.asked(settings, *((8, 25) if system.many else (16, 6)))
-    bank = with_states(bank, bank.emissions.shape[1] + _MORE_STATES)
+    growth, more = Growth.asked(settings, *((8, 25) if system.many else (16, 6))), _MORE_STATES
+    if system.shape.segments > 1:
+        growth, more = tied_growth(system, settings), 0
+    bank = with_states(bank, bank.emissions.shape[1] + more)
+    own = dataclasses.replace(system, model=dataclasses.replace(system.model, acoustics=bank))
     for done in range(3):
         if done != 1:
-            maps = trainer.stored(functools.partial(_fmllr, bank), alignment)
-            alignment = dataclasses.replace(alignment, maps=maps)
-        bank = fit(trainer, bank, alignment, system.parents, growth, 3, None, system.smoothing)
-    model = dataclasses.replace(system.model, adapted=bank)
-    return dataclasses.replace(system, model=model, adapted=alignment)
+            maps = trainer.stored(functools.partial(_fmllr, own.model.acoustics), own.alignment)
+            own = own.in_space(dataclasses.replace(own.alignment, maps=maps))
+        own = own.fitted(trainer, 3, growth)
+    model = dataclasses.replace(system.model, adapted=own.model.acoustics)
+    return dataclasses.replace(system, model=model, adapted=own.alignment)
 
 
 def _fmllr(bank: Trajectories, worker: Worker, alignment: Alignment, number: int) -> Arrays:

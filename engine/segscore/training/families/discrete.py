@@ -11,7 +11,7 @@ from segscore.features.blocks import spread
 from segscore.formats.lexicon import Lexicon
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
-from segscore.models.context import FILLER, SILENCE, SPECIAL_NAMES
+from segscore.models.context import FILLER, SILENCE
 from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
@@ -22,7 +22,7 @@ from segscore.training.fitting import fit, gather
 from segscore.training.mllt import can_estimate_mllt, estimate_mllt
 from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
-from segscore.training.tree import grow_trees
+from segscore.training.triphones import grow_whole_phones
 
 _SAMPLED_FRAMES, _SAMPLED_BATCHES = 60_000, 40
 _PAUSE_SHARE = 0.1  # of the sample, however much of the corpus is silence
@@ -48,10 +48,11 @@ def train_discrete(
         gaussians = fit(trainer, gaussians, alignment, passes=2)
     alignment = _whitened(alignment, gaussians)
     if settings.contexts:
-        contexts = grow_trees(trainer, gaussians, alignment, phones)
-        parents, alignment = contexts.parents, alignment.relabelled(contexts.relabel)
-        names = (*SPECIAL_NAMES, *contexts.names())
-        model = dataclasses.replace(model, context=contexts.context(), unit_names=names)
+        tying = grow_whole_phones(trainer, gaussians, alignment)
+        parents, alignment = tying.parents, alignment.relabelled(tying.tied)
+        model = dataclasses.replace(
+            model, context=tying.context(phones), unit_names=tying.names(phones)
+        )
 
     arrays = trainer.remember(lambda: _quantiser(alignment, settings))
     bank = _blank(gaussians.select(torch.from_numpy(parents)), torch.from_numpy(arrays["codebook"]))

@@ -13,7 +13,6 @@ import torch
 
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.kernels.segment_scores.aligned import UNIT
 from segscore.models.context import (
     FILLER,
     FIRST_UNIT,
@@ -24,7 +23,7 @@ from segscore.models.context import (
 )
 from segscore.models.model import Model
 from segscore.settings.training import Training
-from segscore.training.alignments import Alignment, Labels
+from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import Arrays
 from segscore.training.clustering import k_means
 from segscore.training.durations import bounds
@@ -34,6 +33,7 @@ from segscore.training.fitting import Growth, fit, gather
 from segscore.training.labelling import phonemic_sources
 from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
+from segscore.training.tying import renumbered
 
 _LONGEST = 16
 _PLACES = Warping(3, _LONGEST, lambda units: chain(units, hold=True), lambda places: places)
@@ -104,7 +104,7 @@ def _learn_alphabet(
         shared = bank.select(torch.from_numpy(letters))
         alignment = trainer.align(dataclasses.replace(places, acoustics=shared))
 
-    alignment = alignment.relabelled(functools.partial(_in_letters, letters))
+    alignment = alignment.relabelled(functools.partial(renumbered, letters))
 
     def durations(counts: np.ndarray) -> np.ndarray:
         # A segment that is too long can be cut in two, but one that is too short has no remedy.
@@ -116,12 +116,6 @@ def _learn_alphabet(
         bank = fit(trainer, bank, alignment, None, growth, 3, durations)
     names = (*SPECIAL_NAMES, *(f"m{i:04}" for i in range(1, bank.units - FILLER)))
     return dataclasses.replace(places, acoustics=bank, unit_names=names), letters.tolist()
-
-
-def _in_letters(letters: np.ndarray, labels: Labels) -> Labels:
-    segments = labels.segments.copy()
-    segments[:, UNIT] = letters[segments[:, UNIT]]
-    return labels._replace(segments=segments)
 
 
 def _tied(

@@ -3,22 +3,23 @@
 import dataclasses
 from collections.abc import Sequence
 
-import numpy as np
-
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Utterance
 from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
+from segscore.training.bottleneck import train_bottleneck
 from segscore.training.mllt import train_mllt
 from segscore.training.mmi import train_mmi
 from segscore.training.monophones import train_monophones
+from segscore.training.pronunciations import train_probabilities
 from segscore.training.sat import train_sat
 from segscore.training.stages import Stage, System
 from segscore.training.trainer import Trainer
-from segscore.training.tree import train_tree
+from segscore.training.triphones import tie_phones, train_lda_mllt, train_triphones
+from segscore.training.tying import Shape
 
-_MOST_PERTURBED_SECONDS = 3 * 3600
+_LEAST_TIED_SECONDS, _MOST_PERTURBED_SECONDS = 2 * 3600, 3 * 3600
 
 
 def fine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Training:
@@ -38,11 +39,20 @@ def perturb(trainer: Trainer, system: System, settings: Training) -> System:
 
 
 # What follows the monophones.
-STAGES: dict[str, Stage] = {
+WHOLE_PHONES: dict[str, Stage] = {
     "perturb": perturb,
-    "tree": train_tree,
+    "tree": tie_phones,
     "mllt": train_mllt,
     "sat": train_sat,
+    "mmi": train_mmi,
+}
+TIED_SEGMENTS: dict[str, Stage] = {
+    "perturb": perturb,
+    "lda_mllt": train_lda_mllt,
+    "bottleneck": train_bottleneck,
+    "triphones": train_triphones,
+    "sat": train_sat,
+    "probabilities": train_probabilities,
     "mmi": train_mmi,
 }
 
@@ -50,9 +60,11 @@ STAGES: dict[str, Stage] = {
 def train_stm(
     trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
 ) -> tuple[Model, Alignment]:
-    model, alignment = train_monophones(trainer, lexicon, phones, settings)
-    system = System(model, alignment, np.arange(model.acoustics.units))
-    for name, stage in STAGES.items():
+    large = trainer.seconds >= _LEAST_TIED_SECONDS and settings.contexts
+    segments = settings.segments or (3 if large else 1)
+    shape = Shape(segments, across_words=segments > 1 and settings.contexts)
+    system = System(*train_monophones(trainer, lexicon, phones, settings), shape)
+    for name, stage in (TIED_SEGMENTS if segments > 1 else WHOLE_PHONES).items():
         trainer.stage = name
         system = stage(trainer, system, settings)
     return system.model, system.alignment

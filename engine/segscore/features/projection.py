@@ -1,0 +1,63 @@
+"""From raw frames to those that a model scores: splicing, any hidden layers, and an affine map."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from segscore.features.affine import composed
+from segscore.kernels.backends import upload
+
+# Between spliced frames that a network sees. Their deltas fill the gaps.
+NETWORK_STEP = 3
+_CHUNK = 1024  # frames whose hidden layers stay in cache
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Affine maps with a ReLU between each two. The first has F rows for each spliced frame."""
+
+    layers: tuple[Tensor, ...]
+
+    def to(self, device: torch.device) -> "Projection":
+        return Projection(tuple(upload(layer, device) for layer in self.layers))
+
+    def then(self, affine: Tensor) -> "Projection":
+        *hidden, last = self.layers
+        return Projection((*hidden, composed(last, upload(affine, last.device))))
+
+    def after(self, cmvn: np.ndarray) -> "Projection":
+        """With the diagonal map `cmvn` [F+1, F] applied first, to each spliced frame."""
+        first = self.layers[0].double().numpy()
+        copies = (len(first) - 1) // cmvn.shape[1]
+        scales, offsets = (np.tile(row, copies) for row in (cmvn.diagonal(), cmvn[-1]))
+        offset = np.einsum("j,jk", offsets, first[:-1]) + first[-1]
+        both = np.vstack([scales[:, None] * first[:-1], offset]).astype(np.float32)
+        return Projection((torch.from_numpy(both), *self.layers[1:]))
+
+    def __call__(self, raw: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
+        """The frames `start` to `stop - 1` of `raw` [T, F], which may be on the host."""
+        first, *others = self.layers
+        reach, step = (len(first) - 1) // raw.shape[1] // 2, NETWORK_STEP if others else 1
+        start, stop, _ = slice(start, stop).indices(len(raw))
+        begin = max(start - reach * step, 0)
+        near = upload(raw[begin : stop + reach * step], first.device)
+        if not reach or start >= stop:
+            return self._mapped(near if start < stop else near.new_zeros(0, len(first) - 1))
+        places = torch.arange(start - begin, stop - begin, device=first.device)
+        return torch.cat(
+            [self._mapped(spliced(near, at, reach, step)) for at in places.split(_CHUNK)]
+        )
+
+    def _mapped(self, frames: Tensor) -> Tensor:
+        for number, layer in enumerate(self.layers):
+            frames = torch.addmm(layer[-1], frames.relu_() if number else frames, layer[:-1])
+        return frames
+
+
+def spliced(frames: Tensor, places: Tensor, reach: int, step: int = 1) -> Tensor:
+    """[n, (2·reach + 1)·F]: the frames at `places` between their neighbours. The ends repeat."""
+    around = places[:, None] + step * torch.arange(-reach, reach + 1, device=places.device)
+    rows = frames.index_select(0, around.clamp_(0, len(frames) - 1).flatten())
+    return rows.view(len(places), around.shape[1] * frames.shape[1])

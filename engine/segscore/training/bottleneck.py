@@ -1,0 +1,138 @@
+"""Bottleneck features: a small network learns the tied units, and its narrowest layer is kept.
+
+The trajectories then model that layer. Each example is heard through a random distortion of the
+spectrum, so that a few speakers stand in for many.
+"""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchaudio.functional import create_dct
+
+from segscore.features.affine import identity
+from segscore.features.projection import NETWORK_STEP, Projection, spliced
+from segscore.features.spectra import lifter
+from segscore.models.context import FILLER, SILENCE
+from segscore.settings.training import Training
+from segscore.training.alignments import Alignment
+from segscore.training.checkpoints import Arrays
+from segscore.training.descent import Descent, initial
+from segscore.training.lda import estimate_lda
+from segscore.training.stages import System
+from segscore.training.trainer import Trainer
+from segscore.training.worker import Worker
+
+_REACH = 2  # spliced frames on each side
+_HIDDEN, _FEATURES = (384, 384, 384), 40
+_RATE, _WARMING_STEPS = 6e-3, 100
+_SHARES, _SHARE = 2, 512  # a step's examples
+_ROUND_STEPS = 2000  # between checkpoints
+_HELD_VALUES = 80_000_000  # of the frames that a round draws from: about six hours
+_PAUSES = 0.4  # the share of silent frames that are drawn from
+_DISTORTIONS, _IN_A_SHARE = 512, 32
+_WARP = 1 / 23  # of the mel scale: about a tenth in frequency
+_MASKED = 0.5  # the share of distortions that also hide a band
+_CHANNEL = 0.15  # deviation of the offset that CMVN may have left
+
+
+def train_bottleneck(trainer: Trainer, system: System, settings: Training) -> System:
+    if not settings.epochs:
+        return system
+    plain = dataclasses.replace(system.alignment, mllt=identity(trainer.size))
+    sizes = [(2 * _REACH + 1) * trainer.size, *_HIDDEN, _FEATURES, len(system.parents)]
+    state = initial(sizes, torch.Generator().manual_seed(settings.seed))
+    steps = math.ceil(settings.epochs * trainer.frames / (_SHARES * _SHARE))
+    with trainer.progress(steps, "steps") as bar:
+        for first in range(0, steps, _ROUND_STEPS):
+            learn = functools.partial(_round, trainer, plain, state, first, steps, settings.seed)
+            state = trainer.remember(learn)
+            bar.update(min(_ROUND_STEPS, steps - first))
+    network = Descent(state, trainer.machine).weights[:-1]
+    frames = trainer.stored(functools.partial(_frames, network), plain)
+    alignment = dataclasses.replace(plain, mllt=identity(_FEATURES), bottleneck=frames)
+    system = dataclasses.replace(system, model=dataclasses.replace(system.model, network=network))
+    return system.in_space(estimate_lda(trainer, system.model.acoustics, alignment, 0, _FEATURES))
+
+
+def _frames(network: tuple[Tensor, ...], _: Worker, alignment: Alignment, number: int) -> Arrays:
+    return {"frames": Projection(network)(torch.from_numpy(alignment.batch(number).frames)).numpy()}
+
+
+def _round(
+    trainer: Trainer, alignment: Alignment, state: Arrays, first: int, steps: int, seed: int
+) -> Arrays:
+    """The optimiser's `state` after the round that begins with the step `first` of `steps`."""
+    random, descent = np.random.default_rng([seed, first]), Descent(state, trainer.machine)
+    frames, units = _examples(trainer, alignment, random)
+    kept = (units > FILLER) | (units == SILENCE) & (random.random(len(units)) < _PAUSES)
+    pool, classes = np.flatnonzero(kept), torch.from_numpy(units)
+    distortions = _distortions(trainer, random)
+    static = distortions.shape[1]
+
+    def share() -> tuple[Tensor, Tensor]:
+        places = torch.from_numpy(random.choice(pool, _SHARE))
+        inputs = spliced(frames, places, _REACH, NETWORK_STEP).view(_IN_A_SHARE, -1, static)
+        chosen = distortions[torch.from_numpy(random.choice(_DISTORTIONS, _IN_A_SHARE))]
+        inputs = torch.bmm(inputs, chosen).view(_SHARE, -1, trainer.size)
+        channels = random.standard_normal((_SHARE, 1, static), np.float32)
+        inputs[..., :static].add_(torch.from_numpy(channels), alpha=_CHANNEL)
+        return inputs.flatten(1), classes[places]
+
+    for step in range(first, min(first + _ROUND_STEPS, steps) if len(pool) else 0):
+        rate = _RATE * min((step + 1) / _WARMING_STEPS, 1 - step / steps)
+        descent.step([share() for _ in range(_SHARES)], step, rate)
+    return descent.state()
+
+
+def _examples(
+    trainer: Trainer, alignment: Alignment, random: np.random.Generator
+) -> tuple[Tensor, np.ndarray]:
+    """The frames [N, F] of as many random batches as may be held, and the unit of each."""
+    order = random.permutation(alignment.batches)
+    ends = np.array(trainer.store.sizes)[order].cumsum()
+    ends = ends[: max(np.searchsorted(ends, _HELD_VALUES // trainer.size), 1)].tolist()
+    frames, units = torch.empty(ends[-1], trainer.size), np.full(ends[-1], FILLER)
+    for number, start, end in zip(order.tolist(), [0, *ends], ends, strict=False):
+        frames[start:end] = torch.from_numpy(trainer.store.read(number).frames)
+        unit, first, length = alignment.labels(number).segments.T
+        places = np.arange(length.sum()) + np.repeat(first + length - length.cumsum(), length)
+        units[start + places] = np.repeat(unit, length)
+    return frames, units
+
+
+def _distortions(trainer: Trainer, random: np.random.Generator) -> Tensor:
+    """[n, C, C]: maps of the static features, and of their deltas alike.
+
+    Warping the mel scale and hiding a band are both linear in the log spectrum. Features that are
+    not a spectrum's are left as they are.
+    """
+    front = trainer.front_end.settings
+    static, bins = trainer.size // (1 + (front.deltas or 0)), front.mel_bins or 1
+    if not front.sample_rate or front.features not in ("mfcc", "logmel"):
+        return torch.eye(static).expand(_DISTORTIONS, -1, -1)
+    dct = create_dct(bins, bins, "ortho").double().numpy()  # [bins, order]
+    deviations = np.sqrt(trainer.prior[1, :static])
+    if front.features == "mfcc":
+        to_bins = (deviations / lifter(static).numpy())[:, None] * dct[:, :static].T
+    else:
+        to_bins = np.diag(deviations)
+    place, order = np.arange(bins), np.arange(bins)[:, None]
+    cosines = dct * np.sqrt((2 - (place == 0)) / bins)  # which interpolate between the bins
+    bends = np.stack([
+        1 - np.exp(-5 * (place + 1) / bins),  # a longer or shorter vocal tract
+        0.4 * np.sin(2 * np.pi * place / bins),
+        0.3 * np.sin(3 * np.pi * place / bins),
+    ])  # fmt: skip
+    maps, back = [], np.linalg.pinv(to_bins)
+    for _ in range(_DISTORTIONS):
+        moved = (place + _WARP * bins * random.uniform(-1, 1, 3) @ bends).clip(0, bins - 1)
+        warp = cosines @ np.cos(np.pi / bins * (moved + 0.5) * order)
+        if random.random() < _MASKED:
+            warp *= 1 - np.exp(-((12 * (place / bins - random.random())) ** 2))
+        whole = to_bins @ warp @ back
+        maps.append(whole / np.linalg.norm(whole, axis=0))  # as CMVN would
+    return torch.tensor(np.array(maps), dtype=torch.float32)

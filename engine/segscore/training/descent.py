@@ -1,0 +1,98 @@
+"""Gradient descent for a small ReLU network that tells tied units apart.
+
+The optimiser is Adam in the eigenbasis of each layer's inputs, a one-sided SOAP (Vyas and others,
+2024). Spliced frames and ReLU outputs are so correlated that plain Adam needs far more steps.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from segscore.kernels.machine import Machine
+from segscore.training.checkpoints import Arrays
+
+_MOMENTUM, _MEMORY, _DECAY = 0.9, 0.99, 0.03
+_SAMPLE_STEPS, _ROTATE_STEPS = 10, 100
+_PARTS = ("weights", "moment", "power", "scatter", "basis")
+
+
+def initial(sizes: Sequence[int], generator: torch.Generator) -> Arrays:
+    """The state of a network of these widths. The last two layers are linear."""
+    state: Arrays = {}
+    for number, (rows, columns) in enumerate(itertools.pairwise(sizes)):
+        weights = torch.randn(rows + 1, columns, generator=generator) / rows**0.5
+        weights[-1], eye = 0, torch.eye(rows + 1)
+        parts = (weights, 0 * weights, 0 * weights, 0 * eye, eye)
+        state |= {f"{name}{number}": part.numpy() for name, part in zip(_PARTS, parts, strict=True)}
+    return state
+
+
+class Descent:
+    def __init__(self, state: Arrays, machine: Machine) -> None:
+        self._machine = machine
+        self._layers = [
+            [torch.tensor(state[f"{name}{number}"]) for name in _PARTS]
+            for number in range(len(state) // len(_PARTS))
+        ]
+
+    @property
+    def weights(self) -> tuple[Tensor, ...]:
+        return tuple(layer[0] for layer in self._layers)
+
+    def state(self) -> Arrays:
+        return {
+            f"{name}{number}": part.numpy()
+            for number, layer in enumerate(self._layers)
+            for name, part in zip(_PARTS, layer, strict=True)
+        }
+
+    def step(self, shares: Sequence[tuple[Tensor, Tensor]], number: int, rate: float) -> None:
+        """Learn from these (inputs, classes). Threads take a share each, so they change no sum."""
+        found = self._machine.map(lambda share: self.gradients(*share), shares)
+
+        def update(layer: int) -> None:
+            gradient = torch.stack([gradients[layer] for gradients, _ in found]).sum(0)
+            _update(self._layers[layer], gradient, found[0][1][layer], number, rate)
+
+        self._machine.map(update, range(len(self._layers)))
+
+    def gradients(self, frames: Tensor, classes: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """Of the summed cross entropy, for each layer; and each layer's inputs."""
+        weights, inputs = self.weights, []
+        for number, layer in enumerate(weights):
+            inputs.append(frames.relu_() if 0 < number < len(weights) - 1 else frames)
+            frames = torch.addmm(layer[-1], frames, layer[:-1])
+        # Smaller probabilities would be denormal, which is many times slower.
+        errors = frames.sub_(frames.amax(1, True)).clamp_(min=-30).softmax(1)
+        errors[torch.arange(len(classes)), classes] -= 1
+        gradients = [torch.empty_like(layer) for layer in weights]
+        for number in reversed(range(len(weights))):
+            torch.mm(inputs[number].T, errors, out=gradients[number][:-1])
+            torch.sum(errors, 0, out=gradients[number][-1])
+            if number:
+                errors = errors @ weights[number][:-1].T
+            if 0 < number < len(weights) - 1:
+                errors *= inputs[number].sign()
+        return gradients, inputs
+
+
+def _update(
+    layer: list[Tensor], gradient: Tensor, inputs: Tensor, number: int, rate: float
+) -> None:
+    weights, moment, power, scatter, basis = layer  # Adam's two means are in `basis`
+    if number % _SAMPLE_STEPS == 0:
+        inputs = torch.nn.functional.pad(inputs, (0, 1), value=1)
+        scatter.addmm_(inputs.T, inputs, beta=0.95).diagonal().add_(1e-3)
+    if number % _ROTATE_STEPS == 0:
+        turned = torch.linalg.eigh(scatter.double())[1].float()
+        change = turned.T @ basis
+        moment.copy_(change @ moment)
+        power.copy_(change**2 @ power)
+        basis.copy_(turned)
+    gradient = basis.T @ gradient
+    moment.lerp_(gradient, 1 - _MOMENTUM)
+    power.lerp_(gradient.square_().add_(1e-12), 1 - _MEMORY)
+    step = power.rsqrt().mul_(moment)
+    weights.addmm_(basis, step, beta=1 - rate * _DECAY, alpha=-rate)

@@ -1,0 +1,61 @@
+"""LDA: spliced frames to the few directions in which the tied states differ most."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import torch
+
+from segscore.features.affine import identity
+from segscore.features.projection import spliced
+from segscore.kernels.segment_scores import Trajectories
+from segscore.kernels.segment_scores.aligned import DURATION, UNIT, Assigner
+from segscore.models.context import FILLER
+from segscore.training.alignments import Alignment
+from segscore.training.checkpoints import Arrays
+from segscore.training.estimation import blank
+from segscore.training.fitting import summed
+from segscore.training.trainer import Trainer
+from segscore.training.worker import Worker
+
+_RIDGE = 1e-3  # deltas are sums of their neighbours, so spliced frames have no full rank
+
+
+def estimate_lda(
+    trainer: Trainer, like: Trajectories, alignment: Alignment, reach: int, size: int
+) -> Alignment:
+    """`alignment` in `size` features, each with a mean of 0 and a variance of 1 over speech.
+
+    `alignment` must have no LDA yet. The classes are the states of `like`'s units, and a frame is
+    spliced with `reach` on each side.
+    """
+    plain = dataclasses.replace(alignment, mllt=identity(width := alignment.mllt.shape[1]))
+    classes = blank(like.units, like.emissions.shape[1], width, like.longest)
+
+    def compute() -> Arrays:
+        work = functools.partial(_accumulate, classes, reach)
+        counts, totals, scatter = map(torch.from_numpy, summed(trainer.each(work, plain)))
+        mean = totals.sum(0) / counts.sum()
+        overall = scatter / counts.sum() - mean.outer(mean) + _RIDGE * torch.eye(len(mean))
+        between = (totals / counts.clamp(min=1)[:, None]).T @ totals / counts.sum()
+        whiten = torch.linalg.inv(torch.linalg.cholesky(overall)).T
+        _, directions = torch.linalg.eigh(whiten.T @ (between - mean.outer(mean)) @ whiten)
+        linear = whiten @ directions.flip(1)[:, :size]
+        return {"map": torch.cat([linear, -mean[None] @ linear]).float().numpy()}
+
+    return dataclasses.replace(plain, mllt=torch.from_numpy(trainer.remember(compute)["map"]))
+
+
+def _accumulate(
+    classes: Trajectories, reach: int, worker: Worker, alignment: Alignment, number: int
+) -> list[np.ndarray]:
+    """Each class's frames and their sum, and the sum of all their products."""
+    frames, segments = alignment.batch(number).frames, alignment.labels(number).segments
+    segments = segments[segments[:, UNIT] > FILLER]
+    segments[:, DURATION] = np.minimum(segments[:, DURATION], classes.longest)
+    rows = torch.from_numpy(worker.once(Assigner, classes).rows(frames, segments))
+    scored = (rows >= 0).nonzero()[:, 0]
+    x, rows = spliced(torch.from_numpy(frames), scored, reach), rows[scored]
+    count = classes.units * classes.emissions.shape[1]
+    totals = x.new_zeros(count, x.shape[1]).index_add_(0, rows, x)
+    return [each.double().numpy() for each in (rows.bincount(minlength=count), totals, x.T @ x)]

@@ -1,0 +1,110 @@
+"""The stages that put phones in context: whole, or as tied segments with context across words."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import torch
+
+from segscore.features.blocks import spread
+from segscore.kernels.segment_scores import Trajectories
+from segscore.models.context import FIRST_UNIT
+from segscore.settings.training import Training
+from segscore.training.alignments import PHONE, Alignment
+from segscore.training.estimation import heaviest
+from segscore.training.fitting import Growth
+from segscore.training.lda import estimate_lda
+from segscore.training.mllt import with_mllt
+from segscore.training.monophones import blank_phones
+from segscore.training.stages import System
+from segscore.training.trainer import Trainer
+from segscore.training.tree import grow_tree
+from segscore.training.tying import Shape, Tying, renumbered
+
+# With fewer segments for each phone, larger mixtures serve better than contexts do.
+_LEAST_FOR_CONTEXTS = 200
+_MOST_WHOLE, _MOST_TIED = 1500, 6000  # leaves
+_TIED_LEAVES = 2.7  # for the square root of the segments heard
+_LONGEST = 8  # frames of a tied segment: one vector, for the search
+_LDA_FEATURES = 40
+_PAUSE_TRAJECTORIES = 32
+
+
+def tie_phones(trainer: Trainer, system: System, settings: Training) -> System:
+    """Whole phones, split by their neighbours within the word."""
+    bank = system.model.acoustics
+    spoken = _phones_heard(trainer, system.alignment, len(system.model.phones))
+    if not settings.contexts or spoken.sum() < _LEAST_FOR_CONTEXTS * max((spoken > 0).sum(), 1):
+        return system
+    tying = grow_whole_phones(trainer, bank, system.alignment)
+    return system.tied(tying, heaviest(bank).select(torch.from_numpy(tying.parents)))
+
+
+def grow_whole_phones(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Tying:
+    """`bank` and `alignment` have one unit for each phone."""
+    spoken = _phones_heard(trainer, alignment, bank.units - FIRST_UNIT)
+    most = min(_MOST_WHOLE, len(spoken) + 2 * spoken.sum() ** 0.5)
+    return grow_tree(trainer, bank, alignment, Shape(), len(spoken), most)
+
+
+def train_lda_mllt(trainer: Trainer, system: System, settings: Training) -> System:
+    """A small system of tied segments, whose alignment the later ones learn from."""
+    weight = settings.duration_weight / system.shape.segments  # a phone's segments share it
+    model = dataclasses.replace(system.model, duration_weight=weight)
+    alignment = system.alignment.relabelled(system.shape.cut)
+    system = dataclasses.replace(system, model=model, alignment=alignment)
+    system = _tied(trainer, system, settings, 0.5, _LDA_FEATURES, reach=1).fitted(trainer)
+    for _ in range(2):
+        system = with_mllt(trainer, system).fitted(trainer, 3, Growth(2, 50, settings.seed))
+    return system.realigned(trainer)
+
+
+def train_triphones(trainer: Trainer, system: System, settings: Training) -> System:
+    """The final tree and its mixtures."""
+    roots = system.alignment.relabelled(functools.partial(renumbered, system.parents))
+    system = _tied(trainer, dataclasses.replace(system, alignment=roots), settings, 1)
+    system, growth = system.fitted(trainer), tied_growth(system, settings)
+    for done in range(max(growth.doublings + 1, 4)):
+        if done in (0, 1, 3):
+            system = with_mllt(trainer, system)
+        system = system.fitted(trainer, 3, growth)
+        if done == 1:
+            system = system.realigned(trainer)
+    return system.fitted(trainer)
+
+
+def tied_growth(system: System, settings: Training) -> Growth:
+    """A network's features leave a mixture less to do."""
+    growth = Growth.asked(settings, *((8, 60) if system.model.network else (16, 40)))
+    return dataclasses.replace(growth, pauses=_PAUSE_TRAJECTORIES)
+
+
+def _tied(
+    trainer: Trainer, system: System, settings: Training, share: float,
+    features: int | None = None, reach: int = 0,
+) -> System:  # fmt: skip
+    """Blank units for this `share` of the leaves that the corpus supports; with `features`, LDA."""
+    spoken = _phones_heard(trainer, system.alignment, len(system.model.phones))
+    segments = system.shape.segments
+    most = share * min(_TIED_LEAVES * (segments * spoken.sum()) ** 0.5, _MOST_TIED)
+    states, size = -(-settings.states // segments), system.alignment.mllt.shape[1]
+
+    def blank(units: int, size: int) -> Trajectories:
+        longest = settings.max_duration or _LONGEST * (1 + (segments < 3))
+        return blank_phones(units, states, size, longest, settings)
+
+    most *= settings.contexts
+    tying = grow_tree(trainer, blank(1, size), system.alignment, system.shape, len(spoken), most)
+    size = min(features, size * (2 * reach + 1), size + 1) if features else size
+    system = system.tied(tying, bank := blank(len(tying.roots), size))
+    if not features:
+        return system
+    return system.in_space(estimate_lda(trainer, bank, system.alignment, reach, size))
+
+
+def _phones_heard(trainer: Trainer, alignment: Alignment, count: int) -> np.ndarray:
+    """[P]: how often each phone is spoken, perturbed copies aside."""
+    originals = trainer.store.originals
+    some = spread(originals, 50)
+    heard = (np.bincount(alignment.labels(n).phones[:, PHONE], minlength=count) for n in some)
+    return sum(heard, np.zeros(count)) * len(originals) / len(some)
