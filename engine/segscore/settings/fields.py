@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import os
+import re
 from typing import Any, TypeVar
 
 from segscore.errors import InputError, require_choice
@@ -43,3 +45,9 @@ def _check(name: str, value: Any, rules: Any) -> None:
         raise InputError(f"{name}={value} is too small: the least is {least}")
     if most is not None and value > most:
         raise InputError(f"{name}={value} is too large: the most is {most}")
+
+
+def is_hub_name(name: str | os.PathLike[str]) -> bool:
+    """Whether it reads `owner/model`, and no `owner` here makes it a path, right or mistyped."""
+    found = re.fullmatch(r"(\w[\w.-]*)/\w[\w.-]*", os.fspath(name), re.ASCII)
+    return found is not None and not os.path.lexists(found[1])
