@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import soundfile
@@ -129,3 +131,21 @@ def test_audio_outside_the_grammar_has_low_confidence(demo, demo_model, tmp_path
     soundfile.write(tmp_path / "wrong.wav", noise if sound == "noise" else samples[::-1], rate)
     right, wrong = segscore.decode(demo_model, tmp_path, grammar=demo / "commands.gram").results()
     assert max(w.confidence for w in wrong.words) < 0.5 < min(w.confidence for w in right.words)
+
+
+def test_a_models_own_weights_are_the_defaults_and_keys_outrank_them(demo, demo_model):
+    model, audio = segscore.load_model(demo_model), demo / "test/audio/f3-00.ogg"
+    own = dataclasses.replace(model.decoding, lm_weight=17.0, insertion_penalty=4.0, beam=222.0)
+    tuned = dataclasses.replace(model, decoding=own)
+
+    def score(model, **keys):
+        run = segscore.decode(model, audio, lm=demo / "commands.arpa", **keys)
+        return next(run.results()).score, (run.out / "config.yaml").read_text()
+
+    found, config = score(tuned)
+    assert found == score(model, lm_weight=17, insertion_penalty=4, beam=222)[0] != score(model)[0]
+    assert "lm_weight: 17.0" in config and "beam: 222.0" in config
+    assert (
+        score(tuned, lm_weight=5, insertion_penalty=0)[0]
+        == score(model, lm_weight=5, insertion_penalty=0)[0]
+    )

@@ -159,3 +159,22 @@ def test_bad_graphs_and_shapes_are_refused_by_cause():
         Graph([0], [2], [0], [0.0], [0.0])
     with pytest.raises(InputError, match="uses unit 3, but scores have only U=2"):
         semi_markov_search(torch.zeros(1, 2, 2, 2), Graph.from_arcs([(0, 0, 3, 0.0)], {0: 0.0}))
+
+
+@pytest.mark.parametrize("max_active", [3, 5, 9])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cap_keeps_the_best_states_of_each_frame_and_all_that_tie_with_them(seed, max_active):
+    graph, scores = random_graph(seed, 30, 150, 7, whole_numbers=True), noise(seed, 1, 40, 3, 7)
+    scores = (3 * scores).round()
+    source = ScoreSource(lambda a, b: scores[:, a:b], 7, scores.device)
+    search = SearchBatch([graph], np.array([40]), 3, False, 20.0, 1, max_active, 18.0)
+    found = []
+    for backend in BACKENDS:
+        trellis = Trellis(source, search, backend, 64)
+        tokens = trellis._trace(*trellis._chunks[0]).tokens(0)
+        frames = list(map(slice, tokens.first, tokens.first[1:]))
+        found.append([sorted(zip(tokens.states[t], tokens.scores[t], strict=True)) for t in frames])
+    for frame in frames[1:]:
+        ends = tokens.scores[frame][graph.units[tokens.pointers[frame] // 3] >= 0]
+        assert (ends > ends.min(initial=0)).sum() < max_active
+    assert found[0] == found[1] and max(map(len, found[0])) > max_active
