@@ -1,5 +1,4 @@
 import dataclasses
-import pickle
 
 import numpy as np
 import pytest
@@ -14,7 +13,6 @@ from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.checkpoints import Checkpoints
 from segscore.training.recipe import train_model
-from segscore.training.trainer import Trainer
 
 
 @pytest.fixture(scope="module")
@@ -82,16 +80,6 @@ def test_numbered_checkpoints_of_the_first_release_are_not_replayed(
         (tmp_path / "old" / f"_{name}").rename(tmp_path / name)
     assert model_hash(train(utterances, lexicon, tmp_path).model) == model_hash(trained.model)
     assert "starts again" in caplog.text and not (tmp_path / "batch-0").exists()
-
-
-def test_every_pass_can_be_sent_to_another_process(
-    utterances, lexicon, trained, tmp_path, monkeypatch
-):
-    each = Trainer.each
-    monkeypatch.setattr(
-        Trainer, "each", lambda self, *given: each(self, *pickle.loads(pickle.dumps(given)))
-    )
-    assert model_hash(train(utterances, lexicon, tmp_path).model) == model_hash(trained.model)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from segscore.models.model import Model
 from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Run
+from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.recipe import train_model
@@ -45,7 +46,14 @@ def run(config: Config) -> Run:
         with cache.lock:
             trained = cache.load() or cache.save(
                 train_model(
-                    utterances, lexicon, settings, runtime, reading, cache.work, config["cache"]
+                    utterances,
+                    lexicon,
+                    settings,
+                    runtime,
+                    reading,
+                    cache.work,
+                    config["cache"],
+                    config.pick(Sharding),
                 )
             )
         metrics = learning.write_model(trained, len(utterances), folder)

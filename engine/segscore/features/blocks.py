@@ -1,7 +1,8 @@
 """The pieces of a corpus that are normalised and adapted together."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 from segscore.formats.utterances import Utterance
 
@@ -26,12 +27,14 @@ def speaker_blocks(utterances: Iterable[Utterance]) -> list[list[Utterance]]:
     return blocks
 
 
-def rounds(blocks: Iterable[list[Utterance]], size: int) -> Iterator[list[list[Utterance]]]:
-    """Consecutive blocks, gathered until they hold `size` utterances, to fill the machine."""
+def rounds(
+    items: Iterable[Any], size: float, size_of: Callable[[Any], int] = len
+) -> Iterator[list]:
+    """Consecutive items, gathered until their sizes sum to `size`: by default, blocks' lengths."""
     gathered, count = [], 0
-    for block in blocks:
-        gathered.append(block)
-        if (count := count + len(block)) >= size:
+    for item in items:
+        gathered.append(item)
+        if (count := count + size_of(item)) >= size:
             yield gathered
             gathered, count = [], 0
     if gathered:

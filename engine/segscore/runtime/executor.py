@@ -46,6 +46,15 @@ class Executor:
     work: Path  # the folder of the journals, for one `map`
     runtime: Runtime
     sharding: Sharding
+    lasting: Processes | None = None  # local processes that serve one `map` after another
+
+    @contextlib.contextmanager
+    def with_lasting_processes(self) -> Iterator["Executor"]:
+        """For a job of many maps. Its local shards, or else a fork for each core, start once."""
+        sharded = self.sharding.cluster == "local" and self.sharding.shards > 1
+        count = self.sharding.shards if sharded else _forkable_cores(self.runtime)
+        with contextlib.closing(Processes(divide(self.runtime, count), not sharded)) as lasting:
+            yield dataclasses.replace(self, lasting=lasting if count > 1 else None)
 
     def map(
         self,
@@ -54,6 +63,7 @@ class Executor:
         sizes: Sequence[int],
         unit: str,
         fork: bool = True,
+        label: str | None = None,
     ) -> Journal:
         """Do every piece that `work` has no record of. The journal then has the bytes of all.
 
@@ -67,7 +77,10 @@ class Executor:
         done = sum(sizes[number] for number in journal.scan())
         todo = {number: piece for number, piece in enumerate(pieces) if number not in journal}
         steps = self._run(Shard(make_worker, todo, self.work), sizes, journal, fork)
-        with contextlib.closing(steps), progress(self.runtime, sum(sizes), done, unit) as advance:
+        with (
+            contextlib.closing(steps),
+            progress(self.runtime, sum(sizes), unit, label, done) as advance,
+        ):
             for number in steps if todo else ():
                 advance(sizes[number])
         journal.scan()
@@ -80,16 +93,25 @@ class Executor:
         runtime, sharding = self.runtime, self.sharding
         cluster: Cluster
         largest_first = sorted(whole.pieces, key=lambda number: -sizes[number])
+        fed = min(
+            len(whole.pieces) / _LEAST_PIECES, sum(sizes[n] for n in whole.pieces) / _LEAST_SIZE
+        )
         may_start = not multiprocessing.current_process().daemon
         if sharding.cluster == "slurm":
             from segscore.runtime.slurm import Slurm  # it needs an extra
 
             shares = _balanced(largest_first, sizes, sharding.shards)
             cluster = Slurm(sharding.sbatch, runtime, self.work)
+        elif may_start and self.lasting:
+            # The same pieces go to the same process each time, which may have kept things for them.
+            shares, cluster = (
+                _balanced(largest_first, sizes, len(self.lasting.shares)),
+                self.lasting,
+            )
         elif may_start and sharding.shards > 1:
             shares = _balanced(largest_first, sizes, sharding.shards)
-            cluster = Processes(divide(runtime, len(shares)))
-        elif may_start and fork and (forks := _forks(runtime, whole, sizes)) > 1:
+            cluster = Processes(divide(runtime, len(shares)), fork=False)
+        elif may_start and fork and 1 < (forks := _forkable_cores(runtime)) <= fed:
             # No thread pool survives a fork. One piece is done first, so that the forks inherit
             # loaded kernels as well as the worker.
             single = dataclasses.replace(runtime, threads=1)
@@ -97,11 +119,11 @@ class Executor:
             yield from do_pieces(worker, whole.part([largest_first.pop()]).pieces, self.work)
             journal.scan()
             shares = list(_shrinking(largest_first, sizes, forks))
-            cluster = Processes([single] * forks, worker)
+            cluster = Processes([single] * forks, fork=True, inherited=worker)
         else:
             yield from do_pieces(whole.make_worker(runtime), whole.pieces, self.work)
             return
-        with contextlib.closing(cluster):
+        with contextlib.nullcontext() if cluster is self.lasting else contextlib.closing(cluster):
             yield from self._supervise(cluster, list(map(whole.part, shares)), journal)
 
     def _supervise(self, cluster: Cluster, shards: list[Shard], journal: Journal) -> Iterator[int]:
@@ -123,24 +145,26 @@ class Executor:
 
 
 @contextlib.contextmanager
-def progress(runtime: Runtime, total: int, done: int, unit: str) -> Iterator[Callable[[int], Any]]:
+def progress(
+    runtime: Runtime, total: int, unit: str, label: str | None, done: int = 0
+) -> Iterator[Callable[[int], Any]]:
+    """A bar, if standard error is a terminal. Gives the function that moves it on."""
     if not (runtime.progress and sys.stderr.isatty()):
         yield lambda size: None
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, initial=done, unit=f" {unit}", leave=False) as bar:
+    with tqdm(desc=label, total=total, initial=done, unit=f" {unit}", leave=False) as bar:
         yield bar.update
 
 
-def _forks(runtime: Runtime, whole: Shard, sizes: Sequence[int]) -> int:
-    """How many forks should do this much work; 1 if threads should."""
+def _forkable_cores(runtime: Runtime) -> int:
+    """The cores that may each have a fork of this process; 1 where only threads are safe."""
     from segscore.kernels.machine import Machine  # torch, which a sweep's parent never needs
 
-    machine, sizes = Machine(runtime), [sizes[number] for number in whole.pieces]
+    machine = Machine(runtime)
     safe = sys.platform == "linux" and threading.current_thread() is threading.main_thread()
-    enough = min(len(sizes) / _LEAST_PIECES, sum(sizes) / _LEAST_SIZE) >= machine.threads
-    return machine.threads if safe and enough and machine.backend == "numba" else 1
+    return machine.threads if safe and machine.backend == "numba" else 1
 
 
 def _balanced(numbers: Sequence[int], sizes: Sequence[int], shards: int) -> list[list[int]]:

@@ -1,4 +1,4 @@
-"""Shards in processes of this machine: forks, which inherit a built worker, or fresh interpreters.
+"""Shards in processes of this machine: forks, which may inherit a worker, or fresh interpreters.
 
 `multiprocessing` starts the forks. loky starts the others, since it does not run the caller's
 script again. Their pools are not used: one death breaks a whole pool, a pool cannot give each
@@ -48,7 +48,7 @@ class Shard:
         return dataclasses.replace(self, pieces={n: self.pieces[n] for n in numbers})
 
     def __call__(self, runtime: Runtime) -> Exception | None:
-        """In a fresh interpreter. Returns an error that running again would not mend."""
+        """In a process of its own. Returns an error that running again would not mend."""
         try:
             with logging_to_stderr(), bounded_threads(runtime.threads):
                 worker = self.make_worker(dataclasses.replace(runtime, progress=False))
@@ -61,18 +61,20 @@ class Shard:
 class Processes:
     """A process for each share of the machine. Each takes the next shard when it is free."""
 
-    def __init__(self, shares: Sequence[Runtime], inherited: Worker | None = None) -> None:
-        self._shares, self._inherited = shares, inherited
+    def __init__(
+        self, shares: Sequence[Runtime], fork: bool, inherited: Worker | None = None
+    ) -> None:
+        self.shares, self._fork, self._inherited = shares, fork, inherited
         self._waiting: dict[int, Shard] = {}
         self._live: dict[int, tuple[Any, Connection]] = {}  # by share
         self._busy: dict[int, int] = {}  # a share, and its shard
 
     def submit(self, shards: Mapping[int, Shard]) -> None:
         self._waiting |= shards
-        free = [share for share in range(len(self._shares)) if share not in self._busy]
+        free = [share for share in range(len(self.shares)) if share not in self._busy]
         turns = list(zip(free, self._waiting, strict=False))
         for share in [share for share, _ in turns if share not in self._live]:
-            self._live[share] = self._start(self._shares[share])
+            self._live[share] = self._start(self.shares[share])
         for share, index in turns:
             self._busy[share], shard = index, self._waiting.pop(index)
             task = (shard.pieces, shard.work) if self._inherited else shard
@@ -108,7 +110,7 @@ class Processes:
     def _start(self, runtime: Runtime) -> tuple[Any, Connection]:
         ours, theirs = multiprocessing.Pipe()
         process: Any
-        if self._inherited:
+        if self._fork:
             context = multiprocessing.get_context("fork")
             process = context.Process(target=_serve, args=(theirs, runtime, self._inherited, ours))
         else:
@@ -140,13 +142,15 @@ def _serve(
 
     threading.Thread(target=listen, daemon=True).start()
     while task := pickle.loads(tasks.get()):
-        pipe.send(_attempt(worker, *task) if worker else task(runtime))
+        pipe.send(_in_fork(task, runtime, worker) if far else task(runtime))
 
 
-def _attempt(worker: Worker, pieces: Mapping[int, Any], work: Path) -> Exception | None:
+def _in_fork(task: Any, runtime: Runtime, worker: Worker | None) -> Exception | None:
     """In a fork, any error is the parent's, as it would be with threads."""
     try:
-        list(do_pieces(worker, pieces, work))
+        if not worker:
+            return task(runtime)
+        list(do_pieces(worker, *task))
     except Exception as error:
         error.add_note(traceback.format_exc())
         return error

@@ -7,7 +7,7 @@ from segscore.decoding.viterbi import Task, Viterbi
 from segscore.models.model import Model
 from segscore.training.alignments import Alignment, Labels, rows
 from segscore.training.checkpoints import Arrays
-from segscore.training.worker import Worker, transcript_graphs
+from segscore.training.worker import Worker
 
 ALIGNING_BEAM = 300.0
 
@@ -17,7 +17,7 @@ def force_align(
 ) -> Arrays:
     """The batch's `Labels`, in which words have their numbers in `vocabulary`."""
     batch = alignment.batch(number)
-    graph = worker.once(transcript_graphs, model.context, model.lexicon)
+    graph = worker.graphs(model.context, model.lexicon)
     frames = worker.machine.upload(batch.frames)
     tasks = [
         Task(frames[start:end], graph(said))

@@ -17,6 +17,7 @@ from segscore.features.affine import identity
 from segscore.features.projection import NETWORK_STEP, Projection, spliced
 from segscore.features.spectra import lifter
 from segscore.models.context import FILLER, SILENCE
+from segscore.runtime.executor import progress
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import Arrays
@@ -46,11 +47,11 @@ def train_bottleneck(trainer: Trainer, system: System, settings: Training) -> Sy
     sizes = [(2 * _REACH + 1) * trainer.size, *_HIDDEN, _FEATURES, len(system.parents)]
     state = initial(sizes, torch.Generator().manual_seed(settings.seed))
     steps = math.ceil(settings.epochs * trainer.frames / (_SHARES * _SHARE))
-    with trainer.progress(steps, "steps") as bar:
+    with progress(trainer.machine.runtime, steps, "steps", trainer.stage) as advance:
         for first in range(0, steps, _ROUND_STEPS):
             learn = functools.partial(_round, trainer, plain, state, first, steps, settings.seed)
             state = trainer.remember(learn)
-            bar.update(min(_ROUND_STEPS, steps - first))
+            advance(min(_ROUND_STEPS, steps - first))
     network = Descent(state, trainer.machine).weights[:-1]
     frames = trainer.stored(functools.partial(_frames, network), plain)
     alignment = dataclasses.replace(plain, mllt=identity(_FEATURES), bottleneck=frames)

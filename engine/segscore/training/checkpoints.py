@@ -6,6 +6,7 @@ import hashlib
 import inspect
 import logging
 import os
+import uuid
 from pathlib import Path
 from types import FunctionType, MethodType
 from typing import Any
@@ -42,7 +43,7 @@ class Checkpoints:
         return safetensors.numpy.load((self._folder / name).read_bytes())
 
     def write(self, name: str, arrays: Arrays) -> None:
-        partial = self._folder / f"{name}.partial"
+        partial = self._folder / f"{name}.{uuid.uuid4().hex}"  # a killed job's shard may run on
         packed = {key: np.ascontiguousarray(array) for key, array in arrays.items()}
         partial.write_bytes(safetensors.numpy.save(packed))
         os.replace(partial, self._folder / name)

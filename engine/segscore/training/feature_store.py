@@ -1,19 +1,28 @@
 """The training corpus as batches of normalised frames on disk, so that memory stays flat."""
 
+import dataclasses
 import itertools
 import json
 import operator
+import pickle
+import shutil
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from segscore.features.affine import identity
+from segscore.features.blocks import rounds
 from segscore.features.extraction import Extractor
 from segscore.features.frames import Features, on_host
-from segscore.features.pipeline import Block, feature_rounds
+from segscore.features.front_ends import FrontEnd
+from segscore.features.pipeline import feature_rounds
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
+from segscore.runtime.executor import Executor
+from segscore.runtime.processes import MakeWorker
+from segscore.settings.runtime import Reading, Runtime
 from segscore.training.checkpoints import Arrays, Checkpoints, digest
 
 _BATCH_FRAMES = 20_000
@@ -44,11 +53,12 @@ class FeatureStore:
         self._names: list[str] = []
         self.sizes: list[int] = []  # frames in each batch
         self._kept: tuple[tuple[Any, ...], dict[int, Batch]] = (), {}
+        self._room = _KEPT_BYTES
         self.originals: list[int] = []
         self.failures: list[Failure] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kept": ((), {})}
+        return vars(self) | {"_kept": ((), {}), "_room": 0}  # a copy serves one pass
 
     @property
     def key(self) -> str:
@@ -70,29 +80,78 @@ class FeatureStore:
             _, batches = self._kept = space, {}
         if (batch := batches.get(number)) is None:
             batch = read(number)
-            if sum(each.frames.nbytes for each in (*batches.values(), batch)) <= _KEPT_BYTES:
+            if sum(each.frames.nbytes for each in (*batches.values(), batch)) <= self._room:
                 batches[number] = batch
         return batch
 
-    def add(
-        self, corpus: "Corpus", extractor: Extractor, key: str, advance: Callable[[int], object]
-    ) -> None:
-        """Add the whole corpus through `extractor`. Later calls add perturbed copies."""
-        original, done = not self.sizes, 0
-        fresh: Iterator[Arrays] | None = None
-        while done < len(corpus.blocks):
-            name = f"features-{key}-{done}"
-            if fresh or (arrays := self._checkpoints.find(name)) is None:
-                fresh = fresh or corpus.extract(done, extractor)
-                self._checkpoints.write(name, arrays := next(fresh))
-            failures = [Failure(*pair) for pair in json.loads(arrays["failures"].tobytes())]
-            done += int(arrays["taken"][0])
-            advance(len(arrays["utterances"]) + len(failures))
-            if original:
-                self.failures += failures
-                self.originals.append(len(self.sizes))
-            self._names.append(name)
-            self.sizes.append(len(arrays["frames"]))
+    def add(self, corpus: "Corpus", make_worker: MakeWorker, key: str, executor: Executor) -> None:
+        """Add the whole corpus through a `FeatureWorker`. Later calls add perturbed copies."""
+        name, folder = f"features-{key}", executor.work / f"blocks-{key}"
+        if (found := self._index(name)) is None:
+            blocks = dataclasses.replace(executor, work=folder).map(
+                make_worker,
+                corpus.blocks,
+                list(map(len, corpus.blocks)),
+                "utterances",
+                label="features",
+            )
+            sizes, failures = [], []
+            for number, held in enumerate(
+                rounds(map(pickle.loads, blocks), _BATCH_FRAMES, _Block.size)
+            ):
+                if self._checkpoints.find(f"{name}-{number}") is None:
+                    self._checkpoints.write(f"{name}-{number}", corpus.batch(held))
+                sizes.append(sum(map(_Block.size, held)))
+                failures += [failure for block in held for failure in block.failures]
+            self._checkpoints.write(name, {"index": _json(found := (sizes, failures))})
+        shutil.rmtree(folder, ignore_errors=True)
+        if not self.sizes:
+            self.originals = list(range(len(found[0])))
+            self.failures = [Failure(*pair) for pair in found[1]]
+        self._names += [f"{name}-{number}" for number in range(len(found[0]))]
+        self.sizes += found[0]
+
+    def _index(self, name: str) -> Any:
+        """The batches' sizes and the failures, if an earlier attempt left every batch whole."""
+        arrays = self._checkpoints.find(name)
+        index = arrays and json.loads(arrays["index"].tobytes())
+        whole = index and all(self._checkpoints.find(f"{name}-{n}") for n in range(len(index[0])))
+        return index if whole else None
+
+
+class _Block(NamedTuple):
+    """A speaker block's usable utterances, and the others."""
+
+    ids: list[str]
+    frames: list[np.ndarray]
+    loud: list[np.ndarray]
+    failures: list[Failure]
+
+    def size(self) -> int:
+        return sum(map(len, self.frames))
+
+
+class FeatureWorker:
+    """The executor's worker: each speaker block's frames after CMVN, pickled."""
+
+    def __init__(
+        self, front_end: FrontEnd, prior: np.ndarray, reading: Reading, cache: Path | None,
+        speed: float, runtime: Runtime,
+    ) -> None:  # fmt: skip
+        self._prior, self._machine = prior, Machine(runtime)
+        self._extractor = Extractor(front_end, self._machine, reading, cache, speed)
+        self._extractor.warns = speed == 1
+
+    def __call__(self, blocks: Sequence[list[Utterance]]) -> Iterator[bytes]:
+        unchanged = identity(self._prior.shape[1])
+        made = feature_rounds(blocks, self._extractor, self._prior, unchanged, self._machine)
+        for block in itertools.chain.from_iterable(made):
+            good = [item for item in block if isinstance(item, Features)]
+            with self._machine.exact():
+                frames = [each.numpy() for each in on_host([item.frames() for item in good])]
+            ids, loud = [item.utterance.id for item in good], [item.loud for item in good]
+            failures = [item for item in block if isinstance(item, Failure)]
+            yield pickle.dumps(_Block(ids, frames, loud, failures))
 
 
 class Corpus(NamedTuple):
@@ -101,39 +160,18 @@ class Corpus(NamedTuple):
     blocks: Sequence[list[Utterance]]
     places: dict[str, int]  # by each utterance's id
     transcript: Callable[[int], list[str]]
-    prior: np.ndarray
-    machine: Machine
+    width: int
 
-    def extract(self, first: int, extractor: Extractor) -> Iterator[Arrays]:
-        unchanged = identity(self.prior.shape[1])
-        rounds = feature_rounds(self.blocks[first:], extractor, self.prior, unchanged, self.machine)
-        held: list[Block] = []
-        size = 0
-        for block in itertools.chain.from_iterable(rounds):
-            held.append(block)
-            size += sum(len(item) for item in block if isinstance(item, Features))
-            if size >= _BATCH_FRAMES:
-                yield self._batch(held)
-                held, size = [], 0
-        if held:
-            yield self._batch(held)
-
-    def _batch(self, blocks: list[Block]) -> Arrays:
-        good = [[item for item in block if isinstance(item, Features)] for block in blocks]
-        items = [item for block in good for item in block]
-        failures = [item for block in blocks for item in block if isinstance(item, Failure)]
-        places = [self.places[item.utterance.id] for item in items]
-        nothing = np.zeros((0, self.prior.shape[1]), np.float32)
-        frames = on_host([item.frames() for item in items])
+    def batch(self, blocks: list[_Block]) -> Arrays:
+        places = [self.places[name] for block in blocks for name in block.ids]
+        frames = [each for block in blocks for each in block.frames]
         return {
-            "frames": np.concatenate([nothing, *(each.numpy() for each in frames)]),
-            "loud": np.concatenate([np.zeros(0, bool), *(item.loud for item in items)]),
-            "edges": np.cumsum([0, *map(len, items)]),
+            "frames": np.concatenate([np.zeros((0, self.width), np.float32), *frames]),
+            "loud": np.concatenate([np.zeros(0, bool), *(x for b in blocks for x in b.loud)]),
+            "edges": np.cumsum([0, *map(len, frames)]),
             "utterances": np.array(places, np.int64),
-            "blocks": np.cumsum([0, *(len(block) for block in good if block)]),
+            "blocks": np.cumsum([0, *(len(block.ids) for block in blocks if block.ids)]),
             "transcripts": _json(list(map(self.transcript, places))),
-            "failures": _json(failures),
-            "taken": np.array([len(blocks)]),
         }
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -34,17 +34,8 @@ def gather(
     The filler learns from one frame of each segment of speech. For tables, `observe` turns frames
     into codes.
     """
-    total = summed(trainer.each(functools.partial(_accumulate, bank, softness, observe), alignment))
+    total = trainer.total(functools.partial(_accumulate, bank, softness, observe), alignment)
     return Statistics(*(part / alignment.copies for part in total))
-
-
-def summed(results: Iterable[Sequence[np.ndarray]]) -> list[np.ndarray]:
-    """The sum of each array over the batches, in their order."""
-    totals = list(next(results := iter(results)))
-    for parts in results:
-        for whole, part in zip(totals, parts, strict=True):
-            whole += part
-    return totals
 
 
 def _accumulate(

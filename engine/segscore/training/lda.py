@@ -14,7 +14,6 @@ from segscore.models.context import FILLER
 from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import Arrays
 from segscore.training.estimation import blank
-from segscore.training.fitting import summed
 from segscore.training.trainer import Trainer
 from segscore.training.worker import Worker
 
@@ -34,7 +33,7 @@ def estimate_lda(
 
     def compute() -> Arrays:
         work = functools.partial(_accumulate, classes, reach)
-        counts, totals, scatter = map(torch.from_numpy, summed(trainer.each(work, plain)))
+        counts, totals, scatter = map(torch.from_numpy, trainer.total(work, plain))
         mean = totals.sum(0) / counts.sum()
         overall = scatter / counts.sum() - mean.outer(mean) + _RIDGE * torch.eye(len(mean))
         between = (totals / counts.clamp(min=1)[:, None]).T @ totals / counts.sum()

@@ -29,10 +29,10 @@ from segscore.settings.training import Training
 from segscore.training.aligning import ALIGNING_BEAM
 from segscore.training.alignments import Alignment
 from segscore.training.feature_store import Batch
-from segscore.training.fitting import summed
+from segscore.training.passes import Pass
 from segscore.training.stages import System
-from segscore.training.trainer import Pass, Trainer
-from segscore.training.worker import Worker, transcript_graphs
+from segscore.training.trainer import Trainer
+from segscore.training.worker import Worker
 
 _ROUNDS = 3
 _MOST_BATCHES = 60  # in one round: about three hours
@@ -70,7 +70,9 @@ def train_mmi(trainer: Trainer, system: System, settings: Training) -> System:
 
 
 def _round(trainer: Trainer, bank: Trajectories, work: Pass, alignment: Alignment) -> Trajectories:
-    return updated(bank, *summed(trainer.each(work, alignment))) if alignment.batches else bank
+    return (
+        updated(bank, *trainer.total(work, alignment, search=True)) if alignment.batches else bank
+    )
 
 
 def _accumulate(
@@ -82,7 +84,7 @@ def _accumulate(
     known = model.lexicon.entries.keys()
     viterbi = worker.once(Viterbi, model, worker.machine, None, adapted, first_stride(model))
     assigner = worker.once(Assigner, model.adapted if adapted else model.acoustics)
-    transcribed = worker.once(transcript_graphs, model.context, model.lexicon)
+    transcribed = worker.graphs(model.context, model.lexicon)
     usable = {i: words for i, words in enumerate(batch.transcripts) if known >= set(words)}
     loop = word_loop_graph(sorted(common.union(*usable.values()) & known))
     free = worker.once(Compiler, model.context, model.lexicon).compile(

@@ -16,6 +16,9 @@ from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores.aligned import DURATION, UNIT
 from segscore.models.model import Model
+from segscore.runtime.executor import Executor
+from segscore.runtime.resources import bounded_threads
+from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.alignments import PHONE, Alignment
@@ -56,6 +59,7 @@ def train_model(
     reading: Reading,
     work: Path,
     cache: Path | None = None,
+    sharding: Sharding | None = None,
 ) -> Trained:
     """A second call with the same `work` folder goes on from where the first one stopped."""
     if lexicon is None and not settings.whole_words:
@@ -63,9 +67,18 @@ def train_model(
     lexicon = lexicon.in_units(settings.units) if lexicon else Lexicon({})
     lexicon = lexicon if settings.stress else lexicon.without_stress()
     machine, given = Machine(runtime), lexicon if lexicon.entries else None
-    with machine.exact():
+    sharded = Executor(work, runtime, sharding or Sharding()).with_lasting_processes()
+    # BLAS keeps to one thread, as it does in a shard, so that no product depends on the cores.
+    with sharded as executor, bounded_threads(1), machine.exact():
         trainer = Trainer(
-            utterances, given, fine_front_end(settings, utterances), machine, reading, work, cache
+            utterances,
+            given,
+            fine_front_end(settings, utterances),
+            machine,
+            reading,
+            work,
+            cache,
+            executor,
         )
         heard = Lexicon({w: v for w, v in lexicon.entries.items() if w in trainer.words})
         unknown = 0 if settings.whole_words else _oov_count(trainer, heard)

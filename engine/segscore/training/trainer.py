@@ -2,14 +2,12 @@
 
 import dataclasses
 import functools
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 from torch import Tensor
-from tqdm import tqdm
 
 from segscore.errors import InputError
 from segscore.features.affine import identity
@@ -26,19 +24,20 @@ from segscore.kernels.segment_scores import Trajectories
 from segscore.models.context import ContextDependency
 from segscore.models.model import Model
 from segscore.models.storage import bank_arrays, bank_from_arrays
+from segscore.runtime.executor import Executor
 from segscore.settings.features import FeatureSettings
+from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading
 from segscore.training.aligning import force_align
 from segscore.training.alignments import Alignment, Stored
 from segscore.training.checkpoints import Arrays, Checkpoints, digest
-from segscore.training.feature_store import Corpus, FeatureStore
+from segscore.training.feature_store import Corpus, FeatureStore, FeatureWorker
+from segscore.training.passes import Pass, Passes, Sums
 from segscore.training.worker import Worker
 
 Result = TypeVar("Result")
 _PRIOR_UTTERANCES = 200
-
-# A pass over the corpus, on the batch of this number. It must pickle, and so must its result.
-Pass = Callable[[Worker, Alignment, int], Result]
+_QUEUED_UTTERANCES = 10_000  # fewer are extracted sooner than Slurm's queue would start them
 
 
 class Trainer:
@@ -53,6 +52,7 @@ class Trainer:
         reading: Reading,
         work: Path,
         cache: Path | None = None,
+        executor: Executor | None = None,
     ) -> None:
         self.machine, self.checkpoints = machine, Checkpoints(work)
         self._reading, self._cache = reading, cache
@@ -64,7 +64,8 @@ class Trainer:
         self._transcripts = [self._numbered(each.text or "", lexicon) for each in self.utterances]
 
         self.stage = "features"  # names the checkpoints and the progress bars
-        self._workers = threading.local()
+        executor = executor or Executor(work, machine.runtime, Sharding())
+        self._passes = Passes(machine, executor)
         # The folder's owner has checked the audio, and a corpus may be moved between two runs.
         speakers = [(each.id, each.speaker) for each in self.utterances]
         self.key = digest(self.front_end, speakers, self._spellings, self._transcripts)
@@ -72,7 +73,7 @@ class Trainer:
         self.prior = self.remember(self._prior)["prior"]
         places = {utterance.id: i for i, utterance in enumerate(self.utterances)}
         blocks = speaker_blocks(self.utterances)
-        self._corpus = Corpus(blocks, places, self.transcript, self.prior, machine)
+        self._corpus = Corpus(blocks, places, self.transcript, self.size)
         self.store = FeatureStore(self.checkpoints)
         self.perturb([1])
 
@@ -95,11 +96,12 @@ class Trainer:
 
     def perturb(self, speeds: Sequence[float]) -> None:
         """Store copies of the speech at these speeds. Each counts as other speakers."""
+        executor = self._passes.executor_for(len(self.utterances) >= _QUEUED_UTTERANCES)
         for speed in speeds:
-            extractor = Extractor(self.front_end, self.machine, self._reading, self._cache, speed)
-            extractor.warns = speed == 1
-            with self.progress(len(self.utterances), "utterances") as bar:
-                self.store.add(self._corpus, extractor, digest(self.key, speed), bar.update)
+            worker = functools.partial(
+                FeatureWorker, self.front_end, self.prior, self._reading, self._cache, speed
+            )
+            self.store.add(self._corpus, worker, digest(self.key, speed), executor)
 
     def model(
         self, family: str, bank: Trajectories, names: Sequence[str], context: ContextDependency,
@@ -121,28 +123,18 @@ class Trainer:
 
     def each(self, work: Pass[Result], alignment: Alignment) -> Iterator[Result]:
         """`work` on every batch. Results come in order, so sums of them never vary."""
-        machine, batches = self.machine, alignment.batches
-        step = machine.threads if machine.on_host else 1
+        return self._passes.each(work, alignment, self.stage)
 
-        def run(number: int) -> Result:
-            if not hasattr(self._workers, "own"):
-                single = Machine(dataclasses.replace(machine.runtime, threads=1))
-                self._workers.own = Worker(single if machine.on_host else machine)
-            return work(self._workers.own, alignment, number)
-
-        with self.progress(len(batches), "batches") as bar:
-            for first in range(0, len(batches), step):
-                for result in machine.map(run, batches[first : first + step]):
-                    bar.update()
-                    yield result
+    def total(self, work: Pass[Sums], alignment: Alignment, search: bool = False) -> Sums:
+        """The sum of each of `work`'s arrays over the batches. Say if `work` runs a `search`."""
+        return self._passes.total(work, alignment, self.stage, search)
 
     def stored(self, work: Pass[Arrays], alignment: Alignment) -> Stored:
-        """`each`, with every batch's result as a checkpoint."""
+        """`work` on every batch, with each result as a checkpoint."""
         name = f"{self.stage}-{digest(work, alignment)}"
         lacking = [n for n in alignment.batches if self.checkpoints.find(f"{name}-{n}") is None]
-        results = self.each(work, dataclasses.replace(alignment, batches=lacking))
-        for number, arrays in zip(lacking, results, strict=True):
-            self.checkpoints.write(f"{name}-{number}", arrays)
+        storing = functools.partial(_store, self.checkpoints, name, work)
+        self.total(storing, dataclasses.replace(alignment, batches=lacking), search=True)
         return Stored(self.checkpoints, name)
 
     def remember(self, compute: Callable[[], Arrays]) -> Arrays:
@@ -189,10 +181,6 @@ class Trainer:
         example = f". {failures[0].id}: {failures[0].reason}" if failures else ""
         return InputError(f"no utterance could be aligned with its transcript{example}")
 
-    def progress(self, total: int, unit: str) -> tqdm:
-        hidden = None if self.machine.runtime.progress else True  # None: if not a terminal
-        return tqdm(None, self.stage, total, leave=False, disable=hidden, unit=f" {unit}")
-
     def _numbered(self, text: str, lexicon: Lexicon | None) -> tuple[int, ...]:
         said = tokenise(text, lexicon)
         for word in said:
@@ -213,3 +201,11 @@ class Trainer:
         if (prior[1] <= 1e-7 * (1 + prior[0] ** 2)).all():
             raise InputError("the features never change, so there is nothing to learn from them")
         return {"prior": prior}
+
+
+def _store(
+    checkpoints: Checkpoints, name: str, work: Pass[Arrays],
+    worker: Worker, alignment: Alignment, number: int,
+) -> Sums:  # fmt: skip
+    checkpoints.write(f"{name}-{number}", work(worker, alignment, number))
+    return ()

@@ -95,7 +95,7 @@ _COMMANDS = (
         "train",
         "train a model from recordings and their transcripts",
         "corpus=data/train lexicon=words.dic out=model",
-        (TrainInputs, Training, *_EVALUATION, Reading, Caching),
+        (TrainInputs, Training, *_EVALUATION, Reading, Caching, Sharding),
         required=("corpus",),
     ),
     Command(

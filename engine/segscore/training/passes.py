@@ -1,0 +1,143 @@
+"""Passes over the training corpus, on threads, forks, shards or Slurm.
+
+Results are taken, and summed, in an order that depends on the corpus alone. So the model is the
+same however the work is divided.
+"""
+
+import collections
+import dataclasses
+import functools
+import pickle
+import shutil
+import tempfile
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from segscore.features.blocks import rounds
+from segscore.kernels.machine import Machine
+from segscore.runtime.executor import Executor, progress
+from segscore.runtime.resources import bounded_threads
+from segscore.settings.runtime import Runtime
+from segscore.training.alignments import Alignment
+from segscore.training.worker import Worker
+
+Result = TypeVar("Result")
+# A pass over the corpus, on the batch of this number. It must pickle, and so must its result.
+Pass = Callable[[Worker, Alignment, int], Result]
+Sums = Sequence[np.ndarray]
+
+# A pass that only accumulates sends back more than it reads, so it goes to shards in groups of
+# batches that are summed first.
+_GROUP_FRAMES, _MOST_GROUPS = 500_000, 256
+# Fewer frames than these are not worth a wait in Slurm's queue: searched, and only accumulated.
+_QUEUED_SEARCH, _QUEUED_SUMS = 300_000, 10_000_000
+
+
+class Passes:
+    """Searches spend much of their time in Python, so they get processes. The others spend it in
+    kernels, and return large arrays, so they stay on threads unless they are worth sharding.
+    """
+
+    def __init__(self, machine: Machine, executor: Executor) -> None:
+        self.machine, self.executor, self._threads = machine, executor, _Threads(machine)
+
+    def each(self, work: Pass[Result], alignment: Alignment, label: str) -> Iterator[Result]:
+        """`work` on every batch, in order, on this process's threads."""
+        batches = alignment.batches
+        with progress(self.machine.runtime, len(batches), "batches", label) as advance:
+            for result in self._threads.map(work, alignment, batches):
+                advance(1)
+                yield result
+
+    def total(self, work: Pass[Sums], alignment: Alignment, label: str, search: bool) -> Sums:
+        """The sum of each of `work`'s arrays over the batches."""
+        sizes = alignment.store.sizes
+        frames = sum(sizes[batch] for batch in alignment.batches)
+        least = max(frames / _MOST_GROUPS, 0 if search else _GROUP_FRAMES)
+        groups = list(rounds(alignment.batches, least, sizes.__getitem__))
+        executor = self.executor_for(frames >= (_QUEUED_SEARCH if search else _QUEUED_SUMS), search)
+        if len(groups) < 2 or not (executor.lasting or executor.sharding.cluster == "slurm"):
+            return summed(_group_sums(self.each(work, alignment, label), groups))
+        folder = Path(tempfile.mkdtemp(prefix="pass-", dir=executor.work))
+        worker = functools.partial(_Summer, work, alignment)
+        counts = [sum(sizes[batch] for batch in group) for group in groups]
+        sums = dataclasses.replace(executor, work=folder).map(
+            worker, groups, counts, "frames", label=label
+        )
+        total = summed(map(pickle.loads, sums))
+        shutil.rmtree(folder, ignore_errors=True)
+        return total
+
+    def executor_for(self, large: bool, search: bool = False) -> Executor:
+        """Only a large pass is submitted to Slurm, and only a search is worth the lasting forks."""
+        executor, sharding = self.executor, self.executor.sharding
+        if large if sharding.cluster == "slurm" else sharding.shards > 1:
+            return executor
+        here = dataclasses.replace(sharding, shards=1, cluster="local")
+        return Executor(executor.work, executor.runtime, here, executor.lasting if search else None)
+
+
+def summed(results: Iterable[Sums]) -> list[np.ndarray]:
+    """The sum of each array, in order. The first result's arrays are added to in place."""
+    totals = list(next(results := iter(results), ()))
+    for parts in results:
+        for whole, part in zip(totals, parts, strict=True):
+            whole += part
+    return totals
+
+
+class _Threads:
+    """A batch to each thread; a GPU takes one batch at a time."""
+
+    def __init__(self, machine: Machine) -> None:
+        self.count = machine.threads if machine.on_host else 1
+        self.machine, self._local = machine, threading.local()
+        self._pool = ThreadPoolExecutor(self.count)
+
+    def map(self, work: Pass[Any], alignment: Alignment, batches: Iterable[int]) -> Iterator[Any]:
+        """In order. Only a few results wait to be taken, so memory stays flat."""
+        run = functools.partial(self._run, work, alignment)
+        if self.count == 1:
+            yield from map(run, batches)
+            return
+        pending: collections.deque[Future[Any]] = collections.deque()
+        for number in batches:
+            pending.append(self._pool.submit(run, number))
+            if len(pending) > self.count + 1:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+    def _run(self, work: Pass[Any], alignment: Alignment, number: int) -> Any:
+        if not hasattr(self._local, "worker"):
+            single = Machine(dataclasses.replace(self.machine.runtime, threads=1))
+            self._local.worker = Worker(single if self.machine.on_host else self.machine)
+        return work(self._local.worker, alignment, number)
+
+
+@functools.lru_cache(1)
+def _process_threads(runtime: Runtime) -> _Threads:
+    """A shard's workers, which keep their compiled graphs from one pass to the next."""
+    return _Threads(Machine(runtime))
+
+
+class _Summer:
+    """The executor's worker: the pickled sums of each group of batches."""
+
+    def __init__(self, work: Pass[Sums], alignment: Alignment, runtime: Runtime) -> None:
+        self._work, self._alignment, self._threads = work, alignment, _process_threads(runtime)
+
+    def __call__(self, groups: Sequence[list[int]]) -> Iterator[bytes]:
+        batches = [number for group in groups for number in group]
+        with bounded_threads(1), self._threads.machine.exact():
+            results = self._threads.map(self._work, self._alignment, batches)
+            yield from map(pickle.dumps, _group_sums(results, groups))
+
+
+def _group_sums(results: Iterator[Sums], groups: Sequence[list[int]]) -> Iterator[Sums]:
+    return (summed(next(results) for _ in group) for group in groups)
