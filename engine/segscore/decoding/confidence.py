@@ -11,8 +11,10 @@ from segscore.kernels.semi_markov.lattice import edge_posteriors
 
 MARGIN = 6.0  # of the lattice, in units of the model's LM weight
 SCALE = 0.75  # of scores, over the model's LM weight
-# A logistic regression on the log odds of posteriors: see docs/decoding.md.
-_BIAS, _OWN, _NEIGHBOURS, _UTTERANCE = -1.86, 0.48, 0.15, 0.31
+# Logistic regressions on the log odds of posteriors: a bias, and the weights of a word's own, its
+# neighbours' and its utterance's mean. docs/decoding.md says what each was fitted on.
+_SMALL_VOCABULARY, _LARGE_VOCABULARY = (-0.12, 0.62, 0.01, 0.24), (-2.92, 0.52, 0.16, 0.56)
+_LEAST_LARGE = 2000  # words
 _FLOOR = 0.01
 _NEAR = 5  # frames beyond its span at which a rival path may still name the same word
 
@@ -31,17 +33,18 @@ def word_posteriors(
     return _gathered(table, words[lattice.arcs[named]], frames, shares[named]).clip(max=1)
 
 
-def calibrated(posteriors: np.ndarray) -> list[float]:
+def calibrated(posteriors: np.ndarray, vocabulary: int) -> list[float]:
     """The probability that each word of an utterance is right.
 
-    A lattice lacks the words that were pruned or that the model does not know, so its posteriors
-    are too sure. Doubt about the words around says how often that happens here.
+    A lattice lacks OOVs and what was pruned, so its posteriors are too sure, and more so in open
+    speech. Doubt about the words around says how often that happens here.
     """
     if not len(posteriors):
         return []
     own = np.log((posteriors + _FLOOR) / (1 + _FLOOR - posteriors))
     around = np.convolve(np.pad(own, 1, "edge"), [0.5, 0, 0.5], "valid")
-    odds = _BIAS + _OWN * own + _NEIGHBOURS * around + _UTTERANCE * own.mean()
+    bias, *weights = _SMALL_VOCABULARY if vocabulary < _LEAST_LARGE else _LARGE_VOCABULARY
+    odds = bias + weights[0] * own + weights[1] * around + weights[2] * own.mean()
     return (1 / (1 + np.exp(-odds))).tolist()
 
 

@@ -186,7 +186,7 @@ class Decoder:
         pairs = zip(parse.words, parse.named, strict=False)
         said = [(self._numbers[s.word.symbol], s.word.start, s.word.end, at) for s, at in pairs]
         shares = confidence.word_posteriors(lattice, self._arc_words, said, self._scale)
-        return confidence.calibrated(shares)
+        return confidence.calibrated(shares, len(self._numbers))
 
 
 def _credibility(parse: Parse) -> float:
