@@ -3,6 +3,7 @@
 from itertools import chain
 
 from segscore.commands.steps import inputs, learning, lexicons
+from segscore.features.pretrained import open_pretrained
 from segscore.formats.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.runtime.folders import run_folder
@@ -38,6 +39,8 @@ def run(config: Config) -> Run:
     lexicon = lexicons.open_lexicon(config["lexicon"], reading) if config["lexicon"] else None
     test = learning.read_test(config)
     digests = dict(inputs.digests(config, corpus=utterances, lexicon=lexicon))
+    if settings.encoder:
+        digests["encoder"] = open_pretrained(settings.encoder).digest
 
     with run_folder(config, learning.OUTPUTS, chain(digests.items(), test)) as folder:
         if folder.finished:

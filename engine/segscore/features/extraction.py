@@ -14,8 +14,9 @@ import torch
 from segscore.errors import InputError
 from segscore.features.cache import FeatureCache
 from segscore.features.cmvn import cmvn_stats
+from segscore.features.encoders import EncoderFrontEnd
 from segscore.features.frames import Features, Framed
-from segscore.features.front_ends import FrontEnd
+from segscore.features.front_ends import Framer, FrontEnd
 from segscore.features.long_recordings import LongRecordings
 from segscore.features.vad import end_points, energy_vad, is_steady
 from segscore.formats.audio import audio_blocks, content_hash, is_clipped
@@ -42,7 +43,12 @@ class Extractor:
         speed: float = 1.0,
     ) -> None:  # fmt: skip
         self.front, self._machine, self._reading = front, machine, reading
-        self._framer, self._rate = front.framer(machine, speed), front.settings.sample_rate or 0
+        self._rate = front.settings.sample_rate or 0
+        if isinstance(front, EncoderFrontEnd):  # it caches hidden layers, which models can share
+            self._framer: Framer = front.framer(machine, speed, cache)
+            cache = None
+        else:
+            self._framer = front.framer(machine, speed)
         where = machine.device.type, machine.backend
         settings = (replace(front.settings, normalise="none"), speed, where)
         self._cache = FeatureCache(cache, settings) if cache and self._rate else None

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import math
+import operator
 import os
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ import safetensors.numpy
 import torch
 
 from segscore.errors import InputError
-from segscore.features.front_ends import make_front_end
+from segscore.features.encoders import EncoderFrontEnd
+from segscore.features.front_ends import FrontEnd, make_front_end
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.writing import write_atomically
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
@@ -66,6 +68,10 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
         if bank := getattr(model, name):
             arrays |= {f"{name}.{key}": part for key, part in bank_arrays(bank).items()}
     arrays |= {f"network.{number}": layer for number, layer in enumerate(model.network)}
+    front, encoder = model.front_end, {}
+    if isinstance(front, EncoderFrontEnd):
+        arrays["encoder.lda"] = front.lda
+        encoder["encoder"] = {"name": front.name, "digest": front.digest, "layer": front.layers[0]}
     if model.sources:
         arrays |= {f"sources.{key}": table for key, table in model.sources.arrays().items()}
     tensors = safetensors.numpy.save(
@@ -97,7 +103,7 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
         "pause_cost": float(context.pause_cost),
         "decoding": dataclasses.asdict(model.decoding),
     }
-    header |= newer if _needs_version_2(model) else {"format_version": 1}
+    header |= newer | encoder if encoder or _needs_version_2(model) else {"format_version": 1}
     lines = (
         f'"{k}": {json.dumps(v, ensure_ascii=False, default=sorted)}' for k, v in header.items()
     )
@@ -172,7 +178,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     symbols = header["source_symbols"]
     return Model(
         family=header["family"],
-        front_end=make_front_end(FeatureSettings(**header["front_end"])),
+        front_end=_front_end(header, arrays),
         prior=arrays["prior"],
         mllt=torch.tensor(arrays["projection"]),
         acoustics=bank("acoustics"),
@@ -189,6 +195,14 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         network=tuple(torch.tensor(arrays[f"network.{i}"]) for i in range(len(under("network.")))),
         decoding=DecodingDefaults(**header.get("decoding", {})),
     )
+
+
+def _front_end(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FrontEnd:
+    settings = FeatureSettings(**header["front_end"])
+    if not (encoder := header.get("encoder")):
+        return make_front_end(settings)
+    layers, lda = (operator.index(encoder["layer"]),), arrays["encoder.lda"].astype(np.float32)
+    return EncoderFrontEnd(settings, str(encoder["name"]), str(encoder["digest"]), layers, lda)
 
 
 def _checked(model: Model) -> Model:

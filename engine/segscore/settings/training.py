@@ -2,16 +2,27 @@
 
 from dataclasses import dataclass
 
+from segscore.errors import InputError
 from segscore.settings.features import FeatureSettings
 from segscore.settings.fields import setting
 
 UNIT_SCHEMES = ("phones", "pinyin")
 FAMILIES = ("stm", "microphoneme", "discrete", "diphone", "word")
+_NOT_FOR_ENCODERS = (
+    "family", "features", "sample_rate", "frame_ms", "shift_ms", "mel_bins", "cepstra", "deltas",
+    "perturb",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
 class Training(FeatureSettings):
     family: str = setting("stm", "kind of model", choices=FAMILIES)
+    encoder: str | None = setting(
+        None, "pretrained network to take the features from: a hub name or a folder"
+    )
+    layer: int | None = setting(
+        None, "the encoder's hidden layer; by default the best on held-out speech", least=0
+    )
     units: str = setting("phones", "what the lexicon is spelt in", choices=UNIT_SCHEMES)
     vocabulary: str = setting(
         "lexicon", "words that the model keeps: all, or those heard", choices=("lexicon", "heard")
@@ -66,6 +77,15 @@ class Training(FeatureSettings):
     triphones: str | None = setting(
         None, "family=diphone: phones with no steady part, such as 'L R W Y'"
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.layer is not None and not self.encoder:
+            raise InputError("layer= needs encoder=")
+        for name in _NOT_FOR_ENCODERS if self.encoder else ():
+            value = getattr(self, name)
+            if value != getattr(Training, name) and (value or name != "perturb"):
+                raise InputError(f"{name}={value} cannot be used with encoder=")
 
     @property
     def whole_words(self) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from segscore.errors import InputError
+from segscore.features.front_ends import FrontEnd
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
@@ -22,6 +23,7 @@ from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.alignments import PHONE, Alignment
+from segscore.training.encoder_layers import fit_encoder
 from segscore.training.estimation import with_broad_silence
 from segscore.training.families.diphones import train_diphone
 from segscore.training.families.discrete import train_discrete
@@ -70,16 +72,11 @@ def train_model(
     sharded = Executor(work, runtime, sharding or Sharding()).with_lasting_processes()
     # BLAS keeps to one thread, as it does in a shard, so that no product depends on the cores.
     with sharded as executor, bounded_threads(1), machine.exact():
-        trainer = Trainer(
-            utterances,
-            given,
-            fine_front_end(settings, utterances),
-            machine,
-            reading,
-            work,
-            cache,
-            executor,
-        )
+        front: Training | FrontEnd = fine_front_end(settings, utterances)
+        notes: dict[str, Any] = {}
+        if settings.encoder:
+            front, notes = fit_encoder(utterances, lexicon, settings, machine, reading, work, cache)
+        trainer = Trainer(utterances, given, front, machine, reading, work, cache, executor)
         heard = Lexicon({w: v for w, v in lexicon.entries.items() if w in trainer.words})
         unknown = 0 if settings.whole_words else _oov_count(trainer, heard)
         kept = heard if settings.vocabulary == "heard" else lexicon
@@ -89,7 +86,8 @@ def train_model(
         if model.family == "stm" or model.lexicon is heard:
             model = dataclasses.replace(model, lexicon=kept, units=settings.units)
         trained = finish(trainer, model, alignment)
-    return dataclasses.replace(trained, metrics=trained.metrics | {"unknown_words": unknown})
+    notes["unknown_words"] = unknown
+    return dataclasses.replace(trained, metrics=trained.metrics | notes)
 
 
 def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:

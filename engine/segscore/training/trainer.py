@@ -15,6 +15,7 @@ from segscore.features.blocks import speaker_blocks, spread
 from segscore.features.cmvn import mean_and_variance
 from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
+from segscore.features.front_ends import FrontEnd
 from segscore.features.pipeline import resolve_front_end
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.transcripts import tokenise
@@ -47,7 +48,7 @@ class Trainer:
         self,
         utterances: Sequence[Utterance],
         lexicon: Lexicon | None,
-        front_end: FeatureSettings,
+        front_end: FeatureSettings | FrontEnd,
         machine: Machine,
         reading: Reading,
         work: Path,
@@ -58,7 +59,9 @@ class Trainer:
         self._reading, self._cache = reading, cache
         self.utterances = [each for each in utterances if each.text is not None]
         self._untold = [Failure(u.id, "it has no transcript") for u in utterances if u.text is None]
-        self.front_end = resolve_front_end(front_end, self.utterances, reading)
+        if isinstance(front_end, FeatureSettings):
+            front_end = resolve_front_end(front_end, self.utterances, reading)
+        self.front_end = front_end
         self.words: dict[str, int] = {}  # every word of the transcripts, and its number
         self._spellings: list[str] = []
         self._transcripts = [self._numbered(each.text or "", lexicon) for each in self.utterances]
