@@ -6,6 +6,7 @@ from segscore.models.context import FILLER, FIRST_UNIT, SILENCE
 
 LONGEST_PAUSE = 8  # frames in one segment of silence; a pause is any number of them
 _LONGEST_FILLER = 4
+_SHIFT = 0.01  # seconds: the frames that these lengths count
 _SHORTEST, _USUAL_SHORTEST = 2, 5
 _HASTE = 2.0  # for each frame that a segment lacks
 _PRIOR_SEGMENTS, _PRIOR_LENGTHS = 5.0, 30.0
@@ -22,15 +23,19 @@ def fixed_durations(longest: int) -> np.ndarray:
 
 
 def log_normal(
-    counts: np.ndarray, parents: np.ndarray, longest: int, usual_shortest: int = _USUAL_SHORTEST
-) -> np.ndarray:
+    counts: np.ndarray, parents: np.ndarray, longest: int, usual_shortest: int = _USUAL_SHORTEST,
+    frame_shift: float = _SHIFT,
+) -> np.ndarray:  # fmt: skip
     """log P(d | u) [U, longest] from `counts` [U, D]. A rare unit leans on its parent's units."""
+    coarseness = max(round(frame_shift / _SHIFT), 1)
+    shortest, usual_shortest = -(-_SHORTEST // coarseness), -(-usual_shortest // coarseness)
     logs = np.log(np.arange(1, counts.shape[1] + 1))
     own = (counts[:, None] * np.stack([logs**0, logs, logs**2])).sum(2)
     own[:FIRST_UNIT] = 0
     related = np.zeros_like(own)
     np.add.at(related, parents, own)
-    overall = own.sum(0) + np.array([1, np.log(8), np.log(8) ** 2 + 0.3])
+    usual = np.log(8 / coarseness)
+    overall = own.sum(0) + np.array([1, usual, usual**2 + 0.3])
     related += _PRIOR_SEGMENTS * overall / overall[0]
     own += _PRIOR_SEGMENTS * (related / related[:, :1])[parents]
     mean = own[:, 1:2] / own[:, :1]
@@ -41,7 +46,7 @@ def log_normal(
     # Left free, a weak phone shrinks to nothing and its neighbours learn its sound. A shorter
     # segment is still allowed, at a cost, since fast speech must find a path.
     haste = _HASTE * np.maximum(usual_shortest - frames, 0)
-    inside = (distance < _DEVIATIONS) & (frames >= _SHORTEST) | (frames == _SHORTEST)
+    inside = (distance < _DEVIATIONS) & (frames >= shortest) | (frames == shortest)
     scores = np.where(inside, -(distance**2) / 2 - np.log(frames) - haste, -np.inf)
     scores -= np.logaddexp.reduce(scores, 1, keepdims=True)
     scores[:FIRST_UNIT] = fixed_durations(longest)

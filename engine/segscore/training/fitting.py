@@ -119,8 +119,11 @@ def fit(
                 random = np.random.default_rng([growth.seed, len(fitted.log_weights)])
                 wanted = growth.wanted(statistics.durations.sum(1))
                 fitted = resized(fitted, statistics.segments, wanted, random)
-        counts = statistics.durations
-        table = durations(counts) if durations else log_normal(counts, groups, bank.longest)
+        counts, shift = statistics.durations, trainer.front_end.frame_shift
+        if durations:
+            table = durations(counts)
+        else:
+            table = log_normal(counts, groups, bank.longest, frame_shift=shift)
         return dataclasses.replace(fitted, durations=torch.tensor(table, dtype=torch.float32))
 
     return trainer.remember_bank(compute, bank)

@@ -54,7 +54,8 @@ def train_monophones(
         bank = fit(trainer, bank, alignment, growth=growth, passes=3 if done else 1)
         if done == settings.rounds - 1 and not settings.max_duration:
             counts = gather(trainer, bank, alignment).durations
-            table = log_normal(counts, np.arange(bank.units), enough_frames(counts))
+            longest, shift = enough_frames(counts), trainer.front_end.frame_shift
+            table = log_normal(counts, np.arange(bank.units), longest, frame_shift=shift)
             bank = dataclasses.replace(bank, durations=torch.tensor(table, dtype=torch.float32))
         model = dataclasses.replace(model, acoustics=bank)
         alignment = trainer.align(model, batches if done >= settings.rounds - 2 else early)

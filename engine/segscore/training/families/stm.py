@@ -32,7 +32,7 @@ def fine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Train
 
 
 def perturb(trainer: Trainer, system: System, settings: Training) -> System:
-    small = trainer.seconds < _MOST_PERTURBED_SECONDS
+    small = trainer.seconds < _MOST_PERTURBED_SECONDS and not settings.encoder  # too slow for it
     if settings.perturb and small and trainer.front_end.settings.sample_rate:
         trainer.perturb([1 - settings.perturb, 1 + settings.perturb])
     return dataclasses.replace(system, alignment=trainer.completed(system.model, system.alignment))
