@@ -40,7 +40,7 @@ def run(config: Config) -> Run:
     test = learning.read_test(config)
     digests = dict(inputs.digests(config, corpus=utterances, lexicon=lexicon))
     if settings.encoder:
-        digests["encoder"] = open_pretrained(settings.encoder).digest
+        digests["encoder"] = open_pretrained(settings.encoder, encoder=True).digest
 
     with run_folder(config, learning.OUTPUTS, chain(digests.items(), test)) as folder:
         if folder.finished:

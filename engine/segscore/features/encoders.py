@@ -15,6 +15,7 @@ from segscore.features.cache import FeatureCache
 from segscore.features.frames import Framed
 from segscore.features.networks import NetworkFramer
 from segscore.features.pretrained import Pretrained, open_pretrained
+from segscore.features.whisper import WhisperFramer
 from segscore.kernels.machine import Machine
 from segscore.settings.features import FeatureSettings
 
@@ -53,7 +54,7 @@ class EncoderFrontEnd:
         return hashlib.sha256(described + lda).hexdigest()
 
     def framer(self, machine: Machine, speed: float, cache: Path | None = None) -> "EncoderFramer":
-        network = open_pretrained(self.name)
+        network = open_pretrained(self.name, encoder=True)
         if network.digest != self.digest:
             raise InputError(
                 f"the encoder's weights have changed since the model was trained: their digest was "
@@ -66,7 +67,10 @@ class EncoderFrontEnd:
 
 
 def encoder_front_end(
-    network: Pretrained, layers: Sequence[int], given: FeatureSettings, lda: np.ndarray | None = None
+    network: Pretrained,
+    layers: Sequence[int],
+    given: FeatureSettings,
+    lda: np.ndarray | None = None,
 ) -> EncoderFrontEnd:
     """The network decides the rate and the frames; `given`, what is done with them."""
     settings = FeatureSettings(
@@ -97,9 +101,10 @@ class EncoderFramer:
         self._front, self._width = front, network.width
         spare = likely_layers(network) if cache else ()  # for a sweep over layers
         self._layers = tuple(dict.fromkeys(front.layers + spare))
-        folder, made_by = cache or front.scratch, (front.digest, speed, machine.device.type)
+        folder, made_by = cache or front.scratch, (front.digest, float(speed), machine.device.type)
         self._cache = FeatureCache(folder, made_by) if folder else None
-        self._network = NetworkFramer(network, machine, self._layers, speed)
+        kind = WhisperFramer if network.config.get("model_type") == "whisper" else NetworkFramer
+        self._network = kind(network, machine, self._layers, speed)
         self.hop, self.frame_count = self._network.hop, self._network.frame_count
         self._spared = 0
 
@@ -110,7 +115,9 @@ class EncoderFramer:
         with self._reserved(keys[0]):
             found = list(map(self._held, keys))
             lacking = [i for i, layers in enumerate(found) if not layers]
-            for i, layers in zip(lacking, self._run([waves[i] for i in lacking], rate), strict=True):
+            for i, layers in zip(
+                lacking, self._run([waves[i] for i in lacking], rate), strict=True
+            ):
                 found[i] = layers
                 self._keep(keys[i], layers)
         return list(map(self._framed, found))
@@ -122,7 +129,9 @@ class EncoderFramer:
                 raise InputError("the encoder gave values that are not numbers", self._front.name)
             halves = torch.from_numpy(frames).clamp(-_LARGEST_HALF, _LARGEST_HALF).half()
             parts = zip(self._layers, halves.split(self._width, 1), strict=True)
-            found.append({n: {"frames": x.contiguous().numpy(), "energy": energy} for n, x in parts})
+            found.append(
+                {n: {"frames": x.contiguous().numpy(), "energy": energy} for n, x in parts}
+            )
         return found
 
     def _framed(self, layers: Layers) -> Framed:

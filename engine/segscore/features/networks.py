@@ -27,7 +27,7 @@ _loading = threading.Lock()
 _call = threading.local()  # threads share a network, so its hooks keep nothing in it
 
 
-class _Window(NamedTuple):
+class Window(NamedTuple):
     samples: np.ndarray
     kept: slice  # of its frames
 
@@ -82,12 +82,12 @@ class NetworkFramer:
         frames = np.lib.stride_tricks.sliding_window_view(wave, self._network.span)[:: self.hop]
         return np.log(frames.var(1) + 1e-10)
 
-    def _windows(self, wave: np.ndarray) -> list[_Window]:
+    def _windows(self, wave: np.ndarray) -> list[Window]:
         """Of one length, so that they make a batch without padding."""
         network = self._network
         total, second = network.frame_count(len(wave)), network.sample_rate / self.hop
         if total <= _WHOLE * second:
-            return [_Window(wave, slice(total))]
+            return [Window(wave, slice(total))]
         margin = round(_MARGIN * second)
         count = math.ceil((total - 2 * margin) / (_WINDOW * second - 2 * margin))
         size = math.ceil((total - 2 * margin) / count) + 2 * margin
@@ -95,11 +95,11 @@ class NetworkFramer:
         seams = [0, *(starts[1:] + starts[:-1] + size) // 2, total]
         samples = (size - 1) * self.hop + network.span
         return [
-            _Window(wave[start * self.hop :][:samples], slice(first - start, end - start))
+            Window(wave[start * self.hop :][:samples], slice(first - start, end - start))
             for start, first, end in zip(starts, seams, seams[1:], strict=False)
         ]
 
-    def _run(self, windows: list[_Window]) -> list[Tensor]:
+    def _run(self, windows: list[Window]) -> list[Tensor]:
         network, machine = self._network, self._machine
         lengths = [len(window.samples) for window in windows]
         padded = len(set(lengths)) > 1
@@ -107,7 +107,7 @@ class NetworkFramer:
             return [self._run([window])[0] for window in windows]
         with _loading:
             depth = max(*self._layers, 1) if self._layers else None
-            module = _loaded(_Key(network), depth, machine.device)
+            module = _loaded(Weights(network), depth, machine.device)
         batch = np.zeros((len(windows), max(lengths)), np.float32)
         for row, (samples, _) in zip(batch, windows, strict=True):
             if network.normalises:
@@ -139,7 +139,7 @@ class _Unpadded(nn.Module):
         return nn.utils.rnn.pad_sequence(frames, batch_first=True).transpose(1, 2)
 
 
-class _Key:
+class Weights:
     """Equal for the same weights, so that the points of a sweep share one copy of them."""
 
     def __init__(self, network: Pretrained) -> None:
@@ -153,25 +153,10 @@ class _Key:
 
 
 @functools.lru_cache(maxsize=1)
-def _loaded(key: _Key, depth: int | None, device: torch.device) -> nn.Module:
+def _loaded(key: Weights, depth: int | None, device: torch.device) -> nn.Module:
     """With its CTC head, or else cut off after `depth` blocks."""
     network = key.network
-    require_extra(network.name)
-    import transformers
-
-    kind = transformers.AutoModel if depth else transformers.AutoModelForCTC
-    try:
-        with _quiet(transformers.logging):
-            module, report = kind.from_pretrained(
-                network.folder, use_safetensors=True, trust_remote_code=False,
-                local_files_only=True, dtype=torch.float32, output_loading_info=True,
-            )  # fmt: skip
-    except Exception as error:  # transformers and safetensors raise many classes for bad files
-        cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"transformers cannot load it: {cause}", network.name) from None
-    # transformers fills in absent weights at random. This one serves only in training.
-    if absent := sorted(name for name in report["missing_keys"] if "masked_spec" not in name):
-        raise InputError(f"its weights lack {absent[0]}", network.name)
+    module = load_module(network, "AutoModel" if depth else "AutoModelForCTC")
     base = module.base_model
     base.feature_extractor = _Unpadded(base.feature_extractor)
     if depth:
@@ -182,6 +167,26 @@ def _loaded(key: _Key, depth: int | None, device: torch.device) -> nn.Module:
         for number, block in enumerate(blocks, 1):
             block.register_forward_hook(functools.partial(_keep, number))
     return module.eval().to(device)
+
+
+def load_module(network: Pretrained, kind: str) -> Any:
+    """By the class of transformers that `kind` names."""
+    require_extra(network.name)
+    import transformers
+
+    try:
+        with _quiet(transformers.logging):
+            module, report = getattr(transformers, kind).from_pretrained(
+                network.folder, use_safetensors=True, trust_remote_code=False,
+                local_files_only=True, dtype=torch.float32, output_loading_info=True,
+            )  # fmt: skip
+    except Exception as error:  # transformers and safetensors raise many classes for bad files
+        cause = str(error).strip().partition("\n")[0]
+        raise InputError(f"transformers cannot load it: {cause}", network.name) from None
+    # transformers fills in absent weights at random. This one serves only in training.
+    if absent := sorted(name for name in report["missing_keys"] if "masked_spec" not in name):
+        raise InputError(f"its weights lack {absent[0]}", network.name)
+    return module
 
 
 def _keep(layer: int, _: nn.Module, *values: Any) -> None:

@@ -51,20 +51,26 @@ class Pretrained:
         return _json(self.folder / name)
 
 
-def open_pretrained(name: str | os.PathLike[str]) -> Pretrained:
-    """From a folder or the hub. Only a name that the hub's cache lacks uses the network."""
+def open_pretrained(name: str | os.PathLike[str], encoder: bool = False) -> Pretrained:
+    """From a folder or the hub. Only a name that the hub's cache lacks uses the network.
+
+    Only an `encoder` may be Whisper.
+    """
     if is_hub_name(name):
-        name, folder = str(name), _fetched(str(name))
+        name, folder = str(name), _fetched(str(name), encoder)
     else:
         folder = Path(name).expanduser().absolute()
         if not folder.is_dir():
             raise InputError("no such folder, and not a hub name such as owner/model", name)
         name = str(folder)
     config, audio = _json(folder / "config.json"), _audio_settings(folder)
-    _check_kind(config, name)
+    _check_kind(config, name, encoder)
     if not _weights(folder):
         cause = "it has no model.safetensors. Other formats can run code, and are not loaded"
         raise InputError(cause, name)
+    if config.get("model_type") == "whisper":  # 25 ms spectra, of which every second is a frame
+        config |= {"conv_kernel": [400], "conv_stride": [320], "hidden_size": config.get("d_model")}
+        config["num_hidden_layers"] = config.get("encoder_layers")
     try:
         kernels, strides = config["conv_kernel"], config["conv_stride"]
         span = 1 + sum((size - 1) * math.prod(strides[:i]) for i, size in enumerate(kernels))
@@ -85,18 +91,20 @@ def require_extra(name: str) -> None:
         raise InputError(cause if Path(name).exists() else f"no such folder, and {cause}", name)
 
 
-def _check_kind(config: dict[str, Any], name: str) -> None:
+def _check_kind(config: dict[str, Any], name: str, encoder: bool) -> None:
     if not config:
         raise InputError("it has no config.json, so it is not a transformers model", name)
+    if encoder and config.get("model_type") == "whisper":
+        return
     if "conv_stride" not in config or config.get("add_adapter"):
         raise InputError(
             f"this is a {config.get('model_type')} model. segscore runs CTC networks and encoders "
-            "that take the waveform, such as wav2vec2, HuBERT and WavLM",
+            "that take the waveform, such as wav2vec2, HuBERT and WavLM, and Whisper as encoder=",
             name,
         )
 
 
-def _fetched(name: str) -> Path:
+def _fetched(name: str, encoder: bool) -> Path:
     require_extra(name)
     import huggingface_hub as hub
     from huggingface_hub import errors
@@ -107,7 +115,7 @@ def _fetched(name: str) -> Path:
     _log.info("%s is not a folder here, so it is looked for on the Hugging Face hub", name)
     try:
         # The configuration comes first, so that a model of the wrong kind costs no download.
-        _check_kind(_json(Path(hub.hf_hub_download(name, "config.json"))), name)
+        _check_kind(_json(Path(hub.hf_hub_download(name, "config.json"))), name, encoder)
         return Path(hub.snapshot_download(name, allow_patterns=_FILES))
     except InputError:
         raise

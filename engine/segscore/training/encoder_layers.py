@@ -60,7 +60,7 @@ def fit_encoder(
 ) -> tuple[EncoderFrontEnd, dict[str, Any]]:  # fmt: skip
     """The front end of `settings.encoder`, and the metrics of how its layer was chosen."""
     assert settings.encoder
-    network = open_pretrained(settings.encoder)
+    network = open_pretrained(settings.encoder, encoder=True)
     layers = likely_layers(network) if settings.layer is None else (settings.layer,)
     encoder_front_end(network, layers, settings).framer(machine, 1)  # which refuses a wrong layer
     told = spread([each for each in utterances if each.text is not None], _MOST_ALIGNED)
@@ -205,7 +205,9 @@ class _Hearing:
     def errors(self, speech: Sequence[_Aligned], layers: Sequence[int]) -> np.ndarray:
         """For each layer, the share of held-out frames of speech that LDA gives the wrong phone."""
         fitting, held_out = _split(speech)
-        fitted = [(scatter.counts.log(), *scatter.lda()) for scatter in self.scatters(fitting, layers)]
+        fitted = [
+            (scatter.counts.log(), *scatter.lda()) for scatter in self.scatters(fitting, layers)
+        ]
         wrong, count = np.zeros(len(layers)), 0
         for each, classes in self.frames(held_out, layers):
             said = classes > 0
