@@ -20,7 +20,7 @@ from segscore.models.storage import model_hash
 from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading, Runtime
 from segscore.training.durations import log_normal
-from segscore.training.encoder_layers import _classes, _Scatter, _split
+from segscore.training.encoder_layers import _best, _classes, _Scatter, _split
 
 QUICK = {"rounds": 4, "discriminative": 0, "threads": 1}
 
@@ -177,6 +177,11 @@ def test_held_out_speakers_are_not_fitted():
     ]
     fitted, held = ({each.utterance.speaker for each in part} for part in _split(speech))
     assert (len(fitted), len(held)) == (6, 2) and not fitted & held
+
+
+def test_a_higher_layer_wins_only_if_the_difference_may_be_chance():
+    rates = np.array([0.15, 0.1, 0.105, 0.14])
+    assert (_best(rates, 1000), _best(rates, 100_000)) == (2, 1)
 
 
 def test_the_shortest_phone_is_20_ms_at_either_frame_shift():

@@ -10,7 +10,7 @@ UNIT_SCHEMES = ("phones", "pinyin")
 FAMILIES = ("stm", "microphoneme", "discrete", "diphone", "word")
 _NOT_FOR_ENCODERS = (
     "family", "features", "sample_rate", "frame_ms", "shift_ms", "mel_bins", "cepstra", "deltas",
-    "perturb",
+    "perturb", "epochs",
 )  # fmt: skip
 
 
@@ -83,8 +83,7 @@ class Training(FeatureSettings):
         if self.layer is not None and not self.encoder:
             raise InputError("layer= needs encoder=")
         for name in _NOT_FOR_ENCODERS if self.encoder else ():
-            value = getattr(self, name)
-            if value != getattr(Training, name) and (value or name != "perturb"):
+            if (value := getattr(self, name)) and value != getattr(Training, name):
                 raise InputError(f"{name}={value} cannot be used with encoder=")
 
     @property

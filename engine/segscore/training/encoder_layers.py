@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from rapidfuzz.distance import Levenshtein
 from torch import Tensor
 from tqdm import tqdm
 
+from segscore.decoding.phone_loop import PhoneLoop
 from segscore.errors import InputError
 from segscore.features.blocks import spread
 from segscore.features.encoders import EncoderFrontEnd, encoder_front_end, likely_layers
@@ -24,13 +26,17 @@ from segscore.features.pretrained import Pretrained, open_pretrained
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Seconds, Utterance
 from segscore.kernels.machine import Machine
+from segscore.kernels.segment_scores import Gaussians
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
-from segscore.models.context import SILENCE
+from segscore.models.context import FIRST_UNIT, SILENCE
+from segscore.models.model import Model
 from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading
 from segscore.settings.training import Training
-from segscore.training.alignments import PHONE
+from segscore.training.alignments import PHONE, Alignment
 from segscore.training.checkpoints import digest
+from segscore.training.durations import log_normal
+from segscore.training.estimation import blank
 from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
 
@@ -40,6 +46,7 @@ _HELD_OUT = 4  # one in so many speakers, or utterances if there are fewer speak
 _PARTS = 3  # classes in each phone
 _FEATURES = 64
 _RIDGE = 0.05  # of each feature's variance: a layer is wide, and its frames may be few
+_LONGEST, _DURATION_WEIGHT = 16, 2.5  # of the phones that judge a layer
 _CHUNK = 3000  # frames of a long recording at a time
 
 _log = logging.getLogger(__name__)
@@ -66,7 +73,11 @@ def fit_encoder(
     told = spread([each for each in utterances if each.text is not None], _MOST_ALIGNED)
     trainer = Trainer(told, lexicon, FeatureSettings(), machine, reading, work / "mfcc", cache)
     heard = Lexicon({w: v for w, v in lexicon.entries.items() if w in trainer.words})
-    speech = _aligned(trainer, heard, settings)
+    if not heard.entries:
+        raise InputError("the transcripts cannot be used: the lexicon has none of their words")
+    plain = Training(rounds=settings.rounds, seed=settings.seed)
+    monophones, alignment = train_monophones(trainer, heard, heard.phones, plain, sources=False)
+    speech = _aligned(trainer, alignment)
     hearing = _Hearing(network, len(heard.phones), machine, reading, cache, work / "hidden")
 
     def kept(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
@@ -79,20 +90,17 @@ def fit_encoder(
     if len(layers) > 1:
         share = _CHOOSING_SECONDS / sum(each.seconds for each in speech)
         some = spread(speech, max(round(share * len(speech)), _HELD_OUT))
-        errors = kept("errors-", lambda: hearing.errors(some, layers))
-        layer = layers[errors.argmin()]
-        notes["layer_errors"] = dict(zip(map(str, layers), errors.round(4).tolist(), strict=True))
-        _log.info("of the encoder's layers, %d tells held-out phones apart best", layer)
+        errors = kept("errors-", lambda: hearing.errors(some, layers, monophones))
+        rates = errors[:, 0] / (phones := max(errors[0, 1], 1))
+        layer = layers[_best(rates, phones)]
+        notes["layer_errors"] = dict(zip(map(str, layers), rates.round(4).tolist(), strict=True))
+        _log.info("held-out speech chose the encoder's layer %d", layer)
     lda = kept("lda-", lambda: hearing.scatters(speech, [layer])[0].lda()[0].numpy())
     front = encoder_front_end(network, [layer], settings, lda)
     return dataclasses.replace(front, scratch=hearing.scratch), {"layer": layer, **notes}
 
 
-def _aligned(trainer: Trainer, heard: Lexicon, settings: Training) -> list[_Aligned]:
-    if not heard.entries:
-        raise InputError("the transcripts cannot be used: the lexicon has none of their words")
-    plain = Training(rounds=settings.rounds, seed=settings.seed)
-    _, alignment = train_monophones(trainer, heard, heard.phones, plain, sources=False)
+def _aligned(trainer: Trainer, alignment: Alignment) -> list[_Aligned]:
     step, speech = trainer.front_end.frame_shift, []
     lead = (trainer.front_end.frame_length - step) / 2
     for number in alignment.batches:
@@ -202,18 +210,43 @@ class _Hearing:
             raise InputError("no utterance is long enough for the encoder")
         return scatters
 
-    def errors(self, speech: Sequence[_Aligned], layers: Sequence[int]) -> np.ndarray:
-        """For each layer, the share of held-out frames of speech that LDA gives the wrong phone."""
+    def errors(
+        self, speech: Sequence[_Aligned], layers: Sequence[int], monophones: Model
+    ) -> np.ndarray:
+        """[L, 2]: each layer's errors in free phone recognition of held-out speech, and its phones.
+
+        Errors on single frames would favour low layers, which agree best with MFCC's boundaries.
+        """
         fitting, held_out = _split(speech)
-        fitted = [
-            (scatter.counts.log(), *scatter.lda()) for scatter in self.scatters(fitting, layers)
-        ]
-        wrong, count = np.zeros(len(layers)), 0
+        fitted = [scatter.lda() for scatter in self.scatters(fitting, layers)]
+        shift = self.network.hop / self.network.sample_rate
+        loops = [PhoneLoop(_of_means(monophones, each, shift), self.machine) for _, each in fitted]
+        counts = np.zeros((len(layers), 2))
         for each, classes in self.frames(held_out, layers):
-            said = classes > 0
-            count += int(said.sum())
-            for i, (frames, (priors, affine, means)) in enumerate(zip(each, fitted, strict=True)):
-                reduced = torch.addmm(affine[-1], frames[said], affine[:-1])
-                best = (reduced @ means.T - means.square().sum(1) / 2 + priors).argmax(1)
-                wrong[i] += int(((best - 1) // _PARTS != (classes[said] - 1) // _PARTS).sum())
-        return wrong / max(count, 1)
+            runs = ((classes - 1) // _PARTS).unique_consecutive().tolist()
+            said = [monophones.phones[phone] for phone in runs if phone >= 0]
+            for count, frames, (affine, _), loop in zip(counts, each, fitted, loops, strict=True):
+                reduced = self.machine.upload(torch.addmm(affine[-1], frames, affine[:-1]))
+                count += Levenshtein.distance(said, loop.decode([reduced])[0].phones), len(said)
+        return counts
+
+
+def _of_means(monophones: Model, means: Tensor, frame_shift: Seconds) -> Model:
+    """The same phones, with LDA's classes for their states."""
+    units, size = len(monophones.unit_names), means.shape[1]
+    states = torch.cat([means[:1].expand(FIRST_UNIT * _PARTS, size), means[1:]])
+    states = states.view(units, _PARTS, size)
+    unseen = np.zeros((units, _LONGEST))
+    durations = log_normal(unseen, np.arange(units), _LONGEST, frame_shift=frame_shift)
+    bank = dataclasses.replace(
+        blank(units, _PARTS, size, _LONGEST),
+        emissions=Gaussians(states, torch.ones_like(states)),
+        durations=torch.tensor(durations, dtype=torch.float32),
+    )
+    return dataclasses.replace(monophones, acoustics=bank, duration_weight=_DURATION_WEIGHT)
+
+
+def _best(rates: np.ndarray, phones: float) -> int:
+    """The highest layer within a standard error of the best: it will suffer least from noise."""
+    least = min(rates.min(), 1)
+    return int(np.flatnonzero(rates <= rates.min() + (least * (1 - least) / phones) ** 0.5)[-1])

@@ -32,7 +32,7 @@ def fine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Train
 
 
 def perturb(trainer: Trainer, system: System, settings: Training) -> System:
-    small = trainer.seconds < _MOST_PERTURBED_SECONDS and not settings.encoder  # too slow for it
+    small = trainer.seconds < _MOST_PERTURBED_SECONDS
     if settings.perturb and small and trainer.front_end.settings.sample_rate:
         trainer.perturb([1 - settings.perturb, 1 + settings.perturb])
     return dataclasses.replace(system, alignment=trainer.completed(system.model, system.alignment))
@@ -60,6 +60,12 @@ TIED_SEGMENTS: dict[str, Stage] = {
 def train_stm(
     trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
 ) -> tuple[Model, Alignment]:
+    if settings.encoder:
+        # A phone has room for two segments of its frames. It has done a bottleneck network's work,
+        # and is too slow to hear copies.
+        settings = dataclasses.replace(
+            settings, segments=settings.segments or 2, epochs=0, perturb=0
+        )
     large = trainer.seconds >= _LEAST_TIED_SECONDS and settings.contexts
     segments = settings.segments or (3 if large else 1)
     shape = Shape(segments, across_words=segments > 1 and settings.contexts)
