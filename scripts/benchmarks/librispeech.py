@@ -31,7 +31,7 @@ from segscore.formats.language_models import LanguageModelFile
 LIBRISPEECH, CMUDICT = DATA / "librispeech", DATA / "cmudict/cmudict.dict"
 LM, PEER = LIBRISPEECH / "novels.arpa.gz", SHARED / "peers/librispeech-kaldi/decode"
 # Kaldi's beam, and beside it ours as a share of the model's own.
-BEAMS = {13: 1.0, 10: 0.85, 8: 0.7}
+BEAMS = {13: 1.0, 10: 0.9, 8: 0.8}
 Row = list[str]
 
 
