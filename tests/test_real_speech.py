@@ -58,4 +58,4 @@ def test_the_english_model_is_small_and_has_every_phone():
     model = segscore.load_model("english")
     assert model.phones == segscore.read_lexicon("cmudict").without_stress().phones
     assert len(model.phones) == 39 and model.unit_counts[2:].min() > 0
-    assert sum(map(len, model_bytes(model))) < 5e6
+    assert sum(map(len, model_bytes(model))) < 10e6

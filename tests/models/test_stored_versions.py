@@ -1,18 +1,28 @@
 """Models that earlier releases saved. The fixtures are never edited: add one for a new version."""
 
+import hashlib
 import json
 from pathlib import Path
 
 import pytest
 
 import segscore
+from segscore.models.storage import model_hash
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_model_keeps_its_hash(version):
+    folder = FIXTURES / f"model-v{version}"
+    expected = hashlib.sha256((folder / "model.json").read_bytes()).hexdigest()
+    assert model_hash(segscore.load_model(folder)) == expected
+
+
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("adapt", [False, True])
-def test_a_version_1_model_opens_and_scores_as_it_did(demo, adapt):
-    folder = FIXTURES / "model-v1"
+def test_a_stored_model_opens_and_scores_as_it_did(demo, version, adapt):
+    folder = FIXTURES / f"model-v{version}"
     expected = json.loads((folder / "expected.json").read_text())[str(adapt)]
     run = segscore.align(folder, demo / "test", adapt=adapt)
     first = next(run.results())

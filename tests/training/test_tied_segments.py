@@ -44,11 +44,20 @@ def test_a_saved_model_with_a_network_recognises(demo, model, tmp_path, adapt):
     assert run.metrics["wer"] < 0.1
 
 
-def test_its_boundaries_are_those_of_whole_phones(demo, model, demo_model):
+def test_tandem_features_serve_short_lists_too(demo, model):
+    assert model.tandem
+    keys = {"isolated": True, "preselect": 8}
+    plain, adapted = (segscore.decode(model, demo / "test", adapt=a, **keys) for a in (False, True))
+    pairs = zip(plain.results(), adapted.results(), strict=True)
+    assert np.mean([one.text == other.text for one, other in pairs]) > 0.6
+
+
+@pytest.mark.parametrize("adapt", [False, True])
+def test_its_boundaries_are_those_of_whole_phones(demo, model, demo_model, adapt):
     starts = [
         [
             word.start
-            for result in segscore.align(each, demo / "test").results()
+            for result in segscore.align(each, demo / "test", adapt=adapt).results()
             for word in result.words
         ]
         for each in (model, demo_model)

@@ -106,7 +106,9 @@ class Decoder:
         frames = [item.frames() for item in items]
         if not (self._tree and self._preselector and items):
             return [Task(each, self._graph) for each in frames], [None] * len(items)
-        lists, part = self._preselector.shortlists(frames), self._tree.part
+        width = self._model.mllt.shape[1]  # without any tandem features
+        lists = self._preselector.shortlists([each[:, :width] for each in frames])
+        part = self._tree.part
         pairs = zip(frames, lists, strict=True)
         return [Task(each[short.speech], part(short.words)) for each, short in pairs], lists
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -11,6 +12,7 @@ from segscore.errors import InputError
 from segscore.features.extraction import Extractor
 from segscore.features.frames import Features, on_host, usual
 from segscore.features.pipeline import Block, feature_rounds
+from segscore.features.projection import Projection
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores.aligned import DURATION, START
@@ -65,8 +67,10 @@ class SpeakerAdapter:
         if not (isinstance(model, Model) and can_adapt(model.acoustics)):
             cause = f"Gaussian units of at most {MOST_FEATURES} features"
             raise InputError(f"adapt=true needs {cause}, which this {model.family} model lacks")
+        self._machine, tandem = machine, model.tandem
+        self._lda = Projection((tandem.lda,)) if tandem else None
         with machine.exact():
-            self._machine, self._fmllr = machine, Fmllr(model.adapted or model.acoustics)
+            self._fmllr = Fmllr(tandem.acoustics if tandem else model.adapted or model.acoustics)
 
     def adapted(self, batch: FeatureBatch, segments: Sequence[np.ndarray]) -> list[Features]:
         """`batch.features` transformed, given a first pass's segments [n, 3] of each."""
@@ -75,12 +79,23 @@ class SpeakerAdapter:
         return list(itertools.chain(*self._machine.map(self._speaker, speakers)))
 
     def _speaker(self, segmented: dict[Features, np.ndarray]) -> list[Features]:
+        linear = {item: self._linear(item) for item in segmented}
         frames, aligned, room = [], [], _ADAPTATION_FRAMES
         for item in usual(list(segmented)):
             if room > 0:
                 segments = segmented[item]
-                frames.append(item.frames(0, room))
+                frames.append(linear[item].frames(0, room))
                 aligned.append(segments[segments[:, START] + segments[:, DURATION] <= room])
                 room -= len(item)
         affine = self._fmllr.estimate(zip(on_host(frames), aligned, strict=True))
-        return [item.mapped(affine) for item in segmented]
+        mapped = {item: own.mapped(affine) for item, own in linear.items()}
+        if self._lda:
+            return [replace(item, beside=own.projection) for item, own in mapped.items()]
+        return list(mapped.values())
+
+    def _linear(self, item: Features) -> Features:
+        """In the features that fMLLR transforms: the model's own, or else its tandem ones."""
+        if not self._lda:
+            return item
+        assert item.cmvn is not None
+        return replace(item, projection=self._lda.after(item.cmvn).to(self._machine.device))

@@ -25,14 +25,17 @@ class Features:
     first: int = 0  # frames that end-point detection cut from the start
     odd: bool = False  # clipped or steady, and so no guide to its speaker
     steady: bool = False  # its level varies too little for speech
+    cmvn: np.ndarray | None = None  # [F+1, F], which `projection` includes
     projection: Projection | None = None  # on the device
+    beside: Projection | None = None  # gives each frame more features
 
     def __len__(self) -> int:
         return len(self.loud)
 
     def frames(self, start: int = 0, stop: int | None = None) -> Tensor:
         assert self.projection
-        return self.projection(self.raw, start, stop)
+        frames = self.projection(self.raw, start, stop)
+        return torch.cat([frames, self.beside(self.raw, start, stop)], 1) if self.beside else frames
 
     def mapped(self, affine: Tensor) -> "Features":
         """With `affine` applied after its projection."""

@@ -85,8 +85,9 @@ def feature_rounds(
         done: dict[Features, Features] = {}
         singly = front.settings.normalise == "utterance"
         for group in filter(None, [[item] for item in good] if singly else [good]):
-            own = projection.after(cmvn_transform(group, prior, front)).to(machine.device)
-            done |= {item: replace(item, projection=own) for item in group}
+            cmvn = cmvn_transform(group, prior, front)
+            own = projection.after(cmvn).to(machine.device)
+            done |= {item: replace(item, cmvn=cmvn, projection=own) for item in group}
         return [done[item] if isinstance(item, Features) else item for item in block]
 
     size = max(128 * machine.threads if machine.on_host else 512, machine.runtime.batch_size)

@@ -16,6 +16,14 @@ from segscore.models.context import ContextDependency
 from segscore.models.sources import PhonemicSources
 
 
+@dataclass(frozen=True, eq=False)
+class Tandem:
+    """Linear features that `adapt=true` sets beside a network's, which fMLLR can do little for."""
+
+    lda: Tensor  # affine map of the normalised features, spliced
+    acoustics: Trajectories  # the model's units in these features, to estimate fMLLR against
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """The `AcousticModel` of trajectories. Its filler stands for any speech."""
@@ -33,6 +41,7 @@ class Model:
     units: str = "phones"  # the scheme that turns a lexicon's symbols into phones
     adapted: Trajectories | None = None  # the same units, for features adapted to their speaker
     sources: PhonemicSources | None = None
+    tandem: Tandem | None = None  # with it, `adapted` scores both sets of features
     decoding: DecodingDefaults = dataclasses.field(default_factory=DecodingDefaults)
     network: tuple[Tensor, ...] = ()  # a bottleneck network's layers, between CMVN and `mllt`
 

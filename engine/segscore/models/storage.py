@@ -20,7 +20,7 @@ from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.writing import write_atomically
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
 from segscore.models.context import ContextDependency, Rule
-from segscore.models.model import DecodingDefaults, Model
+from segscore.models.model import DecodingDefaults, Model, Tandem
 from segscore.models.sources import PhonemicSources
 from segscore.settings.features import FeatureSettings
 from segscore.settings.search import Decoding
@@ -72,6 +72,9 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
     if isinstance(front, EncoderFrontEnd):
         arrays["encoder.lda"] = front.lda
         encoder["encoder"] = {"name": front.name, "digest": front.digest, "layer": front.layers[0]}
+    if model.tandem:
+        arrays["tandem_lda"] = model.tandem.lda
+        arrays |= {f"tandem.{k}": part for k, part in bank_arrays(model.tandem.acoustics).items()}
     if model.sources:
         arrays |= {f"sources.{key}": table for key, table in model.sources.arrays().items()}
     tensors = safetensors.numpy.save(
@@ -175,7 +178,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         word: tuple(Pronunciation(tuple(phones.split(" ")), float(w)) for phones, w in variants)
         for word, variants in header["lexicon"].items()
     }
-    symbols = header["source_symbols"]
+    symbols, lda = header["source_symbols"], arrays.get("tandem_lda")
     return Model(
         family=header["family"],
         front_end=_front_end(header, arrays),
@@ -193,6 +196,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         adapted=bank("adapted") if under("adapted.") else None,
         sources=PhonemicSources.from_arrays(symbols, under("sources.")) if symbols else None,
         network=tuple(torch.tensor(arrays[f"network.{i}"]) for i in range(len(under("network.")))),
+        tandem=Tandem(torch.tensor(lda), bank("tandem")) if lda is not None else None,
         decoding=DecodingDefaults(**header.get("decoding", {})),
     )
 
@@ -219,8 +223,14 @@ def _checked(model: Model) -> Model:
         raise InputError("its pause_cost is not a number")
     if {len(model.unit_names), len(model.unit_counts)} != {units} or units < 2:
         raise InputError(f"it does not name each of its {units} units")
-    for bank in filter(None, (model.acoustics, model.adapted)):
-        if bank.units != units or bank.emissions.shape[2] != size:
+    banks, more = [(model.acoustics, size)], 0
+    if model.tandem:
+        inputs, more = model.tandem.lda.shape
+        banks.append((model.tandem.acoustics, more))
+        if (inputs - 1) % (2 * width) != width or not (model.adapted and model.network):
+            raise InputError("its tandem features do not fit the rest")
+    for bank, features in banks + [(each, size + more) for each in [model.adapted] if each]:
+        if bank.units != units or bank.emissions.shape[2] != features:
             raise InputError("its adapted units differ from the others")
         arrays = bank_arrays(bank)
         sound = (arrays.pop("durations") < np.inf).all() and np.all(arrays.get("variances", 1) > 0)

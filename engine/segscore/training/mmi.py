@@ -62,7 +62,7 @@ def train_mmi(trainer: Trainer, system: System, settings: Training) -> System:
         step = max(round(alignment.copies), -(-len(alignment.batches) // _MOST_BATCHES))
         for done in range(rounds):
             some = dataclasses.replace(alignment, batches=alignment.batches[done % step :: step])
-            work = functools.partial(_accumulate, model, system.parents, common)
+            work = functools.partial(_accumulate, model, name == "adapted", system.parents, common)
             compute = functools.partial(_round, trainer, bank := getattr(model, name), work, some)
             changed: dict[str, Any] = {name: trainer.remember_bank(compute, bank)}
             model = dataclasses.replace(model, **changed)
@@ -76,11 +76,11 @@ def _round(trainer: Trainer, bank: Trajectories, work: Pass, alignment: Alignmen
 
 
 def _accumulate(
-    model: Model, parents: np.ndarray, common: frozenset[str],
+    model: Model, adapted: bool, parents: np.ndarray, common: frozenset[str],
     worker: Worker, alignment: Alignment, number: int,
 ) -> list[np.ndarray]:  # fmt: skip
     """The batch's sums under its transcripts, and under a loop of its words and `common`."""
-    adapted, batch = bool(alignment.maps), alignment.batch(number)
+    batch = alignment.batch(number)
     known = model.lexicon.entries.keys()
     viterbi = worker.once(Viterbi, model, worker.machine, None, adapted, first_stride(model))
     assigner = worker.once(Assigner, model.adapted if adapted else model.acoustics)

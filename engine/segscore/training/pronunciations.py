@@ -18,7 +18,7 @@ from segscore.training.worker import Worker
 
 # Spliced frames share their evidence, and a network's more so. These bring scores to the scale of
 # plain frames, which beams, confidences and the filler's costs are all set for.
-_SPLICED_SCALE, _NETWORK_SCALE = 0.65, 0.35
+_SPLICED_SCALE, _NETWORK_SCALE, _TANDEM_SCALE = 0.65, 0.35, 0.235
 _DECODING = DecodingDefaults(lm_weight=10.0, insertion_penalty=8.0, beam=120.0, stride=1)
 _HOLD = -10.0  # a tied segment is short, so repeating one is common
 
@@ -44,7 +44,7 @@ def train_probabilities(trainer: Trainer, system: System, settings: Training) ->
         )
     scale = _NETWORK_SCALE if model.network else _SPLICED_SCALE
 
-    def scaled(bank: Trajectories) -> Trajectories:
+    def scaled(bank: Trajectories, scale: float) -> Trajectories:
         assert bank.state_weights is not None
         return dataclasses.replace(bank, state_weights=scale * bank.state_weights)
 
@@ -52,8 +52,8 @@ def train_probabilities(trainer: Trainer, system: System, settings: Training) ->
     pause_cost = round(_DECODING.lm_weight * max(math.log(joins[0] / joins[1]), 0), 2)
     model = dataclasses.replace(
         model,
-        acoustics=scaled(model.acoustics),
-        adapted=model.adapted and scaled(model.adapted),
+        acoustics=scaled(model.acoustics, scale),
+        adapted=model.adapted and scaled(model.adapted, _TANDEM_SCALE if model.tandem else scale),
         duration_weight=scale * model.duration_weight,
         context=dataclasses.replace(
             system.tying.context(model.phones, _HOLD), pause_cost=pause_cost

@@ -6,16 +6,21 @@ import itertools
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
-from segscore.kernels.segment_scores import Trajectories
+from segscore.features.affine import identity
+from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.segment_scores.aligned import START
+from segscore.models.context import FIRST_UNIT
 from segscore.models.fmllr import Fmllr
+from segscore.models.model import Tandem
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import Arrays
 from segscore.training.estimation import with_states
 from segscore.training.fitting import Growth
 from segscore.training.mllt import can_estimate_mllt
+from segscore.training.monophones import blank_phones
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
 from segscore.training.triphones import tied_growth
@@ -30,18 +35,51 @@ def train_sat(trainer: Trainer, system: System, settings: Training) -> System:
     several = 1 < len(speakers) < len(trainer.utterances) / 2
     if not (settings.adaptive and several and can_estimate_mllt(trainer, bank)):
         return system
-    growth, more = Growth.asked(settings, *((8, 25) if system.many else (16, 6))), _MORE_STATES
+    if system.model.network:
+        return _tandem(trainer, system, settings)
+    growth = Growth.asked(settings, *((8, 25) if system.many else (16, 6)))
+    own = system.with_units(with_states(bank, bank.emissions.shape[1] + _MORE_STATES))
     if system.shape.segments > 1:
-        growth, more = tied_growth(system, settings), 0
-    bank = with_states(bank, bank.emissions.shape[1] + more)
-    own = dataclasses.replace(system, model=dataclasses.replace(system.model, acoustics=bank))
+        growth, own = tied_growth(system, settings), system
     for done in range(3):
-        if done != 1:
-            maps = trainer.stored(functools.partial(_fmllr, own.model.acoustics), own.alignment)
-            own = own.in_space(dataclasses.replace(own.alignment, maps=maps))
-        own = own.fitted(trainer, 3, growth)
+        own = (own if done == 1 else _with_fmllr(trainer, own)).fitted(trainer, 3, growth)
     model = dataclasses.replace(system.model, adapted=own.model.acoustics)
     return dataclasses.replace(system, model=model, adapted=own.alignment)
+
+
+def _tandem(trainer: Trainer, system: System, settings: Training) -> System:
+    """The adapted units hear the network's features, and beside them LDA's after fMLLR."""
+    bank, lda = system.model.acoustics, system.lda
+    assert lda is not None and isinstance(bank.emissions, Gaussians)
+    (_, states, size), more = bank.emissions.shape, lda.shape[1]
+    linear = system.in_space(dataclasses.replace(system.alignment, mllt=lda, bottleneck=None))
+    blank = blank_phones(bank.units - FIRST_UNIT, states, more, bank.longest, settings)
+    linear = linear.with_units(blank).fitted(trainer)
+    for _ in range(2):
+        linear = _with_fmllr(trainer, linear).fitted(trainer)
+    linear = linear.fitted(trainer, 3, Growth(2, 60, settings.seed))
+
+    frames = trainer.stored(functools.partial(_joined, linear.alignment), system.alignment)
+    both = dataclasses.replace(system.alignment, mllt=identity(size + more), bottleneck=frames)
+    # At first the new features are alike in every trajectory, so segments keep theirs.
+    means, variances = bank.emissions.means, bank.emissions.variances
+    wider = Gaussians(pad(means, (0, more)), pad(variances, (0, more), value=1))
+    own = system.in_space(both).with_units(dataclasses.replace(bank, emissions=wider))
+    model = dataclasses.replace(
+        system.model,
+        adapted=own.fitted(trainer, 4).model.acoustics,
+        tandem=Tandem(lda, linear.model.acoustics),
+    )
+    return dataclasses.replace(system, model=model, adapted=both)
+
+
+def _joined(other: Alignment, _: Worker, alignment: Alignment, number: int) -> Arrays:
+    return {"frames": np.hstack([alignment.batch(number).frames, other.batch(number).frames])}
+
+
+def _with_fmllr(trainer: Trainer, system: System) -> System:
+    maps = trainer.stored(functools.partial(_fmllr, system.model.acoustics), system.alignment)
+    return system.in_space(dataclasses.replace(system.alignment, maps=maps))
 
 
 def _fmllr(bank: Trajectories, worker: Worker, alignment: Alignment, number: int) -> Arrays:

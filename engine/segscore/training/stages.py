@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from segscore.kernels.segment_scores import Trajectories
 from segscore.models.model import Model
@@ -30,6 +31,7 @@ class System:
     shape: Shape
     tying: Tying | None = None  # None while each phone is one unit
     adapted: Alignment | None = None  # with each speaker's fMLLR, for `model.adapted`
+    lda: Tensor | None = None  # the linear features that a network has replaced
 
     @property
     def parents(self) -> np.ndarray:
@@ -49,7 +51,11 @@ class System:
             context=tying.context(phones),
             unit_names=tying.names(phones),
         )
-        return System(model, self.alignment.relabelled(tying.tied), self.shape, tying)
+        alignment = self.alignment.relabelled(tying.tied)
+        return dataclasses.replace(self, model=model, alignment=alignment, tying=tying)
+
+    def with_units(self, bank: Trajectories) -> "System":
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, acoustics=bank))
 
     def in_space(self, alignment: Alignment) -> "System":
         """In `alignment`'s features, to which the units are yet to be fitted."""
@@ -62,7 +68,7 @@ class System:
             trainer, self.model.acoustics, self.alignment, self.parents, growth, passes, durations,
             HEAVY if self.many else LIGHT,
         )  # fmt: skip
-        return dataclasses.replace(self, model=dataclasses.replace(self.model, acoustics=bank))
+        return self.with_units(bank)
 
     def realigned(self, trainer: Trainer) -> "System":
         space = dataclasses.replace(self.alignment, stored=None, changes=())

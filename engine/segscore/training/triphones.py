@@ -56,7 +56,7 @@ def train_lda_mllt(trainer: Trainer, system: System, settings: Training) -> Syst
     system = _tied(trainer, system, settings, 0.5, _LDA_FEATURES, reach=1).fitted(trainer)
     for _ in range(2):
         system = with_mllt(trainer, system).fitted(trainer, 3, Growth(2, 50, settings.seed))
-    return system.realigned(trainer)
+    return dataclasses.replace(system.realigned(trainer), lda=system.model.mllt)
 
 
 def train_triphones(trainer: Trainer, system: System, settings: Training) -> System:
