@@ -106,6 +106,14 @@ def test_a_sweep_over_layers_shares_one_run_and_changes_no_result(
     assert model_hash(models[1]) == model_hash(segscore.load_model(trained.model))
 
 
+def test_one_speaker_is_enough(demo, trained, tmp_path):
+    corpus = shutil.copytree(trained.folder / "train", tmp_path / "train")
+    names = [line.split()[0] for line in (corpus / "utt2spk").read_text().splitlines()]
+    (corpus / "utt2spk").write_text("".join(f"{name} one\n" for name in names))
+    model = segscore.train(corpus, demo / "lexicon.txt", **trained.keys)
+    assert model.front_end.layers == (1,) and model.adapted is None
+
+
 def test_changed_weights_are_refused(demo, trained, tmp_path):
     model = segscore.load_model(trained.model)
     model.front_end.name = str(tiny_whisper(tmp_path, seed=1))

@@ -72,10 +72,12 @@ def train_model(
     sharded = Executor(work, runtime, sharding or Sharding()).with_lasting_processes()
     # BLAS keeps to one thread, as it does in a shard, so that no product depends on the cores.
     with sharded as executor, bounded_threads(1), machine.exact():
-        front: Training | FrontEnd = fine_front_end(settings, utterances)
+        front: Training | FrontEnd
         notes: dict[str, Any] = {}
         if settings.encoder:
             front, notes = fit_encoder(utterances, lexicon, settings, machine, reading, work, cache)
+        else:
+            front = fine_front_end(settings, utterances)
         trainer = Trainer(utterances, given, front, machine, reading, work, cache, executor)
         heard = Lexicon({w: v for w, v in lexicon.entries.items() if w in trainer.words})
         unknown = 0 if settings.whole_words else _oov_count(trainer, heard)
