@@ -1,9 +1,11 @@
+import itertools
 import json
 import shutil
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 
 import segscore
@@ -14,6 +16,7 @@ from segscore.features.encoders import encoder_front_end
 from segscore.features.networks import NetworkFramer
 from segscore.features.pretrained import open_pretrained
 from segscore.features.whisper import WhisperFramer
+from segscore.formats.audio import audio_blocks
 from segscore.formats.corpus import read_corpus
 from segscore.kernels.machine import Machine
 from segscore.models.storage import model_hash
@@ -197,3 +200,19 @@ def test_the_shortest_phone_is_20_ms_at_either_frame_shift():
     for shift, shortest in ((0.01, 2), (0.02, 1)):
         table = log_normal(counts, np.arange(3), 16, frame_shift=shift)
         assert np.isfinite(table[2]).argmax() + 1 == shortest
+
+
+def test_a_recording_of_over_a_minute_is_aligned_in_pieces(demo, trained, tmp_path):
+    said, waves, starts = [], [], [0.0]
+    for utterance in itertools.cycle(read_corpus(demo / "test", Reading())):
+        ((wave, rate),) = audio_blocks(utterance, Reading(), 60)
+        said.append(utterance.text.split())
+        waves.append(wave)
+        starts.append(starts[-1] + len(wave) / rate)
+        if starts[-1] > 70:
+            break
+    soundfile.write(tmp_path / "long.wav", np.concatenate(waves), rate)
+    (tmp_path / "long.txt").write_text(" ".join(itertools.chain(*said)))
+    (result,) = segscore.align(trained.model, tmp_path).results()
+    owners = np.searchsorted(starts, [w.start + w.duration / 2 for w in result.words]) - 1
+    assert owners.tolist() == [i for i, words in enumerate(said) for _ in words]
