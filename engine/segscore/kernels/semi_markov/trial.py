@@ -33,7 +33,7 @@ def _trial(backend: Any, device: torch.device) -> list[Tensor]:
         totals, final_states = forward.totals()
         results.append(totals)
         if not logsum:
-            for steps in trace.follow(np.stack([lengths, final_states], 1)):
+            for steps in trace.follow(np.stack([lengths, final_states, [-1, -1]], 1)):
                 results.append(torch.from_numpy(np.stack([steps.arcs, steps.ends]).astype(float)))
     return results
 
