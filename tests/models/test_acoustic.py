@@ -31,7 +31,7 @@ class FramePosteriors:
     """A frame holds a logit for each unit, and a segment scores the sum of its log posteriors."""
 
     family, unit_names, unit_counts, granule = "posteriors", NAMES, np.ones(5), 1
-    decoding = DecodingDefaults()
+    decoding, has_trajectories = DecodingDefaults(), False
     front_end = make_front_end(
         FeatureSettings(shift_ms=20, mel_bins=5, cepstra=5, deltas=0, normalise="none")
     )

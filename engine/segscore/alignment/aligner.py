@@ -9,6 +9,7 @@ import numpy as np
 
 from segscore.decoding.parses import Parse, read_path, segment_table
 from segscore.decoding.spans import to_result
+from segscore.decoding.spikes import read_spikes
 from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch
 from segscore.features.frames import Features
 from segscore.formats.lexicon import Lexicon, Pronunciation
@@ -69,6 +70,8 @@ class Aligner:
         self._first = self._final = Viterbi(model, machine, settings)
         if settings.adapt:
             self._final = Viterbi(model, machine, settings, adapted=True)
+        self._read_path = read_spikes if model.context.tokens else read_path
+        self._scale = model.context.score_scale
         self._compiler = Compiler(model.context, lexicon)
         self._window = round(min(settings.window, 1e6) / model.front_end.frame_shift)
 
@@ -112,13 +115,12 @@ class Aligner:
         waiting = [job for job in jobs if job.item.utterance.text is not None]
         while waiting:
             found = self._search(viterbi, waiting, _BEAM)
-            doubted = [
-                i for i, each in enumerate(found) if not each or _worst(each.gains) > _SUSPECT
-            ]
+            most = _SUSPECT * self._scale
+            doubted = [i for i, each in enumerate(found) if not each or _worst(each.gains) > most]
             again = self._search(viterbi, [waiting[i] for i in doubted], math.inf, lenient=True)
             for i, lenient in zip(doubted, again, strict=True):
                 strict = found[i]
-                if lenient and (not strict or lenient.total > strict.total + _margin(strict)):
+                if lenient and (not strict or lenient.total > strict.total + self._margin(strict)):
                     substituted = strict and _only_substitutes(strict.parse, lenient.parse)
                     found[i] = strict if substituted else lenient
                     waiting[i].mismatch |= bool(substituted)
@@ -149,9 +151,22 @@ class Aligner:
 
         def read(search: ViterbiBatch) -> list[_Attempt | None]:
             paths = search.paths()
-            return list(map(_attempt, search.tasks, paths, search.gains(paths), search.scores))
+            return list(map(self._attempt, search.tasks, paths, search.gains(paths), search.scores))
 
         return viterbi.run(tasks, beam, read)
+
+    def _attempt(
+        self, task: Task, path: UnitPath | None, gains: np.ndarray | None, total: float
+    ) -> _Attempt | None:
+        if path is None or gains is None:
+            return None
+        parse, timed = self._read_path(path, task.graph, gains), path.durations > 0
+        return _Attempt(parse, segment_table(path), gains[timed], path.scores[timed], total)
+
+    def _margin(self, strict: _Attempt) -> float:
+        fitting = [p for said in strict.parse.words for p in said.phones if p.gain > 0]
+        gain = sum(p.gain for p in fitting) / max(sum(p.end - p.start for p in fitting), 1)
+        return _MISMATCH * self._scale * max(gain / _USUAL_GAIN, 1)
 
     def _advance(self, job: _Progress, attempt: _Attempt) -> None:
         said, segments = attempt.parse.words, attempt.segments
@@ -178,21 +193,6 @@ def _with_possessive(lexicon: Lexicon, model: AcousticModel) -> Lexicon:
         return lexicon
     endings = Lexicon({"'s": tuple(map(Pronunciation, [("S",), ("Z",), ("IH", "Z")]))})
     return lexicon.overlaid(endings.restricted_to(model.context.phones)[0])
-
-
-def _attempt(
-    task: Task, path: UnitPath | None, gains: np.ndarray | None, total: float
-) -> _Attempt | None:
-    if path is None or gains is None:
-        return None
-    parse, timed = read_path(path, task.graph, gains), path.durations > 0
-    return _Attempt(parse, segment_table(path), gains[timed], path.scores[timed], total)
-
-
-def _margin(strict: _Attempt) -> float:
-    fitting = [p for said in strict.parse.words for p in said.phones if p.gain > 0]
-    gain = sum(p.gain for p in fitting) / max(sum(p.end - p.start for p in fitting), 1)
-    return _MISMATCH * max(gain / _USUAL_GAIN, 1)
 
 
 def _only_substitutes(strict: Parse, lenient: Parse) -> bool:

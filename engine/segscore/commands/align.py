@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from segscore.alignment.aligner import Aligner
-from segscore.commands.steps import inputs, lexicons, listings
+from segscore.commands.steps import ctc_words, inputs, lexicons, listings
 from segscore.commands.steps.searching import RESULTS, Block, Records, block_lines, speed_line
 from segscore.commands.steps.timings import ctm_text, write_recording_textgrid
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
@@ -16,6 +16,8 @@ from segscore.formats.names import safe_names
 from segscore.formats.results import Result
 from segscore.formats.utterances import Failure
 from segscore.kernels.machine import Machine
+from segscore.models.acoustic import AcousticModel
+from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
 from segscore.runtime.folders import Folder, run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
@@ -28,7 +30,7 @@ _OUTPUTS = ("words.ctm", "phones.ctm", "textgrids", RESULTS, _UNKNOWN, _MISMATCH
 
 
 def align(
-    model: Model | PathLike,
+    model: Model | PathLike | None,
     corpus: PathLike,
     *,
     lexicon: Lexicon | PathLike | None = None,
@@ -42,9 +44,12 @@ def align(
 def run(config: Config) -> Run:
     settings, reading = config.pick(Aligning), config.pick(Reading)
     inputs.require_runtime(config.pick(Runtime))
-    model = inputs.open_model(config["model"])
+    model = inputs.open_search_model(config)
     utterances = inputs.read_transcribed(config)
-    lexicon, missing = lexicons.search_lexicon(model, config)
+    if isinstance(model, CtcModel):
+        lexicon, missing = ctc_words.job_lexicon(model, config, transcribed=utterances)
+    else:
+        lexicon, missing = lexicons.search_lexicon(model, config)
     digests = inputs.digests(config, model=model, corpus=utterances, lexicon=lexicon)
 
     with run_folder(config, (*_OUTPUTS, listings.FAILED, listings.UNUSABLE), digests) as folder:
@@ -64,7 +69,7 @@ class AlignWorker:
 
     def __init__(
         self,
-        model: Model,
+        model: AcousticModel,
         lexicon: Lexicon,
         settings: Aligning,
         reading: Reading,

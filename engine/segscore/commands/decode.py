@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
-from segscore.commands.steps import inputs, lexicons
+from segscore.commands.steps import ctc_words, inputs, lexicons
 from segscore.commands.steps.accuracy import BEST_N, Accuracy, accuracy_lines
 from segscore.commands.steps.language import language_graph, read_language
 from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
@@ -20,6 +20,8 @@ from segscore.formats.utterances import Failure
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
+from segscore.models.acoustic import AcousticModel
+from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
 from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
@@ -33,7 +35,7 @@ _OUTPUTS = ("text", RESULTS, "words.ctm", FAILED, UNUSABLE)
 
 
 def decode(
-    model: Model | PathLike,
+    model: Model | PathLike | None,
     corpus: PathLike,
     *,
     lexicon: Lexicon | PathLike | None = None,
@@ -46,6 +48,7 @@ def decode(
 ) -> Run:
     """Decode `corpus` with one of `lm`, `lm_text`, `grammar` and `isolated`.
 
+    A CTC network needs none of them. For saved scores, `model` is None and `tokens` is given.
     `settings` are the other keys of `segscore decode --help`.
     """
     given = {"model": model, "corpus": corpus, "lexicon": lexicon, "out": out}
@@ -56,21 +59,27 @@ def decode(
 def run(config: Config) -> Run:
     language, settings, reading = config.pick(Language), config.pick(Decoding), config.pick(Reading)
     inputs.require_runtime(config.pick(Runtime))
-    source = read_language(config)
-    model = inputs.open_model(config["model"])
+    source = read_language(config, bool(config["tokens"]) or inputs.is_network(config["model"]))
+    model = inputs.open_search_model(config)
     utterances = read_corpus(config["corpus"], reading)
-    lexicon, missing = lexicons.search_lexicon(model, config)
+    if isinstance(model, CtcModel):
+        lexicon, missing = ctc_words.job_lexicon(model, config, source)
+    else:
+        lexicon, missing = lexicons.search_lexicon(model, config)
     config = config.replace(**model.decoding.weights(settings))  # as config.yaml will show them
     digests = inputs.digests(config, source, model=model, corpus=utterances, lexicon=lexicon)
 
     with run_folder(config, _OUTPUTS, digests) as folder:
         if folder.finished:
             return folder.finished
-        graph = language_graph(source, config, lexicon, model.context)
+        if isinstance(model, CtcModel):
+            graph, lexicon = ctc_words.job_graph(model, config, source, lexicon)
+        else:
+            graph = language_graph(source, config, lexicon, model.context)
         worker = partial(DecodeWorker, model, lexicon, graph, settings, reading, config["cache"])
         records = Records(worker, utterances, folder)
 
-        grammar = graph if isinstance(graph, WordGraph) else None
+        grammar = graph if language.grammar and isinstance(graph, WordGraph) else None
         accuracy = Accuracy(isolated=language.isolated, grammar=grammar)
         with create(folder.staged / "text") as text:
             for utterance, record in records.write():
@@ -80,7 +89,12 @@ def run(config: Config) -> Run:
         with create(folder.staged / "words.ctm") as ctm:
             ctm.writelines(ctm_text(each, "words") for each in records.recordings(phones=False))
         write_unusable(folder.staged, missing)
-        sizes = {"vocabulary": len(lexicon.entries), "unusable_words": len(missing)}
+        sizes = {
+            "vocabulary": ctc_words.vocabulary(graph, lexicon)
+            if isinstance(model, CtcModel)
+            else len(lexicon.entries),
+            "unusable_words": len(missing),
+        }
         return folder.publish(records.metrics | accuracy.metrics() | sizes | records.speed())
 
 
@@ -89,7 +103,7 @@ class DecodeWorker:
 
     def __init__(
         self,
-        model: Model,
+        model: AcousticModel,
         lexicon: Lexicon,
         graph: LmGraph | WordGraph | None,
         settings: Decoding,

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from segscore.graphs.labels import UnitGraph, Word
+from segscore.decoding.spelling import TOKEN
+from segscore.graphs.labels import PhoneStart, UnitGraph, Word
 from segscore.kernels.compiling import kernel
 from segscore.kernels.semi_markov import Lattice
 
@@ -14,12 +15,14 @@ _SLACK = 1e-2  # float32 sums in two orders differ by less
 
 
 def word_numbers(graph: UnitGraph) -> tuple[dict[str, int], np.ndarray]:
-    """A number for each word, and the word that each arc names."""
+    """A number for each word, and the word that each arc names. A spelt token counts as one."""
     numbers: dict[str, int] = {}
-    labels = [
-        numbers.setdefault(symbol.word, len(numbers)) if isinstance(symbol, Word) else NO_WORD
-        for symbol in graph.symbols
-    ]
+    labels = [NO_WORD] * len(graph.symbols)
+    for label, symbol in enumerate(graph.symbols):
+        if isinstance(symbol, Word):
+            labels[label] = numbers.setdefault(symbol.word, len(numbers))
+        elif isinstance(symbol, PhoneStart) and symbol.spelt:
+            labels[label] = numbers.setdefault(TOKEN + symbol.phone, len(numbers))
     return numbers, np.array(labels, np.int32)[graph.labels]
 
 

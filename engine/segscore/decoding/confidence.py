@@ -15,6 +15,9 @@ SCALE = 0.75  # of scores, over the model's LM weight
 # neighbours' and its utterance's mean. docs/decoding.md says what each was fitted on.
 _SMALL_VOCABULARY, _LARGE_VOCABULARY = (-0.12, 0.62, 0.01, 0.24), (-2.92, 0.52, 0.16, 0.56)
 _LEAST_LARGE = 2000  # words
+# For CTC, whose scores are log probabilities already: see docs/neural.md.
+CTC_MARGIN, CTC_SCALE = 6.0, 0.9
+_CTC_BIAS, _CTC_OWN, _CTC_NEIGHBOURS, _CTC_GAIN, _CTC_SPELT = -1.13, 0.77, 0.29, 0.7, -0.35
 _FLOOR = 0.01
 _NEAR = 5  # frames beyond its span at which a rival path may still name the same word
 
@@ -41,11 +44,28 @@ def calibrated(posteriors: np.ndarray, vocabulary: int) -> list[float]:
     """
     if not len(posteriors):
         return []
-    own = np.log((posteriors + _FLOOR) / (1 + _FLOOR - posteriors))
-    around = np.convolve(np.pad(own, 1, "edge"), [0.5, 0, 0.5], "valid")
+    own, around = _log_odds(posteriors)
     bias, *weights = _SMALL_VOCABULARY if vocabulary < _LEAST_LARGE else _LARGE_VOCABULARY
     odds = bias + weights[0] * own + weights[1] * around + weights[2] * own.mean()
     return (1 / (1 + np.exp(-odds))).tolist()
+
+
+def calibrated_for_ctc(posteriors: np.ndarray, gains: np.ndarray, spelt: np.ndarray) -> list[float]:
+    """`gains` are how far each word's tokens fall below the network's own choice, and `spelt`
+    says which words a language model lacks."""
+    if not len(posteriors):
+        return []
+    own, around = _log_odds(posteriors)
+    odds = _CTC_BIAS + _CTC_OWN * own + _CTC_NEIGHBOURS * around
+    odds += _CTC_GAIN * gains.clip(-100) + _CTC_SPELT * spelt
+    return (1 / (1 + np.exp(-odds))).tolist()
+
+
+def _log_odds(posteriors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each word, and the mean of its neighbours'."""
+    own = np.log((posteriors + _FLOOR) / (1 + _FLOOR - posteriors))
+    padded = np.concatenate([own[:1], own, own[-1:]])
+    return own, (padded[:-2] + padded[2:]) / 2
 
 
 @kernel

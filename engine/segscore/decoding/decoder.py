@@ -13,10 +13,14 @@ from segscore.decoding.isolated import WordTree, word_scores
 from segscore.decoding.parses import Parse, read_path, segment_table
 from segscore.decoding.preselection import Preselector, Shortlist
 from segscore.decoding.spans import to_result
+from segscore.decoding.spelling import TOKEN, Speller
+from segscore.decoding.spikes import read_spikes
 from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch, first_stride, may_widen
 from segscore.errors import InputError
 from segscore.features.frames import Features
-from segscore.formats.lexicon import Lexicon
+from segscore.formats.collector import collector_paused
+from segscore.formats.lexicon import Lexicon, fold
+from segscore.formats.ngrams import UNKNOWN
 from segscore.formats.results import Hypothesis, Result
 from segscore.formats.utterances import Failure
 from segscore.graphs.compiler import Compiler
@@ -25,6 +29,7 @@ from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import Lattice
 from segscore.models.acoustic import AcousticModel
+from segscore.models.context import ANY_TOKENS
 from segscore.settings.search import Decoding
 
 _DOUBTFUL_FIT = 0.5  # the gain for each frame of all the words, at which confidences are halved
@@ -34,6 +39,8 @@ _ISOLATED_BEAM, _SHORTLIST_BEAM = 2.5, 1.5
 # faster so. The other back ends search nothing else, and leave a larger one to the CPU's search.
 _MOST_EXPANDED, _MOST_EXPANDED_FOR_GPU = 50_000, 2_000_000
 _MAX_ACTIVE = 3000
+_CLOSED_BEAM = 4  # times a CTC model's beam, where a path cannot spell its way past a surprise
+_MOST_REPEATS = 200  # of each sentence of an N-best list, before the list is left short
 _SMALL_TREE = 2000  # arcs; pruning so small a word list saves nothing
 
 
@@ -59,7 +66,7 @@ class Decoder:
         """Beyond `nbest`, up to `ranked` isolated words are listed if the beam has kept them."""
         self._model, self._settings, self._ranked = model, settings, max(ranked, settings.nbest)
         strides = _strides(model, settings.stride, isolated=words is None)
-        self._machine = machine
+        self._machine, self._has_lm = machine, isinstance(words, LmGraph)
         cap = settings.max_active
         cap = (_MAX_ACTIVE if words else 0) if cap is None else cap
         self._first = self._final = Viterbi(model, machine, settings, False, strides[0], cap)
@@ -69,7 +76,17 @@ class Decoder:
         self._beam = math.inf if settings.exact else beam
         self._margin = confidence.MARGIN * model.decoding.lm_weight
         self._scale = confidence.SCALE / model.decoding.lm_weight
-        self._judges_fit = model.family == "stm" and settings.criterion == "likelihood"
+        self._read_path = read_spikes if model.context.tokens else read_path
+        if model.context.tokens:
+            self._margin, self._scale = confidence.CTC_MARGIN, confidence.CTC_SCALE
+            spells = (
+                words.spelling_cost < math.inf
+                if isinstance(words, LmGraph)
+                else UNKNOWN in lexicon.entries
+            )
+            if not spells:
+                self._beam *= _CLOSED_BEAM
+        self._judges_fit = model.has_trajectories and settings.criterion == "likelihood"
         self._tree = self._preselector = None
         if words is None:
             self._tree = WordTree(model.context, lexicon, lm_weight)
@@ -86,10 +103,11 @@ class Decoder:
                 self._graph = Compiler(model.context, lexicon).compile(words, lm_weight, penalty)
             self._numbers, self._arc_words = word_numbers(self._graph)
             self._words = list(self._numbers)
+        self._speller = Speller(lexicon, self._words) if model.context.tokens else None
 
     def decode(self, items: list[Features]) -> list[Result | Failure]:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""
-        with self._machine.exact():
+        with self._machine.exact(), collector_paused():
             tasks, lists = self._tasks(items)
             found = self._final.run(tasks, self._beam, self._read)
             return list(map(self._outcome, items, found, lists))
@@ -106,6 +124,7 @@ class Decoder:
         frames = [item.frames() for item in items]
         if not (self._tree and self._preselector and items):
             return [Task(each, self._graph) for each in frames], [None] * len(items)
+        assert self._model.mllt is not None
         width = self._model.mllt.shape[1]  # without any tandem features
         lists = self._preselector.shortlists([each[:, :width] for each in frames])
         part = self._tree.part
@@ -115,7 +134,7 @@ class Decoder:
     def _read(self, search: ViterbiBatch) -> list[_Found | None]:
         paths = search.paths()
         rows = zip(paths, search.tasks, search.gains(paths), strict=True)
-        parses = [path and read_path(path, task.graph, gains) for path, task, gains in rows]
+        parses = [path and self._read_path(path, task.graph, gains) for path, task, gains in rows]
         return (self._ranked_words if self._tree else self._sentences)(search, parses)
 
     def _outcome(
@@ -129,6 +148,9 @@ class Decoder:
             names = tuple(map(self._words.__getitem__, short.words.tolist()))
             item = dataclasses.replace(item, first=item.first + short.speech.start)
         nbest = tuple(Hypothesis(tuple(names[w] for w in ws), s) for ws, s in found.ranked)
+        if self._speller:
+            found.parse.words = list(map(self._speller.said, found.parse.words))
+            nbest = tuple(Hypothesis(self._speller.sentence(ws), s) for ws, s in nbest)
         sure = found.confidences
         if sure and self._judges_fit:
             credibility = 0.0 if item.steady else _credibility(found.parse)
@@ -172,8 +194,7 @@ class Decoder:
                 if settings.confidence and margin == self._margin:
                     best = best._replace(confidences=self._confidences(lattice, best.parse))
                 if settings.nbest > 1:
-                    ranked = best_sequences(lattice, self._arc_words, settings.nbest, margin)
-                    best = best._replace(ranked=ranked)
+                    best = best._replace(ranked=self._distinct(lattice, margin))
                 found[b] = best
                 if settings.nbest in (1, len(best.ranked)) or lattice.complete:
                     waiting.remove(b)
@@ -184,11 +205,35 @@ class Decoder:
             margin *= 1.5
         return found
 
+    def _distinct(self, lattice: Lattice, margin: float) -> list[tuple[tuple[int, ...], float]]:
+        """The `nbest` best. A CTC search can reach one sentence both as words and as tokens."""
+        wanted = count = self._settings.nbest
+        while True:
+            ranked = best_sequences(lattice, self._arc_words, count, margin)
+            if not self._speller:
+                return ranked
+            texts: dict[tuple[str, ...], tuple[tuple[int, ...], float]] = {}
+            for each in ranked:
+                text = self._speller.sentence([self._words[word] for word in each[0]])
+                texts.setdefault(tuple(map(fold, text)), each)
+            if len(texts) >= wanted or len(ranked) < count or count > _MOST_REPEATS * wanted:
+                return list(texts.values())[:wanted]
+            count *= 4
+
     def _confidences(self, lattice: Lattice, parse: Parse) -> list[float]:
         pairs = zip(parse.words, parse.named, strict=False)
         said = [(self._numbers[s.word.symbol], s.word.start, s.word.end, at) for s, at in pairs]
         shares = confidence.word_posteriors(lattice, self._arc_words, said, self._scale)
-        return confidence.calibrated(shares, len(self._numbers))
+        if not self._speller:
+            return confidence.calibrated(shares, len(self._numbers))
+        spelt = np.array([each.pronunciation == ANY_TOKENS for each in parse.words], bool)
+        if words := [parse.words[i].phones for i in np.flatnonzero(spelt)]:
+            said = [(self._numbers[TOKEN + t], a, b, a) for word in words for t, a, b, _ in word]
+            tokens = confidence.word_posteriors(lattice, self._arc_words, said, self._scale)
+            firsts = np.cumsum([0, *map(len, words[:-1])])
+            shares[spelt] *= np.multiply.reduceat(tokens, firsts)
+        gains = np.array([each.word.gain for each in parse.words])
+        return confidence.calibrated_for_ctc(shares, gains, spelt & self._has_lm)
 
 
 def _credibility(parse: Parse) -> float:
@@ -200,7 +245,7 @@ def _credibility(parse: Parse) -> float:
 
 def _strides(model: AcousticModel, asked: int | None, isolated: bool) -> tuple[int, int]:
     """By default, only a first pass over sentences takes frames in pairs."""
-    if model.family != "stm" and (asked or 1) > 1:
+    if not model.has_trajectories and (asked or 1) > 1:
         raise InputError(f"stride={asked} needs a trajectory model, not family={model.family}")
     if asked:
         return asked, asked

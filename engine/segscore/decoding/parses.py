@@ -1,7 +1,7 @@
 """A path of units, read back as phones, words and marks."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,8 @@ class Stretch(NamedTuple):
     """Frames `start` to `end - 1`."""
 
     symbol: str
-    start: int
-    end: int
+    start: Any  # whole frames, until `widened` places a CTC word's edges between them
+    end: Any
     gain: float = 0.0  # in all, over the filler
 
     def moved(self, frames: int) -> "Stretch":
@@ -44,7 +44,9 @@ class Parse:
     named: list[int] = field(default_factory=list)  # where each spoken word became known
 
 
-def read_path(path: Path, graph: UnitGraph, gains: np.ndarray | None = None) -> Parse:
+def read_path(
+    path: Path, graph: UnitGraph, gains: np.ndarray | None = None, with_units: bool = True
+) -> Parse:
     """A word that the path leaves unfinished is not read."""
     parse = Parse()
     phones: list[Stretch] = []
@@ -54,7 +56,9 @@ def read_path(path: Path, graph: UnitGraph, gains: np.ndarray | None = None) -> 
     for label, unit, start, duration, gain in zip(*(c.tolist() for c in columns), strict=True):
         symbol, end = graph.symbols[label], start + duration
         if isinstance(symbol, PhoneStart):
-            phones.append(Stretch(symbol.phone, start, start))
+            phones.append(Stretch(symbol.phone, start, end, gain))
+            units += [Stretch(str(unit), start, end, gain)] if with_units else ()
+            continue
         if isinstance(symbol, Word | WordEnd):
             if isinstance(symbol, Word):
                 named = symbol

@@ -41,7 +41,7 @@ class Preselector:
         words, sources = len(lexicon.entries), model.sources
         self._size = max(1, math.floor(min(words, size * words if size < 1 else size)))
         self._symbols = sources.symbols
-        if model.family == "stm":
+        if model.has_trajectories:
             rough = dataclasses.replace(model, acoustics=_merged(model.acoustics))
             self._loop = PhoneLoop(rough, machine, first_stride(model) + 1)
         else:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from segscore.decoding.parses import Parse, Said, Stretch
+from segscore.decoding.spikes import widened
 from segscore.features.frames import Features
 from segscore.formats.results import Result, Span
 from segscore.graphs.labels import FILLER_PHONE
@@ -22,13 +23,19 @@ def to_result(
     **more: Any,
 ) -> Result:
     step, said = model.front_end.frame_shift, parse.words
+    if model.context.tokens:
+        said = widened(said, len(item), step)
     # A frame stands for the step at its centre, not for the start of its window.
     lead = item.first * step + max(model.front_end.frame_length - step, 0) / 2
 
     def span(stretch: Stretch, confidence: float | None = None) -> Span:
         symbol, start, end, gain = stretch
         return Span(
-            symbol, lead + start * step, (end - start) * step, gain / (end - start), confidence
+            symbol,
+            lead + start * step,
+            (end - start) * step,
+            gain / max(end - start, 1),
+            confidence,
         )
 
     words = [
@@ -40,7 +47,7 @@ def to_result(
             gain = sum(each.word.gain for each in said[first:last])
             rules.append(span(Stretch(name, said[first].word.start, said[last - 1].word.end, gain)))
         more |= {"sense": sense.name, "form": sense.form, "rules": tuple(rules)}
-    if model.family != "stm":
+    if not model.has_trajectories:
         units = (unit for each in said for unit in each.units)
         named = (unit._replace(symbol=model.unit_names[int(unit.symbol)]) for unit in units)
         more["units"] = tuple(map(span, named))

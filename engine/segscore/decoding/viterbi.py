@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 _HANDFUL = 24 * 2**20
 _WIDEST_BEAM = 600
 _LEAST_ON_DEMAND = 500  # units; with fewer, most are live most of the time
-_STATE_BEAM = 0.4  # of the beam
+_STATE_BEAM, _CTC_STATE_BEAM = 0.4, 0.2  # of the beam
 _MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam unless asked
 
 
@@ -57,7 +57,7 @@ class Viterbi:
             self.scorer, self.durations = model.scorer(machine, weight, adapted, stride)
             many = len(self.durations) >= _LEAST_ON_DEMAND and scoring.criterion == "likelihood"
             self.on_demand = getattr(self.scorer, "on_demand", None) if many else None
-        self.log_priors = None
+        self.log_priors, self.has_tokens = None, bool(model.context.tokens)
         if scoring.criterion == "posterior":
             shares = (model.unit_counts + 1) / (model.unit_counts + 1).sum()
             shares[FILLER] = 1e-30  # it stands for the others, so it is no rival of theirs
@@ -103,6 +103,7 @@ class _Scores:
     def __init__(self, viterbi: Viterbi, frames: Tensor, lengths: np.ndarray) -> None:
         self._viterbi, self._frames, self._lengths = viterbi, frames, lengths
         self.units = np.arange(FIRST_UNIT)  # the columns of `rows`
+        self.beam = math.inf  # a segment that is this far below the filler is ruled out
         self._filler: dict[int, Tensor] = {}
 
     def rows(self, start: int, stop: int) -> Tensor:
@@ -110,6 +111,8 @@ class _Scores:
         if priors is None:
             scores = scorer(self._frames, self._lengths, start, stop, self.units, borrow=True)
             self._filler[start] = scores[:, :, 0, FILLER].clone()
+            if self.beam < math.inf:
+                scores.masked_fill_(scores < scores[..., FILLER, None] - self.beam, -math.inf)
             return scores
         joint = scorer(self._frames, self._lengths, start, stop, borrow=True) + priors
         evidence = joint.logsumexp(3, keepdim=True).nan_to_num(neginf=0)
@@ -153,7 +156,9 @@ class ViterbiBatch:
         if beam < math.inf:
             search = dataclasses.replace(search, max_active=max_active)
         if beam < math.inf and graphs[0].composition:
-            search = dataclasses.replace(search, entry_beam=beam, state_beam=_STATE_BEAM * beam)
+            share = _CTC_STATE_BEAM if viterbi.has_tokens else _STATE_BEAM
+            search = dataclasses.replace(search, entry_beam=beam, state_beam=share * beam)
+            scores.beam = beam if viterbi.has_tokens else math.inf
         self._search = Trellis(source, search, viterbi.machine.backend, memory / 2**20)
         self.scores, self.ends = self._search.totals, self._search.ends
 
@@ -186,7 +191,7 @@ class ViterbiBatch:
 
 def first_stride(model: AcousticModel) -> int:
     """The frames that a first pass over sentences takes together."""
-    paired = model.family == "stm" and model.front_end.frame_shift < 0.0125
+    paired = model.has_trajectories and model.front_end.frame_shift < 0.0125
     return model.decoding.stride or (2 if paired else 1)
 
 

@@ -18,6 +18,7 @@ from segscore.features.encoders import EncoderFrontEnd
 from segscore.features.frames import Features, Framed
 from segscore.features.front_ends import Framer, FrontEnd
 from segscore.features.long_recordings import LongRecordings
+from segscore.features.scores import ScoreFrontEnd
 from segscore.features.vad import end_points, energy_vad, is_steady
 from segscore.formats.audio import audio_blocks, content_hash, is_clipped
 from segscore.formats.matrices import read_features
@@ -44,7 +45,7 @@ class Extractor:
     ) -> None:  # fmt: skip
         self.front, self._machine, self._reading = front, machine, reading
         self._rate = front.settings.sample_rate or 0
-        if isinstance(front, EncoderFrontEnd):  # it caches hidden layers, which models can share
+        if isinstance(front, EncoderFrontEnd | ScoreFrontEnd):  # they cache long recordings too
             self._framer: Framer = front.framer(machine, speed, cache)
             cache = None
         else:

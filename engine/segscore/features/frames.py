@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.projection import Projection
+from segscore.features.projection import Projection, Upload
 from segscore.formats.utterances import Seconds, Utterance
 
 # Frames [T, F] where they were computed; their copy and the log energy [T] on the host.
@@ -26,8 +26,8 @@ class Features:
     odd: bool = False  # clipped or steady, and so no guide to its speaker
     steady: bool = False  # its level varies too little for speech
     cmvn: np.ndarray | None = None  # [F+1, F], which `projection` includes
-    projection: Projection | None = None  # on the device
-    beside: Projection | None = None  # gives each frame more features
+    projection: Projection | Upload | None = None  # on the device
+    beside: Projection | Upload | None = None  # gives each frame more features
 
     def __len__(self) -> int:
         return len(self.loud)
@@ -39,7 +39,7 @@ class Features:
 
     def mapped(self, affine: Tensor) -> "Features":
         """With `affine` applied after its projection."""
-        assert self.projection
+        assert isinstance(self.projection, Projection)
         return dataclasses.replace(self, projection=self.projection.then(affine))
 
 

@@ -14,7 +14,7 @@ from segscore.features.cmvn import cmvn_transform
 from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
 from segscore.features.front_ends import FrontEnd, make_front_end
-from segscore.features.projection import Projection
+from segscore.features.projection import Projection, Upload
 from segscore.formats.audio import sample_rate
 from segscore.formats.matrices import read_features
 from segscore.formats.utterances import Failure, Utterance
@@ -71,16 +71,23 @@ def feature_rounds(
     blocks: Iterable[list[Utterance]],
     extractor: Extractor,
     prior: np.ndarray,
-    mllt: Tensor,
+    mllt: Tensor | None,
     machine: Machine,
     network: tuple[Tensor, ...] = (),
 ) -> Iterator[list[Block]]:
-    """Lists of whole blocks, in order. CMVN is followed by any `network`, and then by `mllt`."""
+    """Lists of whole blocks, in order. CMVN is followed by any `network`, and then by `mllt`.
+
+    Without `mllt`, frames are left as the front end gives them.
+    """
     front = extractor.front
     with machine.exact():
-        projection = Projection(network).then(mllt) if network else Projection((mllt,))
+        if mllt is not None:
+            projection = Projection(network).then(mllt) if network else Projection((mllt,))
 
     def normalised(block: Block) -> Block:
+        if mllt is None:
+            moved = Upload(machine.device)
+            return [replace(x, projection=moved) if isinstance(x, Features) else x for x in block]
         good = [item for item in block if isinstance(item, Features)]
         done: dict[Features, Features] = {}
         singly = front.settings.normalise == "utterance"

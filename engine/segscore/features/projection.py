@@ -56,6 +56,16 @@ class Projection:
         return frames
 
 
+@dataclass(frozen=True)
+class Upload:
+    """In place of a `Projection`, for frames that a model scores as they are."""
+
+    device: torch.device
+
+    def __call__(self, raw: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
+        return upload(raw[start:stop], self.device)
+
+
 def spliced(frames: Tensor, places: Tensor, reach: int, step: int = 1) -> Tensor:
     """[n, (2·reach + 1)·F]: the frames at `places` between their neighbours. The ends repeat."""
     around = places[:, None] + step * torch.arange(-reach, reach + 1, device=places.device)

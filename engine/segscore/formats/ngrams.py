@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
@@ -81,6 +81,22 @@ class NgramModel:
             if (node := child(self.first, self.words, node, self.indices.get(word, -1))) < 0:
                 break
         return node
+
+
+def with_unknown(lm: NgramModel, least: float) -> NgramModel:
+    """With `<unk>` among the unigrams, at a log probability of at least `least`."""
+    if UNKNOWN not in lm.indices:
+        at = lm.levels[2]
+        first = np.insert(lm.first, at, lm.first[at])
+        first[1:] += 1
+        lm = NgramModel(
+            (*lm.vocabulary, UNKNOWN), (0, 1, *(level + 1 for level in lm.levels[2:])), first,
+            np.insert(lm.words, at, len(lm.vocabulary)), np.insert(lm.log_probs, at, least),
+            np.insert(lm.backoffs, at, 0), lm.path,
+        )  # fmt: skip
+    log_probs, node = lm.log_probs.copy(), 1 + lm.indices[UNKNOWN]
+    log_probs[node] = np.fmax(log_probs[node], least)
+    return replace(lm, log_probs=log_probs)
 
 
 @bare_kernel

@@ -25,6 +25,7 @@ class Builder:
     def __init__(self, states: int, steps: Sequence[tuple[Topology, int, int]]) -> None:
         self.states, self._steps = states, steps
         self.spans: dict[int, tuple[int, int]] = {}  # the leaves that lie ahead of a state
+        self.finals_of: dict[int, int] = {}  # a path may end in a key as it may in its value
         self._numbers, self._weights = array("i"), array("f")
         self._built: dict[tuple[int, tuple[Exit, ...]], list[Exit]] = {}
 
@@ -97,5 +98,6 @@ class Builder:
         sources, targets, units, labels = np.frombuffer(self._numbers, np.int32).reshape(-1, 4).T
         ends = np.full(self.states, -np.inf, np.float32)
         ends[list(finals)] = list(finals.values())
+        ends[list(self.finals_of)] = ends[list(self.finals_of.values())]
         weights = np.frombuffer(self._weights, np.float32)
         return Graph(sources, targets, units, weights, ends), labels.copy()

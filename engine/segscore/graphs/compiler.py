@@ -4,6 +4,7 @@ The words that leave a state form a prefix tree. Where context crosses words, a 
 its last phone, so that all words that end alike share that phone's copies for each next phone.
 """
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,10 +14,12 @@ import numpy as np
 
 from segscore.formats.lexicon import Lexicon
 from segscore.graphs.builder import Branch, Builder, Exit, epsilon
+from segscore.graphs.ctc import Gaps, token_loop
 from segscore.graphs.labels import FILLER_PHONE, Label, PhoneStart, Skip, UnitGraph, Word, WordEnd
 from segscore.graphs.words import WordGraph
 from segscore.kernels.semi_markov import NO_UNIT
 from segscore.models.context import (
+    ANY_TOKENS,
     BEGIN,
     EDGE,
     FILLER,
@@ -30,7 +33,6 @@ from segscore.models.context import (
 # The filler fits everything fairly well, so a frame of it has a cost, and so has entering it.
 _FILLER_STEP = -12.0
 _EXTRA_SPEECH, _SKIPPED_WORD = -80.0, -70.0
-_OOV = Step(((0, 1, FILLER, 0.0), (1, 1, FILLER, _FILLER_STEP)), FILLER_PHONE)
 
 
 class _Variant(NamedTuple):
@@ -71,6 +73,9 @@ class Compiler:
         self._steps: list[tuple[Topology, int, int]] = []
         self._contexts: dict[tuple[str, str, str, str], tuple[int, ...]] = {}
         self._words: dict[str, list[_Variant]] = {}
+        loops = [(1, 1, FILLER, _FILLER_STEP * context.score_scale)]
+        loops += [(1, 1, SILENCE, 0.0)] if context.tokens else []
+        self._oov = Step(((0, 1, FILLER, 0.0), *loops), FILLER_PHONE)
 
     def compile(
         self, words: WordGraph, lm_weight: float = 1, word_cost: float = 0, lenient: bool = False
@@ -80,7 +85,7 @@ class Compiler:
         The states of `words` keep their numbers. With `lenient`, a path may also pass over a word,
         or through speech that no word covers.
         """
-        out, pauses = Builder(words.states, self._steps), {0}
+        out, pauses, scale = Builder(words.states, self._steps), {0}, self._context.score_scale
         leaving: dict[int, list[_Entry]] = defaultdict(list)
         passing: dict[int, list[Exit]] = defaultdict(list)
         for source, target, label, weight in words.arcs:
@@ -93,15 +98,15 @@ class Compiler:
                 if total > -math.inf:
                     leaving[source].append(_Entry(variant, total, target))
             if lenient:
-                out.add(source, target, SILENCE, _SKIPPED_WORD, self._label(Skip(label)))
+                out.add(source, target, SILENCE, _SKIPPED_WORD * scale, self._label(Skip(label)))
         for state in pauses:
             out.add(state, state, SILENCE, 0.0)
             if lenient:
-                out.add(state, inside := out.new_state(), FILLER, _EXTRA_SPEECH)
-                out.add(inside, inside, FILLER, _FILLER_STEP)
+                out.add(state, inside := out.new_state(), FILLER, _EXTRA_SPEECH * scale)
+                out.add(inside, inside, FILLER, _FILLER_STEP * scale)
                 out.add(inside, inside, SILENCE, 0.0)
                 out.add(inside, state, NO_UNIT, 0.0)
-        self._connect(out, leaving, passing)
+        self._connect(out, leaving, passing, set(words.finals))
         finals = {state: weight * lm_weight for state, weight in words.finals.items()}
         return UnitGraph(*out.finish(finals), self._symbols)
 
@@ -113,7 +118,7 @@ class Compiler:
         out.add(0, 0, SILENCE, 0.0)
         # While the tree is built, leaf i has the label ~i: two leaves may be spelt and said alike.
         entries = [_Entry(v._replace(label=~i), 0.0, 0, i) for i, v in enumerate(variants)]
-        self._connect(out, {0: entries}, {})
+        self._connect(out, {0: entries}, {}, {0})
         spans = np.zeros((out.states, 2), np.int32)
         spans[list(out.spans)] = list(out.spans.values())
         graph, labels = out.finish({0: 0.0})
@@ -143,10 +148,17 @@ class Compiler:
         return UnitGraph(*out.finish({0: 0.0}), self._symbols)
 
     def _connect(
-        self, out: Builder, leaving: dict[int, list[_Entry]], passing: dict[int, list[Exit]]
+        self,
+        out: Builder,
+        leaving: dict[int, list[_Entry]],
+        passing: dict[int, list[Exit]],
+        finals: set[int],
     ) -> None:
         for state, exits in passing.items():
             out.attach(state, exits)
+        if self._context.tokens:
+            self._connect_tokens(out, leaving, passing, finals)
+            return
         if self._context.across_words:
             self._connect_across_words(out, leaving, passing)
             return
@@ -156,6 +168,35 @@ class Compiler:
                 for variant, weight, target, leaf in entries
             ]
             out.attach(state, out.tree(branches))
+
+    def _connect_tokens(
+        self,
+        out: Builder,
+        leaving: dict[int, list[_Entry]],
+        passing: dict[int, list[Exit]],
+        finals: set[int],
+    ) -> None:
+        tokens = self._context.tokens
+        assert tokens
+        gaps = Gaps(out, tokens, set(leaving), passing)
+
+        def named(entry: _Entry, unit: int) -> Exit:
+            variant, weight, target, leaf = entry
+            return epsilon(gaps.after(unit, target), weight, variant.label, leaf)
+
+        def branch(entry: _Entry) -> Branch:
+            if steps := entry.variant.steps:
+                topology = self._steps[steps[-1]][0]
+                return steps, [named(entry, topology[0][2])]
+            return (), token_loop(out, tokens, letter, functools.partial(named, entry))
+
+        def letter(token: str) -> int:
+            return self._label(PhoneStart(token, spelt=True))
+
+        trees = {state: out.tree(list(map(branch, entries))) for state, entries in leaving.items()}
+        for state, exits in trees.items():
+            out.attach(state, exits)
+        gaps.close(trees, {e.target for entries in leaving.values() for e in entries}, finals)
 
     def _connect_across_words(
         self, out: Builder, leaving: dict[int, list[_Entry]], passing: dict[int, list[Exit]]
@@ -231,7 +272,8 @@ class Compiler:
                     *zip(padded, phones, padded[2:], word_places(len(phones)), strict=False)
                 ]
                 steps = sum((self._spelt(*c) for c in (contexts[1:-1] if across else contexts)), ())
-                steps = steps if across or steps else (self._step(_OOV),)
+                if not (across or steps or phones == ANY_TOKENS):
+                    steps = (self._step(self._oov),)
                 label = self._label(Word(word, phones, not across))
                 variants.append(_Variant(phones[: 2 * across], steps, phones, weight, label))
         return self._words[word]

@@ -4,6 +4,7 @@ import logging
 
 from segscore.errors import InputError, suggestion
 from segscore.formats.jsgf import Grammar
+from segscore.formats.jsgf_syntax import Choice, Repeat, Series, Tagged, Word
 from segscore.formats.lexicon import Lexicon
 from segscore.graphs.epsilon import adjacency, compacted, reachable, trimmed, without_epsilon_cycles
 from segscore.graphs.expansions import Expander
@@ -37,6 +38,22 @@ def grammar_graph(
         )
     graph = _without_missing_words(graph, expander.missing, grammar)
     return compacted(trimmed(without_epsilon_cycles(graph, expander.spend)))
+
+
+def grammar_words(grammar: Grammar) -> list[str]:
+    """The text of every word in its rules."""
+    words, waiting = [], [rule.expansion for rule in grammar.rules.values()]
+    while waiting:
+        match waiting.pop():
+            case Word(text):
+                words.append(text)
+            case Series(items):
+                waiting += items
+            case Choice(options):
+                waiting += (option for option, _ in options)
+            case Repeat(item) | Tagged(item):
+                waiting.append(item)
+    return words[::-1]
 
 
 def _senses(grammar: Grammar, rule: str | None) -> tuple[str, ...]:

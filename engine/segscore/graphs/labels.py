@@ -14,6 +14,7 @@ FILLER_PHONE = "spn"
 
 class PhoneStart(NamedTuple):
     phone: str
+    spelt: bool = False  # a token of a word that no list has
 
 
 class Word(NamedTuple):

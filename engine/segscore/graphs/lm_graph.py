@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from segscore.formats.lexicon import Lexicon
-from segscore.formats.ngrams import NgramModel
+from segscore.formats.ngrams import UNKNOWN, NgramModel
+from segscore.formats.tokens import token_text
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import Label, PhoneStart, UnitGraph, Word, WordEnd
 from segscore.graphs.ngrams import ngram_states, spellings
@@ -29,12 +30,20 @@ _GRAPH = ("sources", "targets", "units", "weights", "finals")
 @dataclass(frozen=True, eq=False)
 class LmGraph:
     arrays: dict[str, np.ndarray]  # all of it, as a cache stores it
+    spelling_cost: float = 0.0  # of each character of a word that a CTC model spells out
 
     @classmethod
     def build(cls, lm: NgramModel, lexicon: Lexicon, context: ContextDependency) -> "LmGraph":
         words = spellings(lm, lexicon)
-        tree = Compiler(context, lexicon).lexicon_tree(list(words.values()))
-        states = ngram_states(lm, np.array([lm.indices[word] for word in words])[tree.words])
+        names, numbers = list(words.values()), [lm.indices[word] for word in words]
+        if context.tokens:  # the words that only the lexicon has are each as likely as <unk>
+            others = sorted(lexicon.entries.keys() - names)
+            names, numbers = names + others, numbers + [lm.indices[UNKNOWN]] * len(others)
+        tree = Compiler(context, lexicon).lexicon_tree(names)
+        states = ngram_states(lm, np.array(numbers)[tree.words])
+        if context.tokens:  # look-ahead must see a favoured word's bonus, or the beam drops it
+            states = states._replace(log_probs=states.log_probs + tree.weights[states.leaves])
+            tree = tree._replace(weights=np.zeros_like(tree.weights))
         arrays = {name: getattr(tree.graph.graph, name) for name in _GRAPH}
         arrays |= {f"ngrams.{name}": np.atleast_1d(a) for name, a in states._asdict().items()}
         symbols = json.dumps(tree.graph.symbols).encode()
@@ -57,11 +66,18 @@ class LmGraph:
         sources, targets, units, weights, finals = (arrays[name] for name in _GRAPH)
         leaves, variants = arrays["leaves"], arrays["variants"].clip(-1e30)
         weights = weights + np.where(leaves >= 0, lm_weight * variants[leaves] - word_cost, 0)
+        if 0 < self.spelling_cost < np.inf:
+            lengths = np.array(list(map(_spelt_length, self.symbols)))
+            weights -= lm_weight * self.spelling_cost * lengths[arrays["labels"]]
         graph = Graph(sources, targets, units, weights, finals)
         graph = graph.composed(ngrams, leaves, arrays["spans"], lm_weight, _BETWEEN_WORDS)
         if len(units) <= most_arcs and (plain := graph.expanded(most_arcs)):
             return UnitGraph(plain[0], arrays["labels"][plain[1]], self.symbols)
         return UnitGraph(graph, arrays["labels"], self.symbols)
+
+
+def _spelt_length(symbol: Label) -> int:
+    return len(token_text([symbol.phone])) if isinstance(symbol, PhoneStart) and symbol.spelt else 0
 
 
 def _label(fields: list[Any] | None) -> Label:

@@ -39,19 +39,31 @@ class SegmentScorer(Protocol):
     ) -> Tensor: ...  # fmt: skip
 
 
-@dataclass(frozen=True, match_args=False)  # which makes the members read-only
 class AcousticModel(Protocol):
     """Units 0 and 1 are silence and the filler. fMLLR and preselection need a `Model` besides."""
 
-    family: str
-    front_end: FrontEnd
-    prior: np.ndarray  # [2, F] mean and variance that CMVN starts from
-    network: tuple[Tensor, ...]  # the layers of a `Projection` that follows CMVN; it may have none
-    mllt: Tensor  # the affine map that comes last
-    context: ContextDependency  # how phones become units
-    unit_names: tuple[str, ...]
-    unit_counts: np.ndarray  # [U] for the priors of `criterion=posterior`
-    decoding: DecodingDefaults
+    @property
+    def family(self) -> str: ...
+    @property
+    def has_trajectories(self) -> bool: ...  # so frames can be taken in pairs
+    @property
+    def front_end(self) -> FrontEnd: ...
+    @property
+    def prior(self) -> np.ndarray: ...  # [2, F] mean and variance that CMVN starts from
+    @property
+    def network(
+        self,
+    ) -> tuple[Tensor, ...]: ...  # the layers of a `Projection` that follows CMVN; it may have none
+    @property
+    def mllt(self) -> Tensor | None: ...  # the affine map that comes last
+    @property
+    def context(self) -> ContextDependency: ...  # how phones become units
+    @property
+    def unit_names(self) -> tuple[str, ...]: ...
+    @property
+    def unit_counts(self) -> np.ndarray: ...  # [U] for the priors of `criterion=posterior`
+    @property
+    def decoding(self) -> DecodingDefaults: ...
 
     def scorer(
         self, machine: Machine, duration_weight: float | None, adapted: bool, stride: int

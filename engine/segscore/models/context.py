@@ -19,8 +19,10 @@ EDGE = ""
 PLACES = BEGIN, INTERNAL, END, SINGLE = "B", "I", "E", "S"
 # The cost of going through a unit once more, which lets a phone be drawn out past its bounds.
 HOLD = -30.0
+# The pronunciation that stands for every sequence of a CTC model's tokens.
+ANY_TOKENS = ("<any>",)
 
-# Arcs (source, target, unit, weight) from state 0 to state 1, each with a unit. None enters 0.
+# Arcs (source, target, unit, weight) from state 0 to state 1. None enters 0.
 Topology = tuple[tuple[int, int, int, float], ...]
 
 
@@ -50,6 +52,14 @@ class Step(NamedTuple):
     opens: str | None  # the phone that begins with this step
 
 
+class TokenSet(NamedTuple):
+    """The units of a CTC model's tokens."""
+
+    first: dict[str, int]  # those that may begin a word
+    later: dict[str, int]
+    separator: int | None
+
+
 @dataclass(frozen=True, eq=False)
 class ContextDependency:
     """A phone is its topologies in each slot in turn. In a slot, its first matching rule counts.
@@ -61,6 +71,12 @@ class ContextDependency:
     slots: tuple[dict[str, tuple[Rule, ...]], ...]
     across_words: bool = False
     pause_cost: float = 0.0
+    tokens: TokenSet | None = None  # if the phones are CTC tokens, and silence is the blank
+
+    @property
+    def score_scale(self) -> float:
+        """Of fixed costs, set for log-likelihoods. Tokens' log posteriors differ far less."""
+        return 0.15 if self.tokens else 1.0
 
     @classmethod
     def plain(cls, networks: Iterable[tuple[str, Topology]]) -> "ContextDependency":

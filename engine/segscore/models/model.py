@@ -54,6 +54,10 @@ class Model:
         return self.context.phones
 
     @property
+    def has_trajectories(self) -> bool:
+        return self.family == "stm"
+
+    @property
     def whole_words(self) -> bool:
         """Whether each word was learnt from its own recordings. A diphone level has two slots."""
         return self.family in ("word", "microphoneme") and len(self.context.slots) == 1

@@ -86,9 +86,26 @@ class TrainInputs(Speech):
 
 @dataclass(frozen=True, kw_only=True)
 class SearchInputs(Speech):
-    model: Path | None = setting(None, "model folder, or english for the bundled one")
+    model: Path | None = setting(None, "model folder, english, or a CTC network's hub name")
     lexicon: Path | None = setting(None, "a file, or cmudict; by default the model's")
     extra_lexicon: Path | None = setting(None, "more pronunciations, which outrank the lexicon's")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedScores(Settings):
+    tokens: Path | None = setting(None, "in place of model: the tokens of a corpus of CTC scores")
+    score_shift_ms: float = setting(20.0, "step between those scores' frames", least=1, most=1000)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OpenVocabulary(Settings):
+    """For CTC models. Both numbers are natural logs of probability, as a language model's are."""
+
+    hotwords: Path | None = setting(None, "words that a CTC model should favour")
+    hotword_weight: float = setting(6.0, "added to their log probability", least=-100, most=100)
+    oov_penalty: float = setting(
+        2.0, "cost of each character of a word that the LM lacks; inf forbids such words", least=0
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,27 +2,41 @@
 
 import hashlib
 import itertools
+import logging
+import statistics
 from array import array
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from segscore.errors import InputError
+from segscore.features.pretrained import open_pretrained
+from segscore.features.scores import ScoreFrontEnd
 from segscore.formats.audio import content_hash
 from segscore.formats.corpus import read_corpus
 from segscore.formats.jsgf import Grammar
 from segscore.formats.language_models import LanguageModelFile
 from segscore.formats.lexicon import Lexicon
+from segscore.formats.matrices import read_features
 from segscore.formats.text import open_again
+from segscore.formats.tokens import read_tokens
 from segscore.formats.utterances import Utterance
 from segscore.kernels.backends import pick_device, thread_map
 from segscore.kernels.guard import pick_backend
 from segscore.kernels.trials import OPERATIONS
+from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
 from segscore.models.storage import load_model, model_hash
 from segscore.runtime.folders import Digests
 from segscore.runtime.options.config import Config
+from segscore.runtime.options.keys import keys_of
+from segscore.settings.fields import is_hub_name
+from segscore.settings.jobs import OpenVocabulary, SavedScores
 from segscore.settings.runtime import Reading, Runtime
+
+logger = logging.getLogger(__name__)
+
+_SAMPLES = 5  # matrices of scores that a list of tokens is checked against
 
 
 def require_runtime(runtime: Runtime) -> None:
@@ -31,7 +45,60 @@ def require_runtime(runtime: Runtime) -> None:
 
 
 def open_model(model: Path | Model) -> Model:
+    if is_network(model):
+        cause = "no model of segscore's is here. A CTC network serves only decode and align"
+        raise InputError(cause, str(model))
     return model if isinstance(model, Model) else load_model(model)
+
+
+def is_network(model: Path | Model | None) -> bool:
+    """Whether it is a hub name, or a folder that transformers wrote."""
+    if not isinstance(model, Path) or (model / "model.json").exists():
+        return False
+    return is_hub_name(model) or (model.is_absolute() and (model / "config.json").is_file())
+
+
+def open_search_model(config: Config) -> Model | CtcModel:
+    """That of `decode` or `align`: `model`, or else what made the scores that `tokens` names."""
+    model, saved = config["model"], config.pick(SavedScores)
+    if model and saved.tokens:
+        raise InputError("model and tokens cannot be used together: tokens= is for saved scores")
+    if saved.tokens:
+        return _saved_scores(saved, config)
+    if saved != SavedScores():
+        raise InputError("score_shift_ms= needs tokens=")
+    if is_network(model):
+        return CtcModel.from_pretrained(open_pretrained(model))
+    for key in keys_of(OpenVocabulary):
+        if config.values.get(key.name, key.default) != key.default:
+            raise InputError(f"{key.name}= needs a CTC model")
+    return open_model(model)
+
+
+def _saved_scores(saved: SavedScores, config: Config) -> CtcModel:
+    assert saved.tokens
+    if not config["corpus"]:
+        raise InputError("tokens= needs corpus=, the scores whose columns it names")
+    samples, problems = [], []
+    for utterance in read_corpus(config["corpus"], config.pick(Reading)):
+        if not utterance.has_features:
+            cause = "tokens= needs a corpus of scores (.npy or feats.scp), but this is audio"
+            raise InputError(cause, utterance.source)
+        try:
+            samples.append(read_features(utterance))
+        except InputError as error:
+            problems.append(error)
+        if len(samples) == _SAMPLES:
+            break
+    if not samples:
+        raise problems[0]
+    width = statistics.mode(scores.shape[1] for scores in samples)
+    tokens = read_tokens(saved.tokens, width, config["encoding"])
+    best = [c for scores in samples if scores.shape[1] == width for c in scores.argmax(1).tolist()]
+    if 20 * best.count(tokens.blank) < len(best):
+        message = "%s: the blank, column %d, is seldom the best token. Is the list in their order?"
+        logger.warning(message, saved.tokens, tokens.blank)
+    return CtcModel(tokens, ScoreFrontEnd(width, saved.score_shift_ms / 1000))
 
 
 def read_transcribed(config: Config) -> list[Utterance]:
@@ -48,6 +115,8 @@ def digests(
     for key, value in inputs.items():
         if isinstance(value, Model):
             yield key, model_hash(value)
+        elif isinstance(value, CtcModel):
+            yield key, value.digest
         elif isinstance(value, Lexicon):
             yield key, lexicon_digest(value)
         elif value and isinstance(value[0], Path):

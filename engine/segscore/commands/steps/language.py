@@ -19,10 +19,10 @@ from segscore.settings.jobs import Language
 from segscore.settings.runtime import Reading
 
 Source = LanguageModelFile | Grammar | None  # None means any one word
-_LEAST_CACHED = 2**16  # bytes of a language model; a smaller one is built as soon as it is loaded
+LEAST_CACHED = 2**16  # bytes of a language model; a smaller one is built as soon as it is loaded
 
 
-def read_language(config: Config) -> Source:
+def read_language(config: Config, optional: bool = False) -> Source:
     """A language model is only named here. It is read when its graph is needed and not cached."""
     language, reading = config.pick(Language), config.pick(Reading)
     if config["preselect"] and not language.isolated:
@@ -33,7 +33,7 @@ def read_language(config: Config) -> Source:
         return LanguageModelFile(language.lm_text, language.lm_order, reading.encoding)
     if language.grammar:
         return read_jsgf(language.grammar, reading.encoding)
-    if not language.isolated:
+    if not (language.isolated or optional):
         raise InputError(
             "decoding needs one of lm=FILE, lm_text=FILE, grammar=FILE and isolated=true"
         )
@@ -56,7 +56,7 @@ def lm_graph(
     def build() -> LmGraph:
         return LmGraph.build(lm.read(lexicon), lexicon, context)
 
-    if not cache and os.path.getsize(lm.path) < _LEAST_CACHED:
+    if not cache and os.path.getsize(lm.path) < LEAST_CACHED:
         return build()
     topology = context.slots, context.across_words, context.pause_cost
     return cached_graph(

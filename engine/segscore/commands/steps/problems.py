@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from segscore.commands.steps import inputs, lexicons
+from segscore.commands.steps import ctc_words, inputs, lexicons
 from segscore.commands.steps.distance_runs import load_distances
 from segscore.commands.steps.language import read_language, sayable_words
 from segscore.commands.steps.measuring import open_vocabulary
@@ -21,6 +21,7 @@ from segscore.formats.matrices import read_features
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Utterance
 from segscore.kernels.backends import thread_map
+from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
 from segscore.report.run_files import open_run
 from segscore.runtime.options.commands import COMMANDS
@@ -75,11 +76,23 @@ class _Problems(logging.Handler):
 
 def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
     """The problems, gravest first, and the size of the corpus."""
-    problems, reading, language = _Problems(), config.pick(Reading), config.pick(Language)
-    training = config["model"] is None and (not language.given or bool(config["test"]))
-    model, facts = None, {}
+    problems = _Problems()
     with problems.reading("device"):
         inputs.require_runtime(config.pick(Runtime))
+    if config["tokens"] or inputs.is_network(config["model"]):
+        facts = _check_ctc_job(config, problems)
+    else:
+        facts = _check_job(config, problems)
+    _check_other_files(config, problems)
+    kinds = list(dict.fromkeys(problem.kind for problem in problems.found))
+    problems.found.sort(key=lambda p: (SEVERITIES.index(p.severity), kinds.index(p.kind)))
+    return problems.found, facts
+
+
+def _check_job(config: Config, problems: _Problems) -> Metrics:
+    reading, language = config.pick(Reading), config.pick(Language)
+    training = config["model"] is None and (not language.given or bool(config["test"]))
+    model, facts = None, {}
     with problems.reading("model"):
         model = inputs.open_model(config["model"]) if config["model"] else None
     lexicon, missing = _lexicon(config, "lexicon", model, problems)
@@ -113,10 +126,25 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
             _check_words(counts, words, missing, sayable if decoded else None, problems)
             if training and counts and not decoded:
                 _check_units(counts, words, problems)
-    _check_other_files(config, problems)
-    kinds = list(dict.fromkeys(problem.kind for problem in problems.found))
-    problems.found.sort(key=lambda p: (SEVERITIES.index(p.severity), kinds.index(p.kind)))
-    return problems.found, facts
+    return facts
+
+
+def _check_ctc_job(config: Config, problems: _Problems) -> Metrics:
+    model, utterances = None, []
+    with problems.reading("corpus") as errors:
+        if config["corpus"]:
+            utterances = read_corpus(config["corpus"], config.pick(Reading), errors)
+    with problems.reading("model"):
+        model = inputs.open_search_model(config)
+    if not isinstance(model, CtcModel):
+        return {}
+    with problems.reading("words"):
+        source = read_language(config, optional=True)
+        lexicon, missing = ctc_words.job_lexicon(model, config, source, utterances)
+        ctc_words.job_graph(model, config, source, lexicon)
+        counts = Counter(w for u in utterances if u.text for w in tokenise(u.text, lexicon))
+        _check_words(counts, lexicon, missing, None, problems)
+    return _check_audio(utterances, model.front_end.settings, config, problems, "warning")
 
 
 def _lexicon(

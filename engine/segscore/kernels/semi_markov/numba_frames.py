@@ -259,6 +259,8 @@ def _extend(
     slots, top, scores, floor = front.slots, front.top, decodable.scores, tokens.floors[row]
     live, stamp, lanes = front.counters[LIVE], front.counters[SLOT_STAMP], scores.shape[2]
     ahead = 0 if len(decodable.ready) else 2 * scores.shape[1] * lanes
+    # Most of a CTC model's tokens are ruled out at most frames, and then cost no n-gram look-up.
+    sparse, here = longest == 1 and ahead > 0, row * scores.shape[1] * lanes
     for token in range(np.uint64(tokens.first[row]), np.uint64(tokens.first[row + 1])):
         state, alpha, history = tokens.states[token], tokens.scores[token], tokens.histories[token]
         begin, stop = graph.first[2 * state + 1], graph.first[2 * state + 2]
@@ -266,6 +268,8 @@ def _extend(
         if live + np.int64(stop - begin) > len(front.slot_keys):
             return False
         for a in range(begin, stop):
+            if sparse and element(scores, here + np.int64(units[a]) * lanes) == -np.inf:
+                continue
             after, added = cross(lm, memo, state, history, a)
             entry = alpha + graph.weights[a] + added
             if not entry > floor:

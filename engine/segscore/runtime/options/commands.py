@@ -17,9 +17,11 @@ from segscore.settings.jobs import (
     Caching,
     Evaluation,
     Language,
+    OpenVocabulary,
     Output,
     Ranking,
     ReportInputs,
+    SavedScores,
     SearchInputs,
     Sharding,
     Speech,
@@ -82,7 +84,8 @@ class Command:
         raise InputError(f"{self.name} has no key '{name}'.{hint}", file)
 
     def require(self, given: Container[str]) -> None:
-        if missing := " and ".join(f"{key}=" for key in self.required if key not in given):
+        needed = (key for key in self.required if key != "model" or "tokens" not in given)
+        if missing := " and ".join(f"{key}=" for key in needed if key not in given):
             example = f"segscore {self.name} {self.example}"
             raise InputError(f"{self.name} needs {missing}. For example: {example}")
 
@@ -102,14 +105,14 @@ _COMMANDS = (
         "decode",
         "turn a corpus into text",
         "model=model corpus=data/test lm=words.arpa out=decoded",
-        (SearchInputs, Language, Decoding, Reading, Caching, Sharding),
+        (SearchInputs, SavedScores, Language, OpenVocabulary, Decoding, Reading, Caching, Sharding),
         required=("model", "corpus"),
     ),
     Command(
         "align",
         "find the time of each word and phone of the transcripts",
         "model=english corpus=recordings lexicon=cmudict out=aligned",
-        (SearchInputs, Aligning, Reading, Caching, Sharding),
+        (SearchInputs, SavedScores, Aligning, Reading, Caching, Sharding),
         required=("model", "corpus"),
     ),
     Command(

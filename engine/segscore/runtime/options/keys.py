@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from segscore.errors import InputError, suggestion
-from segscore.settings.fields import Settings
+from segscore.settings.fields import Settings, is_hub_name
 
 # Inputs that are found by name, where a path is otherwise expected.
 _NAMED = {("model", "english"), ("lexicon", "cmudict"), ("queries", "cmudict")}
@@ -63,6 +63,8 @@ class Key:
 
     def _path(self, text: str) -> Path:
         if (self.field.rpartition("_")[2], text) in _NAMED:
+            return Path(text)
+        if self.field == "model" and is_hub_name(text):
             return Path(text)
         # Shells leave `key=~/x` alone, and a file may really be called `~x`.
         return Path(text if os.path.lexists(text) else os.path.expanduser(text)).absolute()

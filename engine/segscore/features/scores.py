@@ -1,0 +1,85 @@
+"""Front ends whose frames are a CTC network's scores: run here, or saved by another toolkit."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from segscore.errors import InputError
+from segscore.features.cache import FeatureCache
+from segscore.features.framers import StoredFramer
+from segscore.features.frames import Framed
+from segscore.features.front_ends import Framer
+from segscore.features.networks import NetworkFramer
+from segscore.features.pretrained import Pretrained
+from segscore.kernels.machine import Machine
+from segscore.settings.features import FeatureSettings
+from segscore.settings.fields import setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ScoreSettings(FeatureSettings):
+    digest: str = setting("", "of the network, which tells its frames apart in the cache")
+
+
+@dataclass
+class ScoreFrontEnd:
+    """Without a `network`, its inputs are matrices [T, width]."""
+
+    width: int
+    frame_shift: float
+    network: Pretrained | None = None
+
+    def __post_init__(self) -> None:
+        network, self.level_columns = self.network, 0
+        self.frame_length = network.span / network.sample_rate if network else self.frame_shift
+        self.settings: FeatureSettings = _ScoreSettings(
+            sample_rate=network.sample_rate if network else None, shift_ms=1000 * self.frame_shift,
+            cepstra=self.width, deltas=0, normalise="none",
+            digest=f"{network.digest} {network.normalises}" if network else "",
+        )  # fmt: skip
+
+    def framer(self, machine: Machine, speed: float, cache: Path | None = None) -> Framer:
+        if not self.network:
+            return _Saved(self.settings)
+        kept = FeatureCache(cache, (self.settings, machine.device.type)) if cache else None
+        return _Logits(self.network, machine, kept)
+
+
+class _Logits(NetworkFramer):
+    """It caches by the samples themselves, so the pieces of a long recording are kept too."""
+
+    def __init__(self, network: Pretrained, machine: Machine, cache: FeatureCache | None) -> None:
+        super().__init__(network, machine)
+        self._cache = cache
+
+    def __call__(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
+        if not self._cache:
+            return self._checked(waves, rate)
+        keys = [f"{hashlib.sha256(wave.tobytes()).hexdigest()} {rate}" for wave in waves]
+        held = {key: arrays for key in keys if (arrays := self._cache.get(key))}
+        if new := {key: wave for key, wave in zip(keys, waves, strict=True) if key not in held}:
+            for key, (_, raw, energy) in zip(
+                new, self._checked([*new.values()], rate), strict=True
+            ):
+                held[key] = {"raw": raw, "energy": energy}
+                self._cache.put(key, held[key])
+        return [(torch.from_numpy(held[k]["raw"]), held[k]["raw"], held[k]["energy"]) for k in keys]
+
+    def _checked(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
+        framed = super().__call__(waves, rate)
+        if not all(np.isfinite(copy).all() for _, copy, _ in framed):
+            raise InputError("it gives NaN scores, so its weights are damaged", self._network.name)
+        return framed
+
+
+class _Saved(StoredFramer):
+    def _framed(self, static: np.ndarray) -> Framed:
+        if static.shape[1] != self._columns:
+            cause = f"these scores have {static.shape[1]} columns, for {self._columns} tokens"
+            raise InputError(cause)
+        if static.min() >= 0 and np.allclose(static.sum(1), 1, atol=0.02):  # probabilities
+            static = np.log(static.clip(1e-38))
+        return torch.from_numpy(static), static, np.zeros(len(static))

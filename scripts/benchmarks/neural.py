@@ -1,0 +1,272 @@
+"""A CTC network as the acoustic model, beside pyctcdecode, torchaudio and plain transformers.
+
+scripts/benchmark neural [parts=search,exactness,boundaries,confidence,network,long]
+    [model=NAME] [scores=FOLDER] [minutes=60] [device=cuda]
+
+`scores` keeps the network's scores between runs. The peers of `search` install with
+`pip install kenlm pygtrie flashlight-text && pip install --no-deps pyctcdecode`.
+"""
+
+import functools
+import gzip
+import json
+import logging
+import runpy
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+import torch
+import torchaudio
+from harness import DATA, SHARED, command, options, scratch, table
+from rapidfuzz.distance import Levenshtein
+
+import segscore
+from segscore.commands.steps import ctc_words, inputs
+from segscore.commands.steps.language import read_language
+from segscore.decoding.decoder import Decoder
+from segscore.decoding.speakers import FeatureReader
+from segscore.features.pretrained import open_pretrained
+from segscore.formats.audio import audio_blocks
+from segscore.formats.corpus import read_corpus
+from segscore.formats.transcripts import tokenise
+from segscore.graphs.compiler import Compiler
+from segscore.graphs.words import transcript_graph
+from segscore.kernels.machine import Machine
+from segscore.models.ctc import CtcModel
+from segscore.runtime.options.config import configure
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Decoding
+
+LM = DATA / "librispeech/novels.arpa.gz"
+CORPORA = {"other": DATA / "librispeech/other", "timit": DATA / "timit/dev"}
+Rows = Iterator[list[str]]
+
+
+class Job:
+    def __init__(self, given: dict[str, str], folder: Path) -> None:
+        self.given, self.folder = given, folder
+        self.model = CtcModel.from_pretrained(open_pretrained(given["model"]))
+        self.machine = Machine(Runtime(device=given["device"], threads=1))
+        self.framer = self.model.front_end.framer(self.machine, 1.0)
+        self.tokens, self.names = folder / "tokens.json", list(self.model.tokens.names)
+        self.tokens.write_text(json.dumps(self.names))
+
+    def saved(self, name: str) -> Path:
+        """A corpus of the network's scores."""
+        (folder := Path(self.given["scores"] or self.folder, name)).mkdir(
+            parents=True, exist_ok=True
+        )
+        for each in read_corpus(CORPORA[name], Reading()):
+            if not (path := folder / f"{each.id}.npy").exists():
+                path.with_suffix(".txt").write_text(each.text)
+                np.save(path, self.framer([wave(each)], 16000)[0][1])
+        return folder
+
+    def logs(self, name: str) -> Iterator[tuple[Any, torch.Tensor]]:
+        for each in read_corpus(self.saved(name), Reading()):
+            yield each, torch.from_numpy(np.load(each.source)).log_softmax(1)
+
+    def greedy(self, logs: torch.Tensor) -> str:
+        columns = logs.argmax(1).unique_consecutive().tolist()
+        return "".join(self.names[c] for c in columns if c != self.model.tokens.blank).replace(
+            "|", " "
+        )
+
+
+def wave(utterance: Any) -> np.ndarray:
+    return next(audio_blocks(utterance, Reading(), 60))[0]
+
+
+def wer(references: list[str], texts: list[str]) -> str:
+    pairs = [(a.split(), b.split()) for a, b in zip(references, texts, strict=True)]
+    return f"{sum(Levenshtein.distance(*p) for p in pairs) / sum(len(a) for a, _ in pairs):.2%} WER"
+
+
+def raced(rivals: dict[str, Callable[[], Any]], repeats: int) -> dict[str, tuple[float, Any]]:
+    """Each one's least CPU time, and what it gave. They take turns."""
+    found = dict.fromkeys(rivals, (np.inf, None))
+    for _ in range(repeats):
+        for name, rival in rivals.items():
+            start, result = time.process_time(), rival()
+            found[name] = min(found[name][0], time.process_time() - start), result
+    return found
+
+
+def search(job: Job) -> Rows:
+    """From scores in memory to words, with the language model loaded."""
+    config = configure("decode", tokens=job.tokens, corpus=job.saved("other"), lm=LM)
+    model, source = inputs.open_search_model(config), read_language(config)
+    graph, lexicon = ctc_words.job_graph(model, config, source, segscore.Lexicon({}))
+    utterances, logs = zip(*job.logs("other"), strict=True)
+    (batch,) = FeatureReader(model, job.machine, Reading()).batches([list(utterances)])
+
+    def own(**keys: Any) -> Callable[[], list[str]]:
+        decoder = Decoder(model, lexicon, graph, Decoding(**keys), job.machine)
+        return lambda: [result.text for result in decoder.decode(batch.features)]
+
+    rivals = {"segscore": own(), "segscore, `confidence=false`": own(confidence=False)}
+    (arpa := job.folder / "lm.arpa").write_bytes(gzip.decompress(LM.read_bytes()))
+    words = [word for word in source.read(lexicon).vocabulary if word[0] != "<"]
+    for peer in (pyctcdecode, flashlight):
+        try:
+            rivals |= peer(job, arpa, words, logs)
+        except (ImportError, RuntimeError) as error:
+            yield [peer.__name__, "not installed", str(error)]
+    references, audio = [u.text for u in utterances], sum(f.duration for f in batch.features)
+    yield ["greedy", wer(references, list(map(job.greedy, logs))), ""]
+    for name, (seconds, texts) in raced(rivals, 5).items():
+        yield [name, wer(references, texts), f"{audio / seconds:,.0f}× real time"]
+
+
+def pyctcdecode(job: Job, arpa: Path, words: list[str], logs: Any) -> dict[str, Any]:
+    logging.getLogger("pyctcdecode").setLevel(logging.ERROR)
+    from pyctcdecode import build_ctcdecoder
+
+    decoder = build_ctcdecoder(job.names, str(arpa), words, alpha=0.5, beta=0.5)
+    return {"pyctcdecode": lambda: [decoder.decode(each.numpy()) for each in logs]}
+
+
+def flashlight(job: Job, arpa: Path, words: list[str], logs: Any) -> dict[str, Any]:
+    from torchaudio.models.decoder import ctc_decoder
+
+    (lexicon := job.folder / "lexicon").write_text("".join(f"{w} {' '.join(w)} |\n" for w in words))
+    blank = job.names[job.model.tokens.blank]
+    decoder = ctc_decoder(
+        str(lexicon), job.names, str(arpa), beam_size=50, lm_weight=1, blank_token=blank
+    )
+    return {
+        "torchaudio's `ctc_decoder`": lambda: [" ".join(decoder(x[None])[0][0].words) for x in logs]
+    }
+
+
+def exactness(job: Job) -> Rows:
+    """The network ends a sentence with a separator, which the graph leaves optional."""
+    model, bar, same, gaps = job.model, job.names.index("|"), [], []
+    scorer = model.scorer(Machine(Runtime(device="cpu")), None, False, 1)[0]
+    columns = np.array([model.tokens.blank, -1, *model.tokens.columns.values()])
+    for each, logs in job.logs("other"):
+        words, lengths = each.text.split(), [len(logs)]
+        lexicon = segscore.Lexicon({word: ((tuple(word), 0.0),) for word in words})
+        graph = Compiler(model.context, lexicon).compile(transcript_graph(words)).graph
+        scores = scorer(logs[None], np.array(lengths), 0, len(logs))
+        text = [job.names.index(char) for char in "|".join(words)]
+        variants = [
+            torch.tensor([[bar] * a + text + [bar] * b]) for a in range(3) for b in range(4)
+        ]
+        losses = [
+            torch.nn.functional.ctc_loss(
+                logs[:, None].double(), v, lengths, [v.numel()], reduction="sum"
+            )
+            for v in variants
+        ]
+        total = segscore.semi_markov_search(scores, graph, reduce="logsum").scores
+        gaps.append(abs(total - (-torch.stack(losses)).logsumexp(0)).item())
+        paths = [torchaudio.functional.forced_align(logs[None], v) for v in variants]
+        best = max(paths, key=lambda path: path[1].sum())[0][0]
+        (own,) = segscore.semi_markov_search(scores, graph).paths
+        same.append(np.array_equal(columns[own.units[own.durations > 0]], best))
+    yield ["best paths that equal `forced_align`'s", f"{sum(same)} of {len(same)}", ""]
+    yield ["largest difference of a log sum from `ctc_loss`", f"{max(gaps):.1e}", ""]
+
+
+def boundaries(job: Job) -> Rows:
+    run = segscore.align(None, job.saved("timit"), tokens=job.tokens, out=job.folder / "timit-out")
+    with open(theirs := job.folder / "forced_align.ctm", "w") as ctm:
+        for each, logs in job.logs("timit"):
+            words = [w for word in tokenise(each.text.upper()) for w in word.split("-")]
+            targets = torch.tensor([[job.names.index(char) for char in "|".join(words)]])
+            path, scores = torchaudio.functional.forced_align(logs[None], targets)
+            spans, at = torchaudio.functional.merge_tokens(path[0], scores[0]), 0
+            for word in words:
+                start, end = 0.02 * spans[at].start, 0.02 * spans[at + len(word) - 1].end
+                ctm.write(f"{each.id} 1 {start:.3f} {end - start:.3f} {word}\n")
+                at += len(word) + 1
+    summary = runpy.run_path(str(SHARED / "boundaries.py"))["summary"]
+    for name, found in (("segscore", run.out / "words.ctm"), ("`forced_align`'s spans", theirs)):
+        errors = summary(CORPORA["timit"] / "words.ctm", found)
+        shares = f"{errors['within_50']}% within 50 ms; {errors['matched']}% of words"
+        yield [f"word boundaries of `timit/dev`, {name}", f"{errors['mean_ms']} ms", shares]
+
+
+def confidence(job: Job) -> Rows:
+    references = {each.id: each.text.split() for each, _ in job.logs("other")}
+    for name, lm in (("with the language model", LM), ("free", None)):
+        sure, right = [], []
+        for result in segscore.decode(None, job.saved("other"), tokens=job.tokens, lm=lm).results():
+            edits = Levenshtein.editops(references[result.id], result.text.split())
+            wrong = {edit.dest_pos for edit in edits if edit.tag != "delete"}
+            sure += [min(max(word.confidence, 1e-3), 1 - 1e-3) for word in result.words]
+            right += [i not in wrong for i in range(len(result.words))]
+        p, share = np.array(sure), np.mean(right)
+        entropy = -share * np.log(share) - (1 - share) * np.log(1 - share)
+        nce = 1 + np.log(np.where(right, p, 1 - p)).mean() / entropy
+        yield [f"confidences, {name}", f"NCE {nce:.2f}", f"mean {p.mean():.3f}; {share:.3f} right"]
+
+
+def network(job: Job) -> Rows:
+    import transformers
+
+    waves = list(map(wave, read_corpus(CORPORA["other"], Reading())[::10]))
+    folder, device = job.model.front_end.network.folder, job.machine.device
+    plain = transformers.AutoModelForCTC.from_pretrained(folder).to(device)
+    prepare = functools.partial(
+        transformers.AutoFeatureExtractor.from_pretrained(folder),
+        sampling_rate=16000,
+        return_tensors="pt",
+    )
+    rivals = {
+        "segscore": lambda: job.framer(waves, 16000),
+        "plain transformers": lambda: [plain(**prepare(w).to(device)).logits.cpu() for w in waves],
+    }
+    with torch.inference_mode():
+        for name, (seconds, _) in raced(rivals, 2).items():
+            yield [
+                f"the network, {name}",
+                "",
+                f"{sum(map(len, waves)) / 16000 / seconds:.1f}× real time",
+            ]
+
+
+def long(job: Job) -> Rows:
+    """`other`, joined and repeated. The same utterances apart show what the seams cost."""
+    corpus, said, apart = job.folder / "long.flac", [], []
+    heard = segscore.decode(None, job.saved("other"), tokens=job.tokens, lm=LM).results()
+    pairs = list(zip(read_corpus(CORPORA["other"], Reading()), heard, strict=True))
+    with soundfile.SoundFile(corpus, "w", 16000, 1) as joined:
+        while joined.frames < float(job.given["minutes"]) * 60 * 16000:
+            utterance, result = pairs[len(said) % len(pairs)]
+            joined.write(wave(utterance))
+            said.append(utterance.text)
+            apart.append(result.text)
+    corpus.with_suffix(".txt").write_text(text := " ".join(said))
+    keys = {key: job.given[key] for key in ("model", "device")}
+    keys |= {"corpus": corpus, "cache": job.folder / "cache"}
+    for name, more in (("decode", {"lm": LM}), ("align", {})):
+        done = command(name, **keys, **more, out=(out := job.folder / f"long-{name}"))
+        found = json.loads((out / "results.jsonl").read_text())["text"]
+        counts = f"{len(found.split())} of {len(text.split())} words"
+        if name == "decode":
+            counts += f", {wer([text], [found])}; apart, "
+            counts += f"{len(' '.join(apart).split())} and {wer(said, apart)}"
+        yield [
+            f"`{name}` {job.given['minutes']} minutes as one recording",
+            counts,
+            f"{done.peak_mb:,.0f} MB",
+        ]
+
+
+if __name__ == "__main__":
+    parts = {p.__name__: p for p in (search, exactness, boundaries, confidence, network, long)}
+    defaults = {"model": "facebook/wav2vec2-base-960h", "scores": "", "minutes": "60"}
+    given = options(__doc__, parts=",".join(parts), **defaults)
+    torch.set_num_threads(1)
+    with scratch() as folder:
+        job = Job(given, folder)
+        table(
+            ["what", "result", "beside"],
+            [r for p in given["parts"].split(",") for r in parts[p](job)],
+        )
