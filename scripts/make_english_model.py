@@ -22,7 +22,13 @@ ROOT = Path(__file__).resolve().parents[1]
 CORPORA = ("librispeech", "an4", "arctic")
 TELEPHONE_EVERY = 4  # utterances
 # A second set of units for `adapt=true` would not fit in 10 MB.
-SETTINGS = {"sample_rate": 16000, "adaptive": False, "epochs": 3.5, "examples": 80}
+SETTINGS = {
+    "sample_rate": 16000,
+    "adaptive": False,
+    "epochs": 3.5,
+    "trajectories": 8,
+    "examples": 80,
+}
 
 
 def by_telephone(utterance: Utterance, folder: Path, line: bool) -> Utterance:

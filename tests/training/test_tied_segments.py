@@ -38,6 +38,8 @@ def model(demo, tmp_path_factory):
 @pytest.mark.parametrize("adapt", [False, True])
 def test_a_saved_model_with_a_network_recognises(demo, model, tmp_path, adapt):
     assert model.network and model.context.across_words and len(model.context.slots) == 3
+    names, states = model.unit_names[2:], model.acoustics.states[2:].tolist()
+    assert states == [3 if ".2" in name else 1 for name in names]
     segscore.save_model(model, tmp_path)
     assert model_hash(segscore.load_model(tmp_path)) == model_hash(model)
     run = segscore.decode(tmp_path, demo / "test", lm=demo / "commands.arpa", adapt=adapt)

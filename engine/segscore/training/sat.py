@@ -54,6 +54,7 @@ def _tandem(trainer: Trainer, system: System, settings: Training) -> System:
     (_, states, size), more = bank.emissions.shape, lda.shape[1]
     linear = system.in_space(dataclasses.replace(system.alignment, mllt=lda, bottleneck=None))
     blank = blank_phones(bank.units - FIRST_UNIT, states, more, bank.longest, settings)
+    blank = dataclasses.replace(blank, states=bank.states, state_weights=bank.state_weights)
     linear = linear.with_units(blank).fitted(trainer)
     for _ in range(2):
         linear = _with_fmllr(trainer, linear).fitted(trainer)

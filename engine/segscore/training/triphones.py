@@ -74,8 +74,7 @@ def train_triphones(trainer: Trainer, system: System, settings: Training) -> Sys
 
 
 def tied_growth(system: System, settings: Training) -> Growth:
-    """A network's features leave a mixture less to do."""
-    growth = Growth.asked(settings, *((8, 60) if system.model.network else (16, 40)))
+    growth = Growth.asked(settings, 16, 30 if system.model.network else 40)
     return dataclasses.replace(growth, pauses=_PAUSE_TRAJECTORIES)
 
 
@@ -89,17 +88,37 @@ def _tied(
     most = share * min(_TIED_LEAVES * (segments * spoken.sum()) ** 0.5, _MOST_TIED)
     states, size = -(-settings.states // segments), system.alignment.mllt.shape[1]
 
-    def blank(units: int, size: int) -> Trajectories:
+    # A network's frame already shows where its sound is going. The short segments at a phone's
+    # edges do better with one state, so the middle segment takes the others.
+    if centred := bool(system.model.network) and segments > 2:
+        states = max(settings.states - segments + 1, 1)
+
+    def blank(units: int, size: int, states: int = states) -> Trajectories:
         longest = settings.max_duration or _LONGEST * (1 + (segments < 3))
         return blank_phones(units, states, size, longest, settings)
 
     most *= settings.contexts
-    tying = grow_tree(trainer, blank(1, size), system.alignment, system.shape, len(spoken), most)
+    like = blank(1, size, 1 if centred else states)
+    tying = grow_tree(trainer, like, system.alignment, system.shape, len(spoken), most)
     size = min(features, size * (2 * reach + 1), size + 1) if features else size
-    system = system.tied(tying, bank := blank(len(tying.roots), size))
+    bank = blank(len(tying.roots), size)
+    if centred:
+        bank = _with_plain_edges(bank, tying)
+    system = system.tied(tying, bank)
     if not features:
         return system
     return system.in_space(estimate_lda(trainer, bank, system.alignment, reach, size))
+
+
+def _with_plain_edges(bank: Trajectories, tying: Tying) -> Trajectories:
+    """`bank` with one state in each unit that is not a phone's middle segment."""
+    assert bank.state_weights is not None
+    count = tying.shape.segments
+    middle = torch.from_numpy(np.append([False] * FIRST_UNIT, tying.roots % count == count // 2))
+    weights = bank.state_weights.where(middle[:, None], 1)
+    return dataclasses.replace(
+        bank, states=bank.state_counts.where(middle, 1), state_weights=weights
+    )
 
 
 def _phones_heard(trainer: Trainer, alignment: Alignment, count: int) -> np.ndarray:
