@@ -65,7 +65,7 @@ def test_a_cached_graph_gives_its_warnings_again_by_the_files_new_name(
 def test_the_users_cache_keeps_the_latest_and_may_be_unusable(
     decode, builds, demo, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(language, "_LEAST_CACHED", 0)
+    monkeypatch.setattr(language, "LEAST_CACHED", 0)
     monkeypatch.setattr(graph_cache, "_MOST_BYTES", 1)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     (edited := tmp_path / "lm").write_text("a note\n" + (demo / "commands.arpa").read_text())
