@@ -29,7 +29,7 @@ def demo(*, out: PathLike | None = None, **settings: Setting) -> Run:
 
 def run(config: Config) -> Run:
     runtime = dataclasses.asdict(config.pick(Runtime))
-    step = functools.partial(_step, **runtime)
+    step = functools.partial(_step, runtime)
     with run_folder(config, _OUTPUTS) as folder:
         if folder.finished:
             return folder.finished
@@ -53,8 +53,8 @@ def run(config: Config) -> Run:
         return folder.publish(metrics)
 
 
-def _step(name: str, **keys: Any) -> Run:
-    job = configure(name, **keys)
+def _step(runtime: dict[str, Any], name: str, **keys: Any) -> Run:
+    job = configure(name, **keys, **runtime)
     done: Run = job.command.module().run(job)
     for line in job.command.module().summary(done.metrics).splitlines():
         logger.info("%s: %s", name, line)
