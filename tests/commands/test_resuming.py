@@ -39,7 +39,8 @@ def test_training_goes_on_after_kill_9(segscore_line, job_keys, result_files, tm
     keys = job_keys["train"] | {"rounds": 12}
     words = ["train", *(f"{key}={value}" for key, value in keys.items()), "out=out"]
     with subprocess.Popen([sys.executable, "-m", "segscore", *words]) as process:
-        while process.poll() is None and not any(tmp_path.glob("out/.segscore/*/work/**/005*")):
+        checkpoints = "out/.segscore/*/work/model/work/monophones-*"
+        while process.poll() is None and len(list(tmp_path.glob(checkpoints))) < 4:
             time.sleep(0.002)
         process.kill()
     assert process.returncode == -signal.SIGKILL
