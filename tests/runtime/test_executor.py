@@ -178,6 +178,8 @@ from sleeper import sleep
 
 runtime, sharding = Runtime(device="cpu", threads=2), Sharding(shards=int(sys.argv[1]))
 executor = Executor(Path("work"), runtime, sharding)
+import signal  # tests that run as a background job inherit an ignored Ctrl-C
+signal.signal(signal.SIGINT, signal.default_int_handler)
 try:
     executor.map(functools.partial(functools.partial, sleep), range(8), [99] * 8, "")
 except KeyboardInterrupt:
