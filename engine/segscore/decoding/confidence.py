@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from segscore.decoding.parses import Said
 from segscore.kernels.compiling import kernel
 from segscore.kernels.semi_markov import Lattice
 from segscore.kernels.semi_markov.lattice import edge_posteriors
@@ -12,8 +13,9 @@ from segscore.kernels.semi_markov.lattice import edge_posteriors
 MARGIN = 6.0  # of the lattice, in units of the model's LM weight
 SCALE = 0.75  # of scores, over the model's LM weight
 # Logistic regressions on the log odds of posteriors: a bias, and the weights of a word's own, its
-# neighbours' and its utterance's mean. docs/decoding.md says what each was fitted on.
-_SMALL_VOCABULARY, _LARGE_VOCABULARY = (-0.12, 0.62, 0.01, 0.24), (-2.92, 0.52, 0.16, 0.56)
+# neighbours' and its utterance's mean; then that of its fit. See docs/decoding.md.
+_SMALL_VOCABULARY = (-0.1, 0.51, -0.04, 0.43, 0.25)
+_LARGE_VOCABULARY = (-2.92, 0.52, 0.16, 0.56, 0.0)
 _LEAST_LARGE = 2000  # words
 # For CTC, whose scores are log probabilities already: see docs/neural.md.
 CTC_MARGIN, CTC_SCALE = 6.0, 0.9
@@ -36,7 +38,7 @@ def word_posteriors(
     return _gathered(table, words[lattice.arcs[named]], frames, shares[named]).clip(max=1)
 
 
-def calibrated(posteriors: np.ndarray, vocabulary: int) -> list[float]:
+def calibrated(posteriors: np.ndarray, words: Sequence[Said], vocabulary: int) -> list[float]:
     """The probability that each word of an utterance is right.
 
     A lattice lacks OOVs and what was pruned, so its posteriors are too sure, and more so in open
@@ -47,6 +49,8 @@ def calibrated(posteriors: np.ndarray, vocabulary: int) -> list[float]:
     own, around = _log_odds(posteriors)
     bias, *weights = _SMALL_VOCABULARY if vocabulary < _LEAST_LARGE else _LARGE_VOCABULARY
     odds = bias + weights[0] * own + weights[1] * around + weights[2] * own.mean()
+    gains, frames = np.array([(w.gain, w.end - w.start) for w, *_ in words]).T
+    odds += weights[3] * (gains / frames - gains.sum() / frames.sum())
     return (1 / (1 + np.exp(-odds))).tolist()
 
 

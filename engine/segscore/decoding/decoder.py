@@ -225,7 +225,7 @@ class Decoder:
         said = [(self._numbers[s.word.symbol], s.word.start, s.word.end, at) for s, at in pairs]
         shares = confidence.word_posteriors(lattice, self._arc_words, said, self._scale)
         if not self._speller:
-            return confidence.calibrated(shares, len(self._numbers))
+            return confidence.calibrated(shares, parse.words, len(self._numbers))
         spelt = np.array([each.pronunciation == ANY_TOKENS for each in parse.words], bool)
         if words := [parse.words[i].phones for i in np.flatnonzero(spelt)]:
             said = [(self._numbers[TOKEN + t], a, b, a) for word in words for t, a, b, _ in word]
