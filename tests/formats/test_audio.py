@@ -121,6 +121,13 @@ def test_stereo_is_averaged_unless_a_channel_is_chosen(saved):
         read(saved(np.stack([PCM, -PCM], axis=1)))
 
 
+def test_an_utterance_has_its_own_channel_unless_the_key_names_one(saved):
+    right = Utterance("u", saved(np.stack([PCM, PCM[::-1]], axis=1)), channel=1)
+    assert np.array_equal(read_audio(right, Reading())[0], SWEEP[::-1])
+    assert np.array_equal(read_audio(right, Reading(channel=0))[0], SWEEP)
+    assert content_hash(right, Reading()) != content_hash(right, Reading(channel=0))
+
+
 UNUSABLE = {
     "the audio file is empty": b"",
     "the audio is empty": wav(b""),

@@ -39,11 +39,7 @@ def audio_blocks(
     whole = not utterance.start and utterance.end is None
     with open_sound(utterance, reading, whole=whole) as sound:
         rate = _checked_rate(sound, name)
-        if reading.channel is not None and reading.channel >= sound.channels:
-            cause = (
-                f"channel={reading.channel}, but the audio has {sound.channels} (counted from 0)"
-            )
-            raise InputError(cause, name)
+        channel = _chosen_channel(utterance, reading, sound.channels)
         first, count = _span(utterance, sound)
         step = max(round(min(seconds * rate, _MAX_BLOCK_SAMPLES // sound.channels)), 1)
         gain = 1.0
@@ -52,7 +48,7 @@ def audio_blocks(
 
         done, clipped, least, most = 0, 0, math.inf, -math.inf
         for block in _blocks(sound, first, count, step, name):
-            samples = _one_channel(block * gain if gain != 1 else block, reading.channel)
+            samples = _one_channel(block * gain if gain != 1 else block, channel)
             low, high = float(samples.min()), float(samples.max())
             if not math.isfinite(high - low):
                 raise InputError("the audio has NaN or infinite samples", name)
@@ -70,7 +66,7 @@ def audio_blocks(
             raise InputError(f"{cause}: it has no samples", name)
         if least == most:
             cause = f"the audio is silent: every sample is {'zero' if most == 0 else 'the same'}"
-            mixed = sound.channels > 1 and reading.channel is None
+            mixed = sound.channels > 1 and channel is None
             raise InputError(cause + (" in the mean of its channels; try channel=0" * mixed), name)
         # An MP3's length is only an estimate, and a streamed file has none.
         short = count - done > (0.1 * count if sound.format == "MP3" else 0)
@@ -101,6 +97,12 @@ def sample_rate(utterance: Utterance, reading: Reading) -> int:
         return _checked_rate(sound, utterance.source)
 
 
+def channel_count(utterance: Utterance, reading: Reading) -> int:
+    """How many channels the recording has, from the header alone."""
+    with open_sound(utterance, reading) as sound:
+        return int(sound.channels)
+
+
 def content_hash(utterance: Utterance, reading: Reading) -> str:
     """A digest of the source's bytes, the span and the channel; names and dates play no part."""
     if utterance.has_features:
@@ -113,7 +115,8 @@ def content_hash(utterance: Utterance, reading: Reading) -> str:
         else:
             digest = _file_digest(file)
     end = None if utterance.end is None else float(utterance.end)
-    key = (digest, float(utterance.start), end, reading.channel)
+    channel = utterance.channel if reading.channel is None else reading.channel
+    key = (digest, float(utterance.start), end, channel)
     return hashlib.sha256(repr(key).encode()).hexdigest()
 
 
@@ -137,6 +140,19 @@ def _checked_rate(sound: Sound, name: str) -> int:
     if not MIN_RATE <= rate <= MAX_RATE:
         raise InputError(f"a rate of {rate} Hz is outside {MIN_RATE} to {MAX_RATE} Hz", name)
     return rate
+
+
+def _chosen_channel(utterance: Utterance, reading: Reading, channels: int) -> int | None:
+    if reading.channel is not None:
+        channel, named = reading.channel, f"channel={reading.channel}"
+    elif channels == 1 and utterance.channel == 1:
+        return 0  # one side of a call, which has a file to itself
+    else:
+        channel, named = utterance.channel, f"the utterance is on channel {utterance.channel}"
+    if channel is not None and channel >= channels:
+        cause = f"{named}, but the audio has {channels} (counted from 0)"
+        raise InputError(cause, utterance.source)
+    return channel
 
 
 def _span(utterance: Utterance, sound: Sound) -> tuple[int, int]:

@@ -31,6 +31,7 @@ class Utterance:
     end: Seconds | None = None  # None: the end of the source
     problem: str | None = None  # why it cannot be used; reading it raises this
     kind: Literal["file", "pipe", "matrix"] = "file"
+    channel: int | None = None  # of the source, from 0; None: the mean. `channel=` outranks it
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "source", os.fspath(self.source))
