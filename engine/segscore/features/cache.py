@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import safetensors.numpy
 
-_VERSION = 2  # raise it when the same settings come to give other features
+_VERSION = 3  # raise it when the same settings come to give other features
 
 
 class FeatureCache:

@@ -9,20 +9,21 @@ import os
 from collections.abc import Iterator
 
 import numpy as np
-import soundfile
 
 from segscore.errors import InputError
+from segscore.formats import account
 from segscore.formats.matrices import read_features
-from segscore.formats.sounds import Sound, open_regular, open_sound, source_file
+from segscore.formats.sounds import entry_of, open_regular, open_sound, source_file
+from segscore.formats.sounds.base import Sound, Window
 from segscore.formats.utterances import Seconds, Utterance, span_problem
 from segscore.settings.runtime import Reading
 
-MIN_RATE, MAX_RATE = 1_000, 768_000
 _MAX_BLOCK_SAMPLES = 1 << 24  # over all channels
 _OVERSHOOT: Seconds = 0.5  # segment times are rounded; Kaldi forgives as much
 _FULL_SCALE = 0.97  # µ-law's is 0.98
 _CLIPPED_SHARE = 0.005
-_UNKNOWN_FRAMES = 1 << 62  # libsndfile reports the largest count for a stream without one
+_FOR_EVER: Seconds = 1e9
+_COMPARED = 1024  # frames of a block that show whether its channels cancel
 
 _log = logging.getLogger(__name__)
 
@@ -36,45 +37,44 @@ def audio_blocks(
     only the end shows that a recording is all silence.
     """
     name = utterance.source
-    whole = not utterance.start and utterance.end is None
-    with open_sound(utterance, reading, whole=whole) as sound:
-        rate = _checked_rate(sound, name)
-        channel = _chosen_channel(utterance, reading, sound.channels)
-        first, count = _span(utterance, sound)
+    with open_sound(utterance, reading, whole=not utterance.is_segment) as sound:
+        rate, channel = sound.rate, _chosen_channel(utterance, reading, sound.channels)
+        first, count = _span(utterance, rate)
         step = max(round(min(seconds * rate, _MAX_BLOCK_SAMPLES // sound.channels)), 1)
-        gain = 1.0
-        if sound.subtype in ("FLOAT", "DOUBLE"):
-            gain = _float_gain(_blocks(sound, first, count, step, name), name)
+        gain = _float_gain(_blocks(sound, first, count, step)) if sound.floats else 1.0
 
         done, clipped, least, most = 0, 0, math.inf, -math.inf
-        for block in _blocks(sound, first, count, step, name):
-            samples = _one_channel(block * gain if gain != 1 else block, channel)
+        for block in _blocks(sound, first, count, step):
+            block = block * gain if gain != 1 else block
+            samples = _one_channel(block, channel)
+            if channel is None and sound.channels > 1 and _cancel(block, samples):
+                channel = _loudest_channel(block)
+                samples = _one_channel(block, channel)
+                message = "%s: its channels nearly cancel, so it is read as with channel=%d"
+                _log.warning(message, name, channel)
             low, high = float(samples.min()), float(samples.max())
             if not math.isfinite(high - low):
-                raise InputError("the audio has NaN or infinite samples", name)
+                raise InputError("the audio has NaN or infinite samples")
             if max(high, -low) > _FULL_SCALE:
-                np.clip(samples, -1, 1, out=samples)  # lossy codecs overshoot
+                samples = np.clip(samples, -1, 1)  # lossy codecs overshoot
                 clipped += _flat_peaks(samples, min(max(high, -low), 1.0))
             done, least, most = done + len(samples), min(least, low), max(most, high)
-            if done == count and least == most:
+            if least == most and (done == count or len(block) < step):
                 break
             yield samples, rate
 
         if not done:
-            damaged = sound.damaged or 0 < count < _UNKNOWN_FRAMES // 2
-            cause = "the audio is damaged or cut short" if damaged else "the audio is empty"
-            raise InputError(f"{cause}: it has no samples", name)
+            cause = "the audio is damaged or cut short" if sound.cut else "the audio is empty"
+            raise InputError(f"{cause}: it has no samples")
         if least == most:
             cause = f"the audio is silent: every sample is {'zero' if most == 0 else 'the same'}"
-            mixed = sound.channels > 1 and channel is None
-            raise InputError(cause + (" in the mean of its channels; try channel=0" * mixed), name)
-        # An MP3's length is only an estimate, and a streamed file has none.
-        short = count - done > (0.1 * count if sound.format == "MP3" else 0)
-        if sound.damaged or (short and count < _UNKNOWN_FRAMES // 2):
-            _log.warning("%s: truncated or damaged: using the first %.2f s", name, done / rate)
+            raise InputError(cause + ("" if channel is None else f" on channel {channel}"))
+        _warn_of_length(utterance, sound, (first + done) / rate, ended=done < count)
         if clipped > _CLIPPED_SHARE * done:
             share = 100 * clipped / done
             _log.warning("%s: clipped: %.1f%% of the samples are at full scale", name, share)
+        if account.current():
+            _give_account(utterance, sound, channel, done / rate)
 
 
 def read_audio(utterance: Utterance, reading: Reading) -> tuple[np.ndarray, int]:
@@ -94,13 +94,19 @@ def is_clipped(samples: np.ndarray) -> bool:
 def sample_rate(utterance: Utterance, reading: Reading) -> int:
     """The rate in Hz, from the header alone."""
     with open_sound(utterance, reading) as sound:
-        return _checked_rate(sound, utterance.source)
+        return sound.rate
 
 
 def channel_count(utterance: Utterance, reading: Reading) -> int:
     """How many channels the recording has, from the header alone."""
     with open_sound(utterance, reading) as sound:
-        return int(sound.channels)
+        return sound.channels
+
+
+def recording_seconds(utterance: Utterance, reading: Reading) -> Seconds:
+    """The length of the whole recording that the utterance is cut from."""
+    with open_sound(utterance, reading) as sound:
+        return sound.seek(round(_FOR_EVER * sound.rate)) / sound.rate
 
 
 def content_hash(utterance: Utterance, reading: Reading) -> str:
@@ -109,7 +115,9 @@ def content_hash(utterance: Utterance, reading: Reading) -> str:
         features = read_features(utterance)
         return hashlib.sha256(repr(features.shape).encode() + features.tobytes()).hexdigest()
     with source_file(utterance, reading) as path, open_regular(path) as file:
-        if utterance.start or utterance.end is not None:
+        if utterance.kind == "archive":
+            digest = _file_digest(Window(file, *entry_of(file, utterance)[:2]))
+        elif utterance.is_segment:
             status = os.fstat(file.fileno())
             digest = _recording_digest(path, status.st_size, status.st_ctime_ns)
         else:
@@ -127,19 +135,12 @@ def _recording_digest(path: str, size: int, changed: int) -> str:
         return _file_digest(file)
 
 
-def _file_digest(file: io.FileIO) -> str:
+def _file_digest(file: io.RawIOBase) -> str:
     """`hashlib.file_digest` clears a buffer for each file, which costs more than a short one."""
     digest = hashlib.sha256()
     while chunk := file.read(1 << 16):
         digest.update(chunk)
     return digest.hexdigest()
-
-
-def _checked_rate(sound: Sound, name: str) -> int:
-    rate = int(sound.samplerate)
-    if not MIN_RATE <= rate <= MAX_RATE:
-        raise InputError(f"a rate of {rate} Hz is outside {MIN_RATE} to {MAX_RATE} Hz", name)
-    return rate
 
 
 def _chosen_channel(utterance: Utterance, reading: Reading, channels: int) -> int | None:
@@ -151,48 +152,75 @@ def _chosen_channel(utterance: Utterance, reading: Reading, channels: int) -> in
         channel, named = utterance.channel, f"the utterance is on channel {utterance.channel}"
     if channel is not None and channel >= channels:
         cause = f"{named}, but the audio has {channels} (counted from 0)"
-        raise InputError(cause, utterance.source)
+        raise InputError(cause)
     return channel
 
 
-def _span(utterance: Utterance, sound: Sound) -> tuple[int, int]:
-    """The first frame and the number of frames to read."""
-    start, end, rate = utterance.start, utterance.end, sound.samplerate
+def _span(utterance: Utterance, rate: int) -> tuple[int, int]:
+    """The first frame and the most frames to read."""
+    start, end = utterance.start, utterance.end
     if cause := span_problem(start, end):
-        raise InputError(cause, utterance.source)
-    length = sound.frames / rate
-    if start and start >= length:
-        cause = f"the segment starts at {start:g} s, but the recording ends at {length:.2f} s"
-        raise InputError(cause, utterance.source)
-    if end is not None and end > length + _OVERSHOOT:
-        message = "%s: the segment ends at %g s, but its recording at %.2f s; using what there is"
-        _log.warning(message, utterance.id, end, length)
-    last = sound.frames if end is None or end >= length else round(end * rate)
-    first = round(start * rate)
-    return first, last - first
+        raise InputError(cause)
+    first = round(min(start, _FOR_EVER) * rate)
+    return first, round(min(end or math.inf, 2 * _FOR_EVER) * rate) - first
 
 
-def _blocks(sound: Sound, first: int, count: int, step: int, name: str) -> Iterator[np.ndarray]:
-    # An MP3 frame borrows bits from those before it, so decoding has to start earlier.
-    run_in = min(first, sound.samplerate // 2) if sound.format == "MP3" else 0
-    try:
-        if sound.tell() != first:
-            sound.seek(first - run_in)
-            sound.take(run_in)
-    except soundfile.LibsndfileError:
-        cause = f"cannot seek to {first / sound.samplerate:g} s: the audio is damaged or cut short"
-        raise InputError(cause, name) from None
-    while count > 0 and len(block := sound.take(min(step, count))):
-        count -= len(block)
+def _blocks(sound: Sound, first: int, count: int, step: int) -> Iterator[np.ndarray]:
+    reached = sound.seek(first)
+    block = sound.take(min(step, count))
+    if first and count and not len(block):
+        start, length = first / sound.rate, reached / sound.rate
+        raise InputError(
+            f"the segment starts at {start:g} s, but the recording ends at {length:.2f} s"
+        )
+    while len(block):
         yield block
+        if len(block) < step or not (count := count - len(block)):
+            return
+        block = sound.take(min(step, count))
 
 
-def _float_gain(blocks: Iterator[np.ndarray], name: str) -> float:
+def _warn_of_length(utterance: Utterance, sound: Sound, reached: Seconds, ended: bool) -> None:
+    """`ended` says that the recording has no more after `reached`."""
+    name, stated = utterance.source, utterance.stated_length
+    if sound.damaged:
+        message = "%s: damaged: what could not be decoded is left out"
+        _log.warning(message, name, extra=account.LOSS)
+    elif sound.gaps:
+        message = "%s: damaged or paused: gaps between its time stamps are read as silence"
+        _log.warning(message, name, extra=account.LOSS)
+    if ended and sound.cut:
+        message = "%s: truncated or damaged: using the first %.2f s"
+        _log.warning(message, name, reached, extra=account.LOSS)
+    elif utterance.end is not None and utterance.end > reached + _OVERSHOOT:
+        message = "%s: the segment ends at %g s, but its recording at %.2f s; using what there is"
+        _log.warning(message, utterance.id, utterance.end, reached)
+    elif stated and not utterance.is_segment and abs(stated - reached) > _OVERSHOOT:
+        message = (
+            "%s: its listing gives a duration of %g s, but it lasts %.2f s. All of it is used; "
+            "a duration cuts only after a start, such as an offset of 0"
+        )
+        _log.warning(message, name, stated, reached, extra=account.LOSS)
+
+
+def _give_account(utterance: Utterance, sound: Sound, channel: int | None, read: Seconds) -> None:
+    used = "mono"
+    if sound.channels > 1:
+        used = f"{'the mean' if channel is None else f'channel {channel}'} of {sound.channels}"
+        used += " channels" * (channel is None)
+    account.note(utterance.source, f"{sound.format}, {sound.rate} Hz, {used}")
+    start, end, declared = utterance.start, utterance.end, sound.declared
+    if declared is not None:
+        declared = max(min(declared, end or math.inf) - start, 0)
+    account.heard(f"{utterance.id} {utterance.source} {start}", read, declared)
+
+
+def _float_gain(blocks: Iterator[np.ndarray]) -> float:
     """What brings float samples within ±1; some programs store them on the 16-bit scale."""
     peak = 0.0
     for block in blocks:
         if not math.isfinite(largest := float(np.abs(block).max())):
-            raise InputError("the audio has NaN or infinite samples", name)
+            raise InputError("the audio has NaN or infinite samples")
         peak = max(peak, largest)
     if peak <= 1:
         return 1.0
@@ -204,6 +232,19 @@ def _one_channel(block: np.ndarray, channel: int | None) -> np.ndarray:
         return np.ascontiguousarray(block[:, channel or 0])
     # Adding columns is many times faster than a mean over the short, contiguous axis.
     return functools.reduce(np.add, block.T) / np.float32(block.shape[1])
+
+
+def _cancel(block: np.ndarray, mean: np.ndarray) -> bool:
+    """Whether the mean has under half the power that unrelated channels would leave it."""
+    stride = len(block) // _COMPARED | 1
+    some, mixed = block[::stride].ravel(), mean[::stride]
+    return bool(2 * block.shape[1] ** 2 * (mixed @ mixed) < some @ some)
+
+
+def _loudest_channel(block: np.ndarray) -> int:
+    """Of those that are about as loud, the first."""
+    power = np.square(block, dtype=np.float64).sum(axis=0)
+    return int(np.argmax(power >= power.max() / 2))
 
 
 def _flat_peaks(samples: np.ndarray, peak: float) -> int:

@@ -20,9 +20,7 @@ from segscore.formats.utterances import (
 from segscore.settings.runtime import Reading
 
 _TRANSCRIPT_SUFFIXES = (".lab", ".txt", ".normalized.txt", ".textgrid")  # the first found is used
-# Listed so that they fail with a reason, instead of being passed over.
-_UNREADABLE_SUFFIXES = (".m4a", ".aac", ".mp4", ".webm", ".wma", ".amr")
-_SUFFIXES = SOURCE_SUFFIXES + _UNREADABLE_SUFFIXES
+_SUFFIXES = SOURCE_SUFFIXES
 _WORD_TIER = re.compile(r"(?:(.*\S) ?- ?)?words?(?: \d+)?", re.IGNORECASE)
 _TEXT_TIER = re.compile(
     r"(utterance|sentence|transcript|transcription|text)s?|ort(ho(graphy|graphic)?)?|", re.I

@@ -14,6 +14,7 @@ from typing import BinaryIO
 import numpy as np
 
 from segscore.errors import InputError
+from segscore.formats.account import note
 from segscore.formats.utterances import Utterance
 
 _SPECIFIER = re.compile(r"(.*?)(?::(\d{1,18}))?(?:\[([\d:, ]{1,80})\])?", re.DOTALL | re.ASCII)
@@ -25,7 +26,7 @@ def read_features(utterance: Utterance) -> np.ndarray:
     if utterance.problem:
         raise InputError(utterance.problem)
     source = utterance.source
-    if utterance.start or utterance.end is not None:
+    if utterance.is_segment and utterance.kind != "matrix":  # Kaldi stores them already cut
         raise InputError("ready-made features cannot be cut by time; store each segment", source)
     path, offset, ranges = split_specifier(source)
     try:
@@ -40,6 +41,7 @@ def read_features(utterance: Utterance) -> np.ndarray:
         raise InputError("the feature matrix is empty", source)
     if not (finite := np.isfinite(matrix).all(axis=1)).all():
         raise InputError(f"frame {finite.argmin()} has a NaN or infinite feature", source)
+    note(path, f"ready-made features, {matrix.shape[1]} to a frame")
     return matrix
 
 

@@ -12,10 +12,20 @@ Seconds = float
 # Best first: of two files that differ only in these, a listing without suffixes means the earlier.
 SOURCE_SUFFIXES = (
     ".wav", ".flac", ".sph", ".nist", ".aiff", ".aif", ".aifc", ".au", ".caf", ".w64", ".rf64",
-    ".ogg", ".oga", ".opus", ".mp3", ".npy",
+    ".ogg", ".oga", ".opus", ".mp3", ".npy", ".wv", ".m4a", ".m4b", ".aac", ".mka", ".weba", ".wma",
+    ".mp2", ".ac3", ".amr", ".spx", ".mp4", ".webm", ".mkv", ".mov", ".m4v", ".3gp", ".avi", ".ogv",
+    ".wmv", ".flv", ".mpg", ".mpeg", ".mts",
 )  # fmt: skip
 
 _log = logging.getLogger(__name__)
+
+
+class Cue(NamedTuple):
+    """A subtitle. Its times are only hints."""
+
+    start: Seconds
+    end: Seconds
+    text: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,20 +33,32 @@ class Utterance:
     """Where to find one stretch of speech, and what is known about it."""
 
     id: str
-    source: str  # a file, an `archive:offset` of features, or a shell command ending in `|`
+    source: str  # a file, an `archive:offset`, or a shell command ending in `|`
     speaker: str | None = None
     text: str | None = None  # as written; None if there is no transcript
     recording: str = ""  # the id of what it was cut from; by default its own id
     start: Seconds = 0.0  # within the source
     end: Seconds | None = None  # None: the end of the source
     problem: str | None = None  # why it cannot be used; reading it raises this
-    kind: Literal["file", "pipe", "matrix"] = "file"
+    kind: Literal["file", "pipe", "matrix", "archive"] = "file"
     channel: int | None = None  # of the source, from 0; None: the mean. `channel=` outranks it
+    side: tuple[str, str] | None = None  # the file and channel that a CTM names, if a listing says
+    stated_length: Seconds | None = None  # of the whole recording, if a listing says
+    cues: tuple[Cue, ...] = ()  # if the transcript came from subtitles
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "source", os.fspath(self.source))
         if not self.recording:
             object.__setattr__(self, "recording", self.id)
+
+    @property
+    def is_segment(self) -> bool:
+        return bool(self.start) or self.end is not None
+
+    @property
+    def ctm_name(self) -> tuple[str, str]:
+        """The first two fields of its CTM lines. NIST counts channels from 1."""
+        return self.side or (self.recording, str((self.channel or 0) + 1))
 
     @property
     def has_features(self) -> bool:

@@ -1,0 +1,152 @@
+"""How each input was read: what `check` prints, and what a job keeps in its folder.
+
+Readers say what they decided with `note`, `doubt` and `heard`. As with logging, they need not know
+who is listening: whatever runs inside `kept()` is added to that account.
+"""
+
+import contextlib
+import contextvars
+import json
+import logging
+import os
+import uuid
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+ACCOUNT = "inputs_read.txt"
+LOSS = {"loss": True}  # the `extra` of a warning that speech or words may be lost or misplaced
+_NOT_OF_INPUTS = ("segscore.runtime", "segscore.kernels")
+
+Item = TypeVar("Item")
+_Files = dict[str, set[str]]  # what was said, and of which files
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class Account:
+    notes: _Files = field(default_factory=dict)
+    # For each stretch of audio, the seconds that were read and those that its header declares.
+    audio: dict[str, tuple[float, float | None]] = field(default_factory=dict)
+    warnings: set[str] = field(default_factory=set)
+
+    def lines(self) -> list[str]:
+        """In an order that does not depend on which process read what."""
+        lines = sorted(f"{_named(files)}: {text}" for text, files in self.notes.items())
+        if self.audio:
+            lines.append(_hours(sorted(self.audio.values(), key=lambda each: each[0])))
+        lines += [f"warning: {warning}" for warning in sorted(self.warnings)]
+        return [" ".join(line.splitlines()) for line in lines]
+
+
+_OPEN: list[Account] = []  # not a context variable, which the threads that read audio would lack
+_DOUBTS: contextvars.ContextVar[_Files | None] = contextvars.ContextVar("doubts", default=None)
+
+
+def note(path: str | os.PathLike[str], text: str) -> None:
+    """Say how a file was read. Files of which the same is said share a line."""
+    for account in _OPEN:
+        account.notes.setdefault(text, set()).add(os.fspath(path))
+
+
+def heard(stretch: str, seconds: float, declared: float | None) -> None:
+    """Count a stretch of audio, once however often it is read."""
+    for account in _OPEN:
+        account.audio[stretch] = seconds, declared
+
+
+def doubt(path: str | os.PathLike[str], text: str) -> None:
+    """Warn that part of a file is not used, or that it could be read in another way."""
+    if (doubts := _DOUBTS.get()) is None:
+        _log.warning("%s: %s", path, text, extra=LOSS)
+    else:
+        doubts.setdefault(text, set()).add(os.fspath(path))
+
+
+@contextlib.contextmanager
+def doubts_gathered() -> Iterator[None]:
+    """Give one warning for all the files that raise the same doubt."""
+    doubts: _Files = {}
+    token = _DOUBTS.set(doubts)
+    try:
+        yield
+    finally:
+        _DOUBTS.reset(token)
+    for text, files in doubts.items():
+        doubt(_named(files), text)
+
+
+@contextlib.contextmanager
+def kept() -> Iterator[Account]:
+    """An account of all that is read meanwhile. It also serves as a decorator."""
+    logger, account = logging.getLogger("segscore"), Account()
+    logger.addHandler(_WARNINGS)
+    _OPEN.append(account)
+    try:
+        yield account
+    finally:
+        _OPEN[:] = [other for other in _OPEN if other is not account]
+        if not _OPEN:
+            logger.removeHandler(_WARNINGS)
+
+
+def current() -> Account | None:
+    return _OPEN[-1] if _OPEN else None
+
+
+def saved_in(folder: Path, items: Iterable[Item]) -> Iterator[Item]:
+    """A worker's items. What it read for each is in `folder` first, for `collect` to find."""
+    path = folder / f"{uuid.uuid4().hex}.account"
+    with kept() as account:
+        for item in items:
+            if account != Account():
+                said = account.notes, account.audio, account.warnings
+                account.notes, account.audio, account.warnings = {}, {}, set()
+                with open(path, "a", encoding="ascii") as file:
+                    file.write(json.dumps(said, default=list) + "\n")
+            yield item
+
+
+def collect(folder: Path) -> None:
+    """Add what was read by other processes, and by earlier attempts at the job."""
+    for path in folder.glob("*.account") if _OPEN else ():
+        for line in path.read_bytes().splitlines():
+            with contextlib.suppress(ValueError):  # its process was killed as it wrote
+                notes, audio, warnings = json.loads(line)
+                for account in _OPEN:
+                    for text, files in notes.items():
+                        account.notes.setdefault(text, set()).update(files)
+                    account.audio |= {stretch: tuple(pair) for stretch, pair in audio.items()}
+                    account.warnings.update(warnings)
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if not record.name.startswith(_NOT_OF_INPUTS):
+            for account in _OPEN:
+                account.warnings.add(record.getMessage())
+        # Python prints a warning that no handler takes, and this one must not count as a taker.
+        alone = logging.getLogger("segscore").handlers == [self] and not logging.root.handlers
+        if alone and logging.lastResort:
+            logging.lastResort.handle(record)
+
+
+_WARNINGS = _Warnings(logging.WARNING)
+
+
+def _named(files: Collection[str]) -> str:
+    return min(files) + (f" and {len(files) - 1} more" if len(files) > 1 else "")
+
+
+def _hours(audio: list[tuple[float, float | None]]) -> str:
+    def amount(seconds: Iterable[float]) -> str:
+        return f"{(total := sum(seconds)) / 3600:.2f} h ({total:.1f} s)"
+
+    line = f"audio: {amount(read for read, _ in audio)} read"
+    if declared := [declared for _, declared in audio if declared is not None]:
+        line += f"; the headers declare {amount(declared)}"
+    if undeclared := [read for read, declared in audio if declared is None]:
+        line += f"; no header gives the length of {amount(undeclared)}"
+    return line
