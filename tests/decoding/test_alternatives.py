@@ -11,6 +11,7 @@ from segscore.formats.lexicon import Pronunciation
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import WordArc, WordGraph, transcript_graph
 from segscore.kernels.semi_markov import ScoreSource, SearchBatch, Trellis
+from segscore.kernels.semi_markov.lattice import mentions_in
 from segscore.models.context import ContextDependency, chain
 
 SPELLING = ContextDependency.plain([("a", chain([2])), ("b", chain([3]))])
@@ -54,5 +55,5 @@ def test_a_words_posterior_is_the_share_of_the_paths_that_have_it():
     numbers, arc_words = word_numbers(LOOP)
     said = [(numbers["y"], 0, 10, 10), (numbers["x"], 10, 30, 30)]
     first, second = 1 / (1 + np.exp(-0.5 * 7)), (1 + np.exp(-0.5 * 3)) / (1 + 2 * np.exp(-0.5 * 3))
-    found = word_posteriors(lattice(scores, 50), arc_words, said, 0.5)
+    found = word_posteriors(mentions_in(lattice(scores, 50), arc_words, 0.5), said)
     assert found.tolist() == pytest.approx([first, second])

@@ -7,8 +7,7 @@ import numpy as np
 
 from segscore.decoding.parses import Said
 from segscore.kernels.compiling import kernel
-from segscore.kernels.semi_markov import Lattice
-from segscore.kernels.semi_markov.lattice import edge_posteriors
+from segscore.kernels.semi_markov import Mentions
 
 MARGIN = 6.0  # of the lattice, in units of the model's LM weight
 SCALE = 0.75  # of scores, over the model's LM weight
@@ -24,18 +23,9 @@ _FLOOR = 0.01
 _NEAR = 5  # frames beyond its span at which a rival path may still name the same word
 
 
-def word_posteriors(
-    lattice: Lattice, words: np.ndarray, said: Sequence[tuple[int, int, int, int]], scale: float
-) -> np.ndarray:
-    """For each (word, start, end, frame that names it), the share of paths that have it there.
-
-    `words` [A] is the word that each arc of the graph names. Scores are multiplied by `scale`.
-    """
-    shares = edge_posteriors(lattice[:-1], scale * lattice.scores, scale * lattice.finals)
-    named = np.flatnonzero(words[lattice.arcs] >= 0)
-    frames = lattice.frames[lattice.sources[named]]
-    table = np.array(said, np.int64).reshape(-1, 4)
-    return _gathered(table, words[lattice.arcs[named]], frames, shares[named]).clip(max=1)
+def word_posteriors(mentions: Mentions, said: Sequence[tuple[int, int, int, int]]) -> np.ndarray:
+    """For each (word, start, end, frame that names it), the share of paths that have it there."""
+    return _gathered(np.array(said, np.int64).reshape(-1, 4), *mentions).clip(max=1)
 
 
 def calibrated(posteriors: np.ndarray, words: Sequence[Said], vocabulary: int) -> list[float]:
@@ -74,7 +64,7 @@ def _log_odds(posteriors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _gathered(said: Any, words: Any, frames: Any, shares: Any) -> Any:
-    """Each edge counts for the nearest mention of its word, if one is near."""
+    """Each mention counts for the nearest place where its word is said, if one is near."""
     totals = np.zeros(len(said))
     for e in range(len(words)):
         at, nearest, least = np.searchsorted(said[:, 3], frames[e]), -1, np.inf

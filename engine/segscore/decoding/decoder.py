@@ -27,7 +27,7 @@ from segscore.graphs.compiler import Compiler
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
-from segscore.kernels.semi_markov import Lattice
+from segscore.kernels.semi_markov import Lattice, Mentions
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import ANY_TOKENS
 from segscore.settings.search import Decoding
@@ -109,7 +109,9 @@ class Decoder:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""
         with self._machine.exact(), collector_paused():
             tasks, lists = self._tasks(items)
-            found = self._final.run(tasks, self._beam, self._read)
+            wanted = not self._tree and (self._settings.confidence or self._settings.nbest > 1)
+            margin = self._margin if wanted else None
+            found = self._final.run(tasks, self._beam, self._read, margin=margin)
             return list(map(self._outcome, items, found, lists))
 
     def segments(self, items: list[Features]) -> list[np.ndarray]:
@@ -183,7 +185,13 @@ class Decoder:
             _Found(parse, s, None, []) if parse else None
             for parse, s in zip(parses, scores, strict=True)
         ]
-        if not (settings.confidence or settings.nbest > 1):
+        if settings.confidence:
+            heard = search.mentions(self._margin, self._scale, self._arc_words)
+            found = [
+                best._replace(confidences=self._confidences(m, best.parse)) if best and m else None
+                for best, m in zip(found, heard, strict=True)
+            ]
+        if settings.nbest == 1:
             return found
         margin, waiting = self._margin, [b for b, each in enumerate(found) if each]
         while waiting:
@@ -191,14 +199,10 @@ class Decoder:
             for b in list(waiting):
                 lattice, best = lattices[b], found[b]
                 assert lattice and best
-                if settings.confidence and margin == self._margin:
-                    best = best._replace(confidences=self._confidences(lattice, best.parse))
-                if settings.nbest > 1:
-                    best = best._replace(ranked=self._distinct(lattice, margin))
-                found[b] = best
-                if settings.nbest in (1, len(best.ranked)) or lattice.complete:
+                found[b] = best = best._replace(ranked=self._distinct(lattice, margin))
+                if settings.nbest == len(best.ranked) or lattice.complete:
                     waiting.remove(b)
-                    if 1 < settings.nbest > len(best.ranked) and may_widen(
+                    if settings.nbest > len(best.ranked) and may_widen(
                         search.beam, search.tasks[b]
                     ):
                         found[b] = None
@@ -220,16 +224,16 @@ class Decoder:
                 return list(texts.values())[:wanted]
             count *= 4
 
-    def _confidences(self, lattice: Lattice, parse: Parse) -> list[float]:
+    def _confidences(self, mentions: Mentions, parse: Parse) -> list[float]:
         pairs = zip(parse.words, parse.named, strict=False)
         said = [(self._numbers[s.word.symbol], s.word.start, s.word.end, at) for s, at in pairs]
-        shares = confidence.word_posteriors(lattice, self._arc_words, said, self._scale)
+        shares = confidence.word_posteriors(mentions, said)
         if not self._speller:
             return confidence.calibrated(shares, parse.words, len(self._numbers))
         spelt = np.array([each.pronunciation == ANY_TOKENS for each in parse.words], bool)
         if words := [parse.words[i].phones for i in np.flatnonzero(spelt)]:
             said = [(self._numbers[TOKEN + t], a, b, a) for word in words for t, a, b, _ in word]
-            tokens = confidence.word_posteriors(lattice, self._arc_words, said, self._scale)
+            tokens = confidence.word_posteriors(mentions, said)
             firsts = np.cumsum([0, *map(len, words[:-1])])
             shares[spelt] *= np.multiply.reduceat(tokens, firsts)
         gains = np.array([each.word.gain for each in parse.words])

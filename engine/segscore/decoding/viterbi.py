@@ -15,7 +15,15 @@ from segscore.graphs.labels import UnitGraph
 from segscore.kernels.compiling import kernel
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores.numba_on_demand import Decodable
-from segscore.kernels.semi_markov import Graph, Lattice, Path, ScoreSource, SearchBatch, Trellis
+from segscore.kernels.semi_markov import (
+    Graph,
+    Lattice,
+    Mentions,
+    Path,
+    ScoreSource,
+    SearchBatch,
+    Trellis,
+)
 from segscore.kernels.simd import padded
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import FILLER, FIRST_UNIT
@@ -69,11 +77,16 @@ class Viterbi:
         beam: float,
         read: Callable[["ViterbiBatch"], Sequence[Result | None]],
         widened: int = 1,
+        margin: float | None = None,
     ) -> list[Result | None]:
-        """What `read` makes of each task's search. Where it gives None, a wider beam is tried."""
+        """What `read` makes of each task's search. Where it gives None, a wider beam is tried.
+
+        `margin` is that of the lattices that `read` will ask for first, which saves a GPU a search.
+        """
+        cap = widened * self.max_active
 
         def work(batch: list[Task], memory: float) -> list[Result | None]:
-            return list(read(ViterbiBatch(self, batch, beam, widened * self.max_active, memory)))
+            return list(read(ViterbiBatch(self, batch, beam, cap, memory, margin)))
 
         # On a GPU, a batch's scores have a column for each unit that any of its graphs uses.
         row = 4 * len(self.durations) * padded(self.durations.shape[1])
@@ -87,9 +100,8 @@ class Viterbi:
         ]
         if again:
             wider = 2 * beam if beam < _WIDEST_BEAM else math.inf
-            for i, found in zip(
-                again, self.run([tasks[i] for i in again], wider, read, 4 * widened), strict=True
-            ):
+            retried = self.run([tasks[i] for i in again], wider, read, 4 * widened, margin)
+            for i, found in zip(again, retried, strict=True):
                 results[i] = found
         return results
 
@@ -136,8 +148,9 @@ class ViterbiBatch:
     """The search of one batch, read in the model's own units and frames."""
 
     def __init__(
-        self, viterbi: Viterbi, tasks: list[Task], beam: float, max_active: int, memory: float
-    ) -> None:
+        self, viterbi: Viterbi, tasks: list[Task], beam: float, max_active: int, memory: float,
+        margin: float | None = None,
+    ) -> None:  # fmt: skip
         self.tasks, self.beam, self._viterbi = tasks, beam, viterbi
         each, graphs = [task.frames for task in tasks], [task.graph.graph for task in tasks]
         frames = each[0][None] if len(each) == 1 else pad_sequence(each, batch_first=True)
@@ -152,7 +165,8 @@ class ViterbiBatch:
                 len(scores.units) if viterbi.log_priors is None else 3 * len(viterbi.durations)
             )
             source = dataclasses.replace(source, units=columns)
-        search = SearchBatch(graphs, lengths, viterbi.durations.shape[1], False, beam, 1)
+        longest = viterbi.durations.shape[1]
+        search = SearchBatch(graphs, lengths, longest, False, beam, 1, margin=margin)
         if beam < math.inf:
             search = dataclasses.replace(search, max_active=max_active)
         if beam < math.inf and graphs[0].composition:
@@ -186,6 +200,10 @@ class ViterbiBatch:
 
     def lattices(self, margin: float, items: Sequence[int]) -> list[Lattice | None]:
         found, stride = self._search.lattices(margin, items), self._viterbi.stride
+        return [each and each._replace(frames=stride * each.frames) for each in found]
+
+    def mentions(self, margin: float, scale: float, words: np.ndarray) -> list[Mentions | None]:
+        found, stride = self._search.mentions(margin, scale, words), self._viterbi.stride
         return [each and each._replace(frames=stride * each.frames) for each in found]
 
 

@@ -11,13 +11,14 @@ from segscore.errors import InputError
 from segscore.kernels.backends import checked_lengths, require_tensor
 from segscore.kernels.semi_markov.forward import SearchBatch
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
-from segscore.kernels.semi_markov.lattice import Lattice
+from segscore.kernels.semi_markov.lattice import Lattice, Mentions
 from segscore.kernels.semi_markov.trellis import Path, ScoreSource, Trellis
 
 __all__ = [
     "NO_UNIT",
     "Graph",
     "Lattice",
+    "Mentions",
     "Path",
     "ScoreSource",
     "SearchBatch",

@@ -42,6 +42,9 @@ class SearchBatch:
     # Where an n-gram model is composed, a segment's end is dropped if one with another history is
     # this far ahead in the same state. The sounds to come cannot part them, so it can be narrow.
     state_beam: float = math.inf
+    # Of the lattices that will be asked for. The Triton back end keeps their edges as it goes, and
+    # searches again if it is asked for another.
+    margin: float | None = None
 
 
 class Tokens(NamedTuple):

@@ -34,6 +34,22 @@ class Lattice(NamedTuple):
     complete: bool  # no path that the search kept fell outside the margin
 
 
+class Mentions(NamedTuple):
+    """Where a lattice's paths name each word. A word may be listed several times for one frame."""
+
+    words: np.ndarray
+    frames: np.ndarray
+    shares: np.ndarray  # of all paths
+
+
+def mentions_in(lattice: Lattice, words: np.ndarray, scale: float) -> Mentions:
+    """`words` [A] is the word that each arc names, or -1. Scores are multiplied by `scale`."""
+    shares = edge_posteriors(lattice[:-1], scale * lattice.scores, scale * lattice.finals)
+    named = np.flatnonzero(words[lattice.arcs] >= 0)
+    frames = lattice.frames[lattice.sources[named]]
+    return Mentions(words[lattice.arcs[named]], frames, shares[named])
+
+
 class LatticeBuilder:
     """Takes one item's chunks from last to first."""
 

@@ -22,7 +22,7 @@ from segscore.kernels.semi_markov.forward import (
     decodable,
 )
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph, arc_place
-from segscore.kernels.semi_markov.lattice import Lattice, LatticeBuilder
+from segscore.kernels.semi_markov.lattice import Lattice, LatticeBuilder, Mentions, mentions_in
 from segscore.kernels.semi_markov.trial import SEARCH
 from segscore.kernels.simd import padded
 
@@ -75,6 +75,7 @@ class Trellis:
         self._recursion: Forward = module.Forward(search, source.device, source.dtype)
         self._source, self._search, self._frames = source, search, int(search.lengths.max())
         self._held: tuple[int, Scores] | None = None
+        self._lattices: dict[float, list[Lattice | None]] = {}
 
         budget = min(memory_mb, 2**40) * 2**19
         scores = 4 * len(search.lengths) * padded(search.longest) * source.units
@@ -112,6 +113,9 @@ class Trellis:
 
     def lattices(self, margin: float, items: Container[int] | None = None) -> list[Lattice | None]:
         """The lattice of each item that has a path; with `items`, of those alone."""
+        if margin in self._lattices:
+            found = enumerate(self._lattices[margin])
+            return [each if items is None or b in items else None for b, each in found]
         search = self._search
         builders = {
             b: LatticeBuilder(search.graphs[b], int(search.lengths[b]), total - margin)
@@ -123,6 +127,11 @@ class Trellis:
             for b, builder in builders.items():
                 builder.add(trace.tokens(b), decodable(scores, b), chunk[0], search.longest)
         return [builders[b].build() if b in builders else None for b in range(len(self.totals))]
+
+    def mentions(self, margin: float, scale: float, words: np.ndarray) -> list[Mentions | None]:
+        """`mentions_in` the lattice of each item that has a path. The items share their graph."""
+        self._lattices = {margin: self.lattices(margin)}  # an N-best list asks for them next
+        return [each and mentions_in(each, words, scale) for each in self._lattices[margin]]
 
     def _scores(self, start: int, stop: int) -> Scores:
         if self._source.on_demand:
