@@ -46,6 +46,22 @@ class ClassModels:
             gaps = np.log(np.maximum(1 - np.add.reduceat(shares, heads), 0).round(12))
         return EditWeights(substitution, np.logaddexp(deletion, gaps), plain.insertion)
 
+    def tiles(self, plain: EditWeights, targets: int) -> Iterator[tuple[Words, EditWeights]]:
+        """The models in order, as queries of the pair kernel against this many `targets`."""
+        total = len(self.centres)
+        step = int(np.clip(_TILE_CELLS // max(targets, 256 * len(plain.insertion)), 16, 1024))
+        for first in range(0, total, step):
+            last = min(first + step, total)
+            starts = self.starts[first : last + 1]
+            sources = Words(
+                symbols=np.arange(starts[-1] - starts[0], dtype=np.int32),
+                starts=starts - starts[0],
+                firsts=np.arange(last - first + 1),
+                identity=np.full(last - first, -1, np.int32),
+                reference=np.zeros(last - first),
+            )
+            yield sources, self.weights(first, last, plain)
+
 
 def average_models(measure: Measure, classes: np.ndarray) -> ClassModels:
     """One model for each class. `classes` [W] numbers them from 0."""
@@ -78,24 +94,13 @@ def other_classes(
 ) -> np.ndarray:
     """[W, count] the classes, besides its own, whose models best produce each word; else -1."""
     total, device = len(models.centres), pick_device(runtime.device)
-    step = int(np.clip(_TILE_CELLS // max(len(classes), 256 * len(measure.symbols)), 16, 1024))
 
     def tiles() -> Iterator[torch.Tensor]:
-        for first in range(0, total, step):
-            last = min(first + step, total)
-            starts, rows = models.starts[first : last + 1], np.arange(last - first)
-            sources = Words(
-                symbols=np.arange(starts[-1] - starts[0], dtype=np.int32),
-                starts=starts - starts[0],
-                firsts=np.arange(len(rows) + 1),
-                identity=np.full(len(rows), -1, np.int32),
-                reference=np.zeros(len(rows)),
-            )
-            weights = models.weights(first, last, measure.weights)
+        for sources, weights in models.tiles(measure.weights, len(classes)):
             table = PairTable(
                 sources, measure.words, weights, summed=measure.summed, form="cost", runtime=runtime
             )
-            yield table.rows(rows).T.contiguous()
+            yield table.rows(np.arange(len(sources))).T.contiguous()
 
     backend = PAIR_SCORES.load(runtime.backend, device)
     keys = nearest_keys(tiles(), count, classes, np.arange(total), device, backend)
