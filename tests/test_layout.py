@@ -9,7 +9,7 @@ import segscore
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
-    "errors", "settings", "kernels", "formats", "runtime", "features", "models", "graphs",
+    "errors", "settings", "kernels", "formats", "runtime", "features", "text", "models", "graphs",
     "decoding", "alignment",
     "distance", "training", "discovery", "report", "commands", "cli", "__main__", "__init__",
 ]  # fmt: skip

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from segscore.graphs.labels import PhoneStart, Skip, UnitGraph, Word, WordEnd
+from segscore.graphs.labels import PhoneStart, Skip, UnitGraph, Word, WordEnd, WordPart
 from segscore.graphs.words import Mark
 from segscore.kernels.semi_markov import Path
 from segscore.models.context import FILLER
@@ -51,6 +51,8 @@ def read_path(
     parse = Parse()
     phones: list[Stretch] = []
     units: list[Stretch] = []
+    earlier: tuple[str, ...] = ()  # the phones of a token's spoken words so far
+    between = False  # two of those words
     gains = np.zeros(len(path.arcs)) if gains is None else gains
     columns = (graph.labels[path.arcs], path.units, path.starts, path.durations, gains)
     for label, unit, start, duration, gain in zip(*(c.tolist() for c in columns), strict=True):
@@ -58,22 +60,26 @@ def read_path(
         if isinstance(symbol, PhoneStart):
             phones.append(Stretch(symbol.phone, start, end, gain))
             units += [Stretch(str(unit), start, end, gain)] if with_units else ()
+            between = False
             continue
-        if isinstance(symbol, Word | WordEnd):
-            if isinstance(symbol, Word):
+        if isinstance(symbol, Word | WordPart | WordEnd):
+            if not isinstance(symbol, WordEnd):
                 named = symbol
-                parse.named.append(start)
+                parse.named += [start] if isinstance(symbol, Word) else ()
                 if not symbol.ends:
                     continue
+            if between := isinstance(named, WordPart):
+                earlier += named.phones
+                continue
             word = Stretch(named.word, phones[0].start, end, sum(phone.gain for phone in phones))
-            parse.words.append(Said(word, named.phones, phones, units))
+            parse.words.append(Said(word, earlier + named.phones, phones, units))
             parse.steps.append(named.word)
-            phones, units = [], []
+            phones, units, earlier = [], [], ()
         elif isinstance(symbol, Skip):
             parse.words.append(Said(Stretch(symbol.word, start, end), None, [], []))
         elif isinstance(symbol, Mark):
             parse.steps.append(symbol)
-        elif phones:
+        elif phones and not between:
             phones[-1] = Stretch(phones[-1].symbol, phones[-1].start, end, phones[-1].gain + gain)
             units.append(Stretch(str(unit), start, end, gain))
         elif unit == FILLER:

@@ -5,29 +5,37 @@ import unicodedata
 from itertools import accumulate
 
 from segscore.formats.lexicon import PLAIN_MARKS, SILENCE_MARKERS, Lexicon
+from segscore.formats.markup import spoken_text
 
 # Scripts that are written without spaces: Han, kana, Thai and Lao.
-_UNSPACED = re.compile(
+UNSPACED = re.compile(
     "[\u0e00-\u0eff\u3005\u3007\u3041-\u30fa\u30fc-\u30ff\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff"
     "\U00020000-\U000323af]"
 )
 _TAG = re.compile(r"(<[^<>\s]+>|\[[^\[\]\s]+\]|\{[^{}\s]+\}|\+\+[^+\s]+\+\+)")
-_SPOKEN_SIGNS = "%&@#"  # punctuation to Unicode, but read aloud
+_SPOKEN_SIGNS = "%&@#°§"  # punctuation or symbols to Unicode, but read aloud
+_OPERATORS = "+=×÷−"  # read aloud beside a number
 # Marks that may sit inside a word, in the order in which an unknown word is divided at them.
 _JOINERS = ("-", "_", ".", "'")
 
 
 def tokenise(text: str, lexicon: Lexicon | None = None) -> list[str]:
-    """The words of a transcript, without punctuation or silence markers.
+    """The words of a transcript, without punctuation, silence markers, markup or labels.
 
     A word that the lexicon has takes the lexicon's spelling. Any other is kept, with its case.
     """
     words: list[str] = []
-    for token in unicodedata.normalize("NFC", text).split():
-        if lexicon is not None and token in lexicon.entries and token.isalnum():
+    tokens = unicodedata.normalize("NFC", spoken_text(text, lexicon and lexicon.find)).split()
+    for at, token in enumerate(tokens):
+        known = lexicon and lexicon.entries.get(token)
+        # The second is a phone that stands for itself, such as X-SAMPA's {.
+        if known and (token.isalnum() or known[0].phones == (token,)):
             words.append(token)
             continue
         if token.lower() in SILENCE_MARKERS:
+            continue
+        if token in _OPERATORS and at and re.match(r"\W?\d", "".join(tokens[at + 1 : at + 2])):
+            words.append(token)
             continue
         for index, part in enumerate(_TAG.split(token)):
             if index % 2 == 0:
@@ -36,6 +44,11 @@ def tokenise(text: str, lexicon: Lexicon | None = None) -> list[str]:
                 # [laughter] is a noise, whether or not the lexicon has the word "laughter".
                 words.append(_find(part, lexicon) or part)
     return _with_phrases(words, lexicon) if lexicon and lexicon.longest_phrase > 1 else words
+
+
+def is_tag(word: str) -> bool:
+    """Whether it names a noise, as `[laughter]` and `<unk>` do."""
+    return bool(_TAG.fullmatch(word))
 
 
 def _with_phrases(words: list[str], lexicon: Lexicon) -> list[str]:
@@ -77,8 +90,9 @@ def _token_words(token: str, lexicon: Lexicon | None) -> list[str]:
 
 def _is_inner(token: str, index: int) -> bool:
     char = token[index]
-    if char in ",:/":  # 1,000 and 10:30
-        return index > 0 and token[index - 1].isdigit() and token[index + 1 : index + 2].isdigit()
+    if char in ",:/–" or char in _OPERATORS:  # 1,000 and 10:30 and +5
+        opens = token[index - 1].isdigit() if index else char in "+−"
+        return opens and token[index + 1 : index + 2].isdigit()
     return char in _JOINERS or char in "\u200c\u200d"  # Persian and Indic spelling need these
 
 
@@ -90,14 +104,17 @@ def _words(token: str, lexicon: Lexicon | None) -> list[str]:
         return []
     if known := _with_edges(token, core, lexicon):
         return [known]
-    if lexicon is not None and _UNSPACED.search(core):
+    if lexicon is not None and UNSPACED.search(core):
         return _segmented(core, lexicon)
-    if lexicon is None:
-        return [core]
+    if re.match(r"[-.]\d", token):  # -5 and .5
+        return [token[0] + core]
+    if lexicon is None or not re.search(r"[^\W\d]", core):  # 1914-18 is one token
+        parts = [core] if lexicon is None else [lexicon.find(part) for part in core.split("-")]
+        return list(filter(None, parts)) if all(parts) else [core]
     if "-" in core and (joined := lexicon.find(core.replace("-", ""))):
         return [joined]
     for joiner in _JOINERS[:3]:
-        if joiner in core and not re.fullmatch(r"[\d.,]+", core):
+        if joiner in core:
             parts = [word for part in core.split(joiner) for word in _words(part, lexicon)]
             known_parts = [part in lexicon.entries for part in parts]
             if all(known_parts) or (joiner == "-" and any(known_parts)):
@@ -129,7 +146,7 @@ def _with_edges(token: str, core: str, lexicon: Lexicon | None) -> str | None:
 def _segmented(text: str, lexicon: Lexicon) -> list[str]:
     """The division with the fewest unknown characters, then the fewest and most even words."""
     # Letters and digits among the characters (卡拉OK) are never divided.
-    atoms = re.findall(f"{_UNSPACED.pattern}|(?:(?!{_UNSPACED.pattern}).)+", text)
+    atoms = re.findall(f"{UNSPACED.pattern}|(?:(?!{UNSPACED.pattern}).)+", text)
     best: list[tuple[tuple[int, int, int], int, str | None]] = [((0, 0, 0), 0, None)]
     edges = list(accumulate(map(len, atoms), initial=0))
     atom_at = {edge: index for index, edge in enumerate(edges)}
@@ -151,7 +168,7 @@ def _segmented(text: str, lexicon: Lexicon) -> list[str]:
     end, in_unknown = len(atoms), False
     while end:
         _, start, word = best[end]
-        if word is None and not _UNSPACED.match(atoms[start]):
+        if word is None and not UNSPACED.match(atoms[start]):
             words += reversed(_words(atoms[start], lexicon))
             in_unknown = False
         elif word is None and in_unknown:

@@ -15,7 +15,16 @@ import numpy as np
 from segscore.formats.lexicon import Lexicon
 from segscore.graphs.builder import Branch, Builder, Exit, epsilon
 from segscore.graphs.ctc import Gaps, token_loop
-from segscore.graphs.labels import FILLER_PHONE, Label, PhoneStart, Skip, UnitGraph, Word, WordEnd
+from segscore.graphs.labels import (
+    FILLER_PHONE,
+    Label,
+    PhoneStart,
+    Skip,
+    UnitGraph,
+    Word,
+    WordEnd,
+    WordPart,
+)
 from segscore.graphs.words import WordGraph
 from segscore.kernels.semi_markov import NO_UNIT
 from segscore.models.context import (
@@ -29,6 +38,7 @@ from segscore.models.context import (
     Topology,
     word_places,
 )
+from segscore.text.spoken_forms import END, START, SpokenForms
 
 # The filler fits everything fairly well, so a frame of it has a cost, and so has entering it.
 _FILLER_STEP = -12.0
@@ -93,10 +103,11 @@ class Compiler:
                 passing[source].append(epsilon(target, weight * lm_weight, self._label(label)))
                 continue
             pauses.add(target)
-            for variant in self._variants(label):
-                total = (weight + variant.weight) * lm_weight - word_cost
+            for state, variant, onward in self._spoken(out, source, label, target):
+                first = state == source
+                total = ((weight if first else 0) + variant.weight) * lm_weight - first * word_cost
                 if total > -math.inf:
-                    leaving[source].append(_Entry(variant, total, target))
+                    leaving[state].append(_Entry(variant, total, onward))
             if lenient:
                 out.add(source, target, SILENCE, _SKIPPED_WORD * scale, self._label(Skip(label)))
         for state in pauses:
@@ -263,20 +274,38 @@ class Compiler:
                 if first in following.get(target, ()):
                     out.add(junctions[key], junction(target, left, first), NO_UNIT, weight, label)
 
+    def _spoken(
+        self, out: Builder, source: int, word: str, target: int
+    ) -> list[tuple[int, _Variant, int]]:
+        """A word's ways between two states. A token such as 1965 has more, and may pause there."""
+        if not isinstance(forms := self._lexicon.entries.get(word), SpokenForms):
+            return [(source, variant, target) for variant in self._variants(word)]
+        states = {START: source, END: target}
+        for inner in sorted({arc.target for arc in forms.arcs} - {END}):
+            states[inner] = out.new_state()
+            out.add(states[inner], states[inner], SILENCE, 0.0)
+        return [
+            (states[a], self._variant(word, *each, Word if b == END else WordPart), states[b])
+            for a, b, variants in forms.arcs
+            for each in variants
+        ]
+
     def _variants(self, word: str) -> list[_Variant]:
         if word not in self._words:
-            self._words[word] = variants = []
-            for phones, weight in self._lexicon.entries.get(word) or [((), 0.0)]:
-                padded, across = (EDGE, *phones, EDGE), self._context.across_words and bool(phones)
-                contexts = [
-                    *zip(padded, phones, padded[2:], word_places(len(phones)), strict=False)
-                ]
-                steps = sum((self._spelt(*c) for c in (contexts[1:-1] if across else contexts)), ())
-                if not (across or steps or phones == ANY_TOKENS):
-                    steps = (self._step(self._oov),)
-                label = self._label(Word(word, phones, not across))
-                variants.append(_Variant(phones[: 2 * across], steps, phones, weight, label))
+            listed = self._lexicon.entries.get(word) or [((), 0.0)]
+            self._words[word] = [self._variant(word, *each, Word) for each in listed]
         return self._words[word]
+
+    def _variant(
+        self, word: str, phones: tuple[str, ...], weight: float, kind: type[Word | WordPart]
+    ) -> _Variant:
+        padded, across = (EDGE, *phones, EDGE), self._context.across_words and bool(phones)
+        contexts = [*zip(padded, phones, padded[2:], word_places(len(phones)), strict=False)]
+        steps = sum((self._spelt(*c) for c in (contexts[1:-1] if across else contexts)), ())
+        if not (across or steps or phones == ANY_TOKENS):
+            steps = (self._step(self._oov),)
+        label = self._label(kind(word, phones, not across))
+        return _Variant(phones[: 2 * across], steps, phones, weight, label)
 
     def _spelt(self, left: str, phone: str, right: str, place: str) -> tuple[int, ...]:
         if (steps := self._contexts.get(key := (left, phone, right, place))) is None:

@@ -25,6 +25,14 @@ class Word(NamedTuple):
     ends: bool = True
 
 
+class WordPart(NamedTuple):
+    """As `Word`, for a spoken word that is not the last of its token: 1965's nineteen."""
+
+    word: str
+    phones: tuple[str, ...]
+    ends: bool = True
+
+
 class WordEnd(NamedTuple):
     pass
 
@@ -35,7 +43,7 @@ class Skip(NamedTuple):
     word: str
 
 
-Label = PhoneStart | Word | WordEnd | Skip | Mark | None
+Label = PhoneStart | Word | WordPart | WordEnd | Skip | Mark | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,143 @@
+"""Words and subtitles: which cue each word of a transcript is in, and timed words as cues."""
+
+import bisect
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from segscore.formats.lexicon import fold
+from segscore.formats.markup import spoken_text
+from segscore.formats.transcripts import UNSPACED, is_tag, tokenise
+from segscore.formats.utterances import Cue, Seconds, Utterance
+
+_LINE = 42  # characters; a cue has two lines at most
+_LONGEST, _SHORTEST, _PAUSE = 7.0, 0.7, 0.7  # seconds: of a cue, and a pause that ends one
+_SENTENCE_END = re.compile(r"""(?<!\bMr)(?<!\bMrs)(?<!\bDr)(?<!\b[A-Z])[.!?…。！？]["'’”»)]*$""")
+_CLAUSE_END = re.compile(r"""[,;:—，、；]["'’”»)]*$""")
+
+
+class Timed(NamedTuple):
+    """A word that takes no time was not spoken."""
+
+    text: str
+    start: Seconds
+    end: Seconds
+
+
+def word_hints(utterance: Utterance, words: Sequence[str]) -> list[tuple[Seconds, Seconds]] | None:
+    """The times of the cue of each of the transcript's `words`; None if it is not subtitles."""
+    if not (cues := utterance.cues):
+        return None
+    return [(cues[i].start, cues[i].end) for i in _owners([cue.text for cue in cues], words)]
+
+
+def transcript_cues(utterance: Utterance, words: Sequence[Timed]) -> list[Cue]:
+    """The transcript as it is written, at the times of its aligned `words`.
+
+    Subtitles keep their own cues. What was not spoken is left out.
+    """
+    if utterance.cues:
+        return list(map(Cue._make, _placed([cue.text for cue in utterance.cues], words)))
+    pieces = [
+        piece
+        for chunk in spoken_text(utterance.text or "").split()
+        # A script without spaces may be divided after any mark, and a long run anywhere.
+        for piece in (re.findall(r"\W*\w{1,16}\W*", chunk) if UNSPACED.search(chunk) else [chunk])
+    ]
+    return word_cues([Timed(text, start, end) for start, end, text in _placed(pieces, words)])
+
+
+def word_cues(words: Sequence[Timed]) -> list[Cue]:
+    """Cues that end at sentences and pauses, and wherever else they would be too long to read."""
+    words = [word for word in words if not is_tag(word.text)]
+    breaks = [
+        i
+        for i, (a, b) in enumerate(itertools.pairwise(words), 1)
+        if b.start - a.end >= _PAUSE or _SENTENCE_END.search(a.text[-8:])
+    ]
+    edges = itertools.pairwise([0, *breaks, len(words)] if words else [])
+    parts = (part for first, last in edges for part in _divided(words[first:last]))
+    return [Cue(part[0].start, part[-1].end, _wrapped(part)) for part in parts]
+
+
+def readable(cues: Iterable[Cue], end: Seconds) -> list[Cue]:
+    """In order, with a very short cue held on into the pause after it, if there is one."""
+    cues = sorted(cues)
+    limits = [*(cue.start for cue in cues[1:]), end]
+    return [
+        cue._replace(end=max(cue.end, min(cue.start + _SHORTEST, limit)))
+        for cue, limit in zip(cues, limits, strict=False)
+    ]
+
+
+def _owners(pieces: Sequence[str], words: Sequence[str]) -> list[int]:
+    """The piece of a text that each of its words starts in.
+
+    How a text divides into words depends on the lexicon, but its letters do not, so they are
+    counted.
+    """
+    ends = list(itertools.accumulate(_size("".join(tokenise(piece))) for piece in pieces))
+    starts = itertools.accumulate(map(_size, words), initial=0)
+    return [min(bisect.bisect(ends, start), len(ends) - 1) for start in starts][: len(words)]
+
+
+def _size(text: str) -> int:
+    return sum(char.isalnum() or char in "%&@#" for char in fold(text))
+
+
+def _placed(pieces: Sequence[str], words: Sequence[Timed]) -> list[tuple[Seconds, Seconds, str]]:
+    """Each piece that was spoken, with its times. One in which no word starts joins the last."""
+    own: list[list[Timed]] = [[] for _ in pieces]
+    for owner, word in zip(_owners(pieces, [w.text for w in words]), words, strict=True):
+        if pieces:
+            own[owner].append(word)
+    placed: list[tuple[Seconds, Seconds, str]] = []
+    spoken: list[Timed] = []
+    for piece, said in zip(pieces, own, strict=True):
+        if said and (spoken := [word for word in said if word.end > word.start]):
+            placed.append((spoken[0].start, spoken[-1].end, piece))
+        elif spoken and not is_tag(piece):
+            start, end, text = placed.pop()
+            placed.append((start, end, _joined([text, piece])))
+    return placed
+
+
+def _joined(texts: Iterable[str]) -> str:
+    wide = rf"(?:{UNSPACED.pattern}|[\u3001-\u303f\uff01-\uff60])"
+    return re.sub(rf"(?<={wide}) (?={wide})", "", " ".join(texts))
+
+
+def _width(word: Timed) -> int:
+    """A character of Chinese or Japanese takes the room of two letters."""
+    return len(word.text) + (sum(char >= "\u2e80" for char in word.text) or 1)
+
+
+def _divided(words: Sequence[Timed]) -> Iterator[Sequence[Timed]]:
+    """Halves of halves, until each is short enough."""
+    short = sum(map(_width, words)) <= 2 * _LINE - 4 and words[-1].end - words[0].start <= _LONGEST
+    if short or len(words) == 1:
+        yield words
+    else:
+        middle = _best_break(words, 0.25)
+        yield from _divided(words[:middle])
+        yield from _divided(words[middle:])
+
+
+def _wrapped(words: Sequence[Timed]) -> str:
+    total = sum(map(_width, words))
+    middle = _best_break(words, 1 - _LINE / total) if total > _LINE and words[1:] else 0
+    lines = (_joined(word.text for word in part) for part in (words[:middle], words[middle:]))
+    return "\n".join(filter(None, lines))
+
+
+def _best_break(words: Sequence[Timed], least: float) -> int:
+    """Near the middle, and at a comma or a pause if one leaves the `least` share on each side."""
+    ends = list(itertools.accumulate(map(_width, words)))
+
+    def merit(i: int) -> float:
+        share = min(ends[i - 1], ends[-1] - ends[i - 1]) / ends[-1]
+        pause = words[i].start - words[i - 1].end + 0.3 * bool(_CLAUSE_END.search(words[i - 1][0]))
+        return share + (2 * pause if share >= least else -1)
+
+    return max(range(1, len(words)), key=merit)
