@@ -24,7 +24,10 @@ _CLAIM, _ASIDE = "job.json", "replaced"
 _WHOLE_FOLDERS = ("model", "distances")  # inputs that are another job's results
 _FIRST_DEFAULTS = {"lm_weight": 10.0, "insertion_penalty": 0.0, "beam": 130.0}
 _CTC_KEYS = ("score_shift_ms", "hotword_weight", "oov_penalty")
-_LATER_KEYS = (*_CTC_KEYS, "lm_order", "max_active", "segments", "epochs", "encoder", "layer")
+_LATER_KEYS = (
+    *_CTC_KEYS, "lm_order", "max_active", "segments", "epochs", "encoder", "layer", "feedback",
+    "within",
+)  # fmt: skip
 
 Claim = dict[str, Any]
 
