@@ -26,6 +26,7 @@ HOST = torch.device("cpu")
 _PACKAGE = str(Path(segscore.__file__).parent)
 _READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "equal", "allclose"}
 _SIZED_BY_VALUES = {"nonzero", "unique", "masked_select", "bincount", "argwhere"}
+_ATOMIC = {"index_add", "index_add_", "scatter_add", "scatter_add_", "put_"}
 _INDEXING = {"__getitem__", "__setitem__"}
 _PRODUCTS = {"matmul", "__matmul__", "mm", "bmm", "addmm", "baddbmm", "einsum", "linear", "cdist"}
 
@@ -47,12 +48,16 @@ def _place(tensor):
 class Gpus:
     """What the code under test has done so far."""
 
-    def __init__(self, capacity):
+    def __init__(self, capacity, free):
+        self.free = free  # as it is reported: another process may take memory at any time
         self.capacity, self.used, self.peak, self.refusals = capacity, 0, 0, 0
+        self.downloaded = 0  # bytes
         self.touched = set()  # devices that would have a context, which costs their owner memory
         self.waits = collections.Counter()  # for the queue to empty, by the function that asked
         self.pageable = collections.Counter()  # uploads that wait too, likewise
+        self.unordered = collections.Counter()  # sums of floats by atomics, likewise
         self.launches = collections.Counter()
+        self.full = set()  # devices on which another process has all the memory
         self._thread, self._lock = threading.local(), threading.RLock()
 
     def current(self):
@@ -75,7 +80,7 @@ class Gpus:
         if device == HOST or hasattr(storage, "place"):
             return tensor
         with self._lock:
-            if self.used + storage.nbytes() > self.capacity:
+            if self.used + storage.nbytes() > self.capacity or device in self.full:
                 self.refusals += 1
                 raise torch.OutOfMemoryError("CUDA out of memory.")
             self._count(storage.nbytes())
@@ -90,8 +95,10 @@ class Gpus:
             self.peak = max(self.peak, self.used)
 
     def memory_info(self, device="cuda"):
+        if self.resolve(device) in self.full:
+            raise RuntimeError("CUDA error: out of memory")  # there is no room for a context
         self.touched.add(self.resolve(device))
-        return 2**33, 2**33  # whatever the capacity: another process may take memory at any time
+        return self.free, self.free
 
     def note(self, counter):
         frame = sys._getframe()
@@ -115,13 +122,16 @@ class _Rules(TorchFunctionMode):
             return self._to(name, *args, **options)
         if name == "pin_memory":
             self.gpus.touched.add(self.gpus.current())
-            pinned = args[0].clone()
+            pinned = args[0] if hasattr(args[0].untyped_storage(), "pinned") else args[0].clone()
             pinned.untyped_storage().pinned = True
             return pinned
         if name in ("_parse_to", "device", "_has_compatible_shallow_copy_type", "__set__"):
             return function(*args, **options)
         if options.pop("pin_memory", False):
             self.gpus.touched.add(self.gpus.current())
+            pinned = function(*args, **options)
+            pinned.untyped_storage().pinned = True
+            return pinned
         place = self._check(name, args, options)
         if options.get("device") is not None:
             wanted, options["device"] = self.gpus.resolve(options["device"]), HOST
@@ -156,6 +166,11 @@ class _Rules(TorchFunctionMode):
         rounded = name in {*_PRODUCTS, "conv1d"} and tensors[0].dtype == torch.float32
         if rounded and switch.fp32_precision == "tf32":
             raise Misuse(f"{name} would be computed in TF32")
+        reducing = name.startswith("scatter_reduce") and "sum" in [
+            a for a in args if type(a) is str
+        ]
+        if (name in _ATOMIC or reducing) and tensors[0].is_floating_point():
+            gpus.note(gpus.unordered)
         masked = name in _INDEXING and any(t.dtype == torch.bool for t in _tensors(args[1]))
         counted = name == "repeat_interleave" and "output_size" not in options and tensors[1:]
         if name in _READS or name in _SIZED_BY_VALUES or masked or counted:
@@ -176,6 +191,7 @@ class _Rules(TorchFunctionMode):
             return tensor
         if device == HOST:
             self.gpus.note(self.gpus.waits)
+            self.gpus.downloaded += tensor.nbytes
         elif tensor.numel() and not (non_blocking and hasattr(tensor.untyped_storage(), "pinned")):
             self.gpus.note(self.gpus.pageable)
         return self.gpus.allocate(tensor.clone(), device)
@@ -188,14 +204,14 @@ def _has_array(index):
 
 
 @contextlib.contextmanager
-def simulated_gpus(capacity=2**33, faults=None):
+def simulated_gpus(capacity=2**33, faults=None, free=2**33):
     """`cuda:0` and `cuda:1`, with Triton's interpreter as their processor. Yields a `Gpus`.
 
     `faults` stands in for the guard's verdict on both; with None, the guard runs.
     """
     from triton.runtime import KernelInterface
 
-    gpus, with_grid, run = Gpus(capacity), KernelInterface.__getitem__, threading.Thread.run
+    gpus, with_grid, run = Gpus(capacity, free), KernelInterface.__getitem__, threading.Thread.run
 
     def checked_launch(kernel, grid):
         def launch(*args, **options):
@@ -216,6 +232,7 @@ def simulated_gpus(capacity=2**33, faults=None):
     card.total_memory = 2**33
     cuda = {
         "is_available": lambda: True,
+        "is_initialized": lambda: bool(gpus.touched),
         "is_bf16_supported": lambda *_, **__: True,
         "device_count": lambda: 2,
         "current_device": lambda: gpus.current().index,

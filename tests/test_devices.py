@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import json
+import sys
 
 import numpy as np
 import pytest
@@ -12,13 +14,18 @@ from triton import knobs
 
 from segscore.commands.align import AlignWorker
 from segscore.commands.decode import DecodeWorker
-from segscore.features import extraction
+from segscore.commands.steps import searching
+from segscore.decoding.speakers import FeatureReader
+from segscore.features import extraction, pipeline
 from segscore.features.blocks import speaker_blocks
+from segscore.features.frames import all_frames
 from segscore.formats.arpa import read_arpa
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, read_lexicon
 from segscore.formats.utterances import Utterance
 from segscore.graphs.lm_graph import LmGraph
+from segscore.kernels import guard
+from segscore.kernels.machine import Machine
 from segscore.models.storage import load_model
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding
@@ -125,24 +132,34 @@ def test_training_on_a_gpu_gives_the_cpus_model_on_the_host(demo, speech, gpu, t
     assert next(likelihoods) == pytest.approx(next(likelihoods), rel=0.01)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_every_family_trains_on_a_gpu_and_decodes_through_triton(family, gpu, tmp_path):
+@pytest.fixture
+def tiny(tmp_path):
+    """Trains a family on two words of four features, which the interpreter gets through quickly."""
     rng, words, utterances = np.random.default_rng(0), ["ab", "ba"] * 3, []
     for i, word in enumerate(words):
         levels = np.repeat([0, *(3 * (-1) ** ord(letter) for letter in word), 0], [3, 6, 6, 3])
         np.save(tmp_path / f"{i}.npy", (levels[:, None] + rng.normal(size=(18, 4))).astype("f4"))
         utterances.append(Utterance(str(i), str(tmp_path / f"{i}.npy"), "one", word))
     (tmp_path / "lexicon").write_text("ab A B\nba B A\n")
-    settings = dataclasses.replace(SMALL, family=family, rounds=1, max_duration=8, alphabet=6)
-    lexicon = None if settings.whole_words else read_lexicon(tmp_path / "lexicon")
-    model = train_model(utterances, lexicon, settings, on(gpu), Reading(), tmp_path / "work").model
-    found, expected = (
-        results(
-            DecodeWorker(model, model.lexicon, None, Decoding(), Reading(), None, runtime),
-            utterances[:1],
-        )
-        for runtime in (on(gpu, backend="triton"), CPU)
-    )
+
+    def train(family, runtime):
+        settings = dataclasses.replace(SMALL, family=family, rounds=1, max_duration=8, alphabet=6)
+        lexicon = None if settings.whole_words else read_lexicon(tmp_path / "lexicon")
+        trained = train_model(utterances, lexicon, settings, runtime, Reading(), tmp_path / "work")
+        return trained.model, utterances
+
+    return train
+
+
+def isolated(model, utterances, runtime):
+    worker = DecodeWorker(model, model.lexicon, None, Decoding(), Reading(), None, runtime)
+    return results(worker, utterances)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family_trains_on_a_gpu_and_decodes_through_triton(family, tiny, gpu):
+    model, utterances = tiny(family, on(gpu))
+    found, expected = (isolated(model, utterances[:1], x) for x in (on(gpu, backend="triton"), CPU))
     assert_same(found, expected)
     assert found[0].text == "ab"
 
@@ -152,6 +169,57 @@ def test_a_gpu_that_fills_up_changes_no_result(decoder, speech, gpus):
     gpus.capacity = gpus.peak // 2
     assert_same(results(decoder(on("cuda:1")), speech), roomy)
     assert gpus.refusals
+
+
+@pytest.mark.parametrize("failed", [["search"], ["search", "segment scores"]], ids=" and ".join)
+def test_where_tritons_search_fails_the_cpus_takes_over(failed, tiny, gpus):
+    model, utterances = tiny(SMALL.family, CPU)
+    guard._verdicts[torch.device("cuda:1")] |= dict.fromkeys(failed, "no C compiler")
+    assert_same(*(isolated(model, utterances[:1], x) for x in (on("cuda:1", backend="auto"), CPU)))
+    assert set(gpus.launches) == (set() if failed[1:] else {"_terms", "_segments"})
+
+
+def test_forks_read_and_write_beside_the_gpu_and_change_no_line(decoder, speech, gpus, monkeypatch):
+    blocks = [[dataclasses.replace(speech[i % 3], id=str(i), end=0.3)] for i in range(9)]
+    blocks[4].append(Utterance("lost", "no such file.wav"))
+    expected = list(decoder(on("cuda:1", threads=1))(blocks))
+    monkeypatch.setattr(pipeline, "_GPU_ROUND", 5)
+    monkeypatch.setattr(extraction, "_READ_TOGETHER", 1)
+    monkeypatch.setattr(searching, "_WRITTEN_TOGETHER", 1)
+    seen = []
+    for module, name in ((extraction, "audio_blocks"), (searching, "block_lines")):
+        work = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *given, work=work: seen.append(1) or work(*given))
+    found = list(decoder(on("cuda:1"))(blocks))
+    assert not seen or sys.platform != "linux"  # a fork's list is its own
+    for one, other in zip(
+        *(b"".join(each).splitlines() for each in (found, expected)), strict=True
+    ):
+        one, other = json.loads(one), json.loads(other)
+        assert one.pop("score", 0) == pytest.approx(other.pop("score", 0), abs=0.01)
+        assert [one.get(key) for key in ("id", "text", "failure")] == [
+            other.get(key) for key in ("id", "text", "failure")
+        ]
+
+
+def test_features_stay_on_the_gpu_and_equal_the_cpus(model, speech, gpus):
+    generator = torch.Generator().manual_seed(0)
+    size = model.prior.shape[1]
+    layers = [torch.randn(*n, generator=generator) / 8 for n in ((5 * size + 1, 16), (17, size))]
+    deep = dataclasses.replace(model, network=tuple(layers))
+
+    def frames(runtime):
+        machine = Machine(runtime)
+        (batch,) = FeatureReader(deep, machine, Reading()).batches(speaker_blocks(speech))
+        with machine.exact():
+            return all_frames(batch.features), batch.features[1].frames(5, 9)
+
+    found, part = frames(on("cuda:1"))
+    assert gpus.downloaded < 0.2 * sum(each.nbytes for each in found)
+    expected, _ = frames(CPU)
+    torch.testing.assert_close(
+        [x.cpu() for x in (*found, part)], [*expected, expected[1][5:9]], atol=5e-3, rtol=0
+    )
 
 
 def test_the_host_waits_for_each_batch_not_for_each_utterance_or_frame(decoder, speech, gpus):

@@ -63,7 +63,7 @@ class Job:
         for each in read_corpus(CORPORA[name], Reading()):
             if not (path := folder / f"{each.id}.npy").exists():
                 path.with_suffix(".txt").write_text(each.text)
-                np.save(path, self.framer([wave(each)], 16000)[0][1])
+                np.save(path, self.framer([wave(each)], 16000)[0][0].cpu().numpy())
         return folder
 
     def logs(self, name: str) -> Iterator[tuple[Any, torch.Tensor]]:

@@ -18,6 +18,7 @@ from segscore.kernels.semi_markov import trial as search_trial
 from segscore.kernels.semi_markov import triton_backend as search
 from segscore.kernels.trials import OPERATIONS
 
+TRITON = dict.fromkeys((operation.name for operation in OPERATIONS), "triton")
 FIRST, SECOND = torch.device("cuda", 0), torch.device("cuda", 1)
 
 
@@ -32,8 +33,8 @@ def only(gpus):
     return forget
 
 
-def pick_backend(name, device):
-    return guard.pick_backend(name, device, OPERATIONS)
+def backends(name, device):
+    return {operation.name: operation.backend(name, device) for operation in OPERATIONS}
 
 
 def raising(error):
@@ -47,16 +48,16 @@ def test_every_kernel_passes_and_auto_then_means_triton(gpu, monkeypatch):
     monkeypatch.setattr(guard, "_verdicts", {})
     state = torch.get_rng_state()
     assert guard.triton_faults(gpu, OPERATIONS) == {}
-    assert pick_backend("auto", gpu) == "triton"
+    assert backends("auto", gpu) == TRITON
     assert torch.equal(state, torch.get_rng_state())
 
 
 def test_the_trials_run_once_for_each_gpu_however_many_threads_ask(gpus, only):
     only("pair scores")
     with ThreadPoolExecutor(3) as pool:
-        assert set(pool.map(functools.partial(pick_backend, "auto"), [SECOND] * 3)) == {"triton"}
+        assert list(pool.map(backends, ["auto"] * 3, [SECOND] * 3)) == [TRITON] * 3
     assert gpus.launches["_keep_nearest"] == 1 and gpus.touched == {SECOND}
-    pick_backend("auto", FIRST)
+    backends("auto", FIRST)
     assert gpus.launches["_keep_nearest"] == 2
 
 
@@ -82,18 +83,19 @@ def later_ties_win(grouped):
         ("pair scores", pairs, "keep_nearest", lambda _: lambda *_: None),
     ],
 )
-def test_a_kernel_that_disagrees_is_replaced_by_torch_with_one_warning(
+def test_a_kernel_that_disagrees_is_replaced_alone_with_one_warning(
     trial, owner, name, spoil, gpus, only, monkeypatch, caplog
 ):
     only(trial)
     monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
-    assert [pick_backend("auto", SECOND) for _ in range(2)] == ["torch", "torch"]
+    expected = TRITON | {trial: next(each.fallback for each in OPERATIONS if each.name == trial)}
+    assert [backends("auto", SECOND) for _ in range(2)] == [expected] * 2
     (warning,) = caplog.messages
     assert f"cuda:1 ({trial}: results" in warning
     gpus.launches.clear()
     graph = Graph.from_arcs([(0, 0, 0, -1.0)], {0: 0.0})
     assert semi_markov_search(torch.zeros(1, 3, 1, 1, device=SECOND), graph).scores.tolist() == [-3]
-    assert not gpus.launches
+    assert bool(gpus.launches) == (trial != "search")
 
 
 @pytest.mark.parametrize(
@@ -109,8 +111,8 @@ def test_triton_that_was_asked_for_and_cannot_compile_is_refused_with_the_cause(
     only("search")
     monkeypatch.setattr(search.Forward, "advance", raising(error))
     with pytest.raises(InputError, match=cause):
-        pick_backend("triton", SECOND)
-    assert pick_backend("auto", SECOND) == "torch"
+        backends("triton", SECOND)
+    assert backends("auto", SECOND)["search"] == "numba"
 
 
 @pytest.mark.parametrize("trial", ["segment scores", "search", "pair scores"])
@@ -134,7 +136,7 @@ def test_a_gpu_on_which_torch_fails_too_is_refused(gpus, only, monkeypatch):
     only("search")
     monkeypatch.setattr(search_trial, "upload", failing_on_gpus(search_trial.upload))
     with pytest.raises(InputError, match=r"no kernel image.*device=cpu"):
-        pick_backend("auto", SECOND)
+        backends("auto", SECOND)
 
 
 def failing_on_gpus(upload):
@@ -146,9 +148,23 @@ def test_a_full_gpu_gives_no_verdict(gpus, only):
     only("pair scores")
     gpus.capacity = 0
     with pytest.raises(MemoryError):
-        pick_backend("auto", SECOND)
+        backends("auto", SECOND)
     gpus.capacity = 2**30
-    assert pick_backend("auto", SECOND) == "triton" and gpus.launches
+    assert backends("auto", SECOND) == TRITON and gpus.launches
+
+
+def test_pair_scores_that_fall_back_to_the_cpu_are_still_given_on_the_gpu(gpus):
+    guard._verdicts[SECOND]["pair scores"] = "no compiler"
+    found = pair_scores(["ab"], ["b", "ab"], "ab", reduce="best", device=SECOND)
+    assert found.device == SECOND and found.tolist() == [[-1, 0]] and not gpus.launches
+
+
+def test_auto_passes_over_a_full_gpu_and_at_last_warns_and_takes_the_cpu(gpus, caplog):
+    gpus.full.add(FIRST)
+    assert pick_device("auto") == pick_device("cuda") == SECOND and not caplog.messages
+    gpus.full.add(SECOND)
+    assert pick_device("auto").type == "cpu" and "runs on the CPU" in caplog.text
+    assert pick_device("cuda") == FIRST and pick_device("cuda:1") == SECOND
 
 
 def test_cuda_without_a_gpu_is_refused(monkeypatch):

@@ -65,7 +65,12 @@ def test_a_single_item_is_tried_with_less_memory_until_that_is_hopeless(gpus):
 
 @pytest.mark.parametrize(
     ("message", "retried"),
-    [("CUBLAS_STATUS_ALLOC_FAILED", True), ("[CUDA]: out of memory", True), ("a bug", False)],
+    [
+        ("CUBLAS_STATUS_ALLOC_FAILED", True),
+        ("[CUDA]: out of memory", True),
+        ("cuFFT error: CUFFT_INTERNAL_ERROR", True),
+        ("a bug", False),
+    ],
 )
 def test_only_a_lack_of_memory_is_tried_again_whichever_library_reports_it(message, retried):
     def work(batch, memory):

@@ -5,14 +5,17 @@ import signal
 import subprocess
 import sys
 import time
+import types
 
 import pytest
 import torch
 
+from segscore.commands.steps.inputs import require_runtime
 from segscore.errors import InputError
 from segscore.runtime import slurm
 from segscore.runtime.executor import Executor, ShardError
 from segscore.runtime.journal import Journal, append_pieces
+from segscore.runtime.processes import Processes
 from segscore.runtime.resources import divide
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
@@ -120,6 +123,68 @@ def test_workers_get_different_gpus_and_split_the_cores(monkeypatch):
     assert shares("cuda", 4, oversubscribe=True) == [(f"cuda:{n}", 2) for n in (0, 1, 2, 0)]
     assert shares("cuda:1", 4) == [("cuda:1", 8)]
     assert shares("cpu", 10) == [("cpu", 1)] * 8
+
+
+def devices_used(work, device, pieces=8, size=512):
+    """Where each piece was done, by a worker that needs some memory there."""
+    executor = Executor(work, Runtime(device=device, threads=2), Sharding())
+    return [each.decode() for each in executor.map(placed, range(pieces), [size] * pieces, "")]
+
+
+def placed(runtime):
+    held = torch.ones(3, device=runtime.device)
+    return lambda pieces: (str(held.device).encode() for _ in pieces)
+
+
+@pytest.fixture
+def forked_shards(gpus, monkeypatch):
+    """A fresh interpreter would not have the simulated GPUs."""
+    start = Processes.__init__
+    monkeypatch.setattr(Processes, "__init__", lambda self, shares, fork: start(self, shares, True))
+    monkeypatch.setattr(placed, "__module__", "placed_worker")
+    monkeypatch.setitem(sys.modules, "placed_worker", types.SimpleNamespace(placed=placed))
+
+
+@needs_forks
+def test_a_large_job_uses_every_gpu_and_its_parent_none(gpus, forked_shards, tmp_path):
+    require_runtime(Runtime())
+    assert sorted(devices_used(tmp_path / "all", "auto")) == ["cuda:0"] * 4 + ["cuda:1"] * 4
+    assert not gpus.touched
+    assert set(devices_used(tmp_path / "named", "cuda:1")) == {"cuda:1"}
+    assert set(devices_used(tmp_path / "small", "auto", size=10)) == {"cuda:0"}
+
+
+@needs_forks
+def test_others_take_over_from_a_full_gpu(gpus, forked_shards, tmp_path, caplog):
+    gpus.full.add(torch.device("cuda:0"))
+    assert devices_used(tmp_path / "one", "cuda") == ["cuda:1"] * 8
+    assert "cuda:0 has too little free memory; going on without it" in caplog.text
+    gpus.capacity = 0  # cuda:1 says that it has room, and then fills up
+    assert devices_used(tmp_path / "both", "auto", size=1) == ["cpu"] * 8
+    assert "on the CPU" in caplog.text
+    with pytest.raises(MemoryError, match="too little free memory"):
+        devices_used(tmp_path / "refused", "cuda", size=1)
+
+
+def test_a_login_node_needs_no_gpu_for_its_tasks_to_have_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    runtime, cluster = Runtime(device="cuda", backend="triton"), Sharding(cluster="slurm")
+    require_runtime(runtime, cluster)
+    with pytest.raises(InputError, match="device=gpu"):
+        require_runtime(Runtime(device="gpu"), cluster)
+    with pytest.raises(InputError, match="Use device=cpu"):
+        require_runtime(runtime)
+
+    def submit(self, shards):
+        raise InputError(f"submitted for {self._runtime.device} and {self._runtime.backend}")
+
+    monkeypatch.setattr(slurm, "_executor", lambda *_: None)
+    monkeypatch.setattr(slurm.Slurm, "submit", submit)
+    with (
+        Executor(tmp_path, runtime, cluster).with_lasting_processes() as executor,
+        pytest.raises(InputError, match="submitted for cuda and triton"),
+    ):
+        executor.map(placed, [0], [1], "")
 
 
 def forked(worker, work):

@@ -1,16 +1,18 @@
 """`segscore align`: the time of each word and phone of the transcripts."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from segscore.alignment.aligner import Aligner
 from segscore.commands.steps import ctc_words, inputs, lexicons, listings
-from segscore.commands.steps.searching import RESULTS, Block, Records, block_lines, speed_line
+from segscore.commands.steps.searching import RESULTS, Records, SearchWorker, speed_line
 from segscore.commands.steps.timings import ctm_text, write_recording_textgrid
-from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.errors import examples
+from segscore.features.frames import Features
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.names import safe_names
 from segscore.formats.results import Result
@@ -22,6 +24,7 @@ from segscore.models.model import Model
 from segscore.runtime.folders import Folder, run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
+from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning
 
@@ -43,7 +46,7 @@ def align(
 
 def run(config: Config) -> Run:
     settings, reading = config.pick(Aligning), config.pick(Reading)
-    inputs.require_runtime(config.pick(Runtime))
+    inputs.require_runtime(config.pick(Runtime), config.pick(Sharding))
     model = inputs.open_search_model(config)
     utterances = inputs.read_transcribed(config)
     if isinstance(model, CtcModel):
@@ -64,7 +67,7 @@ def run(config: Config) -> Run:
         return folder.publish(metrics | {"unusable_words": len(missing)} | records.speed())
 
 
-class AlignWorker:
+class AlignWorker(SearchWorker):
     """Audio and transcripts to times. The executor makes one in each process that aligns."""
 
     def __init__(
@@ -77,20 +80,14 @@ class AlignWorker:
         runtime: Runtime,
     ) -> None:
         machine = Machine(runtime)
-        self._reader = FeatureReader(model, machine, reading, cache)
-        self._adapter = SpeakerAdapter(model, machine) if settings.adapt else None
-        self._lexicon, self._aligner = lexicon, Aligner(model, lexicon, settings, machine)
+        super().__init__(model, lexicon, settings.adapt, reading, cache, machine)
+        self._aligner = Aligner(model, lexicon, settings, machine)
 
-    def results(self, blocks: Iterable[Block]) -> Iterator[list[Result | Failure]]:
-        for batch in self._reader.batches(blocks):
-            features = batch.features
-            if self._adapter:
-                features = self._adapter.adapted(batch, self._aligner.segments(features))
-            yield from batch.by_block(self._aligner.align(features))
+    def first_pass(self, items: list[Features]) -> list[np.ndarray]:
+        return self._aligner.segments(items)
 
-    def __call__(self, blocks: Sequence[Block]) -> Iterator[bytes]:
-        for block, results in zip(blocks, self.results(blocks), strict=True):
-            yield block_lines(block, results, self._lexicon)
+    def search(self, items: list[Features]) -> Sequence[Result | Failure]:
+        return self._aligner.align(items)
 
 
 def _write_tables(records: Records, folder: Folder) -> Metrics:

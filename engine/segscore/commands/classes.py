@@ -25,8 +25,10 @@ from segscore.formats.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.runtime.folders import Digests, Folder, run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
+from segscore.runtime.resources import own_runtime
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.distances import Clustering, Measuring
+from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 
 _CLASSES, _TREE, _MODELS = "classes.tsv", "tree.tsv", "class_models.jsonl"
@@ -58,7 +60,8 @@ def word_classes(
 
 
 def run(config: Config) -> Run:
-    settings, runtime = config.pick(Clustering), config.pick(Runtime)
+    settings = config.pick(Clustering)
+    runtime = own_runtime(config.pick(Runtime), config.pick(Sharding))
     source: _Words | Vocabulary
     if settings.distances:
         source, digests = _read_run(config)
@@ -116,7 +119,7 @@ def _measured(vocabulary: Vocabulary, folder: Folder) -> _Words:
 
 def _read_run(config: Config) -> tuple[_Words, Digests]:
     """A run's matrix, if that has every pair. Else pairs are scored again as they are needed."""
-    inputs.require_runtime(config.pick(Runtime))
+    inputs.require_runtime(config.pick(Runtime), config.pick(Sharding))
     if dataclasses.replace(config.pick(Measuring), symmetric=False) != Measuring():
         raise InputError("give distances= or the keys of distance, not both")
     path: Path = config["distances"]

@@ -1,22 +1,24 @@
 """`segscore decode`: a corpus to text."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from segscore.commands.steps import ctc_words, inputs, lexicons
 from segscore.commands.steps.accuracy import BEST_N, Accuracy, accuracy_lines
 from segscore.commands.steps.language import language_graph, read_language
 from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
-from segscore.commands.steps.searching import RESULTS, Block, Records, block_lines, speed_line
+from segscore.commands.steps.searching import RESULTS, Records, SearchWorker, speed_line
 from segscore.commands.steps.timings import ctm_text
 from segscore.decoding.decoder import Decoder
-from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
+from segscore.features.frames import Features
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, fold
 from segscore.formats.results import Result
-from segscore.formats.utterances import Failure
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
@@ -27,7 +29,7 @@ from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.records import Record, to_record
 from segscore.runtime.runs import Metrics, Run
-from segscore.settings.jobs import Language
+from segscore.settings.jobs import Language, Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 
@@ -58,7 +60,7 @@ def decode(
 
 def run(config: Config) -> Run:
     language, settings, reading = config.pick(Language), config.pick(Decoding), config.pick(Reading)
-    inputs.require_runtime(config.pick(Runtime))
+    inputs.require_runtime(config.pick(Runtime), config.pick(Sharding))
     source = read_language(config, bool(config["tokens"]) or inputs.is_network(config["model"]))
     model = inputs.open_search_model(config)
     utterances = read_corpus(config["corpus"], reading)
@@ -98,7 +100,7 @@ def run(config: Config) -> Run:
         return folder.publish(records.metrics | accuracy.metrics() | sizes | records.speed())
 
 
-class DecodeWorker:
+class DecodeWorker(SearchWorker):
     """Audio to words. The executor makes one in each process that decodes."""
 
     def __init__(
@@ -112,22 +114,20 @@ class DecodeWorker:
         runtime: Runtime,
     ) -> None:
         machine = Machine(runtime)
-        self._reader = FeatureReader(model, machine, reading, cache)
-        self._adapter = SpeakerAdapter(model, machine) if settings.adapt else None
+        super().__init__(model, lexicon, settings.adapt, reading, cache, machine)
         self._decoder = Decoder(model, lexicon, graph, settings, machine, ranked=BEST_N)
-        isolated = partial(_isolated_record, nbest=settings.nbest)
-        self._lexicon, self._record = lexicon, isolated if graph is None else to_record
+        self._isolated, self._nbest = graph is None, settings.nbest
 
-    def results(self, blocks: Iterable[Block]) -> Iterator[list[Result | Failure]]:
-        for batch in self._reader.batches(blocks):
-            features = batch.features
-            if self._adapter:
-                features = self._adapter.adapted(batch, self._decoder.segments(features))
-            yield from batch.by_block(self._decoder.decode(features))
+    def first_pass(self, items: list[Features]) -> list[np.ndarray]:
+        return self._decoder.segments(items)
 
-    def __call__(self, blocks: Sequence[Block]) -> Iterator[bytes]:
-        for block, results in zip(blocks, self.results(blocks), strict=True):
-            yield block_lines(block, results, self._lexicon, self._record)
+    def search(self, items: list[Features]) -> Sequence[Any]:
+        return self._decoder.decode(items)
+
+    def record(self, result: Result, reference: str | None) -> Record:
+        if self._isolated:
+            return _isolated_record(result, reference, self._nbest)
+        return to_record(result, reference)
 
 
 def _isolated_record(result: Result, reference: str | None, nbest: int) -> Record:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from segscore.kernels.backends import full_precision, pick_device, thread_count
+from segscore.kernels.backends import HOST, full_precision, gpus_named, thread_count
 from segscore.runtime.folders import run_folder
 from segscore.runtime.messages import REFUSED, explain, installed_version
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
@@ -28,7 +28,6 @@ _PACKAGES = (
     "soundfile",
     "hydra-core",
 )
-_HOST = torch.device("cpu")
 _STATUS = {"ok": 0, "slow": 3, "failed": REFUSED}
 
 # Whatever may be broken is imported inside its check, so that the others are still reported.
@@ -36,7 +35,7 @@ _STATUS = {"ok": 0, "slow": 3, "failed": REFUSED}
 
 class Check(NamedTuple):
     subject: str
-    outcome: str  # ok; slow, if jobs fall back to the torch back end; or failed
+    outcome: str  # ok; slow, if jobs fall back to another back end; or failed
     cause: str | None
 
 
@@ -70,7 +69,7 @@ def summary(metrics: Metrics) -> str:
     lines = [*(f"{name:12}{fact or 'not installed'}" for name, fact in facts.items()), ""]
     for subject, outcome, cause in (Check(**check) for check in metrics["checks"]):
         lines.append(f"{outcome:8}{subject}{f': {cause}' if cause else ''}")
-    verdicts = {0: "every check passed", 3: "jobs will run, with the slower torch back end"}
+    verdicts = {0: "every check passed", 3: "jobs will run, with slower back ends"}
     return "\n".join([*lines, "", verdicts.get(metrics["status"], "some jobs will not run")])
 
 
@@ -93,13 +92,7 @@ def _gpus() -> list[torch.device]:
 def _checks(runtime: Runtime) -> Iterator[Check]:
     yield _checked("reading WAV, FLAC, Ogg and MP3", _formats)
     yield (named := _checked("finding the device", lambda: _exists(runtime.device)))
-    if named.cause:
-        devices = [_HOST]
-    elif runtime.device in ("auto", "cuda"):  # sweeps and shards use every GPU
-        devices = _gpus() or [_HOST]
-    else:
-        devices = [pick_device(runtime.device)]
-    for device in devices:
+    for device in (not named.cause and gpus_named(runtime.device)) or [HOST]:
         yield _checked(f"features on {device}", functools.partial(_features, device))
         yield from _kernels(runtime.backend, device)
 
@@ -118,7 +111,7 @@ def _cause(error: Exception) -> str:
 
 
 def _exists(device: str) -> None:
-    pick_device(device)
+    gpus_named(device)
 
 
 def _formats() -> str | None:
@@ -135,21 +128,22 @@ def _features(device: torch.device) -> str | None:
     front = FeatureSettings(sample_rate=8000, mel_bins=23, cepstra=13)
     noise = torch.rand(1, 4000, generator=torch.Generator().manual_seed(0)) - 0.5
     with full_precision(device):
-        found, expected = (Spectra(front, on)(noise.to(on), 16000)[0] for on in (device, _HOST))
+        found, expected = (Spectra(front, on)(noise.to(on), 16000)[0] for on in (device, HOST))
     worst = float((found.cpu() - expected).abs().max())
     return None if worst < 0.01 else f"they differ from the CPU's by {worst:.3g}"
 
 
 def _kernels(asked: str, device: torch.device) -> Iterator[Check]:
     try:
-        from segscore.kernels.guard import pick_backend, triton_faults
+        from segscore.kernels.guard import require_backend, triton_faults
         from segscore.kernels.trials import OPERATIONS
 
         if device.type == "cuda" and asked in ("auto", "triton"):
             backend, found = "triton", triton_faults(device, OPERATIONS)
             faults = {each.name: found.get(each.name) for each in OPERATIONS}
         else:
-            backend = pick_backend(asked, device, OPERATIONS)
+            require_backend(asked, device)
+            backend = "numba" if asked == "auto" else asked
             faults = {each.name: each.fault(backend, device) for each in OPERATIONS}
     except Exception as error:
         yield Check(f"kernels on {device}", "failed", _cause(error))

@@ -34,7 +34,7 @@ def train(
 
 def run(config: Config) -> Run:
     settings, runtime, reading = config.pick(Training), config.pick(Runtime), config.pick(Reading)
-    inputs.require_runtime(runtime)
+    inputs.require_runtime(runtime, config.pick(Sharding))
     utterances = inputs.read_transcribed(config)
     lexicon = lexicons.open_lexicon(config["lexicon"], reading) if config["lexicon"] else None
     test = learning.read_test(config)

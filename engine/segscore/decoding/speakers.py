@@ -7,17 +7,18 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.features.extraction import Extractor
-from segscore.features.frames import Features, on_host, usual
+from segscore.features.frames import Features, all_frames, usual
 from segscore.features.pipeline import Block, feature_rounds
 from segscore.features.projection import Projection
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores.aligned import DURATION, START
 from segscore.models.acoustic import AcousticModel
-from segscore.models.fmllr import Fmllr
+from segscore.models.fmllr import Aligned, Fmllr
 from segscore.models.model import Model
 from segscore.models.transforms import MOST_FEATURES, can_adapt
 from segscore.settings.runtime import Reading
@@ -25,6 +26,7 @@ from segscore.settings.runtime import Reading
 Outcome = TypeVar("Outcome")
 
 _ADAPTATION_FRAMES = 60_000  # of one speaker; more would not change the transform
+_SPEAKERS_AT_ONCE = 128  # on a GPU; each one's statistics take 8F³ bytes
 
 
 class FeatureBatch(NamedTuple):
@@ -68,34 +70,57 @@ class SpeakerAdapter:
             cause = f"Gaussian units of at most {MOST_FEATURES} features"
             raise InputError(f"adapt=true needs {cause}, which this {model.family} model lacks")
         self._machine, tandem = machine, model.tandem
-        self._lda = Projection((tandem.lda,)) if tandem else None
+        self._lda = Projection((tandem.lda,)).to(machine.device) if tandem else None
         with machine.exact():
-            self._fmllr = Fmllr(tandem.acoustics if tandem else model.adapted or model.acoustics)
+            bank = tandem.acoustics if tandem else model.adapted or model.acoustics
+            self._fmllr = Fmllr(bank, machine.device)
 
     def adapted(self, batch: FeatureBatch, segments: Sequence[np.ndarray]) -> list[Features]:
         """`batch.features` transformed, given a first pass's segments [n, 3] of each."""
         blocks = batch.by_block(zip(batch.features, segments, strict=True))
         speakers = [dict(x for x in block if not isinstance(x, Failure)) for block in blocks]
-        return list(itertools.chain(*self._machine.map(self._speaker, speakers)))
+        if self._machine.on_host:
+            return list(itertools.chain(*self._machine.map(self._speaker, speakers)))
+        adapted: list[Features] = []
+        for first in range(0, len(speakers), _SPEAKERS_AT_ONCE):
+            some = speakers[first : first + _SPEAKERS_AT_ONCE]
+            with self._machine.exact():
+                sums = self._fmllr.gather(list(map(self._aligned, some)), [None] * len(some))
+                affines = self._machine.map(self._fmllr.transform, sums)
+                adapted += itertools.chain(*map(self._mapped, some, affines))
+        return adapted
 
     def _speaker(self, segmented: dict[Features, np.ndarray]) -> list[Features]:
-        linear = {item: self._linear(item) for item in segmented}
-        frames, aligned, room = [], [], _ADAPTATION_FRAMES
+        return self._mapped(segmented, self._fmllr.estimate(self._aligned(segmented)))
+
+    def _aligned(self, segmented: dict[Features, np.ndarray]) -> Aligned:
+        """A speaker's first frames, with their segments."""
+        whole, part, aligned, room = [], [], [], _ADAPTATION_FRAMES
         for item in usual(list(segmented)):
             if room > 0:
+                if len(item) <= room:
+                    whole.append(self._linear(item))
+                else:
+                    part.append(self._linear(item).frames(0, room))
                 segments = segmented[item]
-                frames.append(linear[item].frames(0, room))
                 aligned.append(segments[segments[:, START] + segments[:, DURATION] <= room])
                 room -= len(item)
-        affine = self._fmllr.estimate(zip(on_host(frames), aligned, strict=True))
-        mapped = {item: own.mapped(affine) for item, own in linear.items()}
-        if self._lda:
-            return [replace(item, beside=own.projection) for item, own in mapped.items()]
-        return list(mapped.values())
+        yield from zip([*all_frames(whole), *part], aligned, strict=True)
+
+    def _mapped(self, items: Iterable[Features], affine: Tensor) -> list[Features]:
+        """Utterances that had one projection share the new one."""
+        adapted, last, own = [], None, None
+        for item in items:
+            if own is None or item.projection is not last:
+                last, own = item.projection, self._linear(item).mapped(affine).projection
+            adapted.append(
+                replace(item, beside=own) if self._lda else replace(item, projection=own)
+            )
+        return adapted
 
     def _linear(self, item: Features) -> Features:
         """In the features that fMLLR transforms: the model's own, or else its tandem ones."""
         if not self._lda:
             return item
         assert item.cmvn is not None
-        return replace(item, projection=self._lda.after(item.cmvn).to(self._machine.device))
+        return replace(item, projection=self._lda.after(item.cmvn))

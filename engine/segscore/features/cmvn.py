@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
-from segscore.features.frames import Features, usual
+from segscore.features.frames import Features, Framed, usual
 from segscore.features.front_ends import FrontEnd
+from segscore.kernels.backends import upload
 from segscore.kernels.compiling import kernel
 
 # Frames' worth of the training corpus that a speaker's own statistics are mixed with. One short
@@ -25,6 +27,20 @@ def cmvn_stats(raw: Any, loud: Any) -> Any:
             x = np.float64(raw[t, f])
             counts[f], sums[f], squares[f] = counts[f] + 1, sums[f] + x, squares[f] + x * x
     return moments
+
+
+def all_cmvn_stats(parts: Sequence[Framed], louds: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """`cmvn_stats` of each. Frames on a GPU stay there, and the host waits once for them all."""
+    if parts[0][1] is not None:
+        return [cmvn_stats(part[1], loud) for part, loud in zip(parts, louds, strict=True)]
+    joined, lengths = torch.cat([part[0] for part in parts]), np.array(list(map(len, louds)))
+    first, count = upload(np.stack([lengths.cumsum() - lengths, lengths]), joined.device)[..., None]
+    steps = torch.arange(lengths.max(), device=joined.device)
+    places = (first + steps).clamp_(max=len(joined) - 1)
+    kept = (upload(np.concatenate(louds), joined.device)[places] & (steps < count))[..., None]
+    x = (joined[places] * kept).double()
+    sums = x.sum(1), x.square_().sum(1)
+    return list(torch.stack([kept.sum(1).expand_as(sums[0]), *sums], 1).cpu().numpy())
 
 
 def mean_and_variance(features: Sequence[Features]) -> np.ndarray:

@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import torch
 from filelock import FileLock
+from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.features.cache import FeatureCache
-from segscore.features.frames import Framed
+from segscore.features.frames import Framed, all_finite, framed
 from segscore.features.networks import NetworkFramer
 from segscore.features.pretrained import Pretrained, open_pretrained
 from segscore.features.whisper import WhisperFramer
@@ -23,7 +24,7 @@ _MOST_LIKELY_LAYERS = 9
 _SPARE_BYTES = 2 * 2**30  # of layers that a job keeps for others, though it has no use for them
 _LARGEST_HALF = float(np.finfo(np.float16).max)
 
-Layers = dict[int, dict[str, np.ndarray]]  # each one's frames [T, H] and their energy [T]
+Layers = dict[int, tuple[Tensor, np.ndarray]]  # each one's frames [T, H] and their energy [T]
 
 
 @dataclass(eq=False)
@@ -98,7 +99,8 @@ class EncoderFramer:
         self, front: EncoderFrontEnd, network: Pretrained, machine: Machine, speed: float,
         cache: Path | None,
     ) -> None:  # fmt: skip
-        self._front, self._width = front, network.width
+        self._front, self._width, self._upload = front, network.width, machine.upload
+        self._lda = None if front.lda is None else machine.upload(front.lda)
         spare = likely_layers(network) if cache else ()  # for a sweep over layers
         self._layers = tuple(dict.fromkeys(front.layers + spare))
         folder, made_by = cache or front.scratch, (front.digest, float(speed), machine.device.type)
@@ -123,38 +125,40 @@ class EncoderFramer:
         return list(map(self._framed, found))
 
     def _run(self, waves: list[np.ndarray], rate: int) -> list[Layers]:
-        found = []
-        for _, frames, energy in self._network(waves, rate) if waves else ():
-            if not np.isfinite(frames).all():
-                raise InputError("the encoder gave values that are not numbers", self._front.name)
-            halves = torch.from_numpy(frames).clamp(-_LARGEST_HALF, _LARGEST_HALF).half()
+        heard, found = self._network(waves, rate) if waves else [], []
+        if not all_finite([frames for frames, _, _ in heard]):
+            raise InputError("the encoder gave values that are not numbers", self._front.name)
+        for frames, _, energy in heard:
+            halves = frames.clamp(-_LARGEST_HALF, _LARGEST_HALF).half()
             parts = zip(self._layers, halves.split(self._width, 1), strict=True)
-            found.append(
-                {n: {"frames": x.contiguous().numpy(), "energy": energy} for n, x in parts}
-            )
+            found.append({layer: (x, energy) for layer, x in parts})
         return found
 
     def _framed(self, layers: Layers) -> Framed:
         wanted = [layers[layer] for layer in self._front.layers]
-        raw = torch.cat([torch.from_numpy(each["frames"]) for each in wanted], 1).float()
-        if self._front.lda is not None:
-            lda = torch.from_numpy(self._front.lda)
-            raw = torch.addmm(lda[-1], raw, lda[:-1])
-        return raw, raw.numpy(), wanted[0]["energy"]
+        raw = torch.cat([self._upload(frames) for frames, _ in wanted], 1).float()
+        if self._lda is not None:
+            raw = torch.addmm(self._lda[-1], raw, self._lda[:-1])
+        return framed(raw, wanted[0][1])
 
     def _held(self, key: str) -> Layers:
         """Empty unless the cache has every layer that is wanted."""
         assert self._cache
-        held = {n: arrays for n in self._front.layers if (arrays := self._cache.get(f"{key} {n}"))}
+        held = {
+            layer: (torch.from_numpy(arrays["frames"]), arrays["energy"])
+            for layer in self._front.layers
+            if (arrays := self._cache.get(f"{key} {layer}"))
+        }
         return held if len(held) == len(self._front.layers) else {}
 
     def _keep(self, key: str, layers: Layers) -> None:
         assert self._cache
-        for layer, arrays in layers.items():
+        for layer, (frames, energy) in layers.items():
             spare = layer not in self._front.layers
-            self._spared += spare * arrays["frames"].nbytes
+            self._spared += spare * frames.nbytes
             if not spare or self._spared <= _SPARE_BYTES:
-                self._cache.put(f"{key} {layer}", arrays)
+                copy = frames.contiguous().cpu().numpy()
+                self._cache.put(f"{key} {layer}", {"frames": copy, "energy": energy})
 
     @contextlib.contextmanager
     def _reserved(self, key: str) -> Iterator[None]:

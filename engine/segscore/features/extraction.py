@@ -3,7 +3,7 @@
 import itertools
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,10 +12,11 @@ import numpy as np
 import torch
 
 from segscore.errors import InputError
+from segscore.features.blocks import rounds
 from segscore.features.cache import FeatureCache
-from segscore.features.cmvn import cmvn_stats
+from segscore.features.cmvn import all_cmvn_stats, cmvn_stats
 from segscore.features.encoders import EncoderFrontEnd
-from segscore.features.frames import Features, Framed
+from segscore.features.frames import Features, Framed, on_host
 from segscore.features.front_ends import Framer, FrontEnd
 from segscore.features.long_recordings import LongRecordings
 from segscore.features.scores import ScoreFrontEnd
@@ -24,9 +25,11 @@ from segscore.formats.audio import audio_blocks, content_hash, is_clipped
 from segscore.formats.matrices import read_features
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
+from segscore.runtime.forks import Forks
 from segscore.settings.runtime import Reading
 
 _PIECE_SECONDS = 60  # a longer recording goes through in pieces, and is kept on disk
+_READ_TOGETHER = 8  # utterances
 
 _log = logging.getLogger(__name__)
 
@@ -36,6 +39,7 @@ class _Wave(NamedTuple):
     samples: np.ndarray
     rate: int
     content: str | None  # its key in the cache
+    clipped: bool
 
 
 class Extractor:
@@ -56,17 +60,36 @@ class Extractor:
         self.warns = True
         self._warned: set[int] = set()
 
-    def start(self, utterances: Sequence[Utterance]) -> Iterator[Any]:
-        """Begin work that `finish` completes. For a GPU, threads read the audio meanwhile."""
-        if self._machine.on_host:
-            return iter(utterances)
-        return self._machine.ahead(self._read, utterances)
+    def extract(self, utterances: Sequence[Utterance]) -> list[Features | Failure]:
+        (found,) = self.rounds([utterances])
+        return found
 
-    def finish(self, started: Iterator[Any]) -> list[Features | Failure]:
-        machine, items = self._machine, list(started)
-        self._long = LongRecordings(self._framer, self._rate)
+    def rounds(self, groups: Iterable[Sequence[Utterance]]) -> Iterator[list[Features | Failure]]:
+        """Each group's features. Beside a GPU, every core meanwhile reads the next group."""
+        machine, groups = self._machine, iter(groups)
         if machine.on_host:  # one at a time, while each one's samples are in cache
-            return machine.map(lambda utterance: self._complete([self._read(utterance)])[0], items)
+            for group in groups:
+                self._long = LongRecordings(self._framer, self._rate)
+                yield machine.map(lambda each: self._complete([self._read(each)])[0], group)
+            return
+        ahead = list(itertools.islice(groups, 2))
+        tasks = -(-sum(map(len, ahead)) // _READ_TOGETHER)
+        # One round is read before forks would have started.
+        expected = _READ_TOGETHER * tasks if ahead[1:] else 0
+        with Forks(self._read_all, machine.threads, expected, slots=2 * tasks) as readers:
+            started = (
+                readers.start(rounds(group, _READ_TOGETHER, lambda _: 1))
+                for group in itertools.chain(ahead, groups)
+            )
+            # Taking a pair starts the next round's reading before this round's features are made.
+            for read, _ in itertools.pairwise(itertools.chain(started, [iter(())])):
+                yield self._on_device(list(itertools.chain.from_iterable(read)))
+
+    def _read_all(self, utterances: Sequence[Utterance]) -> list[Any]:
+        return list(map(self._read, utterances))
+
+    def _on_device(self, items: list[Any]) -> list[Features | Failure]:
+        machine, self._long = self._machine, LongRecordings(self._framer, self._rate)
         by_rate = defaultdict(list)
         for i, item in enumerate(items):
             by_rate[item.rate if isinstance(item, _Wave) else 0].append(i)
@@ -102,7 +125,7 @@ class Extractor:
             if not self._framer.frame_count(len(samples), rate):
                 cause = f"{1000 * len(samples) / rate:.1f} ms of audio is shorter than one frame"
                 raise InputError(cause, utterance.source)
-            return _Wave(utterance, samples, rate, content)
+            return _Wave(utterance, samples, rate, content, is_clipped(samples))
         except InputError as error:
             return Failure(utterance.id, str(error))
 
@@ -116,20 +139,27 @@ class Extractor:
         """Either waves of one rate, or anything else that `_read` gives."""
         if not isinstance(batch[0], _Wave):
             return [self._in_pieces(x) if isinstance(x, Utterance) else x for x in batch]
-        done: list[Features | Failure] = []
+        done: list[Features] = []
         parts = self._framer([wave.samples for wave in batch], batch[0].rate)
-        for wave, framed in zip(batch, parts, strict=True):
-            (_, copy, energy), duration = framed, len(wave.samples) / wave.rate
-            odd = is_clipped(wave.samples) or is_steady(energy)
-            if self._cache and wave.content:
-                about = np.array([duration, wave.rate, odd])
-                self._cache.put(wave.content, {"raw": copy, "energy": energy, "about": about})
-            done.append(self._features(wave.utterance, framed, duration, odd))
-        return done
+        louds = [energy_vad(energy) for _, _, energy in parts]
+        rows = zip(batch, parts, louds, all_cmvn_stats(parts, louds), strict=True)
+        for wave, (raw, _, energy), loud, moments in rows:
+            duration, steady = len(wave.samples) / wave.rate, is_steady(energy)
+            odd = wave.clipped or steady
+            done.append(Features(wave.utterance, raw, loud, moments, duration, 0, odd, steady))
+        if self._cache:
+            copies = on_host([item.raw for item in done])
+            for wave, item, raw, (_, _, energy) in zip(batch, done, copies, parts, strict=True):
+                about = np.array([item.duration, wave.rate, item.odd])
+                self._cache.put(
+                    wave.content, {"raw": raw.numpy(), "energy": energy, "about": about}
+                )
+        return list(map(self._trimmed, done))
 
     def _features(
         self, utterance: Utterance, framed: Framed, duration: float, odd: bool = False
     ) -> Features:
+        """From frames that were read, and so are on the host."""
         raw, copy, energy = framed
         loud, steady = energy_vad(energy), odd and is_steady(energy)
         moments = cmvn_stats(copy, loud)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from segscore.errors import InputError
-from segscore.features.frames import Framed
+from segscore.features.frames import Framed, framed
 from segscore.features.fused import FusedSpectra
 from segscore.features.spectra import Spectra, with_deltas
 from segscore.kernels.machine import Machine
@@ -15,7 +15,7 @@ class SpectralFramer:
     def __init__(self, settings: FeatureSettings, machine: Machine, speed: float) -> None:
         self._machine, self._deltas = machine, settings.deltas or 0
         self._spectra = spectra = Spectra(settings, machine.device, speed)
-        fusing = machine.backend == "numba" and settings.features != "lpcc"
+        fusing = machine.on_host and machine.backend == "numba" and settings.features != "lpcc"
         self._fused = FusedSpectra(spectra) if fusing else None
         self.hop, self.frame_count = spectra.hop, spectra.frame_count
 
@@ -24,14 +24,11 @@ class SpectralFramer:
             if rate != self._spectra.rate:
                 waves = [self._spectra.resampled(torch.from_numpy(w), rate).numpy() for w in waves]
             return [(torch.from_numpy(raw), raw, energy) for raw, energy in map(self._fused, waves)]
-        padded = np.zeros((len(waves), max(map(len, waves))), np.float32)
-        for row, samples in zip(padded, waves, strict=True):
-            row[: len(samples)] = samples
         counts = [self.frame_count(len(samples), rate) for samples in waves]
-        static, energy = self._spectra(self._machine.upload(padded), rate)
+        static, energy = self._spectra(self._machine.padded(waves), rate)
         raw = with_deltas(static, self._machine.upload(np.array(counts)), self._deltas)
-        copies, energies = raw.cpu().numpy(), energy.cpu().numpy()
-        return [(raw[b, :n], copies[b, :n], energies[b, :n]) for b, n in enumerate(counts)]
+        rows = zip(raw.unbind(), energy.cpu().numpy(), counts, strict=True)
+        return [framed(frames[:count], energies[:count]) for frames, energies, count in rows]
 
 
 class StoredFramer:

@@ -1,18 +1,33 @@
 """An utterance's frames, with the projection that normalises and adapts them."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from segscore.features.blocks import rounds
 from segscore.features.projection import Projection, Upload
 from segscore.formats.utterances import Seconds, Utterance
 
-# Frames [T, F] where they were computed; their copy and the log energy [T] on the host.
-Framed = tuple[Tensor, np.ndarray, np.ndarray]
+# Frames [T, F] where they were computed; the same as an array, if that was on the host; and the
+# log energy [T] on the host.
+Framed = tuple[Tensor, np.ndarray | None, np.ndarray]
+
+_TOGETHER = 2**16  # frames that a GPU projects at once
+
+
+def framed(raw: Tensor, energy: np.ndarray) -> Framed:
+    return raw, raw.numpy() if raw.is_cpu else None, energy
+
+
+def all_finite(frames: Sequence[Tensor]) -> bool:
+    """After one wait for the device."""
+    return not frames or bool(torch.stack([each.isfinite().all() for each in frames]).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +56,39 @@ class Features:
         """With `affine` applied after its projection."""
         assert isinstance(self.projection, Projection)
         return dataclasses.replace(self, projection=self.projection.then(affine))
+
+    def without_frames(self) -> "Features":
+        """All that a result needs, for a process that has no GPU."""
+        nothing: Any = None
+        return dataclasses.replace(
+            self, raw=nothing, moments=nothing, cmvn=None, projection=None, beside=None
+        )
+
+
+def all_frames(items: Sequence[Features]) -> list[Tensor]:
+    """Each item's `frames()`. A GPU makes those of many in a few launches."""
+    first = items[0].projection if items else None
+    if not isinstance(first, Projection) or first.cmvn is None:
+        return [item.frames() for item in items]
+    frames = _projected(items, [item.projection for item in items])
+    if not items[0].beside:
+        return frames
+    more = _projected(items, [item.beside for item in items])
+    return [torch.cat(pair, 1) for pair in zip(frames, more, strict=True)]
+
+
+def _projected(items: Sequence[Features], projections: Sequence[Any]) -> list[Tensor]:
+    sharing, frames = defaultdict(list), {}
+    for i, (item, projection) in enumerate(zip(items, projections, strict=True)):
+        if len(item) > _TOGETHER or not isinstance(item.raw, Tensor):
+            frames[i] = projection(item.raw)
+        else:
+            sharing[id(projection.layers)].append(i)
+    for places in sharing.values():
+        for some in rounds(places, _TOGETHER, lambda i: len(items[i])):
+            raws, cmvns = [items[i].raw for i in some], [projections[i].cmvn for i in some]
+            frames.update(zip(some, projections[some[0]].together(raws, cmvns), strict=True))
+    return [frames[i] for i in range(len(items))]
 
 
 def on_host(frames: Sequence[Tensor]) -> Sequence[Tensor]:

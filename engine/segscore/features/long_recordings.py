@@ -47,9 +47,9 @@ class LongRecordings:
             held, read = np.concatenate([held, samples]), read + len(samples)
             steps = len(held) // (step * rate)
             if steps > 2:
-                ((_, raw, energy),) = self._framer([held], rate)
+                ((raw, _, energy),) = self._framer([held], rate)
                 kept = slice(skip, (steps - 1) * step * wanted // hop)
-                yield raw[kept], energy[kept], read / rate
+                yield raw[kept].cpu().numpy(), energy[kept], read / rate
                 held, skip = held[(steps - 2) * step * rate :], step * wanted // hop
-        ((_, raw, energy),) = self._framer([held], rate)
-        yield raw[skip:], energy[skip:], read / rate
+        ((raw, _, energy),) = self._framer([held], rate)
+        yield raw[skip:].cpu().numpy(), energy[skip:], read / rate

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from segscore.errors import InputError
-from segscore.features.frames import Framed
+from segscore.features.frames import Framed, framed
 from segscore.features.pretrained import Pretrained, require_extra
 from segscore.kernels.machine import Machine
 
@@ -65,11 +65,11 @@ class NetworkFramer:
             fitting = max(int(machine.memory() // max(sizes)), 2)
             with ThreadPoolExecutor(min(machine.threads, fitting)) as pool:
                 parts = list(pool.map(lambda window: self._run([window])[0], windows))
-        pieces, framed = iter(parts), []
-        for wave, group in zip(waves, groups, strict=True):
-            raw = torch.cat([next(pieces) for _ in group])
-            framed.append((raw, raw.cpu().numpy(), self._energy(wave)))
-        return framed
+        pieces = iter(parts)
+        return [
+            framed(torch.cat([next(pieces) for _ in group]), self._energy(wave))
+            for wave, group in zip(waves, groups, strict=True)
+        ]
 
     def _resampled(self, wave: np.ndarray, rate: int) -> np.ndarray:
         if (rate := round(rate * self._speed)) == self._network.sample_rate:

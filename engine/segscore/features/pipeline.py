@@ -24,6 +24,7 @@ from segscore.settings.runtime import Reading
 
 Block = list[Features | Failure]
 _MEL_BINS = 23
+_CORE_ROUND, _GPU_ROUND = 128, 512  # utterances
 
 
 def default_rate(commonest: int) -> int:
@@ -83,6 +84,7 @@ def feature_rounds(
     with machine.exact():
         if mllt is not None:
             projection = Projection(network).then(mllt) if network else Projection((mllt,))
+            projection = projection.to(machine.device)
 
     def normalised(block: Block) -> Block:
         if mllt is None:
@@ -93,17 +95,12 @@ def feature_rounds(
         singly = front.settings.normalise == "utterance"
         for group in filter(None, [[item] for item in good] if singly else [good]):
             cmvn = cmvn_transform(group, prior, front)
-            own = projection.after(cmvn).to(machine.device)
+            own = projection.after(cmvn)
             done |= {item: replace(item, cmvn=cmvn, projection=own) for item in group}
         return [done[item] if isinstance(item, Features) else item for item in block]
 
-    size = max(128 * machine.threads if machine.on_host else 512, machine.runtime.batch_size)
-    started = (
-        (gathered, extractor.start([utterance for block in gathered for utterance in block]))
-        for gathered in rounds(blocks, size)
-    )
-    # Taking a pair starts the next round's reading before this round's features are made.
-    for current, _ in itertools.pairwise(itertools.chain(started, [None])):
-        assert current
-        done = iter(extractor.finish(current[1]))
-        yield [normalised(list(itertools.islice(done, len(block)))) for block in current[0]]
+    size = _CORE_ROUND * machine.threads if machine.on_host else _GPU_ROUND
+    mine, read = itertools.tee(rounds(blocks, max(size, machine.runtime.batch_size)))
+    found = extractor.rounds(list(itertools.chain(*gathered)) for gathered in read)
+    for done, gathered in zip(map(iter, found), mine, strict=True):
+        yield [normalised(list(itertools.islice(done, len(block)))) for block in gathered]

@@ -1,5 +1,6 @@
 """From raw frames to those that a model scores: splicing, any hidden layers, and an affine map."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from segscore.kernels.backends import upload
 # Between spliced frames that a network sees. Their deltas fill the gaps.
 NETWORK_STEP = 3
 _CHUNK = 1024  # frames whose hidden layers stay in cache
+_GPU_CHUNK = 32768
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,16 +21,19 @@ class Projection:
     """Affine maps with a ReLU between each two. The first has F rows for each spliced frame."""
 
     layers: tuple[Tensor, ...]
+    cmvn: np.ndarray | None = None  # comes first. On a GPU only, so that speakers share the layers
 
     def to(self, device: torch.device) -> "Projection":
-        return Projection(tuple(upload(layer, device) for layer in self.layers))
+        return Projection(tuple(upload(layer, device) for layer in self.layers), self.cmvn)
 
     def then(self, affine: Tensor) -> "Projection":
         *hidden, last = self.layers
-        return Projection((*hidden, composed(last, upload(affine, last.device))))
+        return Projection((*hidden, composed(last, upload(affine, last.device))), self.cmvn)
 
     def after(self, cmvn: np.ndarray) -> "Projection":
         """With the diagonal map `cmvn` [F+1, F] applied first, to each spliced frame."""
+        if not self.layers[0].is_cpu:
+            return Projection(self.layers, cmvn)
         first = self.layers[0].double().numpy()
         copies = (len(first) - 1) // cmvn.shape[1]
         scales, offsets = (np.tile(row, copies) for row in (cmvn.diagonal(), cmvn[-1]))
@@ -38,17 +43,39 @@ class Projection:
 
     def __call__(self, raw: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
         """The frames `start` to `stop - 1` of `raw` [T, F], which may be on the host."""
-        first, *others = self.layers
-        reach, step = (len(first) - 1) // raw.shape[1] // 2, NETWORK_STEP if others else 1
+        first, (reach, step) = self.layers[0], self._splicing(raw.shape[1])
         start, stop, _ = slice(start, stop).indices(len(raw))
         begin = max(start - reach * step, 0)
         near = upload(raw[begin : stop + reach * step], first.device)
+        if self.cmvn is not None:
+            scale, offset = upload(_diagonals([self.cmvn])[0], first.device)
+            near = torch.addcmul(offset, near, scale)
         if not reach or start >= stop:
             return self._mapped(near if start < stop else near.new_zeros(0, len(first) - 1))
         places = torch.arange(start - begin, stop - begin, device=first.device)
-        return torch.cat(
-            [self._mapped(spliced(near, at, reach, step)) for at in places.split(_CHUNK)]
-        )
+        chunks = places.split(_CHUNK if first.is_cpu else _GPU_CHUNK)
+        return torch.cat([self._mapped(spliced(near, at, reach, step)) for at in chunks])
+
+    def together(self, raws: list[Tensor], cmvns: Sequence[np.ndarray]) -> Sequence[Tensor]:
+        """The frames of whole utterances, each after its own CMVN in place of `cmvn`."""
+        device, (reach, step) = self.layers[0].device, self._splicing(raws[0].shape[1])
+        lengths = np.array([len(raw) for raw in raws])
+        if len({raw.is_cpu for raw in raws}) > 1:  # some were in the cache
+            raws = [upload(raw, device) for raw in raws]
+        joined, ends = upload(torch.cat(raws), device), lengths.cumsum()
+        owners = torch.repeat_interleave(upload(lengths, device), output_size=len(joined))
+        scales, offsets = upload(_diagonals(cmvns), device)[owners].unbind(1)
+        joined = torch.addcmul(offsets, joined, scales)
+        if reach:
+            edges = upload(np.stack([ends - lengths, ends - 1], 1), device)[owners]
+            around = step * torch.arange(-reach, reach + 1, device=device)
+            around = torch.arange(len(joined), device=device)[:, None] + around
+            joined = joined[around.clamp_(edges[:, :1], edges[:, 1:])].flatten(1)
+        return self._mapped(joined).split(lengths.tolist())
+
+    def _splicing(self, size: int) -> tuple[int, int]:
+        """The frames on each side of one of `size` features, and the step between them."""
+        return (len(self.layers[0]) - 1) // size // 2, NETWORK_STEP if self.layers[1:] else 1
 
     def _mapped(self, frames: Tensor) -> Tensor:
         for number, layer in enumerate(self.layers):
@@ -64,6 +91,11 @@ class Upload:
 
     def __call__(self, raw: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
         return upload(raw[start:stop], self.device)
+
+
+def _diagonals(cmvns: Sequence[np.ndarray]) -> np.ndarray:
+    """[n, 2, F]: the scales and the offsets."""
+    return np.array([(each.diagonal(), each[-1]) for each in cmvns], np.float32)
 
 
 def spliced(frames: Tensor, places: Tensor, reach: int, step: int = 1) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from segscore.errors import InputError
 from segscore.features.cache import FeatureCache
 from segscore.features.framers import StoredFramer
-from segscore.features.frames import Framed
+from segscore.features.frames import Framed, all_finite, on_host
 from segscore.features.front_ends import Framer
 from segscore.features.networks import NetworkFramer
 from segscore.features.pretrained import Pretrained
@@ -61,16 +61,16 @@ class _Logits(NetworkFramer):
         keys = [f"{hashlib.sha256(wave.tobytes()).hexdigest()} {rate}" for wave in waves]
         held = {key: arrays for key in keys if (arrays := self._cache.get(key))}
         if new := {key: wave for key, wave in zip(keys, waves, strict=True) if key not in held}:
-            for key, (_, raw, energy) in zip(
-                new, self._checked([*new.values()], rate), strict=True
-            ):
-                held[key] = {"raw": raw, "energy": energy}
+            made = self._checked([*new.values()], rate)
+            copies = on_host([raw for raw, _, _ in made])
+            for key, raw, (_, _, energy) in zip(new, copies, made, strict=True):
+                held[key] = {"raw": raw.numpy(), "energy": energy}
                 self._cache.put(key, held[key])
         return [(torch.from_numpy(held[k]["raw"]), held[k]["raw"], held[k]["energy"]) for k in keys]
 
     def _checked(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
         framed = super().__call__(waves, rate)
-        if not all(np.isfinite(copy).all() for _, copy, _ in framed):
+        if not all_finite([raw for raw, _, _ in framed]):
             raise InputError("it gives NaN scores, so its weights are damaged", self._network.name)
         return framed
 

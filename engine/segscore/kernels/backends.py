@@ -1,9 +1,10 @@
 """What all back ends share: devices, transfers, threads, and exact float32 products."""
 
 import contextlib
+import logging
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -16,26 +17,91 @@ from segscore.errors import InputError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+HOST = torch.device("cpu")
+
 _INTERPRETER = threading.RLock()
 _MOST_PINNED = 2**28  # bytes of one download
+_LEAST_FREE = 2**29  # bytes; `device=auto` passes over a GPU that has less
+# cuFFT often calls a failed allocation an internal error (pytorch/pytorch, issue 119420).
+_NO_MEMORY = ("out of memory", "_ALLOC_FAILED", "CUFFT_INTERNAL_ERROR")
+_TAKEN = "busy or unavailable"  # by another process, where a GPU admits only one
+
+_log = logging.getLogger(__name__)
 
 
-def pick_device(name: str) -> torch.device:
-    """The device that `auto`, `cpu`, `cuda` or `cuda:N` means on this machine."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    if name == "cpu":
-        return torch.device("cpu")
-    kind, colon, number = name.partition(":")
-    if kind != "cuda" or (colon and not number.isdecimal()):
-        raise InputError(f"device={name} is not one of auto, cpu, cuda, cuda:N")
+class GpuFull(MemoryError):
+    """Its one argument is the GPU's name."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} has too little free memory"
+
+
+def gpus_named(name: str) -> list[torch.device]:
+    """The GPUs that `auto`, `cpu`, `cuda` or `cuda:N` allows, the current one first.
+
+    It opens no CUDA context, which would cost a process that only hands out work some 400 MB.
+    """
+    number = gpu_number(name)
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+        return []
     if not torch.cuda.is_available():
         cause = "sees no GPU" if torch.version.cuda else "was built without CUDA"
         raise InputError(f"device={name}, but this PyTorch {cause}. Use device=cpu.")
-    index, count = int(number) if colon else torch.cuda.current_device(), torch.cuda.device_count()
-    if index >= count:
+    count = torch.cuda.device_count()
+    if number is None:
+        first = torch.cuda.current_device() if torch.cuda.is_initialized() else 0
+        return [torch.device("cuda", (first + step) % count) for step in range(count)]
+    if number >= count:
         raise InputError(f"device={name}, but the GPUs here are numbered 0 to {count - 1}")
-    return torch.device("cuda", index)
+    return [torch.device("cuda", number)]
+
+
+def gpu_number(name: str) -> int | None:
+    """The N of `cuda:N`, or None for the other names of devices. It asks nothing of the machine."""
+    if name in ("auto", "cpu", "cuda"):
+        return None
+    if not (name.startswith("cuda:") and name[5:].isdecimal()):
+        raise InputError(f"device={name} is not one of auto, cpu, cuda, cuda:N")
+    return int(name[5:])
+
+
+def pick_device(name: str, full: Container[str] = ()) -> torch.device:
+    """The device to compute on: the first GPU of `name` that has room and is not one of `full`.
+
+    If there is none, `auto` warns and means the CPU, and the others make do with their first GPU.
+    """
+    if not (gpus := gpus_named(name)):
+        return HOST
+    if name != "auto" and len(gpus) == 1:
+        return gpus[0]
+    left = [gpu for gpu in gpus if str(gpu) not in full]
+    if roomy := next((gpu for gpu in left if free_bytes(gpu) >= _LEAST_FREE), None):
+        return roomy
+    if name != "auto":
+        return (left or gpus)[0]
+    _log.warning("no GPU has enough free memory, so this runs on the CPU")
+    return HOST
+
+
+def free_bytes(gpu: torch.device) -> int:
+    """With what torch holds idle for this process. 0 if there is no room even for a context."""
+    try:
+        with using(gpu):
+            free = torch.cuda.mem_get_info(gpu)[0]
+    except GpuFull:
+        return 0
+    return free + torch.cuda.memory_reserved(gpu) - torch.cuda.memory_allocated(gpu)
+
+
+@contextlib.contextmanager
+def using(device: torch.device | str) -> Iterator[None]:
+    """Inside, each library's way of saying that this GPU is full or taken becomes `GpuFull`."""
+    try:
+        yield
+    except RuntimeError as error:
+        if str(device).startswith("cuda") and (is_out_of_memory(error) or _TAKEN in str(error)):
+            raise GpuFull(str(device)) from None
+        raise
 
 
 @contextlib.contextmanager
@@ -132,6 +198,14 @@ def upload(array: np.ndarray | Tensor, device: torch.device) -> Tensor:
     return array.to(device)
 
 
+def staging(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """Float32 host memory to fill, which `upload` then sends to `device` without another copy."""
+    if device.type != "cuda":
+        return torch.empty(shape, dtype=torch.float32)
+    with torch.cuda.device(device):
+        return torch.empty(shape, dtype=torch.float32, pin_memory=True)
+
+
 def download(tensor: Tensor) -> np.ndarray:
     """A large tensor on the host, by way of pinned memory, which the bus fills at its full rate.
 
@@ -143,7 +217,16 @@ def download(tensor: Tensor) -> np.ndarray:
         return torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=True).copy_(tensor).numpy()
 
 
+def add_rows(totals: Tensor, places: Tensor, rows: Tensor) -> Tensor:
+    """`totals[places[i]] += rows[i]` for each i, with the same bits on every run.
+
+    On a GPU `index_add_` sums by atomics, in any order, whereas `index_put_` sorts first.
+    """
+    if totals.is_cpu:
+        return totals.index_add_(0, places, rows)
+    return totals.index_put_((places,), rows, accumulate=True)
+
+
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether a GPU was full. Only torch's own allocator has an error class for that."""
-    signs = ("out of memory", "_ALLOC_FAILED")
-    return isinstance(error, torch.OutOfMemoryError) or any(sign in str(error) for sign in signs)
+    return isinstance(error, torch.OutOfMemoryError) or any(s in str(error) for s in _NO_MEMORY)

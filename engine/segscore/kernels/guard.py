@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from segscore.errors import InputError, require_choice
-from segscore.kernels.backends import is_out_of_memory
+from segscore.kernels.backends import HOST, GpuFull, using
 from segscore.settings.runtime import BACKENDS
 
 # Ten times float32's rounding in the trials, and well below what TF32 would cost.
@@ -26,7 +26,7 @@ _log = logging.getLogger(__name__)
 _import = functools.cache(importlib.import_module)
 _lock = threading.Lock()  # other threads wait for a verdict
 _verdicts: dict[torch.device, dict[str, str | None]] = {}  # each trial's fault, None if it passed
-_warned: set[torch.device] = set()
+_warned: set[tuple[torch.device, str]] = set()
 
 
 @dataclass(frozen=True)
@@ -35,24 +35,54 @@ class Operation:
 
     `trial` takes such a module and a device. It takes every branch that a Triton kernel is compiled
     for, and leaves the caller's random number generators alone.
+
+    `fallback` is the faster of the other two back ends, for a GPU where Triton fails. For a
+    recursion that is `numba`, on the host, since `torch` makes many launches for each step.
     """
 
     name: str
     package: str
     trial: Callable[[Any, torch.device], list[Tensor]]
+    fallback: str = "torch"
 
     def load(self, backend: str, device: torch.device) -> Any:
-        """The module of the back end that `backend` means on `device`."""
-        return self._module(pick_backend(backend, device, [self]))
+        """The module of the back end that `backend` means for tensors on `device`."""
+        return self._module(self.backend(backend, device))
+
+    def backend(self, name: str, device: torch.device) -> str:
+        """Where Triton has failed its trial, `auto` warns once and falls back; `triton` refuses."""
+        if name == self.fallback == "numba":  # it takes tensors from any device
+            return name
+        require_backend(name, device)
+        if device.type != "cuda" and name == "auto":
+            return "numba" if device.type == "cpu" else "torch"
+        if device.type != "cuda" or name == "torch":
+            return name
+        if not (cause := triton_faults(device, [self]).get(self.name)):
+            return "triton"
+        problem = f"a Triton kernel failed its check on {device} ({self.name}: {cause})"
+        if name == "triton":
+            raise InputError(f"backend=triton, but {problem}. Use backend=auto.")
+        if (device, self.name) not in _warned:
+            _warned.add((device, self.name))
+            instead = "the CPU" if self.fallback == "numba" else f"backend={self.fallback}"
+            _log.warning("%s. Using %s for that; see `segscore doctor`.", problem, instead)
+        return self.fallback
+
+    def place(self, backend: str, device: torch.device) -> torch.device:
+        """Where it computes, when it is asked to on `device`."""
+        require_backend(backend, device)
+        return HOST if self.backend(backend, device) == "numba" else device
 
     def fault(self, backend: str, device: torch.device) -> str | None:
         """How this back end differs on `device` from `torch` on the CPU, in a line, if it does."""
-        expected = self.trial(self._module("torch"), torch.device("cpu"))
+        expected = self.trial(self._module("torch"), HOST)
         try:
-            found = [values.cpu() for values in self.trial(self._module(backend), device)]
+            with using(device):
+                found = [values.cpu() for values in self.trial(self._module(backend), device)]
+        except GpuFull:
+            raise
         except Exception as error:  # compilers and drivers raise all kinds
-            if is_out_of_memory(error):
-                raise MemoryError(f"{device} has no free memory") from None
             lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
             # Triton's compiler quotes the source first, and gives the cause last.
             return f"{type(error).__name__}: {lines[-1 if hasattr(error, 'src') else 0]}"
@@ -67,31 +97,13 @@ class Operation:
         return _import(f"{self.package}.{backend}_backend")
 
 
-def pick_backend(name: str, device: torch.device, operations: Iterable[Operation]) -> str:
-    """The back end that `name` means for these operations on `device`.
-
-    Where Triton has failed a trial, `auto` warns once and means `torch`, and `triton` is refused.
-    """
+def require_backend(name: str, device: torch.device) -> None:
+    """Refuse a back end that can never run on this kind of device. It runs nothing there."""
     require_choice("backend", name, BACKENDS)
     if name == "numba" and device.type != "cpu":
         raise InputError(f"backend=numba runs on the CPU, not on {device}")
-    if name == "auto" and device.type != "cuda":
-        return "numba" if device.type == "cpu" else "torch"
-    if name in ("torch", "numba"):
-        return name
-    if device.type != "cuda":
+    if name == "triton" and device.type != "cuda":
         _require_interpreter(device)
-        return name
-    if not (faults := triton_faults(device, operations)):
-        return "triton"
-    trial, cause = next(iter(faults.items()))
-    problem = f"the Triton kernels failed their check on {device} ({trial}: {cause})"
-    if name == "triton":
-        raise InputError(f"backend=triton, but {problem}. Use backend=auto.")
-    if device not in _warned:
-        _warned.add(device)
-        _log.warning("%s. Using the slower backend=torch there; see `segscore doctor`.", problem)
-    return "torch"
 
 
 def triton_faults(device: torch.device, operations: Iterable[Operation]) -> dict[str, str]:

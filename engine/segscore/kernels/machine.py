@@ -1,6 +1,8 @@
 """How one process spreads its work: over threads on a CPU, in batches on a GPU."""
 
 import contextlib
+import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,14 +12,17 @@ import numpy as np
 import torch
 
 from segscore.kernels.backends import (
+    GpuFull,
+    free_bytes,
     full_precision,
     is_out_of_memory,
     pick_device,
+    staging,
     thread_count,
     upload,
 )
-from segscore.kernels.guard import pick_backend
-from segscore.kernels.trials import OPERATIONS
+from segscore.kernels.segment_scores.trial import SEGMENT_SCORES
+from segscore.kernels.semi_markov.trial import SEARCH
 from segscore.settings.runtime import Runtime
 
 Item = TypeVar("Item")
@@ -29,10 +34,22 @@ class Machine:
 
     def __init__(self, runtime: Runtime) -> None:
         self.runtime, self.device = runtime, pick_device(runtime.device)
-        self.backend = pick_backend(runtime.backend, self.device, OPERATIONS)
+        self.scoring = SEGMENT_SCORES.backend(runtime.backend, self.device)
+        self.backend = SEARCH.backend(runtime.backend, self.device)  # that of the search
         self.threads = thread_count(runtime.threads)
         self.on_host = self.device.type == "cpu"
         self._pool = ThreadPoolExecutor(self.threads)
+
+    @functools.cached_property
+    def searching(self) -> "Machine":
+        """Where frames are scored and searched: here, unless Triton has failed at both.
+
+        The host then scores only the units that its search asks for, which is less work than
+        downloading what `torch` makes of them all.
+        """
+        if (self.scoring, self.backend) != ("torch", "numba"):
+            return self
+        return Machine(dataclasses.replace(self.runtime, device="cpu"))
 
     @contextlib.contextmanager
     def exact(self) -> Iterator[None]:
@@ -52,22 +69,27 @@ class Machine:
                 return [work(item) for item in items]
             return list(self._pool.map(work, items))
 
-    def ahead(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        """Like `map`, but it returns at once while the threads go on."""
-        return self._pool.map(work, items)
-
     def upload(self, array: np.ndarray | torch.Tensor) -> torch.Tensor:
         """A host array on the device, by a pinned copy that the host does not wait for."""
         return upload(array, self.device)
+
+    def padded(self, rows: Sequence[np.ndarray]) -> torch.Tensor:
+        """[B, N] on the device: these samples, with zeros after the shorter. Threads copy them."""
+        staged = staging((len(rows), max(map(len, rows))), self.device)
+        table = staged.numpy()
+
+        def fill(first: int) -> None:
+            for row, samples in zip(table[first:], rows[first : first + 32], strict=False):
+                row[: len(samples)], row[len(samples) :] = samples, 0
+
+        self.map(fill, range(0, len(rows), 32))
+        return self.upload(staged)
 
     def memory(self) -> float:
         """The bytes that one batch may use."""
         if self.runtime.memory_mb:
             return self.runtime.memory_mb * 2**20
-        if self.device.type != "cuda":
-            return 512 * 2**20
-        idle = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
-        return (torch.cuda.mem_get_info(self.device)[0] + idle) / 2
+        return 512 * 2**20 if self.on_host else free_bytes(self.device) / 2
 
     def in_batches(
         self,
@@ -89,6 +111,7 @@ class Machine:
         order = sorted(range(len(items)), key=lambda i: -sizes[i])
         results: dict[int, Result] = {}
         if singly:
+            memory /= 1 if self.on_host or self.runtime.memory_mb else self.threads
             groups: list[list[int]] = []
             shares = 4 * self.threads if self.threads > 1 else 1
             most = self.runtime.batch_size or len(items) // shares
@@ -118,5 +141,5 @@ class Machine:
                 torch.cuda.empty_cache()
                 memory = min(memory, largest * len(batch)) / 2
                 if len(batch) == 1 and memory < 2**20:
-                    raise MemoryError(f"{self.device} has too little free memory for one utterance")
+                    raise GpuFull(str(self.device))
         return [results[i] for i in range(len(items))]

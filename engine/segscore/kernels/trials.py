@@ -1,4 +1,4 @@
-"""Every operation. A job tries them all before it starts, and so has one back end throughout."""
+"""Every operation that has a Triton kernel, for `segscore doctor` to try."""
 
 from segscore.kernels.pair_scores.trial import PAIR_SCORES
 from segscore.kernels.segment_scores.trial import SEGMENT_SCORES

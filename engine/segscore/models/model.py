@@ -80,7 +80,7 @@ class Model:
         self, machine: Machine, duration_weight: float | None, adapted: bool, stride: int
     ) -> tuple[Scorer, np.ndarray]:
         bank = self.trajectories(adapted, duration_weight, stride)
-        scorer = make_scorer(bank.to(machine.device), machine.backend)
+        scorer = make_scorer(bank.to(machine.device), machine.scoring)
         return scorer, bank.durations.contiguous().numpy()
 
     def trajectories(

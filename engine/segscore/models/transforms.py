@@ -11,15 +11,18 @@ import torch
 from torch import Tensor
 
 from segscore.kernels import simd
+from segscore.kernels.backends import HOST, upload
 from segscore.kernels.compiling import bare_kernel, reassociated_kernel
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.kernels.segment_scores.aligned import DURATION, Assigner
+from segscore.kernels.segment_scores.aligned import DURATION
+from segscore.kernels.segment_scores.aligned_torch import make_assigner
 from segscore.kernels.simd import LANES, fma, load, padded, splat, store
 
 MOST_FEATURES = 96  # the statistics grow with the cube of this
 PRIOR_FRAMES = 400.0  # of the model's own speech, which hold a short sample near no change
 _SWEEPS = 12
 _STATES_AT_ONCE = 128  # their products stay in cache
+_FRAMES_AT_ONCE = 4096  # on a GPU; each has (F+1)² products
 
 
 def can_adapt(trajectories: Trajectories) -> bool:
@@ -30,23 +33,38 @@ def can_adapt(trajectories: Trajectories) -> bool:
 class TransformStatistics:
     """Call it where `Machine.exact` holds, so that its products do not depend on the threads."""
 
-    def __init__(self, trajectories: Trajectories) -> None:
-        assert isinstance(trajectories.emissions, Gaussians)
-        self._assigner, self.size = Assigner(trajectories), trajectories.emissions.shape[2]
-        self.means = trajectories.emissions.means.flatten(0, 1)
-        self.precisions = 1 / trajectories.emissions.variances.flatten(0, 1)
+    def __init__(self, trajectories: Trajectories, device: torch.device = HOST) -> None:
+        emissions, self.device = trajectories.emissions, device
+        assert isinstance(emissions, Gaussians)
+        self._assigner, self.size = make_assigner(trajectories, device), emissions.shape[2]
+        self.means = upload(emissions.means, device).flatten(0, 1)
+        self.precisions = 1 / upload(emissions.variances, device).flatten(0, 1)
 
-    def assign(self, x: Tensor, mapped: np.ndarray, segments: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The rows of `x` that the segments score, and the state that each takes in `mapped`."""
-        fitting = segments[segments[:, DURATION] <= self._assigner.trajectories.longest]
-        rows = torch.from_numpy(self._assigner.rows(mapped, fitting))
-        return x[rows >= 0], rows[rows >= 0]
+    def assign(self, x: Tensor, mapped: Tensor, segments: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The rows of `x` that the segments score, and the state that each takes in `mapped`.
 
-    def sums(self, x: Tensor, rows: Tensor) -> tuple[Any, Tensor, Tensor]:
-        """The count, G [F, F+1, F+1] and k [F, F+1] of frames [n, F+1] in these states.
-
-        Frames of one state have the same weights, so their products are summed first.
+        On a GPU the others stay, in the state -1, since leaving them out would make the host wait.
         """
+        fitting = segments[segments[:, DURATION] <= self._assigner.trajectories.longest]
+        rows = self._assigner.rows(mapped, fitting)
+        return (x[rows >= 0], rows[rows >= 0]) if x.is_cpu else (x, rows)
+
+    def sums(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The count, G [F, F+1, F+1] and k [F, F+1] of frames [n, F+1] in these states."""
+        scatter, targets = (self._by_state if x.is_cpu else self._by_frame)(x, rows)
+        return (rows >= 0).sum().double(), scatter, targets
+
+    def _by_frame(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        scatter = x.new_zeros(self.size, x.shape[1] ** 2, dtype=torch.float64)
+        targets = x.new_zeros(self.size, x.shape[1], dtype=torch.float64)
+        for some, states in zip(x.split(_FRAMES_AT_ONCE), rows.split(_FRAMES_AT_ONCE), strict=True):
+            precisions = self.precisions[states] * (states >= 0)[:, None]
+            scatter += precisions.T @ (some[:, :, None] * some[:, None]).flatten(1)
+            targets += (self.means[states] * precisions).T @ some
+        return scatter.view(self.size, x.shape[1], -1), targets
+
+    def _by_state(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Frames of one state have the same weights, so their products are summed first."""
         size, order = x.shape[1], np.argsort(rows.numpy(), kind="stable")
         states, firsts = np.unique(rows.numpy()[order], return_index=True)
         bounds, places = np.append(firsts, len(x)), _triangle(size)
@@ -61,10 +79,11 @@ class TransformStatistics:
             summed, precisions = torch.from_numpy(products), self.precisions[some]
             scatter += precisions.T @ summed
             targets += (self.means[some] * precisions).T @ summed[:, places[-1]]
-        return len(x), torch.from_numpy(scatter.numpy().take(places, 1)), targets
+        return torch.from_numpy(scatter.numpy().take(places, 1)), targets
 
 
 def maximise(count: float, scatter: Tensor, targets: Tensor, start: Tensor) -> Tensor:
+    """On the host: the rows are updated in turn, and each takes little work."""
     ridge = 1e-6 * count * torch.eye(scatter.shape[1])  # a constant feature leaves G singular
     rows = start.T.double().contiguous()
     cofactors = torch.nn.functional.pad(torch.linalg.inv(rows[:, :-1]).T, (0, 1))

@@ -32,7 +32,7 @@ from segscore.runtime import claims
 from segscore.runtime.claims import CONFIG, METRICS, STATE
 from segscore.runtime.executor import Executor
 from segscore.runtime.options.config import Config
-from segscore.runtime.resources import bounded_threads
+from segscore.runtime.resources import bounded_threads, own_runtime
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
@@ -56,8 +56,10 @@ class Folder:
 
     def executor(self, name: str = "", sharded: bool = True) -> Executor:
         """For one `map` of this job, with its journals in `work/name`."""
-        sharding = self.config.pick(Sharding) if sharded else Sharding()
-        return Executor(self.work / name, self.config.pick(Runtime), sharding)
+        runtime, sharding = self.config.pick(Runtime), self.config.pick(Sharding)
+        if not sharded:
+            runtime, sharding = own_runtime(runtime, sharding), Sharding()
+        return Executor(self.work / name, runtime, sharding)
 
     def publish(self, metrics: Metrics) -> Run:
         """End the job: write `metrics.json`, and move all that is staged into place."""

@@ -49,11 +49,13 @@ class Shard:
 
     def __call__(self, runtime: Runtime) -> Exception | None:
         """In a process of its own. Returns an error that running again would not mend."""
+        from segscore.kernels.backends import GpuFull, using
+
         try:
-            with logging_to_stderr(), bounded_threads(runtime.threads):
+            with logging_to_stderr(), bounded_threads(runtime.threads), using(runtime.device):
                 worker = self.make_worker(dataclasses.replace(runtime, progress=False))
                 list(do_pieces(worker, self.pieces, self.work))
-        except (InputError, OSError) as error:
+        except (InputError, OSError, GpuFull) as error:
             return error
         return None
 
@@ -106,6 +108,7 @@ class Processes:
             pipe.close()
         while self._live:
             self._live.popitem()[1][0].join()
+        self._waiting, self._busy = {}, {}
 
     def _start(self, runtime: Runtime) -> tuple[Any, Connection]:
         ours, theirs = multiprocessing.Pipe()

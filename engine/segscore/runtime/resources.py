@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
+from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 
 _POOLS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -32,20 +33,32 @@ def bounded_threads(threads: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def divide(runtime: Runtime, most: int, *, oversubscribe: bool = False) -> list[Runtime]:
-    """The share of each of up to `most` workers that run at once: its own GPU, and some cores.
-
-    There are no more workers than GPUs (or than threads, on a CPU) unless `oversubscribe`.
-    """
+def own_runtime(runtime: Runtime, sharding: Sharding) -> Runtime:
+    """That of the process that was started. A login node need not have its tasks' GPUs."""
     import torch
 
-    from segscore.kernels.backends import pick_device, thread_count
+    from segscore.kernels.backends import gpu_number
 
-    device, threads = pick_device(runtime.device), thread_count(runtime.threads)
-    devices = [str(device)]
-    if device.type == "cuda" and ":" not in runtime.device:
-        devices = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
-    room = len(devices) if device.type == "cuda" else threads
+    gpu_number(runtime.device)
+    if sharding.cluster != "slurm" or runtime.device == "cpu" or torch.cuda.is_available():
+        return runtime
+    backend = "auto" if runtime.backend == "triton" else runtime.backend
+    return dataclasses.replace(runtime, device="cpu", backend=backend)
+
+
+def divide(
+    runtime: Runtime, most: int, *, oversubscribe: bool = False, full: Container[str] = ()
+) -> list[Runtime]:
+    """The share of each of up to `most` workers that run at once: its own GPU, and some cores.
+
+    There are no more workers than GPUs (or than threads, on a CPU) unless `oversubscribe`. The
+    GPUs that are `full` are left out.
+    """
+    from segscore.kernels.backends import gpus_named, thread_count
+
+    gpus = [name for name in map(str, gpus_named(runtime.device)) if name not in full]
+    devices, threads = gpus or ["cpu"], thread_count(runtime.threads)
+    room = len(gpus) or threads
     workers = most if oversubscribe else min(most, room)
     return [
         dataclasses.replace(

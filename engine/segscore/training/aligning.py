@@ -16,9 +16,8 @@ def force_align(
     model: Model, vocabulary: dict[str, int], worker: Worker, alignment: Alignment, number: int
 ) -> Arrays:
     """The batch's `Labels`, in which words have their numbers in `vocabulary`."""
-    batch = alignment.batch(number)
+    batch, frames = worker.batch(alignment, number)
     graph = worker.graphs(model.context, model.lexicon)
-    frames = worker.machine.upload(batch.frames)
     tasks = [
         Task(frames[start:end], graph(said))
         for said, (start, end) in zip(batch.transcripts, batch.spans, strict=True)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from segscore.features.affine import composed, identity
 from segscore.features.projection import Projection
+from segscore.kernels.backends import upload
 from segscore.training.checkpoints import Arrays, Checkpoints
 from segscore.training.feature_store import Batch, FeatureStore
 
@@ -75,21 +76,31 @@ class Alignment:
         space = self.mllt, self.maps, self.bottleneck
         return self.store.kept(space, number, self._read)
 
-    def _read(self, number: int) -> Batch:
+    def unprojected(self, number: int) -> Batch:
+        """The batch with the frames that are on disk: the store's, or else the network's."""
         batch = self.store.read(number)
         if self.bottleneck:
-            batch = batch._replace(frames=self.bottleneck.read(number)["frames"])
-        frames = torch.from_numpy(batch.frames)
+            return batch._replace(frames=self.bottleneck.read(number)["frames"])
+        return batch
+
+    def _read(self, number: int) -> Batch:
+        batch = self.unprojected(number)
+        frames = self.projected(number, batch, torch.from_numpy(batch.frames))
+        return batch._replace(frames=frames.numpy())
+
+    def projected(self, number: int, batch: Batch, frames: Tensor) -> Tensor:
+        """The `frames` of `unprojected(number)` in this space, on the device that they are on."""
         if self.maps is None and self.mllt.equal(identity(frames.shape[1])):
-            return batch
-        edges = batch.edges[batch.blocks].tolist()
-        maps = [composed(self.mllt, own) for own in self.fmllr(number)] if self.maps else []
+            return frames
+        edges, mllt = batch.edges[batch.blocks].tolist(), upload(self.mllt, frames.device)
+        owns = upload(self.fmllr(number), frames.device).unbind() if self.maps else ()
+        maps = [composed(mllt, own) for own in owns]
         # Splicing runs over a speaker's utterances, which only mixes the silence at their ends.
         parts = [
-            Projection((maps[i] if maps else self.mllt,))(frames[start:end])
+            Projection((maps[i] if maps else mllt,))(frames[start:end])
             for i, (start, end) in enumerate(itertools.pairwise(edges))
         ]
-        return batch._replace(frames=torch.cat([self.mllt[:0], *parts]).numpy())
+        return torch.cat([mllt[:0], *parts])
 
     def relabelled(self, change: Callable[[Labels], Labels]) -> "Alignment":
         return dataclasses.replace(self, changes=(*self.changes, change))

@@ -52,15 +52,18 @@ def train_bottleneck(trainer: Trainer, system: System, settings: Training) -> Sy
             learn = functools.partial(_round, trainer, plain, state, first, steps, settings.seed)
             state = trainer.remember(learn)
             advance(min(_ROUND_STEPS, steps - first))
-    network = Descent(state, trainer.machine).weights[:-1]
+    network = tuple(layer.cpu() for layer in Descent(state, trainer.machine).weights[:-1])
     frames = trainer.stored(functools.partial(_frames, network), plain)
     alignment = dataclasses.replace(plain, mllt=identity(_FEATURES), bottleneck=frames)
     system = dataclasses.replace(system, model=dataclasses.replace(system.model, network=network))
     return system.in_space(estimate_lda(trainer, system.model.acoustics, alignment, 0, _FEATURES))
 
 
-def _frames(network: tuple[Tensor, ...], _: Worker, alignment: Alignment, number: int) -> Arrays:
-    return {"frames": Projection(network)(torch.from_numpy(alignment.batch(number).frames)).numpy()}
+def _frames(
+    network: tuple[Tensor, ...], worker: Worker, alignment: Alignment, number: int
+) -> Arrays:
+    projection = Projection(network).to(worker.machine.device)
+    return {"frames": projection(worker.batch(alignment, number)[1]).cpu().numpy()}
 
 
 def _round(
@@ -70,17 +73,18 @@ def _round(
     random, descent = np.random.default_rng([seed, first]), Descent(state, trainer.machine)
     frames, units = _examples(trainer, alignment, random)
     kept = (units > FILLER) | (units == SILENCE) & (random.random(len(units)) < _PAUSES)
-    pool, classes = np.flatnonzero(kept), torch.from_numpy(units)
-    distortions = _distortions(trainer, random)
+    upload, pool = trainer.machine.upload, np.flatnonzero(kept)
+    classes, distortions = upload(units), upload(_distortions(trainer, random))
     static = distortions.shape[1]
 
     def share() -> tuple[Tensor, Tensor]:
-        places = torch.from_numpy(random.choice(pool, _SHARE))
+        """The host draws the numbers, so that every device hears the same examples."""
+        places = upload(random.choice(pool, _SHARE))
         inputs = spliced(frames, places, _REACH, NETWORK_STEP).view(_IN_A_SHARE, -1, static)
-        chosen = distortions[torch.from_numpy(random.choice(_DISTORTIONS, _IN_A_SHARE))]
+        chosen = distortions[upload(random.choice(_DISTORTIONS, _IN_A_SHARE))]
         inputs = torch.bmm(inputs, chosen).view(_SHARE, -1, trainer.size)
         channels = random.standard_normal((_SHARE, 1, static), np.float32)
-        inputs[..., :static].add_(torch.from_numpy(channels), alpha=_CHANNEL)
+        inputs[..., :static].add_(upload(channels), alpha=_CHANNEL)
         return inputs.flatten(1), classes[places]
 
     for step in range(first, min(first + _ROUND_STEPS, steps) if len(pool) else 0):
@@ -96,9 +100,10 @@ def _examples(
     order = random.permutation(alignment.batches)
     ends = np.array(trainer.store.sizes)[order].cumsum()
     ends = ends[: max(np.searchsorted(ends, _HELD_VALUES // trainer.size), 1)].tolist()
-    frames, units = torch.empty(ends[-1], trainer.size), np.full(ends[-1], FILLER)
+    frames = torch.empty(ends[-1], trainer.size, device=trainer.machine.device)
+    units = np.full(ends[-1], FILLER)
     for number, start, end in zip(order.tolist(), [0, *ends], ends, strict=False):
-        frames[start:end] = torch.from_numpy(trainer.store.read(number).frames)
+        frames[start:end] = trainer.machine.upload(trainer.store.read(number).frames)
         unit, first, length = alignment.labels(number).segments.T
         places = np.arange(length.sum()) + np.repeat(first + length - length.cumsum(), length)
         units[start + places] = np.repeat(unit, length)

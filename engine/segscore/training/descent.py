@@ -6,6 +6,7 @@ The optimiser is Adam in the eigenbasis of each layer's inputs, a one-sided SOAP
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,7 +34,7 @@ class Descent:
     def __init__(self, state: Arrays, machine: Machine) -> None:
         self._machine = machine
         self._layers = [
-            [torch.tensor(state[f"{name}{number}"]) for name in _PARTS]
+            [machine.upload(state[f"{name}{number}"].copy()) for name in _PARTS]
             for number in range(len(state) // len(_PARTS))
         ]
 
@@ -43,20 +44,21 @@ class Descent:
 
     def state(self) -> Arrays:
         return {
-            f"{name}{number}": part.numpy()
+            f"{name}{number}": part.cpu().numpy()
             for number, layer in enumerate(self._layers)
             for name, part in zip(_PARTS, layer, strict=True)
         }
 
     def step(self, shares: Sequence[tuple[Tensor, Tensor]], number: int, rate: float) -> None:
         """Learn from these (inputs, classes). Threads take a share each, so they change no sum."""
-        found = self._machine.map(lambda share: self.gradients(*share), shares)
+        each: Any = self._machine.map if self._machine.on_host else map  # a GPU has one queue
+        found = list(each(lambda share: self.gradients(*share), shares))
 
         def update(layer: int) -> None:
             gradient = torch.stack([gradients[layer] for gradients, _ in found]).sum(0)
             _update(self._layers[layer], gradient, found[0][1][layer], number, rate)
 
-        self._machine.map(update, range(len(self._layers)))
+        list(each(update, range(len(self._layers))))
 
     def gradients(self, frames: Tensor, classes: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """Of the summed cross entropy, for each layer; and each layer's inputs."""
@@ -66,7 +68,7 @@ class Descent:
             frames = torch.addmm(layer[-1], frames, layer[:-1])
         # Smaller probabilities would be denormal, which is many times slower.
         errors = frames.sub_(frames.amax(1, True)).clamp_(min=-30).softmax(1)
-        errors[torch.arange(len(classes)), classes] -= 1
+        errors[torch.arange(len(classes), device=classes.device), classes] -= 1
         gradients = [torch.empty_like(layer) for layer in weights]
         for number in reversed(range(len(weights))):
             torch.mm(inputs[number].T, errors, out=gradients[number][:-1])

@@ -23,8 +23,10 @@ from segscore.features.encoders import EncoderFrontEnd, encoder_front_end, likel
 from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
 from segscore.features.pretrained import Pretrained, open_pretrained
+from segscore.features.projection import Projection
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Seconds, Utterance
+from segscore.kernels.backends import HOST, add_rows, upload
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Gaussians
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
@@ -142,31 +144,33 @@ def _split(speech: Sequence[_Aligned]) -> tuple[Sequence[_Aligned], Sequence[_Al
 class _Scatter:
     """What LDA needs of one layer."""
 
-    def __init__(self, classes: int, width: int) -> None:
+    def __init__(self, classes: int, width: int, device: torch.device = HOST) -> None:
         self.counts = torch.zeros(classes, dtype=torch.float64)
-        self.sums = torch.zeros(classes, width, dtype=torch.float64)
-        self.products = torch.zeros(width, width, dtype=torch.float64)
+        self.sums = torch.zeros(classes, width, dtype=torch.float64, device=device)
+        self.products = self.sums.new_zeros(width, width)
         self._centre: Tensor | None = None  # some features are far from 0, and hardly vary
 
     def add(self, frames: Tensor, classes: Tensor) -> None:
+        """`frames` are on the device, and their `classes` on the host."""
         self._centre = frames.mean(0) if self._centre is None else self._centre
         frames = frames - self._centre
         self.counts += classes.bincount(minlength=len(self.counts))
-        self.sums.index_add_(0, classes, frames.double())
+        add_rows(self.sums, upload(classes, frames.device), frames.double())
         self.products += frames.T @ frames
 
     def lda(self) -> tuple[Tensor, Tensor]:
         """The map [H+1, F] under which each class has unit variance, and their means [C, F]."""
         assert self._centre is not None
-        total, means = self.counts.sum(), self.sums / self.counts.clamp(min=1)[:, None]
-        within, mean = (self.products - means.T @ self.sums) / total, self.sums.sum(0) / total
+        sums, products, centre = self.sums.cpu(), self.products.cpu(), self._centre.cpu()
+        total, means = self.counts.sum(), sums / self.counts.clamp(min=1)[:, None]
+        within, mean = (products - means.T @ sums) / total, sums.sum(0) / total
         spreads = within.diagonal()
         within = within + torch.diag(_RIDGE * spreads + 1e-6 * spreads.mean() + 1e-12)
         whiten = torch.linalg.inv(torch.linalg.cholesky(within)).T
         between = (self.counts / total).sqrt()[:, None] * (means - mean) @ whiten
         size = max(min(_FEATURES, int((self.counts > 0).sum()) - 1), 1)
         linear = whiten @ torch.linalg.svd(between, full_matrices=False).Vh[:size].T
-        affine = torch.cat([linear, -(mean + self._centre)[None] @ linear])
+        affine = torch.cat([linear, -(mean + centre)[None] @ linear])
         return affine.float(), ((means - mean) @ linear).float()
 
 
@@ -191,7 +195,7 @@ class _Hearing:
         extractor.warns, hidden = False, None if self.machine.runtime.progress else True
         for first in tqdm(range(0, len(speech), step), "encoder", leave=False, disable=hidden):
             some = speech[first : first + step]
-            found = extractor.finish(extractor.start([each.utterance for each in some]))
+            found = extractor.extract([each.utterance for each in some])
             for (_, spans), item in zip(some, found, strict=True):
                 if not isinstance(item, Features):  # training will list it
                     continue
@@ -199,10 +203,13 @@ class _Hearing:
                 classes = torch.from_numpy(_classes(spans, centres))
                 for kept in (classes >= 0).nonzero()[:, 0].split(_CHUNK):
                     if len(kept):
-                        yield item.raw.cpu()[kept].chunk(len(layers), 1), classes[kept]
+                        start, rows = int(kept[0]), self.machine.upload(kept)
+                        near = self.machine.upload(item.raw[start : int(kept[-1]) + 1])
+                        yield near[rows - start].chunk(len(layers), 1), classes[kept]
 
     def scatters(self, speech: Sequence[_Aligned], layers: Sequence[int]) -> list[_Scatter]:
-        scatters = [_Scatter(1 + _PARTS * self.phones, self.network.width) for _ in layers]
+        shape = 1 + _PARTS * self.phones, self.network.width
+        scatters = [_Scatter(*shape, self.machine.device) for _ in layers]
         for each, classes in self.frames(speech, layers):
             for scatter, frames in zip(scatters, each, strict=True):
                 scatter.add(frames, classes)
@@ -226,7 +233,7 @@ class _Hearing:
             runs = ((classes - 1) // _PARTS).unique_consecutive().tolist()
             said = [monophones.phones[phone] for phone in runs if phone >= 0]
             for count, frames, (affine, _), loop in zip(counts, each, fitted, loops, strict=True):
-                reduced = self.machine.upload(torch.addmm(affine[-1], frames, affine[:-1]))
+                reduced = Projection((affine,)).to(self.machine.device)(frames)
                 count += Levenshtein.distance(said, loop.decode([reduced])[0].phones), len(said)
         return counts
 

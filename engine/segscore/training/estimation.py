@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from segscore.kernels.backends import add_rows, upload
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.segment_scores.aligned import Statistics
 from segscore.models.context import FILLER, SILENCE
@@ -46,35 +48,36 @@ def estimate(
 ) -> Trajectories:
     """`bank` with new Gaussians and weights. Unit u is smoothed toward those that share parents[u].
 
-    A unit that nothing was aligned to becomes a broad model of all speech.
+    A unit that nothing was aligned to becomes a broad model of all speech. It is computed on the
+    device that the statistics are on.
     """
-    owners, size = bank.owners.numpy(), bank.emissions.shape[2]
-    squares, totals, counts = np.split(statistics.sums, [size, 2 * size], axis=2)
-    scatter = np.maximum(squares - totals**2 / np.maximum(counts, 1e-9), 0)
+    sums, size = torch.as_tensor(statistics.sums), bank.emissions.shape[2]
+    owners, above = upload(bank.owners, sums.device), upload(parents, sums.device)
+    squares, totals, counts = sums.split(size, 2)
+    scatter = totals.square().div_(counts.clamp(min=1e-9)).neg_().add_(squares).clamp_(min=0)
 
-    def pooled(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        sums = torch.zeros(bank.units, *values.shape[1:], dtype=torch.float64)
-        return sums.index_add_(0, torch.from_numpy(groups), torch.from_numpy(values)).numpy()
+    def pooled(values: Tensor, groups: Tensor) -> Tensor:
+        return add_rows(values.new_zeros(bank.units, *values.shape[1:]), groups, values)
 
-    speech = owners > FILLER
+    speech = slice(int(bank.first[FILLER + 1]), None)
     frames = counts[speech].sum() + 1  # and one frame of a standard normal
     mean = totals[speech].sum((0, 1)) / frames
     overall = (squares[speech].sum((0, 1)) + 1) / frames - mean**2
     within = (scatter[speech].sum((0, 1)) + 1) / frames
-    floor = np.maximum(_FLOOR * overall, _LEAST_VARIANCE)
+    floor = (_FLOOR * overall).clamp(min=_LEAST_VARIANCE)
 
     own = (counts, totals, scatter)
     units = [pooled(values, owners) for values in own]
-    related = [pooled(values, parents) for values in units]
+    related = [pooled(values, above) for values in units]
     variance = within + (overall - within) * smoothing.mean / (related[0] + smoothing.mean)
-    for (count, total, spread), below in ((related, parents), (units, owners), (own, slice(None))):
-        mean = ((total + smoothing.mean * mean) / (count + smoothing.mean))[below]
-        variance = ((spread + smoothing.variance * variance) / (count + smoothing.variance))[below]
+    for (count, total, spread), below in ((related, above), (units, owners), (own, slice(None))):
+        mean = (total + smoothing.mean * mean).div_(count + smoothing.mean)[below]
+        variance = (spread + smoothing.variance * variance).div_(count + smoothing.variance)[below]
 
-    shares = statistics.segments + 0.5
-    log_weights = np.log(shares / pooled(shares, owners)[owners])
-    emissions = Gaussians(_tensor(mean), _tensor(np.maximum(variance, floor)))
-    return dataclasses.replace(bank, emissions=emissions, log_weights=_tensor(log_weights))
+    shares = torch.as_tensor(statistics.segments) + 0.5
+    log_weights = (shares / pooled(shares, owners)[owners]).log().float().cpu()
+    emissions = Gaussians(mean.float().cpu(), variance.maximum(floor).float().cpu())
+    return dataclasses.replace(bank, emissions=emissions, log_weights=log_weights)
 
 
 def resized(

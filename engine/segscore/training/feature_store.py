@@ -15,7 +15,7 @@ import numpy as np
 from segscore.features.affine import identity
 from segscore.features.blocks import rounds
 from segscore.features.extraction import Extractor
-from segscore.features.frames import Features, on_host
+from segscore.features.frames import Features, all_frames, on_host
 from segscore.features.front_ends import FrontEnd
 from segscore.features.pipeline import feature_rounds
 from segscore.formats.utterances import Failure, Utterance
@@ -67,6 +67,9 @@ class FeatureStore:
     @property
     def batches(self) -> list[int]:
         return list(range(len(self.sizes)))
+
+    def name(self, number: int) -> str:
+        return self._names[number]
 
     def read(self, number: int) -> Batch:
         arrays = self._checkpoints.read(self._names[number])
@@ -148,7 +151,7 @@ class FeatureWorker:
         for block in itertools.chain.from_iterable(made):
             good = [item for item in block if isinstance(item, Features)]
             with self._machine.exact():
-                frames = [each.numpy() for each in on_host([item.frames() for item in good])]
+                frames = [each.numpy() for each in on_host(all_frames(good))]
             ids, loud = [item.utterance.id for item in good], [item.loud for item in good]
             failures = [item for item in block if isinstance(item, Failure)]
             yield pickle.dumps(_Block(ids, frames, loud, failures))

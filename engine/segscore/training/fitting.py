@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from segscore.kernels.segment_scores import Trajectories
-from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT, Assigner, Statistics
+from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT, Statistics
 from segscore.models.context import FILLER, FIRST_UNIT, SILENCE
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
@@ -34,6 +34,14 @@ def gather(
     The filler learns from one frame of each segment of speech. For tables, `observe` turns frames
     into codes.
     """
+    on_device = _gathered(trainer, bank, alignment, softness, observe)
+    return Statistics(*(part.cpu().numpy() for part in on_device))
+
+
+def _gathered(
+    trainer: Trainer, bank: Trajectories, alignment: Alignment, softness: float,
+    observe: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Statistics:  # fmt: skip
     total = trainer.total(functools.partial(_accumulate, bank, softness, observe), alignment)
     return Statistics(*(part / alignment.copies for part in total))
 
@@ -42,14 +50,14 @@ def _accumulate(
     bank: Trajectories, softness: float, observe: Callable[[np.ndarray], np.ndarray] | None,
     worker: Worker, alignment: Alignment, number: int,
 ) -> Statistics:  # fmt: skip
-    batch, assigner = alignment.batch(number), worker.once(Assigner, bank)
+    (batch, frames), assigner = worker.batch(alignment, number), worker.assigner(bank)
     segments = _trusted(alignment.labels(number).segments, batch.loud & (not alignment.sure))
     segments[:, DURATION] = np.minimum(segments[:, DURATION], bank.longest)
     single = segments[segments[:, UNIT] > FILLER]
     single[:, START] += np.arange(len(single)) % single[:, DURATION]
     single[:, UNIT], single[:, DURATION] = FILLER, 1
     statistics = assigner.empty()
-    frames = observe(batch.frames) if observe else batch.frames
+    frames = worker.machine.upload(observe(frames.cpu().numpy())) if observe else frames
     assigner.add(statistics, frames, np.concatenate([segments, single]), softness)
     return statistics
 
@@ -111,15 +119,16 @@ def fit(
         fitted = bank
         for number in range(passes):
             # Halves that have just been split would share every segment, and never part.
-            statistics = gather(
+            statistics = _gathered(
                 trainer, fitted, alignment, 0 if growth and number == 1 else _SOFTNESS
             )
             fitted = estimate(fitted, statistics, groups, smoothing)
+            counts = statistics.durations.cpu().numpy()
             if growth and number == 0 and passes > 1:
                 random = np.random.default_rng([growth.seed, len(fitted.log_weights)])
-                wanted = growth.wanted(statistics.durations.sum(1))
-                fitted = resized(fitted, statistics.segments, wanted, random)
-        counts, shift = statistics.durations, trainer.front_end.frame_shift
+                wanted = growth.wanted(counts.sum(1))
+                fitted = resized(fitted, statistics.segments.cpu().numpy(), wanted, random)
+        shift = trainer.front_end.frame_shift
         if durations:
             table = durations(counts)
         else:

@@ -9,7 +9,7 @@ import numpy as np
 from segscore.decoding.phone_loop import PhoneLoop
 from segscore.distance.sources import train_sources
 from segscore.features.blocks import spread
-from segscore.kernels.segment_scores.aligned import DURATION, START, Assigner
+from segscore.kernels.segment_scores.aligned import DURATION, START
 from segscore.models.context import FIRST_UNIT
 from segscore.models.model import Model
 from segscore.models.sources import PhonemicSources
@@ -42,8 +42,8 @@ def _heard(
     model: Model, worker: Worker, alignment: Alignment, number: int
 ) -> list[tuple[list[str], list[str]]]:
     """The phones that each utterance has, and those that are heard."""
-    batch, labels = alignment.batch(number), alignment.labels(number)
-    frames, phones = worker.machine.upload(batch.frames), np.array(model.phones)
+    (batch, frames), labels = worker.batch(alignment, number), alignment.labels(number)
+    phones = np.array(model.phones)
     loop = worker.once(PhoneLoop, model, worker.machine)
     decoded = loop.decode([frames[start:end] for start, end in batch.spans])
     cuts = np.searchsorted(labels.phones[:, START], batch.edges[1:-1])
@@ -56,7 +56,7 @@ def _heard(
     if model.unit_names[FIRST_UNIT:] == model.phones and len(labels.phones):
         segments = labels.phones[:, : DURATION + 1].copy()
         segments[:, DURATION] = np.minimum(segments[:, DURATION], model.acoustics.longest)
-        scores = worker.once(Assigner, model.acoustics).unit_scores(batch.frames, segments)
+        scores = worker.assigner(model.acoustics).unit_scores(frames, segments)
         best = phones[scores[:, FIRST_UNIT:].argmax(1)]
         pairs += zip(spoken, (part.tolist() for part in np.split(best, cuts)), strict=True)
     return pairs

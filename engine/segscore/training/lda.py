@@ -5,11 +5,13 @@ import functools
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from segscore.features.affine import identity
 from segscore.features.projection import spliced
+from segscore.kernels.backends import add_rows
 from segscore.kernels.segment_scores import Trajectories
-from segscore.kernels.segment_scores.aligned import DURATION, UNIT, Assigner
+from segscore.kernels.segment_scores.aligned import DURATION, UNIT
 from segscore.models.context import FILLER
 from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import Arrays
@@ -33,7 +35,7 @@ def estimate_lda(
 
     def compute() -> Arrays:
         work = functools.partial(_accumulate, classes, reach)
-        counts, totals, scatter = map(torch.from_numpy, trainer.total(work, plain))
+        counts, totals, scatter = (part.cpu() for part in trainer.total(work, plain))
         mean = totals.sum(0) / counts.sum()
         overall = scatter / counts.sum() - mean.outer(mean) + _RIDGE * torch.eye(len(mean))
         between = (totals / counts.clamp(min=1)[:, None]).T @ totals / counts.sum()
@@ -47,14 +49,14 @@ def estimate_lda(
 
 def _accumulate(
     classes: Trajectories, reach: int, worker: Worker, alignment: Alignment, number: int
-) -> list[np.ndarray]:
+) -> list[Tensor]:
     """Each class's frames and their sum, and the sum of all their products."""
-    frames, segments = alignment.batch(number).frames, alignment.labels(number).segments
+    frames, segments = worker.batch(alignment, number)[1], alignment.labels(number).segments
     segments = segments[segments[:, UNIT] > FILLER]
     segments[:, DURATION] = np.minimum(segments[:, DURATION], classes.longest)
-    rows = torch.from_numpy(worker.once(Assigner, classes).rows(frames, segments))
+    rows = worker.assigner(classes).rows(frames, segments)
     scored = (rows >= 0).nonzero()[:, 0]
-    x, rows = spliced(torch.from_numpy(frames), scored, reach), rows[scored]
+    x, rows = spliced(frames, scored, reach), rows[scored]
     count = classes.units * classes.emissions.shape[1]
-    totals = x.new_zeros(count, x.shape[1]).index_add_(0, rows, x)
-    return [each.double().numpy() for each in (rows.bincount(minlength=count), totals, x.T @ x)]
+    totals = add_rows(x.new_zeros(count, x.shape[1]), rows, x)
+    return [each.double() for each in (rows.bincount(minlength=count), totals, x.T @ x)]

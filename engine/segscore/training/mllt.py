@@ -2,7 +2,9 @@
 
 import dataclasses
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from segscore.features.affine import composed
 from segscore.features.blocks import spread
@@ -15,6 +17,7 @@ from segscore.training.checkpoints import Arrays
 from segscore.training.fitting import Growth
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
+from segscore.training.worker import Worker
 
 _MLLT_BATCHES = 12
 _LEAST_MLLT_FRAMES = 100  # for each feature
@@ -47,12 +50,13 @@ def estimate_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) ->
     """`alignment` with the MLLT that suits `bank`. Fit `bank` again afterwards."""
 
     def compute() -> Arrays:
-        batches = spread(alignment.batches, _MLLT_BATCHES)
-        aligned = (
-            (torch.from_numpy(alignment.batch(number).frames), alignment.labels(number).segments)
-            for number in batches
-        )
-        return {"map": composed(alignment.mllt, mllt_transform(bank, aligned)).numpy()}
+        some = dataclasses.replace(alignment, batches=spread(alignment.batches, _MLLT_BATCHES))
+        mllt = mllt_transform(bank, trainer.each(_aligned, some), trainer.machine.device)
+        return {"map": composed(alignment.mllt, mllt).numpy()}
 
     mllt = torch.from_numpy(trainer.remember(compute)["map"])
     return dataclasses.replace(alignment, mllt=mllt)
+
+
+def _aligned(worker: Worker, alignment: Alignment, number: int) -> tuple[Tensor, np.ndarray]:
+    return worker.batch(alignment, number)[1], alignment.labels(number).segments

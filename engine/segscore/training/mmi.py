@@ -6,30 +6,31 @@ then move toward the segments of the first lattice, and away from those of the s
 
 import dataclasses
 import functools
-import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch, first_stride
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import UnitGraph
 from segscore.graphs.words import word_loop_graph
+from segscore.kernels.backends import HOST, upload
 from segscore.kernels.compiling import kernel
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.kernels.segment_scores.aligned import START, Assigner
+from segscore.kernels.segment_scores.aligned import START
 from segscore.kernels.semi_markov import Lattice
+from segscore.kernels.semi_markov.lattice import edge_posteriors
 from segscore.models.acoustic import DecodingDefaults
 from segscore.models.context import FILLER
 from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.aligning import ALIGNING_BEAM
 from segscore.training.alignments import Alignment
-from segscore.training.feature_store import Batch
-from segscore.training.passes import Pass
+from segscore.training.passes import Pass, Sums
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
 from segscore.training.worker import Worker
@@ -78,12 +79,12 @@ def _round(trainer: Trainer, bank: Trajectories, work: Pass, alignment: Alignmen
 def _accumulate(
     model: Model, adapted: bool, parents: np.ndarray, common: frozenset[str],
     worker: Worker, alignment: Alignment, number: int,
-) -> list[np.ndarray]:  # fmt: skip
+) -> Sums:  # fmt: skip
     """The batch's sums under its transcripts, and under a loop of its words and `common`."""
-    batch = alignment.batch(number)
+    batch, frames = worker.batch(alignment, number)
     known = model.lexicon.entries.keys()
     viterbi = worker.once(Viterbi, model, worker.machine, None, adapted, first_stride(model))
-    assigner = worker.once(Assigner, model.adapted if adapted else model.acoustics)
+    assigner = worker.assigner(model.adapted if adapted and model.adapted else model.acoustics)
     transcribed = worker.graphs(model.context, model.lexicon)
     usable = {i: words for i, words in enumerate(batch.transcripts) if known >= set(words)}
     loop = word_loop_graph(sorted(common.union(*usable.values()) & known))
@@ -93,22 +94,22 @@ def _accumulate(
     graphs = {i: transcribed(words) for i, words in usable.items()}
     sides, boost = (assigner.empty(), assigner.empty()), _ADAPTED_BOOST if adapted else _BOOST
     for side, (segments, shares) in zip(
-        sides, _segments(viterbi, batch, graphs, free, parents, boost), strict=False
+        sides, _segments(viterbi, frames, batch.spans, graphs, free, parents, boost), strict=False
     ):
-        assigner.add(side, batch.frames, segments, shares=shares)
+        assigner.add(side, frames, segments, shares=shares)
     return [side.sums for side in sides]
 
 
 def _segments(
     viterbi: Viterbi,
-    batch: Batch,
+    frames: Tensor,
+    spans: list[tuple[int, int]],
     graphs: dict[int, UnitGraph],
     free: UnitGraph,
     parents: np.ndarray,
     boost: float,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """A batch's segments [n, 3] and their posteriors: under `graphs`, and then under `free`."""
-    frames, spans = viterbi.machine.upload(batch.frames), batch.spans
     own = [Task(frames[slice(*spans[i])], graph) for i, graph in graphs.items()]
     right = viterbi.run(own, ALIGNING_BEAM, _lattices)
     rivals = viterbi.run(
@@ -149,25 +150,21 @@ def _distinct(segments: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.
 def weighed(
     lattice: Any, units: Any, parents: Any, agreement: Any, scale: float, boost: float
 ) -> Any:
-    """The segments [n, 3] of a lattice's edges and their posteriors, by forward-backward.
+    """The segments [n, 3] of a lattice's edges and their posteriors.
 
     `agreement[t, p]` is how many of the first t frames belong to the phone p. A segment loses
     `boost` for each of its frames that does, so paths with more mistakes weigh more.
     """
     frames, _, _, finals, sources, targets, _, scores = lattice
-    weights, betas = scale * scores, scale * finals
+    weights = scale * scores
     for e in range(len(weights)):
         if units[e] >= 0:
             right = agreement[:, parents[units[e]]]
             weights[e] -= boost * (right[frames[targets[e]]] - right[frames[sources[e]]])
-        betas[sources[e]] = np.logaddexp(betas[sources[e]], weights[e] + betas[targets[e]])
-    through, count = np.zeros(len(betas)), 0  # each node's posterior
-    through[-1] = 1
+    posteriors, count = edge_posteriors(lattice, weights, scale * finals), 0
     segments, shares = np.empty((len(weights), 3), np.int64), np.empty(len(weights))
     for e in range(len(weights) - 1, -1, -1):
-        source, target = sources[e], targets[e]
-        share = through[source] * math.exp(weights[e] + betas[target] - betas[source])
-        through[target] += share
+        source, target, share = sources[e], targets[e], posteriors[e]
         if units[e] >= 0 and share > _LEAST_SHARE / 30:
             segments[count, 0], segments[count, 1] = units[e], frames[source]
             segments[count, 2], shares[count] = frames[target] - frames[source], share
@@ -186,15 +183,16 @@ def _agree(segments: Any, shares: Any, parents: Any, agreement: Any) -> None:
             agreement[t, phone] += agreement[t - 1, phone]
 
 
-def updated(bank: Trajectories, right: np.ndarray, rivals: np.ndarray) -> Trajectories:
+def updated(bank: Trajectories, right: Any, rivals: Any) -> Trajectories:
     """The extended Baum-Welch update, from two sets of `Statistics.sums`. Only speech moves."""
     assert isinstance(bank.emissions, Gaussians)
-    means, variances = bank.emissions.means, bank.emissions.variances
-    size, toward, away = means.shape[2], torch.from_numpy(right), torch.from_numpy(rivals)
+    toward, away, size = torch.as_tensor(right), torch.as_tensor(rivals), bank.emissions.shape[2]
+    old = bank.emissions.means, bank.emissions.variances, bank.owners
+    means, variances, owners = (upload(each, toward.device) for each in old)
     own = torch.cat([variances + means**2, means, torch.ones_like(means[..., :1])], 2)
     sums = toward - away + (_PRIOR_FRAMES + _CAUTION * away[..., -1:]) * own
     squares, moved = (sums[..., :-1] / sums[..., -1:]).split(size, 2)
     spread = (squares - moved**2).float().clamp(*(limit * variances for limit in _VARIANCE_STEP))
-    speech = (bank.owners > FILLER)[:, None, None]
+    speech = (owners > FILLER)[:, None, None]
     emissions = Gaussians(moved.float().where(speech, means), spread.where(speech, variances))
-    return dataclasses.replace(bank, emissions=emissions)
+    return dataclasses.replace(bank, emissions=emissions.to(HOST))

@@ -16,7 +16,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
+from torch import Tensor
 
 from segscore.features.blocks import rounds
 from segscore.kernels.machine import Machine
@@ -29,7 +29,7 @@ from segscore.training.worker import Worker
 Result = TypeVar("Result")
 # A pass over the corpus, on the batch of this number. It must pickle, and so must its result.
 Pass = Callable[[Worker, Alignment, int], Result]
-Sums = Sequence[np.ndarray]
+Sums = Sequence[Any]  # arrays, or tensors on the device
 
 # A pass that only accumulates sends back more than it reads, so it goes to shards in groups of
 # batches that are summed first.
@@ -74,15 +74,17 @@ class Passes:
         return total
 
     def executor_for(self, large: bool, search: bool = False) -> Executor:
-        """Only a large pass is submitted to Slurm, and only a search is worth the lasting forks."""
+        """Only a large pass is worth Slurm or other GPUs, and only a search the lasting forks."""
         executor, sharding = self.executor, self.executor.sharding
         if large if sharding.cluster == "slurm" else sharding.shards > 1:
             return executor
         here = dataclasses.replace(sharding, shards=1, cluster="local")
-        return Executor(executor.work, executor.runtime, here, executor.lasting if search else None)
+        lasting = executor.lasting if (search if self.machine.on_host else large) else None
+        runtime = self.machine.runtime
+        return dataclasses.replace(executor, runtime=runtime, sharding=here, lasting=lasting)
 
 
-def summed(results: Iterable[Sums]) -> list[np.ndarray]:
+def summed(results: Iterable[Sums]) -> list[Any]:
     """The sum of each array, in order. The first result's arrays are added to in place."""
     totals = list(next(results := iter(results), ()))
     for parts in results:
@@ -115,8 +117,10 @@ class _Threads:
 
     def _run(self, work: Pass[Any], alignment: Alignment, number: int) -> Any:
         if not hasattr(self._local, "worker"):
-            single = Machine(dataclasses.replace(self.machine.runtime, threads=1))
-            self._local.worker = Worker(single if self.machine.on_host else self.machine)
+            machine = self.machine
+            if machine.on_host:
+                machine = Machine(dataclasses.replace(machine.runtime, device="cpu", threads=1))
+            self._local.worker = Worker(machine)
         return work(self._local.worker, alignment, number)
 
 
@@ -136,7 +140,8 @@ class _Summer:
         batches = [number for group in groups for number in group]
         with bounded_threads(1), self._threads.machine.exact():
             results = self._threads.map(self._work, self._alignment, batches)
-            yield from map(pickle.dumps, _group_sums(results, groups))
+            for sums in _group_sums(results, groups):
+                yield pickle.dumps([x.cpu().numpy() if isinstance(x, Tensor) else x for x in sums])
 
 
 def _group_sums(results: Iterator[Sums], groups: Sequence[list[int]]) -> Iterator[Sums]:

@@ -18,7 +18,7 @@ from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores.aligned import DURATION, UNIT
 from segscore.models.model import Model
 from segscore.runtime.executor import Executor
-from segscore.runtime.resources import bounded_threads
+from segscore.runtime.resources import bounded_threads, own_runtime
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
@@ -68,8 +68,9 @@ def train_model(
         raise InputError(f"family={settings.family} needs lexicon=FILE; discover learns one")
     lexicon = lexicon.in_units(settings.units) if lexicon else Lexicon({})
     lexicon = lexicon if settings.stress else lexicon.without_stress()
-    machine, given = Machine(runtime), lexicon if lexicon.entries else None
-    sharded = Executor(work, runtime, sharding or Sharding()).with_lasting_processes()
+    sharding, given = sharding or Sharding(), lexicon if lexicon.entries else None
+    machine = Machine(own_runtime(runtime, sharding))
+    sharded = Executor(work, runtime, sharding).with_lasting_processes()
     # BLAS keeps to one thread, as it does in a shard, so that no product depends on the cores.
     with sharded as executor, bounded_threads(1), machine.exact():
         front: Training | FrontEnd

@@ -74,8 +74,9 @@ def _tandem(trainer: Trainer, system: System, settings: Training) -> System:
     return dataclasses.replace(system, model=model, adapted=both)
 
 
-def _joined(other: Alignment, _: Worker, alignment: Alignment, number: int) -> Arrays:
-    return {"frames": np.hstack([alignment.batch(number).frames, other.batch(number).frames])}
+def _joined(other: Alignment, worker: Worker, alignment: Alignment, number: int) -> Arrays:
+    frames = [worker.batch(each, number)[1] for each in (alignment, other)]
+    return {"frames": torch.cat(frames, 1).cpu().numpy()}
 
 
 def _with_fmllr(trainer: Trainer, system: System) -> System:
@@ -84,14 +85,15 @@ def _with_fmllr(trainer: Trainer, system: System) -> System:
 
 
 def _fmllr(bank: Trajectories, worker: Worker, alignment: Alignment, number: int) -> Arrays:
-    batch = dataclasses.replace(alignment, maps=None).batch(number)
-    segments, size = alignment.labels(number).segments, batch.frames.shape[1]
-    edges = batch.edges[batch.blocks].tolist()
-    found = np.zeros((len(edges) - 1, size + 1, size), np.float32)
-    before = alignment.fmllr(number) if alignment.maps else [None] * len(found)
-    for i, (start, end) in enumerate(itertools.pairwise(edges)):
+    batch, frames = worker.batch(dataclasses.replace(alignment, maps=None), number)
+    segments, size = alignment.labels(number).segments, frames.shape[1]
+    fmllr, speakers = worker.once(Fmllr, bank, worker.machine.device), []
+    for start, end in itertools.pairwise(batch.edges[batch.blocks].tolist()):
         own = segments[(segments[:, START] >= start) & (segments[:, START] < end)]
         own[:, START] -= start
-        frames = torch.from_numpy(batch.frames[start:end])
-        found[i] = worker.once(Fmllr, bank).estimate([(frames, own)], before[i])
-    return {"maps": found}
+        speakers.append([(frames[start:end], own)])
+    before = [*alignment.fmllr(number)] if alignment.maps else [None] * len(speakers)
+    maps = map(fmllr.transform, fmllr.gather(speakers, before), before)
+    return {
+        "maps": np.array([each.numpy() for each in maps], np.float32).reshape(-1, size + 1, size)
+    }

@@ -128,9 +128,13 @@ class Trainer:
         """`work` on every batch. Results come in order, so sums of them never vary."""
         return self._passes.each(work, alignment, self.stage)
 
-    def total(self, work: Pass[Sums], alignment: Alignment, search: bool = False) -> Sums:
-        """The sum of each of `work`'s arrays over the batches. Say if `work` runs a `search`."""
-        return self._passes.total(work, alignment, self.stage, search)
+    def total(self, work: Pass[Sums], alignment: Alignment, search: bool = False) -> list[Tensor]:
+        """The sum of each of `work`'s arrays over the batches, on the device.
+
+        Say if `work` runs a `search`.
+        """
+        sums = self._passes.total(work, alignment, self.stage, search)
+        return list(map(self.machine.upload, sums))
 
     def stored(self, work: Pass[Arrays], alignment: Alignment) -> Stored:
         """`work` on every batch, with each result as a checkpoint."""
@@ -195,7 +199,7 @@ class Trainer:
     def _prior(self) -> Arrays:
         extractor = Extractor(self.front_end, self.machine, self._reading, self._cache)
         extractor.warns = False
-        found = extractor.finish(extractor.start(spread(self.utterances, _PRIOR_UTTERANCES)))
+        found = extractor.extract(spread(self.utterances, _PRIOR_UTTERANCES))
         good = [item for item in found if isinstance(item, Features)]
         if not good:
             first = next(item for item in found if isinstance(item, Failure))

@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from segscore.kernels.backends import download
 from segscore.kernels.segment_scores import Trajectories
-from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT, Assigner
+from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
+from segscore.kernels.segment_scores.aligned_torch import make_assigner
 from segscore.models.context import PLACES
 from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import Arrays
@@ -77,19 +79,20 @@ def _statistics(
 
 def _accumulate(
     shape: Shape, states: int, longest: int, sampling: str,
-    _: Worker, alignment: Alignment, number: int,
+    worker: Worker, alignment: Alignment, number: int,
 ) -> TreeStatistics:  # fmt: skip
-    batch, labels = alignment.batch(number), alignment.labels(number)
-    (speech, contexts), size = shape.contexts(labels), batch.frames.shape[1]
+    (batch, frames), labels = worker.batch(alignment, number), alignment.labels(number)
+    (speech, contexts), size = shape.contexts(labels), frames.shape[1]
     segments = labels.segments[speech]
     segments[:, DURATION] = np.minimum(segments[:, DURATION], longest)
     # By utterance, so that a perturbed copy falls in the same half as its original.
     halves = batch.utterances[np.searchsorted(batch.edges, segments[:, START], "right") - 1] % 2
     keys, places = np.unique(contexts, axis=0, return_inverse=True)
     segments[:, UNIT] = 2 * places + halves
-    assigner = Assigner(blank(2 * len(keys) + 2, states, size, longest, sampling))
-    assigner.add(statistics := assigner.empty(), batch.frames, segments)
-    sums = statistics.sums[:-2].reshape(-1, 2, states, 2 * size + 1)
+    bank = blank(2 * len(keys) + 2, states, size, longest, sampling)
+    assigner = make_assigner(bank, frames.device)
+    assigner.add(statistics := assigner.empty(), frames, segments)
+    sums = download(torch.as_tensor(statistics.sums[:-2])).reshape(-1, 2, states, 2 * size + 1)
     return TreeStatistics(keys, sums, np.bincount(places, minlength=len(keys)))
 
 

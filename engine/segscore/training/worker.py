@@ -5,17 +5,26 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
+from torch import Tensor
+
 from segscore.formats.lexicon import Lexicon
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import UnitGraph
 from segscore.graphs.words import transcript_graph
 from segscore.kernels.machine import Machine
+from segscore.kernels.segment_scores import Trajectories
+from segscore.kernels.segment_scores.aligned import Assigner
+from segscore.kernels.segment_scores.aligned_torch import TorchAssigner, make_assigner
 from segscore.models.context import ContextDependency
+from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import digest
+from segscore.training.feature_store import Batch
 
 Made = TypeVar("Made")
 TranscriptGraphs = Callable[[tuple[str, ...]], UnitGraph]
 _KEPT_GRAPHS = 2048
+_RESIDENT = 0.5  # of a batch's memory on a GPU; so much more keeps frames from pass to pass
 
 
 class Worker:
@@ -23,6 +32,27 @@ class Worker:
         self.machine = machine
         self._made: dict[Callable[..., Any], tuple[tuple[Any, ...], Any]] = {}
         self._graphs: tuple[str, TranscriptGraphs] | None = None
+        self._resident: dict[tuple[str, str], tuple[Batch, Tensor]] = {}
+        self._room = 0.0 if machine.on_host else _RESIDENT * machine.memory()
+
+    def batch(self, alignment: Alignment, number: int) -> tuple[Batch, Tensor]:
+        """The batch, and its frames on the device. Beside a GPU, the batch's own are empty."""
+        if self.machine.on_host:
+            batch = alignment.batch(number)
+            return batch, torch.from_numpy(batch.frames)
+        source = alignment.bottleneck.name if alignment.bottleneck else ""
+        if not (held := self._resident.get(key := (source, alignment.store.name(number)))):
+            batch = alignment.unprojected(number)
+            held = batch._replace(frames=batch.frames[:0].copy()), self.machine.upload(batch.frames)
+            if batch.frames.nbytes > self._room:  # the frames of an earlier stage make way
+                for other in [each for each in self._resident if each[0] != source]:
+                    self._room += self._resident.pop(other)[1].nbytes
+            if batch.frames.nbytes <= self._room:
+                self._resident[key], self._room = held, self._room - batch.frames.nbytes
+        return held[0], alignment.projected(number, *held)
+
+    def assigner(self, bank: Trajectories) -> Assigner | TorchAssigner:
+        return self.once(make_assigner, bank, self.machine.device)
 
     def once(self, make: Callable[..., Made], *arguments: Any) -> Made:
         """`make(*arguments)`, which is kept until it is asked for with other objects."""

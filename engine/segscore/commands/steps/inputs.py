@@ -21,17 +21,17 @@ from segscore.formats.matrices import read_features
 from segscore.formats.text import open_again
 from segscore.formats.tokens import read_tokens
 from segscore.formats.utterances import Utterance
-from segscore.kernels.backends import pick_device, thread_map
-from segscore.kernels.guard import pick_backend
-from segscore.kernels.trials import OPERATIONS
+from segscore.kernels.backends import HOST, gpus_named, thread_map
+from segscore.kernels.guard import require_backend
 from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
 from segscore.models.storage import load_model, model_hash
 from segscore.runtime.folders import Digests
 from segscore.runtime.options.config import Config
 from segscore.runtime.options.keys import keys_of
+from segscore.runtime.resources import own_runtime
 from segscore.settings.fields import is_hub_name
-from segscore.settings.jobs import OpenVocabulary, SavedScores
+from segscore.settings.jobs import OpenVocabulary, SavedScores, Sharding
 from segscore.settings.runtime import Reading, Runtime
 
 logger = logging.getLogger(__name__)
@@ -39,9 +39,10 @@ logger = logging.getLogger(__name__)
 _SAMPLES = 5  # matrices of scores that a list of tokens is checked against
 
 
-def require_runtime(runtime: Runtime) -> None:
+def require_runtime(runtime: Runtime, sharding: Sharding | None = None) -> None:
     """Refuse a device or back end that this machine lacks, before any input is read."""
-    pick_backend(runtime.backend, pick_device(runtime.device), OPERATIONS)
+    runtime = own_runtime(runtime, sharding or Sharding())
+    require_backend(runtime.backend, next(iter(gpus_named(runtime.device)), HOST))
 
 
 def open_model(model: Path | Model) -> Model:

@@ -19,6 +19,7 @@ from segscore.models.storage import model_hash
 from segscore.runtime.folders import Digests
 from segscore.runtime.options.config import Config
 from segscore.settings.distances import Measuring
+from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime
 
 logger = logging.getLogger(__name__)
@@ -54,7 +55,7 @@ class Vocabulary:
 
 def open_vocabulary(config: Config) -> Vocabulary:
     settings, reading = config.pick(Measuring), config.pick(Reading)
-    inputs.require_runtime(config.pick(Runtime))
+    inputs.require_runtime(config.pick(Runtime), config.pick(Sharding))
     method = _method(config, settings)
     model = inputs.open_model(config["model"]) if settings.model else None
     costs = None

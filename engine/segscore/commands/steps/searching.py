@@ -6,18 +6,29 @@ import json
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from segscore.commands.steps.listings import counted, write_failures
 from segscore.commands.steps.timings import Recording
-from segscore.features.blocks import speaker_blocks
+from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
+from segscore.features.blocks import rounds, speaker_blocks
+from segscore.features.frames import Features
+from segscore.formats.collector import collector_paused
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.results import Result
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Failure, Utterance
+from segscore.kernels.machine import Machine
+from segscore.models.acoustic import AcousticModel
 from segscore.runtime.folders import Folder
+from segscore.runtime.forks import Forks
 from segscore.runtime.processes import MakeWorker
 from segscore.runtime.records import Record, to_record
 from segscore.runtime.runs import Metrics
+from segscore.settings.runtime import Reading
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +36,78 @@ RESULTS = "results.jsonl"
 _FAILURE = b'{"failure":'
 _encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
+# At 2 ms for an utterance, so many forks keep up with a GPU. A task repays its own cost.
+_MOST_WRITERS, _WRITTEN_TOGETHER = 12, 32
+
 Block = list[Utterance]
+_Searched = tuple[Block, list[tuple[Features, Any] | Failure]]  # with what a search found
+
+
+class SearchWorker:
+    """The executor's worker: features, any fMLLR, the search, and a line for each utterance.
+
+    Beside a GPU three things overlap: forks read the next round of audio, this process drives the
+    device, and other forks turn the last round's paths into lines.
+    """
+
+    def __init__(
+        self, model: AcousticModel, lexicon: Lexicon, adapt: bool, reading: Reading,
+        cache: Path | None, machine: Machine,
+    ) -> None:  # fmt: skip
+        self._lexicon, self._machine = lexicon, machine
+        self._reader = FeatureReader(model, machine, reading, cache)
+        self._adapter = SpeakerAdapter(model, machine) if adapt else None
+
+    def first_pass(self, items: list[Features]) -> list[np.ndarray]:
+        """The segments [n, 3] of each utterance, to estimate fMLLR from."""
+        raise NotImplementedError
+
+    def search(self, items: list[Features]) -> Sequence[Any]:
+        """All that needs the device. What it finds for each utterance must pickle."""
+        raise NotImplementedError
+
+    def result(self, item: Features, found: Any) -> Result | Failure:
+        """The rest, which may run in a fork, where `item` has no frames."""
+        return found
+
+    def record(self, result: Result, reference: str | None) -> Record:
+        return to_record(result, reference)
+
+    def results(self, blocks: Iterable[Block]) -> Iterator[list[Result | Failure]]:
+        return map(self._results, itertools.chain.from_iterable(self._rounds(blocks)))
+
+    def __call__(self, blocks: Sequence[Block]) -> Iterator[bytes]:
+        if self._machine.on_host:
+            for searched in self._rounds(blocks):
+                yield from self._lines(searched)
+            return
+        tasks = sum(map(len, blocks)) // _WRITTEN_TOGETHER
+        with Forks(self._lines, min(self._machine.threads, _MOST_WRITERS), tasks) as writers:
+            earlier: Iterator[list[bytes]] = iter(())
+            for searched in self._rounds(blocks):
+                latest = writers.start(rounds(searched, _WRITTEN_TOGETHER, lambda s: len(s[0])))
+                yield from itertools.chain.from_iterable(earlier)
+                earlier = latest
+            yield from itertools.chain.from_iterable(earlier)
+
+    def _rounds(self, blocks: Iterable[Block]) -> Iterator[list[_Searched]]:
+        blocks, copy = itertools.tee(blocks)
+        for batch in self._reader.batches(blocks):
+            features = batch.features
+            if self._adapter:
+                features = self._adapter.adapted(batch, self.first_pass(features))
+            found = zip(map(Features.without_frames, features), self.search(features), strict=True)
+            yield [(next(copy), outcomes) for outcomes in batch.by_block(found)]
+
+    def _results(self, searched: _Searched) -> list[Result | Failure]:
+        with collector_paused():
+            return [x if isinstance(x, Failure) else self.result(*x) for x in searched[1]]
+
+    def _lines(self, searched: list[_Searched]) -> list[bytes]:
+        return [
+            block_lines(each[0], self._results(each), self._lexicon, self.record)
+            for each in searched
+        ]
 
 
 def block_lines(

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from segscore.errors import InputError
+from segscore.kernels.backends import pick_device
 from segscore.kernels.pair_scores.operands import EditWeights, Words
 from segscore.kernels.pair_scores.tiles import PairTable
 from segscore.settings.runtime import Runtime
@@ -47,6 +48,7 @@ def pair_scores(
         shape = list(weights.substitution.shape)
         raise InputError(f"there are {len(symbols)} symbols, but substitution weights are {shape}")
     rows, columns = (Words.pack(zip(strings), symbols, {}) for strings in (queries, targets))
+    device = pick_device(str(device))
     runtime = Runtime(device=str(device), backend=backend, threads=threads)
     table = PairTable(rows, columns, weights, summed=reduce == "sum", form="score", runtime=runtime)
-    return table.rows(np.arange(len(rows)))
+    return table.rows(np.arange(len(rows))).to(device)

@@ -42,7 +42,7 @@ class PairTable:
         runtime: Runtime,
     ) -> None:
         self.shape = len(queries), len(targets)
-        self.device = pick_device(runtime.device)
+        self.device = PAIR_SCORES.place(runtime.backend, pick_device(runtime.device))
         self._backend = PAIR_SCORES.load(runtime.backend, self.device)
         # The other back ends are parallel inside each call.
         threaded = self._backend.__name__.endswith("numba_backend")

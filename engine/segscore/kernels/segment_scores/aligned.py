@@ -1,14 +1,15 @@
 """Aligned segments against a model's states: which trajectory each takes, and the sums it adds.
 
-These loops run on the host whatever the device. They touch each frame a few times, where a search
-scores it against every unit. As in every back end, `Trajectories.weighted` defines a state's score
-and `state_frames` the frames that it takes.
+These loops are the CPU's; `aligned_torch.py` has the same for a GPU. As in every back end,
+`Trajectories.weighted` defines a state's score and `state_frames` the frames that it takes.
 """
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from segscore.kernels import simd
 from segscore.kernels.compiling import bare_kernel
@@ -18,15 +19,20 @@ from segscore.kernels.simd import LANES, fma, load, splat, store
 
 # The columns of an array of segments [n, 3].
 UNIT, START, DURATION = range(3)
-_LEAST_SHARE = math.log(0.01)  # of the best trajectory's, for another to learn from a segment
+LEAST_SHARE = math.log(0.01)  # of the best trajectory's, for another to learn from a segment
+
+Frames = np.ndarray | Tensor
 
 
 class Statistics(NamedTuple):
-    """Sufficient statistics, in float64. For Gaussians a row is Σ[x², x, 1]; for tables, counts."""
+    """Sufficient statistics, in float64. For Gaussians a row is Σ[x², x, 1]; for tables, counts.
 
-    sums: np.ndarray  # [J, Q, 2F+1] or [J, Q, C]
-    segments: np.ndarray  # [J]
-    durations: np.ndarray  # [U, D] segments of each length
+    They are arrays, or tensors while they are on a device.
+    """
+
+    sums: Any  # [J, Q, 2F+1] or [J, Q, C]
+    segments: Any  # [J]
+    durations: Any  # [U, D] segments of each length
 
 
 class _Bank(NamedTuple):
@@ -57,7 +63,7 @@ class Assigner:
     def add(
         self,
         statistics: Statistics,
-        frames: np.ndarray,
+        frames: Frames,
         segments: np.ndarray,
         softness: float = 0,
         shares: np.ndarray | None = None,
@@ -75,12 +81,12 @@ class Assigner:
         _add(*self._operands(frames), segments, shares, tallies, float(softness))
         statistics.sums.reshape(-1)[:] += partial[:-LANES]
 
-    def rows(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
+    def rows(self, frames: Frames, segments: np.ndarray) -> Tensor:
         """[T]: `trajectory · Q + state` for each frame that is scored, and -1 for the others."""
         _rows(*self._operands(frames), segments, rows := np.full(len(frames), -1))
-        return rows
+        return torch.from_numpy(rows)
 
-    def unit_scores(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
+    def unit_scores(self, frames: Frames, segments: np.ndarray) -> np.ndarray:
         """[n, U]: each segment under the best trajectory of every unit, without its duration.
 
         A `Scorer` would give every start and duration too, at over three times the cost.
@@ -89,11 +95,11 @@ class Assigner:
         _unit_scores(*self._operands(frames), segments, table)
         return table
 
-    def _operands(self, frames: np.ndarray) -> tuple[Any, ...]:
+    def _operands(self, frames: Frames) -> tuple[Any, ...]:
         """The bank, the frames, and room for one segment's sums and its scores."""
         rows = self._bank.rows
         sums, scores = simd.aligned(rows[0].size + LANES), simd.aligned(len(rows) + LANES)
-        return self._bank, _with_margin(frames), sums, scores
+        return self._bank, _with_margin(np.asarray(frames)), sums, scores
 
 
 def _with_margin(values: np.ndarray) -> np.ndarray:
@@ -161,7 +167,7 @@ def _add(
         peak, heat, mass = scores[best], softness * (d + 1), 0.0
         for k in range(count):
             behind = scores[k] - peak
-            scores[k] = math.exp(behind / heat) if behind > _LEAST_SHARE * heat else k == best
+            scores[k] = math.exp(behind / heat) if behind > LEAST_SHARE * heat else k == best
             mass += scores[k]
         for k in range(count):
             if scores[k] > 0:

@@ -38,4 +38,4 @@ def _trial(backend: Any, device: torch.device) -> list[Tensor]:
     return results
 
 
-SEARCH = Operation("search", __package__, _trial)
+SEARCH = Operation("search", __package__, _trial, fallback="numba")
