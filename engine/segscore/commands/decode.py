@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,11 +13,12 @@ from segscore.commands.steps.language import language_graph, read_language
 from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
 from segscore.commands.steps.searching import RESULTS, Records, SearchWorker, speed_line
 from segscore.commands.steps.timings import ctm_text
-from segscore.decoding.decoder import Decoder
+from segscore.decoding.decoder import Decoder, Found
 from segscore.features.frames import Features
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, fold
 from segscore.formats.results import Result
+from segscore.formats.utterances import Failure
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
@@ -121,8 +121,11 @@ class DecodeWorker(SearchWorker):
     def first_pass(self, items: list[Features]) -> list[np.ndarray]:
         return self._decoder.segments(items)
 
-    def search(self, items: list[Features]) -> Sequence[Any]:
-        return self._decoder.decode(items)
+    def search(self, items: list[Features]) -> Sequence[Found | None]:
+        return self._decoder.search(items)
+
+    def result(self, item: Features, found: Found | None) -> Result | Failure:
+        return self._decoder.result(item, found)
 
     def record(self, result: Result, reference: str | None) -> Record:
         if self._isolated:

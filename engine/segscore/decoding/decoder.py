@@ -17,7 +17,7 @@ from segscore.decoding.spelling import TOKEN, Speller
 from segscore.decoding.spikes import read_spikes
 from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch, first_stride, may_widen
 from segscore.errors import InputError
-from segscore.features.frames import Features
+from segscore.features.frames import Features, all_frames
 from segscore.formats.collector import collector_paused
 from segscore.formats.lexicon import Lexicon, fold
 from segscore.formats.ngrams import UNKNOWN
@@ -27,7 +27,7 @@ from segscore.graphs.compiler import Compiler
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
-from segscore.kernels.semi_markov import Lattice, Mentions
+from segscore.kernels.semi_markov import Lattice, Mentions, Path
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import ANY_TOKENS
 from segscore.settings.search import Decoding
@@ -44,11 +44,17 @@ _MOST_REPEATS = 200  # of each sentence of an N-best list, before the list is le
 _SMALL_TREE = 2000  # arcs; pruning so small a word list saves nothing
 
 
-class _Found(NamedTuple):
-    parse: Parse
+class Found(NamedTuple):
+    """What the search hands to the host: arrays, which are quick to send to another process."""
+
+    path: Path
+    gains: np.ndarray | None
     score: float
-    confidences: list[float] | None
-    ranked: Sequence[tuple[tuple[int, ...], float]]  # word numbers and scores
+    ranked: Sequence[tuple[tuple[int, ...], float]] = ()  # word numbers and scores
+    mentions: Mentions | None = None  # for the confidences of a sentence's words
+    confidence: float | None = None  # of an isolated word
+    short: Shortlist | None = None
+    parse: Parse | None = None  # of a path through a short list, whose graph is not kept
 
 
 class Decoder:
@@ -107,12 +113,44 @@ class Decoder:
 
     def decode(self, items: list[Features]) -> list[Result | Failure]:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""
+        with collector_paused():
+            return list(map(self.result, items, self.search(items)))
+
+    def search(self, items: list[Features]) -> list[Found | None]:
+        """The part of `decode` that needs the device."""
         with self._machine.exact(), collector_paused():
             tasks, lists = self._tasks(items)
             wanted = not self._tree and (self._settings.confidence or self._settings.nbest > 1)
             margin = self._margin if wanted else None
             found = self._final.run(tasks, self._beam, self._read, margin=margin)
-            return list(map(self._outcome, items, found, lists))
+            for i, (each, task, short) in enumerate(zip(found, tasks, lists, strict=True)):
+                if each and short:
+                    parse = self._read_path(each.path, task.graph, each.gains)
+                    found[i] = each._replace(short=short, parse=parse)
+            return found
+
+    def result(self, item: Features, found: Found | None) -> Result | Failure:
+        """The rest of `decode`. It touches no tensor."""
+        if found is None:
+            cause = f"{item.duration:.2f} s is too short for anything that may be said"
+            return Failure(item.utterance.id, cause)
+        parse = found.parse or self._read_path(found.path, self._graph, found.gains)
+        sure = None if found.confidence is None else [found.confidence]
+        if found.mentions:
+            sure = self._confidences(found.mentions, parse)
+        names: Sequence[str] = self._words
+        if short := found.short:
+            names = tuple(map(self._words.__getitem__, short.words.tolist()))
+            item = dataclasses.replace(item, first=item.first + short.speech.start)
+        nbest = tuple(Hypothesis(tuple(names[w] for w in ws), s) for ws, s in found.ranked)
+        if self._speller:
+            parse.words = list(map(self._speller.said, parse.words))
+            nbest = tuple(Hypothesis(self._speller.sentence(ws), s) for ws, s in nbest)
+        if sure and self._judges_fit:
+            credibility = 0.0 if item.steady else _credibility(parse)
+            sure = [each * credibility for each in sure]
+        listed = short and names
+        return to_result(self._model, item, parse, found.score, sure, nbest=nbest, shortlist=listed)
 
     def segments(self, items: list[Features]) -> list[np.ndarray]:
         """The first pass of `adapt`: the segments [n, 3] of each utterance's best path."""
@@ -123,7 +161,7 @@ class Decoder:
         return list(map(np.add, map(segment_table, paths), starts))
 
     def _tasks(self, items: list[Features]) -> tuple[list[Task], Sequence[Shortlist | None]]:
-        frames = [item.frames() for item in items]
+        frames = all_frames(items)
         if not (self._tree and self._preselector and items):
             return [Task(each, self._graph) for each in frames], [None] * len(items)
         assert self._model.mllt is not None
@@ -133,64 +171,36 @@ class Decoder:
         pairs = zip(frames, lists, strict=True)
         return [Task(each[short.speech], part(short.words)) for each, short in pairs], lists
 
-    def _read(self, search: ViterbiBatch) -> list[_Found | None]:
+    def _read(self, search: ViterbiBatch) -> list[Found | None]:
         paths = search.paths()
-        rows = zip(paths, search.tasks, search.gains(paths), strict=True)
-        parses = [path and self._read_path(path, task.graph, gains) for path, task, gains in rows]
-        return (self._ranked_words if self._tree else self._sentences)(search, parses)
+        rows = zip(paths, search.gains(paths), search.scores.tolist(), strict=True)
+        found = [path and Found(path, gains, score) for path, gains, score in rows]
+        return (self._ranked_words if self._tree else self._sentences)(search, found)
 
-    def _outcome(
-        self, item: Features, found: _Found | None, short: Shortlist | None
-    ) -> Result | Failure:
-        if found is None:
-            cause = f"{item.duration:.2f} s is too short for anything that may be said"
-            return Failure(item.utterance.id, cause)
-        names: Sequence[str] = self._words
-        if short:
-            names = tuple(map(self._words.__getitem__, short.words.tolist()))
-            item = dataclasses.replace(item, first=item.first + short.speech.start)
-        nbest = tuple(Hypothesis(tuple(names[w] for w in ws), s) for ws, s in found.ranked)
-        if self._speller:
-            found.parse.words = list(map(self._speller.said, found.parse.words))
-            nbest = tuple(Hypothesis(self._speller.sentence(ws), s) for ws, s in nbest)
-        sure = found.confidences
-        if sure and self._judges_fit:
-            credibility = 0.0 if item.steady else _credibility(found.parse)
-            sure = [each * credibility for each in sure]
-        listed = short and names
-        return to_result(self._model, item, *found[:2], sure, nbest=nbest, shortlist=listed)
-
-    def _ranked_words(
-        self, search: ViterbiBatch, parses: list[Parse | None]
-    ) -> list[_Found | None]:
+    def _ranked_words(self, search: ViterbiBatch, paths: list[Found | None]) -> list[Found | None]:
         count = int(np.isfinite(search.tasks[0].graph.graph.finals).sum())
         wanted = min(self._settings.nbest, count)
-        found: list[_Found | None] = []
-        for parse, scores in zip(parses, word_scores(search, count), strict=True):
+        found: list[Found | None] = []
+        for path, scores in zip(paths, word_scores(search, count), strict=True):
             alive = np.flatnonzero(scores > -np.inf)
-            if parse is None or (len(alive) < wanted and may_widen(search.beam, search.tasks[0])):
+            if path is None or (len(alive) < wanted and may_widen(search.beam, search.tasks[0])):
                 found.append(None)
                 continue
             order = alive[np.argsort(-scores[alive], kind="stable")]
             best = float(scores[order[0]])
-            sure = [float(1 / np.exp((scores[alive] - best) * self._scale).sum())]
+            if self._settings.confidence:
+                sure = float(1 / np.exp((scores[alive] - best) * self._scale).sum())
+                path = path._replace(confidence=sure)
             ranked = [((i,), float(scores[i])) for i in order[: self._ranked].tolist()]
-            ranked = ranked if self._ranked > 1 else []
-            found.append(_Found(parse, best, sure if self._settings.confidence else None, ranked))
+            found.append(path._replace(score=best, ranked=ranked if self._ranked > 1 else ()))
         return found
 
-    def _sentences(self, search: ViterbiBatch, parses: list[Parse | None]) -> list[_Found | None]:
-        settings, scores = self._settings, search.scores.tolist()
-        found = [
-            _Found(parse, s, None, []) if parse else None
-            for parse, s in zip(parses, scores, strict=True)
-        ]
+    def _sentences(self, search: ViterbiBatch, found: list[Found | None]) -> list[Found | None]:
+        settings = self._settings
         if settings.confidence:
             heard = search.mentions(self._margin, self._scale, self._arc_words)
-            found = [
-                best._replace(confidences=self._confidences(m, best.parse)) if best and m else None
-                for best, m in zip(found, heard, strict=True)
-            ]
+            pairs = zip(found, heard, strict=True)
+            found = [best._replace(mentions=m) if best and m else None for best, m in pairs]
         if settings.nbest == 1:
             return found
         margin, waiting = self._margin, [b for b, each in enumerate(found) if each]

@@ -59,7 +59,8 @@ class Viterbi:
         max_active: int = 0,
     ) -> None:
         scoring = scoring or Scoring()
-        self.machine, self.stride, self.max_active = machine, stride, max_active
+        self.machine = machine = machine.searching
+        self.stride, self.max_active = stride, max_active
         with machine.exact():
             weight = scoring.duration_weight
             self.scorer, self.durations = model.scorer(machine, weight, adapted, stride)
@@ -154,6 +155,7 @@ class ViterbiBatch:
         self.tasks, self.beam, self._viterbi = tasks, beam, viterbi
         each, graphs = [task.frames for task in tasks], [task.graph.graph for task in tasks]
         frames = each[0][None] if len(each) == 1 else pad_sequence(each, batch_first=True)
+        frames = viterbi.machine.upload(frames)
         lengths = np.array([len(one) // viterbi.stride for one in each])
         self._scores = scores = _Scores(viterbi, _pooled(frames, viterbi.stride), lengths)
         source = ScoreSource(scores.rows, 0, frames.device, granule=viterbi.scorer.granule)

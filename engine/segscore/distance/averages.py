@@ -5,7 +5,7 @@ phonemic source: the mixture of the sources of the phones in it, and of silence 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -93,7 +93,8 @@ def other_classes(
     models: ClassModels, measure: Measure, classes: np.ndarray, count: int, runtime: Runtime
 ) -> np.ndarray:
     """[W, count] the classes, besides its own, whose models best produce each word; else -1."""
-    total, device = len(models.centres), pick_device(runtime.device)
+    device = PAIR_SCORES.place(runtime.backend, pick_device(runtime.device))
+    total, runtime = len(models.centres), replace(runtime, device=str(device))
 
     def tiles() -> Iterator[torch.Tensor]:
         for sources, weights in models.tiles(measure.weights, len(classes)):
