@@ -10,6 +10,8 @@ from .commands.report import make_report as make_report
 from .commands.steps.distance_runs import Distances as Distances
 from .commands.steps.distance_runs import load_distances as load_distances
 from .commands.steps.problems import Problem as Problem
+from .commands.steps.word_index import WordIndex as WordIndex
+from .commands.steps.word_index import word_index as word_index
 from .commands.train import train as train
 from .discovery.segmentation import Segmentation as Segmentation
 from .discovery.segmentation import linear_segmentation as linear_segmentation

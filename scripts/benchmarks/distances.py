@@ -1,19 +1,23 @@
-"""Word distances and classes, beside rapidfuzz and weighted-levenshtein.
+"""Word distances, nearest words and classes, beside rapidfuzz and the first release.
 
-    scripts/benchmark distances [parts=matrix,cmudict,mistakes] [device=cuda] [model=FOLDER]
+    scripts/benchmark distances [parts=matrix,cmudict,million,edit,query,work,substitutions,hsk]
 
-`model` is an English model for the CMUdict parts, and `mandarin` one of hsk/train, which is trained
-if it is not given. `words=3000` makes a smaller matrix.
+`model` is an English model, and `decoded` its decode of librispeech/dev; `mandarin` is a model of
+hsk/train, and `baseline` a checkout of e408d8b. The last three are made if they are not given.
+`words=3000` makes a smaller matrix. A whole process is timed `repeats` times, in turns with its
+rival, and the median counts; the million entries are timed once.
 """
 
-import json
 import random
 from collections.abc import Iterator
 from pathlib import Path
 
+import mistakes
+import nearest
 import numpy as np
 import torch
-from harness import DATA, command, fastest, options, scratch, table
+from harness import fastest, options, process, scratch, table
+from nearest import BASELINE, CMUDICT, Row
 from rapidfuzz.distance import Levenshtein
 from rapidfuzz.process import cdist
 from scipy.sparse.csgraph import minimum_spanning_tree
@@ -21,13 +25,20 @@ from weighted_levenshtein import lev
 
 import segscore
 from segscore.distance.measures import Measure, edit_measure, phonemic_measure
-from segscore.kernels.backends import thread_count
 from segscore.settings.runtime import Runtime
 
-CMUDICT, HSK = DATA / "cmudict/cmudict.dict", DATA / "hsk"
-NEAREST = 10
-
-Row = tuple[str, str, str]
+# Prints the least time of a matrix on one thread, with whichever release it imports.
+_MATRIX = """
+import sys, timeit
+from pathlib import Path
+import numpy as np
+from segscore.distance.storage import load_measure
+from segscore.settings.runtime import Runtime
+measure, runtime = load_measure(Path(sys.argv[1]))[1], Runtime(device=sys.argv[2], threads=1)
+rows = np.arange(len(measure.words))
+times = timeit.repeat(lambda: measure.table(False, runtime).rows(rows).cpu(), number=1, repeat=3)
+print(min(times))
+"""
 
 
 def matrix_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
@@ -85,6 +96,10 @@ def matrix_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     keys = {"model": model, "lexicon": lexicon, "device": given["device"]}
     run = segscore.word_distances(**keys, out=folder / "matrix")
     yield "the same matrix written to disk", rate(count**2 / run.metrics["speed"]), ""
+    new = float(process("-c", _MATRIX, run.out, given["device"]).output)
+    with nearest.baseline(given, folder):
+        old = float(process("-c", _MATRIX, run.out, given["device"]).output)
+    yield f"in memory, one thread, against {BASELINE}", f"{old / new:.2f}× ({rate(old)})", "1×"
     keys["lexicon"] = segscore.Lexicon(dict(chosen[:: max(1, count // 3000)]))
     both = segscore.load_distances(segscore.word_distances(**keys, symmetric=True)).matrix()
     # To SciPy 0 means no edge. Adding 1 to every edge changes no choice.
@@ -110,59 +125,20 @@ def least_seconds(strings: list[str]) -> float:
     return (2 * cells + 16) * product / 1024**3 + fill / (1 << 27)
 
 
-def cmudict_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
-    """Whole processes, from start-up to files."""
-    device, small = given["device"], folder / "small.dict"
-    keys = {"model": given["model"], "lexicon": CMUDICT, "top": 20, "device": device}
-    small.write_text("".join(CMUDICT.read_text().splitlines(keepends=True)[:500]))
-    command("classes", **{**keys, "lexicon": small}, out=folder / "compiled")
-    two = command("distance", 2, **keys, out=folder / "two")
-    words = json.loads((folder / "two/metrics.json").read_text())["words"]
-    measured = f"{two.seconds:.0f} s, {two.peak_mb:.0f} MB"
-    yield f"all {words:,} words of CMUdict, top=20, two cores", measured, "180 s, 2,000 MB"
-    if device == "cpu" and thread_count(0) > 1:
-        one = command("distance", 1, **keys, out=folder / "one")
-        yield "two cores against one", f"{one.seconds / two.seconds:.2f}×", "1.7×"
-    done = command("classes", 2, distances=folder / "two", device=device, out=folder / "classes")
-    found = json.loads((folder / "classes/metrics.json").read_text())
-    sizes = f"{found['classes']:,} classes, the largest of {found['largest_class']:,}"
-    yield "its classes", f"{done.seconds:.0f} s, {done.peak_mb:.0f} MB; {sizes}", "600 s"
-
-
-def mistake_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
-    """Homophones are no mistake of sound, and any distance finds them, so they are left out."""
-    device = given["device"]
-    model = given["mandarin"] or folder / "hsk"
-    if not given["mandarin"]:
-        lexicon = HSK / "lexicon.pinyin"
-        segscore.train(HSK / "train", lexicon, units="pinyin", device=device, out=model)
-    for lexicon in HSK / "lexicon-910.pinyin", HSK / "lexicon.pinyin":
-        keys = {"lexicon": lexicon, "device": device}
-        decoded = segscore.decode(model, HSK / "test", isolated=True, **keys)
-        with open(decoded.out / "results.jsonl", encoding="utf-8") as lines:
-            pairs = [(record["reference"], record["text"]) for record in map(json.loads, lines)]
-        tables = [
-            segscore.load_distances(segscore.word_distances(model, method=method, **keys))
-            for method in ("phonemic", "edit")
-        ]
-        numbers = {word: number for number, word in enumerate(tables[0].words)}
-        phonemic, edit = (found.matrix() for found in tables)
-        errors = [(numbers[a], numbers[b]) for a, b in pairs if b in numbers]
-        errors = [error for error in errors if edit[error] > 0]
-        shares = [np.mean([among(m, *error) for error in errors]) for m in (phonemic, edit)]
-        what = f"hsk, {len(numbers):,} words: of {len(errors)} errors, in the {NEAREST} nearest"
-        yield what, "phonemic {:.1%}, unit-cost edit {:.1%}".format(*shares), "phonemic higher"
-
-
-def among(matrix: np.ndarray, right: int, wrong: int) -> float:
-    """The chance that `wrong` is among the nearest to `right`, if ties are broken at random."""
-    others, distance = np.delete(matrix[right], right), matrix[right, wrong]
-    return float(np.clip((NEAREST - (others < distance).sum()) / (others == distance).sum(), 0, 1))
-
-
 def main() -> None:
-    parts = {"matrix": matrix_rows, "cmudict": cmudict_rows, "mistakes": mistake_rows}
-    given = options(__doc__, parts=",".join(parts), model="english", mandarin="", words="20000")
+    parts = {
+        "matrix": matrix_rows,
+        "cmudict": nearest.cmudict_rows,
+        "million": nearest.million_rows,
+        "edit": nearest.edit_rows,
+        "query": nearest.query_rows,
+        "work": nearest.work_rows,
+        "substitutions": mistakes.substitution_rows,
+        "hsk": mistakes.mandarin_rows,
+    }
+    inputs = dict.fromkeys(("decoded", "mandarin", "baseline"), "")
+    sizes = {"words": "20000", "repeats": "3", "stride": "1"}
+    given = options(__doc__, parts=",".join(parts), model="english", **inputs, **sizes)
     for part in given["parts"].split(","):
         with scratch() as folder:
             table(["what", "measured", "target"], list(parts[part](given, folder)))

@@ -133,7 +133,7 @@ def _read_run(config: Config) -> tuple[_Words, Digests]:
         source = measure
     else:
         if method == "acoustic" and not (path / MATRIX).exists():
-            cause = "acoustic classes need the whole matrix: run distance without top="
+            cause = "acoustic classes need the whole matrix: run distance without top= or within="
             raise InputError(f"{cause}, or give its keys to classes", path)
         opened.matrix()
         numbers = {word: number for number, word in enumerate(names)}

@@ -3,7 +3,12 @@
 import dataclasses
 import time
 
-from segscore.commands.steps.distance_rows import Rows, write_matrix, write_neighbours
+from segscore.commands.steps.distance_rows import (
+    Rows,
+    require_space,
+    write_matrix,
+    write_neighbours,
+)
 from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
 from segscore.commands.steps.measuring import open_vocabulary
 from segscore.commands.steps.recordings import score_recordings
@@ -14,6 +19,7 @@ from segscore.models.model import Model
 from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
+from segscore.settings.distances import Listing
 
 _OUTPUTS = (WORDS, QUERIES, MATRIX, NEIGHBOURS, MEASURE, FAILED, UNUSABLE)
 
@@ -25,6 +31,7 @@ def word_distances(
     method: str | None = None,
     queries: Lexicon | PathLike | None = None,
     top: int | None = None,
+    within: float | None = None,
     out: PathLike | None = None,
     **settings: Setting,
 ) -> Run:
@@ -33,11 +40,13 @@ def word_distances(
     `settings` are the other keys of `segscore distance --help`.
     """
     given = {"model": model, "lexicon": lexicon, "queries": queries, "out": out}
-    return run(configure("distance", method=method, top=top, **given, **settings))
+    return run(configure("distance", method=method, top=top, within=within, **given, **settings))
 
 
 def run(config: Config) -> Run:
-    vocabulary, symmetric, top = open_vocabulary(config), config["symmetric"], config["top"]
+    vocabulary, symmetric = open_vocabulary(config), config["symmetric"]
+    listing = Listing(top=config["top"], within=config["within"])
+    sparse = listing != Listing()
 
     with run_folder(config, _OUTPUTS, vocabulary.digests(config)) as folder:
         if folder.finished:
@@ -55,18 +64,25 @@ def run(config: Config) -> Run:
                 measure = dataclasses.replace(measure, words=measure.words.take(recorded))
             elif len(recorded) < len(words):
                 queries = [words[number] for number in recorded]
-        executor = folder.executor("rows", sharded=not acoustic)
-        if top:
-            names = queries or words, words
-            write_neighbours(folder.staged / NEIGHBOURS, table, names, top, executor)
-        else:
-            write_matrix(folder.staged / MATRIX, table, executor)
-        pairs, seconds = len(queries or words) * len(words), time.perf_counter() - folder.started
+        # These come first, so that the room that is left for the table is known.
+        if not (folder.staged / MEASURE).exists():
+            what = (
+                f"the list of {len(words)} words, with the costs of {len(measure.symbols)} phones,"
+            )
+            size = storage.stored_size(measure, [*words, *(queries or ())])
+            require_space(folder.staged, size, what, "Choose an out on another disk.")
         for name, listed in (WORDS, words), (QUERIES, queries):
             if listed:
                 with create(folder.staged / name) as file:
-                    file.writelines(f"{word}\n" for word in listed)
+                    file.write("\n".join([*listed, ""]))
         storage.save_measure(folder.staged, vocabulary.method, measure)
+        executor = folder.executor("rows", sharded=not acoustic)
+        if sparse:
+            names = queries or words, words
+            write_neighbours(folder.staged / NEIGHBOURS, table, names, listing, executor)
+        else:
+            write_matrix(folder.staged / MATRIX, table, executor)
+        pairs, seconds = len(queries or words) * len(words), time.perf_counter() - folder.started
         write_unusable(folder.staged, vocabulary.missing)
         return folder.publish(
             {
@@ -75,7 +91,7 @@ def run(config: Config) -> Run:
                 "words": len(words),
                 "queries": queries and len(queries),
                 "pairs": pairs,
-                "table": NEIGHBOURS if top else MATRIX,
+                "table": NEIGHBOURS if sparse else MATRIX,
                 "unusable_words": len(vocabulary.missing),
                 **metrics,
                 "speed": None if resumed else round(pairs / seconds),

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from segscore.errors import InputError
+from segscore.kernels.pair_scores.operands import cut_keys
 from segscore.kernels.pair_scores.tiles import nearest_keys
 
 _SPAN = 1024  # columns of a tile
@@ -89,10 +90,17 @@ class StoredTable:
         return torch.cat(list(self._tiles(rows)), 1, out=out)
 
     def nearest(
-        self, rows: np.ndarray, count: int, row_groups: np.ndarray, column_groups: np.ndarray
+        self,
+        rows: np.ndarray,
+        count: int,
+        row_groups: np.ndarray,
+        column_groups: np.ndarray,
+        within: float | None = None,
     ) -> np.ndarray:
         cpu = torch.device("cpu")
-        return nearest_keys(self._tiles(rows), count, row_groups, column_groups, cpu)
+        return cut_keys(
+            nearest_keys(self._tiles(rows), count, row_groups, column_groups, cpu), within
+        )
 
     def _tiles(self, rows: np.ndarray) -> Iterator[torch.Tensor]:
         for first in range(0, self.shape[1], _SPAN):

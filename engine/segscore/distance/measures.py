@@ -1,8 +1,8 @@
 """Distances from pronunciations alone: D'Orta's equations 9 to 11, and edit distance."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,24 +49,45 @@ def phonemic_measure(
     sources: PhonemicSources, lexicon: Lexicon, queries: Lexicon | None = None
 ) -> Measure:
     """Every phone of the lexicons must have a source."""
-    symbols, index = _symbols(lexicon, queries), {s: i for i, s in enumerate(sources.symbols)}
-    used = np.array([index[symbol] for symbol in symbols])
-    tables = sources.substitution[np.ix_(used, used)], sources.deletion[used]
-    weights = EditWeights(*map(np.log, (*tables, sources.insertion[used])))
+    symbols = _symbols(lexicon, queries)
+    weights = _source_weights(sources, symbols)
     return Measure(symbols, weights, True, *_packed(symbols, lexicon, queries))
 
 
 def edit_measure(costs: Costs | None, lexicon: Lexicon, queries: Lexicon | None = None) -> Measure:
     """An edit that `costs` leaves out costs 1."""
     symbols = _symbols(lexicon, queries)
-    table = 1 - np.eye(len(symbols) + 1, dtype=np.float32)  # the last row and column are gaps
-    if costs:
-        index = _matched(costs, symbols) | {GAP: len(symbols)}
-        for (spoken, heard), cost in costs.edits.items():
-            if spoken in index and heard in index:
-                table[index[spoken], index[heard]] = cost
-    weights = EditWeights(-table[:-1, :-1], -table[:-1, -1], -table[-1, :-1])
+    weights = _cost_weights(costs, _matched(costs, symbols) if costs else {}, len(symbols))
     return Measure(symbols, weights, False, *_packed(symbols, lexicon, queries))
+
+
+def with_symbols(
+    measure: Measure, others: Iterable[str], sources: PhonemicSources | None, costs: Costs | None
+) -> Measure:
+    """`measure`, with weights for phones that only later queries have: `others`, and `costs`'."""
+    swap = costs is not None and not costs.symbols & set(measure.symbols)
+    named = {name.swapcase() if swap else name: name for name in costs.symbols} if costs else {}
+    symbols = tuple(dict.fromkeys([*measure.symbols, *others, *sorted(named)]))
+    if sources:
+        return replace(measure, symbols=symbols, weights=_source_weights(sources, symbols))
+    index = {named[symbol]: i for i, symbol in enumerate(symbols) if symbol in named}
+    return replace(measure, symbols=symbols, weights=_cost_weights(costs, index, len(symbols)))
+
+
+def _source_weights(sources: PhonemicSources, symbols: Sequence[str]) -> EditWeights:
+    index = {symbol: i for i, symbol in enumerate(sources.symbols)}
+    used = np.array([index[symbol] for symbol in symbols])
+    tables = sources.substitution[np.ix_(used, used)], sources.deletion[used]
+    return EditWeights(*map(np.log, (*tables, sources.insertion[used])))
+
+
+def _cost_weights(costs: Costs | None, index: dict[str, int], size: int) -> EditWeights:
+    table = 1 - np.eye(size + 1, dtype=np.float32)  # the last row and column are gaps
+    index = index | {GAP: size}
+    for (spoken, heard), cost in costs.edits.items() if costs else ():
+        if spoken in index and heard in index:
+            table[index[spoken], index[heard]] = cost
+    return EditWeights(-table[:-1, :-1], -table[:-1, -1], -table[-1, :-1])
 
 
 def ignores_stress(costs: Costs, lexicon: Lexicon) -> bool:

@@ -21,6 +21,13 @@ _WEIGHTS = ("substitution", "deletion", "insertion")
 _WORDS = {"symbols": np.int32, "starts": np.int64, "firsts": np.int64, "identity": np.int32}
 
 
+def stored_size(measure: Measure, words: list[str]) -> int:
+    """The bytes of a run's files, but for its table."""
+    arrays = *measure.weights.arrays, *(getattr(measure.words, name) for name in _WORDS)
+    text = "\n".join([*words, *measure.symbols]).encode(errors="backslashreplace")
+    return len(text) + sum(array.nbytes for array in arrays)
+
+
 def save_measure(folder: Path, method: str, measure: Measure) -> None:
     arrays = dict(zip(_WEIGHTS, measure.weights.arrays, strict=True))
     arrays |= {name: getattr(measure.words, name) for name in _WORDS}

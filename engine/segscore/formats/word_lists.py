@@ -1,11 +1,13 @@
 """Lists of words and phrases, one to a line. Only those that no lexicon knows need their phones."""
 
+import functools
 import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from segscore.errors import InputError, examples
+from segscore.formats.collector import collector_paused
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.text import excerpt, read_lines
 
@@ -14,8 +16,28 @@ _TELLING_LINES = 5000
 _LEAST_BARE = 0.1  # of those first lines; a file with fewer is a lexicon with mistakes
 
 Variants = tuple[Pronunciation, ...]
+Entry = tuple[str, Variants]
 
 
+def pronouncer(known: Sequence[Callable[[], Lexicon]]) -> Callable[[str], Entry | None]:
+    """What says a word or a phrase: each word as the first of `known` to have it does."""
+
+    @functools.lru_cache(1 << 18)
+    def looked_up(word: str) -> Entry | None:
+        for lexicon in (load() for load in known):
+            if spelling := lexicon.find(word):
+                return spelling, lexicon.entries[spelling]
+        return None
+
+    def pronounced(text: str) -> Entry | None:
+        words = text.split()
+        parts = list(filter(None, map(looked_up, words)))
+        return _phrase(parts) if parts and len(parts) == len(words) else None
+
+    return pronounced
+
+
+@collector_paused()
 def read_word_list(
     path: Path,
     encoding: str | None,
@@ -34,23 +56,21 @@ def read_word_list(
     )
     lines = list(itertools.islice(later, _TELLING_LINES))
 
-    def looked_up(word: str) -> tuple[str, Variants] | None:
-        for lexicon in (load() for load in known):
-            if spelling := lexicon.find(word):
-                return spelling, lexicon.entries[spelling]
-        return None
+    pronounced = pronouncer(known)
 
-    def entry(text: str) -> tuple[str, Variants] | None:
+    @functools.cache
+    def is_phone(symbol: str) -> bool:
+        return bool(fit(Lexicon({"": (Pronunciation((symbol,)),)})).entries)
+
+    def entry(text: str) -> Entry | None:
         written, *rest = text.split("\t", 1) if "\t" in text else text.split(None, 1) or [""]
         word, phones = "_".join(written.split()), tuple("".join(rest).split())
-        given = fit(Lexicon({word: (Pronunciation(phones),)})).entries if phones else {}
         # "Plan B" is a phrase, although B is a phone.
-        if given and (len(phones) > 1 or len(word) < 4):
-            return next(iter(given.items()))
-        parts = [looked_up(each) for each in text.split()]
-        if parts and all(parts):
-            return _phrase(filter(None, parts))
-        return next(iter(given.items()), None)
+        spelt = (len(phones) > 1 or len(word) < 4) and phones and all(map(is_phone, phones))
+        if not spelt and (found := pronounced(text)):
+            return found
+        given = fit(Lexicon({word: (Pronunciation(phones),)})).entries if phones else {}
+        return next(iter(given.items()), None) or pronounced(text)
 
     bare = sum(not re.search(r"[\s,;]", text) for _, text in lines)
     if not lines or (bare < _LEAST_BARE * len(lines) and not _is_phrase(lines[0][1], entry)):
@@ -69,14 +89,16 @@ def read_word_list(
     return Lexicon(entries)
 
 
-def _is_phrase(text: str, entry: Callable[[str], tuple[str, Variants] | None]) -> bool:
+def _is_phrase(text: str, entry: Callable[[str], Entry | None]) -> bool:
     found = entry(text)
     return found is not None and found[0].count("_") >= len(text.split()) - 1 > 0
 
 
-def _phrase(parts: Iterable[tuple[str, Variants]]) -> tuple[str, Variants]:
-    words, choices = zip(*parts, strict=True)
-    ways = itertools.islice(itertools.product(*choices), max(_MOST_VARIANTS, len(choices[0])))
-    return "_".join(words), tuple(
-        Pronunciation(sum((v.phones for v in way), ()), sum(v.weight for v in way)) for way in ways
-    )
+def _phrase(parts: list[Entry]) -> Entry:
+    name, ways = parts[0]
+    most, new = max(_MOST_VARIANTS, len(ways)), tuple.__new__
+    for word, choices in parts[1:]:
+        name = f"{name}_{word}"
+        joined = [new(Pronunciation, (a + b, v + w)) for a, v in ways for b, w in choices]
+        ways = tuple(joined[:most])
+    return name, ways

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from segscore.errors import InputError
 from segscore.settings.fields import Settings, setting
 from segscore.settings.training import UNIT_SCHEMES
 
@@ -37,6 +38,15 @@ class Listing(Settings):
     top: int | None = setting(
         None, "write each word's nearest neighbours, this many, in place of the matrix", least=1
     )
+    within: float | None = setting(
+        None, "write the pairs that are nearer than this, in place of the matrix"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.within is not None and self.within <= 0:
+            cause = f"within={self.within:g} would list nothing: it keeps the pairs that are nearer"
+            raise InputError(f"{cause} than that. For homophones, give within=1e-9.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ import itertools
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,12 +15,13 @@ import torch
 
 from segscore.distance.matrix_files import MatrixRows, StoredTable, create_matrix
 from segscore.distance.measures import Measure
+from segscore.distance.neighbours import NUMBER_BYTES, Cells, lines, near_pairs
 from segscore.errors import InputError
-from segscore.formats.tables import safe_cell
-from segscore.kernels.pair_scores.operands import split_keys
+from segscore.kernels.backends import thread_count
 from segscore.kernels.pair_scores.tiles import PairTable
 from segscore.runtime.executor import Executor
 from segscore.runtime.journal import Journal
+from segscore.settings.distances import Listing
 from segscore.settings.runtime import Runtime
 
 Result = TypeVar("Result")
@@ -29,6 +30,8 @@ _PIECES = 16  # at least, so that a small job can be sharded too
 _LEAST_ROWS, _MOST_ROWS = 256, 4096  # the more rows, the more alike the lengths that share a vector
 _MATRIX_CELLS, _NEIGHBOURS = 1 << 26, 1 << 18  # in one piece
 _FORKED_PAIRS = 1 << 32  # with fewer, the piece done before forking costs more than forks save
+_SEARCHING_THREADS = 4  # a search holds Python's lock so little that this many need no forks
+_SAMPLES, _SAMPLED_ROWS = 16, 32  # to see how many pairs are within a distance
 
 
 @dataclass(eq=False)
@@ -57,12 +60,15 @@ class Rows:
         return self._opened[runtime]
 
 
-def _map_rows(executor: Executor, work: Any, rows: np.ndarray, width: int, most: int) -> Journal:
+def _map_rows(
+    executor: Executor, work: Any, rows: np.ndarray, width: int, most: int, searched: bool = True
+) -> Journal:
     """`work(runtime, pieces)`. Pieces depend on neither threads nor shards, so both may change."""
     size = max(1, min(most, _MOST_ROWS, max(_LEAST_ROWS, -(-len(rows) // _PIECES))))
     pieces = np.split(rows, range(size, len(rows), size))
     make_worker = functools.partial(functools.partial, work)
-    fork = len(rows) * width >= _FORKED_PAIRS
+    threaded = searched and thread_count(executor.runtime.threads) <= _SEARCHING_THREADS
+    fork = len(rows) * width >= _FORKED_PAIRS and not threaded
     return executor.map(make_worker, pieces, [len(piece) for piece in pieces], "words", fork)
 
 
@@ -84,7 +90,7 @@ def write_matrix(path: Path, table: Rows, executor: Executor) -> None:
         shutil.rmtree(executor.work, ignore_errors=True)
         create_matrix(path, (height, width))
     worker = functools.partial(_matrix, table, path)
-    _map_rows(executor, worker, np.arange(height), width, _MATRIX_CELLS // width)
+    _map_rows(executor, worker, np.arange(height), width, _MATRIX_CELLS // width, False)
 
 
 def _matrix(
@@ -106,52 +112,75 @@ def _matrix(
             yield b""
 
 
+@dataclass(frozen=True, eq=False)
+class _Neighbours:
+    table: Rows
+    listing: Listing
+    cells: tuple[Cells, Cells]  # of the rows and the columns, as are the groups
+    groups: tuple[np.ndarray, np.ndarray]
+
+    def __call__(self, runtime: Runtime, pieces: Sequence[np.ndarray]) -> Iterator[bytes]:
+        opened, top, within = self.table.open(runtime), self.listing.top, self.listing.within
+        search = functools.partial(near_pairs, opened, groups=self.groups, top=top, within=within)
+        for _, pairs in _one_ahead(search, pieces):
+            yield lines(pairs, *self.cells)
+
+
 def write_neighbours(
-    path: Path, table: Rows, names: tuple[list[str], list[str]], top: int, executor: Executor
+    path: Path,
+    table: Rows,
+    names: tuple[list[str], list[str]],
+    listing: Listing,
+    executor: Executor,
 ) -> None:
     """`names` are those of the rows and the columns. A word is not its own neighbour."""
-    (queries, words), top = names, min(top, table.shape[1])
-    if not executor.work.exists():
-        # The text is on the disk twice, until the journals are deleted.
-        line = sum(sum(map(len, axis)) / len(axis) for axis in names) + 11
-        what = f"a list of {top} neighbours for {len(queries)} words"
-        require_space(path.parent, int(2 * line * top * len(queries)), what, "Give a smaller top.")
-    numbers = {word: number for number, word in enumerate(words)}
-    own = np.array([numbers.get(word, -1) for word in queries])
-    worker = functools.partial(_neighbours, table, names, own, top)
-    pieces = _map_rows(executor, worker, np.arange(len(queries)), len(words), _NEIGHBOURS // top)
+    (queries, words), (height, width) = names, table.shape
+    own = columns = np.arange(width)
+    cells = (Cells.of(words),) * 2
+    if queries is not words:
+        numbers = {word: number for number, word in enumerate(words)}
+        own = np.array([numbers.get(word, -1) for word in queries])
+        cells = Cells.of(queries), cells[1]
+    worker = _Neighbours(table, listing, cells, (own, columns))
+    if listing.within is None:
+        each = min(listing.top or width, width)
+        size = each * height * float(sum(axis.sizes.mean() for axis in cells) + NUMBER_BYTES - 3)
+        what, remedy = f"a list of {each} neighbours for {height} words", "Give a smaller top."
+    else:
+        pairs, size = _sampled(worker, executor.runtime, shutil.disk_usage(path.parent).free)
+        what = f"a list of about {pairs:,.0f} pairs within {listing.within:g}"
+        remedy = "Give a smaller within, or top=20 as well."
+        # Another device may count a little differently, and its pieces must not be mixed in.
+        each = 1 << int(pairs / height).bit_length()
+        executor = replace(executor, work=executor.work.with_name(f"{executor.work.name}-{each}"))
+    done = sum(journal.stat().st_size for journal in executor.work.glob("*"))
+    # The text is on the disk twice, until the journals are deleted.
+    require_space(path.parent, int(2 * size) - done, what, remedy)
+    pieces = _map_rows(executor, worker, np.arange(height), width, _NEIGHBOURS // each)
     with open(path, "wb") as file:
         file.write(b"word\tneighbour\tdistance\n")
         file.writelines(pieces)
 
 
-def _neighbours(
-    table: Rows,
-    names: tuple[list[str], list[str]],
-    own: np.ndarray,
-    top: int,
-    runtime: Runtime,
-    pieces: Sequence[np.ndarray],
-) -> Iterator[bytes]:
-    opened, columns = table.open(runtime), np.arange(table.shape[1])
-    cell = functools.cache(lambda column: safe_cell(names[1][column]))
-    searched = _one_ahead(lambda rows: opened.nearest(rows, top, own[rows], columns), pieces)
-    for rows, keys in searched:
-        found, distances = split_keys(keys)
-        heads = [safe_cell(names[0][row]) for row in rows]
-        lines = [
-            f"{head}\t{cell(column)}\t{distance:.7g}\n"
-            for head, near, gaps in zip(heads, found.tolist(), distances.tolist(), strict=True)
-            for column, distance in zip(near, gaps, strict=True)
-            if distance < np.inf
-        ]
-        yield "".join(lines).encode(errors="backslashreplace")
+def _sampled(worker: _Neighbours, runtime: Runtime, free: int) -> tuple[float, float]:
+    """The lines and the bytes of the whole list, from those of some rows."""
+    height, rows, pairs, size = worker.table.shape[0], 0, 0, 0
+    chosen = np.random.default_rng(0).permutation(height)[: _SAMPLES * _SAMPLED_ROWS]
+    for some in np.array_split(chosen, min(_SAMPLES, len(chosen))):
+        (text,) = worker(runtime, [np.sort(some)])
+        rows, pairs, size = rows + len(some), pairs + text.count(b"\n"), size + len(text)
+        if 2 * size * height / len(chosen) > free:  # too much, whatever the other rows hold
+            break
+    return pairs * height / rows, size * height / rows
 
 
 def nearest_outside(
     table: Rows, rows: np.ndarray, groups: np.ndarray, count: int, executor: Executor
 ) -> np.ndarray:
     """[len(rows), count] neighbour keys of each row's nearest words outside its own group."""
+    if not executor.work.exists():
+        what = f"remembering {count} neighbours for {len(rows)} words"
+        require_space(executor.work.parent, 8 * count * len(rows), what, "Give a smaller top.")
     worker = functools.partial(_keys, table, groups, count)
     pieces = _map_rows(executor, worker, rows, len(groups), _NEIGHBOURS // count)
     return np.frombuffer(b"".join(pieces), "<i8").reshape(len(rows), count)

@@ -29,13 +29,15 @@ class Distances:
     def matrix(self) -> np.ndarray:
         """[queries, words] float32, mapped from the disk and read-only."""
         if (self.folder / NEIGHBOURS).exists():
-            raise InputError("the run had top=, so it has neighbours and no matrix", self.folder)
+            raise InputError(
+                "the run had top= or within=, so it has neighbours and no matrix", self.folder
+            )
         return map_matrix(self.folder / MATRIX, (len(self.queries), len(self.words)))
 
     def neighbours(self) -> Iterator[tuple[str, str, float]]:
         """Each (word, neighbour, distance), a word's nearest first, read as it is asked for."""
         if not (self.folder / NEIGHBOURS).exists():
-            raise InputError("the run had no top=, so it has a matrix", self.folder)
+            raise InputError("the run had no top= or within=, so it has a matrix", self.folder)
         yield from storage.edges(self.folder / NEIGHBOURS)
 
 

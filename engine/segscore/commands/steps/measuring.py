@@ -36,6 +36,14 @@ class Vocabulary:
     measure: Measure
     model: Model | None
     utterances: list[Utterance]
+    costs: Costs | None
+    reading: Reading
+    convert: Callable[[Lexicon], Lexicon]  # into the phones that are compared
+
+    @property
+    def known(self) -> list[Callable[[], Lexicon]]:
+        """Where a query is looked up."""
+        return lexicons.known_words(self.model, self.reading, self.lexicon)
 
     def digests(self, config: Config) -> Digests:
         for key, lexicon, words in (
@@ -81,7 +89,12 @@ def open_vocabulary(config: Config) -> Vocabulary:
     else:
         measure = edit_measure(costs, lexicon, queries)
     utterances = read_corpus(config["corpus"], reading) if method == "acoustic" else []
-    return Vocabulary(method, lexicon, queries, missing, measure, model, utterances)
+
+    def convert(words: Lexicon) -> Lexicon:
+        return (model.fit_lexicon(words) if model else fit(words))[0]
+
+    inputs_read = measure, model, utterances, costs, reading
+    return Vocabulary(method, lexicon, queries, missing, *inputs_read, convert)
 
 
 def _method(config: Config, settings: Measuring) -> str:

@@ -7,7 +7,7 @@ strings share its vector. Results are put back in the targets' order and transpo
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,8 +15,9 @@ import torch
 from segscore.kernels import simd
 from segscore.kernels.compiling import bare_kernel, inline
 from segscore.kernels.pair_scores.numba_logs import log_sum, wide_sums
+from segscore.kernels.pair_scores.numba_pairs import LOGS, recursion, replace_farthest, side
+from segscore.kernels.pair_scores.numba_semirings import across
 from segscore.kernels.pair_scores.numba_walks import (
-    BEST,
     GROUP,
     LEVELS,
     MIRRORED,
@@ -31,23 +32,6 @@ from segscore.kernels.simd import LANES, load, maximum, splat, store, where
 # floats) stay in the L2 cache.
 TILE = (4096, 4096)
 _STRIP = 64  # target words converted and transposed at a time, in the L1 cache
-_LOGS = -1  # the mode of weights that have no ratios
-
-
-class _Side(NamedTuple):
-    """`Words` in a form that Numba takes."""
-
-    symbols: np.ndarray
-    starts: np.ndarray
-    firsts: np.ndarray
-    identity: np.ndarray
-    reference: np.ndarray
-    offsets: np.ndarray
-
-
-def _side(words: Words, gaps: np.ndarray | None) -> _Side:
-    fields = words.symbols, words.starts, words.firsts, words.identity, words.reference
-    return _Side(*fields, words.offsets(gaps))
 
 
 class Targets:
@@ -56,18 +40,17 @@ class Targets:
     def __init__(
         self, words: Words, weights: EditWeights, summed: bool, device: torch.device, mirrored: bool
     ) -> None:
-        self._weights, self._ratios = weights, weights.ratios if summed else None
-        self._mode = MIRRORED if mirrored else RATIOS
-        if self._ratios is None:
-            self._mode = _LOGS if summed else BEST
-        self._side = _side(words, None if self._ratios is None else weights.insertion)
+        self._recursion = recursion(weights, summed)
+        mode = self._recursion.mode
+        self._mode = MIRRORED if mirrored and mode == RATIOS else mode
+        self._side = side(words, self._recursion, False)
         width = min(int(words.lengths.max()) + 1, LEVELS)
         heads = words.padded(np.arange(len(words.lengths)), width, fill=-1)
         self._trie = build_trie(words.symbols, words.starts, np.lexsort(heads.T[::-1]))
 
     def score(self, queries: Words, absolute: bool, out: torch.Tensor) -> None:
         """Fill `out` [queries, targets], which may be a window on a wider matrix."""
-        weights, ratios = self._weights, self._ratios
+        _, table, weights = self._recursion
         cells = (int(queries.lengths.max()) + 1) * GROUP
         span = (len(queries) - 1) * out.stride(0) + out.shape[1]
         order = np.argsort(queries.lengths, kind="stable")
@@ -75,19 +58,19 @@ class Targets:
         merge = np.ones(len(order), np.bool_)
         merge[np.unique(queries.owners[order], return_index=True)[1]] = False
         strings = np.pad(order, (0, -len(order) % GROUP), mode="edge")
-        side = _side(queries, None if ratios is None else weights.deletion)
+        spoken = side(queries, self._recursion, True)
         rows = queries.owners[strings] * out.stride(0)
         _score(
-            side,
-            (strings, side.offsets[strings], side.identity[strings], rows, merge),
+            spoken,
+            (strings, spoken.offsets[strings], spoken.identity[strings], rows, merge),
             self._side,
             self._trie,
-            weights.arrays,
-            weights.substitution if ratios is None else ratios,
+            weights,
+            table,
             self._mode,
             absolute,
             (
-                simd.scratch("pair profile", cells * (len(weights.insertion) + 1)),
+                simd.scratch("pair profile", cells * (table.shape[1] + 1)),
                 simd.scratch("pair stack", cells * (LEVELS + 1)),
                 simd.scratch("pair results", len(self._side.starts) * GROUP),
                 simd.scratch("pair strip", 2 * _STRIP * GROUP),
@@ -122,17 +105,8 @@ def _keep_nearest(bits: Any, first: int, row_groups: Any, column_groups: Any, ke
                 continue
             for column in range(start, min(start + LANES, columns)):
                 key = np.int64(bits[row, column]) << 32 | first + column
-                if key >= heap[0] or row_groups[row] == column_groups[column]:
-                    continue
-                place = 0
-                while 2 * place + 1 < len(heap):
-                    child = 2 * place + 1
-                    if child + 1 < len(heap) and heap[child + 1] > heap[child]:
-                        child += 1
-                    if heap[child] < key:
-                        break
-                    heap[place], place = heap[child], child
-                heap[place] = key
+                if key < heap[0] and row_groups[row] != column_groups[column]:
+                    replace_farthest(heap, key)
             limit = splat(heap[0] >> 32)
 
 
@@ -146,7 +120,7 @@ def _score(
     ratios = mode in (RATIOS, MIRRORED)
     for first in range(0, len(strings), GROUP):
         group, cells = strings[first : first + GROUP], 0
-        if mode == _LOGS:
+        if mode == LOGS:
             raw.fill(np.inf)  # as if every pair had overflowed
         else:
             cells = _begin(queries, group, table, weights[1], ratios, profile, stack)
@@ -215,13 +189,13 @@ def _convert(
         store(strip, at, _entry(load(strip, at), own[1], targets, string, absolute))
     for word in range(words if bounds[words] - bounds[0] > words else 0):
         for other in range(bounds[word] + 1, bounds[word + 1]):
-            for side in range(2):
-                value, at = load(raw, slots[other] * GROUP + side * LANES), word * GROUP
+            for half in range(2):
+                value, at = load(raw, slots[other] * GROUP + half * LANES), word * GROUP
                 largest = maximum(largest, value)
                 value = simd.log(value) if logarithm else value
-                value = _entry(value, own[side], targets, other, absolute)
-                least = load(strip, at + side * LANES)
-                store(strip, at + side * LANES, where(value < least, value, least))
+                value = _entry(value, own[half], targets, other, absolute)
+                least = load(strip, at + half * LANES)
+                store(strip, at + half * LANES, where(value < least, value, least))
     return simd.any_lane(largest == splat(np.inf))
 
 
@@ -254,10 +228,12 @@ def _rescore(
             for lane, query in enumerate(group):
                 if not lanes >> lane & 1:
                     continue
-                if cells and sums[lane] < np.inf:
-                    value = math.log(sums[lane]) + (
-                        queries.offsets[query] + targets.offsets[target]
-                    )
+                offset = queries.offsets[query] + targets.offsets[target]
+                total = raw[slots[target] * GROUP + lane]
+                if total < np.inf:  # it was another of the word's strings that overflowed
+                    value = across(False, simd.log(splat(total))) + offset
+                elif cells and sums[lane] < np.inf:
+                    value = math.log(sums[lane]) + offset
                 else:
                     spoken = queries.symbols[queries.starts[query] : queries.starts[query + 1]]
                     value = log_sum(spoken, heard, weights, column)

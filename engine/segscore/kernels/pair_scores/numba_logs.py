@@ -1,12 +1,21 @@
 """The sum over alignments in float64, for the pairs that leave the range of float32."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from segscore.kernels.compiling import bare_kernel
 from segscore.kernels.pair_scores.numba_walks import GROUP
+from segscore.kernels.pair_scores.operands import EditWeights, Words
+
+
+def anchored(words: Words, weights: EditWeights) -> Words:
+    """`words` as the side that distances are measured from: each string's reference is Z(k, k)."""
+    column, scores = np.empty(words.lengths.max() + 1), np.empty(len(words.lengths))
+    _self_scores(words.symbols, words.starts, weights.arrays, column, scores)
+    return replace(words, reference=scores)
 
 
 @bare_kernel
@@ -50,7 +59,7 @@ def log_sum(spoken: Any, heard: Any, weights: Any, column: Any) -> float:
 
 
 @bare_kernel
-def self_scores(symbols: Any, starts: Any, weights: Any, column: Any, scores: Any) -> None:
+def _self_scores(symbols: Any, starts: Any, weights: Any, column: Any, scores: Any) -> None:
     """Fill `scores` [P] with each string's score against itself."""
     for string in range(len(scores)):
         text = symbols[starts[string] : starts[string + 1]]

@@ -1,8 +1,9 @@
 """What every back end of the pair-score kernel takes."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -14,6 +15,8 @@ RATIO_START = 2.0**-120
 # negative, so keys order by distance and then by column, and no two are equal. Unfilled places
 # hold distinct keys from here up.
 NO_NEIGHBOUR = 0x7FFFFFFF << 32
+# A bound and a distance are rounded differently, by less than this share, and this many nats.
+ROUNDING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,32 @@ class EditWeights:
     def transposed(self) -> "EditWeights":
         """The weights that give the same scores when queries and targets change places."""
         return EditWeights(self.substitution.T, self.insertion, self.deletion)
+
+    def relative(self) -> "EditWeights":
+        """Each query symbol's weights, less that of its match.
+
+        Z(k, k) is at least the score of matching every symbol. So if these weights give Ẑ, then
+        |Z(k, k) - Z(k, j)| ≥ Z(k, k) - Z(k, j) ≥ -Ẑ(k, j), whichever sign the difference has.
+        """
+        matches = self.substitution.diagonal()
+        return EditWeights(
+            self.substitution - matches[:, None], self.deletion - matches, self.insertion
+        )
+
+    def directions(self, summed: bool, symmetric: bool) -> list["EditWeights"]:
+        """Relative weights that bound d(query, target), and d(target, query) if that is needed.
+
+        The list is empty if distances have no such bounds, and every pair must be scored.
+        """
+        matches = self.substitution.diagonal()
+        if len(self.deletion) != len(self.insertion) or not np.isfinite(matches).all():
+            return []
+        found = [self.relative()]
+        mirrored = found[0].transposed()
+        if symmetric and not all(map(np.array_equal, mirrored.arrays, found[0].arrays)):
+            found.append(mirrored)
+        are_costs = not matches.any() and max(each.max() for each in self.arrays) <= 0
+        return found if summed or are_costs else []
 
     @cached_property
     def ratios(self) -> np.ndarray | None:
@@ -93,13 +122,15 @@ class Words:
         for word in words:
             strings.extend(map(tuple, word))
             firsts.append(len(strings))
+        starts = _bounds(np.fromiter(map(len, strings), np.int64, len(strings)))
         try:
-            symbols = np.array([index[symbol] for text in strings for symbol in text], np.int32)
+            numbers = map(index.__getitem__, chain.from_iterable(strings))
+            symbols = np.fromiter(numbers, np.int32, starts[-1])
         except KeyError as error:
             raise InputError(f"the symbol {error} has no edit weights") from None
         return cls(
             symbols,
-            _bounds(np.array([len(text) for text in strings], np.int64)),
+            starts,
             np.array(firsts, np.int64),
             np.array([identities.setdefault(text, len(identities)) for text in strings], np.int32),
             np.zeros(len(strings)),
@@ -120,11 +151,15 @@ class Words:
 
     def take(self, words: np.ndarray) -> "Words":
         """The words with these numbers, in this order."""
-        strings, firsts = _spans(self.firsts, words)
-        places, starts = _spans(self.starts, strings)
+        strings, firsts = spans(self.firsts, words)
+        places, starts = spans(self.starts, strings)
         return Words(
             self.symbols[places], starts, firsts, self.identity[strings], self.reference[strings]
         )
+
+    def apart(self) -> "Words":
+        """Each string as a word of its own."""
+        return replace(self, firsts=np.arange(len(self.starts)))
 
     def padded(self, strings: np.ndarray, width: int, fill: int = 0) -> np.ndarray:
         """[len(strings), width] the first symbols of those strings, then `fill`."""
@@ -145,6 +180,19 @@ class Words:
         return (totals - self.reference - np.log(RATIO_START) / 2).astype(np.float32)
 
 
+def unfilled_keys(rows: int, count: int) -> np.ndarray:
+    """[rows, count] falling, so that each row is a heap."""
+    return np.tile(np.arange(NO_NEIGHBOUR + count - 1, NO_NEIGHBOUR - 1, -1), (rows, 1))
+
+
+def cut_keys(keys: np.ndarray, within: float | None) -> np.ndarray:
+    """Neighbour keys, without those that are not nearer than `within`, taken as a float32."""
+    if within is None:
+        return keys
+    limit = np.float32(within if within <= float(np.finfo(np.float32).max) else np.inf)
+    return np.where(keys >> 32 < limit.view(np.int32), keys, NO_NEIGHBOUR)
+
+
 def split_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The columns (-1 in an unfilled place) and float32 distances (inf there) in neighbour keys."""
     filled = keys < NO_NEIGHBOUR
@@ -156,7 +204,7 @@ def _bounds(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
 
-def _spans(bounds: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def spans(bounds: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The places that the chosen spans cover, and their bounds once laid end to end."""
     sizes = bounds[chosen + 1] - bounds[chosen]
     packed = _bounds(sizes)

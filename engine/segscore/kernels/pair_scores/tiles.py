@@ -1,21 +1,25 @@
 """Dividing a table of pair scores into tiles, among threads or along a GPU's queue."""
 
 import copy
-from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any, Literal
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import torch
 
 from segscore.kernels.backends import pick_device, thread_count, thread_map, upload
-from segscore.kernels.pair_scores.numba_logs import self_scores
-from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, EditWeights, Words
+from segscore.kernels.pair_scores.allowances import allowances_of
+from segscore.kernels.pair_scores.numba_logs import anchored
+from segscore.kernels.pair_scores.operands import EditWeights, Words, cut_keys, unfilled_keys
 from segscore.kernels.pair_scores.trial import PAIR_SCORES
 from segscore.settings.runtime import Runtime
 
+Layout = TypeVar("Layout")
+
 _LEAST_ROWS = 128  # with fewer, strings of very different lengths share a vector
 _NEAREST_ROWS = 512  # a tile that is searched at once should stay in the cache
+_SEARCHED_ROWS = 128  # of one thread's task
 
 
 class PairTable:
@@ -45,23 +49,12 @@ class PairTable:
         self.device = PAIR_SCORES.place(runtime.backend, pick_device(runtime.device))
         self._backend = PAIR_SCORES.load(runtime.backend, self.device)
         # The other back ends are parallel inside each call.
-        threaded = self._backend.__name__.endswith("numba_backend")
-        self._threads = thread_count(runtime.threads) if threaded else 1
+        self._threaded = self._backend.__name__.endswith("numba_backend")
+        self._threads = thread_count(runtime.threads) if self._threaded else 1
         self._queries, self._weights, self._summed, self._form = queries, weights, summed, form
         self._height, width = self._backend.TILE
         self._spans = [slice(at, at + width) for at in range(0, len(targets), width)]
-        mirrored = weights.transposed() if form == "symmetric" else None
-
-        def arrange(span: slice) -> tuple[Any, Any]:
-            words = targets.take(np.arange(len(targets))[span])
-            forward = self._backend.Targets(words, weights, summed, self.device, False)
-            if mirrored is None:
-                return forward, None
-            return forward, self._backend.Targets(
-                self._anchor(words), mirrored, summed, self.device, True
-            )
-
-        self._targets = thread_map(arrange, self._spans, self._threads)
+        self._targets, self._layouts, self._lock = targets, dict[str, Any](), threading.Lock()
 
     def with_queries(self, queries: Words) -> "PairTable":
         """Other queries against the same targets, which are not laid out again."""
@@ -72,6 +65,7 @@ class PairTable:
     def rows(self, rows: np.ndarray, out: torch.Tensor | None = None) -> torch.Tensor:
         """[len(rows), targets] float32 on the device; in `out`, if that is given."""
         out = self._empty(len(rows), self.shape[1]) if out is None else out
+        tiles = self._once(self._tiles)
         # Equal tiles, and enough of them that no thread waits long for the last.
         for_threads = 4 * self._threads // max(len(self._spans), 1)
         shares = max(-(-len(rows) // self._height), for_threads, 1)
@@ -81,16 +75,95 @@ class PairTable:
 
         def fill(tile: tuple[int, int]) -> None:
             span, place = tile
-            self._fill(blocks[place], span, out[places[place], self._spans[span]])
+            self._fill(blocks[place], tiles[span], out[places[place], self._spans[span]])
 
         # Neighbouring tasks write different rows, so two threads seldom fault on one new page.
         thread_map(fill, list(np.ndindex(len(self._spans), len(places))), self._threads)
         return out
 
     def nearest(
+        self,
+        rows: np.ndarray,
+        count: int,
+        row_groups: np.ndarray,
+        column_groups: np.ndarray,
+        within: float | None = None,
+    ) -> np.ndarray:
+        """Each row's `count` nearest columns outside its own group, as sorted neighbour keys.
+
+        With `within`, only those that are nearer than that. Most pairs are never scored.
+        """
+        keys, work = self.pruned(rows, count, row_groups, column_groups, within)
+        if len(left := np.flatnonzero(work < 0)):
+            keys[left] = self._scanned(rows[left], count, row_groups[left], column_groups)
+        return cut_keys(np.sort(keys), within)
+
+    def pruned(
+        self,
+        rows: np.ndarray,
+        count: int,
+        row_groups: np.ndarray,
+        column_groups: np.ndarray,
+        within: float | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The search's keys, and its work for each row; -1 where it does not pay, or cannot run."""
+        if not (search := self._once(self._search)):
+            return unfilled_keys(len(rows), count), np.full(len(rows), -1)
+        reach = np.inf if within is None or within > 1e38 else within
+
+        def part(place: slice) -> tuple[np.ndarray, np.ndarray]:
+            groups = row_groups[place], column_groups
+            return search.nearest(self._block(rows[place]), count, reach, groups)
+
+        step = _SEARCHED_ROWS if self._threaded else len(rows)
+        places = [slice(at, at + step) for at in range(0, len(rows), step)]
+        keys, work = zip(*thread_map(part, places, self._threads), strict=True)
+        return np.concatenate(keys), np.concatenate(work)
+
+    def _once(self, make: Callable[[], Layout]) -> Layout:
+        """A layout of the targets, made when it is first needed."""
+        with self._lock:
+            if make.__name__ not in self._layouts:
+                self._layouts[make.__name__] = make()
+            return self._layouts[make.__name__]
+
+    def _search(self) -> Any:
+        targets, weights, symmetric = self._targets, self._weights, self._form == "symmetric"
+        if self._form in ("score", "cost"):
+            return None
+        if self._threaded:
+            from segscore.kernels.pair_scores.numba_search import Search
+
+            bounded = allowances_of(weights, self._summed, symmetric)
+            return bounded and Search(
+                targets, weights, self._summed, symmetric, bounded, self._threads
+            )
+        from segscore.kernels.pair_scores.skipping import Skipping, is_worth_skipping
+
+        if not weights.directions(self._summed, symmetric) or not is_worth_skipping(
+            targets, weights, self._backend.BLOCK
+        ):
+            return None
+        return Skipping(targets, weights, self._summed, symmetric, self.device, self._backend)
+
+    def _tiles(self) -> list[tuple[Any, Any]]:
+        weights, summed, lay_out = self._weights, self._summed, self._backend.Targets
+        mirrored = weights.transposed() if self._form == "symmetric" else None
+
+        def arrange(span: slice) -> tuple[Any, Any]:
+            words = self._targets.take(np.arange(*span.indices(self.shape[1])))
+            forward = lay_out(words, weights, summed, self.device, False)
+            if mirrored is None:
+                return forward, None
+            return forward, lay_out(self._anchor(words), mirrored, summed, self.device, True)
+
+        return thread_map(arrange, self._spans, self._threads)
+
+    def _scanned(
         self, rows: np.ndarray, count: int, row_groups: np.ndarray, column_groups: np.ndarray
     ) -> np.ndarray:
-        """Each row's `count` nearest columns outside its own group, as sorted neighbour keys."""
+        """`nearest`, by scoring every pair."""
+        layouts = self._once(self._tiles)
         height = min(self._height, _NEAREST_ROWS) if self.device.type == "cpu" else self._height
         shares = -(-len(rows) // (height * self._threads)) * self._threads
         # Longest first: a part's words are alike in length, and the last parts are the quickest.
@@ -101,10 +174,10 @@ class PairTable:
             space = self._empty(len(places), min(self._backend.TILE[1], self.shape[1])).view(-1)
 
             def tiles() -> Iterable[torch.Tensor]:
-                for number, span in enumerate(self._spans):
+                for layout, span in zip(layouts, self._spans, strict=True):
                     width = len(column_groups[span])
                     tile = space[: len(places) * width].view(len(places), width)
-                    self._fill(block, number, tile)
+                    self._fill(block, layout, tile)
                     yield tile
 
             return nearest_keys(
@@ -122,12 +195,10 @@ class PairTable:
         """`words` as the side that distances are measured from."""
         if self._form in ("score", "cost") or not self._summed:
             return words
-        column, scores = np.empty(words.lengths.max() + 1), np.empty(len(words.lengths))
-        self_scores(words.symbols, words.starts, self._weights.arrays, column, scores)
-        return replace(words, reference=scores)
+        return anchored(words, self._weights)
 
-    def _fill(self, block: tuple[Words, Words], span: int, out: torch.Tensor) -> None:
-        forward, backward = self._targets[span]
+    def _fill(self, block: tuple[Words, Words], layout: tuple[Any, Any], out: torch.Tensor) -> None:
+        forward, backward = layout
         forward.score(block[0], self._form != "score", out)
         if backward is not None:
             other = self._empty(*out.shape)
@@ -155,7 +226,7 @@ def nearest_keys(
 ) -> np.ndarray:
     """[R, count] sorted neighbour keys, from the tiles [R, C] of some rows, left to right."""
     backend = backend or PAIR_SCORES.load("auto", device)
-    unfilled = np.tile(NO_NEIGHBOUR + np.arange(count)[::-1], (len(row_groups), 1))
+    unfilled = unfilled_keys(len(row_groups), count)
     keys, own, other = (
         upload(np.asarray(array, np.int64), device)
         for array in (unfilled, row_groups, column_groups)

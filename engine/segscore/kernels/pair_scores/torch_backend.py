@@ -1,6 +1,7 @@
 """Pair scores as tensor code: the definition that the other back ends are tested against."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from segscore.kernels.backends import upload
 from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, EditWeights, Words
 
 TILE = (256, 4096)
+BLOCK = 128  # targets of a tile that can be skipped
 _MOST_CELLS = 1 << 22  # of one anti-diagonal, over all the pairs that are scored together
 
 
@@ -45,24 +47,55 @@ class Targets:
                         values = values.abs().masked_fill(query[2] == identity, 0)
                     keep_least(out, query[4], owners, values.float())
 
+    def score_tiles(self, queries: Words, tiles: np.ndarray) -> Tensor:
+        """[N, BLOCK] distances between strings. A tile is query string · blocks + block.
+
+        The targets must be whole blocks of equally long strings, shortest first.
+        """
+        symbols, starts, lengths, identity, reference = self._blocks
+        strings, blocks = np.divmod(tiles, len(starts))
+        widths = np.maximum(self._words.lengths[blocks * BLOCK], 1)
+        out = torch.empty(len(tiles), BLOCK, dtype=torch.float32, device=self._device)
+        for height, members in _by_width(queries):
+            inside = np.isin(strings, members)
+            for width in np.unique(widths[inside]).tolist():
+                places = np.flatnonzero(inside & (widths == width))
+                step = max(1, _MOST_CELLS // (BLOCK * (height + 1)))
+                for some in np.split(places, range(step, len(places), step)):
+                    query = [x[:, None] for x in self._take(queries, strings[some], height)]
+                    own = upload(blocks[some], self._device)
+                    heard = symbols[starts[own, :, None] + torch.arange(width, device=self._device)]
+                    values = self._recurse(query[0], query[1], heard, lengths[own])
+                    values = (values - (query[3] + reference[own])).abs()
+                    values = values.masked_fill(query[2] == identity[own], 0)
+                    out[upload(some, self._device)] = values.float()
+        return out
+
+    @cached_property
+    def _blocks(self) -> list[Tensor]:
+        words = self._words
+        fields = words.starts[:-1], words.lengths, words.identity, words.reference
+        symbols = np.pad(words.symbols, (0, 1)).astype(np.int64)
+        return [upload(x, self._device) for x in (symbols, *(f.reshape(-1, BLOCK) for f in fields))]
+
     def _take(self, words: Words, strings: np.ndarray, width: int) -> list[Tensor]:
         fields = words.lengths, words.identity, words.reference, words.owners
         arrays = words.padded(strings, width).astype(np.int64), *(x[strings] for x in fields)
         return [upload(array, self._device) for array in arrays]
 
     def _recurse(self, spoken: Tensor, n: Tensor, heard: Tensor, m: Tensor) -> Tensor:
-        """F[n, m] for `spoken` [R, 1, N] and `heard` [C, M], an anti-diagonal i + j at a time."""
+        """F[n, m] for `spoken` [R, 1, N] and `heard` [C, M] or [R, C, M], by anti-diagonals."""
         substitution, deletion, insertion = self._weights
         plus = torch.logaddexp if self._summed else torch.maximum
         spoken, heard = pad(spoken, (1, 0)), pad(heard, (1, 0))
         i = torch.arange(spoken.shape[-1], device=self._device)
-        shape = len(spoken), len(heard), len(i)
+        shape = len(spoken), heard.shape[-2], len(i)
         older = torch.full(shape, -math.inf, dtype=torch.float64, device=self._device)
         last = older.masked_fill(i == 0, 0)
         result, end = last[..., 0].clone(), n[..., None].expand(*shape[:2], 1)
         for diagonal in range(1, len(i) + heard.shape[-1] - 1):
             # Cells with j < 0 stay at -inf, and those beyond a string's end are never read.
-            symbol = heard[:, (diagonal - i).clamp(0, heard.shape[-1] - 1)]
+            symbol = heard[..., (diagonal - i).clamp(0, heard.shape[-1] - 1)]
             gaps = plus(_shifted(last) + deletion[spoken], last + insertion[symbol])
             older, last = last, plus(_shifted(older) + substitution[spoken, symbol], gaps)
             result = torch.where(n + m == diagonal, last.gather(-1, end)[..., 0], result)

@@ -1,6 +1,6 @@
 """Pair scores on a GPU.
 
-A program takes one query and `_BLOCK` targets of similar length, one to a thread. It works through
+A program takes one query and `BLOCK` targets of similar length, one to a thread. It works through
 the query in bands of `_BAND` symbols, whose cells are a tuple of registers. Global traffic is a
 coalesced read of the targets' symbols, gathers within one cached row of the weights, a coalesced
 write of the results and, for queries longer than a band, the edge between two bands.
@@ -22,7 +22,7 @@ from segscore.kernels.pair_scores import torch_backend
 from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, RATIO_START, EditWeights, Words
 
 TILE = (1024, 32768)
-_BLOCK = 128
+BLOCK = 128
 _BAND = 8
 _REGISTERS = 128  # left to choose, ptxas spills a few values to fit more threads
 _MOST_EDGES = 1 << 26  # floats of working memory in one launch
@@ -46,14 +46,15 @@ class Targets:
         self._tables = [self._send(table) for table in tables]
         # The longest string is repeated to fill the last block, so no load or store needs a mask.
         order = np.argsort(words.lengths, kind="stable")
-        order = np.pad(order, (0, -len(order) % _BLOCK), mode="edge")
+        order = np.pad(order, (0, -len(order) % BLOCK), mode="edge")
         blocks = [
-            words.padded(b, int(words.lengths[b[-1]])).T.ravel() for b in order.reshape(-1, _BLOCK)
+            words.padded(b, int(words.lengths[b[-1]])).T.ravel() for b in order.reshape(-1, BLOCK)
         ]
         self._symbols = self._send(np.concatenate([*blocks, np.zeros(1, np.int32)]))
         self._starts = self._send(np.cumsum([0, *map(len, blocks)]))
         self._fields = self._describe(words, order, weights.insertion)
         self._owners = self._send(words.owners[order])
+        self._longest = int(words.lengths.max())
 
     def score(self, queries: Words, absolute: bool, out: Tensor) -> None:
         """See the torch back end."""
@@ -67,19 +68,37 @@ class Targets:
                     rows = self._send(queries.owners[batch, None])
                     torch_backend.keep_least(out, rows, self._owners, values)
 
-    def _launch(self, queries: Words, strings: np.ndarray, edges: int, absolute: bool) -> Tensor:
-        """[strings, targets' strings by length], with `edges` floats of room for each query."""
-        blocks = len(self._owners) // _BLOCK
-        values = self._tables[0].new_empty(len(strings), blocks * _BLOCK)
+    def score_tiles(self, queries: Words, tiles: np.ndarray) -> Tensor:
+        """See the torch back end."""
+        strings = np.arange(len(queries.lengths))
+        edges = self._longest * BLOCK if queries.lengths.max() > _BAND else 0
+        step = max(1, _MOST_EDGES // max(edges, 1))
+        parts = np.split(tiles, range(step, len(tiles), step))
+        values = [self._launch(queries, strings, edges, True, part) for part in parts]
+        return values[0] if len(values) == 1 else torch.cat(values)
+
+    def _launch(
+        self,
+        queries: Words,
+        strings: np.ndarray,
+        edges: int,
+        absolute: bool,
+        tiles: np.ndarray | None = None,
+    ) -> Tensor:
+        """[strings, targets' strings by length], or [tiles, BLOCK]. A row has `edges` of room."""
+        blocks = len(self._owners) // BLOCK
+        rows, width = (len(strings), blocks) if tiles is None else (len(tiles), 1)
+        values = self._tables[0].new_empty(rows, width * BLOCK)
         symbols = self._send(np.pad(queries.symbols, (0, 1)))
         with launching(self._device):
-            _score[(len(strings) * blocks,)](
+            _score[(rows * width,)](
                 symbols, self._send(queries.starts[strings]),
                 *self._describe(queries, strings, self._weights.deletion),
                 self._symbols, self._starts, *self._fields, *self._tables,
-                values.new_empty(len(strings) * edges + 1), values,
+                values.new_empty(rows * edges + 1), values,
+                self._starts if tiles is None else self._send(tiles), int(tiles is not None),
                 edges, blocks, len(self._weights.insertion), int(absolute),
-                BAND=_BAND, MODE=self._mode.value, BLOCK=_BLOCK, num_warps=_BLOCK // 32,
+                BAND=_BAND, MODE=self._mode.value, BLOCK=BLOCK, num_warps=BLOCK // 32,
                 maxnreg=_REGISTERS,
             )  # fmt: skip
         return values
@@ -153,22 +172,26 @@ def _recurse(
     return result
 
 
-@triton.jit(do_not_specialize=["edge_count", "blocks", "alphabet", "absolute"])
+@triton.jit(do_not_specialize=["listed", "edge_count", "blocks", "alphabet", "absolute"])
 def _score(
     queries, query_starts, query_lengths, query_identity, query_offsets, query_ratio_offsets,
     targets, block_starts, target_lengths, target_identity, target_offsets, target_ratio_offsets,
-    table, substitution, deletion, insertion, edges, out, edge_count, blocks, alphabet, absolute,
+    table, substitution, deletion, insertion, edges, out, tiles, listed,
+    edge_count, blocks, alphabet, absolute,
     BAND: tl.constexpr, MODE: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     # No race: a place in `out` or `edges` belongs to one lane of one program, a value stored in
     # `edges` depends on the one that it replaces, and a barrier ends each band.
     program, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
-    query, block = program // blocks, program % blocks
+    tile = program
+    if listed != 0:
+        tile = tl.load(tiles + program)
+    query, block = tile // blocks, tile % blocks
     own, places = block * BLOCK + lanes, tl.load(block_starts + block) + lanes
     spoken, length = queries + tl.load(query_starts + query), tl.load(query_lengths + query)
     heard, lengths = targets + places, tl.load(target_lengths + own)
     steps = tl.load(target_lengths + block * BLOCK + BLOCK - 1)
-    edge = edges + query * edge_count + places
+    edge = edges + tl.where(listed != 0, program * edge_count + lanes, query * edge_count + places)
     offset = tl.load(query_offsets + query) + tl.load(target_offsets + own)
     raw = _recurse(
         spoken, length, heard, lengths, steps, edge, table, deletion, insertion, alphabet,

@@ -1,0 +1,117 @@
+"""Each row's nearest words as a sparse list, and that list as text."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from segscore.distance.matrix_files import StoredTable
+from segscore.formats.tables import safe_cell
+from segscore.kernels.compiling import bare_kernel, merged_kernel
+from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, split_keys
+from segscore.kernels.pair_scores.tiles import PairTable
+
+NUMBER_BYTES = 13  # the most that a distance takes
+_FIRST_COUNT, _GROWTH, _MOST_KEYS = 64, 16, 1 << 22
+_TAB, _NEWLINE, _POINT, _ZERO = b"\t\n.0"
+
+
+class Pairs(NamedTuple):
+    """In the order of the rows, and then nearest first."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    distances: np.ndarray  # float32, and finite
+
+
+def near_pairs(
+    table: PairTable | StoredTable,
+    rows: np.ndarray,
+    groups: tuple[np.ndarray, np.ndarray],
+    top: int | None,
+    within: float | None,
+) -> Pairs:
+    """For each of `rows`, at most `top` columns outside its group, nearer than `within`.
+
+    `groups` are those of all the rows and all the columns. Nobody knows how many are within a
+    distance, so a row that fills its places is searched again with more.
+    """
+    most = min(top or table.shape[1], table.shape[1])
+    count = most if within is None else min(most, _FIRST_COUNT)
+    owners, found = [], []
+    while len(rows):
+        full, step = [], max(1, _MOST_KEYS // count)
+        for some in (rows[at : at + step] for at in range(0, len(rows), step)):
+            keys = table.nearest(some, count, groups[0][some], groups[1], within or np.inf)
+            again = (keys[:, -1] < NO_NEIGHBOUR) & (count < most)
+            kept = (keys < NO_NEIGHBOUR) & ~again[:, None]
+            owners.append(np.repeat(some, kept.sum(1)))
+            found.append(keys[kept])
+            full.append(some[again])
+        rows, count = np.concatenate(full), min(most, count * _GROWTH)
+    order = np.argsort(every := np.concatenate(owners), kind="stable")
+    return Pairs(every[order], *split_keys(np.concatenate(found)[order]))
+
+
+class Cells(NamedTuple):
+    """Words as they are written in a table, end to end."""
+
+    text: np.ndarray  # uint8
+    starts: np.ndarray
+
+    @classmethod
+    def of(cls, words: Sequence[str]) -> "Cells":
+        joined = "\t".join(["", *map(safe_cell, words), ""]).encode(errors="backslashreplace")
+        text = np.frombuffer(joined, np.uint8)
+        return cls(text, np.flatnonzero(text == _TAB) + 1)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """In bytes, each with the tab after it."""
+        return np.diff(self.starts)
+
+
+def lines(pairs: Pairs, rows: Cells, columns: Cells) -> bytes:
+    """`word, neighbour, distance`, as Python's `.7g` would write it, which is ten times slower."""
+    values = pairs.distances.astype(np.float64)
+    exponential = (values != 0) & ((values < 1e-4) | (values >= 1e7))
+    odd = Cells.of([f"{value:.7g}" for value in values[exponential].tolist()])
+    size = (NUMBER_BYTES + 1) * len(values)
+    for cells, numbers in (rows, pairs.rows), (columns, pairs.columns):
+        size += (cells.starts[numbers + 1] - cells.starts[numbers]).sum()
+    out = np.empty(size, np.uint8)
+    used = _write((pairs.rows, pairs.columns, values, exponential), (rows, columns, odd), out)
+    return out[:used].tobytes()
+
+
+@bare_kernel
+def _write(pairs: Any, cells: Any, out: Any) -> int:
+    (rows, columns, values, exponential), at, odd = pairs, 0, 0
+    for line, value in enumerate(values):
+        at = _copy(cells[1], columns[line], out, _copy(cells[0], rows[line], out, at))
+        if exponential[line]:
+            at, odd = _copy(cells[2], odd, out, at) - 1, odd + 1
+        else:
+            places, scale = 0, 1.0
+            while 0 < value * scale < 1e6:  # exact: 24 bits times at most 5¹⁰
+                places, scale = places + 1, scale * 10
+            digits = np.uint64(np.rint(value * scale))
+            while places and not digits % np.uint64(10):
+                places, digits = places - 1, digits // np.uint64(10)
+            count, limit = 1, np.uint64(10)
+            while count <= places or digits >= limit:
+                count, limit = count + 1, limit * np.uint64(10)
+            at += count + (places > 0)
+            out[at - 1 - places] = _POINT
+            for place in range(count):
+                out[at - 1 - place - (0 < places <= place)] = _ZERO + digits % np.uint64(10)
+                digits //= np.uint64(10)
+        out[at], at = _NEWLINE, at + 1
+    return at
+
+
+@merged_kernel
+def _copy(cells: Any, number: int, out: Any, at: int) -> int:
+    for place in range(cells.starts[number], cells.starts[number + 1]):
+        out[np.uint64(at)], at = cells.text[np.uint64(place)], at + 1
+    return at
