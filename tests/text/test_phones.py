@@ -34,28 +34,28 @@ def lexicon(**words):
     ],
 )
 def test_ipa_of_any_convention_becomes_arpabet(word, ipa, arpabet):
-    assert in_phones_of(lexicon(**{word: ipa}), ARPABET).lexicon == lexicon(**{word: arpabet})
+    assert in_phones_of(lexicon(**{word: ipa}), ARPABET) == lexicon(**{word: arpabet})
 
 
-def test_a_foreign_phone_is_approximated_and_named():
+def test_a_foreign_phone_is_approximated_and_named(caplog):
     found = in_phones_of(lexicon(buch="b uː x"), ARPABET)
-    assert found == (lexicon(buch="B UW HH"), {"x": ("HH",)})
+    assert found == lexicon(buch="B UW HH") and "says x as HH" in caplog.text
 
 
 def test_a_model_of_ipa_takes_arpabet_and_other_ipa():
     phones = ["kʰ", "k", "ej", "ʉː", "ə", "ɐ", "t"]
-    assert in_phones_of(lexicon(a="K EY1 T UW0 AH0"), phones).lexicon == lexicon(a="k ej t ʉː ə")
-    assert in_phones_of(lexicon(a="kʰ eɪ tʰ ʌ"), phones).lexicon == lexicon(a="kʰ ej t ɐ")
+    assert in_phones_of(lexicon(a="K EY1 T UW0 AH0"), phones) == lexicon(a="k ej t ʉː ə")
+    assert in_phones_of(lexicon(a="kʰ eɪ tʰ ʌ"), phones) == lexicon(a="kʰ ej t ɐ")
 
 
 def test_other_phone_sets_are_left_alone():
     for given, phones in [("y eh s", ARPABET), ("zh ang", ARPABET), ("ʃ ə", ["sh", "e", "ao"])]:
-        assert in_phones_of(lexicon(a=given), phones).lexicon == lexicon(a=given)
+        assert in_phones_of(lexicon(a=given), phones) == lexicon(a=given)
 
 
 def test_mfas_dictionary_mostly_comes_out_as_cmudicts(shared):
     mfa = read_lexicon(shared / "formats/lexicon/english_us_mfa_reduced.dict")
-    mapped = in_phones_of(mfa, ARPABET).lexicon
+    mapped = in_phones_of(mfa, ARPABET)
     assert set(mapped.phones) <= {*ARPABET, "spn"}
     rows = (line.split() for line in (shared / "data/cmudict/cmudict.dict").open())
     cmu = {w: tuple(p.rstrip("012") for p in rest) for w, *rest in rows if w in mapped.entries}

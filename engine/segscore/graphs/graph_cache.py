@@ -1,4 +1,4 @@
-"""Built graphs, kept on disk by a digest of what went into them.
+"""Built graphs and models of spelling, kept on disk by a digest of what went into them.
 
 Without a folder of the job's own they go to the user's cache, which keeps the latest 2 GB. A cache
 that cannot be read or written costs only time.
@@ -23,10 +23,18 @@ _VERSION = 1  # raise it when the same inputs come to give another graph
 _MOST_BYTES = 2**31
 _log = logging.getLogger(__name__)
 
+Arrays = dict[str, np.ndarray]
+
 
 def cached_graph(
     build: Callable[[], LmGraph], inputs: object, name: str, cache: Path | None
 ) -> LmGraph:
+    return LmGraph(cached_arrays(lambda: build().arrays, inputs, name, cache))
+
+
+def cached_arrays(
+    build: Callable[[], Arrays], inputs: object, name: str, cache: Path | None
+) -> Arrays:
     """`inputs` is anything that JSON can hold. A hit repeats `build`'s warnings, about `name`."""
     key = hashlib.sha256(json.dumps([_VERSION, inputs], default=sorted).encode()).hexdigest()
     with contextlib.ExitStack() as held:
@@ -37,22 +45,22 @@ def cached_graph(
             held.enter_context(FileLock(path.with_suffix(".lock")))
         except (OSError, RuntimeError, NotImplementedError):  # no home, or no locks
             return build()
-        if graph := _load(path, name):
-            return graph
+        if (arrays := _load(path, name)) is not None:
+            return arrays
         with _warnings() as warnings:
-            graph = build()
+            arrays = build()
         with contextlib.suppress(OSError, safetensors.SafetensorError):
-            _save(path, graph, [message.split(name) for message in warnings])
+            _save(path, arrays, [message.split(name) for message in warnings])
             if not cache:
                 _evict(path.parent)
-        return graph
+        return arrays
 
 
 def _user_cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "segscore")
 
 
-def _checksum(arrays: dict[str, np.ndarray]) -> int:
+def _checksum(arrays: Arrays) -> int:
     """The search checks no bounds, so a damaged graph must never reach it."""
     total = 0
     for name, array in sorted(arrays.items()):
@@ -62,7 +70,7 @@ def _checksum(arrays: dict[str, np.ndarray]) -> int:
     return total
 
 
-def _load(path: Path, name: str) -> LmGraph | None:
+def _load(path: Path, name: str) -> Arrays | None:
     try:
         arrays = safetensors.numpy.load_file(path)
         if arrays.pop("checksum").tolist() != [_checksum(arrays)]:
@@ -72,11 +80,11 @@ def _load(path: Path, name: str) -> LmGraph | None:
         return None
     for parts in json.loads(arrays.pop("warnings").tobytes()):
         _log.warning("%s", name.join(parts))
-    return LmGraph(arrays)
+    return arrays
 
 
-def _save(path: Path, graph: LmGraph, warnings: list[list[str]]) -> None:
-    arrays = {name: np.ascontiguousarray(array) for name, array in graph.arrays.items()}
+def _save(path: Path, arrays: Arrays, warnings: list[list[str]]) -> None:
+    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
     arrays["warnings"] = np.frombuffer(json.dumps(warnings).encode(), np.uint8)
     partial = path.with_suffix(".partial")
     try:

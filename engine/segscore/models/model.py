@@ -14,6 +14,7 @@ from segscore.kernels.segment_scores import Scorer, Trajectories, make_scorer
 from segscore.models.acoustic import DecodingDefaults
 from segscore.models.context import ContextDependency
 from segscore.models.sources import PhonemicSources
+from segscore.text.phones import in_phones_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class Model:
         if lexicon is not self.lexicon and not set(lexicon.phones) <= set(self.phones):
             if self.whole_words:
                 return self._listed(lexicon)
-            lexicon = lexicon.in_units(self.units)
+            lexicon = in_phones_of(lexicon.in_units(self.units), self.phones)
         return lexicon.restricted_to(self.phones)
 
     def _listed(self, lexicon: Lexicon) -> tuple[Lexicon, dict[str, tuple[str, ...]]]:

@@ -88,7 +88,30 @@ class TrainInputs(Speech):
 class SearchInputs(Speech):
     model: Path | None = setting(None, "model folder, english, or a CTC network's hub name")
     lexicon: Path | None = setting(None, "a file, or cmudict; by default the model's")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pronouncing(Settings):
+    """For the words that the lexicon lacks."""
+
     extra_lexicon: Path | None = setting(None, "more pronunciations, which outrank the lexicon's")
+    guess: bool = setting(True, "guess unknown words from their spelling, into guesses.txt")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transcripts(Settings):
+    transcripts: str = setting(
+        "auto", "what the transcripts are written in", choices=("auto", "words", "phones")
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subtitling(Settings):
+    subtitles: str = setting(
+        "auto",
+        "subtitle files to write; auto is both if subtitles were aligned",
+        choices=("auto", "srt", "vtt", "both", "none"),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,10 +5,10 @@ loses its diacritics, and failing that becomes the nearest that the model has.
 """
 
 import functools
+import logging
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from typing import NamedTuple
 
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.text.spoken_forms import distinct
@@ -54,9 +54,7 @@ _SEGMENT = re.compile(rf"(?:{'|'.join(_DOUBLE)}|.)[{_MARKS}]*")
 _IPA_LETTER = re.compile("[ɐ-ʯæðŋθçøœːˈ]")
 
 
-class Converted(NamedTuple):
-    lexicon: Lexicon
-    foreign: dict[str, Phones]  # the phones that were only approximated, and by what
+_log = logging.getLogger(__name__)
 
 
 class PhoneMap:
@@ -64,7 +62,7 @@ class PhoneMap:
 
     def __init__(self, phones: Collection[str]) -> None:
         self.arpabet = is_arpabet(phones)
-        self.foreign: dict[str, Phones] = {}
+        self.foreign: dict[str, Phones] = {}  # the sounds that were only approximated
         self._own: dict[str, str] = {}
         ranked = sorted(phones, key=lambda phone: (not phone.endswith("1"), len(phone), phone))
         for phone in ranked if self.arpabet or is_ipa(phones) else ():
@@ -118,7 +116,7 @@ def is_ipa(phones: Iterable[str]) -> bool:
     return any(map(_IPA_LETTER.search, phones))
 
 
-def in_phones_of(lexicon: Lexicon, phones: Collection[str]) -> Converted:
+def in_phones_of(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
     """An IPA lexicon for a model of ARPAbet or other IPA, or an ARPAbet one for a model of IPA.
 
     Any other is given back as it is, and so is a phone that has no counterpart.
@@ -130,7 +128,7 @@ def in_phones_of(lexicon: Lexicon, phones: Collection[str]) -> Converted:
     if not (ipa and (mapping.arpabet or is_ipa(phones))) and not (
         is_ipa(phones) and is_arpabet(own)
     ):
-        return Converted(lexicon, {})
+        return lexicon
     # Beside eɪ, a bare e is the vowel of "dress", as British dictionaries write it.
     british = mapping.arpabet and "ɛ" not in (joined := "".join(own)) and "eɪ" in joined
     # Where every letter stands apart, t ʃ is one phone. Otherwise it is two, as in "nutshell".
@@ -152,7 +150,10 @@ def in_phones_of(lexicon: Lexicon, phones: Collection[str]) -> Converted:
         return Pronunciation(sum(map(converted, parts), ()) or given.phones, given.weight)
 
     entries = {w: distinct(variant(w, way) for way in ways) for w, ways in lexicon.entries.items()}
-    return Converted(Lexicon(entries), mapping.foreign)
+    if mapping.foreign:
+        pairs = (f"{sound} as {' '.join(own)}" for sound, own in sorted(mapping.foreign.items()))
+        _log.warning("the model lacks some of the lexicon's sounds, and says %s", ", ".join(pairs))
+    return Lexicon(entries)
 
 
 def _paired(phones: Sequence[str]) -> Iterator[str]:

@@ -6,7 +6,7 @@ be left out, and the likelier option comes first.
 
 import heapq
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from segscore.formats.lexicon import Pronunciation
@@ -78,7 +78,7 @@ def spoken_forms(pattern: str, say: Callable[[str], Variants]) -> Variants:
     return forms
 
 
-def distinct(variants: Iterator[Pronunciation]) -> Variants:
+def distinct(variants: Iterable[Pronunciation]) -> Variants:
     """The first pronunciation with each string of phones."""
     found: dict[tuple[str, ...], Pronunciation] = {}
     for variant in variants:

@@ -1,6 +1,7 @@
 """The words of a job with a CTC model. None needs a pronunciation: each is spelt in its tokens."""
 
 import dataclasses
+import functools
 import logging
 import math
 import re
@@ -29,6 +30,9 @@ from segscore.models.ctc import CtcModel
 from segscore.runtime.options.config import Config
 from segscore.settings.jobs import OpenVocabulary
 from segscore.settings.runtime import Reading
+from segscore.text.english import reads_as_english
+from segscore.text.pronouncer import ITSELF, english_pattern, written_places
+from segscore.text.spoken_forms import spoken_forms
 
 logger = logging.getLogger(__name__)
 
@@ -56,6 +60,25 @@ def job_lexicon(
         message = "%d words are left out, since the model lacks their characters (%s): %s"
         logger.warning(message, len(missing), lacking, examples(missing))
     return lexicon, missing
+
+
+def with_numerals(model: CtcModel, lexicon: Lexicon, utterances: Sequence[Utterance]) -> Lexicon:
+    """With the spoken forms of the transcripts' numerals and abbreviations, if they are English."""
+    sentences = [tokenise(each.text, lexicon) for each in utterances if each.text]
+    if not reads_as_english(word for words in sentences for word in words):
+        return lexicon
+
+    def say(token: str, word: str) -> tuple[Pronunciation, ...]:
+        if word == ITSELF:
+            return lexicon.entries.get(token, ())
+        return tuple(map(Pronunciation, model.tokens.spellings(word.rstrip("."))))
+
+    entries = dict(lexicon.entries)
+    for token, places in written_places(sentences, lexicon.entries).items():
+        pattern = english_pattern(token, places)
+        if pattern and (forms := spoken_forms(pattern, functools.partial(say, token))):
+            entries[token] = forms
+    return Lexicon(entries)
 
 
 def job_graph(

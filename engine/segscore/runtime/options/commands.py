@@ -19,13 +19,16 @@ from segscore.settings.jobs import (
     Language,
     OpenVocabulary,
     Output,
+    Pronouncing,
     Ranking,
     ReportInputs,
     SavedScores,
     SearchInputs,
     Sharding,
     Speech,
+    Subtitling,
     TrainInputs,
+    Transcripts,
 )
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding
@@ -38,6 +41,7 @@ CIRCUMSTANCES: Groups = (Output, Caching, Sharding, Runtime, Ranking)
 # What other toolkits call our keys.
 _ELSEWHERE = {"dictionary": "lexicon", "dict": "lexicon", "hmm": "model", "jsgf": "grammar"}
 _EVERY_JOB: Groups = (Output, Runtime, Ranking)
+_SEARCH: Groups = (SearchInputs, Pronouncing, SavedScores)
 _EVALUATION: Groups = (Evaluation, Language, Decoding)
 
 
@@ -98,34 +102,34 @@ _COMMANDS = (
         "train",
         "train a model from recordings and their transcripts",
         "corpus=data/train lexicon=words.dic out=model",
-        (TrainInputs, Training, *_EVALUATION, Reading, Caching, Sharding),
+        (TrainInputs, Pronouncing, Transcripts, Training, *_EVALUATION, Reading, Caching, Sharding),
         required=("corpus",),
     ),
     Command(
         "decode",
         "turn a corpus into text",
         "model=model corpus=data/test lm=words.arpa out=decoded",
-        (SearchInputs, SavedScores, Language, OpenVocabulary, Decoding, Reading, Caching, Sharding),
+        (*_SEARCH, Language, OpenVocabulary, Decoding, Subtitling, Reading, Caching, Sharding),
         required=("model", "corpus"),
     ),
     Command(
         "align",
         "find the time of each word and phone of the transcripts",
         "model=english corpus=recordings lexicon=cmudict out=aligned",
-        (SearchInputs, SavedScores, Aligning, Reading, Caching, Sharding),
+        (*_SEARCH, Transcripts, Aligning, Subtitling, Reading, Caching, Sharding),
         required=("model", "corpus"),
     ),
     Command(
         "distance",
         "measure how alike every two words sound",
         "model=english lexicon=cmudict top=20 out=near",
-        (Measuring, Listing, Reading, Caching, Sharding),
+        (Measuring, Pronouncing, Listing, Reading, Caching, Sharding),
     ),
     Command(
         "classes",
         "group the words that sound alike",
         "distances=near out=classes",
-        (Clustering, Measuring, Reading, Caching, Sharding),
+        (Clustering, Measuring, Pronouncing, Reading, Caching, Sharding),
     ),
     Command(
         "discover",
@@ -146,7 +150,7 @@ _COMMANDS = (
         "check",
         "list the problems of any job's inputs, before the job",
         "corpus=data/train lexicon=words.dic",
-        (SearchInputs, Language, Reading),
+        (SearchInputs, Pronouncing, Language, Reading),
         needs_out=False,
         takes_any_key=True,
     ),
