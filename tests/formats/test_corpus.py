@@ -31,7 +31,7 @@ LAYOUTS = {
     "sphinx without ids": ("etc", SPHINX | {"etc/x.transcription": "Oui, café\nno\n"}),
     "folder": (
         "wav",
-        {"wav/ann/a1.lab": "Oui,\ncafé\n", "wav/bob/b1.TXT": "no", "wav/._x.wav": ""},
+        {"wav/ann/a1.lab": "Oui, café\n", "wav/bob/b1.TXT": "no", "wav/._x.wav": ""},
     ),
     "timed labels": (
         ".",
@@ -228,7 +228,7 @@ def test_bad_manifest_row_fails_alone(corpus):
         ("m", {"m": "path,text\na.wav,yes, please\n"}, "m:2: 3 cells, but the header has 2"),
         ("m", {"m": '{"path": "a"}\n{"path": "b",\n'}, "m:2: not valid JSON"),
         ("m.json", {"m.json": '// mine\n{"path": "a"}\n'}, "m.json:1: not valid JSON"),
-        ("m", {"m": '[{"path": "a"}, {"name": "b"}]'}, "item 2: expected an object"),
+        ("m", {"m": '[{"path": "a"},\n{"name": "b"}]'}, "m:2: expected an object"),
         ("x", {"x.fileids": "a\n", "x.transcription": "hi (b)\n"}, ":1: the id 'b' is not in"),
     ],
 )

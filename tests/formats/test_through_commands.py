@@ -4,6 +4,8 @@ import csv
 import gzip
 import json
 import shlex
+import shutil
+import subprocess
 import unicodedata
 
 import numpy as np
@@ -310,3 +312,51 @@ def test_another_front_ends_features_train_and_align_as_npy_or_kaldi_text(tmp_pa
     )
     assert lines(arrays / "words.ctm") == lines(matrices / "words.ctm")
     assert len(lines(arrays / "words.ctm")) == sum(len(t.split()) for _, t in speech.values())
+
+    # With `segments`, times count from the start of the recording that the features were cut from.
+    write(
+        tmp_path / "kaldi/segments",
+        "".join(f"{n} r {10 * i} {10 * i + 9}\n" for i, n in enumerate(IDS)),
+    )
+    write(tmp_path / "kaldi/reco2dur", "r 77.5\n")
+    placed = segscore("align", tmp_path / "placed", model=trained, corpus=tmp_path / "kaldi")
+    own, moved = ([line.split() for line in lines(out / "words.ctm")] for out in (arrays, placed))
+    assert [(row[0], float(row[2])) for row in moved] == [
+        ("r", pytest.approx(10 * IDS.index(row[0]) + float(row[2]))) for row in own
+    ]
+    assert lines(placed / "textgrids/r.TextGrid")[4].split() == ["xmax", "=", "77.5"]
+
+
+def test_a_calls_ctm_has_nists_names_and_its_textgrids_span_the_call(tmp_path, speech, demo_model):
+    call, rows = np.zeros((9 * 16000, 2), np.int16), []
+    for side, name in enumerate(IDS[2:4]):
+        samples, text = speech[name]
+        call[16000 : 16000 + len(samples), side] = samples
+        rows.append((name, "AB"[side], f"1 {1 + len(samples) / 16000}", text))
+    soundfile.write(write(tmp_path / "k/call.flac", ""), call, 16000)
+    tables = {
+        "wav.scp": "c-{1} call.flac",
+        "reco2file_and_channel": "c-{1} call {1}",
+        "segments": "{0} c-{1} {2}",
+        "text": "{0} {3}",
+        "stm": "call {1} {0} {2} {3}",
+    }
+    for name, line in tables.items():
+        write(tmp_path / "k" / name, "".join(line.format(*row) + "\n" for row in rows))
+    out = segscore("align", tmp_path / "out", model=demo_model, corpus=tmp_path / "k")
+    found = [(row[0], row[1], row[4]) for row in map(str.split, lines(out / "words.ctm"))]
+    assert found == [("call", side, word) for _, side, _, text in rows for word in text.split()]
+    assert metrics(out)["mismatches"] == 0
+    assert lines(out / "textgrids/c-A.TextGrid")[4].split() == ["xmax", "=", "9"]
+    if not shutil.which("sctk"):
+        pytest.skip("the rest needs NIST's sclite")
+    files = ["-r", tmp_path / "k/stm", "stm", "-h", out / "words.ctm", "ctm"]
+    scored = subprocess.check_output(["sctk", "sclite", *files, "-o", "sum", "stdout"], text=True)
+    total = next(line for line in scored.splitlines() if "Sum/Avg" in line)
+    assert total.replace("|", " ").split()[2:4] == [str(len(found)), "100.0"]
+
+
+def test_an_empty_transcript_fails_alone(tmp_path, speech, demo_model):
+    write(folder(tmp_path / "corpus", speech) / "f3/f3-01.lab", "\n")
+    out = segscore("align", tmp_path / "out", 3, model=demo_model, corpus=tmp_path / "corpus")
+    assert failures(out) == {"f3-01": "the transcript is empty"}

@@ -43,11 +43,12 @@ class Account:
 
 _OPEN: list[Account] = []  # not a context variable, which the threads that read audio would lack
 _DOUBTS: contextvars.ContextVar[_Files | None] = contextvars.ContextVar("doubts", default=None)
+_TRIAL = contextvars.ContextVar("trial", default=False)
 
 
 def note(path: str | os.PathLike[str], text: str) -> None:
     """Say how a file was read. Files of which the same is said share a line."""
-    for account in _OPEN:
+    for account in () if _TRIAL.get() else _OPEN:
         account.notes.setdefault(text, set()).add(os.fspath(path))
 
 
@@ -59,6 +60,8 @@ def heard(stretch: str, seconds: float, declared: float | None) -> None:
 
 def doubt(path: str | os.PathLike[str], text: str) -> None:
     """Warn that part of a file is not used, or that it could be read in another way."""
+    if _TRIAL.get():
+        return
     if (doubts := _DOUBTS.get()) is None:
         _log.warning("%s: %s", path, text, extra=LOSS)
     else:
@@ -76,6 +79,16 @@ def doubts_gathered() -> Iterator[None]:
         _DOUBTS.reset(token)
     for text, files in doubts.items():
         doubt(_named(files), text)
+
+
+@contextlib.contextmanager
+def unheard() -> Iterator[None]:
+    """For a trial reading, whose notes and doubts are not those of the input."""
+    token = _TRIAL.set(True)
+    try:
+        yield
+    finally:
+        _TRIAL.reset(token)
 
 
 @contextlib.contextmanager

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 
-def ctm_lines(recording: str, spans: Iterable[Sequence[Any]]) -> str:
-    """`recording 1 start duration symbol [confidence]` for each span, with its line end.
+def ctm_lines(recording: str, spans: Iterable[Sequence[Any]], channel: str = "1") -> str:
+    """`recording channel start duration symbol [confidence]` for each span, with its line end.
 
     A span is `(symbol, start, duration[, score[, confidence]])`, in seconds.
     """
-    lines, head = [], f"{_field(recording)} 1"
+    lines, head = [], f"{_field(recording)} {_field(channel)}"
     for symbol, start, duration, *rest in spans:
         # Rounding both ends, not the duration, keeps neighbours from overlapping.
         first, last = _milliseconds(start), _milliseconds(start + duration)

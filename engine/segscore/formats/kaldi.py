@@ -1,16 +1,22 @@
 """Kaldi data directories: `wav.scp` or `feats.scp`, with `segments`, `text` and `utt2spk`."""
 
+import contextlib
+import re
 from dataclasses import replace
 from pathlib import Path
 
 from segscore.errors import InputError
+from segscore.formats.account import note
+from segscore.formats.audio import recording_seconds
+from segscore.formats.channels import channel_number, channel_of
 from segscore.formats.matrices import split_specifier
-from segscore.formats.tables import parse_number
+from segscore.formats.tables import NUMBER, parse_number
 from segscore.formats.text import excerpt, read_lines, report
 from segscore.formats.utterances import Utterance, as_id, locate, span_problem, warn_of_absent
 from segscore.settings.runtime import Reading
 
 _Table = dict[str, tuple[int, str]]  # key -> line number, rest of the line
+_OTHER_TABLES = ("wav.scp", "feats.scp", "cmvn.scp", "vad.scp", "utt2dur", "spk2gender", "stm")
 
 
 def read_kaldi(
@@ -19,24 +25,39 @@ def read_kaldi(
     """The utterances of the directory that holds `listing`, its `wav.scp` or `feats.scp`."""
     folder = listing.parent
 
+    used = [listing.name]
+
     def table(name: str) -> _Table:
         path = folder / name
         present = path.is_symlink() or (path.exists() and not path.is_dir())
-        return _read_keyed(path, reading.encoding, problems) if present else {}
+        if rows := _read_keyed(path, reading.encoding, problems) if present else {}:
+            used.append(name)
+        return rows
 
     features = listing.name.startswith("feats")
     utterances = {
         key: _entry(key, value, listing, line, features, reading)
         for key, (line, value) in _read_keyed(listing, reading.encoding, problems).items()
     }
-    listed_in = listing.name
-    # Features are stored already cut, so `segments` describes only the audio.
-    if not features and (segments := table("segments")):
+    listed_in, segments = listing.name, table("segments")
+    if segments and features:
+        utterances = _placed(utterances, segments, folder / "segments")
+    elif segments:
+        recordings, listed_in = utterances, "segments"
         utterances = {
-            key: _segment(key, value, utterances, folder / "segments", line)
+            key: _segment(key, value, recordings, folder / "segments", line)
             for key, (line, value) in segments.items()
         }
-        listed_in = "segments"
+    if sides := table("reco2file_and_channel"):
+        utterances = _with_sides(utterances, sides, folder / "reco2file_and_channel", problems)
+    if segments:
+        lengths = _lengths(table("reco2dur"))
+        if features and len(lengths) < len({u.recording for u in utterances.values()}):
+            lengths = _audio_lengths(table("wav.scp"), folder / "wav.scp", reading) | lengths
+        utterances = {
+            key: replace(u, stated_length=lengths.get(u.recording)) if u.is_segment else u
+            for key, u in utterances.items()
+        }
 
     texts = table("text")
     for key, (line, _) in texts.items():
@@ -51,6 +72,9 @@ def read_kaldi(
         if known:
             absent = [key for key, item in utterances.items() if key not in known and item.source]
             warn_of_absent(folder / name, what, absent, len(utterances))
+    ignored = [name for name in _OTHER_TABLES if name not in used and (folder / name).exists()]
+    others = f"; ignored: {', '.join(ignored)}" if ignored else ""
+    note(folder, f"Kaldi directory, from {', '.join(used)}{others}")
     return [
         replace(item, speaker=speakers.get(key), text=texts[key][1] if key in texts else None)
         for key, item in utterances.items()
@@ -86,6 +110,10 @@ def _entry(
         return Utterance(key, value, problem=problem, kind="pipe")
     name = split_specifier(value)[0] if features else value
     path, found = locate(name, [str(listing.parent)])
+    if not (features or found) and (inside := re.fullmatch(r"(.+):([0-9]{1,18})", value)):
+        path, found = locate(name := inside[1], [str(listing.parent)])
+        if found:
+            return Utterance(key, f"{path}:{inside[2]}", kind="archive")
     problem = None if found else f"{place}: no such file: {name}"
     source = path + value[len(name) :]
     return Utterance(key, source, problem=problem, kind="matrix" if features else "file")
@@ -96,15 +124,69 @@ def _segment(
 ) -> Utterance:
     fields = value.split()
     try:
-        if len(fields) != 3:
-            raise InputError("expected: utterance recording start end", path, line)
+        if len(fields) not in (3, 4):
+            raise InputError("expected: utterance recording start end [channel]", path, line)
         if fields[0] not in recordings:
             raise InputError(f"recording {excerpt(fields[0])} is not in wav.scp", path, line)
         # Spaces separate these fields, so a comma in a time can only be a decimal one.
-        start, stop = (parse_number(field.replace(",", "."), path, line) for field in fields[1:])
+        start, stop = (parse_number(field.replace(",", "."), path, line) for field in fields[1:3])
         end = None if stop == -1 else stop
         if cause := span_problem(start, end):
             raise InputError(cause, path, line)
+        if (channel := channel_of(fields[3], 0) if fields[3:] else None) is None and fields[3:]:
+            raise InputError(f"{excerpt(fields[3])} is not a channel", path, line)
     except InputError as error:
         return Utterance(key, "", problem=str(error))
-    return replace(recordings[fields[0]], id=key, start=start, end=end)
+    return replace(recordings[fields[0]], id=key, start=start, end=end, channel=channel)
+
+
+def _placed(features: dict[str, Utterance], segments: _Table, path: Path) -> dict[str, Utterance]:
+    """Features are stored already cut, so `segments` only says where each lies in its recording."""
+    placed = dict(features)
+    for key in features.keys() & segments.keys():
+        line, value = segments[key]
+        recording = "".join(value.split()[:1])
+        own = {recording: replace(features[key], recording=recording)}
+        placed[key] = _segment(key, value, own, path, line)
+    warn_of_absent(path, "segment", [key for key in features if key not in segments], len(features))
+    return placed
+
+
+def _with_sides(
+    utterances: dict[str, Utterance], table: _Table, path: Path, problems: list[InputError] | None
+) -> dict[str, Utterance]:
+    """NIST's name for each recording. Its channel is also the one to read, if the audio has two."""
+    sides = {}
+    for recording, (line, value) in table.items():
+        if len(fields := value.split()) == 2:
+            sides[recording] = fields[0], fields[1]
+        else:
+            report(InputError("expected: recording file channel", path, line), problems)
+    first = 0 if any(channel_number(label) == 0 for _, label in sides.values()) else 1
+    absent = sorted({u.recording for u in utterances.values() if u.source} - sides.keys())
+    warn_of_absent(path, "file and channel", absent, len(absent) + len(sides), "recordings")
+
+    def sided(item: Utterance) -> Utterance:
+        if (side := sides.get(item.recording)) is None:
+            return item
+        named = channel_of(side[1], first) if item.channel is None else item.channel
+        # Beyond the two sides of a call, a recording is a channel that has been taken out already.
+        return replace(item, side=side, channel=named if named in (0, 1) else item.channel)
+
+    return {key: sided(item) for key, item in utterances.items()}
+
+
+def _lengths(table: _Table) -> dict[str, float]:
+    """Those of `reco2dur` that can be true. They serve only to end a TextGrid."""
+    numbers = {key: value for key, (_, value) in table.items() if NUMBER.fullmatch(value)}
+    seconds = {key: float(value.replace(",", ".")) for key, value in numbers.items()}
+    return {key: value for key, value in seconds.items() if 0 < value < 1e9}
+
+
+def _audio_lengths(table: _Table, path: Path, reading: Reading) -> dict[str, float]:
+    lengths = {}
+    for key, (line, value) in table.items():
+        if (recording := _entry(key, value, path, line, False, reading)).kind != "pipe":
+            with contextlib.suppress(InputError):
+                lengths[key] = recording_seconds(recording, reading)
+    return lengths

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from segscore.errors import InputError
+from segscore.formats.account import note
 from segscore.formats.tables import parse_number
 from segscore.formats.text import excerpt, read_lines, report
 from segscore.formats.utterances import (
@@ -33,6 +34,11 @@ def read_sphinx(
     names = [PurePosixPath(key).name for _, (key, _) in listed]
     transcription = fileids.with_suffix(".transcription")
     texts = _texts(transcription, names, reading, problems) if transcription.exists() else {}
+
+    note(
+        fileids,
+        "Sphinx layout; speakers by folder" + f", text from {transcription.name}" * bool(texts),
+    )
 
     # Sphinx names an utterance by its file alone; where two folders share a name, the path must.
     short = len(set(names)) == len({key for _, (key, _) in listed})

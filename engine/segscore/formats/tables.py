@@ -134,7 +134,7 @@ def _quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
 def _loosely_quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
     """Programs write tab-separated quotes bare (Common Voice), spreadsheets escape them."""
     rows = [
-        (number, [_unquoted(cell) for cell in line.split(delimiter)])
+        (number, [unquoted(cell) for cell in line.split(delimiter)])
         for number, line in enumerate(text.split("\n"), 1)
         if line.strip()
     ]
@@ -148,7 +148,7 @@ def _loosely_quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
     return rows
 
 
-def _unquoted(cell: str) -> str:
+def unquoted(cell: str) -> str:
     cell = cell.strip()
     return cell[1:-1].replace('""', '"') if _QUOTED.fullmatch(cell) else cell
 

@@ -29,7 +29,7 @@ class _Limit(NamedTuple):
     lines: int
 
 
-_HELD = _Limit(1 << 30, 10_000_000)  # a file that is read whole
+HELD = _Limit(1 << 30, 10_000_000)  # a file that is read whole
 _STREAMED = _Limit(4 << 30, 50_000_000)  # a file that is read line by line
 MAX_LINE_CHARS = 4_000_000  # the transcript of a day of speech is about 1.2 million
 MAX_WORD_CHARS = 256
@@ -68,7 +68,7 @@ _log = logging.getLogger(__name__)
 
 def read_text(path: StrPath, encoding: str | None = None) -> str:
     """A whole file in NFC with `\\n` line ends. `encoding` applies only if it is not Unicode."""
-    return _clean("".join(_decoded(path, encoding, _HELD)))
+    return _clean("".join(_decoded(path, encoding, HELD)))
 
 
 def read_lines(path: StrPath, encoding: str | None = None) -> Iterator[tuple[int, str]]:
@@ -154,7 +154,7 @@ def open_again(path: StrPath) -> io.BufferedIOBase:
     if (file := open(path, "rb")).seekable():  # noqa: SIM115
         return file
     with file:
-        held = b"".join(_chunks(file, _HELD.size, path, _HELD))
+        held = b"".join(_chunks(file, HELD.size, path, HELD))
         _PIPES.append((identity(os.fstat(file.fileno())), held))
     return io.BytesIO(held)
 

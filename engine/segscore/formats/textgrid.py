@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from segscore.errors import InputError
+from segscore.formats.account import doubt
 from segscore.formats.text import StrPath, excerpt, read_text
 
 _HEADER = re.compile(r'\s*(File type *= *)?"ooTextFile[^"]*"\s*(Object class *= *)?"TextGrid"')
@@ -57,6 +58,8 @@ def read_textgrid(path: StrPath, encoding: str | None = None) -> list[Tier]:
                 intervals.append(Interval(label, start, end))
         if kind == "IntervalTier":
             tiers.append(Tier(name, tuple(intervals)))
+        elif intervals:
+            doubt(path, f"the labelled tier {excerpt(name)} is ignored, since it has points")
     tokens.finish()
     return tiers
 

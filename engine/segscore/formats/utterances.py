@@ -117,8 +117,10 @@ def as_id(name: str) -> str:
     return "_".join(name.split())
 
 
-def warn_of_absent(path: os.PathLike[str], what: str, absent: Sequence[str], total: int) -> None:
+def warn_of_absent(
+    path: os.PathLike[str], what: str, absent: Sequence[str], total: int, items: str = "utterances"
+) -> None:
     """Say that the transcripts or speakers at `path` leave some utterances out."""
     if absent:
-        message = "%s: no %s for %d of %d utterances, such as %s"
-        _log.warning(message, path, what, len(absent), total, absent[0])
+        message = "%s: no %s for %d of %d %s, such as %s"
+        _log.warning(message, path, what, len(absent), total, items, absent[0])

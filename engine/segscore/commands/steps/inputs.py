@@ -6,10 +6,11 @@ import logging
 import statistics
 from array import array
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from segscore.errors import InputError
+from segscore.errors import InputError, examples
 from segscore.features.pretrained import open_pretrained
 from segscore.features.scores import ScoreFrontEnd
 from segscore.formats.audio import content_hash
@@ -18,6 +19,7 @@ from segscore.formats.jsgf import Grammar
 from segscore.formats.language_models import LanguageModelFile
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.matrices import read_features
+from segscore.formats.sidecars import has_words
 from segscore.formats.text import open_again
 from segscore.formats.tokens import read_tokens
 from segscore.formats.utterances import Utterance
@@ -37,6 +39,11 @@ from segscore.settings.runtime import Reading, Runtime
 logger = logging.getLogger(__name__)
 
 _SAMPLES = 5  # matrices of scores that a list of tokens is checked against
+EMPTY = "the transcript is empty"
+WHERE_TRANSCRIPTS_ARE = (
+    "That of a.wav is a.txt, a.lab or a.TextGrid; or its line in a transcripts.txt of 'id text' "
+    "lines, in a manifest's column 'text', or in Kaldi's file 'text'"
+)
 
 
 def require_runtime(runtime: Runtime, sharding: Sharding | None = None) -> None:
@@ -105,8 +112,18 @@ def _saved_scores(saved: SavedScores, config: Config) -> CtcModel:
 def read_transcribed(config: Config) -> list[Utterance]:
     utterances = read_corpus(config["corpus"], config.pick(Reading))
     if all(utterance.text is None for utterance in utterances):
-        raise InputError(f"{config.name} needs transcripts, and there are none", config["corpus"])
+        cause = f"{config.name} needs transcripts, and there are none. {WHERE_TRANSCRIPTS_ARE}"
+        raise InputError(cause, config["corpus"])
+    if config.name == "align":
+        return [replace(u, problem=EMPTY) if has_empty_text(u) else u for u in utterances]
+    if empty := [utterance.id for utterance in utterances if has_empty_text(utterance)]:
+        message = "%d transcripts are empty, so their audio is taken for silence: %s"
+        logger.warning(message, len(empty), examples(empty))
     return utterances
+
+
+def has_empty_text(utterance: Utterance) -> bool:
+    return not utterance.problem and utterance.text is not None and not has_words(utterance.text)
 
 
 def digests(
@@ -157,8 +174,11 @@ def corpus_digest(utterances: Sequence[Utterance], reading: Reading, threads: in
                 content = content_hash(utterance, reading)
             except InputError as error:  # it will fail; once mended, the corpus is another
                 content = error.cause
-            facts = (utterance.id, utterance.speaker, utterance.text, utterance.recording, content)
+            text = utterance.text and utterance.text.replace("\n", " ")
+            facts = (utterance.id, utterance.speaker, text, utterance.recording, content)
             digest.update(ascii(facts).encode())
+            if utterance.side or (utterance.has_features and utterance.is_segment):
+                digest.update(ascii((utterance.side, utterance.start)).encode())
         return digest.digest()
 
     stretches = thread_map(of_stretch, range(0, len(utterances), 256), threads)

@@ -217,11 +217,14 @@ def _check_audio(
 def _check_transcribed(utterances: Sequence[Utterance], problems: _Problems) -> None:
     lacking = [utterance.id for utterance in utterances if utterance.text is None]
     if lacking and len(lacking) == len(utterances):
-        detail = "there are no transcripts, which every job needs except decode"
+        detail = "there are no transcripts, which every job needs except decode. "
+        detail += inputs.WHERE_TRANSCRIPTS_ARE
         problems.add("error", "corpus", detail)
     else:
         for name in lacking:
             problems.add("warning", "no transcript", name)
+    for utterance in filter(inputs.has_empty_text, utterances):
+        problems.add("warning", "no transcript", f"{utterance.id}: {inputs.EMPTY}")
 
 
 def _check_words(

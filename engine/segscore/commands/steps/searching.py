@@ -182,7 +182,7 @@ class Records:
         self.metrics = {"utterances": len(self._places), **failed, "audio_seconds": round(audio, 3)}
 
     def recordings(self, phones: bool) -> Iterator[Recording]:
-        ordered = sorted(self._utterances, key=lambda u: (u.recording, u.start))
+        ordered = sorted(self._utterances, key=lambda u: (u.ctm_name[0], u.recording, u.start))
         for _, group in itertools.groupby(ordered, lambda u: u.recording):
             records = ((u, _parsed(self._line(u), phones)) for u in group)
             if found := [(u, record) for u, record in records if "failure" not in record]:

@@ -2,19 +2,27 @@
 
 from pathlib import Path
 
+from segscore.errors import InputError
+from segscore.formats.audio import recording_seconds
 from segscore.formats.ctm import ctm_lines
 from segscore.formats.textgrid import write_textgrid
 from segscore.formats.utterances import Utterance
 from segscore.runtime.records import Record
+from segscore.settings.runtime import Reading
 
 Recording = list[tuple[Utterance, Record]]  # its utterances that did not fail, in order of time
 _Span = tuple[str, float, float, float, float | None]
 
 
 def ctm_text(recording: Recording, tier: str) -> str:
-    """Sorted by time, as NIST's tools require, even where segments overlap."""
-    spans = [span for utterance, record in recording for span in _spans(utterance, record, tier)]
-    return ctm_lines(recording[0][0].recording, sorted(spans, key=lambda span: span[1]))
+    """Sorted by channel and time, as NIST's tools require, even where segments overlap."""
+    sides: dict[tuple[str, str], list[_Span]] = {}
+    for utterance, record in recording:
+        sides.setdefault(utterance.ctm_name, []).extend(_spans(utterance, record, tier))
+    return "".join(
+        ctm_lines(file, sorted(spans, key=lambda span: span[1]), channel)
+        for (file, channel), spans in sorted(sides.items())
+    )
 
 
 def write_recording_textgrid(path: Path, recording: Recording) -> None:
@@ -30,7 +38,22 @@ def write_recording_textgrid(path: Path, recording: Recording) -> None:
             suffix = f" {copies}"
         tiers.setdefault(f"{prefix}words{suffix}", []).extend(words)
         tiers.setdefault(f"{prefix}phones{suffix}", []).extend(_spans(utterance, record, "phones"))
-    write_textgrid(path, max(u.start + record["duration"] for u, record in recording), tiers)
+    write_textgrid(path, _length(recording), tiers)
+
+
+def _length(recording: Recording) -> float:
+    """That of the whole recording, so that the TextGrid opens beside its audio."""
+    reached = max(utterance.start + record["duration"] for utterance, record in recording)
+    first = recording[0][0]
+    if first.has_features or (first.kind == "pipe" and first.stated_length):
+        ends = (utterance.end or 0 for utterance, _ in recording)
+        return max(reached, first.stated_length or 0, *ends) if first.is_segment else reached
+    if any(utterance.end is None for utterance, _ in recording):
+        return reached
+    try:  # the utterance has been read, so any command of its is allowed
+        return max(reached, recording_seconds(first, Reading(allow_pipes=True)))
+    except InputError:
+        return reached
 
 
 def _spans(utterance: Utterance, record: Record, tier: str) -> list[_Span]:
