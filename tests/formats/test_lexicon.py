@@ -11,9 +11,9 @@ READ = [("R", "IY", "D"), ("R", "EH", "D")]
 
 @pytest.fixture
 def lexicon_of(tmp_path):
-    def read(content, codec="utf-8", problems=None):
+    def read(content, codec="utf-8", problems=None, dialect=None):
         (tmp_path / "lexicon.txt").write_bytes(content.encode(codec))
-        return read_lexicon(tmp_path / "lexicon.txt", problems=problems)
+        return read_lexicon(tmp_path / "lexicon.txt", problems=problems, dialect=dialect)
 
     return read
 
@@ -32,6 +32,7 @@ DIALECTS = {
     "aligner": "read\t1.0\t0.1\t1.2\t0.9\tR IY D\nread\t1\t0\t1\t1\tR EH D\na\tAH\n",
     "htk": "read [read] R IY D\nread [read] R EH D\na [] AH\n",
     "slashes": "read\t/R IY D/\nread\t[R EH D]\na\t/AH/\n",
+    "several on a line": "read\t/R IY D/, /R EH D/\na\t/AH/\n",
     "spreadsheet": 'Word\tPhones\r\n"read"\t"R IY D"\r\n\t\r\nread\tR EH D\t\r\na\tAH',
 }
 
@@ -73,6 +74,52 @@ def test_digits_are_phones_where_no_line_has_a_probability(lexicon_of):
     assert phones(lexicon_of("eux 2\noeuf 9 f\n")) == {"eux": [("2",)], "oeuf": [("9", "f")]}
 
 
+HALF = math.log(0.5)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("a [x] 0.5 b c\nd [] 1.0 e\n", {"a": ("b c", HALF), "d": ("e", 0)}),
+        (
+            "a [x y] 0.5 b\n\\'em e\ncaf\\303\\251 k\n",
+            {"a": ("b", HALF), "'em": ("e", 0), "café": ("k", 0)},
+        ),
+        ("a 0.5 12 7 33 5\nd 1.0 1 0 2 5\n", {"a": ("12 7 33 5", HALF), "d": ("1 0 2 5", 0)}),
+        ("a 0.5 0.1 1 2 7 3\nd 1 0 1 1 5\n", {"a": ("7 3", HALF), "d": ("5", 0)}),
+        ("a 12 7\nd 1 5\n", {"a": ("12 7", 0), "d": ("1 5", 0)}),
+        ("a 0.5 9 f\nd 1.0 2\ne 2\n", {"a": ("9 f", HALF), "d": ("2", 0), "e": ("2", 0)}),
+        ("a 1 0 1 1 b\nd 1 e\n", {"a": ("b", 0), "d": ("e", 0)}),
+        ("a /ˈt͡ʃiːz/\nd /tʰa/\n", {"a": ("ˈt͡ʃ iː z", 0), "d": ("tʰ a", 0)}),
+    ],
+)
+def test_the_whole_file_shows_which_numbers_are_phones(lexicon_of, caplog, content, expected):
+    entries = lexicon_of(content).entries
+    assert {w: (" ".join(v.phones), v.weight) for w, (v,) in entries.items()} == expected
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("content", "readings"),
+    [
+        ("a 1 7 3\nb 1 5 2\n", {"lexiconp": "7 3", "plain": "1 7 3"}),
+        ("a 1 x\nb y\n", {"lexiconp": "x", "plain": "1 x"}),
+        ("a 0.5 1 7 3 9\nb 1.0 0 2 2 8\n", {"lexiconp": "1 7 3 9", "mfa": "9"}),
+    ],
+)
+def test_two_readings_get_a_warning_that_the_key_settles(lexicon_of, caplog, content, readings):
+    for dialect, said in readings.items():
+        assert phones(lexicon_of(content, dialect=dialect))["a"] == [tuple(said.split())]
+    assert not caplog.text
+    assert phones(lexicon_of(content))["a"] == [tuple(readings["lexiconp"].split())]
+    assert all(f"dialect={dialect}" in caplog.text for dialect in readings)
+
+
+def test_counts_are_not_taken_for_phones(lexicon_of):
+    with pytest.raises(InputError, match="'12' is not between 0 and 1; if it is a phone, give"):
+        lexicon_of("a 12 AH\nb 3 B IY\nc 40 S IY\n")
+
+
 def test_old_cmudict_keeps_its_punctuation_words_and_its_code_page(lexicon_of):
     content = ";;; # CMUdict  --  Major Version: 0.07\n#HASH  HH\n;SEMI  S\n(PAREN  P\nDÉJÀ  D\n"
     assert list(lexicon_of(content, codec="latin-1").entries) == [
@@ -104,8 +151,11 @@ def test_word_with_spaces_before_a_tab_is_joined_with_a_warning(lexicon_of, capl
         ("b 1.5 B", "probability '1.5' is not between 0 and 1"),
         ("b NaN B", "'NaN' is not a probability"),
         ("b about 0.5 B", "'about' is not a probability"),
-        ("hello /həloʊ/", "put spaces between the phones"),
-        ("read /ɹid/, /ɹɛd/", "a line of its own"),
+        ("hello /h ə/, /həloʊ/", "put spaces between the phones"),
+        ("b 3 B", "probability '3' is not between 0 and 1"),
+        ("b 1.0 B 0.5", "'0.5' is a number, where a phone should be"),
+        ("b 1.0 0.5 B", "'0.5' is a number, where a phone should be"),
+        ("b 1.0 1.5 1.0 1.0 B", "is not a probability of silence"),
         ("x" * 257 + " K", "over 256 characters"),
         ("x" + " K" * 257, "over 256 phones"),
     ],

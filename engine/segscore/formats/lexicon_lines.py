@@ -1,7 +1,6 @@
 """The lines of a lexicon file: CMUdict, Sphinx, Kaldi, HTK or the Montreal Forced Aligner's."""
 
 import logging
-import math
 import os
 import re
 import sys
@@ -11,6 +10,8 @@ from importlib.util import find_spec
 from itertools import compress
 
 from segscore.errors import InputError
+from segscore.formats.account import note
+from segscore.formats.lexicon_dialects import DESCRIPTIONS, find_dialect
 from segscore.formats.tables import NUMBER, TITLE_ROWS, Row, named_columns, parse_table
 from segscore.formats.text import MAX_WORD_CHARS, StrPath, excerpt, read_text, report
 
@@ -21,42 +22,50 @@ Entry = tuple[str, tuple[str, ...], float]  # word, phones, log probability
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _COMMENT = re.compile(r"\s(?:#|//|;;).*")
 _QUOTED_CELL = re.compile(r'(?<![^\t])" *+((?:[^\t"\s]|"")(?:[^\t"]|"")*+)"(?![^\t])')
-_SECOND_FIELD = re.compile(r"\n\S++[^\S\n]++(\S++)")
 _SEPARATED = re.compile(r'("[^"]+"|[^\s,;]+) ?[,;]')
 _COLUMNS = {
     "word": "word words orthography spelling",
     "probability": "probability prob",
     "phones": "pronunciation pronunciations phones phonemes pinyin ipa arpabet",
 }
-_NO_VALUE = ("NaN", "inf", "n/a", "N/A")
-_LEAST_PROBABILITY = 1e-3  # for a probability that was rounded to 0
+_SLASHED = re.compile(r"/([^/]+)/")
+_BRACKETED = re.compile(r"(?:/[^/]++/[,; ]*+)++|(?:\[[^\[\]]++\][,; ]*+)++")
+_ESCAPE = re.compile(rb"\\([23][0-7]{2})|\\(['\"])")
 
 _log = logging.getLogger(__name__)
 
 
 def read_entries(
-    path: StrPath, encoding: str | None, problems: list[InputError] | None
+    path: StrPath, encoding: str | None, problems: list[InputError] | None, wanted: str | None
 ) -> Iterator[Entry]:
-    """The entry of each line."""
+    """The entry of each line. `wanted` is a dialect, for a file whose numbers do not tell."""
+    name = path
     if os.fspath(path) == "cmudict" and not os.path.isfile(path):
         path = _installed_cmudict()
     numbers, lines = _entry_lines(path, encoding)
     if all("\t" in text for text in lines):
         lines = _from_cells(lines, path)
-    weighted = _has_probabilities(lines)
-    for line, (word, *fields) in zip(numbers, map(str.split, lines), strict=True):
+    rows, text = list(map(str.split, lines)), "\n".join(lines)
+    words = [fields.pop(0) for fields in rows]
+    htk = "[" in text and sum(map(_take_output, rows)) > 0
+    if htk or "\\" in text:
+        words = [_htk_word(word, htk) for word in words]
+    dialect = find_dialect(rows, wanted, path)
+    unspaced = "/" in text and _is_unspaced(rows)
+    form = DESCRIPTIONS[dialect.name] + "; HTK's [output] fields are ignored" * htk
+    note(name, f"lexicon of {len(rows)} lines: {form}" + "; IPA is divided by letter" * unspaced)
+    for line, word, fields in zip(numbers, words, rows, strict=True):
         if word[-1] == ")":
             word = _VARIANT.sub("", word)
         try:
-            weight = _take_weight(fields) if weighted else 0.0
-            if fields and fields[0][0] in "/[":
-                fields = _unbracketed(fields)
-            if not 0 < len(fields) <= MAX_PHONES or len(word) > MAX_WORD_CHARS:
-                raise InputError(_size_problem(word, fields))
+            weight = dialect.weight(fields) if dialect.numbers else 0.0
+            ways = _unbracketed(fields, unspaced) if fields and fields[0][0] in "/[" else [fields]
+            for phones in ways:
+                if not 0 < len(phones) <= MAX_PHONES or len(word) > MAX_WORD_CHARS:
+                    raise InputError(_size_problem(word, phones))
+                yield word, tuple(map(sys.intern, phones)), weight
         except InputError as error:
             report(InputError(error.cause, path, line), problems)
-            continue
-        yield word, tuple(map(sys.intern, fields)), weight
 
 
 def _installed_cmudict() -> str:
@@ -100,6 +109,11 @@ def _table_lines(rows: list[Row], path: StrPath) -> tuple[Sequence[int], list[st
     """The rows as tab-separated lines: word, any probability, phones."""
     for skipped, (_, header) in enumerate(rows[:TITLE_ROWS], 1):
         if columns := _header(header):
+            used = (f"{role} from {excerpt(header[at])}" for role, at in columns.items())
+            others = [excerpt(n) for at, n in enumerate(header) if n and at not in columns.values()]
+            note(
+                path, f"table; {', '.join(used)}" + f"; ignored: {', '.join(others)}" * bool(others)
+            )
             places = [slice(at, at + 1) for at in columns.values()]
             if not any(header[places[-1].stop :]) and columns["phones"] == max(columns.values()):
                 places[-1] = slice(columns["phones"], None)  # each phone may have a cell
@@ -143,48 +157,59 @@ def _from_cells(lines: list[str], path: StrPath) -> list[str]:
     return plain
 
 
-def _has_probabilities(lines: list[str]) -> bool:
-    """A bare digit after a word may be a phone (X-SAMPA's 2 and 9), so the whole file decides."""
-    seconds = set(_SECOND_FIELD.findall("\n" + "\n".join(lines)))
-    return seconds == {"1"} or any(map(_is_fraction, seconds))
+def _take_output(fields: list[str]) -> bool:
+    """Remove HTK's `[output]` from before the probability and the phones, if it is there."""
+    if len(fields) < 2 or fields[0][0] != "[":
+        return False
+    end = next((at for at, field in enumerate(fields[:-1], 1) if field[-1] == "]"), 0)
+    if taken := end and fields[end][0] != "[":
+        del fields[:end]
+    return bool(taken)
 
 
-def _is_fraction(field: str) -> bool:
-    return not field.isdigit() and bool(NUMBER.fullmatch(field))
+def _htk_word(word: str, quoted: bool) -> str:
+    """HTK escapes a quote with a backslash, and writes a byte beyond ASCII in octal."""
+    if quoted and len(word) > 2 and word[0] == word[-1] == '"':
+        word = word[1:-1]
+    raw = _ESCAPE.sub(lambda found: found[2] or bytes([int(found[1], 8)]), word.encode())
+    try:
+        return "_".join(unicodedata.normalize("NFC", raw.decode()).split()) or word
+    except UnicodeDecodeError:
+        return word
 
 
-def _take_weight(fields: list[str]) -> float:
-    """Remove the probability, and any three silence figures after it, from the front."""
-    count = 0
-    while count < min(len(fields), 4) and NUMBER.fullmatch(fields[count]):
-        count += 1
-    if count < 4:
-        while count and fields[count - 1].isdigit() and (count > 1 or fields[0] not in "01"):
-            count -= 1
-    if not count:
-        if fields and (fields[0] in _NO_VALUE or any(map(_is_fraction, fields[:4]))):
-            raise InputError(f"{excerpt(fields[0])} is not a probability")
-        return 0.0
-    probability = float(fields[0].replace(",", "."))
-    if not 0 <= probability <= 1:
-        raise InputError(f"the probability {excerpt(fields[0])} is not between 0 and 1")
-    del fields[:count]
-    return math.log(probability or _LEAST_PROBABILITY)
+def _is_unspaced(rows: list[list[str]]) -> bool:
+    """Whether no pronunciation between slashes has a space, and some are too long for one phone."""
+    ways = [way for fields in rows for way in _SLASHED.findall(" ".join(fields))]
+    return not any(" " in way.strip() for way in ways) and any(map(_is_several, ways))
 
 
-def _unbracketed(fields: list[str]) -> list[str]:
-    """Phones without the slashes or brackets of IPA, or HTK's `[output]` field."""
-    if len(fields) > 1 and fields[0][0] + fields[0][-1] == "[]":
-        return fields[1:]
-    match = re.fullmatch(r"/([^/]+)/|\[([^\[\]]+ [^\[\]]+)\]", " ".join(fields))
-    if not match:
-        if len(fields[0]) > 2 and fields[0].endswith(("/", "/,")):
-            raise InputError("give each pronunciation a line of its own")
-        return fields
-    phones = (match[1] or match[2]).split()
-    if len(phones) == 1 and sum(unicodedata.category(c) == "Ll" for c in phones[0]) > 2:
-        raise InputError(f"put spaces between the phones of {excerpt(fields[0])}")
-    return phones
+def _is_several(phone: str) -> bool:
+    return sum(unicodedata.category(char) == "Ll" for char in phone) > 2
+
+
+def _unbracketed(fields: list[str], unspaced: bool) -> list[list[str]]:
+    """The phones of each pronunciation, without the slashes or brackets of IPA."""
+    if not _BRACKETED.fullmatch(text := " ".join(fields)) or (len(fields) == 1 and text[0] == "["):
+        return [fields]  # such as the phone [noise]
+    ways = [way.split() for way in (_SLASHED.findall(text) or re.findall(r"\[(.*?)\]", text))]
+    if unspaced:
+        return [_letters("".join(way)) for way in ways]
+    if any(len(way) == 1 and _is_several(way[0]) for way in ways):
+        raise InputError(f"put spaces between the phones of {excerpt(text)}")
+    return ways
+
+
+def _letters(ipa: str) -> list[str]:
+    """Each letter with the stress before it, the marks after it, and any letter tied to it."""
+    phones = [""]
+    for char in ipa.replace(".", ""):
+        mark = unicodedata.category(char) in ("Mn", "Lm", "Sk") and char not in "ˈˌ"
+        if mark or phones[-1] in ("", "ˈ", "ˌ") or phones[-1][-1] in "\u0361\u035c":
+            phones[-1] += char
+        else:
+            phones.append(char)
+    return [phone for phone in phones if phone]
 
 
 def _size_problem(word: str, phones: list[str]) -> str:

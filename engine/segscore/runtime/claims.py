@@ -26,7 +26,7 @@ _FIRST_DEFAULTS = {"lm_weight": 10.0, "insertion_penalty": 0.0, "beam": 130.0}
 _CTC_KEYS = ("score_shift_ms", "hotword_weight", "oov_penalty")
 _LATER_KEYS = (
     *_CTC_KEYS, "lm_order", "max_active", "segments", "epochs", "encoder", "layer", "feedback",
-    "within", "guess", "transcripts", "subtitles",
+    "within", "dialect", "guess", "transcripts", "subtitles",
 )  # fmt: skip
 
 Claim = dict[str, Any]

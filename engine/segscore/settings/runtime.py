@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from segscore.settings.fields import Settings, setting
 
 BACKENDS = ("auto", "torch", "numba", "triton")
+DIALECTS = ("plain", "lexiconp", "mfa")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,3 +29,6 @@ class Reading(Settings):
     encoding: str | None = setting(None, "code page of text files that are not Unicode, e.g. gbk")
     channel: int | None = setting(None, "audio channel, from 0; by default the mean", least=0)
     allow_pipes: bool = setting(False, "run wav.scp entries that are shell commands")
+    dialect: str | None = setting(
+        None, "of a lexicon whose numbers could be phones or probabilities", choices=DIALECTS
+    )

@@ -156,7 +156,7 @@ def _lexicon(
         given = given or lexicons.default_lexicon()
         lexicon = lexicons.listed_words(given, model, config.pick(Reading)) or given
         if isinstance(lexicon, Path):
-            lexicon = read_lexicon(lexicon, config["encoding"], errors)
+            lexicon = read_lexicon(lexicon, config["encoding"], errors, dialect=config["dialect"])
         if not lexicon.entries:
             return None, {}
         if model is None:
