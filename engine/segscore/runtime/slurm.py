@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import logging
-import shlex
 import shutil
 import subprocess
 import time
@@ -13,6 +12,7 @@ from typing import Any
 
 from segscore.errors import InputError
 from segscore.runtime.processes import Shard
+from segscore.runtime.sbatch import sbatch_options
 from segscore.settings.runtime import Runtime
 
 logger = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ class Slurm:
     poll_seconds = 2.0
 
     def __init__(self, sbatch: str | None, runtime: Runtime, work: Path) -> None:
-        options = _options(sbatch or "")
+        options = sbatch_options(sbatch or "")
         # Without a bound, a task would start a thread for each core of a node that it shares.
         cores = str(options.get("cpus-per-task", 1))
         threads = runtime.threads or (int(cores) if cores.isdecimal() else 1)
@@ -57,14 +57,6 @@ class Slurm:
     def close(self) -> None:
         for job in self._jobs.values():
             job.cancel(check=False)
-
-
-def _options(sbatch: str) -> dict[str, str | bool]:
-    try:
-        parts = [option.lstrip("-").partition("=") for option in shlex.split(sbatch)]
-    except ValueError as error:
-        raise InputError(f"sbatch={sbatch}: {error}") from None
-    return {name.replace("_", "-"): value if equals else True for name, equals, value in parts}
 
 
 def _executor(logs: Path, threads: int, options: Mapping[str, str | bool]) -> Any:

@@ -31,7 +31,7 @@ class Caching(Settings):
 class Sharding(Settings):
     shards: int = setting(1, "processes to divide the work among", least=1, most=10_000)
     cluster: str = setting("local", "where shards run", choices=("local", "slurm"))
-    sbatch: str | None = setting(None, 'options for cluster=slurm: "partition=gpu gpus=1 time=90"')
+    sbatch: str | None = setting(None, 'options for cluster=slurm: "-p gpu --gpus=1 --time 90"')
     retries: int = setting(3, "times that a lost shard is run again", least=0)
 
 
