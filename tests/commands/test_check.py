@@ -67,3 +67,17 @@ def test_a_mistake_in_the_tests_keys_is_found_before_training(demo, own_corpus):
     keys = {"corpus": own_corpus, "lexicon": demo / "lexicon.txt", "test": own_corpus}
     problems = segscore.check(**keys, lm=demo / "commands.arpa", preselect=5)
     assert problems[0].detail == "preselect needs isolated=true"
+
+
+def test_a_report_may_be_a_named_file_and_replaces_only_a_report(segscore_line, job_keys, tmp_path):
+    segscore_line("distance", **job_keys["distance"], out="near")
+    for _ in range(2):
+        assert "written to new/page.html" in segscore_line(
+            "report", run="near", out="new/page.html"
+        )
+    assert [path.name for path in (tmp_path / "new").iterdir()] == ["page.html"]
+    assert (tmp_path / "new/page.html").read_text().lstrip().startswith("<!DOCTYPE html>")
+    (own := tmp_path / "mine.html").write_text("mine")
+    assert "not a report" in segscore_line("report", run="near", out=own, status=2)
+    assert own.read_text() == "mine"
+    assert segscore.make_report("near", out=own, overwrite=True) == own
