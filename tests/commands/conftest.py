@@ -48,11 +48,12 @@ def job_keys(demo, demo_model, own_corpus):
 
 @pytest.fixture(scope="session")
 def result_files():
-    """The bytes of a run's files, except the two that hold times and paths."""
+    """The bytes of a run's files, except those that hold times and paths."""
 
     def read(folder):
         paths = {str(path.relative_to(folder)): path for path in folder.rglob("*")}
         del paths["config.yaml"], paths["metrics.json"]
+        paths = {name: path for name, path in paths.items() if path.name != "inputs_read.txt"}
         return {n: p.read_bytes() for n, p in paths.items() if p.is_file() and n[0] != "."}
 
     return read

@@ -1,11 +1,13 @@
-"""`segscore check`: every problem of a job's inputs, before the job."""
+"""`segscore check`: how a job's inputs are read, and their every problem, before the job."""
 
 import itertools
+import os
 from collections import Counter
 
 from segscore.commands.steps.listings import counted, write_tsv
 from segscore.commands.steps.problems import SEVERITIES, Problem, find_problems
 from segscore.errors import InputError
+from segscore.formats import account
 from segscore.formats.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.runtime.folders import run_folder
@@ -22,6 +24,7 @@ def check(*, out: PathLike | None = None, **keys: Setting | Model | Lexicon) -> 
     return [Problem(*fields) for fields in found]
 
 
+@account.kept()
 def run(config: Config) -> Run:
     if not any(config[key.name] for key in config.command.input_keys):
         raise InputError(f"check needs an input. For example: check {config.command.example}")
@@ -32,6 +35,7 @@ def run(config: Config) -> Run:
         problems, facts = find_problems(config)
         write_tsv(folder.staged / _TABLE, Problem._fields, problems)
         counts = Counter(problem.severity for problem in problems)
+        kept = account.current()
         return folder.publish(
             {
                 **facts,
@@ -39,12 +43,15 @@ def run(config: Config) -> Run:
                 "status": 2 if counts["error"] else 3 if counts["warning"] else 0,
                 "table": _TABLE if config["out"] or config.stem else None,
                 "found": problems,
+                "read": kept.lines() if kept else [],
             }
         )
 
 
 def summary(metrics: Metrics) -> str:
-    lines = []
+    here = os.path.join(os.getcwd(), "")
+    lines = ["read as:"] * bool(metrics["read"])
+    lines += [f"  {line.removeprefix(here)}" for line in metrics["read"]]
     problems = (Problem(*fields) for fields in metrics["found"])
     for (severity, kind), group in itertools.groupby(problems, lambda problem: problem[:2]):
         details = [problem.detail for problem in group]

@@ -10,7 +10,7 @@ import json
 import logging
 import os
 import uuid
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
@@ -109,7 +109,7 @@ def current() -> Account | None:
     return _OPEN[-1] if _OPEN else None
 
 
-def saved_in(folder: Path, items: Iterable[Item]) -> Iterator[Item]:
+def saved_in(folder: Path, items: Iterable[Item]) -> Generator[Item, None, None]:
     """A worker's items. What it read for each is in `folder` first, for `collect` to find."""
     path = folder / f"{uuid.uuid4().hex}.account"
     with kept() as account:

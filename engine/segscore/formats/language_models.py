@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from segscore.errors import InputError
 from segscore.formats import kenlm
+from segscore.formats.account import note
 from segscore.formats.arpa import read_arpa
 from segscore.formats.kneser_ney import kneser_ney
 from segscore.formats.lexicon import Lexicon
@@ -44,6 +45,8 @@ class LanguageModelFile:
                 raise InputError(f"this is {what}", self.path)
         if self.order and head.startswith(kenlm.MAGIC):
             raise InputError("this is a KenLM model, not plain text: give it as lm=", self.path)
+        kind = "KenLM's binary" if head.startswith(kenlm.MAGIC) else "ARPA"
+        note(self.path, f"text for a {self.order}-gram model" if self.order else f"{kind} model")
 
     def digest(self) -> str:
         """Of all that `read` depends on, but for its lexicon."""

@@ -18,6 +18,7 @@ from itertools import chain, compress, count
 from typing import NamedTuple
 
 from segscore.errors import InputError
+from segscore.formats.account import note
 
 StrPath = str | os.PathLike[str]
 
@@ -117,6 +118,8 @@ def _clean(text: str) -> str:
 def _decoded(path: StrPath, encoding: str | None, limit: _Limit) -> Iterator[str]:
     with opened(path) as (stream, stored):
         codec = _codec(stream, stored, path, encoding, limit)
+        if codec != "utf-8":
+            note(path, f"text in {codec}")
         decoder = codecs.getincrementaldecoder(codec)()
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
         line, column = 1, 0

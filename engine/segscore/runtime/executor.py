@@ -14,6 +14,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
+from segscore.formats import account
 from segscore.runtime.forks import may_fork
 from segscore.runtime.journal import Journal
 from segscore.runtime.processes import MakeWorker, Processes, Shard, do_pieces
@@ -91,6 +92,7 @@ class Executor:
             for number in steps if todo else ():
                 advance(sizes[number])
         journal.scan()
+        account.collect(self.work)
         return journal
 
     def _run(

@@ -27,6 +27,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from segscore.errors import InputError
+from segscore.formats import account
 from segscore.formats.writing import sync, write_atomically
 from segscore.runtime import claims
 from segscore.runtime.claims import CONFIG, METRICS, STATE
@@ -65,6 +66,9 @@ class Folder:
         """End the job: write `metrics.json`, and move all that is staged into place."""
         metrics = {"command": self.config.name, **metrics}
         metrics.setdefault("seconds", round(time.perf_counter() - self.started, 3))
+        if kept := account.current():
+            lines = "".join(f"{line}\n" for line in kept.lines())
+            write_atomically(self.staged / account.ACCOUNT, lines, self.work)
         text = json.dumps(_finite(metrics), indent=2, ensure_ascii=False)
         write_atomically(self.staged / METRICS, text + "\n", self.work)
         return self._move_staged()
@@ -94,6 +98,7 @@ def run_folder(
         with _temporary(config) as folder, bounded_threads(config["threads"]):
             yield folder
         return
+    outputs = [*outputs, account.ACCOUNT] if account.current() else outputs
     job = {"command": config.name, **config.settings}
     job = json.loads(json.dumps(job | {f"contents of {key}": digest for key, digest in digests}))
     path = config["out"] or Path(f"{config.stem}-{fingerprint(claims.named_by(job, config))[:8]}")

@@ -22,6 +22,7 @@ from pathlib import Path
 from typing import Any
 
 from segscore.errors import InputError
+from segscore.formats import account
 from segscore.runtime.journal import append_pieces
 from segscore.runtime.messages import logging_to_stderr
 from segscore.runtime.resources import bounded_threads, pool_variables
@@ -35,7 +36,8 @@ _WAKE_SECONDS = 0.2  # to move the progress bar
 
 def do_pieces(worker: Worker, pieces: Mapping[int, Any], work: Path) -> Iterator[int]:
     """Do the pieces here, and yield the number of each once it is in a journal."""
-    return append_pieces(work, zip(pieces, worker(list(pieces.values())), strict=True))
+    with contextlib.closing(account.saved_in(work, worker(list(pieces.values())))) as done:
+        yield from append_pieces(work, zip(pieces, done, strict=True))
 
 
 @dataclasses.dataclass(frozen=True)
