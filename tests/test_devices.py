@@ -26,10 +26,14 @@ from segscore.formats.utterances import Utterance
 from segscore.graphs.lm_graph import LmGraph
 from segscore.kernels import guard
 from segscore.kernels.machine import Machine
-from segscore.models.storage import load_model
+from segscore.kernels.segment_scores import aligned
+from segscore.kernels.segment_scores.aligned_torch import TorchAssigner
+from segscore.models.storage import load_model, model_hash
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding
 from segscore.settings.training import FAMILIES, Training
+from segscore.training import bottleneck, mllt
+from segscore.training.descent import Descent
 from segscore.training.recipe import train_model
 
 CPU = Runtime(device="cpu", threads=1)
@@ -135,18 +139,20 @@ def test_training_on_a_gpu_gives_the_cpus_model_on_the_host(demo, speech, gpu, t
 @pytest.fixture
 def tiny(tmp_path):
     """Trains a family on two words of four features, which the interpreter gets through quickly."""
-    rng, words, utterances = np.random.default_rng(0), ["ab", "ba"] * 3, []
+    rng, words, utterances = np.random.default_rng(0), ["ab", "ba"] * 6, []
     for i, word in enumerate(words):
         levels = np.repeat([0, *(3 * (-1) ** ord(letter) for letter in word), 0], [3, 6, 6, 3])
         np.save(tmp_path / f"{i}.npy", (levels[:, None] + rng.normal(size=(18, 4))).astype("f4"))
-        utterances.append(Utterance(str(i), str(tmp_path / f"{i}.npy"), "one", word))
+        utterances.append(Utterance(str(i), str(tmp_path / f"{i}.npy"), "AB"[i // 6], word))
     (tmp_path / "lexicon").write_text("ab A B\nba B A\n")
 
-    def train(family, runtime):
-        settings = dataclasses.replace(SMALL, family=family, rounds=1, max_duration=8, alphabet=6)
+    def train(family, runtime, count=6, **more):
+        settings = dataclasses.replace(
+            SMALL, family=family, rounds=1, max_duration=8, alphabet=6, **more
+        )
         lexicon = None if settings.whole_words else read_lexicon(tmp_path / "lexicon")
-        trained = train_model(utterances, lexicon, settings, runtime, Reading(), tmp_path / "work")
-        return trained.model, utterances
+        some, work = utterances[:count], tmp_path / "work"
+        return train_model(some, lexicon, settings, runtime, Reading(), work).model, some
 
     return train
 
@@ -162,6 +168,24 @@ def test_every_family_trains_on_a_gpu_and_decodes_through_triton(family, tiny, g
     found, expected = (isolated(model, utterances[:1], x) for x in (on(gpu, backend="triton"), CPU))
     assert_same(found, expected)
     assert found[0].text == "ab"
+
+
+def test_tied_segments_train_on_a_gpu_without_atomics_and_resume_without_repeating(
+    tiny, gpus, monkeypatch
+):
+    settings = {"segments": 3, "epochs": 40, "adaptive": True, "discriminative": 1}
+    for name in ("_add", "_rows", "_unit_scores"):
+        monkeypatch.delattr(aligned, name)  # the host's loops
+    monkeypatch.setattr(bottleneck, "_HIDDEN", (16,))
+    monkeypatch.setattr(mllt, "_LEAST_MLLT_FRAMES", 1)
+    model, utterances = tiny("stm", on("cuda:1"), 12, **settings)
+    assert model.network and model.tandem and all(layer.is_cpu for layer in model.network)
+    assert not gpus.unordered and gpus.touched == {torch.device("cuda:1")}
+    assert [each.text for each in isolated(model, utterances[:4], CPU)] == ["ab", "ba"] * 2
+
+    monkeypatch.delattr(TorchAssigner, "_tiles")
+    monkeypatch.delattr(Descent, "step")
+    assert model_hash(tiny("stm", on("cuda:0"), 12, **settings)[0]) == model_hash(model)
 
 
 def test_a_gpu_that_fills_up_changes_no_result(decoder, speech, gpus):

@@ -3,18 +3,22 @@ import os
 import pytest
 
 import segscore
-from segscore.commands.steps import distance_rows
+from segscore.commands.steps import distance_rows, searching
 from segscore.runtime import executor
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="forks need Linux")
 
 
-def test_forks_decode_as_one_thread_does(demo, demo_model, monkeypatch):
+def test_forks_decode_as_one_thread_does(demo, demo_model, result_files, monkeypatch):
     monkeypatch.setattr(executor, "_LEAST_PIECES", 1)
     monkeypatch.setattr(executor, "_LEAST_SIZE", 1)
+    monkeypatch.setattr(searching, "_TASK_BYTES", 1)
+    monkeypatch.setattr(searching, "_MERGED_TOGETHER", 5)
     keys = {"lm": demo / "commands.arpa", "adapt": True, "device": "cpu"}
     one, two = (segscore.decode(demo_model, demo / "test", threads=n, **keys) for n in (1, 2))
-    assert list(one.results()) == list(two.results())
+    assert result_files(one.out) == result_files(two.out)
+    timed = {"speed": 0, "seconds": 0}
+    assert one.metrics | timed == two.metrics | timed and one.metrics["scored"] > 5
 
 
 @pytest.mark.parametrize(

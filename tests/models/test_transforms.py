@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from segscore import Gaussians, Trajectories
+from segscore.kernels.backends import HOST, full_precision
 from segscore.models.fmllr import Fmllr
 from segscore.models.mllt import mllt_transform
 
@@ -31,6 +32,22 @@ def test_a_speaker_without_speech_is_left_alone():
     bank, frames, segments = drawn()
     affine = Fmllr(bank).estimate([(frames, segments[:0])])
     torch.testing.assert_close(affine, torch.eye(5, 4), atol=1e-3, rtol=0)
+
+
+def test_a_gpu_gathers_the_same_transforms(gpu):
+    bank, frames, segments = drawn(count=9000)
+    heard, start = frames @ (torch.eye(4) + 0.2 * torch.randn(4, 4)), 0.9 * torch.eye(5, 4)
+    later = segments[6000:] - np.array([0, 6000, 0])
+
+    def transforms(device):
+        x = heard.to(device)
+        aligned = [(x[:6000], segments[:5000]), (x[6000:], later)]
+        with full_precision(device):
+            return Fmllr(bank, device).estimate(aligned, start), mllt_transform(
+                bank, aligned, device
+            )
+
+    torch.testing.assert_close(transforms(gpu), transforms(HOST), atol=1e-4, rtol=0)
 
 
 def test_mllt_removes_correlation_within_states():

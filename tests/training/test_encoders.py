@@ -163,6 +163,23 @@ def test_a_frame_is_the_layer_times_lda_whether_cached_or_not(tmp_path):
     np.testing.assert_allclose(found[0], hidden @ lda[:-1] + lda[-1], atol=0.02)
 
 
+def test_an_encoders_frames_and_their_scatter_stay_on_a_gpu(tmp_path, gpu):
+    network, random = open_pretrained(tiny_network(tmp_path / "net")), np.random.default_rng(0)
+    lda, wave = (random.normal(size=size).astype(np.float32) for size in ((17, 5), 8000))
+    front = encoder_front_end(network, [2], FeatureSettings(), lda)
+
+    def heard(device, cache=None):
+        machine = Machine(Runtime(device=str(device), backend="torch"))
+        with machine.exact():
+            (frames, _, _), _ = front.framer(machine, 1, cache)([wave, wave[:6000]], 16000)
+            (scatter := _Scatter(2, 5, machine.device)).add(frames, torch.arange(len(frames)) % 2)
+        assert frames.device == machine.device
+        return frames.cpu(), scatter.lda()[1].abs()
+
+    found = [heard(gpu, cache) for cache in (None, tmp_path, tmp_path)]
+    torch.testing.assert_close(found, [heard("cpu")] * 3, atol=0.02, rtol=0)
+
+
 def test_lda_finds_fishers_direction():
     random, classes = np.random.default_rng(0), np.arange(20_000) % 2
     mixing, gap = np.eye(4) + random.normal(0, 0.2, (4, 4)), np.array([3.0, 0, -1, 0])

@@ -76,6 +76,14 @@ class ErrorRates:
         self.confusions.update(wrong)
         return errors
 
+    def include(self, other: "ErrorRates") -> None:
+        """Add the totals of other utterances."""
+        self.words = _sum(self.words, other.words)
+        self.characters = _sum(self.characters, other.characters)
+        self.utterances += other.utterances
+        self.wrong_utterances += other.wrong_utterances
+        self.confusions.update(other.confusions)
+
     def metrics(self) -> dict[str, float | int | None]:
         """The totals as `metrics.json` holds them. Rates are fractions, not percentages."""
         return {

@@ -74,7 +74,10 @@ class Forks(Generic[Task, Result]):
         return (self._result(*pending.popleft()) for _ in range(len(pending)))
 
     def map(self, tasks: Iterable[Task]) -> Iterator[Result]:
-        """Like `start`, but only a few results wait to be taken, so memory stays flat."""
+        """For plain Python, which threads would not speed up. Few results wait to be taken."""
+        if not self._forked:
+            yield from map(self._work, tasks)
+            return
         pending: collections.deque[tuple[Future[Any], int | None]] = collections.deque()
         for task in tasks:
             pending.append(self._submit(task))

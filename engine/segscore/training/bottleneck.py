@@ -7,6 +7,7 @@ spectrum, so that a few speakers stand in for many.
 import dataclasses
 import functools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -77,19 +78,24 @@ def _round(
     classes, distortions = upload(units), upload(_distortions(trainer, random))
     static = distortions.shape[1]
 
-    def share() -> tuple[Tensor, Tensor]:
-        """The host draws the numbers, so that every device hears the same examples."""
-        places = upload(random.choice(pool, _SHARE))
-        inputs = spliced(frames, places, _REACH, NETWORK_STEP).view(_IN_A_SHARE, -1, static)
-        chosen = distortions[upload(random.choice(_DISTORTIONS, _IN_A_SHARE))]
-        inputs = torch.bmm(inputs, chosen).view(_SHARE, -1, trainer.size)
-        channels = random.standard_normal((_SHARE, 1, static), np.float32)
-        inputs[..., :static].add_(upload(channels), alpha=_CHANNEL)
+    def draw() -> tuple[np.ndarray, ...]:
+        """A share's numbers. The host draws them, so that every device hears the same examples."""
+        places, maps = random.choice(pool, _SHARE), random.choice(_DISTORTIONS, _IN_A_SHARE)
+        return places, maps, random.standard_normal((_SHARE, 1, static), np.float32)
+
+    def examples(drawn: Iterable[np.ndarray]) -> tuple[Tensor, Tensor]:
+        places, maps, channels = map(upload, drawn)
+        inputs = spliced(frames, places, _REACH, NETWORK_STEP).view(len(maps), -1, static)
+        inputs = torch.bmm(inputs, distortions[maps]).view(len(places), -1, trainer.size)
+        inputs[..., :static].add_(channels, alpha=_CHANNEL)
         return inputs.flatten(1), classes[places]
 
     for step in range(first, min(first + _ROUND_STEPS, steps) if len(pool) else 0):
         rate = _RATE * min((step + 1) / _WARMING_STEPS, 1 - step / steps)
-        descent.step([share() for _ in range(_SHARES)], step, rate)
+        shares = [draw() for _ in range(_SHARES)]
+        if not trainer.machine.on_host:  # as one, for half the launches
+            shares = [tuple(map(np.concatenate, zip(*shares, strict=True)))]
+        descent.step(list(map(examples, shares)), step, rate)
     return descent.state()
 
 

@@ -4,6 +4,7 @@ The optimiser is Adam in the eigenbasis of each layer's inputs, a one-sided SOAP
 2024). Spliced frames and ReLU outputs are so correlated that plain Adam needs far more steps.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -55,7 +56,7 @@ class Descent:
         found = list(each(lambda share: self.gradients(*share), shares))
 
         def update(layer: int) -> None:
-            gradient = torch.stack([gradients[layer] for gradients, _ in found]).sum(0)
+            gradient = functools.reduce(torch.add, [gradients[layer] for gradients, _ in found])
             _update(self._layers[layer], gradient, found[0][1][layer], number, rate)
 
         list(each(update, range(len(self._layers))))

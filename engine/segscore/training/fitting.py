@@ -20,6 +20,7 @@ from segscore.training.worker import Worker
 _SOFTNESS = 2.0  # frames overlap, so their scores overstate the evidence for one trajectory
 _PAUSE_TRAJECTORIES, _FILLER_TRAJECTORIES = 8, 32
 _PAUSE_EXAMPLES = 50
+_KEPT_BATCHES = 256  # whose segments stay in memory: up to 1 MB each
 
 
 def gather(
@@ -51,15 +52,29 @@ def _accumulate(
     worker: Worker, alignment: Alignment, number: int,
 ) -> Statistics:  # fmt: skip
     (batch, frames), assigner = worker.batch(alignment, number), worker.assigner(bank)
-    segments = _trusted(alignment.labels(number).segments, batch.loud & (not alignment.sure))
-    segments[:, DURATION] = np.minimum(segments[:, DURATION], bank.longest)
+    # Beside a GPU, making these again in each pass would take the host longer than the pass.
+    kept = worker.once(_nothing, alignment.stored, alignment.changes, alignment.sure, bank.longest)
+    if (segments := kept.get(number)) is None:
+        segments = _examples(alignment, number, batch.loud, bank.longest)
+        if not worker.machine.on_host and len(kept) < _KEPT_BATCHES:
+            kept[number] = segments
+    frames = worker.machine.upload(observe(frames.cpu().numpy())) if observe else frames
+    assigner.add(statistics := assigner.empty(), frames, segments, softness)
+    return statistics
+
+
+def _nothing(*_: object) -> dict[int, np.ndarray]:
+    return {}
+
+
+def _examples(alignment: Alignment, number: int, loud: np.ndarray, longest: int) -> np.ndarray:
+    """The segments that a batch's units learn from, and then the filler's."""
+    segments = _trusted(alignment.labels(number).segments, loud & (not alignment.sure))
+    segments[:, DURATION] = np.minimum(segments[:, DURATION], longest)
     single = segments[segments[:, UNIT] > FILLER]
     single[:, START] += np.arange(len(single)) % single[:, DURATION]
     single[:, UNIT], single[:, DURATION] = FILLER, 1
-    statistics = assigner.empty()
-    frames = worker.machine.upload(observe(frames.cpu().numpy())) if observe else frames
-    assigner.add(statistics, frames, np.concatenate([segments, single]), softness)
-    return statistics
+    return np.concatenate([segments, single])
 
 
 def _trusted(segments: np.ndarray, loud: np.ndarray) -> np.ndarray:

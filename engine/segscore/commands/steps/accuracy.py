@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 
 from segscore.commands.steps.listings import counted
 from segscore.decoding.error_rates import ErrorRates
@@ -38,6 +39,20 @@ class Accuracy:
             right = "failure" not in record and record.get("sense") == sense.name
             whole = right and record.get("form", {}) == sense.form
             counts.update(in_grammar=1, senses=int(right), forms=int(whole))
+
+    def of(self, records: Iterable[Record]) -> "Accuracy":
+        """The totals of these records alone, which a fork can send back to be included."""
+        part = Accuracy(isolated=self._isolated, grammar=None)
+        part._parse = self._parse
+        for record in records:
+            part.add(record)
+        part._parse = None
+        return part
+
+    def include(self, part: "Accuracy") -> None:
+        self._errors.include(part._errors)
+        self._ranks.update(part._ranks)
+        self._counts.update(part._counts)
 
     def metrics(self) -> Metrics:
         counts, scored, characters = self._counts, self._errors.utterances, self._errors.characters

@@ -7,7 +7,7 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from segscore.formats.lexicon import Lexicon
 from segscore.formats.results import Result
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Failure, Utterance
+from segscore.kernels.backends import thread_count
 from segscore.kernels.machine import Machine
 from segscore.models.acoustic import AcousticModel
 from segscore.runtime.folders import Folder
@@ -38,7 +39,9 @@ _encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 # At 2 ms for an utterance, so many forks keep up with a GPU. A task repays its own cost.
 _MOST_WRITERS, _WRITTEN_TOGETHER = 12, 32
+_MERGED_TOGETHER, _TASK_BYTES = 64, 2**20  # lines; and so many bytes of them are work for a fork
 
+Summary = TypeVar("Summary")
 Block = list[Utterance]
 _Searched = tuple[Block, list[tuple[Features, Any] | Failure]]  # with what a search found
 
@@ -157,41 +160,85 @@ class Records:
         sizes = [len(block) for block in blocks]
         journal = folder.executor().map(make_worker, blocks, sizes, "utterances")
         self._block = functools.lru_cache(1)(journal.read)  # the next line is usually beside this
+        self._bytes = 0
         self._places: dict[str, tuple[int, int, int]] = {}
         for number, (block, lines) in enumerate(zip(blocks, journal, strict=True)):
             start = 0
             for utterance, line in zip(block, lines.splitlines(keepends=True), strict=True):
                 self._places[utterance.id] = number, start, (start := start + len(line))
+            self._bytes += start
 
     def write(self) -> Iterator[tuple[Utterance, Record]]:
         """Write `results.jsonl` and `failed.tsv`, yielding each record by id; then set `metrics`.
 
         Records lack `phones` and `units`; a failed one has only `failure` and `reference`.
         """
-        failures, audio = [], 0.0
-        with open(self._folder.staged / RESULTS, "wb") as results:
-            for utterance in self._utterances:
-                record = _parsed(line := self._line(utterance), phones=False)
-                if "failure" in record:
-                    failures.append(Failure(utterance.id, record["failure"]))
-                else:
-                    results.write(line)
-                    audio += record["duration"]
-                yield utterance, record
-        failed = write_failures(self._folder.staged, failures)
-        self.metrics = {"utterances": len(self._places), **failed, "audio_seconds": round(audio, 3)}
+        return itertools.chain.from_iterable(self._write(list, 0))
+
+    def write_in_parts(
+        self, summarise: Callable[[list[tuple[Utterance, Record]]], Summary]
+    ) -> Iterator[Summary]:
+        """`write`, yielding a summary of each stretch of records. Many are shared among forks."""
+        return self._write(summarise, self._bytes // _TASK_BYTES)
 
     def recordings(self, phones: bool) -> Iterator[Recording]:
-        ordered = sorted(self._utterances, key=lambda u: (u.ctm_name[0], u.recording, u.start))
-        for _, group in itertools.groupby(ordered, lambda u: u.recording):
-            records = ((u, _parsed(self._line(u), phones)) for u in group)
-            if found := [(u, record) for u, record in records if "failure" not in record]:
-                yield found
+        return filter(None, (self._recording(group, phones) for group in self._by_recording()))
+
+    def each_recording(
+        self, work: Callable[[Recording], Summary], phones: bool
+    ) -> Iterator[Summary]:
+        """`work` on each of `recordings`, in order. Many are shared among forks."""
+        stretches = list(rounds(self._by_recording(), _MERGED_TOGETHER))
+
+        def of_stretch(number: int) -> list[Summary]:
+            recordings = (self._recording(group, phones) for group in stretches[number])
+            return list(map(work, filter(None, recordings)))
+
+        with self._forks(of_stretch, self._bytes // _TASK_BYTES) as forks:
+            yield from itertools.chain.from_iterable(forks.map(range(len(stretches))))
 
     def speed(self) -> Metrics:
         """Seconds of audio for each second, unless an earlier attempt did part of the work."""
         speed = self.metrics["audio_seconds"] / (time.perf_counter() - self._folder.started)
         return {"speed": None if self._resumed else round(speed, 1)}
+
+    def _write(self, summarise: Callable[[Any], Summary], tasks: int) -> Iterator[Summary]:
+        def of_stretch(first: int) -> tuple[Summary, bytes, list[Failure], list[float]]:
+            records, lines, failures, durations = [], [], [], []
+            for utterance in self._utterances[first : first + _MERGED_TOGETHER]:
+                record = _parsed(line := self._line(utterance), phones=False)
+                records.append((utterance, record))
+                if "failure" in record:
+                    failures.append(Failure(utterance.id, record["failure"]))
+                else:
+                    lines.append(line)
+                    durations.append(record["duration"])
+            return summarise(records), b"".join(lines), failures, durations
+
+        failed: list[Failure] = []
+        audio, firsts = 0.0, range(0, len(self._utterances), _MERGED_TOGETHER)
+        with (
+            self._forks(of_stretch, tasks) as forks,
+            open(self._folder.staged / RESULTS, "wb") as file,
+        ):
+            for summary, lines, failures, durations in forks.map(firsts):
+                file.write(lines)
+                failed += failures
+                audio = sum(durations, audio)
+                yield summary
+        counts = write_failures(self._folder.staged, failed)
+        self.metrics = {"utterances": len(self._places), **counts, "audio_seconds": round(audio, 3)}
+
+    def _forks(self, work: Callable[[int], Summary], tasks: int) -> Forks[int, Summary]:
+        return Forks(work, min(thread_count(self._folder.config["threads"]), _MOST_WRITERS), tasks)
+
+    def _by_recording(self) -> Iterator[Block]:
+        ordered = sorted(self._utterances, key=lambda u: (u.ctm_name[0], u.recording, u.start))
+        return (list(group) for _, group in itertools.groupby(ordered, lambda u: u.recording))
+
+    def _recording(self, utterances: Block, phones: bool) -> Recording:
+        records = ((u, _parsed(self._line(u), phones)) for u in utterances)
+        return [(u, record) for u, record in records if "failure" not in record]
 
     def _line(self, utterance: Utterance) -> bytes:
         number, start, stop = self._places[utterance.id]
