@@ -23,10 +23,12 @@ from generated_lm import generated_lm, write_arpa
 from harness import DATA, SHARED, Process, command, options, process, scratch, table
 
 import segscore
+from segscore.commands.steps.guessing import JobWords
 from segscore.commands.steps.language import lm_graph
 from segscore.decoding.error_rates import ErrorRates, aligned_pairs, is_error
 from segscore.formats.arpa import read_arpa
 from segscore.formats.language_models import LanguageModelFile
+from segscore.runtime.options.config import configure
 
 LIBRISPEECH, CMUDICT = DATA / "librispeech", DATA / "cmudict/cmudict.dict"
 LM, PEER = LIBRISPEECH / "novels.arpa.gz", SHARED / "peers/librispeech-kaldi/decode"
@@ -128,7 +130,9 @@ class Bench:
         for name in ("loads the kernels", "graphs", "graphs"):
             cache = self.folder / name
             start = time.process_time()
-            graph = lm_graph(LanguageModelFile(LM), model.lexicon, model.context, cache)
+            words = JobWords(configure("decode", model=model, corpus=DATA, cache=cache))
+            words.use(model.lexicon)
+            graph = lm_graph(LanguageModelFile(LM), words, model.context, cache)
             graph.weighted(model.decoding.lm_weight, 0)
             times.append(time.process_time() - start)
         if not (self.work / "graph_seconds").exists():

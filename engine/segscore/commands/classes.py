@@ -12,6 +12,7 @@ import numpy as np
 from segscore.commands.steps import inputs, listings
 from segscore.commands.steps.distance_rows import Rows, nearest_outside
 from segscore.commands.steps.distance_runs import load_distances
+from segscore.commands.steps.guessing import GUESSES, guess_lines
 from segscore.commands.steps.measuring import Vocabulary, open_vocabulary
 from segscore.commands.steps.recordings import score_recordings
 from segscore.distance.averages import ClassModels, average_models, other_classes
@@ -32,7 +33,7 @@ from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 
 _CLASSES, _TREE, _MODELS = "classes.tsv", "tree.tsv", "class_models.jsonl"
-_OUTPUTS = (_CLASSES, _TREE, _MODELS, listings.FAILED, listings.UNUSABLE)
+_OUTPUTS = (_CLASSES, _TREE, _MODELS, listings.FAILED, listings.UNUSABLE, GUESSES)
 
 
 class _Words(NamedTuple):
@@ -109,6 +110,7 @@ def run(config: Config) -> Run:
 def _measured(vocabulary: Vocabulary, folder: Folder) -> _Words:
     names, measure = list(vocabulary.lexicon.entries), vocabulary.measure
     metrics = {"method": vocabulary.method, "unusable_words": len(vocabulary.missing)}
+    metrics |= vocabulary.words.write(folder.staged)
     listings.write_unusable(folder.staged, vocabulary.missing)
     if vocabulary.method != "acoustic":
         return _Words(names, measure, measure, metrics)
@@ -178,4 +180,4 @@ def summary(metrics: Metrics) -> str:
         f"{metrics['words']} words in {metrics['classes']} classes: the largest has "
         f"{metrics['largest_class']}, and {metrics['singletons']} have one word"
     )
-    return "\n".join([line, *listings.failure_lines(metrics)])
+    return "\n".join([line, *guess_lines(metrics), *listings.failure_lines(metrics)])

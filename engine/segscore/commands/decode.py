@@ -9,9 +9,11 @@ import numpy as np
 
 from segscore.commands.steps import ctc_words, inputs, lexicons
 from segscore.commands.steps.accuracy import BEST_N, Accuracy, accuracy_lines
+from segscore.commands.steps.guessing import GUESSES, JobWords, guess_lines
 from segscore.commands.steps.language import language_graph, read_language
 from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
 from segscore.commands.steps.searching import RESULTS, Records, SearchWorker, speed_line
+from segscore.commands.steps.subtitles import subtitle_outputs, write_subtitles
 from segscore.commands.steps.timings import ctm_text
 from segscore.decoding.decoder import Decoder, Found
 from segscore.features.frames import Features
@@ -33,7 +35,7 @@ from segscore.settings.jobs import Language, Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 
-_OUTPUTS = ("text", RESULTS, "words.ctm", FAILED, UNUSABLE)
+_OUTPUTS = ("text", RESULTS, "words.ctm", FAILED, UNUSABLE, GUESSES)
 
 
 def decode(
@@ -64,20 +66,21 @@ def run(config: Config) -> Run:
     source = read_language(config, bool(config["tokens"]) or inputs.is_network(config["model"]))
     model = inputs.open_search_model(config)
     utterances = read_corpus(config["corpus"], reading)
+    words = JobWords(config)
     if isinstance(model, CtcModel):
         lexicon, missing = ctc_words.job_lexicon(model, config, source)
     else:
-        lexicon, missing = lexicons.search_lexicon(model, config)
+        lexicon, missing = lexicons.search_lexicon(model, config, words)
     config = config.replace(**model.decoding.weights(settings))  # as config.yaml will show them
     digests = inputs.digests(config, source, model=model, corpus=utterances, lexicon=lexicon)
 
-    with run_folder(config, _OUTPUTS, digests) as folder:
+    with run_folder(config, [*_OUTPUTS, *subtitle_outputs(config, utterances)], digests) as folder:
         if folder.finished:
             return folder.finished
         if isinstance(model, CtcModel):
             graph, lexicon = ctc_words.job_graph(model, config, source, lexicon)
         else:
-            graph = language_graph(source, config, lexicon, model.context)
+            graph, lexicon = language_graph(source, config, words, model.context)
         worker = partial(DecodeWorker, model, lexicon, graph, settings, reading, config["cache"])
         records = Records(worker, utterances, folder)
 
@@ -90,12 +93,14 @@ def run(config: Config) -> Run:
                     text.write(f"{utterance.id} {record['text']}".rstrip() + "\n")
         with create(folder.staged / "words.ctm") as ctm:
             ctm.writelines(ctm_text(each, "words") for each in records.recordings(phones=False))
+        write_subtitles(records, utterances, folder)
         write_unusable(folder.staged, missing)
         sizes = {
             "vocabulary": ctc_words.vocabulary(graph, lexicon)
             if isinstance(model, CtcModel)
             else len(lexicon.entries),
             "unusable_words": len(missing),
+            **words.write(folder.staged),
         }
         return folder.publish(records.metrics | accuracy.metrics() | sizes | records.speed())
 
@@ -148,5 +153,5 @@ def _isolated_record(result: Result, reference: str | None, nbest: int) -> Recor
 
 
 def summary(metrics: Metrics) -> str:
-    lines = [speed_line("decoded", metrics), *accuracy_lines(metrics), *failure_lines(metrics)]
-    return "\n".join(lines)
+    lines = [speed_line("decoded", metrics), *accuracy_lines(metrics), *guess_lines(metrics)]
+    return "\n".join([*lines, *failure_lines(metrics)])

@@ -9,6 +9,7 @@ from segscore.commands.steps.distance_rows import (
     write_matrix,
     write_neighbours,
 )
+from segscore.commands.steps.guessing import GUESSES, guess_lines
 from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
 from segscore.commands.steps.measuring import open_vocabulary
 from segscore.commands.steps.recordings import score_recordings
@@ -21,7 +22,7 @@ from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.distances import Listing
 
-_OUTPUTS = (WORDS, QUERIES, MATRIX, NEIGHBOURS, MEASURE, FAILED, UNUSABLE)
+_OUTPUTS = (WORDS, QUERIES, MATRIX, NEIGHBOURS, MEASURE, FAILED, UNUSABLE, GUESSES)
 
 
 def word_distances(
@@ -93,6 +94,7 @@ def run(config: Config) -> Run:
                 "pairs": pairs,
                 "table": NEIGHBOURS if sparse else MATRIX,
                 "unusable_words": len(vocabulary.missing),
+                **vocabulary.words.write(folder.staged),
                 **metrics,
                 "speed": None if resumed else round(pairs / seconds),
             }
@@ -104,4 +106,6 @@ def summary(metrics: Metrics) -> str:
     line = f"{metrics['method']} distances of {rows} by {metrics['words']} words"
     if speed >= 1e6:
         line += f" at {speed / 1e6:.0f} million pairs a second"
-    return "\n".join([f"{line}: {metrics['table']}", *failure_lines(metrics)])
+    return "\n".join(
+        [f"{line}: {metrics['table']}", *guess_lines(metrics), *failure_lines(metrics)]
+    )

@@ -1,8 +1,10 @@
 """`segscore train`: recordings and transcripts to a model."""
 
+from dataclasses import replace
 from itertools import chain
 
 from segscore.commands.steps import inputs, learning, lexicons
+from segscore.commands.steps.guessing import GUESSES
 from segscore.features.pretrained import open_pretrained
 from segscore.formats.lexicon import Lexicon
 from segscore.models.model import Model
@@ -37,14 +39,20 @@ def run(config: Config) -> Run:
     inputs.require_runtime(runtime, config.pick(Sharding))
     utterances = inputs.read_transcribed(config)
     lexicon = lexicons.open_lexicon(config["lexicon"], reading) if config["lexicon"] else None
+    words = lexicons.training_words(lexicon, config)
     test = learning.read_test(config)
     digests = dict(inputs.digests(config, corpus=utterances, lexicon=lexicon))
+    if words.extra.entries:
+        digests["extra_lexicon"] = inputs.lexicon_digest(words.extra)
     if settings.encoder:
         digests["encoder"] = open_pretrained(settings.encoder, encoder=True).digest
 
-    with run_folder(config, learning.OUTPUTS, chain(digests.items(), test)) as folder:
+    with run_folder(config, (*learning.OUTPUTS, GUESSES), chain(digests.items(), test)) as folder:
         if folder.finished:
             return folder.finished
+        if not settings.whole_words and (lexicon or config["transcripts"] == "phones"):
+            utterances, lexicon = words.with_transcripts(utterances, words.lexicon.phones, True)
+            digests["lexicon"] = inputs.lexicon_digest(lexicon)
         cache = learning.ModelCache(folder, settings, digests)
         with cache.lock:
             trained = cache.load() or cache.save(
@@ -59,5 +67,8 @@ def run(config: Config) -> Run:
                     config.pick(Sharding),
                 )
             )
-        metrics = learning.write_model(trained, len(utterances), folder)
+        trained = replace(trained, model=lexicons.as_stored(trained.model, lexicon, words))
+        metrics = learning.write_model(trained, len(utterances), folder) | words.write(
+            folder.staged
+        )
         return folder.publish(learning.with_test(metrics, trained.model, folder))

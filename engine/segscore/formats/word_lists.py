@@ -1,9 +1,9 @@
-"""Lists of words and phrases, one to a line. Only those that no lexicon knows need their phones."""
+"""Lists of words and phrases, one to a line. Any of them may be followed by its phones."""
 
 import functools
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from segscore.errors import InputError, examples
@@ -14,6 +14,8 @@ from segscore.formats.text import excerpt, read_lines
 _MOST_VARIANTS = 16  # of a phrase
 _TELLING_LINES = 5000
 _LEAST_BARE = 0.1  # of those first lines; a file with fewer is a lexicon with mistakes
+_HEADER = re.compile(r"words?\W+(pronunciations?|phones|phonemes|prob\w*|ipa|arpabet)\b.*", re.I)
+_PHONE = re.compile(r"[A-Z]{1,3}\d?|[^\W\d_]{1,3}\d|.*[ɐ-ʯːˈ/].*")
 
 Variants = tuple[Pronunciation, ...]
 Entry = tuple[str, Variants]
@@ -43,11 +45,12 @@ def read_word_list(
     encoding: str | None,
     known: Sequence[Callable[[], Lexicon]],
     fit: Callable[[Lexicon], Lexicon],
+    guess: Callable[[list[str]], Mapping[str, Variants]] = lambda _: {},
 ) -> Lexicon | None:
     """The list's entries, or None if the file is an ordinary lexicon.
 
-    A word is said as the first of `known` to have it says it. `fit` keeps the pronunciations that
-    can be used, in the phones that they are needed in.
+    A word is said as the first of `known` to have it says it, or else as `guess` does. `fit` keeps
+    the pronunciations that can be used, in the phones that they are needed in.
     """
     later = (
         (line, text.rstrip(",;"))
@@ -65,33 +68,52 @@ def read_word_list(
     def entry(text: str) -> Entry | None:
         written, *rest = text.split("\t", 1) if "\t" in text else text.split(None, 1) or [""]
         word, phones = "_".join(written.split()), tuple("".join(rest).split())
-        # "Plan B" is a phrase, although B is a phone.
+        # "Plan B" and "d v d" are phrases, although B and D are phones.
         spelt = (len(phones) > 1 or len(word) < 4) and phones and all(map(is_phone, phones))
-        if not spelt and (found := pronounced(text)):
+        initials = is_list and "\t" not in text and max(map(len, text.split()), default=0) == 1
+        if (initials or not spelt) and (found := pronounced(text)):
             return found
         given = fit(Lexicon({word: (Pronunciation(phones),)})).entries if phones else {}
         return next(iter(given.items()), None) or pronounced(text)
 
-    bare = sum(not re.search(r"[\s,;]", text) for _, text in lines)
-    if not lines or (bare < _LEAST_BARE * len(lines) and not _is_phrase(lines[0][1], entry)):
+    if not lines or _HEADER.fullmatch(lines[0][1]):
         return None
-    entries: dict[str, Variants] = {}
-    missing = []
-    for line, text in itertools.chain(lines, later):
-        if found := entry(text):
-            entries[found[0]] = tuple(dict.fromkeys(entries.get(found[0], ()) + found[1]))
-        else:
-            missing.append((line, excerpt(text)))
-    if missing:
-        listed = examples((text for _, text in missing), 40)
+    is_list = sum(not re.search(r"[\s,;]", text) for _, text in lines) >= _LEAST_BARE * len(lines)
+    if not is_list and not _are_phrases([text for _, text in lines[:5]], entry):
+        return None
+    is_list, lines = True, [*lines, *later]
+    found = [entry(text) for _, text in lines]
+    if bare := [i for i, own in enumerate(found) if not own and not _has_phones(lines[i][1])]:
+        words = dict.fromkeys(word for i in bare for word in lines[i][1].split())
+        guessed = Lexicon(dict(guess([word for word in words if not pronounced(word)])))
+        pronounced = pronouncer([*known, lambda: guessed])
+        for i in bare:
+            found[i] = pronounced(lines[i][1])
+    if missing := [line for line, own in zip(lines, found, strict=True) if not own]:
+        listed = examples((excerpt(text) for _, text in missing), 40)
         cause = f"no usable pronunciation of {listed}: write the phones after each of these"
         raise InputError(cause, path, missing[0][0])
+    entries: dict[str, Variants] = {}
+    for word, variants in filter(None, found):
+        entries[word] = tuple(dict.fromkeys(entries.get(word, ()) + variants))
     return Lexicon(entries)
 
 
-def _is_phrase(text: str, entry: Callable[[str], Entry | None]) -> bool:
-    found = entry(text)
-    return found is not None and found[0].count("_") >= len(text.split()) - 1 > 0
+def _has_phones(text: str) -> bool:
+    """Whether a line that cannot be used was meant as a word and its phones."""
+    rest = text.split()[1:]
+    short = len(rest) > 2 and max(map(len, rest)) <= 2
+    return "\t" in text or short or (len(rest) > 1 and all(map(_PHONE.fullmatch, rest)))
+
+
+def _are_phrases(texts: list[str], entry: Callable[[str], Entry | None]) -> bool:
+    """The first line that can be read at all decides."""
+    for text in texts:
+        if found := entry(text):
+            return found[0].count("_") >= len(text.split()) - 1 > 0
+        if _has_phones(text) or re.search("[,;]", text):
+            break
+    return False
 
 
 def _phrase(parts: list[Entry]) -> Entry:

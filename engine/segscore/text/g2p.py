@@ -219,16 +219,18 @@ def _estimated(pairs: Sequence[tuple[str, Phones]]) -> dict[str, np.ndarray]:
 
 def _phone_error_rate(pairs: Sequence[tuple[str, Phones]]) -> float:
     """By cross-validation, until some 200 words have been guessed."""
-    words = list(dict.fromkeys(word for word, _ in pairs))
+    right: dict[str, list[Phones]] = {}
+    for word, own in pairs:
+        right.setdefault(word, []).append(own)
+    words = list(right)
     errors = phones = tried = 0
     for start in range(_FOLDS if len(words) >= _FOLDS else 0):
         held = dict.fromkeys(words[start::_FOLDS])
         model = JointSequenceModel(_estimated([pair for pair in pairs if pair[0] not in held]))
-        guessed = dict(zip(held, model.guess(list(held)), strict=True))
-        for word, right in pairs:
-            for guess in guessed.get(word, ()):
-                errors += Levenshtein.distance(guess, right)
-                phones, tried = phones + len(right), tried + 1
+        for word, guesses in zip(held, model.guess(list(held)), strict=True):
+            for guess in guesses:
+                errors += min(Levenshtein.distance(guess, own) for own in right[word])
+                phones, tried = phones + len(right[word][0]), tried + 1
         if tried >= 200:
             break
     return errors / phones if tried >= _FOLDS else 1.0

@@ -177,6 +177,8 @@ def corpus_digest(utterances: Sequence[Utterance], reading: Reading, threads: in
             text = utterance.text and utterance.text.replace("\n", " ")
             facts = (utterance.id, utterance.speaker, text, utterance.recording, content)
             digest.update(ascii(facts).encode())
+            if utterance.cues:
+                digest.update(ascii(utterance.cues).encode())
             if utterance.side or (utterance.has_features and utterance.is_segment):
                 digest.update(ascii((utterance.side, utterance.start)).encode())
         return digest.digest()

@@ -9,6 +9,7 @@ from importlib.metadata import version
 from filelock import FileLock
 
 from segscore.commands.steps import inputs, lexicons
+from segscore.commands.steps.guessing import guess_lines
 from segscore.commands.steps.language import read_language, sayable_words
 from segscore.commands.steps.listings import FAILED, failure_lines, write_failures
 from segscore.errors import InputError
@@ -127,6 +128,7 @@ def summary(metrics: Metrics, phones: str = "phones") -> str:
     lines = [
         f"a model of {metrics['phones']} {phones} and {metrics['vocabulary']} words, "
         f"from {used} utterances, in {metrics['seconds']:.1f} s",
+        *guess_lines(metrics),
         *failure_lines(metrics | {"unusable_words": 0}),
     ]
     if "test" in metrics:

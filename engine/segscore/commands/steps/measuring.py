@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from segscore.commands.steps import inputs, lexicons
+from segscore.commands.steps.guessing import JobWords
 from segscore.distance.measures import Measure, edit_measure, ignores_stress, phonemic_measure
 from segscore.errors import InputError
 from segscore.formats.corpus import read_corpus
@@ -39,6 +40,7 @@ class Vocabulary:
     costs: Costs | None
     reading: Reading
     convert: Callable[[Lexicon], Lexicon]  # into the phones that are compared
+    words: JobWords
 
     @property
     def known(self) -> list[Callable[[], Lexicon]]:
@@ -71,14 +73,21 @@ def open_vocabulary(config: Config) -> Vocabulary:
         costs = read_costs(settings.costs, reading.encoding)
     if model and method == "phonemic" and not model.sources:
         raise InputError("this model has no phonemic sources: use method=edit or method=acoustic")
+    words = JobWords(config)
+    if config["extra_lexicon"]:
+        extra = lexicons.open_lexicon(config["extra_lexicon"], reading)
+        words.extra = _fitting(model, settings, costs, extra, reading)(extra)[0]
     given = config["lexicon"] and (
-        lexicons.listed_words(config["lexicon"], model, reading)
+        lexicons.listed_words(config["lexicon"], model, reading, None, words)
         or lexicons.open_lexicon(config["lexicon"], reading)
     )
     fit = _fitting(model, settings, costs, given, reading)
     (lexicon, missing), queries = fit(given), None
+    # It only corrects: the guesses of queries must not join the words that they are compared with.
+    if corrected := {w: v for w, v in words.extra.entries.items() if lexicon.find(w)}:
+        lexicon = lexicon.overlaid(Lexicon(corrected))
     if listed := config.values.get("queries"):
-        queries = lexicons.listed_words(listed, model, reading, lexicon)
+        queries = lexicons.listed_words(listed, model, reading, lexicon, words)
         if queries is None:
             queries, lacking = fit(lexicons.open_lexicon(listed, reading))
             missing = missing | lacking
@@ -94,7 +103,7 @@ def open_vocabulary(config: Config) -> Vocabulary:
         return (model.fit_lexicon(words) if model else fit(words))[0]
 
     inputs_read = measure, model, utterances, costs, reading
-    return Vocabulary(method, lexicon, queries, missing, *inputs_read, convert)
+    return Vocabulary(method, lexicon, queries, missing, *inputs_read, convert, words)
 
 
 def _method(config: Config, settings: Measuring) -> str:

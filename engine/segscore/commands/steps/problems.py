@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from segscore.commands.steps import ctc_words, inputs, lexicons
 from segscore.commands.steps.distance_runs import load_distances
+from segscore.commands.steps.guessing import JobWords
 from segscore.commands.steps.language import read_language, sayable_words
 from segscore.commands.steps.measuring import open_vocabulary
 from segscore.errors import InputError, examples
@@ -95,20 +96,16 @@ def _check_job(config: Config, problems: _Problems) -> Metrics:
     model, facts = None, {}
     with problems.reading("model"):
         model = inputs.open_model(config["model"]) if config["model"] else None
-    lexicon, missing = _lexicon(config, "lexicon", model, problems)
-    if config["extra_lexicon"] and model:
-        extra, lacking = _lexicon(config, "extra_lexicon", model, problems)
-        lexicon = lexicon.overlaid(extra) if lexicon and extra else lexicon
-        missing = missing | lacking
-    heard = lexicon
+    spoken, missing = _job_words(config, "lexicon", model, problems)
+    heard = spoken
     if config["test_lexicon"]:
-        heard, _ = _lexicon(config, "test_lexicon", model, problems)
+        heard, _ = _job_words(config, "test_lexicon", model, problems)
     sayable = None
     with problems.reading("language model" if language.lm or language.lm_text else "grammar"):
         source = read_language(config) if language.given else None
         sayable = sayable_words(source, config, heard)
     front_end = model.front_end.settings if model else config.pick(Training)
-    for key, words in (("test", heard), ("corpus", lexicon)):
+    for key, words in (("test", heard), ("corpus", spoken)):
         if not config[key]:
             continue
         utterances = []
@@ -120,12 +117,22 @@ def _check_job(config: Config, problems: _Problems) -> Metrics:
         if not decoded:
             _check_transcribed(utterances, problems)
         if words:
-            counts = Counter(w for u in utterances if u.text for w in tokenise(u.text, words))
-            if counts and not any(word in words.entries for word in counts):
+            lexicon, used = words.lexicon, utterances
+            with problems.reading(key):
+                if not decoded and not (training and config.pick(Training).whole_words):
+                    phones = model.phones if model else lexicon.phones
+                    used, lexicon = words.with_transcripts(utterances, phones, training)
+            if sayable and decoded:
+                lexicon = Lexicon(dict.fromkeys(sayable, ()) | lexicon.entries)
+            counts = Counter(w for u in used if u.text for w in tokenise(u.text, lexicon))
+            if counts and not any(word in lexicon.entries for word in counts):
                 problems.add(gravity, "lexicon", "it has none of the transcripts' words")
-            _check_words(counts, words, missing, sayable if decoded else None, problems)
+            _check_words(counts, lexicon, missing, sayable if decoded else None, problems)
             if training and counts and not decoded:
-                _check_units(counts, words, problems)
+                _check_units(counts, lexicon, problems)
+    guesses = (heard.guesses if heard else {}) | (spoken.guesses if spoken else {})
+    for word, variants in sorted(guesses.items()):
+        problems.add("note", "guessed word", f"{word}: {' '.join(variants[0].phones)}")
     return facts
 
 
@@ -142,19 +149,35 @@ def _check_ctc_job(config: Config, problems: _Problems) -> Metrics:
         source = read_language(config, optional=True)
         lexicon, missing = ctc_words.job_lexicon(model, config, source, utterances)
         ctc_words.job_graph(model, config, source, lexicon)
+        lexicon = ctc_words.with_numerals(model, lexicon, utterances)
         counts = Counter(w for u in utterances if u.text for w in tokenise(u.text, lexicon))
         _check_words(counts, lexicon, missing, None, problems)
     return _check_audio(utterances, model.front_end.settings, config, problems, "warning")
 
 
-def _lexicon(
+def _job_words(
     config: Config, key: str, model: Model | None, problems: _Problems
+) -> tuple[JobWords | None, lexicons.Missing]:
+    words, lacking = JobWords(config), lexicons.Missing()
+    if config["extra_lexicon"]:
+        extra, lacking = _lexicon(config, "extra_lexicon", model, problems, words)
+        words.extra = extra or words.extra
+    lexicon, missing = _lexicon(config, key, model, problems, words)
+    if lexicon and model:
+        lexicons.use_with_model(words, lexicon, model, config)
+    elif lexicon:
+        words.use(lexicon)
+    return words if lexicon else None, missing | lacking
+
+
+def _lexicon(
+    config: Config, key: str, model: Model | None, problems: _Problems, words: JobWords
 ) -> tuple[Lexicon | None, lexicons.Missing]:
     if (given := config[key]) is None and (model is None or model.lexicon.entries):
         return model.lexicon if model else None, {}
     with problems.reading(key) as errors:
         given = given or lexicons.default_lexicon()
-        lexicon = lexicons.listed_words(given, model, config.pick(Reading)) or given
+        lexicon = lexicons.listed_words(given, model, config.pick(Reading), None, words) or given
         if isinstance(lexicon, Path):
             lexicon = read_lexicon(lexicon, config["encoding"], errors, dialect=config["dialect"])
         if not lexicon.entries:
