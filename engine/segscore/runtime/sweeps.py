@@ -69,28 +69,19 @@ def run(line: Composition) -> Run:
             overrides.append("hydra.sweeper.sampler.seed=0")  # or the same command could not resume
     ranking = Ranking(metric=own["metric"], maximise=own["maximise"])
 
-    def compute(folder: Folder) -> Metrics:
-        for stale in folder.work.glob("*.outcome"):
-            stale.unlink()
-        point = Point(command.name, tuple(swept), ranking, folder, *workers)
-        with refusing():
-            _launch(line, point, [*overrides, f"hydra.sweep.dir={quoted(str(folder.staged))}"])
-        for subdir in folder.staged.glob("[!.]*/"):  # Hydra's, for points that wrote elsewhere
-            shutil.rmtree(subdir)
-        outcomes = [Outcome(**json.loads(p.read_text())) for p in folder.work.glob("*.outcome")]
-        outcomes.sort(key=lambda outcome: outcome.number)
-        if all(outcome.status == REFUSED and not outcome.folder for outcome in outcomes):
-            raise InputError(f"every point was refused. The first: {outcomes[0].error}")
-        current = {folder.path / outcome.folder for outcome in outcomes if outcome.folder}
-        for other in set(folder.path.glob(f"{POINTS}/*")) - current if own["overwrite"] else ():
-            discard(other)
-        return {"job": command.name, **_rank(outcomes, list(swept), ranking, folder.staged)}
-
     record = _identity(command, parsed, base)
     record |= {"hydra": line.settings, "presets": line.files, "config_dir": line.folder}
     config = _Sweep(command.name, own, stem=Path("outputs", "sweep").absolute(), record=record)
     with run_folder(config, _OUTPUTS, reuse=False) as folder:
-        return folder.finished or folder.publish(compute(folder))
+        if folder.finished:
+            return folder.finished
+        point = Point(command.name, tuple(swept), ranking, folder, *workers)
+        outcomes = _run_points(line, point, overrides, folder)
+        current = {folder.path / outcome.folder for outcome in outcomes if outcome.folder}
+        for other in set(folder.path.glob(f"{POINTS}/*")) - current if own["overwrite"] else ():
+            discard(other)
+        ranked = _rank(outcomes, list(swept), ranking, folder.staged)
+        return folder.publish({"job": command.name, **ranked})
 
 
 def _identity(command: Command, parsed: dict[str, Override], base: DictConfig) -> dict[str, Any]:
@@ -127,6 +118,22 @@ def _workers(hydra: DictConfig, swept: list[Override]) -> tuple[int, bool]:
     if launcher == "joblib" and hydra.launcher.n_jobs > 0:
         return min(batch, hydra.launcher.n_jobs), True
     return batch if launcher in ("joblib", "submitit_local") else 1, False
+
+
+def _run_points(
+    line: Composition, point: Point, overrides: list[str], folder: Folder
+) -> list[Outcome]:
+    for stale in folder.work.glob("*.outcome"):
+        stale.unlink()
+    with refusing():
+        _launch(line, point, [*overrides, f"hydra.sweep.dir={quoted(str(folder.staged))}"])
+    for subdir in folder.staged.glob("[!.]*/"):  # Hydra's, for points that wrote elsewhere
+        shutil.rmtree(subdir)
+    outcomes = [Outcome(**json.loads(p.read_text())) for p in folder.work.glob("*.outcome")]
+    outcomes.sort(key=lambda outcome: outcome.number)
+    if all(outcome.status == REFUSED and not outcome.folder for outcome in outcomes):
+        raise InputError(f"every point was refused. The first: {outcomes[0].error}")
+    return outcomes
 
 
 def _launch(line: Composition, point: Point, overrides: list[str]) -> None:
