@@ -1,7 +1,9 @@
 """A path of units, read back as phones, words and marks."""
 
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -9,6 +11,10 @@ from segscore.graphs.labels import PhoneStart, Skip, UnitGraph, Word, WordEnd, W
 from segscore.graphs.words import Mark
 from segscore.kernels.semi_markov import Path
 from segscore.models.context import FILLER
+
+Record = TypeVar("Record", bound=tuple[Any, ...])
+_WORD_LABELS = (Word, WordPart, WordEnd)
+_new = tuple.__new__  # makes a named tuple at a third of the cost of calling its class
 
 
 class Stretch(NamedTuple):
@@ -44,6 +50,11 @@ class Parse:
     named: list[int] = field(default_factory=list)  # where each spoken word became known
 
 
+def records(kind: type[Record], rows: Iterable[tuple[Any, ...]]) -> Iterator[Record]:
+    """A named tuple of each row, which must have every field."""
+    return map(_new, itertools.repeat(kind), rows)
+
+
 def read_path(
     path: Path, graph: UnitGraph, gains: np.ndarray | None = None, with_units: bool = True
 ) -> Parse:
@@ -58,11 +69,12 @@ def read_path(
     for label, unit, start, duration, gain in zip(*(c.tolist() for c in columns), strict=True):
         symbol, end = graph.symbols[label], start + duration
         if isinstance(symbol, PhoneStart):
-            phones.append(Stretch(symbol.phone, start, end, gain))
-            units += [Stretch(str(unit), start, end, gain)] if with_units else ()
+            phones.append(_new(Stretch, (symbol.phone, start, end, gain)))
+            if with_units:
+                units.append(_new(Stretch, (str(unit), start, end, gain)))
             between = False
             continue
-        if isinstance(symbol, Word | WordPart | WordEnd):
+        if isinstance(symbol, _WORD_LABELS):
             if not isinstance(symbol, WordEnd):
                 named = symbol
                 parse.named += [start] if isinstance(symbol, Word) else ()
@@ -80,8 +92,9 @@ def read_path(
         elif isinstance(symbol, Mark):
             parse.steps.append(symbol)
         elif phones and not between:
-            phones[-1] = Stretch(phones[-1].symbol, phones[-1].start, end, phones[-1].gain + gain)
-            units.append(Stretch(str(unit), start, end, gain))
+            phone, first, _, before = phones[-1]
+            phones[-1] = _new(Stretch, (phone, first, end, before + gain))
+            units.append(_new(Stretch, (str(unit), start, end, gain)))
         elif unit == FILLER:
             parse.extra.append(Stretch("", start, end))
     return parse

@@ -2,10 +2,10 @@
 
 import bisect
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from segscore.decoding.parses import Parse, Said, Stretch
+from segscore.decoding.parses import Parse, Said, Stretch, records
 from segscore.decoding.spikes import widened
 from segscore.features.frames import Features
 from segscore.formats.results import Result, Span
@@ -28,36 +28,29 @@ def to_result(
     # A frame stands for the step at its centre, not for the start of its window.
     lead = item.first * step + max(model.front_end.frame_length - step, 0) / 2
 
-    def span(stretch: Stretch, confidence: float | None = None) -> Span:
-        symbol, start, end, gain = stretch
-        return Span(
-            symbol,
-            lead + start * step,
-            (end - start) * step,
-            gain / max(end - start, 1),
-            confidence,
+    def spans(stretches: Iterable[Stretch], sure: Iterable[float] = ()) -> tuple[Span, ...]:
+        rows = (
+            (symbol, lead + start * step, (end - start) * step, gain / max(end - start, 1), chance)
+            for (symbol, start, end, gain), chance in itertools.zip_longest(stretches, sure)
         )
+        return tuple(records(Span, rows))
 
-    words = [
-        span(each.word, confidences[i] if confidences else None) for i, each in enumerate(said)
-    ]
+    words = spans((each.word for each in said), confidences or ())
     if any(not isinstance(each, str) for each in parse.steps):
         sense, rules = interpret(parse.steps), []
         for name, first, last in sense.rules:
             gain = sum(each.word.gain for each in said[first:last])
-            rules.append(span(Stretch(name, said[first].word.start, said[last - 1].word.end, gain)))
-        more |= {"sense": sense.name, "form": sense.form, "rules": tuple(rules)}
+            rules.append(Stretch(name, said[first].word.start, said[last - 1].word.end, gain))
+        more |= {"sense": sense.name, "form": sense.form, "rules": spans(rules)}
     if not model.has_trajectories:
         units = (unit for each in said for unit in each.units)
         named = (unit._replace(symbol=model.unit_names[int(unit.symbol)]) for unit in units)
-        more["units"] = tuple(map(span, named))
+        more["units"] = spans(named)
     if parse.extra:
-        more["unmatched"] = tuple(map(span, _joined(parse.extra, said)))
-    phones = tuple(span(phone) for each in said for phone in each.phones)
+        more["unmatched"] = spans(_joined(parse.extra, said))
+    phones = spans(itertools.chain.from_iterable(each.phones for each in said))
     utterance = item.utterance
-    return Result(
-        utterance.id, utterance.speaker, item.duration, score, tuple(words), phones, **more
-    )
+    return Result(utterance.id, utterance.speaker, item.duration, score, words, phones, **more)
 
 
 def _joined(extra: Sequence[Stretch], said: Sequence[Said]) -> Iterator[Stretch]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from segscore.decoding.parses import Parse, Said, Stretch, read_path
+from segscore.decoding.parses import Parse, Said, Stretch, read_path, records
 from segscore.graphs.labels import UnitGraph
 from segscore.kernels.semi_markov import Path
 from segscore.models.context import SILENCE
@@ -42,8 +42,9 @@ def widened(words: Sequence[Said], frames: int, shift: float) -> list[Said]:
     result = list(words)
     for i, start, end in zip(spoken, starts.tolist(), ends.tolist(), strict=True):
         (symbol, _, _, gain), pronunciation, tokens, _ = words[i]
-        edges = [start, *(token.start for token in tokens[1:]), end]
-        tokens = [Stretch(t[0], a, b, t[3]) for t, a, b in zip(tokens, edges, edges[1:])]  # noqa: B905
+        names, (_, *inner), _, gains = zip(*tokens, strict=True)
+        rows = zip(names, (start, *inner), (*inner, end), gains, strict=True)
+        tokens = list(records(Stretch, rows))
         result[i] = Said(Stretch(symbol, start, end, gain), pronunciation, tokens, [])
     for i, said in enumerate(words):  # a skipped word has a moment of its own, between the others
         if not said.phones:
