@@ -13,7 +13,7 @@ RUN apt-get update \
 RUN pip install --no-cache-dir torch==2.14.1 torchaudio==2.11.1
 
 COPY . /opt/segscore
-RUN pip install --no-cache-dir "/opt/segscore[english,joblib,neural]"
+RUN pip install --no-cache-dir "/opt/segscore[english,joblib,neural,optuna,parquet]"
 
 # Compiled kernels go to /cache, which any `--user` can write. Mount a volume there to keep them.
 RUN useradd --create-home --uid 1000 segscore \

@@ -3,7 +3,10 @@
 import dataclasses
 import functools
 import json
+import re
 import sys
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -256,6 +259,15 @@ def test_the_host_waits_for_each_batch_not_for_each_utterance_or_frame(decoder, 
     waits(1, 0.2)
     assert waits(2, 0.2) == waits(5, 0.5)
     assert gpus.touched == {torch.device("cuda:1")}
+
+
+def test_the_image_has_every_extra_that_can_work_in_it():
+    root = Path(__file__).parents[1]
+    extras = tomllib.loads((root / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    (installed,) = re.findall(r"/opt/segscore\[(.*)\]", (root / "Dockerfile").read_text())
+    assert set(installed.split(",")) == set(extras) - {"dev", "kenlm", "slurm"}
 
 
 def test_a_real_utterance_decodes_to_the_same_words_through_triton(shared, gpu, request, tmp_path):
