@@ -20,7 +20,7 @@ from segscore.features.frames import Features
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, fold
 from segscore.formats.results import Result
-from segscore.formats.utterances import Failure
+from segscore.formats.utterances import Failure, Utterance
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
@@ -87,12 +87,11 @@ def run(config: Config) -> Run:
         grammar = graph if language.grammar and isinstance(graph, WordGraph) else None
         accuracy = Accuracy(isolated=language.isolated, grammar=grammar)
         with create(folder.staged / "text") as text:
-            for utterance, record in records.write():
-                accuracy.add(record)
-                if "text" in record:
-                    text.write(f"{utterance.id} {record['text']}".rstrip() + "\n")
+            for lines, part in records.write_in_parts(partial(_text_and_accuracy, accuracy)):
+                text.write(lines)
+                accuracy.include(part)
         with create(folder.staged / "words.ctm") as ctm:
-            ctm.writelines(ctm_text(each, "words") for each in records.recordings(phones=False))
+            ctm.writelines(records.each_recording(partial(ctm_text, tier="words"), phones=False))
         write_subtitles(records, utterances, folder)
         write_unusable(folder.staged, missing)
         sizes = {
@@ -136,6 +135,15 @@ class DecodeWorker(SearchWorker):
         if self._isolated:
             return _isolated_record(result, reference, self._nbest)
         return to_record(result, reference)
+
+
+def _text_and_accuracy(
+    accuracy: Accuracy, records: list[tuple[Utterance, Record]]
+) -> tuple[str, Accuracy]:
+    lines = (
+        f"{u.id} {record['text']}".rstrip() + "\n" for u, record in records if "text" in record
+    )
+    return "".join(lines), accuracy.of(record for _, record in records)
 
 
 def _isolated_record(result: Result, reference: str | None, nbest: int) -> Record:
