@@ -1,35 +1,52 @@
 """`segscore align`: the time of each word and phone of the transcripts."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from segscore.alignment.aligner import Aligner
+from segscore.alignment.aligner import Aligner, VoiceReader
+from segscore.alignment.channels import ChannelChooser, shared_sources
 from segscore.commands.steps import ctc_words, inputs, lexicons, listings
-from segscore.commands.steps.searching import RESULTS, Records, SearchWorker, speed_line
+from segscore.commands.steps.searching import RESULTS, Block, Records, SearchWorker, speed_line
 from segscore.commands.steps.timings import ctm_text, write_recording_textgrid
 from segscore.errors import examples
 from segscore.features.frames import Features
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.names import safe_names
-from segscore.formats.results import Result
-from segscore.formats.utterances import Failure
+from segscore.formats.results import NOT_SPOKEN, POOR_FIT, Result
+from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
 from segscore.models.acoustic import AcousticModel
 from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
 from segscore.runtime.folders import Folder, run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
+from segscore.runtime.records import Record
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning
 
-_UNKNOWN, _MISMATCHES = "unknown_words.tsv", "mismatches.tsv"
-_OUTPUTS = ("words.ctm", "phones.ctm", "textgrids", RESULTS, _UNKNOWN, _MISMATCHES)
+_UNKNOWN, _MISMATCHES, _FLAGS = "unknown_words.tsv", "mismatches.tsv", "flags.tsv"
+_OUTPUTS = ("words.ctm", "phones.ctm", "textgrids", RESULTS, _UNKNOWN, _MISMATCHES, _FLAGS)
+_NO_WORDS = "sound with no words"
+_FLAG_COUNTS = {
+    "skipped_words": "as not spoken",
+    "poorly_fitting_words": "as fitting poorly",
+    "unmatched_stretches": "as sound with no words",
+}
+
+
+class _FlagRow(NamedTuple):
+    id: str
+    start: float  # in the recording
+    end: float
+    word: str
+    reason: str
 
 
 def align(
@@ -58,7 +75,8 @@ def run(config: Config) -> Run:
     with run_folder(config, (*_OUTPUTS, listings.FAILED, listings.UNUSABLE), digests) as folder:
         if folder.finished:
             return folder.finished
-        worker = partial(AlignWorker, model, lexicon, settings, reading, config["cache"])
+        cache, shared = config["cache"], shared_sources(utterances)
+        worker = partial(AlignWorker, model, lexicon, settings, reading, cache, shared=shared)
         records = Records(worker, utterances, folder)
 
         metrics = _write_tables(records, folder)
@@ -78,10 +96,17 @@ class AlignWorker(SearchWorker):
         reading: Reading,
         cache: Path | None,
         runtime: Runtime,
+        shared: frozenset[str] = frozenset(),
     ) -> None:
+        """The speakers of the `shared` files may each have a channel."""
         machine = Machine(runtime)
         super().__init__(model, lexicon, settings.adapt, reading, cache, machine)
         self._aligner = Aligner(model, lexicon, settings, machine)
+        self._reader = VoiceReader(model, machine, reading, cache)
+        self._channels = ChannelChooser(shared, self._reader, self._aligner, reading)
+
+    def _rounds(self, blocks: Iterable[Block]) -> Iterator[list[Any]]:
+        return super()._rounds([self._channels.placed(block) for block in blocks])
 
     def first_pass(self, items: list[Features]) -> list[np.ndarray]:
         return self._aligner.segments(items)
@@ -94,11 +119,15 @@ def _write_tables(records: Records, folder: Folder) -> Metrics:
     unknown: Counter[str] = Counter()
     mismatches: list[tuple[str, str]] = []
     scores: list[float] = []
+    flags: list[_FlagRow] = []
     for utterance, record in records.write():
         unknown.update(record.get("unknown_words", ()))
         scores.append(record.get("score", 0.0))
         if record.get("mismatch"):
             mismatches.append((utterance.id, " ".join(record.get("skipped_words", ()))))
+            flags += sorted(_flag_rows(utterance, record), key=lambda row: row.start)
+    listings.write_tsv(folder.staged / _FLAGS, _FlagRow._fields, flags)
+    reasons = Counter(row.reason for row in flags)
     listings.write_tsv(folder.staged / _UNKNOWN, ("word", "count"), unknown.most_common())
     listings.write_tsv(folder.staged / _MISMATCHES, ("id", "skipped_words"), mismatches)
     seconds = records.metrics["audio_seconds"]
@@ -108,7 +137,23 @@ def _write_tables(records: Records, folder: Folder) -> Metrics:
         "unknown_word_tokens": unknown.total(),
         "commonest_unknown_words": examples(word for word, _ in unknown.most_common(9)),
         "mismatches": len(mismatches),
+        "skipped_words": reasons[NOT_SPOKEN],
+        "poorly_fitting_words": reasons[POOR_FIT],
+        "unmatched_stretches": reasons[_NO_WORDS],
     }
+
+
+def _flag_rows(utterance: Utterance, record: Record) -> Iterator[_FlagRow]:
+    def row(span: Record, word: str, reason: str) -> _FlagRow:
+        start = utterance.start + span["start"]
+        times = round(start, 3), round(start + span["duration"], 3)
+        return _FlagRow(utterance.id, *times, word, reason)
+
+    for flag in record.get("flags", ()):
+        span = record["words"][flag["word"]]
+        yield row(span, span["symbol"], flag["reason"])
+    for span in record.get("unmatched", ()):
+        yield row(span, "", _NO_WORDS)
 
 
 def _write_times(records: Records, names: dict[str, str], folder: Folder) -> None:
@@ -134,4 +179,7 @@ def summary(metrics: Metrics) -> str:
     if metrics["mismatches"]:
         transcripts = listings.counted(metrics["mismatches"], "transcript")
         lines.append(f"{transcripts} may not match the audio: {_MISMATCHES}")
+    if any(counts := [metrics.get(name) for name in _FLAG_COUNTS]):
+        found = (f"{n} {what}" for n, what in zip(counts, _FLAG_COUNTS.values(), strict=True) if n)
+        lines.append(f"flagged {', '.join(found)}: {_FLAGS}")
     return "\n".join([*lines, *listings.failure_lines(metrics)])

@@ -146,9 +146,10 @@ class Extractor:
         for wave, (raw, _, energy), loud, moments in rows:
             duration, steady = len(wave.samples) / wave.rate, is_steady(energy)
             odd = wave.clipped or steady
-            done.append(Features(wave.utterance, raw, loud, moments, duration, 0, odd, steady))
+            item = Features(wave.utterance, raw, energy, loud, moments, duration, 0, odd, steady)
+            done.append(item)
         if self._cache:
-            copies = on_host([item.raw for item in done])
+            copies = on_host([item.raw[:] for item in done])
             for wave, item, raw, (_, _, energy) in zip(batch, done, copies, parts, strict=True):
                 about = np.array([item.duration, wave.rate, item.odd])
                 self._cache.put(
@@ -163,7 +164,8 @@ class Extractor:
         raw, copy, energy = framed
         loud, steady = energy_vad(energy), odd and is_steady(energy)
         moments = cmvn_stats(copy, loud)
-        return self._trimmed(Features(utterance, raw, loud, moments, duration, 0, odd, steady))
+        item = Features(utterance, raw, energy, loud, moments, duration, 0, odd, steady)
+        return self._trimmed(item)
 
     def _ready_made(self, utterance: Utterance) -> Features:
         matrix = read_features(utterance)
@@ -176,13 +178,13 @@ class Extractor:
     def _in_pieces(self, utterance: Utterance) -> Features | Failure:
         try:
             blocks = audio_blocks(utterance, self._reading, _PIECE_SECONDS)
-            raw, loud, moments, duration = self._long.framed(blocks)
+            return self._trimmed(self._long.features(utterance, blocks))
         except InputError as error:
             return Failure(utterance.id, str(error))
-        return self._trimmed(Features(utterance, torch.from_numpy(raw), loud, moments, duration))
 
     def _trimmed(self, item: Features) -> Features:
         if not self.front.settings.endpoints:
             return item
         first, end = map(int, end_points(item.loud))
-        return replace(item, raw=item.raw[first:end], loud=item.loud[first:end], first=first)
+        raw, energy, loud = item.raw[first:end], item.energy[first:end], item.loud[first:end]
+        return replace(item, raw=raw, energy=energy, loud=loud, first=first)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from segscore.features.blocks import rounds
-from segscore.features.projection import Projection, Upload
+from segscore.features.projection import Projection, RawFrames, Upload
 from segscore.formats.utterances import Seconds, Utterance
 
 # Frames [T, F] where they were computed; the same as an array, if that was on the host; and the
@@ -33,7 +33,8 @@ def all_finite(frames: Sequence[Tensor]) -> bool:
 @dataclass(frozen=True, eq=False)
 class Features:
     utterance: Utterance
-    raw: Tensor  # [T, F] where it was computed or read; if very long, mapped from a temporary file
+    raw: RawFrames  # [T, F] where it was computed or read; if very long, in a temporary file
+    energy: np.ndarray  # [T] its log; all 0 for ready-made scores
     loud: np.ndarray  # [T] whether a frame seems to be speech
     moments: np.ndarray  # [3, F] count, sum and sum of squares of the loud frames
     duration: Seconds
@@ -61,7 +62,13 @@ class Features:
         """All that a result needs, for a process that has no GPU."""
         nothing: Any = None
         return dataclasses.replace(
-            self, raw=nothing, moments=nothing, cmvn=None, projection=None, beside=None
+            self,
+            raw=nothing,
+            energy=nothing,
+            moments=nothing,
+            cmvn=None,
+            projection=None,
+            beside=None,
         )
 
 
@@ -86,7 +93,7 @@ def _projected(items: Sequence[Features], projections: Sequence[Any]) -> list[Te
             sharing[id(projection.layers)].append(i)
     for places in sharing.values():
         for some in rounds(places, _TOGETHER, lambda i: len(items[i])):
-            raws, cmvns = [items[i].raw for i in some], [projections[i].cmvn for i in some]
+            raws, cmvns = [items[i].raw[:] for i in some], [projections[i].cmvn for i in some]
             frames.update(zip(some, projections[some[0]].together(raws, cmvns), strict=True))
     return [frames[i] for i in range(len(items))]
 

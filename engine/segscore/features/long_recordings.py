@@ -4,39 +4,64 @@ import math
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from segscore.features.cmvn import cmvn_stats
+from segscore.features.frames import Features
 from segscore.features.front_ends import Framer
 from segscore.features.vad import energy_vad
+from segscore.formats.utterances import Utterance
 
 Blocks = Iterable[tuple[np.ndarray, int]]  # samples and their rate
 
 
+@dataclass(frozen=True)
+class _OnDisk:
+    """Frames in a file. They are read rather than mapped, so that none stays in memory."""
+
+    file: Any
+    lock: threading.Lock
+    offset: int
+    shape: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice) -> Tensor:
+        start, stop, _ = rows.indices(len(self))
+        frames = np.empty((max(stop - start, 0), self.shape[1]), np.float32)
+        with self.lock:
+            self.file.seek(self.offset + start * frames.itemsize * self.shape[1])
+            self.file.readinto(frames)
+        return torch.from_numpy(frames)
+
+
 class LongRecordings:
-    """They share an unnamed temporary file, which lasts as long as any array taken from it."""
+    """They share an unnamed temporary file, which lasts as long as any of their features."""
 
     def __init__(self, framer: Framer, rate: int) -> None:
         self._framer, self._rate, self._lock = framer, rate, threading.Lock()
         self._file: Any = None
 
-    def framed(self, blocks: Blocks) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """The `raw`, `loud`, `moments` and `duration` of a recording's `Features`."""
-        masks, moments, duration = [], 0, 0.0
+    def features(self, utterance: Utterance, blocks: Blocks) -> Features:
+        energies, masks, moments, duration = [], [], 0, 0.0
         with self._lock:
             self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
             start = self._file.seek(0, 2)
             for raw, energy, duration in self._pieces(blocks):  # noqa: B007
+                energies.append(energy.astype(np.float16))
                 masks.append(energy_vad(energy))
                 # A piece that is all pause has loud frames too, by its own peak.
                 moments = moments + cmvn_stats(raw, masks[-1]) * (np.ptp(energy) > 3 or 1e-6)
                 self._file.write(raw.tobytes())
-            self._file.flush()
-            loud = np.concatenate(masks)
-            whole = np.memmap(self._file, np.float32, "r+", start, (len(loud), raw.shape[1]))
-        return whole, loud, np.asarray(moments), duration
+        energy, loud = np.concatenate(energies), np.concatenate(masks)
+        whole = _OnDisk(self._file, self._lock, start, (len(loud), raw.shape[1]))
+        return Features(utterance, whole, energy, loud, np.asarray(moments), duration)
 
     def _pieces(self, blocks: Blocks) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
         """(frames, energy, seconds read), with enough overlap that no seam shows."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -14,6 +15,15 @@ from segscore.kernels.backends import upload
 NETWORK_STEP = 3
 _CHUNK = 1024  # frames whose hidden layers stay in cache
 _GPU_CHUNK = 32768
+
+
+class RawFrames(Protocol):
+    """A tensor [T, F], or something that makes its rows when they are asked for."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    def __len__(self) -> int: ...
+    def __getitem__(self, rows: slice, /) -> Tensor: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +51,7 @@ class Projection:
         both = np.vstack([scales[:, None] * first[:-1], offset]).astype(np.float32)
         return Projection((torch.from_numpy(both), *self.layers[1:]))
 
-    def __call__(self, raw: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
+    def __call__(self, raw: RawFrames, start: int = 0, stop: int | None = None) -> Tensor:
         """The frames `start` to `stop - 1` of `raw` [T, F], which may be on the host."""
         first, (reach, step) = self.layers[0], self._splicing(raw.shape[1])
         start, stop, _ = slice(start, stop).indices(len(raw))
@@ -89,7 +99,7 @@ class Upload:
 
     device: torch.device
 
-    def __call__(self, raw: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
+    def __call__(self, raw: RawFrames, start: int = 0, stop: int | None = None) -> Tensor:
         return upload(raw[start:stop], self.device)
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-_DECIBEL = math.log(10) / 10
+DECIBEL = math.log(10) / 10
 _MARGIN = 8  # frames kept beyond the end points, for weak fricatives and releases
 _CLICK = 4  # a shorter run of loud frames is not speech
 
@@ -16,12 +16,12 @@ def energy_vad(energy: np.ndarray) -> np.ndarray:
     """
     rank = min(len(energy) // 10, 10)
     quiet, peak = np.partition(energy, [rank, -1 - rank // 3])[[rank, -1 - rank // 3]]
-    return energy >= peak - min(max((peak - quiet) / 2, 20 * _DECIBEL), 35 * _DECIBEL)
+    return energy >= peak - min(max((peak - quiet) / 2, 20 * DECIBEL), 35 * DECIBEL)
 
 
 def is_steady(energy: np.ndarray) -> bool:
     """Whether the level varies too little for speech: a muted microphone, hiss or hum."""
-    return bool(np.ptp(energy) < 7 * _DECIBEL)
+    return bool(np.ptp(energy) < 7 * DECIBEL)
 
 
 def end_points(loud: np.ndarray) -> tuple[int, int]:

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 from segscore.formats.utterances import Seconds
 
+# Why alignment flags a word.
+NOT_SPOKEN, POOR_FIT = "not spoken", "poor fit"
+
 
 class Span(NamedTuple):
     """A stretch of an utterance, timed from the utterance's own start."""
@@ -14,6 +17,13 @@ class Span(NamedTuple):
     duration: Seconds
     score: float  # log-likelihood for each frame, relative to the filler model
     confidence: float | None = None  # 0 to 1, for decoded words
+
+
+class Flag(NamedTuple):
+    """A word of a transcript whose times cannot be trusted."""
+
+    word: int  # its place in `Result.words`
+    reason: str
 
 
 class Hypothesis(NamedTuple):
@@ -44,6 +54,7 @@ class Result:
     skipped_words: tuple[str, ...] = ()  # in the transcript, but not found in the audio
     mismatch: bool = False
     unmatched: tuple[Span, ...] = ()  # speech that the transcript has no words for
+    flags: tuple[Flag, ...] = ()
 
     @property
     def text(self) -> str:

@@ -19,7 +19,6 @@ from segscore.graphs.labels import (
     FILLER_PHONE,
     Label,
     PhoneStart,
-    Skip,
     UnitGraph,
     Word,
     WordEnd,
@@ -40,9 +39,8 @@ from segscore.models.context import (
 )
 from segscore.text.spoken_forms import END, START, SpokenForms
 
-# The filler fits everything fairly well, so a frame of it has a cost, and so has entering it.
+# The filler fits everything fairly well, so a frame of it has a cost.
 _FILLER_STEP = -12.0
-_EXTRA_SPEECH, _SKIPPED_WORD = -80.0, -70.0
 
 
 class _Variant(NamedTuple):
@@ -87,15 +85,12 @@ class Compiler:
         loops += [(1, 1, SILENCE, 0.0)] if context.tokens else []
         self._oov = Step(((0, 1, FILLER, 0.0), *loops), FILLER_PHONE)
 
-    def compile(
-        self, words: WordGraph, lm_weight: float = 1, word_cost: float = 0, lenient: bool = False
-    ) -> UnitGraph:
+    def compile(self, words: WordGraph, lm_weight: float = 1, word_cost: float = 0) -> UnitGraph:
         """Silence is optional round every word, and the filler stands in for OOVs.
 
-        The states of `words` keep their numbers. With `lenient`, a path may also pass over a word,
-        or through speech that no word covers.
+        The states of `words` keep their numbers.
         """
-        out, pauses, scale = Builder(words.states, self._steps), {0}, self._context.score_scale
+        out, pauses = Builder(words.states, self._steps), {0}
         leaving: dict[int, list[_Entry]] = defaultdict(list)
         passing: dict[int, list[Exit]] = defaultdict(list)
         for source, target, label, weight in words.arcs:
@@ -108,15 +103,8 @@ class Compiler:
                 total = ((weight if first else 0) + variant.weight) * lm_weight - first * word_cost
                 if total > -math.inf:
                     leaving[state].append(_Entry(variant, total, onward))
-            if lenient:
-                out.add(source, target, SILENCE, _SKIPPED_WORD * scale, self._label(Skip(label)))
         for state in pauses:
             out.add(state, state, SILENCE, 0.0)
-            if lenient:
-                out.add(state, inside := out.new_state(), FILLER, _EXTRA_SPEECH * scale)
-                out.add(inside, inside, FILLER, _FILLER_STEP * scale)
-                out.add(inside, inside, SILENCE, 0.0)
-                out.add(inside, state, NO_UNIT, 0.0)
         self._connect(out, leaving, passing, set(words.finals))
         finals = {state: weight * lm_weight for state, weight in words.finals.items()}
         return UnitGraph(*out.finish(finals), self._symbols)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from segscore.formats.results import Hypothesis, Result, Span
+from segscore.formats.results import Flag, Hypothesis, Result, Span
 
 Record = dict[str, Any]
 
@@ -29,6 +29,7 @@ def to_record(result: Result, reference: str | None) -> Record:
         "form": result.form,
         "unknown_words": result.unknown_words,
         "skipped_words": result.skipped_words,
+        "flags": [flag._asdict() for flag in result.flags],
         "mismatch": result.mismatch,
     }
     return record | {name: value for name, value in optional.items() if value}
@@ -47,6 +48,7 @@ def to_result(record: Record) -> Result:
         sense=record.get("sense"),
         form=record.get("form", {} if "sense" in record else None),
         mismatch=record.get("mismatch", False),
+        flags=tuple(Flag(**flag) for flag in record.get("flags", ())),
         **tiers,
         **lists,
     )

@@ -32,6 +32,16 @@ def word_hints(utterance: Utterance, words: Sequence[str]) -> list[tuple[Seconds
     return [(cues[i].start, cues[i].end) for i in _owners([cue.text for cue in cues], words)]
 
 
+def sentence_starts(utterance: Utterance, words: Sequence[str]) -> list[bool]:
+    """Whether each of the transcript's `words` is the first of a sentence, a line or a cue."""
+    sentences = []
+    for line in spoken_text(utterance.text or "").splitlines():
+        chunks = re.findall(r"[^\s。！？]+[。！？]*", line)
+        ends = [i for i, chunk in enumerate(chunks, 1) if _SENTENCE_END.search(chunk[-8:])]
+        sentences += [" ".join(chunks[a:b]) for a, b in itertools.pairwise([0, *ends, len(chunks)])]
+    return [a != b for a, b in itertools.pairwise([-1, *_owners(sentences or [""], words)])]
+
+
 def transcript_cues(utterance: Utterance, words: Sequence[Timed]) -> list[Cue]:
     """The transcript as it is written, at the times of its aligned `words`.
 

@@ -1,0 +1,93 @@
+"""Pieces of an alignment: what is still to be placed, and what has been."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from segscore.decoding.parses import Said, Stretch, segment_table
+from segscore.kernels.segment_scores.aligned import DURATION, START
+
+
+class Gap(NamedTuple):
+    """The words `first` to `last - 1`, which lie in the frames `start` to `end - 1` if anywhere."""
+
+    start: int
+    end: int
+    first: int
+    last: int
+
+    @property
+    def frames(self) -> int:
+        return self.end - self.start
+
+    @property
+    def words(self) -> int:
+        return self.last - self.first
+
+
+class Part(NamedTuple):
+    """A path through the frames `start` to `end - 1`, from the transcript's word `first` on."""
+
+    start: int
+    end: int
+    first: int
+    words: list[Said]
+    extra: list[Stretch]  # sound that no word covers
+    segments: np.ndarray  # [n, 3]
+    gains: np.ndarray  # [n] over the filler
+    scores: np.ndarray  # [n]
+    replaced: list[int]  # the places of words that were forced on other speech
+
+    @classmethod
+    def empty(cls, start: int, end: int, first: int) -> "Part":
+        return cls(start, end, first, [], [], segment_table(None), np.zeros(0), np.zeros(0), [])
+
+    @property
+    def last(self) -> int:
+        return self.first + len(self.words)
+
+    @property
+    def phones(self) -> int:
+        return sum(len(said.phones) for said in self.words)
+
+    def cut(self, first: int, last: int) -> "Part":
+        """Only the transcript's words `first` to `last - 1`, without the pauses around them."""
+        words = self.words[first - self.first : last - self.first]
+        return self.within(words[0].word.start, words[-1].word.end, first, words)
+
+    def within(self, start: int, end: int, first: int, words: list[Said]) -> "Part":
+        starts = self.segments[:, START]
+        kept = (starts >= start) & (starts + self.segments[:, DURATION] <= end)
+        extra = [each for each in self.extra if start <= each.start < end]
+        segments, gains, scores = self.segments[kept], self.gains[kept], self.scores[kept]
+        return Part(start, end, first, words, extra, segments, gains, scores, [])
+
+
+def in_order(anchors: Sequence[Part]) -> list[Part]:
+    """Of parts in order of time, those with the most phones whose words are in order too."""
+    if all(a.last <= b.first for a, b in itertools.pairwise(anchors)):
+        return list(anchors)
+    lasts = np.array([anchor.last for anchor in anchors])
+    totals, before = np.zeros(len(anchors)), np.full(len(anchors), -1)
+    for i, anchor in enumerate(anchors):
+        offers = np.append(0, totals[:i] * (lasts[:i] <= anchor.first))
+        before[i], totals[i] = offers.argmax() - 1, offers.max() + anchor.phones
+    chain, i = [], int(totals.argmax())
+    while i >= 0:
+        chain.append(anchors[i])
+        i = before[i]
+    return chain[::-1]
+
+
+def with_gaps(whole: Gap, anchors: Sequence[Part]) -> Iterator[Part | Gap]:
+    """The anchors, and whatever of `whole` lies around them."""
+    frame, word = whole.start, whole.first
+    for anchor in anchors:
+        if (frame, word) != (anchor.start, anchor.first):
+            yield Gap(frame, anchor.start, word, anchor.first)
+        yield anchor
+        frame, word = anchor.end, anchor.last
+    if (frame, word) != (whole.end, whole.last):
+        yield Gap(frame, whole.end, word, whole.last)

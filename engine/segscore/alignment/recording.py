@@ -1,0 +1,151 @@
+"""A recording with its transcript, and the three searches that aligning it may need."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from segscore.alignment.hints import Hints
+from segscore.alignment.judging import POSTERIOR_CREDIT, TOKEN_CREDIT, Judge
+from segscore.alignment.lenient import lenient_graph, word_by_word
+from segscore.alignment.matching import PhoneText
+from segscore.alignment.parts import Gap, Part
+from segscore.alignment.searches import Found, Search, Searching
+from segscore.decoding.parses import Said, Stretch, read_path, segment_table
+from segscore.decoding.spikes import read_spikes
+from segscore.decoding.viterbi import Task
+from segscore.features.frames import Features
+from segscore.formats.lexicon import Lexicon
+from segscore.formats.transcripts import tokenise
+from segscore.graphs.compiler import Compiler
+from segscore.graphs.labels import PhoneStart, UnitGraph
+from segscore.graphs.words import transcript_graph
+from segscore.kernels.segment_scores.aligned import START
+from segscore.models.acoustic import AcousticModel
+from segscore.models.context import ContextDependency, Rule
+from segscore.settings.search import Aligning
+from segscore.text.cues import sentence_starts, word_hints
+
+FEW_WORDS, FEW_WINDOWS = 48, 10  # the most that one lenient search takes
+_BEAM, _LOOP_BEAM, _PHONE_COST = 250.0, 50.0, 10.0
+_UNFINISHED = -1e6  # the weight of ending before the last word
+_LOOP_CONTEXTS = 5  # of each phone, the commonest; all of them would cost ten times as much
+_PAUSE = 0.12  # seconds
+
+
+class Graphs:
+    """What all recordings share."""
+
+    def __init__(self, model: AcousticModel, lexicon: Lexicon, settings: Aligning) -> None:
+        self.model, self.lexicon, self.settings = model, lexicon, settings
+        self._compiler = Compiler(model.context, lexicon)
+
+    def transcript(self, words: Sequence[str]) -> UnitGraph:
+        return self._compiler.compile(transcript_graph(words))
+
+    @functools.cached_property
+    def phone_loop(self) -> UnitGraph:
+        context, counts = self.model.context, self.model.unit_counts
+
+        def commonest(rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
+            ranked = sorted(rules, key=lambda r: -counts[r.network[0][2]] if r.network else -np.inf)
+            return tuple(ranked[:_LOOP_CONTEXTS])
+
+        slots = tuple({p: commonest(rules) for p, rules in slot.items()} for slot in context.slots)
+        compiler = Compiler(ContextDependency(slots), Lexicon({}))
+        return compiler.phone_loop(_PHONE_COST * context.score_scale)
+
+
+class Recording:
+    def __init__(self, item: Features, graphs: Graphs) -> None:
+        model, settings = graphs.model, graphs.settings
+        self.item, self.words = item, tokenise(item.utterance.text or "", graphs.lexicon)
+        self.whole = Gap(0, len(item), 0, len(self.words))
+        self.shift = model.front_end.frame_shift
+        self.window = round(min(settings.window, 1e6) / self.shift)
+        times = word_hints(item.utterance, self.words)
+        self.hints = Hints(times, item.first, self.shift) if times else None
+        credit = POSTERIOR_CREDIT * (settings.criterion == "posterior")
+        self.judge = Judge(self.shift, TOKEN_CREDIT if model.context.tokens else credit)
+        self._graphs, self._context = graphs, model.context
+        self._heard: dict[tuple[int, int], list[tuple[str, int]]] = {}
+
+    def phones_of(self, word: str) -> tuple[str, ...]:
+        variants = self._graphs.lexicon.entries.get(word)
+        return variants[0].phones if variants else ()
+
+    @functools.cached_property
+    def text(self) -> PhoneText:
+        return PhoneText(list(map(self.phones_of, self.words)))
+
+    @functools.cached_property
+    def _breaks(self) -> list[bool]:
+        return [*sentence_starts(self.item.utterance, self.words), True]
+
+    def strict(self, gap: Gap, closed: bool, beam: float = _BEAM) -> Searching[Part | None]:
+        """The gap's words in order, as far as they go. If `closed`, all of them if they can be."""
+        graph = self._graphs.transcript(self.words[gap.first : gap.last])
+        ending = graph.graph.ending_anywhere()
+        if closed:
+            ending.finals = graph.graph.finals.clip(_UNFINISHED)
+        graph = dataclasses.replace(graph, graph=ending)
+        frames = self.item.frames(gap.start, gap.end)
+        found = yield Search(Task(frames, graph), beam * self._context.score_scale)
+        return found and self._part(gap, found, graph)
+
+    def lenient(self, gap: Gap) -> Searching[Part]:
+        """All of the gap, passing over words and sound as need be.
+
+        Anchors have taken what matches in the middle of a large gap, so only its ends are searched.
+        """
+        places = list(range(gap.first, gap.last + 1))
+        del places[FEW_WORDS // 2 : -FEW_WORDS // 2 - 1]
+        words, breaks = [self.words[i] for i in places[:-1]], [self._breaks[i] for i in places]
+        costs, pause = self.judge.leniency, max(round(_PAUSE / self.shift), 1)
+        graph = lenient_graph(self._graphs.transcript(words), breaks, costs, pause)
+        half = min(FEW_WINDOWS * self.window // 2, gap.frames)
+        seam, unheard = gap.start + half, max(gap.frames - 2 * half, 0)
+        frames = [self.item.frames(gap.start, seam), self.item.frames(seam + unheard, gap.end)]
+        found = (yield Search(Task(torch.cat(frames), graph), math.inf)) if half else None
+        found = found and word_by_word(found, graph.graph, len(words))
+        part = self._part(gap, found, graph) if found else Part.empty(*gap[:3])
+        if unheard:
+            part.segments[part.segments[:, START] >= seam, START] += unheard
+            part.words[:] = [w.moved(unheard * (w.word.start >= seam)) for w in part.words]
+            part.extra[:] = [e.moved(unheard * (e.start >= seam)) for e in part.extra]
+        read = {i: said for i, said in zip(places, part.words, strict=False) if said.phones}
+        every = [read.get(i) or skipped(self.words[i]) for i in range(gap.first, gap.last)]
+        return part._replace(words=every)
+
+    def heard(self, start: int, end: int) -> Searching[list[tuple[str, int]]]:
+        """The phones that these frames seem to be, whatever the text, and where each starts."""
+        if (start, end) not in self._heard:
+            graph, beam = self._graphs.phone_loop, _LOOP_BEAM * self._context.score_scale
+            found = yield Search(Task(self.item.frames(start, end), graph), beam)
+            steps = (
+                zip(graph.labels[found.path.arcs], found.path.starts, strict=True) if found else ()
+            )
+            symbols = ((graph.symbols[label], start + int(frame)) for label, frame in steps)
+            self._heard[start, end] = [
+                (s.phone, t) for s, t in symbols if isinstance(s, PhoneStart)
+            ]
+        return self._heard[start, end]
+
+    def _part(self, gap: Gap, found: Found, graph: UnitGraph) -> Part:
+        path, timed = found.path, found.path.durations > 0
+        path = path._replace(starts=path.starts + gap.start)
+        if self._context.tokens:
+            parse = read_spikes(path, graph, found.gains)
+        else:
+            parse = read_path(path, graph, found.gains)
+        for said in parse.words if self._graphs.model.has_trajectories else ():
+            said.units.clear()  # no result shows them, and a long recording has millions
+        segments, gains, scores = segment_table(path), found.gains[timed], path.scores[timed]
+        return Part(*gap[:3], parse.words, parse.extra, segments, gains, scores, [])
+
+
+def skipped(word: str, frame: int = 0) -> Said:
+    return Said(Stretch(word, frame, frame), None, [], [])
