@@ -26,7 +26,7 @@ from segscore.models.acoustic import AcousticModel
 from segscore.settings.search import Aligning
 
 _MOST_ACTIVE = 400  # states; only a search that has lost its place comes near it
-_LEAST_EXTRA, _LEAST_NOISE = 0.1, 1.0  # seconds of loud frames: in the filler, and in silence
+_LEAST_EXTRA, _LEAST_NOISE = 0.15, 1.0  # seconds of loud frames: in the filler, and in silence
 _NOISE_LEVEL = -6 * DECIBEL  # against the words beside it
 
 
@@ -115,7 +115,7 @@ def _placed(recording: Recording) -> Searching[Placement]:
     for said in (said for part in parts for said in part.words):
         at = words[-1].word.end if words else 0
         words.append(said if said.phones else skipped(said.word.symbol, at))
-    poor = [*recording.judge.poor(words), *(place for part in parts for place in part.replaced)]
+    poor = recording.judge.poor(words)
     reasons = dict.fromkeys(range(len(words)) if recording.item.steady else poor, POOR_FIT)
     reasons |= {place: NOT_SPOKEN for place, said in enumerate(words) if not said.phones}
     extra = list(_unmatched(recording, words, [each for part in parts for each in part.extra]))

@@ -12,17 +12,22 @@ from segscore.alignment.lenient import Leniency
 from segscore.alignment.parts import Part
 from segscore.decoding.parses import Said
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
+from segscore.models.acoustic import AcousticModel
 from segscore.models.context import FILLER, SILENCE
+from segscore.settings.search import Scoring
 
-_BAR = 0.2  # of the usual gain: between wrong text, and right text in noise
+# Shares of the usual gain: the bar, between wrong text and right text in noise; and what is asked
+# of a word. Without context across words, a model's right words vary too much to ask for either.
+_BAR, _ASKED = 0.2, 0.5
+_PAUSE_CREDIT = 0.2  # of the usual gain, since a pause need not fit as well as a word
 _DOUBT = 10.0  # a run of segments that falls this far short of the bar
 _MARGIN = 2  # words beside a doubt, which may have been dragged
 _ANCHOR_PHONES, _ANCHOR_GAIN = 14, 45.0
 _CLEAR_PAUSE, _LONGEST_UNKNOWN = 1.0, 1.5  # seconds
 _COSTS = Leniency(
-    skip=9, skipped_word=0.3, extra=8, extra_step=-_BAR, abrupt=4, replaced=12, mid_sentence=2
+    skip=9, skipped_word=0.3, extra=8, extra_step=0, abrupt=4, replaced=12, mid_sentence=2
 )
-# A word of n frames fits poorly if it is this many times √n short of half the usual gain.
+# A word of n frames fits poorly if it is this many times √n short of what is asked.
 _POOR = 2.15
 _NEIGHBOURS = 20  # words on each side, which say what is usual for a voice
 
@@ -31,23 +36,26 @@ _NEIGHBOURS = 20  # words on each side, which say what is usual for a voice
 _LEAST_USUAL = 6.0
 _SHARP = 9.0  # a model that gains more is sure of itself, and loses far more on an odd word
 # A log posterior is at best 0, so a frame that loses nothing is credited with this.
-TOKEN_CREDIT, POSTERIOR_CREDIT = 1.3, 6.0
+_TOKEN_CREDIT, _POSTERIOR_CREDIT = 1.3, 6.0
 _TOKEN_STEP = 2.0  # the cost of a token that no word has, in usual gains
 
 
 class Judge:
-    """Of one recording. `credit` is 0 for likelihoods."""
+    """Of one recording."""
 
-    def __init__(self, shift: float, credit: float) -> None:
-        self._shift, self._credit = shift, credit
+    def __init__(self, model: AcousticModel, settings: Scoring) -> None:
+        context, self._shift = model.context, model.front_end.frame_shift
+        self._credit = _POSTERIOR_CREDIT * (settings.criterion == "posterior")
+        self._credit = _TOKEN_CREDIT if context.tokens else self._credit
+        exacting = context.across_words or bool(context.tokens)
+        self._bar, self._asked = _BAR * exacting, _ASKED * exacting
         self._heard = np.zeros(2)  # the gain and the frames of the phones that fitted in anchors
 
     @property
     def leniency(self) -> Leniency:
         usual = self._usual([])
         costs = Leniency(*(cost * self._scale(usual) for cost in _COSTS))
-        step = _TOKEN_STEP * usual if self._credit else _COSTS.extra_step * usual
-        return costs._replace(extra_step=step)
+        return costs._replace(extra_step=usual * (_TOKEN_STEP if self._credit else -self._bar / 2))
 
     def trusted(self, part: Part, continues: bool, closed: bool) -> list[Part] | None:
         """The runs of words that are clear of every doubt. None if there are doubts and no runs.
@@ -85,8 +93,12 @@ class Judge:
     def is_anchor(self, run: Part, usual: float | None = None) -> bool:
         """Whether so many words could not fit so well by chance."""
         usual = usual or self._usual([])
-        merit = sum(self.gain(said) - _BAR * usual * _frames(said) for said in run.words)
+        merit = sum(self.gain(said) - self._bar * usual * _frames(said) for said in run.words)
         return run.phones >= _ANCHOR_PHONES and merit >= _ANCHOR_GAIN * self._scale(usual)
+
+    def is_plausible(self, forced: Part) -> bool:
+        """Whether these may be the right words in bad audio: wrong ones lose to the filler."""
+        return sum(map(self.gain, forced.words)) > 0
 
     def poor(self, words: Sequence[Said]) -> list[int]:
         """The places of the words that fit so much worse than their neighbours as to be wrong."""
@@ -97,7 +109,7 @@ class Judge:
         usual = self._credit or near[:, 0] / near[:, 1].clip(1)
         frames, gains = (np.array(list(map(f, words))) for f in (_frames, self.gain))
         scale = self._credit or np.maximum(usual, _LEAST_USUAL) * np.maximum(usual / _SHARP, 1) ** 2
-        short = usual / 2 * frames - gains > _POOR * scale * np.sqrt(frames)
+        short = self._asked * usual * frames - gains > _POOR * scale * np.sqrt(frames)
         return [i for i in np.flatnonzero(short).tolist() if words[i].pronunciation]
 
     def gain(self, said: Said) -> float:
@@ -119,8 +131,9 @@ class Judge:
     def _merits(self, part: Part, usual: float) -> np.ndarray:
         """How far each segment is above the bar. Silence says little for the words beside it."""
         units, frames = part.segments[:, UNIT], part.segments[:, DURATION]
-        gains, bar = part.gains + self._credit * frames, _BAR * usual * frames
-        merits = np.where(units == SILENCE, np.minimum(gains + bar, bar), gains - bar)
+        gains, due = part.gains + self._credit * frames, usual * frames
+        pauses = np.minimum(gains, 0) + _PAUSE_CREDIT * due
+        merits = np.where(units == SILENCE, pauses, gains - self._bar * due)
         merits[units == FILLER] = 0
         for word in (said.word for said in part.words if not said.pronunciation):
             if (word.end - word.start) * self._shift > _LONGEST_UNKNOWN:

@@ -38,11 +38,10 @@ class Part(NamedTuple):
     segments: np.ndarray  # [n, 3]
     gains: np.ndarray  # [n] over the filler
     scores: np.ndarray  # [n]
-    replaced: list[int]  # the places of words that were forced on other speech
 
     @classmethod
     def empty(cls, start: int, end: int, first: int) -> "Part":
-        return cls(start, end, first, [], [], segment_table(None), np.zeros(0), np.zeros(0), [])
+        return cls(start, end, first, [], [], segment_table(None), np.zeros(0), np.zeros(0))
 
     @property
     def last(self) -> int:
@@ -62,7 +61,7 @@ class Part(NamedTuple):
         kept = (starts >= start) & (starts + self.segments[:, DURATION] <= end)
         extra = [each for each in self.extra if start <= each.start < end]
         segments, gains, scores = self.segments[kept], self.gains[kept], self.scores[kept]
-        return Part(start, end, first, words, extra, segments, gains, scores, [])
+        return Part(start, end, first, words, extra, segments, gains, scores)
 
 
 def in_order(anchors: Sequence[Part]) -> list[Part]:

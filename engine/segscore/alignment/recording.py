@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from segscore.alignment.hints import Hints
-from segscore.alignment.judging import POSTERIOR_CREDIT, TOKEN_CREDIT, Judge
+from segscore.alignment.judging import Judge
 from segscore.alignment.lenient import lenient_graph, word_by_word
 from segscore.alignment.matching import PhoneText
 from segscore.alignment.parts import Gap, Part
@@ -68,8 +68,7 @@ class Recording:
         self.window = round(min(settings.window, 1e6) / self.shift)
         times = word_hints(item.utterance, self.words)
         self.hints = Hints(times, item.first, self.shift) if times else None
-        credit = POSTERIOR_CREDIT * (settings.criterion == "posterior")
-        self.judge = Judge(self.shift, TOKEN_CREDIT if model.context.tokens else credit)
+        self.judge = Judge(model, settings)
         self._graphs, self._context = graphs, model.context
         self._heard: dict[tuple[int, int], list[tuple[str, int]]] = {}
 
@@ -144,7 +143,7 @@ class Recording:
         for said in parse.words if self._graphs.model.has_trajectories else ():
             said.units.clear()  # no result shows them, and a long recording has millions
         segments, gains, scores = segment_table(path), found.gains[timed], path.scores[timed]
-        return Part(*gap[:3], parse.words, parse.extra, segments, gains, scores, [])
+        return Part(*gap[:3], parse.words, parse.extra, segments, gains, scores)
 
 
 def skipped(word: str, frame: int = 0) -> Said:

@@ -3,6 +3,7 @@
 import itertools
 import math
 
+from segscore.alignment.judging import Judge
 from segscore.alignment.parts import Gap, Part
 from segscore.alignment.recording import FEW_WORDS, Recording, skipped
 from segscore.alignment.searches import Searching
@@ -10,7 +11,7 @@ from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.models.context import FILLER
 
 _CHANCE_PHONES = 10  # fewer than this fit somewhere in any long stretch of speech
-_MOST_REPLACED = 3  # words
+_MOST_REPLACED = 3  # words that keep their place, whatever was said in it
 _UNKNOWN_PHONES = 8
 # Seconds: the most that replaced words take, for each phone and besides; and what is searched
 # around them.
@@ -28,14 +29,14 @@ def repaired(recording: Recording, gap: Gap) -> Searching[list[Part]]:
             if piece.frames or piece.words:
                 parts.append((yield from _repaired(recording, piece)))
         frame = scene.end
-    if not hints.corrected and (missed := sum(map(_missed, parts))):
+    if not hints.corrected and (missed := sum(_missed(recording.judge, p) for p in parts)):
         unhinted = yield from _repaired(recording, gap)
-        return [unhinted] if _missed(unhinted) < missed else parts
+        return [unhinted] if _missed(recording.judge, unhinted) < missed else parts
     return parts
 
 
-def _missed(part: Part) -> int:
-    return len(part.replaced) + sum(said.pronunciation is None for said in part.words)
+def _missed(judge: Judge, part: Part) -> int:
+    return len(judge.poor(part.words)) + sum(not said.phones for said in part.words)
 
 
 def _repaired(recording: Recording, gap: Gap) -> Searching[Part]:
@@ -68,11 +69,11 @@ def _drop_chance_matches(part: Part) -> None:
 
 
 def _unheard(part: Part) -> list[tuple[int, int, int, int]]:
-    """Each short run of words that were skipped or are unknown, and the frames that it has."""
+    """Each run of words that were skipped or are unknown, and the frames that it has."""
     runs, first = [], 0
     for heard, group in itertools.groupby(part.words, lambda said: bool(said.pronunciation)):
         last = first + len(list(group))
-        if not heard and last - first <= _MOST_REPLACED:
+        if not heard and last - first <= FEW_WORDS:
             start = part.words[first - 1].word.end if first else part.start
             end = part.words[last].word.start if last < len(part.words) else part.end
             runs.append((part.first + first, part.first + last, start, end))
@@ -96,7 +97,7 @@ def _fill(recording: Recording, part: Part, gap: Gap) -> Searching[None]:
     around = round(_AROUND / recording.shift)
     gap = gap._replace(start=max(start - around, gap.start), end=min(end + around, gap.end))
     forced = yield from recording.strict(gap, closed=True, beam=math.inf)
-    if forced and forced.last == gap.last:
+    few = gap.words <= _MOST_REPLACED
+    if forced and forced.last == gap.last and (few or recording.judge.is_plausible(forced)):
         part.words[gap.first - part.first : gap.last - part.first] = forced.words
         part.extra[:] = [each for each in part.extra if not gap.start <= each.start < gap.end]
-        part.replaced.extend(i for i, w in enumerate(forced.words, gap.first) if w.pronunciation)
