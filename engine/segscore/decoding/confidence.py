@@ -25,7 +25,10 @@ _NEAR = 5  # frames beyond its span at which a rival path may still name the sam
 
 def word_posteriors(mentions: Mentions, said: Sequence[tuple[int, int, int, int]]) -> np.ndarray:
     """For each (word, start, end, frame that names it), the share of paths that have it there."""
-    return _gathered(np.array(said, np.int64).reshape(-1, 4), *mentions).clip(max=1)
+    table = np.array(said, np.int64).reshape(-1, 4)
+    # Not in the kernel: loading Numba's `searchsorted` imports SciPy, which slows every start.
+    places = np.searchsorted(table[:, 3], mentions.frames)
+    return _gathered(table, places, *mentions).clip(max=1)
 
 
 def calibrated(posteriors: np.ndarray, words: Sequence[Said], vocabulary: int) -> list[float]:
@@ -63,11 +66,11 @@ def _log_odds(posteriors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _gathered(said: Any, words: Any, frames: Any, shares: Any) -> Any:
+def _gathered(said: Any, places: Any, words: Any, frames: Any, shares: Any) -> Any:
     """Each mention counts for the nearest place where its word is said, if one is near."""
     totals = np.zeros(len(said))
     for e in range(len(words)):
-        at, nearest, least = np.searchsorted(said[:, 3], frames[e]), -1, np.inf
+        at, nearest, least = places[e], -1, np.inf
         for i in range(max(at - 2, 0), min(at + 2, len(said))):
             word, start, end, named = said[i]
             gap = abs(frames[e] - named)

@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.dispatcher import Dispatcher
 
 _LAST_TRIED = (0, 68)  # `_QuickCache` leans on Numba's internals, so later versions go without it
@@ -48,18 +48,32 @@ def _has_kernels(name: str) -> bool:
     return any(isinstance(value, Dispatcher) for value in vars(sys.modules[name]).values())
 
 
+class _LateCache:
+    """Opened at a kernel's first call. Opening tries the disk, and a job calls few kernels."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._checksums = function, sorted(_sources(function.__module__))
+
+    @functools.cached_property
+    def _opened(self) -> Any:
+        kind = _QuickCache if numba.version_info.short <= _LAST_TRIED else FunctionCache
+        try:
+            cache = kind(self._function)
+        except RuntimeError:  # no folder can be written: compile every time
+            return NullCache()
+        # An index of another version is ignored unread, whatever classes it names.
+        with contextlib.suppress(AttributeError):
+            cache._cache_file._version = (cache._cache_file._version, self._checksums)
+        return cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._opened, name)
+
+
 def _compiler(**options: Any) -> Callable[..., Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
-        with contextlib.suppress(RuntimeError):  # no folder can be written: compile every time
-            if numba.version_info.short <= _LAST_TRIED:
-                compiled._cache = _QuickCache(function)
-            else:
-                compiled.enable_caching()
-            # An index of another version is ignored unread, whatever classes it names.
-            with contextlib.suppress(AttributeError):
-                index = compiled._cache._cache_file
-                index._version = (index._version, sorted(_sources(function.__module__)))
+        compiled._cache = _LateCache(function)
         return compiled
 
     return decorate
