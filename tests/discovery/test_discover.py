@@ -6,11 +6,13 @@ import soundfile
 
 import invented_speech as speech
 import segscore
+from segscore.commands import discover
 from segscore.commands.discover import summary
 from segscore.discovery import phones, recipe, samples, subphones
 from segscore.formats.corpus import read_corpus
 from segscore.kernels.machine import Machine
 from segscore.models.storage import model_bytes, model_from_bytes
+from segscore.runtime.options.config import configure
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime
 from segscore.training import feature_store
@@ -86,6 +88,53 @@ def test_words_that_differ_in_one_sound_are_nearest(data, method):
     distances = segscore.load_distances(run)
     row = distances.matrix()[distances.queries.index("bid")]
     assert 0 < row[distances.words.index("bad")] < row[distances.words.index("sulu")]
+
+
+def test_new_words_are_spelt_from_one_recording_each(data, tmp_path):
+    new = {"dub": "d u b", "lisa": "l i s a", "sal": "s a l"}
+    spellings = speech.SPELLINGS | new
+    once, _ = speech.corpus(tmp_path / "once", [*new, "bad", "dub lisa"], spellings=spellings)
+    run = discover.run(configure("discover", corpus=once, model=data / "model", out=tmp_path / "m"))
+    assert "spelt 3 new words" in summary(run.metrics)
+    assert "said alone" in run.failures()["u004"]
+    old, model = (segscore.load_model(each) for each in (data / "model", run.out))
+    assert transcriptions(model).items() > transcriptions(old).items()
+    assert len(set(transcriptions(model).values())) == len(spellings)
+    test, _ = speech.corpus(tmp_path / "test", list(spellings) * 4, seed=1, spellings=spellings)
+    assert segscore.decode(model, test, isolated=True).metrics["top_1"] > 0.9
+
+
+def test_two_new_words_that_sound_alike_are_spelt_apart(data, tmp_path):
+    frames, _ = speech.speak(["sulu"], np.random.default_rng(0))
+    once = speech.write_corpus(tmp_path / "once", [("zulu", frames), ("soulou", frames)])
+    model = segscore.discover(once, model=data / "model")
+    assert len(set(transcriptions(model).values())) == len(WORDS) + 2
+
+
+def test_new_words_need_a_discovered_model_that_lacks_them(data, demo_model):
+    for keys, cause in [
+        ({"model": data / "model"}, "one word that the model lacks"),
+        ({"model": data / "model", "phonemes": 9}, "phonemes= cannot be used with model="),
+        ({"model": demo_model}, "one that discover made"),
+    ]:
+        with pytest.raises(segscore.InputError, match=cause):
+            segscore.discover(data / "test", **keys)
+
+
+def test_feedback_makes_level_one_heed_the_features_that_part_words(tmp_path, hasty, monkeypatch):
+    """Each recording has offsets of its own in four more features, which say nothing."""
+    random, spoken = np.random.default_rng(0), []
+    for word in WORDS * 5:
+        frames, _ = speech.speak([word], random)
+        offsets = random.normal(size=4) + 0.05 * random.normal(size=(len(frames), 4))
+        spoken.append((word, np.hstack([frames, offsets]).astype(np.float32)))
+    corpus = speech.write_corpus(tmp_path / "train", spoken)
+    used, label = [], recipe.label_subphones
+    monkeypatch.setattr(recipe, "label_subphones", lambda t, s: used.append(s) or label(t, s))
+    discovered(corpus, tmp_path / "work", feedback=1, trajectories=1)
+    before, after = (np.linalg.norm(each.metric, axis=1)[speech.SIZE + 4 :] for each in used)
+    assert (before == 1).all()
+    assert after[1 : speech.SIZE].min() > 2 * after[speech.SIZE :].max()
 
 
 def test_threads_and_an_interruption_change_nothing(data, tmp_path, monkeypatch, hasty):

@@ -9,6 +9,7 @@ from rapidfuzz.distance import Levenshtein
 from scipy.cluster.hierarchy import fcluster, linkage
 
 from segscore.discovery.agreement import confusion, disagreement, string_distances
+from segscore.discovery.feedback import parting_metric
 from segscore.discovery.merging import Sounds, mergers, renumbered, rough_classes
 from segscore.discovery.networks import merged_network, renamed
 from segscore.discovery.phonemes import commonest_phones, context_rules
@@ -103,3 +104,18 @@ def test_rules_give_every_known_context_its_phone_and_any_other_one_of_its_phone
         phone = steps[context[0] >= 0].network[0][2]
         assert phone == choices.get(context, phone)
         assert phone % 3 == context[1]
+
+
+def test_feedback_stretches_what_parts_clashing_phonemes_and_shrinks_what_does_not():
+    """Axis 0 is a speaker's colour, 1 parts two phonemes, and 2 parts one phoneme's phones."""
+    random = np.random.default_rng(0)
+    means, phonemes = np.array([[0, 0, 0], [0, 3, 0], [0, 0, 3], [0, 3, 3.0]]), np.arange(4) % 2
+    vectors = means[:, None] + random.normal(size=(4, 500, 3)) * [8, 1, 1]
+    heard = np.array([[250, 250, 0, 0], [250, 250, 0, 0], [0, 0, 250, 250], [0, 0, 250, 250]])
+    flat = vectors.reshape(-1, 3)
+    metric = parting_metric(heard, vectors.sum(1), flat.T @ flat, phonemes)
+    colour, contrast, allophone = np.linalg.norm(metric, axis=1)
+    assert contrast > 3 * allophone > 6 * colour
+    # Phonemes that share no unit are apart already, and ask for no stretch.
+    metric = parting_metric(500 * np.eye(4), vectors.sum(1), flat.T @ flat, phonemes)
+    assert np.linalg.norm(metric[1]) == pytest.approx(np.linalg.norm(metric[2]), rel=0.1)

@@ -33,6 +33,7 @@ Transcriptions = dict[str, tuple[int, ...]]
 # How often each phone was heard as each string of subphonetic units.
 Strings = Counter[tuple[int, tuple[int, ...]]]
 
+FAMILY = "discovered"
 _DEEPEST = 3  # units on a path through a network
 _RARE = 0.02  # II-b: an arc is kept if this share of the phone's examples take it
 _ARC_WEIGHT = 2.0  # of log P(arc)
@@ -84,7 +85,7 @@ class Phones:
         context = ContextDependency.plain(zip(names, self.networks(), strict=True))
         units = (*SPECIAL_NAMES, *numbered("u", self.bank.units - len(SPECIAL_NAMES)))
         lexicon = spelt(self.words, names)
-        model = trainer.model("discovered", self.bank, units, context, lexicon, _DURATION_WEIGHT)
+        model = trainer.model(FAMILY, self.bank, units, context, lexicon, _DURATION_WEIGHT)
         return dataclasses.replace(model, mllt=self.mllt)
 
     def refitted(self, trainer: Trainer, alignment: Alignment, growth: Growth) -> "Phones":

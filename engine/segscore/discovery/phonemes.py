@@ -23,6 +23,7 @@ _TOLERANCE = 1.3  # the fewest phonemes win that have at most this times the lea
 class Phonemes:
     words: Transcriptions
     choices: dict[Context, int]  # the phone of each context in `words`
+    classes: np.ndarray  # [P] each phone's phoneme
     disagreement: float
 
     @property
@@ -47,7 +48,7 @@ def find_phonemes(
         scores.append(disagreement(string_distances(heard, costs, trainer.machine.runtime), words))
     best = max(i for i, score in enumerate(scores) if score <= _TOLERANCE * min(scores))
     spelt = renamed(phones.words, candidates[best])
-    return Phonemes(spelt, commonest_phones(spelt, phones.words), scores[best])
+    return Phonemes(spelt, commonest_phones(spelt, phones.words), candidates[best], scores[best])
 
 
 def commonest_phones(phonemes: Transcriptions, phones: Transcriptions) -> dict[Context, int]:

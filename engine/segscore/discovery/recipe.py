@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from segscore.discovery.feedback import learnt_metric
 from segscore.discovery.merging import phone_sounds
 from segscore.discovery.networks import Phones, numbered, spelt
 from segscore.discovery.phonemes import Phonemes, context_rules, find_phonemes
@@ -52,15 +53,19 @@ def discover_model(
         trainer.perturb(speeds)
         held, growth = judges(trainer), Growth(settings.trajectories, EXAMPLES, settings.seed)
 
-        trainer.stage = "subphones"
-        subphones = find_subphones(trainer, held, settings)
-        labelled = label_subphones(trainer, subphones)
-        trainer.stage = "phones"
-        phones, score = find_phones(trainer, labelled, len(subphones.centres), held, settings)
-        alignment = trainer.align(phones.model(trainer))
-        phones = phones.refitted(trainer, alignment, growth)
-        sounds = phone_sounds(trainer, alignment, phones.count)
-        phonemes = find_phonemes(trainer, phones, sounds, held, settings.phonemes)
+        metric = None
+        for done in range(settings.feedback + 1):
+            trainer.stage = "subphones"
+            subphones = find_subphones(trainer, held, settings, metric)
+            labelled, units = label_subphones(trainer, subphones), len(subphones.centres)
+            trainer.stage = "phones"
+            phones, score = find_phones(trainer, labelled, units, held, settings)
+            alignment = trainer.align(phones.model(trainer))
+            phones = phones.refitted(trainer, alignment, growth)
+            sounds = phone_sounds(trainer, alignment, phones.count)
+            phonemes = find_phonemes(trainer, phones, sounds, held, settings.phonemes)
+            if done < settings.feedback:
+                metric = learnt_metric(trainer, labelled, units, alignment, phonemes.classes)
 
         if len(chosen) < len(utterances):
             front_end = trainer.front_end.settings
@@ -81,7 +86,7 @@ def discover_model(
         "level_1": {
             "threshold": round(subphones.threshold, 4),
             "slope_weight": subphones.slope_weight,
-            "subphones": len(subphones.centres),
+            "subphones": units,
             "confusion": round(subphones.confusion, 5),
         },
         "level_2": {"phones": phones.count, "confusion": round(score, 5)},

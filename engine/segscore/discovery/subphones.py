@@ -33,6 +33,7 @@ _LEAST_SEGMENTS = 6  # for each cluster
 class Subphones(NamedTuple):
     threshold: float  # the distortion that one more segment must remove
     slope_weight: float
+    metric: np.ndarray  # [2F, 2F] the map of a line's slope and mean, with that weight in it
     centres: np.ndarray  # [K, 2F]
     confusion: float
 
@@ -49,39 +50,51 @@ class _Divisions(NamedTuple):
         return self.edges[best, : best + 2].astype(np.int64)  # int16 only while they are held
 
 
-def find_subphones(trainer: Trainer, judges: Sequence[Sample], settings: Discovery) -> Subphones:
-    """The parameters under which the judges' strings of units confuse words least (I-g)."""
+def find_subphones(
+    trainer: Trainer,
+    judges: Sequence[Sample],
+    settings: Discovery,
+    learnt: np.ndarray | None = None,
+) -> Subphones:
+    """The parameters under which the judges' strings of units confuse words least (I-g).
+
+    `learnt` is the higher levels' metric, which has weighed the slopes already.
+    """
+    weights = _SLOPE_WEIGHTS if learnt is None else (1.0,)
 
     def compute() -> Arrays:
-        divided = _divide(trainer.machine, _static(trainer), judges)
+        divided = _divide(trainer.machine, static_features(trainer), judges)
         words = np.array([each.word for each in judges])
         found = []
         for threshold in _thresholds(divided):
-            lines = [_lines(each.frames, each.at(threshold)) for each in divided]
-            vectors, misfits = (np.concatenate(column) for column in zip(*lines, strict=True))
-            cuts = np.cumsum([len(own) for own, _ in lines])[:-1]
+            fitted = [lines(each.frames, each.at(threshold)) for each in divided]
+            vectors, misfits = (np.concatenate(column) for column in zip(*fitted, strict=True))
+            cuts = np.cumsum([len(own) for own, _ in fitted])[:-1]
             stable = misfits <= np.quantile(misfits, _STABLE)
             most = min(settings.subphones, len(vectors) // _LEAST_SEGMENTS)
-            for weight, share in itertools.product(_SLOPE_WEIGHTS, _SHARES):
-                points, count = _projected(vectors, weight), max(int(most * share), 2)
+            for weight, share in itertools.product(weights, _SHARES):
+                metric = np.diag(np.repeat([weight, 1], vectors.shape[1] // 2))
+                metric = metric if learnt is None else metric @ learnt
+                points, count = vectors @ metric, max(int(most * share), 2)
                 centres, _ = k_means(points[stable], count, np.random.default_rng(settings.seed))
                 strings = [part.tolist() for part in np.split(_nearest(points, centres), cuts)]
                 distances = string_distances(strings, _unlikeness(centres), trainer.machine.runtime)
-                found.append(Subphones(threshold, weight, centres, confusion(distances, words)))
+                score = confusion(distances, words)
+                found.append(Subphones(threshold, weight, metric, centres, score))
         # One candidate's score is noisy, so each parameter is judged by its mean over the others.
-        grid = np.reshape([f.confusion for f in found], (-1, len(_SLOPE_WEIGHTS), len(_SHARES)))
+        grid = np.reshape([f.confusion for f in found], (-1, len(weights), len(_SHARES)))
         place = [grid.mean(others).argmin() for others in ((1, 2), (0, 2), (0, 1))]
         best = found[np.ravel_multi_index(place, grid.shape)]
         return {name: np.atleast_1d(value) for name, value in best._asdict().items()}
 
     arrays = trainer.remember(compute)
-    threshold, weight, centres, score = (arrays[name] for name in Subphones._fields)
-    return Subphones(threshold.item(), weight.item(), centres, score.item())
+    threshold, weight, metric, centres, score = (arrays[name] for name in Subphones._fields)
+    return Subphones(threshold.item(), weight.item(), metric, centres, score.item())
 
 
 def label_subphones(trainer: Trainer, subphones: Subphones) -> Alignment:
     """Every sample as a word of subphonetic units, between silences. It has no phones yet."""
-    work = functools.partial(_label, subphones, trainer.words, _static(trainer))
+    work = functools.partial(_label, subphones, trainer.words, static_features(trainer))
     return trainer.labelled(work, trainer.store.batches)
 
 
@@ -94,7 +107,7 @@ def _label(
     divided = _divide(worker.machine, static, [sample for _, sample in found])
     for (first, sample), divisions in zip(found, divided, strict=True):
         edges, start = divisions.at(subphones.threshold), first + sample.start
-        points = _projected(_lines(divisions.frames, edges)[0], subphones.slope_weight)
+        points = lines(divisions.frames, edges)[0] @ subphones.metric
         units = _nearest(points, subphones.centres) + FIRST_UNIT
         segments += pause(first, start)
         segments += zip(units, start + edges[:-1], np.diff(edges), strict=True)
@@ -104,7 +117,7 @@ def _label(
     return Labels(rows(segments, 3), rows([], 5), rows(words, 3), scores)._asdict()
 
 
-def _static(trainer: Trainer) -> int:
+def static_features(trainer: Trainer) -> int:
     """The features that are not derivatives, for which a line's slope stands in."""
     return trainer.size // (1 + (trainer.front_end.settings.deltas or 0))
 
@@ -136,7 +149,7 @@ def _thresholds(divided: Sequence[_Divisions]) -> list[float]:
     return sorted({float(gains[rank]) for rank in ranks})
 
 
-def _lines(frames: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def lines(frames: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each segment's slope and mean [n, 2F], and its distortion for each frame [n].
 
     A slope is measured over its segment's own spread in time, so the tempo does not change it.
@@ -147,10 +160,6 @@ def _lines(frames: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarra
     terms = (frames * times[:, None], frames, np.square(frames).sum(1, keepdims=True))
     means = np.add.reduceat(np.hstack(terms), starts) / sizes[:, None]
     return means[:, :-1], means[:, -1] - np.square(means[:, :-1]).sum(1)
-
-
-def _projected(vectors: np.ndarray, slope_weight: float) -> np.ndarray:
-    return vectors * np.repeat([slope_weight, 1], vectors.shape[1] // 2)
 
 
 def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:

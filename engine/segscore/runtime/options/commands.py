@@ -10,7 +10,7 @@ from types import ModuleType
 
 from segscore.errors import InputError, suggestion
 from segscore.runtime.options.keys import Key, keys_of
-from segscore.settings.discovery import Discovery
+from segscore.settings.discovery import Discovery, NewWords
 from segscore.settings.distances import Clustering, Listing, Measuring
 from segscore.settings.fields import Settings
 from segscore.settings.jobs import (
@@ -135,7 +135,7 @@ _COMMANDS = (
         "discover",
         "learn units and a lexicon from recordings of words",
         "corpus=data/train out=model",
-        (Speech, Discovery, *_EVALUATION, Reading, Caching),
+        (Speech, NewWords, Discovery, *_EVALUATION, Reading, Caching),
         required=("corpus",),
     ),
     Command(

@@ -1,0 +1,141 @@
+"""New words, spelt in a model's learnt phonemes from as little as one recording each."""
+
+import dataclasses
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from segscore.decoding.decoder import Decoder
+from segscore.decoding.speakers import FeatureReader
+from segscore.decoding.word_scores import WordScorer
+from segscore.discovery.networks import FAMILY
+from segscore.errors import InputError, examples
+from segscore.features.blocks import speaker_blocks, spread
+from segscore.features.frames import Features
+from segscore.formats.lexicon import Lexicon, Pronunciation, fold
+from segscore.formats.transcripts import tokenise
+from segscore.formats.utterances import Failure, Utterance
+from segscore.graphs.words import WordArc, WordGraph
+from segscore.kernels.machine import Machine
+from segscore.models.model import Model
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Decoding
+from segscore.training.recipe import Trained
+
+Spelling = tuple[str, ...]
+
+_MOST_PHONEMES = 100  # the loop has an arc for every three phonemes in a row
+_MOST_RECORDINGS = 8  # of one word
+_CANDIDATES = 10  # from each recording
+_PHONEME_COST = 10.0
+_PAUSE_COST = 1e3  # every path pays it at its end, and none will pay it again within the word
+_LONGEST = 10.0  # seconds
+
+_log = logging.getLogger(__name__)
+
+
+def spell_new_words(
+    model: Model,
+    utterances: Sequence[Utterance],
+    runtime: Runtime,
+    reading: Reading,
+    cache: Path | None = None,
+) -> Trained:
+    """`model`, whose units and words stay as they are, with the words that it lacked."""
+    machine = Machine(runtime)
+    speller = Speller(model, machine)
+    words, failures = _wanted(utterances, model.lexicon)
+    recordings: dict[str, list[Features]] = defaultdict(list)
+    reader = FeatureReader(model, machine, reading, cache)
+    for batch in reader.batches(speaker_blocks(utterances)):  # all count toward a speaker's CMVN
+        for item in (item for block in batch.blocks for item in block):
+            if isinstance(item, Failure):
+                failures += [item] * (item.id in words)
+            elif (name := item.utterance.id) in words and item.duration > _LONGEST:
+                failures.append(Failure(name, f"one word should take under {_LONGEST:g} s"))
+            elif name in words and item.steady:
+                failures.append(Failure(name, "its level is too steady for speech"))
+            elif name in words:
+                recordings[words[name]].append(item)
+
+    entries = dict(model.lexicon.entries)
+    taken = {way.phones for ways in entries.values() for way in ways}
+    for word, own in sorted(recordings.items()):
+        if spelling := speller.spell(own, taken):
+            entries[word] = (Pronunciation(spelling),)
+            taken.add(spelling)
+        else:
+            cause = "no spelling of its own fits it"
+            failures += [Failure(item.utterance.id, cause) for item in own]
+    if not (added := len(entries) - len(model.lexicon.entries)):
+        raise InputError(f"no new word could be spelt. {': '.join(min(failures))}")
+    metrics = {"new_words": added, "unknown_words": len(set(words.values()) - entries.keys())}
+    return Trained(dataclasses.replace(model, lexicon=Lexicon(entries)), failures, metrics)
+
+
+class Speller:
+    """Hears a word as a free string of phonemes, each as the phone that its neighbours choose."""
+
+    def __init__(self, model: Model, machine: Machine) -> None:
+        if model.family != FAMILY:
+            raise InputError(f"model= must be one that discover made, not family={model.family}")
+        if len(phonemes := model.phones) > _MOST_PHONEMES:
+            cause = f"at most {_MOST_PHONEMES} phonemes, and this one has {len(phonemes)}"
+            raise InputError(f"new words need a model of {cause}")
+        self._model, self._machine = model, machine
+        # Each phoneme is a word here, so context must cross words.
+        context = dataclasses.replace(model.context, across_words=True, pause_cost=_PAUSE_COST)
+        arcs = [WordArc(state, 1, phoneme) for state in (0, 1) for phoneme in phonemes]
+        self._decoder = Decoder(
+            dataclasses.replace(model, context=context),
+            _lexicon([(phoneme,) for phoneme in phonemes]),
+            WordGraph(2, arcs, {1: 0.0}),
+            Decoding(
+                insertion_penalty=_PHONEME_COST, exact=True, nbest=_CANDIDATES, confidence=False
+            ),
+            machine,
+        )
+
+    def spell(self, recordings: list[Features], taken: set[Spelling]) -> Spelling | None:
+        """The spelling that fits all these recordings best, of those that no word has yet."""
+        results = (r for r in self._decoder.decode(recordings) if not isinstance(r, Failure))
+        heard = sorted({each.words for result in results for each in result.nbest} - taken)
+        if not heard:
+            return None
+        scores = np.array(
+            WordScorer(self._model, _lexicon(heard), self._machine).scores(recordings)
+        )
+        scores -= _PHONEME_COST * np.array([len(spelling) for spelling in heard])
+        fits = np.isfinite(scores)
+        return heard[np.lexsort((-np.where(fits, scores, 0).sum(0), -fits.sum(0)))[0]]
+
+
+def _lexicon(spellings: Sequence[Spelling]) -> Lexicon:
+    return Lexicon({" ".join(spelling): (Pronunciation(spelling),) for spelling in spellings})
+
+
+def _wanted(
+    utterances: Sequence[Utterance], known: Lexicon
+) -> tuple[dict[str, str], list[Failure]]:
+    """The new word of each recording that will be heard, by id; and those that are not one word."""
+    found, failures, old = defaultdict(list), [], set()
+    for utterance in utterances:
+        if len(said := tokenise(utterance.text or "")) != 1:
+            cause = f"its transcript has {len(said)} words, and a new word must be said alone"
+            failures.append(Failure(utterance.id, cause))
+        elif spelling := known.find(said[0]):
+            old.add(spelling)
+        else:
+            found[fold(said[0])].append((utterance.id, said[0]))
+    if not found:
+        raise InputError("no recording is of one word that the model lacks")
+    if old:
+        _log.info("%d words keep the spelling that they have: %s", len(old), examples(sorted(old)))
+    words = {}
+    for pairs in found.values():
+        word = Counter(word for _, word in pairs).most_common(1)[0][0]
+        words |= {name: word for name, _ in spread(pairs, _MOST_RECORDINGS)}
+    return words, failures
