@@ -42,3 +42,21 @@ def test_a_lexicon_is_not_a_list(listed, text):
 def test_every_unknown_word_is_named_at_once(listed):
     with pytest.raises(InputError, match="list:2: no usable pronunciation of 'cow', 'go moo':"):
         listed("go\ncow\nup\ngo moo\n")
+
+
+def test_letters_are_a_phrase_and_not_a_word_with_its_phones(listed):
+    assert listed("go\nup\na b\nb a b\n").keys() == {"go", "up", "a_b", "b_a_b"}
+
+
+def test_unknown_words_are_guessed_unless_they_come_with_phones_that_are_wrong(tmp_path):
+    def read(text):
+        (tmp_path / "list").write_text(text)
+        fit, said = lambda x: x.restricted_to(KNOWN.phones)[0], (Pronunciation(("P",)),)
+        return read_word_list(
+            tmp_path / "list", None, [lambda: KNOWN], fit, lambda ws: dict.fromkeys(ws, said)
+        )
+
+    assert read("moo up\ngo up\n").entries["moo_up"][0].phones == ("P", "AH", "P")
+    assert read("word\tpronunciation\ngo\tG OW\n") is None
+    with pytest.raises(InputError, match="list:2: no usable pronunciation of 'cow K AW':"):
+        read("moo\ncow K AW\n")

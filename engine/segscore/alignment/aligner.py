@@ -18,7 +18,7 @@ from segscore.decoding.viterbi import Viterbi
 from segscore.features.frames import Features
 from segscore.features.vad import DECIBEL
 from segscore.features.voices import levelled
-from segscore.formats.lexicon import Lexicon, Pronunciation
+from segscore.formats.lexicon import Lexicon
 from segscore.formats.results import NOT_SPOKEN, POOR_FIT, Flag, Result
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
@@ -59,7 +59,6 @@ class Aligner:
         settings: Aligning,
         machine: Machine,
     ) -> None:
-        lexicon = _with_possessive(lexicon, model)
         self._model, self._lexicon = model, lexicon
         self._graphs = Graphs(model, lexicon, settings)
         self._first = self._final = Viterbi(model, machine, settings, max_active=_MOST_ACTIVE)
@@ -149,11 +148,3 @@ def _unmatched(
             found += [int(loud[0]), int(loud[-1]) + 1] if len(loud) * shift >= _LEAST_NOISE else []
         if found:
             yield Stretch("", min(found), max(found))
-
-
-def _with_possessive(lexicon: Lexicon, model: AcousticModel) -> Lexicon:
-    """An unknown `dog's` is `dog` and `'s`, which English dictionaries say as the letter S."""
-    if lexicon.entries.get("'s") != (Pronunciation(("EH", "S")),):
-        return lexicon
-    endings = Lexicon({"'s": tuple(map(Pronunciation, [("S",), ("Z",), ("IH", "Z")]))})
-    return lexicon.overlaid(endings.restricted_to(model.context.phones)[0])

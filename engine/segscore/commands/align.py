@@ -11,7 +11,9 @@ import numpy as np
 from segscore.alignment.aligner import Aligner, VoiceReader
 from segscore.alignment.channels import ChannelChooser, shared_sources
 from segscore.commands.steps import ctc_words, inputs, lexicons, listings
+from segscore.commands.steps.guessing import GUESSES, JobWords, guess_lines
 from segscore.commands.steps.searching import RESULTS, Block, Records, SearchWorker, speed_line
+from segscore.commands.steps.subtitles import subtitle_outputs, write_subtitles
 from segscore.commands.steps.timings import ctm_text, write_recording_textgrid
 from segscore.errors import examples
 from segscore.features.frames import Features
@@ -65,22 +67,31 @@ def run(config: Config) -> Run:
     settings, reading = config.pick(Aligning), config.pick(Reading)
     inputs.require_runtime(config.pick(Runtime), config.pick(Sharding))
     model = inputs.open_search_model(config)
-    utterances = inputs.read_transcribed(config)
+    utterances, words = inputs.read_transcribed(config), JobWords(config)
     if isinstance(model, CtcModel):
         lexicon, missing = ctc_words.job_lexicon(model, config, transcribed=utterances)
     else:
-        lexicon, missing = lexicons.search_lexicon(model, config)
+        lexicon, missing = lexicons.search_lexicon(model, config, words)
     digests = inputs.digests(config, model=model, corpus=utterances, lexicon=lexicon)
+    listed = listings.FAILED, listings.UNUSABLE, GUESSES
+    outputs = *_OUTPUTS, *listed, *subtitle_outputs(config, utterances)
 
-    with run_folder(config, (*_OUTPUTS, listings.FAILED, listings.UNUSABLE), digests) as folder:
+    with run_folder(config, outputs, digests) as folder:
         if folder.finished:
             return folder.finished
+        if isinstance(model, CtcModel):
+            lexicon = ctc_words.with_numerals(model, lexicon, utterances)
+        else:
+            utterances, lexicon = words.with_transcripts(utterances, model.phones)
         cache, shared = config["cache"], shared_sources(utterances)
         worker = partial(AlignWorker, model, lexicon, settings, reading, cache, shared=shared)
         records = Records(worker, utterances, folder)
 
         metrics = _write_tables(records, folder)
         _write_times(records, safe_names(u.recording for u in utterances), folder)
+        write_subtitles(records, utterances, folder)
+        words.keep_heard(record for each in records.recordings(phones=True) for _, record in each)
+        metrics |= words.write(folder.staged)
         listings.write_unusable(folder.staged, missing)
         return folder.publish(metrics | {"unusable_words": len(missing)} | records.speed())
 
@@ -170,7 +181,7 @@ def _write_times(records: Records, names: dict[str, str], folder: Folder) -> Non
 
 
 def summary(metrics: Metrics) -> str:
-    lines = [speed_line("aligned", metrics)]
+    lines = [speed_line("aligned", metrics), *guess_lines(metrics)]
     if metrics["unknown_words"]:
         words = listings.counted(metrics["unknown_words"], "unknown word")
         commonest = metrics["commonest_unknown_words"]

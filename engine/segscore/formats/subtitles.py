@@ -39,7 +39,6 @@ def read_subtitles(path: StrPath, encoding: str | None = None) -> list[Cue]:
     if timed != (ordered := sorted(timed, key=lambda cue: cue.start)):
         doubt(path, "the cues are not in order of time, so they were sorted")
     texts = [_speech(cue.text) for cue in ordered]
-    note(path, f"{'WebVTT' if webvtt else 'SRT'} subtitles, whose times are hints")
     if _WORD_STAMP.search(text) and texts != (texts := list(_unrolled(texts))):
         note(path, "rolling captions, whose repeated lines count once")
     # Labels are told by how they recur, so all the cues are looked at together.

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from segscore.formats.lexicon import Lexicon, fold
+from segscore.formats.lexicon import Lexicon, Pronunciation, fold
 from segscore.text import numbers
 from segscore.text.numbers import INTEGER, MONTHS, NUMBER, SCALES, either
 
@@ -83,7 +83,7 @@ NUMERAL = re.compile(rf"[\d{''.join(_SIGNS)}$¢-¥₠-⃀²³¹]|{_VULGAR}")
 
 # Words that a lexicon may have, and that may yet stand for something else.
 SHORT_FORMS = frozenset(
-    {*_ABBREVIATIONS, *_MONTHS, *_DAYS, *_BEFORE_NUMBER, *_UNITS, *SCALES}
+    {*_ABBREVIATIONS, *_MONTHS, *_DAYS, *_BEFORE_NUMBER, *_UNITS, *SCALES, "'s"}
     | {"i", "ii", "iii", "iv", "vi", "vii", "viii", "ix", "xi", "xii"}
 )
 
@@ -102,6 +102,15 @@ def reads_as_english(words: Iterable[str]) -> bool:
     telling = _FUNCTION_WORDS.union(MONTHS[:3], MONTHS[4:7]) - {"is", "was", "for", "of"}
     found = sum(w in telling or bool(re.fullmatch(r"\d+(st|nd|rd|th)", w)) for w in folded)
     return found > 0 and 20 * found >= len(folded)
+
+
+def possessive(lexicon: Lexicon, word: str) -> tuple[Pronunciation, ...]:
+    """An unknown `dog's` is `dog` and `'s`, which CMUdict says as the letter S."""
+    said = [" ".join(each.phones).replace("1", "") for each in lexicon.entries.get(word, ())]
+    if word.lower() != "'s" or said != ["EH S"]:
+        return ()
+    endings = Lexicon({word: tuple(map(Pronunciation, [("S",), ("Z",), ("IH0", "Z")]))})
+    return endings.restricted_to(lexicon.phones)[0].entries.get(word, ())
 
 
 def as_neighbour(word: str) -> str:

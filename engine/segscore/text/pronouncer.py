@@ -74,6 +74,7 @@ class Pronouncer:
             variants = itself = known or own.get(token) or guessed.get(token, ())
             if pattern := patterns.get(token):
                 variants = spoken_forms(pattern, functools.partial(self._say, itself, guessed))
+            variants = english.possessive(self.lexicon, token) or variants
             if variants and variants != known:
                 entries[token] = variants
         self.guesses.update(guessed)

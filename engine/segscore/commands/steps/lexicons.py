@@ -31,11 +31,8 @@ def default_lexicon() -> Path:
     return Path("cmudict")
 
 
-def search_lexicon(
-    model: Model, config: Config, words: JobWords | None = None
-) -> tuple[Lexicon, Missing]:
+def search_lexicon(model: Model, config: Config, words: JobWords) -> tuple[Lexicon, Missing]:
     """The words of `decode` or `align`: `lexicon`, and over it `extra_lexicon`."""
-    words = words or JobWords(config)
     reading, lacking = config.pick(Reading), Missing()
     if config["extra_lexicon"]:
         words.extra, lacking = fit_lexicon(model, config["extra_lexicon"], reading, words)
