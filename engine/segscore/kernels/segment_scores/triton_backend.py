@@ -1,11 +1,12 @@
 """Segment scores on a GPU, with units in the lanes.
 
-A segment's score is a sum of a few *terms*, each read at its own frame: one for each state with
-`resample`, and with `frames` one for each state boundary (see `_term_weights`). `_terms` computes
-every term at every frame of a tile, and `_segments` gathers and mixes them in registers.
+A segment's score is a sum of *terms*, one for each state, each read at its own frame (see
+`_term_weights`). `_terms` computes every term at every frame of a tile, and `_segments` gathers and
+mixes them in registers.
 
-Terms are stored by trajectory, then term, then unit, leaving out those that a unit lacks. Ragged
-models therefore cost only what they have, and neighbouring lanes still read neighbouring words.
+Terms are stored by trajectory, then state, then unit, leaving out those that a unit lacks. Units
+are sorted by their size, since a block of lanes takes as long as its largest. Ragged models
+therefore cost only what they have, and neighbouring lanes still read neighbouring words.
 """
 
 # Triton evaluates the annotations of a kernel, so only its constants have them.
@@ -26,30 +27,31 @@ from segscore.kernels.simd import padded
 # Prefix sums restart at multiples of this many frames. That bounds their float32 error, and makes
 # a score the same whichever batch or chunk it is computed in.
 TILE = 128
-_SCRATCH_BYTES = 2**26  # of terms, unless one tile needs more
+_SCRATCH_BYTES = 2**28  # of terms, unless one tile needs more
 _FRAMES, _COLUMNS, _INNER = 32, 64, 16  # a step of the product
-_SEGMENTS, _UNITS = 32, 32  # starts × durations, and units, of one program of `_segments`
+_SEGMENTS, _UNITS = 64, 32  # starts × durations, and units, of one program of `_segments`
 
 
 class _Units(NamedTuple):
-    """The units of one call, as `_segments` reads them."""
+    """The units of one call, largest first, as `_segments` reads them."""
 
+    order: Tensor  # [U] each one's place in the result
     places: Tensor  # [K, H, U] each term's column; -1 if the unit lacks it
     log_weights: Tensor  # [K, U]; -inf if the unit has fewer trajectories
     counts: Tensor  # [U]
     heights: Tensor  # [U] terms of each trajectory
-    taps: Tensor  # [H, D, U] the frame of a segment at which a term is read
+    taps: Tensor  # [H, D, U] the frame of a segment at which a term is read, times `columns`
     scales: Tensor  # [D, U] c(d)
     durations: Tensor  # [D, U]
 
 
 @triton.jit(do_not_specialize=["first", "tiles", "frames", "rows"])
 def _terms(
-    inputs, weights, lefts, terms, first, tiles, frames,
+    inputs, weights, biases, lefts, terms, first, tiles, frames,
     rows, inner, columns, SUMMED: tl.constexpr, TABLES: tl.constexpr,
     TILE: tl.constexpr, FRAMES: tl.constexpr, COLUMNS: tl.constexpr, INNER: tl.constexpr,
 ):  # fmt: skip
-    """terms[tile, t, column]: a row of `inputs` times `weights`, or summed over the rows before t.
+    """terms[tile, t, column]: a row of `inputs` · `weights` + `biases`, or their sum before t.
 
     `columns` and `inner` are padded to whole blocks. No race: a program alone writes its columns of
     its tile, and reads nothing that this launch writes.
@@ -69,7 +71,7 @@ def _terms(
             codes = tl.load(inputs + frame, inside, 0)
             values = tl.load(weights + codes * columns + column[None, :], inside, 0.0)
         else:
-            values = tl.full([FRAMES, COLUMNS], 0, tl.float32)
+            values = tl.where(inside, tl.load(biases + column)[None, :], 0.0)
             for f in range(0, inner, INNER):
                 part = f + tl.arange(0, INNER)
                 x = tl.load(inputs + frame * inner + part[None, :], inside, 0.0)
@@ -83,31 +85,29 @@ def _terms(
         tl.store(terms + row[:, None] * columns + column[None, :], values)
 
 
-@triton.jit(do_not_specialize=["first", "tiles", "count", "rows", "longest", "height", "units"])
+@triton.jit(
+    do_not_specialize=["first", "tiles", "count", "rows", "longest", "height", "units", "summed"]
+)
 def _segments(
     bank, terms, lefts, out, first, tiles, count, rows,
-    columns, longest, height, units, LOGSUM: tl.constexpr, TILE: tl.constexpr,
+    columns, longest, height, units, summed, LOGSUM: tl.constexpr, TILE: tl.constexpr,
     STARTS: tl.constexpr, DURATIONS: tl.constexpr, UNITS: tl.constexpr,
 ):  # fmt: skip
     """One block of out[item, start, duration, unit].
 
     No race: each score has one writer, and `terms` was finished by the launch before this one.
     """
-    # Programs that run together differ in duration and start, so they share terms in the cache.
-    rest, blocks = tl.program_id(0), (longest + DURATIONS - 1) // DURATIONS
-    d = (rest % blocks * DURATIONS + tl.arange(0, DURATIONS))[None, :, None]
-    rest = rest // blocks
-    earliest = rest % (TILE // STARTS) * STARTS
-    t = (earliest + tl.arange(0, STARTS))[:, None, None]
-    rest, blocks = rest // (TILE // STARTS), (units + UNITS - 1) // UNITS
-    u = (rest % blocks * UNITS + tl.arange(0, UNITS))[None, None, :]
-    slot = rest // blocks
+    # Programs that run together differ in start and duration, so they share terms in the cache.
+    earliest, slot = tl.program_id(0) % (TILE // STARTS) * STARTS, tl.program_id(2)
+    d = (tl.program_id(0) // (TILE // STARTS) * DURATIONS + tl.arange(0, DURATIONS))[:, None, None]
+    t = (earliest + tl.arange(0, STARTS))[None, :, None]
+    u = (tl.program_id(1) * UNITS + tl.arange(0, UNITS))[None, None, :]
     item, origin = (first + slot) // tiles, (first + slot) % tiles * TILE
     if origin + earliest >= count:
         return
-    left, wide = tl.load(lefts + item) - origin, units.to(tl.int64)
-    known, pair = (d < longest) & (u < units), d * wide + u
-    best = tl.full([STARTS, DURATIONS, UNITS], float("-inf"), tl.float32)
+    left = tl.load(lefts + item) - origin
+    known, pair = (d < longest) & (u < units), d * units + u
+    best = tl.full([DURATIONS, STARTS, UNITS], float("-inf"), tl.float32)
     if earliest < left:
         durations = tl.load(bank.durations + pair, known, float("-inf"))
         allowed = durations > float("-inf")
@@ -115,15 +115,17 @@ def _segments(
         mixed = tl.max(tl.where(allowed, tl.load(bank.counts + u, u < units, 0), 0))
         tallest = tl.max(tl.where(allowed, tl.load(bank.heights + u, u < units, 0), 0))
         scales = tl.load(bank.scales + pair, known, 0.0)
-        starts = terms + (slot.to(tl.int64) * rows + t) * columns
-        shares = tl.full([STARTS, DURATIONS, UNITS], 0, tl.float32)
+        tile, before = terms + slot.to(tl.int64) * rows * columns, (summed != 0) & (t < left)
+        shares = tl.full([DURATIONS, STARTS, UNITS], 0, tl.float32)
         for k in range(mixed):
-            total = tl.full([STARTS, DURATIONS, UNITS], 0, tl.float32)
+            total = tl.full([DURATIONS, STARTS, UNITS], 0, tl.float32)
             for j in range(tallest):
-                place = tl.load(bank.places + (k * height + j) * wide + u, u < units, -1)
-                tap = tl.load(bank.taps + j * longest * wide + pair, known, 0).to(tl.int64)
-                total += tl.load(starts + (tap * columns + place), fits & (place >= 0), 0.0)
-            weight = tl.load(bank.log_weights + k * wide + u, u < units, float("-inf"))
+                place = tl.load(bank.places + ((k * height + j) * units + u), u < units, -1)
+                tap = tl.load(bank.taps + (j * longest * units + pair), known, 0)
+                start = tile + (t * columns + place)
+                term = tl.load(start + tap, fits & (place >= 0), 0.0)
+                total += term - tl.load(start, before & (place >= 0), 0.0)
+            weight = tl.load(bank.log_weights + (k * units + u), u < units, float("-inf"))
             score = total * scales + weight
             if LOGSUM:  # the sum so far is exp(best) · shares
                 ratio = tl.where(score > float("-inf"), tl.exp(-tl.abs(score - best)), 0.0)
@@ -132,21 +134,22 @@ def _segments(
         if LOGSUM:
             best += tl.log(shares)
         best = tl.where(fits, best + durations, float("-inf"))
-    row = item.to(tl.int64) * count + origin + t
-    tl.store(out + row * longest * wide + pair, best, known & (origin + t < count))
+    row = out + (item.to(tl.int64) * count + origin + t) * longest * units
+    place = d * units + tl.load(bank.order + u, u < units, 0)
+    tl.store(row + place, best, known & (origin + t < count))
 
 
 def _term_weights(bank: Trajectories) -> Tensor:
-    """[J, H, 2F+1 or C]: what turns a frame into each term.
+    """[J, Q, 2F+1 or C]: what turns a frame into each term.
 
-    With `frames`, term j is G[j, t] = Σ_{i<t} (L[j-1, i] - L[j, i]), with L zero outside the unit's
-    states. A segment whose state j begins at frame b_j, and ends at b_Q, scores Σ_j G[j, b_j].
+    With `frames`, term q is G[q, t] = Σ_{i<t} (L[q, i] - L[q+1, i]), with L zero past the unit's
+    states. A segment from frame s, whose state q ends at e_q, scores Σ_q (G[q, e_q] - G[q, s]).
     """
     rows = bank.weighted().detach().float()
     if bank.sampling != "frames":
         return rows
     used = torch.arange(rows.shape[1], device=rows.device) < bank.state_counts[bank.owners, None]
-    return -torch.nn.functional.pad(torch.where(used[..., None], rows, 0), (0, 0, 1, 1)).diff(dim=1)
+    return -torch.nn.functional.pad(torch.where(used[..., None], rows, 0), (0, 0, 0, 1)).diff(dim=1)
 
 
 class Scorer:
@@ -159,7 +162,7 @@ class Scorer:
         self._centre = None if isinstance(bank.emissions, Tables) else bank.centre.float()
         self._counts, self._states = (v.cpu().numpy() for v in (bank.counts, bank.state_counts))
         # The chunks of a search ask for the same units, one after another.
-        self._packed: tuple[np.ndarray, Tensor, _Units] | None = None
+        self._packed: tuple[np.ndarray, Tensor, Tensor, _Units] | None = None
 
     def __call__(
         self,
@@ -180,7 +183,7 @@ class Scorer:
         packed = self._packed
         if packed is None or not np.array_equal(packed[0], units):
             packed = self._packed = (units.copy(), *self._pack(units))
-        _, weights, bank = packed
+        _, weights, biases, bank = packed
         inputs = self._inputs(features[:, start : stop + longest - 1].detach())
         lefts = upload(np.clip(lengths - start, 0, inputs.shape[1]).astype(np.int32), device)
 
@@ -188,56 +191,66 @@ class Scorer:
         (inner, columns), total = weights.shape, len(features) * tiles
         durations = min(triton.next_power_of_2(longest), 4)
         starts = _SEGMENTS // durations
-        programs = TILE // starts * triton.cdiv(longest, durations) * triton.cdiv(shape[3], _UNITS)
-        group = min(max(_SCRATCH_BYTES // (4 * rows * columns), 1), total)
+        programs = TILE // starts * triton.cdiv(longest, durations), triton.cdiv(shape[3], _UNITS)
+        group = min(max(_SCRATCH_BYTES // (4 * rows * columns), 1), total, 2**16 - 1)
         terms = torch.empty((group, rows, columns), dtype=torch.float32, device=device)
         with launching(device):
             for first in range(0, total, group):
                 size = min(group, total - first)
                 _terms[(size * columns // _COLUMNS,)](
-                    inputs, weights, lefts, terms, first, tiles, inputs.shape[1], rows,
+                    inputs, weights, biases, lefts, terms, first, tiles, inputs.shape[1], rows,
                     inner if self._centre is not None else 0, columns, self._summed,
                     self._centre is None, TILE, _FRAMES, _COLUMNS, _INNER, num_stages=1,
                 )  # fmt: skip
-                _segments[(size * programs,)](
+                _segments[(*programs, size)](
                     bank, terms, lefts, out, first, tiles, count, rows, columns, longest,
-                    len(bank.taps), len(units), self.trajectories.reduce == "logsum", TILE, starts,
-                    durations, _UNITS, num_stages=1,
+                    len(bank.taps), len(units), int(self._summed),
+                    self.trajectories.reduce == "logsum", TILE, starts, durations, _UNITS,
+                    num_stages=1,
                 )  # fmt: skip
         return out
 
     def _inputs(self, features: Tensor) -> Tensor:
-        """Each frame's code [B, T], or its [y², y, 1] padded to whole steps of the product."""
+        """Each frame's code [B, T], or its [y², y] padded to whole steps of the product."""
         if isinstance(self.trajectories.emissions, Tables):
             return self.trajectories.emissions.codes(features).contiguous()
         assert self._centre is not None
         y = features.float() - self._centre
-        powers = torch.cat([y * y, y, torch.ones_like(y[..., :1])], -1)
+        powers = torch.cat([y * y, y], -1)
         return torch.nn.functional.pad(powers, (0, -powers.shape[2] % _INNER)).contiguous()
 
-    def _pack(self, units: np.ndarray) -> tuple[Tensor, _Units]:
-        """These units' term weights [2F+1 or C, columns], and where to find each term."""
+    def _pack(self, units: np.ndarray) -> tuple[Tensor, Tensor, _Units]:
+        """These units' term weights [2F or C, columns] and biases, and where each term is."""
         bank, device = self.trajectories, self._device
-        counts, states = self._counts[units], self._states[units]
-        firsts, heights = (self._counts.cumsum() - self._counts)[units], states + self._summed
+        order = np.lexsort((-self._counts[units], -self._states[units]))
+        units = units[order]
+        counts, heights = self._counts[units], self._states[units]
+        firsts = (self._counts.cumsum() - self._counts)[units]
         ranks, height = np.arange(counts.max())[:, None], heights.max()
         present = (ranks < counts)[:, None] & (np.arange(height)[:, None] < heights)
         k, j, u = np.nonzero(present)
         weights = self._weights[upload(firsts[u] + k, device), upload(j, device)].T
-        padding = (0, -weights.shape[1] % _COLUMNS, 0, -len(weights) % _INNER)
+        weights = torch.nn.functional.pad(weights, (0, -weights.shape[1] % _COLUMNS))
+        weights, biases = weights if self._centre is None else weights[:-1], weights[-1].clone()
+        weights = torch.nn.functional.pad(weights, (0, 0, 0, -len(weights) % _INNER)).contiguous()
 
         def table(values: np.ndarray, dtype: type = np.int32) -> Tensor:
             return upload(np.ascontiguousarray(values, dtype), device)
 
         first, end, scales = state_frame_table(bank.emissions.shape[1], bank.longest, bank.sampling)
-        taps = np.concatenate([first, end[..., -1:]], -1)[states - 1, :, :height]
+        taps = (end if self._summed else first)[heights - 1, :, :height] * len(biases)
         mixture = bank.log_weights.detach()[table(firsts + ranks.clip(max=counts - 1), np.int64)]
-        return torch.nn.functional.pad(weights, padding).contiguous(), _Units(
-            table(np.where(present, present.cumsum().reshape(present.shape) - 1, -1)),
-            mixture.float().masked_fill(table(ranks >= counts, bool), -torch.inf),
-            table(counts),
-            table(heights),
-            table(taps.T),
-            table(scales[states - 1, :, 0].T, np.float32),
-            bank.durations.detach()[table(units, np.int64)].float().T.contiguous(),
+        return (
+            weights,
+            biases,
+            _Units(
+                table(order),
+                table(np.where(present, present.cumsum().reshape(present.shape) - 1, -1)),
+                mixture.float().masked_fill(table(ranks >= counts, bool), -torch.inf),
+                table(counts),
+                table(heights),
+                table(taps.T),
+                table(scales[heights - 1, :, 0].T, np.float32),
+                bank.durations.detach()[table(units, np.int64)].float().T.contiguous(),
+            ),
         )
