@@ -7,6 +7,7 @@ from filelock import FileLock
 from hypothesis import settings
 
 import segscore
+from quick_interpreter import quicken
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
@@ -42,6 +43,7 @@ def user_cache(tmp_path_factory):
 @pytest.fixture(scope="session")
 def triton_device():
     """Where Triton kernels run: a GPU if there is one, else the CPU under the interpreter."""
+    quicken()
     return torch.device("cuda", 0) if torch.cuda.is_available() else torch.device("cpu")
 
 
@@ -70,6 +72,7 @@ def gpus(tf32):
 
     if torch.cuda.is_available():
         pytest.skip("the simulation is for machines without a GPU")
+    quicken()
     with simulated_gpus(faults={}) as simulation:
         yield simulation
 

@@ -19,7 +19,7 @@ from unittest import mock
 
 import torch
 
-ARCHITECTURES = (80, 90)
+ARCHITECTURES = (80, 90, 100)
 
 
 class Cubin(NamedTuple):
@@ -30,6 +30,7 @@ class Cubin(NamedTuple):
     spilled: int  # bytes of stack and local memory
     shared: int  # bytes
     ptx: str
+    binary: bytes
 
 
 class _Pointer(NamedTuple):
@@ -69,14 +70,15 @@ def recorded_launches(run=False):
         yield launches
 
 
-def compile_launches(launches):
+def compile_launches(launches, architectures=ARCHITECTURES):
     """One `Cubin` for each architecture and each distinct compilation that the launches need."""
     with tempfile.TemporaryDirectory() as folder:
         exchange = Path(folder, "exchange")
-        exchange.write_bytes(pickle.dumps(launches))
+        exchange.write_bytes(pickle.dumps((launches, architectures)))
         command = [sys.executable, "-c", "import cubins; cubins._compile()", exchange]
         paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
         variables = {**os.environ, "TRITON_INTERPRET": "0", "PYTHONPATH": paths}
+        variables["TRITON_DISABLE_LINE_INFO"] = "1"  # which is quicker, and the same code
         done = subprocess.run(command, env=variables, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr[-6000:]
         return pickle.loads(exchange.read_bytes())
@@ -86,9 +88,9 @@ def assert_fit_for_gpus(cubins):
     """No spill, no TF32 or other tensor-core product, and shared memory that any GPU has."""
     assert {cubin.architecture for cubin in cubins} == set(ARCHITECTURES)
     for cubin in cubins:
-        assert cubin.spilled == 0, cubin[:-1]
-        assert cubin.shared <= 48 * 1024, cubin[:-1]
-        assert not re.search(r"\.tf32|\b(wg)?mma\.", cubin.ptx), cubin[:-1]
+        assert cubin.spilled == 0, cubin[:-2]
+        assert cubin.shared <= 48 * 1024, cubin[:-2]
+        assert not re.search(r"\.tf32|\b(wg)?mma\.", cubin.ptx), cubin[:-2]
 
 
 def _compile():
@@ -101,7 +103,8 @@ def _compile():
         return torch.empty(32, dtype=value.dtype)[value.misalignment // value.dtype.itemsize :]
 
     exchange, cubins = Path(sys.argv[1]), {}
-    for architecture in ARCHITECTURES:
+    launches, architectures = pickle.loads(exchange.read_bytes())
+    for architecture in architectures:
         triton.runtime.driver.set_active(
             SimpleNamespace(
                 get_current_device=lambda a=architecture: a,
@@ -109,7 +112,7 @@ def _compile():
                 get_current_target=lambda a=architecture: GPUTarget("cuda", a, 32),
             )
         )
-        for module, name, *described in pickle.loads(exchange.read_bytes()):
+        for module, name, *described in launches:
             args, options = _mapped(tuple(described), restore)
             kernel = getattr(importlib.import_module(module), name)
             compiled = kernel.warmup(*args, grid=(1,), **dict(options))
@@ -128,5 +131,6 @@ def _compile():
                 used["STACK"] + used["LOCAL"],
                 compiled.metadata.shared,
                 compiled.asm["ptx"],
+                compiled.asm["cubin"],
             )
     exchange.write_bytes(pickle.dumps(list(cubins.values())))

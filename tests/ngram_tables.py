@@ -1,8 +1,35 @@
 """N-gram models as plain dicts, from n-grams to log10 probabilities and back-off weights."""
 
+import itertools
 import math
+import random
 
 from segscore.formats.arpa import read_arpa
+from segscore.formats.lexicon import Lexicon, Pronunciation
+from segscore.models.context import EDGE, Rule, chain
+
+SAID = {"w": ["a"], "x": ["ab", "aab"], "y": ["ba"], "z": ["ab"]}
+LEXICON = Lexicon(
+    {
+        w: tuple(Pronunciation(tuple(p), -0.3 * i) for i, p in enumerate(ps))
+        for w, ps in SAID.items()
+    }
+)
+RULES = {
+    "a": (Rule(chain([4]), left=frozenset("b")), Rule(chain([2], hold=True))),
+    "b": (Rule(chain([5]), right=frozenset({EDGE})), Rule(chain([3]))),
+}
+
+
+def pruned_table(seed):
+    """With missing prefixes and suffixes, and back-off weights far above zero."""
+    rng, order = random.Random(seed), seed % 4 + 1
+    return {
+        ngram: (-rng.uniform(0.1, 2), rng.choice([0, rng.uniform(-1, 1.5)]) * (n < order))
+        for n in range(1, order + 1)
+        for ngram in itertools.product(["<s>", "</s>", *SAID], repeat=n)
+        if n == 1 or rng.random() < 0.25
+    }
 
 
 def listed(lm):

@@ -41,6 +41,9 @@ class _Launch:
 
     def barrier(self):
         """Any lane may be any thread, so a word that is changed may not be used in another way."""
+        if not self.recent[_WRITE] and not self.recent[_ATOMIC]:
+            self.recent[_READ].clear()
+            return
         reads, writes, atomics = (
             np.concatenate([np.empty(0, np.uint64), *(addresses for _, addresses in kind)])
             for kind in self.recent
@@ -54,7 +57,7 @@ class _Launch:
         """Programs that share a word must all only read it, or all only use atomics on it."""
         self.barrier()
         for changes, others in ((_WRITE, (_READ, _WRITE, _ATOMIC)), (_ATOMIC, (_READ,))):
-            if not self.whole[changes]:
+            if self.program == 1 or not self.whole[changes]:
                 continue
             words = np.concatenate([addresses for _, addresses in self.whole[changes]])
             owners = np.concatenate([np.full(len(a), p) for p, a in self.whole[changes]])

@@ -31,6 +31,7 @@ from segscore.kernels import guard
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import aligned
 from segscore.kernels.segment_scores.aligned_torch import TorchAssigner
+from segscore.kernels.semi_markov import workspace
 from segscore.models.storage import load_model, model_hash
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding
@@ -270,6 +271,22 @@ def test_the_image_has_every_extra_that_can_work_in_it():
     assert set(installed.split(",")) == set(extras) - {"dev", "kenlm", "slurm"}
 
 
+def test_with_default_settings_triton_waits_as_often_for_any_batch(
+    decoder, speech, gpus, monkeypatch
+):
+    def waits(copies, end):
+        gpus.waits.clear()
+        cut = [dataclasses.replace(speech[0], id=str(i), end=end) for i in range(copies)]
+        assert all(each.score > -np.inf for each in results(engine, cut))
+        return dict(gpus.waits)
+
+    monkeypatch.setattr(workspace.Plan, "window", 2)
+    engine = decoder(on("cuda:1", backend="triton"))
+    waits(1, 0.05)
+    assert waits(1, 0.05) == waits(2, 0.08)
+    assert gpus.launches["share_out"] == 3 and gpus.launches["run_frames"] > 3
+
+
 def test_a_real_utterance_decodes_to_the_same_words_through_triton(shared, gpu, request, tmp_path):
     an4 = shared / "data" / "an4"
     lexicon, training = read_lexicon(an4 / "etc" / "an4.dic"), read_corpus(an4 / "train", Reading())
@@ -288,6 +305,6 @@ def test_a_real_utterance_decodes_to_the_same_words_through_triton(shared, gpu, 
     assert found[0].text == "YES"
     if knobs.runtime.interpret:
         gpus = request.getfixturevalue("gpus")
-        assert (gpus.launches["run_frames"], gpus.launches["follow"]) == (1, 1)
+        assert (gpus.launches["follow"], gpus.launches["share_out"]) == (1, 1)
         # Only the model and the front end's constants are uploaded with a wait, once for a job.
         assert {name.partition(".")[0] for name in gpus.pageable} <= {"_OnDevice", "Spectra"}

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from ngram_tables import direct_score, listed, written
+from ngram_tables import LEXICON, RULES, SAID, direct_score, listed, pruned_table, written
 from segscore import Lexicon, semi_markov_search
 from segscore.decoding.alternatives import best_sequences, word_numbers
 from segscore.decoding.parses import read_path
@@ -19,30 +19,7 @@ from segscore.graphs.compiler import Compiler
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import transcript_graph
 from segscore.kernels.semi_markov import ScoreSource, SearchBatch, Trellis
-from segscore.models.context import EDGE, ContextDependency, Rule, chain
-
-SAID = {"w": ["a"], "x": ["ab", "aab"], "y": ["ba"], "z": ["ab"]}
-LEXICON = Lexicon(
-    {
-        w: tuple(Pronunciation(tuple(p), -0.3 * i) for i, p in enumerate(ps))
-        for w, ps in SAID.items()
-    }
-)
-RULES = {
-    "a": (Rule(chain([4]), left=frozenset("b")), Rule(chain([2], hold=True))),
-    "b": (Rule(chain([5]), right=frozenset({EDGE})), Rule(chain([3]))),
-}
-
-
-def pruned_table(seed):
-    """With missing prefixes and suffixes, and back-off weights far above zero."""
-    rng, order = random.Random(seed), seed % 4 + 1
-    return {
-        ngram: (-rng.uniform(0.1, 2), rng.choice([0, rng.uniform(-1, 1.5)]) * (n < order))
-        for n in range(1, order + 1)
-        for ngram in itertools.product(["<s>", "</s>", *SAID], repeat=n)
-        if n == 1 or rng.random() < 0.25
-    }
+from segscore.models.context import ContextDependency, chain
 
 
 def searched(graph, scores, backend="numba", memory_mb=64, beam=math.inf, **pruning):

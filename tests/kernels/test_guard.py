@@ -13,7 +13,7 @@ from segscore.kernels import guard
 from segscore.kernels.backends import pick_device
 from segscore.kernels.pair_scores import triton_backend as pairs
 from segscore.kernels.segment_scores import triton_backend as scores
-from segscore.kernels.semi_markov import Graph, semi_markov_search
+from segscore.kernels.semi_markov import Graph, device_graph, semi_markov_search
 from segscore.kernels.semi_markov import trial as search_trial
 from segscore.kernels.semi_markov import triton_backend as search
 from segscore.kernels.trials import OPERATIONS
@@ -65,11 +65,10 @@ def in_tf32(inputs):
     return lambda *args: (inputs(*args).view(torch.int32) + 2**12 & -(2**13)).view(torch.float32)
 
 
-def later_ties_win(grouped):
-    def reversed_numbers(graphs, device):
-        arcs, bounds = grouped(graphs, device)
-        last = len(arcs.numbers) - 1
-        return arcs._replace(numbers=last - arcs.numbers, places=arcs.places.flip(0)), bounds
+def later_ties_win(joined):
+    def reversed_numbers(graphs, starts):
+        arcs = device_graph.Arcs(*joined(graphs, starts))
+        return arcs._replace(numbers=len(arcs.numbers) - 1 - arcs.numbers)
 
     return reversed_numbers
 
@@ -79,7 +78,7 @@ def later_ties_win(grouped):
     [
         ("segment scores", scores, "_term_weights", in_tf32),
         ("segment scores", scores, "_term_weights", lambda f: lambda bank: f(bank) * np.nan),
-        ("search", search, "_grouped", later_ties_win),
+        ("search", device_graph, "_joined", later_ties_win),
         ("pair scores", pairs, "keep_nearest", lambda _: lambda *_: None),
     ],
 )
@@ -109,7 +108,7 @@ def test_triton_that_was_asked_for_and_cannot_compile_is_refused_with_the_cause(
     error, cause, gpus, only, monkeypatch
 ):
     only("search")
-    monkeypatch.setattr(search.Forward, "advance", raising(error))
+    monkeypatch.setattr(search.Search, "_forward", raising(error))
     with pytest.raises(InputError, match=cause):
         backends("triton", SECOND)
     assert backends("auto", SECOND)["search"] == "numba"
@@ -118,7 +117,7 @@ def test_triton_that_was_asked_for_and_cannot_compile_is_refused_with_the_cause(
 @pytest.mark.parametrize("trial", ["segment scores", "search", "pair scores"])
 def test_a_public_function_tries_its_kernel_before_it_trusts_it(trial, gpus, only, monkeypatch):
     only(trial)
-    for module, name in ((scores, "Scorer"), (search, "Forward"), (pairs, "Targets")):
+    for module, name in ((scores, "Scorer"), (search, "Search"), (pairs, "Targets")):
         monkeypatch.setattr(module, name, raising(RuntimeError("no compiler")))
     zeros, loop = torch.zeros(1, 3, 1, 1, device=SECOND), Graph.from_arcs([(0, 0, 0, -1)], {0: 0})
     bank = random_trajectories(0, 2, 1, 1, 2)

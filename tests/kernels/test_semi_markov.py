@@ -171,7 +171,7 @@ def test_a_cap_keeps_the_best_states_of_each_frame_and_all_that_tie_with_them(se
     found = []
     for backend in BACKENDS:
         trellis = Trellis(source, search, backend, 64)
-        tokens = trellis._trace(*trellis._chunks[0]).tokens(0)
+        tokens = trellis._searched._chunks[0][2].tokens(0)
         frames = list(map(slice, tokens.first, tokens.first[1:]))
         found.append([sorted(zip(tokens.states[t], tokens.scores[t], strict=True)) for t in frames])
     for frame in frames[1:]:

@@ -1,4 +1,5 @@
-import re
+import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -7,15 +8,29 @@ import torch
 from cubins import assert_fit_for_gpus, compile_launches, recorded_launches
 from random_cases import random_graph, random_trajectories
 from segscore.kernels.segment_scores import segment_scores
-from segscore.kernels.semi_markov import SearchBatch, triton_backend
+from segscore.kernels.semi_markov import ScoreSource, SearchBatch, triton_backend, workspace
 
 # Units, states and durations of templates, monophones, triphones and microphonemes.
 MODELS = [(6000, 1, 2), (40, 5, 32), (401, 5, 48), (1024, 1, 3)]
+SEARCH = ("run_frames", "finish", "prune", "follow", "gather", "share_out")
+
+
+def search(batch, units, longest, device):
+    """Launch every kernel of the search, with other sizes and settings for each batch."""
+    graphs = [random_graph(batch, 10**batch, 2 * 10**batch, units)] * batch
+    scores = torch.zeros(batch, 16 * batch - 15, longest, units, device=device)
+    source = ScoreSource(lambda a, b: scores[:, a:b], units, device)
+    lengths, beam = np.full(batch, scores.shape[1]), 9 if batch % 2 else math.inf
+    problem = SearchBatch(graphs, lengths, longest, batch == 2, beam, 1, batch - 1, margin=batch)
+    done = triton_backend.Search(source, problem, 1)
+    done._status.links[:batch] = 1  # nothing ran
+    done._within(batch, lengths > 0).shares(1.0)
 
 
 @pytest.fixture(scope="module")
 def cubins(triton_device):
-    with recorded_launches() as launches:
+    lanes = mock.patch.object(workspace, "INTERPRETED_LANES", workspace.LANES)
+    with lanes, recorded_launches() as launches:
         for sampling in ("frames", "resample"):
             for discrete, reduce in ((False, "max"), (True, "logsum")):
                 for batch, (units, states, longest) in enumerate(MODELS, 1):
@@ -24,33 +39,23 @@ def cubins(triton_device):
                     )
                     x = torch.zeros(batch, 16 * batch - 15, 39, device=triton_device)
                     segment_scores(x, bank, backend="triton")
-        for logsum in (False, True):
-            for batch, (units, _, longest) in enumerate(MODELS, 1):
-                graphs = [random_graph(batch, 10**batch, 2 * 10**batch, units)] * batch
-                problem = SearchBatch(graphs, np.full(batch, 16), longest, logsum, np.inf, 1)
-                sweep = triton_backend.Forward(problem, triton_device, torch.float32)
-                scores = torch.zeros(batch, 16, longest, units, device=triton_device)
-                for start, stop in ((0, 1), (1, 17)):
-                    trace = sweep.advance(scores[:, start:stop], start, stop)
-                    trace.follow(np.full((batch, 2), -1))
-                if batch == 1:  # an item of over 2³¹ scores makes a stride 64 bits wide
-                    sweep.advance(scores.as_strided(scores.shape, (2**31, 0, 0, 1)), 0, 16)
+        for batch, (units, _, longest) in enumerate(MODELS, 1):
+            search(batch, units, longest, triton_device)
     return compile_launches(launches)
 
 
-def test_scores_and_search_compile_for_a100_and_h100_without_spills(cubins):
+def test_scores_and_search_compile_for_three_generations_without_spills(cubins):
     assert_fit_for_gpus(cubins)
 
 
 def test_new_sizes_need_no_new_compilation(cubins):
     names = [cubin.kernel for cubin in cubins if cubin.architecture == 80]
-    # Sampling × emissions; reduction × (D ≤ 2 or more); reduction × stride width; and one.
-    variants = {"_terms": 4, "_segments": 4, "run_frames": 4, "follow": 1}
+    # Sampling × emissions; reduction × (D ≤ 2 or more); and one of each of the rest.
+    variants = {"_terms": 4, "_segments": 4} | dict.fromkeys(SEARCH, 1)
     assert {name: names.count(name) for name in names} == variants
 
 
-def test_the_compiled_search_keeps_its_barriers_and_memory_order(cubins):
-    for cubin in (cubin for cubin in cubins if cubin.kernel == "run_frames"):
-        assert re.search(r"\.gpu\.acquire", cubin.ptx) and re.search(r"\.gpu\.release", cubin.ptx)
-        assert "bar.sync" in cubin.ptx and "ld.global.nc" not in cubin.ptx
-        assert cubin.registers <= 65536 // (128 * triton_backend._PROGRAMS)
+def test_the_compiled_search_reads_its_own_writes_and_fits_twice_on_a_multiprocessor(cubins):
+    for cubin in (cubin for cubin in cubins if cubin.kernel in SEARCH):
+        assert "ld.global.nc" not in cubin.ptx  # such loads may miss what the launch has written
+        assert 2 * cubin.registers * 32 * workspace.OPTIONS["num_warps"] <= 65536

@@ -35,9 +35,9 @@ from segscore.settings.search import Decoding
 _DOUBTFUL_FIT = 0.5  # the gain for each frame of all the words, at which confidences are halved
 # Times the beam, to keep the runners-up. In a short list they are the only rivals left.
 _ISOLATED_BEAM, _SHORTLIST_BEAM = 2.5, 1.5
-# Arcs of an n-gram model's composition that are built beforehand. On the CPU only a small one is
-# faster so. The other back ends search nothing else, and leave a larger one to the CPU's search.
-_MOST_EXPANDED, _MOST_EXPANDED_FOR_GPU = 50_000, 2_000_000
+# Arcs of an n-gram model's composition that are built beforehand. Only a small one is faster so,
+# but `torch` searches nothing else, and leaves a larger one to the CPU's search.
+_MOST_EXPANDED, _MOST_EXPANDED_FOR_TORCH = 50_000, 2_000_000
 _MAX_ACTIVE = 3000
 _CLOSED_BEAM = 4  # times a CTC model's beam, where a path cannot spell its way past a surprise
 _MOST_REPEATS = 200  # of each sentence of an N-best list, before the list is left short
@@ -103,7 +103,7 @@ class Decoder:
             self._beam *= wider if len(self._graph.labels) > _SMALL_TREE else math.inf
         else:
             if isinstance(words, LmGraph):
-                most = _MOST_EXPANDED if machine.backend == "numba" else _MOST_EXPANDED_FOR_GPU
+                most = _MOST_EXPANDED_FOR_TORCH if machine.backend == "torch" else _MOST_EXPANDED
                 self._graph = words.weighted(lm_weight, penalty, most)
             else:
                 self._graph = Compiler(model.context, lexicon).compile(words, lm_weight, penalty)

@@ -24,6 +24,7 @@ from segscore.kernels.semi_markov import (
     SearchBatch,
     Trellis,
 )
+from segscore.kernels.semi_markov.workspace import Plan, chunk_frames
 from segscore.kernels.simd import padded
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import FILLER, FIRST_UNIT
@@ -89,9 +90,7 @@ class Viterbi:
         def work(batch: list[Task], memory: float) -> list[Result | None]:
             return list(read(ViterbiBatch(self, batch, beam, cap, memory, margin)))
 
-        # On a GPU, a batch's scores have a column for each unit that any of its graphs uses.
-        row = 4 * len(self.durations) * padded(self.durations.shape[1])
-        sizes = [2 * len(t.frames) * (row + 8 * t.graph.graph.states) / self.stride for t in tasks]
+        sizes = self._sizes(tasks, beam, cap, margin)
         # Tasks with their own graphs would each be scored for the units of all.
         handful = _HANDFUL * all(task.graph is tasks[0].graph for task in tasks)
         singly = self.machine.backend == "numba"
@@ -109,6 +108,37 @@ class Viterbi:
     def paths(self, tasks: Sequence[Task], beam: float) -> list[Path | None]:
         return self.run(tasks, beam, ViterbiBatch.paths)
 
+    def search_batch(
+        self, graphs: Sequence[Graph], lengths: np.ndarray, beam: float, max_active: int,
+        margin: float | None,
+    ) -> SearchBatch:  # fmt: skip
+        search = SearchBatch(
+            graphs, lengths, self.durations.shape[1], False, beam, 1, margin=margin
+        )
+        if beam < math.inf:
+            search = dataclasses.replace(search, max_active=max_active)
+        if beam < math.inf and graphs[0].composition:
+            share = _CTC_STATE_BEAM if self.has_tokens else _STATE_BEAM
+            search = dataclasses.replace(search, entry_beam=beam, state_beam=share * beam)
+        return search
+
+    def _sizes(
+        self, tasks: Sequence[Task], beam: float, max_active: int, margin: float | None
+    ) -> list[float]:
+        """Each task's bytes. A batch's scores have a column for each unit that any graph uses."""
+        units, longest = self.durations.shape
+        if self.machine.backend != "triton" or not tasks:
+            row = 4 * units * padded(longest)
+            return [
+                2 * len(t.frames) * (row + 8 * t.graph.graph.states) / self.stride for t in tasks
+            ]
+        lengths = np.array([len(task.frames) for task in tasks]) // self.stride
+        plan = Plan(
+            self.search_batch([t.graph.graph for t in tasks], lengths, beam, max_active, margin)
+        )
+        held = np.minimum(lengths, chunk_frames(longest, units, self.scorer.granule) + longest)
+        return (plan.bytes(lengths) + 2 * 4 * units * longest * held).tolist()
+
 
 class _Scores:
     """The segment scores of one batch, as the search asks for them."""
@@ -123,7 +153,8 @@ class _Scores:
         scorer, priors = self._viterbi.scorer, self._viterbi.log_priors
         if priors is None:
             scores = scorer(self._frames, self._lengths, start, stop, self.units, borrow=True)
-            self._filler[start] = scores[:, :, 0, FILLER].clone()
+            if start not in self._filler:  # a search for other lattices may have fewer frames
+                self._filler[start] = scores[:, :, 0, FILLER].clone()
             if self.beam < math.inf:
                 scores.masked_fill_(scores < scores[..., FILLER, None] - self.beam, -math.inf)
             return scores
@@ -167,14 +198,9 @@ class ViterbiBatch:
                 len(scores.units) if viterbi.log_priors is None else 3 * len(viterbi.durations)
             )
             source = dataclasses.replace(source, units=columns)
-        longest = viterbi.durations.shape[1]
-        search = SearchBatch(graphs, lengths, longest, False, beam, 1, margin=margin)
-        if beam < math.inf:
-            search = dataclasses.replace(search, max_active=max_active)
-        if beam < math.inf and graphs[0].composition:
-            share = _CTC_STATE_BEAM if viterbi.has_tokens else _STATE_BEAM
-            search = dataclasses.replace(search, entry_beam=beam, state_beam=share * beam)
-            scores.beam = beam if viterbi.has_tokens else math.inf
+        search = viterbi.search_batch(graphs, lengths, beam, max_active, margin)
+        if viterbi.has_tokens and graphs[0].composition:
+            scores.beam = beam
         self._search = Trellis(source, search, viterbi.machine.backend, memory / 2**20)
         self.scores, self.ends = self._search.totals, self._search.ends
 

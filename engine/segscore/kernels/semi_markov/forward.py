@@ -24,6 +24,19 @@ Scores = Tensor | Callable[[int], Decodable]
 
 
 @dataclass(frozen=True)
+class ScoreSource:
+    """Segment scores that are computed when asked for: all that the search knows of a model."""
+
+    rows: Callable[[int, int], Tensor]  # (start, stop) to S [B, stop - start, D, U]
+    units: int
+    device: torch.device
+    dtype: torch.dtype = torch.float32
+    granule: int = 1  # `start` must be a multiple of this
+    # (start, stop, item) to scores that the CPU search computes as it goes, in place of `rows`
+    on_demand: Callable[[int, int, int], Decodable] | None = None
+
+
+@dataclass(frozen=True)
 class SearchBatch:
     """One batch to search."""
 
@@ -34,10 +47,10 @@ class SearchBatch:
     beam: float
     threads: int
     # Of the segments that end at a frame, only this many nodes are kept, and any that tie with the
-    # last of them; the beam narrows to match. 0 keeps all. The Triton back end does not apply it.
+    # last of them; the beam narrows to match. 0 keeps all.
     max_active: int = 0
     # A segment is not begun if its source and its arc's weight are this far behind already. It
-    # narrows with the beam. The Triton back end does not apply it.
+    # narrows with the beam.
     entry_beam: float = math.inf
     # Where an n-gram model is composed, a segment's end is dropped if one with another history is
     # this far ahead in the same state. The sounds to come cannot part them, so it can be narrow.

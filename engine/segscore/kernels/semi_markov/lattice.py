@@ -1,7 +1,8 @@
 """Lattices: every segment that lies on a path within a margin of the best.
 
 The forward pass leaves α. One pass backward over its tokens gives β, but only at the nodes that
-survive, which are few, so it costs a small part of the search. It runs on the host.
+survive, which are few, so it costs a small part of the search. That is the CPU's way: the GPU
+keeps edges as it searches.
 """
 
 import math
@@ -74,6 +75,15 @@ class LatticeBuilder:
         sources, targets, arcs = edges[:3].astype(np.int64)
         nodes = (frames.astype(np.int64), alphas, betas, finals)
         return Lattice(*nodes, sources, targets, arcs, edges[3], self._complete)
+
+
+@kernel
+def best_completions(finals: Any, sources: Any, targets: Any, scores: Any) -> Any:
+    """`Lattice.betas`, from its other fields."""
+    betas = finals.copy()
+    for e in range(len(scores)):
+        betas[sources[e]] = max(betas[sources[e]], scores[e] + betas[targets[e]])
+    return betas
 
 
 @kernel

@@ -1,192 +1,156 @@
-"""The GPU search: memory for the kernels of `triton_frames`, and what is read from it."""
+"""The GPU search: its launches, and what is read from them.
+
+Nothing comes back to the host until the last frame. Every `Plan.window` frames, links that can be
+on no good path are pruned, so an utterance holds little more than its lattice.
+"""
 
 import dataclasses
+import functools
+import itertools
 import math
-import weakref
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Container, Iterator
 
 import numpy as np
 import torch
-import triton
 from torch import Tensor
 
-from segscore.kernels.backends import launching, upload
-from segscore.kernels.semi_markov import triton_frames as frames
-from segscore.kernels.semi_markov.forward import START, SearchBatch, Steps, Tokens
-from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
-from segscore.kernels.semi_markov.torch_backend import DenseForward, DenseTrace
-
-_ARCS, _DURATIONS = 128, 4  # a block of work, for four warps; eight durations would spill
-# Four programs fit a multiprocessor. Left to itself, the assembler spills to fit more.
-_PROGRAMS, _REGISTERS = 4, 128
-_NO_RANK, _LAST_POINTER, _ONE = (
-    constant.value for constant in (frames.NO_RANK, frames.LAST_POINTER, frames.ONE)
-)
+from segscore.kernels.backends import download, launching, upload
+from segscore.kernels.semi_markov import triton_frames, triton_links, workspace
+from segscore.kernels.semi_markov.device_graph import on_device
+from segscore.kernels.semi_markov.forward import ScoreSource, SearchBatch, Steps
+from segscore.kernels.semi_markov.lattice import Lattice, Mentions
+from segscore.kernels.semi_markov.triton_lattices import DeviceLattices
+from segscore.kernels.semi_markov.workspace import OPTIONS, Plan, Status, Workspace
 
 
-class _Arcs(NamedTuple):
-    """The arcs of a batch's graphs, end to end. Each graph's are in groups, and then by source."""
+class Search:
+    """A batch, searched on construction. If an item runs out of room, again with more."""
 
-    sources: Tensor
-    targets: Tensor
-    units: Tensor
-    weights: Tensor
-    numbers: Tensor  # each arc's index in its graph
-    places: Tensor  # the inverse: where in its graph's span each index went
+    def __init__(self, source: ScoreSource, search: SearchBatch, memory_mb: float) -> None:
+        self._source, self._search, self._memory_mb = source, search, memory_mb
+        self._device, self._frames = source.device, int(search.lengths.max())
+        self._graph, self._starts = on_device(search.graphs, source.device)
+        self._margin = -1.0 if search.margin is None else float(search.margin)
+        self._lattices: DeviceLattices | None = None
+        self._plan, self._lanes = Plan(search), workspace.lanes(source.device)
+        while faults := self._attempt():
+            self._plan.grow(faults)
 
+    def ends(self) -> Tensor:
+        """Of graphs without an n-gram model."""
+        most = max(graph.states for graph in self._search.graphs)
+        states = self._states - upload(self._starts, self._device)[:, None]
+        places = torch.where(self._endings > -math.inf, states, most)
+        ends = self._endings.new_full((len(places), most + 1), -math.inf)
+        return ends.scatter_(1, places, self._endings)[:, :most]
 
-class _Chunk(NamedTuple):
-    cells: Tensor  # [B, n, N] int64
-    sums: Tensor  # [B, n, N] int64 for the log-sum; otherwise `cells` again, and not used
-    peaks: Tensor  # [B, n] the rank of the best segment end
-    offsets: Tensor  # [B, D + 1 + n] float64: the best segment end, from D + 1 frames back
+    def steps(self) -> list[Steps]:
+        found = download(self._steps[:, : self._status.steps.max()].transpose(1, 2).contiguous())
+        places = found[:, :2].astype(np.int64)
+        return [
+            Steps(*whole[:, 1:count], rows[2, 1:count].copy())
+            for whole, rows, count in zip(places, found, self._status.steps.tolist(), strict=False)
+        ]
 
+    def lattices(self, margin: float, items: Container[int] | None) -> list[Lattice | None]:
+        wanted = self.totals > -np.inf
+        wanted &= [items is None or b in items for b in range(len(wanted))]
+        return self._within(margin, wanted).on_host(wanted)
 
-# A decoding graph serves every batch of a job, and sorting a large one takes longer than a batch.
-_uploaded: weakref.WeakKeyDictionary[Graph, dict[torch.device, tuple[_Arcs, list[np.ndarray]]]]
-_uploaded = weakref.WeakKeyDictionary()
+    def mentions(self, margin: float, scale: float, words: np.ndarray) -> list[Mentions | None]:
+        wanted = self.totals > -np.inf
+        return self._within(margin, wanted).mentions(scale, words, wanted)
 
+    def _within(self, margin: float, wanted: np.ndarray) -> DeviceLattices:
+        search = self._search
+        if margin != search.margin:
+            other = dataclasses.replace(search, lengths=search.lengths * wanted, margin=margin)
+            return Search(self._source, other, self._memory_mb)._within(margin, wanted)
+        if self._lattices is None:
+            sizes = self._room, self._plan.depth, search.longest
+            self._lattices = DeviceLattices(self._links, self._status, len(wanted), *sizes)
+            del self._links
+        return self._lattices
 
-def _grouped(graphs: list[Graph], device: torch.device) -> tuple[_Arcs, list[np.ndarray]]:
-    """The graphs' arcs, and for each graph where its groups begin and end."""
-    columns, bounds, first = [], [], 0
-    for graph in graphs:
-        order, levels = graph.adjacency.arcs.astype(np.int32), graph.depth + 1
-        groups = graph.adjacency.levels[graph.targets] + levels * (graph.units == NO_UNIT)
-        order = order[np.argsort(groups[order], kind="stable")]
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
-        fields = (graph.sources, graph.targets, graph.units, graph.weights)
-        columns.append([*(field[order] for field in fields), order, places])
-        bounds.append(first + np.searchsorted(groups[order], np.arange(2 * levels + 1)))
-        first += len(order)
-    arrays = (np.concatenate(column) for column in zip(*columns, strict=True))
-    # An empty tensor has no address to give a kernel.
-    return _Arcs(*(upload(a if first else np.zeros(1, a.dtype), device) for a in arrays)), bounds
+    def _attempt(self) -> int:
+        """Search with the room that the plan gives now. It returns the faults of all items."""
+        search, device, depth = self._search, self._device, self._plan.depth
+        items, lm = len(search.graphs), search.graphs[0].composition
+        self._room = room = self._plan.room(self._frames)
+        history = lm.ngrams.start if lm else 0
+        space = workspace.allocate(search, room, history << 32 | self._starts, device)
+        self._forward(space)
 
-
-def _team(blocks: int, items: int, device: torch.device) -> int:
-    """Programs for each item: enough to fill the GPU, if there is work for them."""
-    if device.type != "cuda":
-        return 1
-    room = _PROGRAMS * torch.cuda.get_device_properties(device).multi_processor_count
-    return max(min(blocks, room // items), 1)
-
-
-def _scores(ranks: Tensor) -> Tensor:
-    return ranks.abs().view(torch.float32).copysign(ranks)
-
-
-def _alphas(chunk: _Chunk, at: Any, search: SearchBatch) -> Tensor:
-    """α [..., N] less its frame's origin, at these items and frames; -inf outside the beam."""
-    alphas, peaks = _scores((chunk.cells[at] >> 32).int()), chunk.peaks[at]
-    if search.logsum:
-        return alphas + (chunk.sums[at].float() / _ONE).log()
-    best = _scores(peaks.masked_fill(peaks == _NO_RANK, 0))[..., None]
-    return torch.where(alphas - best > -search.beam, alphas, -math.inf)
-
-
-@dataclass(frozen=True)
-class CellTrace:
-    search: SearchBatch
-    start: int
-    chunk: _Chunk
-    arcs: _Arcs
-    plans: Tensor
-
-    @property
-    def nbytes(self) -> int:
-        return self.chunk.cells.nbytes * (1 + self.search.logsum)
-
-    def follow(self, cursors: np.ndarray) -> list[Steps]:
-        (items, count, states), device = self.chunk.cells.shape, self.plans.device
-        room = count * (max(graph.depth for graph in self.search.graphs) + 1)
-        steps = torch.empty((items, room, 3), dtype=torch.float64, device=device)
-        moved = torch.zeros((items, 3), dtype=torch.int64, device=device)
+        endings = torch.full((items, room.cells), -math.inf, dtype=torch.float64, device=device)
+        steps = endings.new_empty((items, room.groups, 3))
         with launching(device):
-            frames.follow[(items,)](
-                self.arcs, self.plans, self.chunk, upload(cursors[:, :2], device), moved,
-                steps, self.start, count, states, self.search.longest, self.plans.shape[1], room,
-                num_warps=1,
+            triton_links.finish[(items,)](
+                self._graph, space, room, endings, depth, self._margin, int(search.logsum),
+                self._lanes, **OPTIONS,
             )  # fmt: skip
-        cursors[:, :2], taken = np.split(moved.cpu().numpy(), [2], 1)
-        found = steps[:, : taken.max()].cpu().numpy()
-        columns = (rows[:size].T for rows, size in zip(found, taken[:, 0], strict=True))
-        return [Steps(a.astype(np.int64), t.astype(np.int64), alphas) for a, t, alphas in columns]
-
-    def tokens(self, item: int) -> Tokens:
-        search, chunk, one = self.search, self.chunk, slice(item, item + 1)
-        alone = dataclasses.replace(search, graphs=search.graphs[one], lengths=search.lengths[one])
-        pointers = (_LAST_POINTER - (chunk.cells[one] & 0xFFFFFFFF)).int()
-        alphas = _alphas(chunk, one, search)
-        offsets = chunk.offsets[one]
-        return DenseTrace(alone, self.start, alphas, pointers, offsets, offsets - math.inf).tokens(
-            0
+            if not search.logsum:
+                self._prune(space, 0, self._frames + 1, final=True)
+                triton_links.follow[(items,)](
+                    space, room, steps, search.longest, depth, self._lanes, **OPTIONS
+                )
+        self.scores = endings.logsumexp(1) if search.logsum else endings.amax(1)
+        *counts, self.totals = (
+            torch.cat([torch.stack(space.status)[:, :items], self.scores[None]]).cpu().numpy()
         )
+        self._status = Status(*np.array(counts, np.int64))
+        if not (faults := functools.reduce(operator.or_, self._status.faults.tolist())):
+            self._endings, self._states = endings, space.nodes.states
+            self._steps, self._links = steps, space.links
+        return faults
+
+    def _forward(self, space: Workspace) -> None:
+        search, window, lm = self._search, self._plan.window, self._search.graphs[0].composition
+        slack = search.beam - search.entry_beam if search.entry_beam < math.inf else -math.inf
+        settings = (
+            float(search.beam), min(search.max_active or 2**30, 2**30), float(slack),
+            float(search.state_beam) if lm else math.inf, self._margin, int(bool(lm)),
+            lm.weight if lm else 0.0, lm.between if lm else 0.0, int(search.logsum),
+        )  # fmt: skip
+        self._stamp, earlier = 0, None
+        for base, end in self._chunks():
+            scores = self._source.rows(base, min(end, self._frames)).detach().float().contiguous()
+            _, rows, longest, units = scores.shape
+            scores = scores if rows else scores.new_zeros(1)  # or it would have no address
+            cuts = [base, *range(base - base % window + window, end, window), end]
+            for start, stop in itertools.pairwise(cuts):
+                with launching(self._device):
+                    triton_frames.run_frames[(len(search.graphs),)](
+                        self._graph, space, self._room, scores,
+                        scores if earlier is None else earlier, base, rows, start, stop, longest,
+                        units, self._plan.depth, *settings, self._lanes, **OPTIONS,
+                    )  # fmt: skip
+                    if stop % window == 0 and stop <= self._frames and not search.logsum:
+                        self._prune(space, max(stop - _reach(stop // window) * window, 0), stop - 1)
+            if end <= self._frames:
+                earlier = scores[:, -longest:].clone(memory_format=torch.contiguous_format)
+            del scores  # so that two chunks are never in memory
+
+    def _chunks(self) -> Iterator[tuple[int, int]]:
+        """Of at least D frames each. The last also has frame T, where nothing starts."""
+        source, search = self._source, self._search
+        allowed = min(self._memory_mb, 2**40) * 2**19 / len(search.graphs)
+        size = workspace.chunk_frames(search.longest, source.units, source.granule, allowed)
+        for start in range(0, max(self._frames, 1), size):
+            yield start, start + size if start + size < self._frames else self._frames + 1
+
+    def _prune(self, space: Workspace, since: int, now: int, final: bool = False) -> None:
+        search, clock = self._search, self._stamp + 1 + now
+        self._stamp = clock - since + search.longest
+        triton_links.prune[(len(search.graphs),)](
+            space, self._room, since, now, int(final), clock, search.longest, self._plan.depth,
+            self._margin, self._lanes, **OPTIONS,
+        )  # fmt: skip
 
 
-class Forward(DenseForward):
-    def __init__(self, search: SearchBatch, device: torch.device, dtype: torch.dtype) -> None:
-        super().__init__(search, device, dtype)
-        self.frame_bytes *= 1 + search.logsum
-        graphs = list(dict.fromkeys(search.graphs))
-        cache = _uploaded.setdefault(graphs[0], {}) if len(graphs) == 1 else {}
-        if device not in cache:
-            cache[device] = _grouped(graphs, device)
-        self._arcs, bounds = cache[device]
+def _reach(turn: int) -> int:
+    """The windows that a pruning goes back: 2, but 8 at every 4th turn, 32 at every 16th...
 
-        items, spans = len(search.graphs), dict(zip(graphs, bounds, strict=True))
-        plans = np.zeros((items, frames.GROUPS.value + max(map(len, bounds))), np.int64)
-        for plan, graph, length in zip(plans, search.graphs, search.lengths, strict=True):
-            row = [length, graph.depth, *spans[graph]]
-            plan[: len(row)] = row
-        self._plans = upload(plans, device)
-        width = max(1, *(int(span[g.depth + 1] - span[0]) for g, span in spans.items()))
-        widest = max(width, *(int(np.diff(span).max()) for span in bounds))
-        self._team = _team(triton.cdiv(widest, _ARCS), items, device)
-        self._ring = torch.zeros((items, search.longest, width), dtype=torch.int64, device=device)
-        self._offsets = self.last.new_zeros(items, search.longest + 1)
-        self._frame = 0
-
-    def save(self) -> Any:
-        entries = self._ring.view(-1)
-        if self.search.beam == math.inf:
-            return slice(None), entries.clone(), self._offsets, self._frame
-        # Under a beam nearly every entry has expired, and a long recording is saved many times.
-        places = (entries.view(torch.int32)[::2] > self._frame).nonzero()[:, 0]
-        return places, entries[places], self._offsets, self._frame
-
-    def restore(self, saved: Any) -> None:
-        places, entries, self._offsets, self._frame = saved
-        self._ring.zero_().view(-1)[places] = entries
-
-    def advance(self, scores: Tensor, start: int, stop: int) -> CellTrace:
-        search, device, count = self.search, self._ring.device, stop - start
-        (items, longest, width), states = self._ring.shape, self.finals.shape[1]
-        cells = self._ring.new_full((items, count, states), _NO_RANK << 32)
-        chunk = _Chunk(
-            cells,
-            torch.zeros_like(cells) if search.logsum else cells,
-            torch.full((items, count), _NO_RANK, dtype=torch.int32, device=device),
-            torch.nn.functional.pad(self._offsets, (0, count)),
-        )
-        if start == 0:
-            chunk.sums[:, 0, 0].fill_(int(_ONE))
-            cells[:, 0, 0].fill_(_LAST_POINTER - START)
-        scores = scores.detach().float()
-        with launching(device):
-            frames.run_frames[(items * self._team,)](
-                self._arcs, self._plans, self._ring, chunk, cells.new_zeros(items, 32),
-                scores if scores.numel() else self._arcs.weights, *scores.stride(), items,
-                self._team, start, count, states, width, longest, self._plans.shape[1],
-                float(search.beam), search.logsum, _ARCS, _DURATIONS, num_stages=1,
-                maxnreg=_REGISTERS,
-            )  # fmt: skip
-        self._offsets, self._frame = chunk.offsets[:, count:].clone(), stop
-
-        rows = self.lengths - start
-        at = torch.arange(items, device=device), rows.clamp(0, count - 1)
-        ending = _alphas(chunk, at, search) + chunk.offsets[at][:, None]
-        self.last = torch.where((rows == at[1])[:, None], ending, self.last)
-        return CellTrace(search, start, chunk, self._arcs, self._plans)
+    Most rivals die young, and the rest are found at a cost of T log T.
+    """
+    return 2 if turn % 4 else 4 * _reach(turn // 4)

@@ -1,17 +1,14 @@
-"""The GPU search's kernels: all the frames of a chunk in one launch, and the way back in another.
+"""The GPU search's forward pass: one program for each item, over a frontier of live nodes.
 
-A lane is an arc, so a state with thousands of arcs in or out costs no more than thousands of
-states with one. Each frame is a series of *phases*:
+`workspace` names what it holds. A frame goes as on the CPU, and prunes the same:
 
-1. Arrive. Each arc with a unit offers its target the best of its segments that end here.
-2. Pass, once for each level. The arcs without a unit into that level make their offers.
-3. Extend. Each arc with a unit and a live source scores its D segments into its own ring.
-
-A *cell* holds a state's score above its inverted back-pointer in one int64, so an atomic maximum
-applies the tie rule in any order. For the log-sum, each level has a further phase that adds
-exp(offer - maximum) in fixed point, and integer sums do not depend on order either. Cells are never
-pruned: the beam is applied when they are read. Scores at frame t are relative to the best score at
-frame t - D - 1, which is known before the first segment that ends at t is scored.
+1. Arrive. Each entry of the last D frames adds the score of the segment that would end here.
+2. Offer. Those within the beam raise their target's cell by an atomic maximum, which applies the
+   tie rule in any order. The state beam and `max_active` then empty some cells again.
+3. For each level: its live nodes are tokens, and their arcs are numbered through, so that a lane is
+   an arc however uneven the states are. An arc with a unit becomes an entry in the ring. One
+   without is offered at once, to a node of a higher level.
+4. Link. Each entry that arrived at a live node as the best, or within the margin of it, is kept.
 """
 
 # Triton evaluates the annotations of a kernel, so only its constants have them.
@@ -20,229 +17,335 @@ frame t - D - 1, which is known before the first segment that ends at t is score
 import triton
 import triton.language as tl
 
-NOTHING = tl.constexpr(float("-inf"))
-NO_RANK = tl.constexpr(-0x7F800000)  # the rank of -inf
-LAST_POINTER = tl.constexpr(2**31 - 1)  # a cell's low half is this less the pointer
-ONE = tl.constexpr(2.0**32)  # in the fixed point of `sums`
-# An item's row of `plans`: its length, its graph's depth, then where each group of
-# arcs begins: those with a unit by their target's level, then those without.
-LENGTH, DEPTH, GROUPS = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
+from segscore.kernels.semi_markov import workspace
+from segscore.kernels.semi_markov.triton_lanes import (
+    EMPTY,
+    NOTHING,
+    add_up,
+    lane_numbers,
+    packed,
+    places,
+    unpacked,
+)
+from segscore.kernels.semi_markov.triton_nodes import find_cells, look_up, narrow, rehash
+
+CELLS, ENTRIES, PASSING, LINKS = map(tl.constexpr, workspace.FAULTS)
 
 
 @triton.jit
-def _rank(score):
-    """An int32 that orders as the float does, and is the same for 0 and -0."""
-    bits = score.to(tl.int32, bitcast=True)
-    return tl.where(bits < 0, -(bits & 0x7FFFFFFF), bits)
+def _arrive(space, room, item, t, oldest, waiting, source, LANES: tl.constexpr):
+    """Score each waiting entry's segment that ends at t, less the offset of t - 1. The best, or 0.
 
-
-@triton.jit
-def _score(rank):
-    size = tl.abs(rank).to(tl.float32, bitcast=True)
-    return tl.where(rank < 0, -size, size)
-
-
-@triton.jit
-def _departures(arcs, a, inside, frame, LOGSUM: tl.constexpr):
-    """α at each arc's source, or -inf if that is outside the beam."""
-    cells, sums, best, beam = frame
-    source = tl.load(arcs.sources + a, inside, 0)
-    cell = tl.load(cells + source, inside, 0, cache_modifier=".cg")
-    alpha = _score((cell >> 32).to(tl.int32))
-    live = inside & (alpha - best > -beam)
-    if LOGSUM:
-        total = tl.load(sums + source, live, 1, cache_modifier=".cg")
-        alpha += tl.log(total.to(tl.float32) * (1 / ONE))
-    return tl.where(live, alpha, NOTHING)
-
-
-@triton.jit
-def _offer(
-    arcs, first, end, stride, frame, due, t, longest,
-    TIMED: tl.constexpr, ADD: tl.constexpr, LOGSUM: tl.constexpr, ARCS: tl.constexpr,
-):  # fmt: skip
-    """Raise the targets' cells to these arcs' offers, or with ADD add the offers to their sums."""
-    cells, sums = frame[0], frame[1]
-    highest = tl.full([ARCS], NO_RANK, tl.int32)
-    for at in range(first, end, stride):
-        a = at + tl.arange(0, ARCS)
-        inside = a < end
-        if TIMED:
-            entry = tl.load(due + a, inside, 0, cache_modifier=".cg")
-            expiry = entry.to(tl.int32)
-            score = (entry >> 32).to(tl.int32).to(tl.float32, bitcast=True)
-            live, extra = expiry > t, t + longest - expiry
-        else:
-            score = _departures(arcs, a, inside, frame, LOGSUM)
-            score += tl.load(arcs.weights + a, score > NOTHING, 0.0)
-            live, extra = score > NOTHING, 0
-        target = tl.load(arcs.targets + a, live, 0)
-        if ADD:
-            cell = tl.load(cells + target, live, 0, cache_modifier=".cg")
-            share = tl.where(live, tl.exp(score - _score((cell >> 32).to(tl.int32))), 0.0)
-            tl.atomic_add(sums + target, (share * ONE).to(tl.int64), live, sem="relaxed")
-        else:
-            rank = tl.where(live, _rank(score), NO_RANK)
-            pointer = tl.load(arcs.numbers + a, live, 0) * longest + tl.where(live, extra, 0)
-            cell = (rank.to(tl.int64) << 32) | (pointer ^ LAST_POINTER).to(tl.int64)
-            tl.atomic_max(cells + target, cell, live, sem="relaxed")
-            highest = tl.maximum(highest, rank)
-    return highest
-
-
-@triton.jit
-def _extend(
-    arcs, first, end, stride, frame, ring, width, row,
-    offsets, offset, t, reach, longest, LOGSUM: tl.constexpr,
-    ARCS: tl.constexpr, DURATIONS: tl.constexpr,
-):  # fmt: skip
-    """Merge the segments that start at t into ring[end frame mod D, arc].
-
-    An entry is a score's bits above its expiry, start + D + 1. One that is left from the ring's
-    last turn has expired, so nothing is ever cleared.
+    No race: an entry is one lane's, and the rest is only read.
     """
-    scores, duration_stride, unit_stride = row
-    for at in range(first, end, stride):
-        a = at + tl.arange(0, ARCS)
-        alpha = _departures(arcs, a, a < end, frame, LOGSUM)
-        if tl.max(alpha) > NOTHING:
-            live = alpha > NOTHING
-            leaving = (alpha - frame[2] + tl.load(arcs.weights + a, live, 0.0))[None, :]
-            column = (tl.load(arcs.units + a, live, 0).to(tl.int64) * unit_stride)[None, :]
-            for shortest in range(0, reach, DURATIONS):
-                d = (shortest + tl.arange(0, DURATIONS))[:, None]
-                wanted = live[None, :] & (d < reach)
-                origin = tl.load(offsets + 1 + d, d < reach, 0.0, cache_modifier=".cg")
-                segment = tl.load(scores + d.to(tl.int64) * duration_stride + column, wanted, 0.0)
-                score = leaving + segment + (offset - origin).to(tl.float32)
-                place = ring + ((t + 1 + d) % longest).to(tl.int64) * width + a[None, :]
-                entry = tl.load(place, wanted, 0, cache_modifier=".cg")
-                held = (entry >> 32).to(tl.int32).to(tl.float32, bitcast=True)
-                held = tl.where(entry.to(tl.int32) > t + 1 + d, held, NOTHING)
-                wanted &= score > NOTHING  # false for NaN too
-                if LOGSUM:
-                    score = tl.maximum(score, held) + tl.log(1 + tl.exp(-tl.abs(score - held)))
-                else:
-                    wanted &= score >= held  # of equals, the later start is the shorter segment
-                bits = score.to(tl.int32, bitcast=True).to(tl.int64)
-                tl.store(place, (bits << 32) | (t + longest + 1).to(tl.int64), wanted)
+    lanes = lane_numbers(LANES)
+    scores, earlier, base, rows, longest, units = source
+    entries, offsets = space.entries, space.links.offsets + item * room.frames
+    origin, best = tl.load(offsets + t - 1, t > 0, 0.0), tl.full([LANES], NOTHING, tl.float32)
+    for done in range(0, waiting, LANES):
+        i = done + lanes
+        inside = i < waiting
+        at = item * (room.entries + room.passing) + ((oldest + i) & (room.entries - 1))
+        start, unit = (
+            tl.load(entries.starts + at, inside, 0),
+            tl.load(entries.units + at, inside, 0),
+        )
+        place = ((start - base).to(tl.int64) * longest + (t - 1 - start)) * units + unit
+        here = start >= base
+        segment = tl.load(scores + item * rows * longest * units + place, inside & here, 0.0)
+        place += (item + 1) * longest * longest * units
+        segment += tl.load(earlier + place, inside & ~here, 0.0)
+        score = tl.load(entries.scores + at, inside, NOTHING)
+        score += (tl.load(offsets + start, inside, 0.0) - origin).to(tl.float32) + segment
+        score = tl.where(score > NOTHING, score, NOTHING)  # false for NaN
+        tl.store(entries.arrivals + at, score, inside)
+        best = tl.maximum(best, score)
+    highest = tl.max(best, 0)
+    highest = tl.where(highest > NOTHING, highest, 0.0)
+    return highest, origin + highest.to(tl.float64)
 
 
-_SIZES = ["items", "team", "start", "count", "states", "width", "longest", "pitch"]
-_STRIDES = ["item_stride", "frame_stride", "duration_stride", "unit_stride"]
+@triton.jit
+def _offer(arcs, space, room, item, t, offers, floor, count, LANES: tl.constexpr):
+    """Raise the cells of these entries' targets, and list new ones after `count`. The new count.
 
-
-@triton.jit(do_not_specialize=_SIZES + _STRIDES, do_not_specialize_on_alignment=["scores"])
-def run_frames(
-    arcs, plans, ring, chunk, counters, scores, item_stride,
-    frame_stride, duration_stride, unit_stride, items, team, start,
-    count, states, width, longest, pitch, beam,
-    LOGSUM: tl.constexpr, ARCS: tl.constexpr, DURATIONS: tl.constexpr,
-):  # fmt: skip
-    """The frames `start` to `start + count - 1` of every item, with `team` programs for each.
-
-    A phase is cut into `team` parts. Programs draw numbered parts from a counter, and begin one
-    when every part of every earlier phase is done.
-
-    No deadlock: a program waits only for parts with lower numbers, and those were drawn by programs
-    that are running. One program can finish an item alone, so the team need not be resident.
-
-    No race: within a phase, a word is either only read, or only changed by atomics that commute, or
-    (a ring entry) read and written for one lane. Passing reads cells of lower levels than it
-    changes. Between phases lies a barrier and, in a team, a release that the next part acquires.
-    What the launch changes is read past the first-level cache, which other programs cannot reach.
+    No race: cells are changed only by atomics and not read. Exactly one lane finds a cell empty,
+    and the prefix sum gives it a place of its own in the list.
     """
-    item = (tl.program_id(0) % items).to(tl.int64)
-    plan, drawn = plans + item * pitch, counters + item * 32
-    done = drawn + 16  # in a cache line of its own, since it is polled
-    length, levels = tl.load(plan + LENGTH).to(tl.int32), tl.load(plan + DEPTH).to(tl.int32) + 1
-    timed, epsilon = plan + GROUPS, plan + GROUPS + levels
-    first, end = tl.load(timed), tl.load(epsilon)
-    ring += item * longest * width - first
-    phases = 2 * levels + 1 if LOGSUM else levels + 1
-    total = tl.minimum(count, length + 1 - start).to(tl.int64) * phases * team
-    stride = team.to(tl.int64) * ARCS
+    lanes = lane_numbers(LANES)
+    first, size, wrap, shift = offers
+    entries, nodes, base = space.entries, space.nodes, item * room.cells
+    for done in range(0, size, LANES):
+        i = done + lanes
+        at = item * (room.entries + room.passing) + ((first + i) & wrap)
+        score = tl.load(entries.arrivals + at, i < size, NOTHING) - shift
+        live = score > floor
+        cell = tl.load(entries.targets + at, live, 0)
+        offer = packed(score, tl.load(entries.pointers + at, live, 0) + t)
+        before = tl.atomic_max(space.table.cells + base + cell, offer, live, sem="relaxed")
+        new = live & (before == EMPTY)
+        state = tl.load(space.table.keys + base + cell, new, 0).to(tl.int32)
+        place, more = places(new)
+        at = base + count + place
+        tl.store(nodes.cells + at, cell, new)
+        tl.store(nodes.states + at, state, new)
+        tl.store(nodes.levels + at, tl.load(arcs.levels + state, new, 0), new)
+        count += more
+    tl.debug_barrier()
+    return count
 
-    ticket = tl.full([], 0, tl.int64)
-    if team > 1:
-        ticket = tl.atomic_add(drawn, 1, sem="relaxed")
-    while ticket < total:
-        step = ticket // team
-        part = ticket - step * team
-        if team > 1:
-            finished = tl.atomic_add(done, 0, sem="acquire")
-            while finished < step * team:
-                finished = tl.atomic_add(done, 0, sem="acquire")
-            tl.debug_barrier()
-        row, phase = step // phases, (step % phases).to(tl.int32)
-        t, skip, place = start + row.to(tl.int32), part * ARCS, item * count + row
-        peak = tl.load(chunk.peaks + place, phase > 0, NO_RANK, cache_modifier=".cg")
-        best = tl.where(peak > NO_RANK, _score(peak), 0.0)
-        frame = (chunk.cells + place * states, chunk.sums + place * states, best, beam)
-        due = ring + (t % longest).to(tl.int64) * width
-        level = phase // 2 if LOGSUM else phase
 
-        if phase == 0:
-            ranks = _offer(
-                arcs, first + skip, end, stride, frame, due, t, longest, True, False, LOGSUM, ARCS
-            )
-            tl.atomic_max(chunk.peaks + place, tl.max(ranks), sem="relaxed")
-        elif level == levels:
-            offsets = chunk.offsets + item * (count + longest + 1) + row  # from frame t - D - 1
-            offset = tl.load(offsets + tl.where(peak > NO_RANK, 0, longest), cache_modifier=".cg")
-            offset += best.to(tl.float64)
-            tl.store(offsets + longest + 1, offset, part == 0)
-            here = (scores + item * item_stride + row * frame_stride, duration_stride, unit_stride)
-            _extend(
-                arcs, first + skip, end, stride, frame, ring, width, here, offsets, offset, t,
-                tl.minimum(longest, length - t), longest, LOGSUM, ARCS, DURATIONS,
-            )  # fmt: skip
-        else:
-            low, high = tl.load(epsilon + level) + skip, tl.load(epsilon + level + 1)
-            if LOGSUM and phase % 2 == 1:
-                _offer(arcs, low, high, stride, frame, due, t, longest, False, True, LOGSUM, ARCS)
-                low, high = tl.load(timed + level) + skip, tl.load(timed + level + 1)
-                _offer(arcs, low, high, stride, frame, due, t, longest, True, True, LOGSUM, ARCS)
-            else:
-                _offer(arcs, low, high, stride, frame, due, t, longest, False, False, LOGSUM, ARCS)
+@triton.jit
+def _select(graph, space, room, item, level, count, ended, lm, logsum, LANES: tl.constexpr):
+    """Make tokens of this level's nodes. How many they are, and their arcs.
 
+    No race: it reads nodes and cells, and writes tokens at places that the prefix sum parts.
+    """
+    lanes = lane_numbers(LANES)
+    arcs, tokens, base = graph.arcs, space.tokens, item * room.cells
+    composed, _, between = lm
+    found, total = 0, 0
+    for done in range(0, count, LANES):
+        i = done + lanes
+        chosen = tl.load(space.nodes.levels + base + i, i < count, -1) == level
+        if tl.max(chosen.to(tl.int32), 0) > 0:
+            state = tl.load(space.nodes.states + base + i, chosen, 0)
+            first = tl.load(arcs.first + 2 * state, chosen, 0)
+            degree = tl.load(arcs.first + 2 * state + tl.where(ended, 1, 2), chosen, 0) - first
+            chosen = degree > 0
+            cell = tl.load(space.nodes.cells + base + i, chosen, 0)
+            score = unpacked(tl.load(space.table.cells + base + cell, chosen, 0))
+            if logsum:
+                score = tl.load(space.sums.totals + base + cell, chosen, 0.0).to(tl.float32)
+            place, more = places(chosen)
+            at, begin = base + found + place, total + tl.cumsum(degree, 0) - degree
+            tl.store(tokens.cells + at, cell, chosen)
+            tl.store(tokens.scores + at, score, chosen)
+            tl.store(tokens.begins + at, begin, chosen)
+            tl.store(tokens.shifts + at, first - begin, chosen)
+            found, total = found + more, total + tl.sum(degree, 0)
+            if composed:
+                history = (tl.load(space.table.keys + base + cell, chosen, 0) >> 32).to(tl.int32)
+                span = tl.load(arcs.spans + state, chosen, 0)
+                held = look_up(graph.ngrams, history, span)[1]
+                tl.store(tokens.histories + at, history, chosen)
+                tl.store(tokens.held + at, tl.where(span > 0, held, between), chosen)
+    tl.debug_barrier()
+    return found, total
+
+
+@triton.jit
+def _expand(graph, space, room, item, t, sizes, floors, filled, source, lm, LANES: tl.constexpr):
+    """Make entries of the tokens' arcs. `filled` is counted on, and returned.
+
+    No race: a token marks the lane of its first arc, and after a barrier the lanes take the marks
+    away; a second barrier parts that from the next block's marking. `find_cells` has its own. An
+    entry is written at a place that the prefix sum parts from the others, and that no waiting entry
+    has, or else not at all.
+    """
+    (count, total), (floor, entry_floor), (oldest, waiting, passing, keys, faults) = (
+        sizes, floors, filled,
+    )  # fmt: skip
+    (scores, _, start, rows, longest, units), (composed, lm_weight, _) = source, lm
+    arcs, tokens, entries, base = graph.arcs, space.tokens, space.entries, item * room.cells
+    lanes, begun = lane_numbers(LANES), 0
+    for done in range(0, total, LANES):
+        marks = tokens.marks + item * LANES
+        begin = tl.load(tokens.begins + base + begun + lanes, begun + lanes < count, total + LANES)
+        tl.store(marks + begin - done, 1, begin - done < LANES)
         tl.debug_barrier()
-        if team > 1:
-            tl.atomic_add(done, 1, sem="release")
-            ticket = tl.atomic_add(drawn, 1, sem="relaxed")
-        else:
-            ticket += 1
+        token, more = places(tl.atomic_xchg(marks + lanes, lanes * 0, sem="relaxed") > 0)
+        tl.debug_barrier()
+        token, inside = base + begun + token, done + lanes < total
+        begun += more
+        arc = done + lanes + tl.load(tokens.shifts + token, inside, 0)
+        unit = tl.load(arcs.units + arc, inside, -1)
+        timed = unit >= 0
+        if longest == 1:  # most of a CTC model's tokens are ruled out at most frames
+            row = scores + (item * rows + t - start) * units
+            inside &= tl.load(row + unit, timed, 0.0) > NOTHING
+        score = tl.load(tokens.scores + token, inside, NOTHING)
+        score += tl.load(arcs.weights + arc, inside, 0.0)
+        past, history = lanes * 0, lanes * 0
+        if composed:
+            past = tl.load(tokens.histories + token, inside, 0)
+            lookup = tl.load(arcs.lookups + arc, inside, 0)
+            history, value = look_up(graph.ngrams, past, lookup)
+            score += lm_weight * (value - tl.load(tokens.held + token, lookup != 0, 0.0))
+        kept = score > tl.where(timed, entry_floor, floor)
+        key = history.to(tl.int64) << 32 | tl.load(arcs.targets + arc, kept, 0).to(tl.int64)
+        cell, homeless, claimed = find_cells(space.table.keys + base, room.cells, key, kept)
+        kept &= ~homeless
+
+        # One prefix sum counts both kinds of entry, and one more sum both kinds of key.
+        kinds = tl.where(kept, tl.where(timed, 1, 1 << 16), 0)
+        ranks, more = tl.cumsum(kinds, 0) - kinds, tl.sum(kinds, 0)
+        place = tl.where(timed, waiting + (ranks & 0xFFFF), passing + (ranks >> 16))
+        kept &= place < tl.where(timed, room.entries, room.passing)
+        waiting, passing = waiting + (more & 0xFFFF), passing + (more >> 16)
+        more = tl.sum(tl.where(homeless, 1 << 16, claimed), 0)
+        keys, faults = keys + (more & 0xFFFF), faults | tl.where(more >> 16 > 0, CELLS, 0)
+
+        at = tl.where(timed, (oldest + place) & (room.entries - 1), room.entries + place)
+        at += item * (room.entries + room.passing)
+        pointer = tl.load(arcs.numbers + arc, kept, 0) * longest - t - timed.to(tl.int32)
+        tl.store(entries.keys + at, key, kept)
+        tl.store(entries.targets + at, cell, kept)
+        tl.store(entries.sources + at, tl.load(tokens.cells + token, kept, 0), kept)
+        tl.store(entries.histories + at, past, kept)
+        tl.store(entries.pointers + at, pointer, kept)
+        tl.store(entries.starts + at, t, kept & timed)
+        tl.store(entries.units + at, unit, kept & timed)
+        tl.store(entries.scores + at, score, kept & timed)
+        tl.store(entries.arrivals + at, score, kept & ~timed)
+    tl.debug_barrier()
+    faults |= tl.where(waiting >= room.entries, ENTRIES, 0)
+    faults |= tl.where(passing > room.passing, PASSING, 0)
+    return waiting, tl.minimum(passing, room.passing), keys, faults
 
 
-@triton.jit(do_not_specialize=["start", "count", "states", "longest", "pitch", "room"])
-def follow(
-    arcs, plans, chunk, cursors, moved, steps, start,
-    count, states, longest, pitch, room,
-):  # fmt: skip
-    """Walk back from cursors[item], listing (arc, frame, α) in steps[item] as float64.
+@triton.jit
+def _link(space, room, item, t, offers, floor, margin, count, LANES: tl.constexpr):
+    """Keep these entries as links after `count`. The new count, and whether the margin cost any.
 
-    moved[item] is the new frame and state, and the number of steps. No race: a program has its own
-    item, and reads nothing that this launch writes.
+    No race: it reads entries and cells, and writes links at places that the prefix sum parts.
     """
-    item = tl.program_id(0).to(tl.int64)
-    first = tl.load(plans + item * pitch + GROUPS)
-    t, state = tl.load(cursors + 2 * item), tl.load(cursors + 2 * item + 1)
-    taken = tl.full([], 0, tl.int64)
-    while (t >= start) & (taken < room):
-        cell = tl.load(chunk.cells + (item * count + t - start) * states + state)
-        pointer = (cell >> 32 << 32) - cell + LAST_POINTER
-        if (pointer < 0) | (pointer == LAST_POINTER):  # the start, or a state never reached
-            t = tl.full([], -1, tl.int64)
-        else:
-            origin = tl.load(chunk.offsets + item * (count + longest + 1) + t - start)
-            step = steps + 3 * (item * room + taken)
-            tl.store(step, (pointer // longest).to(tl.float64))
-            tl.store(step + 1, t.to(tl.float64))
-            tl.store(step + 2, _score((cell >> 32).to(tl.int32)).to(tl.float64) + origin)
-            a = first + tl.load(arcs.places + first + pointer // longest)
-            t -= tl.where(tl.load(arcs.units + a) < 0, 0, pointer % longest + 1)
-            state = tl.load(arcs.sources + a).to(tl.int64)
-            taken += 1
-    tl.store(moved + 3 * item, t)
-    tl.store(moved + 3 * item + 1, state)
-    tl.store(moved + 3 * item + 2, taken)
+    lanes = lane_numbers(LANES)
+    first, size, wrap, shift = offers
+    entries, links, lost = space.entries, space.links, tl.full([LANES], 0, tl.int1)
+    for done in range(0, size, LANES):
+        i = done + lanes
+        at = item * (room.entries + room.passing) + ((first + i) & wrap)
+        score = tl.load(entries.arrivals + at, i < size, NOTHING) - shift
+        near = score > floor - tl.maximum(margin, 0.0)
+        target = tl.load(entries.targets + at, near, 0)
+        cell = tl.load(space.table.cells + item * room.cells + target, near, EMPTY)
+        # The state beam may have dropped a segment that beats what then came without a unit.
+        slack = unpacked(cell) - score
+        live = slack >= 0
+        kept = live & (slack <= tl.maximum(margin, 0.0))
+        pointer = tl.load(entries.pointers + at, kept, 0) + t
+        best = kept & (packed(score, pointer) == cell)
+        lost |= (score > NOTHING) & (~near | live & ~kept)
+        kept &= best | (margin >= 0)
+        place, more = places(kept)
+        place += count
+        kept &= place < room.links
+        to, history = item * room.links + place, tl.load(entries.histories + at, best, 0)
+        tl.store(links.sources + to, tl.load(entries.sources + at, kept, 0), kept)
+        tl.store(links.targets + to, target, kept)
+        tl.store(links.pointers + to, pointer, kept)
+        bits = slack.to(tl.int32, bitcast=True) & 0x7FFFFFFF
+        tl.store(links.slacks + to, tl.where(best, ~history, bits), kept)
+        tl.store(links.arrivals + to, score, kept)
+        count += more
+    return count, tl.max(lost.to(tl.int32), 0)
+
+
+@triton.jit
+def _offers(room, segments, oldest, waiting, best, low, high):
+    """The waiting entries, or those without a unit from `low` to `high`, as the loops take them."""
+    return (
+        tl.where(segments, oldest, room.entries + low),
+        tl.where(segments, waiting, high - low),
+        tl.where(segments, room.entries - 1, -1),
+        tl.where(segments, best, 0.0),
+    )
+
+
+_NUMBERS = ["base", "rows", "start", "stop", "longest", "units", "depth", "max_active"]
+
+
+@triton.jit(
+    do_not_specialize=[*_NUMBERS, "composed", "logsum"], do_not_specialize_on_alignment=["scores"]
+)
+def run_frames(
+    graph, space, room, scores, earlier, base, rows, start, stop, longest, units, depth,
+    beam, max_active, entry_slack, state_beam, margin, composed, lm_weight, between, logsum,
+    LANES: tl.constexpr,
+):  # fmt: skip
+    """The frames `start` to `stop - 1` of every item. A negative `margin` links only the best.
+
+    `scores` [B, rows, D, U] begin at frame `base`, and `earlier` has the D frames before that.
+    An item that runs out of room notes its fault and stops; until then it stays within bounds.
+
+    No race: a program changes only its own item's memory, so only its own threads could race. Each
+    part says why they do not, and a barrier lies between any two parts. All threads take the same
+    branches, since conditions are scalars. The tables of frames are written by this function alone,
+    with a barrier between each write and any other use of that word.
+    """
+    lanes = lane_numbers(LANES)
+    item, status = tl.program_id(0).to(tl.int64), space.status
+    length, head = tl.load(status.length + item), tl.load(status.head + item)
+    keys, count = tl.load(status.keys + item), tl.load(status.nodes + item)
+    linked, lossy = tl.load(status.links + item), tl.load(status.lossy + item)
+    faults, firsts = tl.load(status.faults + item), space.firsts + item * room.frames
+    source, lm = (scores, earlier, base, rows, longest, units), (composed, lm_weight, between)
+    t = start
+    while (t < stop) & (t <= length) & (faults == 0):
+        oldest = tl.load(firsts + tl.maximum(t - longest, 0), t > 0, 0)
+        waiting = (head - oldest) & (room.entries - 1)
+        if keys > room.cells // 2:
+            keys = rehash(space, room, item, oldest, waiting, LANES)
+            if keys > room.cells // 8 * 3:  # or it would be built anew at every frame
+                faults, waiting = faults | CELLS, waiting * 0
+        best, offset = _arrive(space, room, item, t, oldest, waiting * (t > 0), source, LANES)
+        tl.store(space.links.offsets + item * room.frames + t, offset)
+        tl.store(firsts + t, head)
+        tl.debug_barrier()
+
+        # Until the links are made, a group's end counts this frame's entries without a unit.
+        ends = space.links.bounds + item * room.groups + t * (depth + 1) + 1
+        floor, filled, low, high = tl.full([], 0, tl.float32) - beam, waiting, 0, 0
+        count = 0
+        for level in range(depth + 1):
+            offers = _offers(room, level == 0, oldest, waiting, best, low, high)
+            count = _offer(graph.arcs, space, room, item, t, offers, floor, count, LANES)
+            if logsum:
+                row, (first, size, wrap, shift) = item * (room.entries + room.passing), offers
+                add_up(
+                    space.sums, item * room.cells, space.entries.targets + row,
+                    space.entries.arrivals + row, first, size, wrap, shift, LANES,
+                )  # fmt: skip
+            if (level == 0) & ((count > max_active) | (-state_beam > NOTHING)):
+                count, floor = narrow(
+                    space, room, item, t, count, floor, state_beam, max_active, LANES
+                )
+            tl.store(ends + level, high)
+            sizes = _select(graph, space, room, item, level, count, t == length, lm, logsum, LANES)
+            # An arc without a unit that arrives below the floor may still be in the lattice.
+            low, floors = high, (floor - tl.maximum(margin, 0.0), floor + entry_slack)
+            filled, high, keys, faults = _expand(
+                graph, space, room, item, t, sizes, floors, (oldest, filled, high, keys, faults),
+                source, lm, LANES,
+            )  # fmt: skip
+        head = (oldest + filled) & (room.entries - 1)
+
+        if logsum == 0:
+            low = 0
+            for group in range(depth + 1):
+                high = tl.load(ends + group)
+                offers = _offers(room, group == 0, oldest, waiting, best, low, high)
+                linked, lost = _link(space, room, item, t, offers, floor, margin, linked, LANES)
+                low, lossy = high, lossy | lost
+                tl.debug_barrier()
+                tl.store(ends + group, linked)
+            faults |= tl.where(linked > room.links, LINKS, 0)
+        if t < length:  # the last frame's nodes are left for `triton_links.finish`
+            for done in range(0, count, LANES):
+                i = done + lanes
+                cell = item * room.cells + tl.load(
+                    space.nodes.cells + item * room.cells + i, i < count
+                )
+                tl.store(space.table.cells + cell, EMPTY, i < count)
+                if logsum:
+                    tl.store(space.sums.totals + cell, NOTHING, i < count)
+        tl.debug_barrier()
+        t += 1
+    tl.debug_barrier()
+    tl.store(status.head + item, head)
+    tl.store(status.keys + item, keys)
+    tl.store(status.nodes + item, count)
+    tl.store(status.links + item, linked)
+    tl.store(status.lossy + item, lossy)
+    tl.store(status.faults + item, faults)
