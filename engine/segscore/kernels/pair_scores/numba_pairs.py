@@ -56,15 +56,17 @@ def word_distance(spoken: Any, k: int, heard: Any, j: int, recursion: Any, colum
             if spoken.identity[p] == heard.identity[q]:
                 return np.float32(0)
             b = heard.symbols[heard.starts[q] : heard.starts[q + 1]]
-            offset = spoken.offsets[p] + heard.offsets[q]
-            reference = spoken.reference[p] + heard.reference[q]
-            least = min(least, abs(_score(a, b, offset, reference, recursion, columns)))
+            value = _score(a, b, spoken.offsets[p] + heard.offsets[q], recursion, columns)
+            if value == np.inf:
+                score = log_sum(a, b, recursion.weights, columns[1])
+                value = np.float32(score - (spoken.reference[p] + heard.reference[q]))
+            least = min(least, abs(value))
     return least
 
 
 @merged_kernel
-def _score(a: Any, b: Any, offset: Any, reference: float, recursion: Any, columns: Any) -> Any:
-    """Z less the reference: in float32, or if that overflows in float64, or else in logarithms."""
+def _score(a: Any, b: Any, offset: Any, recursion: Any, columns: Any) -> Any:
+    """Z less the reference: in float32, or else in float64. Infinite if it needs logarithms."""
     if recursion.mode == BEST:
         return _best(a, b, recursion.weights, columns[0])
     if recursion.mode == RATIOS:
@@ -74,7 +76,7 @@ def _score(a: Any, b: Any, offset: Any, reference: float, recursion: Any, column
         wide = _wide_sum(a, b, recursion.table, columns[1])
         if math.isfinite(wide):
             return np.float32(math.log(wide) + offset)
-    return np.float32(log_sum(a, b, recursion.weights, columns[1]) - reference)
+    return np.float32(np.inf)
 
 
 @merged_kernel

@@ -114,10 +114,10 @@ def _drain(summed: bool, width: int, operands: Any) -> Any:
                 count += 1
         # In a loop of its own: where store bypass is disabled, as on many virtual machines, every
         # load waits for the address of each store before it.
-        for entry in range(unlinked, count):
-            place = min(max(element(entries, 3 * entry), bucket), BUCKETS - 1)
-            put(entries, 3 * entry, (element(heads, place),))
-            put(heads, place, (entry,))
+        for new in range(unlinked, count):
+            place = min(max(element(entries, 3 * new), bucket), BUCKETS - 1)
+            put(entries, 3 * new, (element(heads, place),))
+            put(heads, place, (new,))
         done, entry = opened, np.int64(element(heads, bucket))
         if entry < 0:
             return (done, opened, count), found

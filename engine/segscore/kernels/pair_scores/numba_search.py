@@ -58,6 +58,7 @@ class _Space(NamedTuple):
 
     queue: Queue
     seen: np.ndarray  # the number of the last search that met each word; then that of this one
+    words: np.ndarray
     query: np.ndarray
     spare: np.ndarray
     pair: tuple[np.ndarray, np.ndarray]
@@ -86,8 +87,8 @@ class Search:
         if symmetric:
             spoken = side(anchored(targets, weights) if summed else targets, self._recursion, True)
         self._targets, self._longest = (heard, spoken), int(targets.lengths.max())
-        costs = -weights.deletion, -weights.insertion, -weights.substitution[:256].ravel()
-        costs = np.concatenate([each[(each > 0) & (each < np.inf)] for each in costs])
+        costs = -np.concatenate([array[:256].ravel() for array in weights.arrays])
+        costs = costs[(costs > 0) & (costs < np.inf)]
         self._unit = np.float32(np.quantile(costs, 0.05) if len(costs) else 1)
         self._spaces: SimpleQueue[_Space] = SimpleQueue()
 
@@ -129,6 +130,7 @@ class Search:
         return _Space(
             queue=new_queue(),
             seen=np.zeros(len(self._targets[0].firsts), np.int64),
+            words=np.empty(len(self._charges), np.int64),
             query=np.empty(_LONGEST, np.int32),
             spare=simd.aligned(self._edits.insertion.shape[1]),
             pair=(np.empty(longest, np.float32), np.empty(longest)),
@@ -140,7 +142,7 @@ def _search(
     index: Any, scoring: Any, groups: Any, limits: Any, space: Any, keys: Any, work: Any
 ) -> None:
     (tries, edits, scale, charges), (queries, targets, recursion, symmetric) = index, scoring
-    (reach, spreads, patience), seen, queue = limits, space.seen, space.queue
+    (reach, spreads, patience), queue = limits, space.queue
     summed, alphabet, unit = recursion.mode != BEST, edits.deletion.shape[1], scale[0]
     for row in range(len(keys)):
         heap, work[row] = keys[row], -1
@@ -148,34 +150,50 @@ def _search(
         roots, width = _begin(summed, queries[0].symbols, starts, tries, edits, space)
         if not roots:
             continue
-        seen[-1] += 1
+        space.seen[-1] += 1
         strings = (len(starts) - 1) * (1 + symmetric)
         counts, scored, bucket = (np.int64(0), roots, np.int64(0)), 0, np.int64(0)
         last = _last_bucket(summed, reach + spreads[row], unit)
         while bucket <= last and counts[2] >= 0 and counts[2] + scored <= patience * strings:
             operands = bucket, counts, alphabet, scale, tries, edits.staying, queue
             counts, leaves = drain(summed, width, operands)
-            for leaf in queue.leaves[:leaves]:
-                for word in tries.words[tries.leaves[leaf] : tries.leaves[leaf + 1]]:
-                    if seen[word] == seen[-1] or groups[1][word] == groups[0][row]:
-                        continue
-                    seen[word], j = seen[-1], np.int64(word)
-                    gap = word_distance(queries[0], row, targets[0], j, recursion, space.pair)
-                    if symmetric:
-                        gap += word_distance(targets[1], j, queries[1], row, recursion, space.pair)
-                        gap *= np.float32(0.5)
-                    ways = targets[0].firsts[j + 1] - targets[0].firsts[j]
-                    scored += _PAIR_WORK * strings * ways
-                    key = bits_of(gap) << 32 | j
-                    if key < heap[0]:
-                        replace_farthest(heap, key)
-            if leaves and heap[0] < NO_NEIGHBOUR:
+            fresh = _unseen(queue.leaves[:leaves], tries, groups[0][row], groups[1], targets, space)
+            for word in space.words[:fresh]:
+                gap = word_distance(queries[0], row, targets[0], word, recursion, space.pair)
+                if symmetric:
+                    gap += word_distance(targets[1], word, queries[1], row, recursion, space.pair)
+                    gap *= np.float32(0.5)
+                ways = targets[0].firsts[word + 1] - targets[0].firsts[word]
+                scored += _PAIR_WORK * strings * ways
+                key = bits_of(gap) << 32 | word
+                if key < heap[0]:
+                    replace_farthest(heap, key)
+            if fresh and heap[0] < NO_NEIGHBOUR:
                 farthest = float_of(np.int32(heap[0] >> 32)) + charges[heap[0] & 0xFFFFFFFF]
                 last = min(last, _last_bucket(summed, farthest + spreads[row], unit))
             while bucket <= last and queue.heads[bucket] < 0:
                 bucket += 1
         if bucket > last and counts[2] >= 0:
             work[row] = counts[2] + scored
+
+
+@merged_kernel
+def _unseen(leaves: Any, tries: Any, own: int, groups: Any, targets: Any, space: Any) -> int:
+    """List the leaves' new words outside the group `own`, and fetch what scoring them will read."""
+    count, seen, heard = 0, space.seen, targets[0]
+    for leaf in leaves:
+        simd.prefetch(tries.words, tries.leaves[leaf])
+    for leaf in leaves:
+        for word in tries.words[tries.leaves[leaf] : tries.leaves[leaf + 1]]:
+            if seen[word] != seen[-1] and groups[word] != own:
+                seen[word], space.words[count], count = seen[-1], word, count + 1
+    for word in space.words[:count]:
+        string = heard.firsts[word]
+        simd.prefetch(heard.symbols, heard.starts[string])
+        simd.prefetch(heard.identity, string)
+        simd.prefetch(heard.offsets, string)
+        simd.prefetch(targets[1].offsets, string)
+    return count
 
 
 @bare_kernel

@@ -31,4 +31,4 @@ def _trial(backend: Any, device: torch.device) -> list[Tensor]:
     return [*tiles, listed, *(torch.from_numpy(part.astype(np.float32)) for part in nearest)]
 
 
-PAIR_SCORES = Operation("pair scores", __package__, _trial)
+PAIR_SCORES = Operation("pair scores", __package__, _trial, fallback="numba")
