@@ -79,16 +79,16 @@ def edits(directions: list[EditWeights], summed: bool) -> Edits:
 
 
 @merged_kernel
-def table_rows(alphabet: int, length: int) -> int:
-    return PROFILE + alphabet + 1 + 2 * (2 * length + 10)
+def table_rows(alphabet: int, length: int, labels: int) -> int:
+    return PROFILE + alphabet + 1 + 2 * max(2 * length + 10, labels)
 
 
 @bare_kernel
 def lay_out(
-    summed: bool, query: Any, half: int, edits: Any, direction: int, table: Any, width: int,
-    spare: Any,
-) -> int:  # fmt: skip
-    """Fill the query's `table`, and return its last label; 0 if the bounds cannot be had."""
+    summed: bool, query: Any, half: int, lean: Any, edits: Any, direction: int, table: Any,
+    width: int, spare: Any,
+) -> bool:  # fmt: skip
+    """Fill the query's `table`, with V[h] = `lean`. False if the bounds cannot be had."""
     substitution, deletion = edits.substitution[direction], edits.deletion[direction]
     insertion, repeats = edits.insertion[direction], edits.repeats[direction]
     zero, one = np.float32(0 if summed else -np.inf), np.float32(1 if summed else 0)
@@ -97,7 +97,7 @@ def lay_out(
     for symbol in query:
         growth *= edits.growth[direction, symbol]
     if growth > _MOST_GROWTH:
-        return 0
+        return False
     bounds = (PROFILE + alphabet + 1) * width
     for at in range(0, bounds + 4 * width, LANES):
         store(table, at, splat(zero))
@@ -114,9 +114,9 @@ def lay_out(
             elif count == 1 << row:
                 table[row * width + i], row = run, row + 1
 
-    table[HALF * width + half] = one
+    table[HALF * width + half] = lean
     for at in range(0, padded, LANES):
-        store(spare, at, splat(one))
+        store(spare, at, splat(lean))
     for i in range(half - 1, -1, -1):
         symbol, most = query[i], splat(zero)
         delete, later = splat(deletion[symbol]), splat(table[HALF * width + i + 1])
@@ -140,7 +140,7 @@ def lay_out(
         label, falling = label + 1, True
         row = bounds + 2 * label * width
         if row + 2 * width > len(table):
-            return 0
+            return False
         for at in range(0, width, LANES):
             store(table, row + at, splat(zero))
         for at in range(0, padded, LANES):
@@ -163,7 +163,10 @@ def lay_out(
         for step in range(1, label + 1):
             rising = maximum(rising, load(table, at + 2 * step * width))
             store(table, at + (2 * step + 1) * width, rising)
+        for longer in range(at + 2 * (label + 1) * width, len(table), 2 * width):
+            store(table, longer, load(table, at + 2 * label * width))
+            store(table, longer + width, rising)
         for step in range(label, 0, -1):
             sinking = maximum(sinking, load(table, at + 2 * step * width))
             store(table, at + 2 * step * width, sinking)
-    return label
+    return True

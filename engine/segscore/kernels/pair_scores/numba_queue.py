@@ -13,57 +13,59 @@ import numpy as np
 from segscore.kernels import simd
 from segscore.kernels.compiling import bare_kernel, merged_kernel
 from segscore.kernels.pair_scores.numba_bounds import CARRY, HALF, LEAST_CELL, PROFILE, START
-from segscore.kernels.pair_scores.numba_semirings import (
-    across,
-    bits_of,
-    float_of,
-    plus,
-    put,
-    rolled,
-    times,
-)
-from segscore.kernels.simd import LANES, element, load, maximum, splat, store, where
+from segscore.kernels.pair_scores.numba_semirings import folded, plus, put, rolled, times, totals
+from segscore.kernels.simd import LANES, element, load, maximum, reinterpret, splat, store, where
 
 BUCKETS = 1024
 _MOST_ENTRIES, _MOST_CELLS, _MOST_TABLES = 1 << 22, 1 << 24, 1 << 22  # pages are touched as needed
+_BATCH = 128  # entries, or a few more
 _YES, _NO = np.True_, np.False_  # for True and False, Numba would type a function twice
 
 
 class Queue(NamedTuple):
     heads: np.ndarray  # [BUCKETS] the latest entry of each, or -1
-    entries: np.ndarray  # [E, 3] the entry before it in its bucket, its node, its parent's state
-    states: np.ndarray  # [S, 4] its table's place, `packed` facts, its first and last child + 1
+    links: np.ndarray  # [E] the entry before it in its bucket
+    entries: np.ndarray  # [E] its node + 2³² · its parent's state
+    states: np.ndarray  # [S, 4] its table's place, h + 256 · its direction, its children's span
     columns: np.ndarray  # of each state, after one that is unused
-    halves: np.ndarray  # [S] the weight that has reached position h
+    halves: np.ndarray  # [S] the weight that has reached position h, times V[h]
     tables: np.ndarray  # of each root
+    terms: np.ndarray  # of a batch of entries: those of both bounds, folded into one vector
+    allowances: np.ndarray  # of that batch
     leaves: np.ndarray  # those of the bucket that was drained last
 
 
-def new_queue() -> Queue:
+def new_queue(alphabet: int) -> Queue:
+    batch = _BATCH + alphabet + 1 + LANES
     return Queue(
         heads=np.empty(BUCKETS, np.int32),
-        entries=np.empty((_MOST_ENTRIES, 3), np.int32),
+        links=np.empty(_MOST_ENTRIES + LANES, np.int32),
+        entries=np.empty(_MOST_ENTRIES, np.int64),
         states=np.empty((_MOST_CELLS // LANES, 4), np.int32),
         columns=simd.aligned(_MOST_CELLS, make=np.empty),
         halves=np.empty(_MOST_CELLS // LANES, np.float32),
         tables=simd.aligned(_MOST_TABLES, make=np.empty),
+        terms=simd.aligned(batch * LANES),
+        allowances=simd.aligned(batch, np.int32),
         leaves=np.empty(_MOST_ENTRIES, np.int32),
     )
 
 
 @merged_kernel
-def bucket_of(summed: bool, weight: Any, unit: Any) -> int:
-    """It never falls as the weight does. Buckets are 0.17 nats wide, or 2% of `unit` + a cost."""
+def buckets_of(summed: bool, weights: Any, unit: Any) -> Any:
+    """They never fall as weights do. Buckets are 0.17 nats wide, or 2% of `unit` + a cost."""
     if summed:
-        return (bits_of(START) - bits_of(weight)) >> 21
-    return (bits_of(unit - weight) - bits_of(unit)) >> 18
+        found = (reinterpret(splat(START)) - reinterpret(weights)) >> splat(21)
+    else:
+        found = (reinterpret(splat(unit) - weights) - reinterpret(splat(unit))) >> splat(18)
+    return where(found < splat(BUCKETS), found, splat(BUCKETS - 1))
 
 
 @bare_kernel
 def drain(summed: bool, width: int, operands: Any) -> Any:
     """Open the nodes in a bucket, and those that this adds to it. Gives new counts, and of leaves.
 
-    `operands` is (bucket, counts, the size of the alphabet, (unit, step), tries, staying, queue).
+    `operands` is (bucket, counts, the size of the alphabet, unit, nodes, `Edits.staying`, queue).
     The counts are of states whose children are bounded, of all states, and of entries; the last
     becomes -1 if there is no room. The usual cases are compiled with their loops unrolled.
     """
@@ -77,54 +79,48 @@ def drain(summed: bool, width: int, operands: Any) -> Any:
 
 @merged_kernel
 def _drain(summed: bool, width: int, operands: Any) -> Any:
-    bucket, (done, opened, count), alphabet, (unit, step), tries, staying, queue = operands
-    (heads, entries, states, columns, halves, tables, leaves), nodes = queue, tries.nodes
-    zero, found = splat(-np.inf), 0
+    bucket, (done, opened, count), alphabet, unit, nodes, staying, queue = operands
+    heads, links, entries, states, columns, halves, tables, terms, allowances, leaves = queue
+    zero, found = splat(0.0 if summed else -np.inf), 0
     while True:
-        unlinked = count
-        for state in range(done, opened):
-            table, facts = np.int64(element(states, 4 * state)), element(states, 4 * state + 1)
-            first, stop = element(states, 4 * state + 2), element(states, 4 * state + 3)
-            if count + stop - first > _MOST_ENTRIES:
+        while done < opened:
+            if count + _BATCH + alphabet > _MOST_ENTRIES:
                 return (0, 0, -1), 0
-            column, passed, top = (state + 1) * width, element(halves, state), facts >> 8 & 255
-            bounds = table + (PROFILE + alphabet + 1) * width
-            inserts = (facts >> 16) * staying.shape[1]
-            # Costs that split evenly are left to the forward trie, so here g is a step less than f.
-            lean = np.float32(1 / START if summed else -step if first > tries.backward else 0)
-            for child in range(first, stop):
-                label = element(nodes, 3 * child + 1)
-                fewest = bounds + 2 * min(label >> 16 & 255, top) * width
-                most = bounds + (2 * min(label >> 24 & 255, top) + 1) * width
-                profile = table + (PROFILE + (label & 0xFFFF)) * width
-                insert = splat(element(staying, inserts + (label & 0xFFFF)))
-                whole = half = zero
-                for at in range(0, width, LANES):
-                    weights = load(tables, profile + at)
-                    cells = _entering(summed, columns, column + at, weights, insert)
-                    a, b = load(tables, fewest + at), load(tables, most + at)
-                    a = times(summed, cells, where(a < b, a, b))
-                    b = times(summed, cells, load(tables, table + HALF * width + at))
-                    whole, half = (plus(summed, whole, a), plus(summed, half, b)) if at else (a, b)
-                part, bound = plus(summed, across(summed, half), passed), across(summed, whole)
-                part = times(summed, times(summed, part, lean), part)
-                allowance = float_of(element(nodes, 3 * child + 2))
-                bound = times(summed, bound if bound < part else part, allowance)
-                put(entries, 3 * count, (bucket_of(summed, bound, unit), child, state))
-                count += 1
-        # In a loop of its own: where store bypass is disabled, as on many virtual machines, every
-        # load waits for the address of each store before it.
-        for new in range(unlinked, count):
-            place = min(max(element(entries, 3 * new), bucket), BUCKETS - 1)
-            put(entries, 3 * new, (element(heads, place),))
-            put(heads, place, (new,))
-        done, entry = opened, np.int64(element(heads, bucket))
+            batch = 0
+            while done < opened and batch < _BATCH:
+                table, column = np.int64(element(states, 4 * done)), (done + 1) * width
+                inserts = (element(states, 4 * done + 1) >> 8) * staying.shape[1]
+                bounds = table + (PROFILE + alphabet + 1) * width
+                passed = where(simd.iota() == splat(0), splat(element(halves, done)), zero)
+                first, stop = element(states, 4 * done + 2), element(states, 4 * done + 3)
+                for child in range(np.int64(first), np.int64(stop)):
+                    label = element(nodes, 3 * child + 1)
+                    fewest = bounds + 2 * (label >> 16 & 255) * width
+                    most = bounds + (2 * (label >> 24 & 255) + 1) * width
+                    profile = table + (PROFILE + (label & 0xFFFF)) * width
+                    insert = splat(element(staying, inserts + (label & 0xFFFF)))
+                    whole, half = zero, passed
+                    for at in range(0, width, LANES):
+                        weights = load(tables, profile + at)
+                        cells = _entering(summed, columns, column + at, weights, insert)
+                        a, b = load(tables, fewest + at), load(tables, most + at)
+                        a = times(summed, cells, where(a < b, a, b))
+                        b = times(summed, cells, load(tables, table + HALF * width + at))
+                        whole, half = plus(summed, whole, a) if at else a, plus(summed, half, b)
+                    store(terms, batch * LANES, folded(summed, whole, half))
+                    put(allowances, batch, (element(nodes, 3 * child + 2),))
+                    put(entries, count + batch, (done << 32 | child,))
+                    batch += 1
+                done += 1
+            _enter(summed, count, batch, bucket, unit, (heads, links, terms, allowances))
+            count += batch
+        entry = np.int64(element(heads, bucket))
         if entry < 0:
             return (done, opened, count), found
         put(heads, bucket, (-1,))
         while entry >= 0:
-            node, parent = element(entries, 3 * entry + 1), element(entries, 3 * entry + 2)
-            entry = np.int64(element(entries, 3 * entry))
+            node, parent = element(entries, entry) & 0xFFFFFFFF, element(entries, entry) >> 32
+            entry = np.int64(element(links, entry))
             first, symbol = element(nodes, 3 * node), element(nodes, 3 * node + 1) & 0xFFFF
             if symbol == alphabet:
                 put(leaves, found, (node,))
@@ -137,7 +133,7 @@ def _drain(summed: bool, width: int, operands: Any) -> Any:
             simd.prefetch(nodes, 3 * first)
             simd.prefetch(nodes, 3 * first + 15)
             put(states, 4 * opened, (table, facts, first, element(nodes, 3 * node + 3)))
-            insert = splat(element(staying, (facts >> 16) * staying.shape[1] + symbol))
+            insert = splat(element(staying, (facts >> 8) * staying.shape[1] + symbol))
             before = zero
             for at in range(0, width, LANES):
                 weights = load(tables, table + (PROFILE + symbol) * width + at)
@@ -148,14 +144,28 @@ def _drain(summed: bool, width: int, operands: Any) -> Any:
                     cells = plus(summed, cells, times(summed, simd.last_lane(before), carry))
                 before = maximum(cells, splat(LEAST_CELL)) if summed else cells
                 store(columns, column + at, before)
-            reached = element(columns, column + (facts & 255))
+            lean = element(tables, table + HALF * width + (facts & 255))
+            reached = times(summed, element(columns, column + (facts & 255)), lean)
             put(halves, opened, (plus(summed, element(halves, parent), reached),))
             opened += 1
 
 
 @merged_kernel
-def packed(half: int, last_label: int, direction: int) -> int:
-    return half | last_label << 8 | direction << 16
+def _enter(summed: bool, first: int, batch: int, bucket: int, unit: Any, arrays: Any) -> None:
+    """Finish a batch's bounds, an entry to a lane, and link each into `bucket` or a later one."""
+    heads, links, terms, allowances = arrays
+    for at in range(0, batch, LANES):
+        allowance = reinterpret(load(allowances, at))
+        whole, half = totals(summed, terms, at * LANES, allowance)
+        half = half * splat(1 / START) * half if summed else half + half
+        places = buckets_of(
+            summed, times(summed, where(whole < half, whole, half), allowance), unit
+        )
+        store(links, first + at, where(places > splat(bucket), places, splat(bucket)))
+    for entry in range(first, first + batch):
+        place = element(links, entry)
+        put(links, entry, (element(heads, place),))
+        put(heads, place, (entry,))
 
 
 @merged_kernel

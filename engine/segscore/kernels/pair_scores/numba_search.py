@@ -27,15 +27,8 @@ from segscore.kernels.pair_scores.numba_pairs import (
     side,
     word_distance,
 )
-from segscore.kernels.pair_scores.numba_queue import (
-    BUCKETS,
-    Queue,
-    bucket_of,
-    drain,
-    new_queue,
-    packed,
-)
-from segscore.kernels.pair_scores.numba_semirings import bits_of, float_of, put, times
+from segscore.kernels.pair_scores.numba_queue import Queue, buckets_of, drain, new_queue
+from segscore.kernels.pair_scores.numba_semirings import across, bits_of, float_of, put, times
 from segscore.kernels.pair_scores.numba_walks import BEST, GROUP
 from segscore.kernels.pair_scores.operands import (
     NO_NEIGHBOUR,
@@ -44,10 +37,10 @@ from segscore.kernels.pair_scores.operands import (
     Words,
     unfilled_keys,
 )
-from segscore.kernels.pair_scores.tries import FARTHEST, build_tries
+from segscore.kernels.pair_scores.tries import build_tries
 from segscore.kernels.simd import LANES
 
-_LONGEST = (FARTHEST - 10) // 2  # symbols of a query, so that its labels are all counted
+_LONGEST = 120  # symbols of a query, so that its bounds stop changing before labels stop counting
 # Work is counted in nodes bounded. One costs about as much as a pair in a tile, and a search that
 # has done more work than the tiles would is given up.
 _PAIR_WORK, _LEAST_PATIENCE = 16, 1 << 15
@@ -114,7 +107,7 @@ class Search:
         except Empty:
             space = self._new_space()
         _search(
-            (self._tries, self._edits, (self._unit, float(self._allowances.step)), self._charges),
+            (self._tries, self._edits, self._unit, float(self._allowances.step), self._charges),
             ((spoken, heard), self._targets, self._recursion, self._symmetric),
             groups,
             (self._allowances.reach(reach), spreads, max(patience, _LEAST_PATIENCE)),
@@ -128,7 +121,7 @@ class Search:
     def _new_space(self) -> _Space:
         longest = max(self._longest, _LONGEST) + 1
         return _Space(
-            queue=new_queue(),
+            queue=new_queue(self._edits.deletion.shape[1]),
             seen=np.zeros(len(self._targets[0].firsts), np.int64),
             words=np.empty(len(self._charges), np.int64),
             query=np.empty(_LONGEST, np.int32),
@@ -141,13 +134,13 @@ class Search:
 def _search(
     index: Any, scoring: Any, groups: Any, limits: Any, space: Any, keys: Any, work: Any
 ) -> None:
-    (tries, edits, scale, charges), (queries, targets, recursion, symmetric) = index, scoring
+    (tries, edits, unit, step, charges), (queries, targets, recursion, symmetric) = index, scoring
     (reach, spreads, patience), queue = limits, space.queue
-    summed, alphabet, unit = recursion.mode != BEST, edits.deletion.shape[1], scale[0]
+    summed, alphabet = recursion.mode != BEST, edits.deletion.shape[1]
     for row in range(len(keys)):
         heap, work[row] = keys[row], -1
         starts = queries[0].starts[queries[0].firsts[row] : queries[0].firsts[row + 1] + 1]
-        roots, width = _begin(summed, queries[0].symbols, starts, tries, edits, space)
+        roots, width = _begin(summed, queries[0].symbols, starts, tries, edits, step, space)
         if not roots:
             continue
         space.seen[-1] += 1
@@ -155,7 +148,7 @@ def _search(
         counts, scored, bucket = (np.int64(0), roots, np.int64(0)), 0, np.int64(0)
         last = _last_bucket(summed, reach + spreads[row], unit)
         while bucket <= last and counts[2] >= 0 and counts[2] + scored <= patience * strings:
-            operands = bucket, counts, alphabet, scale, tries, edits.staying, queue
+            operands = bucket, counts, alphabet, unit, tries.nodes, edits.staying, queue
             counts, leaves = drain(summed, width, operands)
             fresh = _unseen(queue.leaves[:leaves], tries, groups[0][row], groups[1], targets, space)
             for word in space.words[:fresh]:
@@ -198,14 +191,14 @@ def _unseen(leaves: Any, tries: Any, own: int, groups: Any, targets: Any, space:
 
 @bare_kernel
 def _begin(
-    summed: bool, symbols: Any, starts: Any, tries: Any, edits: Any, space: Any
+    summed: bool, symbols: Any, starts: Any, tries: Any, edits: Any, step: float, space: Any
 ) -> tuple[int, int]:
     """Open a root for each string, direction and trie. Gives their number, and a column's size."""
     (directions, alphabet), queue, longest = edits.deletion.shape, space.queue, 0
     for string in range(len(starts) - 1):
         longest = max(longest, starts[string + 1] - starts[string])
     width, roots = (longest // LANES + 1) * LANES, 2 * directions * (len(starts) - 1)
-    size = table_rows(alphabet, longest) * width
+    size = table_rows(alphabet, longest, tries.labels) * width
     if longest > _LONGEST or roots * size > len(queue.tables):
         return 0, 0
     queue.heads.fill(-1)
@@ -221,18 +214,19 @@ def _begin(
             deleted = times(summed, column[i], edits.deletion[direction, query[i]])
             column[i + 1] = max(column[i + 1], deleted)
         table = queue.tables[state * size : (state + 1) * size]
-        label = lay_out(summed, query, half, edits, direction, table, width, space.spare)
-        if not label:
+        # Costs that split evenly are left to the forward trie, so the other's half is a step less.
+        lean = np.float32(1 if summed else -step / 2 * backward)
+        if not lay_out(summed, query, half, lean, edits, direction, table, width, space.spare):
             return 0, 0
-        root, facts = backward * tries.backward, packed(half, label, direction)
+        root, facts = backward * tries.backward, half | direction << 8
         children = tries.nodes[root, 0], tries.nodes[root + 1, 0]
         put(queue.states, 4 * state, (state * size, facts, children[0], children[1]))
-        queue.halves[state] = column[half]
+        queue.halves[state] = times(summed, column[half], lean)
     return roots, width
 
 
 @merged_kernel
 def _last_bucket(summed: bool, distance: float, unit: Any) -> int:
     distance += ROUNDING * (distance + summed)
-    weight = np.float32(START * math.exp(-distance) if summed else -distance)
-    return min(bucket_of(summed, weight, unit), BUCKETS - 1)
+    weights = simd.splat(START * math.exp(-distance) if summed else -distance)
+    return int(across(False, simd.to_float(buckets_of(summed, weights, unit))))

@@ -15,6 +15,7 @@ from segscore.kernels.simd import LANES
 
 _I32 = ir.IntType(32)
 _FUSABLE = ("contract",)
+_HALF = LANES // 2
 
 
 def _plus(builder: Any, summed: Any, a: Any, b: Any) -> Any:
@@ -22,8 +23,13 @@ def _plus(builder: Any, summed: Any, a: Any, b: Any) -> Any:
     return builder.select(summed, builder.fadd(a, b, flags=_FUSABLE), larger)
 
 
-def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, len(lanes))(lanes))
+def _shuffled(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(lanes))(lanes))
+
+
+def _joined(half: int) -> list[int]:
+    """The lanes of that half of one vector, and then of another."""
+    return [at + half * _HALF + lane for at in (0, LANES) for lane in range(_HALF)]
 
 
 @intrinsic
@@ -47,20 +53,65 @@ def across(_: Any, summed: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         summed, value = values
         while (half := value.type.count // 2) >= 1:
-            low, high = (_shuffled(builder, value, [*range(at, at + half)]) for at in (0, half))
+            low, high = (
+                _shuffled(builder, value, value, [*range(at, at + half)]) for at in (0, half)
+            )
             value = _plus(builder, summed, low, high)
         return builder.extract_element(value, _I32(0))
 
     return types.float32(types.boolean, vector), emit
 
 
+@intrinsic
+def folded(_: Any, summed: Any, a: Any, b: Any) -> Any:
+    """The first step of `across` for two vectors: `a`'s in the low lanes, and `b`'s in the high."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        halves = (_shuffled(builder, values[1], values[2], _joined(half)) for half in (0, 1))
+        return _plus(builder, values[0], *halves)
+
+    return a(types.boolean, a, a), emit
+
+
+@intrinsic
+def totals(_: Any, summed: Any, array: Any, index: Any, like: Any) -> Any:
+    """The other steps, for LANES such vectors in `array`: two vectors, of the type of `like`."""
+    kind, result = like.ir, types.UniTuple(like, 2)
+    evens = [
+        at + lane
+        for half in (0, _HALF)
+        for at in (half, LANES + half)
+        for lane in range(0, _HALF, 2)
+    ]
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[1]).data
+        first = builder.bitcast(builder.gep(data, [values[2]]), kind.as_pointer())
+        rows = [builder.load(builder.gep(first, [_I32(row)]), align=4) for row in range(LANES)]
+        while len(rows) > 2:
+            rows = [
+                _plus(
+                    builder,
+                    values[0],
+                    *(_shuffled(builder, a, b, [lane + odd for lane in evens]) for odd in (0, 1)),
+                )
+                for a, b in zip(rows[::2], rows[1::2], strict=True)
+            ]
+        both = [_shuffled(builder, rows[0], rows[1], _joined(half)) for half in (0, 1)]
+        return context.make_tuple(builder, result, both)
+
+    return result(types.boolean, array, types.int64, like), emit
+
+
 @intrinsic(prefer_literal=True)
 def rolled(_: Any, vector: Any, steps: Any) -> Any:
     """Each lane takes the value of the one `steps` before it, round the ends."""
     lanes = [(lane - steps.literal_value) % LANES for lane in range(LANES)]
-    return vector(vector, steps), lambda _, builder, __, values: _shuffled(
-        builder, values[0], lanes
-    )
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _shuffled(builder, values[0], values[0], lanes)
+
+    return vector(vector, steps), emit
 
 
 @intrinsic

@@ -7,7 +7,7 @@ import numpy as np
 from segscore.kernels.backends import thread_map
 from segscore.kernels.pair_scores.operands import Words
 
-FARTHEST = 255  # a node counts the symbols below it up to here
+_FARTHEST = 255  # a node counts the symbols below it up to here
 
 
 class Tries(NamedTuple):
@@ -22,6 +22,7 @@ class Tries(NamedTuple):
     leaves: np.ndarray  # [N + 1] int32, each node's first place in `words`
     words: np.ndarray  # int32, the words that have each leaf's string
     backward: int  # the second root; the first is node 0
+    labels: int  # one more than the most symbols that a label counts
 
 
 def build_tries(words: Words, allowances: np.ndarray, alphabet: int, threads: int) -> Tries:
@@ -36,7 +37,9 @@ def build_tries(words: Words, allowances: np.ndarray, alphabet: int, threads: in
     places = np.zeros(count + 1, np.int32)
     np.add.at(places[1:], leaves, np.int32(1))
     owners = np.tile(words.owners.astype(np.int32), 2)[np.argsort(leaves)]
-    return Tries(nodes, places.cumsum(out=places), owners, root)
+    return Tries(
+        nodes, places.cumsum(out=places), owners, root, min(int(words.lengths.max()), _FARTHEST) + 1
+    )
 
 
 def _trie(
@@ -59,7 +62,7 @@ def _trie(
         children = np.bincount(above, minlength=len(levels[-1]))
         levels[-1][:, 0] = count + children.cumsum() - children
         for extreme, shift in (np.minimum, 16), (np.maximum, 24):
-            labels |= np.minimum(extreme.reduceat(left, heads), FARTHEST).astype(np.int64) << shift
+            labels |= np.minimum(extreme.reduceat(left, heads), _FARTHEST).astype(np.int64) << shift
         parents, going = new.cumsum() - 1, left > 0
         leaves[strings[~going]] = count + parents[~going]
         count += len(heads)
