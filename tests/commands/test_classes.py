@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 import segscore
 from pair_oracles import random_strings
 from segscore import InputError, load_distances, word_classes, word_distances
+from segscore.commands.steps import distance_rows
 
 GROUPS = """cat K AE T\ncap K AE P\ncan K AE N\ncab K AE B
 seven S EH V AH N Z\nheaven HH EH V AH N Z\nleaven L EH V AH N Z\n"""
@@ -38,7 +39,7 @@ def test_overlap_adds_other_classes_after_a_word_s_own(groups, gpu):
     assert [number for _, number in rows(run, "classes.tsv")] == list("01" * 4 + "10" * 3)
 
 
-def test_every_route_gives_the_tree_that_scipy_finds(demo_model, tmp_path):
+def test_every_route_gives_the_tree_that_scipy_finds(demo_model, tmp_path, monkeypatch):
     phones = segscore.load_model(demo_model).phones
     strings = random_strings(1100, 6, seed=2, shortest=2)
     lines = (f"w{i} {' '.join(phones[ord(c) % 7] for c in s)}\n" for i, s in enumerate(strings))
@@ -51,6 +52,8 @@ def test_every_route_gives_the_tree_that_scipy_finds(demo_model, tmp_path):
     assert runs[0].metrics["tree_weight"] == pytest.approx(expected)
     for name in "tree.tsv", "classes.tsv", "class_models.jsonl":
         assert len({(run.out / name).read_bytes() for run in runs}) == 1
+    monkeypatch.setattr(distance_rows, "_SHORT_LIST", 1000)
+    assert word_classes(listed).metrics["tree_weight"] == pytest.approx(expected)
 
 
 def test_one_word_is_one_class(tmp_path):

@@ -96,7 +96,7 @@ def test_an_index_takes_words_phrases_and_phones(write):
     plain = word_index(lexicon=lexicon, stress=False)
     assert plain.nearest(["K", "AE2", "T"], 1) == [("cat", 0)]
     for query, top, message in (
-        ("dog", 1, "no usable pronunciation of 'dog'"),
+        ("?!", 1, "no usable pronunciation"),
         ("", 1, "no usable pronunciation"),
         ([], 1, "1 to 256 phones"),
         (["K AE1 T"], 1, "1 to 256 phones"),
@@ -117,6 +117,16 @@ def test_an_index_answers_as_a_second_list_does(demo_model, write):
     assert index.nearest(phrase, 2) == expected
     with pytest.raises(InputError, match="lacks the phones QQ"):
         index.nearest(["QQ"])
+
+
+def test_an_index_guesses_a_new_word_unless_it_is_told_not_to(write):
+    said = dict(zip("bdgkmnpt", "BDGKMNPT", strict=True)) | {"a": "AE", "i": "IH", "o": "AA"}
+    words = [a + b + c for a in "bdgkmnpt" for b in "aio" for c in "bdgkmnpt" if a + c != "bt"]
+    lines = (f"{word} {' '.join(map(said.get, word))}\n" for word in words)
+    lexicon = write("words", "".join(lines) + "batt B AE T\n")
+    assert word_index(lexicon=lexicon).nearest("bat", 1) == [("batt", 0)]
+    with pytest.raises(InputError, match="no usable pronunciation of 'bat'"):
+        word_index(lexicon=lexicon, guess=False).nearest("bat")
 
 
 def test_what_would_fill_the_disk_is_refused_with_its_size(write, tmp_path, monkeypatch):

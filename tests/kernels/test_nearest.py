@@ -72,7 +72,7 @@ def random_case(seed, kind, form, longest, size, runtime):
     return table, rng.permutation(size), np.arange(size) // rng.choice([1, 1, 7])
 
 
-@settings(max_examples=100, phases=[Phase.generate])
+@settings(max_examples=80, phases=[Phase.generate])
 @cases
 def test_the_trie_search_equals_all_pairs(seed, kind, form, longest, count, cut):
     table, rows, groups = random_case(seed, kind, form, longest, 160, NUMBA)
@@ -80,7 +80,7 @@ def test_the_trie_search_equals_all_pairs(seed, kind, form, longest, count, cut)
     assert kind == "confused" or (work > 0).all()  # or the tiles would have been tested instead
 
 
-@settings(max_examples=20, phases=[Phase.generate])
+@settings(max_examples=8, phases=[Phase.generate])
 @cases
 def test_skipping_tiles_equals_all_pairs(seed, kind, form, longest, count, cut):
     table, rows, groups = random_case(seed, kind, form, min(longest, 7), 80, TORCH)

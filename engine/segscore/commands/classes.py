@@ -122,7 +122,10 @@ def _measured(vocabulary: Vocabulary, folder: Folder) -> _Words:
 def _read_run(config: Config) -> tuple[_Words, Digests]:
     """A run's matrix, if that has every pair. Else pairs are scored again as they are needed."""
     inputs.require_runtime(config.pick(Runtime), config.pick(Sharding))
-    if dataclasses.replace(config.pick(Measuring), symmetric=False) != Measuring():
+    if (
+        dataclasses.replace(config.pick(Measuring), symmetric=False) != Measuring()
+        or config["extra_lexicon"]
+    ):
         raise InputError("give distances= or the keys of distance, not both")
     path: Path = config["distances"]
     opened = load_distances(path)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from segscore.errors import InputError
+from segscore.formats.collector import collector_paused
 from segscore.formats.costs import GAP, Costs
 from segscore.formats.lexicon import Lexicon
 from segscore.kernels.pair_scores.operands import EditWeights, Words
@@ -123,6 +124,7 @@ def _symbols(lexicon: Lexicon, queries: Lexicon | None) -> tuple[str, ...]:
     return tuple(symbols)
 
 
+@collector_paused()
 def _packed(symbols: Sequence[str], *lexicons: Lexicon | None) -> list[Words]:
     identities: dict[tuple[str, ...], int] = {}
     return [

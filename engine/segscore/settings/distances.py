@@ -57,5 +57,5 @@ class Clustering(Settings):
     depth: int = setting(2, "steps along the tree that make a neighbourhood", least=1, most=100)
     overlap: int = setting(0, "other classes that each word joins too", least=0, most=100)
     top: int = setting(
-        16, "neighbours remembered for each word; the tree is exact with any", least=1, most=1000
+        16, "most neighbours kept for a word; the tree is exact with any", least=1, most=1000
     )

@@ -31,6 +31,9 @@ _LEAST_ROWS, _MOST_ROWS = 256, 4096  # the more rows, the more alike the lengths
 _MATRIX_CELLS, _NEIGHBOURS = 1 << 26, 1 << 18  # in one piece
 _FORKED_PAIRS = 1 << 32  # with fewer, the piece done before forking costs more than forks save
 _SEARCHING_THREADS = 4  # a search holds Python's lock so little that this many need no forks
+# A search for more costs more than searching again for the words that run out. In a short list
+# that does not matter.
+_SHORT_LIST, _SEARCHED_NEIGHBOURS = 20_000, 4
 _SAMPLES, _SAMPLED_ROWS = 16, 32  # to see how many pairs are within a distance
 
 
@@ -177,7 +180,10 @@ def _sampled(worker: _Neighbours, runtime: Runtime, free: int) -> tuple[float, f
 def nearest_outside(
     table: Rows, rows: np.ndarray, groups: np.ndarray, count: int, executor: Executor
 ) -> np.ndarray:
-    """[len(rows), count] neighbour keys of each row's nearest words outside its own group."""
+    """[len(rows), count] neighbour keys of each row's nearest words outside its own group.
+
+    A row may have fewer, and then repeats its last.
+    """
     if not executor.work.exists():
         what = f"remembering {count} neighbours for {len(rows)} words"
         require_space(executor.work.parent, 8 * count * len(rows), what, "Give a smaller top.")
@@ -189,8 +195,11 @@ def nearest_outside(
 def _keys(
     table: Rows, groups: np.ndarray, count: int, runtime: Runtime, pieces: Sequence[np.ndarray]
 ) -> Iterator[bytes]:
+    long = isinstance(table.source, Measure) and len(groups) > _SHORT_LIST
+    searched = min(count, _SEARCHED_NEIGHBOURS) if long else count
     for rows in pieces:
-        yield table.open(runtime).nearest(rows, count, groups[rows], groups).astype("<i8").tobytes()
+        keys = table.open(runtime).nearest(rows, searched, groups[rows], groups)
+        yield np.pad(keys, [(0, 0), (0, count - searched)], "edge").astype("<i8").tobytes()
 
 
 def _one_ahead(

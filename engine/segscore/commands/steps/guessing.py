@@ -60,8 +60,12 @@ class JobWords:
 
     def for_list(self, words: list[str], known: Sequence[Callable[[], Lexicon]]) -> Entries:
         """For words of a list that none of `known` has. The largest of those is the teacher."""
+        return self.list_pronouncer(known).words(words)
+
+    def list_pronouncer(self, known: Sequence[Callable[[], Lexicon]]) -> Pronouncer:
+        """What `for_list` asks. It learns spelling once, however often it is used."""
         teacher = max((load() for load in known), key=lambda lexicon: len(lexicon.entries))
-        return Pronouncer(teacher, lambda: teacher, self._learner, self.guesses).words(words)
+        return Pronouncer(teacher, lambda: teacher, self._learner, self.guesses)
 
     def with_transcripts(
         self, utterances: Sequence[Utterance], phones: Collection[str], training: bool = False

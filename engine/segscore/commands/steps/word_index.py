@@ -1,5 +1,7 @@
 """A lexicon that is laid out once, and then asked for one word's neighbours at a time."""
 
+import functools
+import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +12,7 @@ from segscore.distance.neighbours import near_pairs
 from segscore.errors import InputError, examples
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.lexicon_lines import MAX_PHONES
-from segscore.formats.word_lists import pronouncer
+from segscore.formats.word_lists import Entry, pronouncer
 from segscore.kernels.pair_scores.operands import Words
 from segscore.models.model import Model
 from segscore.runtime.options.config import PathLike, configure
@@ -26,7 +28,9 @@ class WordIndex:
     def __init__(self, vocabulary: Vocabulary, symmetric: bool) -> None:
         self._vocabulary, self.words = vocabulary, list(vocabulary.lexicon.entries)
         self._numbers = {word: number for number, word in enumerate(self.words)}
-        self._pronounced = pronouncer(vocabulary.known)
+        self._known, self._lock = vocabulary.known, threading.Lock()
+        self._pronounced = pronouncer(self._known)
+        self._guesser = functools.cache(lambda: vocabulary.words.list_pronouncer(self._known))
         model, costs = vocabulary.model, vocabulary.costs
         others = model.phones if model else (_OTHER,)
         sources = model.sources if model and vocabulary.method == "phonemic" else None
@@ -68,9 +72,17 @@ class WordIndex:
     def _said(self, text: str) -> tuple[int, list[tuple[str, ...]]]:
         """The number of the entry, if the index has it, and its pronunciations."""
         listed = self._vocabulary.lexicon.find("_".join(text.split()))
-        if not (entry := self._pronounced(listed or text)):
+        if not (entry := self._pronounced(listed or text) or self._guessed(text)):
             raise InputError(f"no usable pronunciation of {text!r}: give its phones, as a list")
         return self._numbers.get(entry[0], -1), [way.phones for way in entry[1]]
+
+    def _guessed(self, text: str) -> Entry | None:
+        if not (unknown := [word for word in text.split() if not self._pronounced(word)]):
+            return None
+        with self._lock:
+            guesses = Lexicon(self._guesser().words(unknown))
+            self._vocabulary.words.guesses.clear()  # an index may serve for months
+        return pronouncer([*self._known, lambda: guesses])(text)
 
     def _fitted(self, phones: Sequence[str]) -> tuple[str, ...]:
         given = tuple(phones)
@@ -104,13 +116,13 @@ def word_index(
     symmetric: bool = False,
     units: str = "phones",
     stress: bool = True,
+    guess: bool = True,
     encoding: str | None = None,
 ) -> WordIndex:
     """An index in memory, which gives the neighbours that `word_distances` would write."""
     if method == "acoustic":
         raise InputError("an index needs method=phonemic or method=edit: a query has no recording")
-    keys = {"method": method, "costs": costs, "units": units, "stress": stress, "device": "cpu"}
-    config = configure(
-        "distance", model=model, lexicon=lexicon, symmetric=symmetric, encoding=encoding, **keys
-    )
+    inputs = {"model": model, "lexicon": lexicon, "costs": costs, "encoding": encoding}
+    keys = {"method": method, "units": units, "stress": stress, "guess": guess}
+    config = configure("distance", **inputs, **keys, symmetric=symmetric, device="cpu")
     return WordIndex(open_vocabulary(config), config["symmetric"])

@@ -188,7 +188,8 @@ class PairTable:
         return np.concatenate(thread_map(search, parts, self._threads))[np.argsort(order)]
 
     def _block(self, rows: np.ndarray) -> tuple[Words, Words]:
-        words = self._queries.take(rows)
+        alone = len(rows) == len(self._queries) == 1  # a query of an index: microseconds count
+        words = self._queries if alone else self._queries.take(rows)
         return self._anchor(words), words
 
     def _anchor(self, words: Words) -> Words:
