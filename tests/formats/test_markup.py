@@ -17,6 +17,7 @@ from segscore.formats.transcripts import tokenise
         ">> ANN: GO LEFT.\n>> BO: STOP NOW.",
         "Q: Go left?\nA: Stop now.",
         "S1\tgo left\nS2\tstop now",
+        "[00:01] [ANN] Go left.\n<BO> Stop \x1b[32mnow\x1b[0m.",
         "[Ann] Go left. Stop now.",
         "@Begin\n*CHI:\tgo left .\n%mor:\tv|go adv|left\n*MOT:\tstop now .\n@End",
         "Ann Lee  0:03\nGo left.\n\nSpeaker 2  1:10\nStop now.",

@@ -97,3 +97,10 @@ def test_phones_that_are_all_words_need_the_corpus_or_the_key():
     assert phones_of("B D F", "AH") == phones_of("K AE T", "he could") == [None, None]
     assert phones_of("K AE T", "AH") == ["K AE T", "AH"]
     assert phones_of("B D", forced=True) == ["B D"]
+
+
+def test_a_language_that_is_spelt_with_letters_of_ipa_stays_words():
+    ewe = lexicon(**{"ɖe": "ɖ e", "nyɛ": "ɲ ɛ", "ku": "k u"})
+    utterances = [Utterance("a", "a.wav", text="ɖe nyɛ ku kɛ")]
+    assert not phone_transcripts(utterances, ewe, ewe.phones, False).numbers
+    assert phones_of("k æ t") == ["K AE T"]

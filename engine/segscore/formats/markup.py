@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 
-_SUSPECT = re.compile(r"[:<\[({&*#：\t]")
+_SUSPECT = re.compile(r"[:<\[({&*#：\t\x1b]")
 
 _INLINE = "a b c i u em strong span font mark small big sub sup ruby lang v"
 _BLOCKS = "br p div hr li ul ol h1 h2 h3 h4 h5 h6 html head body blockquote speak tr td table"
@@ -17,7 +17,9 @@ _HIDDEN = re.compile(
 )
 _ELEMENT = re.compile(r"<([/?!]?)([A-Za-z][\w:-]*+)([.\s][^<>]{0,500}?)?(/?)>")
 _OVERRIDE = re.compile(r"\{(?:\\|[A-Za-z]:|/?[biu](?=\}))[^{}\n]{0,200}\}")  # SubStation Alpha's
+_COLOUR = re.compile(r"\x1b\[[\d;]{0,20}m")  # a terminal's
 _ENTITY = re.compile(r"&(?:[A-Za-z]{2,8}|#\d{1,7}|#[xX][0-9A-Fa-f]{1,6});")
+_PLAIN = str.maketrans("\xa0", " ", "\u200e\u200f\u200b\xad")  # of what an entity may stand for
 _LINK = re.compile(r"\[([^\[\]\n]{1,200})\]\((?:https?:|www\.|[#/])[^()\s]*+\)")
 _HEADING = re.compile(r"^#{1,6} (?!\d)", re.M)
 _CHAT_TURN, _CHAT_NOTE = re.compile(r"^\*\w+:\s", re.M), re.compile(r"^(?:@\w|%\w+:).*", re.M)
@@ -47,7 +49,7 @@ _LEADING_STAMP = re.compile(
 _EVENT = re.compile(
     r"\b(?:laugh|chuckl|giggl|applau|cough|sigh(?!t)|sniff|sneez|gasp|groan|grunt|inaudible|music"
     r"|unintelligible|indistinct|unclear|cross.?talk|overlap|noise|silence|pause|cheer(?!ful)|beep"
-    r"|throat|inhal|exhal|breath|sob(?!er)|whisper|static|phonetic)",
+    r"|throat|inhal|exhal|breath|sob(?!er)|whisper|static|phonetic|smack|spn\b|unk\b)",
     re.I,
 )
 _BRACKETED = re.compile(
@@ -68,11 +70,11 @@ _LABEL = re.compile(
     re.M,
 )
 _BARE_LABEL = re.compile(
-    rf"^(?:{_ROLE}(?=\t| [-–—] |[ \t]*+\n)|SPEAKER_\d+\b|[\[(<]{_ROLE}[\])>]"
-    r"|\[[A-Z][a-z]{1,24}\](?= +\w))",
+    rf"^ {{0,3}}(?:{_ROLE}(?=\t| [-–—] |[ \t]*+\n)|SPEAKER_\d+\b|[\[(<]{_ROLE}[\])>]"
+    r"|\[[A-Z][a-z]{1,24}\](?= +\w)|[\[<][A-Z]{2,24}[\]>](?= +[A-Z][a-z ]))",
     re.M,
 )
-_NAME_AND_STAMP = re.compile(rf"^({_NAME}?)([ \t]{{1,8}})({_CLOCK}) *$".replace("}+", "}"), re.M)
+_NAME_AND_STAMP = re.compile(rf"^({_NAME})([ \t]{{1,8}})({_CLOCK}) *$", re.M)
 # Words that lead up to a colon in speech.
 _LEAD_INS = frozenset(
     """act again also and answer article attention behold book but caution chapter conclusion danger
@@ -122,20 +124,19 @@ def without_markup(text: str, keeps: Keeps = lambda _: False) -> str:
 
     def element(found: re.Match[str]) -> str:
         whole, (opener, name, more, closer) = found[0], found.groups("")
-        inline = name.lower() in _INLINE.split() and (not more.startswith(" ") or name in "vlang")
+        inline = name.lower() in _INLINE.split() and (
+            not more.startswith(" ") or name in ("v", "lang")
+        )
         known = inline or name in closed or (name.lower() in _BLOCKS.split() and not more)
         if name == "s" or keeps(whole) or not (known or opener or closer or "=" in more):
             return whole
         return "" if name.lower() in _INLINE.split() else "\n" if name in ("p", "br") else " "
 
-    text = _OVERRIDE.sub("", _ELEMENT.sub(element, _HIDDEN.sub("", text)))
+    text = _OVERRIDE.sub("", _ELEMENT.sub(element, _HIDDEN.sub("", _COLOUR.sub("", text))))
     text = _ENTITY.sub(lambda found: html.unescape(found[0]).translate(_PLAIN), text)
     if _CHAT_TURN.search(text):
         text = _CHAT_NOTE.sub("", text)
     return _HEADING.sub("", _LINK.sub(r"\1", text))
-
-
-_PLAIN = str.maketrans("\xa0", " ", "\u200e\u200f\u200b\xad")
 
 
 def _without_stamps(text: str, removed: list[str]) -> str:
@@ -163,9 +164,9 @@ def _without_stamps(text: str, removed: list[str]) -> str:
 
 def _without_labels(text: str, keeps: Keeps, removed: list[str]) -> str:
     def bare(found: re.Match[str]) -> str:
-        if keeps(found[0]) or is_event(found[0]):
+        if keeps(found[0].strip()) or is_event(found[0]):
             return found[0]
-        removed.append(found[0])
+        removed.append(found[0].strip())
         return ""
 
     candidates = [found for found in _LABEL.finditer(text) if _may_be_name(found["name"])]

@@ -13,7 +13,7 @@ UNSPACED = re.compile(
     "\U00020000-\U000323af]"
 )
 _TAG = re.compile(r"(<[^<>\s]+>|\[[^\[\]\s]+\]|\{[^{}\s]+\}|\+\+[^+\s]+\+\+)")
-_SPOKEN_SIGNS = "%&@#°§"  # punctuation or symbols to Unicode, but read aloud
+_SPOKEN_SIGNS = "%&@#°§℃℉№"  # punctuation or symbols to Unicode, but read aloud
 _OPERATORS = "+=×÷−"  # read aloud beside a number
 # Marks that may sit inside a word, in the order in which an unknown word is divided at them.
 _JOINERS = ("-", "_", ".", "'")

@@ -79,7 +79,7 @@ _VULGAR = "[¼-¾⅐-⅞]"
 _RUN = re.compile(rf"{NUMBER}(?![.\d])(?:(?:st|nd|rd|th)\b)?|\d+|[^\W\d_]+(?:'[^\W\d_]+)?|.")
 _LONGEST = 80
 
-NUMERAL = re.compile(rf"[\d{''.join(_SIGNS)}$¢-¥₠-⃀²³¹]|{_VULGAR}")
+NUMERAL = re.compile(rf"[\d{''.join(_SIGNS)}$¢-¥₠-⃀²³¹℃℉№]|{_VULGAR}")
 
 # Words that a lexicon may have, and that may yet stand for something else.
 SHORT_FORMS = frozenset(
@@ -147,7 +147,7 @@ def long_form(word: str, before: str = "", after: str = "") -> str | None:
 
 def numeral(token: str, before: str = "", after: str = "") -> str | None:
     """A token with digits or signs. None if it has one that English has no word for."""
-    text = re.sub(rf"(?<=\d)(?={_VULGAR})", "_", token.replace("–", "-"))
+    text = re.sub(rf"(?<=\d)(?={_VULGAR})", "_", token.replace("–", "-").replace("№", "#"))
     text = fold(text).replace("⁄", "/")
     text = re.sub(r"\d", lambda found: str(unicodedata.digit(found[0])), text)
     if len(text) > _LONGEST or not (pattern := _whole(text) or _piecewise(text)):

@@ -45,7 +45,10 @@ def phone_transcripts(
         return (found,) if found else mapping.symbol(symbol)
 
     def is_phones(symbols: list[str], ipa: bool) -> bool:
-        if ipa and max(map(len, symbols)) > 4:  # whole words, unless the language is spelt so
+        words = sum(
+            len(each) > 4 or (len(each) > 1 and bool(lexicon.find(each))) for each in symbols
+        )
+        if ipa and 5 * words >= len(symbols):  # unspaced IPA, unless the language is spelt so
             marked = sum(
                 bool(_ONLY_IPA.search(each)) and not lexicon.find(each) for each in symbols
             )
@@ -56,10 +59,13 @@ def phone_transcripts(
     found: dict[int, tuple[list[str], bool]] = {}
     written = 0
     for number, utterance in enumerate(utterances):
-        if not (symbols := _symbols(utterance.text or "", phones, forced)):
+        text = utterance.text or ""
+        written += bool(text)
+        prose = not forced and text.isascii() and sum(len(s) > 4 for s in text[:400].split()) > 12
+        if prose or not (symbols := _symbols(text, phones)):
             continue
-        written += 1
-        ipa = is_ipa(symbols) if forced else bool(_ONLY_IPA.search(utterance.text or ""))
+        apart = forced or max(map(len, symbols)) <= 2  # æ and ð are also letters of some languages
+        ipa = is_ipa(symbols) if apart else bool(_ONLY_IPA.search(text))
         if forced or is_phones(symbols, ipa):
             found[number] = symbols, ipa
 
@@ -86,10 +92,8 @@ def phone_transcripts(
     return PhoneTranscripts(rewritten, set(found), entries)
 
 
-def _symbols(text: str, phones: Collection[str], forced: bool) -> list[str]:
+def _symbols(text: str, phones: Collection[str]) -> list[str]:
     """Without pauses, and without the slashes or brackets that IPA is written between."""
-    if text.isascii() and not forced and sum(len(s) > 5 for s in text[:400].split()) > 6:
-        return ["prose"]  # most transcripts need no closer look
     if len(words := text.split()) > 1 and words[0][0] + words[-1][-1] == "[]":
         text = text if is_tag(words[0]) and words[0].isascii() else re.sub(r"[\[\]]", " ", text)
     symbols = (
