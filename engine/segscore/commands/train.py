@@ -4,7 +4,7 @@ from dataclasses import replace
 from itertools import chain
 
 from segscore.commands.steps import inputs, learning, lexicons
-from segscore.commands.steps.guessing import GUESSES
+from segscore.commands.steps.guessing import GUESSES, JobWords
 from segscore.features.pretrained import open_pretrained
 from segscore.formats.lexicon import Lexicon
 from segscore.models.model import Model
@@ -14,6 +14,7 @@ from segscore.runtime.runs import Run
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
+from segscore.training.adaptation import require_adaptable
 from segscore.training.recipe import train_model
 
 summary = learning.summary
@@ -24,13 +25,14 @@ def train(
     lexicon: Lexicon | PathLike | None = None,
     *,
     out: PathLike | None = None,
+    init: Model | PathLike | None = None,
     **settings: Setting,
 ) -> Model:
-    """Train a model, and save it in `out` if that is given.
+    """Train a model, or adapt the model `init`, and save it in `out` if that is given.
 
     `settings` are the other keys of `segscore train --help`.
     """
-    config = configure("train", corpus=corpus, lexicon=lexicon, out=out, **settings)
+    config = configure("train", corpus=corpus, lexicon=lexicon, init=init, out=out, **settings)
     return learning.learnt_model(run(config))
 
 
@@ -38,10 +40,18 @@ def run(config: Config) -> Run:
     settings, runtime, reading = config.pick(Training), config.pick(Runtime), config.pick(Reading)
     inputs.require_runtime(runtime, config.pick(Sharding))
     utterances = inputs.read_transcribed(config)
-    lexicon = lexicons.open_lexicon(config["lexicon"], reading) if config["lexicon"] else None
-    words = lexicons.training_words(lexicon, config)
+    init = inputs.open_model(config["init"]) if config["init"] else None
+    lexicon: Lexicon | None
+    if init:
+        require_adaptable(init, settings)
+        lexicon, _ = lexicons.search_lexicon(init, config, words := JobWords(config))
+    else:
+        lexicon = lexicons.open_lexicon(config["lexicon"], reading) if config["lexicon"] else None
+        words = lexicons.training_words(lexicon, config)
     test = learning.read_test(config)
     digests = dict(inputs.digests(config, corpus=utterances, lexicon=lexicon))
+    if init:
+        digests |= inputs.digests(config, init=init)
     if words.extra.entries:
         digests["extra_lexicon"] = inputs.lexicon_digest(words.extra)
     if settings.encoder:
@@ -51,7 +61,8 @@ def run(config: Config) -> Run:
         if folder.finished:
             return folder.finished
         if not settings.whole_words and (lexicon or config["transcripts"] == "phones"):
-            utterances, lexicon = words.with_transcripts(utterances, words.lexicon.phones, True)
+            phones = init.phones if init else words.lexicon.phones
+            utterances, lexicon = words.with_transcripts(utterances, phones, True)
             digests["lexicon"] = inputs.lexicon_digest(lexicon)
         cache = learning.ModelCache(folder, settings, digests)
         with cache.lock:
@@ -65,6 +76,7 @@ def run(config: Config) -> Run:
                     cache.work,
                     config["cache"],
                     config.pick(Sharding),
+                    init,
                 )
             )
         trained = replace(trained, model=lexicons.as_stored(trained.model, lexicon, words))

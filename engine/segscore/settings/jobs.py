@@ -82,6 +82,7 @@ class Speech(Settings):
 @dataclass(frozen=True, kw_only=True)
 class TrainInputs(Speech):
     lexicon: Path | None = setting(None, "pronunciations: a file, or cmudict")
+    init: Path | None = setting(None, "model to adapt to the corpus: a folder, or english")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -54,13 +54,13 @@ def train_bottleneck(trainer: Trainer, system: System, settings: Training) -> Sy
             state = trainer.remember(learn)
             advance(min(_ROUND_STEPS, steps - first))
     network = tuple(layer.cpu() for layer in Descent(state, trainer.machine).weights[:-1])
-    frames = trainer.stored(functools.partial(_frames, network), plain)
+    frames = trainer.stored(functools.partial(network_frames, network), plain)
     alignment = dataclasses.replace(plain, mllt=identity(_FEATURES), bottleneck=frames)
     system = dataclasses.replace(system, model=dataclasses.replace(system.model, network=network))
     return system.in_space(estimate_lda(trainer, system.model.acoustics, alignment, 0, _FEATURES))
 
 
-def _frames(
+def network_frames(
     network: tuple[Tensor, ...], worker: Worker, alignment: Alignment, number: int
 ) -> Arrays:
     projection = Projection(network).to(worker.machine.device)

@@ -1,4 +1,4 @@
-"""Training any family: the lexicon before, the family's own recipe, and the finished model."""
+"""Training any family: the lexicon and chapters, then its own recipe, then the finished model."""
 
 import dataclasses
 import logging
@@ -22,7 +22,9 @@ from segscore.runtime.resources import bounded_threads, own_runtime
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
+from segscore.training.adaptation import adapt_model, require_adaptable
 from segscore.training.alignments import PHONE, Alignment
+from segscore.training.chapters import Cutter
 from segscore.training.encoder_layers import fit_encoder
 from segscore.training.estimation import with_broad_silence
 from segscore.training.families.diphones import train_diphone
@@ -62,39 +64,67 @@ def train_model(
     work: Path,
     cache: Path | None = None,
     sharding: Sharding | None = None,
+    init: Model | None = None,
 ) -> Trained:
     """A second call with the same `work` folder goes on from where the first one stopped."""
-    if lexicon is None and not settings.whole_words:
+    if init:
+        require_adaptable(init, settings)
+        lexicon = init.fit_lexicon(lexicon or init.lexicon)[0]
+    elif lexicon is None and not settings.whole_words:
         raise InputError(f"family={settings.family} needs lexicon=FILE; discover learns one")
-    lexicon = lexicon.in_units(settings.units) if lexicon else Lexicon({})
-    lexicon = lexicon if settings.stress else lexicon.without_stress()
+    else:
+        lexicon = lexicon.in_units(settings.units) if lexicon else Lexicon({})
+        lexicon = lexicon if settings.stress else lexicon.without_stress()
     sharding, given = sharding or Sharding(), lexicon if lexicon.entries else None
     machine = Machine(own_runtime(runtime, sharding))
     sharded = Executor(work, runtime, sharding).with_lasting_processes()
     # BLAS keeps to one thread, as it does in a shard, so that no product depends on the cores.
     with sharded as executor, bounded_threads(1), machine.exact():
-        front: Training | FrontEnd
-        notes: dict[str, Any] = {}
-        if settings.encoder:
-            front, notes = fit_encoder(utterances, lexicon, settings, machine, reading, work, cache)
-        else:
-            front = fine_front_end(settings, utterances)
-        trainer = Trainer(utterances, given, front, machine, reading, work, cache, executor)
+        front: Training | FrontEnd = fine_front_end(settings, utterances)
+        cutter = Cutter(lexicon, machine, reading, cache, executor)
+        utterances, uncut, notes = cutter.cut(utterances, init)
+        if init:
+            front = init.front_end
+        elif settings.encoder:
+            front, more = fit_encoder(utterances, lexicon, settings, machine, reading, work, cache)
+            notes |= more
+        prior = init.prior if init else None
+        trainer = Trainer(utterances, given, front, machine, reading, work, cache, executor, prior)
         heard = Lexicon({w: v for w, v in lexicon.entries.items() if w in trainer.words})
         unknown = 0 if settings.whole_words else _oov_count(trainer, heard)
         kept = heard if settings.vocabulary == "heard" else lexicon
-        model, alignment = RECIPES[settings.family](trainer, heard, kept.phones, settings)
-        if model.family == "stm":  # which may have learnt how likely each pronunciation is
-            kept = Lexicon(kept.entries | model.lexicon.entries)
-        if model.family == "stm" or model.lexicon is heard:
-            model = dataclasses.replace(model, lexicon=kept, units=settings.units)
-        trained = finish(trainer, model, alignment)
+        if init:
+            model, alignment = adapt_model(trainer, init, heard)
+            trained = _measured(trainer, dataclasses.replace(model, lexicon=kept), alignment)
+        else:
+            model, alignment = RECIPES[settings.family](trainer, heard, kept.phones, settings)
+            if model.family == "stm":  # which may have learnt how likely each pronunciation is
+                kept = Lexicon(kept.entries | model.lexicon.entries)
+            if model.family == "stm" or model.lexicon is heard:
+                model = dataclasses.replace(model, lexicon=kept, units=settings.units)
+            trained = finish(trainer, model, alignment)
     notes["unknown_words"] = unknown
-    return dataclasses.replace(trained, metrics=trained.metrics | notes)
+    return Trained(trained.model, sorted(trained.failures + uncut), trained.metrics | notes)
 
 
 def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
-    """The model as it is shipped, from its alignment of every original batch."""
+    """A new model as it is shipped, from its alignment of every original batch."""
+    model = dataclasses.replace(
+        model,
+        acoustics=with_broad_silence(model.acoustics),
+        adapted=model.adapted and with_broad_silence(model.adapted),
+        unit_counts=np.zeros(model.acoustics.units, np.int64),
+    )
+    trained = _measured(trainer, model, alignment)
+    unheard = trained.metrics["phones_without_examples"]
+    if unheard and not model.whole_words:  # a learnt alphabet may well have spare letters
+        message = "%d phones have no examples, so they will match poorly: %s"
+        _log.warning(message, len(unheard), " ".join(unheard[:20]) + " ..." * (len(unheard) > 20))
+    return trained
+
+
+def _measured(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
+    """With the alignment's segments added to the model's counts, and its metrics."""
     units, phones = np.zeros(model.acoustics.units, np.int64), np.zeros(len(model.phones), np.int64)
     score = frames = 0.0
     for labels in map(alignment.labels, trainer.store.originals):
@@ -105,15 +135,7 @@ def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
     if not phones.any():
         raise trainer.nothing_aligned(alignment)
     unheard = [phone for phone, count in zip(model.phones, phones, strict=True) if not count]
-    if unheard and not model.whole_words:  # a learnt alphabet may well have spare letters
-        message = "%d phones have no examples, so they will match poorly: %s"
-        _log.warning(message, len(unheard), " ".join(unheard[:20]) + " ..." * (len(unheard) > 20))
-    model = dataclasses.replace(
-        model,
-        acoustics=with_broad_silence(model.acoustics),
-        adapted=model.adapted and with_broad_silence(model.adapted),
-        unit_counts=units,
-    )
+    model = dataclasses.replace(model, unit_counts=model.unit_counts + units)
     metrics = {
         "log_likelihood": round(float(score / frames), 4),  # for each frame
         "audio_seconds": round(trainer.seconds, 2),

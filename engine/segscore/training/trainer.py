@@ -54,6 +54,7 @@ class Trainer:
         work: Path,
         cache: Path | None = None,
         executor: Executor | None = None,
+        prior: np.ndarray | None = None,
     ) -> None:
         self.machine, self.checkpoints = machine, Checkpoints(work)
         self._reading, self._cache = reading, cache
@@ -73,7 +74,7 @@ class Trainer:
         speakers = [(each.id, each.speaker) for each in self.utterances]
         self.key = digest(self.front_end, speakers, self._spellings, self._transcripts)
 
-        self.prior = self.remember(self._prior)["prior"]
+        self.prior = self.remember(self._prior)["prior"] if prior is None else prior
         places = {utterance.id: i for i, utterance in enumerate(self.utterances)}
         blocks = speaker_blocks(self.utterances)
         self._corpus = Corpus(blocks, places, self.transcript, self.size)

@@ -11,7 +11,7 @@ from filelock import FileLock
 from segscore.commands.steps import inputs, lexicons
 from segscore.commands.steps.guessing import guess_lines
 from segscore.commands.steps.language import read_language, sayable_words
-from segscore.commands.steps.listings import FAILED, failure_lines, write_failures
+from segscore.commands.steps.listings import FAILED, counted, failure_lines, write_failures
 from segscore.errors import InputError
 from segscore.formats.corpus import read_corpus
 from segscore.formats.utterances import Failure
@@ -87,8 +87,8 @@ def read_test(config: Config) -> Digests:
 def write_model(trained: Trained, utterances: int, folder: Folder) -> Metrics:
     save_model(trained.model, folder.staged)
     return {
+        "utterances": utterances,  # unless chapters were cut into more
         **trained.metrics,
-        "utterances": utterances,
         **write_failures(folder.staged, sorted(trained.failures)),
         "vocabulary": len(trained.model.lexicon.entries),
         "phones": len(trained.model.phones),
@@ -131,6 +131,9 @@ def summary(metrics: Metrics, phones: str = "phones") -> str:
         *guess_lines(metrics),
         *failure_lines(metrics | {"unusable_words": 0}),
     ]
+    if "chapters" in metrics:
+        words = f"{metrics['chapter_words_used']} of their {metrics['chapter_words']} words"
+        lines.append(f"{counted(metrics['chapters'], 'chapter')} cut into utterances, with {words}")
     if "test" in metrics:
         tested = _DECODE.module().summary(metrics["test"])
         lines += [f"test: {line}" for line in tested.splitlines()]

@@ -1,0 +1,87 @@
+"""`init=MODEL`: a trained model moved toward a new corpus, by MAP estimation of its Gaussians.
+
+Its front end, network, tree and durations stay. Each state moves only as far as its new examples
+warrant, so a few minutes of speech are enough to gain and too few to do harm.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+import torch
+
+from segscore.errors import InputError
+from segscore.features.affine import identity
+from segscore.formats.lexicon import Lexicon
+from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.kernels.segment_scores.aligned import Statistics
+from segscore.models.model import Model
+from segscore.runtime.options.keys import spell
+from segscore.settings.training import Training
+from segscore.training.aligning import force_align
+from segscore.training.alignments import Alignment
+from segscore.training.bottleneck import network_frames
+from segscore.training.fitting import gather
+from segscore.training.trainer import Trainer
+
+_FREE_KEYS = ("vocabulary", "seed")
+_ROUNDS = 2
+# What the first model counts for: frames for a mean and for a variance, and a unit's segments.
+_MEAN_PRIOR, _VARIANCE_PRIOR, _WEIGHT_PRIOR = 10.0, 100.0, 30.0
+_SOFTNESS = 1.0
+
+
+def require_adaptable(first: Model, settings: Training) -> None:
+    if first.family != "stm":
+        raise InputError(f"init= needs a model of the family stm, but this one is {first.family}")
+    for field in dataclasses.fields(settings):
+        if (
+            field.name not in _FREE_KEYS
+            and (value := getattr(settings, field.name)) != field.default
+        ):
+            cause = "the model keeps its own features and units"
+            raise InputError(f"{field.name}={spell(value)} cannot be used with init=: {cause}")
+
+
+def adapt_model(trainer: Trainer, first: Model, heard: Lexicon) -> tuple[Model, Alignment]:
+    """`first` adapted, with the words `heard`, and the last alignment of the corpus."""
+    trainer.stage = "init"
+    space = Alignment(trainer.store, trainer.store.batches, identity(trainer.size))
+    if first.network:
+        frames = trainer.stored(functools.partial(network_frames, first.network), space)
+        space = dataclasses.replace(space, bottleneck=frames)
+    space = dataclasses.replace(space, mllt=first.mllt, sure=True)
+    model = dataclasses.replace(first, lexicon=heard)
+    for _ in range(_ROUNDS):
+        stored = trainer.stored(functools.partial(force_align, model, trainer.words), space)
+        alignment = dataclasses.replace(space, stored=stored)
+        step = functools.partial(_step, trainer, first.acoustics, model.acoustics, alignment)
+        model = dataclasses.replace(model, acoustics=trainer.remember_bank(step, first.acoustics))
+    return model, alignment
+
+
+def _step(
+    trainer: Trainer, first: Trajectories, latest: Trajectories, alignment: Alignment
+) -> Trajectories:
+    return map_estimate(first, gather(trainer, latest, alignment, _SOFTNESS))
+
+
+def map_estimate(prior: Trajectories, statistics: Statistics) -> Trajectories:
+    """Gauvain and Lee's estimate: `prior`, taken for some examples, pooled with the new ones."""
+    assert isinstance(prior.emissions, Gaussians)
+    means, variances = prior.emissions.means.double(), prior.emissions.variances.double()
+    size = means.shape[2]
+    squares, totals, counts = torch.from_numpy(statistics.sums).split([size, size, 1], 2)
+    means = (totals + _MEAN_PRIOR * means) / (counts + _MEAN_PRIOR)
+    scatter = (squares - 2 * means * totals + counts * means**2).clamp(min=0)
+    variances = (scatter + _VARIANCE_PRIOR * variances) / (counts + _VARIANCE_PRIOR)
+    variances = variances.maximum(prior.emissions.variances / 4)
+
+    owners = prior.owners.numpy()
+    shares = statistics.segments + _WEIGHT_PRIOR * prior.log_weights.double().exp().numpy()
+    log_weights = np.log(shares / np.bincount(owners, shares)[owners])
+    return dataclasses.replace(
+        prior,
+        emissions=Gaussians(means.float(), variances.float()),
+        log_weights=torch.tensor(log_weights, dtype=torch.float32),
+    )
