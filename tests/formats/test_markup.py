@@ -19,6 +19,20 @@ from segscore.formats.transcripts import tokenise
         "S1\tgo left\nS2\tstop now",
         "[00:01] [ANN] Go left.\n<BO> Stop \x1b[32mnow\x1b[0m.",
         "[Ann] Go left. Stop now.",
+        "<Ann> Go left.\n<Bo Lee> Stop now.",
+        "(Ann) go left\n(Bo) stop now",
+        "Ann\tGo left.\nBo\tStop now.",
+        "Ann - Go left.\nBo - Stop\nAnn - now.",
+        "ANN. Go left.\nMR. LEE. Stop!\nANN. Now.",
+        "Q. Go left?\nA. Stop now.",
+        "ANN\nGo left.\n\n   BO (calmly)\nStop.\n\nANN\nNow.",
+        "A: go left B: stop A: now",
+        "00:00:01 Ann\nGo left.\n\n00:00:04 Bo Lee\nStop now.",
+        "Ann Lee (00:01)\nGo left.\n\n[Bo] 10:01:05\nStop now.",
+        "0:0:1.20 --> 0:0:3.5\nGo left. Stop now.",
+        "0.16 3.04 A: go left\n3.40 6.80 B: stop now",
+        "start\tend\ttext\n160\t3040\tGo left.\n3400\t6800\tStop now.",
+        "[ti:Song]\n[00:00.16]Go (0.5) left.[1]\n[00:03.40]Stop now",
         "@Begin\n*CHI:\tgo left .\n%mor:\tv|go adv|left\n*MOT:\tstop now .\n@End",
         "Ann Lee  0:03\nGo left.\n\nSpeaker 2  1:10\nStop now.",
         "Speaker 1 (00:03):\nGo left.\nAnn Lee (01:10):\nStop now.",
@@ -58,6 +72,12 @@ def test_labels_stamps_and_markup_are_not_speech(text):
         ("[laughter] <unk> AT&amp;T", "[laughter] <unk> AT&T"),
         ("他说：你好", "他说 你好"),
         ("Holmes:", "Holmes"),
+        ("Left\nRight\nLeft\nRight\nStop", "Left Right Left Right Stop"),
+        ("THE ROAD\nWe went.\nTHE INN\nWe ate.", "THE ROAD We went THE INN We ate"),
+        ("Paris - a city.\nRome - another.", "Paris a city Rome another"),
+        ("[00:01] Left\n[00:02] Right\n[00:03] Stop", "Left Right Stop"),
+        ("It was the BBC: a voice.", "It was the BBC a voice"),
+        ("3.5 2.5 is less\n4.5 1.5 too", "3.5 2.5 is less 4.5 1.5 too"),
         ("x" * 60 + " and then said to\nHolmes: Go.", "x" * 60 + " and then said to Holmes Go"),
     ],
 )
@@ -68,3 +88,10 @@ def test_speech_that_looks_like_them_is_kept(text, words):
 def test_a_tag_of_the_lexicon_is_a_word():
     lexicon = Lexicon(dict.fromkeys(["<b>", "[Smack]"], (Pronunciation(("x",)),)))
     assert tokenise("[Smack] go <b>", lexicon) == ["[Smack]", "go", "<b>"]
+
+
+def test_a_word_that_is_hyphenated_over_two_lines_is_whole():
+    lexicon = Lexicon(
+        dict.fromkeys(["example", "ample", "well", "known"], (Pronunciation(("x",)),))
+    )
+    assert tokenise("ex-\nample well-\nknown", lexicon) == ["example", "well", "known"]

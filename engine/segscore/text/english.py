@@ -63,6 +63,7 @@ _SIGNS = _table(
     "× times | by, ÷ divided by, − minus, ° degree+, § section"
 )
 _JOINERS = _table(". (point | dot | ), - [dash | to | through], / [slash | over], _ [underscore]")
+_RATES = ("h", "hr", "min", "s", "sec")
 _HEADINGS = frozenset(["act", "book", "chapter", "part", "scene", "section", "volume", "war"])
 _FUNCTION_WORDS = frozenset(
     "the of and that with was you it is have this for they which not his she".split()  # noqa: SIM905
@@ -132,6 +133,7 @@ def long_form(word: str, before: str = "", after: str = "") -> str | None:
     short, follows, precedes = fold(word).rstrip("."), before.endswith("0"), after == "0"
     options = [
         _UNITS.get(short) if follows else None,
+        f"(per | an | a) ({_UNITS[short]})" if follows and short in _RATES else None,  # 5km/h
         _BEFORE_NUMBER.get(short) if precedes else None,
         _MONTHS.get(short) if follows or precedes else None,
         _DAYS.get(short) if precedes or _is_month(after) else None,
@@ -183,6 +185,9 @@ def _whole(text: str) -> str | None:
         return (rest := _whole(found[2]) or _piecewise(found[2])) and f"{sign} {rest}"
     if (found := re.fullmatch(rf"({INTEGER})(?:st|nd|rd|th)", text)) and len(text) < 17:
         return f"[the] {numbers.ordinal(int(found[1].replace(',', '')))}"
+    if found := re.fullmatch(r"(\d)'(\d|1[01])", text):
+        feet, inches = (numbers.cardinal(int(each)) for each in found.groups())
+        return f"{feet} (foot | feet | ) {inches} [inches]"
     if found := re.fullmatch(r"(\d{1,4})'?s", text):
         return either(numbers.decade(found[1]), _piecewise(text))
     if found := re.fullmatch(rf"(?:us|[ac])?([{_MONEY}])({NUMBER}){_SCALE}?", text):
