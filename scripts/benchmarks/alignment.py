@@ -1,89 +1,92 @@
-"""Alignment with the bundled English model: boundaries, a long recording, and speed.
+"""Alignment: boundaries, guessed words, wrong transcripts, long recordings, speed and training.
 
-scripts/benchmark alignment [parts=boundaries,long,speed] [model=FOLDER] [device=cuda]
+scripts/benchmark alignment [parts=guesses,flags,...] [model=FOLDER] [threads=N] [device=cuda]
+
+`chapters` trains on LibriSpeech twice, and takes longer than all the others. `trained=FOLDER`, a
+model of its utterances, spares it the second time.
 """
 
-from collections import defaultdict
+import statistics
+import time
+from collections.abc import Callable
 from typing import Any
 
+import chapters
 import numpy as np
-import soundfile
+import omissions
+import pronunciations
 import sphinx_peer
-from harness import DATA, command, fastest, options, scratch, table
-from rapidfuzz.distance import Levenshtein
+from harness import DATA, command, options, scratch, table
 
 import segscore
 
-CMUDICT = DATA / "cmudict/cmudict.dict"
+Rows = list[list[str]]
+
+_HOURS, _TURNS = (1, 10), 5
 
 
-def boundaries(model: str, **keys: Any) -> list[str]:
-    """Phones are paired by least edits. A boundary is the start of a phone, or of a pause."""
-    reference = defaultdict(list)
-    for line in (DATA / "arctic/test/reference-phones.ctm").read_text().splitlines():
-        name, _, start, duration, phone = line.split()
-        if phone not in ("sil", "pau"):
-            phone = phone.replace("ax", "ah").upper()
-            reference[name].append(segscore.Span(phone, float(start), float(duration), 0))
-    errors = []
-    for result in segscore.align(model, DATA / "arctic/test", lexicon=CMUDICT, **keys).results():
-        theirs, ours = reference[result.id], result.phones
-        for block in Levenshtein.opcodes(*([p.symbol for p in each] for each in (theirs, ours))):
-            places = range(block.src_start, block.src_end), range(block.dest_start, block.dest_end)
-            for i, j in zip(*places, strict=False):
-                errors.append(ours[j].start - theirs[i].start)
-                end = theirs[i].start + theirs[i].duration
-                if i + 1 == len(theirs) or theirs[i + 1].start > end + 1e-4:
-                    errors.append(ours[j].start + ours[j].duration - end)
-    offset = np.median(errors)
-    within = np.mean(np.abs(errors - offset) <= 0.02 + 1e-6)
-    note = f"{len(errors)} boundaries, an offset of {1000 * offset:.0f} ms removed"
-    return ["`arctic/test` phone boundaries", f"{within:.1%} within 20 ms", note]
+def memory(model: str, **keys: Any) -> Rows:
+    """`librispeech/dev` over and over, as one recording with one line of text."""
+    said = omissions.pieces(model, DATA / "librispeech/dev", 111, **keys)
+    seconds, rows, peaks = sum(len(piece.samples) for piece in said) / omissions.RATE, [], []
+    for hours in _HOURS:
+        count = int(np.ceil(3600 * hours / seconds * len(said)))
+        with scratch() as folder:
+            starts = omissions.write([said[i % len(said)] for i in range(count)], folder / "a.wav")
+            used = command("align", model=model, corpus=folder / "a.wav", out=folder / "o", **keys)
+            (result,) = segscore.Run(folder / "o", {}).results()
+        what, within, notes = omissions.scored("one file", result, starts)
+        cost = f"{used.peak_mb:.0f} MB, {used.cpu_seconds:.0f} CPU s"
+        rows.append([what, f"{cost}; {within}", notes])
+        peaks.append((used.peak_mb, len(starts)))
+    megabytes, words = np.subtract(peaks[-1], peaks[0])
+    return [*rows, ["memory between the two", f"{1024 * megabytes / words:.1f} kB a word", ""]]
 
 
-def long(model: str, **keys: Any) -> list[str]:
-    corpus = DATA / "an4/train"
-    files, starts, words = sphinx_peer.table(corpus / "wav.scp"), [], []
-    with scratch() as folder:
-        with soundfile.SoundFile(folder / "joined.flac", "w", 16000, 1) as joined:
-            for result in segscore.align(model, corpus, lexicon=CMUDICT, **keys).results():
-                starts += [joined.frames / 16000 + word.start for word in result.words]
-                words += [word.symbol for word in result.words]
-                joined.write(soundfile.read(corpus / files[result.id], dtype="int16")[0])
-        (folder / "joined.txt").write_text(" ".join(words))
-        inputs = {"model": model, "corpus": folder / "joined.flac", "lexicon": CMUDICT}
-        used = command("align", **inputs, out=folder / "out", **keys)
-        (result,) = segscore.Run(folder / "out", {}).results()
-    within = np.mean(np.abs(np.array([word.start for word in result.words]) - starts) <= 0.05)
-    what = f"`an4/train` as one recording of {result.duration / 60:.0f} minutes"
-    cost = f"{used.peak_mb:.0f} MB, {used.seconds:.0f} s"
-    return [what, f"{within:.1%} of word starts within 50 ms of their utterance's", cost]
-
-
-def speed(model: str, **keys: Any) -> list[str]:
-    """Both have loaded their models and dictionaries before the clock starts."""
-    corpus, sphinx, loaded = (
-        DATA / "an4/test",
-        sphinx_peer.decoder(lm=None),
-        segscore.load_model(model),
-    )
+def speed(model: str, **keys: Any) -> Rows:
+    """Both have loaded their models and dictionaries before the clock starts. They take turns."""
+    corpus, sphinx = DATA / "an4/test", sphinx_peer.decoder(lm=None)
     said = set(" ".join(sphinx_peer.table(corpus / "text").values()).lower().split())
-    entries = segscore.read_lexicon(CMUDICT).entries
+    loaded, entries = (
+        segscore.load_model(model),
+        segscore.read_lexicon(pronunciations.CMUDICT).entries,
+    )
     lexicon = segscore.Lexicon({word: entries[word] for word in sorted(said & entries.keys())})
+    keys |= {"lexicon": lexicon, "threads": 1}
+    metrics, turns = segscore.align(loaded, corpus, **keys).metrics, []
+    for _ in range(_TURNS):
+        start = time.perf_counter()
+        segscore.align(loaded, corpus, **keys)
+        middle = time.perf_counter()
+        aligned = sphinx_peer.align(sphinx, corpus)
+        turns.append((middle - start, time.perf_counter() - middle))
+    own, other = map(statistics.median, zip(*turns, strict=True))
+    audio, count = metrics["audio_seconds"], metrics["utterances"]
+    figure = f"{audio / own:.0f}× real time; it aligned {count - metrics['failed']} of {count}"
+    against = f"{other / own:.1f}× pocketsphinx ({audio / other:.0f}×; it aligned {aligned})"
+    return [["words and phones of `an4/test`, one core", figure, against]]
 
-    def align() -> segscore.Run:
-        return segscore.align(loaded, corpus, lexicon=lexicon, threads=1, **keys)
 
-    audio, aligned = align().metrics["audio_seconds"], sphinx_peer.align(sphinx, corpus)
-    own, other = fastest(align, lambda: sphinx_peer.align(sphinx, corpus))
-    against = f"{other / own:.1f}× pocketsphinx ({audio / other:.0f}×; it aligned {aligned} of 130)"
-    return ["words and phones of `an4/test`, one core", f"{audio / own:.0f}× real time", against]
-
+PARTS: dict[str, Callable[..., Rows]] = {
+    "guesses": pronunciations.guesses,
+    "decoding": pronunciations.decoding,
+    "typos": pronunciations.typos,
+    "flags": omissions.flags,
+    "places": omissions.places,
+    "memory": memory,
+    "speed": speed,
+    "init": chapters.adapted,
+    "chapters": chapters.trained_on_chapters,
+}
 
 if __name__ == "__main__":
-    given = options(__doc__, parts="boundaries,long,speed", model="english")
-    chosen = [
-        part for part in (boundaries, long, speed) if part.__name__ in given["parts"].split(",")
+    given = options(__doc__, parts=",".join(PARTS), model="english", trained="", threads="")
+    if unknown := set(names := given["parts"].split(",")) - PARTS.keys():
+        raise SystemExit(f"no part is called {min(unknown)}. The parts: {', '.join(PARTS)}")
+    common = {key: given[key] for key in ("device", "threads") if given[key]}
+    found = [
+        row
+        for name in names
+        for row in PARTS[name](given["trained" if name == "chapters" else "model"], **common)
     ]
-    rows = [part(given["model"], device=given["device"]) for part in chosen]
-    table(["what", "segscore", "beside"], rows)
+    table(["what", "segscore", "beside"], found)

@@ -15,6 +15,7 @@ from segscore.formats.utterances import Utterance
 from segscore.settings.runtime import Reading
 
 CMUDICT, LIBRISPEECH = DATA / "cmudict/cmudict.dict", DATA / "librispeech"
+LM = LIBRISPEECH / "novels.arpa.gz"
 
 
 def listed(folder: Path, utterances: Sequence[Utterance]) -> Path:
@@ -32,29 +33,23 @@ def joined(said: Sequence[Utterance], path: Path) -> Utterance:
     return Utterance(path.stem, str(path), said[0].speaker, " ".join(u.text or "" for u in said))
 
 
-def trained_on_chapters(
-    every: int = 1, training: dict[str, Any] | None = None, **keys: Any
-) -> list[list[str]]:
-    """With `every` above 1, only one in so many of the chapters is used."""
+def trained_on_chapters(trained: str, **keys: Any) -> list[list[str]]:
+    """Beside the model `trained` on the same speech as utterances, or a new one."""
     said = read_corpus(LIBRISPEECH / "train", Reading())
     groups = [list(own) for _, own in itertools.groupby(said, lambda u: u.id.rpartition("-")[0])]
-    groups, metrics = groups[::every], []
-    test = {"test": LIBRISPEECH / "dev", "lm": LIBRISPEECH / "novels.arpa.gz", **(training or {})}
+    keys |= {"lexicon": CMUDICT}
     with scratch() as folder:
-        chapters = [joined(own, folder / f"{own[0].id}.flac") for own in groups]
-        for name, corpus in ("chapters", chapters), ("utterances", [*itertools.chain(*groups)]):
-            out = folder / f"{name}-model"
-            segscore.train(listed(folder / name, corpus), CMUDICT, out=out, **test, **keys)
-            metrics.append(json.loads((out / "metrics.json").read_text()))
-    cut, given = metrics
-    used = cut["chapter_words_used"] / cut["chapter_words"]
-    return [
-        [
-            f"training on {len(groups)} chapters ({given['audio_seconds'] / 3600:.1f} h)",
-            f"{cut['wer']:.1%} WER on `librispeech/dev`, with {used:.1%} of their words",
-            f"{given['wer']:.1%} from their utterances",
-        ]
-    ]
+        corpus = listed(folder / "in", [joined(own, folder / f"{own[0].id}.wav") for own in groups])
+        model = segscore.train(corpus, out=folder / "out", **keys)
+        metrics = json.loads((folder / "out/metrics.json").read_text())
+        cut, given = (
+            segscore.decode(each, LIBRISPEECH / "dev", lm=LM, **keys).metrics["wer"]
+            for each in (model, trained or segscore.train(LIBRISPEECH / "train", **keys))
+        )
+    used = metrics["chapter_words_used"] / metrics["chapter_words"]
+    what = f"training on `librispeech/train` as {len(groups)} chapters"
+    figure = f"{cut:.2%} WER on `dev`, with {used:.1%} of their words"
+    return [[what, figure, f"{given:.2%} from its utterances"]]
 
 
 def adapted(model: Any, **keys: Any) -> list[list[str]]:
@@ -64,7 +59,7 @@ def adapted(model: Any, **keys: Any) -> list[list[str]]:
     with scratch() as folder:
         heard, unheard = listed(folder / "heard", said[::2]), listed(folder / "unheard", said[1::2])
         before, after = (
-            segscore.decode(each, unheard, lm=LIBRISPEECH / "novels.arpa.gz", **keys).metrics["wer"]
+            segscore.decode(each, unheard, lm=LM, **keys).metrics["wer"]
             for each in (model, segscore.train(heard, init=model, **keys))
         )
     what = "`init=` with half of `librispeech/other`"

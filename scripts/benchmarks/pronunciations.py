@@ -1,14 +1,11 @@
-"""Words that the lexicon lacks: how well they are guessed, and what a typo does to an alignment.
-
-scripts/benchmark pronunciations [parts=guesses,typos] [model=FOLDER] [device=cuda]
-"""
+"""Words that the lexicon lacks, for the alignment benchmark: guesses, and what a typo does."""
 
 import random
 import string
 import time
 from typing import Any
 
-from harness import DATA, options, scratch, table
+from harness import DATA, scratch
 
 import segscore
 from segscore.formats.corpus import read_corpus
@@ -19,7 +16,7 @@ CMUDICT = DATA / "cmudict/cmudict.dict"
 ROUNDS = 3  # of typos; each puts one in every utterance
 
 
-def guesses(*_: Any, **__: Any) -> list[str]:
+def guesses(*_: Any, **__: Any) -> list[list[str]]:
     """A guess is right if it is one of the word's pronunciations."""
     entries = segscore.read_lexicon(CMUDICT).without_stress().entries
     held = random.Random(0).sample(list(entries), len(entries) // 10)
@@ -35,10 +32,21 @@ def guesses(*_: Any, **__: Any) -> list[str]:
         for word, best in zip(held, found, strict=True)
     )
     what = f"guesses of a held-out tenth of CMUdict, {len(held)} words"
-    return [what, f"{1 - right / len(held):.1%} of words wrong", f"{cost} words a second"]
+    return [[what, f"{1 - right / len(held):.1%} of words wrong", f"{cost} words a second"]]
 
 
-def typos(model: str, **keys: Any) -> list[str]:
+def decoding(model: str, **keys: Any) -> list[list[str]]:
+    """Each word of the language model that is guessed is a rival to the known ones."""
+    corpus, lm = DATA / "librispeech/dev", DATA / "librispeech/novels.arpa.gz"
+    on, off = (
+        segscore.decode(model, corpus, lexicon=CMUDICT, lm=lm, guess=guess, **keys).metrics
+        for guess in (True, False)
+    )
+    what = f"decoding `librispeech/dev` with {on['guessed_words']} words of its LM guessed"
+    return [[what, f"{on['wer']:.2%} WER", f"{off['wer']:.2%} with `guess=false`"]]
+
+
+def typos(model: str, **keys: Any) -> list[list[str]]:
     """Against the right transcript's times. A typo may happen to be another word."""
     corpus, chance = DATA / "librispeech/dev", random.Random(0)
     utterances = read_corpus(corpus, Reading())
@@ -65,7 +73,7 @@ def typos(model: str, **keys: Any) -> list[str]:
                 )
                 trials += 1
     figure = f"{moved / trials:.1%} move it or a neighbour by over 100 ms"
-    return ["one typo in an utterance of `librispeech/dev`", figure, f"{trials} trials"]
+    return [["one typo in an utterance of `librispeech/dev`", figure, f"{trials} trials"]]
 
 
 def mistyped(word: str, chance: random.Random) -> str:
@@ -79,14 +87,3 @@ def mistyped(word: str, chance: random.Random) -> str:
         )
         if typo.lower() != word.lower():
             return typo
-
-
-def rows(model: str, **keys: Any) -> list[list[str]]:
-    return [guesses(), typos(model, **keys)]
-
-
-if __name__ == "__main__":
-    given = options(__doc__, parts="guesses,typos", model="english")
-    chosen = [part for part in (guesses, typos) if part.__name__ in given["parts"].split(",")]
-    found = [part(given["model"], device=given["device"]) for part in chosen]
-    table(["what", "segscore", "beside"], found)
