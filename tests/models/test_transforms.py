@@ -6,7 +6,13 @@ import torch
 from segscore import Gaussians, Trajectories
 from segscore.kernels.backends import HOST, full_precision
 from segscore.models.fmllr import Fmllr
-from segscore.models.mllt import mllt_transform
+from segscore.models.mllt import mllt_sums, mllt_transform
+from segscore.models.transforms import TransformStatistics
+
+
+def mllt(bank, aligned, device=HOST):
+    sums = [mllt_sums(TransformStatistics(bank, device), *each) for each in aligned]
+    return mllt_transform(bank, *map(sum, zip(*sums, strict=True)))
 
 
 def drawn(units=12, size=4, count=20_000):
@@ -43,9 +49,7 @@ def test_a_gpu_gathers_the_same_transforms(gpu):
         x = heard.to(device)
         aligned = [(x[:6000], segments[:5000]), (x[6000:], later)]
         with full_precision(device):
-            return Fmllr(bank, device).estimate(aligned, start), mllt_transform(
-                bank, aligned, device
-            )
+            return Fmllr(bank, device).estimate(aligned, start), mllt(bank, aligned, device)
 
     torch.testing.assert_close(transforms(gpu), transforms(HOST), atol=1e-4, rtol=0)
 
@@ -58,7 +62,7 @@ def test_mllt_removes_correlation_within_states():
     for _ in range(8):
         variances = bank.emissions.variances @ (mixing @ affine) ** 2
         fitted = dataclasses.replace(bank, emissions=Gaussians(means @ affine, variances))
-        affine = affine @ mllt_transform(fitted, [(heard @ affine, segments)])[:-1]
+        affine = affine @ mllt(fitted, [(heard @ affine, segments)])[:-1]
 
     def correlation(mllt):
         residuals = (heard - means[segments[:, 0], 0]) @ mllt

@@ -34,7 +34,7 @@ Result = TypeVar("Result")
 _HANDFUL = 24 * 2**20
 _WIDEST_BEAM = 600
 _LEAST_ON_DEMAND = 500  # units; with fewer, most are live most of the time
-_STATE_BEAM, _CTC_STATE_BEAM = 0.4, 0.2  # of the beam
+_STATE_BEAM, _CTC_STATE_BEAM, _TOKEN_BEAM = 0.4, 0.2, 0.7  # of the beam
 _MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam unless asked
 
 
@@ -200,7 +200,7 @@ class ViterbiBatch:
             source = dataclasses.replace(source, units=columns)
         search = viterbi.search_batch(graphs, lengths, beam, max_active, margin)
         if viterbi.has_tokens and graphs[0].composition:
-            scores.beam = beam
+            scores.beam = _TOKEN_BEAM * beam
         self._search = Trellis(source, search, viterbi.machine.backend, memory / 2**20)
         self.scores, self.ends = self._search.totals, self._search.ends
 

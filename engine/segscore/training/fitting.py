@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -21,6 +22,8 @@ _SOFTNESS = 2.0  # frames overlap, so their scores overstate the evidence for on
 _PAUSE_TRAJECTORIES, _FILLER_TRAJECTORIES = 8, 32
 _PAUSE_EXAMPLES = 50
 _KEPT_BATCHES = 256  # whose segments stay in memory: up to 1 MB each
+# Clearing and adding a large model's sums costs more than one batch, so batches share them.
+_VALUES_FOR_A_FRAME = 16
 
 
 def gather(
@@ -43,21 +46,31 @@ def _gathered(
     trainer: Trainer, bank: Trajectories, alignment: Alignment, softness: float,
     observe: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Statistics:  # fmt: skip
-    total = trainer.total(functools.partial(_accumulate, bank, softness, observe), alignment)
-    return Statistics(*(part / alignment.copies for part in total))
+    work = functools.partial(_accumulate, bank, softness, observe)
+    together = 1 + math.prod(bank.emissions.shape) // _VALUES_FOR_A_FRAME
+    total = trainer.total(work, alignment, together=together)
+    return Statistics(*(part.div_(alignment.copies) for part in total))
 
 
 def _accumulate(
     bank: Trajectories, softness: float, observe: Callable[[np.ndarray], np.ndarray] | None,
-    worker: Worker, alignment: Alignment, number: int,
+    worker: Worker, alignment: Alignment, numbers: tuple[int, ...],
 ) -> Statistics:  # fmt: skip
-    (batch, frames), assigner = worker.batch(alignment, number), worker.assigner(bank)
-    # Beside a GPU, making these again in each pass would take the host longer than the pass.
+    batches, each = zip(*(worker.batch(alignment, number) for number in numbers), strict=True)
+    frames, assigner = torch.cat(each) if len(each) > 1 else each[0], worker.assigner(bank)
+    # Making these again in each pass would take longer than the pass.
     kept = worker.once(_nothing, alignment.stored, alignment.changes, alignment.sure, bank.longest)
-    if (segments := kept.get(number)) is None:
-        segments = _examples(alignment, number, batch.loud, bank.longest)
-        if not worker.machine.on_host and len(kept) < _KEPT_BATCHES:
-            kept[number] = segments
+    parts, first = [], 0
+    for number, batch in zip(numbers, batches, strict=True):
+        if (own := kept.get(number)) is None:
+            own = _examples(alignment, number, batch.loud, bank.longest)
+            if len(kept) < _KEPT_BATCHES:
+                kept[number] = own
+        parts.append(own + np.array([0, first, 0]))
+        first += len(batch.loud)
+    segments = np.concatenate(parts)
+    if worker.machine.on_host:  # a unit's trajectories then stay in cache
+        segments = segments[np.argsort(segments[:, UNIT].astype(np.uint16), kind="stable")]
     frames = worker.machine.upload(observe(frames.cpu().numpy())) if observe else frames
     assigner.add(statistics := assigner.empty(), frames, segments, softness)
     return statistics

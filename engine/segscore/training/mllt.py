@@ -1,20 +1,20 @@
 """Mixtures grow, in features that MLLT decorrelates."""
 
 import dataclasses
+import functools
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from segscore.features.affine import composed
 from segscore.features.blocks import spread
 from segscore.kernels.segment_scores import Trajectories
-from segscore.models.mllt import mllt_transform
-from segscore.models.transforms import can_adapt
+from segscore.models.mllt import mllt_sums, mllt_transform
+from segscore.models.transforms import TransformStatistics, can_adapt
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import Arrays
 from segscore.training.fitting import Growth
+from segscore.training.passes import Sums
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
 from segscore.training.worker import Worker
@@ -51,12 +51,13 @@ def estimate_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) ->
 
     def compute() -> Arrays:
         some = dataclasses.replace(alignment, batches=spread(alignment.batches, _MLLT_BATCHES))
-        mllt = mllt_transform(bank, trainer.each(_aligned, some), trainer.machine.device)
+        mllt = mllt_transform(bank, *trainer.total(functools.partial(_accumulate, bank), some))
         return {"map": composed(alignment.mllt, mllt).numpy()}
 
     mllt = torch.from_numpy(trainer.remember(compute)["map"])
     return dataclasses.replace(alignment, mllt=mllt)
 
 
-def _aligned(worker: Worker, alignment: Alignment, number: int) -> tuple[Tensor, np.ndarray]:
-    return worker.batch(alignment, number)[1], alignment.labels(number).segments
+def _accumulate(bank: Trajectories, worker: Worker, alignment: Alignment, number: int) -> Sums:
+    stats = worker.once(TransformStatistics, bank, worker.machine.device)
+    return mllt_sums(stats, worker.batch(alignment, number)[1], alignment.labels(number).segments)

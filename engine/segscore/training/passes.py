@@ -27,8 +27,9 @@ from segscore.training.alignments import Alignment
 from segscore.training.worker import Worker
 
 Result = TypeVar("Result")
-# A pass over the corpus, on the batch of this number. It must pickle, and so must its result.
-Pass = Callable[[Worker, Alignment, int], Result]
+Piece = Any  # a batch's number, or a tuple of the numbers of batches that are taken together
+# A pass over the corpus, on one piece. It must pickle, and so must its result.
+Pass = Callable[[Worker, Alignment, Piece], Result]
 Sums = Sequence[Any]  # arrays, or tensors on the device
 
 # A pass that only accumulates sends back more than it reads, so it goes to shards in groups of
@@ -48,21 +49,31 @@ class Passes:
 
     def each(self, work: Pass[Result], alignment: Alignment, label: str) -> Iterator[Result]:
         """`work` on every batch, in order, on this process's threads."""
-        batches = alignment.batches
-        with progress(self.machine.runtime, len(batches), "batches", label) as advance:
-            for result in self._threads.map(work, alignment, batches):
+        return self._each(work, alignment, alignment.batches, label)
+
+    def _each(
+        self, work: Pass[Result], alignment: Alignment, pieces: Sequence[Piece], label: str
+    ) -> Iterator[Result]:
+        with progress(self.machine.runtime, len(pieces), "batches", label) as advance:
+            for result in self._threads.map(work, alignment, pieces):
                 advance(1)
                 yield result
 
-    def total(self, work: Pass[Sums], alignment: Alignment, label: str, search: bool) -> Sums:
-        """The sum of each of `work`'s arrays over the batches."""
-        sizes = alignment.store.sizes
-        frames = sum(sizes[batch] for batch in alignment.batches)
-        least = max(frames / _MOST_GROUPS, 0 if search else _GROUP_FRAMES)
-        groups = list(rounds(alignment.batches, least, sizes.__getitem__))
+    def total(
+        self, work: Pass[Sums], alignment: Alignment, label: str, search: bool, together: int = 0
+    ) -> Sums:
+        """The sum of each of `work`'s arrays over the batches.
+
+        With `together`, `work` gets tuples of numbers: of batches that have so many frames in all.
+        """
+        sizes: dict[Piece, int] = {n: alignment.store.sizes[n] for n in alignment.batches}
+        if together:
+            sizes = {tuple(r): sum(map(sizes.__getitem__, r)) for r in _rounds(sizes, together)}
+        frames = sum(sizes.values())
+        groups = _rounds(sizes, max(frames / _MOST_GROUPS, 0 if search else _GROUP_FRAMES))
         executor = self.executor_for(frames >= (_QUEUED_SEARCH if search else _QUEUED_SUMS), search)
         if len(groups) < 2 or not (executor.lasting or executor.sharding.cluster == "slurm"):
-            return summed(_group_sums(self.each(work, alignment, label), groups))
+            return summed(_group_sums(self._each(work, alignment, [*sizes], label), groups))
         folder = Path(tempfile.mkdtemp(prefix="pass-", dir=executor.work))
         worker = functools.partial(_Summer, work, alignment)
         counts = [sum(sizes[batch] for batch in group) for group in groups]
@@ -82,6 +93,10 @@ class Passes:
         lasting = executor.lasting if (search if self.machine.on_host else large) else None
         runtime = self.machine.runtime
         return dataclasses.replace(executor, runtime=runtime, sharding=here, lasting=lasting)
+
+
+def _rounds(sizes: dict[Piece, int], least: float) -> list[list[Piece]]:
+    return list(rounds(sizes, least, sizes.__getitem__))
 
 
 def summed(results: Iterable[Sums]) -> list[Any]:

@@ -129,12 +129,11 @@ class Trainer:
         """`work` on every batch. Results come in order, so sums of them never vary."""
         return self._passes.each(work, alignment, self.stage)
 
-    def total(self, work: Pass[Sums], alignment: Alignment, search: bool = False) -> list[Tensor]:
-        """The sum of each of `work`'s arrays over the batches, on the device.
-
-        Say if `work` runs a `search`.
-        """
-        sums = self._passes.total(work, alignment, self.stage, search)
+    def total(
+        self, work: Pass[Sums], alignment: Alignment, search: bool = False, together: int = 0
+    ) -> list[Tensor]:
+        """`Passes.total`, on the device. Say if `work` runs a `search`."""
+        sums = self._passes.total(work, alignment, self.stage, search, together)
         return list(map(self.machine.upload, sums))
 
     def stored(self, work: Pass[Arrays], alignment: Alignment) -> Stored:
