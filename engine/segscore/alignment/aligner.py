@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segscore.alignment.anchors import anchored
+from segscore.alignment.boundaries import Refiner
 from segscore.alignment.parts import Gap, Part
 from segscore.alignment.recording import Graphs, Recording, skipped
 from segscore.alignment.repairs import repaired
@@ -61,6 +62,7 @@ class Aligner:
     ) -> None:
         self._model, self._lexicon = model, lexicon
         self._graphs = Graphs(model, lexicon, settings)
+        self._refiner = Refiner(model, machine)
         self._first = self._final = Viterbi(model, machine, settings, max_active=_MOST_ACTIVE)
         if settings.adapt:
             self._final = Viterbi(model, machine, settings, adapted=True, max_active=_MOST_ACTIVE)
@@ -68,7 +70,9 @@ class Aligner:
     def align(self, items: list[Features]) -> list[Result | Failure]:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""
         with self._final.machine.exact():
-            return list(map(self._result, items, self._place(self._final, items)))
+            placements = self._place(self._final, items)
+            parses = self._refiner.refined(items, [each.parse for each in placements])
+            return list(map(self._result, items, parses, placements))
 
     def place(self, items: list[Features]) -> list[Placement]:
         """Without adaptation, and in frames."""
@@ -82,8 +86,8 @@ class Aligner:
     def _place(self, viterbi: Viterbi, items: list[Features]) -> list[Placement]:
         return run_together(viterbi, [_placed(Recording(item, self._graphs)) for item in items])
 
-    def _result(self, item: Features, placement: Placement) -> Result | Failure:
-        parse, flags, score, *_ = placement
+    def _result(self, item: Features, parse: Parse, placement: Placement) -> Result | Failure:
+        flags, score = placement.flags, placement.score
         words = [said.word.symbol for said in parse.words]
         if item.utterance.text is None:
             return Failure(item.utterance.id, "it has no transcript")

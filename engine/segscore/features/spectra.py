@@ -8,6 +8,7 @@ import math
 import warnings
 from fractions import Fraction
 
+import numpy as np
 import torch
 from torch import Tensor
 from torchaudio.compliance.kaldi import get_mel_banks
@@ -83,6 +84,19 @@ class Spectra:
 
 def lifter(cepstra: int) -> Tensor:
     return 1 + _LIFTER / 2 * torch.sin(math.pi * torch.arange(cepstra) / _LIFTER)
+
+
+def to_log_spectrum(front: FeatureSettings, variances: np.ndarray) -> np.ndarray:
+    """[C, M]: from MFCC or log-mel after CMVN to each band's distance from the speaker's mean.
+
+    `variances` [C] are those of the static features before CMVN.
+    """
+    assert front.mel_bins
+    deviations, static = np.sqrt(variances), len(variances)
+    if front.features == "logmel":
+        return np.diag(deviations)
+    dct = create_dct(front.mel_bins, front.mel_bins, "ortho").double().numpy()
+    return (deviations / lifter(static).numpy())[:, None] * dct[:, :static].T
 
 
 @functools.lru_cache(maxsize=64)

@@ -12,6 +12,7 @@ from segscore.formats.lexicon import Lexicon
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Scorer, Trajectories, make_scorer
 from segscore.models.acoustic import DecodingDefaults
+from segscore.models.boundaries import BoundaryModel
 from segscore.models.context import ContextDependency
 from segscore.models.sources import PhonemicSources
 from segscore.text.phones import in_phones_of
@@ -45,6 +46,7 @@ class Model:
     tandem: Tandem | None = None  # with it, `adapted` scores both sets of features
     decoding: DecodingDefaults = dataclasses.field(default_factory=DecodingDefaults)
     network: tuple[Tensor, ...] = ()  # a bottleneck network's layers, between CMVN and `mllt`
+    boundaries: BoundaryModel | None = None  # for an alignment's final times
 
     def __repr__(self) -> str:
         sizes = f"{len(self.unit_names)} units, {len(self.lexicon.entries)} words"

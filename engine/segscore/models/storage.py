@@ -19,7 +19,8 @@ from segscore.features.front_ends import FrontEnd, make_front_end
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.writing import write_atomically
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
-from segscore.models.context import ContextDependency, Rule
+from segscore.models.boundaries import BoundaryModel
+from segscore.models.context import FIRST_UNIT, ContextDependency, Rule
 from segscore.models.model import DecodingDefaults, Model, Tandem
 from segscore.models.sources import PhonemicSources
 from segscore.settings.features import FeatureSettings
@@ -77,6 +78,8 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
         arrays |= {f"tandem.{k}": part for k, part in bank_arrays(model.tandem.acoustics).items()}
     if model.sources:
         arrays |= {f"sources.{key}": table for key, table in model.sources.arrays().items()}
+    if model.boundaries:
+        arrays |= {f"boundaries.{key}": part for key, part in model.boundaries.arrays().items()}
     tensors = safetensors.numpy.save(
         {name: np.ascontiguousarray(torch.as_tensor(a).numpy()) for name, a in arrays.items()}
     )
@@ -119,7 +122,7 @@ def _needs_version_2(model: Model) -> bool:
     rules = (rule for slot in context.slots for own in slot.values() for rule in own)
     return (
         model.mllt.shape != (width + 1, width)
-        or bool(model.network)
+        or bool(model.network or model.boundaries)
         or model.decoding != DecodingDefaults()
         or bool(context.across_words or context.pause_cost)
         or any(rule.places for rule in rules)
@@ -198,6 +201,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         network=tuple(torch.tensor(arrays[f"network.{i}"]) for i in range(len(under("network.")))),
         tandem=Tandem(torch.tensor(lda), bank("tandem")) if lda is not None else None,
         decoding=DecodingDefaults(**header.get("decoding", {})),
+        boundaries=BoundaryModel.from_arrays(timing) if (timing := under("boundaries.")) else None,
     )
 
 
@@ -243,6 +247,8 @@ def _checked(model: Model) -> Model:
                 0 <= a <= most and 0 < b <= most and 0 <= u < units for a, b, u, _ in network
             ):
                 raise InputError(f"the phone {phone} has a state or unit that does not exist")
+    if model.boundaries:
+        model.boundaries.check(FIRST_UNIT + len(model.phones), width)
     if lacking := set(model.lexicon.phones) - set(model.phones):
         raise InputError(f"its lexicon has the unknown phone {min(lacking)}")
     return model

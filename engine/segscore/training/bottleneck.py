@@ -16,7 +16,7 @@ from torchaudio.functional import create_dct
 
 from segscore.features.affine import identity
 from segscore.features.projection import NETWORK_STEP, Projection, spliced
-from segscore.features.spectra import lifter
+from segscore.features.spectra import to_log_spectrum
 from segscore.models.context import FILLER, SILENCE
 from segscore.runtime.executor import progress
 from segscore.settings.training import Training
@@ -127,11 +127,7 @@ def _distortions(trainer: Trainer, random: np.random.Generator) -> Tensor:
     if not front.sample_rate or front.features not in ("mfcc", "logmel"):
         return torch.eye(static).expand(_DISTORTIONS, -1, -1)
     dct = create_dct(bins, bins, "ortho").double().numpy()  # [bins, order]
-    deviations = np.sqrt(trainer.prior[1, :static])
-    if front.features == "mfcc":
-        to_bins = (deviations / lifter(static).numpy())[:, None] * dct[:, :static].T
-    else:
-        to_bins = np.diag(deviations)
+    to_bins = to_log_spectrum(front, trainer.prior[1, :static])
     place, order = np.arange(bins), np.arange(bins)[:, None]
     cosines = dct * np.sqrt((2 - (place == 0)) / bins)  # which interpolate between the bins
     bends = np.stack([

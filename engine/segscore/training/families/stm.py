@@ -9,6 +9,7 @@ from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.bottleneck import train_bottleneck
+from segscore.training.boundaries import train_boundaries
 from segscore.training.mllt import train_mllt
 from segscore.training.mmi import train_mmi
 from segscore.training.monophones import train_monophones
@@ -45,6 +46,7 @@ WHOLE_PHONES: dict[str, Stage] = {
     "mllt": train_mllt,
     "sat": train_sat,
     "mmi": train_mmi,
+    "boundaries": train_boundaries,
 }
 TIED_SEGMENTS: dict[str, Stage] = {
     "perturb": perturb,
@@ -54,6 +56,7 @@ TIED_SEGMENTS: dict[str, Stage] = {
     "sat": train_sat,
     "probabilities": train_probabilities,
     "mmi": train_mmi,
+    "boundaries": train_boundaries,
 }
 
 
