@@ -34,8 +34,10 @@ class _Launch:
         span = np.searchsorted(self.starts, addresses.min(), "right") - 1
         assert span >= 0 and addresses.max() < self.ends[span], "access out of bounds"
         reads = self.recent[_READ]
-        if kind == _WRITE and reads and np.array_equal(reads[-1][0], pointers.data):
-            reads.pop()  # each lane changes the word that it has just read
+        # Each lane may change the word that it has just read. A scalar is read by every thread.
+        own = kind == _WRITE and pointers.data.size > 1
+        if own and reads and np.array_equal(reads[-1][0], pointers.data):
+            reads.pop()
         self.recent[kind].append((pointers.data, addresses))
         self.whole[kind].append((self.program, addresses))
 
@@ -69,9 +71,36 @@ class _Launch:
                 assert not shared.any(), "race between programs"
 
 
+def _spoilt(result, mask):
+    """A GPU leaves any bits in the lanes that are masked off, where the interpreter has zeros."""
+    junk = np.full(result.data.nbytes, 0x7B, np.uint8).view(result.data.dtype)
+    result.data = np.where(mask.data, result.data, junk.reshape(result.data.shape))
+    return result
+
+
+def _load(original, pointers, mask, other, *more):
+    result = original(pointers, mask, other, *more)
+    return _spoilt(result, mask) if other is None else result
+
+
+def _shuffled(rng, original, operation, pointers, values, mask, *more):
+    """A GPU takes the lanes of an atomic in any order, and the interpreter from first to last."""
+    shape, order = pointers.data.shape, rng.permutation(pointers.data.size)
+    lanes = (
+        type(each)(np.broadcast_to(each.data, shape).ravel()[order], each.dtype)
+        for each in (pointers, values, mask)
+    )
+    result = original(operation, *lanes, *more)
+    result.data = result.data[order.argsort()].reshape(shape)
+    return _spoilt(result, mask)
+
+
 @contextlib.contextmanager
 def sanitised():
-    """Fail a launch that leaves its tensors or has a data race. Does nothing on a GPU."""
+    """Fail a launch that leaves its tensors or has a data race. Does nothing on a GPU.
+
+    What a GPU leaves undefined is made so: the order of atomics, and lanes that are masked off.
+    """
     from triton import knobs
 
     if not knobs.runtime.interpret:
@@ -105,6 +134,12 @@ def sanitised():
 
     with contextlib.ExitStack() as patches:
         patches.enter_context(mock.patch.object(interpreter.GridExecutor, "__call__", launch))
+        for name, change in (
+            ("create_masked_load", _load),
+            ("create_atomic_rmw", functools.partial(_shuffled, np.random.default_rng(0))),
+        ):
+            replacement = functools.partial(change, getattr(builder, name))
+            patches.enter_context(mock.patch.object(builder, name, replacement))
         for name, watcher in watchers.items():
             replacement = functools.partial(watched, watcher, getattr(builder, name))
             patches.enter_context(mock.patch.object(builder, name, replacement))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from harness import DATA, table
 
 import segscore
@@ -126,6 +127,9 @@ def compared(job: Job, device: str) -> list[str]:
 
 def beside_cpu(given: dict[str, str]) -> bool:
     """Print the report for `given["device"]`. Returns whether every job agreed."""
+    if given["device"] == "cuda" and not torch.cuda.is_available():
+        print("PyTorch sees no GPU, so no job was run on one. Every GPU speed is a calculation.\n")
+        return True
     print(f"```text\n{doctor.summary(segscore.doctor(device=given['device']).metrics)}\n```\n")
     jobs = itertools.chain(demo_jobs(), real_jobs() if DATA.is_dir() else ())
     rows = [compared(job, given["device"]) for job in jobs]

@@ -15,7 +15,7 @@ SHARED = Path(os.environ.get("SEGSCORE_SHARED", Path(__file__).resolve().parents
 DATA = SHARED / "data"
 
 
-def options(usage: str | None, **defaults: str) -> dict[str, str]:
+def options(usage: str | None, needs_corpora: bool = True, /, **defaults: str) -> dict[str, str]:
     """`key=value` arguments over these defaults. Every benchmark takes `device`."""
     values = {"device": "cpu", **defaults}
     for argument in sys.argv[1:]:
@@ -23,7 +23,7 @@ def options(usage: str | None, **defaults: str) -> dict[str, str]:
         if not equals or key not in values:
             sys.exit(f"{usage}\nDefaults: {' '.join(f'{k}={v}' for k, v in values.items())}")
         values[key] = value
-    if not DATA.is_dir():
+    if needs_corpora and not DATA.is_dir():
         sys.exit(f"{DATA}: the corpora are not there. SEGSCORE_SHARED names their parent folder.")
     return values
 

@@ -35,3 +35,27 @@ def test_a_barrier_between_the_read_and_the_write_satisfies_the_sanitiser():
     with sanitised():
         _shift[(1,)](values, 1, True)
     assert values.tolist() == [1, 2, 3, 4, 4]
+
+
+@triton.jit
+def _count(counter):
+    tl.store(counter, tl.load(counter) + 1)
+
+
+def test_a_scalar_that_every_thread_reads_may_not_be_changed_without_a_barrier():
+    with pytest.raises(Exception, match="a read and a change"), sanitised():
+        _count[(1,)](torch.zeros(1))
+
+
+@triton.jit
+def _queue(counter, turns, unread):
+    lanes = tl.arange(0, 16)
+    tl.store(turns + lanes, tl.atomic_add(counter + lanes * 0, 1))
+    tl.store(unread + lanes, tl.load(counter + 1 + lanes, lanes < 0))
+
+
+def test_atomics_come_in_any_order_and_a_masked_lane_holds_junk():
+    counter, turns, unread = torch.zeros(3, 16, dtype=torch.int32)
+    with sanitised():
+        _queue[(1,)](counter, turns, unread)
+    assert turns.tolist() != sorted(turns.tolist()) == list(range(16)) and unread.all()

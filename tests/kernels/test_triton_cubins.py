@@ -1,4 +1,5 @@
 import math
+import re
 from unittest import mock
 
 import numpy as np
@@ -58,4 +59,6 @@ def test_new_sizes_need_no_new_compilation(cubins):
 def test_the_compiled_search_reads_its_own_writes_and_fits_twice_on_a_multiprocessor(cubins):
     for cubin in (cubin for cubin in cubins if cubin.kernel in SEARCH):
         assert "ld.global.nc" not in cubin.ptx  # such loads may miss what the launch has written
+        # `_cutoff` gives the float just below 0, which flushing would turn into 0.
+        assert not re.search(r"\b(setp|sub|add|neg|selp|max)\S*\.ftz", cubin.ptx)
         assert 2 * cubin.registers * 32 * workspace.OPTIONS["num_warps"] <= 65536

@@ -30,6 +30,7 @@ TILE = 128
 _SCRATCH_BYTES = 2**28  # of terms, unless one tile needs more
 _FRAMES, _COLUMNS, _INNER = 32, 64, 16  # a step of the product
 _SEGMENTS, _UNITS = 64, 32  # starts × durations, and units, of one program of `_segments`
+_REGISTERS = {"max": 128, "logsum": 168}  # left to itself, the assembler spills a log-sum to 128
 
 
 class _Units(NamedTuple):
@@ -206,7 +207,7 @@ class Scorer:
                     bank, terms, lefts, out, first, tiles, count, rows, columns, longest,
                     len(bank.taps), len(units), int(self._summed),
                     self.trajectories.reduce == "logsum", TILE, starts, durations, _UNITS,
-                    num_stages=1,
+                    num_stages=1, maxnreg=_REGISTERS[self.trajectories.reduce],
                 )  # fmt: skip
         return out
 

@@ -47,10 +47,9 @@ class Search:
 
     def steps(self) -> list[Steps]:
         found = download(self._steps[:, : self._status.steps.max()].transpose(1, 2).contiguous())
-        places = found[:, :2].astype(np.int64)
         return [
-            Steps(*whole[:, 1:count], rows[2, 1:count].copy())
-            for whole, rows, count in zip(places, found, self._status.steps.tolist(), strict=False)
+            Steps(*rows[:2, 1:count].astype(np.int64), rows[2, 1:count].copy())
+            for rows, count in zip(found, self._status.steps.tolist(), strict=False)
         ]
 
     def lattices(self, margin: float, items: Container[int] | None) -> list[Lattice | None]:

@@ -62,7 +62,8 @@ def add_up(sums, base, targets, values, first, count, wrap, shift, LANES: tl.con
     The bits do not depend on the order: terms are scaled by their target's greatest, and added as
     integers. No race: barriers part three phases. The first two change words only by atomics, and
     the second reads only what the first changed. In the third, an exchange hands each target's sum
-    to exactly one lane, and no other touches that target.
+    to exactly one lane, and no other touches that target. That lane takes the peak by an exchange
+    too: a store that does not depend on the load before it could be given to another thread.
     """
     lanes = lane_numbers(LANES)
     peaks, parts, totals = sums.peaks + base, sums.parts + base, sums.totals + base
@@ -84,8 +85,8 @@ def add_up(sums, base, targets, values, first, count, wrap, shift, LANES: tl.con
                     parts + target, tl.full([LANES], 0, tl.int64), live, "relaxed"
                 )
                 live &= part > 0
-                peak = score_of(tl.load(peaks + target, live, 0))
-                tl.store(peaks + target, NO_RANK, live)
+                none = tl.full([LANES], NO_RANK, tl.int32)
+                peak = score_of(tl.atomic_xchg(peaks + target, none, live, "relaxed"))
                 added = (peak + tl.log(part.to(value.dtype) * (1 / ONE))).to(tl.float64)
                 held = tl.load(totals + target, live, 0.0)
                 gain = tl.log(1 + tl.exp(-tl.abs(added - held).to(value.dtype)))
