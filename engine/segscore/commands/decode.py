@@ -15,7 +15,9 @@ from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_l
 from segscore.commands.steps.searching import RESULTS, Records, SearchWorker, speed_line
 from segscore.commands.steps.subtitles import subtitle_outputs, write_subtitles
 from segscore.commands.steps.timings import ctm_text
+from segscore.commands.steps.word_classes import given_table, job_classes
 from segscore.decoding.decoder import Decoder, Found
+from segscore.decoding.preselection import Classes
 from segscore.features.frames import Features
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, fold
@@ -72,7 +74,8 @@ def run(config: Config) -> Run:
     else:
         lexicon, missing = lexicons.search_lexicon(model, config, words)
     config = config.replace(**model.decoding.weights(settings))  # as config.yaml will show them
-    digests = inputs.digests(config, source, model=model, corpus=utterances, lexicon=lexicon)
+    given = {"model": model, "corpus": utterances, "lexicon": lexicon, **given_table(config)}
+    digests = inputs.digests(config, source, **given)
 
     with run_folder(config, [*_OUTPUTS, *subtitle_outputs(config, utterances)], digests) as folder:
         if folder.finished:
@@ -82,6 +85,7 @@ def run(config: Config) -> Run:
         else:
             graph, lexicon = language_graph(source, config, words, model.context)
         worker = partial(DecodeWorker, model, lexicon, graph, settings, reading, config["cache"])
+        worker = partial(worker, classes=job_classes(config, model, lexicon))
         records = Records(worker, utterances, folder)
 
         grammar = graph if language.grammar and isinstance(graph, WordGraph) else None
@@ -116,10 +120,11 @@ class DecodeWorker(SearchWorker):
         reading: Reading,
         cache: Path | None,
         runtime: Runtime,
+        classes: Classes | None = None,
     ) -> None:
         machine = Machine(runtime)
         super().__init__(model, lexicon, settings.adapt, reading, cache, machine)
-        self._decoder = Decoder(model, lexicon, graph, settings, machine, ranked=BEST_N)
+        self._decoder = Decoder(model, lexicon, graph, settings, machine, BEST_N, classes)
         self._isolated, self._nbest = graph is None, settings.nbest
 
     def first_pass(self, items: list[Features]) -> list[np.ndarray]:

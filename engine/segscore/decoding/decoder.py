@@ -11,7 +11,7 @@ from segscore.decoding import confidence
 from segscore.decoding.alternatives import best_sequences, word_numbers
 from segscore.decoding.isolated import WordTree, word_scores
 from segscore.decoding.parses import Parse, read_path, segment_table
-from segscore.decoding.preselection import Preselector, Shortlist
+from segscore.decoding.preselection import Classes, Preselector, Shortlist
 from segscore.decoding.spans import to_result
 from segscore.decoding.spelling import TOKEN, Speller
 from segscore.decoding.spikes import read_spikes
@@ -68,6 +68,7 @@ class Decoder:
         settings: Decoding,
         machine: Machine,
         ranked: int = 1,
+        classes: Classes | None = None,
     ) -> None:
         """Beyond `nbest`, up to `ranked` isolated words are listed if the beam has kept them."""
         self._model, self._settings, self._ranked = model, settings, max(ranked, settings.nbest)
@@ -98,7 +99,7 @@ class Decoder:
             self._tree = WordTree(model.context, lexicon, lm_weight)
             self._graph, self._words = self._tree.graph, self._tree.words
             if settings.preselect:
-                self._preselector = Preselector(model, lexicon, settings.preselect, machine)
+                self._preselector = Preselector(model, lexicon, classes, settings.preselect, machine)
             wider = _SHORTLIST_BEAM if settings.preselect else _ISOLATED_BEAM
             self._beam *= wider if len(self._graph.labels) > _SMALL_TREE else math.inf
         else:

@@ -39,7 +39,7 @@ def cached_arrays(
     key = hashlib.sha256(json.dumps([_VERSION, inputs], default=sorted).encode()).hexdigest()
     with contextlib.ExitStack() as held:
         try:
-            path = (cache or _user_cache()) / "graphs" / f"{key[:32]}.safetensors"
+            path = (cache or user_cache()) / "graphs" / f"{key[:32]}.safetensors"
             path.parent.mkdir(parents=True, exist_ok=True)
             # Points of a sweep that start together wait for the first of them.
             held.enter_context(FileLock(path.with_suffix(".lock")))
@@ -56,7 +56,7 @@ def cached_arrays(
         return arrays
 
 
-def _user_cache() -> Path:
+def user_cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "segscore")
 
 

@@ -1,6 +1,7 @@
 """Settings of decoding and alignment."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from segscore.settings.fields import Settings, setting
 
@@ -43,6 +44,9 @@ class Decoding(Scoring):
     confidence: bool = setting(True, "give each word a confidence")
     preselect: float | None = setting(
         None, "short list for isolated=true: a count of words, or a fraction below 1", least=0
+    )
+    classes: Path | None = setting(
+        None, "for preselect: a run of classes, or its table; by default made once and cached"
     )
 
 

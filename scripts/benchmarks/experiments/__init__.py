@@ -1,0 +1,1 @@
+"""The five papers' own experiments, a file each. `papers.py` runs them."""

@@ -1,0 +1,98 @@
+"""D'Orta: the two distances side by side, and preselection through the classes."""
+
+import importlib.resources
+import statistics
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pypinyin
+from harness import DATA, command
+from scipy.stats import spearmanr
+
+import segscore
+from experiments.bench import Bench, Row
+from segscore.formats.pinyin import pinyin_units
+
+HSK = DATA / "hsk"
+WORDS, SHORT_LIST = 100_000, 1000
+
+
+def large_lexicon(bench: Bench, first: list[str]) -> Path:
+    """The lexicon's lines `first`, then `hsk`'s, then jieba's commonest words: no two said alike."""
+    if (path := bench.folder / "dorta/words.pinyin").exists():
+        return path
+
+    def candidates() -> Iterator[list[str]]:
+        yield from map(str.split, first + (HSK / "lexicon.pinyin").read_text("utf-8").splitlines())
+        text = (importlib.resources.files("jieba") / "dict.txt").read_text("utf-8")
+        for word, _, _ in sorted(map(str.split, text.splitlines()), key=lambda row: -int(row[1])):
+            if 2 <= len(word) == len(syllables := pypinyin.lazy_pinyin(word, errors="ignore")):
+                yield [word, *syllables]
+
+    lines, words = {}, set()
+    for word, *syllables in candidates():
+        try:
+            units = pinyin_units(syllables)
+        except segscore.InputError:
+            continue
+        if word not in words and units not in lines:
+            lines[units] = " ".join([word, *syllables])
+            words.add(word)
+        if len(lines) == WORDS:
+            break
+    return bench.file("dorta/words.pinyin", lines.values())
+
+
+def distances(bench: Bench, model: Path) -> Iterator[Row]:
+    matrices, seconds = [], []
+    keys = {"lexicon": HSK / "lexicon-910.pinyin", "device": bench.device, "threads": 1}
+    for more in ({}, {"corpus": HSK / "test"}, {}):  # the first loads the kernels
+        start = time.process_time()
+        run = segscore.word_distances(model, **keys, **more)
+        seconds.append(time.process_time() - start)
+        matrices.append(np.array(segscore.load_distances(run).matrix()))
+    _, acoustic, phonemic = matrices
+    for each in (acoustic, phonemic):
+        np.fill_diagonal(each, np.inf)
+    pairs = list(zip(acoustic, phonemic, strict=True))
+    ranks = np.mean([spearmanr(a, b).statistic for a, b in pairs])
+    common = np.mean([len({*a.argsort()[:10]} & {*b.argsort()[:10]}) for a, b in pairs])
+    yield Row(
+        "the two distances among 910 words: cost, phonemic over acoustic",
+        f"{seconds[2] / seconds[1]:.3f} ({seconds[2]:.2f} and {seconds[1]:.1f} CPU s)",
+        "0.07; the acoustic took 20 hours",
+    )
+    yield Row("their agreement", f"rank correlation {ranks:.2f}; {common:.1f} of the 10 nearest")
+
+
+def preselection(bench: Bench, repeats: int) -> Iterator[Row]:
+    model = bench.job("train", "hsk", preset="hsk").out
+    lexicon = large_lexicon(bench, (HSK / "lexicon-910.pinyin").read_text("utf-8").splitlines())
+    classes = bench.job("classes", "dorta/classes", model=model, lexicon=lexicon)
+    made = classes.metrics
+    yield Row(
+        f"classes of {made['words']:,} words", f"{made['classes']:,}, in {made['seconds']:.0f} s"
+    )
+    keys = {"model": model, "corpus": HSK / "test", "lexicon": lexicon, "isolated": True}
+    ways = {"all": {}, "short": {"preselect": SHORT_LIST, "classes": classes.out}}
+    seconds: dict[str, list[float]] = {name: [] for name in ways}
+    for _ in range(repeats):
+        for name, more in ways.items():
+            out = {"out": bench.folder / f"dorta/{name}", "overwrite": True, "device": bench.device}
+            seconds[name].append(command("decode", cores=1, **keys, **more, **out).cpu_seconds)
+    full, short = (bench.job("decode", f"dorta/{n}", **keys, **ways[n]).metrics for n in ways)
+    slow, fast = map(statistics.median, seconds.values())
+    yield Row("among them, without preselection", f"{full['top_1']:.1%} right, {slow:.1f} CPU s")
+    yield Row(
+        f"`preselect={SHORT_LIST}`",
+        f"{short['top_1']:.1%} right, {fast:.1f} CPU s: {slow / fast:.1f}× as fast; "
+        f"the list holds the word {short['shortlist_recall']:.1%} of the time",
+    )
+
+
+def rows(bench: Bench) -> Iterator[Row]:
+    own = bench.job("train", "dorta/discrete", preset="dorta")
+    yield from distances(bench, own.out)
+    yield from preselection(bench, bench.repeats)
