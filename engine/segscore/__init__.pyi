@@ -21,6 +21,7 @@ from .formats.lexicon import read_lexicon as read_lexicon
 from .formats.results import Hypothesis as Hypothesis
 from .formats.results import Result as Result
 from .formats.results import Span as Span
+from .formats.waveforms import Audio as Audio
 from .kernels.pair_scores import EditWeights as EditWeights
 from .kernels.pair_scores import pair_scores as pair_scores
 from .kernels.segment_scores import Gaussians as Gaussians

@@ -1,8 +1,12 @@
+import re
+
 import numpy as np
 import pytest
 import soundfile
 
 import segscore
+from segscore.formats import account
+from segscore.runtime.forks import Forks
 
 
 def details(problems, kind):
@@ -67,6 +71,90 @@ def test_a_mistake_in_the_tests_keys_is_found_before_training(demo, own_corpus):
     keys = {"corpus": own_corpus, "lexicon": demo / "lexicon.txt", "test": own_corpus}
     problems = segscore.check(**keys, lm=demo / "commands.arpa", preselect=5)
     assert problems[0].detail == "preselect needs isolated=true"
+
+
+def spoil(corpus):
+    """One recording is cut short, and one has two channels that cancel."""
+    cut = corpus / "audio/f3-04.ogg"
+    samples, rate = soundfile.read(cut)
+    soundfile.write(cut, samples, rate, format="WAV")
+    cut.write_bytes(cut.read_bytes()[:-8000])
+    samples, rate = soundfile.read(stereo := corpus / "audio/f5-00.ogg")
+    soundfile.write(stereo, np.stack([samples, -samples], 1), rate, format="WAV")
+
+
+@pytest.mark.parametrize(
+    ("job", "more"),
+    [("decode", {}), ("align", {"threads": 2}), ("distance", {}), ("classes", {})],
+)
+def test_a_job_keeps_the_account_that_check_gives(job, more, segscore_line, job_keys, tmp_path):
+    spoil(tmp_path / "corpus")
+    keys, heard = job_keys[job] | more, job in ("decode", "align")
+    if not heard:
+        keys["lexicon"] = tmp_path / "words"
+        keys["lexicon"].write_text("left\nright\nstop\nturn left\n")
+    segscore_line("check", **keys, out="checked", status=3 * heard)
+    segscore_line(job, **keys, out="done")
+    checked = (tmp_path / "checked/inputs_read.txt").read_text().splitlines()
+    problems = (tmp_path / "checked/problems.tsv").read_text().splitlines()[1:]
+    warnings = sorted("warning: " + row.split("\t")[2] for row in problems)
+    assert (tmp_path / "done/inputs_read.txt").read_text().splitlines() == checked + warnings
+    if heard:
+        assert ["truncated" in warnings[0], "cancel" in warnings[1]] == [True, True]
+        read, declared = map(float, re.findall(r"\(([\d.]+) s\)", checked[-1]))
+        assert declared - read == pytest.approx(0.25, abs=0.1)
+    else:
+        assert checked == [f"{keys['lexicon']}: list of 4 words, of which 1 are phrases"]
+
+
+def test_a_fork_hands_back_what_it_read():
+    with account.kept() as kept, Forks(lambda n: account.note("a", str(n)), 2, 8) as forks:
+        list(forks.map(range(8)))
+    assert kept.lines() == [f"a: {n}" for n in range(8)]
+
+
+@pytest.mark.parametrize(
+    ("job", "keys"),
+    [
+        ("decode", {"hotwords": "corpus/text"}),
+        ("decode", {"score_shift_ms": 10}),
+        ("decode", {"beam": -1}),
+        ("align", {"cluster": "slurm", "sbatch": "-p"}),
+        ("train", {"cepstra": 30}),
+        ("train", {"test": "corpus"}),
+        ("train", {"init": "english", "rounds": 3}),
+        ("train", {"encoder": "corpus"}),
+        ("distance", {"method": "acoustic"}),
+        ("classes", {"alpha": -1}),
+    ],
+    ids=str,
+)
+def test_check_gives_the_error_that_would_refuse_the_job(job, keys, segscore_line, job_keys):
+    refusal = segscore_line(job, **job_keys[job] | keys, status=2).splitlines()[-1]
+    found = segscore_line("check", **job_keys[job] | keys, status=2)
+    assert refusal.removeprefix("segscore: ") in found
+
+
+def test_check_names_the_utterances_that_a_job_would_lose(own_corpus, demo_model):
+    np.save(own_corpus / "scores.npy", np.ones((90, 13)))
+    scp, text = own_corpus / "wav.scp", own_corpus / "text"
+    scp.write_text(scp.read_text().replace("audio/f3-00.ogg", "scores.npy"))
+    text.write_text(text.read_text().replace("f3-04 ", "f3-04 " + "stop " * 900))
+    lost = segscore.align(demo_model, own_corpus).failures()
+    problems = segscore.check(model=demo_model, corpus=own_corpus)
+    assert sorted(p.detail for p in problems) == [f"{name}: {why}" for name, why in lost.items()]
+    assert len(lost) == 2
+
+
+def test_dialect_settles_a_lexicon_for_check_and_for_the_job(tmp_path):
+    (lexicon := tmp_path / "units").write_text("a 1 2 3\nb 1 4\n")
+    (problem,) = segscore.check(lexicon=lexicon)
+    assert problem.severity == "warning" and "dialect=" in problem.detail
+    assert segscore.check(lexicon=lexicon, dialect="plain") == []
+    for dialect, phones in ("plain", "a word, then"), ("lexiconp", "a probability"):
+        run = segscore.word_distances(lexicon=lexicon, dialect=dialect)
+        (line,) = (run.out / "inputs_read.txt").read_text().splitlines()
+        assert phones in line
 
 
 def test_a_report_may_be_a_named_file_and_replaces_only_a_report(segscore_line, job_keys, tmp_path):

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
@@ -12,21 +12,24 @@ from segscore.alignment.aligner import Aligner, VoiceReader
 from segscore.alignment.channels import ChannelChooser, shared_sources
 from segscore.commands.steps import ctc_words, inputs, lexicons, listings
 from segscore.commands.steps.guessing import GUESSES, JobWords, guess_lines
+from segscore.commands.steps.in_memory import called
 from segscore.commands.steps.searching import RESULTS, Block, Records, SearchWorker, speed_line
 from segscore.commands.steps.subtitles import subtitle_outputs, write_subtitles
 from segscore.commands.steps.timings import ctm_text, write_recording_textgrid
 from segscore.errors import examples
 from segscore.features.frames import Features
+from segscore.formats import account
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.names import safe_names
 from segscore.formats.results import NOT_SPOKEN, POOR_FIT, Result
 from segscore.formats.utterances import Failure, Utterance
+from segscore.formats.waveforms import Audio
 from segscore.kernels.machine import Machine
 from segscore.models.acoustic import AcousticModel
 from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
 from segscore.runtime.folders import Folder, run_folder
-from segscore.runtime.options.config import Config, PathLike, Setting, configure
+from segscore.runtime.options.config import Config, PathLike, Setting
 from segscore.runtime.records import Record
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.jobs import Sharding
@@ -51,18 +54,30 @@ class _FlagRow(NamedTuple):
     reason: str
 
 
+@overload
+def align(model: Model | PathLike | None, corpus: PathLike, **settings: Any) -> Run: ...
+@overload
+def align(model: Model | PathLike | None, corpus: Audio, **settings: Any) -> Result: ...
+@overload
+def align(
+    model: Model | PathLike | None, corpus: list[Audio], **settings: Any
+) -> list[Result | None]: ...
 def align(
     model: Model | PathLike | None,
-    corpus: PathLike,
+    corpus: PathLike | Audio | list[Audio],
     *,
     lexicon: Lexicon | PathLike | None = None,
     out: PathLike | None = None,
     **settings: Setting,
-) -> Run:
-    """Align `corpus` with its transcripts. `settings` are the other keys of `align --help`."""
-    return run(configure("align", model=model, corpus=corpus, lexicon=lexicon, out=out, **settings))
+) -> Run | Result | list[Result | None]:
+    """Align `corpus` with its transcripts. `settings` are the other keys of `align --help`.
+
+    Audio in memory gives results, not a `Run`: one `Result`, or a list with None for any failure.
+    """
+    return called(run, "align", corpus, model=model, lexicon=lexicon, out=out, **settings)
 
 
+@account.kept()
 def run(config: Config) -> Run:
     settings, reading = config.pick(Aligning), config.pick(Reading)
     inputs.require_runtime(config.pick(Runtime), config.pick(Sharding))

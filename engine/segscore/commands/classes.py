@@ -22,6 +22,7 @@ from segscore.distance.measures import Measure
 from segscore.distance.storage import MATRIX, MEASURE, QUERIES, WORDS, load_measure
 from segscore.distance.trees import Tree, spanning_tree
 from segscore.errors import InputError
+from segscore.formats import account
 from segscore.formats.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.runtime.folders import Digests, Folder, run_folder
@@ -60,6 +61,7 @@ def word_classes(
     return run(configure("classes", distances=folder, **given, **settings))
 
 
+@account.kept()
 def run(config: Config) -> Run:
     settings = config.pick(Clustering)
     runtime = own_runtime(config.pick(Runtime), config.pick(Sharding))

@@ -7,6 +7,7 @@ from segscore.commands.steps.listings import counted
 from segscore.discovery.new_words import spell_new_words
 from segscore.discovery.recipe import discover_model
 from segscore.errors import InputError
+from segscore.formats import account
 from segscore.models.model import Model
 from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
@@ -34,6 +35,7 @@ def discover(
     return learning.learnt_model(run(config))
 
 
+@account.kept()
 def run(config: Config) -> Run:
     settings, runtime, reading = config.pick(Discovery), config.pick(Runtime), config.pick(Reading)
     inputs.require_runtime(runtime)

@@ -15,6 +15,7 @@ from segscore.commands.steps.measuring import open_vocabulary
 from segscore.commands.steps.recordings import score_recordings
 from segscore.distance import storage
 from segscore.distance.storage import MATRIX, MEASURE, NEIGHBOURS, QUERIES, WORDS
+from segscore.formats import account
 from segscore.formats.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.runtime.folders import run_folder
@@ -44,6 +45,7 @@ def word_distances(
     return run(configure("distance", method=method, top=top, within=within, **given, **settings))
 
 
+@account.kept()
 def run(config: Config) -> Run:
     vocabulary, symmetric = open_vocabulary(config), config["symmetric"]
     listing = Listing(top=config["top"], within=config["within"])

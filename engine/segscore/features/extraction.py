@@ -21,6 +21,7 @@ from segscore.features.front_ends import Framer, FrontEnd
 from segscore.features.long_recordings import LongRecordings
 from segscore.features.scores import ScoreFrontEnd
 from segscore.features.vad import end_points, energy_vad, is_steady
+from segscore.formats.account import note
 from segscore.formats.audio import audio_blocks, content_hash, is_clipped
 from segscore.formats.matrices import read_features
 from segscore.formats.utterances import Failure, Utterance
@@ -40,6 +41,13 @@ class _Wave(NamedTuple):
     rate: int
     content: str | None  # its key in the cache
     clipped: bool
+
+
+def require_kind(utterance: Utterance, audio: bool) -> None:
+    """A front end takes audio or ready-made features, never both."""
+    if utterance.has_features == audio:
+        kinds = ["audio", "ready-made features"][:: 1 if audio else -1]
+        raise InputError("the model takes {}, but this is {}".format(*kinds), utterance.source)
 
 
 class Extractor:
@@ -104,16 +112,14 @@ class Extractor:
     def _read(self, utterance: Utterance) -> Any:
         """A `_Wave`, `Features`, a `Failure`, or the utterance if it is long. It uses no GPU."""
         try:
-            if utterance.has_features == bool(self._rate):
-                kinds = ["audio", "ready-made features"][:: 1 if self._rate else -1]
-                cause = "the model takes {}, but this is {}".format(*kinds)
-                raise InputError(cause, utterance.source)
+            require_kind(utterance, audio=bool(self._rate))
             if utterance.has_features:
                 return self._ready_made(utterance)
             content = content_hash(utterance, self._reading) if self._cache else None
             if self._cache and content and (held := self._cache.get(content)):
                 duration, rate, odd = held["about"].tolist()
                 self._check_bandwidth(utterance, int(rate))
+                note(utterance.source, "its features were found in the cache")
                 framed = torch.from_numpy(held["raw"]), held["raw"], held["energy"]
                 return self._features(utterance, framed, duration, bool(odd))
             blocks = audio_blocks(utterance, self._reading, _PIECE_SECONDS)

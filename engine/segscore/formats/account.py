@@ -127,12 +127,22 @@ def collect(folder: Path) -> None:
     for path in folder.glob("*.account") if _OPEN else ():
         for line in path.read_bytes().splitlines():
             with contextlib.suppress(ValueError):  # its process was killed as it wrote
-                notes, audio, warnings = json.loads(line)
-                for account in _OPEN:
-                    for text, files in notes.items():
-                        account.notes.setdefault(text, set()).update(files)
-                    account.audio |= {stretch: tuple(pair) for stretch, pair in audio.items()}
-                    account.warnings.update(warnings)
+                add(Account(*json.loads(line)))
+
+
+def add(other: Account) -> None:
+    """Take in what another process read."""
+    for account in _OPEN:
+        for text, files in other.notes.items():
+            account.notes.setdefault(text, set()).update(files)
+        account.audio |= other.audio
+        account.warnings.update(other.warnings)
+
+
+def move(folder: Path, lasting: Path) -> None:
+    """Keep the accounts of a folder that is to be deleted, for a later attempt to `collect`."""
+    for path in folder.glob("*.account"):
+        path.replace(lasting / path.name)
 
 
 class _Warnings(logging.Handler):

@@ -114,6 +114,9 @@ def content_hash(utterance: Utterance, reading: Reading) -> str:
     if utterance.has_features:
         features = read_features(utterance)
         return hashlib.sha256(repr(features.shape).encode() + features.tobytes()).hexdigest()
+    if held := utterance.waveform:
+        facts = held.samples.shape, held.rate, reading.channel
+        return hashlib.sha256(repr(facts).encode() + held.samples.tobytes()).hexdigest()
     with source_file(utterance, reading) as path, open_regular(path) as file:
         if utterance.kind == "archive":
             digest = _file_digest(Window(file, *entry_of(file, utterance)[:2]))
@@ -194,7 +197,7 @@ def _warn_of_length(utterance: Utterance, sound: Sound, reached: Seconds, ended:
         _log.warning(message, name, reached, extra=account.LOSS)
     elif utterance.end is not None and utterance.end > reached + _OVERSHOOT:
         message = "%s: the segment ends at %g s, but its recording at %.2f s; using what there is"
-        _log.warning(message, utterance.id, utterance.end, reached)
+        _log.warning(message, utterance.id, utterance.end, reached, extra=account.LOSS)
     elif stated and not utterance.is_segment and abs(stated - reached) > _OVERSHOOT:
         message = (
             "%s: its listing gives a duration of %g s, but it lasts %.2f s. All of it is used; "

@@ -15,6 +15,7 @@ from segscore.formats.sphinx import read_sphinx
 from segscore.formats.text import StrPath
 from segscore.formats.transcript_lists import with_listed_texts
 from segscore.formats.utterances import Utterance, as_id, warn_of_absent
+from segscore.formats.waveforms import Waveforms
 from segscore.settings.runtime import Reading
 
 _KALDI_LISTINGS = ("wav.scp", "feats.scp")
@@ -24,13 +25,15 @@ _METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")
 
 
 def read_corpus(
-    path: StrPath, reading: Reading, problems: list[InputError] | None = None
+    path: StrPath | Waveforms, reading: Reading, problems: list[InputError] | None = None
 ) -> list[Utterance]:
     """The utterances of a corpus in any supported layout, sorted by id.
 
     What is wrong with one utterance goes in its `problem`. What makes a listing unreliable, such
     as a duplicate id, is raised; with `problems` it is added to that list and the line skipped.
     """
+    if isinstance(path, Waveforms):
+        return path.read(reading)
     if not os.fspath(path):
         raise InputError("the corpus's path is empty")
     try:

@@ -6,6 +6,7 @@ import re
 from typing import NamedTuple
 
 from segscore.errors import InputError
+from segscore.formats.account import note
 from segscore.formats.tables import Row, parse_number, plain_cell, read_table
 from segscore.formats.text import StrPath, excerpt
 
@@ -41,9 +42,11 @@ def read_costs(path: StrPath, encoding: str | None = None) -> Costs:
     if set(_COLUMNS) <= set(header):  # in any order, and among others
         places = [header.index(name) for name in _COLUMNS]
         rows = [(line, ["".join(cells[at : at + 1]) for at in places]) for line, cells in rows]
-    edits = _square(rows, path) if _is_square(rows) else _listed(rows, path)
+    edits = _square(rows, path) if (square := _is_square(rows)) else _listed(rows, path)
     if not edits:
         raise InputError("no costs: expected a square of phones, or lines of `from to cost`", path)
+    form = "a square, whose rows are the spoken phones" if square else "lines of 'from to cost'"
+    note(path, f"{len(edits)} costs, as {form}")
     if any(cost for (a, b), cost in edits.items() if a == b != GAP):
         _log.warning("%s: the costs of a phone against itself are taken as 0", path)
     return Costs({(a, b): 0.0 if a == b else cost for (a, b), cost in edits.items()}, path)

@@ -6,7 +6,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from segscore.errors import InputError, suggestion
+from segscore.errors import InputError, examples, suggestion
+from segscore.formats.account import note
 from segscore.formats.jsgf_syntax import Expansion, GrammarFile, Reference, parse_jsgf
 from segscore.formats.text import StrPath, read_text
 
@@ -55,6 +56,7 @@ def read_jsgf(path: StrPath, encoding: str | None = None) -> Grammar:
             if key in rules:
                 raise InputError(f"<{key}> is also defined in {rules[key].path}", file.path, line)
             rules[key] = Rule(expansion, targets, file.path, line)
+        note(file.path, f"JSGF grammar; public rules: {examples(_public(file)) or 'none'}")
     main = library.files[0]
     return Grammar(main.path, rules, tuple(_public(main)))
 

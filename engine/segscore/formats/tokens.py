@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from segscore.errors import InputError
+from segscore.formats.account import note
 from segscore.formats.lexicon import PLAIN_MARKS
 from segscore.formats.text import StrPath, excerpt, read_text
 
@@ -146,6 +147,7 @@ def read_tokens(path: StrPath, columns: int, encoding: str | None = None) -> Tok
         )
     if blank is None and names[0] not in "-_":
         raise InputError("no token is the blank: name it <blk>, <blank> or <pad>", path)
+    note(path, f"{columns} tokens; the blank is column {blank or 0}")
     return checked_tokens(names, blank or 0, path)
 
 

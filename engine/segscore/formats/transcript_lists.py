@@ -182,7 +182,7 @@ def _text_column(form: str, lines: list[Line], path: Path) -> tuple[str, list[Li
                 "it has several columns, so it needs a header such as path,speaker,start,end,text"
             )
             raise InputError(cause, path, lines[0].number)
-        form = f"{form}{mark}normalised text, the last of which is used"
+        form = f"id{mark}ignored text{mark}normalised text"
         lines = [line._replace(text=line.text.rstrip(mark).rpartition(mark)[2]) for line in lines]
     plain = (line._replace(text=_plain(line.text.rstrip(mark))) for line in lines)
     return form, list(plain)

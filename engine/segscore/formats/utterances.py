@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 Seconds = float
 
 # Best first: of two files that differ only in these, a listing without suffixes means the earlier.
@@ -28,6 +30,14 @@ class Cue(NamedTuple):
     text: str
 
 
+@dataclass(frozen=True, eq=False)
+class Waveform:
+    """Audio that is in no file."""
+
+    samples: np.ndarray  # [frames, channels] float32
+    rate: int
+
+
 @dataclass(frozen=True, slots=True)
 class Utterance:
     """Where to find one stretch of speech, and what is known about it."""
@@ -40,11 +50,12 @@ class Utterance:
     start: Seconds = 0.0  # within the source
     end: Seconds | None = None  # None: the end of the source
     problem: str | None = None  # why it cannot be used; reading it raises this
-    kind: Literal["file", "pipe", "matrix", "archive"] = "file"
+    kind: Literal["file", "pipe", "matrix", "archive", "memory"] = "file"
     channel: int | None = None  # of the source, from 0; None: the mean. `channel=` outranks it
     side: tuple[str, str] | None = None  # the file and channel that a CTM names, if a listing says
     stated_length: Seconds | None = None  # of the whole recording, if a listing says
     cues: tuple[Cue, ...] = ()  # if the transcript came from subtitles
+    waveform: Waveform | None = None  # of the kind `memory`, whose source is only a name
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "source", os.fspath(self.source))

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from segscore.errors import InputError, examples
+from segscore.formats.account import note
 from segscore.formats.collector import collector_paused
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.text import excerpt, read_lines
@@ -96,6 +97,8 @@ def read_word_list(
     entries: dict[str, Variants] = {}
     for word, variants in filter(None, found):
         entries[word] = tuple(dict.fromkeys(entries.get(word, ()) + variants))
+    phrases = sum("_" in word for word in entries)
+    note(path, f"list of {len(entries)} words, of which {phrases} are phrases")
     return Lexicon(entries)
 
 

@@ -22,6 +22,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
+from segscore.formats import account
 from segscore.runtime.messages import GO_ON
 
 Task = TypeVar("Task")
@@ -97,7 +98,8 @@ class Forks(Generic[Task, Result]):
         if not self._forked:
             return future.result()
         with _unbroken():
-            data, spans = future.result()
+            data, spans, read = future.result()
+        account.add(read)
         if slot is None:
             return pickle.loads(data)
         memory = np.frombuffer(self._slots[slot], np.uint8)
@@ -132,8 +134,8 @@ def _begin(*inherited: Any) -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-def _do(task: bytes, slot: int | None) -> tuple[bytes, list[tuple[int, int]]]:
-    """The pickled result, and where in the slot its large arrays are."""
+def _do(task: bytes, slot: int | None) -> tuple[bytes, list[tuple[int, int]], account.Account]:
+    """The pickled result, where in the slot its large arrays are, and what it read."""
     work, slots = _inherited
     spans: list[tuple[int, int]] = []
 
@@ -145,4 +147,6 @@ def _do(task: bytes, slot: int | None) -> tuple[bytes, list[tuple[int, int]]]:
         spans.append((start, start + len(raw)))
         return False
 
-    return pickle.dumps(work(pickle.loads(task)), 5, buffer_callback=in_pipe), spans
+    with account.kept() as read:
+        result = work(pickle.loads(task))
+    return pickle.dumps(result, 5, buffer_callback=in_pipe), spans, read

@@ -18,6 +18,7 @@ from segscore.features.extraction import Extractor
 from segscore.features.frames import Features, all_frames, on_host
 from segscore.features.front_ends import FrontEnd
 from segscore.features.pipeline import feature_rounds
+from segscore.formats import account
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
 from segscore.runtime.executor import Executor
@@ -107,6 +108,9 @@ class FeatureStore:
                 sizes.append(sum(map(_Block.size, held)))
                 failures += [failure for block in held for failure in block.failures]
             self._checkpoints.write(name, {"index": _json(found := (sizes, failures))})
+        else:
+            account.collect(executor.work)
+        account.move(folder, executor.work)
         shutil.rmtree(folder, ignore_errors=True)
         if not self.sizes:
             self.originals = list(range(len(found[0])))

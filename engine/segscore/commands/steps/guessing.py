@@ -10,6 +10,7 @@ from pathlib import Path
 from segscore.commands.steps.inputs import lexicon_digest
 from segscore.commands.steps.listings import counted, create
 from segscore.errors import InputError, examples
+from segscore.formats.account import note
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.markup import spoken_text
 from segscore.formats.transcripts import tokenise
@@ -80,12 +81,13 @@ class JobWords:
             raise InputError(f"transcripts=phones, but they have none of {examples(phones)}")
         if numbers and kind == "auto":
             message = "%s read as phones; transcripts=words reads them as words"
-            logger.info(message, counted(len(numbers), "transcript"))
+            self._say(message % counted(len(numbers), "transcript"))
         texts = [each.text for i, each in enumerate(utterances) if each.text and i not in numbers]
         if symbols and not texts:
             return utterances, Lexicon(symbols)
 
-        _name_labels(texts, lexicon)
+        if labels := _labels(texts, lexicon):
+            self._say(f"taken for labels or notes, not speech: {examples(labels)}")
         # Guessing every word would hide that the lexicon is the wrong one.
         words = (word for text in texts for word in tokenise(text, lexicon))
         guess = not training or any(word in lexicon.entries for word in words)
@@ -134,6 +136,11 @@ class JobWords:
     def _learner(self) -> Callable[[Lexicon], g2p.JointSequenceModel] | None:
         return self._learn if self._config["guess"] else None
 
+    def _say(self, how: str) -> None:
+        """How the transcripts were read."""
+        logger.info("%s", how)
+        note("transcripts", how)
+
     def _teacher(self) -> Lexicon:
         """Never with `extra`, so that a correction does not mean learning again."""
         own = self._base.entries
@@ -165,9 +172,8 @@ def guess_lines(metrics: Metrics) -> list[str]:
     return [f"guessed how to say {counted(count, 'word')}: {GUESSES}, {advice}"]
 
 
-def _name_labels(texts: Iterable[str], lexicon: Lexicon) -> None:
+def _labels(texts: Iterable[str], lexicon: Lexicon) -> list[str]:
     removed: list[str] = []
     for text in texts:
         spoken_text(text, lexicon.find, removed)
-    if removed:
-        logger.info("taken for labels or notes, not speech: %s", examples(dict.fromkeys(removed)))
+    return list(dict.fromkeys(removed))

@@ -112,6 +112,8 @@ def _saved_scores(saved: SavedScores, config: Config) -> CtcModel:
 def read_transcribed(config: Config) -> list[Utterance]:
     utterances = read_corpus(config["corpus"], config.pick(Reading))
     if all(utterance.text is None for utterance in utterances):
+        if utterances[0].waveform:
+            raise InputError(f"{config.name} needs transcripts: give Audio(samples, rate, text)")
         cause = f"{config.name} needs transcripts, and there are none. {WHERE_TRANSCRIPTS_ARE}"
         raise InputError(cause, config["corpus"])
     if config.name == "align":
@@ -124,6 +126,16 @@ def read_transcribed(config: Config) -> list[Utterance]:
 
 def has_empty_text(utterance: Utterance) -> bool:
     return not utterance.problem and utterance.text is not None and not has_words(utterance.text)
+
+
+def warn_of_lone_utterances(utterances: Sequence[Utterance]) -> None:
+    """For adapt=true."""
+    if (alone := sum(not utterance.speaker for utterance in utterances)) > 1:
+        logger.warning(
+            "%d utterances name no speaker, so each is adapted to alone, which helps only long "
+            "ones. Put each speaker's files in a subfolder, or give utt2spk.",
+            alone,
+        )
 
 
 def digests(

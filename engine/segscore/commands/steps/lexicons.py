@@ -21,7 +21,9 @@ Missing = dict[str, tuple[str, ...]]  # a word, and the units that the model lac
 
 
 def open_lexicon(lexicon: Path | Lexicon, reading: Reading) -> Lexicon:
-    return lexicon if isinstance(lexicon, Lexicon) else read_lexicon(lexicon, reading.encoding)
+    if isinstance(lexicon, Lexicon):
+        return lexicon
+    return read_lexicon(lexicon, reading.encoding, dialect=reading.dialect)
 
 
 def default_lexicon() -> Path:

@@ -2,26 +2,33 @@
 
 import contextlib
 import logging
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from segscore.commands.steps import ctc_words, inputs, lexicons
 from segscore.commands.steps.distance_runs import load_distances
 from segscore.commands.steps.guessing import JobWords
 from segscore.commands.steps.language import read_language, sayable_words
 from segscore.commands.steps.measuring import open_vocabulary
+from segscore.decoding.decoder import Decoder
+from segscore.decoding.speakers import SpeakerAdapter
+from segscore.distance.acoustic import spoken_words
 from segscore.errors import InputError, examples
-from segscore.features.pipeline import default_rate
+from segscore.features.extraction import require_kind
+from segscore.features.pipeline import default_rate, resolve_front_end
+from segscore.features.pretrained import open_pretrained
 from segscore.formats.audio import audio_blocks
 from segscore.formats.corpus import read_corpus
 from segscore.formats.costs import read_costs
-from segscore.formats.lexicon import Lexicon, read_lexicon
+from segscore.formats.lexicon import Lexicon, Pronunciation, read_lexicon
 from segscore.formats.matrices import read_features
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Utterance
 from segscore.kernels.backends import thread_map
+from segscore.kernels.machine import Machine
 from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
 from segscore.report.run_files import open_run
@@ -29,11 +36,15 @@ from segscore.runtime.options.commands import COMMANDS
 from segscore.runtime.options.config import Config, configure
 from segscore.runtime.runs import Metrics
 from segscore.settings.features import FeatureSettings
-from segscore.settings.jobs import Language
+from segscore.settings.jobs import Language, Sharding
 from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Decoding
 from segscore.settings.training import Training
+from segscore.training.adaptation import require_adaptable
 
 SEVERITIES = ("error", "warning", "note")
+_MOST_PHONES_A_SECOND = 33  # three frames each; fast speech has 15
+_ON_HOST = Runtime(device="cpu")
 
 
 class Problem(NamedTuple):
@@ -50,13 +61,13 @@ class _Problems(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.found: list[Problem] = []
-        self._logged: list[str] = []
+        self._logged: list[tuple[str, str]] = []
 
     def add(self, severity: str, kind: str, detail: object) -> None:
         self.found.append(Problem(severity, kind, str(detail)))
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._logged.append(record.getMessage())
+        self._logged.append(("warning" if hasattr(record, "loss") else "note", record.getMessage()))
 
     @contextlib.contextmanager
     def reading(self, kind: str) -> Iterator[list[InputError]]:
@@ -71,23 +82,34 @@ class _Problems(logging.Handler):
         finally:
             logger.handlers, logger.propagate = before
         self.found += [Problem("error", kind, str(error)) for error in errors]
-        self.found += [Problem("note", kind, message) for message in sorted(self._logged)]
+        self.found += [Problem(severity, kind, text) for severity, text in sorted(self._logged)]
         self._logged.clear()
 
 
 def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
     """The problems, gravest first, and the size of the corpus."""
     problems = _Problems()
+    for group in dict.fromkeys(key.group for key in config.command.keys.values()):
+        with problems.reading("keys"):
+            config.pick(group)
+    if problems.found:
+        return problems.found, {}
     with problems.reading("device"):
-        inputs.require_runtime(config.pick(Runtime))
+        inputs.require_runtime(config.pick(Runtime), config.pick(Sharding))
+    with problems.reading("cluster"):
+        if config["cluster"] == "slurm":
+            from segscore.runtime.slurm import Slurm  # it needs an extra
+
+            Slurm(config["sbatch"], config.pick(Runtime), Path())
     if config["tokens"] or inputs.is_network(config["model"]):
         facts = _check_ctc_job(config, problems)
     else:
         facts = _check_job(config, problems)
     _check_other_files(config, problems)
     kinds = list(dict.fromkeys(problem.kind for problem in problems.found))
-    problems.found.sort(key=lambda p: (SEVERITIES.index(p.severity), kinds.index(p.kind)))
-    return problems.found, facts
+    firsts = {(p.severity, p.detail): p for p in reversed(problems.found)}  # a file is read twice
+    found = [p for p in problems.found if firsts[p.severity, p.detail] is p]
+    return sorted(found, key=lambda p: (SEVERITIES.index(p.severity), kinds.index(p.kind))), facts
 
 
 def _check_job(config: Config, problems: _Problems) -> Metrics:
@@ -95,7 +117,14 @@ def _check_job(config: Config, problems: _Problems) -> Metrics:
     training = config["model"] is None and (not language.given or bool(config["test"]))
     model, facts = None, {}
     with problems.reading("model"):
-        model = inputs.open_model(config["model"]) if config["model"] else None
+        if config["model"]:
+            model = cast(Model, inputs.open_search_model(config))
+        elif config["init"]:
+            require_adaptable(model := inputs.open_model(config["init"]), config.pick(Training))
+        elif config["encoder"]:
+            open_pretrained(config["encoder"], encoder=True)
+    if model and config["model"]:
+        _check_search_keys(model, config, problems)
     spoken, missing = _job_words(config, "lexicon", model, problems)
     heard = spoken
     if config["test_lexicon"]:
@@ -104,6 +133,9 @@ def _check_job(config: Config, problems: _Problems) -> Metrics:
     with problems.reading("language model" if language.lm or language.lm_text else "grammar"):
         source = read_language(config) if language.given else None
         sayable = sayable_words(source, config, heard)
+    if training and config["test"]:
+        with problems.reading("test"):
+            read_language(config)
     front_end = model.front_end.settings if model else config.pick(Training)
     for key, words in (("test", heard), ("corpus", spoken)):
         if not config[key]:
@@ -113,7 +145,10 @@ def _check_job(config: Config, problems: _Problems) -> Metrics:
             utterances = read_corpus(config[key], reading, errors)
         decoded = key == "test" or (bool(language.given) and not training)
         gravity = "error" if training and not decoded else "warning"  # only training refuses
-        facts = _check_audio(utterances, front_end, config, problems, gravity)
+        facts, seconds = _check_audio(utterances, front_end, config, problems, gravity, bool(model))
+        if seconds and training and not (model or decoded or config["encoder"]):
+            with problems.reading("keys"):
+                resolve_front_end(front_end, utterances, reading)
         if not decoded:
             _check_transcribed(utterances, problems)
         if words:
@@ -124,7 +159,7 @@ def _check_job(config: Config, problems: _Problems) -> Metrics:
                     used, lexicon = words.with_transcripts(utterances, phones, training)
             if sayable and decoded:
                 lexicon = Lexicon(dict.fromkeys(sayable, ()) | lexicon.entries)
-            counts = Counter(w for u in used if u.text for w in tokenise(u.text, lexicon))
+            counts = _word_counts(used, lexicon, {} if decoded else seconds, problems)
             if counts and not any(word in lexicon.entries for word in counts):
                 problems.add(gravity, "lexicon", "it has none of the transcripts' words")
             _check_words(counts, lexicon, missing, sayable if decoded else None, problems)
@@ -145,14 +180,26 @@ def _check_ctc_job(config: Config, problems: _Problems) -> Metrics:
         model = inputs.open_search_model(config)
     if not isinstance(model, CtcModel):
         return {}
+    _check_search_keys(model, config, problems)
     with problems.reading("words"):
         source = read_language(config, optional=True)
         lexicon, missing = ctc_words.job_lexicon(model, config, source, utterances)
         ctc_words.job_graph(model, config, source, lexicon)
         lexicon = ctc_words.with_numerals(model, lexicon, utterances)
-        counts = Counter(w for u in utterances if u.text for w in tokenise(u.text, lexicon))
+        counts = _word_counts(utterances, lexicon, {}, problems)
         _check_words(counts, lexicon, missing, None, problems)
-    return _check_audio(utterances, model.front_end.settings, config, problems, "warning")
+    return _check_audio(utterances, model.front_end.settings, config, problems, "warning", True)[0]
+
+
+def _check_search_keys(model: Model | CtcModel, config: Config, problems: _Problems) -> None:
+    """Whether the model can do what they ask, which the search's own parts know."""
+    if config["adapt"]:
+        with problems.reading("keys"):
+            SpeakerAdapter(model, Machine(_ON_HOST))
+    if config["stride"] or config["preselect"]:
+        with problems.reading("keys"):
+            word = Lexicon({"word": (Pronunciation(tuple(model.phones[-1:])),)})
+            Decoder(model, word, None, config.pick(Decoding), Machine(_ON_HOST))
 
 
 def _job_words(
@@ -194,14 +241,21 @@ def _check_audio(
     config: Config,
     problems: _Problems,
     gravity: str,
-) -> Metrics:
+    settled: bool,
+) -> tuple[Metrics, dict[str, float]]:
+    """The corpus's size, and each usable utterance's. A model's front end is `settled`."""
     reading = config.pick(Reading)
 
     def measure(utterance: Utterance) -> tuple[float, int, int] | InputError:
         """Seconds, sample rate and features in a frame; 0 for the one that does not apply."""
         try:
+            if settled and not utterance.problem:
+                require_kind(utterance, audio=bool(front_end.sample_rate))
             if utterance.has_features:
                 frames, width = read_features(utterance).shape
+                if settled and width != front_end.cepstra:
+                    cause = f"it has {width} columns, but the model takes {front_end.cepstra}"
+                    raise InputError(cause, utterance.source)
                 return frames * front_end.shift_ms / 1000, 0, width
             blocks = [(len(samples), rate) for samples, rate in audio_blocks(utterance, reading)]
         except InputError as error:
@@ -211,14 +265,17 @@ def _check_audio(
             return InputError("the audio is shorter than one frame", utterance.source)
         return seconds, blocks[0][1], 0
 
-    usable = []
+    usable, lengths = [], {}
     with problems.reading("audio"):
+        if config["adapt"]:
+            inputs.warn_of_lone_utterances(utterances)
         measured = thread_map(measure, utterances, config["threads"])
         for utterance, outcome in zip(utterances, measured, strict=True):
             if isinstance(outcome, InputError):
                 problems.add("warning", "unusable audio", f"{utterance.id}: {outcome}")
             else:
                 usable.append(outcome)
+                lengths[utterance.id] = outcome[0]
     if utterances and not usable:
         problems.add(gravity, "corpus", "no utterance has usable audio")
     rates = Counter(rate for _, rate, _ in usable if rate)
@@ -230,11 +287,12 @@ def _check_audio(
     if len(widths := Counter(width for _, _, width in usable)) > 1:
         kinds = (f"{n} have {f'{w} features' if w else 'audio'}" for w, n in widths.most_common())
         problems.add("warning", "mixed features", f"of the utterances, {' and '.join(kinds)}")
-    return {
+    facts = {
         "utterances": len(utterances),
         "speakers": len({utterance.speaker for utterance in utterances} - {None}),
         "audio_seconds": round(sum(seconds for seconds, _, _ in usable), 3),
     }
+    return facts, lengths
 
 
 def _check_transcribed(utterances: Sequence[Utterance], problems: _Problems) -> None:
@@ -248,6 +306,21 @@ def _check_transcribed(utterances: Sequence[Utterance], problems: _Problems) -> 
             problems.add("warning", "no transcript", name)
     for utterance in filter(inputs.has_empty_text, utterances):
         problems.add("warning", "no transcript", f"{utterance.id}: {inputs.EMPTY}")
+
+
+def _word_counts(
+    utterances: Sequence[Utterance], lexicon: Lexicon, seconds: dict[str, float], found: _Problems
+) -> Counter[str]:
+    """It also finds the transcripts that nobody could say in their audio's `seconds`."""
+    counts = Counter[str]()
+    for utterance in utterances:
+        counts.update(words := tokenise(utterance.text or "", lexicon))
+        ways = (lexicon.entries.get(word, ()) for word in words)
+        phones = sum(min((len(way.phones) for way in own), default=1) for own in ways)
+        if phones > _MOST_PHONES_A_SECOND * (length := seconds.get(utterance.id, math.inf)):
+            detail = f"{utterance.id}: {length:.2f} s is too short for its {len(words)} words"
+            found.add("warning", "transcript too long", detail)
+    return counts
 
 
 def _check_words(
@@ -281,19 +354,21 @@ def _check_units(counts: Counter[str], lexicon: Lexicon, problems: _Problems) ->
 
 
 def _check_other_files(config: Config, problems: _Problems) -> None:
-    def read_queries(_: Path) -> None:
-        keys = COMMANDS["distance"].keys
-        open_vocabulary(configure("distance", **{key: config[key] for key in keys}))
-
     readers: dict[str, Callable[[Path], object]] = {
         "costs": lambda path: read_costs(path, config["encoding"]),
         "distances": load_distances,
         "run": open_run,
-        "queries": read_queries,
     }
     for key, read in readers.items():
-        # Queries are read against the lexicon, whose own errors are listed already.
-        failed = any(problem.severity == "error" for problem in problems.found)
-        if config[key] and not (key == "queries" and failed):
+        if config[key]:
             with problems.reading(key):
                 read(config[key])
+    # This reads the lexicon and the model again, whose own errors are listed already.
+    failed = any(problem.severity == "error" for problem in problems.found)
+    measured = config["model"] or config["lexicon"]
+    if not failed and (config["queries"] or config["method"] or (config["costs"] and measured)):
+        with problems.reading("queries" if config["queries"] else "distance"):
+            keys = {key: config[key] for key in COMMANDS["distance"].keys}
+            vocabulary = open_vocabulary(configure("distance", **keys))
+            for name, reason in spoken_words(vocabulary.utterances, vocabulary.lexicon)[1]:
+                problems.add("warning", "not one word", f"{name}: {reason}")

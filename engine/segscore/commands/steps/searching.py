@@ -3,7 +3,6 @@
 import functools
 import itertools
 import json
-import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from segscore.commands.steps.inputs import warn_of_lone_utterances
 from segscore.commands.steps.listings import counted, write_failures
 from segscore.commands.steps.timings import Recording
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
@@ -30,8 +30,6 @@ from segscore.runtime.processes import MakeWorker
 from segscore.runtime.records import Record, to_record
 from segscore.runtime.runs import Metrics
 from segscore.settings.runtime import Reading
-
-logger = logging.getLogger(__name__)
 
 RESULTS = "results.jsonl"
 _FAILURE = b'{"failure":'
@@ -150,12 +148,8 @@ class Records:
         self._utterances, self._folder = utterances, folder
         self._resumed = any(folder.work.iterdir())
         self.metrics: Metrics = {}
-        if folder.config["adapt"] and (alone := sum(not u.speaker for u in utterances)) > 1:
-            logger.warning(
-                "%d utterances name no speaker, so each is adapted to alone, which helps only long "
-                "ones. Put each speaker's files in a subfolder, or give utt2spk.",
-                alone,
-            )
+        if folder.config["adapt"]:
+            warn_of_lone_utterances(utterances)
         blocks = speaker_blocks(utterances)
         sizes = [len(block) for block in blocks]
         journal = folder.executor().map(make_worker, blocks, sizes, "utterances")

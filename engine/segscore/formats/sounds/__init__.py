@@ -12,7 +12,7 @@ import soundfile
 
 from segscore.errors import InputError
 from segscore.formats.account import doubt
-from segscore.formats.sounds.base import Sound, Stream, read_at
+from segscore.formats.sounds.base import Samples, Sound, Stream, read_at
 from segscore.formats.sounds.flac import decode_short_flac
 from segscore.formats.sounds.joined import Joined, Link, links_of
 from segscore.formats.sounds.pipes import command_output, shared_output
@@ -50,14 +50,30 @@ def source_file(utterance: Utterance, reading: Reading) -> Iterator[str]:
 @contextmanager
 def open_sound(utterance: Utterance, reading: Reading, *, whole: bool = False) -> Iterator[Sound]:
     """The utterance's recording, ready to decode. `whole` says that all of it will be read."""
-    with source_file(utterance, reading) as path, open_regular(path) as file:
-        try:
-            with closing(_open(file, path, utterance, whole)) as sound:
-                yield sound
-        except InputError as error:  # decoders do not know the name
-            raise InputError(error.cause, utterance.source) from None
-        except OSError as error:
-            raise InputError(f"cannot be read: {error.strerror}", utterance.source) from None
+    if (held := utterance.waveform) and not utterance.problem:
+        sound: Sound = Samples(held.samples, held.rate, "samples in memory")
+        sound.floats = True
+        with _named(utterance.source):
+            yield sound
+        return
+    with (
+        source_file(utterance, reading) as path,
+        open_regular(path) as file,
+        _named(utterance.source),
+        closing(_open(file, path, utterance, whole)) as sound,
+    ):
+        yield sound
+
+
+@contextmanager
+def _named(source: str) -> Iterator[None]:
+    """Decoders do not know the name."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.cause, source) from None
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}", source) from None
 
 
 def open_regular(path: str) -> io.FileIO:
