@@ -16,7 +16,7 @@ import numpy as np
 import omissions
 import pronunciations
 import sphinx_peer
-from harness import DATA, command, options, scratch, table
+from harness import DATA, command, options, ratio, scratch, table
 
 import segscore
 
@@ -60,10 +60,11 @@ def speed(model: str, **keys: Any) -> Rows:
         middle = time.perf_counter()
         aligned = sphinx_peer.align(sphinx, corpus)
         turns.append((middle - start, time.perf_counter() - middle))
-    own, other = map(statistics.median, zip(*turns, strict=True))
+    ours, theirs = zip(*turns, strict=True)
+    own = statistics.median(ours)
     audio, count = metrics["audio_seconds"], metrics["utterances"]
     figure = f"{audio / own:.0f}× real time; it aligned {count - metrics['failed']} of {count}"
-    against = f"{other / own:.1f}× pocketsphinx ({audio / other:.0f}×; it aligned {aligned})"
+    against = f"{ratio(theirs, ours)} pocketsphinx, which aligned {aligned}"
     return [["words and phones of `an4/test`, one core", figure, against]]
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import sphinx_peer
-from harness import DATA, SHARED, command, fastest, options, process, scratch, table
+from harness import DATA, SHARED, command, in_turns, options, process, ratio, scratch, table
 
 import segscore
 from segscore.decoding.error_rates import ErrorRates, aligned_pairs, is_error
@@ -43,7 +43,7 @@ def main() -> None:
             rows.append(["training, whole process", f"{trained.cpu_seconds:.0f} CPU s", ""])
             demo = command("demo", out=next(outs), device=device)
             rows.append(["`segscore demo`, second run", f"{demo.seconds:.1f} s", ""])
-            usage = min(process("-m", "segscore", "--help").seconds for _ in range(3))
+            usage = np.median([process("-m", "segscore", "--help").seconds for _ in range(3)])
             rows.append(["`segscore --help`", f"{usage:.2f} s", ""])
 
         def decode(split: str, threads: int = 1, **keys: bool) -> segscore.Run:
@@ -69,24 +69,24 @@ def main() -> None:
             ]
         if "speed" in parts:
             rival = functools.partial(sphinx_peer.decode, sphinx, AN4 / "test")
-            own, other = fastest(lambda: decode("test"), rival, repeats=5)
-            audio = run.metrics["audio_seconds"]
-            against = f"{other / own:.1f}× pocketsphinx ({audio / other:.0f}× real time)"
-            rows.append(["decoding test, one core", f"{audio / own:.0f}× real time", against])
+            own, other = in_turns(lambda: decode("test"), rival, repeats=5)
+            speed = f"{run.metrics['audio_seconds'] / np.median(own):.0f}× real time"
+            rows.append(["decoding test, one core", speed, f"{ratio(other, own)} pocketsphinx"])
         if "process" in parts:
             keys = {"model": model, "corpus": AN4 / "train", "lm": LM, "device": device}
-            own, other = fastest(
+            own, other = in_turns(
                 lambda: command("decode", cores=1, **keys, out=next(outs)),
                 lambda: process(sphinx_peer.__file__, PEER, LM, LEXICON, AN4 / "train", cores=1),
                 repeats=3,
             )
-            against = f"{other / own:.1f}× pocketsphinx ({other:.1f} s)"
-            rows.append(["decoding train, one core, whole process", f"{own:.1f} s", against])
+            cells = f"{np.median(own):.1f} s", f"{ratio(other, own)} pocketsphinx"
+            rows.append(["decoding train, one core, whole process", *cells])
         if "cores" in parts:
-            one, two = fastest(
+            one, two = in_turns(
                 lambda: decode("train"), lambda: decode("train", threads=2), repeats=7
             )
-            rows.append(["decoding train, two cores", f"{two:.2f} s", f"{one / two:.2f}× one core"])
+            cells = f"{np.median(two):.2f} s", f"{ratio(one, two, 2)} one core"
+            rows.append(["decoding train, two cores", *cells])
     table(["AN4", "segscore", "beside"], rows)
 
 

@@ -9,7 +9,7 @@ lone addition or comparison counts as two operations.
 
 import numpy as np
 import torch
-from harness import fastest, options, table
+from harness import medians, options, table
 
 import segscore
 from segscore.kernels.segment_scores import make_scorer
@@ -20,7 +20,7 @@ FRAMES = 288
 def machine() -> tuple[float, float]:
     """Operations and bytes a second."""
     square, source, target = torch.randn(1024, 1024), torch.ones(2**26), torch.ones(2**26)
-    product, copy = fastest(lambda: square @ square, lambda: target.copy_(source), repeats=9)
+    product, copy = medians(lambda: square @ square, lambda: target.copy_(source), repeats=9)
     return 2 * 1024**3 / product, 8 * 2**26 / copy
 
 
@@ -29,7 +29,7 @@ def scoring(model: str) -> tuple[str, float, float, float]:
     bank = segscore.load_model(model).trajectories()
     size, scorer = bank.emissions.shape[2], make_scorer(bank, "numba")
     frames, lengths = torch.randn(1, FRAMES, size), np.array([FRAMES])
-    (seconds,) = fastest(lambda: scorer(frames, lengths, 0, FRAMES, borrow=True), repeats=50)
+    (seconds,) = medians(lambda: scorer(frames, lengths, 0, FRAMES, borrow=True), repeats=50)
     states, durations = bank.state_counts, bank.durations.isfinite().sum(1)
     products = 2 * 2 * size * (bank.counts * states).sum()
     sums = 2 * (bank.counts * (2 * (states + 1) + durations * (states + 2))).sum()
@@ -40,7 +40,7 @@ def scoring(model: str) -> tuple[str, float, float, float]:
 def search(batch: int = 16, units: int = 50, longest: int = 30) -> tuple[str, float, float, float]:
     scores = torch.randn(batch, FRAMES, longest, units)
     graph = segscore.Graph.fully_connected(torch.randn(units, units))
-    (seconds,) = fastest(lambda: segscore.semi_markov_search(scores, graph, threads=1), repeats=9)
+    (seconds,) = medians(lambda: segscore.semi_markov_search(scores, graph, threads=1), repeats=9)
     offers = units * longest + units**2  # each is an addition, a comparison and two selections
     what = f"exact search: {units} fully connected units, durations to {longest}"
     return what, seconds / FRAMES / batch, 2 * 4 * offers, 4 * units * longest

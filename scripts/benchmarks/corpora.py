@@ -5,7 +5,7 @@ scripts/benchmark corpora [parts=fsdd,aishell,hsk] [device=cuda]
 
 import functools
 
-from harness import DATA, fastest, options, table
+from harness import DATA, medians, options, table
 
 import segscore
 
@@ -36,7 +36,7 @@ def hsk(device: str) -> list[list[str]]:
     )
     small = decode(lexicon=folder / "lexicon-910.pinyin").metrics
     full, short = decode().metrics, decode(preselect=0.1).metrics
-    without, preselected = fastest(decode, lambda: decode(preselect=0.1), repeats=5)
+    without, preselected = medians(decode, lambda: decode(preselect=0.1), repeats=5)
     size = f"{short['shortlist_size']:.0f} of {short['vocabulary']} words"
     return [
         [

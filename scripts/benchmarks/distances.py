@@ -16,7 +16,7 @@ import mistakes
 import nearest
 import numpy as np
 import torch
-from harness import fastest, options, process, scratch, table
+from harness import in_turns, medians, options, process, ratio, scratch, table
 from nearest import BASELINE, CMUDICT, Row
 from rapidfuzz.distance import Levenshtein
 from rapidfuzz.process import cdist
@@ -27,7 +27,7 @@ import segscore
 from segscore.distance.measures import Measure, edit_measure, phonemic_measure
 from segscore.settings.runtime import Runtime
 
-# Prints the least time of a matrix on one thread, with whichever release it imports.
+# Prints the median time of a matrix on one thread, with whichever release it imports.
 _MATRIX = """
 import sys, timeit
 from pathlib import Path
@@ -37,7 +37,7 @@ from segscore.settings.runtime import Runtime
 measure, runtime = load_measure(Path(sys.argv[1]))[1], Runtime(device=sys.argv[2], threads=1)
 rows = np.arange(len(measure.words))
 times = timeit.repeat(lambda: measure.table(False, runtime).rows(rows).cpu(), number=1, repeat=3)
-print(min(times))
+print(np.median(times))
 """
 
 
@@ -68,7 +68,7 @@ def matrix_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     equal = np.array_equal(ours(unit, 0).numpy(), rapidfuzz(-1))
     yield "method=edit equals rapidfuzz", "yes" if equal else "NO", "yes"
     ours(phonemic, 0)
-    one, two, peer_one, peer_two, edit, slow = fastest(
+    one, two, peer_one, peer_two, edit, slow = in_turns(
         lambda: ours(phonemic, 1),
         lambda: ours(phonemic, 2),
         lambda: rapidfuzz(1),
@@ -78,20 +78,21 @@ def matrix_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     )
     slow *= count / len(some)
 
-    def rate(seconds: float) -> str:
-        return f"{count**2 / seconds / 1e6:.3g} M pairs/s"
+    def rate(seconds: float | np.ndarray) -> str:
+        return f"{count**2 / np.median(seconds) / 1e6:.3g} M pairs/s"
 
     for what, own, peer, target in (
         (f"phonemic matrix of {count:,} words, one thread", one, peer_one, "3×"),
         ("the same, two threads", two, peer_two, "3×"),
         ("edit matrix, one thread", edit, peer_one, ""),
     ):
-        yield what, f"{rate(own)}: {peer / own:.1f}× rapidfuzz ({rate(peer)})", target
-    yield "phonemic against weighted-levenshtein", f"{slow / one:,.0f}× ({rate(slow)})", "500×"
-    yield "two threads against one", f"{one / two:.2f}×", "1.7×"
+        yield what, f"{rate(own)}: {ratio(peer, own)} rapidfuzz ({rate(peer)})", target
+    yield "phonemic against weighted-levenshtein", ratio(slow, one, 0), "500×"
+    yield "two threads against one", ratio(one, two, 2), "1.7×"
     if given["device"] == "cpu":
         least = count**2 * least_seconds(strings)
-        yield "the kernel's bound, one core", f"{rate(least)}; {least / one:.0%} reached", ""
+        reached = f"{rate(least)}; {least / np.median(one):.0%} reached"
+        yield "the kernel's bound, one core", reached, ""
 
     keys = {"model": model, "lexicon": lexicon, "device": given["device"]}
     run = segscore.word_distances(**keys, out=folder / "matrix")
@@ -116,7 +117,7 @@ def least_seconds(strings: list[str]) -> float:
     """
     threads, square = torch.get_num_threads(), torch.rand(1024, 1024)
     torch.set_num_threads(1)
-    product, fill = fastest(
+    product, fill = medians(
         lambda: square @ square, lambda: np.ones(1 << 27, np.float32), repeats=5
     )
     torch.set_num_threads(threads)

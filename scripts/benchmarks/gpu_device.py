@@ -115,7 +115,7 @@ def on_cpu(worker: Any, utterances: list[Utterance]) -> Decoded:
 
 @contextlib.contextmanager
 def scored_by_the_cpu() -> Iterator[list[Any]]:
-    """Scoring allocates as ever, but its launches are only listed: they are counted when compiled."""
+    """Scoring allocates as ever, but its launches are only listed, to be counted when compiled."""
     score, launches, twins = scoring.Scorer.__call__, [], {}
 
     def stand_in(scorer: Any, features: Any, *more: Any, **named: Any) -> Any:
@@ -205,7 +205,7 @@ def counts(given: dict[str, str]) -> bool:
              f"{graph / MB:.0f} MB of graph and {(shared - graph) / MB:.0f} MB of model, shared"],
             ["searches repeated for want of room", doubled, ""],
             [f"launches for a batch of {LONG} s", kernels, f"{tensors.launches} tensor operations"],
-            ["waits for a batch", gpus.waits.total(), f"{gpus.downloaded / 1000:.0f} kB downloaded"],
+            ["waits for a batch", gpus.waits.total(), f"{gpus.downloaded / 1000:.0f} kB come back"],
         ],
     )  # fmt: skip
     table(["`_segments`: once for", "instructions", "loads", "by warps, a frame"], segments)
@@ -217,16 +217,6 @@ def counts(given: dict[str, str]) -> bool:
     waiting = sum(MISS * w.accesses + BARRIER * w.barriers for w in works.values()) / scaled / BATCH
     ceiling([other, *costs], (kernels + tensors.launches) / frames / BATCH, waiting, LONG / frames)
     print(f"A frame of `dev` has {usual.arcs / usual.frames:,.0f} arcs.\n")
-    print(
-        {
-            n: (
-                w.accesses / scaled,
-                w.barriers / scaled,
-                [(k, v // scaled) for k, v in w.memory.most_common(14)],
-            )
-            for n, w in works.items()
-        }
-    )
     return agreed
 
 

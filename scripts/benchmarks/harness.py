@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 SHARED = Path(os.environ.get("SEGSCORE_SHARED", Path(__file__).resolve().parents[3] / "shared"))
 DATA = SHARED / "data"
 
@@ -34,15 +36,25 @@ def scratch() -> Iterator[Path]:
         yield Path(folder)
 
 
-def fastest(*rivals: Callable[[], Any], repeats: int = 3) -> list[float]:
-    """Each rival's least wall time. They take turns, so that a slow spell hits them all."""
-    times = [float("inf")] * len(rivals)
-    for _ in range(repeats):
+def in_turns(*rivals: Callable[[], Any], repeats: int = 3) -> np.ndarray:
+    """[rivals, repeats] wall times. They take turns, so that a slow spell hits them all."""
+    times = np.empty((len(rivals), repeats))
+    for turn in range(repeats):
         for i, rival in enumerate(rivals):
             start = time.perf_counter()
             rival()
-            times[i] = min(times[i], time.perf_counter() - start)
+            times[i, turn] = time.perf_counter() - start
     return times
+
+
+def medians(*rivals: Callable[[], Any], repeats: int = 3) -> list[float]:
+    return np.median(in_turns(*rivals, repeats=repeats), 1).tolist()
+
+
+def ratio(slow: Sequence[float], fast: Sequence[float], digits: int = 1) -> str:
+    """The median and the range of the ratios of times that were taken in turns."""
+    each = np.divide(slow, fast)
+    return f"{np.median(each):.{digits}f}× ({each.min():.{digits}f} to {each.max():.{digits}f})"
 
 
 class Process(NamedTuple):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import sphinx_peer
-from harness import DATA, SHARED, fastest, options, table
+from harness import DATA, SHARED, medians, options, table
 
 import segscore
 from segscore.commands.decode import DecodeWorker
@@ -59,7 +59,7 @@ def exact(model: str, device: str) -> list[list[str]]:
 def beam(model: str, device: str) -> list[list[str]]:
     decoder, sphinx, theirs = Ready(model, LM, device), sphinx_peer.decoder(lm=LM), {}
     ours = decoder()
-    own, other = fastest(
+    own, other = medians(
         decoder, lambda: theirs.update(sphinx_peer.decode(sphinx, CORPUS)), repeats=1
     )
     speed = f"{decoder.audio / own:.0f}× real time at {decoder.error_rate(ours):.1%} WER"

@@ -13,7 +13,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from harness import DATA, Process, command, fastest
+from harness import DATA, Process, command, in_turns, ratio
 from rapidfuzz.distance import Levenshtein
 from rapidfuzz.process import cdist, extract
 
@@ -51,6 +51,10 @@ def median(runs: list[Process]) -> Process:
     return sorted(runs)[len(runs) // 2]
 
 
+def beside(slow: list[Process], fast: list[Process]) -> str:
+    return ratio(*([run.seconds for run in runs] for runs in (slow, fast)))
+
+
 def cost(done: Process) -> str:
     return f"{done.seconds:.1f} s, {done.peak_mb:,.0f} MB"
 
@@ -75,9 +79,9 @@ def cmudict_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
         classes.append(command("classes", 2, **keys, out=folder / "classes"))
     new, old, grouped = map(median, (ours, theirs, classes))
     what = f"all {metric(folder / 'near', 'words'):,} words of CMUdict, top={TOP}"
-    yield what, f"{cost(new)}: {old.seconds / new.seconds:.1f}× {BASELINE} ({cost(old)})", "3×"
+    yield what, f"{cost(new)}: {beside(theirs, ours)} {BASELINE} ({cost(old)})", "3×"
     count, largest = (metric(folder / "classes", name) for name in ("classes", "largest_class"))
-    measured = f"{cost(grouped)}: {grouped.seconds / new.seconds:.1f}× that time"
+    measured = f"{cost(grouped)}: {beside(classes, ours)} that time"
     yield f"their {count:,} classes, the largest of {largest:,}", measured, "at most 3×"
     yield checked(folder / "near")
 
@@ -157,7 +161,8 @@ def edit_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
             pairs += cdist(by_length[first : first + block], by_length[first:], **fast).size
         theirs.append((time.perf_counter() - start) * len(strings) ** 2 / 2 / pairs)
     done, peer = median(ours), statistics.median(theirs)
-    measured = f"{cost(done)}: {peer / done.seconds:.1f}× rapidfuzz ({peer:.0f} s)"
+    faster = ratio(theirs, [run.seconds for run in ours])
+    measured = f"{cost(done)}: {faster} rapidfuzz ({peer:.0f} s)"
     yield f"CMUdict, method=edit top={TOP}", measured, "5×"
 
     run = segscore.load_distances(folder / "near")
@@ -197,8 +202,8 @@ def query_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
             for word in chosen:
                 extract(strings[firsts[word]], strings, scorer=Levenshtein.distance, limit=TOP)
 
-        ours, peer = (1e6 * seconds / len(chosen) for seconds in fastest(search, scan))
-        measured = f"{ours:.0f} µs: {peer / ours:.1f}× rapidfuzz's extract ({peer:,.0f} µs)"
+        ours, peer = 1e6 * in_turns(search, scan) / len(chosen)
+        measured = f"{np.median(ours):.0f} µs: {ratio(peer, ours)} rapidfuzz's extract"
         yield f"one query of CMUdict, {method} (built in {built:.1f} s)", measured, "10×"
 
 

@@ -21,7 +21,7 @@ import numpy as np
 import soundfile
 import torch
 import torchaudio
-from harness import DATA, SHARED, command, options, scratch, table
+from harness import DATA, SHARED, command, options, ratio, scratch, table
 from rapidfuzz.distance import Levenshtein
 
 import segscore
@@ -86,14 +86,18 @@ def wer(references: list[str], texts: list[str]) -> str:
     return f"{sum(Levenshtein.distance(*p) for p in pairs) / sum(len(a) for a, _ in pairs):.2%} WER"
 
 
-def raced(rivals: dict[str, Callable[[], Any]], repeats: int) -> dict[str, tuple[float, Any]]:
-    """Each one's least CPU time, and what it gave. They take turns."""
-    found = dict.fromkeys(rivals, (np.inf, None))
+def raced(rivals: dict[str, Callable[[], Any]], audio: float, repeats: int) -> Rows:
+    """Each one's name, result and speed by CPU time. They take turns; the first is segscore."""
+    times: dict[str, list[float]] = {name: [] for name in rivals}
+    results = {}
     for _ in range(repeats):
         for name, rival in rivals.items():
-            start, result = time.process_time(), rival()
-            found[name] = min(found[name][0], time.process_time() - start), result
-    return found
+            start, results[name] = time.process_time(), rival()
+            times[name].append(time.process_time() - start)
+    own = next(iter(times.values()))
+    for name, seconds in times.items():
+        beside = "" if seconds is own else f"; segscore is {ratio(seconds, own, 2)} as fast"
+        yield [name, results[name], f"{audio / np.median(seconds):,.1f}× real time{beside}"]
 
 
 def search(job: Job) -> Rows:
@@ -118,8 +122,8 @@ def search(job: Job) -> Rows:
             yield [peer.__name__, "not installed", str(error)]
     references, audio = [u.text for u in utterances], sum(f.duration for f in batch.features)
     yield ["greedy", wer(references, list(map(job.greedy, logs))), ""]
-    for name, (seconds, texts) in raced(rivals, 5).items():
-        yield [name, wer(references, texts), f"{audio / seconds:,.0f}× real time"]
+    for name, texts, speed in raced(rivals, audio, 5):
+        yield [name, wer(references, texts), speed]
 
 
 def pyctcdecode(job: Job, arpa: Path, words: list[str], logs: Any) -> dict[str, Any]:
@@ -223,12 +227,8 @@ def network(job: Job) -> Rows:
         "plain transformers": lambda: [plain(**prepare(w).to(device)).logits.cpu() for w in waves],
     }
     with torch.inference_mode():
-        for name, (seconds, _) in raced(rivals, 2).items():
-            yield [
-                f"the network, {name}",
-                "",
-                f"{sum(map(len, waves)) / 16000 / seconds:.1f}× real time",
-            ]
+        for name, _, speed in raced(rivals, sum(map(len, waves)) / 16000, 3):
+            yield [f"the network, {name}", "", speed]
 
 
 def long(job: Job) -> Rows:

@@ -6,7 +6,7 @@ scripts/benchmark search [device=cuda] [threads=1]
 import importlib.util
 
 import torch
-from harness import fastest, options, table
+from harness import medians, options, table
 
 import segscore
 
@@ -35,7 +35,7 @@ def main() -> None:
         lengths = torch.full([BATCH], FRAMES, device=device)
         rivals.append(torch.no_grad()(lambda: head.decode_with_traceback(emissions, lengths)))
     ours()
-    own, *peer = fastest(*rivals)
+    own, *peer = medians(*rivals)
     against = (
         f"{peer[0] / own:.0f}× flash-semicrf ({peer[0]:.2f} s)" if peer else "no peer installed"
     )

@@ -99,7 +99,9 @@ class Decoder:
             self._tree = WordTree(model.context, lexicon, lm_weight)
             self._graph, self._words = self._tree.graph, self._tree.words
             if settings.preselect:
-                self._preselector = Preselector(model, lexicon, classes, settings.preselect, machine)
+                self._preselector = Preselector(
+                    model, lexicon, classes, settings.preselect, machine
+                )
             wider = _SHORTLIST_BEAM if settings.preselect else _ISOLATED_BEAM
             self._beam *= wider if len(self._graph.labels) > _SMALL_TREE else math.inf
         else:

@@ -58,7 +58,7 @@ class Preselector:
         self, model: AcousticModel, lexicon: Lexicon, classes: Classes | None, size: float,
         machine: Machine,
     ) -> None:  # fmt: skip
-        """`size` is a count of words, or a fraction below 1. Without `classes`, each word is one."""
+        """`size` is a count of words, or a fraction below 1. No `classes`: each word is one."""
         sources, count = require_sources(model), len(lexicon.entries)
         assert isinstance(model, Model)
         self._size = max(1, math.floor(min(count, size * count if size < 1 else size)))
@@ -108,7 +108,9 @@ class Preselector:
     def _best_words(self, candidates: np.ndarray, heard: Words) -> np.ndarray:
         """Those whose own sources are likeliest to give the one string `heard`."""
         words = self._words.take(candidates)
-        table = PairTable(words.apart(), heard, self._weights, summed=True, form="score", runtime=_HOST)
+        table = PairTable(
+            words.apart(), heard, self._weights, summed=True, form="score", runtime=_HOST
+        )
         scores = table.rows(np.arange(table.shape[0])).numpy()[:, 0]
         return candidates[_least(-np.maximum.reduceat(scores, words.firsts[:-1]), self._size)]
 

@@ -15,12 +15,17 @@ import segscore
 from experiments.bench import Bench, Row
 from segscore.formats.pinyin import pinyin_units
 
+PAPER = "D'Orta"
+DIFFERENCES = (
+    "Mandarin words, not Italian. The paper leaves preselection to future work, so it has no "
+    "figure for it. The large list is filled up from jieba's dictionary."
+)
 HSK = DATA / "hsk"
 WORDS, SHORT_LIST = 100_000, 1000
 
 
 def large_lexicon(bench: Bench, first: list[str]) -> Path:
-    """The lexicon's lines `first`, then `hsk`'s, then jieba's commonest words: no two said alike."""
+    """The lines `first`, then `hsk`'s, then jieba's commonest words: no two said alike."""
     if (path := bench.folder / "dorta/words.pinyin").exists():
         return path
 

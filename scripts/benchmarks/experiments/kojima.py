@@ -1,4 +1,4 @@
-"""Kojima and others: feedback, new words from one example, and learnt phonemes against real ones."""
+"""Kojima and others: feedback, new words from one example, and learnt against real phones."""
 
 from collections import Counter
 from collections.abc import Iterator

@@ -1,6 +1,5 @@
 """Ma and others: continuous Mandarin from 120 sentences, under a grammar of about 180 words."""
 
-import json
 import math
 import random
 from collections.abc import Iterator
@@ -9,7 +8,8 @@ from typing import Any, NamedTuple
 
 from harness import DATA
 
-from experiments.bench import Bench, Row, utterances
+import segscore
+from experiments.bench import Bench, Row, share, utterances
 
 PAPER = "Ma and others"
 DIFFERENCES = (
@@ -18,6 +18,7 @@ DIFFERENCES = (
 )
 AISHELL = DATA / "aishell"
 WORDS, SLOT = 180, 10
+SEARCH = {"criterion": "posterior", "stride": 1, "nbest": 10}  # as in the preset
 
 
 class Task(NamedTuple):
@@ -61,5 +62,43 @@ def command_task(bench: Bench, split: str) -> Task:
     return Task(bench.corpus(f"ma/{split}", said), len(words), grammars)
 
 
-def rows(bench: Bench) -> Iterator[Row]:
-    yield from ()
+def accuracy(run: segscore.Run) -> str:
+    """As the paper counts it: one less the word error rate."""
+    kinds = (f"{run.metrics[kind]} {kind}" for kind in ("substitutions", "deletions", "insertions"))
+    return f"{1 - run.metrics['wer']:.1%} ({', '.join(kinds)})"
+
+
+def listed(run: segscore.Run, task: Task) -> str:
+    said = {each.id: tuple(each.text.split()) for each in utterances(task.corpus)}
+    right = sum(said[r.id] in [tuple(h.words) for h in r.nbest] for r in run.results())
+    return share(right, len(said))
+
+
+def rows(bench: Bench, split: str = "test") -> Iterator[Row]:
+    task = command_task(bench, split)
+
+    def decoded(name: str, model: Path, grammar: str, **keys: Any) -> segscore.Run:
+        keys |= {"model": model, "corpus": task.corpus, "grammar": task.grammars[grammar][0]}
+        return bench.job("decode", f"ma/{split}-{name}-{grammar}", **keys)
+
+    own = bench.job("train", "ma/own", preset="ma").out
+    even = bench.job("train", "ma/even", preset="ma", edge_weight=1).out
+    what = f"{task.words} words in slots, perplexity {task.grammars['slots'][1]:.0f}: word accuracy"
+    yield Row(what, accuracy(run := decoded("own", own, "slots", **SEARCH)), "97.8% and 96.7%")
+    yield Row("sentences that are among the 10 best", listed(run, task))
+    for what, name, model, keys in (
+        ("without state weights", "even", even, SEARCH),
+        ("without durations", "timeless", own, SEARCH | {"duration_weight": 0}),
+        ("by likelihood, not the posterior", "likelihood", own, {"stride": 1}),
+    ):
+        yield Row(what, accuracy(decoded(name, model, "slots", **keys)))
+    what = f"a free loop of those words, perplexity {task.words}"
+    yield Row(what, accuracy(decoded("own", own, "loop", **SEARCH)))
+
+    default = bench.job("train", "aishell", preset="aishell").out
+    for grammar in ("slots", "loop"):
+        yield Row(f"the default recipe, {grammar}", accuracy(decoded("default", default, grammar)))
+    keys = {"corpus": AISHELL / split, "grammar": AISHELL / split / "loop.gram"}
+    whole = bench.job("decode", f"ma/{split}-whole", model=default, **keys)
+    what = f"the same on all 50 sentences, a loop of {whole.metrics['vocabulary']} words"
+    yield Row(what, accuracy(whole))
