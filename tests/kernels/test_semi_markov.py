@@ -178,3 +178,18 @@ def test_a_cap_keeps_the_best_states_of_each_frame_and_all_that_tie_with_them(se
         ends = tokens.scores[frame][graph.units[tokens.pointers[frame] // 3] >= 0]
         assert (ends > ends.min(initial=0)).sum() < max_active
     assert found[0] == found[1] and max(map(len, found[0])) > max_active
+
+
+@pytest.mark.parametrize("memory_mb", [0.01, 512])
+@pytest.mark.parametrize(("units", "longest"), [(16, 1), (17, 5), (50, 30)])
+def test_the_dense_loop_gives_the_paths_and_lattices_of_the_definition(units, longest, memory_mb):
+    scores, transitions = noise(units, 4, 70, longest, units + 1).round(), noise(1, units, units)
+    scores[scores < -1], scores[1, 9:], scores[3, 5 - longest :] = -math.inf, math.nan, -math.inf
+    graph = Graph.fully_connected(transitions.round().where(transitions > -1, -math.inf))
+    source = ScoreSource(lambda a, b: scores[:, a:b], units + 1, scores.device)
+    search = SearchBatch([graph] * 4, np.array([70, 9, 0, 70]), longest, False, math.inf, 1)
+    plain, fast = (Trellis(source, search, backend, memory_mb) for backend in BACKENDS)
+    assert plain.totals[0] > 0 and plain.totals.tolist() == fast.totals.tolist()
+    assert list(map(steps, plain.paths())) == list(map(steps, fast.paths()))
+    one, other = (each.lattices(0.5)[1] for each in (plain, fast))
+    assert len(one.arcs) and sorted(one.arcs) == sorted(other.arcs)

@@ -11,6 +11,7 @@ from segscore.errors import InputError
 from segscore.kernels.compiling import kernel, merged_kernel
 from segscore.kernels.semi_markov.composition import PLAIN, Composition, compose, expand, memo_of
 from segscore.kernels.semi_markov.ngram_states import NgramStates
+from segscore.kernels.simd import padded
 
 NO_UNIT = -1
 
@@ -52,6 +53,7 @@ class Graph:
             raise InputError("the graph's arcs without a unit form a cycle")
         self.adjacency = Adjacency(*arrays)
         self.composition: Composition | None = None
+        self.transitions: np.ndarray | None = None  # of `fully_connected`, in whole vectors
         self._compact: tuple[int, np.ndarray, Graph] | None = None
 
     @classmethod
@@ -75,13 +77,16 @@ class Graph:
         # A state before and one after each unit, so that U arcs take time rather than U².
         units = np.arange(count := len(weights))
         before, after = 1 + units, 1 + count + units
-        return cls(
+        graph = cls(
             np.concatenate([before, 0 * units, after.repeat(count)]),
             np.concatenate([after, before, np.tile(before, count)]),
             np.concatenate([units, np.full(count + count * count, NO_UNIT)]),
             np.concatenate([np.zeros(2 * count), weights.ravel()]),
             np.where(np.arange(1 + 2 * count) > count, 0, -np.inf),
         )
+        graph.transitions = np.full((count, padded(count)), -np.inf, np.float32)
+        graph.transitions[:, :count] = weights
+        return graph
 
     @property
     def states(self) -> int:
@@ -168,7 +173,7 @@ class Graph:
         graph = copy.copy(self)
         columns = np.full(units.max(initial=0) + 2, NO_UNIT, np.int32)
         columns[units] = np.arange(len(units))
-        graph.units, graph._compact = columns[self.units], None
+        graph.units, graph.transitions, graph._compact = columns[self.units], None, None
         for name in ("used_units", "sorted_units"):
             graph.__dict__.pop(name, None)
         return graph

@@ -1,8 +1,8 @@
-"""The CPU search: memory for the loops of `numba_frames`, one item at a time."""
+"""The CPU search: memory for the loops of `numba_frames` and `numba_dense`, an item at a time."""
 
 import threading
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +10,9 @@ from torch import Tensor
 
 from segscore.kernels import simd
 from segscore.kernels.backends import thread_map
+from segscore.kernels.semi_markov import numba_dense as dense
 from segscore.kernels.semi_markov import numba_frames as frames
+from segscore.kernels.semi_markov.backtrace import best_end, follow
 from segscore.kernels.semi_markov.forward import Scores, SearchBatch, Steps, Tokens, decodable
 from segscore.kernels.semi_markov.graph import Graph
 from segscore.kernels.semi_markov.numba_frames import FRAME, LIVE, Frontier, Pruning
@@ -63,6 +65,14 @@ def _frontier(graph: Graph, saved: _Saved, size: int) -> Frontier:
     return front._replace(heads=front.heads[: graph.depth + 1])
 
 
+def _empty_tokens(count: int, each: int) -> Tokens:
+    """For `count` frames, with room for `each` token in a frame."""
+    kinds = np.uint32, np.int32, np.float32, np.int32
+    columns = (np.empty(count * each + 1, kind) for kind in kinds)
+    first = np.zeros(count + 1, np.int64)
+    return Tokens._make([first, *columns, np.empty(count), np.empty(count, np.float32)])
+
+
 def _with_room(tokens: Tokens, used: int, size: int) -> Tokens:
     grown = [np.empty(size, old.dtype) for old in tokens[1:5]]
     for new, old in zip(grown, tokens[1:5], strict=True):
@@ -83,7 +93,7 @@ class SparseTrace:
     def follow(self, cursors: np.ndarray) -> list[Steps]:
         longest, start = self.search.longest, self.start
         return [
-            Steps(*frames.follow(*g.operands(), g.sources, g.units, tokens, start, longest, cursor))
+            Steps(*follow(*g.operands(), g.sources, g.units, tokens, start, longest, cursor))
             for tokens, g, cursor in zip(self.items, self.search.graphs, cursors, strict=True)
         ]
 
@@ -121,14 +131,26 @@ class Forward:
     def _advance(self, item: int, scores: Scores, start: int, stop: int) -> Tokens:
         search, graph = self.search, self.search.graphs[item]
         length = int(search.lengths[item])
-        stop = max(min(stop, length + 1), start)
-        count, (adjacency, lm, memo) = stop - start, graph.operands()
+        if (stop := min(stop, length + 1)) <= start:
+            return _empty_tokens(0, 1)
+        full = graph.transitions is not None and len(graph.transitions) >= simd.LANES
+        exact = search.beam == np.inf and not search.logsum and isinstance(scores, Tensor)
+        run = self._all_states if full and exact else self._live_states
+        tokens = run(item, scores, start, stop, length)
+        if stop == length + 1:
+            last = slice(tokens.first[-2], tokens.first[-1])
+            states, histories = tokens.states[last], tokens.histories[last].astype(np.int64)
+            alpha = tokens.scores[last].astype(np.float64) + tokens.offsets[-1]
+            self._last[item] = histories << 32 | states, alpha + graph.ending(states, histories)
+        return tokens
+
+    def _live_states(self, item: int, scores: Scores, start: int, stop: int, length: int) -> Tokens:
+        search, graph = self.search, self.search.graphs[item]
+        adjacency, lm, memo = graph.operands()
         front = _frontier(graph, self._saved[item], min(2 * graph.states, 4096))
-        room = count * min(graph.states, 4096) + 1
-        columns = (np.empty(room, kind) for kind in (np.uint32, np.int32, np.float32, np.int32))
-        rows = np.zeros(count + 1, np.int64), np.empty(count), np.empty(count, np.float32)
-        tokens, source = Tokens._make([rows[0], *columns, *rows[1:]]), decodable(scores, item)
-        while count:
+        tokens = _empty_tokens(stop - start, min(graph.states, 4096))
+        source = decodable(scores, item)
+        while True:
             size = len(front.slot_keys)
             spare = 1 + (graph.epsilon_targets if graph.composition is None else size)
             need = frames.run_frames(
@@ -142,21 +164,29 @@ class Forward:
             else:
                 used = tokens.first[front.counters[FRAME] - start]
                 tokens = _with_room(tokens, used, 2 * len(tokens.states) + size + spare)
-        if count and stop == length + 1:
-            last = slice(tokens.first[-2], tokens.first[-1])
-            states, histories = tokens.states[last], tokens.histories[last].astype(np.int64)
-            alpha = tokens.scores[last].astype(np.float64) + tokens.offsets[-1]
-            self._last[item] = histories << 32 | states, alpha + graph.ending(states, histories)
-        elif count:
+        if stop <= length:
             live = slice(front.counters[LIVE])
             copies = front.slots[live].copy(), front.slot_keys[live].copy(), front.top.copy()
             self._saved[item] = _Saved(*copies, stop, float(front.offset[0]))
         return tokens
 
+    def _all_states(self, item: int, scores: Any, start: int, stop: int, length: int) -> Tokens:
+        graph, saved = self.search.graphs[item], self._saved[item]
+        assert graph.transitions is not None
+        pending = dense.nothing_pending(len(graph.transitions), self.search.longest)
+        if start:
+            pending[:] = saved.slots
+        tokens = _empty_tokens(stop - start, graph.states)
+        own = scores[item].detach().float().contiguous().cpu().numpy()
+        times = start, stop, length
+        offset = dense.run_frames(graph.transitions, own, pending, tokens, *times, saved.offset)
+        self._saved[item] = saved._replace(slots=pending, frame=stop, offset=offset)
+        return tokens
+
     def totals(self) -> tuple[Tensor, np.ndarray]:
         totals, chosen = [], []
         for nodes, scores in self._last:
-            best, node = frames.best_end(nodes, scores)
+            best, node = best_end(nodes, scores)
             chosen.append(node)
             totals.append(np.logaddexp.reduce(scores) if self.search.logsum else best)
         return torch.from_numpy(np.array(totals, np.float64)), np.array(chosen, np.int64)
