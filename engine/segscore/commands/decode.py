@@ -4,12 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any, overload
 
 import numpy as np
 
 from segscore.commands.steps import ctc_words, inputs, lexicons
 from segscore.commands.steps.accuracy import BEST_N, Accuracy, accuracy_lines
 from segscore.commands.steps.guessing import GUESSES, JobWords, guess_lines
+from segscore.commands.steps.in_memory import called
 from segscore.commands.steps.language import language_graph, read_language
 from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
 from segscore.commands.steps.searching import RESULTS, Records, SearchWorker, speed_line
@@ -19,10 +21,12 @@ from segscore.commands.steps.word_classes import given_table, job_classes
 from segscore.decoding.decoder import Decoder, Found
 from segscore.decoding.preselection import Classes
 from segscore.features.frames import Features
+from segscore.formats import account
 from segscore.formats.corpus import read_corpus
 from segscore.formats.lexicon import Lexicon, fold
 from segscore.formats.results import Result
 from segscore.formats.utterances import Failure, Utterance
+from segscore.formats.waveforms import Audio
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
@@ -30,7 +34,7 @@ from segscore.models.acoustic import AcousticModel
 from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
 from segscore.runtime.folders import run_folder
-from segscore.runtime.options.config import Config, PathLike, Setting, configure
+from segscore.runtime.options.config import Config, PathLike, Setting
 from segscore.runtime.records import Record, to_record
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.jobs import Language, Sharding
@@ -40,9 +44,17 @@ from segscore.settings.search import Decoding
 _OUTPUTS = ("text", RESULTS, "words.ctm", FAILED, UNUSABLE, GUESSES)
 
 
+@overload
+def decode(model: Model | PathLike | None, corpus: PathLike, **settings: Any) -> Run: ...
+@overload
+def decode(model: Model | PathLike | None, corpus: Audio, **settings: Any) -> Result: ...
+@overload
+def decode(
+    model: Model | PathLike | None, corpus: list[Audio], **settings: Any
+) -> list[Result | None]: ...
 def decode(
     model: Model | PathLike | None,
-    corpus: PathLike,
+    corpus: PathLike | Audio | list[Audio],
     *,
     lexicon: Lexicon | PathLike | None = None,
     lm: PathLike | None = None,
@@ -51,17 +63,19 @@ def decode(
     isolated: bool = False,
     out: PathLike | None = None,
     **settings: Setting,
-) -> Run:
+) -> Run | Result | list[Result | None]:
     """Decode `corpus` with one of `lm`, `lm_text`, `grammar` and `isolated`.
 
     A CTC network needs none of them. For saved scores, `model` is None and `tokens` is given.
-    `settings` are the other keys of `segscore decode --help`.
+    `settings` are the other keys of `segscore decode --help`. Audio in memory gives results, not a
+    `Run`: one `Result`, or a list with None for any failure.
     """
-    given = {"model": model, "corpus": corpus, "lexicon": lexicon, "out": out}
+    given = {"model": model, "lexicon": lexicon, "out": out}
     given |= {"lm": lm, "lm_text": lm_text, "grammar": grammar}
-    return run(configure("decode", isolated=isolated, **given, **settings))
+    return called(run, "decode", corpus, isolated=isolated, **given, **settings)
 
 
+@account.kept()
 def run(config: Config) -> Run:
     language, settings, reading = config.pick(Language), config.pick(Decoding), config.pick(Reading)
     inputs.require_runtime(config.pick(Runtime), config.pick(Sharding))
