@@ -2,6 +2,7 @@ import base64
 import html
 import io
 import itertools
+import json
 import re
 import shutil
 import tracemalloc
@@ -201,3 +202,47 @@ def test_model_page_shows_its_metrics_and_its_evaluation(runs):
     assert "1,234" in runs.page(folder).read_text("utf-8")
     runs.speech(ROWS).rename(folder / "test")
     assert len(table(runs.page(folder), "speakers")) == 2
+
+
+def test_training_page_lists_each_stage_beside_its_test(runs):
+    sizes = {"features": 39, "units": 41, "trajectories": 90, "states": 4321}
+    stages = [{"stage": n, "log_likelihood": x, **sizes} for n, x in (("a", -7.5), ("b", None))]
+    folder = runs.folder("train", stages=stages)
+    runs.speech(ROWS).rename(folder / "test")
+    page = runs.page(folder)
+    assert [row[:6] for row in table(page, "stages")] == [
+        ["a", "-7.5", "39", "41", "90", "4,321"],
+        ["b", "–", "39", "41", "90", "4,321"],
+    ]
+    assert len(table(page, "speakers")) == 2
+    (folder / "metrics.json").write_text('{"command": "train", "stages": [1]}')
+    with pytest.raises(InputError, match=r"metrics\.json: .*damaged"):
+        runs.page(folder)
+
+
+def test_many_speakers_are_folded_below_the_worst_ten(runs):
+    rows = [(f"u{n}", f"s{n}", "a " * n, "a " * (n - 1)) for n in range(1, 41)]
+    page = runs.page(runs.speech(rows))
+    assert [row[0] for row in table(page, "speakers")] == [f"s{n}" for n in range(1, 11)]
+    assert len(table(page, "more-speakers")) == 30
+    assert "The median has 4.8%. The best has 2.5%." in page.read_text("utf-8")
+
+
+def test_alignment_page_plays_its_doubtful_stretches_and_guessed_words(runs):
+    text = "a b c d e f g h i j k l m n o p zork r s t"
+    folder = runs.speech([("u", "s", text, text)], "align")
+    record = json.loads((folder / "results.jsonl").read_text())
+    record["flags"] = [{"word": n, "reason": "poor fit"} for n in (2, 3, 4, 9)]
+    record["unmatched"] = [{"symbol": "", "start": 10.0, "duration": 0.4, "score": 0}]
+    (folder / "results.jsonl").write_text(json.dumps(record))
+    (folder / "guesses.txt").write_text("zork\tZ AO R K\nzork\tZ ER K\n")
+    page = runs.page(folder)
+    assert re.findall('"badge">(.*?)<', page.read_text("utf-8")) == [
+        "poor fit, at 1.0 to 2.5 s",
+        "poor fit, at 4.5 to 5.0 s",
+        "sound with no words, at 10.0 to 10.4 s",
+        "zork",
+    ]
+    assert "Z AO R K, or Z ER K" in page.read_text("utf-8")
+    seconds = [soundfile.info(clip).duration for clip in embedded(page, "audio/flac")]
+    assert seconds == pytest.approx([3.5, 3, 3, 3, 8], abs=0.01)

@@ -1,3 +1,5 @@
+import itertools
+import json
 import shutil
 
 import pytest
@@ -75,3 +77,21 @@ def test_users_text_stays_text_on_every_page(runs, visit, kind):
     assert tab.locator("script").count() == 1
     assert tab.locator("img:not([src^='data:'])").count() == 0
     assert tab.evaluate("() => [...document.images].every(image => image.naturalWidth > 0)")
+
+
+@pytest.mark.parametrize("width", [500, 1400])
+def test_labels_of_fast_speech_are_whole_and_apart(runs, visit, width):
+    text = "it was of the extraordinary in a 研究 to be " * 5
+    folder = runs.speech([("u", "s", None, text)])
+    record = json.loads((folder / "results.jsonl").read_text())
+    for span in record["words"]:
+        span["start"], span["duration"] = 0.35 * span["start"], 0.175
+    (folder / "results.jsonl").write_text(json.dumps(record | {"duration": 8, "phones": []}))
+    tab = visit(runs.page(folder))
+    tab.set_viewport_size({"width": width, "height": 800})
+    labels, tier = tab.locator(".tier-words bdi"), tab.locator(".tier-words").bounding_box()
+    assert labels.all_inner_texts() == text.split()[:46]
+    boxes = labels.evaluate_all("all => all.map(each => each.getBoundingClientRect().toJSON())")
+    assert all(tier["x"] - 1 <= b["left"] < b["right"] <= tier["x"] + tier["width"] + 1 for b in boxes)
+    for a, b in itertools.combinations(boxes, 2):
+        assert a["right"] <= b["left"] or a["bottom"] <= b["top"] or b["bottom"] <= a["top"]

@@ -21,6 +21,8 @@ _COLUMNS, _ROWS = 900, 128
 _WINDOW_SECONDS = 0.012  # short, so that it shows formants and sharp edges, not harmonics
 _RANGE_DB = 60
 
+Stretch = tuple[str, float, float]  # an utterance's id, and a start and an end in it
+
 
 class Clip(NamedTuple):
     spectrogram: Markup
@@ -29,22 +31,23 @@ class Clip(NamedTuple):
 
 
 def find_clips(
-    run: RunFolder, stretches: dict[str, tuple[float, float]], reading: Reading
-) -> dict[str, Clip | str]:
-    """For each utterance's (start, end), its clip or the reason why there is none."""
-    corpus = run.config.get("corpus")
+    run: RunFolder, stretches: list[Stretch], reading: Reading
+) -> dict[Stretch, Clip | str]:
+    """For each stretch, its clip or the reason why there is none."""
+    corpus, names = run.config.get("corpus"), {name for name, _, _ in stretches}
     if not isinstance(corpus, str) or not stretches:
         return dict.fromkeys(stretches, "the run names no corpus")
     try:
-        utterances = [u for u in read_corpus(corpus, reading) if u.id in stretches]
+        utterances = {u.id: u for u in read_corpus(corpus, reading) if u.id in names}
     except InputError as error:
         return dict.fromkeys(stretches, str(error))
-    clips: dict[str, Clip | str] = dict.fromkeys(stretches, f"it is no longer in {corpus}")
-    for utterance in utterances:
+    clips: dict[Stretch, Clip | str] = dict.fromkeys(stretches, f"it is no longer in {corpus}")
+    for name, start, end in clips:
         try:
-            clips[utterance.id] = _clip(utterance, *stretches[utterance.id], reading)
+            if name in utterances:
+                clips[name, start, end] = _clip(utterances[name], start, end, reading)
         except InputError as error:
-            clips[utterance.id] = str(error)
+            clips[name, start, end] = str(error)
     return clips
 
 

@@ -15,6 +15,7 @@ from segscore.report.distances import classes_view, distance_view
 from segscore.report.run_files import RunFolder, open_run
 from segscore.report.speech import speech_view
 from segscore.report.sweeps import sweep_view
+from segscore.report.training import training_view
 from segscore.settings.runtime import Reading
 
 _TEMPLATES = Path(__file__).parent / "templates"
@@ -55,9 +56,10 @@ def _view(run: RunFolder, reading: Reading) -> tuple[str, dict[str, Any]]:
     if run.command == "sweep":
         return "sweep.html", sweep_view(run)
     inner = run.path / ("decode" if run.command == "demo" else "test")  # a model's evaluation
-    if (inner / "results.jsonl").exists():
-        return "speech.html", speech_view(open_run(inner), reading)
-    return "page.html", {"plain": True}
+    speech = speech_view(open_run(inner), reading) if (inner / "results.jsonl").exists() else {}
+    if run.command in ("train", "discover"):
+        return "training.html", training_view(run) | speech | {"tested": bool(speech)}
+    return ("speech.html", speech) if speech else ("page.html", {"plain": True})
 
 
 def _problems(folder: Path) -> list[tuple[str, str, list[dict[str, str]], int]]:

@@ -3,23 +3,20 @@
 import json
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-from segscore.decoding.error_rates import ErrorRates, Errors, Pair, aligned_pairs, is_error
-from segscore.errors import InputError, examples
+from segscore.decoding.error_rates import ErrorRates, Errors
+from segscore.errors import InputError
 from segscore.formats.results import Span
+from segscore.report.cards import Card, Record, doubt_card, doubts, guess_card, utterance_card
 from segscore.report.clips import find_clips
 from segscore.report.ranking import Top
 from segscore.report.run_files import RunFolder, result_lines
 from segscore.settings.runtime import Reading
 
-SHOWN_UTTERANCES, SHOWN_SPEAKERS, SHOWN_ROWS = 12, 40, 12
-CLIP_SECONDS = 8.0
-_SHOWN_WORDS, _SHOWN_SPANS = 60, 400  # of one utterance, and of one tier of its clip
-
-Record = dict[str, Any]
+SHOWN_UTTERANCES, SHOWN_STRETCHES, SHOWN_ROWS = 12, 8, 12
+SHOWN_SPEAKERS, FOLDED_SPEAKERS = 10, 90
 
 
 @dataclass
@@ -51,22 +48,10 @@ class Tally:
         self.word_seconds += other.word_seconds
 
 
-class Card(NamedTuple):
-    """One of the worst utterances, cut down to the stretch round its worst word."""
-
-    id: str
-    speaker: str | None
-    tally: Tally
-    start: float
-    end: float
-    tiers: dict[str, list[tuple[Span, bool]]]  # each span, and whether it is an error
-    pairs: list[tuple[str | None, str | None, bool]]  # reference, result, whether they differ
-    notes: dict[str, str]
-
-
 class _Survey:
-    def __init__(self, compare: bool, characters: bool) -> None:
-        self.compare, self.characters = compare, characters
+    def __init__(self, compare: bool, characters: bool, guessed: dict[str, list[str]]) -> None:
+        self.compare, self.characters, self._unshown = compare, characters, dict(guessed)
+        self.doubts, self.guesses, self.doubt_count = Top(SHOWN_STRETCHES), Top(SHOWN_STRETCHES), 0
         self.rates = ErrorRates()
         self.total = Tally()
         self.speakers: dict[str | None, Tally] = defaultdict(Tally)
@@ -93,7 +78,14 @@ class _Survey:
         self.skipped.update(record.get("skipped_words", ()))
         # By the count of errors first: by rate, every wrong one-word utterance would lead.
         rank = (tally.errors.total, *tally.badness)
-        self.cards.offer(rank, _card, record, words, tally, scored)
+        self.cards.offer(rank, _worst, record, words, tally, scored)
+        for doubt in doubts(record, words):
+            self.doubt_count += 1
+            size = max(doubt.end - doubt.start, len(doubt.words) / 3)  # unspoken words take no time
+            self.doubts.offer(size, doubt_card, record, words, doubt)
+        for i, word in enumerate(words):
+            if word.duration and (phones := self._unshown.pop(word.symbol, None)):
+                self.guesses.offer(-word.score, guess_card, record, words, i, phones)
         for word in () if scored else words:
             self.weak_words.offer(-word.score, tuple, (record["id"], word))
 
@@ -107,16 +99,17 @@ class _Survey:
 
 def speech_view(run: RunFolder, reading: Reading) -> dict[str, Any]:
     characters = run.metrics.get("error_rate") == "cer"
-    survey = _Survey(run.command == "decode", characters)
+    survey = _Survey(run.command == "decode", characters, guessed := _guessed(run))
     path = run.path / "results.jsonl"
     for number, line in result_lines(path):
         try:
             survey.add(json.loads(line))
-        except (ValueError, KeyError, TypeError, AttributeError):
+        except (ValueError, LookupError, TypeError, AttributeError):
             cause = "this line is not an utterance's result: the file is damaged"
             raise InputError(cause, path, number) from None
 
-    cards = survey.cards.items()
+    cards, stretches, guesses = (top.items() for top in (survey.cards, survey.doubts, survey.guesses))
+    shown = [card[:3] for card in (*(card for card, _, _ in cards), *stretches, *guesses)]
     speakers = sorted(survey.speakers.items(), key=lambda item: item[1].badness, reverse=True)
     return {
         "total": survey.total,
@@ -124,7 +117,11 @@ def speech_view(run: RunFolder, reading: Reading) -> dict[str, Any]:
         "rates": survey.rates if survey.total.errors.length else None,
         "unit": "character" if characters else "word",
         "speakers": speakers[:SHOWN_SPEAKERS],
+        "more_speakers": speakers[SHOWN_SPEAKERS:][:FOLDED_SPEAKERS],
+        "median_speaker": speakers and speakers[len(speakers) // 2][1],
+        "best_speaker": speakers and speakers[-1][1],
         "speaker_count": len(speakers),
+        "speed": run.metrics.get("speed"),
         "confusions": survey.rates.confusions.most_common(SHOWN_ROWS),
         "weak_words": survey.weak_words.items(),
         "counts": {
@@ -133,56 +130,25 @@ def speech_view(run: RunFolder, reading: Reading) -> dict[str, Any]:
             "Words not found in the audio": survey.skipped.most_common(SHOWN_ROWS),
         },
         "cards": cards,
-        "clips": find_clips(run, {card.id: (card.start, card.end) for card in cards}, reading),
+        "doubts": stretches,
+        "doubt_count": survey.doubt_count,
+        "guesses": guesses,
+        "guess_count": len(guessed),
+        "clips": find_clips(run, shown, reading),
     }
 
 
-def _card(record: Record, words: list[Span], tally: Tally, scored: bool) -> Card:
-    heard = [word.symbol for word in words]
-    pairs: list[Pair] = [(word, word) for word in heard]
-    if scored:
-        pairs = aligned_pairs(record["reference"].split(), heard)
-    wrong = [is_error(pair) for pair in pairs]
-    places = [place for place, (_, word) in enumerate(pairs) if word is not None]
-
-    # The focus is the first error, or speech without words, or else the word of lowest score.
-    focus = min(range(len(words)), key=lambda i: words[i].score, default=0)
-    if any(wrong):
-        focus = min(sum(place < wrong.index(True) for place in places), len(words) - 1)
-    middle = words[focus].start + words[focus].duration / 2 if words else 0.0
-    if extra := [Span(**span) for span in record.get("unmatched", ())]:
-        longest = max(extra, key=lambda span: span.duration)
-        middle = longest.start + min(longest.duration, CLIP_SECONDS) / 2
-    start = max(min(middle - CLIP_SECONDS / 2, tally.seconds - CLIP_SECONDS), 0.0)
-    end = max(min(start + CLIP_SECONDS, tally.seconds), start + 0.01)
-
-    def within(spans: Iterable[tuple[Span, bool]]) -> list[tuple[Span, bool]]:
-        inside = [(s, bad) for s, bad in spans if s.start < end and s.start + s.duration > start]
-        return inside[:_SHOWN_SPANS]
-
-    tiers = {
-        "words": within(zip(words, (wrong[place] for place in places), strict=True)),
-        "phones": within((Span(**span), False) for span in record.get("phones", ())),
-    }
-    marked = [(*pair, bad) for pair, bad in zip(pairs, wrong, strict=True)]
-    centre = places[focus] if words else 0
-    first = max(min(centre - _SHOWN_WORDS // 2, len(pairs) - _SHOWN_WORDS), 0)
-    last, gap = first + _SHOWN_WORDS, [("…", "…", False)]
-    marked = gap * (first > 0) + marked[first:last] + gap * (last < len(pairs))
-    speaker = record.get("speaker")
-    return Card(str(record["id"]), speaker, tally, start, end, tiers, marked, _notes(record))
+def _worst(
+    record: Record, words: list[Span], tally: Tally, scored: bool
+) -> tuple[Card, str | None, Tally]:
+    return utterance_card(record, words, scored), record.get("speaker"), tally
 
 
-def _notes(record: Record) -> dict[str, str]:
-    slots = (f"{slot}={value}" for slot, value in (record.get("form") or {}).items())
-    notes = {
-        "sense": " ".join([record.get("sense") or "", *slots]).strip(),
-        "runner-up": "".join(other["text"] for other in record.get("nbest", [])[1:2]),
-        "not in the lexicon": " ".join(record.get("unknown_words", ())),
-        "not found in the audio": " ".join(record.get("skipped_words", ())),
-        "not in the transcript": examples(
-            f"{span['start']:.1f} to {span['start'] + span['duration']:.1f} s"
-            for span in record.get("unmatched", ())
-        ),
-    }
-    return {label: text for label, text in notes.items() if text}
+def _guessed(run: RunFolder) -> dict[str, list[str]]:
+    """Each word that an alignment guessed, and the ways of saying it that the audio chose."""
+    guessed = defaultdict(list)
+    if run.command == "align" and (path := run.path / "guesses.txt").exists():
+        for _, line in result_lines(path):
+            word, _, phones = line.decode(errors="replace").strip().partition("\t")
+            guessed[word].append(phones)
+    return dict(guessed)

@@ -59,6 +59,7 @@ def train_monophones(
             bank = dataclasses.replace(bank, durations=torch.tensor(table, dtype=torch.float32))
         model = dataclasses.replace(model, acoustics=bank)
         alignment = trainer.align(model, batches if done >= settings.rounds - 2 else early)
+    trainer.note_stage(bank, alignment)
     found = phonemic_sources(trainer, model, alignment) if sources else None
     return dataclasses.replace(model, sources=found), alignment
 

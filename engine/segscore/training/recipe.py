@@ -15,7 +15,7 @@ from segscore.features.front_ends import FrontEnd
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
-from segscore.kernels.segment_scores.aligned import DURATION, UNIT
+from segscore.kernels.segment_scores.aligned import UNIT
 from segscore.models.model import Model
 from segscore.runtime.executor import Executor
 from segscore.runtime.resources import bounded_threads, own_runtime
@@ -126,22 +126,23 @@ def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
 def _measured(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
     """With the alignment's segments added to the model's counts, and its metrics."""
     units, phones = np.zeros(model.acoustics.units, np.int64), np.zeros(len(model.phones), np.int64)
-    score = frames = 0.0
     for labels in map(alignment.labels, trainer.store.originals):
         units += np.bincount(labels.segments[:, UNIT], minlength=len(units))
         phones += np.bincount(labels.phones[:, PHONE], minlength=len(phones))
-        score += labels.scores[np.isfinite(labels.scores)].sum()
-        frames += labels.segments[:, DURATION].sum()
     if not phones.any():
         raise trainer.nothing_aligned(alignment)
     unheard = [phone for phone, count in zip(model.phones, phones, strict=True) if not count]
     model = dataclasses.replace(model, unit_counts=model.unit_counts + units)
+    trainer.stage = "final"
+    trainer.note_stage(model.acoustics, alignment)
+    trainer.stages[-1]["log_likelihood"] = likelihood = trainer.log_likelihood(alignment)
     metrics = {
-        "log_likelihood": round(float(score / frames), 4),  # for each frame
+        "log_likelihood": likelihood,
         "audio_seconds": round(trainer.seconds, 2),
         "units": model.acoustics.units,
         "trajectories": len(model.acoustics.log_weights),
         "phones_without_examples": unheard,
+        "stages": trainer.stages,
     }
     return Trained(model, trainer.failures(alignment), metrics)
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -22,6 +22,7 @@ from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Trajectories
+from segscore.kernels.segment_scores.aligned import DURATION
 from segscore.models.context import ContextDependency
 from segscore.models.model import Model
 from segscore.models.storage import bank_arrays, bank_from_arrays
@@ -68,6 +69,8 @@ class Trainer:
         self._transcripts = [self._numbered(each.text or "", lexicon) for each in self.utterances]
 
         self.stage = "features"  # names the checkpoints and the progress bars
+        self.stages: list[dict[str, Any]] = []  # what each has made, for the metrics
+        self._noted: set[str] = set()
         executor = executor or Executor(work, machine.runtime, Sharding())
         self._passes = Passes(machine, executor)
         # The folder's owner has checked the audio, and a corpus may be moved between two runs.
@@ -173,6 +176,31 @@ class Trainer:
         """A checkpoint for units that have `like`'s sampling and reduction."""
         arrays = self.remember(lambda: bank_arrays(compute()))
         return bank_from_arrays(arrays, like.sampling, like.reduce)
+
+    def note_stage(self, bank: Trajectories, alignment: Alignment) -> None:
+        """Add the stage that has just ended to `stages`. Only a new alignment has a likelihood."""
+        assert alignment.stored
+        new = alignment.stored.name not in self._noted
+        self._noted.add(alignment.stored.name)
+        self.stages.append({
+            "stage": self.stage,
+            "log_likelihood": self.log_likelihood(alignment) if new else None,
+            "features": alignment.mllt.shape[1],
+            "units": bank.units,
+            "trajectories": len(bank.log_weights),
+            "states": int((bank.counts * bank.state_counts).sum()),
+        })  # fmt: skip
+
+    def log_likelihood(self, alignment: Alignment) -> float:
+        """For each frame of its speech, perturbed copies aside."""
+        assert alignment.stored
+        score = frames = 0.0
+        for number in alignment.batches:
+            if number < len(self.store.originals):
+                labels = alignment.stored.read(number)
+                score += labels["scores"][np.isfinite(labels["scores"])].sum()
+                frames += labels["segments"][:, DURATION].sum()
+        return round(float(score / max(frames, 1)), 4)
 
     def failures(self, alignment: Alignment) -> list[Failure]:
         """Every utterance that `alignment`, of all the original batches, could not use."""

@@ -27,7 +27,8 @@ def fine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Train
     """For one speaker, a finer spectrum: between speakers its detail is noise, within one not."""
     speakers = {utterance.speaker for utterance in utterances}
     chosen = (settings.family, settings.features, settings.cepstra, settings.mel_bins)
-    if len(speakers) > 1 or None in speakers or chosen != ("stm", "mfcc", None, None):
+    several = len(speakers) > 1 or None in speakers
+    if several or settings.encoder or chosen != ("stm", "mfcc", None, None):
         return settings
     return dataclasses.replace(settings, cepstra=20, mel_bins=40)
 
@@ -75,5 +76,9 @@ def train_stm(
     system = System(*train_monophones(trainer, lexicon, phones, settings), shape)
     for name, stage in (TIED_SEGMENTS if segments > 1 else WHOLE_PHONES).items():
         trainer.stage = name
-        system = stage(trainer, system, settings)
+        before, system = system, stage(trainer, system, settings)
+        if system.adapted is not before.adapted and system.model.adapted and system.adapted:
+            trainer.note_stage(system.model.adapted, system.adapted)
+        elif system is not before:
+            trainer.note_stage(system.model.acoustics, system.alignment)
     return system.model, system.alignment

@@ -1,0 +1,56 @@
+"""Labels under a spectrogram, laid out in as many rows as keep them apart."""
+
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from segscore.formats.results import Span
+
+# The narrowest timeline and each tier's character, in pixels, as style.css sets them.
+_WIDTH, _CHARACTER = 860, {"words": 7.4, "phones": 6.2}
+_GAP, _MOST_CHARACTERS, _MOST_ROWS, _MOST_SPANS = 5, 24, 4, 400
+
+
+class Label(NamedTuple):
+    """Places are percentages of the timeline."""
+
+    span: Span
+    marked: bool
+    left: float
+    width: float
+    row: int
+    text: str  # empty where no row has room
+    anchor: str  # the text is centred on its span, unless it would leave the timeline
+
+
+def laid_out(
+    tier: str, spans: Iterable[tuple[Span, bool]], start: float, end: float
+) -> list[Label]:
+    """Those of the spans that lie between these times, each with whether it is to stand out."""
+    labels: list[Label] = []
+    taken, scale = [-1.0] * _MOST_ROWS, _WIDTH / (end - start)  # where each row is free from
+    for span, marked in spans:
+        if not (span.start < end and span.start + span.duration > start):
+            continue
+        left = (max(span.start, start) - start) * scale
+        right = (min(span.start + span.duration, end) - start) * scale
+        text = str(span.symbol)
+        text = text if len(text) <= _MOST_CHARACTERS else text[: _MOST_CHARACTERS - 1] + "…"
+        size = _CHARACTER[tier] * sum(map(_columns, text)) + _GAP
+        first, anchor = (left + right - size) / 2, "center"
+        if first < 0:
+            first, anchor = left, "start"
+        elif first + size > _WIDTH:
+            first, anchor = right - size, "end"
+        free = [row for row, edge in enumerate(taken) if edge <= min(first, left) + 0.01]
+        row = free[0] if free else taken.index(min(taken))
+        taken[row] = max(taken[row], right, first + size if free else 0)
+        places = 100 * left / _WIDTH, 100 * (right - left) / _WIDTH
+        labels.append(Label(span, marked, *places, row, text if free else "", anchor))
+        if len(labels) == _MOST_SPANS:
+            break
+    return labels
+
+
+def _columns(character: str) -> int:
+    return 2 if unicodedata.east_asian_width(character) in "WF" else 1
