@@ -25,7 +25,7 @@ ROOT = Path(__file__).resolve().parents[1]
 CORPORA = ("librispeech", "an4", "arctic")
 TELEPHONE_EVERY, ROOM_EVERY = 4, 8  # utterances
 # A second set of units for `adapt=true` would not fit in 10 MB.
-SETTINGS = Training(sample_rate=16000, adaptive=False, epochs=3, trajectories=8, examples=80)
+SETTINGS = Training(sample_rate=16000, adaptive=False, epochs=3, trajectories=8, examples=100)
 
 
 def by_telephone(utterance: Utterance, folder: Path, line: bool) -> Utterance:

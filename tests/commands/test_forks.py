@@ -28,6 +28,7 @@ def test_forks_measure_words_as_one_thread_does(job, keys, demo_model, result_fi
     monkeypatch.setattr(executor, "_LEAST_SIZE", 1)
     monkeypatch.setattr(distance_rows, "_LEAST_ROWS", 4)
     monkeypatch.setattr(distance_rows, "_FORKED_PAIRS", 1)
+    monkeypatch.setattr(distance_rows, "_SEARCHING_THREADS", 1)
     fork, forked = os.fork, []
     monkeypatch.setattr(os, "fork", lambda: forked.append(True) or fork())
     run = getattr(segscore, f"word_{job}")

@@ -3,7 +3,7 @@ import pytest
 from rapidfuzz.distance import Levenshtein
 from rapidfuzz.process import cdist
 
-from cubins import assert_fit_for_gpus, compile_launches, recorded_launches
+from cubins import ARCHITECTURES, assert_fit_for_gpus, compile_launches, recorded_launches
 from pair_oracles import LETTERS, loop_score, random_strings, speechlike_weights
 from sanitiser import sanitised
 from segscore.errors import InputError
@@ -186,4 +186,4 @@ def test_pair_kernels_compile_for_gpus_without_spills(triton_device):
             table_of(words, runtime).nearest(np.array([1]), count, np.array([1]), np.arange(5))
     cubins = compile_launches(launches)
     assert_fit_for_gpus(cubins)
-    assert len(cubins) == 2 * (3 + 2)
+    assert len(cubins) == len(ARCHITECTURES) * (3 + 2)

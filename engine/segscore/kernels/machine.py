@@ -89,7 +89,7 @@ class Machine:
         """The bytes that one batch may use."""
         if self.runtime.memory_mb:
             return self.runtime.memory_mb * 2**20
-        return 512 * 2**20 if self.on_host else free_bytes(self.device) / 2
+        return free_bytes(self.device) / 2 if self.device.type == "cuda" else 512 * 2**20
 
     def in_batches(
         self,

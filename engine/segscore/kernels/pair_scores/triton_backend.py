@@ -243,7 +243,7 @@ def _keep_nearest(
         distance = tl.load(distances + row * columns + at, mask=at < columns, other=0.0)
         allowed = tl.load(column_groups + at, mask=at < columns, other=group) != group
         found = distance.to(tl.int32, bitcast=True).to(tl.int64) << 32 | (at.to(tl.int64) + first)
-        found = tl.where(allowed, found, _NEVER)
+        found = tl.where(allowed & (found >> 32 != 0x7FFFFFFF), found, _NEVER)  # a GPU's NaN
         nearest = tl.min(found, 0)
         while nearest < farthest:
             kept = tl.where(kept == farthest, nearest, kept)

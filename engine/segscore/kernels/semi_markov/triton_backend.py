@@ -23,6 +23,8 @@ from segscore.kernels.semi_markov.lattice import Lattice, Mentions
 from segscore.kernels.semi_markov.triton_lattices import DeviceLattices
 from segscore.kernels.semi_markov.workspace import OPTIONS, Plan, Status, Workspace
 
+_MOST_ATTEMPTS = 128  # four sizes, each doubled fewer than 32 times
+
 
 class Search:
     """A batch, searched on construction. If an item runs out of room, again with more."""
@@ -34,8 +36,11 @@ class Search:
         self._margin = -1.0 if search.margin is None else float(search.margin)
         self._lattices: DeviceLattices | None = None
         self._plan, self._lanes = Plan(search), workspace.lanes(source.device)
-        while faults := self._attempt():
+        for _ in range(_MOST_ATTEMPTS):
+            if not (faults := self._attempt()):
+                return
             self._plan.grow(faults)
+        raise RuntimeError(f"more room does not cure the GPU search's fault {faults}")
 
     def ends(self) -> Tensor:
         """Of graphs without an n-gram model."""

@@ -272,7 +272,8 @@ def run_frames(
     No race: a program changes only its own item's memory, so only its own threads could race. Each
     part says why they do not, and a barrier lies between any two parts. All threads take the same
     branches, since conditions are scalars. The tables of frames are written by this function alone,
-    with a barrier between each write and any other use of that word.
+    with a barrier between each write and any other use of that word. Each node has a cell of its
+    own to clear. The status is read before the first barrier and written after the last.
     """
     lanes = lane_numbers(LANES)
     item, status = tl.program_id(0).to(tl.int64), space.status

@@ -1,4 +1,8 @@
-"""What the GPU search's kernels share: scores that atomics can compare, and repeatable sums."""
+"""What the GPU search's kernels share: scores that atomics can compare, and repeatable sums.
+
+Within one program, a barrier orders an atomic before a later plain load, unless that load is
+compiled as non-coherent. The kernels rely on this, and a test finds no such load in them.
+"""
 
 # Triton evaluates the annotations of a kernel, so only its constants have them.
 # mypy: allow-untyped-defs, allow-incomplete-defs

@@ -28,7 +28,7 @@ _NO_KEY = tl.constexpr(2**62)
 def finish(graph, space, room, endings, depth, margin, logsum, LANES: tl.constexpr):
     """endings[item, i] is the score of ending at the last frame's node i. Good ones become links.
 
-    Of those that tie, the lowest key is the best. No race: barriers part three loops. The first
+    Of those that tie, the lowest key is the best. No race: a barrier follows the first of three loops. It
     writes each ending from one lane, the others read them, and the last writes links at places that
     the prefix sum parts. The status is read before the first barrier and written after the last.
     """
@@ -112,7 +112,8 @@ def prune(space, room, since, now, final, clock, longest, depth, margin, LANES: 
     No race: a block reads links and its targets' excesses, passes a barrier, raises its sources' by
     atomics, writes the links that it keeps no lower than where it read, and passes another. No link
     of a group leaves a node that another of that group reaches. A bound is read before a barrier
-    and written after it. The last loop likewise reads, passes a barrier and writes lower down.
+    and written after it. The loop that closes the gap likewise reads, passes a barrier and writes
+    lower down. In the last, a bound is one lane's, and what is stored depends on what was loaded.
     """
     item, status, links = tl.program_id(0).to(tl.int64), space.status, space.links
     length = tl.load(status.length + item)
