@@ -80,7 +80,8 @@ def _spoilt(result, mask):
 
 def _load(original, pointers, mask, other, *more):
     result = original(pointers, mask, other, *more)
-    return _spoilt(result, mask) if other is None else result
+    # The interpreter also passes None for a scalar's `other` of 0.
+    return _spoilt(result, mask) if other is None and result.data.size > 1 else result
 
 
 def _shuffled(rng, original, operation, pointers, values, mask, *more):

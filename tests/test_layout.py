@@ -10,8 +10,8 @@ import segscore
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     "errors", "settings", "kernels", "formats", "runtime", "features", "text", "models", "graphs",
-    "decoding", "alignment",
-    "distance", "training", "discovery", "report", "commands", "cli", "__main__", "__init__",
+    "distance", "decoding", "alignment", "training", "discovery", "report", "commands", "cli",
+    "__main__", "__init__",
 ]  # fmt: skip
 
 

@@ -79,8 +79,8 @@ def test_wild_frames_leave_every_state_a_frame():
     assert np.diff(found).min() > 1 - 1e-6 and found[[0, -1]] == pytest.approx(edges[[0, -1]])
 
 
-def test_training_finds_the_stops(demo_model):
-    model = segscore.load_model(demo_model)
+def test_training_found_the_english_stops():
+    model = segscore.load_model("english")
     stops = set(itertools.compress(model.phones, model.boundaries.stops[FIRST_UNIT:]))
     assert {"T", "K"} <= stops and not any(phone[0] in "AEIOU" for phone in stops)
 

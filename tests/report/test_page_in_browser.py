@@ -92,6 +92,8 @@ def test_labels_of_fast_speech_are_whole_and_apart(runs, visit, width):
     labels, tier = tab.locator(".tier-words bdi"), tab.locator(".tier-words").bounding_box()
     assert labels.all_inner_texts() == text.split()[:46]
     boxes = labels.evaluate_all("all => all.map(each => each.getBoundingClientRect().toJSON())")
-    assert all(tier["x"] - 1 <= b["left"] < b["right"] <= tier["x"] + tier["width"] + 1 for b in boxes)
+    assert all(
+        tier["x"] - 1 <= b["left"] < b["right"] <= tier["x"] + tier["width"] + 1 for b in boxes
+    )
     for a, b in itertools.combinations(boxes, 2):
         assert a["right"] <= b["left"] or a["bottom"] <= b["top"] or b["bottom"] <= a["top"]

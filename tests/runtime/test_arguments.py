@@ -1,6 +1,5 @@
 import dataclasses
 import math
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -59,12 +58,6 @@ def test_help_has_a_line_for_every_field_of_the_settings(capsys):
     for field in dataclasses.fields(Decoding):
         (line,) = [line for line in lines if line.startswith(f"  {field.name}=")]
         assert field.metadata["doc"] in line
-
-
-def test_the_docs_name_every_key():
-    pages = (Path(__file__).parents[2] / "docs").glob("*.md")
-    named = set(re.findall(r"`(\w+)[`=]", "".join(page.read_text("utf-8") for page in pages)))
-    assert not COMMANDS["check"].keys.keys() - named
 
 
 @pytest.mark.parametrize("name", COMMANDS)

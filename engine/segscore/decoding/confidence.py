@@ -12,7 +12,7 @@ from segscore.kernels.semi_markov import Mentions
 MARGIN = 6.0  # of the lattice, in units of the model's LM weight
 SCALE = 0.75  # of scores, over the model's LM weight
 # Logistic regressions on the log odds of posteriors: a bias, and the weights of a word's own, its
-# neighbours' and its utterance's mean; then that of its fit. See docs/decoding.md.
+# neighbours' and its utterance's mean; then that of its fit.
 _SMALL_VOCABULARY = (-0.1, 0.51, -0.04, 0.43, 0.25)
 _LARGE_VOCABULARY = (-2.92, 0.52, 0.16, 0.56, 0.0)
 _LEAST_LARGE = 2000  # words

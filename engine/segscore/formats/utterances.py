@@ -5,9 +5,10 @@ import os
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
-import numpy as np
+if TYPE_CHECKING:  # `--help` imports this file, and must start at once
+    import numpy as np
 
 Seconds = float
 
@@ -34,7 +35,7 @@ class Cue(NamedTuple):
 class Waveform:
     """Audio that is in no file."""
 
-    samples: np.ndarray  # [frames, channels] float32
+    samples: "np.ndarray"  # [frames, channels] float32
     rate: int
 
 

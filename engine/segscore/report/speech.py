@@ -108,7 +108,9 @@ def speech_view(run: RunFolder, reading: Reading) -> dict[str, Any]:
             cause = "this line is not an utterance's result: the file is damaged"
             raise InputError(cause, path, number) from None
 
-    cards, stretches, guesses = (top.items() for top in (survey.cards, survey.doubts, survey.guesses))
+    cards, stretches, guesses = (
+        top.items() for top in (survey.cards, survey.doubts, survey.guesses)
+    )
     shown = [card[:3] for card in (*(card for card, _, _ in cards), *stretches, *guesses)]
     speakers = sorted(survey.speakers.items(), key=lambda item: item[1].badness, reverse=True)
     return {

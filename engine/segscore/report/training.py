@@ -12,7 +12,9 @@ def training_view(run: RunFolder) -> dict[str, Any]:
     """A run of version 0.1.0 has no stages."""
     stages = run.metrics.get("stages", [])
     if not isinstance(stages, list) or not all(map(_is_stage, stages)):
-        raise InputError("the file is damaged: its stages cannot be read", run.path / "metrics.json")
+        raise InputError(
+            "the file is damaged: its stages cannot be read", run.path / "metrics.json"
+        )
     return {"stages": stages, "most_states": max((s["states"] for s in stages), default=0)}
 
 

@@ -190,6 +190,8 @@ class Scorer:
 
         tiles, rows = triton.cdiv(count, TILE), padded(TILE + longest, _FRAMES)
         (inner, columns), total = weights.shape, len(features) * tiles
+        if rows * columns >= 2**31:  # the kernels index a tile's terms in 32 bits
+            raise MemoryError("the model has too many terms for a GPU")
         durations = min(triton.next_power_of_2(longest), 4)
         starts = _SEGMENTS // durations
         programs = TILE // starts * triton.cdiv(longest, durations), triton.cdiv(shape[3], _UNITS)

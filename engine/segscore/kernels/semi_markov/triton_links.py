@@ -28,9 +28,10 @@ _NO_KEY = tl.constexpr(2**62)
 def finish(graph, space, room, endings, depth, margin, logsum, LANES: tl.constexpr):
     """endings[item, i] is the score of ending at the last frame's node i. Good ones become links.
 
-    Of those that tie, the lowest key is the best. No race: a barrier follows the first of three loops. It
-    writes each ending from one lane, the others read them, and the last writes links at places that
-    the prefix sum parts. The status is read before the first barrier and written after the last.
+    Of those that tie, the lowest key is the best. No race: a barrier follows the first of three
+    loops. It writes each ending from one lane, the others read them, and the last writes links at
+    places that the prefix sum parts. The status is read before the first barrier and written after
+    the last.
     """
     item, status, links = tl.program_id(0).to(tl.int64), space.status, space.links
     if tl.load(status.faults + item) != 0:
