@@ -135,15 +135,18 @@ def test_check_gives_the_error_that_would_refuse_the_job(job, keys, segscore_lin
     assert refusal.removeprefix("segscore: ") in found
 
 
-def test_check_names_the_utterances_that_a_job_would_lose(own_corpus, demo_model):
+def test_check_names_the_utterances_that_a_job_would_lose_or_spoil(own_corpus, demo_model):
     np.save(own_corpus / "scores.npy", np.ones((90, 13)))
     scp, text = own_corpus / "wav.scp", own_corpus / "text"
     scp.write_text(scp.read_text().replace("audio/f3-00.ogg", "scores.npy"))
     text.write_text(text.read_text().replace("f3-04 ", "f3-04 " + "stop " * 900))
-    lost = segscore.align(demo_model, own_corpus).failures()
+    run = segscore.align(demo_model, own_corpus)
+    ((lost, why),) = run.failures().items()
+    (spoilt,) = (result for result in run.results() if len(result.skipped_words) > 800)
     problems = segscore.check(model=demo_model, corpus=own_corpus)
-    assert sorted(p.detail for p in problems) == [f"{name}: {why}" for name, why in lost.items()]
-    assert len(lost) == 2
+    unread, wordy = sorted(problem.detail for problem in problems)
+    assert unread == f"{lost}: {why}"
+    assert wordy.startswith(f"{spoilt.id}: ") and wordy.endswith("too short for its 906 words")
 
 
 def test_dialect_settles_a_lexicon_for_check_and_for_the_job(tmp_path):

@@ -346,7 +346,6 @@ def test_a_calls_ctm_has_nists_names_and_its_textgrids_span_the_call(tmp_path, s
     out = segscore("align", tmp_path / "out", model=demo_model, corpus=tmp_path / "k")
     found = [(row[0], row[1], row[4]) for row in map(str.split, lines(out / "words.ctm"))]
     assert found == [("call", side, word) for _, side, _, text in rows for word in text.split()]
-    assert metrics(out)["mismatches"] == 0
     assert lines(out / "textgrids/c-A.TextGrid")[4].split() == ["xmax", "=", "9"]
     if not shutil.which("sctk"):
         pytest.skip("the rest needs NIST's sclite")

@@ -16,7 +16,8 @@ _STEP, _BLOCK = 2.0, 8.0  # seconds: passed after a false match, and recognised 
 
 def anchored(recording: Recording) -> Searching[list[Part | Gap]]:
     """The whole recording, as anchors and the gaps between them."""
-    whole, anchors = recording.whole, []
+    whole = recording.whole
+    anchors: list[Part] = []
     for scene in recording.hints.scenes(whole) if recording.hints else ():
         found = yield from _follow(recording, scene, lost=False, seeking=False)
         anchors += filter(recording.judge.is_anchor, found)

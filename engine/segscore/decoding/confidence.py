@@ -16,7 +16,8 @@ SCALE = 0.75  # of scores, over the model's LM weight
 _SMALL_VOCABULARY = (-0.1, 0.51, -0.04, 0.43, 0.25)
 _LARGE_VOCABULARY = (-2.92, 0.52, 0.16, 0.56, 0.0)
 _LEAST_LARGE = 2000  # words
-# For CTC, whose scores are log probabilities already: see docs/neural.md.
+# For CTC, whose scores are log probabilities already. A word's gain is how far its tokens fall
+# below the network's own choice.
 CTC_MARGIN, CTC_SCALE = 6.0, 0.9
 _CTC_BIAS, _CTC_OWN, _CTC_NEIGHBOURS, _CTC_GAIN, _CTC_SPELT = -1.13, 0.77, 0.29, 0.7, -0.35
 _FLOOR = 0.01

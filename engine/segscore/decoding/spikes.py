@@ -9,7 +9,8 @@ from segscore.graphs.labels import UnitGraph
 from segscore.kernels.semi_markov import Path
 from segscore.models.context import SILENCE
 
-# In seconds, as docs/neural.md explains. Beside a pause, a word reaches this far beyond its spikes.
+# In seconds, from `model=english` alignments of LibriSpeech; nothing was fitted to TIMIT.
+# Beside a pause, a word reaches this far beyond its spikes.
 _LEAD, _TAIL = 0.025, 0.075
 # A shorter gap than this is no pause. The next word takes a share of it, up to a limit.
 _LEAST_PAUSE, _SHARE, _MOST_SHARED = 0.17, 0.55, 0.055

@@ -134,7 +134,7 @@ def _wanted(
         raise InputError("no recording is of one word that the model lacks")
     if old:
         _log.info("%d words keep the spelling that they have: %s", len(old), examples(sorted(old)))
-    words = {}
+    words: dict[str, str] = {}
     for pairs in found.values():
         word = Counter(word for _, word in pairs).most_common(1)[0][0]
         words |= {name: word for name, _ in spread(pairs, _MOST_RECORDINGS)}

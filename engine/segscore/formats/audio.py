@@ -147,6 +147,7 @@ def _file_digest(file: io.RawIOBase) -> str:
 
 
 def _chosen_channel(utterance: Utterance, reading: Reading, channels: int) -> int | None:
+    channel: int | None
     if reading.channel is not None:
         channel, named = reading.channel, f"channel={reading.channel}"
     elif channels == 1 and utterance.channel == 1:

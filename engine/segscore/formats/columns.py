@@ -124,9 +124,8 @@ def find_columns(names: Sequence[str], rows: Sequence[Row], path: Path, line: in
             raise InputError(cause, path, line)
         found["end"] = found["offset"]
     found.pop("offset", None)
-    given = next(
-        (found[role][1] for role in ("start", "end") if role in found and found[role][1]), "s"
-    )
+    units = (found[role][1] for role in ("start", "end") if role in found)
+    given = next(filter(None, units), "s")
     for role, (name, unit) in found.items():
         columns.roles[role], columns.units[role] = [name], unit or given
     if {"start", "end", "duration"} <= set(found):

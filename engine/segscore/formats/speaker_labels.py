@@ -59,7 +59,8 @@ def without_labels(text: str, keeps: Callable[[str], object], removed: list[str]
     opening = Counter(found["name"] for found in candidates if _opens_turn(found))
     repeated = Counter(found["name"] for found in candidates)
     prose, mixed = bool(re.search(r"[.!?]", text)), not text.isupper()
-    parts, done = [], 0
+    parts: list[str] = []
+    done = 0
     for found in candidates:
         name, first = found["name"], _opens_turn(found)
         several = " " in name and name.split()[0].rstrip(".").lower() not in _TITLES

@@ -25,7 +25,8 @@ def tokenise(text: str, lexicon: Lexicon | None = None) -> list[str]:
     A word that the lexicon has takes the lexicon's spelling. Any other is kept, with its case.
     """
     words: list[str] = []
-    tokens = unicodedata.normalize("NFC", spoken_text(text, lexicon and lexicon.find)).split()
+    spoken = spoken_text(text, lexicon.find if lexicon else None)
+    tokens = unicodedata.normalize("NFC", spoken).split()
     for at, token in enumerate(tokens):
         known = lexicon and lexicon.entries.get(token)
         # The second is a phone that stands for itself, such as X-SAMPA's {.

@@ -281,7 +281,7 @@ class Compiler:
     def _variants(self, word: str) -> list[_Variant]:
         if word not in self._words:
             listed = self._lexicon.entries.get(word) or [((), 0.0)]
-            self._words[word] = [self._variant(word, *each, Word) for each in listed]
+            self._words[word] = [self._variant(word, each[0], each[1], Word) for each in listed]
         return self._words[word]
 
     def _variant(

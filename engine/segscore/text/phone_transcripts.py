@@ -84,7 +84,8 @@ def phone_transcripts(
             found = {
                 n: each for n, each in found.items() if weights[n] > 1 and (each[1] or each[0][2:])
             }
-    rewritten, entries = list(utterances), {}
+    rewritten = list(utterances)
+    entries: dict[str, tuple[Pronunciation, ...]] = {}
     for number, (symbols, ipa) in found.items():
         kept = [symbol for symbol in symbols if said(symbol, ipa) != ()]
         rewritten[number] = dataclasses.replace(utterances[number], text=" ".join(kept))

@@ -143,7 +143,7 @@ def in_phones_of(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
         return (phone,) if found is None or phone.lower() in ("spn", "sil") else found
 
     def variant(word: str, given: Pronunciation) -> Pronunciation:
-        parts = _paired(given.phones) if apart else given.phones
+        parts = list(_paired(given.phones) if apart else given.phones)
         if mapping.arpabet and "ɾ" in "".join(given.phones):  # a flap is the letter that it spells
             letter = next((letter for letter in "tdr" if letter in word.lower()), "t")
             parts = [re.sub("ɾ(?!\u0303)", letter, part) for part in parts]

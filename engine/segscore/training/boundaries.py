@@ -58,7 +58,7 @@ def _learn(trainer: Trainer, alignment: Alignment, rows: int) -> Arrays:
 
     def gather(stops: np.ndarray, model: BoundaryModel | None = None) -> _Sums:
         work = functools.partial(_accumulate, bands, cosines, stops, model, shift)
-        return _Sums(*map(sum, zip(*trainer.each(work, alignment), strict=True)))
+        return _Sums._make(map(sum, zip(*trainer.each(work, alignment), strict=True)))
 
     halves = gather(np.arange(rows) >= FIRST_UNIT).frames
     levels = halves[:, cosines.shape[1]] / np.maximum(halves[:, -1], 1) / len(cosines) ** 0.5

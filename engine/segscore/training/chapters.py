@@ -154,7 +154,8 @@ class Cutter:
         extractor = Extractor(front, self.machine, self.reading, self.cache)
         found = extractor.extract(list(chapters))
         if not (items := [each for each in found if isinstance(each, Features)]):
-            raise InputError(f"no chapter can be used. {': '.join(map(str, found[0]))}")
+            failed = next(each for each in found if not isinstance(each, Features))
+            raise InputError(f"no chapter can be used. {': '.join(failed)}")
         prior, seconds = mean_and_variance(items), min(_SEED_SECONDS / len(items), _OPENING_SECONDS)
         openings, seeds = [], []
         for item in items:

@@ -31,7 +31,7 @@ def called(
         shutil.rmtree(run.out)
     if not held.listed:
         if failures:
-            raise InputError(*failures.values())
+            raise InputError(failures[held.utterances[0].id])
         return results[held.utterances[0].id]
     for failed, reason in failures.items():
         logger.warning("utterance %s has no result: %s", failed, reason)

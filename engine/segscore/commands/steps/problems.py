@@ -115,7 +115,8 @@ def find_problems(config: Config) -> tuple[list[Problem], Metrics]:
 def _check_job(config: Config, problems: _Problems) -> Metrics:
     reading, language = config.pick(Reading), config.pick(Language)
     training = config["model"] is None and (not language.given or bool(config["test"]))
-    model, facts = None, {}
+    model = None
+    facts: Metrics = {}
     with problems.reading("model"):
         if config["model"]:
             model = cast(Model, inputs.open_search_model(config))
@@ -198,7 +199,7 @@ def _check_search_keys(model: Model | CtcModel, config: Config, problems: _Probl
             SpeakerAdapter(model, Machine(_ON_HOST))
     if config["stride"] or config["preselect"]:
         with problems.reading("keys"):
-            word = Lexicon({"word": (Pronunciation(tuple(model.phones[-1:])),)})
+            word = Lexicon({"word": (Pronunciation(tuple(model.context.phones[-1:])),)})
             Decoder(model, word, None, config.pick(Decoding), Machine(_ON_HOST))
 
 

@@ -47,7 +47,8 @@ class Media(Sound):
         except InputError:
             self.close()
             raise
-        container, track = self._container, self._track
+        container: Any = self._container
+        track = self._track
         self.channels, self.tracks = first.layout.nb_channels, len(container.streams.audio)
         codec = track.codec_context.codec.canonical_name
         self.floats = codec.startswith("pcm_f")
@@ -124,7 +125,8 @@ class Media(Sound):
     def _unpadded(self, blocks: Iterator[np.ndarray], position: int) -> Iterator[np.ndarray]:
         """An encoder fills its last frame. What of it passes an MP4's exact length is not sound."""
         exact = self.declared and self._demuxer == "mov"
-        end, padding = round((self.declared or 0) * self.rate), []
+        end = round((self.declared or 0) * self.rate)
+        padding: list[np.ndarray] = []
         for block in blocks:
             yield from padding  # more came, so the length was false
             kept = end - position if exact and 0 < end - position < len(block) else len(block)

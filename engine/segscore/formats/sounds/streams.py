@@ -43,7 +43,7 @@ _LEAST_MISSING = 64  # bytes; writers disagree on whether a size counts the head
 def find_streams(file: io.FileIO, size: int) -> list[Stream]:
     """At least one. A file of no known kind is one stream, for the decoders to make out."""
     file.seek(0)
-    data = io.BufferedReader(file)
+    data: io.BufferedReader = io.BufferedReader(file)
     try:
         streams: list[Stream] = []
         position = _after_tags(data, 0)

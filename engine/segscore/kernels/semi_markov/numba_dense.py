@@ -85,7 +85,7 @@ def run_frames(
         for u in range(units):
             best = max(best, pending[0, 0, u])
         best = best if best > -np.inf else np.float32(0)
-        offset += best
+        offset += float(best)
         for u in range(0, pending.shape[2], LANES):
             store(pending, u, load(pending, u) - splat(best))
         if start + row:

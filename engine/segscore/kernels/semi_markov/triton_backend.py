@@ -53,8 +53,8 @@ class Search:
     def steps(self) -> list[Steps]:
         found = download(self._steps[:, : self._status.steps.max()].transpose(1, 2).contiguous())
         return [
-            Steps(*rows[:2, 1:count].astype(np.int64), rows[2, 1:count].copy())
-            for rows, count in zip(found, self._status.steps.tolist(), strict=False)
+            Steps(arcs[1:n].astype(np.int64), frames[1:n].astype(np.int64), scores[1:n].copy())
+            for (arcs, frames, scores), n in zip(found, self._status.steps.tolist(), strict=False)
         ]
 
     def lattices(self, margin: float, items: Container[int] | None) -> list[Lattice | None]:

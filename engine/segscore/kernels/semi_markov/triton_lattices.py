@@ -1,7 +1,7 @@
 """A batch's lattices on the GPU: word posteriors from them, or each as a `Lattice` on the host."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from segscore.kernels.backends import download, launching, upload
 from segscore.kernels.semi_markov import triton_links, workspace
 from segscore.kernels.semi_markov.lattice import Lattice, Mentions, best_completions
-from segscore.kernels.semi_markov.workspace import OPTIONS, Links, Room, Status, Sums
+from segscore.kernels.semi_markov.workspace import OPTIONS, Links, Room, Sums
 
 _ONE = 2.0**40  # in the fixed point of shares, whose sums then do not depend on their order
 
@@ -29,9 +29,9 @@ class Edges(NamedTuple):
 
 class DeviceLattices:
     def __init__(
-        self, links: Links, status: Status, items: int, room: Room, depth: int, longest: int
+        self, links: Links, status: Any, items: int, room: Room, depth: int, longest: int
     ) -> None:
-        """From the links that the final pruning left, and the status on the host."""
+        """From the links that the final pruning left, and a `Status` of arrays on the host."""
         self._device = device = links.bounds.device
         self._bounds, self._offsets, self._lossy = links.bounds, links.offsets, status.lossy
         self._room, self._depth, self._items = room, depth, items

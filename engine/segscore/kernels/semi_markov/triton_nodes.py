@@ -102,7 +102,7 @@ def _cutoff(scores, count, keep, LANES: tl.constexpr):
         better = tl.cumsum(counts, 0) < keep
         keep -= tl.sum(tl.where(better, counts, 0), 0)
         found = found << 8 | tl.sum(better.to(tl.int32), 0)
-    return -(found + 1).to(tl.float32, bitcast=True)
+    return -tl.cast(found + 1, tl.float32, bitcast=True)
 
 
 @triton.jit

@@ -243,21 +243,20 @@ def allocate(
         column[:, 0].zero_()
     entries.pointers[:, 0].fill_(START)
     counts = np.zeros((len(Status._fields), padded(items, 4)), np.int32)  # each row is aligned
-    status = Status(*counts)
+    status: Any = Status(*counts)  # of arrays
     # A table that is said to be full is built anew from the entries.
     status.length[:items], status.head[:], status.keys[:] = search.lengths, 1, room.cells
+    (keys,), (firsts,) = rows(room.cells, i64), rows(room.frames, i32)
+    tokens = [*rows(room.cells, i32, i32, f32, f32, i32, i32), filled(lanes(device), 0, i32)]
+    links = [*rows(room.links, i32, i32, i32, i32, f32), filled(room.groups, 0, i32)]
+    links += [*rows(room.frames, torch.float64), filled((search.longest + 1) * room.cells, 0, i64)]
     return Workspace(
         Status(*upload(counts, device)),
-        Table(*rows(room.cells, i64), filled(room.cells, EMPTY, i64), filled(room.states, 0, i64)),
+        Table(keys, filled(room.cells, EMPTY, i64), filled(room.states, 0, i64)),
         Sums.empty(items * room.cells if search.logsum else 1, device),
         entries,
-        *rows(room.frames, i32),
+        firsts,
         Nodes(*rows(room.cells, i32, i32, i32, f32)),
-        Tokens(*rows(room.cells, i32, i32, f32, f32, i32, i32), filled(lanes(device), 0, i32)),
-        Links(
-            *rows(room.links, i32, i32, i32, i32, f32),
-            filled(room.groups, 0, i32),
-            *rows(room.frames, torch.float64),
-            filled((search.longest + 1) * room.cells, 0, i64),
-        ),
+        Tokens(*tokens),
+        Links(*links),
     )
