@@ -166,11 +166,11 @@ def _expand(graph, space, room, item, t, sizes, floors, filled, source, lm, LANE
             inside &= tl.load(row + unit, timed, 0.0) > NOTHING
         score = tl.load(tokens.scores + token, inside, NOTHING)
         score += tl.load(arcs.weights + arc, inside, 0.0)
-        past, history = lanes * 0, lanes * 0
+        history = lanes * 0
         if composed:
-            past = tl.load(tokens.histories + token, inside, 0)
+            history = tl.load(tokens.histories + token, inside, 0)
             lookup = tl.load(arcs.lookups + arc, inside, 0)
-            history, value = look_up(graph.ngrams, past, lookup)
+            history, value = look_up(graph.ngrams, history, lookup)
             score += lm_weight * (value - tl.load(tokens.held + token, lookup != 0, 0.0))
         kept = score > tl.where(timed, entry_floor, floor)
         key = history.to(tl.int64) << 32 | tl.load(arcs.targets + arc, kept, 0).to(tl.int64)
@@ -192,6 +192,7 @@ def _expand(graph, space, room, item, t, sizes, floors, filled, source, lm, LANE
         tl.store(entries.keys + at, key, kept)
         tl.store(entries.targets + at, cell, kept)
         tl.store(entries.sources + at, tl.load(tokens.cells + token, kept, 0), kept)
+        past = tl.load(tokens.histories + token, kept & (composed != 0), 0)  # again, or it spills
         tl.store(entries.histories + at, past, kept)
         tl.store(entries.pointers + at, pointer, kept)
         tl.store(entries.starts + at, t, kept & timed)
@@ -299,7 +300,7 @@ def run_frames(
         ends = space.links.bounds + item * room.groups + t * (depth + 1) + 1
         floor, filled, low, high = tl.full([], 0, tl.float32) - beam, waiting, 0, 0
         count = 0
-        for level in range(depth + 1):
+        for level in tl.range(depth + 1, disable_licm=True):  # hoisted values would spill
             offers = _offers(room, level == 0, oldest, waiting, best, low, high)
             count = _offer(graph.arcs, space, room, item, t, offers, floor, count, LANES)
             if logsum:
