@@ -1,11 +1,10 @@
 """Every family's accuracy on held-out speech, with default settings, in one table.
 
-scripts/benchmark families [parts=fsdd,hsk,senses,discovery] [device=cuda]
+scripts/benchmark families [parts=fsdd,hsk,discovery] [device=cuda]
 """
 
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from harness import DATA, options, scratch, table
@@ -15,7 +14,6 @@ import segscore
 
 Row = tuple[str, str, str, str]  # what, result, target, size and training time
 
-GRAMMAR = Path(__file__).resolve().parents[2] / "examples/an4.gram"
 CMUDICT = DATA / "cmudict/cmudict.dict"
 # Each model's keys and target. Those without a lexicon are told only which word each recording is.
 DIGITS = [
@@ -68,25 +66,12 @@ def unseen_words(**runtime: Any) -> Iterator[Row]:
         yield f"hsk words that training never saw, {name(keys)}", result, target, cost
 
 
-def senses(**runtime: Any) -> Iterator[Row]:
-    """A transcript that is outside the grammar counts as wrong."""
-    model, cost = trained("an4", lexicon=DATA / "an4/etc/an4.dic", **runtime)
-    for adapt in (False, True):
-        run = segscore.decode(model, DATA / "an4/test", grammar=GRAMMAR, adapt=adapt, **runtime)
-        found, how = run.metrics, "`stm`" + ", `adapt=true`" * adapt
-        types, forms = (
-            right(found[key], found["scored"]) for key in ("senses_right", "forms_right")
-        )
-        yield f"AN4 sentence types, {how}", types, "95%", cost
-        yield f"AN4 whole canonical forms, {how}", forms, "", ""
-
-
 def discovered(device: str, **_: Any) -> Iterator[Row]:
     return ((*row, "") for row in discovery.rows(device))
 
 
 def main() -> None:
-    parts = {"fsdd": digits, "hsk": unseen_words, "senses": senses, "discovery": discovered}
+    parts = {"fsdd": digits, "hsk": unseen_words, "discovery": discovered}
     given = options(__doc__, parts=",".join(parts))
     if unknown := set(given["parts"].split(",")) - set(parts):
         raise SystemExit(f"no such part: {min(unknown)}. The parts: {', '.join(parts)}")

@@ -5,13 +5,13 @@
 
 Without `model`, it trains one and reports the cost. `work=FOLDER` keeps Kaldi's graph between runs.
 Both sides decode the same WAV files on one core, and are timed as whole processes in CPU seconds.
-Each time is the median of `repeats` runs, in turns.
+Each time is the median of `repeats` runs, in turns. `plot=FILE` draws WER against speed, with
+matplotlib.
 """
 
 import itertools
 import json
 import shutil
-import statistics
 import sys
 import time
 from collections.abc import Iterable
@@ -20,7 +20,8 @@ from typing import Any
 
 import numpy as np
 from generated_lm import generated_lm, write_arpa
-from harness import DATA, SHARED, Process, command, options, process, scratch, table
+from harness import DATA, SHARED, Process, command, options, process, ratio, scratch, table
+from trade_off import Point, plot
 
 import segscore
 from segscore.commands.steps.guessing import JobWords
@@ -102,28 +103,31 @@ class Bench:
         return rows
 
     def speed(self) -> list[Row]:
-        rows, own_beam = [], segscore.load_model(self.model).decoding.beam
+        own_beam = segscore.load_model(self.model).decoding.beam
         self.decode(min((LIBRISPEECH / "audio").glob("*.flac")))  # fills the cache
-        for beam, share in BEAMS.items():
-            ours, theirs = [], []
-            for _ in range(int(self.given["repeats"])):
-                theirs.append((peer := self.kaldi("dev", beam))["cpu_seconds"])
-                (wavs := self.folder / "wavs").mkdir(exist_ok=True)
-                listed = (self.work / "wav.scp").read_text().replace(" ", f" {self.work}/")
-                (wavs / "wav.scp").write_text(listed)
-                shutil.copyfile(self.work / "utt2spk", wavs / "utt2spk")
-                done, out = self.decode(wavs, cores=1, beam=share * own_beam)
-                ours.append(done.cpu_seconds)
-            own, other = (peer["audio_seconds"] / statistics.median(t) for t in (ours, theirs))
-            ratios = np.divide(theirs, ours)
-            rows.append([
+        ours, theirs = ({beam: Point() for beam in BEAMS} for _ in range(2))
+        for _, (beam, share) in itertools.product(range(int(self.given["repeats"])), BEAMS.items()):
+            peer = self.kaldi("dev", beam)
+            theirs[beam].add(peer["wer"], peer["audio_seconds"] / peer["cpu_seconds"])
+            (wavs := self.folder / "wavs").mkdir(exist_ok=True)
+            listed = (self.work / "wav.scp").read_text().replace(" ", f" {self.work}/")
+            (wavs / "wav.scp").write_text(listed)
+            shutil.copyfile(self.work / "utt2spk", wavs / "utt2spk")
+            done, out = self.decode(wavs, cores=1, beam=share * own_beam)
+            speed = peer["audio_seconds"] / done.cpu_seconds
+            ours[beam].add(error_rate(out / "text", "dev"), speed, done.peak_mb)
+        if self.given["plot"]:
+            named = {f"{share * own_beam:g}": ours[beam] for beam, share in BEAMS.items()}
+            plot({"segscore": named, "Kaldi tri2b": theirs}, Path(self.given["plot"]))
+        return [
+            [
                 f"`dev`, `beam={share * own_beam:g}`",
-                f"{error_rate(out / 'text', 'dev'):.2%} at {own:.0f}× real time; "
-                f"{done.peak_mb:.0f} MB; {np.median(ratios):.1f}× Kaldi "
-                f"({ratios.min():.1f} to {ratios.max():.1f})",
-                f"beam {beam}: {peer['wer']:.2%} at {other:.1f}×",
-            ])  # fmt: skip
-        return rows
+                f"{ours[beam]}; {ours[beam].peak_mb:.0f} MB; "
+                f"{ratio(ours[beam].speeds, theirs[13].speeds)} Kaldi at beam 13",
+                f"beam {beam}: {theirs[beam]}",
+            ]
+            for beam, share in BEAMS.items()
+        ]
 
     def graph(self) -> list[Row]:
         model, times = segscore.load_model(self.model), []
@@ -155,7 +159,7 @@ class Bench:
 
 def main() -> None:
     parts = "accuracy,speed,graph,large"
-    given = options(__doc__, parts=parts, model="", kaldi="", work="", repeats="3")
+    given = options(__doc__, parts=parts, model="", kaldi="", work="", plot="", repeats="3")
     with scratch() as folder:
         bench = Bench(given, folder)
         rows = [] if given["model"] else bench.train()

@@ -12,6 +12,7 @@ from segscore.models.storage import model_hash
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.checkpoints import Checkpoints
+from segscore.training.families.stm import suits_tied_segments
 from segscore.training.recipe import train_model
 
 
@@ -145,3 +146,11 @@ def test_contexts_are_used_only_where_the_data_supports_them(demo, lexicon, trai
     assert len(rich.unit_names) > 1.5 * len(rich.phones)
     for left in rich.phones:  # an unheard context still finds a unit
         assert len(rich.context.steps([left, "N", left])) == 3
+
+
+@pytest.mark.parametrize(
+    ("minutes", "words", "tied"),
+    [(10, 5000, False), (42, 100, False), (30, 1500, True), (130, 10, True)],
+)
+def test_segments_are_tied_for_long_corpora_and_for_rich_ones(minutes, words, tied):
+    assert suits_tied_segments(60 * minutes, words) is tied

@@ -56,7 +56,7 @@ class Training(FeatureSettings):
         None, "family=stm: rounds of MMI; by default 3, or 0 for tied segments", least=0, most=100
     )
     segments: int | None = setting(
-        None, "family=stm: segments of a phone; by default 3 from two hours on", least=1, most=5
+        None, "family=stm: segments of a phone; 1 or 3 by default, by the corpus", least=1, most=5
     )
     epochs: float = setting(
         5.0, "tied segments: passes that train a bottleneck network; 0 for none", least=0, most=1000

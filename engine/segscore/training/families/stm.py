@@ -20,7 +20,9 @@ from segscore.training.trainer import Trainer
 from segscore.training.triphones import tie_phones, train_lda_mllt, train_triphones
 from segscore.training.tying import Shape
 
-_LEAST_TIED_SECONDS, _MOST_PERTURBED_SECONDS = 2 * 3600, 3 * 3600
+_MOST_PERTURBED_SECONDS = 3 * 3600
+# Tied segments need either: the least seconds of speech, with the least different words in it.
+_TIED_FROM = ((2 * 3600, 0), (20 * 60, 1000))
 
 
 def fine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Training:
@@ -31,6 +33,11 @@ def fine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Train
     if several or settings.encoder or chosen != ("stm", "mfcc", None, None):
         return settings
     return dataclasses.replace(settings, cepstra=20, mel_bins=40)
+
+
+def suits_tied_segments(seconds: float, words: int) -> bool:
+    """Whole phones decode several times as fast, and suffice for few words or little speech."""
+    return any(seconds >= least and words >= fewest for least, fewest in _TIED_FROM)
 
 
 def perturb(trainer: Trainer, system: System, settings: Training) -> System:
@@ -70,8 +77,8 @@ def train_stm(
         settings = dataclasses.replace(
             settings, segments=settings.segments or 2, epochs=0, perturb=0
         )
-    large = trainer.seconds >= _LEAST_TIED_SECONDS and settings.contexts
-    segments = settings.segments or (3 if large else 1)
+    tied = settings.contexts and suits_tied_segments(trainer.seconds, len(trainer.words))
+    segments = settings.segments or (3 if tied else 1)
     shape = Shape(segments, across_words=segments > 1 and settings.contexts)
     system = System(*train_monophones(trainer, lexicon, phones, settings), shape)
     for name, stage in (TIED_SEGMENTS if segments > 1 else WHOLE_PHONES).items():
