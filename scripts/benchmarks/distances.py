@@ -16,8 +16,8 @@ import mistakes
 import nearest
 import numpy as np
 import torch
-from harness import in_turns, medians, options, process, ratio, scratch, table
-from nearest import BASELINE, CMUDICT, Row
+from harness import BASELINE, baseline, in_turns, medians, options, process, ratio, scratch, table
+from nearest import CMUDICT, Row
 from rapidfuzz.distance import Levenshtein
 from rapidfuzz.process import cdist
 from scipy.sparse.csgraph import minimum_spanning_tree
@@ -98,7 +98,7 @@ def matrix_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     run = segscore.word_distances(**keys, out=folder / "matrix")
     yield "the same matrix written to disk", rate(count**2 / run.metrics["speed"]), ""
     new = float(process("-c", _MATRIX, run.out, given["device"]).output)
-    with nearest.baseline(given, folder):
+    with baseline(given, folder):
         old = float(process("-c", _MATRIX, run.out, given["device"]).output)
     yield f"in memory, one thread, against {BASELINE}", f"{old / new:.2f}× ({rate(old)})", "1×"
     keys["lexicon"] = segscore.Lexicon(dict(chosen[:: max(1, count // 3000)]))

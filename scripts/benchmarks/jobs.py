@@ -1,6 +1,6 @@
 """Sweeps, resuming, shards and streaming, measured on whole `segscore` processes.
 
-    scripts/benchmark jobs [parts=sweep,resume,shards,scale] [device=cuda] [model=FOLDER]
+    scripts/benchmark jobs [parts=sweep,resume,shards,scale,cores] [device=cuda] [model=FOLDER]
 
 Without `model`, it uses the one from its training trial, which has every stage of the default
 recipe but fewer rounds. Smaller trials: `utterances=200` (of an4/train), `words=3000`, `kills=3`,
@@ -15,6 +15,7 @@ import json
 import os
 import random
 import signal
+import statistics
 import subprocess
 import sys
 import time
@@ -24,7 +25,7 @@ from typing import Any
 
 import harness
 
-AN4 = harness.DATA / "an4"
+AN4, CMUDICT = harness.DATA / "an4", harness.DATA / "cmudict/cmudict.dict"
 Row = tuple[str, str, str, bool]  # what, measured, target, whether it is met
 
 
@@ -33,7 +34,7 @@ class Bench:
         self.options, self.log = options, scratch / "log"
         self.folders = (scratch / str(number) for number in itertools.count())
         self.corpus, self.lexicon = self.repeated(1), scratch / "words.dict"
-        words = (harness.DATA / "cmudict/cmudict.dict").read_text().splitlines(keepends=True)
+        words = CMUDICT.read_text().splitlines(keepends=True)
         self.lexicon.write_text("".join(random.Random(0).sample(words, int(options["words"]))))
         self.unbroken = functools.cache(lambda job: self.run(job)[0])
         self.model = options["model"] or self.unbroken("train")
@@ -183,21 +184,34 @@ def _shard_at_work(parent: int) -> int:
 
 def scale(bench: Bench) -> Iterator[Row]:
     repeats = int(bench.options["repeats"])
-    out, short = bench.run("decode")
-    more, long = bench.run("decode", corpus=bench.repeated(repeats))
-    hours, minutes = metrics(more)["audio_seconds"] / 3600, metrics(out)["audio_seconds"] / 60
-    what = f"decoding {hours:.1f} h against {minutes:.0f} min"
-    ratio, inner = long.seconds / short.seconds, metrics(more)["seconds"] / metrics(out)["seconds"]
-    measured = f"{long.seconds:.1f} s against {short.seconds:.1f} s ({ratio:.1f}×"
-    measured += f"; start-up aside {inner:.1f}×)"
-    yield f"{what}: time", measured, f"at most {1.1 * repeats:g}×", ratio <= 1.1 * repeats
-    ratio = long.peak_mb / short.peak_mb
-    measured = f"{long.peak_mb:.0f} MB against {short.peak_mb:.0f} MB ({ratio:.2f}×)"
-    yield f"{what}: peak memory", measured, "at most 1.2×", ratio <= 1.2
+    for job in (job for job in bench.options["jobs"].split(",") if job != "distance"):
+        out, short = bench.run(job)
+        long = bench.run(job, corpus=bench.repeated(repeats))[1]
+        what = f"{job}, {repeats} times {metrics(out)['audio_seconds'] / 60:.0f} min"
+        ratio, most = long.seconds / short.seconds, 1.05 * repeats
+        measured = f"{long.seconds:.1f} s against {short.seconds:.1f} s ({ratio:.1f}×)"
+        yield f"{what}: time", measured, f"at most {most:g}×", ratio <= most
+        ratio = long.peak_mb / short.peak_mb
+        measured = f"{long.peak_mb:.0f} MB against {short.peak_mb:.0f} MB ({ratio:.2f}×)"
+        yield f"{what}: peak memory", measured, "at most 1.2×", ratio <= 1.2
+
+
+def cores(bench: Bench) -> Iterator[Row]:
+    """Whole processes, so each job is made long enough to outweigh its start."""
+    long = {"corpus": bench.repeated(int(bench.options["repeats"]))}
+    larger = {"train": {}, "distance": {"lexicon": CMUDICT}, "decode": long, "align": long}
+    for job in bench.options["jobs"].split(","):
+        one, two = [], []
+        for _, (count, times) in itertools.product(range(3), ((1, one), (2, two))):
+            line = bench.line(job, out=next(bench.folders), **larger[job])
+            times.append(harness.process(*line, cores=count).seconds)
+        met = statistics.median(slow / fast for slow, fast in zip(one, two, strict=True)) >= 1.7
+        measured = f"{harness.ratio(one, two, 2)}, in {statistics.median(two):.1f} s"
+        yield f"{job}: two cores against one", measured, "1.7×", met
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (sweep, resume, shards, scale)}
+    parts = {part.__name__: part for part in (sweep, resume, shards, scale, cores)}
     options = harness.options(
         __doc__,
         parts=",".join(parts),

@@ -2,18 +2,15 @@
 
 import gzip
 import json
-import os
 import random
 import statistics
-import subprocess
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
-from harness import DATA, Process, command, in_turns, ratio
+from harness import BASELINE, DATA, Process, baseline, command, in_turns, ratio
 from rapidfuzz.distance import Levenshtein
 from rapidfuzz.process import cdist, extract
 
@@ -25,19 +22,9 @@ from segscore.kernels.pair_scores.operands import split_keys
 from segscore.settings.runtime import Runtime
 
 CMUDICT, LM = DATA / "cmudict/cmudict.dict", DATA / "librispeech/novels.arpa.gz"
-BASELINE, TOP = "e408d8b", 20
+TOP = 20
 
 Row = tuple[str, str, str]
-
-
-def baseline(given: dict[str, str], folder: Path) -> Any:
-    """A block in which new processes import the release that scored every pair."""
-    if not (checkout := given["baseline"]):
-        checkout = folder / "baseline"
-        if not checkout.exists():
-            subprocess.run(["git", "clone", "-q", Path(__file__).parents[2], checkout], check=True)
-            subprocess.run(["git", "-C", checkout, "checkout", "-q", BASELINE], check=True)
-    return mock.patch.dict(os.environ, PYTHONPATH=str(Path(checkout) / "engine"))
 
 
 def head(folder: Path) -> Path:
