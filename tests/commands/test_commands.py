@@ -101,7 +101,7 @@ def test_progress_is_drawn_only_on_a_terminal(job, segscore_line, job_keys, monk
         ("align", "Words of lowest score"),
         ("distance", "Most confusable pairs"),
         ("classes", "Classes"),
-        ("train", "log likelihood"),
+        ("train", "log-likelihood"),
     ],
 )
 def test_every_kind_of_run_has_a_report(job, heading, segscore_line, job_keys, tmp_path):
