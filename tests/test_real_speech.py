@@ -51,7 +51,8 @@ def test_the_english_model_aligns_sentences_where_another_aligner_does(shared):
         for phone, start in zip(result.phones, starts[result.id], strict=True)
     ]
     assert len(errors) > 2000 and np.mean(np.abs(errors - np.median(errors)) < 0.02) > 0.8
-    assert not any(result.mismatch for result in results)
+    assert not any(result.skipped_words or result.unmatched for result in results)
+    assert sum(len(result.flags) for result in results) <= 3  # of about 900 words
 
 
 def test_the_english_model_is_small_and_has_every_phone():
