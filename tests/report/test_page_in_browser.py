@@ -62,6 +62,8 @@ def test_clicking_a_word_plays_that_word(runs, visit):
 @pytest.mark.parametrize("kind", ["decode", "align", "distance", "classes", "sweep", "train"])
 def test_users_text_stays_text_on_every_page(runs, visit, kind):
     row = (MARKUP, MARKUP, f"{MARKUP} a", f"b {MARKUP}")
+    sizes = dict.fromkeys(("features", "units", "trajectories", "states"), 3)
+    stage = {"stage": MARKUP, "log_likelihood": -1.0, **sizes}
     folder = {
         "decode": lambda: runs.speech([row]),
         "align": lambda: runs.speech([row], "align"),
@@ -70,7 +72,7 @@ def test_users_text_stays_text_on_every_page(runs, visit, kind):
         "sweep": lambda: runs.sweep(
             [MARKUP], (1, MARKUP, MARKUP, 0.1, ""), ("", "", "", "", MARKUP)
         ),
-        "train": lambda: runs.folder("train", {MARKUP: MARKUP}, units=3),
+        "train": lambda: runs.folder("train", {MARKUP: MARKUP}, stages=[stage]),
     }[kind]()
     tab = visit(runs.page(folder))
     assert MARKUP in tab.inner_text("main")
