@@ -71,8 +71,10 @@ class _LateCache:
 
 
 def _compiler(**options: Any) -> Callable[..., Any]:
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}  # no C caller
+
     def decorate(function: Callable[..., Any]) -> Any:
-        compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        compiled: Any = numba.njit(**options)(function)
         compiled._cache = _LateCache(function)
         return compiled
 
