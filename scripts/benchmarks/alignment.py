@@ -1,11 +1,12 @@
 """Alignment: boundaries, guessed words, wrong transcripts, long recordings, speed and training.
 
-scripts/benchmark alignment [parts=guesses,flags,...] [model=FOLDER] [threads=N] [device=cuda]
+scripts/benchmark alignment [parts=boundaries,flags,...] [model=FOLDER] [threads=N] [device=cuda]
 
 `chapters` trains on LibriSpeech twice, and takes longer than all the others. `trained=FOLDER`, a
 model of its utterances, spares it the second time.
 """
 
+import runpy
 import statistics
 import time
 from collections.abc import Callable
@@ -16,13 +17,27 @@ import numpy as np
 import omissions
 import pronunciations
 import sphinx_peer
-from harness import DATA, command, options, ratio, scratch, table
+from harness import DATA, SHARED, command, options, ratio, scratch, table
 
 import segscore
 
 Rows = list[list[str]]
 
 _HOURS, _TURNS = (1, 10), 5
+
+
+def boundaries(model: str, **keys: Any) -> Rows:
+    """Against the times that people marked in `timit/dev`. No offset is taken off."""
+    corpus, summary = DATA / "timit/dev", runpy.run_path(str(SHARED / "boundaries.py"))["summary"]
+    rows = []
+    with scratch() as folder:
+        out = segscore.align(model, corpus, out=folder / "out", **keys).out
+        for tier in ("words", "phones"):
+            errors = summary(corpus / f"{tier}.ctm", out / f"{tier}.ctm", tier == "phones")
+            shares = "{within_20}% within 20 ms; bias {bias_ms} ms; {matched}% matched"
+            what = f"boundaries of {tier} in `timit/dev`"
+            rows.append([what, f"mean error {errors['mean_ms']} ms", shares.format(**errors)])
+    return rows
 
 
 def memory(model: str, **keys: Any) -> Rows:
@@ -69,6 +84,7 @@ def speed(model: str, **keys: Any) -> Rows:
 
 
 PARTS: dict[str, Callable[..., Rows]] = {
+    "boundaries": boundaries,
     "guesses": pronunciations.guesses,
     "decoding": pronunciations.decoding,
     "typos": pronunciations.typos,
