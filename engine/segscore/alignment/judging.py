@@ -28,7 +28,7 @@ _COSTS = Leniency(
     skip=9, skipped_word=0.3, extra=8, extra_step=0, abrupt=4, replaced=12, mid_sentence=2
 )
 # A word of n frames fits poorly if it is this many times √n short of what is asked.
-_POOR = 2.15
+_POOR = 1.8
 _NEIGHBOURS = 20  # words on each side, which say what is usual for a voice
 
 # Training scales every model so that good speech gains this much at least. In noise it gains less,
