@@ -12,12 +12,13 @@ deltas: 0
 contexts: false
 sampling: resample
 reduce: logsum
-edge_weight: 1.0
-duration_weight: 5.0
+edge_weight: 0.75  # the paper gives no weights; these did best on the development split
+duration_weight: 1.0
 perturb: 0
 discriminative: 0
 test: ${oc.env:SEGSCORE_DATA,../shared/data}/aishell/dev
 grammar: ${oc.env:SEGSCORE_DATA,../shared/data}/aishell/dev/loop.gram
 criterion: posterior
+lm_weight: 0  # the paper's grammar has no probabilities
 stride: 1
 nbest: 10

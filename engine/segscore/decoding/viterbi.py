@@ -28,6 +28,7 @@ from segscore.kernels.semi_markov.workspace import Plan, chunk_frames
 from segscore.kernels.simd import padded
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import FILLER, FIRST_UNIT
+from segscore.models.model import Model
 from segscore.settings.search import Scoring
 
 Result = TypeVar("Result")
@@ -72,6 +73,28 @@ class Viterbi:
             shares = (model.unit_counts + 1) / (model.unit_counts + 1).sum()
             shares[FILLER] = 1e-30  # it stands for the others, so it is no rival of theirs
             self.log_priors = machine.upload(np.log(shares).astype(np.float32))
+            self._points = self._point_scales(model)
+
+    def joint(self, scores: Tensor) -> Tensor:
+        """log p(X, d, s) [..., D, U] from the scores of every unit."""
+        assert self.log_priors is not None
+        if self._points is None:
+            return scores + self.log_priors
+        scales, durations = self._points
+        return (scores - durations) * scales + (durations + self.log_priors)
+
+    def _point_scales(self, model: AcousticModel) -> tuple[Tensor, Tensor] | None:
+        """What undoes c = d/Q [D, 1], and the scores of durations [D, U], which it must spare.
+
+        Resampled units are compared on Q points whatever the length, as in the trajectory paper.
+        With c, a long segment is all but certain of some unit, and so costs a path nothing.
+        """
+        if not isinstance(model, Model) or model.acoustics.sampling != "resample":
+            return None
+        frames = self.stride * np.arange(1, self.durations.shape[1] + 1, dtype=np.float32)
+        scales = model.acoustics.emissions.shape[1] / frames[:, None]
+        durations = np.nan_to_num(self.durations.T, neginf=0)
+        return self.machine.upload(scales), self.machine.upload(np.ascontiguousarray(durations))
 
     def run(
         self,
@@ -158,7 +181,7 @@ class _Scores:
             if self.beam < math.inf:
                 scores.masked_fill_(scores < scores[..., FILLER, None] - self.beam, -math.inf)
             return scores
-        joint = scorer(self._frames, self._lengths, start, stop, borrow=True) + priors
+        joint = self._viterbi.joint(scorer(self._frames, self._lengths, start, stop, borrow=True))
         evidence = joint.logsumexp(3, keepdim=True).nan_to_num(neginf=0)
         return joint[..., self._viterbi.machine.upload(self.units)] - evidence
 

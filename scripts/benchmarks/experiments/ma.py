@@ -18,7 +18,7 @@ DIFFERENCES = (
 )
 AISHELL = DATA / "aishell"
 WORDS, SLOT = 180, 10
-SEARCH = {"criterion": "posterior", "stride": 1, "nbest": 10}  # as in the preset
+SEARCH = {"criterion": "posterior", "lm_weight": 0, "stride": 1, "nbest": 10}  # the preset's
 
 
 class Task(NamedTuple):
