@@ -28,6 +28,11 @@ def discovered(corpus, work, runtime=None, **settings):
     return recipe.discover_model(utterances, settings, runtime, Reading(), work)
 
 
+def spelt_apart(model):
+    ways = [way.phones for own in model.lexicon.entries.values() for way in own]
+    return len(set(ways)) == len(ways)
+
+
 def transcriptions(model):
     return {word: own.phones for word, (own,) in model.lexicon.entries.items()}
 
@@ -98,8 +103,10 @@ def test_new_words_are_spelt_from_one_recording_each(data, tmp_path):
     assert "spelt 3 new words" in summary(run.metrics)
     assert "said alone" in run.failures()["u004"]
     old, model = (segscore.load_model(each) for each in (data / "model", run.out))
-    assert transcriptions(model).items() > transcriptions(old).items()
-    assert len(set(transcriptions(model).values())) == len(spellings)
+    assert model.lexicon.entries.items() > old.lexicon.entries.items()
+    assert model.lexicon.entries.keys() == spellings.keys() and spelt_apart(model)
+    assert len(model.lexicon.entries["lisa"]) > 1
+    assert segscore.read_lexicon(run.out / "lexicon.txt") == model.lexicon
     test, _ = speech.corpus(tmp_path / "test", list(spellings) * 4, seed=1, spellings=spellings)
     assert segscore.decode(model, test, isolated=True).metrics["top_1"] > 0.9
 
@@ -108,7 +115,7 @@ def test_two_new_words_that_sound_alike_are_spelt_apart(data, tmp_path):
     frames, _ = speech.speak(["sulu"], np.random.default_rng(0))
     once = speech.write_corpus(tmp_path / "once", [("zulu", frames), ("soulou", frames)])
     model = segscore.discover(once, model=data / "model")
-    assert len(set(transcriptions(model).values())) == len(WORDS) + 2
+    assert len(model.lexicon.entries) == len(WORDS) + 2 and spelt_apart(model)
 
 
 def test_new_words_need_a_discovered_model_that_lacks_them(data, demo_model):

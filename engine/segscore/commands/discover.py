@@ -85,4 +85,4 @@ def summary(metrics: Metrics) -> str:
 
 def _lexicon_text(model: Model) -> str:
     entries = model.lexicon.entries.items()
-    return "".join(f"{word} {' '.join(own[0].phones)}\n" for word, own in entries)
+    return "".join(f"{word} {' '.join(way.phones)}\n" for word, own in entries for way in own)

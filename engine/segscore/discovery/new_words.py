@@ -1,6 +1,7 @@
 """New words, spelt in a model's learnt phonemes from as little as one recording each."""
 
 import dataclasses
+import itertools
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -29,8 +30,9 @@ Spelling = tuple[str, ...]
 
 _MOST_PHONEMES = 100  # the loop has an arc for every three phonemes in a row
 _MOST_RECORDINGS = 8  # of one word
-_CANDIDATES = 10  # from each recording
-_PHONEME_COST = 10.0
+# Old words have units that were fitted to them, so a new one needs several spellings to compete.
+_SPELLINGS = 10
+_PHONEME_COST = 20.0
 _PAUSE_COST = 1e3  # every path pays it at its end, and none will pay it again within the word
 _LONGEST = 10.0  # seconds
 
@@ -61,19 +63,15 @@ def spell_new_words(
             elif name in words:
                 recordings[words[name]].append(item)
 
-    entries = dict(model.lexicon.entries)
-    taken = {way.phones for ways in entries.values() for way in ways}
-    for word, own in sorted(recordings.items()):
-        if spelling := speller.spell(own, taken):
-            entries[word] = (Pronunciation(spelling),)
-            taken.add(spelling)
-        else:
-            cause = "no spelling of its own fits it"
-            failures += [Failure(item.utterance.id, cause) for item in own]
+    ranked = {word: speller.spellings(own) for word, own in sorted(recordings.items())}
+    entries = model.lexicon.entries | _dealt(ranked, model.lexicon)
+    for word in ranked.keys() - entries.keys():
+        cause = "no spelling of its own fits it"
+        failures += [Failure(item.utterance.id, cause) for item in recordings[word]]
     if not (added := len(entries) - len(model.lexicon.entries)):
         raise InputError(f"no new word could be spelt. {': '.join(min(failures))}")
     metrics = {"new_words": added, "unknown_words": len(set(words.values()) - entries.keys())}
-    return Trained(dataclasses.replace(model, lexicon=Lexicon(entries)), failures, metrics)
+    return Trained(dataclasses.replace(model, lexicon=Lexicon(entries)), sorted(failures), metrics)
 
 
 class Speller:
@@ -94,23 +92,33 @@ class Speller:
             _lexicon([(phoneme,) for phoneme in phonemes]),
             WordGraph(2, arcs, {1: 0.0}),
             Decoding(
-                insertion_penalty=_PHONEME_COST, exact=True, nbest=_CANDIDATES, confidence=False
+                insertion_penalty=_PHONEME_COST, exact=True, nbest=_SPELLINGS, confidence=False
             ),
             machine,
         )
 
-    def spell(self, recordings: list[Features], taken: set[Spelling]) -> Spelling | None:
-        """The spelling that fits all these recordings best, of those that no word has yet."""
+    def spellings(self, recordings: list[Features]) -> list[Spelling]:
+        """Those heard in any of the recordings. The one that fits them all best comes first."""
         results = (r for r in self._decoder.decode(recordings) if not isinstance(r, Failure))
-        heard = sorted({each.words for result in results for each in result.nbest} - taken)
-        if not heard:
-            return None
+        if not (heard := sorted({each.words for result in results for each in result.nbest})):
+            return []
         scores = np.array(
             WordScorer(self._model, _lexicon(heard), self._machine).scores(recordings)
         )
         scores -= _PHONEME_COST * np.array([len(spelling) for spelling in heard])
         fits = np.isfinite(scores)
-        return heard[np.lexsort((-np.where(fits, scores, 0).sum(0), -fits.sum(0)))[0]]
+        return [heard[i] for i in np.lexsort((-np.where(fits, scores, 0).sum(0), -fits.sum(0)))]
+
+
+def _dealt(ranked: dict[str, list[Spelling]], old: Lexicon) -> dict[str, tuple[Pronunciation, ...]]:
+    """The words take turns at their best spelling that no word has yet."""
+    taken = {way.phones for ways in old.entries.values() for way in ways}
+    entries: dict[str, tuple[Pronunciation, ...]] = {}
+    for _, (word, own) in itertools.product(range(_SPELLINGS), ranked.items()):
+        if spelling := next((each for each in own if each not in taken), None):
+            entries[word] = (*entries.get(word, ()), Pronunciation(spelling))
+            taken.add(spelling)
+    return entries
 
 
 def _lexicon(spellings: Sequence[Spelling]) -> Lexicon:
