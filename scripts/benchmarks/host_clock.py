@@ -5,7 +5,7 @@ threads. It stops during each operation on the device, and is charged for issuin
 
 Triton's interpreter is too slow for real speech, so the CPU's search stands in for the device's,
 also with the clock stopped. The device's search is still driven, on the clock, with its launches
-left out. Reading paths back is charged at what it costs the CPU's search, with its back-trace.
+left out.
 """
 
 import contextlib
@@ -56,7 +56,7 @@ def host_clock(repeated: bool = False) -> Iterator[tuple[HostClock, Any]]:
     """The clock, and the simulation's record. With `repeated`, equal lengths mean equal speech."""
     # As in CUDA's caching allocators, freed memory is kept: M_TRIM_THRESHOLD and M_MMAP_MAX.
     with contextlib.suppress(AttributeError, OSError):
-        ctypes.CDLL(None).mallopt(-1, 2**31 - 1), ctypes.CDLL(None).mallopt(-4, 0)
+        ctypes.CDLL(None).mallopt(-1, -1), ctypes.CDLL(None).mallopt(-4, 0)
     clock = HostClock()
     with (
         simulation.simulated_gpus(2**40, faults={}, free=12 * 2**30) as gpus,
@@ -136,11 +136,12 @@ def _stand_in(clock: HostClock, repeated: bool) -> Any:
             return np.array(self._each("scores"))
 
         def paths(self) -> list[Any]:
-            return self._each("paths")
+            rows = zip(self._each("steps"), self.tasks, strict=True)
+            return [steps and self._owner.path(steps, task.graph) for steps, task in rows]
 
-        def gains(self, _: Any) -> list[Any]:
-            self._driven._scores.filler()
-            return self._each("gains")
+        def traced(self) -> list[Any]:
+            self._driven.traced()
+            return self._each("traced")
 
         def mentions(self, *args: Any) -> list[Any]:
             self._driven.mentions(*args)
@@ -152,33 +153,22 @@ def _stand_in(clock: HostClock, repeated: bool) -> Any:
         def _each(self, what: str, *args: Any) -> list[Any]:
             """`what` of each task, from the CPU's search of it."""
             with clock.stopped():
-                found = [self._read(number, what, args) for number in range(len(self.tasks))]
-            if what in ("paths", "gains"):
-                clock.charge(sum(seconds for _, seconds in found))
-            return [value for value, _ in found]
+                return [self._read(number, what, args) for number in range(len(self.tasks))]
 
-        def _read(self, number: int, what: str, args: Any) -> tuple[Any, float]:
+        def _read(self, number: int, what: str, args: Any) -> Any:
             task = self.tasks[number]
             key = len(task.frames), self.beam
             kept = searched if repeated else self._searched
             known = kept.setdefault(key if repeated else number, {})
             if what not in known:
                 search = real(self._owner.twin, [task], self.beam, *self._more)
-                search._scores.filler()
-                known["scores"] = float(search.scores[0]), 0.0
-                known["paths"] = _timed(search.paths)
-                known["gains"] = _timed(search.gains, [known["paths"][0]])
+                known["scores"], (traced,) = float(search.scores[0]), search.traced()
+                known["traced"], known["steps"] = traced, traced and traced.steps
                 if what not in known:
-                    known[what] = _timed(getattr(search, what), *args)
+                    (known[what],) = getattr(search, what)(*args)
             return known[what]
 
     return StandIn
-
-
-def _timed(read: Any, *args: Any) -> tuple[Any, float]:
-    start = time.thread_time()
-    (value,) = read(*args)
-    return value, time.thread_time() - start
 
 
 def _launching(clock: HostClock) -> Any:

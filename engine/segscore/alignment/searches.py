@@ -4,6 +4,7 @@ Each recording's alignment is a generator that yields a `Search` whenever it nee
 what was `Found`. So its logic reads in order, while threads or a GPU get whole batches.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Generator, Sequence
 from typing import NamedTuple, TypeVar
@@ -32,6 +33,7 @@ Searching = Generator[Search, Found | None, Outcome]
 def run_together(viterbi: Viterbi, jobs: Sequence[Searching[Outcome]]) -> list[Outcome]:
     outcomes: dict[int, Outcome] = {}
     answers: dict[int, Found | None] = dict.fromkeys(range(len(jobs)))
+    read = functools.partial(_read, viterbi)
     while answers:
         asked: dict[float, dict[int, Task]] = defaultdict(dict)
         for number, answer in answers.items():
@@ -42,13 +44,10 @@ def run_together(viterbi: Viterbi, jobs: Sequence[Searching[Outcome]]) -> list[O
                 outcomes[number] = stop.value
         answers = {}
         for beam, tasks in asked.items():
-            answers.update(zip(tasks, viterbi.run([*tasks.values()], beam, _read), strict=True))
+            answers.update(zip(tasks, viterbi.run([*tasks.values()], beam, read), strict=True))
     return [outcomes[number] for number in range(len(jobs))]
 
 
-def _read(search: ViterbiBatch) -> list[Found | None]:
-    paths = search.paths()
-    return [
-        None if path is None or gains is None else Found(path, gains)
-        for path, gains in zip(paths, search.gains(paths), strict=True)
-    ]
+def _read(viterbi: Viterbi, search: ViterbiBatch) -> list[Found | None]:
+    rows = zip(search.traced(), search.tasks, strict=True)
+    return [traced and Found(*viterbi.read(traced, task.graph)) for traced, task in rows]

@@ -15,7 +15,7 @@ from segscore.decoding.preselection import Classes, Preselector, Shortlist
 from segscore.decoding.spans import to_result
 from segscore.decoding.spelling import TOKEN, Speller
 from segscore.decoding.spikes import read_spikes
-from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch, first_stride, may_widen
+from segscore.decoding.viterbi import Task, Traced, Viterbi, ViterbiBatch, first_stride, may_widen
 from segscore.errors import InputError
 from segscore.features.frames import Features, all_frames
 from segscore.formats.collector import collector_paused
@@ -24,10 +24,11 @@ from segscore.formats.ngrams import UNKNOWN
 from segscore.formats.results import Hypothesis, Result
 from segscore.formats.utterances import Failure
 from segscore.graphs.compiler import Compiler
+from segscore.graphs.labels import UnitGraph
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
-from segscore.kernels.semi_markov import Lattice, Mentions, Path
+from segscore.kernels.semi_markov import Lattice, Mentions
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import ANY_TOKENS
 from segscore.settings.search import Decoding
@@ -47,8 +48,7 @@ _SMALL_TREE = 2000  # arcs; pruning so small a word list saves nothing
 class Found(NamedTuple):
     """What the search hands to the host: arrays, which are quick to send to another process."""
 
-    path: Path
-    gains: np.ndarray | None
+    traced: Traced
     score: float
     ranked: Sequence[tuple[tuple[int, ...], float]] = ()  # word numbers and scores
     mentions: Mentions | None = None  # for the confidences of a sentence's words
@@ -128,7 +128,7 @@ class Decoder:
             found = self._final.run(tasks, self._beam, self._read, margin=margin)
             for i, (each, task, short) in enumerate(zip(found, tasks, lists, strict=True)):
                 if each and short:
-                    parse = self._read_path(each.path, task.graph, each.gains)
+                    parse = self._parse(each, task.graph)
                     found[i] = each._replace(short=short, parse=parse)
             return found
 
@@ -137,7 +137,7 @@ class Decoder:
         if found is None:
             cause = f"{item.duration:.2f} s is too short for anything that may be said"
             return Failure(item.utterance.id, cause)
-        parse = found.parse or self._read_path(found.path, self._graph, found.gains)
+        parse = found.parse or self._parse(found, self._graph)
         sure = None if found.confidence is None else [found.confidence]
         if found.mentions:
             sure = self._confidences(found.mentions, parse)
@@ -174,10 +174,13 @@ class Decoder:
         pairs = zip(frames, lists, strict=True)
         return [Task(each[short.speech], part(short.words)) for each, short in pairs], lists
 
+    def _parse(self, found: Found, graph: UnitGraph) -> Parse:
+        path, gains = self._final.read(found.traced, graph)
+        return self._read_path(path, graph, gains)
+
     def _read(self, search: ViterbiBatch) -> list[Found | None]:
-        paths = search.paths()
-        rows = zip(paths, search.gains(paths), search.scores.tolist(), strict=True)
-        found = [path and Found(path, gains, score) for path, gains, score in rows]
+        rows = zip(search.traced(), search.scores.tolist(), strict=True)
+        found = [traced and Found(traced, score) for traced, score in rows]
         return (self._ranked_words if self._tree else self._sentences)(search, found)
 
     def _ranked_words(self, search: ViterbiBatch, paths: list[Found | None]) -> list[Found | None]:

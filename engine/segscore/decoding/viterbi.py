@@ -22,7 +22,9 @@ from segscore.kernels.semi_markov import (
     Path,
     ScoreSource,
     SearchBatch,
+    Steps,
     Trellis,
+    path_of,
 )
 from segscore.kernels.semi_markov.workspace import Plan, chunk_frames
 from segscore.kernels.simd import padded
@@ -42,6 +44,13 @@ _MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam 
 class Task(NamedTuple):
     frames: Tensor  # [T, F] on the device
     graph: UnitGraph
+
+
+class Traced(NamedTuple):
+    """A best path, as it leaves the device."""
+
+    steps: Steps
+    filler: np.ndarray | None  # [T] its score of each frame
 
 
 class Viterbi:
@@ -127,6 +136,18 @@ class Viterbi:
             for i, found in zip(again, retried, strict=True):
                 results[i] = found
         return results
+
+    def path(self, steps: Steps, graph: UnitGraph) -> Path:
+        """In the model's own units and frames."""
+        path, stride = path_of(graph.graph, steps), self.stride
+        return path._replace(starts=stride * path.starts, durations=stride * path.durations)
+
+    def read(self, traced: Traced, graph: UnitGraph) -> tuple[Path, np.ndarray]:
+        """The path, and how much better than the filler each of its arcs fits its frames."""
+        path = self.path(traced.steps, graph)
+        if traced.filler is None:
+            return path, path.scores
+        return path, _gains(*path[1:], traced.filler, self.durations, self.stride)
 
     def paths(self, tasks: Sequence[Task], beam: float) -> list[Path | None]:
         return self.run(tasks, beam, ViterbiBatch.paths)
@@ -228,26 +249,16 @@ class ViterbiBatch:
         self.scores, self.ends = self._search.totals, self._search.ends
 
     def paths(self) -> list[Path | None]:
-        stride = self._viterbi.stride
-        return [
-            path
-            and Path(
-                path.arcs, task.graph.graph.units[path.arcs], stride * path.starts,
-                stride * path.durations, path.scores,
-            )
-            for path, task in zip(self._search.paths(), self.tasks, strict=True)
-        ]  # fmt: skip
+        rows = zip(self._search.steps(), self.tasks, strict=True)
+        return [steps and self._viterbi.path(steps, task.graph) for steps, task in rows]
 
-    def gains(self, paths: Sequence[Path | None]) -> list[np.ndarray | None]:
-        """How much better than the filler each arc of each of `paths()` fits its frames."""
+    def traced(self) -> list[Traced | None]:
+        """What `Viterbi.read` takes, so that another process can do that work."""
+        found = self._search.steps()
         if self._viterbi.log_priors is not None:  # a posterior is relative already
-            return [path and path.scores for path in paths]
-        filler = self._scores.filler()
-        durations, stride = self._viterbi.durations, self._viterbi.stride
-        return [
-            path and _gains(*path[1:], row, durations, stride)
-            for path, row in zip(paths, filler, strict=True)
-        ]
+            return [steps and Traced(steps, None) for steps in found]
+        rows = zip(found, self._scores.filler(), strict=True)
+        return [steps and Traced(steps, filler) for steps, filler in rows]
 
     def lattices(self, margin: float, items: Sequence[int]) -> list[Lattice | None]:
         found, stride = self._search.lattices(margin, items), self._viterbi.stride

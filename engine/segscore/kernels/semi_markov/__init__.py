@@ -9,10 +9,10 @@ from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.kernels.backends import checked_lengths, require_tensor
-from segscore.kernels.semi_markov.forward import ScoreSource, SearchBatch
+from segscore.kernels.semi_markov.forward import ScoreSource, SearchBatch, Steps
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
 from segscore.kernels.semi_markov.lattice import Lattice, Mentions
-from segscore.kernels.semi_markov.trellis import Path, Trellis
+from segscore.kernels.semi_markov.trellis import Path, Trellis, path_of
 
 __all__ = [
     "NO_UNIT",
@@ -23,7 +23,9 @@ __all__ = [
     "ScoreSource",
     "SearchBatch",
     "SearchResult",
+    "Steps",
     "Trellis",
+    "path_of",
     "semi_markov_search",
 ]
 

@@ -55,8 +55,13 @@ class Trellis:
 
     def paths(self) -> list[Path | None]:
         """Each item's best path, or None if it has none."""
-        rows = zip(self._graphs, self._searched.steps(), self.totals > -np.inf, strict=True)
-        return [_path(graph, steps) if found else None for graph, steps, found in rows]
+        rows = zip(self._graphs, self.steps(), strict=True)
+        return [steps and path_of(graph, steps) for graph, steps in rows]
+
+    def steps(self) -> list[Steps | None]:
+        """`paths` as the back-trace leaves them. `path_of` does the rest, and needs no device."""
+        rows = zip(self._searched.steps(), self.totals > -np.inf, strict=True)
+        return [steps if found else None for steps, found in rows]
 
     def lattices(self, margin: float, items: Container[int] | None = None) -> list[Lattice | None]:
         """The lattice of each item that has a path; with `items`, of those alone."""
@@ -67,7 +72,7 @@ class Trellis:
         return self._searched.mentions(margin, scale, words)
 
 
-def _path(graph: Graph, steps: Steps) -> Path:
+def path_of(graph: Graph, steps: Steps) -> Path:
     return Path(*_forward(*graph.operands(), graph.sources, graph.units, graph.weights, *steps))
 
 

@@ -88,7 +88,10 @@ class DeviceLattices:
         ]
 
     def on_host(self, wanted: np.ndarray) -> list[Lattice | None]:
-        """Nodes and edges are sorted by what they are, so that every run gives the same arrays."""
+        """Nodes and edges are sorted by what they are, so that every run gives the same lattice.
+
+        Two histories of one state whose scores tie exactly may exchange their numbers.
+        """
         if not wanted.any():
             return [None] * len(wanted)
         items, groups, arcs, sources, targets = (column.long() for column in self._edges[:5])
