@@ -95,7 +95,7 @@ def _round(
         shares = [draw() for _ in range(_SHARES)]
         if not trainer.machine.on_host:  # as one, for half the launches
             shares = [tuple(map(np.concatenate, zip(*shares, strict=True)))]
-        descent.step(list(map(examples, shares)), step, rate)
+        descent.step([functools.partial(examples, share) for share in shares], step, rate)
     return descent.state()
 
 

@@ -6,7 +6,7 @@ The optimiser is Adam in the eigenbasis of each layer's inputs, a one-sided SOAP
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -50,10 +50,12 @@ class Descent:
             for name, part in zip(_PARTS, layer, strict=True)
         }
 
-    def step(self, shares: Sequence[tuple[Tensor, Tensor]], number: int, rate: float) -> None:
-        """Learn from these (inputs, classes). Threads take a share each, so they change no sum."""
+    def step(
+        self, shares: Sequence[Callable[[], tuple[Tensor, Tensor]]], number: int, rate: float
+    ) -> None:
+        """Each share makes its (inputs, classes). Threads take one each, so they change no sum."""
         each: Any = self._machine.map if self._machine.on_host else map  # a GPU has one queue
-        found = list(each(lambda share: self.gradients(*share), shares))
+        found = list(each(lambda share: self.gradients(*share()), shares))
 
         def update(layer: int) -> None:
             gradient = functools.reduce(torch.add, [gradients[layer] for gradients, _ in found])

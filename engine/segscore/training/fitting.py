@@ -24,6 +24,7 @@ _PAUSE_EXAMPLES = 50
 _KEPT_BATCHES = 256  # whose segments stay in memory: up to 1 MB each
 # Clearing and adding a large model's sums costs more than one batch, so batches share them.
 _VALUES_FOR_A_FRAME = 16
+_MOST_TOGETHER = 100_000  # frames, of which each thread holds three copies
 
 
 def gather(
@@ -47,7 +48,7 @@ def _gathered(
     observe: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Statistics:  # fmt: skip
     work = functools.partial(_accumulate, bank, softness, observe)
-    together = 1 + math.prod(bank.emissions.shape) // _VALUES_FOR_A_FRAME
+    together = min(1 + math.prod(bank.emissions.shape) // _VALUES_FOR_A_FRAME, _MOST_TOGETHER)
     total = trainer.total(work, alignment, together=together)
     return Statistics(*(part.div_(alignment.copies) for part in total))
 

@@ -125,7 +125,7 @@ class _Threads:
         pending: collections.deque[Future[Any]] = collections.deque()
         for number in batches:
             pending.append(self._pool.submit(run, number))
-            if len(pending) > self.count + 1:
+            if len(pending) > self.count:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -14,6 +14,7 @@ from segscore.errors import InputError
 
 SAMPLINGS = ("frames", "resample")
 REDUCTIONS = ("max", "logsum")
+_AT_ONCE = 1024  # trajectories in float64; all of a large model's would take hundreds of MB
 
 
 def _expect(name: str, tensor: Tensor, axes: str, *sizes: int | None) -> None:
@@ -57,6 +58,9 @@ class Gaussians(_OnDevice):
 
         Centring keeps the three terms small, so that their sum does not cancel in float32.
         """
+        if self.means.is_cpu and len(self.means) > _AT_ONCE:
+            parts = map(Gaussians, self.means.split(_AT_ONCE), self.variances.split(_AT_ONCE))
+            return torch.cat([part.linear(centre) for part in parts])
         means, precisions = (self.means - centre).double(), 1 / self.variances.double()
         constant = (precisions.log() - math.log(2 * math.pi) - means**2 * precisions).sum(-1, True)
         terms = [-precisions / 2, means * precisions, constant / 2]
