@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import gc
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +17,7 @@ import torch
 from gpu_counts import SECTOR, Code, TensorWork, Work, counted, loops
 from harness import DATA, command, scratch, table
 from simulation import compile_launches, quicken, recorded_launches, simulated_gpus
+from triton.runtime import interpreter
 
 import segscore
 from segscore.commands import decode
@@ -131,6 +133,20 @@ def scored_by_the_cpu() -> Iterator[list[Any]]:
         yield launches
 
 
+@contextlib.contextmanager
+def without_the_interpreters_traces() -> Iterator[None]:
+    """It copies every argument in and out, and its garbage keeps them alive. A GPU does neither."""
+    launch = interpreter.GridExecutor.__call__
+
+    def unseen(*args: Any, **named: Any) -> None:
+        with torch._C._DisableTorchDispatch():
+            launch(*args, **named)
+        gc.collect(1)
+
+    with mock.patch.object(interpreter.GridExecutor, "__call__", unseen):
+        yield
+
+
 def scoring_costs(scorer: Any, launches: list[Any]) -> tuple[list[Cost], list[list[str]]]:
     """From the code for sm_80 and how often each of its loops turns; and a table of `_segments`."""
     code = {cubin.kernel: loops(cubin.binary) for cubin in compile_launches(launches[:2], (80,))}
@@ -179,12 +195,17 @@ def counts(given: dict[str, str]) -> bool:
             with counted("_arrive") as works:
                 found = [words_of(gpu, short)]
             costs, segments = scoring_costs(gpu._decoder._final.scorer, launches)
+            gc.collect()
             shared = gpus.peak = gpus.used
             for tally in (gpus.launches, gpus.waits, launches):
                 tally.clear()
             gpus.downloaded = 0
             # Wider blocks only make the interpreter quicker.
-            with mock.patch.object(workspace, "LANES", 8192), TensorWork() as tensors:
+            with (
+                mock.patch.object(workspace, "LANES", 8192),
+                without_the_interpreters_traces(),
+                TensorWork() as tensors,
+            ):
                 found.append(words_of(gpu, long))
 
     sample, frames = expected[0], expected[1].frames

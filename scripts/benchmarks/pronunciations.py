@@ -36,10 +36,12 @@ def guesses(*_: Any, **__: Any) -> list[list[str]]:
 
 
 def decoding(model: str, **keys: Any) -> list[list[str]]:
-    """Each word of the language model that is guessed is a rival to the known ones."""
+    """With a tenth of CMUdict held out. Each guessed word is also a rival to the known ones."""
+    entries = segscore.read_lexicon(CMUDICT).entries
+    keys["lexicon"] = segscore.Lexicon({w: v for i, (w, v) in enumerate(entries.items()) if i % 10})
     corpus, lm = DATA / "librispeech/dev", DATA / "librispeech/novels.arpa.gz"
     on, off = (
-        segscore.decode(model, corpus, lexicon=CMUDICT, lm=lm, guess=guess, **keys).metrics
+        segscore.decode(model, corpus, lm=lm, guess=guess, **keys).metrics
         for guess in (True, False)
     )
     what = f"decoding `librispeech/dev` with {on['guessed_words']} words of its LM guessed"
