@@ -55,6 +55,8 @@ def train_mmi(trainer: Trainer, system: System, settings: Training) -> System:
     model, rounds = system.model, settings.discriminative
     if rounds is None:  # tied segments are many times slower to search
         rounds = _ROUNDS if system.shape.segments == 1 else 0
+    if not rounds:
+        return system
     counts = Counter(w for i in range(len(trainer.utterances)) for w in trainer.transcript(i))
     common = frozenset(word for word, _ in counts.most_common(_COMMON_WORDS))
     for name, alignment in (("adapted", system.adapted), ("acoustics", system.alignment)):
