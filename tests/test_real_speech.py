@@ -18,8 +18,9 @@ def an4(shared):
     return folder, segscore.train(folder / "train", folder / "etc/an4.dic", perturb=0)
 
 
-# Without speed perturbation, four seeds give 8.3% to 9.8%, and 6.3% to 6.9% with adaptation.
-@pytest.mark.parametrize(("adapt", "most"), [(False, 0.1), (True, 0.072)])
+# Without speed perturbation, four seeds on two kinds of CPU give 7.4% to 9.8%, and 6.1% to 7.4%
+# with adaptation.
+@pytest.mark.parametrize(("adapt", "most"), [(False, 0.1), (True, 0.078)])
 def test_an4_is_decoded_better_than_by_pocketsphinx(an4, adapt, most):
     folder, model = an4
     run = segscore.decode(model, folder / "test", lm=folder / "etc/an4.lm", adapt=adapt)
