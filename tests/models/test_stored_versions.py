@@ -10,16 +10,17 @@ import segscore
 from segscore.models.storage import model_hash
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+VERSIONS = ["1", "2", "2-boundaries"]
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", VERSIONS)
 def test_a_stored_model_keeps_its_hash(version):
     folder = FIXTURES / f"model-v{version}"
     expected = hashlib.sha256((folder / "model.json").read_bytes()).hexdigest()
     assert model_hash(segscore.load_model(folder)) == expected
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("adapt", [False, True])
 def test_a_stored_model_opens_and_scores_as_it_did(demo, version, adapt):
     folder = FIXTURES / f"model-v{version}"
