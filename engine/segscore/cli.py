@@ -27,8 +27,8 @@ def main() -> NoReturn:
     for argument in sys.argv[1:]:
         if argument.startswith("threads=") and argument[8:].isdecimal():
             os.environ.update(pool_variables(int(argument[8:])))
-    # Imports make half a million objects that live for ever; do not search them for cycles.
-    gc.set_threshold(700_000, 20, 20)
+    # Imports and CMUdict make over a million objects that last; do not search them for cycles.
+    gc.set_threshold(2_000_000, 20, 20)
     status = run(sys.argv[1:])
     with contextlib.suppress(OSError):
         sys.stdout.flush()
