@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from segscore.features.affine import composed
+from segscore.kernels.affine_layers import affine_layers
 from segscore.kernels.backends import upload
 
 # Between spliced frames that a network sees. Their deltas fill the gaps.
@@ -88,6 +89,9 @@ class Projection:
         return (len(self.layers[0]) - 1) // size // 2, NETWORK_STEP if self.layers[1:] else 1
 
     def _mapped(self, frames: Tensor) -> Tensor:
+        if frames.is_cpu and self.layers[1:]:
+            layers = [layer.numpy() for layer in self.layers]
+            return torch.from_numpy(affine_layers(frames.numpy(), layers))
         for number, layer in enumerate(self.layers):
             frames = torch.addmm(layer[-1], frames.relu_() if number else frames, layer[:-1])
         return frames
