@@ -153,7 +153,7 @@ def use_model(path):
         header, tensors = header.replace(*digests), path.read_bytes()
     model = model_from_bytes(tensors, header, path.parent)
     model_hash(model)
-    assert all(w <= 0 for variants in model.lexicon.entries.values() for _, w in variants)
+    assert all(w < np.inf for variants in model.lexicon.entries.values() for _, w in variants)
     assert all(
         w < np.inf for s in model.context.slots for own in s.values() for r in own for *_, w in r[0]
     )

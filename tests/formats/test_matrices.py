@@ -11,8 +11,8 @@ from segscore.formats.utterances import Utterance
 MATRIX = np.arange(12.0).reshape(4, 3)
 
 
-def npy(array):
-    np.save(buffer := io.BytesIO(), array)
+def npy(array, version=None):
+    np.lib.format.write_array(buffer := io.BytesIO(), array, version)
     return buffer.getvalue()
 
 
@@ -28,6 +28,7 @@ def compressed(token, extent, body):
 PERCENTILES = MATRIX.T.astype("<u2").tobytes() + bytes([0, 64, 192, 255] * 3)
 STORED = {
     "npy": npy(MATRIX),
+    "npy, version 2": npy(MATRIX, (2, 0)),
     "npy, fortran order": npy(np.asfortranarray(MATRIX)),
     "npy, big-endian halves": npy(MATRIX.astype(">f2")),
     "npy, integers": npy(MATRIX.astype(np.int16)),
@@ -73,6 +74,7 @@ REFUSED = {
     "frame 2 has a NaN": npy(np.where(MATRIX == 7, np.nan, MATRIX)),
     "frame 0 has a NaN or infinite": npy(MATRIX * 1e200),
     "header is damaged": binary(b"FM ", "<f4", rows=2**31 - 1),
+    "the .npy header is damaged": b"\x93NUMPY\2\0\xff\xff\xff\xff{}",
     "is not a matrix": b"\0BFV \4\0\0\0\0",
     "row 1 has 1 numbers, not 2": b"[ 1 2\n3 ]",
     "no .npy array or Kaldi matrix": b"words",

@@ -5,6 +5,8 @@ import pytest
 
 from segscore import InputError, load_model, save_model
 
+NAN = float("nan")
+
 
 @pytest.fixture
 def folder(demo_model, tmp_path):
@@ -41,6 +43,8 @@ def test_a_damaged_file_is_refused_by_name(folder, name, damage):
         (lambda h: h["front_end"].update(cepstra=5), "front end does not give"),
         (lambda h: h["lexicon"].update(x=[["QQ", 0]]), "unknown phone QQ"),
         (lambda h: h["spelling"][0].update(K=[[[[0, 1, 9999, 0]], None, None]]), "does not exist"),
+        (lambda h: h["spelling"][0].update(K=[[[[0, 1, 2, NAN]], None, None]]), "K has a weight"),
+        (lambda h: h["lexicon"].update(x=[["K", NAN]]), "lexicon has a weight"),
     ],
 )
 def test_an_inconsistent_model_is_refused(folder, change, cause):

@@ -86,7 +86,11 @@ def _take(file: BinaryIO, dtype: np.dtype, *shape: int) -> np.ndarray:
 def _read_npy(file: BinaryIO) -> np.ndarray:
     npy = np.lib.format
     try:
-        old = npy.read_magic(file) == (1, 0)
+        if not (old := npy.read_magic(file) == (1, 0)):
+            # NumPy would allocate a header of the stated length, up to 4 GB, before checking it.
+            if int.from_bytes(stated := file.read(4), "little") > 2**16:
+                raise ValueError
+            file.seek(-len(stated), os.SEEK_CUR)
         read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
         shape, fortran, dtype = read_header(file)
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError):

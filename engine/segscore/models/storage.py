@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import itertools
 import json
 import math
 import operator
@@ -247,6 +248,11 @@ def _checked(model: Model) -> Model:
                 0 <= a <= most and 0 < b <= most and 0 <= u < units for a, b, u, _ in network
             ):
                 raise InputError(f"the phone {phone} has a state or unit that does not exist")
+            if not all(weight < math.inf for *_, weight in network):
+                raise InputError(f"the phone {phone} has a weight that is not a number")
+    ways = itertools.chain.from_iterable(model.lexicon.entries.values())
+    if not sum(way[1] for way in ways) < math.inf:
+        raise InputError("its lexicon has a weight that is not a number")
     if model.boundaries:
         model.boundaries.check(FIRST_UNIT + len(model.phones), width)
     if lacking := set(model.lexicon.phones) - set(model.phones):
