@@ -8,7 +8,6 @@ import soundfile
 
 import segscore
 from ctc_scores import LETTERS, saved, spikes
-from segscore.commands.steps import guessing
 from segscore.formats.subtitles import read_subtitles
 from segscore.text.g2p import JointSequenceModel
 
@@ -110,7 +109,6 @@ def test_decode_guesses_what_may_be_said_and_writes_subtitles(
         "left" not in next(segscore.decode(demo_model, audio, guess=False, **keys).results()).text
     )
     for _ in range(2):  # the second finds the guesses with the graph, or their model, in the cache
-        monkeypatch.setattr(guessing, "_LEAST_CACHED", 0)
         run = segscore.decode(demo_model, audio, **keys)
         assert (run.out / "guesses.txt").read_text() == "left\tL EH F T\n"
         assert [c.text for c in read_subtitles(run.out / "subtitles/f3-02.vtt")] == ["turn left"]

@@ -27,7 +27,6 @@ from segscore.text.spoken_forms import distinct
 logger = logging.getLogger(__name__)
 
 GUESSES = "guesses.txt"
-_LEAST_CACHED = 5000  # words; a smaller lexicon is learnt as soon as its model is loaded
 _SMALL = 20_000  # words of a lexicon that may lean on the model's
 _ALIGNING_GUESSES, _TRAINING_GUESSES = 5, 2  # of a word, for the audio to choose among
 
@@ -154,11 +153,8 @@ class JobWords:
         def learn() -> Arrays:
             return g2p.JointSequenceModel.learn(lexicon).arrays
 
-        if len(lexicon.entries) < _LEAST_CACHED:
-            arrays = learn()
-        else:
-            inputs = ["g2p", g2p.VERSION, lexicon_digest(lexicon)]
-            arrays = cached_arrays(learn, inputs, "the lexicon", self._config.values.get("cache"))
+        inputs = ["g2p", g2p.VERSION, lexicon_digest(lexicon)]
+        arrays = cached_arrays(learn, inputs, "the lexicon", self._config.values.get("cache"))
         if not arrays:
             message = "no word is guessed: spelling cannot be learnt from the lexicon's %s"
             logger.info(message, counted(len(lexicon.entries), "word"))
