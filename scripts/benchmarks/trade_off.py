@@ -43,10 +43,10 @@ def plot(systems: Mapping[str, Mapping[Any, Point]], path: Path) -> None:
         x, y = [p.speed for p in points], [100 * p.wer for p in points]
         axes.errorbar(x, y, xerr=bars, marker="o", capsize=3, label=name)
         for beam, *place in zip(beams, x, y, strict=True):
-            axes.annotate(f"beam {beam}", place, (-8, 6), textcoords="offset points", ha="right")
+            axes.annotate(str(beam), place, (-5, 6), textcoords="offset points", ha="right")
     axes.set_xticks(ticks := [3, 5, 10, 20, 50, 100], map(str, ticks))
     axes.minorticks_off()
     axes.margins(y=0.12)
     axes.grid(alpha=0.25)
-    axes.legend(loc="upper left", frameon=False)
+    axes.legend(title="labelled by beam", loc="upper left", frameon=False)
     figure.savefig(path, dpi=110, metadata={"Software": None})
