@@ -45,6 +45,7 @@ def test_a_damaged_file_is_refused_by_name(folder, name, damage):
         (lambda h: h["spelling"][0].update(K=[[[[0, 1, 9999, 0]], None, None]]), "does not exist"),
         (lambda h: h["spelling"][0].update(K=[[[[0, 1, 2, NAN]], None, None]]), "K has a weight"),
         (lambda h: h["lexicon"].update(x=[["K", NAN]]), "lexicon has a weight"),
+        (lambda h: h.update(family="\ud800"), "surrogates"),
     ],
 )
 def test_an_inconsistent_model_is_refused(folder, change, cause):

@@ -146,6 +146,8 @@ def bank_from_arrays(arrays: dict[str, np.ndarray], sampling: str, reduce: str) 
 def model_from_bytes(tensors: bytes, text: bytes, path: Path) -> Model:
     try:
         header = json.loads(text)
+        if b"\\u" in text:  # JSON can escape half of a surrogate pair, which no file can hold
+            json.dumps(header, ensure_ascii=False).encode()
         version = header["format_version"]
         if version > FORMAT_VERSION:
             cause = f"the model has format version {version}, but this segscore reads up to"
