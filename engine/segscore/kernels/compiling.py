@@ -17,7 +17,13 @@ import numba
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.dispatcher import Dispatcher
 
-_LAST_TRIED = (0, 68)  # `_QuickCache` leans on Numba's internals, so later versions go without it
+from segscore.kernels.dispatchers import Kernel
+
+_LAST_TRIED = (
+    0,
+    68,
+)  # `_QuickCache` and `Kernel` lean on Numba's internals; later versions lack them
+_LONGEST_WAIT = 30  # seconds, for another process to compile a kernel
 
 
 class _QuickCache(FunctionCache):
@@ -53,6 +59,7 @@ class _LateCache:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self._checksums = function, sorted(_sources(function.__module__))
+        self._turn = contextlib.ExitStack()
 
     @functools.cached_property
     def _opened(self) -> Any:
@@ -66,6 +73,24 @@ class _LateCache:
             cache._cache_file._version = (cache._cache_file._version, self._checksums)
         return cache
 
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Of processes that miss together, one compiles, and the others wait for its result."""
+        cache = self._opened
+        if (found := cache.load_overload(sig, target_context)) or not cache.cache_path:
+            return found
+        from filelock import FileLock
+
+        name = f"{self._function.__module__}.{self._function.__name__}.lock"
+        with contextlib.suppress(OSError, NotImplementedError):  # no locks, or it has waited enough
+            self._turn.enter_context(FileLock(Path(cache.cache_path, name), _LONGEST_WAIT))
+        if found := cache.load_overload(sig, target_context):
+            self._turn.close()
+        return found
+
+    def save_overload(self, sig: Any, compiled: Any) -> None:
+        with self._turn:
+            self._opened.save_overload(sig, compiled)
+
     def __getattr__(self, name: str) -> Any:
         return getattr(self._opened, name)
 
@@ -74,7 +99,8 @@ def _compiler(**options: Any) -> Callable[..., Any]:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}  # no C caller
 
     def decorate(function: Callable[..., Any]) -> Any:
-        compiled: Any = numba.njit(**options)(function)
+        tried = numba.version_info.short == _LAST_TRIED
+        compiled: Any = Kernel(function, options) if tried else numba.njit(**options)(function)
         compiled._cache = _LateCache(function)
         return compiled
 

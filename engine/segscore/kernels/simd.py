@@ -200,18 +200,6 @@ def any_lane(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def lanes_used(_: Any, mask: Any) -> Any:
-    """One more than the index of the last true lane; 0 if none is true."""
-
-    def emit(builder: Any, value: Any) -> Any:
-        word = ir.IntType(64)
-        bits = builder.zext(builder.bitcast(value, ir.IntType(LANES)), word)
-        return builder.sub(word(64), builder.ctlz(bits, ir.IntType(1)(0)))
-
-    return _lowered(types.int64, (_MASK,), emit)
-
-
-@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line that holds `array[index]`. An index out of range does no harm."""
 

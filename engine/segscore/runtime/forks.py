@@ -108,6 +108,28 @@ class Forks(Generic[Task, Result]):
 
 
 @contextlib.contextmanager
+def meanwhile(work: Callable[[], None]) -> Iterator[None]:
+    """A fork does `work`, which only saves time: it is dropped if it fails or outlasts the block."""
+
+    def quietly() -> None:
+        _begin()
+        with contextlib.suppress(Exception):
+            work()
+
+    if not may_fork():
+        yield
+        return
+    fork = multiprocessing.get_context("fork").Process(target=quietly, daemon=True)
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        fork.start()
+    try:
+        yield
+    finally:
+        fork.kill()
+        fork.join()
+
+
+@contextlib.contextmanager
 def _unbroken() -> Iterator[None]:
     try:
         yield

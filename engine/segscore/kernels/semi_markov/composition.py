@@ -17,8 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel, kernel, merged_kernel
+from segscore.kernels.compiling import bare_kernel, merged_kernel
 from segscore.kernels.semi_markov.ngram_states import NgramStates
+from segscore.kernels.semi_markov.node_table import place_of
 
 _THREAD = threading.local()
 
@@ -140,25 +141,33 @@ def cross(lm: Any, memo: Any, state: int, history: int, arc: int) -> Any:
     return after, np.float32(lm.weight) * (value - before)
 
 
-@kernel
-def expand(graph: Any, lm: Any, memo: Any, most: int) -> Any:
+def expand(graph: Any, lm: Composition, memo: np.ndarray, most: int) -> Any:
     """Every node that can be reached, and each arc's source, target, place and added weight.
 
-    It stops early, with more than `most` arcs, if there are more.
+    None if there are more than `most` arcs.
     """
-    nodes = [np.int64(lm.ngrams.start) << 32]
-    numbers, rows, weights = {nodes[0]: 0}, [(0, 0, 0)][:0], [np.float32(0)][:0]
-    source = 0
-    while source < len(nodes) and len(rows) <= most:
+    table = np.zeros(2 << (most + 1).bit_length(), np.int32)
+    nodes, rows = np.empty(most + 1, np.int64), np.empty((most, 3), np.int64)
+    weights = np.empty(most, np.float32)
+    count, arcs = _expand(graph, lm, memo, table, nodes, rows, weights)
+    return None if arcs < 0 else (nodes[:count], rows[:arcs], weights[:arcs])
+
+
+@bare_kernel
+def _expand(
+    graph: Any, lm: Any, memo: Any, table: Any, nodes: Any, rows: Any, weights: Any
+) -> tuple[int, int]:
+    place_of(table, nodes, 1, 0, np.int64(lm.ngrams.start) << 32)
+    source, count, arcs = 0, 1, 0
+    while source < count:
         state, history = nodes[source] & 0xFFFFFFFF, nodes[source] >> 32
         for a in range(np.int64(graph.first[2 * state]), np.int64(graph.first[2 * state + 2])):
             after, added = cross(lm, memo, state, history, a)
             if added > -np.inf:
-                key = after << 32 | np.int64(graph.targets[a])
-                if key not in numbers:
-                    numbers[key] = len(nodes)
-                    nodes.append(key)
-                rows.append((source, numbers[key], a))
-                weights.append(added)
+                if arcs == len(rows):
+                    return count, -1
+                target = place_of(table, nodes, 1, count, after << 32 | np.int64(graph.targets[a]))
+                rows[arcs, 0], rows[arcs, 1], rows[arcs, 2] = source, target, a
+                weights[arcs], count, arcs = added, count + (target == count), arcs + 1
         source += 1
-    return np.array(nodes), np.array(rows), np.array(weights)
+    return count, arcs

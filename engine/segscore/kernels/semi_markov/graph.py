@@ -144,9 +144,9 @@ class Graph:
 
     def expanded(self, most: int) -> "tuple[Graph, np.ndarray] | None":
         """The composition as a plain graph, and each arc's index here; None if over `most` arcs."""
-        nodes, rows, added = expand(*self.operands(), most)
-        if len(rows) > most:
+        if (reached := expand(*self.operands(), most)) is None:
             return None
+        nodes, rows, added = reached
         # Lower arcs win ties, so they keep their order.
         order = np.argsort(self.adjacency.arcs[rows[:, 2]], kind="stable")
         sources, targets, places = rows[order].T

@@ -117,7 +117,9 @@ _FRAME, _ALPHA, _BETA, _FINAL, _STATE, _LATER, _HISTORY = range(7)
 @kernel
 def _doubled(table: Any) -> Any:
     grown = np.empty((2 * len(table) + 4096, table.shape[1]))
-    grown.reshape(-1)[: table.size] = table.reshape(-1)
+    for row in range(len(table)):  # assigning a slice would take Numba seconds to compile
+        for column in range(table.shape[1]):
+            grown[row, column] = table[row, column]
     return grown
 
 

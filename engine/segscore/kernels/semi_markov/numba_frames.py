@@ -15,6 +15,7 @@ from segscore.kernels.compiling import bare_kernel, inline, merged_kernel
 from segscore.kernels.segment_scores.numba_on_demand import locate
 from segscore.kernels.semi_markov.composition import cross, memo_row
 from segscore.kernels.semi_markov.forward import START
+from segscore.kernels.semi_markov.node_table import place_of
 from segscore.kernels.simd import LANES, element, load, overwrite, reinterpret, splat, store
 
 FRAME, LIVE, SLOT_STAMP, CELL_STAMP = range(4)
@@ -49,20 +50,6 @@ class Frontier(NamedTuple):
     cell_table: np.ndarray  # [2 size]
     state_bests: np.ndarray  # [states] -inf between frames; empty for a plain graph
     heads: np.ndarray  # [depth + 1] 0, or 1 + the first cell of the level
-
-
-@merged_kernel
-def _place(table: Any, keys: Any, stamp: int, count: int, key: int) -> int:
-    """Where `key` is among the first `count` of `keys`. If it is not, it is added there."""
-    mask = len(table) - 1
-    at = key * -0x61C8864680B583EB >> 36 & mask
-    while table[at] >= stamp:
-        place = table[at] - stamp
-        if keys[np.uint64(place)] == key:
-            return place
-        at = (at + 1) & mask
-    table[at], keys[np.uint64(count)] = stamp + count, key
-    return count
 
 
 @merged_kernel
@@ -111,7 +98,7 @@ def _arrive(front: Any, tokens: Any, count: int, beam: float) -> int:
             store(slots, to + lanes + d, pointers)
             alive |= simd.any_lane(later > load(top, d) - splat(beam))
         if alive:
-            _place(front.slot_table, front.slot_keys, stamp, kept, key)
+            place_of(front.slot_table, front.slot_keys, stamp, kept, key)
             kept += 1
     front.counters[LIVE] = kept
     return count
@@ -197,7 +184,7 @@ def _close(
             _add_token(tokens, count, key, score, tokens.pointers[i])
             count += score > floor
         elif score > floor:
-            cell = np.uint32(state if plain else _place(table, keys, stamp, cells, key))
+            cell = np.uint32(state if plain else place_of(table, keys, stamp, cells, key))
             cells += not plain
             _offer(graph, front, cell, state, score, tokens.pointers[i], logsum)
     for level in range(len(front.heads)):
@@ -223,7 +210,7 @@ def _close(
                 offered, target = score + graph.weights[a] + added, graph.targets[a]
                 if offered > floor:
                     key = after << 32 | np.int64(target)
-                    cell = np.uint32(target if plain else _place(table, keys, stamp, cells, key))
+                    cell = np.uint32(target if plain else place_of(table, keys, stamp, cells, key))
                     cells += not plain and cell == cells
                     _offer(graph, front, cell, target, offered, graph.arcs[a] * longest, logsum)
         first = count
@@ -283,7 +270,7 @@ def _extend(
                 overwrite(top, d, simd.maximum(offered, best))
                 if slot < 0:
                     key = after << 32 | np.int64(graph.targets[a])
-                    slot = _place(front.slot_table, front.slot_keys, stamp, live, key)
+                    slot = place_of(front.slot_table, front.slot_keys, stamp, live, key)
                     if slot == live:
                         live += 1
                         for at in range(2 * slot * lanes, (2 * slot + 1) * lanes, LANES):

@@ -1,0 +1,89 @@
+"""Numba's dispatcher, less the work that a kernel does not need. It halves the first run's wait.
+
+Numba makes every function fit to be called from Python, optimises it and emits its machine code,
+and then does so again inside each caller, and again for each constant that it is called with. Here
+a kernel that another calls is only lowered, and is optimised once, as part of that caller.
+
+This leans on Numba's internals: `compiling.py` uses it only with the version that it was tried on.
+"""
+
+import functools
+from typing import Any
+
+from numba.core import compiler, types, typing
+from numba.core.codegen import JITCodeLibrary
+from numba.core.registry import CPUDispatcher
+
+
+class _Library(JITCodeLibrary):
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            if function.name.startswith("_ZN7cpython"):  # it only unpacks arguments, but is long
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(ir_module)
+
+    def _optimize_functions(self, ll_module: Any) -> None:
+        """The passes over the whole module do all that these would."""
+        ll_module.data_layout = self._codegen._data_layout
+
+
+class _CalleeLibrary(_Library):
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Compiler(compiler.Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        state = self.state
+        kind = _CalleeLibrary if state.flags.no_compile else _Library
+        state.library = kind(state.targetctx.codegen(), "kernel")
+        state.library.enable_object_caching()
+
+
+class _Callee(CPUDispatcher):
+    """A kernel as other kernels see it."""
+
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        super().__init__(function, targetoptions=options)
+        self._lowered: dict[tuple[Any, ...], Any] = {}
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        parameters, args = self._compiler.fold_argument_types(args, kws)
+        if (kinds := tuple(map(types.unliteral, args))) not in self._lowered:
+            self._lowered[kinds] = self._lower(kinds)
+        name, signature = self.py_func.__name__, self._lowered[kinds].signature
+        return typing.make_concrete_template(name, name, [signature]), parameters, args, {}
+
+    def get_overload(self, kinds: Any) -> Any:
+        return self._lowered[tuple(kinds)].fndesc
+
+    def _lower(self, kinds: tuple[Any, ...]) -> Any:
+        flags, contexts = compiler.Flags(), (self.typingctx, self.targetctx)
+        self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
+        flags.no_compile = flags.no_cpython_wrapper = True
+        done = compiler.compile_extra(
+            *contexts, self.py_func, kinds, None, flags, {}, pipeline_class=_Compiler
+        )
+        self.targetctx.insert_user_function(done.fndesc, done.fndesc, [done.library])
+        return done
+
+
+class Kernel(CPUDispatcher):
+    """A kernel as Python sees it."""
+
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        options = options | {"nopython": True}
+        super().__init__(function, targetoptions=options, pipeline_class=_Compiler)
+
+    @functools.cached_property
+    def _callee(self) -> _Callee:
+        return _Callee(self.py_func, self.targetoptions)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._callee._numba_type_
