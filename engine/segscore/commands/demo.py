@@ -1,6 +1,5 @@
 """`segscore demo`: every main job, on the bundled corpus of synthetic speech."""
 
-import contextlib
 import dataclasses
 import functools
 import logging
@@ -8,13 +7,11 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from segscore.kernels.backends import gpus_named, thread_count
-from segscore.kernels.warming import compile_kernels
+from segscore.commands.steps.warming import compiling_ahead
 from segscore.report.page import write_report
 from segscore.report.run_files import RunFolder
 from segscore.runtime.claims import PAGE
 from segscore.runtime.folders import run_folder
-from segscore.runtime.forks import meanwhile
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.runtime import Reading, Runtime
@@ -34,12 +31,8 @@ def demo(*, out: PathLike | None = None, **settings: Setting) -> Run:
 def run(config: Config) -> Run:
     runtime = dataclasses.asdict(config.pick(Runtime))
     step = functools.partial(_step, runtime)
-    on_cpu = runtime["backend"] in ("auto", "numba") and not gpus_named(runtime["device"])
-    spare = on_cpu and thread_count(runtime["threads"]) > 1
-    with (
-        meanwhile(compile_kernels) if spare else contextlib.nullcontext(),
-        run_folder(config, _OUTPUTS) as folder,
-    ):
+    ahead = compiling_ahead(config.pick(Runtime), _DATA / "commands.arpa", _DATA / "lexicon.txt")
+    with ahead, run_folder(config, _OUTPUTS) as folder:
         if folder.finished:
             return folder.finished
         # Each job has its final folder from the start, since later ones record its path.

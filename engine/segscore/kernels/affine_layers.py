@@ -1,7 +1,9 @@
 """Affine layers with a ReLU between each two, on the CPU.
 
-PyTorch's matrix product does not use AVX-512 on AMD's processors, and the bottleneck network is the
-largest cost of an alignment. Here a row's result also does not depend on the rows beside it.
+The bottleneck network is the largest cost of an alignment. Most of a hidden layer is zero, and much
+the same part in neighbouring frames, so a few rows at a time pass over the inputs that all lack. A
+matrix product cannot, and PyTorch's does not use AVX-512 on AMD's processors. Here a row's result
+also does not depend on the rows beside it.
 """
 
 from collections.abc import Sequence
@@ -13,58 +15,68 @@ from segscore.kernels import simd
 from segscore.kernels.compiling import bare_kernel, merged_kernel
 from segscore.kernels.simd import LANES, element, fma, load, splat, store
 
-# A tile's 12 sums, with a step's weights and one input, fill the 16 registers of AVX2.
-_ROWS, _COLUMNS = 6, 2 * LANES
-_BLOCK = 40 * _ROWS  # rows that stay in cache while every panel of weights passes
+# A tile's 12 sums, with its three inputs and one vector of weights, fill the 16 registers of AVX2.
+_ROWS, _COLUMNS = 3, 4 * LANES
 
 
 def affine_layers(rows: np.ndarray, layers: Sequence[np.ndarray]) -> np.ndarray:
     """`rows` [T, K] through each layer [K+1, N], whose last row is its bias. All are float32."""
     rows = np.ascontiguousarray(rows)
     for number, layer in enumerate(layers, 1):
-        out = np.empty((len(rows), simd.padded(layer.shape[1], _COLUMNS)), np.float32)
-        panel = simd.scratch("panel", len(layer) * _COLUMNS)
+        weights = _in_whole_tiles(layer)
+        out = simd.scratch(f"layer {number % 2}", len(rows) * weights.shape[1])
+        out = out.reshape(len(rows), weights.shape[1])
         floor = 0.0 if number < len(layers) else -np.inf
-        _layer(rows, np.ascontiguousarray(layer), floor, panel, out)
+        _layer(rows, weights, floor, simd.scratch("inputs", len(layer), np.uint32), out)
         rows = out
-    return np.ascontiguousarray(rows[:, : layers[-1].shape[1]])
+    return rows[:, : layers[-1].shape[1]].copy()
+
+
+def _in_whole_tiles(layer: np.ndarray) -> np.ndarray:
+    size, width = layer.shape
+    if not (width % _COLUMNS or layer.ctypes.data % 64) and layer.flags.c_contiguous:
+        return layer
+    weights = simd.scratch("weights", size * simd.padded(width, _COLUMNS)).reshape(size, -1)
+    weights[:, :width], weights[:, width:] = layer, 0
+    return weights
 
 
 @bare_kernel
-def _layer(rows: Any, layer: Any, floor: float, panel: Any, out: Any) -> None:
-    """`rows` may have spare columns. Those of `out` get zeros."""
-    size, width = layer.shape
-    for block in range(0, len(rows), _BLOCK):
-        for column in range(0, width, _COLUMNS):
-            for k in range(size):
-                if column + _COLUMNS <= width:
-                    store(panel, k * _COLUMNS, load(layer, k * width + column))
-                    store(panel, k * _COLUMNS + LANES, load(layer, k * width + column + LANES))
-                    continue
-                for c in range(_COLUMNS):
-                    panel[k * _COLUMNS + c] = layer[k, column + c] if column + c < width else 0
-            for first in range(block, min(block + _BLOCK, len(rows)), _ROWS):
-                _tile(rows, first, panel, size - 1, floor, out, column)
+def _layer(rows: Any, layer: Any, floor: float, inputs: Any, out: Any) -> None:
+    """`rows` may have spare columns. Past the last row, a tile repeats it."""
+    size, last = len(layer) - 1, len(rows) - 1
+    for first in range(0, len(rows), _ROWS):
+        second, third = min(first + 1, last), min(first + 2, last)
+        x, y, z = rows[first], rows[second], rows[third]
+        count = 0
+        for k in range(size):
+            inputs[np.uint64(count)] = k
+            count += abs(x[k]) + abs(y[k]) + abs(z[k]) != 0
+        for column in range(0, layer.shape[1], _COLUMNS):
+            a = b = c = _loaded(layer, size * layer.shape[1] + column)
+            for k in inputs[:count]:
+                weights = _loaded(layer, np.int64(k) * layer.shape[1] + column)
+                a = _added(weights, splat(element(x, k)), a)
+                b = _added(weights, splat(element(y, k)), b)
+                c = _added(weights, splat(element(z, k)), c)
+            _store_above(out[first], column, a, splat(floor))
+            _store_above(out[second], column, b, splat(floor))
+            _store_above(out[third], column, c, splat(floor))
 
 
 @merged_kernel
-def _tile(rows: Any, first: int, panel: Any, size: int, floor: float, out: Any, to: int) -> None:
-    """Past the last row, it repeats that row."""
-    last, pitch = len(rows) - 1, rows.shape[1]
-    r1, r2, r3 = min(first + 1, last), min(first + 2, last), min(first + 3, last)
-    r4, r5 = min(first + 4, last), min(first + 5, last)
-    a0 = a1 = a2 = a3 = a4 = a5 = load(panel, size * _COLUMNS)
-    b0 = b1 = b2 = b3 = b4 = b5 = load(panel, size * _COLUMNS + LANES)
-    for k in range(size):
-        low, high = load(panel, k * _COLUMNS), load(panel, k * _COLUMNS + LANES)
-        x0, x1 = splat(element(rows, first * pitch + k)), splat(element(rows, r1 * pitch + k))
-        a0, b0, a1, b1 = fma(low, x0, a0), fma(high, x0, b0), fma(low, x1, a1), fma(high, x1, b1)
-        x2, x3 = splat(element(rows, r2 * pitch + k)), splat(element(rows, r3 * pitch + k))
-        a2, b2, a3, b3 = fma(low, x2, a2), fma(high, x2, b2), fma(low, x3, a3), fma(high, x3, b3)
-        x4, x5 = splat(element(rows, r4 * pitch + k)), splat(element(rows, r5 * pitch + k))
-        a4, b4, a5, b5 = fma(low, x4, a4), fma(high, x4, b4), fma(low, x5, a5), fma(high, x5, b5)
-    sums = (a0, b0), (a1, b1), (a2, b2), (a3, b3), (a4, b4), (a5, b5)
-    for row, (low, high) in enumerate(sums):
-        at = min(first + row, last) * out.shape[1] + to
-        store(out, at, simd.maximum(splat(floor), low))
-        store(out, at + LANES, simd.maximum(splat(floor), high))
+def _loaded(array: Any, at: int) -> Any:
+    low, high = at + LANES, at + 2 * LANES
+    return load(array, at), load(array, low), load(array, high), load(array, high + LANES)
+
+
+@merged_kernel
+def _added(w: Any, x: Any, sums: Any) -> Any:
+    a, b, c, d = sums
+    return fma(w[0], x, a), fma(w[1], x, b), fma(w[2], x, c), fma(w[3], x, d)
+
+
+@merged_kernel
+def _store_above(out: Any, at: int, sums: Any, floor: Any) -> None:
+    for place, vector in enumerate(sums):
+        store(out, at + place * LANES, simd.maximum(floor, vector))

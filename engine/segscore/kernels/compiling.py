@@ -51,7 +51,8 @@ def _sources(name: str) -> frozenset[int]:
 
 @functools.cache
 def _has_kernels(name: str) -> bool:
-    return any(isinstance(value, Dispatcher) for value in vars(sys.modules[name]).values())
+    values = vars(sys.modules[name]).values()
+    return any(isinstance(value, Dispatcher) or value is intrinsic for value in values)
 
 
 class _LateCache:
@@ -112,8 +113,7 @@ kernel = _compiler()
 bare_kernel = _compiler(_nrt=False)
 # A bare kernel for dot products: sums may be reordered to fill vectors, the same way on every run.
 reassociated_kernel = _compiler(_nrt=False, fastmath={"reassoc", "contract"})
-# Compiled once and merged into its callers by LLVM, which is quicker to compile than `inline`.
+# A bare kernel that is always inlined, by LLVM: Numba's own inlining is slow to compile.
 merged_kernel = _compiler(_nrt=False, forceinline=True)
-inline: Callable[..., Any] = numba.njit(inline="always", error_model="numpy")
 # Untyped, since a checker would count the typing context as one of an intrinsic's arguments.
 intrinsic: Any = numba.extending.intrinsic

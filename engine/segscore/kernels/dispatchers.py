@@ -27,6 +27,13 @@ class _Library(JITCodeLibrary):
         """The passes over the whole module do all that these would."""
         ll_module.data_layout = self._codegen._data_layout
 
+    def _optimize_final_module(self) -> None:
+        if any(function.name == "NRT_decref" for function in self._final_module.functions):
+            super()._optimize_final_module()  # which has a first round for reference counts
+            return
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
 
 class _CalleeLibrary(_Library):
     def _optimize_final_module(self) -> None:
@@ -54,7 +61,9 @@ class _Callee(CPUDispatcher):
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         parameters, args = self._compiler.fold_argument_types(args, kws)
-        if (kinds := tuple(map(types.unliteral, args))) not in self._lowered:
+        # A constant flag still gets code of its own.
+        kinds = tuple(a.literal_type if isinstance(a, types.IntegerLiteral) else a for a in args)
+        if kinds not in self._lowered:
             self._lowered[kinds] = self._lower(kinds)
         name, signature = self.py_func.__name__, self._lowered[kinds].signature
         return typing.make_concrete_template(name, name, [signature]), parameters, args, {}

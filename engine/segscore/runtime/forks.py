@@ -108,11 +108,12 @@ class Forks(Generic[Task, Result]):
 
 
 @contextlib.contextmanager
-def meanwhile(work: Callable[[], None]) -> Iterator[None]:
-    """A fork does `work`, which only saves time: it is dropped if it fails or outlasts the block."""
+def meanwhile(work: Callable[[], None], niceness: int = 0) -> Iterator[None]:
+    """A fork does `work`, which only saves time. It is dropped if it fails or ends too late."""
 
     def quietly() -> None:
         _begin()
+        os.nice(niceness)
         with contextlib.suppress(Exception):
             work()
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel, inline
+from segscore.kernels.compiling import bare_kernel, merged_kernel
 from segscore.kernels.pair_scores.numba_logs import log_sum, wide_sums
 from segscore.kernels.pair_scores.numba_pairs import LOGS, recursion, replace_farthest, side
 from segscore.kernels.pair_scores.numba_semirings import across
@@ -199,7 +199,7 @@ def _convert(
     return simd.any_lane(largest == splat(np.inf))
 
 
-@inline
+@merged_kernel
 def _entry(value: Any, own: Any, targets: Any, string: int, absolute: bool) -> Any:
     offsets, identity = own
     value = value + (offsets + splat(targets.offsets[string]))

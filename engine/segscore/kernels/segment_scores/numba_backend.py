@@ -14,7 +14,7 @@ from torch import Tensor
 
 from segscore.kernels import simd
 from segscore.kernels.backends import thread_map
-from segscore.kernels.compiling import bare_kernel, inline
+from segscore.kernels.compiling import bare_kernel, merged_kernel
 from segscore.kernels.segment_scores.numba_on_demand import OnDemandScorer
 from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frame_table
 from segscore.kernels.simd import LANES, fma, load, padded, splat, store
@@ -84,7 +84,7 @@ def _product(powers: Any, count: int, rows: Any, chosen: Any, n: int, out: Any, 
             _store_pair(out, at + 5 * pitch, a5, b5)
 
 
-@inline
+@merged_kernel
 def _store_pair(out: Any, at: int, first: Any, second: Any) -> None:
     store(out, at, first)
     store(out, at + LANES, second)
@@ -109,7 +109,7 @@ def _prefix(
             carry = carry + simd.last_lane(sums)
 
 
-@inline
+@merged_kernel
 def _six_terms(terms: Any, row: int, taps: Any) -> Any:
     first = load(terms, row + taps[0]) + load(terms, row + taps[1]) + load(terms, row + taps[2])
     return first + (
@@ -117,7 +117,7 @@ def _six_terms(terms: Any, row: int, taps: Any) -> Any:
     )
 
 
-@inline
+@merged_kernel
 def _best_of_six(bank: Any, unit: int, d: int, terms: Any, row: int, pitch: int) -> Any:
     """`_mixed` for the usual unit, whose five states make six terms, with its taps in registers."""
     own = bank.taps[4, d]
@@ -134,7 +134,7 @@ def _best_of_six(bank: Any, unit: int, d: int, terms: Any, row: int, pitch: int)
     return low, high
 
 
-@inline
+@merged_kernel
 def _mixed(bank: Any, unit: int, d: int, terms: Any, row: int, pitch: int) -> Any:
     """One unit's mixture for the duration d + 1, at _STEP starts."""
     states = np.uint64(bank.states[unit] - 1)

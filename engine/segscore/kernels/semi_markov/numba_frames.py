@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel, inline, merged_kernel
+from segscore.kernels.compiling import bare_kernel, merged_kernel
 from segscore.kernels.segment_scores.numba_on_demand import locate
 from segscore.kernels.semi_markov.composition import cross, memo_row
 from segscore.kernels.semi_markov.forward import START
@@ -69,7 +69,7 @@ def _add_token(tokens: Any, place: int, key: int, score: float, pointer: int) ->
     tokens.scores[at], tokens.pointers[at] = score, pointer
 
 
-@inline
+@merged_kernel
 def _winners(offered: Any, held: Any, arrows: Any, old: Any) -> Any:
     """The back-pointers of the better scores, and the lower of two that tie."""
     tied = simd.where(arrows < old, arrows, old)
