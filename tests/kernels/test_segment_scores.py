@@ -12,7 +12,7 @@ from random_cases import random_trajectories
 from segscore import Gaussians, Trajectories
 from segscore.errors import InputError
 from segscore.kernels.segment_scores import Tables, make_scorer, segment_scores
-from segscore.kernels.segment_scores.numba_on_demand import OnDemandScorer, locate
+from segscore.kernels.segment_scores.numba_on_demand import locate
 
 MODES = [(s, r) for s in ("frames", "resample") for r in ("max", "logsum")]
 
@@ -116,7 +116,7 @@ def test_scores_on_demand_equal_the_definition_whenever_they_are_asked_for(longe
     bank = random_trajectories(longest, 6, 4, 5, longest, reduce=reduce)
     frames = torch.randn(1, 75, 5, generator=torch.Generator().manual_seed(0))
     expected = segment_scores(frames, bank, backend="torch")[0].numpy()
-    decodable, first = OnDemandScorer(bank)(frames[0].numpy(), 70), {}
+    decodable, first = make_scorer(bank, "numba").on_demand(frames[0].numpy(), 70), {}
     for t in [*range(70), *np.random.default_rng(0).permutation(70).tolist()]:
         for unit in range(2 + t % 5):
             at = locate(decodable, unit, t)

@@ -19,6 +19,7 @@ from segscore.decoding.viterbi import Viterbi
 from segscore.features.frames import Features
 from segscore.features.vad import DECIBEL
 from segscore.features.voices import levelled
+from segscore.formats.collector import collector_paused
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.results import NOT_SPOKEN, POOR_FIT, Flag, Result
 from segscore.formats.utterances import Failure, Utterance
@@ -69,7 +70,7 @@ class Aligner:
 
     def align(self, items: list[Features]) -> list[Result | Failure]:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""
-        with self._final.machine.exact():
+        with self._final.machine.exact(), collector_paused():
             placements = self._place(self._final, items)
             parses = self._refiner.refined(items, [each.parse for each in placements])
             return list(map(self._result, items, parses, placements))

@@ -16,7 +16,6 @@ from segscore.alignment.parts import Gap, Part
 from segscore.alignment.searches import Found, Search, Searching
 from segscore.decoding.parses import Said, Stretch, read_path, segment_table
 from segscore.decoding.spikes import read_spikes
-from segscore.decoding.viterbi import Task
 from segscore.features.frames import Features
 from segscore.formats.lexicon import Lexicon
 from segscore.formats.transcripts import tokenise
@@ -91,8 +90,8 @@ class Recording:
         if closed:
             ending.finals = graph.graph.finals.clip(_UNFINISHED)
         graph = dataclasses.replace(graph, graph=ending)
-        frames = self.item.frames(gap.start, gap.end)
-        found = yield Search(Task(frames, graph), beam * self._context.score_scale)
+        frames = functools.partial(self.item.frames, gap.start, gap.end)
+        found = yield Search(frames, graph, beam * self._context.score_scale)
         return found and self._part(gap, found, graph)
 
     def lenient(self, gap: Gap) -> Searching[Part]:
@@ -107,8 +106,9 @@ class Recording:
         graph = lenient_graph(self._graphs.transcript(words), breaks, costs, pause)
         half = min(FEW_WINDOWS * self.window // 2, gap.frames)
         seam, unheard = gap.start + half, max(gap.frames - 2 * half, 0)
-        frames = [self.item.frames(gap.start, seam), self.item.frames(seam + unheard, gap.end)]
-        found = (yield Search(Task(torch.cat(frames), graph), math.inf)) if half else None
+        ends = (gap.start, seam), (seam + unheard, gap.end)
+        search = Search(lambda: torch.cat([self.item.frames(*e) for e in ends]), graph, math.inf)
+        found = (yield search) if half else None
         found = found and word_by_word(found, graph.graph, len(words))
         part = self._part(gap, found, graph) if found else Part.empty(*gap[:3])
         if unheard:
@@ -123,7 +123,7 @@ class Recording:
         """The phones that these frames seem to be, whatever the text, and where each starts."""
         if (start, end) not in self._heard:
             graph, beam = self._graphs.phone_loop, _LOOP_BEAM * self._context.score_scale
-            found = yield Search(Task(self.item.frames(start, end), graph), beam)
+            found = yield Search(functools.partial(self.item.frames, start, end), graph, beam)
             steps = (
                 zip(graph.labels[found.path.arcs], found.path.starts, strict=True) if found else ()
             )
@@ -139,9 +139,8 @@ class Recording:
         if self._context.tokens:
             parse = read_spikes(path, graph, found.gains)
         else:
-            parse = read_path(path, graph, found.gains)
-        for said in parse.words if self._graphs.model.has_trajectories else ():
-            said.units.clear()  # no result shows them, and a long recording has millions
+            shown = not self._graphs.model.has_trajectories
+            parse = read_path(path, graph, found.gains, with_units=shown)
         segments, gains, scores = segment_table(path), found.gains[timed], path.scores[timed]
         return Part(*gap[:3], parse.words, parse.extra, segments, gains, scores)
 

@@ -6,19 +6,22 @@ what was `Found`. So its logic reads in order, while threads or a GPU get whole 
 
 import functools
 from collections import defaultdict
-from collections.abc import Generator, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch
+from segscore.graphs.labels import UnitGraph
 from segscore.kernels.semi_markov import Path
 
 Outcome = TypeVar("Outcome")
 
 
 class Search(NamedTuple):
-    task: Task
+    frames: Callable[[], Tensor]  # made for all the recordings at once, while a network is in cache
+    graph: UnitGraph
     beam: float
 
 
@@ -34,18 +37,24 @@ def run_together(viterbi: Viterbi, jobs: Sequence[Searching[Outcome]]) -> list[O
     outcomes: dict[int, Outcome] = {}
     answers: dict[int, Found | None] = dict.fromkeys(range(len(jobs)))
     read = functools.partial(_read, viterbi)
+    each: Any = viterbi.machine.map if viterbi.machine.on_host else map
     while answers:
-        asked: dict[float, dict[int, Task]] = defaultdict(dict)
+        asked: dict[float, dict[int, Search]] = defaultdict(dict)
         for number, answer in answers.items():
             try:
-                task, beam = jobs[number].send(answer)
-                asked[beam][number] = task
+                search = jobs[number].send(answer)
+                asked[search.beam][number] = search
             except StopIteration as stop:
                 outcomes[number] = stop.value
         answers = {}
-        for beam, tasks in asked.items():
-            answers.update(zip(tasks, viterbi.run([*tasks.values()], beam, read), strict=True))
+        for beam, searches in asked.items():
+            tasks = list(each(_task, [*searches.values()]))
+            answers.update(zip(searches, viterbi.run(tasks, beam, read), strict=True))
     return [outcomes[number] for number in range(len(jobs))]
+
+
+def _task(search: Search) -> Task:
+    return Task(search.frames(), search.graph)
 
 
 def _read(viterbi: Viterbi, search: ViterbiBatch) -> list[Found | None]:

@@ -21,7 +21,7 @@ class Stretch(NamedTuple):
     """Frames `start` to `end - 1`."""
 
     symbol: str
-    start: Any  # whole frames, until `widened` places a CTC word's edges between them
+    start: Any  # whole frames, until a word's final times are placed between them
     end: Any
     gain: float = 0.0  # in all, over the filler
 
@@ -94,7 +94,8 @@ def read_path(
         elif phones and not between:
             phone, first, _, before = phones[-1]
             phones[-1] = _new(Stretch, (phone, first, end, before + gain))
-            units.append(_new(Stretch, (str(unit), start, end, gain)))
+            if with_units:
+                units.append(_new(Stretch, (str(unit), start, end, gain)))
         elif unit == FILLER:
             parse.extra.append(Stretch("", start, end))
     return parse

@@ -11,6 +11,7 @@ from torch import Tensor
 from segscore.features.affine import composed
 from segscore.kernels.affine_layers import affine_layers
 from segscore.kernels.backends import upload
+from segscore.kernels.simd import aligned
 
 # Between spliced frames that a network sees. Their deltas fill the gaps.
 NETWORK_STEP = 3
@@ -49,7 +50,8 @@ class Projection:
         copies = (len(first) - 1) // cmvn.shape[1]
         scales, offsets = (np.tile(row, copies) for row in (cmvn.diagonal(), cmvn[-1]))
         offset = np.einsum("j,jk", offsets, first[:-1]) + first[-1]
-        both = np.vstack([scales[:, None] * first[:-1], offset]).astype(np.float32)
+        both = aligned(first.size).reshape(first.shape)
+        both[:-1], both[-1] = scales[:, None] * first[:-1], offset
         return Projection((torch.from_numpy(both), *self.layers[1:]))
 
     def __call__(self, raw: RawFrames, start: int = 0, stop: int | None = None) -> Tensor:
@@ -63,9 +65,10 @@ class Projection:
             near = torch.addcmul(offset, near, scale)
         if not reach or start >= stop:
             return self._mapped(near if start < stop else near.new_zeros(0, len(first) - 1))
-        places = torch.arange(start - begin, stop - begin, device=first.device)
-        chunks = places.split(_CHUNK if first.is_cpu else _GPU_CHUNK)
-        return torch.cat([self._mapped(spliced(near, at, reach, step)) for at in chunks])
+        size, end = _CHUNK if first.is_cpu else _GPU_CHUNK, stop - begin
+        chunks = (range(at, min(at + size, end)) for at in range(start - begin, end, size))
+        done = [self._mapped(spliced(near, at, reach, step)) for at in chunks]
+        return torch.cat(done) if done[1:] else done[0]
 
     def together(self, raws: list[Tensor], cmvns: Sequence[np.ndarray]) -> Sequence[Tensor]:
         """The frames of whole utterances, each after its own CMVN in place of `cmvn`."""
@@ -112,8 +115,16 @@ def _diagonals(cmvns: Sequence[np.ndarray]) -> np.ndarray:
     return np.array([(each.diagonal(), each[-1]) for each in cmvns], np.float32)
 
 
-def spliced(frames: Tensor, places: Tensor, reach: int, step: int = 1) -> Tensor:
+def spliced(frames: Tensor, places: Tensor | range, reach: int, step: int = 1) -> Tensor:
     """[n, (2·reach + 1)·F]: the frames at `places` between their neighbours. The ends repeat."""
+    if isinstance(places, range):
+        if frames.is_cpu:  # NumPy's calls cost far less
+            steps = step * np.arange(-reach, reach + 1)
+            taken = frames.numpy().take(
+                np.arange(places.start, places.stop)[:, None] + steps, 0, mode="clip"
+            )
+            return torch.from_numpy(taken.reshape(len(places), -1))
+        places = torch.arange(places.start, places.stop, device=frames.device)
     around = places[:, None] + step * torch.arange(-reach, reach + 1, device=places.device)
     rows = frames.index_select(0, around.clamp_(0, len(frames) - 1).flatten())
     return rows.view(len(places), around.shape[1] * frames.shape[1])

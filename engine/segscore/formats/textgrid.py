@@ -1,7 +1,7 @@
 """Praat TextGrids: reads the long and the short text form, writes the long one.
 
 praatio 6.2 refuses times such as 5e-05 or 0,5, names no line, and reads a file that was cut short
-without a word. Its writer takes 1.7 times the CPU time.
+without a word. Its writer is slower.
 """
 
 import math
@@ -23,6 +23,12 @@ _TOKEN = re.compile(
     re.ASCII,
 )
 _TICKS = 1_000_000  # times are written in whole microseconds, so that neighbours meet exactly
+_INTERVAL = (
+    "        intervals [%d]:\n"
+    "            xmin = %s \n"
+    "            xmax = %s \n"
+    "            text = %s \n"
+)
 
 
 class Interval(NamedTuple):
@@ -75,21 +81,26 @@ def write_textgrid(
     labelled = {name: _in_ticks(spans) for name, spans in tiers.items()} or {"": []}
     total = max(1, round(duration * _TICKS), *(t[-1][2] for t in labelled.values() if t))
     extent = ["xmin = 0", f"xmax = {_seconds(total)}"]
-    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
-    lines += ["tiers? <exists>", f"size = {len(labelled)}", "item []:"]
+    head = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
+    parts = [_lines([*head, "tiers? <exists>", f"size = {len(labelled)}", "item []:"])]
     for number, (name, intervals) in enumerate(labelled.items(), 1):
         reached = intervals[-1][2] if intervals else 0
         if reached < total:
             intervals.append(("", reached, total))
         body = ['class = "IntervalTier"', f"name = {_quoted(name)}", *extent]
         body.append(f"intervals: size = {len(intervals)}")
-        for index, (symbol, start, end) in enumerate(intervals, 1):
-            body += [f"intervals [{index}]:", f"    xmin = {_seconds(start)}"]
-            body += [f"    xmax = {_seconds(end)}", f"    text = {_quoted(symbol)}"]
-        lines += [f"    item [{number}]:", *(f"        {line}" for line in body)]
-    # Praat ends these lines with a space, and some other readers have come to rely on it.
-    text = "".join(line + (" \n" if " = " in line else "\n") for line in lines)
-    Path(path).write_text(text, encoding="utf-8", newline="\n")
+        parts.append(_lines([f"    item [{number}]:", *(f"        {line}" for line in body)]))
+        start = "0"
+        for index, (symbol, _, ticks) in enumerate(intervals, 1):
+            end = _seconds(ticks)
+            parts.append(_INTERVAL % (index, start, end, _quoted(symbol)))
+            start = end
+    Path(path).write_bytes("".join(parts).encode())
+
+
+def _lines(lines: Iterable[str]) -> str:
+    """Praat ends a value with a space, and some other readers have come to rely on it."""
+    return "".join(line + (" \n" if " = " in line else "\n") for line in lines)
 
 
 def _in_ticks(spans: Iterable[Sequence[Any]]) -> list[tuple[str, int, int]]:

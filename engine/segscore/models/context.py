@@ -8,7 +8,7 @@ gives each phone an entry, a body and an exit, and a template is one long topolo
 import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 # The first two units of every model. Those of speech follow them.
 SILENCE, FILLER, FIRST_UNIT = range(3)
@@ -95,13 +95,21 @@ class ContextDependency:
 
     def in_context(self, left: str, phone: str, right: str, place: str) -> list[Step]:
         steps: list[Step] = []
-        for slot in self.slots:
-            for network, lefts, rights, places in slot.get(phone, ()):
-                if (
-                    (lefts is None or left in lefts)
-                    and (rights is None or right in rights)
-                    and (places is None or place in places)
-                ):
-                    steps += [Step(network, None if steps else phone)] if network else []
-                    break
+        for number, slot in enumerate(self.slots):
+            both = self._allowing(number, phone, 1, left) & self._allowing(number, phone, 2, right)
+            if matches := both & self._allowing(number, phone, 3, place):
+                network = slot[phone][(matches & -matches).bit_length() - 1].network
+                steps += [Step(network, None if steps else phone)] if network else []
         return steps
+
+    def _allowing(self, slot: int, phone: str, field: int, value: str) -> int:
+        """A bit for each of a phone's rules, set if that field of it allows `value`."""
+        if (bits := self._known.get(key := (slot, phone, field, value))) is None:
+            allowed: Iterable[Any] = (rule[field] for rule in self.slots[slot].get(phone, ()))
+            bits = sum(1 << i for i, each in enumerate(allowed) if each is None or value in each)
+            self._known[key] = bits
+        return bits
+
+    @functools.cached_property
+    def _known(self) -> dict[tuple[int, str, int, str], int]:
+        return {}

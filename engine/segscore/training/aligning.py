@@ -30,7 +30,7 @@ def force_align(
         if path is None:
             continue
         segments.append(segment_table(path) + np.array([0, first, 0]))
-        for word, pronunciation, heard, _ in read_path(path, task.graph).words:
+        for word, pronunciation, heard, _ in read_path(path, task.graph, with_units=False).words:
             if not pronunciation:
                 continue
             words.append((vocabulary[word.symbol], first + word.start, word.end - word.start))

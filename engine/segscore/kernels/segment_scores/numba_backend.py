@@ -268,7 +268,7 @@ class Scorer:
         """A scorer of only what a beam reaches, if there is one for these trajectories."""
         bank = self.trajectories
         able = bank.sampling == "frames" and not isinstance(bank.emissions, Tables)
-        return OnDemandScorer(bank) if able else None
+        return OnDemandScorer(bank, self._bank.rows) if able else None
 
     def __call__(
         self,

@@ -11,7 +11,6 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from segscore.kernels import simd
 from segscore.kernels.compiling import bare_kernel, merged_kernel
@@ -68,18 +67,20 @@ def _nothing() -> tuple[Any, ...]:
 class OnDemandScorer:
     """For Gaussian trajectories that score every frame."""
 
-    def __init__(self, bank: Trajectories) -> None:
+    def __init__(self, bank: Trajectories, weighted: np.ndarray) -> None:
+        """`weighted` is `bank.weighted()`, with a row for each state."""
         states, lanes = bank.state_counts.numpy(), padded(bank.longest)
-        used = torch.arange(bank.emissions.shape[1]) < bank.state_counts[bank.owners, None]
-        forms = bank.weighted().detach() * used[..., None]
-        forms[:, :-1] -= forms[:, 1:].clone()
+        own = states[bank.owners.numpy(), None] - np.arange(bank.emissions.shape[1])
+        used, followed = np.flatnonzero(own > 0), (own > 1)[own > 0]
+        forms = weighted[used]
+        forms[followed] -= weighted[used[followed] + 1]
         counts = bank.counts.numpy() * states
         groups = np.concatenate([[0], np.cumsum(-(-counts // _ROWS))])
         places = np.arange(counts.sum()) + np.repeat(
             _ROWS * groups[:-1] - counts.cumsum() + counts, counts
         )
-        rows = np.zeros((groups[-1], forms.shape[2], _ROWS), np.float32)
-        rows[places // _ROWS, :, places % _ROWS] = forms[used].numpy()
+        rows = np.zeros((groups[-1], forms.shape[1], _ROWS), np.float32)
+        rows[places // _ROWS, :, places % _ROWS] = forms
         durations = np.full((bank.units, lanes), -np.inf, np.float32)
         durations[:, : bank.longest] = bank.durations.detach().numpy()
         longest = np.where(durations > -np.inf, np.arange(1, lanes + 1), 1).max(1)
