@@ -16,7 +16,7 @@ from segscore.runtime import slurm
 from segscore.runtime.executor import Executor, ShardError
 from segscore.runtime.journal import Journal, append_pieces
 from segscore.runtime.processes import Processes
-from segscore.runtime.resources import divide
+from segscore.runtime.resources import bounded_threads, divide
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 
@@ -204,6 +204,20 @@ def test_a_killed_fork_is_run_again(tmp_path):
     pieces, processes = zip(*map(bytes.split, forked(worker, tmp_path)), strict=True)
     assert list(map(int, pieces)) == list(range(8)) and (tmp_path / "died").exists()
     assert int(processes[5]) != os.getpid()
+
+
+@needs_forks
+def test_a_fork_does_not_wait_for_its_parent_s_pool_of_threads(tmp_path):
+    def worker(pieces):
+        for _ in pieces:
+            threads = torch.get_num_threads()
+            if os.getpid() == parent or threads == 1:
+                torch.ones(2**20).double()
+            yield str(threads).encode()
+
+    parent = os.getpid()
+    with bounded_threads(2):
+        assert sorted(forked(worker, tmp_path)) == [b"1"] * 7 + [b"2"]
 
 
 @needs_forks

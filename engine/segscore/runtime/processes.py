@@ -155,7 +155,8 @@ def _in_fork(task: Any, runtime: Runtime, worker: Worker | None) -> Exception | 
     try:
         if not worker:
             return task(runtime)
-        list(do_pieces(worker, *task))
+        with bounded_threads(1):  # OpenMP would wait for ever for threads that a fork lacks
+            list(do_pieces(worker, *task))
     except Exception as error:
         error.add_note(traceback.format_exc())
         return error
