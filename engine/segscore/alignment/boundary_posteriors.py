@@ -4,6 +4,7 @@ A boundary may move a few frames from where the search put it. Each way to place
 score, and the time of each is its mean under the posterior, so it may fall between frames.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,65 +58,75 @@ def state_chain(phones: Chain, stops: np.ndarray) -> tuple[Chain, np.ndarray]:
 
 class BoundaryPosteriors:
     def __init__(self, model: BoundaryModel, shift: Seconds) -> None:
-        self._model, reach = model, max(round(_REACH / shift), 1)
+        reach = max(round(_REACH / shift), 1)
         self._moves = np.arange(-reach, reach + 1)
         self._prior = -((self._moves * shift / _DEVIATION) ** 2) / 2
         self._scale = _ACOUSTIC_SCALE * shift
+        tables = model.means, 1 / model.variances, model.precision, model.durations
+        self._model = tuple(np.ascontiguousarray(table, np.float64) for table in tables)
 
     def expected(self, chain: Chain, cepstra: np.ndarray) -> np.ndarray:
         """[n+1]: the edges of a chain of states over `cepstra` [T, K], a frame apart at least.
 
         The first and the last stay, and so do the filler's, whose sound is not known.
         """
-        places, scores = self.scores(chain, cepstra)
-        return (posteriors(scores) * places).sum(1)
+        (states, edges), width = chain, len(self._moves)
+        scores = np.empty((len(states), width, width))
+        work = np.empty((3, cepstra.shape[1])), np.empty((3, 2 * width))
+        _score(states, edges, cepstra, *self._model, self._prior, self._scale, *work, scores)
+        return edges + np.einsum("nw,w->n", posteriors(scores), self._moves)
 
-    def scores(self, chain: Chain, cepstra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each edge's W places [n+1, W], and each state's score between any two [n, W, W]."""
-        (states, edges), (frames, size) = chain, cepstra.shape
-        places = edges[:, None] + self._moves
-        fixed = np.concatenate([[True], states // 2 == FILLER, [True]])
-        fixed = (fixed[:-1] | fixed[1:])[:, None]
-        allowed = np.where(fixed, self._moves == 0, (places > 0) & (places < frames))
-        inside = places.clip(0, frames)
 
-        sums = np.zeros((frames + 1, 2 * size + 1))
-        sums[1:, :size], sums[1:, size:-1], sums[1:, -1] = cepstra**2, cepstra, 1
-        sums = sums.cumsum(0, out=sums)[inside]
-        means, precisions = self._means(states, sums), 1 / self._model.variances[states]
-        constants = (np.log(precisions) - means**2 * precisions).sum(1, keepdims=True) / 2
-        # A state's score of a frame x is linear in [x², x, 1].
-        forms = self._scale * np.hstack([-precisions / 2, means * precisions, constants])
-        opening = -np.einsum("nwk,nk->nw", sums[:-1], forms)
-        closing = np.einsum("nwk,nk->nw", sums[1:], forms)
-        closing[:-1] += self._prior + _CHANGE_WEIGHT * self._changes(means, inside[1:-1], cepstra)
-        opening[~allowed[:-1]], closing[~allowed[1:]] = _IMPOSSIBLE, _IMPOSSIBLE
+@bare_kernel
+def _score(
+    states: Any, edges: Any, cepstra: Any, means: Any, precisions: Any, pooled: Any,
+    durations: Any, prior: Any, scale: float, vectors: Any, terms: Any, scores: Any,
+) -> None:  # fmt: skip
+    """`scores[n, i, j]`: of state n, if its edges make the moves i and j; less a constant."""
+    (frames, size), width, count = cepstra.shape, len(prior), len(states)
+    mean, before, toward = vectors[0], vectors[1], vectors[2]
+    opening, closing, lasting = terms[0], terms[1], terms[2]
+    for n in range(count):
+        state, start, end = states[n], edges[n], edges[n + 1]
+        # A pause takes the mean of its own frames, so that noise is not taken for speech.
+        own = end - start if state // 2 == SILENCE else 0
+        for k in range(size):
+            total = _PAUSE_PRIOR * means[state, k]
+            for t in range(start, start + own):
+                total += cepstra[t, k]
+            before[k], mean[k] = mean[k], total / (own + _PAUSE_PRIOR)
+        distance = constant = 0.0
+        for k in range(size):
+            constant += math.log(precisions[state, k])
+            toward[k] = 0.0
+            for j in range(size if n else 0):
+                toward[k] += (mean[j] - before[j]) * pooled[j, k]
+            distance += toward[k] * (mean[k] - before[k]) if n else 0.0
+        weight = _CHANGE_WEIGHT / (math.sqrt(abs(distance)) + 1e-12)
 
-        # Durations depend on the difference of two moves alone.
-        width = len(self._moves)
-        lengths = (edges[1:] - edges[:-1])[:, None] + np.arange(1 - width, width)
-        logs, (mean, precision) = np.log(np.maximum(lengths, 1)), self._model.durations[states].T
-        lasting = -precision[:, None] * (logs - mean[:, None]) ** 2 / 2
-        lasting -= logs * (precision > 0)[:, None]
-        lasting[lengths < 1] = _IMPOSSIBLE
-        lasting = lasting.take(self._moves - self._moves[:, None] + width - 1, 1)
-        return places, lasting + opening[:, :, None] + closing[:, None]
-
-    def _means(self, states: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        """[n, K]. A pause takes that of its own frames, so that noise is not taken for speech."""
-        means, pauses = self._model.means[states], np.flatnonzero(states // 2 == SILENCE)
-        unmoved = sums[:, len(self._moves) // 2, means.shape[1] :]
-        own = unmoved[pauses + 1] - unmoved[pauses]
-        means[pauses] = (own[:, :-1] + _PAUSE_PRIOR * means[pauses]) / (own[:, -1:] + _PAUSE_PRIOR)
-        return means
-
-    def _changes(self, means: np.ndarray, places: np.ndarray, cepstra: np.ndarray) -> np.ndarray:
-        """[n-1, W]: how far the spectrum moves at each place, from one state toward the next."""
-        toward = np.einsum("nk,kj->nj", means[1:] - means[:-1], self._model.precision)
-        distances = np.sqrt(np.abs((toward * (means[1:] - means[:-1])).sum(1, keepdims=True)))
-        steps = np.zeros((len(cepstra) + 1, cepstra.shape[1]))
-        steps[1:-1] = cepstra[1:] - cepstra[:-1]
-        return np.einsum("nwk,nk->nw", steps[places], toward / np.maximum(distances, 1e-9))
+        for side in range(2):  # the frames that each edge passes, and the change at the first
+            edge, out, passed = n + side, terms[side], 0.0
+            fixed = edge in (0, count) or FILLER in (states[edge - 1] // 2, states[edge] // 2)
+            for i in range(width):
+                t = edges[edge] + i - width // 2
+                allowed = t == edges[edge] if fixed else 0 < t < frames
+                out[i] = (passed if side else prior[i] - passed) if allowed else _IMPOSSIBLE
+                if 0 <= t < frames:
+                    density, change = constant, 0.0
+                    for k in range(size):
+                        density -= (cepstra[t, k] - mean[k]) ** 2 * precisions[state, k]
+                        change += (cepstra[t, k] - cepstra[t - 1, k]) * toward[k]
+                    passed += scale * density / 2
+                    out[i] += 0.0 if side else weight * change
+        centre, precision = durations[state, 0], durations[state, 1]
+        for i in range(2 * width - 1):
+            lasting[i], length = _IMPOSSIBLE, end - start + i + 1 - width
+            if length > 0:
+                log = math.log(length)
+                lasting[i] = -precision * (log - centre) ** 2 / 2 - log * (precision > 0)
+        for i in range(width):
+            for j in range(width):
+                scores[n, i, j] = opening[i] + closing[j] + lasting[j - i + width - 1]
 
 
 def posteriors(scores: np.ndarray) -> np.ndarray:
