@@ -19,10 +19,8 @@ from numba.core.dispatcher import Dispatcher
 
 from segscore.kernels.dispatchers import Kernel
 
-_LAST_TRIED = (
-    0,
-    68,
-)  # `_QuickCache` and `Kernel` lean on Numba's internals; later versions lack them
+# `_QuickCache` and `Kernel` lean on Numba's internals, so later versions go without them.
+_LAST_TRIED = (0, 68)
 _LONGEST_WAIT = 30  # seconds, for another process to compile a kernel
 
 

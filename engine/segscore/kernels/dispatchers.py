@@ -55,6 +55,8 @@ class _Compiler(compiler.Compiler):
 class _Callee(CPUDispatcher):
     """A kernel as other kernels see it."""
 
+    _compiler: Any
+
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
         super().__init__(function, targetoptions=options)
         self._lowered: dict[tuple[Any, ...], Any] = {}
@@ -72,7 +74,8 @@ class _Callee(CPUDispatcher):
         return self._lowered[tuple(kinds)].fndesc
 
     def _lower(self, kinds: tuple[Any, ...]) -> Any:
-        flags, contexts = compiler.Flags(), (self.typingctx, self.targetctx)
+        flags: Any = compiler.Flags()
+        contexts = self.typingctx, self.targetctx
         self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
         flags.no_compile = flags.no_cpython_wrapper = True
         done = compiler.compile_extra(
@@ -90,7 +93,7 @@ class Kernel(CPUDispatcher):
         super().__init__(function, targetoptions=options, pipeline_class=_Compiler)
 
     @functools.cached_property
-    def _callee(self) -> _Callee:
+    def _callee(self) -> Any:
         return _Callee(self.py_func, self.targetoptions)
 
     @property
