@@ -98,10 +98,22 @@ def test_the_hub_is_announced_and_its_failures_explained(monkeypatch, caplog, st
 
 
 def test_a_cached_model_asks_the_hub_nothing(tmp_path, monkeypatch):
+    (tmp_path / "preprocessor_config.json").write_text('{"sampling_rate": 16000}')
     config = str(tiny_network(tmp_path) / "config.json")
     monkeypatch.setattr(hub, "try_to_load_from_cache", lambda *_: config)
     monkeypatch.setattr(hub, "hf_hub_download", None)
     assert open_pretrained("owner/model").folder == tmp_path
+
+
+@pytest.mark.parametrize("lacking", ["vocab.json", "preprocessor_config.json"])
+def test_a_partly_cached_model_is_completed(tmp_path, monkeypatch, lacking):
+    whole, part = tiny_network(tmp_path / "whole"), tiny_network(tmp_path / "part")
+    (part / "preprocessor_config.json").write_text('{"sampling_rate": 16000}')
+    (part / lacking).unlink()
+    monkeypatch.setattr(hub, "try_to_load_from_cache", lambda *_: str(part / "config.json"))
+    monkeypatch.setattr(hub, "hf_hub_download", lambda *_: str(part / "config.json"))
+    monkeypatch.setattr(hub, "snapshot_download", lambda *_, **__: str(whole))
+    assert open_pretrained("owner/model").folder == whole
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -110,7 +110,7 @@ def _fetched(name: str, encoder: bool) -> Path:
     from huggingface_hub import errors
 
     cached = hub.try_to_load_from_cache(name, "config.json")
-    if isinstance(cached, str) and _is_whole(Path(cached).parent):
+    if isinstance(cached, str) and _is_whole(Path(cached).parent, encoder):
         return Path(cached).parent
     _log.info("%s is not a folder here, so it is looked for on the Hugging Face hub", name)
     try:
@@ -132,10 +132,12 @@ def _fetched(name: str, encoder: bool) -> Path:
         raise InputError(cause, name) from None
 
 
-def _is_whole(folder: Path) -> bool:
+def _is_whole(folder: Path, encoder: bool) -> bool:
     """False for what an interrupted download leaves, or a program that took only some files."""
     shards = _json(folder / "model.safetensors.index.json").get("weight_map", {}).values()
-    return all((folder / name).exists() for name in set(shards) or ["model.safetensors"])
+    weights = all((folder / name).exists() for name in set(shards) or ["model.safetensors"])
+    tokens = encoder or any((folder / name).exists() for name in ("vocab.json", "tokenizer.json"))
+    return weights and tokens and bool(_audio_settings(folder))
 
 
 def _audio_settings(folder: Path) -> dict[str, Any]:
