@@ -1,8 +1,24 @@
 """A progress bar for long reads."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+
 from tqdm import tqdm
+
+_wanted = ContextVar("progress", default=True)
+
+
+@contextlib.contextmanager
+def progress_shown(wanted: bool) -> Iterator[None]:
+    before = _wanted.set(wanted)
+    try:
+        yield
+    finally:
+        _wanted.reset(before)
 
 
 def progress(name: str, unit: str, total: int | None = None) -> tqdm:
     """Shown only on a terminal, and only after two seconds."""
-    return tqdm(None, name, total, False, disable=None, unit=f" {unit}", unit_scale=True, delay=2)
+    off = None if _wanted.get() else True
+    return tqdm(None, name, total, False, disable=off, unit=f" {unit}", unit_scale=True, delay=2)

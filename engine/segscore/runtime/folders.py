@@ -28,6 +28,7 @@ from filelock import FileLock, Timeout
 
 from segscore.errors import InputError
 from segscore.formats import account
+from segscore.formats.progress import progress_shown
 from segscore.formats.writing import sync, write_atomically
 from segscore.runtime import claims
 from segscore.runtime.claims import CONFIG, METRICS, STATE
@@ -94,8 +95,9 @@ def run_folder(
     `digests` may be a generator: a temporary folder does not ask for them. With `reuse=False` a
     finished run of the same job is done again.
     """
+    bars = progress_shown(config["progress"])
     if config["out"] is None and config.stem is None:
-        with _temporary(config) as folder, bounded_threads(config["threads"]):
+        with _temporary(config) as folder, bounded_threads(config["threads"]), bars:
             yield folder
         return
     outputs = [*outputs, account.ACCOUNT] if account.current() else outputs
@@ -105,7 +107,7 @@ def run_folder(
     with _locked(path, config.patient):
         folder, resumed = _claim(config.replace(out=path), job, outputs, reuse)
         try:
-            with bounded_threads(0 if folder.finished else config["threads"]):
+            with bounded_threads(0 if folder.finished else config["threads"]), bars:
                 yield folder
         except InputError:
             if folder.claim and not resumed:  # it must not stand in the corrected job's way

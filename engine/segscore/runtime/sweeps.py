@@ -62,6 +62,7 @@ def run(line: Composition) -> Run:
             command.require([*swept, *(str(k) for k, v in base.items_ex(False) if v is not None)])
         own = {k: command.key(k).convert(base[k]) for k in ("overwrite", "metric", "maximise")}
         own |= {"out": command.key("out").convert(line.out(base, base.hydra)), "threads": 0}
+        own["progress"] = True  # each point has its own say
         workers = _workers(base.hydra, list(swept.values()))
         if "minimize" not in str(base.hydra.sweeper.get("direction", "minimize")):
             raise InputError("hydra.sweeper.direction is not used: give maximise=true")
