@@ -1,3 +1,4 @@
+import os
 import shlex
 import struct
 
@@ -225,3 +226,9 @@ def test_fast_flac_decoder_equals_libsndfile_and_declines_a_damaged_file(saved):
     content = bytearray(saved(PCM, "a.flac").read_bytes())
     content[len(content) // 2] ^= 0x10
     assert decoded(saved(bytes(content), "a.flac")) is None
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="needs Linux")
+def test_a_commands_output_has_no_name_that_could_be_left_behind():
+    with pipes.command_output("echo sound |") as output, open(pipes.path_of(output)) as again:
+        assert again.read() == "sound\n" and os.fstat(output.fileno()).st_nlink == 0

@@ -15,7 +15,7 @@ from segscore.formats.account import doubt
 from segscore.formats.sounds.base import Samples, Sound, Stream, read_at
 from segscore.formats.sounds.flac import decode_short_flac
 from segscore.formats.sounds.joined import Joined, Link, links_of
-from segscore.formats.sounds.pipes import command_output, shared_output
+from segscore.formats.sounds.pipes import command_output, path_of, shared_output
 from segscore.formats.sounds.sndfile import Sndfile
 from segscore.formats.sounds.streams import HEAD, find_streams
 from segscore.formats.sounds.wav import Pcm16, archive_entry, wav_header
@@ -41,10 +41,10 @@ def source_file(utterance: Utterance, reading: Reading) -> Iterator[str]:
         raise InputError("this is a shell command; allow_pipes=true lets it run", utterance.source)
     elif utterance.is_segment:
         output = shared_output(utterance.source)  # the reference keeps the file alive
-        yield output.name
+        yield path_of(output)
     else:
         with command_output(utterance.source) as output:
-            yield output.name
+            yield path_of(output)
 
 
 @contextmanager

@@ -11,12 +11,16 @@ from typing import IO
 from segscore.errors import InputError
 
 MAX_PIPE_BYTES = 8 << 30
+_OPEN_FILES = "/proc/self/fd"  # where Linux names a file that even a killed job cannot leave behind
 
 
 def command_output(command: str) -> IO[bytes]:
     """A temporary file with what the command writes, so that memory stays bounded."""
+    temporary = (
+        tempfile.TemporaryFile if os.path.isdir(_OPEN_FILES) else tempfile.NamedTemporaryFile
+    )
     with ExitStack() as stack, tempfile.TemporaryFile() as messages:
-        output = stack.enter_context(tempfile.NamedTemporaryFile(prefix="segscore-"))
+        output: IO[bytes] = stack.enter_context(temporary(prefix="segscore-"))
         with subprocess.Popen(
             command.removesuffix("|"),
             shell=True,
@@ -40,6 +44,11 @@ def command_output(command: str) -> IO[bytes]:
         output.flush()
         stack.pop_all()
     return output
+
+
+def path_of(output: IO[bytes]) -> str:
+    """Where this process may open a `command_output` again."""
+    return f"{_OPEN_FILES}/{output.fileno()}" if os.path.isdir(_OPEN_FILES) else output.name
 
 
 # The segments of one recording come together, and must not each run its command again.
