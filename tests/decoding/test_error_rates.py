@@ -63,3 +63,8 @@ def test_empty_reference_has_no_rate():
 def test_string_in_place_of_words_is_refused():
     with pytest.raises(TypeError, match="lists of words"):
         ErrorRates().add("a b", ["a", "b"])
+
+
+def test_tags_of_noises_are_not_words():
+    errors = ErrorRates().add(["[laughter]", "yes", "no"], ["yes", "<unk>", "<noise>"])
+    assert errors == (0, 1, 0, 2)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from rapidfuzz.distance import Levenshtein
 
 from segscore.formats.lexicon import fold
+from segscore.formats.transcripts import is_tag
 
 Pair = tuple[str | None, str | None]  # reference, hypothesis; None on the side that lacks a word
 
@@ -45,9 +46,9 @@ def aligned_pairs(reference: Sequence[str], hypothesis: Sequence[str]) -> list[P
 
 
 def is_error(pair: Pair) -> bool:
-    """Whether an aligned pair is a substitution, a deletion or an insertion."""
-    said, heard = pair
-    return said is None or heard is None or fold(said) != fold(heard)
+    """Whether an aligned pair is a substitution, a deletion or an insertion. A noise is none."""
+    said, heard = ("" if word is None or is_tag(word) else fold(word) for word in pair)
+    return said != heard
 
 
 @dataclass
@@ -61,9 +62,13 @@ class ErrorRates:
     confusions: Counter[Pair] = field(default_factory=Counter)
 
     def add(self, reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
-        """Count one utterance, given as words, and return its own word errors."""
+        """Count one utterance, given as words, and return its own word errors.
+
+        Tags such as `[laughter]` are left out of both sides, as Kaldi's scoring leaves them.
+        """
         if isinstance(reference, str) or isinstance(hypothesis, str):
             raise TypeError("give lists of words, not strings: see formats.transcripts.tokenise")
+        reference, hypothesis = ([w for w in s if not is_tag(w)] for s in (reference, hypothesis))
         pairs = aligned_pairs(reference, hypothesis) if reference != hypothesis else []
         wrong = [pair for pair in pairs if pair[0] != pair[1] and is_error(pair)]
         deletions = sum(heard is None for _, heard in wrong)

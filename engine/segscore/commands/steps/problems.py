@@ -25,7 +25,7 @@ from segscore.formats.corpus import read_corpus
 from segscore.formats.costs import read_costs
 from segscore.formats.lexicon import Lexicon, Pronunciation, read_lexicon
 from segscore.formats.matrices import read_features
-from segscore.formats.transcripts import tokenise
+from segscore.formats.transcripts import is_tag, tokenise
 from segscore.formats.utterances import Utterance
 from segscore.kernels.backends import thread_map
 from segscore.kernels.machine import Machine
@@ -340,6 +340,8 @@ def _check_words(
         elif spelling := unusable.find(word):
             detail = f"{word} ({count}): {' '.join(missing[spelling])}"
             problems.add("warning", "word with units that the model lacks", detail)
+        elif is_tag(word):
+            problems.add("note", "tag, taken for a noise", f"{word} ({count})")
         else:
             problems.add("warning", "unknown word", f"{word} ({count})")
 
@@ -369,7 +371,8 @@ def _check_other_files(config: Config, problems: _Problems) -> None:
     measured = config["model"] or config["lexicon"]
     if not failed and (config["queries"] or config["method"] or (config["costs"] and measured)):
         with problems.reading("queries" if config["queries"] else "distance"):
-            keys = {key: config[key] for key in COMMANDS["distance"].keys}
+            own = config.command.keys  # some have other defaults here
+            keys = {k: config[k] for k in COMMANDS["distance"].keys if config[k] != own[k].default}
             vocabulary = open_vocabulary(configure("distance", **keys))
             for name, reason in spoken_words(vocabulary.utterances, vocabulary.lexicon)[1]:
                 problems.add("warning", "not one word", f"{name}: {reason}")
