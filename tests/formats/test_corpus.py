@@ -264,3 +264,10 @@ def test_sphinx_spans_belong_to_their_own_files(tmp_path):
 def test_splits_of_loose_files_are_not_merged(tmp_path):
     with pytest.raises(InputError, match="name the part"):
         listed(tmp_path, {"train/a.wav": "", "test/b.wav": ""})
+
+
+def test_a_pause_between_turns_is_no_utterance(tmp_path):
+    turns = [("hi", 0, 1), ("sil", 1, 1), ("no", 2, 1)]
+    write_textgrid(tmp_path / "a.TextGrid", 3, {"Ann": turns})
+    found = listed(tmp_path, {"a.wav": ""})
+    assert [(u.id, u.text) for u in found] == [("a-0001", "hi"), ("a-0003", "no")]

@@ -41,3 +41,9 @@ def test_long_speech_becomes_cues_that_can_be_read():
 def test_a_pause_ends_a_cue_and_a_short_cue_is_held_into_it():
     words = [Timed("研究", 0, 0.1), Timed("生命", 0.1, 0.2), Timed("go", 2, 2.2)]
     assert readable(word_cues(words), 2.5) == [(0, 0.7, "研究生命"), (2, 2.5, "go")]
+
+
+def test_a_title_does_not_end_a_sentence():
+    text = "Prof. Lee saw St. Paul. Go."
+    cues = word_cues(timed(text.split()))
+    assert [cue.text for cue in cues] == ["Prof. Lee saw St. Paul.", "Go."]

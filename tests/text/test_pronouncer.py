@@ -179,3 +179,9 @@ def test_forms_with_a_word_that_cannot_be_said_are_dropped_and_the_rest_survive_
     copy = pickle.loads(pickle.dumps(forms))
     assert [each.phones for each in copy] == [("one", "two"), ("one", "and", "two")]
     assert copy.arcs == forms.arcs and len(forms.arcs) == 4
+
+
+def test_what_can_be_read_aloud_is_not_listed_as_a_guess():
+    reader = pronouncer()
+    entries = reader.transcripts([["chapter", "XXIII", "Zorba"]], 1)
+    assert can_say(entries["XXIII"], ["twenty", "three"]) and list(reader.guesses) == ["Zorba"]

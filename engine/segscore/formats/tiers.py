@@ -84,6 +84,8 @@ def _turns(whole: Utterance, tiers: list[Tier], path: Path, speakers: bool) -> l
         speaker = as_id(tier.name) if speakers else whole.speaker
         prefix = whole.id if len(tiers) == 1 else f"{whole.id}-{number}"
         for index, (text, start, end) in enumerate(tier.intervals, 1):
+            if text in PAUSES:
+                continue
             problem = (cause := span_problem(start, end)) and f"{path}: {cause}"
             name = f"{prefix}-{index:04d}"
             utterances.append(

@@ -13,7 +13,10 @@ from segscore.formats.utterances import Cue, Seconds, Utterance
 
 _LINE = 42  # characters; a cue has two lines at most
 _LONGEST, _SHORTEST, _PAUSE = 7.0, 0.7, 0.7  # seconds: of a cue, and a pause that ends one
-_SENTENCE_END = re.compile(r"""(?<!\bMr)(?<!\bMrs)(?<!\bDr)(?<!\b[A-Z])[.!?…。！？]["'’”»)]*$""")
+_STOP = re.compile(r"""[.!?…。！？]["'’”»)]*$""")
+_BEFORE_A_NAME = re.compile(
+    r"\b(Mrs?|Ms|Messrs|Dr|Prof|St|Mt|Rev|Capt|Col|Gen|Lt|Sgt|Gov|Sen|Hon|vs|cf|e\.g|i\.e|[A-Z])\.$"
+)
 _CLAUSE_END = re.compile(r"""[,;:—，、；]["'’”»)]*$""")
 
 
@@ -37,7 +40,7 @@ def sentence_starts(utterance: Utterance, words: Sequence[str]) -> list[bool]:
     sentences = []
     for line in spoken_text(utterance.text or "").splitlines():
         chunks = re.findall(r"[^\s。！？]+[。！？]*", line)
-        ends = [i for i, chunk in enumerate(chunks, 1) if _SENTENCE_END.search(chunk[-8:])]
+        ends = [i for i, chunk in enumerate(chunks, 1) if _ends_sentence(chunk)]
         sentences += [" ".join(chunks[a:b]) for a, b in itertools.pairwise([0, *ends, len(chunks)])]
     return [a != b for a, b in itertools.pairwise([-1, *_owners(sentences or [""], words)])]
 
@@ -64,7 +67,7 @@ def word_cues(words: Sequence[Timed]) -> list[Cue]:
     breaks = [
         i
         for i, (a, b) in enumerate(itertools.pairwise(words), 1)
-        if b.start - a.end >= _PAUSE or _SENTENCE_END.search(a.text[-8:])
+        if b.start - a.end >= _PAUSE or _ends_sentence(a.text)
     ]
     edges = itertools.pairwise([0, *breaks, len(words)] if words else [])
     parts = (part for first, last in edges for part in _divided(words[first:last]))
@@ -79,6 +82,10 @@ def readable(cues: Iterable[Cue], end: Seconds) -> list[Cue]:
         cue._replace(end=max(cue.end, min(cue.start + _SHORTEST, limit)))
         for cue, limit in zip(cues, limits, strict=False)
     ]
+
+
+def _ends_sentence(word: str) -> bool:
+    return bool(_STOP.search(word[-8:])) and not _BEFORE_A_NAME.search(word[-8:])
 
 
 def _owners(pieces: Sequence[str], words: Sequence[str]) -> list[int]:

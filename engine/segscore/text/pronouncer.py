@@ -77,7 +77,9 @@ class Pronouncer:
             variants = english.possessive(self.lexicon, token) or variants
             if variants and variants != known:
                 entries[token] = variants
-        self.guesses.update(guessed)
+        # Given back as a correction, a guess at XXIII would replace "twenty-three".
+        read = {w for w in guessed if spoken_forms(patterns.get(w) or "", self._read_aloud)}
+        self.guesses.update({word: ways for word, ways in guessed.items() if word not in read})
         return entries
 
     @functools.cached_property
@@ -95,6 +97,9 @@ class Pronouncer:
 
     def _say(self, itself: Variants, guessed: Entries, word: str) -> Variants:
         return itself if word == ITSELF else self._said(word) or guessed.get(word, ())
+
+    def _read_aloud(self, word: str) -> Variants:
+        return () if word == ITSELF else self._said(word)
 
     def _said(self, word: str) -> Variants:
         """A word of a pattern, where `a.` is the letter a."""
