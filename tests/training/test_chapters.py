@@ -66,8 +66,9 @@ def test_init_moves_a_model_toward_new_voices(demo, demo_model, tmp_path):
     adapted = segscore.train(tmp_path / "a", init=first)
     assert adapted.unit_names == first.unit_names
     assert adapted.lexicon.entries == first.lexicon.entries
-    before, after = (segscore.align(m, tmp_path / "b").metrics["score"] for m in (first, adapted))
-    assert after > before + 100  # for each second of speech that it has not heard
+    for adapt, least in (False, 100), (True, 20):  # for each second of speech that it has not heard
+        before, after = (segscore.align(m, tmp_path / "b", adapt=adapt) for m in (first, adapted))
+        assert after.metrics["score"] > before.metrics["score"] + least
 
 
 def test_init_refuses_keys_that_would_have_no_effect(demo, demo_model):

@@ -19,6 +19,7 @@ from segscore.formats.lexicon import Lexicon
 from segscore.formats.utterances import Utterance
 from segscore.kernels.machine import Machine
 from segscore.models.model import Model
+from segscore.runtime.resources import bounded_threads
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime
 from segscore.training.fitting import Growth
@@ -46,7 +47,7 @@ def discover_model(
     words, machine = isolated_words(utterances), Machine(runtime)
     chosen = learnt_from(words)
     lexicon = Lexicon(dict.fromkeys(words, ()))  # it only gives each word its one spelling
-    with machine.exact():
+    with bounded_threads(1), machine.exact():  # so that no product depends on the cores
         trainer = Trainer(chosen, lexicon, settings, machine, reading, work / "levels", cache)
         few = statistics.median(map(len, words.values())) < _FEW
         speeds = _SPEEDS if few and trainer.front_end.settings.sample_rate else ()

@@ -22,6 +22,7 @@ from segscore.training.aligning import force_align
 from segscore.training.alignments import Alignment
 from segscore.training.bottleneck import network_frames
 from segscore.training.fitting import gather
+from segscore.training.sat import adapted_space
 from segscore.training.trainer import Trainer
 
 _FREE_KEYS = ("vocabulary", "seed")
@@ -57,6 +58,11 @@ def adapt_model(trainer: Trainer, first: Model, heard: Lexicon) -> tuple[Model, 
         alignment = dataclasses.replace(space, stored=stored)
         step = functools.partial(_step, trainer, first.acoustics, model.acoustics, alignment)
         model = dataclasses.replace(model, acoustics=trainer.remember_bank(step, first.acoustics))
+    if units := first.adapted:  # or adapt=true would forget the new corpus
+        step = functools.partial(
+            _step, trainer, units, units, adapted_space(trainer, model, alignment)
+        )
+        model = dataclasses.replace(model, adapted=trainer.remember_bank(step, units))
     return model, alignment
 
 

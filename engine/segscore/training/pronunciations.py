@@ -1,4 +1,4 @@
-"""The last stage of tied segments: what the search should know besides the units."""
+"""What the search should know besides the units: how words are said, and its own weights."""
 
 import dataclasses
 import math

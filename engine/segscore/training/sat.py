@@ -13,7 +13,7 @@ from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.segment_scores.aligned import START
 from segscore.models.context import FIRST_UNIT
 from segscore.models.fmllr import Fmllr
-from segscore.models.model import Tandem
+from segscore.models.model import Model, Tandem
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import Arrays
@@ -72,6 +72,21 @@ def _tandem(trainer: Trainer, system: System, settings: Training) -> System:
         tandem=Tandem(lda, linear.model.acoustics),
     )
     return dataclasses.replace(system, model=model, adapted=both)
+
+
+def adapted_space(trainer: Trainer, model: Model, alignment: Alignment) -> Alignment:
+    """The alignment in the features that a finished model's `adapted` units score."""
+    assert model.adapted
+    own, bank = alignment, model.adapted
+    if tandem := model.tandem:
+        own, bank = dataclasses.replace(own, mllt=tandem.lda, bottleneck=None), tandem.acoustics
+    for _ in range(2):
+        own = dataclasses.replace(own, maps=trainer.stored(functools.partial(_fmllr, bank), own))
+    if not tandem:
+        return own
+    frames = trainer.stored(functools.partial(_joined, own), alignment)
+    size = model.adapted.emissions.shape[2]
+    return dataclasses.replace(alignment, mllt=identity(size), bottleneck=frames)
 
 
 def _joined(other: Alignment, worker: Worker, alignment: Alignment, number: int) -> Arrays:

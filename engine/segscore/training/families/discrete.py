@@ -125,7 +125,8 @@ def _counted(
     nearby = smoothed((counts + related) @ neighbours, overall, 1)
     shares = smoothed(counts, smoothed(related, nearby, _PRIOR_FRAMES), _PRIOR_FRAMES)
     log_probs = torch.lerp(shares, overall, _FLOOR).log().float()
-    durations = log_normal(statistics.durations, parents, bank.longest)
+    shift = trainer.front_end.frame_shift
+    durations = log_normal(statistics.durations, parents, bank.longest, frame_shift=shift)
     return dataclasses.replace(
         bank,
         emissions=Tables(log_probs, tables.codebook),
