@@ -94,6 +94,13 @@ def test_hotwords_are_favoured(tmp_path, file, with_lm):
     assert shunned.text.lower() == "the zon"
 
 
+def test_words_that_limit_and_words_that_add_are_different_jobs(tmp_path, file):
+    words, out = file("// pets\ncat\n"), tmp_path / "out"
+    assert decoded(tmp_path, LETTERS, THE_COT, extra_lexicon=words, out=out).text != "cat"
+    with pytest.raises(InputError, match="belongs to another job"):
+        decoded(tmp_path, LETTERS, THE_COT, lexicon=words, out=out)
+
+
 def test_a_grammar_needs_no_lexicon(tmp_path, file):
     grammar = file("#JSGF V1.0; grammar g; public <s> = the <who> (sat | ran); <who> = cat | dog;")
     result = decoded(tmp_path, LETTERS, THE_COT, grammar=grammar)
@@ -102,7 +109,8 @@ def test_a_grammar_needs_no_lexicon(tmp_path, file):
 
 @pytest.mark.parametrize(
     "listed", ["cat\ndog\nthe cat sat\n", "cat c a t |\nthe_cat_sat t h e | c a t | s a t |\n",
-               "cat K AE1 T\nthe_cat_sat DH AH0 K AE1 T S AE1 T\n"],
+               "cat K AE1 T\nthe_cat_sat DH AH0 K AE1 T S AE1 T\n",
+               ";;; with probabilities\ncat 1.0 K AE1 T\nthe_cat_sat 1.0 DH AH0 K AE1 T S AE1 T\n"],
 )  # fmt: skip
 def test_isolated_words_come_from_a_list_or_a_lexicon(tmp_path, file, listed):
     result = decoded(tmp_path, LETTERS, THE_COT, isolated=True, lexicon=file(listed), nbest=2)

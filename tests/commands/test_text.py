@@ -137,6 +137,12 @@ def test_distance_guesses_its_queries_and_takes_corrections(without_left, tmp_pa
         segscore.word_distances(**keys, guess=False)
 
 
+def test_distance_compares_the_new_words_of_an_extra_lexicon(without_left, tmp_path):
+    (tmp_path / "more").write_text("stob\tS T AA B\n")
+    run = segscore.word_distances(lexicon=without_left, extra_lexicon=tmp_path / "more", top=1)
+    assert "\nstob\tstop\t" in (run.out / "neighbours.tsv").read_text()
+
+
 def test_train_keeps_its_guesses_but_not_its_numerals_and_check_foretells_them(
     own_corpus, without_left, tmp_path
 ):

@@ -88,7 +88,9 @@ def run(config: Config) -> Run:
     else:
         lexicon, missing = lexicons.search_lexicon(model, config, words)
     config = config.replace(**model.decoding.weights(settings))  # as config.yaml will show them
-    given = {"model": model, "corpus": utterances, "lexicon": lexicon, **given_table(config)}
+    # The same words limit a network's vocabulary as its lexicon, and otherwise add to it.
+    key = "extra_lexicon" if isinstance(model, CtcModel) and not config["lexicon"] else "lexicon"
+    given = {"model": model, "corpus": utterances, key: lexicon, **given_table(config)}
     digests = inputs.digests(config, source, **given)
 
     with run_folder(config, [*_OUTPUTS, *subtitle_outputs(config, utterances)], digests) as folder:

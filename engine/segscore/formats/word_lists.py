@@ -3,7 +3,7 @@
 import functools
 import itertools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from segscore.errors import InputError, examples
@@ -40,6 +40,18 @@ def pronouncer(known: Sequence[Callable[[], Lexicon]]) -> Callable[[str], Entry 
     return pronounced
 
 
+def list_lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
+    """Numbered lines, without comments."""
+    for line, text in read_lines(path, encoding):
+        if not text.startswith(("# ", "##", ";;", "//")):
+            yield line, text.rstrip(",;")
+
+
+def has_bare_words(lines: Sequence[tuple[int, str]]) -> bool:
+    """Whether so many lines are one word alone that the file is a list."""
+    return sum(not re.search(r"[\s,;]", text) for _, text in lines) >= _LEAST_BARE * len(lines)
+
+
 @collector_paused()
 def read_word_list(
     path: Path,
@@ -53,11 +65,7 @@ def read_word_list(
     A word is said as the first of `known` to have it says it, or else as `guess` does. `fit` keeps
     the pronunciations that can be used, in the phones that they are needed in.
     """
-    later = (
-        (line, text.rstrip(",;"))
-        for line, text in read_lines(path, encoding)
-        if not text.startswith(("# ", "##", ";;", "//"))
-    )
+    later = list_lines(path, encoding)
     lines = list(itertools.islice(later, _TELLING_LINES))
 
     pronounced = pronouncer(known)
@@ -79,7 +87,7 @@ def read_word_list(
 
     if not lines or _HEADER.fullmatch(lines[0][1]):
         return None
-    is_list = sum(not re.search(r"[\s,;]", text) for _, text in lines) >= _LEAST_BARE * len(lines)
+    is_list = has_bare_words(lines)
     if not is_list and not _are_phrases([text for _, text in lines[:5]], entry):
         return None
     is_list, lines = True, [*lines, *later]

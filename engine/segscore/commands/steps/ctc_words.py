@@ -16,10 +16,10 @@ from segscore.formats.jsgf import Grammar
 from segscore.formats.language_models import LanguageModelFile
 from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.ngrams import END, START, UNKNOWN, with_unknown
-from segscore.formats.text import read_lines
 from segscore.formats.tokens import Tokens
 from segscore.formats.transcripts import tokenise
 from segscore.formats.utterances import Utterance
+from segscore.formats.word_lists import has_bare_words, list_lines
 from segscore.graphs.grammars import grammar_graph, grammar_words
 from segscore.graphs.graph_cache import cached_graph
 from segscore.graphs.labels import Word
@@ -37,6 +37,7 @@ from segscore.text.spoken_forms import spoken_forms
 logger = logging.getLogger(__name__)
 
 _ANY_WORD = {UNKNOWN: (Pronunciation(ANY_TOKENS),)}
+_IN_LEXICONS = re.compile(r"\D{1,2}\d?|[01]\.\d+")  # a phone, or a probability
 _LEAST_UNKNOWN = math.log(1e-4)  # toolkits give <unk> next to nothing if their text had none
 
 
@@ -155,11 +156,11 @@ def _listed(tokens: Tokens, file: Path | Lexicon, reading: Reading, missing: Mis
     """A list of words and phrases; or a lexicon, whose phones are used if they are tokens."""
     lines = []
     if isinstance(file, Path) and file.is_absolute():  # a relative path is `cmudict`
-        lines = [text.split() for _, text in read_lines(file, reading.encoding) if text[:2] != "# "]
-    later = [field for fields in lines for field in fields[1:]]
-    phones = sum(f in tokens.columns or bool(re.fullmatch(r"\D{1,2}\d?", f)) for f in later)
-    if lines and (min(map(len, lines)) == 1 or phones < 0.9 * len(later)):
-        lexicon = _spelt(tokens, map("_".join, lines), missing)
+        lines = list(list_lines(file, reading.encoding))
+    later = [field for _, text in lines for field in text.split()[1:]]
+    phones = sum(field in tokens.columns or bool(_IN_LEXICONS.fullmatch(field)) for field in later)
+    if lines and (has_bare_words(lines) or phones < 0.9 * len(later)):
+        lexicon = _spelt(tokens, ("_".join(text.split()) for _, text in lines), missing)
     else:
         given = open_lexicon(file, reading)
         if set(given.phones) <= tokens.columns.keys():
@@ -186,7 +187,7 @@ def _unseparated(variants: Sequence[Pronunciation], tokens: Tokens) -> tuple[Pro
 def _favouring(
     lexicon: Lexicon, tokens: Tokens, file: Path, config: Config, missing: Missing
 ) -> Lexicon:
-    words = list(_words(tokens, (text for _, text in read_lines(file, config["encoding"]))))
+    words = list(_words(tokens, (text for _, text in list_lines(file, config["encoding"]))))
     if not words:
         raise InputError("it lists no words", file)
     known = {name: lexicon.entries[name] for word in words if (name := lexicon.find(word))}

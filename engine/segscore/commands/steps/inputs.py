@@ -41,8 +41,8 @@ logger = logging.getLogger(__name__)
 _SAMPLES = 5  # matrices of scores that a list of tokens is checked against
 EMPTY = "the transcript is empty"
 WHERE_TRANSCRIPTS_ARE = (
-    "That of a.wav is a.txt, a.lab or a.TextGrid; or its line in a transcripts.txt of 'id text' "
-    "lines, in a manifest's column 'text', or in Kaldi's file 'text'"
+    "That of a.wav is a.txt, a.lab, a.TextGrid, a.srt or a.vtt; or its line in a transcripts.txt "
+    "of 'id text' lines, in a manifest's column 'text', or in Kaldi's file 'text'"
 )
 
 

@@ -83,7 +83,6 @@ def open_vocabulary(config: Config) -> Vocabulary:
     )
     fit = _fitting(model, settings, costs, given, reading)
     (lexicon, missing), queries = fit(given), None
-    # It only corrects: the guesses of queries must not join the words that they are compared with.
     if corrected := {w: v for w, v in words.extra.entries.items() if lexicon.find(w)}:
         lexicon = lexicon.overlaid(Lexicon(corrected))
     if listed := config.values.get("queries"):
@@ -91,6 +90,8 @@ def open_vocabulary(config: Config) -> Vocabulary:
         if queries is None:
             queries, lacking = fit(lexicons.open_lexicon(listed, reading))
             missing = missing | lacking
+    if config["lexicon"] not in words.lists:  # a list says which words are compared
+        lexicon = _with_new_words(lexicon, words.extra, queries)
     if not lexicon.entries or (queries and not queries.entries):
         raise InputError("the lexicon has no words")
     if model and model.sources and method != "edit":
@@ -104,6 +105,14 @@ def open_vocabulary(config: Config) -> Vocabulary:
 
     inputs_read = measure, model, utterances, costs, reading
     return Vocabulary(method, lexicon, queries, missing, *inputs_read, convert, words)
+
+
+def _with_new_words(lexicon: Lexicon, extra: Lexicon, queries: Lexicon | None) -> Lexicon:
+    """The corrected guesses of queries must not join the words that they are compared with."""
+    names = queries.entries if queries else ()
+    asked = {extra.find(word) for name in names for word in (name, *name.split("_"))}
+    new = {w: v for w, v in extra.entries.items() if w not in asked and not lexicon.find(w)}
+    return Lexicon(lexicon.entries | new) if new else lexicon
 
 
 def _method(config: Config, settings: Measuring) -> str:
