@@ -7,7 +7,7 @@ from cubins import ARCHITECTURES, assert_fit_for_gpus, compile_launches, recorde
 from pair_oracles import LETTERS, loop_score, random_strings, speechlike_weights
 from sanitiser import sanitised
 from segscore.errors import InputError
-from segscore.kernels.pair_scores import EditWeights, numba_backend, pair_scores
+from segscore.kernels.pair_scores import EditWeights, numba_backend, numba_pairs, pair_scores
 from segscore.kernels.pair_scores.operands import Words, split_keys
 from segscore.kernels.pair_scores.tiles import PairTable
 from segscore.settings.runtime import Runtime
@@ -77,6 +77,22 @@ def test_triton_pair_scores_match_torch_on_ragged_strings(reduce, triton_device)
             queries, targets, Runtime(device=str(triton_device), backend="triton"), reduce
         )
     np.testing.assert_allclose(found, scores(queries, targets, TORCH, reduce), atol=1e-4)
+
+
+@pytest.mark.parametrize("deletable", [True, False])
+def test_chosen_words_score_as_their_best_strings_do_in_a_table(deletable):
+    deletion = np.where((np.arange(len(LETTERS)) > 0) | deletable, WEIGHTS.deletion, -np.inf)
+    weights = EditWeights(WEIGHTS.substitution, deletion, WEIGHTS.insertion)
+    long = random_strings(1, 70, seed=4, shortest=70)[0]
+    words, heard = [*random_words(20, 9, seed=1), [long]], ["", "abc", long]
+    walk, chosen = numba_pairs.recursion(weights, summed=True), np.array([20, 3, 0, 11, 7, 8])
+    spoken = numba_pairs.side(Words.pack(words, LETTERS, {}), walk, spoken=True)
+    strings = numba_pairs.side(Words.pack(([h] for h in heard), LETTERS, {}), walk, spoken=False)
+    columns, found = (np.empty(71, np.float32), np.empty(71)), np.empty((3, 6), np.float32)
+    for number, out in enumerate(found):
+        numba_pairs.word_scores(spoken, chosen, strings, number, walk, columns, out)
+    expected = [scores(words[k], heard, TORCH, weights=weights).max(0) for k in chosen]
+    np.testing.assert_allclose(found.T, expected, rtol=1e-5, atol=1e-4)
 
 
 @both_reductions

@@ -170,9 +170,8 @@ class Decoder:
         assert self._model.mllt is not None
         width = self._model.mllt.shape[1]  # without any tandem features
         lists = self._preselector.shortlists([each[:, :width] for each in frames])
-        part = self._tree.part
-        pairs = zip(frames, lists, strict=True)
-        return [Task(each[short.speech], part(short.words)) for each, short in pairs], lists
+        spoken = (each[short.speech] for each, short in zip(frames, lists, strict=True))
+        return list(map(Task, spoken, self._tree.parts(short.words for short in lists))), lists
 
     def _parse(self, found: Found, graph: UnitGraph) -> Parse:
         path, gains = self._final.read(found.traced, graph)

@@ -1,6 +1,6 @@
 """Isolated words: one prefix tree with an end for each word, so one search scores them all."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from segscore.formats.lexicon import Lexicon
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import UnitGraph
 from segscore.graphs.words import word_list_graph
-from segscore.kernels.compiling import kernel
+from segscore.kernels.compiling import bare_kernel
 from segscore.kernels.semi_markov import Graph
 from segscore.models.context import ContextDependency
 
@@ -23,17 +23,24 @@ class WordTree:
         self.graph = Compiler(context, lexicon).compile(word_list_graph(self.words), lm_weight)
         graph = self.graph.graph
         self._entering = np.argsort(graph.targets, kind="stable")
+        self._sources = graph.sources[self._entering]
         self._first = np.searchsorted(graph.targets[self._entering], np.arange(graph.states + 1))
 
-    def part(self, words: np.ndarray) -> UnitGraph:
-        """The tree of only these words, which it numbers in this order."""
+    def parts(self, lists: Iterable[np.ndarray]) -> Iterator[UnitGraph]:
+        """The tree of only each list's words, which it numbers in that order."""
         whole = self.graph.graph
-        arcs, numbers, count = _ancestors(words + 1, self._first, self._entering, whole.sources)
-        finals = np.full(count, -np.inf)
-        finals[1 : len(words) + 1] = 0
-        sources, targets = numbers[whole.sources[arcs]], numbers[whole.targets[arcs]]
-        graph = Graph(sources, targets, whole.units[arcs], whole.weights[arcs], finals)
-        return UnitGraph(graph, self.graph.labels[arcs], self.graph.symbols)
+        numbers, states = np.full((2, whole.states), -1, np.int32)
+        found = np.empty((len(self._entering), 3), np.int32)
+        for words in lists:
+            size, count = _ancestors(
+                words + 1, self._first, self._entering, self._sources, numbers, states, found
+            )
+            order = np.argsort(found[:size, 0])
+            arcs, sources, targets = found.take(order, 0).T
+            finals = np.full(count, -np.inf)
+            finals[1 : len(words) + 1] = 0
+            graph = Graph(sources, targets, whole.units[arcs], whole.weights[arcs], finals)
+            yield UnitGraph(graph, self.graph.labels[arcs], self.graph.symbols)
 
 
 def word_scores(search: ViterbiBatch, count: int) -> Sequence[np.ndarray]:
@@ -41,22 +48,27 @@ def word_scores(search: ViterbiBatch, count: int) -> Sequence[np.ndarray]:
     return list(search.ends()[:, 1 : count + 1].cpu().numpy())
 
 
-@kernel
-def _ancestors(ends: Any, first: Any, entering: Any, sources: Any) -> Any:
-    """The arcs that lead to `ends`, in order; new numbers for their states; how many those are."""
-    numbers, states = np.full(len(first) - 1, -1, np.int32), np.empty(len(first), np.int32)
-    count, done = len(ends) + 1, 0
-    states[0] = 0
-    states[1:count] = ends
+@bare_kernel
+def _ancestors(
+    ends: Any, first: Any, entering: Any, sources: Any, numbers: Any, states: Any, found: Any
+) -> tuple[int, int]:
+    """How many arcs lead to `ends`, and their states. `numbers` is all -1, before and after.
+
+    `found` gets a row for each arc: its number, and the new numbers of its source and target.
+    """
+    count, done, size = len(ends) + 1, 0, 0
     for i in range(count):
+        states[i] = ends[i - 1] if i else 0
         numbers[states[i]] = i
-    kept = np.zeros(len(sources), np.bool_)
     while done < count:
         for place in range(first[states[done]], first[states[done] + 1]):
-            arc = entering[place]
-            kept[arc] = True
-            if numbers[sources[arc]] < 0:
-                numbers[sources[arc]], states[count] = count, sources[arc]
+            source = sources[place]
+            if numbers[source] < 0:
+                numbers[source], states[count] = count, source
                 count += 1
+            found[size, 0], found[size, 1], found[size, 2] = entering[place], numbers[source], done
+            size += 1
         done += 1
-    return np.flatnonzero(kept), numbers, count
+    for i in range(count):
+        numbers[states[i]] = -1
+    return size, count

@@ -6,7 +6,7 @@ best classes are then scored by their own sources, and only the best of those ar
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from segscore.distance.measures import Measure
 from segscore.errors import InputError
 from segscore.formats.lexicon import Lexicon
 from segscore.kernels.machine import Machine
+from segscore.kernels.pair_scores.numba_pairs import recursion, side, word_scores
 from segscore.kernels.pair_scores.operands import EditWeights, Words, spans
 from segscore.kernels.pair_scores.tiles import PairTable
 from segscore.kernels.segment_scores import Gaussians, Trajectories
@@ -27,12 +28,10 @@ from segscore.models.acoustic import AcousticModel
 from segscore.models.context import FILLER, SILENCE
 from segscore.models.model import Model
 from segscore.models.sources import PhonemicSources
-from segscore.settings.runtime import Runtime
 
 _MARGIN = 4  # frames kept on each side of the phones that were heard
 _MOST_HEARD = 256  # strings that are scored at once
 _CANDIDATES, _LEAST_CANDIDATES = 3, 256  # words from the classes: times the list's length; at least
-_HOST = Runtime(device="cpu", backend="numba", threads=1)  # one string is too little for a GPU
 
 
 class Shortlist(NamedTuple):
@@ -62,64 +61,68 @@ class Preselector:
         sources, count = require_sources(model), len(lexicon.entries)
         assert isinstance(model, Model)
         self._size = max(1, math.floor(min(count, size * count if size < 1 else size)))
-        self._symbols, self._runtime = sources.symbols, machine.runtime
+        self._symbols = sources.symbols
         if model.has_trajectories:
             rough = dataclasses.replace(model, acoustics=_merged(model.acoustics))
             self._loop = PhoneLoop(rough, machine, first_stride(model) + 1)
         else:
             self._loop = PhoneLoop(model, machine)
         strings = ([way.phones for way in ways] for ways in lexicon.entries.values())
-        self._weights = weights = EditWeights(*map(np.log, sources.arrays().values()))
-        self._words = Words.pack(strings, sources.symbols, {})
+        weights = EditWeights(*map(np.log, sources.arrays().values()))
+        words = Words.pack(strings, sources.symbols, {})
+        self._recursion, self._longest = recursion(weights, summed=True), words.lengths.max()
+        self._words = side(words, self._recursion, spoken=True)
         own, others = classes or (np.arange(count), np.zeros((0, 2), np.int64))
-        models = average_models(Measure(sources.symbols, weights, True, self._words), own)
+        models = average_models(Measure(sources.symbols, weights, True, words), own)
         self._models = list(models.tiles(weights, _MOST_HEARD))
+        self._runtime = machine.runtime
         pairs = np.concatenate([np.stack([np.arange(count), own], 1), others])
         self._members = pairs[np.argsort(pairs[:, 1], kind="stable"), 0]
-        self._bounds = np.cumsum([0, *np.bincount(pairs[:, 1])])
+        self._sizes = np.bincount(pairs[:, 1])
+        self._bounds = np.concatenate([[0], self._sizes.cumsum()])
 
     def shortlists(self, frames: Sequence[torch.Tensor]) -> list[Shortlist]:
         heard, lists = self._loop.decode(frames), []
         for first in range(0, len(heard), _MOST_HEARD):
             some = ([each.phones] for each in heard[first : first + _MOST_HEARD])
-            strings = Words.pack(some, self._symbols, {})
-            for number, costs in enumerate(self._class_costs(strings)):
-                string = strings.take(np.array([number]))
-                lists.append(self._best_words(self._candidates(costs), string))
+            lists += self._best_words(Words.pack(some, self._symbols, {}))
         return [Shortlist(words, _speech(h.path)) for words, h in zip(lists, heard, strict=True)]
 
-    def _class_costs(self, heard: Words) -> np.ndarray:
-        """[strings, classes]: -log P(string | the class's averaged model)."""
+    def _best_words(self, strings: Words) -> Iterator[np.ndarray]:
+        """For each string, the candidates whose own sources are likeliest to give it."""
+        heard = side(strings, self._recursion, spoken=False)
+        room = 1 + max(self._longest, strings.lengths.max())
+        columns = np.empty(room, np.float32), np.empty(room)
+        for number, row in enumerate(self._class_scores(strings)):
+            candidates = self._candidates(row)
+            scores = np.empty(len(candidates), np.float32)
+            word_scores(self._words, candidates, heard, number, self._recursion, columns, scores)
+            yield candidates[_likeliest(scores, self._size)]
+
+    def _class_scores(self, heard: Words) -> np.ndarray:
+        """[strings, classes]: log P(string | the class's averaged model)."""
         tables = (
             PairTable(sources, heard, weights, summed=True, form="score", runtime=self._runtime)
             for sources, weights in self._models
         )
         scores = torch.cat([table.rows(np.arange(table.shape[0])).T for table in tables], 1)
-        return -scores.cpu().numpy()
+        return scores.cpu().numpy()
 
-    def _candidates(self, costs: np.ndarray) -> np.ndarray:
+    def _candidates(self, scores: np.ndarray) -> np.ndarray:
         """The words of the best classes, of which there are as few as give enough words."""
         wanted = max(_CANDIDATES * self._size, _LEAST_CANDIDATES)
-        best = _least(costs, wanted)
-        ends = np.cumsum(self._bounds[best + 1] - self._bounds[best])
-        places, _ = spans(self._bounds, best[: np.searchsorted(ends, wanted) + 1])
-        return np.unique(self._members[places])
-
-    def _best_words(self, candidates: np.ndarray, heard: Words) -> np.ndarray:
-        """Those whose own sources are likeliest to give the one string `heard`."""
-        words = self._words.take(candidates)
-        table = PairTable(
-            words.apart(), heard, self._weights, summed=True, form="score", runtime=_HOST
-        )
-        scores = table.rows(np.arange(table.shape[0])).numpy()[:, 0]
-        return candidates[_least(-np.maximum.reduceat(scores, words.firsts[:-1]), self._size)]
+        best = _likeliest(scores, wanted)
+        enough = np.searchsorted(self._sizes[best].cumsum(), wanted) + 1
+        words = np.sort(self._members[spans(self._bounds, best[:enough])[0]])
+        return words[np.diff(words, prepend=-1) > 0]
 
 
-def _least(costs: np.ndarray, count: int) -> np.ndarray:
-    """The places of the `count` least, in order. Of those that tie, the earlier comes first."""
-    count = min(count, len(costs))
-    kept = np.flatnonzero(costs <= np.partition(costs, count - 1)[count - 1])
-    return kept[np.argsort(costs[kept], kind="stable")][:count]
+def _likeliest(logs: np.ndarray, count: int) -> np.ndarray:
+    """The places of the `count` best float32 log probabilities, in order; the earlier of a tie."""
+    least = np.partition(logs, place := max(len(logs) - count, 0))[place]
+    kept = np.flatnonzero(logs >= least)
+    bits = np.abs(np.minimum(logs[kept], 0)).view(np.int32)  # which order as the costs do
+    return np.sort(bits.astype(np.int64) << 32 | kept)[:count] & 0xFFFFFFFF
 
 
 def _speech(path: Path | None) -> slice:

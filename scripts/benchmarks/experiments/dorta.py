@@ -1,18 +1,18 @@
 """D'Orta: the two distances side by side, and preselection through the classes."""
 
 import importlib.resources
-import statistics
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pypinyin
-from harness import DATA, command
+from harness import DATA, command, ratio
 from scipy.stats import spearmanr
 
 import segscore
-from experiments.bench import Bench, Row
+from experiments.bench import Bench, Row, utterances
 from segscore.formats.pinyin import pinyin_units
 
 PAPER = "D'Orta"
@@ -82,18 +82,28 @@ def preselection(bench: Bench, repeats: int) -> Iterator[Row]:
     )
     keys = {"model": model, "corpus": HSK / "test", "lexicon": lexicon, "isolated": True}
     ways = {"all": {}, "short": {"preselect": SHORT_LIST, "classes": classes.out}}
-    seconds: dict[str, list[float]] = {name: [] for name in ways}
-    for _ in range(repeats):
-        for name, more in ways.items():
-            out = {"out": bench.folder / f"dorta/{name}", "overwrite": True, "device": bench.device}
-            seconds[name].append(command("decode", cores=1, **keys, **more, **out).cpu_seconds)
+    one = bench.corpus("dorta/one", utterances(HSK / "test")[:1])
+
+    def seconds(more: dict[str, Any]) -> tuple[float, float]:
+        """Of the whole process, and less that of one which hears a single word."""
+        out = {"out": bench.folder / "dorta/timed", "overwrite": True, "device": bench.device}
+        whole, start = (
+            command("decode", cores=1, **keys | corpus, **more, **out).cpu_seconds
+            for corpus in ({}, {"corpus": one})
+        )
+        return whole, whole - start
+
     full, short = (bench.job("decode", f"dorta/{n}", **keys, **ways[n]).metrics for n in ways)
-    slow, fast = map(statistics.median, seconds.values())
-    yield Row("among them, without preselection", f"{full['top_1']:.1%} right, {slow:.1f} CPU s")
+    slow, fast = np.transpose([[*map(seconds, ways.values())] for _ in range(repeats)], (1, 2, 0))
+    yield Row(
+        "among them, without preselection",
+        f"{full['top_1']:.1%} right, {np.median(slow[0]):.1f} CPU s",
+    )
     yield Row(
         f"`preselect={SHORT_LIST}`",
-        f"{short['top_1']:.1%} right, {fast:.1f} CPU s: {slow / fast:.1f}× as fast; "
-        f"the list holds the word {short['shortlist_recall']:.1%} of the time",
+        f"{short['top_1']:.1%} right, {ratio(slow[0], fast[0], 2)} as fast; start-up aside, "
+        f"{ratio(slow[1], fast[1], 2)}; the list holds the word {short['shortlist_recall']:.1%} "
+        "of the time",
     )
 
 

@@ -64,6 +64,22 @@ def word_distance(spoken: Any, k: int, heard: Any, j: int, recursion: Any, colum
     return least
 
 
+@bare_kernel
+def word_scores(
+    spoken: Any, chosen: Any, heard: Any, q: int, recursion: Any, columns: Any, out: Any
+) -> None:
+    """Z of each chosen word's best string against the string q. All references are 0."""
+    b = heard.symbols[heard.starts[q] : heard.starts[q + 1]]
+    for i, k in enumerate(chosen):
+        out[i] = -np.inf
+        for p in range(spoken.firsts[k], spoken.firsts[k + 1]):
+            a = spoken.symbols[spoken.starts[p] : spoken.starts[p + 1]]
+            value = _score(a, b, spoken.offsets[p] + heard.offsets[q], recursion, columns)
+            if value == np.inf:
+                value = np.float32(log_sum(a, b, recursion.weights, columns[1]))
+            out[i] = max(out[i], value)
+
+
 @merged_kernel
 def _score(a: Any, b: Any, offset: Any, recursion: Any, columns: Any) -> Any:
     """Z less the reference: in float32, or else in float64. Infinite if it needs logarithms."""
