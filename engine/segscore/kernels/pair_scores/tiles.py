@@ -19,7 +19,7 @@ Layout = TypeVar("Layout")
 
 _LEAST_ROWS = 128  # with fewer, strings of very different lengths share a vector
 _NEAREST_ROWS = 512  # a tile that is searched at once should stay in the cache
-_SEARCHED_ROWS = 128  # of one thread's task
+_SEARCHED_ROWS = 128  # of one thread's task, at least
 
 
 class PairTable:
@@ -115,7 +115,8 @@ class PairTable:
             groups = row_groups[place], column_groups
             return search.nearest(self._block(rows[place]), count, reach, groups)
 
-        step = _SEARCHED_ROWS if self._threaded else len(rows)
+        step = max(_SEARCHED_ROWS, len(rows) // (4 * self._threads))
+        step = step if self._threaded else len(rows)
         places = [slice(at, at + step) for at in range(0, len(rows), step)]
         keys, work = zip(*thread_map(part, places, self._threads), strict=True)
         return np.concatenate(keys), np.concatenate(work)
