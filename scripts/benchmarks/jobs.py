@@ -183,10 +183,12 @@ def _shard_at_work(parent: int) -> int:
 
 
 def scale(bench: Bench) -> Iterator[Row]:
+    """`train` would change its recipe at two hours, so both sizes get that of large corpora."""
     repeats = int(bench.options["repeats"])
     for job in (job for job in bench.options["jobs"].split(",") if job != "distance"):
-        out, short = bench.run(job)
-        long = bench.run(job, corpus=bench.repeated(repeats))[1]
+        keys = {"segments": 3, "epochs": 1} if job == "train" else {}
+        out, short = bench.run(job, **keys)
+        long = bench.run(job, corpus=bench.repeated(repeats), **keys)[1]
         what = f"{job}, {repeats} times {metrics(out)['audio_seconds'] / 60:.0f} min"
         ratio, most = long.seconds / short.seconds, 1.05 * repeats
         measured = f"{long.seconds:.1f} s against {short.seconds:.1f} s ({ratio:.1f}×)"

@@ -1,7 +1,9 @@
-"""Cores and GPUs: bounding a job's threads, and dividing a machine among parallel workers."""
+"""Cores, memory and GPUs: bounding a job, and dividing a machine among parallel workers."""
 
 import contextlib
+import ctypes
 import dataclasses
+import sys
 from collections.abc import Container, Iterator
 
 from segscore.settings.jobs import Sharding
@@ -31,6 +33,12 @@ def bounded_threads(threads: int) -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(before)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps the holes that large arrays leave, and arrays that grow never fit them again."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def own_runtime(runtime: Runtime, sharding: Sharding) -> Runtime:

@@ -88,7 +88,7 @@ def _round(
         inputs = spliced(frames, places, _REACH, NETWORK_STEP).view(len(maps), -1, static)
         inputs = torch.bmm(inputs, distortions[maps]).view(len(places), -1, trainer.size)
         inputs[..., :static].add_(channels, alpha=_CHANNEL)
-        return inputs.flatten(1), classes[places]
+        return inputs.flatten(1), classes[places].long()
 
     for step in range(first, min(first + _ROUND_STEPS, steps) if len(pool) else 0):
         rate = _RATE * min((step + 1) / _WARMING_STEPS, 1 - step / steps)
@@ -103,11 +103,12 @@ def _examples(
     trainer: Trainer, alignment: Alignment, random: np.random.Generator
 ) -> tuple[Tensor, np.ndarray]:
     """The frames [N, F] of as many random batches as may be held, and the unit of each."""
+    trainer.store.forget()
     order = random.permutation(alignment.batches)
     ends = np.array(trainer.store.sizes)[order].cumsum()
     ends = ends[: max(np.searchsorted(ends, _HELD_VALUES // trainer.size), 1)].tolist()
     frames = torch.empty(ends[-1], trainer.size, device=trainer.machine.device)
-    units = np.full(ends[-1], FILLER)
+    units = np.full(ends[-1], FILLER, np.int16)
     for number, start, end in zip(order.tolist(), [0, *ends], ends, strict=False):
         frames[start:end] = trainer.machine.upload(trainer.store.read(number).frames)
         unit, first, length = alignment.labels(number).segments.T

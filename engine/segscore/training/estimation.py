@@ -17,6 +17,7 @@ _FLOOR = 0.02  # of the variance of all speech
 _LEAST_VARIANCE = 1e-4
 _SPLIT = 0.2  # deviations that the halves of a split trajectory move apart by
 _LEAST_SEGMENTS = 2.0
+_MOST_VALUES = 1 << 19  # of an array in estimating
 
 
 class Smoothing(NamedTuple):
@@ -54,6 +55,25 @@ def estimate(
     sums, size = torch.as_tensor(statistics.sums), bank.emissions.shape[2]
     owners, above = upload(bank.owners, sums.device), upload(parents, sums.device)
     squares, totals, counts = sums.split(size, 2)
+    # Features are independent. A few at a time need far less memory than the sums themselves take.
+    step = max(_MOST_VALUES // counts.numel(), 1) if sums.is_cpu else size
+    parts = [
+        _smoothed(bank, (counts, *pair), owners, above, smoothing)
+        for pair in zip(totals.split(step, 2), squares.split(step, 2), strict=True)
+    ]
+    emissions = Gaussians(*(torch.cat(each, 2).cpu() for each in zip(*parts, strict=True)))
+    shares = torch.as_tensor(statistics.segments) + 0.5
+    whole = add_rows(shares.new_zeros(bank.units), owners, shares)
+    log_weights = (shares / whole[owners]).log().float().cpu()
+    return dataclasses.replace(bank, emissions=emissions, log_weights=log_weights)
+
+
+def _smoothed(
+    bank: Trajectories, sums: tuple[Tensor, ...], owners: Tensor, above: Tensor,
+    smoothing: Smoothing,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    """The means and variances [J, Q, F], from Σ1, Σx and Σx²."""
+    counts, totals, squares = sums
     scatter = totals.square().div_(counts.clamp(min=1e-9)).neg_().add_(squares).clamp_(min=0)
 
     def pooled(values: Tensor, groups: Tensor) -> Tensor:
@@ -73,11 +93,7 @@ def estimate(
     for (count, total, spread), below in ((related, above), (units, owners), (own, slice(None))):
         mean = (total + smoothing.mean * mean).div_(count + smoothing.mean)[below]
         variance = (spread + smoothing.variance * variance).div_(count + smoothing.variance)[below]
-
-    shares = torch.as_tensor(statistics.segments) + 0.5
-    log_weights = (shares / pooled(shares, owners)[owners]).log().float().cpu()
-    emissions = Gaussians(mean.float().cpu(), variance.maximum(floor).float().cpu())
-    return dataclasses.replace(bank, emissions=emissions, log_weights=log_weights)
+    return mean.float(), variance.maximum(floor).float()
 
 
 def resized(

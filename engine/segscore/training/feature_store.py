@@ -27,7 +27,7 @@ from segscore.settings.runtime import Reading, Runtime
 from segscore.training.checkpoints import Arrays, Checkpoints, digest
 
 _BATCH_FRAMES = 20_000
-_KEPT_BYTES = 128 * 2**20
+_KEPT_BYTES = 64 * 2**20
 
 
 class Batch(NamedTuple):
@@ -87,6 +87,10 @@ class FeatureStore:
             if sum(each.frames.nbytes for each in (*batches.values(), batch)) <= self._room:
                 batches[number] = batch
         return batch
+
+    def forget(self) -> None:
+        """Let the kept batches go."""
+        self._kept = (), {}
 
     def add(self, corpus: "Corpus", make_worker: MakeWorker, key: str, executor: Executor) -> None:
         """Add the whole corpus through a `FeatureWorker`. Later calls add perturbed copies."""

@@ -27,6 +27,7 @@ from segscore.models.context import ContextDependency
 from segscore.models.model import Model
 from segscore.models.storage import bank_arrays, bank_from_arrays
 from segscore.runtime.executor import Executor
+from segscore.runtime.resources import return_freed_memory
 from segscore.settings.features import FeatureSettings
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading
@@ -152,6 +153,7 @@ class Trainer:
         name = f"{self.stage}-{digest(compute)}"
         if self.checkpoints.find(name) is None:
             self.checkpoints.write(name, compute())
+            return_freed_memory()
         return self.checkpoints.read(name)
 
     def labelled(
