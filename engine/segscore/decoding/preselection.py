@@ -82,7 +82,8 @@ class Preselector:
         self._bounds = np.concatenate([[0], self._sizes.cumsum()])
 
     def shortlists(self, frames: Sequence[torch.Tensor]) -> list[Shortlist]:
-        heard, lists = self._loop.decode(frames), []
+        heard = self._loop.decode(frames)
+        lists: list[np.ndarray] = []
         for first in range(0, len(heard), _MOST_HEARD):
             some = ([each.phones] for each in heard[first : first + _MOST_HEARD])
             lists += self._best_words(Words.pack(some, self._symbols, {}))
