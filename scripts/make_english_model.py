@@ -15,8 +15,8 @@ import torch
 from torchaudio.functional import fftconvolve, highpass_biquad, resample
 
 import segscore
-from segscore.formats.corpus import read_corpus
-from segscore.formats.utterances import Utterance
+from segscore.corpora.layouts import read_corpus
+from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.recipe import train_model

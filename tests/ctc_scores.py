@@ -7,11 +7,11 @@ import numpy as np
 import segscore
 from segscore.decoding.speakers import FeatureReader
 from segscore.features.scores import ScoreFrontEnd
-from segscore.formats.lexicon import Lexicon, Pronunciation
-from segscore.formats.tokens import Tokens
-from segscore.formats.utterances import Utterance
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.lexicons.tokens import TokenSet
 from segscore.models.ctc import CtcModel
+from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading, Runtime
 
 CPU = Machine(Runtime(device="cpu", threads=1))
@@ -20,7 +20,7 @@ PIECES = ["<blk>", "▁a", "▁b", "▁ab", "a", "b"]
 
 
 def model_of(names):
-    return CtcModel(Tokens(tuple(names), 0), ScoreFrontEnd(len(names), 0.02))
+    return CtcModel(TokenSet(tuple(names), 0), ScoreFrontEnd(len(names), 0.02))
 
 
 def spelt(model, words):

@@ -25,23 +25,23 @@ import numpy as np
 import soundfile
 
 from media_files import encoded
+from segscore.audio.reading import content_hash, read_audio
+from segscore.corpora.layouts import read_corpus
+from segscore.corpora.subtitles import read_subtitles
 from segscore.errors import InputError
-from segscore.formats.arpa import read_arpa
-from segscore.formats.audio import content_hash, read_audio
-from segscore.formats.corpus import read_corpus
 from segscore.formats.jsgf import read_jsgf
-from segscore.formats.lexicon import read_lexicon
 from segscore.formats.matrices import read_features
-from segscore.formats.subtitles import read_subtitles
 from segscore.formats.tables import read_table
-from segscore.formats.transcripts import tokenise
-from segscore.formats.utterances import Utterance
 from segscore.graphs.grammars import grammar_graph
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.senses import sense_parser
+from segscore.lexicons.lexicon import read_lexicon
+from segscore.lm.arpa import read_arpa
 from segscore.models.context import ContextDependency, chain
 from segscore.models.storage import model_from_bytes, model_hash
+from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading
+from segscore.text.transcripts import tokenise
 
 FIXTURES = Path(__file__).parent / "fixtures"
 MOST_BYTES, MOST_SECONDS = 3 << 30, 3  # of the process, and of CPU time for one file
@@ -130,7 +130,7 @@ def use_lexicon(path):
 def use_arpa(path):
     lexicon = read_lexicon(path.with_name("words"))
     context = ContextDependency.plain((phone, chain([2])) for phone in lexicon.phones)
-    graph = LmGraph.build(read_arpa(path), lexicon, context).weighted(1, 0, 10**6).graph
+    graph = LmGraph.build(read_arpa(path), lexicon, context).apply_weights(1, 0, 10**6).graph
     assert np.isfinite(graph.weights).all()
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from segscore.formats.lexicon import Lexicon, Pronunciation
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 
 SIZE = 8
 SPELLINGS = {"bad": "b a d", "bid": "b i d", "dab": "d a b", "sulu": "s u l u", "ali": "a l i"}

@@ -4,9 +4,9 @@ import itertools
 import math
 import random
 
-from segscore.formats.arpa import read_arpa
-from segscore.formats.lexicon import Lexicon, Pronunciation
-from segscore.models.context import EDGE, Rule, chain
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.lm.arpa import read_arpa
+from segscore.models.context import EDGE, ContextRule, chain
 
 SAID = {"w": ["a"], "x": ["ab", "aab"], "y": ["ba"], "z": ["ab"]}
 LEXICON = Lexicon(
@@ -16,8 +16,8 @@ LEXICON = Lexicon(
     }
 )
 RULES = {
-    "a": (Rule(chain([4]), left=frozenset("b")), Rule(chain([2], hold=True))),
-    "b": (Rule(chain([5]), right=frozenset({EDGE})), Rule(chain([3]))),
+    "a": (ContextRule(chain([4]), left=frozenset("b")), ContextRule(chain([2], hold=True))),
+    "b": (ContextRule(chain([5]), right=frozenset({EDGE})), ContextRule(chain([3]))),
 }
 
 

@@ -1,6 +1,6 @@
 """A lexicon that has every single word, for tests of grammars alone."""
 
-from segscore.formats.lexicon import Lexicon
+from segscore.lexicons.lexicon import Lexicon
 
 
 class _EveryWord(dict):

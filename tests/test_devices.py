@@ -18,21 +18,21 @@ from triton import knobs
 from segscore.commands.align import AlignWorker
 from segscore.commands.decode import DecodeWorker
 from segscore.commands.steps import searching
+from segscore.corpora.layouts import read_corpus
 from segscore.decoding.speakers import FeatureReader
 from segscore.features import extraction, pipeline
 from segscore.features.blocks import speaker_blocks
 from segscore.features.frames import all_frames
-from segscore.formats.arpa import read_arpa
-from segscore.formats.corpus import read_corpus
-from segscore.formats.lexicon import Lexicon, read_lexicon
-from segscore.formats.utterances import Utterance
 from segscore.graphs.lm_graph import LmGraph
 from segscore.kernels import guard
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import aligned
 from segscore.kernels.segment_scores.aligned_torch import TorchAssigner
 from segscore.kernels.semi_markov import workspace
+from segscore.lexicons.lexicon import Lexicon, read_lexicon
+from segscore.lm.arpa import read_arpa
 from segscore.models.storage import load_model, model_hash
+from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding
 from segscore.settings.training import FAMILIES, Training

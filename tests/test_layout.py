@@ -8,11 +8,11 @@ from pathlib import Path
 import segscore
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = [
-    "errors", "settings", "kernels", "formats", "runtime", "features", "text", "models", "graphs",
-    "distance", "decoding", "alignment", "training", "discovery", "report", "commands", "cli",
-    "__main__", "__init__",
-]  # fmt: skip
+LAYERS = """
+    errors settings kernels records formats lexicons text lm g2p audio corpora runtime features
+    models graphs distance decoding alignment training discovery report commands cli __main__
+    __init__
+""".split()  # noqa: SIM905
 
 
 def test_imports_point_down_the_layers():

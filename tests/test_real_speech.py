@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import segscore
-from segscore.formats.corpus import read_corpus
+from segscore.corpora.layouts import read_corpus
 from segscore.models.storage import model_bytes
 from segscore.settings.runtime import Reading
 

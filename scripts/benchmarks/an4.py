@@ -14,7 +14,7 @@ import sphinx_peer
 from harness import DATA, SHARED, command, in_turns, options, process, ratio, scratch, table
 
 import segscore
-from segscore.decoding.error_rates import ErrorRates, aligned_pairs, is_error
+from segscore.decoding.error_rates import ErrorRates, align_words, is_error
 
 AN4, PEER = DATA / "an4", SHARED / "peers/an4-sphinx"
 LM, LEXICON = AN4 / "etc/an4.lm", AN4 / "etc/an4.dic"
@@ -24,7 +24,7 @@ def area_under_roc(results: Iterable[segscore.Result], references: dict[str, str
     """The chance that a right word is surer than a wrong one; ties count half."""
     right, wrong = [], []
     for result in results:
-        pairs = aligned_pairs(references[result.id].split(), result.text.split())
+        pairs = align_words(references[result.id].split(), result.text.split())
         for word, pair in zip(result.words, (p for p in pairs if p[1] is not None), strict=True):
             (wrong if is_error(pair) else right).append(word.confidence)
     return float((1 + np.sign(np.subtract.outer(right, wrong)).mean()) / 2)

@@ -10,8 +10,8 @@ import soundfile
 from harness import DATA, scratch
 
 import segscore
-from segscore.formats.corpus import read_corpus
-from segscore.formats.utterances import Utterance
+from segscore.corpora.layouts import read_corpus
+from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading
 
 CMUDICT, LIBRISPEECH = DATA / "cmudict/cmudict.dict", DATA / "librispeech"

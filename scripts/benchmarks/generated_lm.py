@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 from harness import DATA, options
 
-from segscore.formats.arpa import read_arpa
-from segscore.formats.kneser_ney import kneser_ney
-from segscore.formats.ngrams import END, LN_10, LOG10_ZERO, START, UNKNOWN, NgramModel
-from segscore.formats.sentences import Sentences
+from segscore.lm.arpa import read_arpa
+from segscore.lm.kneser_ney import kneser_ney
+from segscore.lm.ngrams import END, LN_10, LOG10_ZERO, START, UNKNOWN, NgramModel
+from segscore.lm.sentences import Sentences
 
 ORDER, SENTENCE, SUCCESSORS = 4, 20, 64
 

@@ -16,15 +16,15 @@ import soundfile
 import torch
 from gpu_counts import SECTOR, Code, TensorWork, Work, counted, loops
 from harness import DATA, command, scratch, table
+from segscore.formats.audio import read_audio
+from segscore.formats.corpus import read_corpus
+from segscore.formats.utterances import Utterance
 from simulation import compile_launches, quicken, recorded_launches, simulated_gpus
 from triton.runtime import interpreter
 
 import segscore
 from segscore.commands import decode
 from segscore.features.blocks import spread
-from segscore.formats.audio import read_audio
-from segscore.formats.corpus import read_corpus
-from segscore.formats.utterances import Utterance
 from segscore.kernels.segment_scores import make_scorer
 from segscore.kernels.segment_scores import triton_backend as scoring
 from segscore.kernels.semi_markov import device_graph, numba_backend, workspace

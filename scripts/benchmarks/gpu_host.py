@@ -15,6 +15,8 @@ from unittest import mock
 import soundfile
 from harness import DATA, scratch, table
 from host_clock import HostClock, host_clock
+from segscore.formats.corpus import read_corpus
+from segscore.formats.utterances import Utterance
 
 import segscore
 from segscore.commands.decode import DecodeWorker
@@ -24,8 +26,6 @@ from segscore.decoding.decoder import Decoder
 from segscore.features.blocks import spread
 from segscore.features.extraction import Extractor
 from segscore.formats import audio
-from segscore.formats.corpus import read_corpus
-from segscore.formats.utterances import Utterance
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import device_graph
 from segscore.runtime.forks import Forks

@@ -139,8 +139,8 @@ def _stand_in(clock: HostClock, repeated: bool) -> Any:
             rows = zip(self._each("steps"), self.tasks, strict=True)
             return [steps and self._owner.path(steps, task.graph) for steps, task in rows]
 
-        def traced(self) -> list[Any]:
-            self._driven.traced()
+        def trace_back(self) -> list[Any]:
+            self._driven.trace_back()
             return self._each("traced")
 
         def mentions(self, *args: Any) -> list[Any]:
@@ -162,7 +162,7 @@ def _stand_in(clock: HostClock, repeated: bool) -> Any:
             known = kept.setdefault(key if repeated else number, {})
             if what not in known:
                 search = real(self._owner.twin, [task], self.beam, *self._more)
-                known["scores"], (traced,) = float(search.scores[0]), search.traced()
+                known["scores"], (traced,) = float(search.scores[0]), search.trace_back()
                 known["traced"], known["steps"] = traced, traced and traced.steps
                 if what not in known:
                     (known[what],) = getattr(search, what)(*args)

@@ -11,14 +11,14 @@ from harness import DATA, SHARED, medians, options, table
 
 import segscore
 from segscore.commands.decode import DecodeWorker
+from segscore.corpora.layouts import read_corpus
 from segscore.decoding.error_rates import ErrorRates
 from segscore.features.blocks import speaker_blocks
-from segscore.formats.arpa import read_arpa
-from segscore.formats.corpus import read_corpus
-from segscore.formats.transcripts import tokenise
 from segscore.graphs.lm_graph import LmGraph
+from segscore.lm.arpa import read_arpa
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
+from segscore.text.transcripts import tokenise
 
 CMUDICT, CORPUS = DATA / "cmudict/cmudict.dict", DATA / "arctic/test"
 LM = SHARED / "formats/arpa/test_lm.arpa"

@@ -26,9 +26,9 @@ from trade_off import Point, plot
 import segscore
 from segscore.commands.steps.guessing import JobWords
 from segscore.commands.steps.language import lm_graph
-from segscore.decoding.error_rates import ErrorRates, aligned_pairs, is_error
-from segscore.formats.arpa import read_arpa
-from segscore.formats.language_models import LanguageModelFile
+from segscore.decoding.error_rates import ErrorRates, align_words, is_error
+from segscore.lm.arpa import read_arpa
+from segscore.lm.loading import LanguageModelFile
 from segscore.runtime.options.config import configure
 
 LIBRISPEECH, CMUDICT = DATA / "librispeech", DATA / "cmudict/cmudict.dict"
@@ -53,7 +53,7 @@ def calibration_error(results: Iterable[dict[str, Any]]) -> float:
     """The expected calibration error of words' confidences, in ten bins of equal width."""
     sure, right = [], []
     for result in results:
-        pairs = aligned_pairs(result["reference"].split(), result["text"].split())
+        pairs = align_words(result["reference"].split(), result["text"].split())
         right += [not is_error(pair) for pair in pairs if pair[1] is not None]
         sure += [word["confidence"] for word in result["words"]]
     bins = np.minimum(np.multiply(sure, 10).astype(int), 9)
@@ -137,7 +137,7 @@ class Bench:
             words = JobWords(configure("decode", model=model, corpus=DATA, cache=cache))
             words.use(model.lexicon)
             graph = lm_graph(LanguageModelFile(LM), words, model.context, cache)
-            graph.weighted(model.decoding.lm_weight, 0)
+            graph.apply_weights(model.decoding.lm_weight, 0)
             times.append(time.process_time() - start)
         if not (self.work / "graph_seconds").exists():
             self.kaldi("dev", 8)

@@ -15,8 +15,8 @@ from rapidfuzz.distance import Levenshtein
 from rapidfuzz.process import cdist
 
 import segscore
-from segscore.decoding.error_rates import aligned_pairs
-from segscore.formats.arpa import read_arpa
+from segscore.decoding.error_rates import align_words
+from segscore.lm.arpa import read_arpa
 
 HSK, NEAREST = DATA / "hsk", 10
 
@@ -52,7 +52,7 @@ def substitution_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     errors = [
         (right, wrong)
         for reference, text in decoded_pairs(run)
-        for right, wrong in aligned_pairs(reference.lower().split(), text.lower().split())
+        for right, wrong in align_words(reference.lower().split(), text.lower().split())
         if right in said and wrong in said and not said[right] & said[wrong]
     ]
     spoken = {right: whole.entries[right] for right, _ in errors}

@@ -25,14 +25,13 @@ from harness import DATA, SHARED, command, options, ratio, scratch, table
 from rapidfuzz.distance import Levenshtein
 
 import segscore
+from segscore.audio.reading import audio_blocks
 from segscore.commands.steps import ctc_words, inputs
 from segscore.commands.steps.language import read_language
+from segscore.corpora.layouts import read_corpus
 from segscore.decoding.decoder import Decoder
 from segscore.decoding.speakers import FeatureReader
 from segscore.features.pretrained import open_pretrained
-from segscore.formats.audio import audio_blocks
-from segscore.formats.corpus import read_corpus
-from segscore.formats.transcripts import tokenise
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import transcript_graph
 from segscore.kernels.machine import Machine
@@ -40,6 +39,7 @@ from segscore.models.ctc import CtcModel
 from segscore.runtime.options.config import configure
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
+from segscore.text.transcripts import tokenise
 
 LM = DATA / "librispeech/novels.arpa.gz"
 CORPORA = {"other": DATA / "librispeech/other", "timit": DATA / "timit/dev"}

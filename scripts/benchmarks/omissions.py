@@ -13,7 +13,7 @@ import soundfile
 from harness import DATA, scratch
 
 import segscore
-from segscore.formats.corpus import read_corpus
+from segscore.corpora.layouts import read_corpus
 from segscore.settings.runtime import Reading
 
 RATE = 16000

@@ -8,9 +8,9 @@ from typing import Any
 from harness import DATA, scratch
 
 import segscore
-from segscore.formats.corpus import read_corpus
+from segscore.corpora.layouts import read_corpus
+from segscore.g2p.joint_sequence import JointSequenceModel
 from segscore.settings.runtime import Reading
-from segscore.text.g2p import JointSequenceModel
 
 CMUDICT = DATA / "cmudict/cmudict.dict"
 ROUNDS = 3  # of typos; each puts one in every utterance

@@ -13,7 +13,7 @@ from unittest import mock
 
 from harness import BASELINE, DATA, baseline, command, options, process, ratio, scratch, table
 
-from segscore.formats.corpus import read_corpus
+from segscore.corpora.layouts import read_corpus
 from segscore.settings.runtime import Reading
 
 

@@ -7,13 +7,13 @@ from scipy.stats import lognorm, norm
 
 import segscore
 from segscore.alignment import boundaries
-from segscore.alignment.boundary_posteriors import BoundaryPosteriors, Chain, state_chain
+from segscore.alignment.boundary_posteriors import BoundaryPosteriors, StateChain, state_chain
 from segscore.decoding.parses import Parse, Said, Stretch
 from segscore.decoding.speakers import FeatureReader
-from segscore.formats.utterances import Utterance
 from segscore.kernels.machine import Machine
 from segscore.models.boundaries import BoundaryModel
 from segscore.models.context import FILLER, FIRST_UNIT, SILENCE
+from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading, Runtime
 
 VOWEL, STOP = FIRST_UNIT, FIRST_UNIT + 1
@@ -53,29 +53,31 @@ def score_by_definition(model, states, old, new, x):
 def test_expected_times_equal_enumeration(labels, edges):
     random = np.random.default_rng(0)
     model, x = invented(random), random.normal(size=(8, 2))
-    chain, _ = state_chain(Chain(np.array(labels), np.array(edges)), model.stops)
+    chain, _ = state_chain(StateChain(np.array(labels), np.array(edges)), model.stops)
     inner = itertools.combinations(range(1, 8), len(chain.labels) - 1)
     ways = np.array([(0, *each, 8) for each in inner])
     ways = ways[abs(ways - chain.edges).max(1) <= 2]
     scores = [score_by_definition(model, *chain, way, x) for way in ways]
-    found = BoundaryPosteriors(model, 0.025).expected(chain, x)
+    found = BoundaryPosteriors(model, 0.025).estimate_edges(chain, x)
     assert found == pytest.approx(np.average(ways, 0, np.exp(scores)), abs=1e-6)
 
 
 def test_boundaries_move_to_the_change_but_the_filler_s_stay():
     model = invented(np.random.default_rng(1), spread=10)
     labels = np.array([VOWEL, STOP, VOWEL, FILLER, VOWEL])
-    chain, kept = state_chain(Chain(labels, np.array([0, 13, 21, 30, 40, 50])), model.stops)
+    chain, kept = state_chain(StateChain(labels, np.array([0, 13, 21, 30, 40, 50])), model.stops)
     x = np.repeat(model.means[chain.labels], np.diff([0, 10, 17, 23, 33, 38, 50]), 0)
-    found = BoundaryPosteriors(model, 0.01).expected(chain, x)
+    found = BoundaryPosteriors(model, 0.01).estimate_edges(chain, x)
     assert found[kept] == pytest.approx([0, 10, 23, 30, 40, 50], abs=0.05)
 
 
 def test_wild_frames_leave_every_state_a_frame():
     random = np.random.default_rng(2)
     model, edges = invented(random), np.cumsum([0, *random.integers(1, 4, 200)])
-    chain, _ = state_chain(Chain(random.integers(0, 4, 200), edges), model.stops)
-    found = BoundaryPosteriors(model, 0.01).expected(chain, random.normal(0, 300, (edges[-1], 2)))
+    chain, _ = state_chain(StateChain(random.integers(0, 4, 200), edges), model.stops)
+    found = BoundaryPosteriors(model, 0.01).estimate_edges(
+        chain, random.normal(0, 300, (edges[-1], 2))
+    )
     assert np.diff(found).min() > 1 - 1e-6 and found[[0, -1]] == pytest.approx(edges[[0, -1]])
 
 
@@ -91,7 +93,7 @@ def refine(demo, demo_model):
     model, machine = segscore.load_model(demo_model), Machine(Runtime(device="cpu", threads=1))
     utterance = Utterance("u", demo / "test/audio/f3-00.ogg", None, "")
     items = next(FeatureReader(model, machine, Reading()).batches([[utterance]])).features
-    return lambda parse: boundaries.Refiner(model, machine).refined(items, [parse])[0]
+    return lambda parse: boundaries.Refiner(model, machine).refine(items, [parse])[0]
 
 
 def word(phones, edges):

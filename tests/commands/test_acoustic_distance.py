@@ -3,10 +3,10 @@ import pytest
 
 import segscore
 from segscore import InputError, load_distances, word_classes, word_distances
+from segscore.corpora.layouts import read_corpus
 from segscore.decoding.speakers import FeatureReader
 from segscore.decoding.word_scores import WordScorer
 from segscore.features.blocks import speaker_blocks
-from segscore.formats.corpus import read_corpus
 from segscore.kernels.machine import Machine
 from segscore.settings.runtime import Reading, Runtime
 

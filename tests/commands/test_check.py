@@ -108,7 +108,7 @@ def test_a_job_keeps_the_account_that_check_gives(job, more, segscore_line, job_
 
 
 def test_a_fork_hands_back_what_it_read():
-    with account.kept() as kept, Forks(lambda n: account.note("a", str(n)), 2, 8) as forks:
+    with account.keep_account() as kept, Forks(lambda n: account.note("a", str(n)), 2, 8) as forks:
         list(forks.map(range(8)))
     assert kept.lines() == [f"a: {n}" for n in range(8)]
 

@@ -20,9 +20,9 @@ from segscore.cli import run as command_line
 from segscore.commands.steps import distance_rows
 from segscore.distance.matrix_files import MatrixRows
 from segscore.distance.sources import train_sources
-from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.kernels.pair_scores import EditWeights
 from segscore.kernels.pair_scores.tiles import PairTable
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 
 SAVED = Path(__file__).parents[1] / "fixtures" / "distance-v1"
 STRINGS = random_strings(600, 9, seed=1, shortest=1)

@@ -8,8 +8,8 @@ import soundfile
 
 import segscore
 from ctc_scores import LETTERS, saved, spikes
-from segscore.formats.subtitles import read_subtitles
-from segscore.text.g2p import JointSequenceModel
+from segscore.corpora.subtitles import read_subtitles
+from segscore.g2p.joint_sequence import JointSequenceModel
 
 SAID = "call eight four zero two"
 

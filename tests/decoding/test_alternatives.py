@@ -7,11 +7,11 @@ import torch
 from segscore import Lexicon, semi_markov_search
 from segscore.decoding.alternatives import best_sequences, word_numbers
 from segscore.decoding.confidence import word_posteriors
-from segscore.formats.lexicon import Pronunciation
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import WordArc, WordGraph, transcript_graph
 from segscore.kernels.semi_markov import ScoreSource, SearchBatch, Trellis
 from segscore.kernels.semi_markov.lattice import mentions_in
+from segscore.lexicons.lexicon import Pronunciation
 from segscore.models.context import ContextDependency, chain
 
 SPELLING = ContextDependency.plain([("a", chain([2])), ("b", chain([3]))])

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from segscore.decoding.error_rates import ErrorRates, aligned_pairs
+from segscore.decoding.error_rates import ErrorRates, align_words
 
 sentences = st.lists(st.sampled_from(["a", "b", "ab", "好", "你好"]), max_size=8)
 
@@ -33,7 +33,7 @@ def test_totals_equal_the_edit_distances_by_definition(corpus):
 
 @given(sentences, sentences)
 def test_alignment_holds_both_sentences_in_order(said, heard):
-    pairs = aligned_pairs(said, heard)
+    pairs = align_words(said, heard)
     assert [word for word, _ in pairs if word] == said
     assert [word for _, word in pairs if word] == heard
 

@@ -8,8 +8,8 @@ import invented_speech as speech
 import segscore
 from segscore.commands import discover
 from segscore.commands.discover import summary
+from segscore.corpora.layouts import read_corpus
 from segscore.discovery import phones, recipe, samples, subphones
-from segscore.formats.corpus import read_corpus
 from segscore.kernels.machine import Machine
 from segscore.models.storage import model_bytes, model_from_bytes
 from segscore.runtime.options.config import configure

@@ -10,8 +10,8 @@ from scipy.cluster.hierarchy import fcluster, linkage
 
 from segscore.discovery.agreement import confusion, disagreement, string_distances
 from segscore.discovery.feedback import parting_metric
-from segscore.discovery.merging import Sounds, mergers, renumbered, rough_classes
-from segscore.discovery.networks import merged_network, renamed
+from segscore.discovery.merging import Sounds, mergers, renumber_classes, rough_classes
+from segscore.discovery.networks import merge_strings, rename_phones
 from segscore.discovery.phonemes import commonest_phones, context_rules
 from segscore.models.context import chain
 from segscore.settings.runtime import Runtime
@@ -51,13 +51,13 @@ def test_two_ways_of_saying_a_word_disagree_but_confuse_nothing():
 
 
 def test_a_network_keeps_the_usual_strings_and_drops_the_rare():
-    found = paths(merged_network({(2, 3): 60, (4,): 30, (2, 5, 6): 9, (7, 8): 1}))
+    found = paths(merge_strings({(2, 3): 60, (4,): 30, (2, 5, 6): 9, (7, 8): 1}))
     assert sorted(found, key=found.get, reverse=True) == [(2, 3), (4,), (2, 5, 6)]
 
 
 @given(st.dictionaries(strings(9, 6), st.integers(1, 500), min_size=1))
 def test_a_network_has_no_dead_end_and_a_path_of_one_unit(heard):
-    network = merged_network(heard)
+    network = merge_strings(heard)
     assert all(paths(network, target) and target for _, target, _, _ in network)
     assert all(math.isfinite(weight) for *_, weight in network)
     assert min(map(len, paths(network))) == 1
@@ -70,7 +70,7 @@ def test_mergers_are_wards_where_no_words_are_at_stake():
     assert len(steps) == 40
     for done, classes in enumerate(steps):
         expected = fcluster(tree, 40 - done, "maxclust")
-        assert renumbered(classes).tolist() == renumbered(expected).tolist()
+        assert renumber_classes(classes).tolist() == renumber_classes(expected).tolist()
 
 
 @given(st.sets(strings(8, 3), min_size=2, max_size=12), st.integers(0, 99))
@@ -79,7 +79,7 @@ def test_words_stay_apart_and_merging_stops_only_when_they_would_not(spellings, 
     sounds = Sounds(random.normal(size=(8, 2)), random.integers(0, 4, 8).astype(float))
 
     def apart(classes):
-        return len(set(renamed(words, classes).values())) == len(words)
+        return len(set(rename_phones(words, classes).values())) == len(words)
 
     steps = list(mergers(sounds, words))
     assert all(map(apart, [*steps, rough_classes(sounds, words, 2, seed)]))
@@ -96,7 +96,7 @@ def test_the_commoner_phone_wins_a_context():
 @given(st.lists(strings(12, 5), max_size=15))
 def test_rules_give_every_known_context_its_phone_and_any_other_one_of_its_phoneme(spellings):
     phones = dict(enumerate([(0, 1, 2), *spellings]))
-    phonemes = renamed(phones, np.arange(12) % 3)
+    phonemes = rename_phones(phones, np.arange(12) % 3)
     choices = commonest_phones(phonemes, phones)
     rules = context_rules(choices, [chain([phone]) for phone in range(12)], "abc")
     for context in itertools.product(range(-1, 3), range(3), range(-1, 3)):

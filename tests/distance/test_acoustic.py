@@ -1,7 +1,7 @@
 import numpy as np
 
 from segscore.distance.acoustic import write_acoustic_matrix
-from segscore.formats.lexicon import Lexicon, Pronunciation
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 
 
 def test_a_mean_is_over_the_recordings_that_fit_and_homophones_are_at_zero(tmp_path):

@@ -8,9 +8,9 @@ from scipy.linalg import solve_toeplitz
 from scipy.signal import lfilter
 
 import segscore
+from segscore.corpora.layouts import read_corpus
 from segscore.features.spectra import Spectra
 from segscore.features.vad import end_points, energy_vad
-from segscore.formats.corpus import read_corpus
 from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading
 

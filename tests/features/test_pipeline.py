@@ -9,8 +9,8 @@ from segscore.features.blocks import speaker_blocks
 from segscore.features.extraction import Extractor
 from segscore.features.front_ends import make_front_end
 from segscore.features.pipeline import feature_rounds
-from segscore.formats.utterances import Utterance
 from segscore.kernels.machine import Machine
+from segscore.records.utterances import Utterance
 from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading, Runtime
 

@@ -34,7 +34,7 @@ def test_resampling_equals_torchaudios(rate):
         Spectra(FeatureSettings(sample_rate=16000, mel_bins=23, cepstra=13), CPU),
     )
     expected = resample(wave, rate, 16000, lowpass_filter_width=16)
-    torch.testing.assert_close(spectra.resampled(wave, rate), expected, atol=1e-4, rtol=0)
+    torch.testing.assert_close(spectra.resample(wave, rate), expected, atol=1e-4, rtol=0)
     assert spectra(wave, rate)[0].shape[1] == spectra.frame_count(9001, rate)
 
 

@@ -13,7 +13,12 @@ import resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (600 << 20, 600 << 20))
 resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
 from segscore.errors import InputError
-from segscore.formats import arpa, corpus, jsgf, lexicon, text, transcripts
+from segscore.lm import arpa
+from segscore.corpora import layouts as corpus
+from segscore.formats import jsgf
+from segscore.lexicons import lexicon
+from segscore.formats import text
+from segscore.text import transcripts
 from segscore.graphs.grammars import grammar_graph
 from segscore.settings.runtime import Reading
 

@@ -6,7 +6,7 @@ import pytest
 
 from segscore.errors import InputError
 from segscore.formats.matrices import read_features
-from segscore.formats.utterances import Utterance
+from segscore.records.utterances import Utterance
 
 MATRIX = np.arange(12.0).reshape(4, 3)
 

@@ -7,10 +7,10 @@ import torch
 
 from segscore import Lexicon, semi_markov_search
 from segscore.decoding.parses import read_path
-from segscore.formats.lexicon import Pronunciation
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import Mark, WordArc, WordGraph, transcript_graph, word_list_graph
-from segscore.models.context import EDGE, FILLER, SILENCE, ContextDependency, Rule, chain
+from segscore.lexicons.lexicon import Pronunciation
+from segscore.models.context import EDGE, FILLER, SILENCE, ContextDependency, ContextRule, chain
 
 UNITS = {"a": 2, "b": 3, "c": 4}
 SPELLING = ContextDependency.plain((phone, chain([unit])) for phone, unit in UNITS.items())
@@ -76,8 +76,11 @@ def test_sharing_and_pushing_change_no_paths_weight(seed):
 
 
 def test_a_phones_neighbours_choose_its_unit():
-    rules = (Rule(chain([5]), left=frozenset({EDGE}), right=frozenset("b")), Rule(chain([2])))
-    context = ContextDependency(({"a": rules, "b": (Rule(chain([3])),)},))
+    rules = (
+        ContextRule(chain([5]), left=frozenset({EDGE}), right=frozenset("b")),
+        ContextRule(chain([2])),
+    )
+    context = ContextDependency(({"a": rules, "b": (ContextRule(chain([3])),)},))
     graph = Compiler(context, lexicon(x="abab")).compile(transcript_graph(["x"]))
     assert hear(graph, [5, 3, 2, 3]) and not hear(graph, [2, 3, 2, 3])
 
@@ -93,9 +96,12 @@ def random_context(random, across_words):
             ("places", "BIES"),
         ):
             chosen = frozenset([values[random.integers(len(values))]])
-            rules.append(Rule(chain([next(units)]), **{field: chosen}))
-        slot[phone] = (*random.permutation(np.array(rules, object)), Rule(chain([next(units)])))
-        slot[phone] = tuple(Rule(*rule) for rule in slot[phone])
+            rules.append(ContextRule(chain([next(units)]), **{field: chosen}))
+        slot[phone] = (
+            *random.permutation(np.array(rules, object)),
+            ContextRule(chain([next(units)])),
+        )
+        slot[phone] = tuple(ContextRule(*rule) for rule in slot[phone])
     return ContextDependency(slots, across_words, 0.7 * across_words)
 
 

@@ -8,9 +8,9 @@ import pytest
 from open_lexicon import EVERY_WORD
 from segscore.errors import InputError
 from segscore.formats.jsgf import read_jsgf
-from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.graphs.grammars import grammar_graph
 from segscore.graphs.words import Mark
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 
 HALF = math.log(0.5)
 

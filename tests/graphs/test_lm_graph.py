@@ -13,12 +13,12 @@ from ngram_tables import LEXICON, RULES, SAID, direct_score, listed, pruned_tabl
 from segscore import Lexicon, semi_markov_search
 from segscore.decoding.alternatives import best_sequences, word_numbers
 from segscore.decoding.parses import read_path
-from segscore.formats.arpa import read_arpa
-from segscore.formats.lexicon import Pronunciation
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import transcript_graph
 from segscore.kernels.semi_markov import ScoreSource, SearchBatch, Trellis
+from segscore.lexicons.lexicon import Pronunciation
+from segscore.lm.arpa import read_arpa
 from segscore.models.context import ContextDependency, chain
 
 
@@ -49,7 +49,7 @@ def test_every_sentence_scores_its_alignment_plus_its_exact_probability(
 
     built = LmGraph.build(written(tmp_path, table), LEXICON, context)
     for most_arcs, backend in ((0, "numba"), (10**6, "torch")):
-        graph = built.weighted(1.5, 0.2, most_arcs)
+        graph = built.apply_weights(1.5, 0.2, most_arcs)
         assert (graph.graph.composition is None) == bool(most_arcs)
         trellis, (numbers, arc_words) = searched(graph, scores, backend), word_numbers(graph)
         ranked = best_sequences(trellis.lattices(1e4)[0], arc_words, 10**4, 1e4)
@@ -72,7 +72,7 @@ def test_composing_as_it_goes_prunes_as_the_expanded_graph_does(tmp_path, seed, 
     built = LmGraph.build(written(tmp_path, pruned_table(seed)), LEXICON, context)
     found = []
     for most_arcs, backend, memory_mb in ((10**6, "torch", 64), (0, "numba", 64), (0, "numba", 0)):
-        graph = built.weighted(1.0, 0.0, most_arcs)
+        graph = built.apply_weights(1.0, 0.0, most_arcs)
         trellis = searched(graph, scores, backend, memory_mb, **pruning)
         (path,), (lattice,) = trellis.paths(), trellis.lattices(3.0)
         words = [said.word[:3] for said in read_path(path, graph).words]
@@ -91,7 +91,7 @@ def test_sentence_scores_equal_kenlms(shared, tmp_path, name):
     lexicon = Lexicon({word: (Pronunciation(phones),) for word, phones in spelt.items()})
     context = ContextDependency.plain((str(i), chain([i + 2])) for i in range(8))
     context = dataclasses.replace(context, across_words=True, pause_cost=0.0)
-    graph = LmGraph.build(lm, lexicon, context).weighted(1.0, 0.0)
+    graph = LmGraph.build(lm, lexicon, context).apply_weights(1.0, 0.0)
     table = listed(lm)
     written(tmp_path, table)
     peer, known = kenlm.Model(str(next(tmp_path.iterdir()))), list(table)

@@ -7,10 +7,10 @@ import pytest
 
 from ngram_tables import direct_score, listed, written
 from segscore.errors import InputError
-from segscore.formats.arpa import read_arpa
-from segscore.formats.lexicon import Lexicon, Pronunciation, read_lexicon
 from segscore.graphs import ngrams
 from segscore.graphs.ngrams import ngram_states, spellings
+from segscore.lexicons.lexicon import Lexicon, Pronunciation, read_lexicon
+from segscore.lm.arpa import read_arpa
 
 
 def lexicon_of(words):

@@ -5,12 +5,12 @@ import pytest
 
 import segscore
 from open_lexicon import EVERY_WORD
-from segscore.formats.arpa import read_arpa
 from segscore.formats.jsgf import read_jsgf
-from segscore.formats.lexicon import read_lexicon
 from segscore.graphs.grammars import grammar_graph
 from segscore.graphs.ngrams import spellings
 from segscore.graphs.senses import Sense, interpret, sense_parser
+from segscore.lexicons.lexicon import read_lexicon
+from segscore.lm.arpa import read_arpa
 
 AN4 = Path(__file__).parents[2] / "examples/an4.gram"
 DEMO = Path(segscore.__file__).parent / "bundled/demo"

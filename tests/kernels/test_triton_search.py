@@ -201,7 +201,7 @@ def test_a_table_that_fills_with_nodes_long_dead_is_built_anew(triton_device, mo
 )
 def test_an_ngram_model_is_composed_as_on_the_cpu(seed, longest, pruning, triton_device, tmp_path):
     lm, context = written(tmp_path, pruned_table(seed)), ContextDependency((RULES,), True, 0.4)
-    graph = LmGraph.build(lm, LEXICON, context).weighted(1.5, 0.2)
+    graph = LmGraph.build(lm, LEXICON, context).apply_weights(1.5, 0.2)
     scores = 2 * noise(seed, 1, 7, longest, 6)
     scores[scores < -3] = -math.inf
     assert_same(

@@ -12,12 +12,12 @@ from segscore.decoding.decoder import Decoder
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.features.affine import identity
 from segscore.features.front_ends import make_front_end
-from segscore.formats.lexicon import Lexicon, Pronunciation
-from segscore.formats.utterances import Utterance
 from segscore.graphs.words import WordArc, WordGraph
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.acoustic import DecodingDefaults
 from segscore.models.context import SPECIAL_NAMES, ContextDependency, chain
+from segscore.records.utterances import Utterance
 from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding

@@ -9,11 +9,11 @@ import torch
 
 from ctc_scores import CPU, LETTERS, PIECES, decoded, features, model_of, spelt, spikes
 from segscore.alignment.aligner import Aligner
-from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.graphs import ctc
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import Mark, WordArc, WordGraph, transcript_graph
 from segscore.kernels.semi_markov import semi_markov_search
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.context import ANY_TOKENS
 from segscore.settings.search import Aligning
 

@@ -17,7 +17,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from segscore.errors import InputError
 from segscore.report.distances import tree_order
-from segscore.report.neighbourhoods import Tree
+from segscore.report.neighbourhoods import ClassTree
 
 ROWS = [
     ("u1", "ann", "a b c d", "a b c d"),
@@ -166,7 +166,7 @@ def test_distances_along_the_tree_equal_scipys_cophenetic_ones(runs):
     edges = [(words[i], words[j], gap) for i, j, gap in zip(*tree.coords, tree.data, strict=True)]
     folder = runs.classes([(word, i % 3 // 2) for i, word in enumerate(words)], edges)
     expected = squareform(cophenet(linkage(gaps, "single")))[::3, ::3]
-    assert Tree(folder / "tree.tsv").between(words[::3], words[::3]) == pytest.approx(expected)
+    assert ClassTree(folder / "tree.tsv").between(words[::3], words[::3]) == pytest.approx(expected)
     assert [row[:2] for row in table(runs.page(folder), "classes")] == [["0", "34"], ["1", "16"]]
 
 

@@ -16,7 +16,7 @@ from segscore.runtime import slurm
 from segscore.runtime.executor import Executor, ShardError
 from segscore.runtime.journal import Journal, append_pieces
 from segscore.runtime.processes import Processes
-from segscore.runtime.resources import bounded_threads, divide
+from segscore.runtime.resources import divide, limit_threads
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 
@@ -216,7 +216,7 @@ def test_a_fork_does_not_wait_for_its_parent_s_pool_of_threads(tmp_path):
             yield str(threads).encode()
 
     parent = os.getpid()
-    with bounded_threads(2):
+    with limit_threads(2):
         assert sorted(forked(worker, tmp_path)) == [b"1"] * 7 + [b"2"]
 
 

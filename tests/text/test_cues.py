@@ -1,4 +1,4 @@
-from segscore.formats.utterances import Cue, Utterance
+from segscore.records.utterances import Cue, Utterance
 from segscore.text.cues import Timed, readable, transcript_cues, word_cues, word_hints
 
 CUES = (Cue(5, 6, "A well-known\ncafé,"), Cue(7, 8, "Never said."), Cue(9, 10, "$5 & 研究生命"))

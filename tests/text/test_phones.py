@@ -1,9 +1,9 @@
 import pytest
 
-from segscore.formats.lexicon import Lexicon, Pronunciation, read_lexicon
-from segscore.formats.utterances import Utterance
+from segscore.lexicons.lexicon import Lexicon, Pronunciation, read_lexicon
+from segscore.records.utterances import Utterance
 from segscore.text.phone_transcripts import phone_transcripts
-from segscore.text.phones import in_phones_of
+from segscore.text.phones import convert_phones
 
 ARPABET = """AA AE AH AO AW AY B CH D DH EH ER EY F G HH IH IY JH K L M N NG OW OY P R S SH T TH UH
 UW V W Y Z ZH""".split()  # noqa: SIM905
@@ -34,28 +34,28 @@ def lexicon(**words):
     ],
 )
 def test_ipa_of_any_convention_becomes_arpabet(word, ipa, arpabet):
-    assert in_phones_of(lexicon(**{word: ipa}), ARPABET) == lexicon(**{word: arpabet})
+    assert convert_phones(lexicon(**{word: ipa}), ARPABET) == lexicon(**{word: arpabet})
 
 
 def test_a_foreign_phone_is_approximated_and_named(caplog):
-    found = in_phones_of(lexicon(buch="b uː x"), ARPABET)
+    found = convert_phones(lexicon(buch="b uː x"), ARPABET)
     assert found == lexicon(buch="B UW HH") and "says x as HH" in caplog.text
 
 
 def test_a_model_of_ipa_takes_arpabet_and_other_ipa():
     phones = ["kʰ", "k", "ej", "ʉː", "ə", "ɐ", "t"]
-    assert in_phones_of(lexicon(a="K EY1 T UW0 AH0"), phones) == lexicon(a="k ej t ʉː ə")
-    assert in_phones_of(lexicon(a="kʰ eɪ tʰ ʌ"), phones) == lexicon(a="kʰ ej t ɐ")
+    assert convert_phones(lexicon(a="K EY1 T UW0 AH0"), phones) == lexicon(a="k ej t ʉː ə")
+    assert convert_phones(lexicon(a="kʰ eɪ tʰ ʌ"), phones) == lexicon(a="kʰ ej t ɐ")
 
 
 def test_other_phone_sets_are_left_alone():
     for given, phones in [("y eh s", ARPABET), ("zh ang", ARPABET), ("ʃ ə", ["sh", "e", "ao"])]:
-        assert in_phones_of(lexicon(a=given), phones) == lexicon(a=given)
+        assert convert_phones(lexicon(a=given), phones) == lexicon(a=given)
 
 
 def test_mfas_dictionary_mostly_comes_out_as_cmudicts(shared):
     mfa = read_lexicon(shared / "formats/lexicon/english_us_mfa_reduced.dict")
-    mapped = in_phones_of(mfa, ARPABET)
+    mapped = convert_phones(mfa, ARPABET)
     assert set(mapped.phones) <= {*ARPABET, "spn"}
     rows = (line.split() for line in (shared / "data/cmudict/cmudict.dict").open())
     cmu = {w: tuple(p.rstrip("012") for p in rest) for w, *rest in rows if w in mapped.entries}

@@ -9,8 +9,8 @@ import soundfile
 import torch
 
 import segscore
+from segscore.corpora.layouts import read_corpus
 from segscore.errors import InputError
-from segscore.formats.corpus import read_corpus
 from segscore.kernels.chain_posteriors import Chain, chain_posteriors
 from segscore.kernels.segment_scores.aligned import Statistics
 from segscore.settings.runtime import Reading

@@ -11,13 +11,13 @@ import torch
 import segscore
 from networks import tiny_network
 from segscore import cli
+from segscore.audio.reading import audio_blocks
+from segscore.corpora.layouts import read_corpus
 from segscore.errors import InputError
 from segscore.features.encoders import encoder_front_end
 from segscore.features.networks import NetworkFramer
 from segscore.features.pretrained import open_pretrained
 from segscore.features.whisper import WhisperFramer
-from segscore.formats.audio import audio_blocks
-from segscore.formats.corpus import read_corpus
 from segscore.kernels.machine import Machine
 from segscore.models.storage import model_hash
 from segscore.settings.features import FeatureSettings

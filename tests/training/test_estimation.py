@@ -6,7 +6,7 @@ from scipy import stats
 from segscore import Gaussians, Trajectories
 from segscore.kernels.segment_scores.aligned import Assigner
 from segscore.training.durations import log_normal
-from segscore.training.estimation import HEAVY, LIGHT, estimate, resized
+from segscore.training.estimation import HEAVY, LIGHT, estimate, resize_mixtures
 
 
 def test_durations_approach_the_log_normal_of_their_segments():
@@ -35,7 +35,7 @@ def test_a_mixture_learns_whole_trajectories_and_an_unheard_unit_stays_broad():
         assigner.add(statistics := assigner.empty(), frames, segments)
         bank = estimate(bank, statistics, np.arange(4))
         if number == 0:
-            bank = resized(bank, statistics.segments, np.array([1, 1, 2, 1]), random)
+            bank = resize_mixtures(bank, statistics.segments, np.array([1, 1, 2, 1]), random)
     order = 2 + bank.log_weights[2:4].argsort(descending=True)
     np.testing.assert_allclose(bank.emissions.means[order], shapes, atol=0.1)
     np.testing.assert_allclose(bank.emissions.variances[order], 0.25, atol=0.05)

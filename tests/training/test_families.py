@@ -9,9 +9,9 @@ import torch
 import invented_speech as speech
 import segscore
 from segscore.commands.align import AlignWorker
+from segscore.corpora.layouts import read_corpus
 from segscore.features.blocks import speaker_blocks
-from segscore.formats.corpus import read_corpus
-from segscore.formats.lexicon import read_lexicon
+from segscore.lexicons.lexicon import read_lexicon
 from segscore.models.storage import model_bytes, model_from_bytes
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning

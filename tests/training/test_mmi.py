@@ -5,7 +5,7 @@ import torch
 from random_cases import every_path
 from segscore import Gaussians, Graph, Trajectories
 from segscore.kernels.semi_markov import ScoreSource, SearchBatch, Trellis
-from segscore.training.mmi import updated, weighed
+from segscore.training.mmi import update_means, weigh_edges
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -27,7 +27,7 @@ def test_posteriors_equal_those_from_enumerating_boosted_paths(seed):
     (lattice,) = Trellis(source, problem, "numba", 1).lattices(1e3)
     agreement = np.vstack([[0, 0], np.eye(2)[phones].cumsum(0)])
     units = graph.units[lattice.arcs]
-    segments, shares = weighed(lattice[:-1], units, parents, agreement, scale, boost)
+    segments, shares = weigh_edges(lattice[:-1], units, parents, agreement, scale, boost)
     np.add.at(found := np.zeros_like(expected), tuple(segments.T), shares)
     np.testing.assert_allclose(found, expected / total, atol=1e-3)
 
@@ -38,6 +38,8 @@ def test_a_unit_moves_toward_what_it_missed_and_away_from_what_it_took():
     nothing, frames = [0, 0, 0], [5.0, 5.0, 5.0]  # five frames at 1: their Σx², Σx and count
     right = np.array([frames, nothing, frames, nothing, frames])[:, None]
     rivals = np.array([nothing, frames, nothing, frames, frames])[:, None]
-    silence, filler, missed, took, agreed = updated(bank, right, rivals).emissions.means.flatten()
+    silence, filler, missed, took, agreed = update_means(
+        bank, right, rivals
+    ).emissions.means.flatten()
     assert took < 0 < missed < 1
     assert silence == filler == agreed == 0

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import segscore
-from segscore.formats.corpus import read_corpus
+from segscore.corpora.layouts import read_corpus
 from segscore.kernels.machine import Machine
 from segscore.models.storage import model_hash
 from segscore.runtime import slurm

@@ -5,10 +5,10 @@ import pytest
 
 import segscore
 from segscore import InputError
-from segscore.formats.corpus import read_corpus
-from segscore.formats.lexicon import Lexicon, Pronunciation
-from segscore.formats.utterances import Utterance
+from segscore.corpora.layouts import read_corpus
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.storage import model_hash
+from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.checkpoints import Checkpoints

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import segscore
+from segscore.corpora.layouts import read_corpus
 from segscore.features.projection import NETWORK_STEP, Projection
-from segscore.formats.corpus import read_corpus
 from segscore.kernels.machine import Machine
 from segscore.models.context import EDGE
 from segscore.models.storage import model_hash
@@ -105,7 +105,7 @@ def test_training_and_the_graph_choose_the_same_unit_in_every_context():
     tying = Tying(shape := Shape(2, across_words=True), contexts[0], *masks)
     context = tying.context(["a", "b"])
     units = [step.network[0][2] for each in spoken for step in context.in_context(*each)]
-    segments = tying.tied(shape.cut(labels)).segments
+    segments = tying.tie(shape.cut(labels)).segments
     assert segments[:, 0].tolist() == units and len(set(units)) == 8
     assert segments[:, 1:].tolist() == [[t, 2] for t in range(0, 12, 2)] + [[20, 1]] * 2
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.alignment.anchors import anchored
+from segscore.alignment.anchors import find_anchors
 from segscore.alignment.boundaries import Refiner
 from segscore.alignment.parts import Gap, Part
-from segscore.alignment.recording import Graphs, Recording, skipped
-from segscore.alignment.repairs import repaired
+from segscore.alignment.recording import Graphs, Recording, skip_word
+from segscore.alignment.repairs import repair_gap
 from segscore.alignment.searches import Searching, run_together
 from segscore.decoding.parses import Parse, Said, Stretch, segment_table
 from segscore.decoding.spans import to_result
@@ -18,13 +18,13 @@ from segscore.decoding.speakers import FeatureBatch, FeatureReader
 from segscore.decoding.viterbi import Viterbi
 from segscore.features.frames import Features
 from segscore.features.vad import DECIBEL
-from segscore.features.voices import levelled
+from segscore.features.voices import level_voices
 from segscore.formats.collector import collector_paused
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.results import NOT_SPOKEN, POOR_FIT, Flag, Result
-from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
+from segscore.records.results import NOT_SPOKEN, POOR_FIT, Flag, Result
+from segscore.records.utterances import Failure, Utterance
 from segscore.settings.search import Aligning
 
 _MOST_ACTIVE = 400  # states; only a search that has lost its place comes near it
@@ -47,10 +47,12 @@ class VoiceReader(FeatureReader):
 
     def batches(self, blocks: Iterable[list[Utterance]]) -> Iterator[FeatureBatch]:
         for batch in super().batches(blocks):
-            yield FeatureBatch(batch.by_block(self._machine.map(self._levelled, batch.features)))
+            yield FeatureBatch(
+                batch.by_block(self._machine.map(self._level_voices, batch.features))
+            )
 
-    def _levelled(self, item: Features) -> Features:
-        return levelled(item, self._model.prior, self._model.front_end)
+    def _level_voices(self, item: Features) -> Features:
+        return level_voices(item, self._model.prior, self._model.front_end)
 
 
 class Aligner:
@@ -72,7 +74,7 @@ class Aligner:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""
         with self._final.machine.exact(), collector_paused():
             placements = self._place(self._final, items)
-            parses = self._refiner.refined(items, [each.parse for each in placements])
+            parses = self._refiner.refine(items, [each.parse for each in placements])
             return list(map(self._result, items, parses, placements))
 
     def place(self, items: list[Features]) -> list[Placement]:
@@ -85,7 +87,9 @@ class Aligner:
         return [placement.trusted for placement in self.place(items)]
 
     def _place(self, viterbi: Viterbi, items: list[Features]) -> list[Placement]:
-        return run_together(viterbi, [_placed(Recording(item, self._graphs)) for item in items])
+        return run_together(
+            viterbi, [_place_words(Recording(item, self._graphs)) for item in items]
+        )
 
     def _result(self, item: Features, parse: Parse, placement: Placement) -> Result | Failure:
         flags, score = placement.flags, placement.score
@@ -104,25 +108,25 @@ class Aligner:
         )  # fmt: skip
 
 
-def _placed(recording: Recording) -> Searching[Placement]:
+def _place_words(recording: Recording) -> Searching[Placement]:
     if recording.item.utterance.text is None:
         return Placement(Parse(), [], 0.0, 0.0, segment_table(None))
-    pieces = yield from anchored(recording)
+    pieces = yield from find_anchors(recording)
     anchors = [piece for piece in pieces if isinstance(piece, Part)]
     if recording.hints:
         recording.hints.correct(anchors)
     parts: list[Part] = []
     for piece in pieces:
-        parts += (yield from repaired(recording, piece)) if isinstance(piece, Gap) else [piece]
+        parts += (yield from repair_gap(recording, piece)) if isinstance(piece, Gap) else [piece]
 
     words: list[Said] = []
     for said in (said for part in parts for said in part.words):
         at = words[-1].word.end if words else 0
-        words.append(said if said.phones else skipped(said.word.symbol, at))
+        words.append(said if said.phones else skip_word(said.word.symbol, at))
     poor = recording.judge.poor(words)
     reasons = dict.fromkeys(range(len(words)) if recording.item.steady else poor, POOR_FIT)
     reasons |= {place: NOT_SPOKEN for place, said in enumerate(words) if not said.phones}
-    extra = list(_unmatched(recording, words, [each for part in parts for each in part.extra]))
+    extra = list(_find_unmatched(recording, words, [each for part in parts for each in part.extra]))
     trusted = [part.segments for part in (anchors if reasons or extra else parts)]
     return Placement(
         Parse(words, extra=extra),
@@ -133,7 +137,7 @@ def _placed(recording: Recording) -> Searching[Placement]:
     )
 
 
-def _unmatched(
+def _find_unmatched(
     recording: Recording, words: Sequence[Said], filler: Sequence[Stretch]
 ) -> Iterator[Stretch]:
     """The sound between each two words: what the filler took, or silence as loud as they are."""

@@ -14,7 +14,7 @@ _LEAST_SOUGHT = 4  # words; fewer would be found anywhere
 _STEP, _BLOCK = 2.0, 8.0  # seconds: passed after a false match, and recognised at a time
 
 
-def anchored(recording: Recording) -> Searching[list[Part | Gap]]:
+def find_anchors(recording: Recording) -> Searching[list[Part | Gap]]:
     """The whole recording, as anchors and the gaps between them."""
     whole = recording.whole
     anchors: list[Part] = []
@@ -65,7 +65,9 @@ def _follow(recording: Recording, gap: Gap, lost: bool, seeking: bool) -> Search
         window = _window(recording, Gap(frame, gap.end, first, gap.last))
         closed = (window.end, window.last) == (gap.end, gap.last)
         part = yield from recording.strict(window, closed)
-        runs = part and recording.judge.trusted(part, continues, closed and part.last == gap.last)
+        runs = part and recording.judge.find_trusted(
+            part, continues, closed and part.last == gap.last
+        )
         if runs:
             anchors += runs
             frame, word, lost = runs[-1].end, runs[-1].last, False
@@ -88,7 +90,9 @@ def _seek(recording: Recording, gap: Gap, expected: int) -> Searching[tuple[int,
     """The frame and the word at which the gap's sound next seems to match any of its text."""
     block, earlier = round(_BLOCK / recording.shift), list[tuple[str, int]]()
     for start in range(gap.start // block * block, gap.end, block):
-        heard = yield from recording.heard(start, min(start + block, recording.whole.end))
+        heard = yield from recording.recognize_phones(
+            start, min(start + block, recording.whole.end)
+        )
         latest = [(phone, frame) for phone, frame in heard if gap.start <= frame < gap.end]
         both, earlier = earlier + latest, latest
         phones = [phone for phone, _ in both]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.alignment.boundary_posteriors import BoundaryPosteriors, Chain, state_chain
+from segscore.alignment.boundary_posteriors import BoundaryPosteriors, StateChain, state_chain
 from segscore.decoding.parses import Parse, Stretch
 from segscore.features.frames import Features, on_host
 from segscore.features.projection import RawFrames
@@ -28,7 +28,7 @@ class Refiner:
         own = model.boundaries if isinstance(model, Model) else None
         self._machine, self._timer = machine, own and _Timer(own, model)
 
-    def refined(self, items: Sequence[Features], parses: Sequence[Parse]) -> list[Parse]:
+    def refine(self, items: Sequence[Features], parses: Sequence[Parse]) -> list[Parse]:
         """Each item's parse, with times in tenths of a frame."""
         if not (timer := self._timer):
             return list(parses)
@@ -41,7 +41,7 @@ class Refiner:
         for i, copy in zip(away, on_host(list(away.values())), strict=True):
             raws[i] = copy
         jobs = list(zip(items, raws, parses, strict=True))
-        return self._machine.map(lambda job: timer.refined(*job), jobs)
+        return self._machine.map(lambda job: timer.refine(*job), jobs)
 
 
 class _Timer:
@@ -50,17 +50,17 @@ class _Timer:
         self._posteriors = BoundaryPosteriors(boundaries, model.front_end.frame_shift)
         self._rows = {phone: row for row, phone in enumerate(model.context.phones, FIRST_UNIT)}
 
-    def refined(self, item: Features, raw: RawFrames, parse: Parse) -> Parse:
+    def refine(self, item: Features, raw: RawFrames, parse: Parse) -> Parse:
         phones = [phone for said in parse.words for phone in said.phones]
         if not phones:
             return parse
         stretches = [(self._rows.get(each.symbol, FILLER), each.start, each.end) for each in phones]
         stretches += [(FILLER, each.start, each.end) for each in parse.extra]
-        chain = Chain.of(np.array(stretches), len(item))
+        chain = StateChain.of(np.array(stretches), len(item))
         assert item.cmvn is not None
-        return _retimed(parse, chain.edges, self._times(chain, raw, item.cmvn).round(1))
+        return _retime(parse, chain.edges, self._times(chain, raw, item.cmvn).round(1))
 
-    def _times(self, phones: Chain, raw: RawFrames, cmvn: np.ndarray) -> np.ndarray:
+    def _times(self, phones: StateChain, raw: RawFrames, cmvn: np.ndarray) -> np.ndarray:
         times, count = phones.edges.astype(float), self.static
         scale, offset = torch.from_numpy(np.stack([cmvn.diagonal(), cmvn[-1]])[:, :count]).float()
         for start in range(0, len(raw), _PIECE):
@@ -71,25 +71,25 @@ class _Timer:
             piece = phones.between(first, stop)
             cepstra = self._model.cepstra(offset.addcmul(raw[first:stop][:, :count].cpu(), scale))
             states, kept = state_chain(piece, self._model.stops)
-            found = first + self._posteriors.expected(states, cepstra)[kept]
+            found = first + self._posteriors.estimate_edges(states, cepstra)[kept]
             times[wanted] = found[piece.edges.searchsorted(phones.edges[wanted] - first)]
         return np.maximum.accumulate(times)  # whatever two pieces make of their seam
 
 
-def _retimed(parse: Parse, old: np.ndarray, new: np.ndarray) -> Parse:
+def _retime(parse: Parse, old: np.ndarray, new: np.ndarray) -> Parse:
     """Every time goes through one rising map, so whatever met still meets, in the same order."""
     marks = np.array([time for said in parse.words for time in (said.word.start, said.word.end)])
     times = dict(zip(marks.tolist(), np.interp(marks, old, new).tolist(), strict=True))
     times.update(zip(old.tolist(), new.tolist(), strict=True))
 
-    def moved(stretch: Stretch) -> Stretch:
+    def retime_stretch(stretch: Stretch) -> Stretch:
         """Its gain for each frame stays what the search found."""
         symbol, start, end, gain = stretch
         first, last = times[start], times[end]
         return Stretch(symbol, first, last, gain * max(last - first, 1) / max(end - start, 1))
 
     words = [
-        said._replace(word=moved(said.word), phones=list(map(moved, said.phones)))
+        said._replace(word=retime_stretch(said.word), phones=list(map(retime_stretch, said.phones)))
         for said in parse.words
     ]
     return dataclasses.replace(parse, words=words)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from segscore.formats.utterances import Seconds
 from segscore.kernels.compiling import bare_kernel
 from segscore.models.boundaries import BoundaryModel
 from segscore.models.context import FILLER, SILENCE
+from segscore.records.utterances import Seconds
 
 _REACH = 0.05  # seconds that a boundary may move
 _DEVIATION = 0.02  # seconds, of a normal prior about the search's time
@@ -23,14 +23,14 @@ _IMPOSSIBLE = -1e30
 _NEGLIGIBLE = -20.0  # below the best term of a sum
 
 
-class Chain(NamedTuple):
+class StateChain(NamedTuple):
     """Link i has the frames `edges[i]` to `edges[i+1] - 1`. There is one at least."""
 
     labels: np.ndarray  # [n]
     edges: np.ndarray  # [n+1]
 
     @classmethod
-    def of(cls, stretches: np.ndarray, frames: int) -> "Chain":
+    def of(cls, stretches: np.ndarray, frames: int) -> "StateChain":
         """From the label, start and end [·, 3] of all that is not silence."""
         labels, starts, ends = stretches[stretches[:, 2] > stretches[:, 1]].T
         edges = np.unique(np.concatenate([[0, frames], starts, ends]))
@@ -38,14 +38,14 @@ class Chain(NamedTuple):
         links[edges.searchsorted(starts)] = labels
         return cls(links, edges)
 
-    def between(self, start: int, stop: int) -> "Chain":
+    def between(self, start: int, stop: int) -> "StateChain":
         """What lies in these frames, counted from `start`."""
         first, last = self.edges.searchsorted(start, "right") - 1, self.edges.searchsorted(stop)
         edges = self.edges[first : last + 1].clip(start, stop)
-        return Chain(self.labels[first:last], edges - start)
+        return StateChain(self.labels[first:last], edges - start)
 
 
-def state_chain(phones: Chain, stops: np.ndarray) -> tuple[Chain, np.ndarray]:
+def state_chain(phones: StateChain, stops: np.ndarray) -> tuple[StateChain, np.ndarray]:
     """The states of `phones`, a stop being cut in half, and where each old edge is in the new."""
     labels, edges = phones
     halved = (stops[labels] > 0) & (edges[1:] - edges[:-1] > 1)
@@ -53,7 +53,7 @@ def state_chain(phones: Chain, stops: np.ndarray) -> tuple[Chain, np.ndarray]:
     states, cuts = np.empty(kept[-1], np.int64), np.empty(kept[-1] + 1, np.int64)
     states[kept[:-1]], cuts[kept[1:] - 1] = 2 * labels, (edges[:-1] + edges[1:]) // 2
     states[kept[1:] - 1], cuts[kept] = 2 * labels + 1, edges
-    return Chain(states, cuts), kept
+    return StateChain(states, cuts), kept
 
 
 class BoundaryPosteriors:
@@ -65,7 +65,7 @@ class BoundaryPosteriors:
         tables = model.means, 1 / model.variances, model.precision, model.durations
         self._model = tuple(np.ascontiguousarray(table, np.float64) for table in tables)
 
-    def expected(self, chain: Chain, cepstra: np.ndarray) -> np.ndarray:
+    def estimate_edges(self, chain: StateChain, cepstra: np.ndarray) -> np.ndarray:
         """[n+1]: the edges of a chain of states over `cepstra` [T, K], a frame apart at least.
 
         The first and the last stay, and so do the filler's, whose sound is not known.

@@ -6,17 +6,17 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from segscore.alignment.aligner import Aligner
+from segscore.audio.reading import channel_count, recording_seconds
 from segscore.decoding.speakers import FeatureReader
 from segscore.errors import InputError
 from segscore.features.blocks import spread
-from segscore.formats.audio import channel_count, recording_seconds
-from segscore.formats.utterances import Utterance
+from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading
 
 _TRIED, _LONGEST = 12, 120.0  # utterances of a speaker, and the seconds of each
 
 
-def shared_sources(utterances: Iterable[Utterance]) -> frozenset[str]:
+def find_shared_sources(utterances: Iterable[Utterance]) -> frozenset[str]:
     """The audio files in which several people speak, on no stated channel."""
     speakers = defaultdict(set)
     for each in utterances:
@@ -35,7 +35,7 @@ class ChannelChooser:
         self._shared = shared if reading.channel is None else frozenset()
         self._reader, self._aligner, self._reading = reader, aligner, reading
 
-    def placed(self, block: list[Utterance]) -> list[Utterance]:
+    def assign_channels(self, block: list[Utterance]) -> list[Utterance]:
         """One speaker's utterances, each on the channel that fits best in its recording."""
         sources = defaultdict(list)
         for each in block:
@@ -51,13 +51,13 @@ class ChannelChooser:
         try:
             if (count := channel_count(said[0], self._reading)) == 1:
                 return None
-            sample = [self._shortened(each) for each in spread(said, _TRIED)]
+            sample = [self._shorten(each) for each in spread(said, _TRIED)]
         except InputError:  # it will fail again, and be listed then
             return None
         channels = [None, *range(count)]
         return max(channels, key=lambda channel: self._fit(sample, channel))
 
-    def _shortened(self, utterance: Utterance) -> Utterance:
+    def _shorten(self, utterance: Utterance) -> Utterance:
         end = utterance.end or recording_seconds(utterance, self._reading) or 0.0
         limit = utterance.start + _LONGEST
         return dataclasses.replace(utterance, end=limit) if end > limit else utterance

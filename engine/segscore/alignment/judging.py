@@ -57,7 +57,7 @@ class Judge:
         costs = Leniency(*(cost * self._scale(usual) for cost in _COSTS))
         return costs._replace(extra_step=usual * (_TOKEN_STEP if self._credit else -self._bar / 2))
 
-    def trusted(self, part: Part, continues: bool, closed: bool) -> list[Part] | None:
+    def find_trusted(self, part: Part, continues: bool, closed: bool) -> list[Part] | None:
         """The runs of words that are clear of every doubt. None if there are doubts and no runs.
 
         If the part `continues` what is trusted, its first run need not be an anchor in itself. If
@@ -102,7 +102,7 @@ class Judge:
 
     def poor(self, words: Sequence[Said]) -> list[int]:
         """The places of the words that fit so much worse than their neighbours as to be wrong."""
-        sums = np.cumsum([(0.0, 0.0), *(_fitting([said]) for said in words)], 0)
+        sums = np.cumsum([(0.0, 0.0), *(_measure_fit([said]) for said in words)], 0)
         places = np.arange(len(words))
         near = sums[(places + _NEIGHBOURS + 1).clip(max=len(words))]
         near -= sums[(places - _NEIGHBOURS).clip(0)]
@@ -119,14 +119,14 @@ class Judge:
         """The gain for each frame of the phones that fit: in the anchors so far, or in `words`."""
         if self._credit:
             return self._credit
-        gain, frames = self._heard if self._heard[1] else _fitting(words)
+        gain, frames = self._heard if self._heard[1] else _measure_fit(words)
         return float(gain / max(frames, 1))
 
     def _scale(self, usual: float) -> float:
         return self._credit or max(usual, _LEAST_USUAL)
 
     def _hear(self, run: Part) -> None:
-        self._heard += _fitting(run.words)
+        self._heard += _measure_fit(run.words)
 
     def _merits(self, part: Part, usual: float) -> np.ndarray:
         """How far each segment is above the bar. Silence says little for the words beside it."""
@@ -146,7 +146,7 @@ def _frames(said: Said) -> int:
     return sum(phone.end - phone.start for phone in said.phones)
 
 
-def _fitting(words: Sequence[Said]) -> tuple[float, float]:
+def _measure_fit(words: Sequence[Said]) -> tuple[float, float]:
     phones = [phone for said in words for phone in said.phones if phone.gain > 0]
     return sum(p.gain for p in phones), sum(p.end - p.start for p in phones)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.alignment.searches import Found
+from segscore.alignment.searches import FoundPath
 from segscore.graphs.labels import Skip, UnitGraph
 from segscore.kernels.semi_markov import NO_UNIT, Graph, Path
 from segscore.models.context import FILLER, SILENCE
@@ -75,7 +75,7 @@ def lenient_graph(
     return UnitGraph(wider, np.append(strict.labels, labels.astype(np.int32)), symbols)
 
 
-def word_by_word(found: Found, graph: Graph, count: int) -> Found:
+def word_by_word(found: FoundPath, graph: Graph, count: int) -> FoundPath:
     """A path through `count` words, with each skip's arc once for every word that it passes."""
     path, gains = found
     sources, targets = graph.sources[path.arcs], graph.targets[path.arcs]
@@ -83,4 +83,4 @@ def word_by_word(found: Found, graph: Graph, count: int) -> Found:
     rows = np.repeat(np.arange(len(gains)), np.where(skips, targets - sources, 1))
     own = np.diff(rows, prepend=-1) > 0
     arcs, units, starts, durations, scores = (column[rows] for column in path)
-    return Found(Path(arcs, units, starts, durations * own, scores * own), gains[rows] * own)
+    return FoundPath(Path(arcs, units, starts, durations * own, scores * own), gains[rows] * own)

@@ -13,20 +13,20 @@ from segscore.alignment.judging import Judge
 from segscore.alignment.lenient import lenient_graph, word_by_word
 from segscore.alignment.matching import PhoneText
 from segscore.alignment.parts import Gap, Part
-from segscore.alignment.searches import Found, Search, Searching
+from segscore.alignment.searches import FoundPath, Searching, SearchRequest
 from segscore.decoding.parses import Said, Stretch, read_path, segment_table
 from segscore.decoding.spikes import read_spikes
 from segscore.features.frames import Features
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.transcripts import tokenise
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import PhoneStart, UnitGraph
 from segscore.graphs.words import transcript_graph
 from segscore.kernels.segment_scores.aligned import START
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
-from segscore.models.context import ContextDependency, Rule
+from segscore.models.context import ContextDependency, ContextRule
 from segscore.settings.search import Aligning
 from segscore.text.cues import sentence_starts, word_hints
+from segscore.text.transcripts import tokenise
 
 FEW_WORDS, FEW_WINDOWS = 48, 10  # the most that one lenient search takes
 _BEAM, _LOOP_BEAM, _PHONE_COST = 250.0, 50.0, 10.0
@@ -49,7 +49,7 @@ class Graphs:
     def phone_loop(self) -> UnitGraph:
         context, counts = self.model.context, self.model.unit_counts
 
-        def commonest(rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
+        def commonest(rules: tuple[ContextRule, ...]) -> tuple[ContextRule, ...]:
             ranked = sorted(rules, key=lambda r: -counts[r.network[0][2]] if r.network else -np.inf)
             return tuple(ranked[:_LOOP_CONTEXTS])
 
@@ -91,7 +91,7 @@ class Recording:
             ending.finals = graph.graph.finals.clip(_UNFINISHED)
         graph = dataclasses.replace(graph, graph=ending)
         frames = functools.partial(self.item.frames, gap.start, gap.end)
-        found = yield Search(frames, graph, beam * self._context.score_scale)
+        found = yield SearchRequest(frames, graph, beam * self._context.score_scale)
         return found and self._part(gap, found, graph)
 
     def lenient(self, gap: Gap) -> Searching[Part]:
@@ -107,23 +107,27 @@ class Recording:
         half = min(FEW_WINDOWS * self.window // 2, gap.frames)
         seam, unheard = gap.start + half, max(gap.frames - 2 * half, 0)
         ends = (gap.start, seam), (seam + unheard, gap.end)
-        search = Search(lambda: torch.cat([self.item.frames(*e) for e in ends]), graph, math.inf)
+        search = SearchRequest(
+            lambda: torch.cat([self.item.frames(*e) for e in ends]), graph, math.inf
+        )
         found = (yield search) if half else None
         found = found and word_by_word(found, graph.graph, len(words))
         part = self._part(gap, found, graph) if found else Part.empty(*gap[:3])
         if unheard:
             part.segments[part.segments[:, START] >= seam, START] += unheard
-            part.words[:] = [w.moved(unheard * (w.word.start >= seam)) for w in part.words]
-            part.extra[:] = [e.moved(unheard * (e.start >= seam)) for e in part.extra]
+            part.words[:] = [w.shift_by(unheard * (w.word.start >= seam)) for w in part.words]
+            part.extra[:] = [e.shift_by(unheard * (e.start >= seam)) for e in part.extra]
         read = {i: said for i, said in zip(places, part.words, strict=False) if said.phones}
-        every = [read.get(i) or skipped(self.words[i]) for i in range(gap.first, gap.last)]
+        every = [read.get(i) or skip_word(self.words[i]) for i in range(gap.first, gap.last)]
         return part._replace(words=every)
 
-    def heard(self, start: int, end: int) -> Searching[list[tuple[str, int]]]:
+    def recognize_phones(self, start: int, end: int) -> Searching[list[tuple[str, int]]]:
         """The phones that these frames seem to be, whatever the text, and where each starts."""
         if (start, end) not in self._heard:
             graph, beam = self._graphs.phone_loop, _LOOP_BEAM * self._context.score_scale
-            found = yield Search(functools.partial(self.item.frames, start, end), graph, beam)
+            found = yield SearchRequest(
+                functools.partial(self.item.frames, start, end), graph, beam
+            )
             steps = (
                 zip(graph.labels[found.path.arcs], found.path.starts, strict=True) if found else ()
             )
@@ -133,7 +137,7 @@ class Recording:
             ]
         return self._heard[start, end]
 
-    def _part(self, gap: Gap, found: Found, graph: UnitGraph) -> Part:
+    def _part(self, gap: Gap, found: FoundPath, graph: UnitGraph) -> Part:
         path, timed = found.path, found.path.durations > 0
         path = path._replace(starts=path.starts + gap.start)
         if self._context.tokens:
@@ -145,5 +149,5 @@ class Recording:
         return Part(*gap[:3], parse.words, parse.extra, segments, gains, scores)
 
 
-def skipped(word: str, frame: int = 0) -> Said:
+def skip_word(word: str, frame: int = 0) -> Said:
     return Said(Stretch(word, frame, frame), None, [], [])

@@ -5,7 +5,7 @@ import math
 
 from segscore.alignment.judging import Judge
 from segscore.alignment.parts import Gap, Part
-from segscore.alignment.recording import FEW_WORDS, Recording, skipped
+from segscore.alignment.recording import FEW_WORDS, Recording, skip_word
 from segscore.alignment.searches import Searching
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.models.context import FILLER
@@ -18,31 +18,31 @@ _UNKNOWN_PHONES = 8
 _FOR_A_PHONE, _BESIDES, _AROUND = 0.2, 0.8, 0.1
 
 
-def repaired(recording: Recording, gap: Gap) -> Searching[list[Part]]:
+def repair_gap(recording: Recording, gap: Gap) -> Searching[list[Part]]:
     """Parts that cover the gap. With hints, each cue is looked for near its own time."""
     if not (hints := recording.hints):
-        return [(yield from _repaired(recording, gap))]
+        return [(yield from _repair(recording, gap))]
     parts = []
     frame = gap.start
     for scene in [*hints.scenes(gap, FEW_WORDS), Gap(gap.end, gap.end, gap.last, gap.last)]:
         for piece in (Gap(frame, scene.start, scene.first, scene.first), scene):
             if piece.frames or piece.words:
-                parts.append((yield from _repaired(recording, piece)))
+                parts.append((yield from _repair(recording, piece)))
         frame = scene.end
-    if not hints.corrected and (missed := sum(_missed(recording.judge, p) for p in parts)):
-        unhinted = yield from _repaired(recording, gap)
-        return [unhinted] if _missed(recording.judge, unhinted) < missed else parts
+    if not hints.corrected and (missed := sum(_count_misses(recording.judge, p) for p in parts)):
+        unhinted = yield from _repair(recording, gap)
+        return [unhinted] if _count_misses(recording.judge, unhinted) < missed else parts
     return parts
 
 
-def _missed(judge: Judge, part: Part) -> int:
+def _count_misses(judge: Judge, part: Part) -> int:
     return len(judge.poor(part.words)) + sum(not said.phones for said in part.words)
 
 
-def _repaired(recording: Recording, gap: Gap) -> Searching[Part]:
+def _repair(recording: Recording, gap: Gap) -> Searching[Part]:
     part = yield from recording.lenient(gap)
     _drop_chance_matches(part)
-    for first, last, start, end in _unheard(part):
+    for first, last, start, end in _find_unplaced_runs(part):
         yield from _fill(recording, part, Gap(start, end, first, last))
     return part
 
@@ -64,11 +64,11 @@ def _drop_chance_matches(part: Part) -> None:
         amid = followed and any(earlier <= sound < start for sound in sounds)
         alone = not all(w.phones for w in words[max(first - 1, 0) : last + 1])
         if amid and alone and sum(len(w.phones) for w in words[first:last]) < _CHANCE_PHONES:
-            words[first:last] = [skipped(w.word.symbol) for w in words[first:last]]
+            words[first:last] = [skip_word(w.word.symbol) for w in words[first:last]]
         first = last
 
 
-def _unheard(part: Part) -> list[tuple[int, int, int, int]]:
+def _find_unplaced_runs(part: Part) -> list[tuple[int, int, int, int]]:
     """Each run of words that were skipped or are unknown, and the frames that it has."""
     runs, first = [], 0
     for heard, group in itertools.groupby(part.words, lambda said: bool(said.pronunciation)):

@@ -19,27 +19,27 @@ from segscore.kernels.semi_markov import Path
 Outcome = TypeVar("Outcome")
 
 
-class Search(NamedTuple):
+class SearchRequest(NamedTuple):
     frames: Callable[[], Tensor]  # made for all the recordings at once, while a network is in cache
     graph: UnitGraph
     beam: float
 
 
-class Found(NamedTuple):
+class FoundPath(NamedTuple):
     path: Path
     gains: np.ndarray  # of each arc, over the filler
 
 
-Searching = Generator[Search, Found | None, Outcome]
+Searching = Generator[SearchRequest, FoundPath | None, Outcome]
 
 
 def run_together(viterbi: Viterbi, jobs: Sequence[Searching[Outcome]]) -> list[Outcome]:
     outcomes: dict[int, Outcome] = {}
-    answers: dict[int, Found | None] = dict.fromkeys(range(len(jobs)))
+    answers: dict[int, FoundPath | None] = dict.fromkeys(range(len(jobs)))
     read = functools.partial(_read, viterbi)
     each: Any = viterbi.machine.map if viterbi.machine.on_host else map
     while answers:
-        asked: dict[float, dict[int, Search]] = defaultdict(dict)
+        asked: dict[float, dict[int, SearchRequest]] = defaultdict(dict)
         for number, answer in answers.items():
             try:
                 search = jobs[number].send(answer)
@@ -53,10 +53,10 @@ def run_together(viterbi: Viterbi, jobs: Sequence[Searching[Outcome]]) -> list[O
     return [outcomes[number] for number in range(len(jobs))]
 
 
-def _task(search: Search) -> Task:
+def _task(search: SearchRequest) -> Task:
     return Task(search.frames(), search.graph)
 
 
-def _read(viterbi: Viterbi, search: ViterbiBatch) -> list[Found | None]:
-    rows = zip(search.traced(), search.tasks, strict=True)
-    return [traced and Found(*viterbi.read(traced, task.graph)) for traced, task in rows]
+def _read(viterbi: Viterbi, search: ViterbiBatch) -> list[FoundPath | None]:
+    rows = zip(search.trace_back(), search.tasks, strict=True)
+    return [traced and FoundPath(*viterbi.read(traced, task.graph)) for traced, task in rows]

@@ -9,25 +9,25 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 from segscore.alignment.aligner import Aligner, VoiceReader
-from segscore.alignment.channels import ChannelChooser, shared_sources
+from segscore.alignment.channels import ChannelChooser, find_shared_sources
 from segscore.commands.steps import ctc_words, inputs, lexicons, listings
 from segscore.commands.steps.guessing import GUESSES, JobWords, guess_lines
 from segscore.commands.steps.in_memory import called
 from segscore.commands.steps.searching import RESULTS, Block, Records, SearchWorker, speed_line
 from segscore.commands.steps.subtitles import subtitle_outputs, write_subtitles
 from segscore.commands.steps.timings import ctm_text, write_recording_textgrid
+from segscore.corpora.in_memory import Audio
 from segscore.errors import examples
 from segscore.features.frames import Features
 from segscore.formats import account
-from segscore.formats.lexicon import Lexicon
 from segscore.formats.names import safe_names
-from segscore.formats.results import NOT_SPOKEN, POOR_FIT, Result
-from segscore.formats.utterances import Failure, Utterance
-from segscore.formats.waveforms import Audio
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
 from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
+from segscore.records.results import NOT_SPOKEN, POOR_FIT, Result
+from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.folders import Folder, run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting
 from segscore.runtime.records import Record
@@ -77,7 +77,7 @@ def align(
     return called(run, "align", corpus, model=model, lexicon=lexicon, out=out, **settings)
 
 
-@account.kept()
+@account.keep_account()
 def run(config: Config) -> Run:
     settings, reading = config.pick(Aligning), config.pick(Reading)
     inputs.require_runtime(config.pick(Runtime), config.pick(Sharding))
@@ -98,7 +98,7 @@ def run(config: Config) -> Run:
             lexicon = ctc_words.with_numerals(model, lexicon, utterances)
         else:
             utterances, lexicon = words.with_transcripts(utterances, model.phones)
-        cache, shared = config["cache"], shared_sources(utterances)
+        cache, shared = config["cache"], find_shared_sources(utterances)
         worker = partial(AlignWorker, model, lexicon, settings, reading, cache, shared=shared)
         records = Records(worker, utterances, folder)
 
@@ -132,7 +132,7 @@ class AlignWorker(SearchWorker):
         self._channels = ChannelChooser(shared, self._reader, self._aligner, reading)
 
     def _rounds(self, blocks: Iterable[Block]) -> Iterator[list[Any]]:
-        return super()._rounds([self._channels.placed(block) for block in blocks])
+        return super()._rounds([self._channels.assign_channels(block) for block in blocks])
 
     def first_pass(self, items: list[Features]) -> list[np.ndarray]:
         return self._aligner.segments(items)

@@ -8,7 +8,7 @@ from segscore.commands.steps.listings import counted, write_tsv
 from segscore.commands.steps.problems import SEVERITIES, Problem, find_problems
 from segscore.errors import InputError
 from segscore.formats import account
-from segscore.formats.lexicon import Lexicon
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
@@ -24,7 +24,7 @@ def check(*, out: PathLike | None = None, **keys: Setting | Model | Lexicon) -> 
     return [Problem(*fields) for fields in found]
 
 
-@account.kept()
+@account.keep_account()
 def run(config: Config) -> Run:
     if not any(config[key.name] for key in config.command.input_keys):
         raise InputError(f"check needs an input. For example: check {config.command.example}")

@@ -23,7 +23,7 @@ from segscore.distance.storage import MATRIX, MEASURE, QUERIES, WORDS, load_meas
 from segscore.distance.trees import Tree, spanning_tree
 from segscore.errors import InputError
 from segscore.formats import account
-from segscore.formats.lexicon import Lexicon
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.runtime.folders import Digests, Folder, run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
@@ -61,7 +61,7 @@ def word_classes(
     return run(configure("classes", distances=folder, **given, **settings))
 
 
-@account.kept()
+@account.keep_account()
 def run(config: Config) -> Run:
     settings = config.pick(Clustering)
     runtime = own_runtime(config.pick(Runtime), config.pick(Sharding))

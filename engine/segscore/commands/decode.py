@@ -18,21 +18,21 @@ from segscore.commands.steps.searching import RESULTS, Records, SearchWorker, sp
 from segscore.commands.steps.subtitles import subtitle_outputs, write_subtitles
 from segscore.commands.steps.timings import ctm_text
 from segscore.commands.steps.word_classes import given_table, job_classes
+from segscore.corpora.in_memory import Audio
+from segscore.corpora.layouts import read_corpus
 from segscore.decoding.decoder import Decoder, Found
 from segscore.decoding.preselection import Classes
 from segscore.features.frames import Features
 from segscore.formats import account
-from segscore.formats.corpus import read_corpus
-from segscore.formats.lexicon import Lexicon, fold
-from segscore.formats.results import Result
-from segscore.formats.utterances import Failure, Utterance
-from segscore.formats.waveforms import Audio
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon, fold
 from segscore.models.acoustic import AcousticModel
 from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
+from segscore.records.results import Result
+from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting
 from segscore.runtime.records import Record, to_record
@@ -75,7 +75,7 @@ def decode(
     return called(run, "decode", corpus, isolated=isolated, **given, **settings)
 
 
-@account.kept()
+@account.keep_account()
 def run(config: Config) -> Run:
     language, settings, reading = config.pick(Language), config.pick(Decoding), config.pick(Reading)
     inputs.require_runtime(config.pick(Runtime), config.pick(Sharding))

@@ -35,7 +35,7 @@ def discover(
     return learning.learnt_model(run(config))
 
 
-@account.kept()
+@account.keep_account()
 def run(config: Config) -> Run:
     settings, runtime, reading = config.pick(Discovery), config.pick(Runtime), config.pick(Reading)
     inputs.require_runtime(runtime)

@@ -16,7 +16,7 @@ from segscore.commands.steps.recordings import score_recordings
 from segscore.distance import storage
 from segscore.distance.storage import MATRIX, MEASURE, NEIGHBOURS, QUERIES, WORDS
 from segscore.formats import account
-from segscore.formats.lexicon import Lexicon
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
@@ -45,7 +45,7 @@ def word_distances(
     return run(configure("distance", method=method, top=top, within=within, **given, **settings))
 
 
-@account.kept()
+@account.keep_account()
 def run(config: Config) -> Run:
     vocabulary, symmetric = open_vocabulary(config), config["symmetric"]
     listing = Listing(top=config["top"], within=config["within"])
@@ -72,7 +72,7 @@ def run(config: Config) -> Run:
             what = (
                 f"the list of {len(words)} words, with the costs of {len(measure.symbols)} phones,"
             )
-            size = storage.stored_size(measure, [*words, *(queries or ())])
+            size = storage.estimate_size(measure, [*words, *(queries or ())])
             require_space(folder.staged, size, what, "Choose an out on another disk.")
         for name, listed in (WORDS, words), (QUERIES, queries):
             if listed:

@@ -10,7 +10,7 @@ import torch
 
 from segscore.kernels.backends import HOST, full_precision, gpus_named, thread_count
 from segscore.runtime.folders import run_folder
-from segscore.runtime.messages import REFUSED, explain, installed_version
+from segscore.runtime.messages import REFUSED, explain, find_version
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.features import FeatureSettings
@@ -52,7 +52,7 @@ def run(config: Config) -> Run:
             return folder.finished
         logger.info("checking; the first time, kernels take a minute or two to compile")
         checks = list(_checks(runtime))
-        versions = {package: installed_version(package) for package in _PACKAGES}
+        versions = {package: find_version(package) for package in _PACKAGES}
         statuses = {_STATUS[check.outcome] for check in checks}
         return folder.publish(
             {

@@ -5,8 +5,8 @@ import os
 import re
 from pathlib import Path
 
+from segscore.audio.sounds import open_regular
 from segscore.errors import InputError
-from segscore.formats.sounds import open_regular
 from segscore.report.page import write_report
 from segscore.report.run_files import RunFolder, open_run
 from segscore.runtime.claims import PAGE

@@ -7,7 +7,7 @@ from segscore.commands.steps import inputs, learning, lexicons
 from segscore.commands.steps.guessing import GUESSES, JobWords
 from segscore.features.pretrained import open_pretrained
 from segscore.formats import account
-from segscore.formats.lexicon import Lexicon
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
@@ -37,7 +37,7 @@ def train(
     return learning.learnt_model(run(config))
 
 
-@account.kept()
+@account.keep_account()
 def run(config: Config) -> Run:
     settings, runtime, reading = config.pick(Training), config.pick(Runtime), config.pick(Reading)
     inputs.require_runtime(runtime, config.pick(Sharding))

@@ -29,10 +29,10 @@ def word_posteriors(mentions: Mentions, said: Sequence[tuple[int, int, int, int]
     table = np.array(said, np.int64).reshape(-1, 4)
     # Not in the kernel: loading Numba's `searchsorted` imports SciPy, which slows every start.
     places = np.searchsorted(table[:, 3], mentions.frames)
-    return _gathered(table, places, *mentions).clip(max=1)
+    return _gather_mentions(table, places, *mentions).clip(max=1)
 
 
-def calibrated(posteriors: np.ndarray, words: Sequence[Said], vocabulary: int) -> list[float]:
+def calibrate(posteriors: np.ndarray, words: Sequence[Said], vocabulary: int) -> list[float]:
     """The probability that each word of an utterance is right.
 
     A lattice lacks OOVs and what was pruned, so its posteriors are too sure, and more so in open
@@ -48,7 +48,7 @@ def calibrated(posteriors: np.ndarray, words: Sequence[Said], vocabulary: int) -
     return (1 / (1 + np.exp(-odds))).tolist()
 
 
-def calibrated_for_ctc(posteriors: np.ndarray, gains: np.ndarray, spelt: np.ndarray) -> list[float]:
+def calibrate_for_ctc(posteriors: np.ndarray, gains: np.ndarray, spelt: np.ndarray) -> list[float]:
     """`gains` are how far each word's tokens fall below the network's own choice, and `spelt`
     says which words a language model lacks."""
     if not len(posteriors):
@@ -67,7 +67,7 @@ def _log_odds(posteriors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _gathered(said: Any, places: Any, words: Any, frames: Any, shares: Any) -> Any:
+def _gather_mentions(said: Any, places: Any, words: Any, frames: Any, shares: Any) -> Any:
     """Each mention counts for the nearest place where its word is said, if one is near."""
     totals = np.zeros(len(said))
     for e in range(len(words)):

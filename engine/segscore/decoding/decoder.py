@@ -19,18 +19,18 @@ from segscore.decoding.viterbi import Task, Traced, Viterbi, ViterbiBatch, first
 from segscore.errors import InputError
 from segscore.features.frames import Features, all_frames
 from segscore.formats.collector import collector_paused
-from segscore.formats.lexicon import Lexicon, fold
-from segscore.formats.ngrams import UNKNOWN
-from segscore.formats.results import Hypothesis, Result
-from segscore.formats.utterances import Failure
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import UnitGraph
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import Lattice, Mentions
+from segscore.lexicons.lexicon import Lexicon, fold
+from segscore.lm.ngrams import UNKNOWN
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import ANY_TOKENS
+from segscore.records.results import Hypothesis, Result
+from segscore.records.utterances import Failure
 from segscore.settings.search import Decoding
 
 _DOUBTFUL_FIT = 0.5  # the gain for each frame of all the words, at which confidences are halved
@@ -107,7 +107,7 @@ class Decoder:
         else:
             if isinstance(words, LmGraph):
                 most = _MOST_EXPANDED_FOR_TORCH if machine.backend == "torch" else _MOST_EXPANDED
-                self._graph = words.weighted(lm_weight, penalty, most)
+                self._graph = words.apply_weights(lm_weight, penalty, most)
             else:
                 self._graph = Compiler(model.context, lexicon).compile(words, lm_weight, penalty)
             self._numbers, self._arc_words = word_numbers(self._graph)
@@ -147,7 +147,7 @@ class Decoder:
             item = dataclasses.replace(item, first=item.first + short.speech.start)
         nbest = tuple(Hypothesis(tuple(names[w] for w in ws), s) for ws, s in found.ranked)
         if self._speller:
-            parse.words = list(map(self._speller.said, parse.words))
+            parse.words = list(map(self._speller.respell, parse.words))
             nbest = tuple(Hypothesis(self._speller.sentence(ws), s) for ws, s in nbest)
         if sure and self._judges_fit:
             credibility = 0.0 if item.steady else _credibility(parse)
@@ -178,11 +178,11 @@ class Decoder:
         return self._read_path(path, graph, gains)
 
     def _read(self, search: ViterbiBatch) -> list[Found | None]:
-        rows = zip(search.traced(), search.scores.tolist(), strict=True)
+        rows = zip(search.trace_back(), search.scores.tolist(), strict=True)
         found = [traced and Found(traced, score) for traced, score in rows]
-        return (self._ranked_words if self._tree else self._sentences)(search, found)
+        return (self._rank_words if self._tree else self._sentences)(search, found)
 
-    def _ranked_words(self, search: ViterbiBatch, paths: list[Found | None]) -> list[Found | None]:
+    def _rank_words(self, search: ViterbiBatch, paths: list[Found | None]) -> list[Found | None]:
         count = int(np.isfinite(search.tasks[0].graph.graph.finals).sum())
         wanted = min(self._settings.nbest, count)
         found: list[Found | None] = []
@@ -244,7 +244,7 @@ class Decoder:
         said = [(self._numbers[s.word.symbol], s.word.start, s.word.end, at) for s, at in pairs]
         shares = confidence.word_posteriors(mentions, said)
         if not self._speller:
-            return confidence.calibrated(shares, parse.words, len(self._numbers))
+            return confidence.calibrate(shares, parse.words, len(self._numbers))
         spelt = np.array([each.pronunciation == ANY_TOKENS for each in parse.words], bool)
         if words := [parse.words[i].phones for i in np.flatnonzero(spelt)]:
             said = [(self._numbers[TOKEN + t], a, b, a) for word in words for t, a, b, _ in word]
@@ -252,7 +252,7 @@ class Decoder:
             firsts = np.cumsum([0, *map(len, words[:-1])])
             shares[spelt] *= np.multiply.reduceat(tokens, firsts)
         gains = np.array([each.word.gain for each in parse.words])
-        return confidence.calibrated_for_ctc(shares, gains, spelt & self._has_lm)
+        return confidence.calibrate_for_ctc(shares, gains, spelt & self._has_lm)
 
 
 def _credibility(parse: Parse) -> float:

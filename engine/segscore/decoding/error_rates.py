@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from rapidfuzz.distance import Levenshtein
 
-from segscore.formats.lexicon import fold
-from segscore.formats.transcripts import is_tag
+from segscore.lexicons.lexicon import fold
+from segscore.text.transcripts import is_tag
 
 Pair = tuple[str | None, str | None]  # reference, hypothesis; None on the side that lacks a word
 
@@ -32,10 +32,12 @@ class Errors(NamedTuple):
         return self.total / self.length if self.length else None
 
 
-def aligned_pairs(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Pair]:
+def align_words(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Pair]:
     """A least-edit alignment, matches included. Case and the style of apostrophes do not count."""
     pairs: list[Pair] = []
-    for tag, i, i_end, j, j_end in Levenshtein.opcodes(*_numbered(reference, hypothesis)).as_list():
+    for tag, i, i_end, j, j_end in Levenshtein.opcodes(
+        *_number_words(reference, hypothesis)
+    ).as_list():
         if tag == "delete":
             pairs += [(word, None) for word in reference[i:i_end]]
         elif tag == "insert":
@@ -69,7 +71,7 @@ class ErrorRates:
         if isinstance(reference, str) or isinstance(hypothesis, str):
             raise TypeError("give lists of words, not strings: see formats.transcripts.tokenise")
         reference, hypothesis = ([w for w in s if not is_tag(w)] for s in (reference, hypothesis))
-        pairs = aligned_pairs(reference, hypothesis) if reference != hypothesis else []
+        pairs = align_words(reference, hypothesis) if reference != hypothesis else []
         wrong = [pair for pair in pairs if pair[0] != pair[1] and is_error(pair)]
         deletions = sum(heard is None for _, heard in wrong)
         insertions = sum(said is None for said, _ in wrong)
@@ -103,7 +105,7 @@ class ErrorRates:
         }
 
 
-def _numbered(*sequences: Sequence[str]) -> tuple[list[int], list[int]]:
+def _number_words(*sequences: Sequence[str]) -> tuple[list[int], list[int]]:
     # rapidfuzz compares words by their hashes; numbers cannot collide.
     numbers: dict[str, int] = {}
     first, second = ([numbers.setdefault(fold(w), len(numbers)) for w in s] for s in sequences)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from segscore.decoding.viterbi import ViterbiBatch
-from segscore.formats.lexicon import Lexicon
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import UnitGraph
 from segscore.graphs.words import word_list_graph
 from segscore.kernels.compiling import bare_kernel
 from segscore.kernels.semi_markov import Graph
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.context import ContextDependency
 
 

@@ -25,7 +25,7 @@ class Stretch(NamedTuple):
     end: Any
     gain: float = 0.0  # in all, over the filler
 
-    def moved(self, frames: int) -> "Stretch":
+    def shift_by(self, frames: int) -> "Stretch":
         return self._replace(start=self.start + frames, end=self.end + frames)
 
 
@@ -37,9 +37,9 @@ class Said(NamedTuple):
     phones: list[Stretch]
     units: list[Stretch]  # by the unit's number, as text
 
-    def moved(self, frames: int) -> "Said":
-        phones, units = ([s.moved(frames) for s in level] for level in (self.phones, self.units))
-        return Said(self.word.moved(frames), self.pronunciation, phones, units)
+    def shift_by(self, frames: int) -> "Said":
+        phones, units = ([s.shift_by(frames) for s in level] for level in (self.phones, self.units))
+        return Said(self.word.shift_by(frames), self.pronunciation, phones, units)
 
 
 @dataclass

@@ -6,10 +6,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from segscore.decoding.viterbi import Task, Viterbi
-from segscore.formats.lexicon import Lexicon
 from segscore.graphs.compiler import Compiler, PhoneStart
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import Path
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
 
 _PHONE_COST, _BEAM = 10.0, 60.0

@@ -17,13 +17,13 @@ from segscore.decoding.viterbi import first_stride
 from segscore.distance.averages import average_models
 from segscore.distance.measures import Measure
 from segscore.errors import InputError
-from segscore.formats.lexicon import Lexicon
 from segscore.kernels.machine import Machine
 from segscore.kernels.pair_scores.numba_pairs import recursion, side, word_scores
 from segscore.kernels.pair_scores.operands import EditWeights, Words, spans
 from segscore.kernels.pair_scores.tiles import PairTable
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.semi_markov import Path
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import FILLER, SILENCE
 from segscore.models.model import Model
@@ -63,7 +63,7 @@ class Preselector:
         self._size = max(1, math.floor(min(count, size * count if size < 1 else size)))
         self._symbols = sources.symbols
         if model.has_trajectories:
-            rough = dataclasses.replace(model, acoustics=_merged(model.acoustics))
+            rough = dataclasses.replace(model, acoustics=_merge_mixtures(model.acoustics))
             self._loop = PhoneLoop(rough, machine, first_stride(model) + 1)
         else:
             self._loop = PhoneLoop(model, machine)
@@ -133,19 +133,19 @@ def _speech(path: Path | None) -> slice:
     return slice(max(int(path.starts[spoken[0]]) - _MARGIN, 0), int(end) + _MARGIN)
 
 
-def _merged(bank: Trajectories) -> Trajectories:
+def _merge_mixtures(bank: Trajectories) -> Trajectories:
     """One trajectory for each unit but silence, with the mean and variance of its mixture."""
     assert isinstance(bank.emissions, Gaussians)
     pauses = int(bank.counts[SILENCE])
 
-    def mixed(values: torch.Tensor) -> torch.Tensor:
+    def mix(values: torch.Tensor) -> torch.Tensor:
         return torch.cat([values[:pauses], bank.mixed(values)[1:]])
 
     means, variances = bank.emissions.means, bank.emissions.variances
     return dataclasses.replace(
         bank,
         emissions=Gaussians(
-            mixed(means), (mixed(variances + means**2) - mixed(means) ** 2).clamp(min=1e-4)
+            mix(means), (mix(variances + means**2) - mix(means) ** 2).clamp(min=1e-4)
         ),
         counts=torch.where(torch.arange(bank.units) == SILENCE, pauses, 1),
         log_weights=torch.cat([bank.log_weights[:pauses], torch.zeros(bank.units - 1)]),

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from segscore.decoding.parses import Parse, Said, Stretch, records
-from segscore.decoding.spikes import widened
+from segscore.decoding.spikes import widen_spikes
 from segscore.features.frames import Features
-from segscore.formats.results import Result, Span
 from segscore.graphs.labels import FILLER_PHONE
 from segscore.graphs.senses import interpret
 from segscore.models.acoustic import AcousticModel
+from segscore.records.results import Result, Span
 
 
 def to_result(
@@ -24,7 +24,7 @@ def to_result(
 ) -> Result:
     step, said = model.front_end.frame_shift, parse.words
     if model.context.tokens:
-        said = widened(said, len(item), step)
+        said = widen_spikes(said, len(item), step)
     # A frame stands for the step at its centre, not for the start of its window.
     lead = item.first * step + max(model.front_end.frame_length - step, 0) / 2
 
@@ -47,13 +47,13 @@ def to_result(
         named = (unit._replace(symbol=model.unit_names[int(unit.symbol)]) for unit in units)
         more["units"] = spans(named)
     if parse.extra:
-        more["unmatched"] = spans(_joined(parse.extra, said))
+        more["unmatched"] = spans(_join_fillers(parse.extra, said))
     phones = spans(itertools.chain.from_iterable(each.phones for each in said))
     utterance = item.utterance
     return Result(utterance.id, utterance.speaker, item.duration, score, words, phones, **more)
 
 
-def _joined(extra: Sequence[Stretch], said: Sequence[Said]) -> Iterator[Stretch]:
+def _join_fillers(extra: Sequence[Stretch], said: Sequence[Said]) -> Iterator[Stretch]:
     """One stretch for all the filler that lies between two words."""
     starts = [each.word.start for each in said if each.phones]
     for _, group in itertools.groupby(extra, lambda each: bisect.bisect(starts, each.start)):

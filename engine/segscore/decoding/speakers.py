@@ -14,13 +14,13 @@ from segscore.features.extraction import Extractor
 from segscore.features.frames import Features, all_frames, usual
 from segscore.features.pipeline import Block, feature_rounds
 from segscore.features.projection import Projection
-from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores.aligned import DURATION, START
 from segscore.models.acoustic import AcousticModel
 from segscore.models.fmllr import Aligned, Fmllr
 from segscore.models.model import Model
 from segscore.models.transforms import MOST_FEATURES, can_adapt
+from segscore.records.utterances import Failure, Utterance
 from segscore.settings.runtime import Reading
 
 Outcome = TypeVar("Outcome")
@@ -75,7 +75,7 @@ class SpeakerAdapter:
             bank = tandem.acoustics if tandem else model.adapted or model.acoustics
             self._fmllr = Fmllr(bank, machine.device)
 
-    def adapted(self, batch: FeatureBatch, segments: Sequence[np.ndarray]) -> list[Features]:
+    def adapt(self, batch: FeatureBatch, segments: Sequence[np.ndarray]) -> list[Features]:
         """`batch.features` transformed, given a first pass's segments [n, 3] of each."""
         blocks = batch.by_block(zip(batch.features, segments, strict=True))
         speakers = [dict(x for x in block if not isinstance(x, Failure)) for block in blocks]
@@ -85,15 +85,17 @@ class SpeakerAdapter:
         for first in range(0, len(speakers), _SPEAKERS_AT_ONCE):
             some = speakers[first : first + _SPEAKERS_AT_ONCE]
             with self._machine.exact():
-                sums = self._fmllr.gather(list(map(self._aligned, some)), [None] * len(some))
+                sums = self._fmllr.gather(list(map(self._collect_frames, some)), [None] * len(some))
                 affines = self._machine.map(self._fmllr.transform, sums)
-                adapted += itertools.chain(*map(self._mapped, some, affines))
+                adapted += itertools.chain(*map(self._apply_transform, some, affines))
         return adapted
 
     def _speaker(self, segmented: dict[Features, np.ndarray]) -> list[Features]:
-        return self._mapped(segmented, self._fmllr.estimate(self._aligned(segmented)))
+        return self._apply_transform(
+            segmented, self._fmllr.estimate(self._collect_frames(segmented))
+        )
 
-    def _aligned(self, segmented: dict[Features, np.ndarray]) -> Aligned:
+    def _collect_frames(self, segmented: dict[Features, np.ndarray]) -> Aligned:
         """A speaker's first frames, with their segments."""
         whole, part, aligned, room = [], [], [], _ADAPTATION_FRAMES
         for item in usual(list(segmented)):
@@ -107,12 +109,12 @@ class SpeakerAdapter:
                 room -= len(item)
         yield from zip([*all_frames(whole), *part], aligned, strict=True)
 
-    def _mapped(self, items: Iterable[Features], affine: Tensor) -> list[Features]:
+    def _apply_transform(self, items: Iterable[Features], affine: Tensor) -> list[Features]:
         """Utterances that had one projection share the new one."""
         adapted, last, own = [], None, None
         for item in items:
             if own is None or item.projection is not last:
-                last, own = item.projection, self._linear(item).mapped(affine).projection
+                last, own = item.projection, self._linear(item).apply_affine(affine).projection
             adapted.append(
                 replace(item, beside=own) if self._lda else replace(item, projection=own)
             )

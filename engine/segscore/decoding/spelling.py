@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 
 from segscore.decoding.parses import Said
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.ngrams import UNKNOWN
-from segscore.formats.tokens import token_text
+from segscore.lexicons.lexicon import Lexicon
+from segscore.lexicons.tokens import token_text
+from segscore.lm.ngrams import UNKNOWN
 from segscore.models.context import ANY_TOKENS
 
 TOKEN = " "  # begins the name of a spelt token among the words of a lattice; no word does
@@ -23,7 +23,7 @@ class Speller:
         text = token_text(tokens)
         return self._lexicon.find(text) or self._cased(text)
 
-    def said(self, said: Said) -> Said:
+    def respell(self, said: Said) -> Said:
         if said.pronunciation != ANY_TOKENS:
             return said
         word = self.word(token.symbol for token in said.phones)

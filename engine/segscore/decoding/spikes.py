@@ -29,7 +29,7 @@ def read_spikes(path: Path, graph: UnitGraph, gains: np.ndarray | None = None) -
     return read_path(merged, graph, gains, with_units=False)
 
 
-def widened(words: Sequence[Said], frames: int, shift: float) -> list[Said]:
+def widen_spikes(words: Sequence[Said], frames: int, shift: float) -> list[Said]:
     """Words that meet unless there is a pause, each divided among its tokens."""
     lead, tail = _LEAD / shift, _TAIL / shift
     spoken = [i for i, said in enumerate(words) if said.phones]

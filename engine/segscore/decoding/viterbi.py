@@ -232,12 +232,12 @@ class ViterbiBatch:
         frames = each[0][None] if len(each) == 1 else pad_sequence(each, batch_first=True)
         frames = viterbi.machine.upload(frames)
         lengths = np.array([len(one) // viterbi.stride for one in each])
-        self._scores = scores = _Scores(viterbi, _pooled(frames, viterbi.stride), lengths)
+        self._scores = scores = _Scores(viterbi, _pool_frames(frames, viterbi.stride), lengths)
         source = ScoreSource(scores.rows, 0, frames.device, granule=viterbi.scorer.granule)
         if viterbi.on_demand and beam < math.inf:
             source = dataclasses.replace(source, on_demand=scores.on_demand)
         else:
-            scores.units, graphs = _compacted(graphs)
+            scores.units, graphs = _compact_units(graphs)
             columns = (
                 len(scores.units) if viterbi.log_priors is None else 3 * len(viterbi.durations)
             )
@@ -252,7 +252,7 @@ class ViterbiBatch:
         rows = zip(self._search.steps(), self.tasks, strict=True)
         return [steps and self._viterbi.path(steps, task.graph) for steps, task in rows]
 
-    def traced(self) -> list[Traced | None]:
+    def trace_back(self) -> list[Traced | None]:
         """What `Viterbi.read` takes, so that another process can do that work."""
         found = self._search.steps()
         if self._viterbi.log_priors is not None:  # a posterior is relative already
@@ -281,7 +281,7 @@ def may_widen(beam: float, task: Task) -> bool:
     return beam < _WIDEST_BEAM or (small and beam < math.inf)
 
 
-def _pooled(frames: Tensor, stride: int) -> Tensor:
+def _pool_frames(frames: Tensor, stride: int) -> Tensor:
     """The mean of each whole group of `stride` frames."""
     end = frames.shape[1] // stride * stride
     if stride == 1 or not end:
@@ -291,7 +291,7 @@ def _pooled(frames: Tensor, stride: int) -> Tensor:
     )
 
 
-def _compacted(graphs: list[Graph]) -> tuple[np.ndarray, list[Graph]]:
+def _compact_units(graphs: list[Graph]) -> tuple[np.ndarray, list[Graph]]:
     """Silence, the filler and the units that these graphs use; the graphs for scores of those."""
     if all(graph is graphs[0] for graph in graphs):
         units, graph = graphs[0].compact(FIRST_UNIT)

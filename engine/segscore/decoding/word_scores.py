@@ -7,8 +7,8 @@ import numpy as np
 from segscore.decoding.isolated import WordTree, word_scores
 from segscore.decoding.viterbi import Task, Viterbi
 from segscore.features.frames import Features
-from segscore.formats.lexicon import Lexicon
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
 
 

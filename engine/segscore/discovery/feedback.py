@@ -20,7 +20,7 @@ _RIDGE = 0.1  # of a scatter's mean variance, added in every direction
 _STRETCH = 0.5
 
 
-def learnt_metric(
+def learn_metric(
     trainer: Trainer, labelled: Alignment, units: int, aligned: Alignment, phonemes: np.ndarray
 ) -> np.ndarray:
     """[2F, 2F], from Level I's labels, Level II's alignment, and each phone's phoneme [P]."""

@@ -20,7 +20,7 @@ class Sounds(NamedTuple):
     sums: np.ndarray  # [P, 3F] over each phone's examples
     counts: np.ndarray  # [P]
 
-    def merged(self, into: np.ndarray) -> "Sounds":
+    def merge(self, into: np.ndarray) -> "Sounds":
         sums = np.zeros((into.max() + 1, self.sums.shape[1]))
         np.add.at(sums, into, self.sums)
         return Sounds(sums, np.bincount(into, self.counts))
@@ -82,10 +82,10 @@ def rough_classes(sounds: Sounds, words: Transcriptions, most: int, seed: int) -
     for phone, cluster in enumerate(clusters.tolist()):
         if (first := firsts.setdefault(cluster, phone)) != phone and strings.merge(first, phone):
             classes[phone] = first
-    return renumbered(classes)
+    return renumber_classes(classes)
 
 
-def renumbered(classes: np.ndarray) -> np.ndarray:
+def renumber_classes(classes: np.ndarray) -> np.ndarray:
     """The same classes, numbered from 0 in the order of their first phones."""
     _, firsts, places = np.unique(classes, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(firsts))[places]

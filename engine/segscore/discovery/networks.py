@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.context import (
     FILLER,
     HOLD,
@@ -46,7 +46,7 @@ class _Arc(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Phones:
+class PhoneInventory:
     """Words spelt in phones, which are numbered from 0, and the units that those were heard as."""
 
     words: Transcriptions
@@ -62,16 +62,16 @@ class Phones:
         heard: list[dict[tuple[int, ...], int]] = [{} for _ in range(self.count)]
         for (phone, string), count in sorted(self.strings.items()):
             heard[phone][string] = count
-        return list(map(merged_network, heard))
+        return list(map(merge_strings, heard))
 
-    def merged(self, into: np.ndarray) -> "Phones":
+    def merge(self, into: np.ndarray) -> "PhoneInventory":
         """Phone p becomes `into[p]`."""
         strings: Strings = Counter()
         for (phone, string), count in self.strings.items():
             strings[int(into[phone]), string] += count
-        return dataclasses.replace(self, words=renamed(self.words, into), strings=strings)
+        return dataclasses.replace(self, words=rename_phones(self.words, into), strings=strings)
 
-    def without_spare_units(self) -> "Phones":
+    def without_spare_units(self) -> "PhoneInventory":
         """Without the subphonetic units that no phone is heard as any more."""
         used = sorted({SILENCE, FILLER}.union(*(string for _, string in self.strings)))
         new = {unit: i for i, unit in enumerate(used)}
@@ -81,14 +81,14 @@ class Phones:
 
     def model(self, trainer: Trainer) -> Model:
         """Phone p is `phones[p]` of the model."""
-        names = numbered("p", self.count)
+        names = make_names("p", self.count)
         context = ContextDependency.plain(zip(names, self.networks(), strict=True))
-        units = (*SPECIAL_NAMES, *numbered("u", self.bank.units - len(SPECIAL_NAMES)))
-        lexicon = spelt(self.words, names)
+        units = (*SPECIAL_NAMES, *make_names("u", self.bank.units - len(SPECIAL_NAMES)))
+        lexicon = make_lexicon(self.words, names)
         model = trainer.model(FAMILY, self.bank, units, context, lexicon, _DURATION_WEIGHT)
         return dataclasses.replace(model, mllt=self.mllt)
 
-    def refitted(self, trainer: Trainer, alignment: Alignment, growth: Growth) -> "Phones":
+    def refit(self, trainer: Trainer, alignment: Alignment, growth: Growth) -> "PhoneInventory":
         """With networks and units fitted to `alignment`. A phone that it lacks stays as it is."""
         strings: Strings = Counter()
         for part in trainer.each(_strings, alignment):
@@ -98,7 +98,7 @@ class Phones:
         bank = fit(
             trainer, self.bank, alignment, growth=growth, passes=3, durations=subphone_durations
         )
-        return Phones(self.words, strings, bank, alignment.mllt)
+        return PhoneInventory(self.words, strings, bank, alignment.mllt)
 
 
 def subphone_durations(counts: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ def subphone_durations(counts: np.ndarray) -> np.ndarray:
     return log_normal(counts, np.arange(len(counts)), counts.shape[1], usual_shortest=0)
 
 
-def merged_network(strings: Mapping[tuple[int, ...], int]) -> Topology:
+def merge_strings(strings: Mapping[tuple[int, ...], int]) -> Topology:
     """One network for these strings and their counts. A state is a number of units so far."""
     depths: dict[int, Counter[_Arc]] = defaultdict(Counter)
     for string, count in strings.items():
@@ -128,16 +128,16 @@ def merged_network(strings: Mapping[tuple[int, ...], int]) -> Topology:
     return (*arcs, (1, 1, held, HOLD))
 
 
-def numbered(prefix: str, count: int) -> list[str]:
+def make_names(prefix: str, count: int) -> list[str]:
     """Names that sort as their numbers do. A lone last digit would be taken for stress."""
     return [f"{prefix}{i + 1:0{max(len(str(count)), 2)}}" for i in range(count)]
 
 
-def renamed(words: Transcriptions, into: np.ndarray) -> Transcriptions:
+def rename_phones(words: Transcriptions, into: np.ndarray) -> Transcriptions:
     return {word: tuple(into[list(phones)].tolist()) for word, phones in words.items()}
 
 
-def spelt(words: Transcriptions, names: Sequence[str]) -> Lexicon:
+def make_lexicon(words: Transcriptions, names: Sequence[str]) -> Lexicon:
     return Lexicon({w: (Pronunciation(tuple(names[p] for p in own)),) for w, own in words.items()})
 
 

@@ -16,14 +16,14 @@ from segscore.discovery.networks import FAMILY
 from segscore.errors import InputError, examples
 from segscore.features.blocks import speaker_blocks, spread
 from segscore.features.frames import Features
-from segscore.formats.lexicon import Lexicon, Pronunciation, fold
-from segscore.formats.transcripts import tokenise
-from segscore.formats.utterances import Failure, Utterance
 from segscore.graphs.words import WordArc, WordGraph
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon, Pronunciation, fold
 from segscore.models.model import Model
+from segscore.records.utterances import Failure, Utterance
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
+from segscore.text.transcripts import tokenise
 from segscore.training.recipe import Trained
 
 Spelling = tuple[str, ...]
@@ -48,8 +48,8 @@ def spell_new_words(
 ) -> Trained:
     """`model`, whose units and words stay as they are, with the words that it lacked."""
     machine = Machine(runtime)
-    speller = Speller(model, machine)
-    words, failures = _wanted(utterances, model.lexicon)
+    speller = PhonemeRecognizer(model, machine)
+    words, failures = _find_new_words(utterances, model.lexicon)
     recordings: dict[str, list[Features]] = defaultdict(list)
     reader = FeatureReader(model, machine, reading, cache)
     for batch in reader.batches(speaker_blocks(utterances)):  # all count toward a speaker's CMVN
@@ -64,7 +64,7 @@ def spell_new_words(
                 recordings[words[name]].append(item)
 
     ranked = {word: speller.spellings(own) for word, own in sorted(recordings.items())}
-    entries = model.lexicon.entries | _dealt(ranked, model.lexicon)
+    entries = model.lexicon.entries | _deal_spellings(ranked, model.lexicon)
     for word in ranked.keys() - entries.keys():
         cause = "no spelling of its own fits it"
         failures += [Failure(item.utterance.id, cause) for item in recordings[word]]
@@ -74,7 +74,7 @@ def spell_new_words(
     return Trained(dataclasses.replace(model, lexicon=Lexicon(entries)), sorted(failures), metrics)
 
 
-class Speller:
+class PhonemeRecognizer:
     """Hears a word as a free string of phonemes, each as the phone that its neighbours choose."""
 
     def __init__(self, model: Model, machine: Machine) -> None:
@@ -110,7 +110,9 @@ class Speller:
         return [heard[i] for i in np.lexsort((-np.where(fits, scores, 0).sum(0), -fits.sum(0)))]
 
 
-def _dealt(ranked: dict[str, list[Spelling]], old: Lexicon) -> dict[str, tuple[Pronunciation, ...]]:
+def _deal_spellings(
+    ranked: dict[str, list[Spelling]], old: Lexicon
+) -> dict[str, tuple[Pronunciation, ...]]:
     """The words take turns at their best spelling that no word has yet."""
     taken = {way.phones for ways in old.entries.values() for way in ways}
     entries: dict[str, tuple[Pronunciation, ...]] = {}
@@ -125,7 +127,7 @@ def _lexicon(spellings: Sequence[Spelling]) -> Lexicon:
     return Lexicon({" ".join(spelling): (Pronunciation(spelling),) for spelling in spellings})
 
 
-def _wanted(
+def _find_new_words(
     utterances: Sequence[Utterance], known: Lexicon
 ) -> tuple[dict[str, str], list[Failure]]:
     """The new word of each recording that will be heard, by id; and those that are not one word."""

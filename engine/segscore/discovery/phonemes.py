@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from segscore.discovery.agreement import disagreement, string_distances
-from segscore.discovery.merging import Sounds, mergers, renumbered
-from segscore.discovery.networks import Phones, Transcriptions, renamed
-from segscore.discovery.phones import transcribed
+from segscore.discovery.merging import Sounds, mergers, renumber_classes
+from segscore.discovery.networks import PhoneInventory, Transcriptions, rename_phones
+from segscore.discovery.phones import transcribe_samples
 from segscore.discovery.samples import Sample
-from segscore.models.context import EDGE, ContextDependency, Rule, Topology
+from segscore.models.context import EDGE, ContextDependency, ContextRule, Topology
 from segscore.training.trainer import Trainer
 
 Context = tuple[int, int, int]  # left neighbour, phoneme, right neighbour; -1 is the word's edge
@@ -35,19 +35,22 @@ class Phonemes:
 
 
 def find_phonemes(
-    trainer: Trainer, phones: Phones, sounds: Sounds, judges: Sequence[Sample], most: int
+    trainer: Trainer, phones: PhoneInventory, sounds: Sounds, judges: Sequence[Sample], most: int
 ) -> Phonemes:
     """At most `most` phonemes (III-c), unless words cannot be kept apart with so few (III-d)."""
     steps = list(mergers(sounds, phones.words))
     steps = steps[min(max(phones.count - most, 0), len(steps) - 1) :]
-    candidates = [renumbered(step) for step in steps[:: -(-len(steps) // _MOST_CANDIDATES)]]
-    heard, words = transcribed(trainer, phones, judges), np.array([each.word for each in judges])
+    candidates = [renumber_classes(step) for step in steps[:: -(-len(steps) // _MOST_CANDIDATES)]]
+    heard, words = (
+        transcribe_samples(trainer, phones, judges),
+        np.array([each.word for each in judges]),
+    )
     scores = []
     for classes in candidates:
         costs = 1.0 * (classes != classes[:, None])
         scores.append(disagreement(string_distances(heard, costs, trainer.machine.runtime), words))
     best = max(i for i, score in enumerate(scores) if score <= _TOLERANCE * min(scores))
-    spelt = renamed(phones.words, candidates[best])
+    spelt = rename_phones(phones.words, candidates[best])
     return Phonemes(spelt, commonest_phones(spelt, phones.words), candidates[best], scores[best])
 
 
@@ -74,21 +77,21 @@ def context_rules(
     return ContextDependency(({names[p]: tuple(_rules(seen[p], networks)) for p in sorted(seen)},))
 
 
-def _rules(seen: dict[tuple[str, str], int], networks: Sequence[Topology]) -> Iterator[Rule]:
+def _rules(seen: dict[tuple[str, str], int], networks: Sequence[Topology]) -> Iterator[ContextRule]:
     usual, *others = (phone for phone, _ in Counter(seen.values()).most_common())
     for phone in others:
         own = {pair for pair, chosen in seen.items() if chosen == phone}
         seen = {pair: chosen for pair, chosen in seen.items() if chosen != phone}
         if lefts := {left for left, _ in own} - {left for left, _ in seen}:
-            yield Rule(networks[phone], frozenset(lefts), None)
+            yield ContextRule(networks[phone], frozenset(lefts), None)
             own = {pair for pair in own if pair[0] not in lefts}
         if rights := {right for _, right in own} - {right for _, right in seen}:
-            yield Rule(networks[phone], None, frozenset(rights))
+            yield ContextRule(networks[phone], None, frozenset(rights))
             own = {pair for pair in own if pair[1] not in rights}
         for left in sorted({left for left, _ in own}):
             after = frozenset(right for before, right in own if before == left)
-            yield Rule(networks[phone], frozenset([left]), after)
-    yield Rule(networks[usual])
+            yield ContextRule(networks[phone], frozenset([left]), after)
+    yield ContextRule(networks[usual])
 
 
 def _contexts(phonemes: tuple[int, ...]) -> list[Context]:

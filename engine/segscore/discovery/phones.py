@@ -9,8 +9,14 @@ import torch
 
 from segscore.decoding.phone_loop import PhoneLoop
 from segscore.discovery.agreement import confusion, string_distances
-from segscore.discovery.merging import Sounds, mergers, phone_sounds, renumbered, rough_classes
-from segscore.discovery.networks import Phones, Strings, strings_within, subphone_durations
+from segscore.discovery.merging import (
+    Sounds,
+    mergers,
+    phone_sounds,
+    renumber_classes,
+    rough_classes,
+)
+from segscore.discovery.networks import PhoneInventory, Strings, strings_within, subphone_durations
 from segscore.discovery.samples import Sample
 from segscore.discovery.subphones import LONGEST_SEGMENT
 from segscore.kernels.segment_scores import Gaussians, Trajectories
@@ -33,7 +39,7 @@ _SIZES, _SHRINK = 3, 0.7  # II-c: how many numbers of phones are tried, each thi
 
 def find_phones(
     trainer: Trainer, labelled: Alignment, units: int, judges: Sequence[Sample], settings: Discovery
-) -> tuple[Phones, float]:
+) -> tuple[PhoneInventory, float]:
     """The phones of `labelled`'s words, and their confusion (II-d, II-e)."""
     bank = fit(trainer, _blank(units, trainer.size), labelled, durations=subphone_durations)
     growth = Growth(min(settings.trajectories, 2), EXAMPLES, settings.seed)
@@ -43,19 +49,21 @@ def find_phones(
         for word, string in zip(labels.words[:, WORD], strings, strict=True):
             sequences[spellings[word]].append(string)
 
-    candidates: list[Phones] = []
+    candidates: list[PhoneInventory] = []
     for length in _UNITS_IN_A_PHONE:
-        phones = Phones(*_divided(sequences, length), bank, labelled.mllt)
+        phones = PhoneInventory(*_divide_words(sequences, length), bank, labelled.mllt)
         for _ in range(_ROUNDS):
             alignment = trainer.align(phones.model(trainer))
-            phones = phones.refitted(trainer, alignment, growth)
-        candidates += _merged(phones, phone_sounds(trainer, alignment, phones.count), settings)
+            phones = phones.refit(trainer, alignment, growth)
+        candidates += _merge_phones(
+            phones, phone_sounds(trainer, alignment, phones.count), settings
+        )
 
     def compute() -> Arrays:
         words, runtime = np.array([sample.word for sample in judges]), trainer.machine.runtime
         scores = []
         for each in candidates:
-            heard, costs = transcribed(trainer, each, judges), 1 - np.eye(each.count)
+            heard, costs = transcribe_samples(trainer, each, judges), 1 - np.eye(each.count)
             scores.append(confusion(string_distances(heard, costs, runtime), words))
         return {"scores": np.array(scores)}
 
@@ -65,7 +73,9 @@ def find_phones(
     return candidates[best], scores[best]
 
 
-def transcribed(trainer: Trainer, phones: Phones, samples: Sequence[Sample]) -> list[list[int]]:
+def transcribe_samples(
+    trainer: Trainer, phones: PhoneInventory, samples: Sequence[Sample]
+) -> list[list[int]]:
     """Each sample as the best string of any phones, heard without knowing its word."""
     model, machine = phones.model(trainer), trainer.machine
     numbers = {name: i for i, name in enumerate(model.phones)}
@@ -74,23 +84,25 @@ def transcribed(trainer: Trainer, phones: Phones, samples: Sequence[Sample]) -> 
     return [[numbers[name] for name in each.phones] for each in heard]
 
 
-def _merged(phones: Phones, sounds: Sounds, settings: Discovery) -> Iterator[Phones]:
+def _merge_phones(
+    phones: PhoneInventory, sounds: Sounds, settings: Discovery
+) -> Iterator[PhoneInventory]:
     """`phones` at each size that is tried, or at the least size that keeps words apart."""
     if phones.count > (rough := _ROUGH * settings.phones):
         classes = rough_classes(sounds, phones.words, rough, settings.seed)
-        phones, sounds = phones.merged(classes), sounds.merged(classes)
+        phones, sounds = phones.merge(classes), sounds.merge(classes)
     size = phones.count + 1
     wanted = {max(round(min(phones.count, settings.phones) * _SHRINK**i), 2) for i in range(_SIZES)}
     for classes in mergers(sounds, phones.words):
         if (size := size - 1) in wanted:
-            yield phones.merged(renumbered(classes))
+            yield phones.merge(renumber_classes(classes))
         if size == min(wanted):
             return
     if size not in wanted:
-        yield phones.merged(renumbered(classes))
+        yield phones.merge(renumber_classes(classes))
 
 
-def _divided(
+def _divide_words(
     sequences: dict[str, list[tuple[int, ...]]], length: float
 ) -> tuple[dict[str, tuple[int, ...]], Strings]:
     """Each word with phones of its own, of about `length` units, that share its strings equally."""

@@ -7,19 +7,19 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from segscore.discovery.feedback import learnt_metric
+from segscore.discovery.feedback import learn_metric
 from segscore.discovery.merging import phone_sounds
-from segscore.discovery.networks import Phones, numbered, spelt
+from segscore.discovery.networks import PhoneInventory, make_lexicon, make_names
 from segscore.discovery.phonemes import Phonemes, context_rules, find_phonemes
 from segscore.discovery.phones import EXAMPLES, find_phones
-from segscore.discovery.samples import isolated_words, judges, learnt_from
+from segscore.discovery.samples import choose_samples, group_isolated_words, judges
 from segscore.discovery.subphones import find_subphones, label_subphones
 from segscore.errors import examples
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.utterances import Utterance
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
-from segscore.runtime.resources import bounded_threads
+from segscore.records.utterances import Utterance
+from segscore.runtime.resources import limit_threads
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime
 from segscore.training.fitting import Growth
@@ -44,10 +44,10 @@ def discover_model(
     cache: Path | None = None,
 ) -> Trained:
     """A second call with the same `work` folder goes on from where the first one stopped."""
-    words, machine = isolated_words(utterances), Machine(runtime)
-    chosen = learnt_from(words)
+    words, machine = group_isolated_words(utterances), Machine(runtime)
+    chosen = choose_samples(words)
     lexicon = Lexicon(dict.fromkeys(words, ()))  # it only gives each word its one spelling
-    with bounded_threads(1), machine.exact():  # so that no product depends on the cores
+    with limit_threads(1), machine.exact():  # so that no product depends on the cores
         trainer = Trainer(chosen, lexicon, settings, machine, reading, work / "levels", cache)
         few = statistics.median(map(len, words.values())) < _FEW
         speeds = _SPEEDS if few and trainer.front_end.settings.sample_rate else ()
@@ -62,11 +62,11 @@ def discover_model(
             trainer.stage = "phones"
             phones, score = find_phones(trainer, labelled, units, held, settings)
             alignment = trainer.align(phones.model(trainer))
-            phones = phones.refitted(trainer, alignment, growth)
+            phones = phones.refit(trainer, alignment, growth)
             sounds = phone_sounds(trainer, alignment, phones.count)
             phonemes = find_phonemes(trainer, phones, sounds, held, settings.phonemes)
             if done < settings.feedback:
-                metric = learnt_metric(trainer, labelled, units, alignment, phonemes.classes)
+                metric = learn_metric(trainer, labelled, units, alignment, phonemes.classes)
 
         if len(chosen) < len(utterances):
             front_end = trainer.front_end.settings
@@ -74,7 +74,7 @@ def discover_model(
             trainer.perturb(speeds)
         trainer.stage = "phonemes"
         phones = dataclasses.replace(phones, words=phonemes.in_phones())
-        model = _phonemic(trainer, _trained(trainer, phones, growth), phonemes)
+        model = _phonemic(trainer, _train_phones(trainer, phones, growth), phonemes)
         alignment = trainer.align(model, trainer.store.originals)
         model = dataclasses.replace(model, sources=phonemic_sources(trainer, model, alignment))
         trained = finish(trainer, model, alignment)
@@ -100,19 +100,19 @@ def discover_model(
     return dataclasses.replace(trained, metrics=trained.metrics | metrics)
 
 
-def _trained(trainer: Trainer, phones: Phones, growth: Growth) -> Phones:
+def _train_phones(trainer: Trainer, phones: PhoneInventory, growth: Growth) -> PhoneInventory:
     for _ in range(_ROUNDS):
         alignment = trainer.align(phones.model(trainer))
         if can_estimate_mllt(trainer, phones.bank):
             alignment = estimate_mllt(trainer, phones.bank, alignment)
-        phones = phones.refitted(trainer, alignment, growth)
+        phones = phones.refit(trainer, alignment, growth)
     return phones
 
 
-def _phonemic(trainer: Trainer, phones: Phones, phonemes: Phonemes) -> Model:
-    names, phones = numbered("P", phonemes.count), phones.without_spare_units()
+def _phonemic(trainer: Trainer, phones: PhoneInventory, phonemes: Phonemes) -> Model:
+    names, phones = make_names("P", phonemes.count), phones.without_spare_units()
     context = context_rules(phonemes.choices, phones.networks(), names)
-    lexicon = spelt(phonemes.words, names)
+    lexicon = make_lexicon(phonemes.words, names)
     return dataclasses.replace(phones.model(trainer), context=context, lexicon=lexicon)
 
 

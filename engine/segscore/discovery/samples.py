@@ -9,9 +9,9 @@ import numpy as np
 from segscore.errors import InputError
 from segscore.features.blocks import spread
 from segscore.features.vad import end_points
-from segscore.formats.lexicon import fold
-from segscore.formats.transcripts import tokenise
-from segscore.formats.utterances import Utterance
+from segscore.lexicons.lexicon import fold
+from segscore.records.utterances import Utterance
+from segscore.text.transcripts import tokenise
 from segscore.training.feature_store import Batch
 from segscore.training.trainer import Trainer
 
@@ -30,7 +30,7 @@ class Sample(NamedTuple):
     end: int
 
 
-def isolated_words(utterances: Sequence[Utterance]) -> dict[str, list[Utterance]]:
+def group_isolated_words(utterances: Sequence[Utterance]) -> dict[str, list[Utterance]]:
     """The recordings of each word that is said alone, under its commonest spelling."""
     found = defaultdict(list)
     for utterance in sorted(utterances, key=lambda u: (u.speaker or "", u.id)):
@@ -48,7 +48,7 @@ def isolated_words(utterances: Sequence[Utterance]) -> dict[str, list[Utterance]
     return words
 
 
-def learnt_from(words: dict[str, list[Utterance]]) -> list[Utterance]:
+def choose_samples(words: dict[str, list[Utterance]]) -> list[Utterance]:
     """Some recordings of each word: as many as the levels need."""
     most = max(_LEARNT_FROM // len(words), _LEAST_EACH)
     return [utterance for own in words.values() for utterance in spread(own, most)]

@@ -49,7 +49,7 @@ def linear_segmentation(
         raise InputError(f"longest={longest} is less than shortest={shortest}")
     segments = segments or max(frames // shortest, 1)
     longest = max(min(longest or frames, frames), 1)
-    costs = _distortions(_centred(features, sizes), shortest, longest, per_frame)
+    costs = _distortions(_centre(features, sizes), shortest, longest, per_frame)
 
     # g(n, j) is kept at column j + D, so that window j of `before` is g(n, j - D) to g(n, j - 1).
     best = costs.new_full((batch, longest + frames + 1), torch.inf)
@@ -73,7 +73,7 @@ def linear_segmentation(
     return Segmentation(distortions, edges.masked_fill(distortions.isinf()[:, :, None], -1))
 
 
-def _centred(features: Tensor, sizes: Tensor) -> Tensor:
+def _centre(features: Tensor, sizes: Tensor) -> Tensor:
     """In float64 and about its own mean, an item's prefix sums stay small and do not cancel."""
     inside = (torch.arange(features.shape[1], device=sizes.device) < sizes[:, None])[:, :, None]
     values = torch.where(inside, features.detach().double(), 0)

@@ -95,7 +95,7 @@ def find_subphones(
 def label_subphones(trainer: Trainer, subphones: Subphones) -> Alignment:
     """Every sample as a word of subphonetic units, between silences. It has no phones yet."""
     work = functools.partial(_label, subphones, trainer.words, static_features(trainer))
-    return trainer.labelled(work, trainer.store.batches)
+    return trainer.label(work, trainer.store.batches)
 
 
 def _label(

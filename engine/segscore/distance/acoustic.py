@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from segscore.distance.matrix_files import MatrixRows, create_matrix
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.transcripts import tokenise
-from segscore.formats.utterances import Failure, Utterance
+from segscore.lexicons.lexicon import Lexicon
+from segscore.records.utterances import Failure, Utterance
+from segscore.text.transcripts import tokenise
 
 
-def spoken_words(
+def number_spoken_words(
     utterances: Sequence[Utterance], lexicon: Lexicon
 ) -> tuple[dict[str, int], list[Failure]]:
     """The number of the one word that each utterance says, by id, and the utterances with none."""

@@ -9,9 +9,9 @@ import numpy as np
 from segscore.errors import InputError
 from segscore.formats.collector import collector_paused
 from segscore.formats.costs import GAP, Costs
-from segscore.formats.lexicon import Lexicon
 from segscore.kernels.pair_scores.operands import EditWeights, Words
 from segscore.kernels.pair_scores.tiles import PairTable
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.sources import PhonemicSources
 from segscore.settings.runtime import Runtime
 
@@ -52,14 +52,14 @@ def phonemic_measure(
     """Every phone of the lexicons must have a source."""
     symbols = _symbols(lexicon, queries)
     weights = _source_weights(sources, symbols)
-    return Measure(symbols, weights, True, *_packed(symbols, lexicon, queries))
+    return Measure(symbols, weights, True, *_pack_words(symbols, lexicon, queries))
 
 
 def edit_measure(costs: Costs | None, lexicon: Lexicon, queries: Lexicon | None = None) -> Measure:
     """An edit that `costs` leaves out costs 1."""
     symbols = _symbols(lexicon, queries)
-    weights = _cost_weights(costs, _matched(costs, symbols) if costs else {}, len(symbols))
-    return Measure(symbols, weights, False, *_packed(symbols, lexicon, queries))
+    weights = _cost_weights(costs, _match_phones(costs, symbols) if costs else {}, len(symbols))
+    return Measure(symbols, weights, False, *_pack_words(symbols, lexicon, queries))
 
 
 def with_symbols(
@@ -101,7 +101,7 @@ def ignores_stress(costs: Costs, lexicon: Lexicon) -> bool:
     return plain > marked
 
 
-def _matched(costs: Costs, symbols: Sequence[str]) -> dict[str, int]:
+def _match_phones(costs: Costs, symbols: Sequence[str]) -> dict[str, int]:
     """The number of each of the table's phones that the words use."""
     index, named = {symbol: i for i, symbol in enumerate(symbols)}, costs.symbols
     if named and not named & set(index):  # the table may be in the other case
@@ -125,7 +125,7 @@ def _symbols(lexicon: Lexicon, queries: Lexicon | None) -> tuple[str, ...]:
 
 
 @collector_paused()
-def _packed(symbols: Sequence[str], *lexicons: Lexicon | None) -> list[Words]:
+def _pack_words(symbols: Sequence[str], *lexicons: Lexicon | None) -> list[Words]:
     identities: dict[tuple[str, ...], int] = {}
     return [
         Words.pack(

@@ -33,7 +33,7 @@ def train_sources(
         scores[:-1, :-1] = np.log(sources.substitution)
         scores[:-1, -1], scores[-1, :-1] = np.log(sources.deletion), np.log(sources.insertion)
         total = sum(
-            _expect(_numbered(spoken, index), _numbered(decoded, index), scores, counts)
+            _expect(_number_phones(spoken, index), _number_phones(decoded, index), scores, counts)
             for spoken, decoded in pairs
         )
         sources = _reestimate(sources.symbols, counts)
@@ -43,7 +43,7 @@ def train_sources(
     return sources
 
 
-def _numbered(phones: Sequence[str], index: dict[str, int]) -> np.ndarray:
+def _number_phones(phones: Sequence[str], index: dict[str, int]) -> np.ndarray:
     try:
         return np.array([index[phone] for phone in phones], np.int64)
     except KeyError as error:

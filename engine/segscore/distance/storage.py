@@ -9,10 +9,10 @@ import safetensors.numpy
 
 from segscore.distance.measures import Measure
 from segscore.errors import InputError
-from segscore.formats.lexicon_lines import MAX_PHONES
 from segscore.formats.tables import table_rows
 from segscore.formats.text import read_lines
 from segscore.kernels.pair_scores.operands import EditWeights, Words
+from segscore.lexicons.lines import MAX_PHONES
 
 FORMAT_VERSION = 1
 MEASURE = "measure.safetensors"
@@ -21,7 +21,7 @@ _WEIGHTS = ("substitution", "deletion", "insertion")
 _WORDS = {"symbols": np.int32, "starts": np.int64, "firsts": np.int64, "identity": np.int32}
 
 
-def stored_size(measure: Measure, words: list[str]) -> int:
+def estimate_size(measure: Measure, words: list[str]) -> int:
     """The bytes of a run's files, but for its table."""
     arrays = *measure.weights.arrays, *(getattr(measure.words, name) for name in _WORDS)
     text = "\n".join([*words, *measure.symbols]).encode(errors="backslashreplace")
@@ -54,7 +54,7 @@ def load_measure(folder: Path) -> tuple[str, Measure]:
             arrays = {n: np.array(file.get_tensor(n), kind).ravel() for n, kind in _WORDS.items()}
         words = Words(**arrays, reference=np.zeros(len(arrays["identity"])))
         measure = Measure(tuple(map(str, header["symbols"])), weights, header["summed"], words)
-        return header["method"], _checked(measure)
+        return header["method"], _check_measure(measure)
     except (OSError, ValueError, LookupError, TypeError, safetensors.SafetensorError) as error:
         if isinstance(error, InputError) and error.path:
             raise
@@ -81,7 +81,7 @@ def read_axes(folder: Path) -> tuple[list[str], list[str] | None]:
     return words, [word for _, word in read_lines(folder / QUERIES)]
 
 
-def _checked(measure: Measure) -> Measure:
+def _check_measure(measure: Measure) -> Measure:
     """The kernels check no bounds, so every index is checked here."""
     words, size = measure.words, len(measure.symbols)
     if measure.weights.substitution.shape != (size, size) or not isinstance(measure.summed, bool):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 
-def composed(first: Tensor, second: Tensor) -> Tensor:
+def compose_affine(first: Tensor, second: Tensor) -> Tensor:
     """The affine map that does `first` and then `second`."""
     product = first @ second[:-1]
     product[-1] += second[-1]

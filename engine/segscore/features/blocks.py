@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from segscore.formats.utterances import Utterance
+from segscore.records.utterances import Utterance
 
 _BLOCK = 256
 

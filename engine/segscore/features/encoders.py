@@ -13,7 +13,7 @@ from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.features.cache import FeatureCache
-from segscore.features.frames import Framed, all_finite, framed
+from segscore.features.frames import Framed, all_finite, make_framed
 from segscore.features.networks import NetworkFramer
 from segscore.features.pretrained import Pretrained, open_pretrained
 from segscore.features.whisper import WhisperFramer
@@ -112,17 +112,17 @@ class EncoderFramer:
 
     def __call__(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
         if not self._cache:
-            return list(map(self._framed, self._run(waves, rate)))
+            return list(map(self._make_frames, self._run(waves, rate)))
         keys = [f"{hashlib.sha256(wave.tobytes()).hexdigest()} {rate}" for wave in waves]
-        with self._reserved(keys[0]):
-            found = list(map(self._held, keys))
+        with self._reserve(keys[0]):
+            found = list(map(self._read_layers, keys))
             lacking = [i for i, layers in enumerate(found) if not layers]
             for i, layers in zip(
                 lacking, self._run([waves[i] for i in lacking], rate), strict=True
             ):
                 found[i] = layers
                 self._keep(keys[i], layers)
-        return list(map(self._framed, found))
+        return list(map(self._make_frames, found))
 
     def _run(self, waves: list[np.ndarray], rate: int) -> list[Layers]:
         heard, found = self._network(waves, rate) if waves else [], []
@@ -134,14 +134,14 @@ class EncoderFramer:
             found.append({layer: (x, energy) for layer, x in parts})
         return found
 
-    def _framed(self, layers: Layers) -> Framed:
+    def _make_frames(self, layers: Layers) -> Framed:
         wanted = [layers[layer] for layer in self._front.layers]
         raw = torch.cat([self._upload(frames) for frames, _ in wanted], 1).float()
         if self._lda is not None:
             raw = torch.addmm(self._lda[-1], raw, self._lda[:-1])
-        return framed(raw, wanted[0][1])
+        return make_framed(raw, wanted[0][1])
 
-    def _held(self, key: str) -> Layers:
+    def _read_layers(self, key: str) -> Layers:
         """Empty unless the cache has every layer that is wanted."""
         assert self._cache
         held = {
@@ -161,7 +161,7 @@ class EncoderFramer:
                 self._cache.put(f"{key} {layer}", {"frames": copy, "energy": energy})
 
     @contextlib.contextmanager
-    def _reserved(self, key: str) -> Iterator[None]:
+    def _reserve(self, key: str) -> Iterator[None]:
         """Jobs that meet at one recording wait for the first of them to run the network."""
         assert self._cache
         with contextlib.ExitStack() as stack:

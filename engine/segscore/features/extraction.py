@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from segscore.audio.reading import audio_blocks, content_hash, is_clipped
 from segscore.errors import InputError
 from segscore.features.blocks import rounds
 from segscore.features.cache import FeatureCache
@@ -22,10 +23,9 @@ from segscore.features.long_recordings import LongRecordings
 from segscore.features.scores import ScoreFrontEnd
 from segscore.features.vad import end_points, energy_vad, is_steady
 from segscore.formats.account import note
-from segscore.formats.audio import audio_blocks, content_hash, is_clipped
 from segscore.formats.matrices import read_features
-from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
+from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.forks import Forks
 from segscore.settings.runtime import Reading
 
@@ -161,7 +161,7 @@ class Extractor:
                 self._cache.put(
                     wave.content, {"raw": raw.numpy(), "energy": energy, "about": about}
                 )
-        return list(map(self._trimmed, done))
+        return list(map(self._trim, done))
 
     def _features(
         self, utterance: Utterance, framed: Framed, duration: float, odd: bool = False
@@ -171,7 +171,7 @@ class Extractor:
         loud, steady = energy_vad(energy), odd and is_steady(energy)
         moments = cmvn_stats(copy, loud)
         item = Features(utterance, raw, energy, loud, moments, duration, 0, odd, steady)
-        return self._trimmed(item)
+        return self._trim(item)
 
     def _ready_made(self, utterance: Utterance) -> Features:
         matrix = read_features(utterance)
@@ -184,11 +184,11 @@ class Extractor:
     def _in_pieces(self, utterance: Utterance) -> Features | Failure:
         try:
             blocks = audio_blocks(utterance, self._reading, _PIECE_SECONDS)
-            return self._trimmed(self._long.features(utterance, blocks))
+            return self._trim(self._long.features(utterance, blocks))
         except InputError as error:
             return Failure(utterance.id, str(error))
 
-    def _trimmed(self, item: Features) -> Features:
+    def _trim(self, item: Features) -> Features:
         if not self.front.settings.endpoints:
             return item
         first, end = map(int, end_points(item.loud))

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from segscore.errors import InputError
-from segscore.features.frames import Framed, framed
+from segscore.features.frames import Framed, make_framed
 from segscore.features.fused import FusedSpectra
 from segscore.features.spectra import Spectra, with_deltas
 from segscore.kernels.machine import Machine
@@ -22,13 +22,13 @@ class SpectralFramer:
     def __call__(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
         if self._fused:
             if rate != self._spectra.rate:
-                waves = [self._spectra.resampled(torch.from_numpy(w), rate).numpy() for w in waves]
+                waves = [self._spectra.resample(torch.from_numpy(w), rate).numpy() for w in waves]
             return [(torch.from_numpy(raw), raw, energy) for raw, energy in map(self._fused, waves)]
         counts = [self.frame_count(len(samples), rate) for samples in waves]
         static, energy = self._spectra(self._machine.padded(waves), rate)
         raw = with_deltas(static, self._machine.upload(np.array(counts)), self._deltas)
         rows = zip(raw.unbind(), energy.cpu().numpy(), counts, strict=True)
-        return [framed(frames[:count], energies[:count]) for frames, energies, count in rows]
+        return [make_framed(frames[:count], energies[:count]) for frames, energies, count in rows]
 
 
 class StoredFramer:
@@ -43,9 +43,9 @@ class StoredFramer:
         return samples
 
     def __call__(self, inputs: list[np.ndarray], rate: int) -> list[Framed]:
-        return list(map(self._framed, inputs))
+        return list(map(self._make_frames, inputs))
 
-    def _framed(self, static: np.ndarray) -> Framed:
+    def _make_frames(self, static: np.ndarray) -> Framed:
         if static.shape[1] != self._columns:
             raise InputError(f"these features have {static.shape[1]} columns, not {self._columns}")
         batch, lengths = torch.from_numpy(np.array(static[None])), torch.tensor([len(static)])

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from segscore.features.blocks import rounds
 from segscore.features.projection import Projection, RawFrames, Upload
-from segscore.formats.utterances import Seconds, Utterance
+from segscore.records.utterances import Seconds, Utterance
 
 # Frames [T, F] where they were computed; the same as an array, if that was on the host; and the
 # log energy [T] on the host.
@@ -21,7 +21,7 @@ Framed = tuple[Tensor, np.ndarray | None, np.ndarray]
 _TOGETHER = 2**16  # frames that a GPU projects at once
 
 
-def framed(raw: Tensor, energy: np.ndarray) -> Framed:
+def make_framed(raw: Tensor, energy: np.ndarray) -> Framed:
     return raw, raw.numpy() if raw.is_cpu else None, energy
 
 
@@ -53,7 +53,7 @@ class Features:
         frames = self.projection(self.raw, start, stop)
         return torch.cat([frames, self.beside(self.raw, start, stop)], 1) if self.beside else frames
 
-    def mapped(self, affine: Tensor) -> "Features":
+    def apply_affine(self, affine: Tensor) -> "Features":
         """With `affine` applied after its projection."""
         assert isinstance(self.projection, Projection)
         return dataclasses.replace(self, projection=self.projection.then(affine))
@@ -77,14 +77,14 @@ def all_frames(items: Sequence[Features]) -> list[Tensor]:
     first = items[0].projection if items else None
     if not isinstance(first, Projection) or first.cmvn is None:
         return [item.frames() for item in items]
-    frames = _projected(items, [item.projection for item in items])
+    frames = _project(items, [item.projection for item in items])
     if not items[0].beside:
         return frames
-    more = _projected(items, [item.beside for item in items])
+    more = _project(items, [item.beside for item in items])
     return [torch.cat(pair, 1) for pair in zip(frames, more, strict=True)]
 
 
-def _projected(items: Sequence[Features], projections: Sequence[Any]) -> list[Tensor]:
+def _project(items: Sequence[Features], projections: Sequence[Any]) -> list[Tensor]:
     sharing, frames = defaultdict(list), {}
     for i, (item, projection) in enumerate(zip(items, projections, strict=True)):
         if len(item) > _TOGETHER or not isinstance(item.raw, Tensor):

@@ -8,8 +8,8 @@ import numpy as np
 
 from segscore.errors import InputError
 from segscore.features.frames import Framed
-from segscore.formats.utterances import Seconds
 from segscore.kernels.machine import Machine
+from segscore.records.utterances import Seconds
 from segscore.settings.features import FeatureSettings
 
 

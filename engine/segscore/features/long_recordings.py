@@ -15,7 +15,7 @@ from segscore.features.cmvn import cmvn_stats
 from segscore.features.frames import Features
 from segscore.features.front_ends import Framer
 from segscore.features.vad import energy_vad
-from segscore.formats.utterances import Utterance
+from segscore.records.utterances import Utterance
 
 Blocks = Iterable[tuple[np.ndarray, int]]  # samples and their rate
 

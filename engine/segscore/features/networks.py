@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from segscore.errors import InputError
-from segscore.features.frames import Framed, framed
+from segscore.features.frames import Framed, make_framed
 from segscore.features.pretrained import Pretrained, require_extra
 from segscore.kernels.machine import Machine
 
@@ -53,7 +53,7 @@ class NetworkFramer:
         return self._network.frame_count(resampled)
 
     def __call__(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
-        machine, waves = self._machine, [self._resampled(wave, rate) for wave in waves]
+        machine, waves = self._machine, [self._resample(wave, rate) for wave in waves]
         groups = [self._windows(wave) for wave in waves]
         windows = [window for group in groups for window in group]
         sizes = [_BYTES_PER_SAMPLE * len(window.samples) for window in windows]
@@ -67,11 +67,11 @@ class NetworkFramer:
                 parts = list(pool.map(lambda window: self._run([window])[0], windows))
         pieces = iter(parts)
         return [
-            framed(torch.cat([next(pieces) for _ in group]), self._energy(wave))
+            make_framed(torch.cat([next(pieces) for _ in group]), self._energy(wave))
             for wave, group in zip(waves, groups, strict=True)
         ]
 
-    def _resampled(self, wave: np.ndarray, rate: int) -> np.ndarray:
+    def _resample(self, wave: np.ndarray, rate: int) -> np.ndarray:
         if (rate := round(rate * self._speed)) == self._network.sample_rate:
             return wave
         from torchaudio.functional import resample
@@ -107,7 +107,7 @@ class NetworkFramer:
             return [self._run([window])[0] for window in windows]
         with _loading:
             depth = max(*self._layers, 1) if self._layers else None
-            module = _loaded(Weights(network), depth, machine.device)
+            module = _load_network(Weights(network), depth, machine.device)
         batch = np.zeros((len(windows), max(lengths)), np.float32)
         for row, (samples, _) in zip(batch, windows, strict=True):
             if network.normalises:
@@ -153,7 +153,7 @@ class Weights:
 
 
 @functools.lru_cache(maxsize=1)
-def _loaded(key: Weights, depth: int | None, device: torch.device) -> nn.Module:
+def _load_network(key: Weights, depth: int | None, device: torch.device) -> nn.Module:
     """With its CTC head, or else cut off after `depth` blocks."""
     network = key.network
     module = load_module(network, "AutoModel" if depth else "AutoModelForCTC")

@@ -8,6 +8,7 @@ from dataclasses import fields, replace
 import numpy as np
 from torch import Tensor
 
+from segscore.audio.reading import sample_rate
 from segscore.errors import InputError
 from segscore.features.blocks import rounds, spread
 from segscore.features.cmvn import cmvn_transform
@@ -15,10 +16,9 @@ from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
 from segscore.features.front_ends import FrontEnd, make_front_end
 from segscore.features.projection import Projection, Upload
-from segscore.formats.audio import sample_rate
 from segscore.formats.matrices import read_features
-from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
+from segscore.records.utterances import Failure, Utterance
 from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading
 
@@ -86,7 +86,7 @@ def feature_rounds(
             projection = Projection(network).then(mllt) if network else Projection((mllt,))
             projection = projection.to(machine.device)
 
-    def normalised(block: Block) -> Block:
+    def normalise(block: Block) -> Block:
         if mllt is None:
             moved = Upload(machine.device)
             return [replace(x, projection=moved) if isinstance(x, Features) else x for x in block]
@@ -103,4 +103,4 @@ def feature_rounds(
     mine, read = itertools.tee(rounds(blocks, max(size, machine.runtime.batch_size)))
     found = extractor.rounds(list(itertools.chain(*gathered)) for gathered in read)
     for done, gathered in zip(map(iter, found), mine, strict=True):
-        yield [normalised(list(itertools.islice(done, len(block)))) for block in gathered]
+        yield [normalise(list(itertools.islice(done, len(block)))) for block in gathered]

@@ -57,7 +57,7 @@ def open_pretrained(name: str | os.PathLike[str], encoder: bool = False) -> Pret
     Only an `encoder` may be Whisper.
     """
     if is_hub_name(name):
-        name, folder = str(name), _fetched(str(name), encoder)
+        name, folder = str(name), _fetch(str(name), encoder)
     else:
         folder = Path(name).expanduser().absolute()
         if not folder.is_dir():
@@ -104,7 +104,7 @@ def _check_kind(config: dict[str, Any], name: str, encoder: bool) -> None:
         )
 
 
-def _fetched(name: str, encoder: bool) -> Path:
+def _fetch(name: str, encoder: bool) -> Path:
     require_extra(name)
     import huggingface_hub as hub
     from huggingface_hub import errors

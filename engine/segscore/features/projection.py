@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.affine import composed
+from segscore.features.affine import compose_affine
 from segscore.kernels.affine_layers import affine_layers
 from segscore.kernels.backends import upload
 from segscore.kernels.simd import aligned
@@ -40,7 +40,7 @@ class Projection:
 
     def then(self, affine: Tensor) -> "Projection":
         *hidden, last = self.layers
-        return Projection((*hidden, composed(last, upload(affine, last.device))), self.cmvn)
+        return Projection((*hidden, compose_affine(last, upload(affine, last.device))), self.cmvn)
 
     def after(self, cmvn: np.ndarray) -> "Projection":
         """With the diagonal map `cmvn` [F+1, F] applied first, to each spliced frame."""
@@ -56,7 +56,7 @@ class Projection:
 
     def __call__(self, raw: RawFrames, start: int = 0, stop: int | None = None) -> Tensor:
         """The frames `start` to `stop - 1` of `raw` [T, F], which may be on the host."""
-        first, (reach, step) = self.layers[0], self._splicing(raw.shape[1])
+        first, (reach, step) = self.layers[0], self._plan_splice(raw.shape[1])
         start, stop, _ = slice(start, stop).indices(len(raw))
         begin = max(start - reach * step, 0)
         near = upload(raw[begin : stop + reach * step], first.device)
@@ -64,15 +64,15 @@ class Projection:
             scale, offset = upload(_diagonals([self.cmvn])[0], first.device)
             near = torch.addcmul(offset, near, scale)
         if not reach or start >= stop:
-            return self._mapped(near if start < stop else near.new_zeros(0, len(first) - 1))
+            return self._apply_maps(near if start < stop else near.new_zeros(0, len(first) - 1))
         size, end = _CHUNK if first.is_cpu else _GPU_CHUNK, stop - begin
         chunks = (range(at, min(at + size, end)) for at in range(start - begin, end, size))
-        done = [self._mapped(spliced(near, at, reach, step)) for at in chunks]
+        done = [self._apply_maps(splice_frames(near, at, reach, step)) for at in chunks]
         return torch.cat(done) if done[1:] else done[0]
 
     def together(self, raws: list[Tensor], cmvns: Sequence[np.ndarray]) -> Sequence[Tensor]:
         """The frames of whole utterances, each after its own CMVN in place of `cmvn`."""
-        device, (reach, step) = self.layers[0].device, self._splicing(raws[0].shape[1])
+        device, (reach, step) = self.layers[0].device, self._plan_splice(raws[0].shape[1])
         lengths = np.array([len(raw) for raw in raws])
         if len({raw.is_cpu for raw in raws}) > 1:  # some were in the cache
             raws = [upload(raw, device) for raw in raws]
@@ -85,13 +85,13 @@ class Projection:
             around = step * torch.arange(-reach, reach + 1, device=device)
             around = torch.arange(len(joined), device=device)[:, None] + around
             joined = joined[around.clamp_(edges[:, :1], edges[:, 1:])].flatten(1)
-        return self._mapped(joined).split(lengths.tolist())
+        return self._apply_maps(joined).split(lengths.tolist())
 
-    def _splicing(self, size: int) -> tuple[int, int]:
+    def _plan_splice(self, size: int) -> tuple[int, int]:
         """The frames on each side of one of `size` features, and the step between them."""
         return (len(self.layers[0]) - 1) // size // 2, NETWORK_STEP if self.layers[1:] else 1
 
-    def _mapped(self, frames: Tensor) -> Tensor:
+    def _apply_maps(self, frames: Tensor) -> Tensor:
         if frames.is_cpu and self.layers[1:]:
             layers = [layer.numpy() for layer in self.layers]
             return torch.from_numpy(affine_layers(frames.numpy(), layers))
@@ -115,7 +115,7 @@ def _diagonals(cmvns: Sequence[np.ndarray]) -> np.ndarray:
     return np.array([(each.diagonal(), each[-1]) for each in cmvns], np.float32)
 
 
-def spliced(frames: Tensor, places: Tensor | range, reach: int, step: int = 1) -> Tensor:
+def splice_frames(frames: Tensor, places: Tensor | range, reach: int, step: int = 1) -> Tensor:
     """[n, (2·reach + 1)·F]: the frames at `places` between their neighbours. The ends repeat."""
     if isinstance(places, range):
         if frames.is_cpu:  # NumPy's calls cost far less

@@ -57,18 +57,18 @@ class _Logits(NetworkFramer):
 
     def __call__(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
         if not self._cache:
-            return self._checked(waves, rate)
+            return self._check_logits(waves, rate)
         keys = [f"{hashlib.sha256(wave.tobytes()).hexdigest()} {rate}" for wave in waves]
         held = {key: arrays for key in keys if (arrays := self._cache.get(key))}
         if new := {key: wave for key, wave in zip(keys, waves, strict=True) if key not in held}:
-            made = self._checked([*new.values()], rate)
+            made = self._check_logits([*new.values()], rate)
             copies = on_host([raw for raw, _, _ in made])
             for key, raw, (_, _, energy) in zip(new, copies, made, strict=True):
                 held[key] = {"raw": raw.numpy(), "energy": energy}
                 self._cache.put(key, held[key])
         return [(torch.from_numpy(held[k]["raw"]), held[k]["raw"], held[k]["energy"]) for k in keys]
 
-    def _checked(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
+    def _check_logits(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
         framed = super().__call__(waves, rate)
         if not all_finite([raw for raw, _, _ in framed]):
             raise InputError("it gives NaN scores, so its weights are damaged", self._network.name)
@@ -76,7 +76,7 @@ class _Logits(NetworkFramer):
 
 
 class _Saved(StoredFramer):
-    def _framed(self, static: np.ndarray) -> Framed:
+    def _make_frames(self, static: np.ndarray) -> Framed:
         if static.shape[1] != self._columns:
             cause = f"these scores have {static.shape[1]} columns, for {self._columns} tokens"
             raise InputError(cause)

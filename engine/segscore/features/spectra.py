@@ -51,7 +51,7 @@ class Spectra:
         ratio = _ratio(rate, self.rate)
         return max(0, (math.ceil(samples * ratio) - self.width) // self.hop + 1)
 
-    def resampled(self, waves: Tensor, rate: int) -> Tensor:
+    def resample(self, waves: Tensor, rate: int) -> Tensor:
         ratio = _ratio(rate, self.rate)
         if ratio == 1:
             return waves
@@ -61,7 +61,7 @@ class Spectra:
 
     def __call__(self, waves: Tensor, rate: int) -> tuple[Tensor, Tensor]:
         """Static features [B, T, C] and log energy [B, T] of zero-padded samples [B, N]."""
-        waves = self.resampled(waves, rate)
+        waves = self.resample(waves, rate)
         # Pre-emphasis is done once for all overlapping frames. That changes only a frame's first
         # sample, which Kaldi's window zeroes.
         lifted = waves.clone()

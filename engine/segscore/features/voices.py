@@ -48,7 +48,7 @@ class _Levelled:
         return frames * scales + offsets
 
 
-def levelled(item: Features, prior: np.ndarray, front: FrontEnd) -> Features:
+def level_voices(item: Features, prior: np.ndarray, front: FrontEnd) -> Features:
     """`item`, with raw frames that its own `cmvn` normalises for each stretch apart."""
     block = max(round(_BLOCK / front.frame_shift), 1)
     plain = front.settings.normalise == "none" or not front.settings.sample_rate

@@ -19,11 +19,11 @@ class WhisperFramer(NetworkFramer):
 
     def _run(self, windows: list[Window]) -> list[Tensor]:
         with _loading:
-            encoder, spectra = _loaded(Weights(self._network), self._machine.device)
-        return [self._hidden(encoder, spectra, samples)[kept] for samples, kept in windows]
+            encoder, spectra = _load_encoder(Weights(self._network), self._machine.device)
+        return [self._encode(encoder, spectra, samples)[kept] for samples, kept in windows]
 
     @torch.no_grad()
-    def _hidden(self, encoder: Any, spectra: Any, samples: np.ndarray) -> Tensor:
+    def _encode(self, encoder: Any, spectra: Any, samples: np.ndarray) -> Tensor:
         # Whisper centres its first frame on the first sample, where ours begins.
         count, lead = self._network.frame_count(len(samples)), self._network.span // 2
         padded = np.pad(samples[lead:], (0, self._network.span))
@@ -39,7 +39,7 @@ class WhisperFramer(NetworkFramer):
 
 
 @functools.lru_cache(maxsize=1)
-def _loaded(weights: Weights, device: torch.device) -> tuple[Any, Any]:
+def _load_encoder(weights: Weights, device: torch.device) -> tuple[Any, Any]:
     """The encoder, and what makes its log-mel input."""
     network = weights.network
     encoder = load_module(network, "AutoModel").encoder.eval().to(device)

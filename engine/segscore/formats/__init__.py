@@ -1,1 +1,1 @@
-"""Readers and writers of the files that users have. Nothing here imports torch."""
+"""General file formats: text, tables, TextGrids, CTM, JSGF and matrices."""

@@ -34,7 +34,7 @@ class Account:
 
     def lines(self) -> list[str]:
         """In an order that does not depend on which process read what."""
-        lines = sorted(f"{_named(files)}: {text}" for text, files in self.notes.items())
+        lines = sorted(f"{_name_files(files)}: {text}" for text, files in self.notes.items())
         if self.audio:
             lines.append(_hours(sorted(self.audio.values(), key=lambda each: each[0])))
         lines += [f"warning: {warning}" for warning in sorted(self.warnings)]
@@ -52,7 +52,7 @@ def note(path: str | os.PathLike[str], text: str) -> None:
         account.notes.setdefault(text, set()).add(os.fspath(path))
 
 
-def heard(stretch: str, seconds: float, declared: float | None) -> None:
+def count_audio(stretch: str, seconds: float, declared: float | None) -> None:
     """Count a stretch of audio, once however often it is read."""
     for account in _OPEN:
         account.audio[stretch] = seconds, declared
@@ -78,11 +78,11 @@ def doubts_gathered() -> Iterator[None]:
     finally:
         _DOUBTS.reset(token)
     for text, files in doubts.items():
-        doubt(_named(files), text)
+        doubt(_name_files(files), text)
 
 
 @contextlib.contextmanager
-def unheard() -> Iterator[None]:
+def suppress_notes() -> Iterator[None]:
     """For a trial reading, whose notes and doubts are not those of the input."""
     token = _TRIAL.set(True)
     try:
@@ -92,7 +92,7 @@ def unheard() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def kept() -> Iterator[Account]:
+def keep_account() -> Iterator[Account]:
     """An account of all that is read meanwhile. It also serves as a decorator."""
     logger, account = logging.getLogger("segscore"), Account()
     logger.addHandler(_WARNINGS)
@@ -109,10 +109,10 @@ def current() -> Account | None:
     return _OPEN[-1] if _OPEN else None
 
 
-def saved_in(folder: Path, items: Iterable[Item]) -> Generator[Item, None, None]:
+def save_notes(folder: Path, items: Iterable[Item]) -> Generator[Item, None, None]:
     """A worker's items. What it read for each is in `folder` first, for `collect` to find."""
     path = folder / f"{uuid.uuid4().hex}.account"
-    with kept() as account:
+    with keep_account() as account:
         for item in items:
             if account != Account():
                 said = account.notes, account.audio, account.warnings
@@ -159,7 +159,7 @@ class _Warnings(logging.Handler):
 _WARNINGS = _Warnings(logging.WARNING)
 
 
-def _named(files: Collection[str]) -> str:
+def _name_files(files: Collection[str]) -> str:
     return min(files) + (f" and {len(files) - 1} more" if len(files) > 1 else "")
 
 

@@ -42,7 +42,7 @@ def read_costs(path: StrPath, encoding: str | None = None) -> Costs:
     if set(_COLUMNS) <= set(header):  # in any order, and among others
         places = [header.index(name) for name in _COLUMNS]
         rows = [(line, ["".join(cells[at : at + 1]) for at in places]) for line, cells in rows]
-    edits = _square(rows, path) if (square := _is_square(rows)) else _listed(rows, path)
+    edits = _square(rows, path) if (square := _is_square(rows)) else _read_edit_list(rows, path)
     if not edits:
         raise InputError("no costs: expected a square of phones, or lines of `from to cost`", path)
     form = "a square, whose rows are the spoken phones" if square else "lines of 'from to cost'"
@@ -63,7 +63,7 @@ def _is_cost(cell: str) -> bool:
         return False
 
 
-def _filled(cells: list[str]) -> list[str]:
+def _strip_empty_cells(cells: list[str]) -> list[str]:
     """Without the empty cells that a spreadsheet adds at the end."""
     while cells and not cells[-1]:
         cells = cells[:-1]
@@ -74,14 +74,17 @@ def _is_square(rows: list[Row]) -> bool:
     """A square is wider than a list, or its first row names what its first column does."""
     if len(rows) < 2:
         return False
-    header, names = _filled(rows[0][1]), [cells[0] for _, cells in rows[1:]]
+    header, names = _strip_empty_cells(rows[0][1]), [cells[0] for _, cells in rows[1:]]
     if len(header) == 3 and header[0] and _is_cost(header[2]):  # like an entry of a list
-        return all(len(_filled(cells)) > 3 for _, cells in rows[1:])
+        return all(len(_strip_empty_cells(cells)) > 3 for _, cells in rows[1:])
     return len(header) > 3 or set(header[1:]) <= set(names)
 
 
 def _square(rows: list[Row], path: StrPath) -> Edits:
-    header, body = _filled(rows[0][1]), [(line, _filled(cells)) for line, cells in rows[1:]]
+    header, body = (
+        _strip_empty_cells(rows[0][1]),
+        [(line, _strip_empty_cells(cells)) for line, cells in rows[1:]],
+    )
     # R and space-separated text leave out the corner.
     cornerless = header[0] and (
         max(len(cells) for _, cells in body) > len(header)
@@ -100,10 +103,10 @@ def _square(rows: list[Row], path: StrPath) -> Edits:
     return {(b, a): cost for (a, b), cost in edits.items() if GAP not in (a, b)} | edits
 
 
-def _listed(rows: list[Row], path: StrPath) -> Edits:
+def _read_edit_list(rows: list[Row], path: StrPath) -> Edits:
     edits: Edits = {}
     for place, (line, cells) in enumerate(rows):
-        if len(cells := _filled(cells)) != 3:
+        if len(cells := _strip_empty_cells(cells)) != 3:
             cause = f"expected `from to cost`, with - for a gap, not {excerpt(' '.join(cells))}"
             raise InputError(cause, path, line)
         if place or not _HEADING.fullmatch(cells[2]):

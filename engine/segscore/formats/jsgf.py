@@ -66,7 +66,7 @@ def _public(file: GrammarFile) -> list[str]:
 
 
 def _read_file(path: Path, encoding: str | None) -> GrammarFile:
-    declared = _declared_encoding(path)
+    declared = _read_declared_encoding(path)
     text = read_text(path, declared or encoding)
     if declared and declared.startswith("iso2022") and text.isascii():
         try:  # seven-bit escapes pass for UTF-8
@@ -76,7 +76,7 @@ def _read_file(path: Path, encoding: str | None) -> GrammarFile:
     return parse_jsgf(text, path)
 
 
-def _declared_encoding(path: Path) -> str | None:
+def _read_declared_encoding(path: Path) -> str | None:
     """The header's encoding, where it says something that the bytes cannot."""
     try:
         if not path.is_file():  # peeking would consume a pipe
@@ -109,7 +109,7 @@ class _Library:
             grammar, _, rule = use.name.rpartition(".")
             source = self.load(grammar, use, file)
             for name in _public(source) if rule == "*" else [rule]:
-                key = self.exported(source, name, use, file)
+                key = self.find_export(source, name, use, file)
                 for written in (name, f"{grammar.rpartition('.')[2]}.{name}"):
                     meanings.setdefault(written, set()).add(key)
         return meanings
@@ -126,11 +126,11 @@ class _Library:
                 raise InputError(f"<{use.name}> is ambiguous: write {options}", file.path, use.line)
             return next(iter(keys))
         if grammar:  # a fully qualified name needs no import
-            return self.exported(self.load(grammar, use, file), rule, use, file)
+            return self.find_export(self.load(grammar, use, file), rule, use, file)
         hint = suggestion(use.name, [*file.rules, *imported, "NULL", "VOID"])
         raise InputError(f"<{use.name}> is not defined or imported.{hint}", file.path, use.line)
 
-    def exported(self, source: GrammarFile, rule: str, use: Reference, file: GrammarFile) -> str:
+    def find_export(self, source: GrammarFile, rule: str, use: Reference, file: GrammarFile) -> str:
         if rule not in source.rules:
             cause = f"{source.path} has no rule <{rule}>.{suggestion(rule, _public(source))}"
             raise InputError(cause, file.path, use.line)

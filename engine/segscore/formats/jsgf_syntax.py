@@ -18,7 +18,7 @@ MAX_TOKEN_LENGTH = 1000
 
 
 @dataclass(frozen=True, slots=True)
-class Word:
+class Terminal:
     text: str
     line: int
 
@@ -56,7 +56,7 @@ class Tagged:
     tags: tuple[str, ...]
 
 
-Expansion = Word | Reference | Series | Choice | Repeat | Tagged
+Expansion = Terminal | Reference | Series | Choice | Repeat | Tagged
 NULL, VOID = Series(()), Choice(())
 
 
@@ -212,9 +212,11 @@ class _Parser:
     def series(self, depth: int) -> Expansion:
         items = []
         while self.next.kind in ("word", "quoted", "rule", "(", "["):
-            items.append(self.suffixed(self.atom(depth)))
+            items.append(self.parse_suffixes(self.atom(depth)))
         if not items:
-            raise self.unexpected("a word, a <rule> or a bracket (<NULL> stands for nothing)")
+            raise self.make_syntax_error(
+                "a word, a <rule> or a bracket (<NULL> stands for nothing)"
+            )
         items = [item for item in items if item is not NULL] or [NULL]
         return items[0] if len(items) == 1 else Series(tuple(items))
 
@@ -225,13 +227,13 @@ class _Parser:
             self.expect(_CLOSER[kind], f"'{_CLOSER[kind]}' to close the '{kind}' of line {line}")
             return inner if kind == "(" else _optional(inner)
         if kind != "rule":
-            return Word(text, line) if text else NULL
+            return Terminal(text, line) if text else NULL
         if text in ("NULL", "VOID"):
             return NULL if text == "NULL" else VOID
         self.references.append(Reference(text, line))
         return self.references[-1]
 
-    def suffixed(self, item: Expansion) -> Expansion:
+    def parse_suffixes(self, item: Expansion) -> Expansion:
         for _ in range(MAX_BRACKETS):
             if self.accept("+"):
                 item = Repeat(item)
@@ -258,10 +260,10 @@ class _Parser:
 
     def expect(self, kind: str, wanted: str) -> _Token:
         if self.next.kind != kind:
-            raise self.unexpected(wanted)
+            raise self.make_syntax_error(wanted)
         return self.take()
 
-    def unexpected(self, wanted: str) -> InputError:
+    def make_syntax_error(self, wanted: str) -> InputError:
         kind, text, _ = self.next
         named = {"end": "the end of the file", "tag": f"{{{text}}}", "weight": f"/{text}/"}
         return self.error(f"expected {wanted}, found {named.get(kind, repr(text))[:60]}")

@@ -26,7 +26,7 @@ def json_rows(
             yield from _values(read_text(path, encoding), path)
             return
         try:
-            with _refusing(path, line):
+            with _explain_json_errors(path, line):
                 value = _DECODER.decode(text)
             yield line, value
         except InputError as error:
@@ -53,7 +53,7 @@ def _values(text: str, path: Path) -> Iterator[tuple[int, Any]]:
     line, counted, at = 1, 0, text.index("[") + 1 if listed else 0
     while (found := _CONTENT.search(text, at)) and not (listed and found[0] == "]"):
         line, counted = line + text.count("\n", counted, found.start()), found.start()
-        with _refusing(path, 1):
+        with _explain_json_errors(path, 1):
             value, at = _DECODER.raw_decode(text, counted)
         yield line, value
     if listed and (not found or text[found.end() :].strip()):
@@ -62,7 +62,7 @@ def _values(text: str, path: Path) -> Iterator[tuple[int, Any]]:
 
 
 @contextlib.contextmanager
-def _refusing(path: Path, line: int) -> Iterator[None]:
+def _explain_json_errors(path: Path, line: int) -> Iterator[None]:
     try:
         yield
     except json.JSONDecodeError as error:

@@ -15,7 +15,7 @@ import numpy as np
 
 from segscore.errors import InputError
 from segscore.formats.account import note
-from segscore.formats.utterances import Utterance
+from segscore.records.utterances import Utterance
 
 _SPECIFIER = re.compile(r"(.*?)(?::(\d{1,18}))?(?:\[([\d:, ]{1,80})\])?", re.DOTALL | re.ASCII)
 _MAX_TEXT_ROW = 1 << 20

@@ -44,12 +44,12 @@ def parse_table(text: str, path: StrPath) -> list[Row]:
     elif delimiter in "\t|":
         rows = _loosely_quoted_rows(text, delimiter, path)
     else:
-        rows = _quoted_rows(text, delimiter, path)
+        rows = _parse_quoted_rows(text, delimiter, path)
     stripped = ((number, [cell.strip() for cell in cells]) for number, cells in rows)
     return [(number, cells) for number, cells in stripped if any(cells)]
 
 
-def named_columns(names: Sequence[str], known: Mapping[str, str]) -> dict[str, int]:
+def find_columns(names: Sequence[str], known: Mapping[str, str]) -> dict[str, int]:
     """Where each known column is among `names`.
 
     `known` gives a column's names, best first, in lower case and without `_`, `-` or spaces.
@@ -114,7 +114,7 @@ def _has_only_decimal_commas(line: str) -> bool:
     return len(cells) > 1 and all("," not in cell or NUMBER.fullmatch(cell) for cell in cells)
 
 
-def _quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
+def _parse_quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARS))
     # Strict parsing is what notices an unclosed quote, but it also refuses `"a" ,b`.
     if '" ' in text:
@@ -134,13 +134,13 @@ def _quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
 def _loosely_quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
     """Programs write tab-separated quotes bare (Common Voice), spreadsheets escape them."""
     rows = [
-        (number, [unquoted(cell) for cell in line.split(delimiter)])
+        (number, [unquote(cell) for cell in line.split(delimiter)])
         for number, line in enumerate(text.split("\n"), 1)
         if line.strip()
     ]
     if '"' in text and len({len(cells) for _, cells in rows}) > 1:
         try:
-            quoted = [row for row in _quoted_rows(text, delimiter, path) if any(row[1])]
+            quoted = [row for row in _parse_quoted_rows(text, delimiter, path) if any(row[1])]
         except InputError:
             return rows
         if len({len(cells) for _, cells in quoted}) == 1:
@@ -148,7 +148,7 @@ def _loosely_quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
     return rows
 
 
-def unquoted(cell: str) -> str:
+def unquote(cell: str) -> str:
     cell = cell.strip()
     return cell[1:-1].replace('""', '"') if _QUOTED.fullmatch(cell) else cell
 

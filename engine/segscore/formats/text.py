@@ -69,7 +69,7 @@ _log = logging.getLogger(__name__)
 
 def read_text(path: StrPath, encoding: str | None = None) -> str:
     """A whole file in NFC with `\\n` line ends. `encoding` applies only if it is not Unicode."""
-    return _clean("".join(_decoded(path, encoding, HELD)))
+    return _clean("".join(_decode(path, encoding, HELD)))
 
 
 def read_lines(path: StrPath, encoding: str | None = None) -> Iterator[tuple[int, str]]:
@@ -90,7 +90,7 @@ def read_line_blocks(
 def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[tuple[int, str]]:
     """Runs of whole lines in NFC, each ending in `\\n`, with the number of the first. Streams."""
     first, rest = 1, ""
-    for piece in chain(_decoded(path, encoding, _STREAMED), "\n"):
+    for piece in chain(_decode(path, encoding, _STREAMED), "\n"):
         whole, newline, rest = (rest + piece).rpartition("\n")
         if newline:
             yield first, _clean(whole) + newline
@@ -115,8 +115,8 @@ def _clean(text: str) -> str:
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
 
 
-def _decoded(path: StrPath, encoding: str | None, limit: _Limit) -> Iterator[str]:
-    with opened(path) as (stream, stored):
+def _decode(path: StrPath, encoding: str | None, limit: _Limit) -> Iterator[str]:
+    with open_bytes(path) as (stream, stored):
         codec = _codec(stream, stored, path, encoding, limit)
         if codec != "utf-8":
             note(path, f"text in {codec}")
@@ -163,7 +163,7 @@ def open_again(path: StrPath) -> io.BufferedIOBase:
 
 
 @contextmanager
-def opened(path: StrPath) -> Iterator[tuple[io.BufferedIOBase, int]]:
+def open_bytes(path: StrPath) -> Iterator[tuple[io.BufferedIOBase, int]]:
     """The file's bytes, decompressed and seekable, and its size as stored."""
     if "\0" in os.fspath(path):
         raise InputError(f"{excerpt(os.fspath(path))} is not a file name")
@@ -206,7 +206,7 @@ def _codec(
     stream: io.BufferedIOBase, stored: int, path: StrPath, encoding: str | None, limit: _Limit
 ) -> str:
     """A byte-order mark decides; then valid UTF-8; then the user's code page; then evidence."""
-    named = _known_codec(encoding) if encoding else None
+    named = _look_up_codec(encoding) if encoding else None
     head = stream.read(1 << 16)
     for magic, what in _NOT_TEXT:
         if head.startswith(magic):
@@ -240,7 +240,7 @@ def _codec(
     return "utf-8"
 
 
-def _known_codec(encoding: str) -> str:
+def _look_up_codec(encoding: str) -> str:
     try:
         b"ab  ".decode(encoding, "ignore")  # refuses codecs such as base64 too
         name = codecs.lookup(encoding).name

@@ -47,7 +47,7 @@ def read_textgrid(path: StrPath, encoding: str | None = None) -> list[Tier]:
     text = read_text(path, encoding)
     if not _HEADER.match(text):
         raise InputError("this is not a TextGrid in Praat's long or short text form", path, 1)
-    tokens = _Tokens(text, path)
+    tokens = _Scanner(text, path)
     for kind in ("string", "string", "number", "number"):
         tokens.take(kind)
     tiers = []
@@ -87,13 +87,13 @@ def write_textgrid(
         reached = intervals[-1][2] if intervals else 0
         if reached < total:
             intervals.append(("", reached, total))
-        body = ['class = "IntervalTier"', f"name = {_quoted(name)}", *extent]
+        body = ['class = "IntervalTier"', f"name = {_quote(name)}", *extent]
         body.append(f"intervals: size = {len(intervals)}")
         parts.append(_lines([f"    item [{number}]:", *(f"        {line}" for line in body)]))
         start = "0"
         for index, (symbol, _, ticks) in enumerate(intervals, 1):
             end = _seconds(ticks)
-            parts.append(_INTERVAL % (index, start, end, _quoted(symbol)))
+            parts.append(_INTERVAL % (index, start, end, _quote(symbol)))
             start = end
     Path(path).write_bytes("".join(parts).encode())
 
@@ -120,11 +120,11 @@ def _seconds(ticks: int) -> str:
     return f"{ticks / _TICKS:.6f}".rstrip("0").rstrip(".")
 
 
-def _quoted(text: str) -> str:
+def _quote(text: str) -> str:
     return '"' + " ".join(text.replace("\0", " ").split()).replace('"', '""') + '"'
 
 
-class _Tokens:
+class _Scanner:
     def __init__(self, text: str, path: StrPath) -> None:
         self._text, self._path, self._position = text, path, 0
         self._matches = (match for match in _TOKEN.finditer(text) if match.lastgroup)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.formats.lexicon import Lexicon
 from segscore.graphs.builder import Branch, Builder, Exit, epsilon
 from segscore.graphs.ctc import Gaps, token_loop
 from segscore.graphs.labels import (
@@ -26,6 +25,7 @@ from segscore.graphs.labels import (
 )
 from segscore.graphs.words import WordGraph
 from segscore.kernels.semi_markov import NO_UNIT
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.context import (
     ANY_TOKENS,
     BEGIN,
@@ -98,7 +98,7 @@ class Compiler:
                 passing[source].append(epsilon(target, weight * lm_weight, self._label(label)))
                 continue
             pauses.add(target)
-            for state, variant, onward in self._spoken(out, source, label, target):
+            for state, variant, onward in self._expand_word(out, source, label, target):
                 first = state == source
                 total = ((weight if first else 0) + variant.weight) * lm_weight - first * word_cost
                 if total > -math.inf:
@@ -179,15 +179,15 @@ class Compiler:
         assert tokens
         gaps = Gaps(out, tokens, set(leaving), passing)
 
-        def named(entry: _Entry, unit: int) -> Exit:
+        def add_word_arc(entry: _Entry, unit: int) -> Exit:
             variant, weight, target, leaf = entry
             return epsilon(gaps.after(unit, target), weight, variant.label, leaf)
 
         def branch(entry: _Entry) -> Branch:
             if steps := entry.variant.steps:
                 topology = self._steps[steps[-1]][0]
-                return steps, [named(entry, topology[0][2])]
-            return (), token_loop(out, tokens, letter, functools.partial(named, entry))
+                return steps, [add_word_arc(entry, topology[0][2])]
+            return (), token_loop(out, tokens, letter, functools.partial(add_word_arc, entry))
 
         def letter(token: str) -> int:
             return self._label(PhoneStart(token, spelt=True))
@@ -218,16 +218,16 @@ class Compiler:
                 waiting.append(key)
             return junctions[key]
 
-        def named(entry: _Entry, left: str) -> Exit:
+        def add_word_arc(entry: _Entry, left: str) -> Exit:
             """The arc that names a word, into its last phone."""
             (_, _, phones, _, label), weight, target, leaf = entry
             key = (left, phones[-1], word_places(len(phones))[-1], target)
             if key not in tails:
                 pause = epsilon(target, -self._context.pause_cost, end)
-                branches: list[Branch] = [(self._spelt(left, key[1], EDGE, key[2]), [pause])]
+                branches: list[Branch] = [(self._spell_phone(left, key[1], EDGE, key[2]), [pause])]
                 for right in following.get(target, ()):
                     onward = epsilon(junction(target, key[1], right), 0.0, end)
-                    branches.append((self._spelt(left, key[1], right, key[2]), [onward]))
+                    branches.append((self._spell_phone(left, key[1], right, key[2]), [onward]))
                 exits = out.tree(branches)
                 out.attach(tails.setdefault(key, out.new_state()), exits)
             return epsilon(tails[key], weight, label, leaf)
@@ -238,12 +238,16 @@ class Compiler:
                 seconds: dict[str, list[Branch]] = defaultdict(list)
                 for entry in entries:
                     if len(phones := entry.variant.phones) > 1:
-                        seconds[phones[1]].append((entry.variant.steps, [named(entry, phones[-2])]))
+                        seconds[phones[1]].append(
+                            (entry.variant.steps, [add_word_arc(entry, phones[-2])])
+                        )
                 short = [entry for entry in entries if len(entry.variant.phones) == 1]
                 bodies[state, first] = [(s, out.tree(b)) for s, b in seconds.items()]
                 starting[state, first] = entries = short
-            branches: list[Branch] = [((), [named(entry, left)]) for entry in entries]
-            branches += [(self._spelt(left, first, s, BEGIN), e) for s, e in bodies[state, first]]
+            branches: list[Branch] = [((), [add_word_arc(entry, left)]) for entry in entries]
+            branches += [
+                (self._spell_phone(left, first, s, BEGIN), e) for s, e in bodies[state, first]
+            ]
             return out.tree(branches)
 
         for (state, first), entries in list(starting.items()):
@@ -262,7 +266,7 @@ class Compiler:
                 if first in following.get(target, ()):
                     out.add(junctions[key], junction(target, left, first), NO_UNIT, weight, label)
 
-    def _spoken(
+    def _expand_word(
         self, out: Builder, source: int, word: str, target: int
     ) -> list[tuple[int, _Variant, int]]:
         """A word's ways between two states. A token such as 1965 has more, and may pause there."""
@@ -289,13 +293,13 @@ class Compiler:
     ) -> _Variant:
         padded, across = (EDGE, *phones, EDGE), self._context.across_words and bool(phones)
         contexts = [*zip(padded, phones, padded[2:], word_places(len(phones)), strict=False)]
-        steps = sum((self._spelt(*c) for c in (contexts[1:-1] if across else contexts)), ())
+        steps = sum((self._spell_phone(*c) for c in (contexts[1:-1] if across else contexts)), ())
         if not (across or steps or phones == ANY_TOKENS):
             steps = (self._step(self._oov),)
         label = self._label(kind(word, phones, not across))
         return _Variant(phones[: 2 * across], steps, phones, weight, label)
 
-    def _spelt(self, left: str, phone: str, right: str, place: str) -> tuple[int, ...]:
+    def _spell_phone(self, left: str, phone: str, right: str, place: str) -> tuple[int, ...]:
         if (steps := self._contexts.get(key := (left, phone, right, place))) is None:
             steps = self._contexts[key] = tuple(map(self._step, self._context.in_context(*key)))
         return steps

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from segscore.graphs.builder import Builder, Exit, epsilon
 from segscore.graphs.epsilon import reachable
 from segscore.kernels.semi_markov import NO_UNIT
-from segscore.models.context import SILENCE, TokenSet
+from segscore.models.context import SILENCE, TokenLoop
 
 _FEW = 64  # arcs; more are shared between states rather than copied
 
@@ -18,7 +18,7 @@ class Gaps:
     """Ask for the state `after` each word, and then `close` them once the trees are known."""
 
     def __init__(
-        self, out: Builder, tokens: TokenSet, opening: set[int], passing: dict[int, list[Exit]]
+        self, out: Builder, tokens: TokenLoop, opening: set[int], passing: dict[int, list[Exit]]
     ) -> None:
         """Words leave the states in `opening`, and marks those in `passing`."""
         self._out, self._tokens, self._passing = out, tokens, passing
@@ -85,7 +85,7 @@ class Gaps:
 
 
 def token_loop(
-    out: Builder, tokens: TokenSet, letter: Callable[[str], int], named: Callable[[int], Exit]
+    out: Builder, tokens: TokenLoop, letter: Callable[[str], int], named: Callable[[int], Exit]
 ) -> list[Exit]:
     """The ways into any word. `letter` labels a token, and `named` ends a word after a unit."""
     names = {unit: name for name, unit in (tokens.first | tokens.later).items()}

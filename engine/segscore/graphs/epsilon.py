@@ -33,7 +33,7 @@ def reachable(starts: Iterable[T], following: Mapping[T, Iterable[T]]) -> set[T]
     return seen
 
 
-def trimmed(graph: WordGraph) -> WordGraph:
+def trim_graph(graph: WordGraph) -> WordGraph:
     """Only the states that lie on a whole path, numbered afresh."""
     forward, backward = adjacency(graph.arcs)
     alive = reachable([0], forward) & reachable(graph.finals, backward)
@@ -115,7 +115,7 @@ def _knots(graph: WordGraph) -> dict[int, int]:
     return knot_of
 
 
-def compacted(graph: WordGraph) -> WordGraph:
+def compact_graph(graph: WordGraph) -> WordGraph:
     """Skips unlabelled arcs where that adds no arc, and joins states that have the same future.
 
     The graph must be trimmed and free of epsilon cycles. State 0 and final states stay.
@@ -124,7 +124,7 @@ def compacted(graph: WordGraph) -> WordGraph:
     editor.skip_unlabelled_arcs()
     editor.join_equal_states()
     editor.skip_unlabelled_arcs()
-    return trimmed(WordGraph(graph.states, list(editor.arcs.values()), graph.finals))
+    return trim_graph(WordGraph(graph.states, list(editor.arcs.values()), graph.finals))
 
 
 class _Editor:

@@ -10,12 +10,20 @@ from graphlib import CycleError, TopologicalSorter
 
 from segscore.errors import InputError
 from segscore.formats.jsgf import Grammar
-from segscore.formats.jsgf_syntax import Choice, Expansion, Reference, Repeat, Series, Tagged, Word
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.transcripts import tokenise
+from segscore.formats.jsgf_syntax import (
+    Choice,
+    Expansion,
+    Reference,
+    Repeat,
+    Series,
+    Tagged,
+    Terminal,
+)
 from segscore.graphs.epsilon import reachable
 from segscore.graphs.senses import GROUP, takes_value
 from segscore.graphs.words import Mark, WordArc, WordGraph
+from segscore.lexicons.lexicon import Lexicon
+from segscore.text.transcripts import tokenise
 
 MAX_NESTING = 200  # rules within rules
 # Words, brackets and marks, counting a rule's anew at each reference to it.
@@ -47,7 +55,7 @@ def _nodes(root: Expansion) -> list[Expansion]:
     return nodes
 
 
-def _expanded_sizes(grammar: Grammar) -> dict[str, int]:
+def _count_expanded_nodes(grammar: Grammar) -> dict[str, int]:
     """The nodes in a copy of each rule that reaches no recursion, counted without copying."""
     order = TopologicalSorter({name: rule.targets.values() for name, rule in grammar.rules.items()})
     with contextlib.suppress(CycleError):  # it still yields every rule that no cycle blocks
@@ -103,7 +111,7 @@ class Expander:
         self.returning_to = functools.cache(self._returning_to)
 
     def build(self, senses: tuple[str, ...]) -> WordGraph:
-        sizes = _expanded_sizes(self.grammar)
+        sizes = _count_expanded_nodes(self.grammar)
         self.afford(sum(sizes.get(name, 0) for name in senses))
         for name in senses:
             self.call(name, 0, 1, -math.log(len(senses)), ())
@@ -114,7 +122,7 @@ class Expander:
         return WordGraph(self.states, self.arcs, {1: 0.0})
 
     def lay(self, node: Expansion, source: int, target: int, weight: float, body: _Body) -> None:
-        if isinstance(node, Word):
+        if isinstance(node, Terminal):
             self.chain(self.words(node, body), source, target, weight)
         elif isinstance(node, Reference):
             name = self.grammar.rules[body.rule].targets[node.name]
@@ -185,7 +193,7 @@ class Expander:
         self.spend(len(rules) // 8)
         return rules
 
-    def words(self, node: Word, body: _Body) -> list[str]:
+    def words(self, node: Terminal, body: _Body) -> list[str]:
         words = self.spell(node.text)
         for word in words:
             if word not in self.lexicon.entries:

@@ -4,11 +4,17 @@ import logging
 
 from segscore.errors import InputError, suggestion
 from segscore.formats.jsgf import Grammar
-from segscore.formats.jsgf_syntax import Choice, Repeat, Series, Tagged, Word
-from segscore.formats.lexicon import Lexicon
-from segscore.graphs.epsilon import adjacency, compacted, reachable, trimmed, without_epsilon_cycles
+from segscore.formats.jsgf_syntax import Choice, Repeat, Series, Tagged, Terminal
+from segscore.graphs.epsilon import (
+    adjacency,
+    compact_graph,
+    reachable,
+    trim_graph,
+    without_epsilon_cycles,
+)
 from segscore.graphs.expansions import Expander
 from segscore.graphs.words import Mark, WordGraph
+from segscore.lexicons.lexicon import Lexicon
 from segscore.settings.jobs import DEFAULT_GRAMMAR_DEPTH
 
 _log = logging.getLogger(__name__)
@@ -25,7 +31,7 @@ def grammar_graph(
     """
     senses = _senses(grammar, rule)
     expander = Expander(grammar, lexicon, depth)
-    graph = trimmed(expander.build(senses))
+    graph = trim_graph(expander.build(senses))
     if not graph.finals:
         names = ", ".join(f"<{name}>" for name in senses)
         cause = f"no sentence matches {names}: every path meets <VOID> or recurses for ever"
@@ -37,7 +43,7 @@ def grammar_graph(
             *(grammar.rules[name].path, grammar.rules[name].line, name, depth),
         )
     graph = _without_missing_words(graph, expander.missing, grammar)
-    return compacted(trimmed(without_epsilon_cycles(graph, expander.spend)))
+    return compact_graph(trim_graph(without_epsilon_cycles(graph, expander.spend)))
 
 
 def grammar_words(grammar: Grammar) -> list[str]:
@@ -45,7 +51,7 @@ def grammar_words(grammar: Grammar) -> list[str]:
     words, waiting = [], [rule.expansion for rule in grammar.rules.values()]
     while waiting:
         match waiting.pop():
-            case Word(text):
+            case Terminal(text):
                 words.append(text)
             case Series(items):
                 waiting += items
@@ -78,16 +84,16 @@ def _without_missing_words(graph: WordGraph, places: dict[str, str], grammar: Gr
     lacks = f"the lexicon lacks {len(missing)} of the grammar's {len(used)} words: {listed}"
     lacks += ", ..." if len(missing) > 20 else "."
     arcs = [arc for arc in graph.arcs if arc.label not in places]
-    kept = trimmed(WordGraph(graph.states, arcs, graph.finals))
-    spoken = _spoken_senses(kept)
-    if lost := [f"<{name}>" for name in _spoken_senses(graph) if name not in spoken]:
+    kept = trim_graph(WordGraph(graph.states, arcs, graph.finals))
+    spoken = _find_spoken_senses(kept)
+    if lost := [f"<{name}>" for name in _find_spoken_senses(graph) if name not in spoken]:
         cause = f"{lacks} That leaves no sentence for {', '.join(lost)}: add them to the lexicon."
         raise InputError(cause, grammar.path)
     _log.warning("%s: %s Sentences with them cannot be recognised.", grammar.path, lacks)
     return kept
 
 
-def _spoken_senses(graph: WordGraph) -> list[str]:
+def _find_spoken_senses(graph: WordGraph) -> list[str]:
     """The rules that open at state 0 of a trimmed graph and lead to a word."""
     _, backward = adjacency(graph.arcs)
     vocal = reachable((arc.source for arc in graph.arcs if isinstance(arc.label, str)), backward)

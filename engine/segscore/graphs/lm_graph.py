@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.ngrams import UNKNOWN, NgramModel
-from segscore.formats.tokens import token_text
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import Label, PhoneStart, UnitGraph, Word, WordEnd
 from segscore.graphs.ngrams import ngram_states, spellings
 from segscore.kernels.semi_markov import Graph
 from segscore.kernels.semi_markov.ngram_states import NgramStates
+from segscore.lexicons.lexicon import Lexicon
+from segscore.lexicons.tokens import token_text
+from segscore.lm.ngrams import UNKNOWN, NgramModel
 from segscore.models.context import ContextDependency
 
 # What a path holds between words in place of a look-ahead, as a log probability. It is about what
@@ -57,7 +57,7 @@ class LmGraph:
     def symbols(self) -> list[Label]:
         return list(map(_label, json.loads(self.arrays["symbols"].tobytes())))
 
-    def weighted(self, lm_weight: float, word_cost: float, most_arcs: int = 0) -> UnitGraph:
+    def apply_weights(self, lm_weight: float, word_cost: float, most_arcs: int = 0) -> UnitGraph:
         """If the whole composition has at most `most_arcs`, that is built, as a plain graph."""
         arrays = self.arrays
         fields: dict[str, Any] = {name: arrays[f"ngrams.{name}"] for name in NgramStates._fields}
@@ -67,7 +67,7 @@ class LmGraph:
         leaves, variants = arrays["leaves"], arrays["variants"].clip(-1e30)
         weights = weights + np.where(leaves >= 0, lm_weight * variants[leaves] - word_cost, 0)
         if 0 < self.spelling_cost < np.inf:
-            lengths = np.array(list(map(_spelt_length, self.symbols)))
+            lengths = np.array(list(map(_count_letters, self.symbols)))
             weights -= lm_weight * self.spelling_cost * lengths[arrays["labels"]]
         graph = Graph(sources, targets, units, weights, finals)
         graph = graph.composed(ngrams, leaves, arrays["spans"], lm_weight, _BETWEEN_WORDS)
@@ -76,7 +76,7 @@ class LmGraph:
         return UnitGraph(graph, arrays["labels"], self.symbols)
 
 
-def _spelt_length(symbol: Label) -> int:
+def _count_letters(symbol: Label) -> int:
     return len(token_text([symbol.phone])) if isinstance(symbol, PhoneStart) and symbol.spelt else 0
 
 

@@ -6,10 +6,10 @@ import logging
 import numpy as np
 
 from segscore.errors import InputError, examples
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.ngrams import END, START, UNKNOWN, NgramModel, child, ranges
 from segscore.kernels.compiling import bare_kernel
 from segscore.kernels.semi_markov.ngram_states import NgramStates
+from segscore.lexicons.lexicon import Lexicon
+from segscore.lm.ngrams import END, START, UNKNOWN, NgramModel, child, ranges
 
 _STRETCH = 1 << 18  # entries are sorted for about this many n-grams at a time, to bound memory
 

@@ -37,7 +37,7 @@ class BoundaryModel:
 
     def cepstra(self, static: Tensor) -> np.ndarray:
         """[T, K], from the static features after CMVN [T, C], on the host."""
-        return floored_cepstra(static, self.bands, self.cosines)
+        return floor_cepstra(static, self.bands, self.cosines)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -58,6 +58,6 @@ class BoundaryModel:
             raise InputError("its boundary model has parameters that are not numbers")
 
 
-def floored_cepstra(static: Tensor, bands: np.ndarray, cosines: np.ndarray) -> np.ndarray:
+def floor_cepstra(static: Tensor, bands: np.ndarray, cosines: np.ndarray) -> np.ndarray:
     spectra = torch.logaddexp(static @ torch.from_numpy(bands).float(), _FLOOR)
     return (spectra @ torch.from_numpy(cosines).float()).double().numpy()

@@ -38,7 +38,7 @@ def word_places(length: int) -> str:
     return SINGLE * length if length < 2 else BEGIN + INTERNAL * (length - 2) + END
 
 
-class Rule(NamedTuple):
+class ContextRule(NamedTuple):
     """A phone's topology between any of these neighbours, at these places. None stands for all."""
 
     network: Topology  # empty if the phone has nothing in this slot here
@@ -52,7 +52,7 @@ class Step(NamedTuple):
     opens: str | None  # the phone that begins with this step
 
 
-class TokenSet(NamedTuple):
+class TokenLoop(NamedTuple):
     """The units of a CTC model's tokens."""
 
     first: dict[str, int]  # those that may begin a word
@@ -68,10 +68,10 @@ class ContextDependency:
     neighbour. The second costs `pause_cost`, and lets in any amount of silence, or none.
     """
 
-    slots: tuple[dict[str, tuple[Rule, ...]], ...]
+    slots: tuple[dict[str, tuple[ContextRule, ...]], ...]
     across_words: bool = False
     pause_cost: float = 0.0
-    tokens: TokenSet | None = None  # if the phones are CTC tokens, and silence is the blank
+    tokens: TokenLoop | None = None  # if the phones are CTC tokens, and silence is the blank
 
     @property
     def score_scale(self) -> float:
@@ -81,7 +81,7 @@ class ContextDependency:
     @classmethod
     def plain(cls, networks: Iterable[tuple[str, Topology]]) -> "ContextDependency":
         """One topology for each phone, whatever its neighbours."""
-        return cls(({phone: (Rule(network),) for phone, network in networks},))
+        return cls(({phone: (ContextRule(network),) for phone, network in networks},))
 
     @functools.cached_property
     def phones(self) -> tuple[str, ...]:
@@ -96,13 +96,15 @@ class ContextDependency:
     def in_context(self, left: str, phone: str, right: str, place: str) -> list[Step]:
         steps: list[Step] = []
         for number, slot in enumerate(self.slots):
-            both = self._allowing(number, phone, 1, left) & self._allowing(number, phone, 2, right)
-            if matches := both & self._allowing(number, phone, 3, place):
+            both = self._match_rules(number, phone, 1, left) & self._match_rules(
+                number, phone, 2, right
+            )
+            if matches := both & self._match_rules(number, phone, 3, place):
                 network = slot[phone][(matches & -matches).bit_length() - 1].network
                 steps += [Step(network, None if steps else phone)] if network else []
         return steps
 
-    def _allowing(self, slot: int, phone: str, field: int, value: str) -> int:
+    def _match_rules(self, slot: int, phone: str, field: int, value: str) -> int:
         """A bit for each of a phone's rules, set if that field of it allows `value`."""
         if (bits := self._known.get(key := (slot, phone, field, value))) is None:
             allowed: Iterable[Any] = (rule[field] for rule in self.slots[slot].get(phone, ()))

@@ -16,9 +16,9 @@ from torch import Tensor
 from segscore.errors import InputError
 from segscore.features.pretrained import Pretrained
 from segscore.features.scores import ScoreFrontEnd
-from segscore.formats.tokens import Tokens, checked_tokens
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import NO_UNIT
+from segscore.lexicons.tokens import TokenSet, check_tokens
 from segscore.models.acoustic import DecodingDefaults
 from segscore.models.context import (
     END,
@@ -28,8 +28,8 @@ from segscore.models.context import (
     SINGLE,
     SPECIAL_NAMES,
     ContextDependency,
-    Rule,
-    TokenSet,
+    ContextRule,
+    TokenLoop,
 )
 
 
@@ -37,7 +37,7 @@ from segscore.models.context import (
 class CtcModel:
     """Its filler is whichever token is best at each frame."""
 
-    tokens: Tokens
+    tokens: TokenSet
     front_end: ScoreFrontEnd
 
     family: ClassVar = "ctc"
@@ -74,7 +74,7 @@ class CtcModel:
         units = {name: unit for unit, name in enumerate(tokens.columns, FIRST_UNIT)}
         first, later = ({name: units[name] for name in t.values()} for t in tokens.pieces)
         separator = units[tokens.separator] if tokens.separator else None
-        loop = TokenSet(first, later if tokens.divides_words else {}, separator)
+        loop = TokenLoop(first, later if tokens.divides_words else {}, separator)
         return ContextDependency(({n: _rules(n, unit) for n, unit in units.items()},), tokens=loop)
 
     def scorer(
@@ -84,13 +84,13 @@ class CtcModel:
         return _Scorer(columns, machine), np.zeros((len(columns), 1), np.float32)
 
 
-def _rules(name: str, unit: int) -> tuple[Rule, ...]:
+def _rules(name: str, unit: int) -> tuple[ContextRule, ...]:
     """A token and the blanks after it. The graph places those that follow a word."""
     held = ((0, 2, unit, 0.0), (2, 2, unit, 0.0), (1, 1, SILENCE, 0.0))
     return (
-        Rule(((0, 1, unit, 0.0), (1, 1, unit, 0.0)), places=frozenset((END, SINGLE))),
-        Rule((*held, (2, 1, SILENCE, 0.0)), right=frozenset([name])),
-        Rule((*held, (2, 1, NO_UNIT, 0.0))),
+        ContextRule(((0, 1, unit, 0.0), (1, 1, unit, 0.0)), places=frozenset((END, SINGLE))),
+        ContextRule((*held, (2, 1, SILENCE, 0.0)), right=frozenset([name])),
+        ContextRule((*held, (2, 1, NO_UNIT, 0.0))),
     )
 
 
@@ -112,7 +112,7 @@ class _Scorer:
         return scores.masked_fill_(self._upload(ended)[..., None], -math.inf)[:, :, None]
 
 
-def _tokens(network: Pretrained) -> Tokens:
+def _tokens(network: Pretrained) -> TokenSet:
     settings, numbers = network.json("tokenizer_config.json"), network.json("vocab.json")
     if not numbers:
         raise InputError("it has no vocab.json to name its tokens", network.name)
@@ -126,5 +126,5 @@ def _tokens(network: Pretrained) -> Tokens:
     if names.keys() >= set(range(count)) and len(network.json("vocab.json")) <= count:
         delimiter = settings.get("word_delimiter_token")
         listed = ["|" if names[i] == delimiter else names[i] for i in range(count)]
-        return checked_tokens(listed, network.config.get("pad_token_id") or 0, network.name)
+        return check_tokens(listed, network.config.get("pad_token_id") or 0, network.name)
     raise InputError(f"it lists {len(names)} tokens, but gives {count} scores", network.name)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from segscore.features.front_ends import FrontEnd
-from segscore.formats.lexicon import Lexicon
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Scorer, Trajectories, make_scorer
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import DecodingDefaults
 from segscore.models.boundaries import BoundaryModel
 from segscore.models.context import ContextDependency
 from segscore.models.sources import PhonemicSources
-from segscore.text.phones import in_phones_of
+from segscore.text.phones import convert_phones
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +69,11 @@ class Model:
         """The words that this model can say, in its phones, and the phones that the rest lack."""
         if lexicon is not self.lexicon and not set(lexicon.phones) <= set(self.phones):
             if self.whole_words:
-                return self._listed(lexicon)
-            lexicon = in_phones_of(lexicon.in_units(self.units), self.phones)
-        return lexicon.restricted_to(self.phones)
+                return self._list_words(lexicon)
+            lexicon = convert_phones(lexicon.in_units(self.units), self.phones)
+        return lexicon.restrict_to(self.phones)
 
-    def _listed(self, lexicon: Lexicon) -> tuple[Lexicon, dict[str, tuple[str, ...]]]:
+    def _list_words(self, lexicon: Lexicon) -> tuple[Lexicon, dict[str, tuple[str, ...]]]:
         """A model of whole words has no use for pronunciations, so they only name the words."""
         found = {word: self.lexicon.find(word) for word in lexicon.entries}
         kept = {word: self.lexicon.entries[own] for word, own in found.items() if own}

@@ -17,11 +17,11 @@ import torch
 from segscore.errors import InputError
 from segscore.features.encoders import EncoderFrontEnd
 from segscore.features.front_ends import FrontEnd, make_front_end
-from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.formats.writing import write_atomically
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.boundaries import BoundaryModel
-from segscore.models.context import FIRST_UNIT, ContextDependency, Rule
+from segscore.models.context import FIRST_UNIT, ContextDependency, ContextRule
 from segscore.models.model import DecodingDefaults, Model, Tandem
 from segscore.models.sources import PhonemicSources
 from segscore.settings.features import FeatureSettings
@@ -155,7 +155,7 @@ def model_from_bytes(tensors: bytes, text: bytes, path: Path) -> Model:
         if hashlib.sha256(tensors).hexdigest() != header["tensors_sha256"]:
             cause = "the model is damaged: this file is not the one that model.json was saved with"
             raise InputError(cause, path / "model.safetensors")
-        return _checked(_model(header, safetensors.numpy.load(tensors)))
+        return _check_model(_model(header, safetensors.numpy.load(tensors)))
     except (
         ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError,
         safetensors.SafetensorError,
@@ -173,9 +173,9 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     def bank(name: str) -> Trajectories:
         return bank_from_arrays(under(f"{name}."), header["sampling"], header["reduce"])
 
-    def rule(network: Any, *sides: Any) -> Rule:
+    def rule(network: Any, *sides: Any) -> ContextRule:
         arcs = tuple((int(a), int(b), int(unit), float(w)) for a, b, unit, w in network)
-        return Rule(arcs, *(None if side is None else frozenset(side) for side in sides))
+        return ContextRule(arcs, *(None if side is None else frozenset(side) for side in sides))
 
     slots = (
         {p: tuple(rule(*r) for r in rules) for p, rules in s.items()} for s in header["spelling"]
@@ -216,7 +216,7 @@ def _front_end(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FrontEn
     return EncoderFrontEnd(settings, str(encoder["name"]), str(encoder["digest"]), layers, lda)
 
 
-def _checked(model: Model) -> Model:
+def _check_model(model: Model) -> Model:
     """The kernels check no bounds, so every index and size is checked here."""
     units, size = model.acoustics.units, model.acoustics.emissions.shape[2]
     width, layers = model.front_end.width, (*model.network, model.mllt)

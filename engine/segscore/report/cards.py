@@ -4,10 +4,10 @@ import itertools
 from collections.abc import Container, Iterator
 from typing import Any, NamedTuple
 
-from segscore.decoding.error_rates import Pair, aligned_pairs, is_error
+from segscore.decoding.error_rates import Pair, align_words, is_error
 from segscore.errors import examples
-from segscore.formats.results import Span
-from segscore.report.tiers import Label, laid_out
+from segscore.records.results import Span
+from segscore.report.tiers import Label, lay_out_tier
 
 CLIP_SECONDS, _SHORT_CLIP_SECONDS = 8.0, 3.0
 _SHOWN_WORDS, _WORDS_AROUND = 60, 6
@@ -39,7 +39,7 @@ def utterance_card(record: Record, words: list[Span], scored: bool) -> Card:
     heard = [word.symbol for word in words]
     pairs: list[Pair] = [(word, word) for word in heard]
     if scored:
-        pairs = aligned_pairs(record["reference"].split(), heard)
+        pairs = align_words(record["reference"].split(), heard)
     wrong = [is_error(pair) for pair in pairs]
     places = [place for place, (_, word) in enumerate(pairs) if word is not None]
     for flag in record.get("flags", ()):
@@ -101,7 +101,7 @@ def _card(
         "words": ((word, i in marked) for i, word in enumerate(words)),
         "phones": ((Span(**span), False) for span in record.get("phones", ())),
     }
-    tiers = {tier: laid_out(tier, own, start, end) for tier, own in spans.items()}
+    tiers = {tier: lay_out_tier(tier, own, start, end) for tier, own in spans.items()}
     return Card(str(record["id"]), start, end, tiers, [], {})
 
 

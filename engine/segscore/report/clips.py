@@ -8,11 +8,11 @@ import numpy as np
 import soundfile
 from markupsafe import Markup
 
+from segscore.audio.reading import read_audio
+from segscore.corpora.layouts import read_corpus
 from segscore.errors import InputError
-from segscore.formats.audio import read_audio
-from segscore.formats.corpus import read_corpus
-from segscore.formats.utterances import Utterance
-from segscore.report.pictures import LOUDNESS, coloured, data_address, image_address
+from segscore.records.utterances import Utterance
+from segscore.report.pictures import LOUDNESS, colour_values, data_address, image_address
 from segscore.report.run_files import RunFolder
 from segscore.settings.runtime import Reading
 
@@ -66,7 +66,7 @@ def _clip(utterance: Utterance, start: float, end: float, reading: Reading) -> C
     # FLAC plays in every browser, and has no encoder delay to shift the boundaries.
     file = io.BytesIO()
     soundfile.write(file, samples, rate, format="FLAC")
-    picture = image_address(coloured(spectrogram(samples, rate), LOUDNESS), "jpeg")
+    picture = image_address(colour_values(spectrogram(samples, rate), LOUDNESS), "jpeg")
     return Clip(picture, data_address(file.getvalue(), "audio/flac"), rate // 2)
 
 

@@ -9,8 +9,8 @@ from markupsafe import Markup
 
 from segscore.distance.storage import MATRIX, NEIGHBOURS, read_axes
 from segscore.formats.tables import table_rows
-from segscore.report.neighbourhoods import Matrix, Near, Neighbourhoods, Neighbours, Tree
-from segscore.report.pictures import DISTANCE, coloured, image_address
+from segscore.report.neighbourhoods import ClassTree, Matrix, Near, Neighbourhoods, Neighbours
+from segscore.report.pictures import DISTANCE, colour_values, image_address
 from segscore.report.ranking import Top
 from segscore.report.run_files import RunFolder
 
@@ -50,7 +50,7 @@ def classes_view(run: RunFolder) -> dict[str, Any]:
     words = list(dict.fromkeys(itertools.chain(*members.values())))
     largest = sorted(members.items(), key=lambda item: -len(item[1]))[:SHOWN_CLASSES]
     return {
-        **_survey(Tree(run.path / "tree.tsv"), words, None),
+        **_survey(ClassTree(run.path / "tree.tsv"), words, None),
         "classes": [(name, len(inside), inside[:SHOWN_MEMBERS]) for name, inside in largest],
         "class_count": len(members),
         "singletons": sum(len(inside) == 1 for inside in members.values()),
@@ -77,8 +77,8 @@ def _survey(source: Neighbourhoods, words: list[str], queries: list[str] | None)
         pairs.setdefault(frozenset(pair[:2]), pair)
 
     seeds = crowded.items()
-    rows, columns = _chosen(seeds, words, queries, MAPPED_WORDS)
-    named_rows, named_columns = _chosen(seeds, words, queries, NAMED_WORDS)
+    rows, columns = _choose_words(seeds, words, queries, MAPPED_WORDS)
+    named_rows, named_columns = _choose_words(seeds, words, queries, NAMED_WORDS)
     overview = named = None
     if rows and columns:
         rows = list(dict.fromkeys(rows + named_rows))
@@ -96,24 +96,24 @@ def _survey(source: Neighbourhoods, words: list[str], queries: list[str] | None)
         "with_homophones": with_homophones,
         "named": named,
         "overview": overview,
-        "scale": image_address(coloured(np.linspace(0, 1, 64)[None], DISTANCE), "png"),
+        "scale": image_address(colour_values(np.linspace(0, 1, 64)[None], DISTANCE), "png"),
     }
 
 
-def _chosen(
+def _choose_words(
     seeds: Seeds, words: list[str], queries: list[str] | None, limit: int
 ) -> tuple[list[str], list[str]]:
     """A heat map's rows and columns: all that fit, or the closest words and their neighbours."""
 
-    def fitting(everything: list[str], preferred: list[str]) -> list[str]:
+    def choose_fitting(everything: list[str], preferred: list[str]) -> list[str]:
         return everything if len(everything) <= limit else list(dict.fromkeys(preferred))[:limit]
 
     if queries is None:
         both = [other for word, near in seeds for other in (word, *(w for _, w in near))]
-        return fitting(words, both), fitting(words, both)
+        return choose_fitting(words, both), choose_fitting(words, both)
     ranks = itertools.zip_longest(*(near for _, near in seeds[:limit]))
     by_rank = [item[1] for rank in ranks for item in rank if item]
-    return fitting(queries, [word for word, _ in seeds]), fitting(words, by_rank)
+    return choose_fitting(queries, [word for word, _ in seeds]), choose_fitting(words, by_rank)
 
 
 def _heat_map(rows: list[str], columns: list[str], cells: np.ndarray) -> HeatMap:
@@ -126,7 +126,7 @@ def _heat_map(rows: list[str], columns: list[str], cells: np.ndarray) -> HeatMap
     finite = cells[np.isfinite(cells)]
     # A few very distant pairs would leave one colour for all the rest.
     least, most = np.percentile(finite, [0, 98]).tolist() if finite.size else (0.0, 0.0)
-    pixels = coloured(np.clip((cells - least) / (most - least or 1), 0, 1), DISTANCE)
+    pixels = colour_values(np.clip((cells - least) / (most - least or 1), 0, 1), DISTANCE)
     rows, columns = [rows[i] for i in down], [columns[j] for j in across]
     return HeatMap(rows, columns, cells, pixels, least, most)
 

@@ -77,7 +77,7 @@ class Neighbours:
         return cells
 
 
-class Tree:
+class ClassTree:
     """Two words are as far apart as the longest edge on the path between them."""
 
     def __init__(self, path: Path) -> None:

@@ -77,7 +77,7 @@ def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_TEMPLATES),
         autoescape=True,
-        finalize=_shortened,
+        finalize=_shorten,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -86,7 +86,7 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def _shortened(value: object) -> object:
+def _shorten(value: object) -> object:
     long = isinstance(value, str) and not isinstance(value, Markup) and len(value) > _MAX_TEXT
     return str(value)[:_MAX_TEXT] + "…" if long else value
 

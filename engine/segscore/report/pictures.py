@@ -16,7 +16,7 @@ DISTANCE: Ramp = ((16, 36, 84), (26, 100, 158), (78, 172, 184), (186, 224, 196),
 UNKNOWN = (236, 237, 241)
 
 
-def coloured(values: np.ndarray, ramp: Ramp) -> np.ndarray:
+def colour_values(values: np.ndarray, ramp: Ramp) -> np.ndarray:
     """Values from 0 to 1 as RGB bytes in a new last axis. NaN is grey."""
     stops = np.linspace(0, 1, len(ramp))
     known = np.nan_to_num(values)

@@ -27,12 +27,12 @@ def open_run(path: Path) -> RunFolder:
         started = (path / "config.yaml").exists()
         why = "the job has not finished" if started else "this is not a job's folder"
         raise InputError(f"{why}: it has no metrics.json", path)
-    metrics = _mapping(path / "metrics.json")
-    config = _mapping(path / "config.yaml") if (path / "config.yaml").exists() else {}
+    metrics = _read_mapping(path / "metrics.json")
+    config = _read_mapping(path / "config.yaml") if (path / "config.yaml").exists() else {}
     return RunFolder(path, str(metrics.get("command") or config.get("command")), config, metrics)
 
 
-def _mapping(path: Path) -> dict[str, Any]:
+def _read_mapping(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
         value = json.loads(text) if path.suffix == ".json" else yaml.safe_load(text)

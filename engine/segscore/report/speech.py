@@ -8,7 +8,7 @@ from typing import Any
 
 from segscore.decoding.error_rates import ErrorRates, Errors
 from segscore.errors import InputError
-from segscore.formats.results import Span
+from segscore.records.results import Span
 from segscore.report.cards import Card, Record, doubt_card, doubts, guess_card, utterance_card
 from segscore.report.clips import find_clips
 from segscore.report.ranking import Top
@@ -99,7 +99,7 @@ class _Survey:
 
 def speech_view(run: RunFolder, reading: Reading) -> dict[str, Any]:
     characters = run.metrics.get("error_rate") == "cer"
-    survey = _Survey(run.command == "decode", characters, guessed := _guessed(run))
+    survey = _Survey(run.command == "decode", characters, guessed := _list_guesses(run))
     path = run.path / "results.jsonl"
     for number, line in result_lines(path):
         try:
@@ -146,7 +146,7 @@ def _worst(
     return utterance_card(record, words, scored), record.get("speaker"), tally
 
 
-def _guessed(run: RunFolder) -> dict[str, list[str]]:
+def _list_guesses(run: RunFolder) -> dict[str, list[str]]:
     """Each word that an alignment guessed, and the ways of saying it that the audio chose."""
     guessed = defaultdict(list)
     if run.command == "align" and (path := run.path / "guesses.txt").exists():

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from segscore.formats.results import Span
+from segscore.records.results import Span
 
 # The narrowest timeline and each tier's character, in pixels, as style.css sets them.
 _WIDTH, _CHARACTER = 860, {"words": 7.4, "phones": 6.2}
@@ -23,7 +23,7 @@ class Label(NamedTuple):
     anchor: str  # the text is centred on its span, unless it would leave the timeline
 
 
-def laid_out(
+def lay_out_tier(
     tier: str, spans: Iterable[tuple[Span, bool]], start: float, end: float
 ) -> list[Label]:
     """Those of the spans that lie between these times, each with whether it is to stand out."""

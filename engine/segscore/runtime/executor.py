@@ -36,7 +36,7 @@ class ShardError(OSError):
 class Cluster(Protocol):
     def submit(self, shards: Mapping[int, Shard]) -> None: ...
 
-    def ended(self) -> dict[int, str]:
+    def poll(self) -> dict[int, str]:
         """After a short wait, how each shard ended, for those that have since the last call."""
 
     def close(self) -> None:
@@ -130,16 +130,16 @@ class Executor:
         if sharding.cluster == "slurm":
             from segscore.runtime.slurm import Slurm  # it needs an extra
 
-            shares = _balanced(largest_first, sizes, sharding.shards)
+            shares = _balance_shards(largest_first, sizes, sharding.shards)
             cluster = Slurm(sharding.sbatch, runtime, self.work)
         elif may_start and self.lasting:
             # The same pieces go to the same process each time, which may have kept things for them.
             shares, cluster = (
-                _balanced(largest_first, sizes, len(self.lasting.shares)),
+                _balance_shards(largest_first, sizes, len(self.lasting.shares)),
                 self.lasting,
             )
         elif may_start and (count := self._shards(len(whole.pieces), size if fork else 0)):
-            shares = _balanced(largest_first, sizes, count)
+            shares = _balance_shards(largest_first, sizes, count)
             cluster = Processes(divide(runtime, len(shares), full=self.full), fork=False)
         else:
             runtime = self._here()
@@ -153,7 +153,7 @@ class Executor:
             worker = whole.make_worker(single)
             yield from do_pieces(worker, whole.part([largest_first.pop()]).pieces, self.work)
             journal.scan()
-            shares = list(_shrinking(largest_first, sizes, forks))
+            shares = list(_plan_shares(largest_first, sizes, forks))
             cluster = Processes([single] * forks, fork=True, inherited=worker)
         with contextlib.nullcontext() if cluster is self.lasting else contextlib.closing(cluster):
             yield from self._supervise(cluster, list(map(whole.part, shares)), journal)
@@ -181,7 +181,7 @@ class Executor:
         losses = dict.fromkeys(range(len(shards)), 0)  # of those that are unfinished
         cluster.submit(dict(enumerate(shards)))
         while losses:
-            ended = cluster.ended()
+            ended = cluster.poll()
             yield from journal.scan()
             for index, how in ended.items():
                 if not (rest := [n for n in shards[index].pieces if n not in journal]):
@@ -224,7 +224,7 @@ def _forkable_cores(runtime: Runtime) -> int:
     return thread_count(runtime.threads) if on_numba and may_fork() else 1
 
 
-def _balanced(numbers: Sequence[int], sizes: Sequence[int], shards: int) -> list[list[int]]:
+def _balance_shards(numbers: Sequence[int], sizes: Sequence[int], shards: int) -> list[list[int]]:
     """Each piece in turn to the shard that has least."""
     shares: list[list[int]] = [[] for _ in range(min(shards, len(numbers)))]
     loads = [(0, index) for index in range(len(shares))]
@@ -235,7 +235,7 @@ def _balanced(numbers: Sequence[int], sizes: Sequence[int], shards: int) -> list
     return [sorted(share) for share in shares]
 
 
-def _shrinking(numbers: Sequence[int], sizes: Sequence[int], forks: int) -> Iterator[list[int]]:
+def _plan_shares(numbers: Sequence[int], sizes: Sequence[int], forks: int) -> Iterator[list[int]]:
     """Ever smaller shares, for whichever fork is free: large ones batch well, small end evenly."""
     share, size, left = [], 0, sum(sizes[number] for number in numbers)
     for number in numbers:

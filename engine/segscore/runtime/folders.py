@@ -34,7 +34,7 @@ from segscore.runtime import claims
 from segscore.runtime.claims import CONFIG, METRICS, STATE
 from segscore.runtime.executor import Executor
 from segscore.runtime.options.config import Config
-from segscore.runtime.resources import bounded_threads, own_runtime
+from segscore.runtime.resources import limit_threads, own_runtime
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
@@ -97,17 +97,17 @@ def run_folder(
     """
     bars = progress_shown(config["progress"])
     if config["out"] is None and config.stem is None:
-        with _temporary(config) as folder, bounded_threads(config["threads"]), bars:
+        with _temporary(config) as folder, limit_threads(config["threads"]), bars:
             yield folder
         return
     outputs = [*outputs, account.ACCOUNT] if account.current() else outputs
     job = {"command": config.name, **config.settings}
     job = json.loads(json.dumps(job | {f"contents of {key}": digest for key, digest in digests}))
     path = config["out"] or Path(f"{config.stem}-{fingerprint(claims.named_by(job, config))[:8]}")
-    with _locked(path, config.patient):
+    with _lock_folder(path, config.patient):
         folder, resumed = _claim(config.replace(out=path), job, outputs, reuse)
         try:
-            with bounded_threads(0 if folder.finished else config["threads"]), bars:
+            with limit_threads(0 if folder.finished else config["threads"]), bars:
                 yield folder
         except InputError:
             if folder.claim and not resumed:  # it must not stand in the corrected job's way
@@ -171,7 +171,7 @@ def _finite(value: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _locked(path: Path, patient: bool) -> Iterator[None]:
+def _lock_folder(path: Path, patient: bool) -> Iterator[None]:
     created = [folder for folder in (path, *path.parents) if not folder.exists()]
     lock = FileLock(path / STATE / "lock", timeout=-1 if patient else 0)
     try:
@@ -198,7 +198,7 @@ def _locked(path: Path, patient: bool) -> Iterator[None]:
 def discard(path: Path) -> None:
     """Delete the job in `path`, if there is one, and then the folder if nothing else is in it."""
     if claim := claims.read_claim(path):
-        with _locked(path, patient=False):
+        with _lock_folder(path, patient=False):
             claims.clear_scratch(path)
             claims.withdraw(path, claim)
         with contextlib.suppress(OSError):

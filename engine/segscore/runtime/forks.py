@@ -170,6 +170,6 @@ def _do(task: bytes, slot: int | None) -> tuple[bytes, list[tuple[int, int]], ac
         spans.append((start, start + len(raw)))
         return False
 
-    with account.kept() as read:
+    with account.keep_account() as read:
         result = work(pickle.loads(task))
     return pickle.dumps(result, 5, buffer_callback=in_pipe), spans, read

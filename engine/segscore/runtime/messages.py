@@ -46,7 +46,7 @@ def _while_importing(package: str, error: BaseException) -> bool:
     )
 
 
-def installed_version(package: str) -> str | None:
+def find_version(package: str) -> str | None:
     import importlib.metadata  # slow to import, and seldom needed
 
     try:
@@ -56,7 +56,7 @@ def installed_version(package: str) -> str | None:
 
 
 def _torchaudio_mismatch(error: BaseException) -> str:
-    audio, torch = (installed_version(p) or "(not installed)" for p in ("torchaudio", "torch"))
+    audio, torch = (find_version(p) or "(not installed)" for p in ("torchaudio", "torch"))
     cause = str(error).strip().partition("\n")[0]
     return (
         f"torchaudio {audio} does not load beside torch {torch} ({cause}). "

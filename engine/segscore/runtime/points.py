@@ -72,9 +72,9 @@ class Point:
         except Exception as error:
             status, message = explain(error) or (1, f"{type(error).__name__}: {error}")
             outcome = dataclasses.replace(outcome, status=status, error=message)
-        name = " ".join(f"{key}={shown(value)}" for key, value in outcome.values.items())
+        name = " ".join(f"{key}={format_value(value)}" for key, value in outcome.values.items())
         metric, maximise = criterion(outcome.metrics, self.ranking)
-        said = outcome.error or f"{metric} {shown(outcome.metrics.get(metric))}"
+        said = outcome.error or f"{metric} {format_value(outcome.metrics.get(metric))}"
         logger.info("point %d (%s): %s", outcome.number + 1, name, said)
         record = json.dumps(dataclasses.asdict(outcome))
         write_atomically(self.sweep.work / f"{outcome.number}.outcome", record)
@@ -118,7 +118,7 @@ def folder_name(values: dict[str, str]) -> str:
     return re.sub(r"[^A-Za-z0-9_.=-]+", "_", name)[:_LONGEST_NAME] or "point"
 
 
-def shown(value: Any) -> str:
+def format_value(value: Any) -> str:
     """A key's value or a metric, for the screen."""
     if isinstance(value, str) and Path(value).is_relative_to(Path.cwd()):
         return str(Path(value).relative_to(Path.cwd()))

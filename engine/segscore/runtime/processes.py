@@ -25,7 +25,7 @@ from segscore.errors import InputError
 from segscore.formats import account
 from segscore.runtime.journal import append_pieces
 from segscore.runtime.messages import logging_to_stderr
-from segscore.runtime.resources import bounded_threads, pool_variables
+from segscore.runtime.resources import limit_threads, pool_variables
 from segscore.settings.runtime import Runtime
 
 Worker = Callable[[Sequence[Any]], Iterator[bytes]]
@@ -36,7 +36,7 @@ _WAKE_SECONDS = 0.2  # to move the progress bar
 
 def do_pieces(worker: Worker, pieces: Mapping[int, Any], work: Path) -> Iterator[int]:
     """Do the pieces here, and yield the number of each once it is in a journal."""
-    with contextlib.closing(account.saved_in(work, worker(list(pieces.values())))) as done:
+    with contextlib.closing(account.save_notes(work, worker(list(pieces.values())))) as done:
         yield from append_pieces(work, zip(pieces, done, strict=True))
 
 
@@ -54,7 +54,7 @@ class Shard:
         from segscore.kernels.backends import GpuFull, using
 
         try:
-            with logging_to_stderr(), bounded_threads(runtime.threads), using(runtime.device):
+            with logging_to_stderr(), limit_threads(runtime.threads), using(runtime.device):
                 worker = self.make_worker(dataclasses.replace(runtime, progress=False))
                 list(do_pieces(worker, self.pieces, self.work))
         except (InputError, OSError, GpuFull) as error:
@@ -86,7 +86,7 @@ class Processes:
             with contextlib.suppress(ConnectionError):  # it is dead, which `ended` will see
                 self._live[share][1].send_bytes(pickle.dumps(task))
 
-    def ended(self) -> dict[int, str]:
+    def poll(self) -> dict[int, str]:
         ended, pipes = {}, {self._live[share][1]: share for share in self._busy}
         ready = wait(list(pipes), _WAKE_SECONDS)
         for pipe in [pipe for pipe in pipes if pipe in ready]:
@@ -155,7 +155,7 @@ def _in_fork(task: Any, runtime: Runtime, worker: Worker | None) -> Exception | 
     try:
         if not worker:
             return task(runtime)
-        with bounded_threads(1):  # OpenMP would wait for ever for threads that a fork lacks
+        with limit_threads(1):  # OpenMP would wait for ever for threads that a fork lacks
             list(do_pieces(worker, *task))
     except Exception as error:
         error.add_note(traceback.format_exc())

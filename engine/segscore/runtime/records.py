@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from segscore.formats.results import Flag, Hypothesis, Result, Span
+from segscore.records.results import Flag, Hypothesis, Result, Span
 
 Record = dict[str, Any]
 

@@ -18,7 +18,7 @@ def pool_variables(threads: int) -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def bounded_threads(threads: int) -> Iterator[None]:
+def limit_threads(threads: int) -> Iterator[None]:
     """Hold torch's and BLAS's pools to `threads` inside the block; 0 leaves them alone."""
     if not threads:
         yield

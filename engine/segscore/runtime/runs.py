@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from segscore.formats.results import Result
 from segscore.formats.tables import plain_cell
+from segscore.records.results import Result
 from segscore.runtime.records import to_result
 
 Metrics = dict[str, Any]

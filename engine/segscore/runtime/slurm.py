@@ -41,9 +41,9 @@ class Slurm:
         self._jobs |= jobs
         logger.info("submitted to Slurm: %s", " ".join(job.job_id for job in jobs.values()))
 
-    def ended(self) -> dict[int, str]:
+    def poll(self) -> dict[int, str]:
         time.sleep(self.poll_seconds)
-        queued = _queued(list(self._jobs.values()))
+        queued = _list_queued(list(self._jobs.values()))
         ended = {}
         for index, job in list(self._jobs.items()):
             if job.job_id not in queued:
@@ -76,7 +76,7 @@ def _executor(logs: Path, threads: int, options: Mapping[str, str | bool]) -> An
     return executor
 
 
-def _queued(jobs: list[Any]) -> set[str]:
+def _list_queued(jobs: list[Any]) -> set[str]:
     """Ids of the jobs that are waiting or running.
 
     submitit asks `sacct`, which a cluster without an accounting database cannot answer, so that

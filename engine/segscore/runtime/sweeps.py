@@ -20,7 +20,7 @@ from segscore.runtime.options.arguments import FOLDERS, escaped, quoted
 from segscore.runtime.options.commands import CIRCUMSTANCES, Command
 from segscore.runtime.options.composition import PRIMARY, Composition, check_keys, refusing
 from segscore.runtime.options.config import Config, as_yaml
-from segscore.runtime.points import POINTS, Outcome, Point, criterion, loss, shown
+from segscore.runtime.points import POINTS, Outcome, Point, criterion, format_value, loss
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.jobs import Ranking
 
@@ -188,7 +188,7 @@ def summary(metrics: Metrics) -> str:
     table = [[*names, "point"]]
     for row in rows:
         last = f"failed: {row['error']}" if row["error"] else row["point"]
-        table.append([*(shown(row[name]) for name in names), last])
+        table.append([*(format_value(row[name]) for name in names), last])
     widths = [max(len(line[column]) for line in table) for column in range(len(names))]
     lines = ["  ".join([*map(str.ljust, line, widths), line[-1]]) for line in table]
     if hidden := metrics["points"] - len(rows):

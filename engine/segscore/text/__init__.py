@@ -1,1 +1,1 @@
-"""From written words to pronunciations: spoken forms, guesses from spelling, and phone sets."""
+"""Transcripts: from text as people write it to the words that were spoken."""

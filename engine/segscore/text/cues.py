@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from segscore.formats.lexicon import fold
-from segscore.formats.markup import spoken_text
-from segscore.formats.transcripts import UNSPACED, is_tag, tokenise
-from segscore.formats.utterances import Cue, Seconds, Utterance
+from segscore.lexicons.lexicon import fold
+from segscore.records.utterances import Cue, Seconds, Utterance
+from segscore.text.markup import strip_markup
+from segscore.text.transcripts import UNSPACED, is_tag, tokenise
 
 _LINE = 42  # characters; a cue has two lines at most
 _LONGEST, _SHORTEST, _PAUSE = 7.0, 0.7, 0.7  # seconds: of a cue, and a pause that ends one
@@ -38,7 +38,7 @@ def word_hints(utterance: Utterance, words: Sequence[str]) -> list[tuple[Seconds
 def sentence_starts(utterance: Utterance, words: Sequence[str]) -> list[bool]:
     """Whether each of the transcript's `words` is the first of a sentence, a line or a cue."""
     sentences = []
-    for line in spoken_text(utterance.text or "").splitlines():
+    for line in strip_markup(utterance.text or "").splitlines():
         chunks = re.findall(r"[^\s。！？]+[。！？]*", line)
         ends = [i for i, chunk in enumerate(chunks, 1) if _ends_sentence(chunk)]
         sentences += [" ".join(chunks[a:b]) for a, b in itertools.pairwise([0, *ends, len(chunks)])]
@@ -51,14 +51,14 @@ def transcript_cues(utterance: Utterance, words: Sequence[Timed]) -> list[Cue]:
     Subtitles keep their own cues. What was not spoken is left out.
     """
     if utterance.cues:
-        return list(map(Cue._make, _placed([cue.text for cue in utterance.cues], words)))
+        return list(map(Cue._make, _place_pieces([cue.text for cue in utterance.cues], words)))
     pieces = [
         piece
-        for chunk in spoken_text(utterance.text or "").split()
+        for chunk in strip_markup(utterance.text or "").split()
         # A script without spaces may be divided after any mark, and a long run anywhere.
         for piece in (re.findall(r"\W*\w{1,16}\W*", chunk) if UNSPACED.search(chunk) else [chunk])
     ]
-    return word_cues([Timed(text, start, end) for start, end, text in _placed(pieces, words)])
+    return word_cues([Timed(text, start, end) for start, end, text in _place_pieces(pieces, words)])
 
 
 def word_cues(words: Sequence[Timed]) -> list[Cue]:
@@ -70,8 +70,8 @@ def word_cues(words: Sequence[Timed]) -> list[Cue]:
         if b.start - a.end >= _PAUSE or _ends_sentence(a.text)
     ]
     edges = itertools.pairwise([0, *breaks, len(words)] if words else [])
-    parts = (part for first, last in edges for part in _divided(words[first:last]))
-    return [Cue(part[0].start, part[-1].end, _wrapped(part)) for part in parts]
+    parts = (part for first, last in edges for part in _divide_cue(words[first:last]))
+    return [Cue(part[0].start, part[-1].end, _wrap_lines(part)) for part in parts]
 
 
 def readable(cues: Iterable[Cue], end: Seconds) -> list[Cue]:
@@ -103,7 +103,9 @@ def _size(text: str) -> int:
     return sum(char.isalnum() or char in "%&@#" for char in fold(text))
 
 
-def _placed(pieces: Sequence[str], words: Sequence[Timed]) -> list[tuple[Seconds, Seconds, str]]:
+def _place_pieces(
+    pieces: Sequence[str], words: Sequence[Timed]
+) -> list[tuple[Seconds, Seconds, str]]:
     """Each piece that was spoken, with its times. One in which no word starts joins the last."""
     own: list[list[Timed]] = [[] for _ in pieces]
     for owner, word in zip(_owners(pieces, [w.text for w in words]), words, strict=True):
@@ -116,11 +118,11 @@ def _placed(pieces: Sequence[str], words: Sequence[Timed]) -> list[tuple[Seconds
             placed.append((spoken[0].start, spoken[-1].end, piece))
         elif spoken and not is_tag(piece):
             start, end, text = placed.pop()
-            placed.append((start, end, _joined([text, piece])))
+            placed.append((start, end, _join_texts([text, piece])))
     return placed
 
 
-def _joined(texts: Iterable[str]) -> str:
+def _join_texts(texts: Iterable[str]) -> str:
     wide = rf"(?:{UNSPACED.pattern}|[\u3001-\u303f\uff01-\uff60])"
     return re.sub(rf"(?<={wide}) (?={wide})", "", " ".join(texts))
 
@@ -130,21 +132,21 @@ def _width(word: Timed) -> int:
     return len(word.text) + (sum(char >= "\u2e80" for char in word.text) or 1)
 
 
-def _divided(words: Sequence[Timed]) -> Iterator[Sequence[Timed]]:
+def _divide_cue(words: Sequence[Timed]) -> Iterator[Sequence[Timed]]:
     """Halves of halves, until each is short enough."""
     short = sum(map(_width, words)) <= 2 * _LINE - 4 and words[-1].end - words[0].start <= _LONGEST
     if short or len(words) == 1:
         yield words
     else:
         middle = _best_break(words, 0.25)
-        yield from _divided(words[:middle])
-        yield from _divided(words[middle:])
+        yield from _divide_cue(words[:middle])
+        yield from _divide_cue(words[middle:])
 
 
-def _wrapped(words: Sequence[Timed]) -> str:
+def _wrap_lines(words: Sequence[Timed]) -> str:
     total = sum(map(_width, words))
     middle = _best_break(words, 1 - _LINE / total) if total > _LINE and words[1:] else 0
-    lines = (_joined(word.text for word in part) for part in (words[:middle], words[middle:]))
+    lines = (_join_texts(word.text for word in part) for part in (words[:middle], words[middle:]))
     return "\n".join(filter(None, lines))
 
 

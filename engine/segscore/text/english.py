@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from segscore.formats.lexicon import Lexicon, Pronunciation, fold
+from segscore.lexicons.lexicon import Lexicon, Pronunciation, fold
 from segscore.text import numbers
 from segscore.text.numbers import INTEGER, MONTHS, NUMBER, SCALES, either
 
@@ -111,7 +111,7 @@ def possessive(lexicon: Lexicon, word: str) -> tuple[Pronunciation, ...]:
     if word.lower() != "'s" or said != ["EH S"]:
         return ()
     endings = Lexicon({word: tuple(map(Pronunciation, [("S",), ("Z",), ("IH0", "Z")]))})
-    return endings.restricted_to(lexicon.phones)[0].entries.get(word, ())
+    return endings.restrict_to(lexicon.phones)[0].entries.get(word, ())
 
 
 def as_neighbour(word: str) -> str:
@@ -144,7 +144,7 @@ def long_form(word: str, before: str = "", after: str = "") -> str | None:
     numeral = before in _HEADINGS or re.fullmatch("[ivx]{2,}", short) or len(short) > 3
     if numeral and (n := numbers.roman(short)):
         options += [numbers.cardinal(n), f"[the] {numbers.ordinal(n)}"]
-    return _expanded(either(*options)) if any(options) else None
+    return _expand_plurals(either(*options)) if any(options) else None
 
 
 def numeral(token: str, before: str = "", after: str = "") -> str | None:
@@ -165,14 +165,14 @@ def numeral(token: str, before: str = "", after: str = "") -> str | None:
         pattern = f"(and | ) {pattern}"
     if re.fullmatch(r"\d{3}", text) and before.isdigit():  # 10 000
         pattern = either(pattern, f"thousand [and] {pattern}" if int(text) else "thousand")
-    return _expanded(pattern)
+    return _expand_plurals(pattern)
 
 
 def _is_month(word: str) -> bool:
     return (short := fold(word).rstrip(".")) in MONTHS or short in _MONTHS
 
 
-def _expanded(pattern: str) -> str:
+def _expand_plurals(pattern: str) -> str:
     return re.sub(r"(\w+)\+", r"(\1s | \1)", pattern)
 
 

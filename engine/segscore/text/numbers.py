@@ -43,13 +43,13 @@ def cardinal(n: int, leading: bool = True) -> str:
 
 
 def ordinal(n: int) -> str:
-    return _inflected(
+    return _inflect(
         cardinal(n), lambda word: _ORDINALS.get(word) or re.sub("y$", "ie", word) + "th"
     )
 
 
 def plural(pattern: str) -> str:
-    return _inflected(pattern, lambda word: re.sub("x$", "xe", re.sub("y$", "ie", word)) + "s")
+    return _inflect(pattern, lambda word: re.sub("x$", "xe", re.sub("y$", "ie", word)) + "s")
 
 
 def decade(text: str) -> str:
@@ -61,7 +61,7 @@ def decade(text: str) -> str:
     return plural(cardinal(n))
 
 
-def _inflected(pattern: str, change: Callable[[str], str]) -> str:
+def _inflect(pattern: str, change: Callable[[str], str]) -> str:
     head, space, last = pattern.rpartition(" ")
     return head + space + change(last)
 
@@ -73,11 +73,11 @@ def digits(text: str) -> str:
 def _pair(text: str) -> str:
     """Two digits within a longer number."""
     if text[0] == "0":
-        return either(digits(text), "hundred" if text == "00" else None, _doubled(text))
-    return either(cardinal(int(text)), digits(text), _doubled(text))
+        return either(digits(text), "hundred" if text == "00" else None, _say_double(text))
+    return either(cardinal(int(text)), digits(text), _say_double(text))
 
 
-def _doubled(text: str) -> str | None:
+def _say_double(text: str) -> str | None:
     return f"double {digits(text[0])}" if text[0] == text[1] else None
 
 

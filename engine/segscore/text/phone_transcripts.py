@@ -6,11 +6,11 @@ import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from segscore.formats.lexicon import Lexicon, Pronunciation
-from segscore.formats.markup import spoken_text
-from segscore.formats.transcripts import is_tag
-from segscore.formats.utterances import Utterance
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.records.utterances import Utterance
+from segscore.text.markup import strip_markup
 from segscore.text.phones import PhoneMap, Phones, is_arpabet, is_ipa
+from segscore.text.transcripts import is_tag
 
 # Pauses, the edges of words and syllables, and TIMIT's closures.
 _NO_PHONE = re.compile(r"sil|sp|spn|pau|epi|h#|[bdgptk]cl|[|‖#_.,;!?/\[\]{}-]+|[ˈˌ]", re.I)
@@ -36,7 +36,7 @@ def phone_transcripts(
     names = {phone.rstrip("012").casefold(): phone for phone in sorted(phones, reverse=True)}
 
     @functools.cache
-    def said(symbol: str, ipa: bool) -> Phones | None:
+    def map_symbol(symbol: str, ipa: bool) -> Phones | None:
         if not phones or (symbol in phones and not (ipa and arpabet)):
             return (symbol,)
         if ipa and (arpabet or is_ipa(phones)):
@@ -54,7 +54,7 @@ def phone_transcripts(
             )
             if 3 * marked < len(symbols):
                 return False
-        return sum(said(each, ipa) is not None for each in symbols) >= _MOST * len(symbols)
+        return sum(map_symbol(each, ipa) is not None for each in symbols) >= _MOST * len(symbols)
 
     found: dict[int, tuple[list[str], bool]] = {}
     written = 0
@@ -87,9 +87,9 @@ def phone_transcripts(
     rewritten = list(utterances)
     entries: dict[str, tuple[Pronunciation, ...]] = {}
     for number, (symbols, ipa) in found.items():
-        kept = [symbol for symbol in symbols if said(symbol, ipa) != ()]
+        kept = [symbol for symbol in symbols if map_symbol(symbol, ipa) != ()]
         rewritten[number] = dataclasses.replace(utterances[number], text=" ".join(kept))
-        entries |= {s: (Pronunciation(own),) for s in kept if (own := said(s, ipa))}
+        entries |= {s: (Pronunciation(own),) for s in kept if (own := map_symbol(s, ipa))}
     return PhoneTranscripts(rewritten, set(found), entries)
 
 
@@ -99,7 +99,7 @@ def _symbols(text: str, phones: Collection[str]) -> list[str]:
         text = text if is_tag(words[0]) and words[0].isascii() else re.sub(r"[\[\]]", " ", text)
     symbols = (
         symbol if symbol in phones else symbol.strip("/.,;!?{}")
-        for symbol in spoken_text(text).split()
+        for symbol in strip_markup(text).split()
         if symbol in phones or not (_NO_PHONE.fullmatch(symbol) or is_tag(symbol))
     )
     return [symbol for symbol in symbols if symbol]

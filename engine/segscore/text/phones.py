@@ -10,7 +10,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
-from segscore.formats.lexicon import Lexicon, Pronunciation
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.text.spoken_forms import distinct
 
 Phones = tuple[str, ...]
@@ -116,7 +116,7 @@ def is_ipa(phones: Iterable[str]) -> bool:
     return any(map(_IPA_LETTER.search, phones))
 
 
-def in_phones_of(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
+def convert_phones(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
     """An IPA lexicon for a model of ARPAbet or other IPA, or an ARPAbet one for a model of IPA.
 
     Any other is given back as it is, and so is a phone that has no counterpart.
@@ -135,7 +135,7 @@ def in_phones_of(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
     apart = ipa and not any(_plain(phone) in _DOUBLE for phone in own)
 
     @functools.cache
-    def converted(phone: str) -> Phones:
+    def convert_phone(phone: str) -> Phones:
         if phone in phones and not mapping.arpabet:
             return (phone,)
         sound = re.sub("e(?![ɪːj])", "ɛ", phone) if british else phone
@@ -143,11 +143,11 @@ def in_phones_of(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
         return (phone,) if found is None or phone.lower() in ("spn", "sil") else found
 
     def variant(word: str, given: Pronunciation) -> Pronunciation:
-        parts = list(_paired(given.phones) if apart else given.phones)
+        parts = list(_join_pairs(given.phones) if apart else given.phones)
         if mapping.arpabet and "ɾ" in "".join(given.phones):  # a flap is the letter that it spells
             letter = next((letter for letter in "tdr" if letter in word.lower()), "t")
             parts = [re.sub("ɾ(?!\u0303)", letter, part) for part in parts]
-        return Pronunciation(sum(map(converted, parts), ()) or given.phones, given.weight)
+        return Pronunciation(sum(map(convert_phone, parts), ()) or given.phones, given.weight)
 
     entries = {w: distinct(variant(w, way) for way in ways) for w, ways in lexicon.entries.items()}
     if mapping.foreign:
@@ -156,7 +156,7 @@ def in_phones_of(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
     return Lexicon(entries)
 
 
-def _paired(phones: Sequence[str]) -> Iterator[str]:
+def _join_pairs(phones: Sequence[str]) -> Iterator[str]:
     at = 0
     while at < len(phones):
         pair = "".join(phones[at : at + 2])

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from segscore.formats.lexicon import Pronunciation
+from segscore.lexicons.lexicon import Pronunciation
 
 Variants = tuple[Pronunciation, ...]
 START, END = 0, 1
@@ -42,7 +42,7 @@ def pattern_words(pattern: str) -> list[str]:
     return [piece for piece in _PIECE.findall(pattern) if piece not in "()[]|"]
 
 
-def spoken_forms(pattern: str, say: Callable[[str], Variants]) -> Variants:
+def build_spoken_forms(pattern: str, say: Callable[[str], Variants]) -> Variants:
     """The forms all of whose words `say` has a pronunciation for. Empty if there are none."""
     states: dict[tuple[_Exit, ...], int] = {}
 
@@ -61,7 +61,7 @@ def spoken_forms(pattern: str, say: Callable[[str], Variants]) -> Variants:
             ways += own
         return tuple(dict.fromkeys(ways))
 
-    first = before(_parsed(iter(_PIECE.findall(pattern))), (_DONE,))
+    first = before(_parse_pattern(iter(_PIECE.findall(pattern))), (_DONE,))
     exits = {state: ways for ways, state in states.items()}
     exits[START] = tuple(each for each in first if each != _DONE)
     numbers, reached, arcs = {START: START, END: END}, [START], []
@@ -73,7 +73,7 @@ def spoken_forms(pattern: str, say: Callable[[str], Variants]) -> Variants:
             arcs.append(FormArc(numbers[state], numbers[target], say(word)))
     if len(reached) == 1:  # every form is one word
         return distinct(variant for arc in arcs for variant in arc.variants)
-    forms = SpokenForms(_joined(arcs))
+    forms = SpokenForms(_enumerate_paths(arcs))
     forms.arcs = tuple(arcs)
     return forms
 
@@ -86,7 +86,7 @@ def distinct(variants: Iterable[Pronunciation]) -> Variants:
     return tuple(found.values())
 
 
-def _parsed(pieces: Iterator[str]) -> _Choice:
+def _parse_pattern(pieces: Iterator[str]) -> _Choice:
     options: _Choice = [[]]
     for piece in pieces:
         if piece in ")]":
@@ -94,13 +94,13 @@ def _parsed(pieces: Iterator[str]) -> _Choice:
         if piece == "|":
             options.append([])
         elif piece in "([":
-            options[-1].append([[]] * (piece == "[") + _parsed(pieces))
+            options[-1].append([[]] * (piece == "[") + _parse_pattern(pieces))
         else:
             options[-1].append(piece)
     return options
 
 
-def _joined(arcs: list[FormArc]) -> Iterator[Pronunciation]:
+def _enumerate_paths(arcs: list[FormArc]) -> Iterator[Pronunciation]:
     """The paths that depart least from the first choice at each state."""
     leaving: dict[int, list[FormArc]] = {}
     for arc in arcs:

@@ -12,9 +12,9 @@ import torch
 
 from segscore.errors import InputError
 from segscore.features.affine import identity
-from segscore.formats.lexicon import Lexicon
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.segment_scores.aligned import Statistics
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.runtime.options.keys import spell
 from segscore.settings.training import Training
@@ -22,7 +22,7 @@ from segscore.training.aligning import force_align
 from segscore.training.alignments import Alignment
 from segscore.training.bottleneck import network_frames
 from segscore.training.fitting import gather
-from segscore.training.sat import adapted_space
+from segscore.training.sat import adapt_alignment
 from segscore.training.trainer import Trainer
 
 _FREE_KEYS = ("vocabulary", "seed")
@@ -49,18 +49,18 @@ def adapt_model(trainer: Trainer, first: Model, heard: Lexicon) -> tuple[Model, 
     trainer.stage = "init"
     space = Alignment(trainer.store, trainer.store.batches, identity(trainer.size))
     if first.network:
-        frames = trainer.stored(functools.partial(network_frames, first.network), space)
+        frames = trainer.run_and_store(functools.partial(network_frames, first.network), space)
         space = dataclasses.replace(space, bottleneck=frames)
     space = dataclasses.replace(space, mllt=first.mllt, sure=True)
     model = dataclasses.replace(first, lexicon=heard)
     for _ in range(_ROUNDS):
-        stored = trainer.stored(functools.partial(force_align, model, trainer.words), space)
+        stored = trainer.run_and_store(functools.partial(force_align, model, trainer.words), space)
         alignment = dataclasses.replace(space, stored=stored)
         step = functools.partial(_step, trainer, first.acoustics, model.acoustics, alignment)
         model = dataclasses.replace(model, acoustics=trainer.remember_bank(step, first.acoustics))
     if units := first.adapted:  # or adapt=true would forget the new corpus
         step = functools.partial(
-            _step, trainer, units, units, adapted_space(trainer, model, alignment)
+            _step, trainer, units, units, adapt_alignment(trainer, model, alignment)
         )
         model = dataclasses.replace(model, adapted=trainer.remember_bank(step, units))
     return model, alignment

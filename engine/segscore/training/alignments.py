@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.affine import composed, identity
+from segscore.features.affine import compose_affine, identity
 from segscore.features.projection import Projection
 from segscore.kernels.backends import upload
 from segscore.training.checkpoints import Arrays, Checkpoints
@@ -74,9 +74,9 @@ class Alignment:
     def batch(self, number: int) -> Batch:
         """The batch in this space. Later calls may share it, so it must not be changed."""
         space = self.mllt, self.maps, self.bottleneck
-        return self.store.kept(space, number, self._read)
+        return self.store.read_kept(space, number, self._read)
 
-    def unprojected(self, number: int) -> Batch:
+    def read_unprojected(self, number: int) -> Batch:
         """The batch with the frames that are on disk: the store's, or else the network's."""
         batch = self.store.read(number)
         if self.bottleneck:
@@ -84,7 +84,7 @@ class Alignment:
         return batch
 
     def _read(self, number: int) -> Batch:
-        batch = self.unprojected(number)
+        batch = self.read_unprojected(number)
         frames = self.projected(number, batch, torch.from_numpy(batch.frames))
         return batch._replace(frames=frames.numpy())
 
@@ -94,7 +94,7 @@ class Alignment:
             return frames
         edges, mllt = batch.edges[batch.blocks].tolist(), upload(self.mllt, frames.device)
         owns = upload(self.fmllr(number), frames.device).unbind() if self.maps else ()
-        maps = [composed(mllt, own) for own in owns]
+        maps = [compose_affine(mllt, own) for own in owns]
         # Splicing runs over a speaker's utterances, which only mixes the silence at their ends.
         parts = [
             Projection((maps[i] if maps else mllt,))(frames[start:end])
@@ -102,7 +102,7 @@ class Alignment:
         ]
         return torch.cat([mllt[:0], *parts])
 
-    def relabelled(self, change: Callable[[Labels], Labels]) -> "Alignment":
+    def relabel(self, change: Callable[[Labels], Labels]) -> "Alignment":
         return dataclasses.replace(self, changes=(*self.changes, change))
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchaudio.functional import create_dct
 
 from segscore.features.affine import identity
-from segscore.features.projection import NETWORK_STEP, Projection, spliced
+from segscore.features.projection import NETWORK_STEP, Projection, splice_frames
 from segscore.features.spectra import to_log_spectrum
 from segscore.models.context import FILLER, SILENCE
 from segscore.runtime.executor import progress
@@ -54,7 +54,7 @@ def train_bottleneck(trainer: Trainer, system: System, settings: Training) -> Sy
             state = trainer.remember(learn)
             advance(min(_ROUND_STEPS, steps - first))
     network = tuple(layer.cpu() for layer in Descent(state, trainer.machine).weights[:-1])
-    frames = trainer.stored(functools.partial(network_frames, network), plain)
+    frames = trainer.run_and_store(functools.partial(network_frames, network), plain)
     alignment = dataclasses.replace(plain, mllt=identity(_FEATURES), bottleneck=frames)
     system = dataclasses.replace(system, model=dataclasses.replace(system.model, network=network))
     return system.in_space(estimate_lda(trainer, system.model.acoustics, alignment, 0, _FEATURES))
@@ -85,7 +85,7 @@ def _round(
 
     def examples(drawn: Iterable[np.ndarray]) -> tuple[Tensor, Tensor]:
         places, maps, channels = map(upload, drawn)
-        inputs = spliced(frames, places, _REACH, NETWORK_STEP).view(len(maps), -1, static)
+        inputs = splice_frames(frames, places, _REACH, NETWORK_STEP).view(len(maps), -1, static)
         inputs = torch.bmm(inputs, distortions[maps]).view(len(places), -1, trainer.size)
         inputs[..., :static].add_(channels, alpha=_CHANNEL)
         return inputs.flatten(1), classes[places].long()

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torchaudio.functional import create_dct
 
-from segscore.alignment.boundary_posteriors import BoundaryPosteriors, Chain, state_chain
+from segscore.alignment.boundary_posteriors import BoundaryPosteriors, StateChain, state_chain
 from segscore.features.blocks import spread
 from segscore.features.spectra import to_log_spectrum
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
-from segscore.models.boundaries import BoundaryModel, floored_cepstra
+from segscore.models.boundaries import BoundaryModel, floor_cepstra
 from segscore.models.context import FILLER, FIRST_UNIT
 from segscore.settings.training import Training
 from segscore.training.alignments import PHONE, Alignment
@@ -87,10 +87,10 @@ def _accumulate(
     frames, lengths = np.zeros((2 * len(stops), 2 * size + 1)), np.zeros((2 * len(stops), 3))
     scatter = np.zeros((size, size))
     for phones, features in _utterances(alignment, number):
-        cepstra = floored_cepstra(torch.from_numpy(features[:, : len(bands)]), bands, cosines)
+        cepstra = floor_cepstra(torch.from_numpy(features[:, : len(bands)]), bands, cosines)
         states, edges = chain = state_chain(phones, stops)[0]
         if posteriors:
-            edges = np.floor(posteriors.expected(chain, cepstra) + 0.5).astype(np.int64)
+            edges = np.floor(posteriors.estimate_edges(chain, cepstra) + 0.5).astype(np.int64)
         counts = np.diff(edges)
         np.add.at(frames, states, np.add.reduceat(_powers(cepstra), edges[:-1]))
         np.add.at(lengths, states, _powers(np.log(np.maximum(counts, 1))[:, None]))
@@ -99,13 +99,13 @@ def _accumulate(
     return _Sums(frames, lengths, scatter)
 
 
-def _utterances(alignment: Alignment, number: int) -> Iterator[tuple[Chain, np.ndarray]]:
+def _utterances(alignment: Alignment, number: int) -> Iterator[tuple[StateChain, np.ndarray]]:
     """The phones and the frames after CMVN of each utterance that was aligned."""
     batch, labels = alignment.store.read(number), alignment.labels(number)
     phones = labels.phones[:, [PHONE, START, DURATION]] + [FIRST_UNIT, 0, 0]
     stretches = np.concatenate([phones, labels.segments[labels.segments[:, UNIT] == FILLER]])
     stretches[:, DURATION] += stretches[:, START]
-    whole = Chain.of(stretches, len(batch.frames))
+    whole = StateChain.of(stretches, len(batch.frames))
     for (start, end), score in zip(batch.spans, labels.scores, strict=True):
         if np.isfinite(score):
             yield whole.between(start, end), batch.frames[start:end]

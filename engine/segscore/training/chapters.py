@@ -24,18 +24,18 @@ from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
 from segscore.features.front_ends import FrontEnd
 from segscore.features.pipeline import resolve_front_end
-from segscore.features.voices import levelled
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.transcripts import tokenise
-from segscore.formats.utterances import Failure, Utterance
+from segscore.features.voices import level_voices
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
+from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.executor import Executor
 from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning
 from segscore.settings.training import Training
 from segscore.text.cues import sentence_starts
+from segscore.text.transcripts import tokenise
 from segscore.training.checkpoints import digest
 from segscore.training.estimation import with_broad_silence
 from segscore.training.monophones import train_monophones
@@ -161,29 +161,31 @@ class Cutter:
         for item in items:
             item = dataclasses.replace(item, cmvn=cmvn_transform([item], prior, front))
             words = chapters[item.utterance]
-            openings.append(self._opening(levelled(item, prior, front), words, seconds, front))
+            openings.append(
+                self._make_opening(level_voices(item, prior, front), words, seconds, front)
+            )
         for number, (place, start, end, first, last) in enumerate(find_seeds(openings)):
             chapter = items[place].utterance
             piece = Piece(start, end, chapters[chapter][first:last])
             seeds.append(_utterance(chapter, number, piece))
         return seeds
 
-    def _opening(
+    def _make_opening(
         self, item: Features, words: list[str], seconds: float, front: FrontEnd
     ) -> Opening:
         assert item.cmvn is not None
         stride = round(FRAME / front.frame_shift)
         count = min(round(seconds / FRAME), len(item) // stride)
 
-        def pooled(values: np.ndarray) -> np.ndarray:
+        def pool_frames(values: np.ndarray) -> np.ndarray:
             return values[: count * stride].reshape(count, stride, *values.shape[1:]).mean(1)
 
         frames = item.raw[: count * stride].cpu().numpy() * item.cmvn.diagonal() + item.cmvn[-1]
         entries = (self.lexicon.entries.get(word) for word in words)
         return Opening(
-            pooled(frames),
-            pooled(item.energy.astype(np.float32)),
-            pooled(item.loud),
+            pool_frames(frames),
+            pool_frames(item.energy.astype(np.float32)),
+            pool_frames(item.loud),
             [variants[0].phones if variants else () for variants in entries],
             sentence_starts(item.utterance, words),
             item.loud.sum() / stride,

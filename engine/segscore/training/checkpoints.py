@@ -54,33 +54,33 @@ def digest(*values: Any) -> str:
 
     A function counts with its module's source and all that it has captured.
     """
-    return hashlib.sha256(_described(values).encode()).hexdigest()[:24]
+    return hashlib.sha256(_describe(values).encode()).hexdigest()[:24]
 
 
-def _described(value: Any) -> str:
+def _describe(value: Any) -> str:
     if value is None or isinstance(value, str | int | float | np.generic | type):
         return repr(value)
     if isinstance(value, tuple | list):
-        return f"({','.join(map(_described, value))})"
+        return f"({','.join(map(_describe, value))})"
     if isinstance(value, set | frozenset):
-        return f"{{{','.join(sorted(map(_described, value)))}}}"
+        return f"{{{','.join(sorted(map(_describe, value)))}}}"
     if isinstance(value, dict):
-        return _described(list(value.items()))
+        return _describe(list(value.items()))
     if isinstance(value, np.ndarray | torch.Tensor):
         array = np.ascontiguousarray(torch.as_tensor(value).cpu())
         return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
     if isinstance(value, functools.partial):
-        return _described((value.func, value.args, value.keywords))
+        return _describe((value.func, value.args, value.keywords))
     if isinstance(value, MethodType):
-        return _described((value.__func__, value.__self__))
+        return _describe((value.__func__, value.__self__))
     if isinstance(value, FunctionType):
         captured = [cell.cell_contents for cell in value.__closure__ or ()]
-        return _described((_source(value.__code__), value.__qualname__, captured))
+        return _describe((_source(value.__code__), value.__qualname__, captured))
     if hasattr(value, "key"):
         return value.key
     if dataclasses.is_dataclass(value):  # its cached properties come and go
-        return _described([getattr(value, field.name) for field in dataclasses.fields(value)])
-    return _described(vars(value))
+        return _describe([getattr(value, field.name) for field in dataclasses.fields(value)])
+    return _describe(vars(value))
 
 
 @functools.cache

@@ -15,7 +15,7 @@ _DEVIATIONS = 3.5  # from the mean to either bound
 _CHOICES = (32, 48, 64)  # whole vectors on any CPU
 
 
-def fixed_durations(longest: int) -> np.ndarray:
+def make_fixed_durations(longest: int) -> np.ndarray:
     """[2, D]: silence and the filler repeat freely, so they have bounds and no preference."""
     bounds = np.zeros((2, 1))
     bounds[SILENCE], bounds[FILLER] = LONGEST_PAUSE, _LONGEST_FILLER
@@ -49,7 +49,7 @@ def log_normal(
     inside = (distance < _DEVIATIONS) & (frames >= shortest) | (frames == shortest)
     scores = np.where(inside, -(distance**2) / 2 - np.log(frames) - haste, -np.inf)
     scores -= np.logaddexp.reduce(scores, 1, keepdims=True)
-    scores[:FIRST_UNIT] = fixed_durations(longest)
+    scores[:FIRST_UNIT] = make_fixed_durations(longest)
     return scores
 
 
@@ -61,7 +61,7 @@ def histogram(parents: np.ndarray, counts: np.ndarray) -> np.ndarray:
     for own in (related[parents], counts):
         shares = own + _PRIOR_LENGTHS * shares / shares.sum(-1, keepdims=True)
     scores = np.log(shares / shares.sum(1, keepdims=True))
-    scores[:FIRST_UNIT] = fixed_durations(counts.shape[1])
+    scores[:FIRST_UNIT] = make_fixed_durations(counts.shape[1])
     return scores
 
 
@@ -76,7 +76,7 @@ def bounds(counts: np.ndarray, below: float = 0, above: float = 0) -> np.ndarray
     shares /= shares.sum(1, keepdims=True)
     upto = shares.cumsum(1)
     scores = np.where((upto > below) & (upto - shares < 1 - above), 0.0, -np.inf)
-    scores[:FIRST_UNIT] = fixed_durations(longest)
+    scores[:FIRST_UNIT] = make_fixed_durations(longest)
     return scores
 
 

@@ -24,14 +24,14 @@ from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
 from segscore.features.pretrained import Pretrained, open_pretrained
 from segscore.features.projection import Projection
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.utterances import Seconds, Utterance
 from segscore.kernels.backends import HOST, add_rows, upload
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Gaussians
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.context import FIRST_UNIT, SILENCE
 from segscore.models.model import Model
+from segscore.records.utterances import Seconds, Utterance
 from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading
 from segscore.settings.training import Training
@@ -79,10 +79,10 @@ def fit_encoder(
         raise InputError("the transcripts cannot be used: the lexicon has none of their words")
     plain = Training(rounds=settings.rounds, seed=settings.seed)
     monophones, alignment = train_monophones(trainer, heard, heard.phones, plain, sources=False)
-    speech = _aligned(trainer, alignment)
+    speech = _collect_speech(trainer, alignment)
     hearing = _Hearing(network, len(heard.phones), machine, reading, cache, work / "hidden")
 
-    def kept(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    def read_or_compute(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
         name += digest(network.digest, layers, trainer.key, [each.spans for each in speech])
         if trainer.checkpoints.find(name) is None:
             trainer.checkpoints.write(name, {"array": compute()})
@@ -92,17 +92,17 @@ def fit_encoder(
     if len(layers) > 1:
         share = _CHOOSING_SECONDS / sum(each.seconds for each in speech)
         some = spread(speech, max(round(share * len(speech)), _HELD_OUT))
-        errors = kept("errors-", lambda: hearing.errors(some, layers, monophones))
+        errors = read_or_compute("errors-", lambda: hearing.errors(some, layers, monophones))
         rates = errors[:, 0] / (phones := max(errors[0, 1], 1))
         layer = layers[_best(rates, phones)]
         notes["layer_errors"] = dict(zip(map(str, layers), rates.round(4).tolist(), strict=True))
         _log.info("held-out speech chose the encoder's layer %d", layer)
-    lda = kept("lda-", lambda: hearing.scatters(speech, [layer])[0].lda()[0].numpy())
+    lda = read_or_compute("lda-", lambda: hearing.scatters(speech, [layer])[0].lda()[0].numpy())
     front = encoder_front_end(network, [layer], settings, lda)
     return dataclasses.replace(front, scratch=hearing.scratch), {"layer": layer, **notes}
 
 
-def _aligned(trainer: Trainer, alignment: Alignment) -> list[_Aligned]:
+def _collect_speech(trainer: Trainer, alignment: Alignment) -> list[_Aligned]:
     step, speech = trainer.front_end.frame_shift, []
     lead = (trainer.front_end.frame_length - step) / 2
     for number in alignment.batches:

@@ -58,7 +58,7 @@ def estimate(
     # Features are independent. A few at a time need far less memory than the sums themselves take.
     step = max(_MOST_VALUES // counts.numel(), 1) if sums.is_cpu else size
     parts = [
-        _smoothed(bank, (counts, *pair), owners, above, smoothing)
+        _smooth_gaussians(bank, (counts, *pair), owners, above, smoothing)
         for pair in zip(totals.split(step, 2), squares.split(step, 2), strict=True)
     ]
     emissions = Gaussians(*(torch.cat(each, 2).cpu() for each in zip(*parts, strict=True)))
@@ -68,7 +68,7 @@ def estimate(
     return dataclasses.replace(bank, emissions=emissions, log_weights=log_weights)
 
 
-def _smoothed(
+def _smooth_gaussians(
     bank: Trajectories, sums: tuple[Tensor, ...], owners: Tensor, above: Tensor,
     smoothing: Smoothing,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
@@ -76,7 +76,7 @@ def _smoothed(
     counts, totals, squares = sums
     scatter = totals.square().div_(counts.clamp(min=1e-9)).neg_().add_(squares).clamp_(min=0)
 
-    def pooled(values: Tensor, groups: Tensor) -> Tensor:
+    def pool_units(values: Tensor, groups: Tensor) -> Tensor:
         return add_rows(values.new_zeros(bank.units, *values.shape[1:]), groups, values)
 
     speech = slice(int(bank.first[FILLER + 1]), None)
@@ -87,8 +87,8 @@ def _smoothed(
     floor = (_FLOOR * overall).clamp(min=_LEAST_VARIANCE)
 
     own = (counts, totals, scatter)
-    units = [pooled(values, owners) for values in own]
-    related = [pooled(values, above) for values in units]
+    units = [pool_units(values, owners) for values in own]
+    related = [pool_units(values, above) for values in units]
     variance = within + (overall - within) * smoothing.mean / (related[0] + smoothing.mean)
     for (count, total, spread), below in ((related, above), (units, owners), (own, slice(None))):
         mean = (total + smoothing.mean * mean).div_(count + smoothing.mean)[below]
@@ -96,7 +96,7 @@ def _smoothed(
     return mean.float(), variance.maximum(floor).float()
 
 
-def resized(
+def resize_mixtures(
     bank: Trajectories, segments: np.ndarray, wanted: np.ndarray, random: np.random.Generator
 ) -> Trajectories:
     """Each unit moved toward `wanted` [U] trajectories, at most doubling.

@@ -19,8 +19,8 @@ from segscore.features.frames import Features, all_frames, on_host
 from segscore.features.front_ends import FrontEnd
 from segscore.features.pipeline import feature_rounds
 from segscore.formats import account
-from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
+from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.executor import Executor
 from segscore.runtime.processes import MakeWorker
 from segscore.settings.runtime import Reading, Runtime
@@ -77,7 +77,7 @@ class FeatureStore:
         transcripts = list(map(tuple, json.loads(arrays.pop("transcripts").tobytes())))
         return Batch._make(arrays.get(name, transcripts) for name in Batch._fields)
 
-    def kept(self, space: tuple[Any, ...], number: int, read: Callable[[int], Batch]) -> Batch:
+    def read_kept(self, space: tuple[Any, ...], number: int, read: Callable[[int], Batch]) -> Batch:
         """`read(number)`. The first batches of the latest `space` stay, for the passes to come."""
         held, batches = self._kept
         if len(held) != len(space) or not all(map(operator.is_, held, space)):

@@ -14,7 +14,7 @@ from segscore.models.context import FILLER, FIRST_UNIT, SILENCE
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.durations import log_normal
-from segscore.training.estimation import LIGHT, Smoothing, estimate, resized
+from segscore.training.estimation import LIGHT, Smoothing, estimate, resize_mixtures
 from segscore.training.trainer import Trainer
 from segscore.training.worker import Worker
 
@@ -39,11 +39,11 @@ def gather(
     The filler learns from one frame of each segment of speech. For tables, `observe` turns frames
     into codes.
     """
-    on_device = _gathered(trainer, bank, alignment, softness, observe)
+    on_device = _gather_statistics(trainer, bank, alignment, softness, observe)
     return Statistics(*(part.cpu().numpy() for part in on_device))
 
 
-def _gathered(
+def _gather_statistics(
     trainer: Trainer, bank: Trajectories, alignment: Alignment, softness: float,
     observe: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Statistics:  # fmt: skip
@@ -83,7 +83,7 @@ def _nothing(*_: object) -> dict[int, np.ndarray]:
 
 def _examples(alignment: Alignment, number: int, loud: np.ndarray, longest: int) -> np.ndarray:
     """The segments that a batch's units learn from, and then the filler's."""
-    segments = _trusted(alignment.labels(number).segments, loud & (not alignment.sure))
+    segments = _select_trusted(alignment.labels(number).segments, loud & (not alignment.sure))
     segments[:, DURATION] = np.minimum(segments[:, DURATION], longest)
     single = segments[segments[:, UNIT] > FILLER]
     single[:, START] += np.arange(len(single)) % single[:, DURATION]
@@ -91,7 +91,7 @@ def _examples(alignment: Alignment, number: int, loud: np.ndarray, longest: int)
     return np.concatenate([segments, single])
 
 
-def _trusted(segments: np.ndarray, loud: np.ndarray) -> np.ndarray:
+def _select_trusted(segments: np.ndarray, loud: np.ndarray) -> np.ndarray:
     """Without the filler, or loud silence: silence that once learns some speech takes ever more.
 
     Where most silence is loud, the recordings are noisy and level says nothing.
@@ -113,7 +113,7 @@ class Growth:
     pauses: int = _PAUSE_TRAJECTORIES
 
     @classmethod
-    def asked(cls, settings: Training, most: int = 8, examples: int = 25) -> "Growth":
+    def from_settings(cls, settings: Training, most: int = 8, examples: int = 25) -> "Growth":
         """What the settings say, or else a recipe's own choice."""
         return cls(settings.trajectories or most, settings.examples or examples, settings.seed)
 
@@ -121,7 +121,7 @@ class Growth:
     def doublings(self) -> int:
         return (self.most - 1).bit_length()
 
-    def wanted(self, segments: np.ndarray) -> np.ndarray:
+    def count_trajectories(self, segments: np.ndarray) -> np.ndarray:
         wanted = np.minimum(segments / self.examples, self.most)
         special = (self.pauses, _FILLER_TRAJECTORIES)
         wanted[:FIRST_UNIT] = np.minimum(segments[:FIRST_UNIT] / _PAUSE_EXAMPLES, special)
@@ -148,15 +148,15 @@ def fit(
         fitted = bank
         for number in range(passes):
             # Halves that have just been split would share every segment, and never part.
-            statistics = _gathered(
+            statistics = _gather_statistics(
                 trainer, fitted, alignment, 0 if growth and number == 1 else _SOFTNESS
             )
             fitted = estimate(fitted, statistics, groups, smoothing)
             counts = statistics.durations.cpu().numpy()
             if growth and number == 0 and passes > 1:
                 random = np.random.default_rng([growth.seed, len(fitted.log_weights)])
-                wanted = growth.wanted(counts.sum(1))
-                fitted = resized(fitted, statistics.segments.cpu().numpy(), wanted, random)
+                wanted = growth.count_trajectories(counts.sum(1))
+                fitted = resize_mixtures(fitted, statistics.segments.cpu().numpy(), wanted, random)
         shift = trainer.front_end.frame_shift
         if durations:
             table = durations(counts)

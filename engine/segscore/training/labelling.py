@@ -32,13 +32,13 @@ def phonemic_sources(trainer: Trainer, model: Model, alignment: Alignment) -> Ph
     some = dataclasses.replace(alignment, batches=spread(alignment.batches, _BATCHES))
 
     def compute() -> Arrays:
-        pairs = itertools.chain(*trainer.each(functools.partial(_heard, model), some))
+        pairs = itertools.chain(*trainer.each(functools.partial(_recognize_phones, model), some))
         return train_sources(list(pairs), model.phones).arrays()
 
     return PhonemicSources.from_arrays(model.phones, trainer.remember(compute))
 
 
-def _heard(
+def _recognize_phones(
     model: Model, worker: Worker, alignment: Alignment, number: int
 ) -> list[tuple[list[str], list[str]]]:
     """The phones that each utterance has, and those that are heard."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from segscore.features.affine import identity
-from segscore.features.projection import spliced
+from segscore.features.projection import splice_frames
 from segscore.kernels.backends import add_rows
 from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION, UNIT
@@ -56,7 +56,7 @@ def _accumulate(
     segments[:, DURATION] = np.minimum(segments[:, DURATION], classes.longest)
     rows = worker.assigner(classes).rows(frames, segments)
     scored = (rows >= 0).nonzero()[:, 0]
-    x, rows = spliced(frames, scored, reach), rows[scored]
+    x, rows = splice_frames(frames, scored, reach), rows[scored]
     count = classes.units * classes.emissions.shape[1]
     totals = add_rows(x.new_zeros(count, x.shape[1]), rows, x)
     return [each.double() for each in (rows.bincount(minlength=count), totals, x.T @ x)]

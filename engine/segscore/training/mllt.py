@@ -5,7 +5,7 @@ import functools
 
 import torch
 
-from segscore.features.affine import composed
+from segscore.features.affine import compose_affine
 from segscore.features.blocks import spread
 from segscore.kernels.segment_scores import Trajectories
 from segscore.models.mllt import mllt_sums, mllt_transform
@@ -25,13 +25,13 @@ _LEAST_MLLT_FRAMES = 100  # for each feature
 
 def train_mllt(trainer: Trainer, system: System, settings: Training) -> System:
     """The mixtures of whole phones."""
-    growth = Growth.asked(settings, *((4, 50) if system.many else (16, 6)))
-    system = system.fitted(trainer)
+    growth = Growth.from_settings(settings, *((4, 50) if system.many else (16, 6)))
+    system = system.fit(trainer)
     for done in range(max(3, growth.doublings)):
-        system = (with_mllt(trainer, system) if done < 3 else system).fitted(trainer, 3, growth)
+        system = (with_mllt(trainer, system) if done < 3 else system).fit(trainer, 3, growth)
         if done == 1:
-            system = system.realigned(trainer)
-    return system.fitted(trainer, 2)
+            system = system.realign(trainer)
+    return system.fit(trainer, 2)
 
 
 def with_mllt(trainer: Trainer, system: System) -> System:
@@ -52,7 +52,7 @@ def estimate_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) ->
     def compute() -> Arrays:
         some = dataclasses.replace(alignment, batches=spread(alignment.batches, _MLLT_BATCHES))
         mllt = mllt_transform(bank, *trainer.total(functools.partial(_accumulate, bank), some))
-        return {"map": composed(alignment.mllt, mllt).numpy()}
+        return {"map": compose_affine(alignment.mllt, mllt).numpy()}
 
     mllt = torch.from_numpy(trainer.remember(compute)["map"])
     return dataclasses.replace(alignment, mllt=mllt)

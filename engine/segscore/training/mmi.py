@@ -74,7 +74,9 @@ def train_mmi(trainer: Trainer, system: System, settings: Training) -> System:
 
 def _round(trainer: Trainer, bank: Trajectories, work: Pass, alignment: Alignment) -> Trajectories:
     return (
-        updated(bank, *trainer.total(work, alignment, search=True)) if alignment.batches else bank
+        update_means(bank, *trainer.total(work, alignment, search=True))
+        if alignment.batches
+        else bank
     )
 
 
@@ -124,7 +126,7 @@ def _segments(
         start, end = spans[i]
         agreement = np.zeros((end - start + 1, parents.max() + 1))
         for side, (lattice, units) in zip(found, filter(None, both), strict=True):
-            segments, shares = weighed(lattice[:-1], units, parents, agreement, _SCALE, boost)
+            segments, shares = weigh_edges(lattice[:-1], units, parents, agreement, _SCALE, boost)
             if side is found[0]:
                 _agree(segments, shares, parents, agreement)
             segments[:, START] += start
@@ -149,7 +151,7 @@ def _distinct(segments: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.
 
 
 @kernel
-def weighed(
+def weigh_edges(
     lattice: Any, units: Any, parents: Any, agreement: Any, scale: float, boost: float
 ) -> Any:
     """The segments [n, 3] of a lattice's edges and their posteriors.
@@ -185,7 +187,7 @@ def _agree(segments: Any, shares: Any, parents: Any, agreement: Any) -> None:
             agreement[t, phone] += agreement[t - 1, phone]
 
 
-def updated(bank: Trajectories, right: Any, rivals: Any) -> Trajectories:
+def update_means(bank: Trajectories, right: Any, rivals: Any) -> Trajectories:
     """The extended Baum-Welch update, from two sets of `Statistics.sums`. Only speech moves."""
     assert isinstance(bank.emissions, Gaussians)
     toward, away, size = torch.as_tensor(right), torch.as_tensor(rivals), bank.emissions.shape[2]

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from segscore.features.blocks import spread
-from segscore.formats.lexicon import Lexicon
 from segscore.kernels.segment_scores import Trajectories
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.context import FILLER, FIRST_UNIT, SPECIAL_NAMES, ContextDependency, chain
 from segscore.models.model import Model
 from segscore.settings.training import Training
@@ -46,7 +46,7 @@ def train_monophones(
     spellings = {w: [units[p] for p in own[0].phones] for w, own in lexicon.entries.items() if own}
     batches = spread(trainer.store.originals, _BATCHES)
     early = spread(batches, _EARLY_BATCHES)
-    alignment = trainer.labelled(functools.partial(flat_start, spellings, bank.longest), early)
+    alignment = trainer.label(functools.partial(flat_start, spellings, bank.longest), early)
     for done in range(settings.rounds):
         # Single trajectories first: a mixture would learn the flat start's mistakes.
         most = min(2 ** max(2 * done + 2 - settings.rounds, 0), 4, settings.trajectories or 4)

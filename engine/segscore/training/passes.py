@@ -21,7 +21,7 @@ from torch import Tensor
 from segscore.features.blocks import rounds
 from segscore.kernels.machine import Machine
 from segscore.runtime.executor import Executor, progress
-from segscore.runtime.resources import bounded_threads
+from segscore.runtime.resources import limit_threads
 from segscore.settings.runtime import Runtime
 from segscore.training.alignments import Alignment
 from segscore.training.worker import Worker
@@ -73,14 +73,14 @@ class Passes:
         groups = _rounds(sizes, max(frames / _MOST_GROUPS, 0 if search else _GROUP_FRAMES))
         executor = self.executor_for(frames >= (_QUEUED_SEARCH if search else _QUEUED_SUMS), search)
         if len(groups) < 2 or not (executor.lasting or executor.sharding.cluster == "slurm"):
-            return summed(_group_sums(self._each(work, alignment, [*sizes], label), groups))
+            return sum_results(_group_sums(self._each(work, alignment, [*sizes], label), groups))
         folder = Path(tempfile.mkdtemp(prefix="pass-", dir=executor.work))
         worker = functools.partial(_Summer, work, alignment)
         counts = [sum(sizes[batch] for batch in group) for group in groups]
         sums = dataclasses.replace(executor, work=folder).map(
             worker, groups, counts, "frames", label=label
         )
-        total = summed(map(pickle.loads, sums))
+        total = sum_results(map(pickle.loads, sums))
         shutil.rmtree(folder, ignore_errors=True)
         return total
 
@@ -99,7 +99,7 @@ def _rounds(sizes: dict[Piece, int], least: float) -> list[list[Piece]]:
     return list(rounds(sizes, least, sizes.__getitem__))
 
 
-def summed(results: Iterable[Sums]) -> list[Any]:
+def sum_results(results: Iterable[Sums]) -> list[Any]:
     """The sum of each array, in order. The first result's arrays are added to in place."""
     totals = list(next(results := iter(results), ()))
     for parts in results:
@@ -153,11 +153,11 @@ class _Summer:
 
     def __call__(self, groups: Sequence[list[int]]) -> Iterator[bytes]:
         batches = [number for group in groups for number in group]
-        with bounded_threads(1), self._threads.machine.exact():
+        with limit_threads(1), self._threads.machine.exact():
             results = self._threads.map(self._work, self._alignment, batches)
             for sums in _group_sums(results, groups):
                 yield pickle.dumps([x.cpu().numpy() if isinstance(x, Tensor) else x for x in sums])
 
 
 def _group_sums(results: Iterator[Sums], groups: Sequence[list[int]]) -> Iterator[Sums]:
-    return (summed(next(results) for _ in group) for group in groups)
+    return (sum_results(next(results) for _ in group) for group in groups)

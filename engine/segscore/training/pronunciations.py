@@ -6,9 +6,9 @@ from collections import Counter
 
 import numpy as np
 
-from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION, START
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.model import DecodingDefaults
 from segscore.settings.training import Training
 from segscore.training.alignments import PHONE, WORD, Alignment
@@ -44,7 +44,7 @@ def train_probabilities(trainer: Trainer, system: System, settings: Training) ->
         )
     scale = _NETWORK_SCALE if model.network else _SPLICED_SCALE
 
-    def scaled(bank: Trajectories, scale: float) -> Trajectories:
+    def scale_weights(bank: Trajectories, scale: float) -> Trajectories:
         assert bank.state_weights is not None
         return dataclasses.replace(bank, state_weights=scale * bank.state_weights)
 
@@ -52,8 +52,9 @@ def train_probabilities(trainer: Trainer, system: System, settings: Training) ->
     pause_cost = round(_DECODING.lm_weight * max(math.log(joins[0] / joins[1]), 0), 2)
     model = dataclasses.replace(
         model,
-        acoustics=scaled(model.acoustics, scale),
-        adapted=model.adapted and scaled(model.adapted, _TANDEM_SCALE if model.tandem else scale),
+        acoustics=scale_weights(model.acoustics, scale),
+        adapted=model.adapted
+        and scale_weights(model.adapted, _TANDEM_SCALE if model.tandem else scale),
         duration_weight=scale * model.duration_weight,
         context=dataclasses.replace(
             system.tying.context(model.phones, _HOLD), pause_cost=pause_cost

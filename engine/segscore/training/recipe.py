@@ -12,13 +12,13 @@ import numpy as np
 
 from segscore.errors import InputError
 from segscore.features.front_ends import FrontEnd
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores.aligned import UNIT
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
+from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.executor import Executor
-from segscore.runtime.resources import bounded_threads, own_runtime
+from segscore.runtime.resources import limit_threads, own_runtime
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
@@ -79,7 +79,7 @@ def train_model(
     machine = Machine(own_runtime(runtime, sharding))
     sharded = Executor(work, runtime, sharding).with_lasting_processes()
     # BLAS keeps to one thread, as it does in a shard, so that no product depends on the cores.
-    with sharded as executor, bounded_threads(1), machine.exact():
+    with sharded as executor, limit_threads(1), machine.exact():
         front: Training | FrontEnd = fine_front_end(settings, utterances)
         cutter = Cutter(lexicon, machine, reading, cache, executor)
         utterances, uncut, notes = cutter.cut(utterances, init)
@@ -95,7 +95,7 @@ def train_model(
         kept = heard if settings.vocabulary == "heard" else lexicon
         if init:
             model, alignment = adapt_model(trainer, init, heard)
-            trained = _measured(trainer, dataclasses.replace(model, lexicon=kept), alignment)
+            trained = _measure_model(trainer, dataclasses.replace(model, lexicon=kept), alignment)
         else:
             model, alignment = RECIPES[settings.family](trainer, heard, kept.phones, settings)
             if model.family == "stm":  # which may have learnt how likely each pronunciation is
@@ -115,7 +115,7 @@ def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
         adapted=model.adapted and with_broad_silence(model.adapted),
         unit_counts=np.zeros(model.acoustics.units, np.int64),
     )
-    trained = _measured(trainer, model, alignment)
+    trained = _measure_model(trainer, model, alignment)
     unheard = trained.metrics["phones_without_examples"]
     if unheard and not model.whole_words:  # a learnt alphabet may well have spare letters
         message = "%d phones have no examples, so they will match poorly: %s"
@@ -123,7 +123,7 @@ def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
     return trained
 
 
-def _measured(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
+def _measure_model(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
     """With the alignment's segments added to the model's counts, and its metrics."""
     units, phones = np.zeros(model.acoustics.units, np.int64), np.zeros(len(model.phones), np.int64)
     for labels in map(alignment.labels, trainer.store.originals):

@@ -23,7 +23,7 @@ from segscore.training.mllt import can_estimate_mllt
 from segscore.training.monophones import blank_phones
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
-from segscore.training.triphones import tied_growth
+from segscore.training.triphones import plan_tied_growth
 from segscore.training.worker import Worker
 
 _MORE_STATES = 2
@@ -37,12 +37,12 @@ def train_sat(trainer: Trainer, system: System, settings: Training) -> System:
         return system
     if system.model.network:
         return _tandem(trainer, system, settings)
-    growth = Growth.asked(settings, *((8, 25) if system.many else (16, 6)))
+    growth = Growth.from_settings(settings, *((8, 25) if system.many else (16, 6)))
     own = system.with_units(with_states(bank, bank.emissions.shape[1] + _MORE_STATES))
     if system.shape.segments > 1:
-        growth, own = tied_growth(system, settings), system
+        growth, own = plan_tied_growth(system, settings), system
     for done in range(3):
-        own = (own if done == 1 else _with_fmllr(trainer, own)).fitted(trainer, 3, growth)
+        own = (own if done == 1 else _with_fmllr(trainer, own)).fit(trainer, 3, growth)
     model = dataclasses.replace(system.model, adapted=own.model.acoustics)
     return dataclasses.replace(system, model=model, adapted=own.alignment)
 
@@ -55,12 +55,14 @@ def _tandem(trainer: Trainer, system: System, settings: Training) -> System:
     linear = system.in_space(dataclasses.replace(system.alignment, mllt=lda, bottleneck=None))
     blank = blank_phones(bank.units - FIRST_UNIT, states, more, bank.longest, settings)
     blank = dataclasses.replace(blank, states=bank.states, state_weights=bank.state_weights)
-    linear = linear.with_units(blank).fitted(trainer)
+    linear = linear.with_units(blank).fit(trainer)
     for _ in range(2):
-        linear = _with_fmllr(trainer, linear).fitted(trainer)
-    linear = linear.fitted(trainer, 3, Growth(2, 60, settings.seed))
+        linear = _with_fmllr(trainer, linear).fit(trainer)
+    linear = linear.fit(trainer, 3, Growth(2, 60, settings.seed))
 
-    frames = trainer.stored(functools.partial(_joined, linear.alignment), system.alignment)
+    frames = trainer.run_and_store(
+        functools.partial(_join_frames, linear.alignment), system.alignment
+    )
     both = dataclasses.replace(system.alignment, mllt=identity(size + more), bottleneck=frames)
     # At first the new features are alike in every trajectory, so segments keep theirs.
     means, variances = bank.emissions.means, bank.emissions.variances
@@ -68,34 +70,38 @@ def _tandem(trainer: Trainer, system: System, settings: Training) -> System:
     own = system.in_space(both).with_units(dataclasses.replace(bank, emissions=wider))
     model = dataclasses.replace(
         system.model,
-        adapted=own.fitted(trainer, 4).model.acoustics,
+        adapted=own.fit(trainer, 4).model.acoustics,
         tandem=Tandem(lda, linear.model.acoustics),
     )
     return dataclasses.replace(system, model=model, adapted=both)
 
 
-def adapted_space(trainer: Trainer, model: Model, alignment: Alignment) -> Alignment:
+def adapt_alignment(trainer: Trainer, model: Model, alignment: Alignment) -> Alignment:
     """The alignment in the features that a finished model's `adapted` units score."""
     assert model.adapted
     own, bank = alignment, model.adapted
     if tandem := model.tandem:
         own, bank = dataclasses.replace(own, mllt=tandem.lda, bottleneck=None), tandem.acoustics
     for _ in range(2):
-        own = dataclasses.replace(own, maps=trainer.stored(functools.partial(_fmllr, bank), own))
+        own = dataclasses.replace(
+            own, maps=trainer.run_and_store(functools.partial(_fmllr, bank), own)
+        )
     if not tandem:
         return own
-    frames = trainer.stored(functools.partial(_joined, own), alignment)
+    frames = trainer.run_and_store(functools.partial(_join_frames, own), alignment)
     size = model.adapted.emissions.shape[2]
     return dataclasses.replace(alignment, mllt=identity(size), bottleneck=frames)
 
 
-def _joined(other: Alignment, worker: Worker, alignment: Alignment, number: int) -> Arrays:
+def _join_frames(other: Alignment, worker: Worker, alignment: Alignment, number: int) -> Arrays:
     frames = [worker.batch(each, number)[1] for each in (alignment, other)]
     return {"frames": torch.cat(frames, 1).cpu().numpy()}
 
 
 def _with_fmllr(trainer: Trainer, system: System) -> System:
-    maps = trainer.stored(functools.partial(_fmllr, system.model.acoustics), system.alignment)
+    maps = trainer.run_and_store(
+        functools.partial(_fmllr, system.model.acoustics), system.alignment
+    )
     return system.in_space(dataclasses.replace(system.alignment, maps=maps))
 
 

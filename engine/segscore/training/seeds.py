@@ -201,13 +201,13 @@ def _vowels(openings: Sequence[Opening], classes: dict[str, int]) -> np.ndarray:
 def _by_level(opening: Opening, vowels: np.ndarray) -> np.ndarray:
     """[T, C] scores from energy alone: pauses are quiet, and vowels louder than what is near."""
 
-    def smoothed(values: np.ndarray, reach: int) -> np.ndarray:
+    def smooth(values: np.ndarray, reach: int) -> np.ndarray:
         window = np.full(2 * reach + 1, 1 / (2 * reach + 1))
         return np.convolve(np.pad(values, reach, "edge"), window, "valid")
 
     energy = np.maximum(opening.energy, np.percentile(opening.energy, 20))
-    rise = energy - smoothed(energy, 3)
+    rise = energy - smooth(energy, 3)
     scores = _SONORITY * np.tanh(rise / (rise.std() + 1e-6))[:, None] * vowels
-    scores[:, _PAUSE] = np.where(smoothed(opening.loud, 1) < 0.1, _QUIET, -_QUIET)
+    scores[:, _PAUSE] = np.where(smooth(opening.loud, 1) < 0.1, _QUIET, -_QUIET)
     scores[:, _PREAMBLE] = scores[:, _PAUSE].clip(_IN_PREAMBLE)
     return scores

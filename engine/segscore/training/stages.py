@@ -42,7 +42,7 @@ class System:
         """Whether there are enough units in context to be slow to score, and to need smoothing."""
         return bool(self.tying) and len(self.parents) > _FEW_UNITS
 
-    def tied(self, tying: Tying, bank: Trajectories) -> "System":
+    def tie(self, tying: Tying, bank: Trajectories) -> "System":
         """With `bank` for the leaves of `tying`. The alignment's units must be their roots."""
         phones = self.model.phones
         model = dataclasses.replace(
@@ -51,7 +51,7 @@ class System:
             context=tying.context(phones),
             unit_names=tying.names(phones),
         )
-        alignment = self.alignment.relabelled(tying.tied)
+        alignment = self.alignment.relabel(tying.tie)
         return dataclasses.replace(self, model=model, alignment=alignment, tying=tying)
 
     def with_units(self, bank: Trajectories) -> "System":
@@ -62,7 +62,7 @@ class System:
         model = dataclasses.replace(self.model, mllt=alignment.mllt)
         return dataclasses.replace(self, model=model, alignment=alignment)
 
-    def fitted(self, trainer: Trainer, passes: int = 1, growth: Growth | None = None) -> "System":
+    def fit(self, trainer: Trainer, passes: int = 1, growth: Growth | None = None) -> "System":
         durations = functools.partial(histogram, self.parents) if self.shape.segments > 1 else None
         bank = fit(
             trainer, self.model.acoustics, self.alignment, self.parents, growth, passes, durations,
@@ -70,9 +70,11 @@ class System:
         )  # fmt: skip
         return self.with_units(bank)
 
-    def realigned(self, trainer: Trainer) -> "System":
+    def realign(self, trainer: Trainer) -> "System":
         space = dataclasses.replace(self.alignment, stored=None, changes=())
-        stored = trainer.stored(functools.partial(force_align, self.model, trainer.words), space)
+        stored = trainer.run_and_store(
+            functools.partial(force_align, self.model, trainer.words), space
+        )
         alignment = dataclasses.replace(space, stored=stored, sure=self.shape.segments > 1)
         return dataclasses.replace(self, alignment=alignment)
 

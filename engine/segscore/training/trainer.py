@@ -17,20 +17,20 @@ from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
 from segscore.features.front_ends import FrontEnd
 from segscore.features.pipeline import resolve_front_end
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.transcripts import tokenise
-from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.context import ContextDependency
 from segscore.models.model import Model
 from segscore.models.storage import bank_arrays, bank_from_arrays
+from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.executor import Executor
 from segscore.runtime.resources import return_freed_memory
 from segscore.settings.features import FeatureSettings
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading
+from segscore.text.transcripts import tokenise
 from segscore.training.aligning import force_align
 from segscore.training.alignments import Alignment, Stored
 from segscore.training.checkpoints import Arrays, Checkpoints, digest
@@ -67,7 +67,9 @@ class Trainer:
         self.front_end = front_end
         self.words: dict[str, int] = {}  # every word of the transcripts, and its number
         self._spellings: list[str] = []
-        self._transcripts = [self._numbered(each.text or "", lexicon) for each in self.utterances]
+        self._transcripts = [
+            self._number_words(each.text or "", lexicon) for each in self.utterances
+        ]
 
         self.stage = "features"  # names the checkpoints and the progress bars
         self.stages: list[dict[str, Any]] = []  # what each has made, for the metrics
@@ -140,7 +142,7 @@ class Trainer:
         sums = self._passes.total(work, alignment, self.stage, search, together)
         return list(map(self.machine.upload, sums))
 
-    def stored(self, work: Pass[Arrays], alignment: Alignment) -> Stored:
+    def run_and_store(self, work: Pass[Arrays], alignment: Alignment) -> Stored:
         """`work` on every batch, with each result as a checkpoint."""
         name = f"{self.stage}-{digest(work, alignment)}"
         lacking = [n for n in alignment.batches if self.checkpoints.find(f"{name}-{n}") is None]
@@ -156,19 +158,19 @@ class Trainer:
             return_freed_memory()
         return self.checkpoints.read(name)
 
-    def labelled(
+    def label(
         self, label: Pass[Arrays], batches: Sequence[int], mllt: Tensor | None = None
     ) -> Alignment:
         """The alignment in which each batch has the `Labels` that `label` gives it."""
         space = Alignment(self.store, batches, identity(self.size) if mllt is None else mllt)
-        return dataclasses.replace(space, stored=self.stored(label, space))
+        return dataclasses.replace(space, stored=self.run_and_store(label, space))
 
     def align(self, model: Model, batches: Sequence[int] | None = None) -> Alignment:
         """Force-align these batches, by default all."""
         work = functools.partial(force_align, model, self.words)
-        return self.labelled(work, self.store.batches if batches is None else batches, model.mllt)
+        return self.label(work, self.store.batches if batches is None else batches, model.mllt)
 
-    def completed(self, model: Model, alignment: Alignment) -> Alignment:
+    def complete_alignment(self, model: Model, alignment: Alignment) -> Alignment:
         """`alignment` if it has every batch, or else `model`'s alignment of them all."""
         return alignment if len(alignment.batches) == len(self.store.batches) else self.align(model)
 
@@ -218,7 +220,7 @@ class Trainer:
         example = f". {failures[0].id}: {failures[0].reason}" if failures else ""
         return InputError(f"no utterance could be aligned with its transcript{example}")
 
-    def _numbered(self, text: str, lexicon: Lexicon | None) -> tuple[int, ...]:
+    def _number_words(self, text: str, lexicon: Lexicon | None) -> tuple[int, ...]:
         said = tokenise(text, lexicon)
         for word in said:
             if word not in self.words:

@@ -148,7 +148,11 @@ def _split(
             own = torch.from_numpy(sums[inside])
             one = torch.tensordot(torch.from_numpy(answers[useful]).double(), own, 1).numpy()
             whole = own.sum(0, keepdim=True).numpy()
-            gains = _held_out(one, whole) + _held_out(whole - one, whole) - _held_out(whole, whole)
+            gains = (
+                _score_held_out(one, whole)
+                + _score_held_out(whole - one, whole)
+                - _score_held_out(whole, whole)
+            )
             if gains.max() > _LEAST_GAIN:
                 side, question = asked[useful[gains.argmax()]]
                 heapq.heappush(offers, (-float(gains.max()), number, side, question))
@@ -166,7 +170,7 @@ def _split(
     return [(root, left, right, places) for root, (left, right, places), _ in ordered]
 
 
-def _held_out(sums: np.ndarray, whole: np.ndarray) -> np.ndarray:
+def _score_held_out(sums: np.ndarray, whole: np.ndarray) -> np.ndarray:
     """[n]: the log likelihood of each half of `sums` [n, 2, Q, 2F+1] under the other half."""
     size = sums.shape[3] // 2
     other = sums[:, ::-1] + _PRIOR_FRAMES * (whole / np.maximum(whole[..., -1:], 1e-9))[:, ::-1]

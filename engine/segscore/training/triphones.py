@@ -19,7 +19,7 @@ from segscore.training.monophones import blank_phones
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
 from segscore.training.tree import grow_tree
-from segscore.training.tying import Shape, Tying, renumbered
+from segscore.training.tying import Shape, Tying, renumber_units
 
 # With fewer segments for each phone, larger mixtures serve better than contexts do.
 _LEAST_FOR_CONTEXTS = 200
@@ -37,7 +37,7 @@ def tie_phones(trainer: Trainer, system: System, settings: Training) -> System:
     if not settings.contexts or spoken.sum() < _LEAST_FOR_CONTEXTS * max((spoken > 0).sum(), 1):
         return system
     tying = grow_whole_phones(trainer, bank, system.alignment)
-    return system.tied(tying, heaviest(bank).select(torch.from_numpy(tying.parents)))
+    return system.tie(tying, heaviest(bank).select(torch.from_numpy(tying.parents)))
 
 
 def grow_whole_phones(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Tying:
@@ -51,34 +51,34 @@ def train_lda_mllt(trainer: Trainer, system: System, settings: Training) -> Syst
     """A small system of tied segments, whose alignment the later ones learn from."""
     weight = settings.duration_weight / system.shape.segments  # a phone's segments share it
     model = dataclasses.replace(system.model, duration_weight=weight)
-    alignment = system.alignment.relabelled(system.shape.cut)
+    alignment = system.alignment.relabel(system.shape.cut)
     system = dataclasses.replace(system, model=model, alignment=alignment)
-    system = _tied(trainer, system, settings, 0.5, _LDA_FEATURES, reach=1).fitted(trainer)
+    system = _tie_units(trainer, system, settings, 0.5, _LDA_FEATURES, reach=1).fit(trainer)
     for _ in range(2):
-        system = with_mllt(trainer, system).fitted(trainer, 3, Growth(2, 50, settings.seed))
-    return dataclasses.replace(system.realigned(trainer), lda=system.model.mllt)
+        system = with_mllt(trainer, system).fit(trainer, 3, Growth(2, 50, settings.seed))
+    return dataclasses.replace(system.realign(trainer), lda=system.model.mllt)
 
 
 def train_triphones(trainer: Trainer, system: System, settings: Training) -> System:
     """The final tree and its mixtures."""
-    roots = system.alignment.relabelled(functools.partial(renumbered, system.parents))
-    system = _tied(trainer, dataclasses.replace(system, alignment=roots), settings, 1)
-    system, growth = system.fitted(trainer), tied_growth(system, settings)
+    roots = system.alignment.relabel(functools.partial(renumber_units, system.parents))
+    system = _tie_units(trainer, dataclasses.replace(system, alignment=roots), settings, 1)
+    system, growth = system.fit(trainer), plan_tied_growth(system, settings)
     for done in range(max(growth.doublings + 1, 4)):
         if done in (0, 1, 3):
             system = with_mllt(trainer, system)
-        system = system.fitted(trainer, 3, growth)
+        system = system.fit(trainer, 3, growth)
         if done == 1:
-            system = system.realigned(trainer)
-    return system.fitted(trainer)
+            system = system.realign(trainer)
+    return system.fit(trainer)
 
 
-def tied_growth(system: System, settings: Training) -> Growth:
-    growth = Growth.asked(settings, 16, 30 if system.model.network else 40)
+def plan_tied_growth(system: System, settings: Training) -> Growth:
+    growth = Growth.from_settings(settings, 16, 30 if system.model.network else 40)
     return dataclasses.replace(growth, pauses=_PAUSE_TRAJECTORIES)
 
 
-def _tied(
+def _tie_units(
     trainer: Trainer, system: System, settings: Training, share: float,
     features: int | None = None, reach: int = 0,
 ) -> System:  # fmt: skip
@@ -104,7 +104,7 @@ def _tied(
     bank = blank(len(tying.roots), size)
     if centred:
         bank = _with_plain_edges(bank, tying)
-    system = system.tied(tying, bank)
+    system = system.tie(tying, bank)
     if not features:
         return system
     return system.in_space(estimate_lda(trainer, bank, system.alignment, reach, size))

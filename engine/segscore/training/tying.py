@@ -14,7 +14,7 @@ from segscore.models.context import (
     PLACES,
     SPECIAL_NAMES,
     ContextDependency,
-    Rule,
+    ContextRule,
 )
 from segscore.training.alignments import LEFT, PHONE, RIGHT, Labels
 
@@ -80,16 +80,20 @@ class Tying(NamedTuple):
             return None if mask.all() else frozenset(itertools.compress(symbols, mask))
 
         count, sides = self.shape.segments, [*phones, EDGE]
-        slots: list[dict[str, tuple[Rule, ...]]] = [dict.fromkeys(phones, ()) for _ in range(count)]
+        slots: list[dict[str, tuple[ContextRule, ...]]] = [
+            dict.fromkeys(phones, ()) for _ in range(count)
+        ]
         for unit, (root, left, right, places) in enumerate(zip(*self[1:], strict=True), FIRST_UNIT):
             phone, slot = divmod(int(root), count)
             # Only the middle segment may repeat, since every arc costs search time.
             network = ((0, 1, unit, 0.0), (1, 1, unit, hold))[: 1 + (slot == count // 2)]
-            rule = Rule(network, among(sides, left), among(sides, right), among(PLACES, places))
+            rule = ContextRule(
+                network, among(sides, left), among(sides, right), among(PLACES, places)
+            )
             slots[slot][phones[phone]] += (rule,)
         return ContextDependency(tuple(slots), self.shape.across_words)
 
-    def tied(self, labels: Labels) -> Labels:
+    def tie(self, labels: Labels) -> Labels:
         """Labels of roots, in these units."""
         segments, (speech, contexts) = labels.segments.copy(), self.shape.contexts(labels)
         units, roots = np.zeros(len(contexts), np.int64), contexts[:, 0].copy()
@@ -102,7 +106,7 @@ class Tying(NamedTuple):
         return labels._replace(segments=segments)
 
 
-def renumbered(units: np.ndarray, labels: Labels) -> Labels:
+def renumber_units(units: np.ndarray, labels: Labels) -> Labels:
     """With `units[u]` for each unit u."""
     segments = labels.segments.copy()
     segments[:, UNIT] = units[segments[:, UNIT]]

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from segscore.formats.lexicon import Lexicon
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import UnitGraph
 from segscore.graphs.words import transcript_graph
@@ -16,6 +15,7 @@ from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import Assigner
 from segscore.kernels.segment_scores.aligned_torch import TorchAssigner, make_assigner
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.context import ContextDependency
 from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import digest
@@ -42,7 +42,7 @@ class Worker:
             return batch, torch.from_numpy(batch.frames)
         source = alignment.bottleneck.name if alignment.bottleneck else ""
         if not (held := self._resident.get(key := (source, alignment.store.name(number)))):
-            batch = alignment.unprojected(number)
+            batch = alignment.read_unprojected(number)
             held = batch._replace(frames=batch.frames[:0].copy()), self.machine.upload(batch.frames)
             if batch.frames.nbytes > self._room:  # the frames of an earlier stage make way
                 for other in [each for each in self._resident if each[0] != source]:

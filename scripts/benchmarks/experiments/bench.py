@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import segscore
 from segscore import cli
-from segscore.formats.corpus import read_corpus
-from segscore.formats.utterances import Utterance
+from segscore.corpora.layouts import read_corpus
+from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading
 
 

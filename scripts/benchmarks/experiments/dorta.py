@@ -13,7 +13,7 @@ from scipy.stats import spearmanr
 
 import segscore
 from experiments.bench import Bench, Row, utterances
-from segscore.formats.pinyin import pinyin_units
+from segscore.lexicons.pinyin import pinyin_units
 
 PAPER = "D'Orta"
 DIFFERENCES = (

@@ -10,7 +10,7 @@ from scipy.stats import entropy
 
 import segscore
 from experiments.bench import Bench, Row, share, utterances
-from segscore.formats.utterances import Utterance
+from segscore.records.utterances import Utterance
 
 PAPER = "Kojima and others"
 DIFFERENCES = "the paper has no experiment. These are ten English digits from six speakers."

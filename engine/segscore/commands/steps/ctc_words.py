@@ -13,26 +13,26 @@ from segscore.commands.steps.language import LEAST_CACHED, Source
 from segscore.commands.steps.lexicons import Missing, open_lexicon
 from segscore.errors import InputError, examples
 from segscore.formats.jsgf import Grammar
-from segscore.formats.language_models import LanguageModelFile
-from segscore.formats.lexicon import Lexicon, Pronunciation
-from segscore.formats.ngrams import END, START, UNKNOWN, with_unknown
-from segscore.formats.tokens import Tokens
-from segscore.formats.transcripts import tokenise
-from segscore.formats.utterances import Utterance
-from segscore.formats.word_lists import has_bare_words, list_lines
+from segscore.g2p.pronouncer import ITSELF, collect_contexts, english_pattern
 from segscore.graphs.grammars import grammar_graph, grammar_words
 from segscore.graphs.graph_cache import cached_graph
 from segscore.graphs.labels import Word
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordArc, WordGraph
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.lexicons.tokens import TokenSet
+from segscore.lexicons.word_lists import has_bare_words, list_lines
+from segscore.lm.loading import LanguageModelFile
+from segscore.lm.ngrams import END, START, UNKNOWN, with_unknown
 from segscore.models.context import ANY_TOKENS
 from segscore.models.ctc import CtcModel
+from segscore.records.utterances import Utterance
 from segscore.runtime.options.config import Config
 from segscore.settings.jobs import OpenVocabulary
 from segscore.settings.runtime import Reading
 from segscore.text.english import reads_as_english
-from segscore.text.pronouncer import ITSELF, english_pattern, written_places
-from segscore.text.spoken_forms import spoken_forms
+from segscore.text.spoken_forms import build_spoken_forms
+from segscore.text.transcripts import tokenise
 
 logger = logging.getLogger(__name__)
 
@@ -75,9 +75,9 @@ def with_numerals(model: CtcModel, lexicon: Lexicon, utterances: Sequence[Uttera
         return tuple(map(Pronunciation, model.tokens.spellings(word.rstrip("."))))
 
     entries = dict(lexicon.entries)
-    for token, places in written_places(sentences, lexicon.entries).items():
+    for token, places in collect_contexts(sentences, lexicon.entries).items():
         pattern = english_pattern(token, places)
-        if pattern and (forms := spoken_forms(pattern, functools.partial(say, token))):
+        if pattern and (forms := build_spoken_forms(pattern, functools.partial(say, token))):
             entries[token] = forms
     return Lexicon(entries)
 
@@ -129,12 +129,12 @@ def _lm_graph(
     return cached_graph(build, inputs, str(file.path), config["cache"])
 
 
-def _characters(tokens: Tokens) -> Lexicon:
+def _characters(tokens: TokenSet) -> Lexicon:
     """Where no token marks a word's edge, text without spaces is divided into tokens."""
     return _spelt(tokens, () if tokens.divides_words else tokens.columns)
 
 
-def _words(tokens: Tokens, texts: Iterable[str]) -> Iterator[str]:
+def _words(tokens: TokenSet, texts: Iterable[str]) -> Iterator[str]:
     characters = _characters(tokens)
     for text in texts:
         for word in tokenise(text, characters if characters.entries else None):
@@ -142,7 +142,7 @@ def _words(tokens: Tokens, texts: Iterable[str]) -> Iterator[str]:
             yield from [word] if "-" in tokens.columns else filter(None, word.split("-"))
 
 
-def _spelt(tokens: Tokens, words: Iterable[str], missing: Missing | None = None) -> Lexicon:
+def _spelt(tokens: TokenSet, words: Iterable[str], missing: Missing | None = None) -> Lexicon:
     entries = {}
     for word in dict.fromkeys(words):
         if spellings := tokens.spellings(word):
@@ -152,7 +152,7 @@ def _spelt(tokens: Tokens, words: Iterable[str], missing: Missing | None = None)
     return Lexicon(entries)
 
 
-def _listed(tokens: Tokens, file: Path | Lexicon, reading: Reading, missing: Missing) -> Lexicon:
+def _listed(tokens: TokenSet, file: Path | Lexicon, reading: Reading, missing: Missing) -> Lexicon:
     """A list of words and phrases; or a lexicon, whose phones are used if they are tokens."""
     lines = []
     if isinstance(file, Path) and file.is_absolute():  # a relative path is `cmudict`
@@ -174,7 +174,7 @@ def _listed(tokens: Tokens, file: Path | Lexicon, reading: Reading, missing: Mis
     return lexicon
 
 
-def _unseparated(variants: Sequence[Pronunciation], tokens: Tokens) -> tuple[Pronunciation, ...]:
+def _unseparated(variants: Sequence[Pronunciation], tokens: TokenSet) -> tuple[Pronunciation, ...]:
     """Flashlight's lexicons end each word with the separator, which the graph has already."""
     return tuple(
         Pronunciation(
@@ -185,7 +185,7 @@ def _unseparated(variants: Sequence[Pronunciation], tokens: Tokens) -> tuple[Pro
 
 
 def _favouring(
-    lexicon: Lexicon, tokens: Tokens, file: Path, config: Config, missing: Missing
+    lexicon: Lexicon, tokens: TokenSet, file: Path, config: Config, missing: Missing
 ) -> Lexicon:
     words = list(_words(tokens, (text for _, text in list_lines(file, config["encoding"]))))
     if not words:

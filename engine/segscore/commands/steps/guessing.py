@@ -11,18 +11,18 @@ from segscore.commands.steps.inputs import lexicon_digest
 from segscore.commands.steps.listings import counted, create
 from segscore.errors import InputError, examples
 from segscore.formats.account import note
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.markup import spoken_text
-from segscore.formats.transcripts import tokenise
-from segscore.formats.utterances import Utterance
+from segscore.g2p import joint_sequence as g2p
+from segscore.g2p.pronouncer import Entries, Pronouncer
 from segscore.graphs.graph_cache import Arrays, cached_arrays
+from segscore.lexicons.lexicon import Lexicon
+from segscore.records.utterances import Utterance
 from segscore.runtime.options.config import Config
 from segscore.runtime.records import Record
 from segscore.runtime.runs import Metrics
-from segscore.text import g2p
+from segscore.text.markup import strip_markup
 from segscore.text.phone_transcripts import phone_transcripts
-from segscore.text.pronouncer import Entries, Pronouncer
 from segscore.text.spoken_forms import distinct
+from segscore.text.transcripts import tokenise
 
 logger = logging.getLogger(__name__)
 
@@ -171,5 +171,5 @@ def guess_lines(metrics: Metrics) -> list[str]:
 def _labels(texts: Iterable[str], lexicon: Lexicon) -> list[str]:
     removed: list[str] = []
     for text in texts:
-        spoken_text(text, lexicon.find, removed)
+        strip_markup(text, lexicon.find, removed)
     return list(dict.fromkeys(removed))

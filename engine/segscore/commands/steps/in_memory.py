@@ -6,9 +6,9 @@ import shutil
 from collections.abc import Callable
 from typing import Any
 
+from segscore.corpora.in_memory import Waveforms
 from segscore.errors import InputError
-from segscore.formats.results import Result
-from segscore.formats.waveforms import Waveforms
+from segscore.records.results import Result
 from segscore.runtime.options.config import Config, configure
 from segscore.runtime.runs import Run
 

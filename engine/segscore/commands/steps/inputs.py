@@ -10,24 +10,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from segscore.audio.reading import content_hash
+from segscore.corpora.layouts import read_corpus
+from segscore.corpora.sidecars import has_words
 from segscore.errors import InputError, examples
 from segscore.features.pretrained import open_pretrained
 from segscore.features.scores import ScoreFrontEnd
-from segscore.formats.audio import content_hash
-from segscore.formats.corpus import read_corpus
 from segscore.formats.jsgf import Grammar
-from segscore.formats.language_models import LanguageModelFile
-from segscore.formats.lexicon import Lexicon
 from segscore.formats.matrices import read_features
-from segscore.formats.sidecars import has_words
 from segscore.formats.text import open_again
-from segscore.formats.tokens import read_tokens
-from segscore.formats.utterances import Utterance
 from segscore.kernels.backends import HOST, gpus_named, thread_map
 from segscore.kernels.guard import require_backend
+from segscore.lexicons.lexicon import Lexicon
+from segscore.lexicons.tokens import read_tokens
+from segscore.lm.loading import LanguageModelFile
 from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
 from segscore.models.storage import load_model, model_hash
+from segscore.records.utterances import Utterance
 from segscore.runtime.folders import Digests
 from segscore.runtime.options.config import Config
 from segscore.runtime.options.keys import keys_of

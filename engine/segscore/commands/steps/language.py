@@ -10,19 +10,19 @@ from segscore.commands.steps.guessing import JobWords
 from segscore.commands.steps.inputs import lexicon_digest
 from segscore.errors import InputError
 from segscore.formats.jsgf import Grammar, read_jsgf
-from segscore.formats.language_models import LanguageModelFile
-from segscore.formats.lexicon import Lexicon, Pronunciation
-from segscore.formats.ngrams import NgramModel
-from segscore.formats.transcripts import is_tag, tokenise
 from segscore.graphs.grammars import grammar_graph, grammar_words
 from segscore.graphs.graph_cache import cached_graph
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.ngrams import spellings
 from segscore.graphs.words import WordGraph
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.lm.loading import LanguageModelFile
+from segscore.lm.ngrams import NgramModel
 from segscore.models.context import ContextDependency
 from segscore.runtime.options.config import Config
 from segscore.settings.jobs import Language
 from segscore.settings.runtime import Reading
+from segscore.text.transcripts import is_tag, tokenise
 
 Source = LanguageModelFile | Grammar | None  # None means any one word
 LEAST_CACHED = 2**16  # bytes of a language model; a smaller one is built as soon as it is loaded

@@ -12,12 +12,12 @@ from segscore.commands.steps import inputs, lexicons
 from segscore.commands.steps.guessing import guess_lines
 from segscore.commands.steps.language import read_language, sayable_words
 from segscore.commands.steps.listings import FAILED, counted, failure_lines, write_failures
+from segscore.corpora.layouts import read_corpus
 from segscore.errors import InputError
-from segscore.formats.corpus import read_corpus
-from segscore.formats.utterances import Failure
 from segscore.formats.writing import write_atomically
 from segscore.models.model import Model
 from segscore.models.storage import load_model, save_model
+from segscore.records.utterances import Failure
 from segscore.runtime.folders import Digests, Folder, fingerprint
 from segscore.runtime.options.commands import COMMANDS
 from segscore.runtime.options.config import Config, configure

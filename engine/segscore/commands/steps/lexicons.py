@@ -9,8 +9,8 @@ from pathlib import Path
 
 from segscore.commands.steps.guessing import JobWords
 from segscore.errors import InputError, examples
-from segscore.formats.lexicon import Lexicon, read_lexicon
-from segscore.formats.word_lists import read_word_list
+from segscore.lexicons.lexicon import Lexicon, read_lexicon
+from segscore.lexicons.word_lists import read_word_list
 from segscore.models.model import Model
 from segscore.runtime.options.config import Config
 from segscore.settings.runtime import Reading
@@ -121,7 +121,7 @@ def listed_words(
                 return model.fit_lexicon(lexicon)[0]
         except InputError:  # not pinyin
             return Lexicon({})
-        return lexicon.restricted_to(first.phones if first else ())[0]
+        return lexicon.restrict_to(first.phones if first else ())[0]
 
     if not (known and words):
         return read_word_list(path, reading.encoding, known, fit) if known else None

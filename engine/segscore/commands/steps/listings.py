@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from segscore.formats.tables import safe_cell
-from segscore.formats.utterances import Failure
+from segscore.records.utterances import Failure
 
 FAILED, UNUSABLE = "failed.tsv", "unusable_words.tsv"
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from segscore.commands.steps import inputs, lexicons
 from segscore.commands.steps.guessing import JobWords
+from segscore.corpora.layouts import read_corpus
 from segscore.distance.measures import Measure, edit_measure, ignores_stress, phonemic_measure
 from segscore.errors import InputError
-from segscore.formats.corpus import read_corpus
 from segscore.formats.costs import Costs, read_costs
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.utterances import Utterance
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.models.storage import model_hash
+from segscore.records.utterances import Utterance
 from segscore.runtime.folders import Digests
 from segscore.runtime.options.config import Config
 from segscore.settings.distances import Measuring

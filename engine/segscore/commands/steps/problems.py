@@ -8,29 +8,28 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, cast
 
+from segscore.audio.reading import audio_blocks
 from segscore.commands.steps import ctc_words, inputs, lexicons
 from segscore.commands.steps.distance_runs import load_distances
 from segscore.commands.steps.guessing import JobWords
 from segscore.commands.steps.language import read_language, sayable_words
 from segscore.commands.steps.measuring import open_vocabulary
+from segscore.corpora.layouts import read_corpus
 from segscore.decoding.decoder import Decoder
 from segscore.decoding.speakers import SpeakerAdapter
-from segscore.distance.acoustic import spoken_words
+from segscore.distance.acoustic import number_spoken_words
 from segscore.errors import InputError, examples
 from segscore.features.extraction import require_kind
 from segscore.features.pipeline import default_rate, resolve_front_end
 from segscore.features.pretrained import open_pretrained
-from segscore.formats.audio import audio_blocks
-from segscore.formats.corpus import read_corpus
 from segscore.formats.costs import read_costs
-from segscore.formats.lexicon import Lexicon, Pronunciation, read_lexicon
 from segscore.formats.matrices import read_features
-from segscore.formats.transcripts import is_tag, tokenise
-from segscore.formats.utterances import Utterance
 from segscore.kernels.backends import thread_map
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon, Pronunciation, read_lexicon
 from segscore.models.ctc import CtcModel
 from segscore.models.model import Model
+from segscore.records.utterances import Utterance
 from segscore.report.run_files import open_run
 from segscore.runtime.options.commands import COMMANDS
 from segscore.runtime.options.config import Config, configure
@@ -40,6 +39,7 @@ from segscore.settings.jobs import Language, Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 from segscore.settings.training import Training
+from segscore.text.transcripts import is_tag, tokenise
 from segscore.training.adaptation import require_adaptable
 
 SEVERITIES = ("error", "warning", "note")
@@ -374,5 +374,5 @@ def _check_other_files(config: Config, problems: _Problems) -> None:
             own = config.command.keys  # some have other defaults here
             keys = {k: config[k] for k in COMMANDS["distance"].keys if config[k] != own[k].default}
             vocabulary = open_vocabulary(configure("distance", **keys))
-            for name, reason in spoken_words(vocabulary.utterances, vocabulary.lexicon)[1]:
+            for name, reason in number_spoken_words(vocabulary.utterances, vocabulary.lexicon)[1]:
                 problems.add("warning", "not one word", f"{name}: {reason}")

@@ -11,14 +11,14 @@ import numpy as np
 from segscore.commands.steps.distance_rows import require_space
 from segscore.commands.steps.listings import write_failures
 from segscore.commands.steps.measuring import Vocabulary
-from segscore.distance.acoustic import spoken_words, write_acoustic_matrix
+from segscore.distance.acoustic import number_spoken_words, write_acoustic_matrix
 from segscore.distance.matrix_files import StoredTable
 from segscore.errors import InputError, examples
 from segscore.features.blocks import speaker_blocks
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
+from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.folders import Folder
 from segscore.runtime.options.config import Config
 from segscore.runtime.runs import Metrics
@@ -34,7 +34,7 @@ def score_recordings(
     lexicon, utterances, model = vocabulary.lexicon, vocabulary.utterances, vocabulary.model
     config, executor = folder.config, folder.executor("recordings")
     assert model
-    spoken, failures = spoken_words(utterances, lexicon)
+    spoken, failures = number_spoken_words(utterances, lexicon)
     _require_some(len(spoken), failures, config)
     said, width = np.unique(list(spoken.values())), len(lexicon.entries)
     if not executor.work.exists():

@@ -17,19 +17,19 @@ from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.features.blocks import rounds, speaker_blocks
 from segscore.features.frames import Features
 from segscore.formats.collector import collector_paused
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.results import Result
-from segscore.formats.transcripts import tokenise
-from segscore.formats.utterances import Failure, Utterance
 from segscore.kernels.backends import thread_count
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
+from segscore.records.results import Result
+from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.folders import Folder
 from segscore.runtime.forks import Forks
 from segscore.runtime.processes import MakeWorker
 from segscore.runtime.records import Record, to_record
 from segscore.runtime.runs import Metrics
 from segscore.settings.runtime import Reading
+from segscore.text.transcripts import tokenise
 
 RESULTS = "results.jsonl"
 _FAILURE = b'{"failure":'
@@ -96,7 +96,7 @@ class SearchWorker:
         for batch in self._reader.batches(blocks):
             features = batch.features
             if self._adapter:
-                features = self._adapter.adapted(batch, self.first_pass(features))
+                features = self._adapter.adapt(batch, self.first_pass(features))
             found = zip(map(Features.without_frames, features), self.search(features), strict=True)
             yield [(next(copy), outcomes) for outcomes in batch.by_block(found)]
 

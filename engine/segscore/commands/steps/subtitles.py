@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from segscore.commands.steps.listings import create
 from segscore.commands.steps.searching import Records
+from segscore.corpora.subtitles import srt_text, vtt_text
 from segscore.formats.names import safe_names
-from segscore.formats.subtitles import srt_text, vtt_text
-from segscore.formats.utterances import Cue, Utterance
+from segscore.records.utterances import Cue, Utterance
 from segscore.runtime.folders import Folder
 from segscore.runtime.options.config import Config
 from segscore.text.cues import Timed, readable, transcript_cues, word_cues

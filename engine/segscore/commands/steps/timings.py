@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from segscore.audio.reading import recording_seconds
 from segscore.errors import InputError
-from segscore.formats.audio import recording_seconds
 from segscore.formats.ctm import ctm_lines
 from segscore.formats.textgrid import write_textgrid
-from segscore.formats.utterances import Utterance
+from segscore.records.utterances import Utterance
 from segscore.runtime.records import Record
 from segscore.settings.runtime import Reading
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from segscore.formats.arpa import read_arpa
-from segscore.formats.lexicon import read_lexicon
 from segscore.graphs.lm_graph import LmGraph
 from segscore.kernels.backends import HOST, gpus_named, thread_count
 from segscore.kernels.pair_scores import pair_scores
 from segscore.kernels.semi_markov import Graph, ScoreSource, SearchBatch, Trellis
+from segscore.lexicons.lexicon import read_lexicon
+from segscore.lm.arpa import read_arpa
 from segscore.models.context import FIRST_UNIT, ContextDependency, chain
 from segscore.runtime.forks import meanwhile
 from segscore.settings.runtime import Runtime
@@ -45,4 +45,4 @@ def compile_search() -> None:
 def compile_lm_graph(lm: Path, lexicon: Path) -> None:
     words = read_lexicon(lexicon)
     context = ContextDependency.plain((phone, chain([FIRST_UNIT])) for phone in words.phones)
-    LmGraph.build(read_arpa(lm), words, context).weighted(1, 0, 10_000)
+    LmGraph.build(read_arpa(lm), words, context).apply_weights(1, 0, 10_000)

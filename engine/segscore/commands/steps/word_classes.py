@@ -12,10 +12,10 @@ from segscore.commands import classes
 from segscore.commands.steps.inputs import lexicon_digest
 from segscore.decoding.preselection import Classes, require_sources
 from segscore.errors import InputError, examples
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.tables import named_columns, plain_cell, read_table
+from segscore.formats.tables import find_columns, plain_cell, read_table
 from segscore.formats.writing import write_atomically
 from segscore.graphs.graph_cache import user_cache
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
 from segscore.runtime.folders import fingerprint
 from segscore.runtime.options.config import Config, configure
@@ -65,7 +65,7 @@ def job_classes(config: Config, model: AcousticModel, lexicon: Lexicon) -> Class
 def read_classes(path: Path, lexicon: Lexicon, encoding: str | None = None) -> Classes:
     """A word's first row gives its own class. A word that has no row is a class by itself."""
     rows = read_table(path, encoding)
-    columns = named_columns(rows[0][1] if rows else [], {"word": "word", "class": "class"})
+    columns = find_columns(rows[0][1] if rows else [], {"word": "word", "class": "class"})
     if len(columns) < 2:
         raise InputError("a table of classes begins with the columns `word` and `class`", path, 1)
     listed: dict[str | None, list[str]] = defaultdict(list)

@@ -10,10 +10,10 @@ from segscore.commands.steps.measuring import Vocabulary, open_vocabulary
 from segscore.distance.measures import with_symbols
 from segscore.distance.neighbours import near_pairs
 from segscore.errors import InputError, examples
-from segscore.formats.lexicon import Lexicon, Pronunciation
-from segscore.formats.lexicon_lines import MAX_PHONES
-from segscore.formats.word_lists import Entry, pronouncer
 from segscore.kernels.pair_scores.operands import Words
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.lexicons.lines import MAX_PHONES
+from segscore.lexicons.word_lists import Entry, pronouncer
 from segscore.models.model import Model
 from segscore.runtime.options.config import PathLike, configure
 from segscore.settings.distances import Listing

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from segscore.errors import InputError, suggestion
-from segscore.formats.lexicon import Lexicon
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
@@ -30,7 +30,7 @@ def train_diphone(
             raise InputError(f"triphones: the lexicon has no phone {phone}.{hint}")
     plain, alignment = train_monophones(trainer, lexicon, phones, settings)
     trainer.stage = "diphones"
-    alignment = trainer.completed(plain, alignment)
+    alignment = trainer.complete_alignment(plain, alignment)
     inventory = Inventory(alignment, phones, settings.transition // 2, passed)
     longest = max(settings.max_duration or _LONGEST, *inventory.states)
     model = inventory.model(plain, "diphone", longest)
@@ -39,11 +39,11 @@ def train_diphone(
         fixed = np.where(np.arange(1, counts.shape[1] + 1) == inventory.states[:, None], 0, -np.inf)
         return np.where(inventory.moving[:, None], fixed, bounds(counts, _OUTSIDE, _OUTSIDE))
 
-    alignment = alignment.relabelled(inventory.cut)
+    alignment = alignment.relabel(inventory.cut)
     # A body's trajectories are the paper's clustered representatives.
-    growth = Growth.asked(settings)
+    growth = Growth.from_settings(settings)
     for _ in range(max(_ALIGNMENTS, growth.doublings)):
-        examples = inventory.pooled(alignment)
+        examples = inventory.pool_examples(alignment)
         bank = fit(trainer, model.acoustics, examples, inventory.parents, growth, 3, durations)
         model = dataclasses.replace(model, acoustics=bank)
         alignment = trainer.align(model)

@@ -6,11 +6,11 @@ import functools
 import numpy as np
 import torch
 
-from segscore.features.affine import composed, identity
+from segscore.features.affine import compose_affine, identity
 from segscore.features.blocks import spread
-from segscore.formats.lexicon import Lexicon
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.context import FILLER, SILENCE
 from segscore.models.model import Model
 from segscore.settings.training import Training
@@ -41,15 +41,15 @@ def train_discrete(
 ) -> tuple[Model, Alignment]:
     model, alignment = train_monophones(trainer, lexicon, phones, settings)
     trainer.stage = "discrete"
-    alignment = trainer.completed(model, alignment)
+    alignment = trainer.complete_alignment(model, alignment)
     gaussians, parents = model.acoustics, np.arange(model.acoustics.units)
     if can_estimate_mllt(trainer, gaussians):
         alignment = estimate_mllt(trainer, gaussians, alignment)
         gaussians = fit(trainer, gaussians, alignment, passes=2)
-    alignment = _whitened(alignment, gaussians)
+    alignment = _whiten(alignment, gaussians)
     if settings.contexts:
         tying = grow_whole_phones(trainer, gaussians, alignment)
-        parents, alignment = tying.parents, alignment.relabelled(tying.tied)
+        parents, alignment = tying.parents, alignment.relabel(tying.tie)
         model = dataclasses.replace(
             model, context=tying.context(phones), unit_names=tying.names(phones)
         )
@@ -58,18 +58,18 @@ def train_discrete(
     bank = _blank(gaussians.select(torch.from_numpy(parents)), torch.from_numpy(arrays["codebook"]))
     model = dataclasses.replace(model, family="discrete", mllt=alignment.mllt)
     for _ in range(_ALIGNMENTS):
-        count = functools.partial(_counted, trainer, bank, alignment, parents)
+        count = functools.partial(_count_codes, trainer, bank, alignment, parents)
         model = dataclasses.replace(model, acoustics=trainer.remember_bank(count, bank))
         alignment = trainer.align(model)
     return model, alignment
 
 
-def _whitened(alignment: Alignment, bank: Trajectories) -> Alignment:
+def _whiten(alignment: Alignment, bank: Trajectories) -> Alignment:
     """Each feature in units of its spread within a state, so that noise does not pick the code."""
     assert isinstance(bank.emissions, Gaussians)
     deviations = bank.emissions.variances[bank.owners > FILLER].mean((0, 1)).sqrt()
     scaling = identity(len(deviations)) / deviations
-    return dataclasses.replace(alignment, mllt=composed(alignment.mllt, scaling))
+    return dataclasses.replace(alignment, mllt=compose_affine(alignment.mllt, scaling))
 
 
 def _quantiser(alignment: Alignment, settings: Training) -> Arrays:
@@ -104,7 +104,7 @@ def _codes(tables: Tables, frames: np.ndarray) -> np.ndarray:
     return torch.cat(parts).float().numpy()[:, None]
 
 
-def _counted(
+def _count_codes(
     trainer: Trainer, bank: Trajectories, alignment: Alignment, parents: np.ndarray
 ) -> Trajectories:
     """Relative frequencies, smoothed toward nearby codes and toward the unit's phone."""
@@ -117,13 +117,13 @@ def _counted(
     spacing = squares.sort(1).values[:, :2].amax(1, True).clamp(min=1e-9)
     neighbours = (-_BLUR * squares / spacing).fill_diagonal_(-1e4).softmax(1)
 
-    def smoothed(own: torch.Tensor, prior: torch.Tensor, frames: float) -> torch.Tensor:
+    def smooth(own: torch.Tensor, prior: torch.Tensor, frames: float) -> torch.Tensor:
         return (own + frames * prior) / (own.sum(-1, True) + frames)
 
-    overall = smoothed(counts.sum((0, 1)), torch.tensor(1 / counts.shape[2]), counts.shape[2])
+    overall = smooth(counts.sum((0, 1)), torch.tensor(1 / counts.shape[2]), counts.shape[2])
     related = torch.zeros_like(counts).index_add_(0, groups, counts)[groups]
-    nearby = smoothed((counts + related) @ neighbours, overall, 1)
-    shares = smoothed(counts, smoothed(related, nearby, _PRIOR_FRAMES), _PRIOR_FRAMES)
+    nearby = smooth((counts + related) @ neighbours, overall, 1)
+    shares = smooth(counts, smooth(related, nearby, _PRIOR_FRAMES), _PRIOR_FRAMES)
     log_probs = torch.lerp(shares, overall, _FLOOR).log().float()
     shift = trainer.front_end.frame_shift
     durations = log_normal(statistics.durations, parents, bank.longest, frame_shift=shift)

@@ -68,7 +68,7 @@ def choose_exemplars(
             frames = alignment.batch(number).frames
             for i, (_, each) in enumerate(chosen):
                 if each.batch == number:
-                    means[i] = _stretched(frames[each.start :][: each.frames], states(each))
+                    means[i] = _stretch_frames(frames[each.start :][: each.frames], states(each))
         return Exemplars(
             np.array([word for word, _ in chosen]),
             np.array([states(example) for _, example in chosen]),
@@ -92,7 +92,7 @@ def _sample(
         rooms = words[:, DURATION] * np.diff(batch.edges)[owners] / spoken
         rows = words[:, [WORD, START, DURATION]].tolist()
         for (word, start, frames), room in zip(rows, rooms.tolist(), strict=True):
-            sketch = _stretched(batch.frames[start : start + frames], _SKETCH)
+            sketch = _stretch_frames(batch.frames[start : start + frames], _SKETCH)
             example = _Example(random.random(), number, start, frames, room, sketch)
             (heapq.heappush if len(held[word]) < most else heapq.heappushpop)(held[word], example)
             if word not in fastest or room < fastest[word].room:
@@ -112,7 +112,7 @@ def _medoids(examples: list[_Example], most: int, random: np.random.Generator) -
     return [examples[np.where(labels == c, gaps, np.inf).argmin()] for c in range(len(centres))]
 
 
-def _stretched(frames: np.ndarray, states: int) -> np.ndarray:
+def _stretch_frames(frames: np.ndarray, states: int) -> np.ndarray:
     """[states, F]: the means of equal parts. Where there are too few frames, they repeat."""
     edges = np.arange(states + 1) * len(frames) // states
     sizes = np.diff(edges).clip(min=1)[:, None]

@@ -11,14 +11,14 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.context import (
     FILLER,
     FIRST_UNIT,
     SPECIAL_NAMES,
     ContextDependency,
-    Rule,
+    ContextRule,
     chain,
 )
 from segscore.models.model import Model
@@ -33,7 +33,7 @@ from segscore.training.fitting import Growth, fit, gather
 from segscore.training.labelling import phonemic_sources
 from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
-from segscore.training.tying import renumbered
+from segscore.training.tying import renumber_units
 
 _LONGEST = 16
 _PLACES = Warping(3, _LONGEST, lambda units: chain(units, hold=True), lambda places: places)
@@ -67,19 +67,19 @@ def _through_diphones(
 ) -> tuple[Model, Alignment]:
     """The diphone a-b is three places: a's exit toward b, b's entry from a, and b's body."""
     plain, alignment = train_monophones(trainer, lexicon, phones, settings)
-    alignment = trainer.completed(plain, alignment)
+    alignment = trainer.complete_alignment(plain, alignment)
     inventory = Inventory(alignment, phones, reach=1)
     places = inventory.model(plain, "microphoneme", _LONGEST, hold=True)
     bank = places.acoustics
-    alignment = alignment.relabelled(inventory.cut)
+    alignment = alignment.relabel(inventory.cut)
     for _ in range(_TURNS):
-        examples = inventory.pooled(alignment)
+        examples = inventory.pool_examples(alignment)
         bank = fit(trainer, bank, examples, inventory.parents, durations=lambda n: bounds(0 * n))
         places = dataclasses.replace(places, acoustics=bank)
         alignment = trainer.align(places)
-    model, letters = _learn_alphabet(trainer, places, alignment, settings, inventory.pooled)
+    model, letters = _learn_alphabet(trainer, places, alignment, settings, inventory.pool_examples)
 
-    def respelt(rule: Rule) -> Rule:
+    def respelt(rule: ContextRule) -> ContextRule:
         return rule._replace(network=tuple((a, b, letters[u], w) for a, b, u, w in rule.network))
 
     slots = (
@@ -100,25 +100,25 @@ def _learn_alphabet(
     """`places` with microphonemes for its units, yet to be spelt, and each place's microphoneme."""
     own, trainer.stage = places.acoustics, "alphabet"
     for _ in range(_TURNS):
-        bank, letters = _tied(trainer, own, examples(alignment), settings)
+        bank, letters = _tie_places(trainer, own, examples(alignment), settings)
         shared = bank.select(torch.from_numpy(letters))
         alignment = trainer.align(dataclasses.replace(places, acoustics=shared))
 
-    alignment = alignment.relabelled(functools.partial(renumbered, letters))
+    alignment = alignment.relabel(functools.partial(renumber_units, letters))
 
     def durations(counts: np.ndarray) -> np.ndarray:
         # A segment that is too long can be cut in two, but one that is too short has no remedy.
         both, upper = bounds(counts, _OUTSIDE, _OUTSIDE), bounds(counts, above=_OUTSIDE)
         return np.where(counts.cumsum(1) > 0, upper, both)
 
-    growth = Growth.asked(settings)
+    growth = Growth.from_settings(settings)
     for _ in range(max(1, growth.doublings)):
         bank = fit(trainer, bank, alignment, None, growth, 3, durations)
     names = (*SPECIAL_NAMES, *(f"m{i:04}" for i in range(1, bank.units - FILLER)))
     return dataclasses.replace(places, acoustics=bank, unit_names=names), letters.tolist()
 
 
-def _tied(
+def _tie_places(
     trainer: Trainer, own: Trajectories, alignment: Alignment, settings: Training
 ) -> tuple[Trajectories, np.ndarray]:
     """An alphabet for the places that are `own`'s units, and each place's unit in it [U]."""

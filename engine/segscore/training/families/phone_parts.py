@@ -20,7 +20,7 @@ from segscore.models.context import (
     HOLD,
     SPECIAL_NAMES,
     ContextDependency,
-    Rule,
+    ContextRule,
     chain,
 )
 from segscore.models.model import Model
@@ -34,7 +34,7 @@ _FAST = 0.1  # this share of a phone's examples may be too short for its transit
 _LONGEST_WHOLE = 12
 
 
-class Part(NamedTuple):
+class PhonePart(NamedTuple):
     kind: int
     phone: int
     left: int = ANY
@@ -52,30 +52,36 @@ class Inventory:
         self, alignment: Alignment, phones: Sequence[str], reach: int, passed: Collection[str] = ()
     ) -> None:
         self._phones = phones
-        lengths: dict[Part, Counter[int]] = defaultdict(Counter)
-        heard: Counter[Part] = Counter()
+        lengths: dict[PhonePart, Counter[int]] = defaultdict(Counter)
+        heard: Counter[PhonePart] = Counter()
         for labels in map(alignment.labels, alignment.batches):
             for phone, _, frames, left, right in labels.phones.tolist():
-                lengths[Part(BODY, phone)][frames] += 1
+                lengths[PhonePart(BODY, phone)][frames] += 1
                 if phones[phone] in passed and min(left, right) >= 0:
-                    lengths[Part(WHOLE, phone, left, right)][frames] += 1
-                    heard[Part(WHOLE, phone, left, right)] += 1
-                heard.update([Part(ENTRY, phone, left=left), Part(EXIT, phone, right=right)])
-        plain = [Part(kind, phone) for phone in range(len(phones)) for kind in (ENTRY, BODY, EXIT)]
+                    lengths[PhonePart(WHOLE, phone, left, right)][frames] += 1
+                    heard[PhonePart(WHOLE, phone, left, right)] += 1
+                heard.update(
+                    [PhonePart(ENTRY, phone, left=left), PhonePart(EXIT, phone, right=right)]
+                )
+        plain = [
+            PhonePart(kind, phone) for phone in range(len(phones)) for kind in (ENTRY, BODY, EXIT)
+        ]
         self.parts = plain + sorted(part for part, _ in heard.most_common(_MOST_CONTEXTS))
         self._units = {part: unit for unit, part in enumerate(self.parts, FIRST_UNIT)}
 
-        fast = [_quantile(lengths[Part(BODY, phone)], _FAST) for phone in range(len(phones))]
+        fast = [_quantile(lengths[PhonePart(BODY, phone)], _FAST) for phone in range(len(phones))]
         self._reaches = ((np.array(fast) - 1) // 2).clip(1, reach).tolist()
 
-        def states(part: Part) -> int:
+        def states(part: PhonePart) -> int:
             if part.kind == WHOLE:
                 return min(_quantile(lengths[part], 0.5), _LONGEST_WHOLE)
             return 1 if part.kind == BODY else self._reaches[part.phone]
 
         self.states = np.array([1] * FIRST_UNIT + [states(part) for part in self.parts])
         self.moving = np.array([False] * FIRST_UNIT + [part.kind != BODY for part in self.parts])
-        related = (self._units.get(Part(*part[:2]), unit) for part, unit in self._units.items())
+        related = (
+            self._units.get(PhonePart(*part[:2]), unit) for part, unit in self._units.items()
+        )
         self.parents = np.array([*range(FIRST_UNIT), *related])
 
     def model(self, plain: Model, family: str, longest: int, hold: bool = False) -> Model:
@@ -100,21 +106,24 @@ class Inventory:
         def side(phone: int) -> frozenset[str] | None:
             return None if phone == ANY else frozenset([(*self._phones, EDGE)[phone]])
 
-        first: dict[str, tuple[Rule, ...]] = dict.fromkeys(self._phones, ())
+        first: dict[str, tuple[ContextRule, ...]] = dict.fromkeys(self._phones, ())
         last = dict(first)
         # The first rule that matches counts, so the narrowest go first.
         for part in sorted(self.parts, key=lambda part: part[2:].count(ANY)):
             phone, unit = self._phones[part.phone], self._units[part]
-            sides, body = (side(part.left), side(part.right)), self._units[Part(BODY, part.phone)]
+            sides, body = (
+                (side(part.left), side(part.right)),
+                self._units[PhonePart(BODY, part.phone)],
+            )
             if part.kind == ENTRY:
                 usual = (0, 2, unit, 0.0), (2, 1, body, 0.0)
                 costly = (1, 1, body, HOLD), (0, 1, unit, HOLD), *[(2, 2, unit, HOLD)] * hold
-                first[phone] += (Rule(usual + costly, *sides),)
+                first[phone] += (ContextRule(usual + costly, *sides),)
             elif part.kind == EXIT:
-                last[phone] += (Rule(chain([unit], hold), *sides),)
+                last[phone] += (ContextRule(chain([unit], hold), *sides),)
             elif part.kind == WHOLE:
-                first[phone] += (Rule(chain([unit]), *sides),)
-                last[phone] += (Rule((), *sides),)
+                first[phone] += (ContextRule(chain([unit]), *sides),)
+                last[phone] += (ContextRule((), *sides),)
         return ContextDependency((first, last))
 
     def _blank(self, plain: Trajectories, longest: int) -> Trajectories:
@@ -139,40 +148,44 @@ class Inventory:
         """Labels of whole phones, in these parts."""
         segments = []
         for phone, start, frames, left, right in labels.phones.tolist():
-            part = Part(WHOLE, phone, left, right)
+            part = PhonePart(WHOLE, phone, left, right)
             if part in self._units:
                 segments.append((self._units[part], start, frames))
             else:
-                segments += self._divided(part, start, frames)
+                segments += self._divide_phone(part, start, frames)
         pauses = labels.segments[labels.segments[:, UNIT] < FIRST_UNIT]
         return labels._replace(segments=np.concatenate([pauses, rows(segments, 3)]))
 
-    def pooled(self, alignment: Alignment) -> Alignment:
+    def pool_examples(self, alignment: Alignment) -> Alignment:
         """With each segment also an example of the parts that stand in for it in other contexts."""
-        return alignment.relabelled(self._doubled)
+        return alignment.relabel(self._copy_segments)
 
-    def _doubled(self, labels: Labels) -> Labels:
+    def _copy_segments(self, labels: Labels) -> Labels:
         wholes = [unit for part, unit in self._units.items() if part.kind == WHOLE]
         passed = labels.segments[np.isin(labels.segments[:, UNIT], wholes)].tolist()
-        parts = [s for u, *span in passed for s in self._divided(self.parts[u - FIRST_UNIT], *span)]
+        parts = [
+            s for u, *span in passed for s in self._divide_phone(self.parts[u - FIRST_UNIT], *span)
+        ]
         segments = np.concatenate([labels.segments, rows(parts, 3)])
         copies = segments[self.parents[segments[:, UNIT]] != segments[:, UNIT]]
         copies[:, UNIT] = self.parents[copies[:, UNIT]]
         return labels._replace(segments=np.concatenate([segments, copies]))
 
-    def _divided(self, whole: Part, start: int, frames: int) -> list[tuple[int, int, int]]:
+    def _divide_phone(
+        self, whole: PhonePart, start: int, frames: int
+    ) -> list[tuple[int, int, int]]:
         """Three segments, which overlap if the phone is too short for them."""
         _, phone, left, right = whole
         reach = min(self._reaches[phone], frames)
         edge = min(reach, (frames - 1) // 2)
         return [
-            (self._find(Part(ENTRY, phone, left=left)), start, reach),
-            (self._units[Part(BODY, phone)], start + edge, frames - 2 * edge),
-            (self._find(Part(EXIT, phone, right=right)), start + frames - reach, reach),
+            (self._find(PhonePart(ENTRY, phone, left=left)), start, reach),
+            (self._units[PhonePart(BODY, phone)], start + edge, frames - 2 * edge),
+            (self._find(PhonePart(EXIT, phone, right=right)), start + frames - reach, reach),
         ]
 
-    def _find(self, part: Part) -> int:
-        return self._units.get(part) or self._units[Part(*part[:2])]
+    def _find(self, part: PhonePart) -> int:
+        return self._units.get(part) or self._units[PhonePart(*part[:2])]
 
 
 def _quantile(lengths: Counter[int], share: float) -> int:

@@ -3,9 +3,9 @@
 import dataclasses
 from collections.abc import Sequence
 
-from segscore.formats.lexicon import Lexicon
-from segscore.formats.utterances import Utterance
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
+from segscore.records.utterances import Utterance
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.bottleneck import train_bottleneck
@@ -44,7 +44,9 @@ def perturb(trainer: Trainer, system: System, settings: Training) -> System:
     small = trainer.seconds < _MOST_PERTURBED_SECONDS
     if settings.perturb and small and trainer.front_end.settings.sample_rate:
         trainer.perturb([1 - settings.perturb, 1 + settings.perturb])
-    return dataclasses.replace(system, alignment=trainer.completed(system.model, system.alignment))
+    return dataclasses.replace(
+        system, alignment=trainer.complete_alignment(system.model, system.alignment)
+    )
 
 
 # What follows the monophones.

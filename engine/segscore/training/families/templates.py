@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from segscore.formats.lexicon import Lexicon, Pronunciation
 from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.context import FIRST_UNIT, SPECIAL_NAMES, ContextDependency, Topology, chain
 from segscore.models.model import Model
 from segscore.models.sources import PhonemicSources
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
-from segscore.training.durations import LONGEST_PAUSE, fixed_durations
+from segscore.training.durations import LONGEST_PAUSE, make_fixed_durations
 from segscore.training.families.exemplars import Exemplars, choose_exemplars
 from segscore.training.families.word_spans import align_words
 from segscore.training.fitting import gather
@@ -78,7 +78,7 @@ def learn_templates(
     model = trainer.model(settings.family, bank, names, context, words, settings.duration_weight)
 
     for _ in range(_AVERAGINGS):
-        average = functools.partial(_averaged, trainer, bank, trainer.align(model))
+        average = functools.partial(_average_states, trainer, bank, trainer.align(model))
         bank = trainer.remember_bank(average, bank)
         model = dataclasses.replace(model, acoustics=bank)
     return model, trainer.align(model), exemplars
@@ -111,7 +111,7 @@ def _bank(rough: Trajectories, means: torch.Tensor, longest: int) -> Trajectorie
     special, count = int(rough.first[FIRST_UNIT]), len(means)
     variance = rough.emissions.variances[special:].mean((0, 1))
     durations = torch.full((FIRST_UNIT + count, max(longest, LONGEST_PAUSE)), -torch.inf)
-    durations[:FIRST_UNIT] = torch.from_numpy(fixed_durations(durations.shape[1]))
+    durations[:FIRST_UNIT] = torch.from_numpy(make_fixed_durations(durations.shape[1]))
     durations[FIRST_UNIT:, :longest] = 0
     return Trajectories(
         Gaussians(
@@ -125,7 +125,7 @@ def _bank(rough: Trajectories, means: torch.Tensor, longest: int) -> Trajectorie
     )
 
 
-def _averaged(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Trajectories:
+def _average_states(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Trajectories:
     """A state's old mean counts as one more frame, so a state that is always skipped keeps it."""
     assert isinstance(bank.emissions, Gaussians)
     special, means = int(bank.first[FIRST_UNIT]), bank.emissions.means.clone()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from segscore.errors import InputError
-from segscore.formats.lexicon import Lexicon, Pronunciation
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment

@@ -1,0 +1,1 @@
+"""Recordings: from files, archives and commands to samples."""

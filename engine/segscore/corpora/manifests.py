@@ -1,0 +1,301 @@
+"""Manifests with a row for each utterance: CSV, TSV, JSON Lines, a JSON list or Parquet."""
+
+import functools
+import itertools
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from segscore.audio.reading import channel_count, recording_seconds, sample_rate
+from segscore.corpora.channels import channel_number, channel_of
+from segscore.corpora.columns import Columns, Row, find_columns, find_roles
+from segscore.corpora.lhotse import is_lhotse, read_lhotse
+from segscore.corpora.sidecars import plain_text
+from segscore.corpora.transcript_lists import Recordings, read_transcript_list
+from segscore.errors import InputError
+from segscore.formats.account import doubt, note
+from segscore.formats.json_rows import is_json, json_rows
+from segscore.formats.parquet import is_parquet, parquet_rows
+from segscore.formats.tables import TITLE_ROWS, read_table
+from segscore.formats.text import excerpt, read_lines, report
+from segscore.records.utterances import SOURCE_SUFFIXES, Utterance, as_id, locate, span_problem
+from segscore.settings.runtime import Reading
+
+_AUDIO_FOLDERS = ("clips", "wavs", "wav", "audio")
+_MIXED = ("", "mono", "mix", "both", "average", "mean")  # in a column of channels
+
+_Rows = list[tuple[int, Row]]  # with their lines
+
+
+class NoHeader(InputError):
+    """The file is not a manifest at all."""
+
+
+class _Entry(NamedTuple):
+    """A row, before the whole manifest has settled its id and its channel."""
+
+    line: int
+    utterance: Utterance  # its id is as written, and may be empty
+    written: str  # the file's name
+    channel: str
+    timed: bool
+
+
+def read_manifest(
+    path: Path, reading: Reading, problems: list[InputError] | None, lists: bool = True
+) -> list[Utterance]:
+    """The utterances of a manifest, whose form is told from its content.
+
+    With `lists`, a file without a header may be a list of transcripts.
+    """
+    folder = os.path.dirname(os.path.abspath(path))
+    folders = [folder, *filter(os.path.isdir, (os.path.join(folder, n) for n in _AUDIO_FOLDERS))]
+    if is_parquet(path):
+        form, rows = "Parquet", list(_objects(parquet_rows(path), path, problems))
+    elif (first := next(read_lines(path, reading.encoding), None)) is None:
+        return []
+    elif is_json(path, first[1]):
+        values = json_rows(path, reading.encoding, problems)
+        if (head := list(itertools.islice(values, 1))) and is_lhotse(head[0][1]):
+            return read_lhotse(path, reading, problems)
+        form, rows = "JSON", list(_objects(itertools.chain(head, values), path, problems))
+    else:
+        try:
+            form, rows = "table", _table_rows(path, reading, problems)
+        except NoHeader:
+            if lists and (listed := read_transcript_list(path, folders, reading, problems)):
+                return listed
+            raise
+    # The objects of a JSON file need not all have the same keys.
+    alike: dict[tuple[str, ...], _Rows] = {}
+    for line, row in rows:
+        alike.setdefault(tuple(row), []).append((line, row))
+    entries: list[_Entry] = []
+    for names, group in alike.items():
+        columns = find_columns(names, [row for _, row in group], path, group[0][0])
+        reader = _RowReader(columns, folders, path, reading)
+        reader.drop_times_of_clips(group)
+        note(path, f"manifest ({form}); {columns.describe(names)}")
+        entries += [reader.entry(line, row) for line, row in group]
+    return _assign_ids(_with_channels(sorted(entries), path, reading), path, problems)
+
+
+def _has_files(names: Sequence[str]) -> bool:
+    """An id names a file too, where it has a transcript and there is no other column for that."""
+    roles = find_roles(names)
+    return "path" in roles or {"id", "text"} <= set(roles)
+
+
+def _table_rows(path: Path, reading: Reading, problems: list[InputError] | None) -> _Rows:
+    titles = itertools.islice(read_lines(path, reading.encoding), 3 * TITLE_ROWS)
+    lines = [text for _, text in titles]
+    try:
+        rows = read_table(path, reading.encoding)
+    except InputError as error:  # a list's transcripts may hold any quotes
+        if any(_has_files(text.replace(";", ",").replace("\t", ",").split(",")) for text in lines):
+            raise
+        raise NoHeader(*error.args) from None
+    for skipped, (_, header) in enumerate(rows[:TITLE_ROWS], 1):
+        if _has_files(header) and not header[0].lower().endswith(SOURCE_SUFFIXES):
+            rows = rows[skipped:]
+            break
+    else:
+        found = ", ".join(excerpt(cell) for cell in rows[0][1][:8]) if rows else "nothing"
+        cause = (
+            "a manifest needs a header row that names a column path, audio_filepath, file or wav, "
+            f"and optionally id, text and speaker; found {found}"
+        )
+        raise NoHeader(cause, path, rows[0][0] if rows else None)
+    width = max(index for index, name in enumerate(header) if name) + 1
+    names = [
+        f"{name} #{at + 1}" if name in header[:at] else name
+        for at, name in enumerate(header[:width])
+    ]
+    ends_in_text = names[-1] in find_roles(names).get("text", ())
+    table: _Rows = []
+    for line, cells in rows:
+        if cells == header or (cells[0].startswith("# ") and not any(cells[1:])):
+            continue  # joined files repeat their header
+        if any(cells[len(header) :]) or (any(cells[width:]) and ends_in_text):
+            cause = f"{len(cells)} cells, but the header has {width}: is a quote missing?"
+            report(InputError(cause, path, line), problems)
+        else:
+            table.append((line, dict(itertools.zip_longest(names, cells[:width], fillvalue=""))))
+    return table
+
+
+def _objects(
+    values: Iterator[tuple[int, object]], path: Path, problems: list[InputError] | None
+) -> Iterator[tuple[int, Row]]:
+    has_files = functools.cache(_has_files)
+    for line, value in values:
+        if isinstance(value, dict) and has_files(tuple(value)):
+            yield line, value
+        else:
+            cause = "expected an object with the key audio_filepath or path"
+            report(NoHeader(cause, path, line), problems)
+
+
+class _RowReader:
+    def __init__(self, columns: Columns, folders: list[str], path: Path, reading: Reading) -> None:
+        self._columns, self._folders, self._path, self._reading = columns, folders, path, reading
+        self._recordings = None if "path" in columns.roles else Recordings.under(Path(folders[0]))
+        columns.roles.setdefault("path", columns.roles.get("id", []))
+        self._rate = functools.cache(lambda source: sample_rate(Utterance("", source), reading))
+
+    def drop_times_of_clips(self, rows: _Rows) -> None:
+        """Clips may say where they were cut from. Each file is then as long as its span."""
+        if "start" not in self._columns.roles:
+            return
+        items = (self.entry(*row).utterance for row in rows[:50])
+        cut = [(u, u.end) for u in items if u.start > 0.2 and u.end and not u.problem][:3]
+        if cut and all(
+            abs((_probe(recording_seconds, u, self._reading) or -1) - (end - u.start)) < 0.05
+            for u, end in cut
+        ):
+            for role in ("start", "end"):
+                self._columns.roles.pop(role, None)
+            doubt(self._path, "its files are cut to its times already, so each is used whole")
+
+    def entry(self, line: int, row: Row) -> _Entry:
+        """What is wrong with this row alone becomes its `problem`."""
+        cell = functools.partial(self._columns.cell, row)
+        item, written, channel, timed = Utterance("", ""), "", "", False
+        try:
+            item = Utterance(as_id(cell("id")), "", as_id(cell("speaker")) or None)
+            if not (written := cell("path")):
+                raise InputError("the row names no file")
+            source, found = self._locate_audio(written)
+            item = replace(item, source=source, text=" ".join(cell("text").split()) or None)
+            channel, timed = cell("channel"), bool(cell("start"))
+            if not found:
+                raise InputError(f"no such file: {written}")
+            item = self._add_times(self._with_text_file(item, cell("text file")), row)
+        except InputError as error:
+            cause = str(error) if error.path else error.cause
+            item = replace(item, problem=f"{self._path}:{line}: {cause}")
+        return _Entry(line, item, written, channel, timed)
+
+    def _locate_audio(self, written: str) -> tuple[str, bool]:
+        if self._recordings:
+            source = self._recordings.find(written, Path(self._folders[0]))
+            return source or written, source is not None
+        source, found = locate(written, self._folders)
+        if not found and not written.lower().endswith(SOURCE_SUFFIXES):
+            tries = (locate(written + suffix, self._folders) for suffix in SOURCE_SUFFIXES)
+            return next((tried for tried in tries if tried[1]), (source, False))
+        return source, found
+
+    def _with_text_file(self, item: Utterance, written: str) -> Utterance:
+        """NeMo has a column for the transcript's file. Others put its name where the text goes."""
+        if item.text and item.text.lower().endswith((".txt", ".lab")):
+            written, item = (
+                item.text,
+                replace(item, text=None) if locate(item.text, self._folders)[1] else item,
+            )
+        if item.text or not written:
+            return item
+        return plain_text(item, Path(locate(written, self._folders)[0]), self._reading)[0]
+
+    def _add_times(self, item: Utterance, row: Row) -> Utterance:
+        start, end = self._seconds(item, row, "start"), self._seconds(item, row, "end")
+        end = None if end == -1 else end
+        if start is None and end is None:  # a duration alone describes the whole file, roughly
+            try:
+                return replace(item, stated_length=self._seconds(item, row, "duration"))
+            except InputError:
+                return item
+        if start is None or end is None:
+            duration = self._seconds(item, row, "duration")
+            if start is not None and duration and duration != -1:
+                end = start + duration
+            elif end is not None and duration and duration > 0:
+                start = max(end - duration, 0)
+                doubt(self._path, "a row with an end and no start begins its duration earlier")
+            elif end is not None:
+                doubt(self._path, "a row with an end and no start begins at 0")
+        if cause := span_problem(start or 0.0, end):
+            raise InputError(cause)
+        return replace(item, start=start or 0.0, end=end)
+
+    def _seconds(self, item: Utterance, row: Row, role: str) -> float | None:
+        time = self._columns.time(row, role)
+        in_samples = time and time != -1 and self._columns.units[role] == "samples"
+        return time / self._rate(item.source) if time and in_samples else time
+
+
+def _probe(
+    measure: Callable[[Utterance, Reading], float], item: Utterance, reading: Reading
+) -> float | None:
+    try:
+        return measure(item, reading)
+    except InputError:  # the utterance will fail when it is read
+        return None
+
+
+def _with_channels(entries: list[_Entry], path: Path, reading: Reading) -> list[_Entry]:
+    """Numbers count from 0, unless none is 0 and the highest is its file's number of channels."""
+    labelled = {e.channel: e.utterance for e in entries if e.channel.lower() not in _MIXED}
+    numbers = {
+        n: item for label, item in labelled.items() if (n := channel_number(label)) is not None
+    }
+    first, usable = 0, any(channel_of(label, 0) is not None for label in labelled)
+    if numbers and (0 not in numbers or max(numbers) > 1):
+        held = _probe(channel_count, numbers[max(numbers)], reading)
+        if held == 1:
+            usable = False
+        elif 0 not in numbers and held == max(numbers):
+            first = 1
+        elif 0 not in numbers:
+            doubt(path, "its channels are counted from 0. If 1 is the first, write A and B instead")
+    if labelled:
+        how = f"its channels are counted from {first}" if numbers else "its channels are named"
+        note(path, how if usable else "its column of channels names none of the audio's: ignored")
+    return [
+        _on_channel(entry, first, path) if usable else entry._replace(channel="")
+        for entry in entries
+    ]
+
+
+def _on_channel(entry: _Entry, first: int, path: Path) -> _Entry:
+    if entry.channel.lower() in _MIXED:
+        return entry._replace(channel="")
+    item = replace(entry.utterance, channel=channel_of(entry.channel, first))
+    if item.channel is None:
+        cause = f"the channel {excerpt(entry.channel)} is not a number, A, B, left or right"
+        item = replace(item, problem=item.problem or f"{path}:{entry.line}: {cause}")
+    return entry._replace(utterance=item)
+
+
+def _assign_ids(
+    entries: list[_Entry], path: Path, problems: list[InputError] | None
+) -> list[Utterance]:
+    """Without an id, the file's name serves; its whole path if two names clash; and the channel
+    and the start too for a file that several rows divide."""
+    sources = Counter(entry.utterance.source for entry in entries)
+    divided = {entry.utterance.source for entry in entries if entry.timed or entry.utterance.end}
+    sides = Counter(s for s, _ in {(e.utterance.source, e.utterance.channel) for e in entries})
+    short = len({as_id(Path(source).stem) for source in sources}) == len(sources)
+    utterances = []
+    first_lines: dict[str, int] = {}
+    for line, item, written, label, _ in entries:
+        file = PurePosixPath(written.replace("\\", "/"))
+        parts = [*(() if short else file.parent.parts), file.stem]
+        recording = as_id("-".join(p for p in parts if p not in ("/", ".."))) or f"line-{line}"
+        cut = bool(item.source) and sources[item.source] > 1 and item.source in divided
+        sided = bool(item.source and label) and sides[item.source] > 1
+        name = recording + f"-{as_id(label)}" * sided + f"-{round(item.start * 1000):08d}" * cut
+        if (name := item.id or name) in first_lines:
+            cause = f"duplicate id {excerpt(name)}, first on line {first_lines[name]}"
+            report(InputError(cause, path, line), problems)
+            continue
+        first_lines[name] = line
+        recording = recording if cut or sided or item.start else name
+        side = (recording, label) if len(label) == 1 and label in "AaBbCcDdEeFfGgHh" else None
+        # NeMo's writers leave out an offset of 0.
+        end = item.stated_length if cut and item.stated_length else item.end
+        utterances.append(replace(item, id=name, recording=recording, side=side, end=end))
+    return utterances

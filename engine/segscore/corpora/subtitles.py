@@ -1,0 +1,149 @@
+"""SubRip (SRT) and WebVTT subtitles: read as a transcript with hints of time, and written."""
+
+import html
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from segscore.errors import InputError
+from segscore.formats.account import doubt, note
+from segscore.formats.text import StrPath, excerpt, read_text
+from segscore.records.utterances import Cue, Seconds, Utterance
+from segscore.settings.runtime import Reading
+from segscore.text.markup import is_event, strip_markup, without_markup
+
+_TIME = r"(-?)(?:(\d{1,4}) ?: ?)?(\d{1,3}) ?: ?(\d{1,2})(?:[,.:] ?(\d{1,9}))?"
+_TIMING = re.compile(rf"{_TIME}\s*+(?:[-–—]{{1,3}} ?>|→|--&gt;)\s*+{_TIME}(?:\s.*)?", re.ASCII)
+_BROKEN_TIMING = re.compile(r"\d:\d.{0,20}->|->.{0,20}\d:\d|^\d+:\d\d:\d\d[,.]\d{3}\b")
+_NOT_CUE = re.compile(r"(?:WEBVTT|NOTE|STYLE|REGION)(?:\s|$)")
+_TAG = re.compile(r"</?(?:[A-Za-z]|\d+:\d)[^<>\n]{0,200}>")
+_DESCRIPTION = re.compile(r"\[[^\[\]]{0,200}\]|\(([^()]{0,200})\)")
+_WORD_STAMP = re.compile(r"<\d+:\d\d[\d:.]*>")
+_SEPARATOR = "\x1e"  # between cues, while they are cleaned as one text
+
+
+def attach_subtitles(whole: Utterance, path: Path, reading: Reading) -> list[Utterance]:
+    """The recording stays one utterance: subtitles are seldom timed well enough to cut it."""
+    cues = read_subtitles(path, reading.encoding)
+    return [replace(whole, text="\n".join(cue.text for cue in cues), cues=tuple(cues))]
+
+
+def read_subtitles(path: StrPath, encoding: str | None = None) -> list[Cue]:
+    """The cues that hold speech, in order of time, without markup, labels and descriptions."""
+    text = read_text(path, encoding)
+    webvtt = text.lstrip().startswith("WEBVTT")
+    timed = list(_cues([line.strip() for line in text.split("\n")], webvtt, path))
+    if not timed and text.strip() and not webvtt:
+        raise InputError("no subtitles here: expected 00:00:01,000 --> 00:00:02,500", path)
+    if timed != (ordered := sorted(timed, key=lambda cue: cue.start)):
+        doubt(path, "the cues are not in order of time, so they were sorted")
+    texts = [_speech(cue.text) for cue in ordered]
+    if _WORD_STAMP.search(text) and texts != (texts := list(_unroll_captions(texts))):
+        note(path, "rolling captions, whose repeated lines count once")
+    # Labels are told by how they recur, so all the cues are looked at together.
+    spoken = strip_markup(f"\n{_SEPARATOR}\n".join(texts)).split(_SEPARATOR)
+    if len(spoken) != len(texts):  # a bracket was left open over the end of a cue
+        spoken = list(map(strip_markup, texts))
+    cues = (cue._replace(text=_tidy(own)) for cue, own in zip(ordered, spoken, strict=False))
+    return [cue for cue in cues if any(map(str.isalnum, cue.text))]
+
+
+def _cues(lines: list[str], webvtt: bool, path: StrPath) -> Iterator[Cue]:
+    """Each timing line and the text up to the next, so a missing blank line does no harm."""
+    times: tuple[Seconds, Seconds] | None = None
+    held: list[int] = []  # the lines since the last timing line
+    last_number, aside = None, False
+    for at, line in enumerate(lines):
+        opens_block = at == 0 or not lines[at - 1]
+        if not (timing := _TIMING.fullmatch(line)):
+            if line and opens_block:
+                aside = webvtt and bool(_NOT_CUE.match(line))
+            if line and not aside:
+                if _BROKEN_TIMING.search(line):
+                    cause = f"{excerpt(line)} should be two times: 00:00:01,000 --> 00:00:02,500"
+                    raise InputError(cause, path, at + 1)
+                held.append(at)
+            continue
+        if held and _is_identifier(lines, held[-1], at, last_number, times is None):
+            name = lines[held.pop()]
+            last_number = int(name) if re.fullmatch("[0-9]{1,9}", name) else None
+        if times:
+            yield Cue(*times, "\n".join(lines[each] for each in held))
+        elif held:
+            doubt(path, "the text before the first cue is left out")
+        start, end = _seconds(*timing.groups()[:5]), _seconds(*timing.groups()[5:])
+        if end < start:
+            doubt(f"{path}:{at + 1}", "the cue ends before it starts")
+        times, held, aside = (start, max(start, end)), [], False
+    if times:
+        # A file that was cut short may end in the next cue's number.
+        if len(held) > 1 and last_number is not None and lines[held[-1]] == str(last_number + 1):
+            held = held if lines[held[-1] - 1] else held[:-1]
+        yield Cue(*times, "\n".join(lines[each] for each in held))
+    elif held and webvtt and any(not lines[each - 1] for each in held):
+        raise InputError("this text is in no cue: it needs a line of times", path, held[0] + 1)
+
+
+def _is_identifier(lines: list[str], at: int, timing: int, last: int | None, first: bool) -> bool:
+    """Whether the last line before a timing line names that cue, or ends the one before it."""
+    adjacent, apart = at + 1 == timing, at == 0 or not lines[at - 1]
+    if re.fullmatch("[0-9]{1,9}", lines[at]):
+        follows = last is not None and (adjacent or int(lines[at]) == last + 1)
+        return first or follows or (adjacent and apart)
+    return adjacent and apart
+
+
+def _seconds(sign: str, hours: str | None, minutes: str, seconds: str, part: str | None) -> Seconds:
+    whole = 3600 * int(hours or 0) + 60 * int(minutes) + int(seconds)
+    return 0.0 if sign else round(whole + float(f"0.{part or 0}"), 3)
+
+
+def _speech(text: str) -> str:
+    """In subtitles, square brackets are never speech, and round ones are only within a sentence."""
+
+    def description(found: re.Match[str]) -> str:
+        if (inside := found[1]) is None or inside.isupper() or is_event(inside):
+            return " "
+        before = found.string[: found.start()].rpartition("\n")[2].strip("-–— ")
+        after = found.string[found.end() :].lstrip(" ")[:1]
+        return found[0] if before or after.islower() or after in tuple(",.;") else " "
+
+    text = re.sub(r"\\[Nn]", "\n", text).replace("\\h", " ").replace(_SEPARATOR, " ")
+    text = _TAG.sub("", without_markup(text))
+    return _tidy(_DESCRIPTION.sub(description, re.sub(r"(?m)^#+ | #+$", "", text)))
+
+
+def _tidy(text: str) -> str:
+    return "\n".join(filter(None, (" ".join(line.split()) for line in text.split("\n"))))
+
+
+def _unroll_captions(texts: Iterable[str]) -> Iterator[str]:
+    """Automatic captions roll: each cue opens with the line that the one before it ended with."""
+    last = None
+    for text in texts:
+        lines = text.split("\n")
+        yield "\n".join(lines[lines[0] == last :])
+        last = lines[-1] or last
+
+
+def srt_text(cues: Iterable[Cue]) -> str:
+    """SRT has no escapes, so what a player would take for a tag gets a lookalike bracket."""
+    blocks = []
+    for number, (start, end, text) in enumerate(cues, 1):
+        text = re.sub(r"\{(?=\\)", "｛", re.sub(r"<(?=\S)", "‹", text)).replace("-->", "→")
+        blocks.append(f"{number}\n{_clock(start, ',')} --> {_clock(end, ',')}\n{_tidy(text)}\n\n")
+    return "".join(blocks)
+
+
+def vtt_text(cues: Iterable[Cue]) -> str:
+    blocks = (
+        f"{_clock(start, '.')} --> {_clock(end, '.')}\n{html.escape(_tidy(text), quote=False)}\n"
+        for start, end, text in cues
+    )
+    return "\n".join(["WEBVTT\n", *blocks])
+
+
+def _clock(time: Seconds, point: str) -> str:
+    seconds, milliseconds = divmod(round(1000 * time), 1000)
+    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{point}{milliseconds:03}"

@@ -1,0 +1,1 @@
+"""Grapheme to phoneme: pronunciations for the words that a lexicon lacks."""

@@ -1,0 +1,274 @@
+"""Audio is read to its end, on time, in every container. Times are checked by correlation."""
+
+import http.server
+import io
+import os
+import struct
+import threading
+
+import numpy as np
+import pytest
+import soundfile
+
+from media_files import encoded
+from segscore.audio.reading import content_hash, read_audio, recording_seconds
+from segscore.audio.sounds import streams
+from segscore.errors import InputError
+from segscore.records.utterances import Utterance
+from segscore.settings.runtime import Reading
+
+RATE = 16000
+
+
+def signal(seconds, seed=0, rate=RATE):
+    """Never repeats, and survives any codec. It starts loud, so its first frame is a large one."""
+    times, rng = np.arange(round(seconds * rate)) / rate, np.random.default_rng(seed)
+    tones = sum(np.sin(2 * np.pi * (f + 9 * times) * times) for f in rng.uniform(200, 1500, 5))
+    return tones / 12 + (times < 0.2) * rng.normal(0, 0.05, len(times))
+
+
+FIRST, SECOND = signal(1.5), signal(1.0, 1)
+LONG = signal(6, 2)
+
+
+def written(samples, container, subtype=None, rate=RATE):
+    soundfile.write(buffer := io.BytesIO(), samples, rate, subtype, format=container)
+    return buffer.getvalue()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, start=0.0, end=None, name="a.bin"):
+        (tmp_path / name).write_bytes(content)
+        samples, rate = read_audio(Utterance("u", tmp_path / name, start=start, end=end), Reading())
+        return samples[:: rate // RATE]
+
+    return read
+
+
+def place(part, samples):
+    """The second at which `part` is in `samples`. Its middle is used, and must be a close match."""
+    middle = part[4000:8000]
+    size = 1 << (len(samples) + 4000).bit_length()
+    match = np.fft.irfft(np.fft.rfft(samples, size) * np.fft.rfft(middle, size).conj())
+    at = int(match.argmax())
+    assert np.corrcoef(samples[at : at + 4000], middle)[0, 1] > 0.9
+    return (at - 4000) / RATE
+
+
+def headerless(samples, rate=RATE):
+    return encoded(samples, "mp3", "libmp3lame", rate, {"write_xing": "0"})
+
+
+KINDS = {
+    **{k: lambda s, k=k: written(s, k) for k in ("WAV", "FLAC", "MP3", "OGG", "AIFF", "NIST")},
+    **{k: lambda s, k=k: written(s, k) for k in ("AU", "CAF", "W64", "RF64")},
+    "24-bit WAV": lambda s: written(s, "WAV", "PCM_24"),
+    "float WAV": lambda s: written(s, "WAV", "FLOAT"),
+    "stereo FLAC": lambda s: written(np.stack([s, s], 1), "FLAC"),
+    "Opus": lambda s: written(s, "OGG", "OPUS"),
+    "tagged MP3": lambda s: encoded(s, "mp3", "libmp3lame") + b"TAG" + bytes(125),
+    "M4A": lambda s: encoded(s, "ipod", "aac"),
+    "WebM": lambda s: encoded(s, "webm", "libopus"),
+    "video": lambda s: encoded(s, "mp4", "aac", video=True),
+    "Ogg FLAC": lambda s: encoded(s, "ogg", "flac"),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_joined_files_are_read_whole_on_time_and_in_part(read, caplog, kind):
+    first, second = KINDS[kind](FIRST), KINDS[kind](SECOND)
+    samples = read(joined := first + second + first)
+    assert len(samples) / RATE == pytest.approx(4, abs=0.002)
+    assert place(SECOND, samples) == pytest.approx(1.5, abs=0.002)
+    assert place(FIRST, read(joined, 2.4)) == pytest.approx(0.1, abs=0.002)
+    assert len(read(first + first)) / RATE == pytest.approx(3, abs=0.002)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("container", ["MP3", "OGG", "WAV", "FLAC"])
+def test_joined_files_may_differ_in_rate_and_channels(read, container):
+    wide = np.stack([signal(1.0, 1, 32000)] * 2, axis=1)
+    samples = read(written(FIRST, container) + written(wide, container, rate=32000))
+    assert len(samples) / RATE == pytest.approx(2.5, abs=0.02)
+    assert (place(FIRST, samples), place(SECOND, samples)) == pytest.approx((0, 1.5), abs=0.02)
+
+
+def recounted(content, frames):
+    at = content.index(b"Xing") + 8
+    return content[:at] + struct.pack(">I", frames) + content[at + 4 :]
+
+
+UNCOUNTED = {
+    "no header": lambda: headerless(LONG),
+    "two without": lambda: headerless(LONG[:48000]) + headerless(LONG[48000:]),
+    "one with and one without": lambda: written(LONG[:48000], "MP3") + headerless(LONG[48000:]),
+    "count too small": lambda: recounted(written(LONG, "MP3"), 20),
+    "junk first": lambda: bytes(range(1, 200)) + headerless(LONG),
+    "cut from a broadcast": lambda: headerless(np.append(LONG[:2000], LONG))[700:],
+    "layer 2": lambda: encoded(LONG, "mp2", "mp2"),
+    "in a WAV": lambda: encoded(LONG, "wav", "libmp3lame"),
+}
+
+
+@pytest.mark.parametrize("kind", UNCOUNTED)
+def test_mpeg_audio_without_a_true_count_is_read_to_its_end(read, caplog, kind):
+    samples = read(content := UNCOUNTED[kind](), name="a.mp3")
+    assert 5.9 < len(samples) / RATE < 6.3
+    late = place(LONG[80000:], samples)
+    assert place(LONG[80000:], read(content, 4.5, name="a.mp3")) == pytest.approx(
+        late - 4.5, abs=0.02 if kind == "count too small" else 1e-3
+    )
+    assert not caplog.text
+
+
+def patched(content, marker, skip, value):
+    at = content.index(marker) + skip
+    return content[:at] + value + content[at + len(value) :]
+
+
+def short_aiff():
+    content = patched(written(LONG, "AIFF"), b"SSND", 4, struct.pack(">I", 32008))
+    return patched(content, b"COMM", 10, struct.pack(">I", 16000))
+
+
+FALSE_LENGTHS = {
+    "FLAC": lambda: patched(written(LONG, "FLAC"), b"fLaC", 22, struct.pack(">I", 16000)),
+    "24-bit WAV": lambda: patched(written(LONG, "WAV", "PCM_24"), b"data", 4, b"\0\x30\0\0"),
+    "µ-law WAV": lambda: patched(written(LONG, "WAV", "ULAW"), b"data", 4, bytes(4)),
+    "AU": lambda: patched(written(LONG, "AU"), b".snd", 8, struct.pack(">I", 32000)),
+    "AIFF": short_aiff,
+    "SPHERE": lambda: written(LONG, "NIST").replace(b"count -i 96000", b"count -i 16000"),
+}
+
+
+@pytest.mark.parametrize("kind", FALSE_LENGTHS)
+def test_header_that_declares_too_little_is_not_believed(read, kind):
+    np.testing.assert_allclose(read(content := FALSE_LENGTHS[kind]()), LONG, atol=0.02)
+    np.testing.assert_allclose(read(content, 5, 5.5), LONG[80000:88000], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("container", "codec"),
+    [("ipod", "aac"), ("ipod", "alac"), ("webm", "libopus"), ("matroska", "aac"), ("mov", "aac")],
+)
+def test_times_allow_for_the_encoders_delay_whole_and_after_a_seek(
+    read, tmp_path, container, codec
+):
+    content = encoded(LONG, container, codec)
+    assert place(LONG, read(content)) == pytest.approx(0, abs=0.001)
+    assert place(LONG[72000:], part := read(content, 4.5, 5.5)) == pytest.approx(0, abs=0.001)
+    assert len(part) == RATE
+    assert recording_seconds(Utterance("u", tmp_path / "a.bin"), Reading()) == pytest.approx(
+        6, abs=0.02
+    )
+    with pytest.raises(InputError, match=r"starts at 9 s, but the recording ends at 6\.0\d s"):
+        read(content, 9)
+
+
+def test_times_are_a_players_where_the_sound_starts_late_or_has_a_gap(read):
+    late = encoded(FIRST, "matroska", "flac", video=True, delay=0.5)
+    assert place(FIRST, read(late)) == pytest.approx(0.5, abs=0.002)
+    broken = encoded(LONG, "webm", "libopus", gap=(2, 1.5))
+    assert place(LONG[64000:], read(broken)) == pytest.approx(5.5, abs=0.002)
+    assert place(LONG[64000:], read(broken, 5.5)) == pytest.approx(0, abs=0.002)
+
+
+@pytest.mark.parametrize("kind", ["WebM", "AIFF", "AU", "24-bit WAV"])
+def test_truncated_file_gives_its_start_with_a_warning(read, caplog, kind):
+    content = KINDS[kind](LONG)
+    assert 2 < len(read(content[: len(content) // 2])) / RATE < 4
+    assert "a.bin: truncated" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["MP3", "OGG", "WebM", "FLAC"])
+def test_damage_in_the_middle_is_never_silent(read, caplog, kind):
+    content = KINDS[kind](LONG)
+    middle = 2 * len(content) // 3
+    read(content[:middle] + b"\x55" * 50 + content[middle + 900 :])
+    assert "damaged" in caplog.text
+
+
+def test_limits_hold_for_every_container(read, monkeypatch):
+    with pytest.raises(InputError, match="a rate of 500 Hz"):
+        read(encoded(FIRST[:500], "matroska", "pcm_s16le", rate=500))
+    with pytest.raises(InputError, match="over 3600 s without sound"):
+        read(encoded(FIRST, "matroska", "flac", gap=(0.5, 1e6)))
+    with pytest.raises(InputError, match=r"a\.bin: the audio file is damaged or cut short"):
+        read(KINDS["M4A"](FIRST)[:2000])
+    monkeypatch.setattr(streams, "MAX_STREAMS", 2)
+    with pytest.raises(InputError, match="in over 2 pieces"):
+        read(written(FIRST, "WAV") * 3)
+
+
+@pytest.fixture
+def server():
+    """The address of a loopback server of our own, and the requests that it has had."""
+    requests = []
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            requests.append(self.path)
+            self.send_error(404)
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as own:
+        threading.Thread(target=own.serve_forever, args=(0.01,), daemon=True).start()
+        yield f"http://127.0.0.1:{own.server_port}", requests
+        own.shutdown()
+
+
+def playlist(target):
+    return f"#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:1.5,\n{target}\n#EXT-X-ENDLIST\n".encode()
+
+
+def test_a_media_file_opens_no_other_file_and_no_address(read, tmp_path, server, monkeypatch):
+    import av
+
+    monkeypatch.chdir(tmp_path)
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
+    address, requests = server
+    (tmp_path / "other.aac").write_bytes(encoded(FIRST, "adts", "aac"))
+    concat = b"ffconcat version 1.0\nfile other.aac\n"
+    for content in (concat, playlist(tmp_path / "other.aac"), playlist(f"{address}/other.aac")):
+        for name in ("a.m3u8", "a.mp3", "a.m4a"):
+            with pytest.raises(InputError, match="this is a playlist"):
+                read(content, name=name)
+    with pytest.raises(InputError, match="no such file"):
+        read_audio(Utterance("u", f"{address}/other.aac"), Reading())
+    assert not requests
+    # Left to itself, FFmpeg does follow them.
+    with av.open(io.BytesIO(concat)) as followed:
+        assert followed.streams.audio
+    (tmp_path / "a.m3u8").write_bytes(playlist(f"{address}/other.aac"))
+    with pytest.raises(av.FFmpegError):
+        av.open("a.m3u8", options={"protocol_whitelist": "file,http,tcp"})
+    assert requests
+
+
+def test_recordings_in_an_archive_are_read_each_by_itself(tmp_path):
+    wav, flac = written(FIRST, "WAV"), written(SECOND, "FLAC")
+    second = b"b AUDIO\x02" + struct.pack("<H", len(flac)) + flac
+    (tmp_path / "x.ark").write_bytes(b"a " + wav + second + b"c " + wav + b"d \0BFM ")
+    offsets = np.cumsum([2, len(wav) + 2, len(second), len(wav) + 2])
+    a, b, c, d = (Utterance("u", f"{tmp_path}/x.ark:{at}", kind="archive") for at in offsets)
+    for utterance, expected in ((a, FIRST), (b, SECOND), (c, FIRST)):
+        np.testing.assert_allclose(read_audio(utterance, Reading())[0], expected, atol=1e-4)
+    assert content_hash(a, Reading()) == content_hash(c, Reading()) != content_hash(b, Reading())
+    with pytest.raises(InputError, match="holds features"):
+        read_audio(d, Reading())
+
+
+@pytest.mark.parametrize("gain", [1, 0.5])
+def test_channels_that_nearly_cancel_are_not_averaged(read, caplog, gain):
+    noise = np.random.default_rng(0).normal(0, 0.002, len(FIRST))
+    samples = read(written(np.stack([FIRST, noise - gain * FIRST], axis=1), "FLAC"))
+    np.testing.assert_allclose(samples, FIRST, atol=1e-4)
+    assert "a.bin: its channels nearly cancel" in caplog.text and "channel=0" in caplog.text
+
+
+def test_unrelated_channels_or_a_silent_one_are_averaged_without_a_warning(read, caplog):
+    for other in (FIRST[::-1], 0 * FIRST):
+        samples = read(written(np.stack([FIRST, other], axis=1), "WAV"))
+        np.testing.assert_allclose(samples, (FIRST + other) / 2, atol=1e-4)
+    assert not caplog.text
