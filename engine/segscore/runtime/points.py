@@ -23,10 +23,10 @@ from segscore.runtime.messages import explain, logging_to_stderr
 from segscore.runtime.options.commands import COMMANDS
 from segscore.runtime.options.composition import job_values, refusing
 from segscore.runtime.options.config import Config, configure
-from segscore.runtime.options.keys import spell
 from segscore.runtime.resources import divide
 from segscore.runtime.runs import Metrics
 from segscore.settings.jobs import Ranking
+from segscore.settings.keys import spell
 from segscore.settings.runtime import Runtime
 
 logger = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from segscore.errors import InputError, suggestion
 from segscore.runtime.options.commands import COMMANDS, Command
-from segscore.runtime.options.keys import Key, spell
+from segscore.settings.keys import Key, spell
 
 GROUPS = ("features", "family", "preset")
 FOLDERS = ("out", "hydra.run.dir", "hydra.sweep.dir")

@@ -1,6 +1,5 @@
 """The commands and their keys. Light enough for `--help`: no torch, NumPy or Hydra."""
 
-import dataclasses
 import functools
 import importlib
 from collections.abc import Container, Mapping
@@ -9,7 +8,6 @@ from pathlib import Path
 from types import ModuleType
 
 from segscore.errors import InputError, suggestion
-from segscore.runtime.options.keys import Key, keys_of
 from segscore.settings.discovery import Discovery, NewWords
 from segscore.settings.distances import Clustering, Listing, Measuring
 from segscore.settings.fields import Settings
@@ -30,6 +28,7 @@ from segscore.settings.jobs import (
     TrainInputs,
     Transcripts,
 )
+from segscore.settings.keys import Key, collect_keys, suggest_key
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding
 from segscore.settings.training import Training
@@ -38,8 +37,6 @@ Groups = tuple[type[Settings], ...]
 
 # These say where and how a job runs, not what it computes, so they may change on resuming.
 CIRCUMSTANCES: Groups = (Output, Caching, Sharding, Runtime, Ranking)
-# What other toolkits call our keys.
-_ELSEWHERE = {"dictionary": "lexicon", "dict": "lexicon", "hmm": "model", "jsgf": "grammar"}
 _EVERY_JOB: Groups = (Output, Runtime, Ranking)
 _SEARCH: Groups = (SearchInputs, Pronouncing, SavedScores)
 _EVALUATION: Groups = (Evaluation, Language, Decoding)
@@ -59,13 +56,7 @@ class Command:
 
     @functools.cached_property
     def own_keys(self) -> Mapping[str, Key]:
-        """Every field of every group. Where two groups use one name, the later is `test_NAME`."""
-        keys: dict[str, Key] = {}
-        for group in (*self.groups, *_EVERY_JOB):
-            for key in keys_of(group):
-                name = f"test_{key.name}" if key.name in keys else key.name
-                keys[name] = dataclasses.replace(key, name=name)
-        return keys
+        return collect_keys((*self.groups, *_EVERY_JOB))
 
     @functools.cached_property
     def keys(self) -> Mapping[str, Key]:
@@ -81,7 +72,7 @@ class Command:
     def key(self, name: str, file: str | None = None) -> Key:
         if name in self.keys:
             return self.keys[name]
-        hint = suggestion(_ELSEWHERE.get(name, name), self.keys)
+        hint = suggest_key(name, self.keys)
         if owners := [other.name for other in COMMANDS.values() if name in other.own_keys]:
             hint = f" It is a key of {' and '.join(owners)}.{hint}"
         hint = hint or f" `segscore {self.name} --help` lists them."

@@ -7,12 +7,11 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from segscore.runtime.options.commands import CIRCUMSTANCES, COMMANDS, Command, find_command
-from segscore.settings.fields import Settings
+from segscore.settings.keys import Group, fill_group
 
-Group = TypeVar("Group", bound=Settings)
 PathLike = str | os.PathLike[str]
 Setting = bool | int | float | PathLike | None
 
@@ -35,8 +34,7 @@ class Config:
 
     def pick(self, group: type[Group]) -> Group:
         """The keys that came from `group`, as an instance of it."""
-        keys = (key for key in self.command.keys.values() if key.group is group)
-        return group(**{key.field: self.values[key.name] for key in keys})
+        return fill_group(group, self.command.keys, self.values)
 
     def replace(self, **values: Any) -> "Config":
         return dataclasses.replace(self, values={**self.values, **values})
@@ -67,9 +65,7 @@ def configure(name: str, /, **given: Any) -> Config:
     command = find_command(name)
     values = {key.name: key.default for key in command.keys.values()}
     for typed, value in given.items():
-        key = command.key(typed)
-        loaded = key.kind is Path and dataclasses.is_dataclass(value)
-        values[typed] = value if loaded else key.convert(value)
+        values[typed] = command.key(typed).convert(value)
     command.require({key for key, value in values.items() if value is not None})
     config = Config(name, values)
     for group in dict.fromkeys(key.group for key in command.own_keys.values()):

@@ -3,7 +3,7 @@
 import itertools
 
 from segscore.runtime.options.commands import COMMANDS, Command
-from segscore.runtime.options.keys import spell
+from segscore.settings.keys import spell
 
 _OPTIONS = """\
 options:
