@@ -6,7 +6,8 @@ import io
 import logging
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,10 +29,18 @@ _COMPARED = 1024  # frames of a block that show whether its channels cancel
 _log = logging.getLogger(__name__)
 
 
-def audio_blocks(
+class Samples(NamedTuple):
+    """Sound that was read from a recording."""
+
+    samples: np.ndarray  # [frames] float32, within ±1
+    rate: int  # in Hz
+    damage: str | None = None  # why some of the sound is missing, if any is
+
+
+def read_blocks(
     utterance: Utterance, reading: Reading, seconds: Seconds = 60.0
-) -> Iterator[tuple[np.ndarray, int]]:
-    """Consecutive (samples, rate) of at most `seconds` each.
+) -> Generator[Samples, None, None]:
+    """Consecutive blocks of at most `seconds` each. The last one tells of any damage.
 
     Unusable audio raises `InputError`, possibly after some blocks: a NaN may come late, and
     only the end shows that a recording is all silence.
@@ -44,6 +53,7 @@ def audio_blocks(
         gain = _float_gain(_blocks(sound, first, count, step)) if sound.floats else 1.0
 
         done, clipped, least, most = 0, 0, math.inf, -math.inf
+        held = None
         for block in _blocks(sound, first, count, step):
             block = block * gain if gain != 1 else block
             samples = _one_channel(block, channel)
@@ -59,30 +69,43 @@ def audio_blocks(
                 samples = np.clip(samples, -1, 1)  # lossy codecs overshoot
                 clipped += _flat_peaks(samples, min(max(high, -low), 1.0))
             done, least, most = done + len(samples), min(least, low), max(most, high)
-            if least == most and (done == count or len(block) < step):
-                break
-            yield samples, rate
+            if held is not None:
+                yield Samples(held, rate)
+            held = samples
 
-        if not done:
+        if held is None:
             cause = "the audio is damaged or cut short" if sound.cut else "the audio is empty"
             raise InputError(f"{cause}: it has no samples")
         if least == most:
             cause = f"the audio is silent: every sample is {'zero' if most == 0 else 'the same'}"
             raise InputError(cause + ("" if channel is None else f" on channel {channel}"))
-        _warn_of_length(utterance, sound, (first + done) / rate, ended=done < count)
+        damage = _report_damage(utterance, sound, (first + done) / rate, ended=done < count)
         if clipped > _CLIPPED_SHARE * done:
             share = 100 * clipped / done
             _log.warning("%s: clipped: %.1f%% of the samples are at full scale", name, share)
         if account.current():
             _give_account(utterance, sound, channel, done / rate)
+        yield Samples(held, rate, damage)
+
+
+def read_samples(utterance: Utterance, reading: Reading) -> Samples:
+    """All of the utterance's samples at once."""
+    blocks = list(read_blocks(utterance, reading))
+    if len(blocks) == 1:
+        return blocks[0]
+    return blocks[-1]._replace(samples=np.concatenate([block.samples for block in blocks]))
+
+
+def audio_blocks(
+    utterance: Utterance, reading: Reading, seconds: Seconds = 60.0
+) -> Iterator[tuple[np.ndarray, int]]:
+    """`read_blocks` without the damage."""
+    return (block[:2] for block in read_blocks(utterance, reading, seconds))
 
 
 def read_audio(utterance: Utterance, reading: Reading) -> tuple[np.ndarray, int]:
-    """All the samples at once, and their rate."""
-    blocks = list(audio_blocks(utterance, reading))
-    if len(blocks) == 1:
-        return blocks[0]
-    return np.concatenate([samples for samples, _ in blocks]), blocks[0][1]
+    """`read_samples` without the damage."""
+    return read_samples(utterance, reading)[:2]
 
 
 def is_clipped(samples: np.ndarray) -> bool:
@@ -184,27 +207,28 @@ def _blocks(sound: Sound, first: int, count: int, step: int) -> Iterator[np.ndar
         block = sound.take(min(step, count))
 
 
-def _warn_of_length(utterance: Utterance, sound: Sound, reached: Seconds, ended: bool) -> None:
+def _report_damage(utterance: Utterance, sound: Sound, reached: Seconds, ended: bool) -> str | None:
     """`ended` says that the recording has no more after `reached`."""
     name, stated = utterance.source, utterance.stated_length
-    if sound.damaged:
-        message = "%s: damaged: what could not be decoded is left out"
-        _log.warning(message, name, extra=account.LOSS)
+    damage = None
+    if ended and sound.cut:
+        damage = f"truncated or damaged: using the first {reached:.2f} s"
+    elif sound.damaged:
+        damage = "damaged: what could not be decoded is left out"
+    elif utterance.end is not None and utterance.end > reached + _OVERSHOOT:
+        damage = f"the segment ends at {utterance.end:g} s, but its recording at {reached:.2f} s"
+    if damage:
+        _log.warning("%s: %s", name, damage, extra=account.LOSS)
     elif sound.gaps:
         message = "%s: damaged or paused: gaps between its time stamps are read as silence"
         _log.warning(message, name, extra=account.LOSS)
-    if ended and sound.cut:
-        message = "%s: truncated or damaged: using the first %.2f s"
-        _log.warning(message, name, reached, extra=account.LOSS)
-    elif utterance.end is not None and utterance.end > reached + _OVERSHOOT:
-        message = "%s: the segment ends at %g s, but its recording at %.2f s; using what there is"
-        _log.warning(message, utterance.id, utterance.end, reached, extra=account.LOSS)
     elif stated and not utterance.is_segment and abs(stated - reached) > _OVERSHOOT:
         message = (
             "%s: its listing gives a duration of %g s, but it lasts %.2f s. All of it is used; "
             "a duration cuts only after a start, such as an offset of 0"
         )
         _log.warning(message, name, stated, reached, extra=account.LOSS)
+    return damage
 
 
 def _give_account(utterance: Utterance, sound: Sound, channel: int | None, read: Seconds) -> None:
