@@ -9,9 +9,9 @@ import segscore
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = """
-    errors settings kernels records formats lexicons text lm g2p audio corpora runtime features
-    models graphs distance decoding alignment training discovery report commands cli __main__
-    __init__
+    version errors settings kernels records formats lexicons text lm g2p audio corpora runtime
+    features models graphs vocabulary distance decoding alignment outputs training discovery
+    checking report commands cli __main__ __init__
 """.split()  # noqa: SIM905
 
 

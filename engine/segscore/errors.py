@@ -20,6 +20,14 @@ class InputError(ValueError):
         return f"{place}: {self.cause}" if place else self.cause
 
 
+class UnreadableError(InputError):
+    """The system did not deliver an input's bytes, so another attempt may succeed.
+
+    A file may be missing, forbidden or on a failing disk, or a command may have failed. Bytes that
+    were delivered and make no sense are a plain `InputError`.
+    """
+
+
 def suggestion(typed: str, known: Iterable[str]) -> str:
     """` Did you mean 'x'?`, to end a message with, or nothing if no known name is close."""
     close = difflib.get_close_matches(typed, list(known), n=1)
@@ -36,3 +44,8 @@ def examples(items: Iterable[str], most: int = 8) -> str:
     """The first few, for a message."""
     first = list(itertools.islice(items, most + 1))
     return ", ".join(first[:most]) + (", ..." if len(first) > most else "")
+
+
+def format_count(count: int, noun: str) -> str:
+    """Return "1 word" or "2 words", for a message."""
+    return f"{count} {noun}{'s' * (count != 1)}"
