@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from segscore.errors import InputError
+from segscore.runtime.interrupts import insist_on_interrupts
 from segscore.runtime.messages import REFUSED, explain, logging_to_stderr
 from segscore.runtime.options.arguments import Arguments, split_options, unquoted
 from segscore.runtime.options.commands import find_command
@@ -29,7 +30,11 @@ def main() -> NoReturn:
             os.environ.update(pool_variables(int(argument[8:])))
     # Imports and CMUdict make over a million objects that last; do not search them for cycles.
     gc.set_threshold(2_000_000, 20, 20)
-    status = run(sys.argv[1:])
+    try:
+        with insist_on_interrupts():
+            status = _dispatch(sys.argv[1:])
+    except (Exception, KeyboardInterrupt) as error:
+        status = _report(error)
     with contextlib.suppress(OSError):
         sys.stdout.flush()
     if "joblib" in sys.modules:  # it stops its workers in exit handlers
@@ -38,21 +43,27 @@ def main() -> NoReturn:
     os._exit(status)
 
 
-@logging_to_stderr()
 def run(argv: Sequence[str]) -> int:
     """Do what the words after `segscore` say, and return the exit status."""
     try:
         return _dispatch(argv)
-    except BrokenPipeError:  # `segscore ... | head`
-        return 0
     except (Exception, KeyboardInterrupt) as error:
-        if not (explained := explain(error)):
-            raise
-        status, message = explained
-        print(f"segscore: {message}", file=sys.stderr)
-        return status
+        return _report(error)
 
 
+def _report(error: BaseException) -> int:
+    """Print the message for a foreseeable error, and return its status. Raise any other."""
+    if isinstance(error, BrokenPipeError):  # `segscore ... | head`
+        return 0
+    explained = explain(error)
+    if not explained:
+        raise error
+    status, message = explained
+    print(f"segscore: {message}", file=sys.stderr)
+    return status
+
+
+@logging_to_stderr()
 def _dispatch(argv: Sequence[str]) -> int:
     options, words = split_options(argv)
     name = next((word for word in words if "=" not in word and word[:1] != "~"), None)

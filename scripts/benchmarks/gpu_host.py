@@ -28,7 +28,7 @@ from segscore.features.extraction import Extractor
 from segscore.formats import audio
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import device_graph
-from segscore.runtime.forks import Forks
+from segscore.runtime.pools import Pool
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.recipe import train_model
@@ -46,8 +46,8 @@ _STAGES = [
     (_COPYING, Machine, "map"),
     (_START, DecodeWorker, "__init__"),
     (_START, device_graph, "_ngrams"),
-    (_START, Forks, "__init__"),
-    (_START, Forks, "__exit__"),
+    (_START, Pool, "__init__"),
+    (_START, Pool, "__exit__"),
 ]
 
 

@@ -102,10 +102,12 @@ def test_a_shard_lost_too_often_stops_the_job(squares):
 
 def test_a_lost_task_of_an_array_is_submitted_again(squares, monkeypatch):
     submitit = pytest.importorskip("submitit")
-    monkeypatch.setattr(slurm, "_executor", lambda logs, *_: submitit.LocalExecutor(logs))
-    monkeypatch.setattr(
-        slurm, "_queued", lambda jobs: {j.job_id for j in jobs if j.state == "RUNNING"}
-    )
+    monkeypatch.setattr(slurm, "_make_executor", lambda logs, *_: submitit.LocalExecutor(logs))
+
+    def list_running(cluster):
+        return {job.job_id for job in cluster._jobs.values() if job.state == "RUNNING"}
+
+    monkeypatch.setattr(slurm.Slurm, "_list_queued", list_running)
     monkeypatch.setattr(slurm.Slurm, "poll_seconds", 0.1)
     assert squares(range(4), fatal=2, shards=2, cluster="slurm") == [0, 1, 4, 9]
 
@@ -178,7 +180,7 @@ def test_a_login_node_needs_no_gpu_for_its_tasks_to_have_one(tmp_path, monkeypat
     def submit(self, shards):
         raise InputError(f"submitted for {self._runtime.device} and {self._runtime.backend}")
 
-    monkeypatch.setattr(slurm, "_executor", lambda *_: None)
+    monkeypatch.setattr(slurm, "_make_executor", lambda *_: None)
     monkeypatch.setattr(slurm.Slurm, "submit", submit)
     with (
         Executor(tmp_path, runtime, cluster).with_lasting_processes() as executor,

@@ -2,7 +2,7 @@ import pytest
 
 from segscore.errors import InputError
 from segscore.runtime import slurm
-from segscore.runtime.sbatch import sbatch_options
+from segscore.runtime.sbatch import parse_sbatch
 from segscore.settings.runtime import Runtime
 
 OPTIONS = {"partition": "gpu", "time": "10", "exclusive": True, "cpus-per-task": "4"}
@@ -18,11 +18,11 @@ OPTIONS = {"partition": "gpu", "time": "10", "exclusive": True, "cpus-per-task":
     ],
 )
 def test_options_are_taken_as_sbatch_takes_them(text):
-    assert sbatch_options(text) == OPTIONS
+    assert parse_sbatch(text) == OPTIONS
 
 
 def test_a_value_may_hold_signs_and_spaces_and_flags_may_be_run_together():
-    found = sbatch_options("--export ALL,A=1 --comment 'my job' -OHp gpu")
+    found = parse_sbatch("--export ALL,A=1 --comment 'my job' -OHp gpu")
     flags = {"overcommit": True, "hold": True}
     assert found == {"export": "ALL,A=1", "comment": "my job", "partition": "gpu"} | flags
 
@@ -33,7 +33,7 @@ def test_a_value_may_hold_signs_and_spaces_and_flags_may_be_run_together():
 )
 def test_unclear_options_are_refused(text, cause):
     with pytest.raises(InputError, match=cause):
-        sbatch_options(text)
+        parse_sbatch(text)
 
 
 def test_the_batch_script_has_one_line_for_each_option(tmp_path, monkeypatch):

@@ -11,7 +11,7 @@ from segscore.kernels.machine import Machine
 from segscore.models.storage import model_hash
 from segscore.runtime import slurm
 from segscore.runtime.executor import Executor
-from segscore.runtime.processes import Processes
+from segscore.runtime.pools import Pool
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
@@ -34,8 +34,8 @@ def noise(worker, alignment, number):
 def test_the_model_is_the_same_on_one_core_in_forks_and_in_shards(demo, tmp_path, monkeypatch):
     monkeypatch.setattr(feature_store, "_BATCH_FRAMES", 1000)
     monkeypatch.setattr(passes, "_GROUP_FRAMES", 4000)
-    start, started = Processes._start, []
-    monkeypatch.setattr(Processes, "_start", lambda *given: started.append(1) or start(*given))
+    start, started = Pool._start, []
+    monkeypatch.setattr(Pool, "_start", lambda *given: started.append(1) or start(*given))
     utterances = read_corpus(demo / "train", Reading())[::5]
     lexicon, settings = segscore.read_lexicon(demo / "lexicon.txt"), Training(rounds=2)
 
@@ -73,10 +73,12 @@ def test_only_a_few_results_wait_to_be_taken(tmp_path):
 
 def test_only_large_passes_are_submitted_to_slurm(tmp_path, monkeypatch):
     submitit = pytest.importorskip("submitit")
-    monkeypatch.setattr(slurm, "_executor", lambda logs, *_: submitit.LocalExecutor(logs))
-    monkeypatch.setattr(
-        slurm, "_queued", lambda jobs: {j.job_id for j in jobs if j.state == "RUNNING"}
-    )
+    monkeypatch.setattr(slurm, "_make_executor", lambda logs, *_: submitit.LocalExecutor(logs))
+
+    def list_running(cluster):
+        return {job.job_id for job in cluster._jobs.values() if job.state == "RUNNING"}
+
+    monkeypatch.setattr(slurm.Slurm, "_list_queued", list_running)
     monkeypatch.setattr(slurm.Slurm, "poll_seconds", 0.1)
     runtime, here = Runtime(device="cpu", threads=1), os.getpid()
     executor = Executor(tmp_path, runtime, Sharding(shards=2, cluster="slurm"))

@@ -8,15 +8,14 @@ import contextlib
 import dataclasses
 import heapq
 import logging
-import multiprocessing
 import sys
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
 from segscore.formats import account
-from segscore.runtime.forks import may_fork
 from segscore.runtime.journal import Journal
+from segscore.runtime.pools import may_fork, may_start_processes
 from segscore.runtime.processes import MakeWorker, Processes, Shard, do_pieces
 from segscore.runtime.resources import divide, own_runtime
 from segscore.settings.jobs import Sharding
@@ -34,10 +33,13 @@ class ShardError(OSError):
 
 
 class Cluster(Protocol):
-    def submit(self, shards: Mapping[int, Shard]) -> None: ...
+    """Where shards run: local processes, or Slurm."""
+
+    def submit(self, shards: Mapping[int, Shard]) -> None:
+        """Start these shards, which are known by their keys."""
 
     def poll(self) -> dict[int, str]:
-        """After a short wait, how each shard ended, for those that have since the last call."""
+        """Wait a little, and say how each shard that has ended since the last call did so."""
 
     def close(self) -> None:
         """Stop whatever still runs."""
@@ -45,6 +47,8 @@ class Cluster(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Executor:
+    """Runs a job's pieces wherever `runtime` and `sharding` say."""
+
     work: Path  # the folder of the journals, for one `map`
     runtime: Runtime
     sharding: Sharding
@@ -53,15 +57,24 @@ class Executor:
 
     @contextlib.contextmanager
     def with_lasting_processes(self) -> Iterator["Executor"]:
-        """For a job of many maps. Its local shards, or one for each GPU or core, start once."""
+        """Give an executor whose processes start once, for a job that maps many times.
+
+        There is a process for each local shard, or else for each GPU or core.
+        """
+        shards = self.sharding.shards
         local = self.sharding.cluster == "local"
-        count = self.sharding.shards if local and self.sharding.shards > 1 else 0
-        if not count and local and len(self._gpus()) > 1:
-            count = len(self._gpus())
-        runtime = self.runtime if count else self._here()
-        shares = divide(runtime, count or _forkable_cores(runtime))
-        with contextlib.closing(Processes(shares, fork=not count)) as lasting:
-            yield dataclasses.replace(self, lasting=lasting if count or len(shares) > 1 else None)
+        if local and (shards > 1 or len(self._list_gpus()) > 1):
+            count = shards if shards > 1 else len(self._list_gpus())
+            lasting = Processes(divide(self.runtime, count), fork=False)
+        else:
+            runtime = self._pick_own_runtime()
+            cores = _count_forkable_cores(runtime)
+            if cores == 1:
+                yield dataclasses.replace(self, lasting=None)
+                return
+            lasting = Processes(divide(runtime, cores), fork=True)
+        with contextlib.closing(lasting):
+            yield dataclasses.replace(self, lasting=lasting)
 
     def map(
         self,
@@ -72,13 +85,17 @@ class Executor:
         fork: bool = True,
         label: str | None = None,
     ) -> Journal:
-        """Do every piece that `work` has no record of. The journal then has the bytes of all.
+        """Do every piece that `work` has no record of, and return the journal of all their bytes.
 
-        `make_worker(runtime)` is called in each process, and shards get it pickled. Given some
-        pieces, its worker yields the bytes of each, which must not depend on the others. `sizes`
-        count `unit`s; they balance the shards and move the progress bar. With `fork`, each CPU
-        core may get a copy of this process, since threads cannot divide the time spent in Python,
-        and each GPU may get a process.
+        Args:
+            make_worker: Called with a `Runtime` in each process; shards get it pickled. Given some
+                pieces, its worker yields the bytes of each, which must not depend on the others.
+            pieces: The work, in order.
+            sizes: The size of each piece. Sizes balance the shards and move the progress bar.
+            unit: What `sizes` count, such as "utterances".
+            fork: Whether each GPU may get a process, and each CPU core a copy of this one. Threads
+                cannot divide the time that is spent in Python.
+            label: The name of the progress bar.
         """
         self.work.mkdir(exist_ok=True)
         journal = Journal(self.work)
@@ -89,7 +106,7 @@ class Executor:
             contextlib.closing(steps),
             progress(self.runtime, sum(sizes), unit, label, done) as advance,
         ):
-            for number in steps if todo else ():
+            for number in steps:
                 advance(sizes[number])
         journal.scan()
         account.collect(self.work)
@@ -106,85 +123,84 @@ class Executor:
                 yield from self._attempt(whole, sizes, journal, fork)
                 return
             except GpuFull as error:
-                if self.sharding.cluster == "slurm" or error.args[0] not in self._gpus():
+                if self.sharding.cluster == "slurm" or error.args[0] not in self._list_gpus():
                     raise
                 self.full.add(error.args[0])
-                if not (self._gpus() or self.runtime.device == "auto"):
+                if not (self._list_gpus() or self.runtime.device == "auto"):
                     raise
-                how = "without it" if self._gpus() else "on the CPU"
+                how = "without it" if self._list_gpus() else "on the CPU"
                 logger.warning("%s; going on %s", str(error), how)
             if self.lasting:
                 self.lasting.close()
                 self.lasting.shares = divide(self.runtime, len(self.lasting.shares), full=self.full)
             journal.scan()
-            whole = whole.part(number for number in whole.pieces if number not in journal)
+            whole = whole.select(number for number in whole.pieces if number not in journal)
 
     def _attempt(
         self, whole: Shard, sizes: Sequence[int], journal: Journal, fork: bool
     ) -> Generator[int, None, None]:
-        runtime, sharding = self.runtime, self.sharding
+        """Choose where the pieces run, and yield the number of each as it is finished."""
         cluster: Cluster
         largest_first = sorted(whole.pieces, key=lambda number: -sizes[number])
-        size = sum(sizes[number] for number in whole.pieces)
-        may_start = not multiprocessing.current_process().daemon
-        if sharding.cluster == "slurm":
+        size = sum(sizes[number] for number in whole.pieces) if fork else 0
+        if self.sharding.cluster == "slurm":
             from segscore.runtime.slurm import Slurm  # it needs an extra
 
-            shares = _balance_shards(largest_first, sizes, sharding.shards)
-            cluster = Slurm(sharding.sbatch, runtime, self.work)
-        elif may_start and self.lasting:
+            shares = _balance_shards(largest_first, sizes, self.sharding.shards)
+            cluster = Slurm(self.sharding.sbatch, self.runtime, self.work)
+        elif may_start_processes() and self.lasting:
             # The same pieces go to the same process each time, which may have kept things for them.
-            shares, cluster = (
-                _balance_shards(largest_first, sizes, len(self.lasting.shares)),
-                self.lasting,
-            )
-        elif may_start and (count := self._shards(len(whole.pieces), size if fork else 0)):
+            shares = _balance_shards(largest_first, sizes, len(self.lasting.shares))
+            cluster = self.lasting
+        elif may_start_processes() and (count := self._count_shards(len(whole.pieces), size)):
             shares = _balance_shards(largest_first, sizes, count)
-            cluster = Processes(divide(runtime, len(shares), full=self.full), fork=False)
+            cluster = Processes(divide(self.runtime, len(shares), full=self.full), fork=False)
         else:
-            runtime = self._here()
-            forks = _forkable_cores(runtime) if may_start and fork else 1
+            runtime = self._pick_own_runtime()
+            forks = _count_forkable_cores(runtime)
             if not 1 < forks <= min(len(whole.pieces) / _LEAST_PIECES, size / _LEAST_SIZE):
-                yield from _in_process(whole, runtime)
+                yield from _run_in_process(whole, runtime)
                 return
             # No thread pool survives a fork. One piece is done first, so that the forks inherit
             # loaded kernels as well as the worker.
             single = dataclasses.replace(runtime, threads=1)
             worker = whole.make_worker(single)
-            yield from do_pieces(worker, whole.part([largest_first.pop()]).pieces, self.work)
+            yield from do_pieces(worker, whole.select([largest_first.pop()]).pieces, self.work)
             journal.scan()
             shares = list(_plan_shares(largest_first, sizes, forks))
             cluster = Processes([single] * forks, fork=True, inherited=worker)
         with contextlib.nullcontext() if cluster is self.lasting else contextlib.closing(cluster):
-            yield from self._supervise(cluster, list(map(whole.part, shares)), journal)
+            yield from self._supervise(cluster, list(map(whole.select, shares)), journal)
 
-    def _shards(self, pieces: int, size: int) -> int:
-        """Those that were asked for, or else one for each GPU that has enough to do; 0 for none."""
+    def _count_shards(self, pieces: int, size: int) -> int:
+        """Count the shards that were asked for, or else the GPUs with enough to do; 0 for none."""
         if self.sharding.shards > 1:
             return self.sharding.shards
-        count = min(len(self._gpus()), pieces, size // _LEAST_FOR_A_GPU)
+        count = min(len(self._list_gpus()), pieces, size // _LEAST_FOR_A_GPU)
         return count if count > 1 else 0
 
-    def _gpus(self) -> list[str]:
+    def _list_gpus(self) -> list[str]:
         from segscore.kernels.backends import gpus_named
 
         return [gpu for gpu in map(str, gpus_named(self.runtime.device)) if gpu not in self.full]
 
-    def _here(self) -> Runtime:
-        """For work in this process, with its device settled."""
+    def _pick_own_runtime(self) -> Runtime:
+        """Return the runtime for work in this process, with its device settled."""
         from segscore.kernels.backends import pick_device
 
         runtime = own_runtime(self.runtime, self.sharding)
         return dataclasses.replace(runtime, device=str(pick_device(runtime.device, self.full)))
 
     def _supervise(self, cluster: Cluster, shards: list[Shard], journal: Journal) -> Iterator[int]:
+        """Yield the number of each finished piece, and submit the rest of a lost shard again."""
         losses = dict.fromkeys(range(len(shards)), 0)  # of those that are unfinished
         cluster.submit(dict(enumerate(shards)))
         while losses:
             ended = cluster.poll()
             yield from journal.scan()
             for index, how in ended.items():
-                if not (rest := [n for n in shards[index].pieces if n not in journal]):
+                rest = [number for number in shards[index].pieces if number not in journal]
+                if not rest:
                     del losses[index]
                     continue
                 losses[index] += 1
@@ -192,14 +208,14 @@ class Executor:
                 if losses[index] > self.sharding.retries:
                     raise ShardError(f"{name} was lost {losses[index]} times (last: {how})")
                 logger.warning("%s was lost (%s); running the rest of it again", name, how)
-                cluster.submit({index: shards[index].part(rest)})
+                cluster.submit({index: shards[index].select(rest)})
 
 
 @contextlib.contextmanager
 def progress(
     runtime: Runtime, total: int, unit: str, label: str | None, done: int = 0
 ) -> Iterator[Callable[[int], Any]]:
-    """A bar, if standard error is a terminal. Gives the function that moves it on."""
+    """Draw a bar if standard error is a terminal, and give the function that moves it on."""
     if not (runtime.progress and sys.stderr.isatty()):
         yield lambda size: None
         return
@@ -209,15 +225,15 @@ def progress(
         yield bar.update
 
 
-def _in_process(whole: Shard, runtime: Runtime) -> Iterator[int]:
+def _run_in_process(whole: Shard, runtime: Runtime) -> Iterator[int]:
     from segscore.kernels.backends import using
 
     with using(runtime.device):
         yield from do_pieces(whole.make_worker(runtime), whole.pieces, whole.work)
 
 
-def _forkable_cores(runtime: Runtime) -> int:
-    """The cores that may each have a fork of this process; 1 where only threads are safe."""
+def _count_forkable_cores(runtime: Runtime) -> int:
+    """Count the cores that may each have a fork of this process; 1 where only threads are safe."""
     from segscore.kernels.backends import thread_count
 
     on_numba = runtime.device == "cpu" and runtime.backend in ("auto", "numba")
@@ -225,7 +241,7 @@ def _forkable_cores(runtime: Runtime) -> int:
 
 
 def _balance_shards(numbers: Sequence[int], sizes: Sequence[int], shards: int) -> list[list[int]]:
-    """Each piece in turn to the shard that has least."""
+    """Give each piece in turn to the shard that has least so far."""
     shares: list[list[int]] = [[] for _ in range(min(shards, len(numbers)))]
     loads = [(0, index) for index in range(len(shares))]
     for number in numbers:
@@ -236,10 +252,15 @@ def _balance_shards(numbers: Sequence[int], sizes: Sequence[int], shards: int) -
 
 
 def _plan_shares(numbers: Sequence[int], sizes: Sequence[int], forks: int) -> Iterator[list[int]]:
-    """Ever smaller shares, for whichever fork is free: large ones batch well, small end evenly."""
-    share, size, left = [], 0, sum(sizes[number] for number in numbers)
+    """Yield ever smaller shares. Large ones batch well, and small ones let forks end together."""
+    left = sum(sizes[number] for number in numbers)
+    share = []
+    size = 0
     for number in numbers:
         share.append(number)
-        if 3 * forks * (size := size + sizes[number]) >= left:
+        size += sizes[number]
+        if 3 * forks * size >= left:
             yield share
-            share, size, left = [], 0, left - size
+            left -= size
+            share = []
+            size = 0

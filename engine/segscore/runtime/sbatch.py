@@ -23,7 +23,7 @@ _FLAGS = {
 }  # fmt: skip
 
 
-def sbatch_options(text: str) -> dict[str, str | bool]:
+def parse_sbatch(text: str) -> dict[str, str | bool]:
     """Each option by its long name. One without a value is True."""
     try:
         words = shlex.split(text)[::-1]
