@@ -171,4 +171,3 @@ def test_a_report_may_be_a_named_file_and_replaces_only_a_report(segscore_line, 
     (own := tmp_path / "mine.html").write_text("mine")
     assert "not a report" in segscore_line("report", run="near", out=own, status=2)
     assert own.read_text() == "mine"
-    assert segscore.make_report("near", out=own, overwrite=True) == own

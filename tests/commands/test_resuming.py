@@ -1,6 +1,7 @@
 """Real jobs, stopped or divided, against one unbroken process."""
 
 import json
+import os
 import resource
 import shutil
 import signal
@@ -12,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from segscore.runtime.folders import fingerprint
+from segscore.version import VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -59,22 +61,47 @@ def test_shards_merge_into_the_files_of_one_process(
 
 
 @pytest.mark.parametrize("unknown_then", [None, "nbest"])
-def test_a_run_that_format_version_1_left_half_done_is_finished(
-    unknown_then, segscore_line, demo, tmp_path
+def test_a_run_that_format_version_1_left_half_done_is_computed_again(
+    unknown_then, segscore_line, result_files, demo, tmp_path
 ):
     """The fixture is never edited. Its release may also have lacked a key of today's."""
     out = Path(shutil.copytree(FIXTURES / "interrupted-v1", tmp_path / "out"))
     claim = json.loads((out / ".segscore/job.json").read_text())
     (scratch,) = out.glob(".segscore/*/work/..")
     (scratch / "staged").mkdir()  # Git keeps no empty folder
-    kept = next(scratch.glob("work/*.journal")).read_bytes()
     if unknown_then:
         del claim["job"][unknown_then]
         (out / ".segscore/job.json").write_text(json.dumps(claim))
         scratch.resolve().rename(out / ".segscore" / fingerprint(claim["job"])[:16])
     keys = {"model": FIXTURES / "model-v1", "corpus": demo / "test", "lm": demo / "commands.arpa"}
     assert "another job" in segscore_line("decode", **keys, nbest=2, out=out, status=2)
-    assert "resuming" in segscore_line("decode", **keys, out=out)
-    lines = (out / "results.jsonl").read_bytes().splitlines()
-    assert len(lines) == 48 and sum(line in kept for line in lines) == 24
-    assert json.loads((out / "metrics.json").read_text())["speed"] is None
+    assert "another version of segscore" in segscore_line("decode", **keys, out=out)
+    segscore_line("decode", **keys, out="fresh")
+    assert result_files(out) == result_files(tmp_path / "fresh")
+    assert json.loads((out / "metrics.json").read_text())["version"] == VERSION
+
+
+def test_corrected_textgrids_and_a_recording_beside_them_outlive_any_rerun(
+    segscore_line, job_keys, own_corpus, tmp_path
+):
+    segscore_line("align", **job_keys["align"], out="out")
+    grid = min((tmp_path / "out/textgrids").iterdir())
+    recording = Path(shutil.copy(own_corpus / f"audio/{grid.stem}.ogg", grid.parent))
+    grid.write_text(corrected := grid.read_text() + "\n")
+    (tmp_path / "out/unknown_words.tsv").unlink()
+    assert grid.name in segscore_line("align", **job_keys["align"], out="out", status=2)
+    assert grid.read_text() == corrected
+
+    (tmp_path / "one.jsonl").write_text(json.dumps({"audio": str(recording), "text": "call"}))
+    keys = job_keys["align"] | {"corpus": "one.jsonl", "overwrite": "true"}
+    assert ".segscore/edited/1" in segscore_line("align", **keys, out="out")
+    assert recording.exists()
+    assert (tmp_path / "out/.segscore/edited/1/textgrids" / grid.name).read_text() == corrected
+
+
+def test_a_cut_result_is_named_and_not_taken_for_finished(segscore_line, tmp_path):
+    (tmp_path / "words").write_text("a EY\nb B IY\nc S IY\n")
+    segscore_line("distance", lexicon="words", out="out")
+    os.truncate(tmp_path / "out/matrix.npy", 130)
+    printed = segscore_line("distance", lexicon="words", out="out", status=2)
+    assert "matrix.npy" in printed and "overwrite=true" in printed

@@ -7,6 +7,11 @@ from hypothesis import strategies as st
 from segscore.formats.ctm import ctm_lines
 
 
+def test_no_line_reads_as_a_comment():
+    assert ctm_lines(";;a", [("w", 0, 1)]) == "_;;a 1 0.000 1.000 w\n"
+    assert ctm_lines("a;;", [(";;", 0, 1)]) == "a;; 1 0.000 1.000 ;;\n"
+
+
 def test_ctm_has_five_fields_and_a_sixth_for_a_confidence():
     spans = [("new york", 0.1, 0.25), ("好", 0.35, 1, -7.0, 0.98765), ("x", 2, 1, -7.0, None)]
     spans = [(symbol, 60 + start, *rest) for symbol, start, *rest in spans]

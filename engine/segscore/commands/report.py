@@ -1,13 +1,15 @@
 """`segscore report`: one HTML page about a finished job or sweep."""
 
-import contextlib
+import itertools
+import logging
 import os
 import re
 from pathlib import Path
 
-from segscore.audio.sounds import open_regular
 from segscore.errors import InputError
-from segscore.report.page import write_report
+from segscore.formats.seals import is_sealed
+from segscore.formats.writing import write_atomically
+from segscore.report.page import render_report, write_report
 from segscore.report.run_files import RunFolder, open_run
 from segscore.runtime.claims import PAGE
 from segscore.runtime.folders import run_folder
@@ -15,14 +17,19 @@ from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.runtime import Reading
 
+logger = logging.getLogger(__name__)
+
 _TITLE = re.compile(r"<title>.* · segscore .*</title>")
 _REPORTED: list[Run] = []  # temporary folders that hold a page, and so last until Python exits
 
 
 def make_report(run: Run | PathLike, *, out: PathLike | None = None, **settings: Setting) -> Path:
-    """Write the page and return its path.
+    """Write the page of a finished job or sweep, and return its path.
 
-    `out` is an `.html` file, or a folder for `report.html`; by default the run's own.
+    Args:
+        run: The job, or its folder.
+        out: An `.html` file, or a folder for `report.html`; by default the run's own.
+        settings: The other keys of `segscore report --help`.
     """
     folder = run.out if isinstance(run, Run) else run
     if isinstance(run, Run) and run.temporary and out is None:
@@ -32,17 +39,15 @@ def make_report(run: Run | PathLike, *, out: PathLike | None = None, **settings:
 
 
 def _report(config: Config) -> Run:
-    source = config["run"]
+    source, out = config["run"], config["out"]
     finished = open_run(source)
-    reading = _reading(config, finished)
-    if _is_page(page := config["out"]):
-        if os.path.lexists(page) and not (config["overwrite"] or _is_report(page)):
-            raise InputError("this file is not a report; overwrite=true replaces it", page)
-        _write_page(finished, page, reading)
-        return Run(page, {"command": "report", "page": page.name})
-    if config.stem is None and (config["out"] or source).resolve() == source.resolve():
+    reading = _inherit_reading(config, finished) if config["audio"] else None
+    if _names_page(out):
+        _write_page(finished, out, reading, config["overwrite"])
+        return Run(out, {"command": "report", "page": out.name})
+    if config.stem is None and (out or source).resolve() == source.resolve():
         # The folder's config.yaml and metrics.json are the run's, so only the page is added.
-        _write_page(finished, source / PAGE, reading)
+        _write_page(finished, source / PAGE, reading, config["overwrite"])
         return Run(source, {"command": "report"})
 
     with run_folder(config, [PAGE], [("run", str(source))], reuse=False) as folder:
@@ -55,32 +60,46 @@ def _report(config: Config) -> Run:
 run = _report
 
 
-def _is_page(out: Path | None) -> bool:
-    """A folder of such a name that is there already stays a folder."""
+def _names_page(out: Path | None) -> bool:
+    """Tell whether `out` is a page's name. A folder of such a name stays a folder."""
     return out is not None and out.suffix.lower() in (".html", ".htm") and not out.is_dir()
 
 
-def _is_report(page: Path) -> bool:
-    with contextlib.suppress(OSError), open_regular(str(page)) as file:
-        return bool(_TITLE.search(file.read(2048).decode(errors="replace")))
-    return False
-
-
-def _write_page(finished: RunFolder, page: Path, reading: Reading) -> None:
-    partial = page.with_name(f".{page.name}.{os.getpid()}")
+def _write_page(finished: RunFolder, page: Path, reading: Reading | None, overwrite: bool) -> None:
+    _check_page(page, overwrite)
+    content = render_report(finished, reading)
     try:
         page.parent.mkdir(parents=True, exist_ok=True)
-        write_report(finished, partial, reading)
-        partial.replace(page)
+        if _check_page(page, overwrite):
+            names = (page.with_stem(f"{page.stem}.edited-{n}") for n in itertools.count(1))
+            kept = page.replace(next(name for name in names if not os.path.lexists(name)))
+            logger.warning("the page that was here may have been edited, so it is now %s", kept)
+        write_atomically(page, content)
     except (PermissionError, FileExistsError, NotADirectoryError):
         raise InputError("cannot write here; give another out", page.parent) from None
-    finally:
-        if partial.exists():
-            partial.unlink()
 
 
-def _reading(config: Config, finished: RunFolder) -> Reading:
-    """As the run read its corpus, but a shell command runs only if this job allows it."""
+def _check_page(page: Path, overwrite: bool) -> bool:
+    """Refuse to replace a file that is the user's. Tell whether an edited report must be kept."""
+    if not os.path.lexists(page) or is_sealed(page):
+        return False
+    if not _is_report(page):
+        raise InputError("this file is not a report. Move it away, or choose another out.", page)
+    if not overwrite:
+        cause = "this report has been edited, or is from an earlier release"
+        raise InputError(f"{cause}. Choose another out, or give overwrite=true.", page)
+    return True
+
+
+def _is_report(page: Path) -> bool:
+    if not page.is_file():
+        return False
+    with open(page, "rb") as file:
+        return bool(_TITLE.search(file.read(2048).decode(errors="replace")))
+
+
+def _inherit_reading(config: Config, finished: RunFolder) -> Reading:
+    """Read the corpus as the run did, but run a shell command only if this job allows it."""
     inherited = {
         key: config.command.key(key).convert(finished.config.get(key))
         for key in ("encoding", "channel")

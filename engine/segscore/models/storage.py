@@ -4,9 +4,9 @@ import dataclasses
 import hashlib
 import itertools
 import json
-import math
-import operator
 import os
+from collections.abc import Container
+from operator import index
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,10 @@ import numpy as np
 import safetensors.numpy
 import torch
 
-from segscore.errors import InputError
+from segscore.errors import InputError, require_choice
 from segscore.features.encoders import EncoderFrontEnd
 from segscore.features.front_ends import FrontEnd, make_front_end
-from segscore.formats.writing import write_atomically
+from segscore.formats.writing import write_together
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.boundaries import BoundaryModel
@@ -25,22 +25,57 @@ from segscore.models.context import FIRST_UNIT, ContextDependency, ContextRule
 from segscore.models.model import DecodingDefaults, Model, Tandem
 from segscore.models.sources import PhonemicSources
 from segscore.settings.features import FeatureSettings
+from segscore.settings.fields import Settings
+from segscore.settings.keys import keys_of
 from segscore.settings.search import Decoding
+from segscore.settings.training import UNIT_SCHEMES
 
 FORMAT_VERSION = 2
 _BUNDLED = Path(__file__).parents[1] / "bundled"
 _BANK_ARRAYS = ("counts", "log_weights", "durations", "state_weights", "states")
+_DAMAGE = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    RecursionError,
+    TypeError,
+    ValueError,
+    safetensors.SafetensorError,
+)
+_LEAST_LM_WEIGHT = 1e-3  # confidences are scaled by its inverse
+_MOST_WEIGHT = 1e6  # of one arc, so that float32 sums of them stay finite
 
 
 def save_model(model: Model, folder: str | os.PathLike[str]) -> None:
-    """Write the model's two files into `folder`, which is made if need be."""
+    """Write `model.json` and `model.safetensors`.
+
+    Args:
+        model: The model to save.
+        folder: It is made if need be. A model of segscore's in it is replaced, but another
+            program's files of the same names are refused.
+    """
+    header_path = Path(folder, "model.json")
+    tensors_path = Path(folder, "model.safetensors")
+    if _is_foreign(header_path, tensors_path):
+        cause = "this folder holds a model that segscore did not write. Choose another."
+        raise InputError(cause, folder)
+    tensors, header = model_bytes(model)
     Path(folder).mkdir(parents=True, exist_ok=True)
-    for name, data in zip(("model.safetensors", "model.json"), model_bytes(model), strict=True):
-        write_atomically(Path(folder, name), data)
+    # The header comes first, so that what a killed writer leaves is known for ours.
+    write_together({header_path: header, tensors_path: tensors})
+
+
+def _is_foreign(header_path: Path, tensors_path: Path) -> bool:
+    try:
+        return "tensors_sha256" not in json.loads(header_path.read_bytes())
+    except FileNotFoundError:
+        return tensors_path.exists()
+    except (ValueError, TypeError):  # damaged
+        return False
 
 
 def load_model(folder: str | os.PathLike[str]) -> Model:
-    """The model in `folder`. The name `english` is the bundled model."""
+    """Read the model in `folder`. The name `english` is the bundled model."""
     path = Path(folder)
     if os.fspath(folder) == "english" and not (path / "model.json").exists():
         path = _BUNDLED / "english"
@@ -155,18 +190,16 @@ def model_from_bytes(tensors: bytes, text: bytes, path: Path) -> Model:
         if hashlib.sha256(tensors).hexdigest() != header["tensors_sha256"]:
             cause = "the model is damaged: this file is not the one that model.json was saved with"
             raise InputError(cause, path / "model.safetensors")
-        return _check_model(_model(header, safetensors.numpy.load(tensors)))
-    except (
-        ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError,
-        safetensors.SafetensorError,
-    ) as error:  # fmt: skip
+        _check_header(header)
+        return _check_model(_build_model(header, safetensors.numpy.load(tensors)))
+    except _DAMAGE as error:
         if isinstance(error, InputError) and error.path:
             raise
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise InputError(f"the model is damaged: {cause}", path / "model.json") from None
 
 
-def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
+def _build_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     def under(prefix: str) -> dict[str, Any]:
         return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
 
@@ -174,7 +207,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         return bank_from_arrays(under(f"{name}."), header["sampling"], header["reduce"])
 
     def rule(network: Any, *sides: Any) -> ContextRule:
-        arcs = tuple((int(a), int(b), int(unit), float(w)) for a, b, unit, w in network)
+        arcs = tuple((index(a), index(b), index(unit), float(w)) for a, b, unit, w in network)
         return ContextRule(arcs, *(None if side is None else frozenset(side) for side in sides))
 
     slots = (
@@ -187,7 +220,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     symbols, lda = header["source_symbols"], arrays.get("tandem_lda")
     return Model(
         family=header["family"],
-        front_end=_front_end(header, arrays),
+        front_end=_build_front_end(header, arrays),
         prior=arrays["prior"],
         mllt=torch.tensor(arrays["projection"]),
         acoustics=bank("acoustics"),
@@ -208,12 +241,48 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     )
 
 
-def _front_end(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FrontEnd:
+def _build_front_end(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FrontEnd:
     settings = FeatureSettings(**header["front_end"])
     if not (encoder := header.get("encoder")):
         return make_front_end(settings)
-    layers, lda = (operator.index(encoder["layer"]),), arrays["encoder.lda"].astype(np.float32)
+    layers, lda = (index(encoder["layer"]),), arrays["encoder.lda"].astype(np.float32)
     return EncoderFrontEnd(settings, str(encoder["name"]), str(encoder["digest"]), layers, lda)
+
+
+def _check_header(header: dict[str, Any]) -> None:
+    """Check the values that a user may edit, by the rules of the keys that set them."""
+    decoding = dataclasses.asdict(DecodingDefaults(**header.get("decoding", {})))
+    _check_values(Decoding, decoding, optional=["stride"])
+    _check_values(Decoding, {"duration_weight": header["duration_weight"]})
+    _check_values(FeatureSettings, header["front_end"], optional=header["front_end"])
+    if header["format_version"] not in range(1, FORMAT_VERSION + 1):
+        raise InputError("its format_version does not exist")
+    if not all(header["lexicon"].values()):
+        raise InputError("its lexicon has a word with no pronunciation")
+    require_choice("units", header["units"], UNIT_SCHEMES)
+    if decoding["lm_weight"] < _LEAST_LM_WEIGHT:
+        cause = f"its lm_weight scales confidences, so the least is {_LEAST_LM_WEIGHT}"
+        raise InputError(f"{cause}. For a job without the LM's scores, give it lm_weight=0")
+    if not abs(header.get("pause_cost", 0)) < _MOST_WEIGHT:
+        raise InputError("its pause_cost is not a usable number")
+    if not isinstance(header.get("across_words", False), bool):
+        raise InputError("its across_words is not true or false")
+    names = [header["family"], *header["unit_names"], *(header["source_symbols"] or ())]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError("the name of its family, or of a unit, is not text")
+
+
+def _check_values(
+    group: type[Settings], values: dict[str, Any], optional: Container[str] = ()
+) -> None:
+    for key in keys_of(group):
+        value = values.get(key.name)
+        if key.name not in values or (value is None and key.optional and key.name in optional):
+            continue
+        kinds = (int, float) if key.kind is float else (key.kind,)
+        if type(value) not in kinds:
+            raise InputError(f"its {key.name} cannot be {json.dumps(value)}")
+    group(**values)  # which checks their bounds
 
 
 def _check_model(model: Model) -> Model:
@@ -225,9 +294,6 @@ def _check_model(model: Model) -> Model:
     rows, columns = zip(*((len(layer) - 1, *layer.shape[1:]) for layer in layers), strict=True)
     if rows[0] % (2 * width) != width or (*rows[1:], size) != columns or len(layers) == 2:
         raise InputError(f"its projection does not turn {width} features into {size}")
-    Decoding(**dataclasses.asdict(model.decoding))  # which checks their types and bounds
-    if not math.isfinite(model.context.pause_cost):
-        raise InputError("its pause_cost is not a number")
     if {len(model.unit_names), len(model.unit_counts)} != {units} or units < 2:
         raise InputError(f"it does not name each of its {units} units")
     banks, more = [(model.acoustics, size)], 0
@@ -250,10 +316,10 @@ def _check_model(model: Model) -> Model:
                 0 <= a <= most and 0 < b <= most and 0 <= u < units for a, b, u, _ in network
             ):
                 raise InputError(f"the phone {phone} has a state or unit that does not exist")
-            if not all(weight < math.inf for *_, weight in network):
+            if not all(weight < _MOST_WEIGHT for *_, weight in network):
                 raise InputError(f"the phone {phone} has a weight that is not a number")
     ways = itertools.chain.from_iterable(model.lexicon.entries.values())
-    if not sum(way[1] for way in ways) < math.inf:
+    if not all(way.weight < _MOST_WEIGHT for way in ways):
         raise InputError("its lexicon has a weight that is not a number")
     if model.boundaries:
         model.boundaries.check(FIRST_UNIT + len(model.phones), width)

@@ -10,8 +10,11 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from segscore.formats.seals import seal_page
 from segscore.formats.tables import table_rows
+from segscore.formats.writing import write_atomically
 from segscore.report.distances import classes_view, distance_view
+from segscore.report.paths import hide_folders
 from segscore.report.run_files import RunFolder, open_run
 from segscore.report.speech import speech_view
 from segscore.report.sweeps import sweep_view
@@ -23,30 +26,39 @@ _MAX_TEXT = 400  # characters of any one value
 _SHOWN_PROBLEMS = 30
 _PROBLEM_TABLES = {
     "failed.tsv": "Utterances that failed",
+    "damaged.tsv": "Recordings that are damaged or cut short",
     "unusable_words.tsv": "Words with units that the model lacks",
 }
 
 
-def write_report(folder: RunFolder, target: Path, reading: Reading) -> None:
-    """Write the page of the finished job or sweep in `folder` to the file `target`.
+def write_report(folder: RunFolder, target: Path, reading: Reading | None) -> None:
+    """Write the page that `render_report` makes to the file `target`."""
+    write_atomically(target, render_report(folder, reading))
 
-    Audio comes from the run's corpus. Where that has moved, the page says so and has no clips.
+
+def render_report(folder: RunFolder, reading: Reading | None) -> bytes:
+    """Make the page of a finished job or sweep.
+
+    Args:
+        folder: The run.
+        reading: How to read the run's corpus for clips, or None for a page without any. If the
+            corpus has moved or changed, the page says so in their place.
     """
-    template, view = _view(folder, reading)
+    template, view = _choose_view(folder, reading)
     script = (_TEMPLATES / "play.js").read_text("utf-8")
-    page = _environment().get_template(template)
+    page = _make_environment().get_template(template)
     html = page.render(
         view,
         run=folder,
         name=folder.path.resolve().name,
-        problems=_problems(folder.path),
+        problems=_list_problems(folder.path),
         script=Markup(script),
         script_hash=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
     )
-    Path(target).write_text(html, "utf-8", errors="backslashreplace")
+    return seal_page(html.encode(errors="backslashreplace"))
 
 
-def _view(run: RunFolder, reading: Reading) -> tuple[str, dict[str, Any]]:
+def _choose_view(run: RunFolder, reading: Reading | None) -> tuple[str, dict[str, Any]]:
     if run.command in ("decode", "align"):
         return "speech.html", speech_view(run, reading)
     if run.command == "distance":
@@ -62,8 +74,8 @@ def _view(run: RunFolder, reading: Reading) -> tuple[str, dict[str, Any]]:
     return ("speech.html", speech) if speech else ("page.html", {"plain": True})
 
 
-def _problems(folder: Path) -> list[tuple[str, str, list[dict[str, str]], int]]:
-    """The title, file, first rows and row count of each table of things that were left out."""
+def _list_problems(folder: Path) -> list[tuple[str, str, list[dict[str, str]], int]]:
+    """Give the title, file, first rows and row count of each table of things that were left out."""
     tables = []
     for prefix, (name, title) in itertools.product(("", "test/"), _PROBLEM_TABLES.items()):
         if (folder / prefix / name).exists():
@@ -73,7 +85,7 @@ def _problems(folder: Path) -> list[tuple[str, str, list[dict[str, str]], int]]:
     return tables
 
 
-def _environment() -> jinja2.Environment:
+def _make_environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_TEMPLATES),
         autoescape=True,
@@ -82,7 +94,12 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(figure=_figure, percent=_percent, duration=_duration)
+    environment.filters.update(
+        figure=_format_figure,
+        percent=_format_percent,
+        duration=_format_duration,
+        hide_folders=hide_folders,
+    )
     return environment
 
 
@@ -91,23 +108,23 @@ def _shorten(value: object) -> object:
     return str(value)[:_MAX_TEXT] + "…" if long else value
 
 
-def _figure(value: object) -> str:
+def _format_figure(value: object) -> str:
     if value is None or value == "":
         return "–"
     if isinstance(value, bool | list | dict):
-        return json.dumps(value, ensure_ascii=False, default=str, skipkeys=True)
+        return hide_folders(json.dumps(value, ensure_ascii=False, default=str, skipkeys=True))
     if isinstance(value, int):
         return f"{value:,}"
     if isinstance(value, float):
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"
-    return str(value)
+    return hide_folders(value)
 
 
-def _percent(fraction: float | None) -> str:
+def _format_percent(fraction: float | None) -> str:
     return "–" if fraction is None else f"{100 * fraction:.1f}%"
 
 
-def _duration(seconds: float) -> str:
+def _format_duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.1f} s"
     return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:,.1f} h"

@@ -97,7 +97,7 @@ class _Survey:
         return errors
 
 
-def speech_view(run: RunFolder, reading: Reading) -> dict[str, Any]:
+def speech_view(run: RunFolder, reading: Reading | None) -> dict[str, Any]:
     characters = run.metrics.get("error_rate") == "cer"
     survey = _Survey(run.command == "decode", characters, guessed := _list_guesses(run))
     path = run.path / "results.jsonl"
@@ -136,7 +136,7 @@ def speech_view(run: RunFolder, reading: Reading) -> dict[str, Any]:
         "doubt_count": survey.doubt_count,
         "guesses": guesses,
         "guess_count": len(guessed),
-        "clips": find_clips(run, shown, reading),
+        "clips": find_clips(run, shown, reading) if reading else {},
     }
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from segscore.errors import InputError
 from segscore.formats.tables import table_rows
+from segscore.report.paths import shorten_paths
 from segscore.report.run_files import RunFolder
 
 SHOWN_POINTS, DRAWN_POINTS, SHOWN_VALUES = 100, 1000, 12
@@ -34,6 +35,9 @@ def sweep_view(run: RunFolder) -> dict[str, Any]:
         raise InputError("a sweep's metrics name its metric and keys", run.path / "metrics.json")
     columns = ["rank", "point", "error", metric, *keys]
     rows = [row for _, row in table_rows(run.path / "summary.csv", columns)]
+    for key in keys:
+        for row, cell in zip(rows, shorten_paths([row[key] for row in rows]), strict=True):
+            row[key] = cell
     ranked = [row for row in rows if not row["error"]]
     measured = [row for row in ranked if _number(row[metric]) is not None]
     drawn = measured[:: math.ceil(len(measured) / DRAWN_POINTS) or 1]

@@ -1,14 +1,9 @@
-"""Whose a run folder is: the record in `.segscore/job.json`, and which files that job may replace.
+"""The record in `.segscore/job.json`: which job has a run folder, and which files it wrote."""
 
-A claim holds `format_version`, the `job` (command, settings and digests of inputs), the names of
-its possible `outputs`, and once it has finished, the names of those `written`.
-"""
-
+import dataclasses
+import hashlib
 import json
-import os
-import shutil
-import uuid
-from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +11,63 @@ from segscore.errors import InputError
 from segscore.formats.writing import write_atomically
 from segscore.runtime.options.config import Config
 
-# Of the claim, and of all that a job keeps in order to resume: journals and training's steps.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STATE = ".segscore"
-CONFIG, METRICS, PAGE = "config.yaml", "metrics.json", "report.html"
-_CLAIM, _ASIDE = "job.json", "replaced"
-_WHOLE_FOLDERS = ("model", "init", "distances")  # inputs that are another job's results
-_FIRST_DEFAULTS = {"lm_weight": 10.0, "insertion_penalty": 0.0, "beam": 130.0}
-_CTC_KEYS = ("score_shift_ms", "hotword_weight", "oov_penalty")
-_LATER_KEYS = (
-    *_CTC_KEYS, "lm_order", "max_active", "segments", "epochs", "encoder", "layer", "feedback",
-    "within", "dialect", "guess", "transcripts", "subtitles",
-)  # fmt: skip
+CONFIG = "config.yaml"
+METRICS = "metrics.json"
+PAGE = "report.html"
+_CLAIM = "job.json"
 
-Claim = dict[str, Any]
+# What jobs wrote into these folders in format 1. Anything else there is the user's.
+_FORMAT_1_PATTERNS = {"textgrids": ("*.TextGrid",), "subtitles": ("*.srt", "*.vtt")}
+_FIRST_DEFAULTS = {"lm_weight": 10.0, "insertion_penalty": 0.0, "beam": 130.0}
+_LATER_KEYS = (
+    "audio",
+    "dialect",
+    "encoder",
+    "epochs",
+    "feedback",
+    "guess",
+    "hotword_weight",
+    "layer",
+    "lm_order",
+    "max_active",
+    "oov_penalty",
+    "score_shift_ms",
+    "segments",
+    "subtitles",
+    "transcripts",
+    "within",
+)
+
+Job = dict[str, Any]  # the command, its settings, and "contents of KEY" for each input
+
+
+@dataclass
+class Claim:
+    """A job's hold on a run folder. One with no `job` holds nothing.
+
+    Attributes:
+        job: What decides the results, apart from the code.
+        outputs: The files and folders that the job may write at the top of the run folder.
+        code: The digest of the code that ran the job. Format 1 has none.
+        files: The checksum of each file that the job wrote, by its path in the folder. Format 1
+            has no checksums, so its files have None and count as edited.
+        runs: The fingerprint of each job that this one ran in a subfolder, by that folder's name.
+        finished: Whether every result was moved into place.
+    """
+
+    job: Job = field(default_factory=dict)
+    outputs: list[str] = field(default_factory=list)
+    code: str | None = None
+    files: dict[str, str | None] = field(default_factory=dict)
+    runs: dict[str, str] = field(default_factory=dict)
+    finished: bool = False
+
+
+def fingerprint(value: Any) -> str:
+    """Make a digest of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
 def is_claimed(path: Path) -> bool:
@@ -37,114 +75,84 @@ def is_claimed(path: Path) -> bool:
 
 
 def write_claim(path: Path, claim: Claim) -> None:
-    write_atomically(path / STATE / _CLAIM, json.dumps({**claim, "format_version": FORMAT_VERSION}))
+    record = {"format_version": FORMAT_VERSION, **dataclasses.asdict(claim)}
+    write_atomically(path / STATE / _CLAIM, json.dumps(record))
+
+
+def delete_claim(path: Path) -> None:
+    (path / STATE / _CLAIM).unlink(missing_ok=True)
 
 
 def read_claim(path: Path) -> Claim:
-    """Empty if no job has the folder, or if its record is damaged."""
+    """Read the claim on the folder `path`. A missing or damaged record gives an empty claim."""
     try:
-        claim = json.loads((path / STATE / _CLAIM).read_text("utf-8"))
-        newer = (version := claim.get("format_version", 1)) > FORMAT_VERSION
-        names = ("outputs", "written") if "written" in claim else ("outputs",)
-        claim = {"job": dict(claim["job"])} | {name: list(map(str, claim[name])) for name in names}
+        record = json.loads((path / STATE / _CLAIM).read_text("utf-8"))
+        version = record.get("format_version", 1)
+        if version <= FORMAT_VERSION:
+            return _parse_format_1(record, path) if version == 1 else _parse(record)
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, AttributeError):
-        return {}
-    if newer:
-        cause = f"the run has format version {version}, but this segscore reads up to"
-        raise InputError(f"{cause} {FORMAT_VERSION}. Upgrade segscore.", path)
-    claim["job"].pop("version", None)  # the package's, which does not make it another job
+        return Claim()
+    cause = f"the run has format version {version}, but this segscore reads up to"
+    raise InputError(f"{cause} {FORMAT_VERSION}. Upgrade segscore.", path)
+
+
+def _parse(record: dict[str, Any]) -> Claim:
+    return Claim(
+        job=dict(record["job"]),
+        outputs=list(filter(_stays_inside, record["outputs"])),
+        code=record["code"],
+        files={name: value for name, value in record["files"].items() if _stays_inside(name)},
+        runs={name: value for name, value in record["runs"].items() if _stays_inside(name)},
+        finished=bool(record["finished"]),
+    )
+
+
+def _parse_format_1(record: dict[str, Any], path: Path) -> Claim:
+    """Format 1 names only the entries at the top of the folder, so their files are looked up."""
+    claim = Claim(dict(record["job"]), list(filter(_stays_inside, record["outputs"])))
+    claim.job.pop("version", None)  # the package's, which does not make it another job
+    claim.finished = "written" in record and (path / METRICS).exists()
+    for name in filter(_stays_inside, [CONFIG, METRICS, *record.get("written", claim.outputs)]):
+        entry = path / name
+        if entry.is_symlink() or not entry.is_dir():
+            claim.files[name] = None
+        elif is_claimed(entry):
+            claim.runs[name] = fingerprint(read_claim(entry).job)
+        else:
+            for pattern in _FORMAT_1_PATTERNS.get(name, ("**/*",)):
+                files = filter(Path.is_file, entry.glob(pattern))
+                claim.files |= {file.relative_to(path).as_posix(): None for file in files}
     return claim
 
 
-def is_same_job(claim: Claim, job: dict[str, Any], config: Config) -> bool:
-    """A key that the claim's release did not have counts as left at its default."""
-    if claim and "max_active" in job and "max_active" not in claim["job"]:
+def _stays_inside(name: str) -> bool:
+    """Anyone may have edited the record, and its names are those of files to delete."""
+    relative = Path(name)
+    return bool(relative.parts) and not relative.anchor and not {"..", STATE} & set(relative.parts)
+
+
+def is_same_job(earlier: Job, job: Job, config: Config) -> bool:
+    """Compare two jobs. A key that the earlier one's release lacked counts as at its default."""
+    if not earlier:
+        return False
+    if "max_active" in job and "max_active" not in earlier:
         # That release had one default for every model, where this one leaves the choice to it.
-        job = job | {name: v for name, v in _FIRST_DEFAULTS.items() if job[name] is None}
-    if claim and "segments" in job and "segments" not in claim["job"]:
-        job = job | {"discriminative": 3} if job["discriminative"] is None else job
+        job = job | {name: value for name, value in _FIRST_DEFAULTS.items() if job[name] is None}
+    if "segments" in job and "segments" not in earlier and job["discriminative"] is None:
+        job = job | {"discriminative": 3}
     defaults = {name: key.default for name, key in config.command.keys.items() if name in job}
-    return bool(claim) and defaults | claim["job"] == job
+    return defaults | earlier == job
 
 
-def named_by(job: dict[str, Any], config: Config) -> dict[str, Any]:
-    """What names a job's default folder. A new key at its default renames none."""
+def name_job(job: Job, config: Config) -> str:
+    """Give the hash in a job's default folder. A new key at its default must rename no folder."""
     keys = config.command.keys
-    return {k: v for k, v in job.items() if k not in _LATER_KEYS or v != keys[k].default}
+    naming = {k: v for k, v in job.items() if k not in _LATER_KEYS or v != keys[k].default}
+    return fingerprint(naming)[:8]
 
 
-def is_finished(path: Path, claim: Claim) -> bool:
-    names = claim.get("written")
-    return names is not None and all((path / name).exists() for name in (*names, METRICS))
-
-
-def refuse_others(
-    path: Path, claim: Claim, job: dict[str, Any], outputs: Sequence[str], config: Config
-) -> None:
-    """Refuse a job that would replace its own inputs, a user's file, or unasked, another job."""
-    own = _owned(path, claim)
-    for key in config.command.input_keys:
-        source = config.values.get(key.name)  # a sweep has no inputs of its own
-        if own and isinstance(source, Path) and source.is_absolute():
-            source = source.resolve()
-            whole = key.field in _WHOLE_FOLDERS and source == path.resolve()
-            if whole or any(source.is_relative_to(path.resolve() / entry.name) for entry in own):
-                cause = f"{key.name}= is among the results here, which this job would replace"
-                raise InputError(f"{cause}. Choose another out.", path)
-    if claim and claim["job"] != job and not config["overwrite"]:
-        raise InputError(
-            f"this folder belongs to another job ({_difference(claim['job'], job)}). "
-            "Choose another out, or replace that job's results with overwrite=true.",
-            path,
-        )
-    for name in (*outputs, METRICS, CONFIG):
-        if path / name not in own and os.path.lexists(path / name):
-            cause = f"'{name}' is here already, and this job did not write it. Choose another out."
-            raise InputError(cause, path)
-
-
-def set_aside(path: Path, claim: Claim) -> None:
-    """Move the results of the job in `claim` out of the way, until `clear_scratch` deletes them."""
-    clear_scratch(path)
-    (aside := path / STATE / _ASIDE).mkdir()
-    for entry in _owned(path, claim):
-        entry.rename(aside / entry.name)
-    if is_claimed(path):
-        (path / STATE / _CLAIM).rename(aside / _CLAIM)
-
-
-def withdraw(path: Path, claim: Claim) -> None:
-    """Delete what the job in `claim` wrote, and put back what was set aside for it."""
-    for entry in _owned(path, claim):
-        if entry.is_dir() and not entry.is_symlink():
-            shutil.rmtree(entry)
-        else:
-            entry.unlink()
-    (path / STATE / _CLAIM).unlink(missing_ok=True)
-    earlier = (path / STATE / _ASIDE).glob("*")
-    for entry in sorted(earlier, key=lambda entry: (entry.name == METRICS, entry.name != _CLAIM)):
-        entry.rename((path / STATE if entry.name == _CLAIM else path) / entry.name)
-    clear_scratch(path)
-
-
-def clear_scratch(path: Path) -> None:
-    for scratch in [entry for entry in (path / STATE).iterdir() if entry.is_dir()]:
-        # Renamed first, so that half-deleted checkpoints are never resumed from.
-        shutil.rmtree(scratch.rename(scratch.with_name(uuid.uuid4().hex)), ignore_errors=True)
-
-
-def _owned(path: Path, claim: Claim) -> list[Path]:
-    """What is here of the job's files and of its report, `metrics.json` first."""
-    if not claim:
-        return []
-    # The names come from a file that anyone may have edited: take only entries of this folder.
-    present = set(os.listdir(path)) - {STATE}
-    results = claim["written" if "written" in claim else "outputs"]
-    names = dict.fromkeys([METRICS, *results, PAGE, CONFIG])
-    return [path / name for name in names if name in present]
-
-
-def _difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str:
+def describe_difference(theirs: Job, ours: Job) -> str:
+    """Name the first thing in which two different jobs differ."""
     if theirs.get("command") != ours["command"]:
         return f"a run of {theirs.get('command')}"
     key = next(key for key in (*ours, *theirs) if theirs.get(key, ...) != ours.get(key, ...))

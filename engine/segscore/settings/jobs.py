@@ -141,3 +141,4 @@ class Evaluation(Settings):
 @dataclass(frozen=True, kw_only=True)
 class ReportInputs(Settings):
     run: Path | None = setting(None, "folder of a finished job or sweep")
+    audio: bool = setting(True, "put clips of the recordings, and their spectrograms, in the page")

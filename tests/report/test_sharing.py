@@ -1,0 +1,70 @@
+"""What a page gives away, and what writing it may replace."""
+
+import pytest
+
+from segscore import InputError, make_report
+from segscore.report.paths import hide_folders
+
+ROWS = [("u1", "ann", "a /uh/", "a /uh/")]
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("/home/Jo O'Neil/my talks/a b.wav: no such file", "…/a b.wav: no such file"),
+        ("model=/data/a,/data/b", "model=…/a,…/b"),
+        ('["/data/a", "/corpus"]', '["…/a", "…/corpus"]'),
+        ("/data/a.wav: only 1/2 was read", "…/a.wav: only 1/2 was read"),
+        ("ark:/data/feats.ark:12", "ark:…/feats.ark:12"),
+        (r"C:\Users\Jo\a.wav", "…/a.wav"),
+        ("1 / 2 / 3, and/or </s> test/text", "1 / 2 / 3, and/or </s> test/text"),
+    ],
+)
+def test_absolute_paths_are_cut_to_their_last_name(text, shown):
+    assert hide_folders(text) == shown
+
+
+def test_a_page_names_no_folder_and_keeps_words_as_they_are(runs):
+    audio = runs.root / "corpus/tone.wav"
+    folder = runs.speech([(str(audio), *ROWS[0][1:])], first_failure=f"u: {audio}: empty")
+    runs.table(folder / "failed.tsv", ("id", "reason"), ("u", f"{audio}: empty"))
+    runs.table(folder / "damaged.tsv", ("id", "cause"), ("v", f"{audio}: cut short"))
+    audio.unlink()
+    page = runs.page(folder).read_text("utf-8")
+    assert runs.root.name not in page
+    assert "…/tone.wav: empty" in page and "…/tone.wav: cut short" in page
+    assert ">/uh/<" in page
+
+
+def test_a_sweep_over_paths_shows_only_where_they_differ(runs):
+    rows = [(1, "p", f"/secret/{name}/model", 0.5, "") for name in "ab"]
+    failed = ("", "q", "/secret/c/model", "", "/secret/c/model: no such folder")
+    page = runs.page(runs.sweep(["model"], *rows, failed)).read_text("utf-8")
+    assert "secret" not in page
+    assert "…/a/model" in page and "…/b/model" in page
+
+
+def test_audio_false_makes_a_page_with_the_words_and_no_clips(runs):
+    folder = runs.speech(ROWS)
+    assert "data:audio" in make_report(folder).read_text("utf-8")
+    page = make_report(folder, audio=False).read_text("utf-8")
+    assert "data:audio" not in page and "data:image" not in page
+    assert "tier tier-words" in page
+
+
+@pytest.mark.parametrize("name", ["decode/report.html", "page.html"])
+def test_only_an_unedited_report_is_replaced(runs, name):
+    folder = runs.speech(ROWS)
+    page = runs.root / name
+    out = None if page.parent == folder else page
+    fresh = make_report(folder, out=out).read_bytes()
+    page.write_bytes(edited := fresh.replace(b"<main>", b"<main>My notes"))
+    with pytest.raises(InputError, match=f"{page.name}: this report has been edited"):
+        make_report(folder, out=out)
+    assert make_report(folder, out=out, overwrite=True).read_bytes() == fresh
+    assert page.with_stem(f"{page.stem}.edited-1").read_bytes() == edited
+
+    page.write_text("mine")
+    with pytest.raises(InputError, match="not a report"):
+        make_report(folder, out=out, overwrite=True)
+    assert page.read_text() == "mine"
