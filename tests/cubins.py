@@ -2,6 +2,9 @@
 
 Launches are recorded in the test's process. Another process, outside the interpreter, gives the
 same arguments to Triton's own launcher, so each kernel is specialised just as it is for a user.
+
+If OLDEST_TRITON names a folder with the oldest Triton that we admit, as it does in CI, that one
+compiles for the oldest architecture. So both ends of the range are tried, for the price of one.
 """
 
 import contextlib
@@ -25,12 +28,12 @@ ARCHITECTURES = (80, 90, 100)
 class Cubin(NamedTuple):
     kernel: str
     architecture: int
+    triton: str  # the version that compiled it
     constants: dict
     registers: int
     spilled: int  # bytes of stack and local memory
     shared: int  # bytes
     ptx: str
-    binary: bytes
 
 
 class _Pointer(NamedTuple):
@@ -70,13 +73,24 @@ def recorded_launches(run=False):
         yield launches
 
 
-def compile_launches(launches, architectures=ARCHITECTURES):
+def compile_launches(launches):
     """One `Cubin` for each architecture and each distinct compilation that the launches need."""
+    oldest = os.environ.get("OLDEST_TRITON")
+    if not oldest:
+        return compile_for(launches, ARCHITECTURES)
+    early = compile_for(launches, ARCHITECTURES[:1], [oldest])
+    late = compile_for(launches, ARCHITECTURES[1:])
+    assert early[0].triton != late[0].triton, f"{oldest} holds no other Triton"
+    return early + late
+
+
+def compile_for(launches, architectures, first_paths=()):
+    """Compile in a process that looks for Triton in `first_paths` before the usual places."""
     with tempfile.TemporaryDirectory() as folder:
         exchange = Path(folder, "exchange")
         exchange.write_bytes(pickle.dumps((launches, architectures)))
         command = [sys.executable, "-c", "import cubins; cubins._compile()", exchange]
-        paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
+        paths = os.pathsep.join([*first_paths, str(Path(__file__).parent), *sys.path])
         variables = {**os.environ, "TRITON_INTERPRET": "0", "PYTHONPATH": paths}
         variables["TRITON_DISABLE_LINE_INFO"] = "1"  # which is quicker, and the same code
         done = subprocess.run(command, env=variables, capture_output=True, text=True)
@@ -85,12 +99,16 @@ def compile_launches(launches, architectures=ARCHITECTURES):
 
 
 def assert_fit_for_gpus(cubins):
-    """No spill, no TF32 or other tensor-core product, and shared memory that any GPU has."""
+    """No spill, no TF32 or other tensor-core product, and shared memory that any GPU has.
+
+    Registers are budgeted for Triton 3.8. Earlier versions may spill a few words.
+    """
     assert {cubin.architecture for cubin in cubins} == set(ARCHITECTURES)
     for cubin in cubins:
-        assert cubin.spilled == 0, cubin[:-2]
-        assert cubin.shared <= 48 * 1024, cubin[:-2]
-        assert not re.search(r"\.tf32|\b(wg)?mma\.", cubin.ptx), cubin[:-2]
+        version = tuple(map(int, cubin.triton.split(".")[:2]))
+        assert cubin.spilled <= (0 if version >= (3, 8) else 64), cubin[:-1]
+        assert cubin.shared <= 48 * 1024, cubin[:-1]
+        assert not re.search(r"\.tf32|\b(wg)?mma\.", cubin.ptx), cubin[:-1]
 
 
 def _compile():
@@ -126,11 +144,11 @@ def _compile():
             cubins[compiled.hash] = Cubin(
                 name,
                 architecture,
+                triton.__version__,
                 {kernel.arg_names[at[0]]: v for at, v in compiled.src.constants.items()},
                 used["REG"],
                 used["STACK"] + used["LOCAL"],
                 compiled.metadata.shared,
                 compiled.asm["ptx"],
-                compiled.asm["cubin"],
             )
     exchange.write_bytes(pickle.dumps(list(cubins.values())))

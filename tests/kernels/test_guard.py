@@ -73,12 +73,21 @@ def later_ties_win(joined):
     return reversed_numbers
 
 
+def without_back_off_weights(ngrams):
+    def spoil(lm):
+        tables = device_graph.Ngrams(*ngrams(lm))
+        return tables._replace(backoffs=0 * tables.backoffs)
+
+    return spoil
+
+
 @pytest.mark.parametrize(
     ("trial", "owner", "name", "spoil"),
     [
         ("segment scores", scores, "_term_weights", in_tf32),
         ("segment scores", scores, "_term_weights", lambda f: lambda bank: f(bank) * np.nan),
         ("search", device_graph, "_joined", later_ties_win),
+        ("search", device_graph, "_ngrams", without_back_off_weights),
         ("pair scores", pairs, "keep_nearest", lambda _: lambda *_: None),
     ],
 )

@@ -143,10 +143,11 @@ def _expand(graph, space, room, item, t, sizes, floors, filled, source, lm, LANE
     entry is written at a place that the prefix sum parts from the others, and that no waiting entry
     has, or else not at all.
     """
-    (count, total), (floor, entry_floor), (oldest, waiting, passing, keys, faults) = (
-        sizes, floors, filled,
-    )  # fmt: skip
-    (scores, _, start, rows, longest, units), (composed, lm_weight, _) = source, lm
+    count, total = sizes
+    floor, entry_floor = floors
+    oldest, waiting, passing, keys, faults = filled
+    scores, _, start, rows, longest, units = source
+    composed, lm_weight, _ = lm
     arcs, tokens, entries, base = graph.arcs, space.tokens, space.entries, item * room.cells
     lanes, begun = lane_numbers(LANES), 0
     for done in range(0, total, LANES):
@@ -304,7 +305,8 @@ def run_frames(
             offers = _offers(room, level == 0, oldest, waiting, best, low, high)
             count = _offer(graph.arcs, space, room, item, t, offers, floor, count, LANES)
             if logsum:
-                row, (first, size, wrap, shift) = item * (room.entries + room.passing), offers
+                row = item * (room.entries + room.passing)
+                first, size, wrap, shift = offers
                 add_up(
                     space.sums, item * room.cells, space.entries.targets + row,
                     space.entries.arrivals + row, first, size, wrap, shift, LANES,
