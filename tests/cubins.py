@@ -36,11 +36,19 @@ class Cubin(NamedTuple):
     ptx: str
 
 
+class Launch(NamedTuple):
+    module: str
+    kernel: str
+    arguments: tuple  # with a `_Pointer` for each tensor
+    options: tuple  # pairs of a name and a value
+
+
 class _Pointer(NamedTuple):
-    """All that a kernel is specialised on, of a tensor."""
+    """A tensor's size, and all that a kernel is specialised on."""
 
     dtype: torch.dtype
     misalignment: int
+    size: int
 
 
 def _mapped(value, convert):
@@ -58,12 +66,14 @@ def recorded_launches(run=False):
     launches, original = [], KernelInterface.__getitem__
 
     def describe(value):
-        return _Pointer(value.dtype, value.data_ptr() % 16) if torch.is_tensor(value) else value
+        if not torch.is_tensor(value):
+            return value
+        return _Pointer(value.dtype, value.data_ptr() % 16, value.numel())
 
     def with_grid(kernel, grid):
         def launch(*args, **options):
             described = _mapped((args, tuple(options.items())), describe)
-            launches.append((kernel.fn.__module__, kernel.fn.__name__, *described))
+            launches.append(Launch(kernel.fn.__module__, kernel.fn.__name__, *described))
             if run:
                 original(kernel, grid)(*args, **options)
 

@@ -1,0 +1,1 @@
+"""The parts of `scripts/gpu-check`. `kit` and `supervisor` need only the standard library."""

@@ -1,0 +1,249 @@
+"""The steps of the check. `python -m gpu_check.steps NAME` runs one, and prints its section.
+
+A step yields its differences from the CPU. To add one, write it here and give it a time limit in
+`supervisor.py`.
+"""
+
+import collections
+import contextlib
+import faulthandler
+import functools
+import json
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import segscore
+from cubins import compile_for, recorded_launches
+from gpu_check import kit
+from gpu_check.comparisons import Difference, compare_numbers, compare_results
+from gpu_check.inputs import Inputs
+from gpu_check.profiling import print_profile
+from quick_interpreter import quicken
+from segscore.commands.doctor import summary
+from segscore.kernels.guard import triton_faults
+from segscore.kernels.trials import OPERATIONS
+from simulated_gpus import simulated_gpus
+
+REHEARSAL = os.environ.get("TRITON_INTERPRET") == "1"
+INPUTS = Inputs(tiny=REHEARSAL)
+DEVICE = torch.device("cuda:0")
+GPU: dict[str, Any] = {"device": str(DEVICE), "backend": "triton"}
+CPU: dict[str, Any] = {"device": "cpu", "backend": "numba"}
+
+_SCORING = "_terms", "_segments"
+_SEARCH = "run_frames", "finish", "prune", "follow"
+_COMPOSED = "run_frames with an n-gram model"
+_TIMED_SECONDS = 20  # that the longest timed job should take
+_MOST_HOURS = 24
+
+
+@contextlib.contextmanager
+def require_kernels(*names: str) -> Iterator[None]:
+    """Fail unless the block launches these Triton kernels. A rehearsal compiles them too."""
+    triton_faults(DEVICE, OPERATIONS)  # now, so that the trials' launches do not count
+    with recorded_launches(run=True) as launches:
+        yield
+    counts = collections.Counter(launch.kernel for launch in launches)
+    counts.update(_COMPOSED for launch in launches if _composes(launch))
+    print(f"- Launched {', '.join(f'{name} ({count})' for name, count in counts.items())}.")
+    if missing := [name for name in names if not counts[name]]:
+        raise RuntimeError(f"the job never launched {', '.join(missing)}")
+    if REHEARSAL:
+        cubins = compile_for(launches, [90])
+        print(f"- Triton {cubins[0].triton} compiles those for an H100.")
+
+
+def _composes(launch: Any) -> bool:
+    return launch.kernel == "run_frames" and launch.arguments[0].arcs.lookups.size > 1
+
+
+def decode_english(corpus: Path, lexicon: Path | None = None, **keys: Any) -> segscore.Run:
+    lexicon = lexicon or INPUTS.lexicon()
+    return segscore.decode("english", corpus, lexicon=lexicon, lm=kit.LM, **keys)
+
+
+def doctor() -> Iterator[Difference]:
+    run = segscore.doctor(**GPU)
+    print(f"```text\n{summary(run.metrics)}\n```\n")
+    yield Difference("exit status:", run.status, 0)
+
+
+def decode() -> Iterator[Difference]:
+    """With the trigram composed in the kernel. A graph of under 60 words is expanded instead."""
+    lexicon = INPUTS.lexicon(tiny_size=60)
+    expected = decode_english(INPUTS.speech, lexicon, nbest=3, **CPU)
+    print(f"- The CPU has {expected.metrics['wer']:.2%} WER.")
+    with require_kernels(*_SCORING, *_SEARCH, _COMPOSED, "gather", "share_out"):
+        found = decode_english(INPUTS.speech, lexicon, nbest=3, **GPU)
+    print(f"- The GPU has {found.metrics['wer']:.2%}.")
+    yield from compare_results(list(found.results()), list(expected.results()))
+
+
+def adapt() -> Iterator[Difference]:
+    """Two passes. A boundary that rounding moves in the first changes every score in the second."""
+    with require_kernels(*_SCORING, *_SEARCH):
+        found = decode_english(INPUTS.speech, adapt=True, **GPU)
+    expected = decode_english(INPUTS.speech, adapt=True, **CPU)
+    yield from compare_results(list(found.results()), list(expected.results()), leeway=20)
+
+
+def align() -> Iterator[Difference]:
+    job = functools.partial(segscore.align, "english", INPUTS.speech, lexicon=INPUTS.lexicon())
+    with require_kernels(*_SCORING, *_SEARCH):
+        found = job(**GPU)
+    expected = job(**CPU)
+    yield from compare_results(list(found.results()), list(expected.results()))
+
+
+def train() -> Iterator[Difference]:
+    """The recipe of tied segments and a network. Each stage amplifies the rounding of the last.
+
+    Between two back ends on a CPU, the first stage differed by 0.03% and the last by 1.6%.
+    """
+
+    def train_stages(**keys: Any) -> list[float]:
+        out = Path(tempfile.mkdtemp(), "model")
+        keys |= {"perturb": 0, "vocabulary": "heard"}
+        if REHEARSAL:  # one word is too little for LDA
+            keys |= {"rounds": 2, "max_duration": 16, "discriminative": 0}
+        else:
+            keys |= {"rounds": 3, "segments": 3, "epochs": 1}
+        segscore.train(INPUTS.speech, INPUTS.lexicon(), out=out, **keys)
+        stages = json.loads((out / "metrics.json").read_text())["stages"]
+        scores = {each["stage"]: each["log_likelihood"] for each in stages}
+        scores = {stage: round(score, 3) for stage, score in scores.items() if score is not None}
+        print(f"- Log-likelihoods on {keys['device']}: {scores}")
+        return list(scores.values())
+
+    with require_kernels(*_SCORING, *_SEARCH):
+        found = train_stages(**GPU)
+    expected = train_stages(**CPU)
+    yield compare_numbers("first stage's likelihood:", found[:1], expected[:1], 0.003)
+    yield compare_numbers("stages' likelihoods:", found, expected, 0.04)
+
+
+def distances() -> Iterator[Difference]:
+    """Whole matrices by sums and by best paths, and then nearest neighbours, which skip tiles."""
+
+    def measure(words: segscore.Lexicon, **keys: Any) -> Any:
+        run = segscore.word_distances("english", words, **keys)
+        if "top" in keys:  # which of two equally near words is listed may differ
+            return [distance for _, _, distance in segscore.load_distances(run).neighbours()]
+        return segscore.load_distances(run).matrix().copy()
+
+    few = INPUTS.sample_words(8 if REHEARSAL else 3000)
+    many = INPUTS.sample_words(16 if REHEARSAL else 40_000)
+    for words, keys in (
+        (few, {"method": "phonemic"}),
+        (few, {"method": "edit"}),
+        (many, {"top": 5}),
+    ):
+        with require_kernels("_score"):
+            found = measure(words, **keys, **GPU)
+        yield compare_numbers(f"distances with {keys}:", found, measure(words, **keys, **CPU), 1e-3)
+
+
+def gradients() -> Iterator[Difference]:
+    """Only `torch` differentiates the log sum. Triton's sums must have the same slope."""
+    frames, longest, units = (4, 2, 3) if REHEARSAL else (200, 20, 30)
+    torch.manual_seed(0)
+    scores = torch.randn(2, frames, longest, units)
+    graph = segscore.Graph.fully_connected(torch.randn(units, units))
+
+    def add_paths(scores: torch.Tensor, backend: str) -> torch.Tensor:
+        lengths = [frames, frames // 2 + 1]
+        search = segscore.semi_markov_search
+        return search(scores, graph, lengths, reduce="logsum", backend=backend).scores
+
+    exact = scores.double().requires_grad_()
+    totals = add_paths(exact, "torch")
+    (expected,) = torch.autograd.grad(totals.sum(), exact)
+    uploaded = scores.to(DEVICE).requires_grad_()
+    (found,) = torch.autograd.grad(add_paths(uploaded, "torch").sum(), uploaded)
+    yield compare_numbers("gradients:", found.cpu(), expected, 1e-3)
+
+    step = 0.02 * torch.rand_like(scores)
+    with require_kernels("run_frames", "finish"):
+        below, middle, above = (
+            add_paths((scores + sign * step).to(DEVICE), "triton").cpu() for sign in (-1, 0, 1)
+        )
+    yield compare_numbers("log sums:", middle, totals.detach(), 1e-5)
+    rise = (expected * step).sum((1, 2, 3))
+    yield compare_numbers("slopes of Triton's sums:", (above - below) / 2, rise, 1e-3)
+
+
+def time_decoding(place: dict[str, Any]) -> Iterator[Difference]:
+    """Time whole jobs, files to files, of growing size. Every copy must give the CPU's result."""
+    reference = decode_english(INPUTS.speech, **CPU)
+    hours = reference.metrics["audio_seconds"] / 3600
+
+    def time_job(copies: int) -> tuple[segscore.Run, float]:
+        corpus = INPUTS.repeat_speech(copies)
+        start = time.perf_counter()
+        run = decode_english(corpus, **place)
+        seconds = time.perf_counter() - start
+        speed = 3600 * hours * copies / seconds
+        print(f"- {hours * copies:.2f} hours in {seconds:.1f} s: {speed:,.0f}× real time.")
+        return run, seconds
+
+    cores = len(os.sched_getaffinity(0))
+    print(f"- On {place['device']}, with {cores} cores. The first job warms up.")
+    time_job(1)
+    few = 1 if REHEARSAL else round(1 / hours)
+    _, short = time_job(few)
+    growth = 2 if REHEARSAL else min(max(_TIMED_SECONDS / short, 2), _MOST_HOURS)
+    many = round(few * growth)
+    run, long = time_job(many)
+    speed = 3600 * hours * (many - few) / (long - short)
+    print(f"- The last job's further speech went at {speed:,.0f}× real time.")
+    yield from compare_results(list(run.results()), many * list(reference.results()))
+
+
+def gpu_speed() -> Iterator[Difference]:
+    yield from time_decoding(GPU)
+    if not REHEARSAL:
+        print(f"- The GPU held {torch.cuda.max_memory_allocated(DEVICE) / 2**30:.1f} GiB at most.")
+
+
+def cpu_speed() -> Iterator[Difference]:
+    yield from time_decoding(CPU)
+
+
+def profile() -> Iterator[Difference]:
+    """A warm decode of about four hours, which is two rounds of the GPU's pipeline."""
+    if not REHEARSAL:
+        decode_english(INPUTS.speech, **GPU)
+    corpus = INPUTS.repeat_speech(1 if REHEARSAL else 40)
+    with print_profile(simulated=REHEARSAL):
+        run = decode_english(corpus, **GPU)
+    print(f"\nThat was {run.metrics['audio_seconds'] / 3600:.2f} hours of speech.\n")
+    yield Difference("utterances that failed:", len(run.failures()), 0)
+
+
+def main(step: str) -> bool:
+    # If it crashes, or is about to be killed for taking too long, the report says where it was.
+    faulthandler.enable()
+    faulthandler.dump_traceback_later(max(float(os.environ.get("STEP_SECONDS", 3600)) - 8, 1))
+    if REHEARSAL:
+        quicken()
+    elif not torch.cuda.is_available():
+        sys.exit("PyTorch sees no GPU. With --rehearse, the check runs on a simulated one.")
+    verdicts = []
+    # The interpreter takes a while over the guard's trials, so only `doctor` rehearses them.
+    faults: dict[str, str] | None = None if step == "doctor" else {}
+    with simulated_gpus(faults=faults) if REHEARSAL else contextlib.nullcontext():
+        for difference in globals()[step]():
+            print(difference)
+            verdicts.append(difference.is_rounding)
+    return bool(verdicts) and all(verdicts)
+
+
+if __name__ == "__main__":
+    sys.exit(not main(sys.argv[1]))
