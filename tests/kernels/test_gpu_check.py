@@ -13,7 +13,7 @@ from segscore import Result, Span
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 WORDS = tuple(Span(word, i / 2, 0.5, 1.0, 0.9) for i, word in enumerate(["go", "on", "then"]))
-HEARD = Result("a", "speaker", 1.5, WORDS, (), -1500.0)
+HEARD = Result("a", "speaker", 1.5, -1500.0, WORDS, ())
 
 
 @pytest.fixture
