@@ -188,7 +188,7 @@ COMPANIONS = {
 SAMPLES = {
     "a.m4a": (use_audio, encoded(TONE, "ipod", "aac")),
     "a.webm": (use_audio, encoded(TONE, "webm", "libopus")),
-    "a.mkv": (use_audio, encoded(TONE, "matroska", "flac", video=True)),
+    "a.mkv": (use_audio, encoded(TONE, "matroska", "flac", video="mpeg4")),
     "a.aac": (use_audio, encoded(TONE, "adts", "aac")),
     "a.aiff": (use_audio, sound("AIFF")),
     "joined.mp3": (

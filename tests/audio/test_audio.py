@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 import soundfile
 
-from segscore.audio import sounds
-from segscore.audio.reading import audio_blocks, content_hash, read_audio, sample_rate
-from segscore.audio.sounds import pipes
-from segscore.audio.sounds.flac import decode_short_flac
-from segscore.errors import InputError
+from segscore.audio import sources
+from segscore.audio.flac import decode_short_flac
+from segscore.audio.reading import content_hash, read_blocks, read_samples, sample_rate
+from segscore.errors import InputError, UnreadableError
 from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading
 
@@ -21,7 +20,7 @@ PCM = (SWEEP * 32768).astype("<i2")
 
 
 def read(path, start=0.0, end=None, **reading):
-    return read_audio(Utterance("u", path, start=start, end=end), Reading(**reading))[0]
+    return read_samples(Utterance("u", path, start=start, end=end), Reading(**reading))[0]
 
 
 def wav(data, claimed=None, rate=RATE, after=b""):
@@ -70,10 +69,10 @@ def test_every_format_gives_the_signal_whole_in_blocks_and_in_part(
 ):
     path = saved(SWEEP if subtype in ("FLOAT", "DOUBLE") else PCM, name, subtype)
     utterance = Utterance("u", path)
-    samples, rate = read_audio(utterance, Reading())
+    samples, rate, _ = read_samples(utterance, Reading())
     assert (samples.dtype, rate, sample_rate(utterance, Reading())) == (np.float32, RATE, RATE)
     assert np.std(samples - SWEEP) < error
-    blocks = [block for block, _ in audio_blocks(utterance, Reading(), seconds=0.3)]
+    blocks = [block.samples for block in read_blocks(utterance, Reading(), seconds=0.3)]
     assert max(map(len, blocks)) == 4800
     np.testing.assert_allclose(np.concatenate(blocks), samples, atol=1e-6)
     assert np.std(read(path, 1.25, 1.5) - SWEEP[20000:24000]) < error
@@ -106,7 +105,7 @@ def test_streamed_flac_without_a_length_is_read_to_its_end(saved, caplog):
 
 @pytest.mark.parametrize("rate", [4000, 11025, 44100, 192000])
 def test_audio_comes_at_its_own_rate(saved, rate):
-    assert read_audio(Utterance("u", saved(PCM, "a.flac", rate=rate)), Reading())[1] == rate
+    assert read_samples(Utterance("u", saved(PCM, "a.flac", rate=rate)), Reading())[1] == rate
 
 
 def test_float_audio_on_the_16_bit_scale_is_brought_to_full_scale(saved):
@@ -124,8 +123,8 @@ def test_stereo_is_averaged_unless_a_channel_is_chosen(saved):
 
 def test_an_utterance_has_its_own_channel_unless_the_key_names_one(saved):
     right = Utterance("u", saved(np.stack([PCM, PCM[::-1]], axis=1)), channel=1)
-    assert np.array_equal(read_audio(right, Reading())[0], SWEEP[::-1])
-    assert np.array_equal(read_audio(right, Reading(channel=0))[0], SWEEP)
+    assert np.array_equal(read_samples(right, Reading())[0], SWEEP[::-1])
+    assert np.array_equal(read_samples(right, Reading(channel=0))[0], SWEEP)
     assert content_hash(right, Reading()) != content_hash(right, Reading(channel=0))
 
 
@@ -180,11 +179,11 @@ def test_command_runs_only_when_allowed_and_once_for_all_its_segments(saved, tmp
     log, path = tmp_path / "runs", saved(wav(PCM.tobytes(), 0))
     command = f"echo run >> {shlex.quote(str(log))}; cat {shlex.quote(str(path))} |"
     halves = [Utterance("u", command, start=at, end=at + 1, kind="pipe") for at in (0, 1)]
-    for reader in (read_audio, sample_rate, content_hash):
+    for reader in (read_samples, sample_rate, content_hash):
         with pytest.raises(InputError, match="allow_pipes=true"):
             reader(halves[0], Reading())
     assert not log.exists()
-    parts = [read_audio(half, Reading(allow_pipes=True))[0] for half in halves]
+    parts = [read_samples(half, Reading(allow_pipes=True))[0] for half in halves]
     assert np.array_equal(np.concatenate(parts), SWEEP)
     assert log.read_text() == "run\n"
 
@@ -198,9 +197,9 @@ def test_command_runs_only_when_allowed_and_once_for_all_its_segments(saved, tmp
     ],
 )
 def test_failed_command_is_reported_with_what_it_said(monkeypatch, command, message):
-    monkeypatch.setattr(pipes, "MAX_PIPE_BYTES", 1 << 20)
+    monkeypatch.setattr(sources, "MAX_PIPE_BYTES", 1 << 20)
     with pytest.raises(InputError, match=message):
-        read_audio(Utterance("u", command, kind="pipe"), Reading(allow_pipes=True))
+        read_samples(Utterance("u", command, kind="pipe"), Reading(allow_pipes=True))
 
 
 def test_content_hash_follows_bytes_span_and_channel_but_not_names(saved):
@@ -213,16 +212,14 @@ def test_content_hash_follows_bytes_span_and_channel_but_not_names(saved):
 
 
 def test_fast_flac_decoder_equals_libsndfile_and_declines_a_damaged_file(saved):
-    pytest.importorskip("_miniaudio")
-
     def decoded(path):
-        with sounds.open_regular(str(path)) as file:
-            return decode_short_flac(file, file.read(1024), path.stat().st_size)
+        with sources.open_regular(str(path)) as file:
+            return decode_short_flac(file, path.stat().st_size)
 
     noise = np.random.default_rng(0).integers(-32768, 32768, 12345).astype(np.int16)
     for samples in (PCM, noise, noise[:1]):
         path = saved(samples, "a.flac")
-        assert np.array_equal(decoded(path).take(10**6)[:, 0], soundfile.read(path)[0])
+        assert np.array_equal(decoded(path).read(0, 10**6)[:, 0], soundfile.read(path)[0])
     content = bytearray(saved(PCM, "a.flac").read_bytes())
     content[len(content) // 2] ^= 0x10
     assert decoded(saved(bytes(content), "a.flac")) is None
@@ -230,5 +227,22 @@ def test_fast_flac_decoder_equals_libsndfile_and_declines_a_damaged_file(saved):
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="needs Linux")
 def test_a_commands_output_has_no_name_that_could_be_left_behind():
-    with pipes.command_output("echo sound |") as output, open(pipes.path_of(output)) as again:
-        assert again.read() == "sound\n" and os.fstat(output.fileno()).st_nlink == 0
+    with sources.run_command("echo sound |") as output:
+        assert os.fstat(output.fileno()).st_nlink == 0
+
+
+def test_only_what_the_system_did_not_deliver_is_worth_another_attempt(saved, tmp_path):
+    failing = Utterance("u", "exit 3 |", kind="pipe")
+    for reader in (read_samples, content_hash):
+        for utterance in (Utterance("u", tmp_path / "absent.wav"), failing):
+            with pytest.raises(UnreadableError):
+                reader(utterance, Reading(allow_pipes=True))
+    with pytest.raises(InputError) as raised:
+        read(saved(b"<html>Not found</html>"))
+    assert not isinstance(raised.value, UnreadableError)
+
+
+def test_content_hash_is_the_one_that_run_folders_have_stored(saved):
+    utterance = Utterance("u", saved(wav(bytes(range(256)))), start=0.001, end=0.005)
+    stored = "21c76ce504b26ea6671122511f631e2daefa74b23ff2f221f5fec395317696c1"
+    assert content_hash(utterance, Reading()) == stored

@@ -1,18 +1,22 @@
 """Audio is read to its end, on time, in every container. Times are checked by correlation."""
 
+import contextlib
 import http.server
 import io
 import os
 import struct
+import subprocess
+import sys
 import threading
 
+import av
 import numpy as np
 import pytest
 import soundfile
 
 from media_files import encoded
-from segscore.audio.reading import content_hash, read_audio, recording_seconds
-from segscore.audio.sounds import streams
+from segscore.audio import streams
+from segscore.audio.reading import content_hash, read_blocks, read_samples, recording_seconds
 from segscore.errors import InputError
 from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading
@@ -37,10 +41,18 @@ def written(samples, container, subtype=None, rate=RATE):
 
 
 @pytest.fixture
-def read(tmp_path):
-    def read(content, start=0.0, end=None, name="a.bin"):
+def load(tmp_path):
+    def load(content, start=0.0, end=None, name="a.bin"):
         (tmp_path / name).write_bytes(content)
-        samples, rate = read_audio(Utterance("u", tmp_path / name, start=start, end=end), Reading())
+        return read_samples(Utterance("u", tmp_path / name, start=start, end=end), Reading())
+
+    return load
+
+
+@pytest.fixture
+def read(load):
+    def read(*arguments, **keys):
+        samples, rate, _ = load(*arguments, **keys)
         return samples[:: rate // RATE]
 
     return read
@@ -70,7 +82,7 @@ KINDS = {
     "tagged MP3": lambda s: encoded(s, "mp3", "libmp3lame") + b"TAG" + bytes(125),
     "M4A": lambda s: encoded(s, "ipod", "aac"),
     "WebM": lambda s: encoded(s, "webm", "libopus"),
-    "video": lambda s: encoded(s, "mp4", "aac", video=True),
+    "video": lambda s: encoded(s, "mp4", "aac", video="mpeg4"),
     "Ogg FLAC": lambda s: encoded(s, "ogg", "flac"),
 }
 
@@ -166,34 +178,133 @@ def test_times_allow_for_the_encoders_delay_whole_and_after_a_seek(
         read(content, 9)
 
 
-def test_times_are_a_players_where_the_sound_starts_late_or_has_a_gap(read):
-    late = encoded(FIRST, "matroska", "flac", video=True, delay=0.5)
-    assert place(FIRST, read(late)) == pytest.approx(0.5, abs=0.002)
-    broken = encoded(LONG, "webm", "libopus", gap=(2, 1.5))
-    assert place(LONG[64000:], read(broken)) == pytest.approx(5.5, abs=0.002)
-    assert place(LONG[64000:], read(broken, 5.5)) == pytest.approx(0, abs=0.002)
+def as_ffmpeg_plays(content):
+    """The sound on FFmpeg's own clock: its start time, and its filter that follows time stamps."""
+    with av.open(io.BytesIO(content)) as file:
+        graph = av.filter.Graph()
+        graph.link_nodes(
+            graph.add_abuffer(template=file.streams.audio[0]),
+            graph.add("asetpts", f"PTS-({file.start_time / av.time_base})/TB"),
+            graph.add("aresample", f"{RATE}:osf=flt:async=1:min_hard_comp=0.005:first_pts=0"),
+            graph.add("abuffersink"),
+        ).configure()
+        blocks = []
+        for frame in file.decode(audio=0):
+            graph.push(frame)
+            with contextlib.suppress(av.BlockingIOError):
+                while True:
+                    blocks.append(graph.pull().to_ndarray()[0])
+    return np.concatenate(blocks)
 
 
-@pytest.mark.parametrize("kind", ["WebM", "AIFF", "AU", "24-bit WAV"])
-def test_truncated_file_gives_its_start_with_a_warning(read, caplog, kind):
+TIMINGS = {  # how the file is made, and how late its fifth second then is
+    "late": ({"delay": 2}, 2),
+    "a little late": ({"delay": 0.07}, 0.07),
+    "gap": ({"move": lambda t: t + 1.5 * (t > 2)}, 1.5),
+    "short gap": ({"move": lambda t: t + 0.03 * (t > 2)}, 0.03),
+    "overlaps": ({"move": lambda t: t - 0.015 * ((t > 1) + (t > 2) + (t > 3))}, -0.045),
+}
+
+
+@pytest.mark.parametrize("timing", TIMINGS)
+@pytest.mark.parametrize(("container", "codec"), [("matroska", "aac"), ("mp4", "libopus")])
+def test_times_are_those_of_ffmpegs_clock(load, read, container, codec, timing):
+    keys, late = TIMINGS[timing]
+    content = encoded(LONG, container, codec, video="libx264", **keys)
+    fifth = LONG[4 * RATE :]
+    played = place(fifth, as_ffmpeg_plays(content))
+    assert played == pytest.approx(4 + late, abs=0.01)
+    assert place(fifth, read(content)) == pytest.approx(played, abs=0.003)
+    assert place(fifth, read(content, 3.9 + late)) == pytest.approx(played - 3.9 - late, abs=0.003)
+    assert load(content).damage is None
+
+
+def test_stamps_that_wander_leave_the_sound_whole(read):
+    rng = np.random.default_rng(0)
+    steady = read(encoded(LONG, "webm", "libopus"))
+    shaky = read(
+        encoded(
+            LONG, "webm", "libopus", move=lambda t: t + (0.1 < t < 5.5) * rng.uniform(-8, 8) / 1000
+        )
+    )
+    assert np.array_equal(shaky, steady)
+
+
+WITH_LENGTHS = {
+    **{kind: make for kind, make in KINDS.items() if kind not in ("M4A", "video")},
+    "M4A for streaming": lambda s: encoded(s, "mp4", "aac", options={"frag_duration": "500000"}),
+    "Matroska": lambda s: encoded(s, "matroska", "aac", video="mpeg4"),
+    "AVI": lambda s: encoded(s, "avi", "pcm_s16le", video="mpeg4"),
+    "WMA": lambda s: encoded(s, "asf", "pcm_s16le"),
+    "MPEG-TS": lambda s: encoded(s, "mpegts", "aac"),
+}
+
+
+@pytest.mark.parametrize("kind", WITH_LENGTHS)
+def test_truncated_file_gives_its_start_and_the_damage(load, caplog, kind):
+    content = WITH_LENGTHS[kind](LONG)
+    assert load(content).damage is None
+    cut = content[: 2 * len(content) // 3 + 7]
+    assert load(cut, 0.2, 0.7).damage is None and not caplog.text
+    samples, rate, damage = load(cut)
+    assert 1.9 < len(samples) / rate < 4.5
+    assert damage.startswith("truncated") and f"{len(samples) / rate:.2f} s" in damage
+    assert f"a.bin: {damage}" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["WAV", "24-bit WAV", "FLAC", "MP3", "AIFF", "NIST", "WebM"])
+def test_damage_gives_the_declared_length(load, kind):
     content = KINDS[kind](LONG)
-    assert 2 < len(read(content[: len(content) // 2])) / RATE < 4
-    assert "a.bin: truncated" in caplog.text
+    assert "its header declares 6.0" in load(content[: len(content) // 2]).damage
 
 
-@pytest.mark.parametrize("kind", ["MP3", "OGG", "WebM", "FLAC"])
-def test_damage_in_the_middle_is_never_silent(read, caplog, kind):
+@pytest.mark.parametrize("kind", ["MP3", "OGG", "Opus", "WebM", "FLAC"])
+def test_damage_in_the_middle_is_told_by_the_last_block(load, tmp_path, kind):
     content = KINDS[kind](LONG)
     middle = 2 * len(content) // 3
-    read(content[:middle] + b"\x55" * 50 + content[middle + 900 :])
-    assert "damaged" in caplog.text
+    assert "damaged" in load(content[:middle] + b"\x55" * 50 + content[middle + 900 :]).damage
+    *earlier, last = read_blocks(Utterance("u", tmp_path / "a.bin"), Reading(), seconds=1)
+    assert "damaged" in last.damage and {block.damage for block in earlier} == {None}
+
+
+def test_what_follows_damage_is_read_on_time(read):
+    content = KINDS["FLAC"](LONG)
+    samples = read(content[:20000] + content[21000:])
+    assert place(LONG[80000:], samples) == pytest.approx(5, abs=0.001)
+
+
+TRAILERS = [b"TAG" + b"x" * 125, bytes(5000), b"LYRICSBEGIN" + b"la " * 300 + b"000911LYRICS200"]
+
+
+@pytest.mark.parametrize("kind", ["FLAC", "MP3", "OGG", "M4A", "WebM", "no count"])
+def test_what_trails_the_sound_is_not_damage(load, caplog, kind):
+    content = KINDS.get(kind, headerless)(FIRST)
+    for trailer in TRAILERS:
+        samples, rate, damage = load(content + trailer)
+        assert damage is None and len(samples) / rate == pytest.approx(1.5, abs=0.15)
+    assert not caplog.text
+
+
+def test_the_commonest_formats_are_read_without_pyav(tmp_path):
+    for kind in ("WAV", "FLAC", "OGG", "Opus", "MP3"):
+        (tmp_path / kind).write_bytes(KINDS[kind](FIRST))
+    program = """
+import pathlib, sys
+from segscore.audio.reading import Reading, Utterance, read_samples, recording_seconds
+for path in pathlib.Path(sys.argv[1]).iterdir():
+    read_samples(Utterance("u", path), Reading())
+    read_samples(Utterance("u", path, start=1), Reading())
+    assert recording_seconds(Utterance("u", path), Reading()) == 1.5
+assert "av" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program, tmp_path], check=True)
 
 
 def test_limits_hold_for_every_container(read, monkeypatch):
     with pytest.raises(InputError, match="a rate of 500 Hz"):
         read(encoded(FIRST[:500], "matroska", "pcm_s16le", rate=500))
     with pytest.raises(InputError, match="over 3600 s without sound"):
-        read(encoded(FIRST, "matroska", "flac", gap=(0.5, 1e6)))
+        read(encoded(FIRST, "matroska", "flac", move=lambda t: t + 1e6 * (t > 0.5)))
     with pytest.raises(InputError, match=r"a\.bin: the audio file is damaged or cut short"):
         read(KINDS["M4A"](FIRST)[:2000])
     monkeypatch.setattr(streams, "MAX_STREAMS", 2)
@@ -222,8 +333,6 @@ def playlist(target):
 
 
 def test_a_media_file_opens_no_other_file_and_no_address(read, tmp_path, server, monkeypatch):
-    import av
-
     monkeypatch.chdir(tmp_path)
     for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
         monkeypatch.delenv(name)
@@ -235,7 +344,7 @@ def test_a_media_file_opens_no_other_file_and_no_address(read, tmp_path, server,
             with pytest.raises(InputError, match="this is a playlist"):
                 read(content, name=name)
     with pytest.raises(InputError, match="no such file"):
-        read_audio(Utterance("u", f"{address}/other.aac"), Reading())
+        read_samples(Utterance("u", f"{address}/other.aac"), Reading())
     assert not requests
     # Left to itself, FFmpeg does follow them.
     with av.open(io.BytesIO(concat)) as followed:
@@ -253,10 +362,10 @@ def test_recordings_in_an_archive_are_read_each_by_itself(tmp_path):
     offsets = np.cumsum([2, len(wav) + 2, len(second), len(wav) + 2])
     a, b, c, d = (Utterance("u", f"{tmp_path}/x.ark:{at}", kind="archive") for at in offsets)
     for utterance, expected in ((a, FIRST), (b, SECOND), (c, FIRST)):
-        np.testing.assert_allclose(read_audio(utterance, Reading())[0], expected, atol=1e-4)
+        np.testing.assert_allclose(read_samples(utterance, Reading())[0], expected, atol=1e-4)
     assert content_hash(a, Reading()) == content_hash(c, Reading()) != content_hash(b, Reading())
     with pytest.raises(InputError, match="holds features"):
-        read_audio(d, Reading())
+        read_samples(d, Reading())
 
 
 @pytest.mark.parametrize("gain", [1, 0.5])

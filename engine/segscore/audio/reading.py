@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.audio.sounds import entry_of, open_regular, open_sound, source_file
-from segscore.audio.sounds.base import Sound, Window
+from segscore.audio.opening import open_sound
+from segscore.audio.sounds import Sound
+from segscore.audio.sources import find_archive_entry, open_regular, open_source
+from segscore.audio.streams import Window
 from segscore.errors import InputError
 from segscore.formats import account
 from segscore.formats.matrices import read_features
@@ -40,52 +42,51 @@ class Samples(NamedTuple):
 def read_blocks(
     utterance: Utterance, reading: Reading, seconds: Seconds = 60.0
 ) -> Generator[Samples, None, None]:
-    """Consecutive blocks of at most `seconds` each. The last one tells of any damage.
+    """Read an utterance in consecutive blocks of at most `seconds` each.
 
-    Unusable audio raises `InputError`, possibly after some blocks: a NaN may come late, and
-    only the end shows that a recording is all silence.
+    The last block tells of any damage. Unusable audio raises `InputError`, possibly after some
+    blocks: a NaN may come late, and only the end shows that a recording is all silence.
     """
-    name = utterance.source
     with open_sound(utterance, reading, whole=not utterance.is_segment) as sound:
-        rate, channel = sound.rate, _choose_channel(utterance, reading, sound.channels)
-        first, count = _span(utterance, rate)
+        rate = sound.rate
+        channel = _choose_channel(utterance, reading, sound.channels)
+        first, count = _find_span(utterance, rate)
         step = max(round(min(seconds * rate, _MAX_BLOCK_SAMPLES // sound.channels)), 1)
-        gain = _float_gain(_blocks(sound, first, count, step)) if sound.floats else 1.0
+        gain = _find_float_gain(_decode_blocks(sound, first, count, step)) if sound.floats else 1.0
 
-        done, clipped, least, most = 0, 0, math.inf, -math.inf
-        held = None
-        for block in _blocks(sound, first, count, step):
+        done = clipped = 0
+        least, most = math.inf, -math.inf
+        for block, is_last in _decode_blocks(sound, first, count, step):
             block = block * gain if gain != 1 else block
-            samples = _one_channel(block, channel)
-            if channel is None and sound.channels > 1 and _cancel(block, samples):
-                channel = _loudest_channel(block)
-                samples = _one_channel(block, channel)
+            samples = _mix_down(block, channel)
+            if channel is None and sound.channels > 1 and _channels_cancel(block, samples):
+                channel = _find_loudest_channel(block)
+                samples = _mix_down(block, channel)
                 message = "%s: its channels nearly cancel, so it is read as with channel=%d"
-                _log.warning(message, name, channel)
+                _log.warning(message, utterance.source, channel)
             low, high = float(samples.min()), float(samples.max())
             if not math.isfinite(high - low):
                 raise InputError("the audio has NaN or infinite samples")
             if max(high, -low) > _FULL_SCALE:
                 samples = np.clip(samples, -1, 1)  # lossy codecs overshoot
-                clipped += _flat_peaks(samples, min(max(high, -low), 1.0))
-            done, least, most = done + len(samples), min(least, low), max(most, high)
-            if held is not None:
-                yield Samples(held, rate)
-            held = samples
+                clipped += _count_flat_peaks(samples, min(max(high, -low), 1.0))
+            done += len(samples)
+            least, most = min(least, low), max(most, high)
+            if not is_last:
+                yield Samples(samples, rate)
 
-        if held is None:
-            cause = "the audio is damaged or cut short" if sound.cut else "the audio is empty"
-            raise InputError(f"{cause}: it has no samples")
         if least == most:
             cause = f"the audio is silent: every sample is {'zero' if most == 0 else 'the same'}"
             raise InputError(cause + ("" if channel is None else f" on channel {channel}"))
-        damage = _report_damage(utterance, sound, (first + done) / rate, ended=done < count)
+        reached = (first + done) / rate
+        damage = _describe_damage(utterance, sound, reached, ended=done < count)
+        _warn_of_length(utterance, sound, reached, damage)
         if clipped > _CLIPPED_SHARE * done:
-            share = 100 * clipped / done
-            _log.warning("%s: clipped: %.1f%% of the samples are at full scale", name, share)
+            message = "%s: clipped: %.1f%% of the samples are at full scale"
+            _log.warning(message, utterance.source, 100 * clipped / done)
         if account.current():
             _give_account(utterance, sound, channel, done / rate)
-        yield Samples(held, rate, damage)
+    yield Samples(samples, rate, damage)
 
 
 def read_samples(utterance: Utterance, reading: Reading) -> Samples:
@@ -109,9 +110,9 @@ def read_audio(utterance: Utterance, reading: Reading) -> tuple[np.ndarray, int]
 
 
 def is_clipped(samples: np.ndarray) -> bool:
-    """Whether these samples are clipped as much as `audio_blocks` warns of."""
+    """Whether these samples are clipped as much as `read_blocks` warns of."""
     peak = max(float(samples.max()), -float(samples.min()))
-    return peak > _FULL_SCALE and _flat_peaks(samples, peak) > _CLIPPED_SHARE * len(samples)
+    return peak > _FULL_SCALE and _count_flat_peaks(samples, peak) > _CLIPPED_SHARE * len(samples)
 
 
 def sample_rate(utterance: Utterance, reading: Reading) -> int:
@@ -129,7 +130,7 @@ def channel_count(utterance: Utterance, reading: Reading) -> int:
 def recording_seconds(utterance: Utterance, reading: Reading) -> Seconds:
     """The length of the whole recording that the utterance is cut from."""
     with open_sound(utterance, reading) as sound:
-        return sound.seek(round(_FOR_EVER * sound.rate)) / sound.rate
+        return sound.count_frames() / sound.rate
 
 
 def content_hash(utterance: Utterance, reading: Reading) -> str:
@@ -140,14 +141,15 @@ def content_hash(utterance: Utterance, reading: Reading) -> str:
     if held := utterance.waveform:
         facts = held.samples.shape, held.rate, reading.channel
         return hashlib.sha256(repr(facts).encode() + held.samples.tobytes()).hexdigest()
-    with source_file(utterance, reading) as path, open_regular(path) as file:
+    with open_source(utterance, reading) as file:
         if utterance.kind == "archive":
-            digest = _file_digest(Window(file, *entry_of(file, utterance)[:2]))
+            entry = find_archive_entry(file, utterance.source)
+            digest = _hash_file(Window(file, entry.start, entry.end))
         elif utterance.is_segment:
             status = os.fstat(file.fileno())
-            digest = _recording_digest(path, status.st_size, status.st_ctime_ns)
+            digest = _hash_recording(file.name, status.st_size, status.st_ctime_ns)
         else:
-            digest = _file_digest(file)
+            digest = _hash_file(file)
     end = None if utterance.end is None else float(utterance.end)
     channel = utterance.channel if reading.channel is None else reading.channel
     key = (digest, float(utterance.start), end, channel)
@@ -155,13 +157,13 @@ def content_hash(utterance: Utterance, reading: Reading) -> str:
 
 
 @functools.lru_cache(maxsize=1024)
-def _recording_digest(path: str, size: int, changed: int) -> str:
+def _hash_recording(path: str, size: int, changed: int) -> str:
     """Hashes a long recording once for all its segments; `size` and `changed` key the cache."""
     with open_regular(path) as file:
-        return _file_digest(file)
+        return _hash_file(file)
 
 
-def _file_digest(file: io.RawIOBase) -> str:
+def _hash_file(file: io.RawIOBase) -> str:
     """`hashlib.file_digest` clears a buffer for each file, which costs more than a short one."""
     digest = hashlib.sha256()
     while chunk := file.read(1 << 16):
@@ -183,7 +185,7 @@ def _choose_channel(utterance: Utterance, reading: Reading, channels: int) -> in
     return channel
 
 
-def _span(utterance: Utterance, rate: int) -> tuple[int, int]:
+def _find_span(utterance: Utterance, rate: int) -> tuple[int, int]:
     """The first frame and the most frames to read."""
     start, end = utterance.start, utterance.end
     if cause := span_problem(start, end):
@@ -192,35 +194,53 @@ def _span(utterance: Utterance, rate: int) -> tuple[int, int]:
     return first, round(min(end or math.inf, 2 * _FOR_EVER) * rate) - first
 
 
-def _blocks(sound: Sound, first: int, count: int, step: int) -> Iterator[np.ndarray]:
-    reached = sound.seek(first)
-    block = sound.take(min(step, count))
-    if first and count and not len(block):
-        start, length = first / sound.rate, reached / sound.rate
-        raise InputError(
-            f"the segment starts at {start:g} s, but the recording ends at {length:.2f} s"
-        )
-    while len(block):
-        yield block
-        if len(block) < step or not (count := count - len(block)):
-            return
-        block = sound.take(min(step, count))
+def _decode_blocks(
+    sound: Sound, first: int, count: int, step: int
+) -> Iterator[tuple[np.ndarray, bool]]:
+    """At least one block of [frames, channels], each with whether it is the last."""
+    block = sound.read(first, min(step + 1, count))  # a frame more shows whether the sound goes on
+    if not len(block) and first and count:
+        cause = f"the recording ends at {sound.count_frames() / sound.rate:.2f} s"
+        raise InputError(f"the segment starts at {first / sound.rate:g} s, but {cause}")
+    if not len(block):
+        cause = "the audio is damaged or cut short" if sound.cut else "the audio is empty"
+        raise InputError(f"{cause}: it has no samples")
+    while len(block) > step:
+        yield block[:step], False
+        first += step
+        count -= step
+        if sound.seeks_freely:
+            block = sound.read(first, min(step + 1, count))
+        else:
+            block = np.concatenate([block[step:], sound.read(first + 1, min(step, count - 1))])
+    yield block, True
 
 
-def _report_damage(utterance: Utterance, sound: Sound, reached: Seconds, ended: bool) -> str | None:
-    """`ended` says that the recording has no more after `reached`."""
-    name, stated = utterance.source, utterance.stated_length
-    damage = None
+def _describe_damage(
+    utterance: Utterance, sound: Sound, reached: Seconds, ended: bool
+) -> str | None:
+    """Say why sound is missing. `ended` says that the recording has no more after `reached`."""
     if ended and sound.cut:
-        damage = f"truncated or damaged: using the first {reached:.2f} s"
-    elif sound.damaged:
-        damage = "damaged: what could not be decoded is left out"
-    elif utterance.end is not None and utterance.end > reached + _OVERSHOOT:
-        damage = f"the segment ends at {utterance.end:g} s, but its recording at {reached:.2f} s"
+        if sound.declared and sound.declared > reached:
+            declared = f"its header declares {sound.declared:.2f} s"
+            return f"truncated or damaged: {declared}, and {reached:.2f} s could be read"
+        return f"truncated or damaged: it breaks off after {reached:.2f} s"
+    if sound.damaged:
+        return "damaged: a part of it could not be decoded"
+    if utterance.end is not None and utterance.end > reached + _OVERSHOOT:
+        return f"the segment ends at {utterance.end:g} s, but its recording at {reached:.2f} s"
+    return None
+
+
+def _warn_of_length(
+    utterance: Utterance, sound: Sound, reached: Seconds, damage: str | None
+) -> None:
+    name = utterance.source
+    stated = utterance.stated_length
     if damage:
         _log.warning("%s: %s", name, damage, extra=account.LOSS)
-    elif sound.gaps:
-        message = "%s: damaged or paused: gaps between its time stamps are read as silence"
+    elif sound.uneven:
+        message = "%s: its time stamps jump: a gap is read as silence, and an overlap is cut"
         _log.warning(message, name, extra=account.LOSS)
     elif stated and not utterance.is_segment and abs(stated - reached) > _OVERSHOOT:
         message = (
@@ -228,7 +248,6 @@ def _report_damage(utterance: Utterance, sound: Sound, reached: Seconds, ended: 
             "a duration cuts only after a start, such as an offset of 0"
         )
         _log.warning(message, name, stated, reached, extra=account.LOSS)
-    return damage
 
 
 def _give_account(utterance: Utterance, sound: Sound, channel: int | None, read: Seconds) -> None:
@@ -243,11 +262,12 @@ def _give_account(utterance: Utterance, sound: Sound, channel: int | None, read:
     account.count_audio(f"{utterance.id} {utterance.source} {start}", read, declared)
 
 
-def _float_gain(blocks: Iterator[np.ndarray]) -> float:
+def _find_float_gain(blocks: Iterator[tuple[np.ndarray, bool]]) -> float:
     """What brings float samples within ±1; some programs store them on the 16-bit scale."""
     peak = 0.0
-    for block in blocks:
-        if not math.isfinite(largest := float(np.abs(block).max())):
+    for block, _ in blocks:
+        largest = float(np.abs(block).max())
+        if not math.isfinite(largest):
             raise InputError("the audio has NaN or infinite samples")
         peak = max(peak, largest)
     if peak <= 1:
@@ -255,27 +275,27 @@ def _float_gain(blocks: Iterator[np.ndarray]) -> float:
     return 1 / 32768 if 16 < peak <= 32768 else 1 / peak
 
 
-def _one_channel(block: np.ndarray, channel: int | None) -> np.ndarray:
+def _mix_down(block: np.ndarray, channel: int | None) -> np.ndarray:
     if channel is not None or block.shape[1] == 1:
         return np.ascontiguousarray(block[:, channel or 0])
     # Adding columns is many times faster than a mean over the short, contiguous axis.
     return functools.reduce(np.add, block.T) / np.float32(block.shape[1])
 
 
-def _cancel(block: np.ndarray, mean: np.ndarray) -> bool:
+def _channels_cancel(block: np.ndarray, mean: np.ndarray) -> bool:
     """Whether the mean has under half the power that unrelated channels would leave it."""
     stride = len(block) // _COMPARED | 1
     some, mixed = block[::stride].ravel(), mean[::stride]
     return bool(2 * block.shape[1] ** 2 * (mixed @ mixed) < some @ some)
 
 
-def _loudest_channel(block: np.ndarray) -> int:
+def _find_loudest_channel(block: np.ndarray) -> int:
     """Of those that are about as loud, the first."""
     power = np.square(block, dtype=np.float64).sum(axis=0)
     return int(np.argmax(power >= power.max() / 2))
 
 
-def _flat_peaks(samples: np.ndarray, peak: float) -> int:
+def _count_flat_peaks(samples: np.ndarray, peak: float) -> int:
     """How many samples sit at full scale right after another one, as a loud sine's do not."""
     top = np.abs(samples) >= peak - 1 / 16384
     return int(np.count_nonzero(top[1:] & top[:-1]))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from segscore.audio.sounds.base import checked_rate
+from segscore.audio.sounds import check_rate
 from segscore.errors import InputError
 from segscore.records.utterances import Utterance, Waveform, as_id
 from segscore.settings.runtime import Reading
@@ -73,7 +73,7 @@ def _utterance(item: Any, place: int) -> Utterance:
             raise InputError(f"the rate must be a whole number of Hz, after the samples; {_FORM}")
         if not isinstance(text, str | None):
             raise InputError(f"the text must be a string, not a {type(text).__name__}")
-        waveform = Waveform(_frames(samples), checked_rate(int(float(rate))))
+        waveform = Waveform(_frames(samples), check_rate(int(float(rate))))
     except InputError as error:
         raise InputError(error.cause, source) from None
     name = as_id("" if name is None else str(name)) or str(place)

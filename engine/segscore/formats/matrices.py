@@ -13,7 +13,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from segscore.errors import InputError
+from segscore.errors import InputError, UnreadableError
 from segscore.formats.account import note
 from segscore.records.utterances import Utterance
 
@@ -34,7 +34,7 @@ def read_features(utterance: Utterance) -> np.ndarray:
             file.seek(offset)
             matrix = _cut(_read_matrix(file), ranges).astype(np.float32, order="C")
     except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}", source) from None
+        raise UnreadableError(f"cannot be read: {error.strerror}", source) from None
     except ValueError as error:
         raise InputError(str(error), source) from None
     if not matrix.size:
