@@ -344,3 +344,26 @@ def test_a_run_of_format_2_is_known_file_by_file(tmp_path):
     job(out, "y", overwrite=True)
     assert [file.name for file in out.glob("**/edited/*/*")] == ["text"]
     assert visible(out / "grids") == ["y"]
+
+
+def test_a_result_that_is_deleted_after_a_kill_in_publishing_is_computed_again(tmp_path):
+    """Like a matrix, it is written once, and only the checkpoint says so."""
+
+    def compute(folder):
+        if not (folder.work / "done").exists():
+            (folder.staged / "text").write_text("whole")
+            (folder.work / "done").touch()
+        return {}
+
+    def stop_at_metrics(source, target):
+        if target == tmp_path / "metrics.json":
+            raise KeyboardInterrupt
+        return replace(source, target)
+
+    replace = Path.replace
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "replace", stop_at_metrics)
+        job(tmp_path, compute=compute)
+    (tmp_path / "text").unlink()
+    job(tmp_path, compute=compute)
+    assert (tmp_path / "text").read_text() == "whole"

@@ -12,6 +12,7 @@ from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.training.clustering import k_means
 from segscore.training.durations import bounds
 from segscore.training.families import word_spans
+from segscore.training.families.exemplars import count_least_frames
 from segscore.training.families.templates import ITAKURA
 
 WORDS = list(speech.SPELLINGS)
@@ -56,7 +57,8 @@ def test_a_template_warps_under_itakuras_constraints(states):
         )
         found = segscore.semi_markov_search(segscore.segment_scores(x[None], bank), graph)
         assert float(found.scores[0]) == pytest.approx(expected, abs=1e-3)
-        assert np.isfinite(expected) == (ITAKURA.shortest(states) <= frames <= 2 * states)
+        least = count_least_frames(states, ITAKURA.pace)
+        assert np.isfinite(expected) == (least <= frames <= 2 * states)
 
 
 @pytest.mark.parametrize("family", ["word", "microphoneme"])

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from segscore.models.storage import model_hash
 from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
-from segscore.training.checkpoints import Checkpoints
+from segscore.training.checkpoints import Checkpoints, digest
+from segscore.training.estimation import blank
 from segscore.training.families.stm import suits_tied_segments
 from segscore.training.recipe import train_model
 
@@ -73,14 +75,20 @@ def test_a_folder_of_another_recipe_lends_only_the_steps_that_are_the_same(
     assert {name.split("-")[0] for name in before} >= {"features", "monophones", "mllt"}
 
 
-def test_numbered_checkpoints_of_the_first_release_are_not_replayed(
-    utterances, lexicon, trained, tmp_path, caplog
-):
-    for name in ("001", "002-0", "003", "batch-0"):
-        Checkpoints(tmp_path / "old").write(f"_{name}", {"prior": np.ones((2, 39))})
-        (tmp_path / "old" / f"_{name}").rename(tmp_path / name)
+def test_damaged_checkpoints_are_computed_again(utterances, lexicon, trained, tmp_path):
+    train(utterances, lexicon, tmp_path)
+    for path in tmp_path.glob("*.safetensors"):
+        content = bytearray(path.read_bytes())
+        content[-1] ^= 0x10  # in an array, where the format itself would see nothing
+        path.write_bytes(content)
     assert model_hash(train(utterances, lexicon, tmp_path).model) == model_hash(trained.model)
-    assert "starts again" in caplog.text and not (tmp_path / "batch-0").exists()
+
+
+def test_a_checkpoints_key_follows_its_inputs_and_a_closure_has_none():
+    keys = [digest(functools.partial(blank, units), np.ones(n)) for units in (2, 3) for n in (1, 2)]
+    assert len(set(keys)) == 4 and keys[0] == digest(functools.partial(blank, 2), np.ones(1))
+    with pytest.raises(TypeError, match="closure"):
+        digest(lambda: keys)
 
 
 @pytest.mark.parametrize(

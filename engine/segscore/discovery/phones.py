@@ -19,11 +19,11 @@ from segscore.discovery.merging import (
 from segscore.discovery.networks import PhoneInventory, Strings, strings_within, subphone_durations
 from segscore.discovery.samples import Sample
 from segscore.discovery.subphones import LONGEST_SEGMENT
+from segscore.formats.store import Arrays
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.models.context import FILLER, FIRST_UNIT
 from segscore.settings.discovery import Discovery
 from segscore.training.alignments import WORD, Alignment
-from segscore.training.checkpoints import Arrays
 from segscore.training.fitting import Growth, fit
 from segscore.training.trainer import Trainer
 
@@ -59,18 +59,21 @@ def find_phones(
             phones, phone_sounds(trainer, alignment, phones.count), settings
         )
 
-    def compute() -> Arrays:
-        words, runtime = np.array([sample.word for sample in judges]), trainer.machine.runtime
-        scores = []
-        for each in candidates:
-            heard, costs = transcribe_samples(trainer, each, judges), 1 - np.eye(each.count)
-            scores.append(confusion(string_distances(heard, costs, runtime), words))
-        return {"scores": np.array(scores)}
-
-    scores = trainer.remember(compute)["scores"].tolist()
+    scores = trainer.run_step(_judge_candidates, trainer, candidates, judges)["scores"].tolist()
     good = [i for i, score in enumerate(scores) if score <= _TOLERANCE * min(scores)]
     best = max(good, key=lambda i: candidates[i].count)
     return candidates[best], scores[best]
+
+
+def _judge_candidates(
+    trainer: Trainer, candidates: list[PhoneInventory], judges: Sequence[Sample]
+) -> Arrays:
+    words, runtime = np.array([sample.word for sample in judges]), trainer.machine.runtime
+    scores = []
+    for each in candidates:
+        heard, costs = transcribe_samples(trainer, each, judges), 1 - np.eye(each.count)
+        scores.append(confusion(string_distances(heard, costs, runtime), words))
+    return {"scores": np.array(scores)}
 
 
 def transcribe_samples(

@@ -12,11 +12,11 @@ from torch.nn.utils.rnn import pad_sequence
 from segscore.discovery.agreement import confusion, string_distances
 from segscore.discovery.samples import SHORTEST, Sample, samples_of
 from segscore.discovery.segmentation import linear_segmentation
+from segscore.formats.store import Arrays
 from segscore.kernels.machine import Machine
 from segscore.models.context import FIRST_UNIT
 from segscore.settings.discovery import Discovery
 from segscore.training.alignments import Alignment, Labels, rows
-from segscore.training.checkpoints import Arrays
 from segscore.training.clustering import k_means
 from segscore.training.flat_start import pause
 from segscore.training.trainer import Trainer
@@ -60,36 +60,38 @@ def find_subphones(
 
     `learnt` is the higher levels' metric, which has weighed the slopes already.
     """
-    weights = _SLOPE_WEIGHTS if learnt is None else (1.0,)
-
-    def compute() -> Arrays:
-        divided = _divide(trainer.machine, static_features(trainer), judges)
-        words = np.array([each.word for each in judges])
-        found = []
-        for threshold in _thresholds(divided):
-            fitted = [lines(each.frames, each.at(threshold)) for each in divided]
-            vectors, misfits = (np.concatenate(column) for column in zip(*fitted, strict=True))
-            cuts = np.cumsum([len(own) for own, _ in fitted])[:-1]
-            stable = misfits <= np.quantile(misfits, _STABLE)
-            most = min(settings.subphones, len(vectors) // _LEAST_SEGMENTS)
-            for weight, share in itertools.product(weights, _SHARES):
-                metric = np.diag(np.repeat([weight, 1], vectors.shape[1] // 2))
-                metric = metric if learnt is None else metric @ learnt
-                points, count = vectors @ metric, max(int(most * share), 2)
-                centres, _ = k_means(points[stable], count, np.random.default_rng(settings.seed))
-                strings = [part.tolist() for part in np.split(_nearest(points, centres), cuts)]
-                distances = string_distances(strings, _unlikeness(centres), trainer.machine.runtime)
-                score = confusion(distances, words)
-                found.append(Subphones(threshold, weight, metric, centres, score))
-        # One candidate's score is noisy, so each parameter is judged by its mean over the others.
-        grid = np.reshape([f.confusion for f in found], (-1, len(weights), len(_SHARES)))
-        place = [grid.mean(others).argmin() for others in ((1, 2), (0, 2), (0, 1))]
-        best = found[np.ravel_multi_index(place, grid.shape)]
-        return {name: np.atleast_1d(value) for name, value in best._asdict().items()}
-
-    arrays = trainer.remember(compute)
+    arrays = trainer.run_step(_try_parameters, trainer, judges, settings, learnt)
     threshold, weight, metric, centres, score = (arrays[name] for name in Subphones._fields)
     return Subphones(threshold.item(), weight.item(), metric, centres, score.item())
+
+
+def _try_parameters(
+    trainer: Trainer, judges: Sequence[Sample], settings: Discovery, learnt: np.ndarray | None
+) -> Arrays:
+    weights = _SLOPE_WEIGHTS if learnt is None else (1.0,)
+    divided = _divide(trainer.machine, static_features(trainer), judges)
+    words = np.array([each.word for each in judges])
+    found = []
+    for threshold in _thresholds(divided):
+        fitted = [lines(each.frames, each.at(threshold)) for each in divided]
+        vectors, misfits = (np.concatenate(column) for column in zip(*fitted, strict=True))
+        cuts = np.cumsum([len(own) for own, _ in fitted])[:-1]
+        stable = misfits <= np.quantile(misfits, _STABLE)
+        most = min(settings.subphones, len(vectors) // _LEAST_SEGMENTS)
+        for weight, share in itertools.product(weights, _SHARES):
+            metric = np.diag(np.repeat([weight, 1], vectors.shape[1] // 2))
+            metric = metric if learnt is None else metric @ learnt
+            points, count = vectors @ metric, max(int(most * share), 2)
+            centres, _ = k_means(points[stable], count, np.random.default_rng(settings.seed))
+            strings = [part.tolist() for part in np.split(_nearest(points, centres), cuts)]
+            distances = string_distances(strings, _unlikeness(centres), trainer.machine.runtime)
+            score = confusion(distances, words)
+            found.append(Subphones(threshold, weight, metric, centres, score))
+    # One candidate's score is noisy, so each parameter is judged by its mean over the others.
+    grid = np.reshape([f.confusion for f in found], (-1, len(weights), len(_SHARES)))
+    place = [grid.mean(others).argmin() for others in ((1, 2), (0, 2), (0, 1))]
+    best = found[np.ravel_multi_index(place, grid.shape)]
+    return {name: np.atleast_1d(value) for name, value in best._asdict().items()}
 
 
 def label_subphones(trainer: Trainer, subphones: Subphones) -> Alignment:

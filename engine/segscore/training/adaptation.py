@@ -16,7 +16,7 @@ from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.segment_scores.aligned import Statistics
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
-from segscore.runtime.options.keys import spell
+from segscore.settings.keys import spell
 from segscore.settings.training import Training
 from segscore.training.aligning import force_align
 from segscore.training.alignments import Alignment
@@ -56,17 +56,16 @@ def adapt_model(trainer: Trainer, first: Model, heard: Lexicon) -> tuple[Model, 
     for _ in range(_ROUNDS):
         stored = trainer.run_and_store(functools.partial(force_align, model, trainer.words), space)
         alignment = dataclasses.replace(space, stored=stored)
-        step = functools.partial(_step, trainer, first.acoustics, model.acoustics, alignment)
-        model = dataclasses.replace(model, acoustics=trainer.remember_bank(step, first.acoustics))
-    if units := first.adapted:  # or adapt=true would forget the new corpus
-        step = functools.partial(
-            _step, trainer, units, units, adapt_alignment(trainer, model, alignment)
-        )
-        model = dataclasses.replace(model, adapted=trainer.remember_bank(step, units))
+        bank = trainer.update_units(_adapt_units, first.acoustics, model.acoustics, alignment)
+        model = dataclasses.replace(model, acoustics=bank)
+    if first.adapted:  # or adapt=true would forget the new corpus
+        adapted = adapt_alignment(trainer, model, alignment)
+        bank = trainer.update_units(_adapt_units, first.adapted, first.adapted, adapted)
+        model = dataclasses.replace(model, adapted=bank)
     return model, alignment
 
 
-def _step(
+def _adapt_units(
     trainer: Trainer, first: Trajectories, latest: Trajectories, alignment: Alignment
 ) -> Trajectories:
     return map_estimate(first, gather(trainer, latest, alignment, _SOFTNESS))

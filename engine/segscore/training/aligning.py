@@ -4,9 +4,9 @@ import numpy as np
 
 from segscore.decoding.parses import read_path, segment_table
 from segscore.decoding.viterbi import Task, Viterbi
+from segscore.formats.store import Arrays
 from segscore.models.model import Model
 from segscore.training.alignments import Alignment, Labels, rows
-from segscore.training.checkpoints import Arrays
 from segscore.training.worker import Worker
 
 ALIGNING_BEAM = 300.0

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from segscore.features.affine import compose_affine, identity
 from segscore.features.projection import Projection
+from segscore.formats.store import Arrays
 from segscore.kernels.backends import upload
-from segscore.training.checkpoints import Arrays, Checkpoints
+from segscore.training.checkpoints import Checkpoints
 from segscore.training.feature_store import Batch, FeatureStore
 
 # The columns of `Labels.phones` and `Labels.words`, after START and DURATION as in segments.

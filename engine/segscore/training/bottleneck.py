@@ -17,11 +17,11 @@ from torchaudio.functional import create_dct
 from segscore.features.affine import identity
 from segscore.features.projection import NETWORK_STEP, Projection, splice_frames
 from segscore.features.spectra import to_log_spectrum
+from segscore.formats.store import Arrays
 from segscore.models.context import FILLER, SILENCE
 from segscore.runtime.executor import progress
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
-from segscore.training.checkpoints import Arrays
 from segscore.training.descent import Descent, initial
 from segscore.training.lda import estimate_lda
 from segscore.training.stages import System
@@ -50,8 +50,7 @@ def train_bottleneck(trainer: Trainer, system: System, settings: Training) -> Sy
     steps = math.ceil(settings.epochs * trainer.frames / (_SHARES * _SHARE))
     with progress(trainer.machine.runtime, steps, "steps", trainer.stage) as advance:
         for first in range(0, steps, _ROUND_STEPS):
-            learn = functools.partial(_round, trainer, plain, state, first, steps, settings.seed)
-            state = trainer.remember(learn)
+            state = trainer.run_step(_run_round, trainer, plain, state, first, steps, settings.seed)
             advance(min(_ROUND_STEPS, steps - first))
     network = tuple(layer.cpu() for layer in Descent(state, trainer.machine).weights[:-1])
     frames = trainer.run_and_store(functools.partial(network_frames, network), plain)
@@ -67,7 +66,7 @@ def network_frames(
     return {"frames": projection(worker.batch(alignment, number)[1]).cpu().numpy()}
 
 
-def _round(
+def _run_round(
     trainer: Trainer, alignment: Alignment, state: Arrays, first: int, steps: int, seed: int
 ) -> Arrays:
     """The optimiser's `state` after the round that begins with the step `first` of `steps`."""

@@ -12,12 +12,12 @@ from torchaudio.functional import create_dct
 from segscore.alignment.boundary_posteriors import BoundaryPosteriors, StateChain, state_chain
 from segscore.features.blocks import spread
 from segscore.features.spectra import to_log_spectrum
+from segscore.formats.store import Arrays
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.models.boundaries import BoundaryModel, floor_cepstra
 from segscore.models.context import FILLER, FIRST_UNIT
 from segscore.settings.training import Training
 from segscore.training.alignments import PHONE, Alignment
-from segscore.training.checkpoints import Arrays
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
 from segscore.training.worker import Worker
@@ -47,7 +47,7 @@ def train_boundaries(trainer: Trainer, system: System, settings: Training) -> Sy
         return system
     some = dataclasses.replace(system.alignment, batches=spread(trainer.store.originals, _BATCHES))
     rows = FIRST_UNIT + len(system.model.phones)
-    arrays = trainer.remember(functools.partial(_learn, trainer, some, rows))
+    arrays = trainer.run_step(_learn, trainer, some, rows)
     model = dataclasses.replace(system.model, boundaries=BoundaryModel.from_arrays(arrays))
     return dataclasses.replace(system, model=model)
 

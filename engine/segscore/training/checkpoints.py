@@ -3,63 +3,55 @@
 import dataclasses
 import functools
 import hashlib
-import inspect
-import logging
-import os
-import uuid
 from pathlib import Path
 from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
-import safetensors.numpy
 import torch
 
-Arrays = dict[str, np.ndarray]
-
-_log = logging.getLogger(__name__)
+from segscore.formats.store import Arrays, Store, make_key
 
 
 class Checkpoints:
-    """A name holds the `digest` of what went in, so no other step can be taken for this one."""
+    """A checked store in which each name holds the `digest` of what the entry was made from."""
 
     key = ""  # where the folder is does not change what it holds
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
         folder.mkdir(parents=True, exist_ok=True)
-        if numbered := [*folder.glob("[0-9][0-9][0-9]*"), *folder.glob("batch-*")]:
-            _log.warning("an earlier release began this training, so it starts again")
-            for path in numbered:
-                path.unlink()
+        self._store = Store(folder)
 
     def find(self, name: str) -> Arrays | None:
-        try:
-            return self.read(name)
-        except (FileNotFoundError, safetensors.SafetensorError):  # cut short by a power failure
-            return None
+        """Read an entry, or give None if it is missing or damaged."""
+        return self._store.read(name)
 
     def read(self, name: str) -> Arrays:
-        return safetensors.numpy.load((self._folder / name).read_bytes())
+        """Read an entry that this run has written or found whole."""
+        arrays = self._store.read(name)
+        if arrays is None:
+            cause = f"the checkpoint {name} was lost or damaged while training ran"
+            raise OSError(f"{cause}. Run the same command again.")
+        return arrays
 
     def write(self, name: str, arrays: Arrays) -> None:
-        partial = self._folder / f"{name}.{uuid.uuid4().hex}"  # a killed job's shard may run on
-        packed = {key: np.ascontiguousarray(array) for key, array in arrays.items()}
-        partial.write_bytes(safetensors.numpy.save(packed))
-        os.replace(partial, self._folder / name)
+        self._store.write(name, arrays)
 
 
 def digest(*values: Any) -> str:
-    """The same for equal values in any process. An object with a `key` is known by that alone.
+    """Make a key of these values and of segscore's code, which is the same in any process.
 
-    A function counts with its module's source and all that it has captured.
+    An object with a `key` is known by that alone, and a function by its name. A closure is refused,
+    since its name does not show what it depends on: use `functools.partial`.
     """
-    return hashlib.sha256(_describe(values).encode()).hexdigest()[:24]
+    return make_key(_describe(values))
 
 
 def _describe(value: Any) -> str:
     if value is None or isinstance(value, str | int | float | np.generic | type):
         return repr(value)
+    if hasattr(value, "key"):
+        return value.key
     if isinstance(value, tuple | list):
         return f"({','.join(map(_describe, value))})"
     if isinstance(value, set | frozenset):
@@ -74,15 +66,9 @@ def _describe(value: Any) -> str:
     if isinstance(value, MethodType):
         return _describe((value.__func__, value.__self__))
     if isinstance(value, FunctionType):
-        captured = [cell.cell_contents for cell in value.__closure__ or ()]
-        return _describe((_source(value.__code__), value.__qualname__, captured))
-    if hasattr(value, "key"):
-        return value.key
+        if "<" in value.__qualname__:
+            raise TypeError(f"{value.__qualname__} is a closure or a lambda, so it has no key")
+        return f"{value.__module__}.{value.__qualname__}"
     if dataclasses.is_dataclass(value):  # its cached properties come and go
         return _describe([getattr(value, field.name) for field in dataclasses.fields(value)])
     return _describe(vars(value))
-
-
-@functools.cache
-def _source(code: Any) -> str:
-    return hashlib.sha256(Path(inspect.getfile(code)).read_bytes()).hexdigest()

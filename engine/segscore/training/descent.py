@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from segscore.formats.store import Arrays
 from segscore.kernels.machine import Machine
-from segscore.training.checkpoints import Arrays
 
 _MOMENTUM, _MEMORY, _DECAY = 0.9, 0.99, 0.03
 _SAMPLE_STEPS, _ROTATE_STEPS = 10, 100

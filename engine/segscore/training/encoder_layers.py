@@ -6,7 +6,7 @@ boundaries come from the sound, and owe nothing to a network that may hear a pho
 
 import dataclasses
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
 from segscore.features.pretrained import Pretrained, open_pretrained
 from segscore.features.projection import Projection
+from segscore.formats.store import Arrays
 from segscore.kernels.backends import HOST, add_rows, upload
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Gaussians
@@ -59,6 +60,11 @@ class _Aligned(NamedTuple):
     spans: np.ndarray  # [n, 3] phone, start and end in seconds, in order. Silence is phone -1.
 
     @property
+    def key(self) -> str:
+        """For checkpoints. The corpus may be moved between two runs, so its paths do not count."""
+        return digest(self.utterance.id, self.spans)
+
+    @property
     def seconds(self) -> Seconds:
         return float(self.spans[-1, 2])
 
@@ -80,24 +86,20 @@ def fit_encoder(
     plain = Training(rounds=settings.rounds, seed=settings.seed)
     monophones, alignment = train_monophones(trainer, heard, heard.phones, plain, sources=False)
     speech = _collect_speech(trainer, alignment)
+    trainer.stage = "encoder"
     hearing = _Hearing(network, len(heard.phones), machine, reading, cache, work / "hidden")
-
-    def read_or_compute(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        name += digest(network.digest, layers, trainer.key, [each.spans for each in speech])
-        if trainer.checkpoints.find(name) is None:
-            trainer.checkpoints.write(name, {"array": compute()})
-        return trainer.checkpoints.read(name)["array"]
 
     layer, notes = layers[0], {}
     if len(layers) > 1:
         share = _CHOOSING_SECONDS / sum(each.seconds for each in speech)
         some = spread(speech, max(round(share * len(speech)), _HELD_OUT))
-        errors = read_or_compute("errors-", lambda: hearing.errors(some, layers, monophones))
-        rates = errors[:, 0] / (phones := max(errors[0, 1], 1))
+        errors = trainer.run_step(hearing.count_errors, some, layers, monophones)["errors"]
+        phones = max(errors[0, 1], 1)
+        rates = errors[:, 0] / phones
         layer = layers[_best(rates, phones)]
         notes["layer_errors"] = dict(zip(map(str, layers), rates.round(4).tolist(), strict=True))
         _log.info("held-out speech chose the encoder's layer %d", layer)
-    lda = read_or_compute("lda-", lambda: hearing.scatters(speech, [layer])[0].lda()[0].numpy())
+    lda = trainer.run_step(hearing.estimate_lda, speech, layer)["lda"]
     front = encoder_front_end(network, [layer], settings, lda)
     return dataclasses.replace(front, scratch=hearing.scratch), {"layer": layer, **notes}
 
@@ -185,6 +187,14 @@ class _Hearing:
     cache: Path | None
     scratch: Path
 
+    @property
+    def key(self) -> str:
+        return digest(self.network.digest, self.phones)
+
+    def estimate_lda(self, speech: Sequence[_Aligned], layer: int) -> Arrays:
+        (scatter,) = self.scatters(speech, [layer])
+        return {"lda": scatter.lda()[0].numpy()}
+
     def frames(
         self, speech: Sequence[_Aligned], layers: Sequence[int]
     ) -> Iterator[tuple[Sequence[Tensor], Tensor]]:
@@ -217,9 +227,9 @@ class _Hearing:
             raise InputError("no utterance is long enough for the encoder")
         return scatters
 
-    def errors(
+    def count_errors(
         self, speech: Sequence[_Aligned], layers: Sequence[int], monophones: Model
-    ) -> np.ndarray:
+    ) -> Arrays:
         """[L, 2]: each layer's errors in free phone recognition of held-out speech, and its phones.
 
         Errors on single frames would favour low layers, which agree best with MFCC's boundaries.
@@ -235,7 +245,7 @@ class _Hearing:
             for count, frames, (affine, _), loop in zip(counts, each, fitted, loops, strict=True):
                 reduced = Projection((affine,)).to(self.machine.device)(frames)
                 count += Levenshtein.distance(said, loop.decode([reduced])[0].phones), len(said)
-        return counts
+        return {"errors": counts}
 
 
 def _of_means(monophones: Model, means: Tensor, frame_shift: Seconds) -> Model:

@@ -2,15 +2,14 @@
 
 import dataclasses
 import itertools
-import json
 import operator
-import pickle
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import safetensors.numpy
 
 from segscore.features.affine import identity
 from segscore.features.blocks import rounds
@@ -19,15 +18,18 @@ from segscore.features.frames import Features, all_frames, on_host
 from segscore.features.front_ends import FrontEnd
 from segscore.features.pipeline import feature_rounds
 from segscore.formats import account
+from segscore.formats.store import Arrays, pack_json, unpack_json
 from segscore.kernels.machine import Machine
 from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.executor import Executor
 from segscore.runtime.processes import MakeWorker
 from segscore.settings.runtime import Reading, Runtime
-from segscore.training.checkpoints import Arrays, Checkpoints, digest
+from segscore.training.checkpoints import Checkpoints, digest
 
 _BATCH_FRAMES = 20_000
 _KEPT_BYTES = 64 * 2**20
+
+_Index = dict[str, list[Any]]  # of one copy of the corpus
 
 
 class Batch(NamedTuple):
@@ -74,7 +76,7 @@ class FeatureStore:
 
     def read(self, number: int) -> Batch:
         arrays = self._checkpoints.read(self._names[number])
-        transcripts = list(map(tuple, json.loads(arrays.pop("transcripts").tobytes())))
+        transcripts = list(map(tuple, unpack_json(arrays.pop("transcripts"))))
         return Batch._make(arrays.get(name, transcripts) for name in Batch._fields)
 
     def read_kept(self, space: tuple[Any, ...], number: int, read: Callable[[int], Batch]) -> Batch:
@@ -94,56 +96,71 @@ class FeatureStore:
 
     def add(self, corpus: "Corpus", make_worker: MakeWorker, key: str, executor: Executor) -> None:
         """Add the whole corpus through a `FeatureWorker`. Later calls add perturbed copies."""
-        name, folder = f"features-{key}", executor.work / f"blocks-{key}"
-        if (found := self._index(name)) is None:
-            blocks = dataclasses.replace(executor, work=folder).map(
-                make_worker,
-                corpus.blocks,
-                list(map(len, corpus.blocks)),
-                "utterances",
-                label="features",
+        name = f"features-{key}"
+        journals = executor.work / f"blocks-{key}"
+        index = self._find_index(name)
+        if index is None:
+            utterances = list(map(len, corpus.blocks))
+            blocks = dataclasses.replace(executor, work=journals).map(
+                make_worker, corpus.blocks, utterances, "utterances", label="features"
             )
-            sizes, failures = [], []
-            for number, held in enumerate(
-                rounds(map(pickle.loads, blocks), _BATCH_FRAMES, _Block.size)
-            ):
-                if self._checkpoints.find(f"{name}-{number}") is None:
-                    self._checkpoints.write(f"{name}-{number}", corpus.batch(held))
-                sizes.append(sum(map(_Block.size, held)))
-                failures += [failure for block in held for failure in block.failures]
-            self._checkpoints.write(name, {"index": _json(found := (sizes, failures))})
+            index = self._write_batches(name, corpus, map(_Block.unpack, blocks))
         else:
             account.collect(executor.work)
-        account.move(folder, executor.work)
-        shutil.rmtree(folder, ignore_errors=True)
+        account.move(journals, executor.work)
+        shutil.rmtree(journals, ignore_errors=True)
+        count = len(index["sizes"])
         if not self.sizes:
-            self.originals = list(range(len(found[0])))
-            self.failures = [Failure(*pair) for pair in found[1]]
-        self._names += [f"{name}-{number}" for number in range(len(found[0]))]
-        self.sizes += found[0]
+            self.originals = list(range(count))
+            self.failures = list(map(Failure._make, index["failures"]))
+        self._names += [f"{name}-{number}" for number in range(count)]
+        self.sizes += index["sizes"]
 
-    def _index(self, name: str) -> Any:
-        """The batches' sizes and the failures, if an earlier attempt left every batch whole."""
+    def _write_batches(self, name: str, corpus: "Corpus", blocks: Iterator["_Block"]) -> _Index:
+        index: _Index = {"sizes": [], "failures": []}
+        for number, held in enumerate(rounds(blocks, _BATCH_FRAMES, _Block.count_frames)):
+            if self._checkpoints.find(f"{name}-{number}") is None:
+                self._checkpoints.write(f"{name}-{number}", corpus.pack_batch(held))
+            index["sizes"].append(sum(map(_Block.count_frames, held)))
+            index["failures"] += [failure for block in held for failure in block.failures]
+        self._checkpoints.write(name, {"index": pack_json(index)})
+        return index
+
+    def _find_index(self, name: str) -> _Index | None:
+        """Read the batches' sizes and the failures, if an earlier run left every batch whole."""
         arrays = self._checkpoints.find(name)
-        index = arrays and json.loads(arrays["index"].tobytes())
-        whole = index and all(self._checkpoints.find(f"{name}-{n}") for n in range(len(index[0])))
-        return index if whole else None
+        if arrays is None:
+            return None
+        index: _Index = unpack_json(arrays["index"])
+        batches = (self._checkpoints.find(f"{name}-{n}") for n in range(len(index["sizes"])))
+        return index if all(batches) else None
 
 
 class _Block(NamedTuple):
-    """A speaker block's usable utterances, and the others."""
+    """A speaker block's usable utterances, one after another, and the others."""
 
+    frames: np.ndarray  # [N, F]
+    loud: np.ndarray  # [N]
     ids: list[str]
-    frames: list[np.ndarray]
-    loud: list[np.ndarray]
+    lengths: list[int]
     failures: list[Failure]
 
-    def size(self) -> int:
-        return sum(map(len, self.frames))
+    def count_frames(self) -> int:
+        return len(self.frames)
+
+    def pack(self) -> bytes:
+        """Not a pickle, which would run code from a half-finished folder that someone sent."""
+        arrays = {"frames": self.frames, "loud": self.loud, "lists": pack_json(self[2:])}
+        return safetensors.numpy.save(arrays)
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> "_Block":
+        arrays = safetensors.numpy.load(packed)
+        return cls(arrays["frames"], arrays["loud"], *unpack_json(arrays["lists"]))
 
 
 class FeatureWorker:
-    """The executor's worker: each speaker block's frames after CMVN, pickled."""
+    """The executor's worker: each speaker block's frames after CMVN."""
 
     def __init__(
         self, front_end: FrontEnd, prior: np.ndarray, reading: Reading, cache: Path | None,
@@ -154,15 +171,19 @@ class FeatureWorker:
         self._extractor.warns = speed == 1
 
     def __call__(self, blocks: Sequence[list[Utterance]]) -> Iterator[bytes]:
-        unchanged = identity(self._prior.shape[1])
-        made = feature_rounds(blocks, self._extractor, self._prior, unchanged, self._machine)
+        width = self._prior.shape[1]
+        made = feature_rounds(blocks, self._extractor, self._prior, identity(width), self._machine)
         for block in itertools.chain.from_iterable(made):
             good = [item for item in block if isinstance(item, Features)]
             with self._machine.exact():
                 frames = [each.numpy() for each in on_host(all_frames(good))]
-            ids, loud = [item.utterance.id for item in good], [item.loud for item in good]
-            failures = [item for item in block if isinstance(item, Failure)]
-            yield pickle.dumps(_Block(ids, frames, loud, failures))
+            yield _Block(
+                frames=np.concatenate([np.zeros((0, width), np.float32), *frames]),
+                loud=np.concatenate([np.zeros(0, bool), *(item.loud for item in good)]),
+                ids=[item.utterance.id for item in good],
+                lengths=list(map(len, frames)),
+                failures=[item for item in block if isinstance(item, Failure)],
+            ).pack()
 
 
 class Corpus(NamedTuple):
@@ -171,20 +192,14 @@ class Corpus(NamedTuple):
     blocks: Sequence[list[Utterance]]
     places: dict[str, int]  # by each utterance's id
     transcript: Callable[[int], list[str]]
-    width: int
 
-    def batch(self, blocks: list[_Block]) -> Arrays:
+    def pack_batch(self, blocks: list[_Block]) -> Arrays:
         places = [self.places[name] for block in blocks for name in block.ids]
-        frames = [each for block in blocks for each in block.frames]
         return {
-            "frames": np.concatenate([np.zeros((0, self.width), np.float32), *frames]),
-            "loud": np.concatenate([np.zeros(0, bool), *(x for b in blocks for x in b.loud)]),
-            "edges": np.cumsum([0, *map(len, frames)]),
+            "frames": np.concatenate([block.frames for block in blocks]),
+            "loud": np.concatenate([block.loud for block in blocks]),
+            "edges": np.cumsum([0, *(length for block in blocks for length in block.lengths)]),
             "utterances": np.array(places, np.int64),
             "blocks": np.cumsum([0, *(len(block.ids) for block in blocks if block.ids)]),
-            "transcripts": _json(list(map(self.transcript, places))),
+            "transcripts": pack_json(list(map(self.transcript, places))),
         }
-
-
-def _json(value: Any) -> np.ndarray:
-    return np.frombuffer(json.dumps(value).encode(), np.uint8)

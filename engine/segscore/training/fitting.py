@@ -144,24 +144,36 @@ def fit(
     """
     groups = np.arange(bank.units) if parents is None else parents
 
-    def compute() -> Trajectories:
-        fitted = bank
-        for number in range(passes):
-            # Halves that have just been split would share every segment, and never part.
-            statistics = _gather_statistics(
-                trainer, fitted, alignment, 0 if growth and number == 1 else _SOFTNESS
-            )
-            fitted = estimate(fitted, statistics, groups, smoothing)
-            counts = statistics.durations.cpu().numpy()
-            if growth and number == 0 and passes > 1:
-                random = np.random.default_rng([growth.seed, len(fitted.log_weights)])
-                wanted = growth.count_trajectories(counts.sum(1))
-                fitted = resize_mixtures(fitted, statistics.segments.cpu().numpy(), wanted, random)
-        shift = trainer.front_end.frame_shift
-        if durations:
-            table = durations(counts)
-        else:
-            table = log_normal(counts, groups, bank.longest, frame_shift=shift)
-        return dataclasses.replace(fitted, durations=torch.tensor(table, dtype=torch.float32))
+    return trainer.update_units(
+        _run_em, bank, alignment, groups, growth, passes, durations, smoothing
+    )
 
-    return trainer.remember_bank(compute, bank)
+
+def _run_em(
+    trainer: Trainer,
+    bank: Trajectories,
+    alignment: Alignment,
+    groups: np.ndarray,
+    growth: Growth | None,
+    passes: int,
+    durations: Callable[[np.ndarray], np.ndarray] | None,
+    smoothing: Smoothing,
+) -> Trajectories:
+    fitted = bank
+    for number in range(passes):
+        # Halves that have just been split would share every segment, and never part.
+        statistics = _gather_statistics(
+            trainer, fitted, alignment, 0 if growth and number == 1 else _SOFTNESS
+        )
+        fitted = estimate(fitted, statistics, groups, smoothing)
+        counts = statistics.durations.cpu().numpy()
+        if growth and number == 0 and passes > 1:
+            random = np.random.default_rng([growth.seed, len(fitted.log_weights)])
+            wanted = growth.count_trajectories(counts.sum(1))
+            fitted = resize_mixtures(fitted, statistics.segments.cpu().numpy(), wanted, random)
+    shift = trainer.front_end.frame_shift
+    if durations:
+        table = durations(counts)
+    else:
+        table = log_normal(counts, groups, bank.longest, frame_shift=shift)
+    return dataclasses.replace(fitted, durations=torch.tensor(table, dtype=torch.float32))

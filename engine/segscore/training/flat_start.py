@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from segscore.formats.store import Arrays
 from segscore.models.context import SILENCE
 from segscore.training.alignments import Alignment, Labels, rows
-from segscore.training.checkpoints import Arrays
 from segscore.training.durations import LONGEST_PAUSE
 from segscore.training.worker import Worker
 

@@ -9,12 +9,12 @@ import numpy as np
 from segscore.decoding.phone_loop import PhoneLoop
 from segscore.distance.sources import train_sources
 from segscore.features.blocks import spread
+from segscore.formats.store import Arrays
 from segscore.kernels.segment_scores.aligned import DURATION, START
 from segscore.models.context import FIRST_UNIT
 from segscore.models.model import Model
 from segscore.models.sources import PhonemicSources
 from segscore.training.alignments import PHONE, Alignment
-from segscore.training.checkpoints import Arrays
 from segscore.training.trainer import Trainer
 from segscore.training.worker import Worker
 
@@ -31,11 +31,14 @@ def phonemic_sources(trainer: Trainer, model: Model, alignment: Alignment) -> Ph
 
     some = dataclasses.replace(alignment, batches=spread(alignment.batches, _BATCHES))
 
-    def compute() -> Arrays:
-        pairs = itertools.chain(*trainer.each(functools.partial(_recognize_phones, model), some))
-        return train_sources(list(pairs), model.phones).arrays()
+    arrays = trainer.run_step(_count_confusions, trainer, model, some)
+    return PhonemicSources.from_arrays(model.phones, arrays)
 
-    return PhonemicSources.from_arrays(model.phones, trainer.remember(compute))
+
+def _count_confusions(trainer: Trainer, model: Model, alignment: Alignment) -> Arrays:
+    work = functools.partial(_recognize_phones, model)
+    pairs = itertools.chain(*trainer.each(work, alignment))
+    return train_sources(list(pairs), model.phones).arrays()
 
 
 def _recognize_phones(

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from segscore.features.affine import identity
 from segscore.features.projection import splice_frames
+from segscore.formats.store import Arrays
 from segscore.kernels.backends import add_rows
 from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION, UNIT
 from segscore.models.context import FILLER
 from segscore.training.alignments import Alignment
-from segscore.training.checkpoints import Arrays
 from segscore.training.estimation import blank
 from segscore.training.trainer import Trainer
 from segscore.training.worker import Worker
@@ -30,21 +30,26 @@ def estimate_lda(
     `alignment` must have no LDA yet. The classes are the states of `like`'s units, and a frame is
     spliced with `reach` on each side.
     """
-    plain = dataclasses.replace(alignment, mllt=identity(width := alignment.mllt.shape[1]))
+    width = alignment.mllt.shape[1]
+    plain = dataclasses.replace(alignment, mllt=identity(width))
     classes = blank(like.units, like.emissions.shape[1], width, like.longest)
 
-    def compute() -> Arrays:
-        work = functools.partial(_accumulate, classes, reach)
-        counts, totals, scatter = (part.cpu() for part in trainer.total(work, plain))
-        mean = totals.sum(0) / counts.sum()
-        overall = scatter / counts.sum() - mean.outer(mean) + _RIDGE * torch.eye(len(mean))
-        between = (totals / counts.clamp(min=1)[:, None]).T @ totals / counts.sum()
-        whiten = torch.linalg.inv(torch.linalg.cholesky(overall)).T
-        _, directions = torch.linalg.eigh(whiten.T @ (between - mean.outer(mean)) @ whiten)
-        linear = whiten @ directions.flip(1)[:, :size]
-        return {"map": torch.cat([linear, -mean[None] @ linear]).float().numpy()}
+    arrays = trainer.run_step(_solve_lda, trainer, classes, plain, reach, size)
+    return dataclasses.replace(plain, mllt=torch.from_numpy(arrays["map"]))
 
-    return dataclasses.replace(plain, mllt=torch.from_numpy(trainer.remember(compute)["map"]))
+
+def _solve_lda(
+    trainer: Trainer, classes: Trajectories, plain: Alignment, reach: int, size: int
+) -> Arrays:
+    work = functools.partial(_accumulate, classes, reach)
+    counts, totals, scatter = (part.cpu() for part in trainer.total(work, plain))
+    mean = totals.sum(0) / counts.sum()
+    overall = scatter / counts.sum() - mean.outer(mean) + _RIDGE * torch.eye(len(mean))
+    between = (totals / counts.clamp(min=1)[:, None]).T @ totals / counts.sum()
+    whiten = torch.linalg.inv(torch.linalg.cholesky(overall)).T
+    _, directions = torch.linalg.eigh(whiten.T @ (between - mean.outer(mean)) @ whiten)
+    linear = whiten @ directions.flip(1)[:, :size]
+    return {"map": torch.cat([linear, -mean[None] @ linear]).float().numpy()}
 
 
 def _accumulate(

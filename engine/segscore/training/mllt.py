@@ -7,12 +7,12 @@ import torch
 
 from segscore.features.affine import compose_affine
 from segscore.features.blocks import spread
+from segscore.formats.store import Arrays
 from segscore.kernels.segment_scores import Trajectories
 from segscore.models.mllt import mllt_sums, mllt_transform
 from segscore.models.transforms import TransformStatistics, can_adapt
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
-from segscore.training.checkpoints import Arrays
 from segscore.training.fitting import Growth
 from segscore.training.passes import Sums
 from segscore.training.stages import System
@@ -49,13 +49,14 @@ def can_estimate_mllt(trainer: Trainer, bank: Trajectories) -> bool:
 def estimate_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:
     """`alignment` with the MLLT that suits `bank`. Fit `bank` again afterwards."""
 
-    def compute() -> Arrays:
-        some = dataclasses.replace(alignment, batches=spread(alignment.batches, _MLLT_BATCHES))
-        mllt = mllt_transform(bank, *trainer.total(functools.partial(_accumulate, bank), some))
-        return {"map": compose_affine(alignment.mllt, mllt).numpy()}
-
-    mllt = torch.from_numpy(trainer.remember(compute)["map"])
+    mllt = torch.from_numpy(trainer.run_step(_solve_mllt, trainer, bank, alignment)["map"])
     return dataclasses.replace(alignment, mllt=mllt)
+
+
+def _solve_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Arrays:
+    some = dataclasses.replace(alignment, batches=spread(alignment.batches, _MLLT_BATCHES))
+    mllt = mllt_transform(bank, *trainer.total(functools.partial(_accumulate, bank), some))
+    return {"map": compose_affine(alignment.mllt, mllt).numpy()}
 
 
 def _accumulate(bank: Trajectories, worker: Worker, alignment: Alignment, number: int) -> Sums:

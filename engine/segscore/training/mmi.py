@@ -66,18 +66,18 @@ def train_mmi(trainer: Trainer, system: System, settings: Training) -> System:
         for done in range(rounds):
             some = dataclasses.replace(alignment, batches=alignment.batches[done % step :: step])
             work = functools.partial(_accumulate, model, name == "adapted", system.parents, common)
-            compute = functools.partial(_round, trainer, bank := getattr(model, name), work, some)
-            changed: dict[str, Any] = {name: trainer.remember_bank(compute, bank)}
+            bank = trainer.update_units(_run_round, getattr(model, name), work, some)
+            changed: dict[str, Any] = {name: bank}
             model = dataclasses.replace(model, **changed)
     return dataclasses.replace(system, model=model)
 
 
-def _round(trainer: Trainer, bank: Trajectories, work: Pass, alignment: Alignment) -> Trajectories:
-    return (
-        update_means(bank, *trainer.total(work, alignment, search=True))
-        if alignment.batches
-        else bank
-    )
+def _run_round(
+    trainer: Trainer, bank: Trajectories, work: Pass, alignment: Alignment
+) -> Trajectories:
+    if not alignment.batches:
+        return bank
+    return update_means(bank, *trainer.total(work, alignment, search=True))
 
 
 def _accumulate(

@@ -9,6 +9,7 @@ import torch
 from torch.nn.functional import pad
 
 from segscore.features.affine import identity
+from segscore.formats.store import Arrays
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.segment_scores.aligned import START
 from segscore.models.context import FIRST_UNIT
@@ -16,7 +17,6 @@ from segscore.models.fmllr import Fmllr
 from segscore.models.model import Model, Tandem
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
-from segscore.training.checkpoints import Arrays
 from segscore.training.estimation import with_states
 from segscore.training.fitting import Growth
 from segscore.training.mllt import can_estimate_mllt

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -17,6 +17,7 @@ from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
 from segscore.features.front_ends import FrontEnd
 from segscore.features.pipeline import resolve_front_end
+from segscore.formats.store import Arrays
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION
@@ -33,12 +34,13 @@ from segscore.settings.runtime import Reading
 from segscore.text.transcripts import tokenise
 from segscore.training.aligning import force_align
 from segscore.training.alignments import Alignment, Stored
-from segscore.training.checkpoints import Arrays, Checkpoints, digest
+from segscore.training.checkpoints import Checkpoints, digest
 from segscore.training.feature_store import Corpus, FeatureStore, FeatureWorker
 from segscore.training.passes import Pass, Passes, Sums
 from segscore.training.worker import Worker
 
 Result = TypeVar("Result")
+Inputs = ParamSpec("Inputs")
 _PRIOR_UTTERANCES = 200
 _QUEUED_UTTERANCES = 10_000  # fewer are extracted sooner than Slurm's queue would start them
 
@@ -80,10 +82,10 @@ class Trainer:
         speakers = [(each.id, each.speaker) for each in self.utterances]
         self.key = digest(self.front_end, speakers, self._spellings, self._transcripts)
 
-        self.prior = self.remember(self._prior)["prior"] if prior is None else prior
+        self.prior = self.run_step(self._estimate_prior)["prior"] if prior is None else prior
         places = {utterance.id: i for i, utterance in enumerate(self.utterances)}
         blocks = speaker_blocks(self.utterances)
-        self._corpus = Corpus(blocks, places, self.transcript, self.size)
+        self._corpus = Corpus(blocks, places, self.transcript)
         self.store = FeatureStore(self.checkpoints)
         self.perturb([1])
 
@@ -150,11 +152,16 @@ class Trainer:
         self.total(storing, dataclasses.replace(alignment, batches=lacking), search=True)
         return Stored(self.checkpoints, name)
 
-    def remember(self, compute: Callable[[], Arrays]) -> Arrays:
-        """What `compute` gives or gave. All that it depends on must be captured by it."""
-        name = f"{self.stage}-{digest(compute)}"
+    def run_step(
+        self, step: Callable[Inputs, Arrays], *inputs: Inputs.args, **named: Inputs.kwargs
+    ) -> Arrays:
+        """Call `step` with the inputs, unless a checkpoint has its result for them.
+
+        The step's name and its inputs are the checkpoint's key, so it must depend on nothing else.
+        """
+        name = f"{self.stage}-{digest(step, inputs, named)}"
         if self.checkpoints.find(name) is None:
-            self.checkpoints.write(name, compute())
+            self.checkpoints.write(name, step(*inputs, **named))
             return_freed_memory()
         return self.checkpoints.read(name)
 
@@ -174,12 +181,17 @@ class Trainer:
         """`alignment` if it has every batch, or else `model`'s alignment of them all."""
         return alignment if len(alignment.batches) == len(self.store.batches) else self.align(model)
 
-    def remember_bank(
-        self, compute: Callable[[], Trajectories], like: Trajectories
+    def update_units(
+        self,
+        update: Callable[Concatenate["Trainer", Trajectories, Inputs], Trajectories],
+        bank: Trajectories,
+        *inputs: Inputs.args,
+        **named: Inputs.kwargs,
     ) -> Trajectories:
-        """A checkpoint for units that have `like`'s sampling and reduction."""
-        arrays = self.remember(lambda: bank_arrays(compute()))
-        return bank_from_arrays(arrays, like.sampling, like.reduce)
+        """Call `update(self, bank, *inputs)` through `run_step`, and return the new units."""
+        step = functools.partial(update, self, bank, *inputs, **named)
+        arrays = self.run_step(_pack_units, step)
+        return bank_from_arrays(arrays, bank.sampling, bank.reduce)
 
     def note_stage(self, bank: Trajectories, alignment: Alignment) -> None:
         """Add the stage that has just ended to `stages`. Only a new alignment has a likelihood."""
@@ -228,7 +240,7 @@ class Trainer:
                 self._spellings.append(word)
         return tuple(self.words[word] for word in said)
 
-    def _prior(self) -> Arrays:
+    def _estimate_prior(self) -> Arrays:
         extractor = Extractor(self.front_end, self.machine, self._reading, self._cache)
         extractor.warns = False
         found = extractor.extract(spread(self.utterances, _PRIOR_UTTERANCES))
@@ -240,6 +252,10 @@ class Trainer:
         if (prior[1] <= 1e-7 * (1 + prior[0] ** 2)).all():
             raise InputError("the features never change, so there is nothing to learn from them")
         return {"prior": prior}
+
+
+def _pack_units(compute: Callable[[], Trajectories]) -> Arrays:
+    return bank_arrays(compute())
 
 
 def _store(

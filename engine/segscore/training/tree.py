@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from segscore.formats.store import Arrays
 from segscore.kernels.backends import download
 from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.kernels.segment_scores.aligned_torch import make_assigner
 from segscore.models.context import PLACES
 from segscore.training.alignments import Alignment
-from segscore.training.checkpoints import Arrays
 from segscore.training.estimation import blank
 from segscore.training.trainer import Trainer
 from segscore.training.tying import Shape, Tying
@@ -48,14 +48,22 @@ def grow_tree(
 ) -> Tying:
     """Up to `most` leaves, of `like`'s states. `alignment` has the unit root + 2 for each root."""
 
-    def compute() -> Arrays:
-        statistics = _statistics(trainer, like, alignment, shape)
-        leaves = _split(
-            statistics, _questions(statistics, shape, phones), phones * shape.segments, most
-        )
-        return dict(zip(Tying._fields[1:], map(np.array, zip(*leaves, strict=True)), strict=True))
+    leaves = trainer.run_step(_grow_leaves, trainer, like, alignment, shape, phones, most)
+    return Tying(shape, **leaves)
 
-    return Tying(shape, **trainer.remember(compute))
+
+def _grow_leaves(
+    trainer: Trainer,
+    like: Trajectories,
+    alignment: Alignment,
+    shape: Shape,
+    phones: int,
+    most: float,
+) -> Arrays:
+    statistics = _statistics(trainer, like, alignment, shape)
+    questions = _questions(statistics, shape, phones)
+    leaves = _split(statistics, questions, phones * shape.segments, most)
+    return dict(zip(Tying._fields[1:], map(np.array, zip(*leaves, strict=True)), strict=True))
 
 
 def _statistics(

@@ -1,6 +1,7 @@
 """family=diphone (Vicenzi and Sciarra): templates that stretch only where the sound is steady."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -35,10 +36,7 @@ def train_diphone(
     longest = max(settings.max_duration or _LONGEST, *inventory.states)
     model = inventory.model(plain, "diphone", longest)
 
-    def durations(counts: np.ndarray) -> np.ndarray:
-        fixed = np.where(np.arange(1, counts.shape[1] + 1) == inventory.states[:, None], 0, -np.inf)
-        return np.where(inventory.moving[:, None], fixed, bounds(counts, _OUTSIDE, _OUTSIDE))
-
+    durations = functools.partial(_bound_durations, inventory.states, inventory.moving)
     alignment = alignment.relabel(inventory.cut)
     # A body's trajectories are the paper's clustered representatives.
     growth = Growth.from_settings(settings)
@@ -48,3 +46,9 @@ def train_diphone(
         model = dataclasses.replace(model, acoustics=bank)
         alignment = trainer.align(model)
     return model, alignment
+
+
+def _bound_durations(states: np.ndarray, moving: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Give a transition exactly one frame for each state, and a body bounds from its `counts`."""
+    fixed = np.where(np.arange(1, counts.shape[1] + 1) == states[:, None], 0, -np.inf)
+    return np.where(moving[:, None], fixed, bounds(counts, _OUTSIDE, _OUTSIDE))

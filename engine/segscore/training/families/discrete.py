@@ -8,6 +8,7 @@ import torch
 
 from segscore.features.affine import compose_affine, identity
 from segscore.features.blocks import spread
+from segscore.formats.store import Arrays
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.lexicons.lexicon import Lexicon
@@ -15,7 +16,6 @@ from segscore.models.context import FILLER, SILENCE
 from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
-from segscore.training.checkpoints import Arrays
 from segscore.training.clustering import k_means
 from segscore.training.durations import log_normal
 from segscore.training.fitting import fit, gather
@@ -54,12 +54,12 @@ def train_discrete(
             model, context=tying.context(phones), unit_names=tying.names(phones)
         )
 
-    arrays = trainer.remember(lambda: _quantiser(alignment, settings))
+    arrays = trainer.run_step(_train_quantiser, alignment, settings.alphabet, settings.seed)
     bank = _blank(gaussians.select(torch.from_numpy(parents)), torch.from_numpy(arrays["codebook"]))
     model = dataclasses.replace(model, family="discrete", mllt=alignment.mllt)
     for _ in range(_ALIGNMENTS):
-        count = functools.partial(_count_codes, trainer, bank, alignment, parents)
-        model = dataclasses.replace(model, acoustics=trainer.remember_bank(count, bank))
+        counted = trainer.update_units(_count_codes, bank, alignment, parents)
+        model = dataclasses.replace(model, acoustics=counted)
         alignment = trainer.align(model)
     return model, alignment
 
@@ -72,8 +72,8 @@ def _whiten(alignment: Alignment, bank: Trajectories) -> Alignment:
     return dataclasses.replace(alignment, mllt=compose_affine(alignment.mllt, scaling))
 
 
-def _quantiser(alignment: Alignment, settings: Training) -> Arrays:
-    random = np.random.default_rng(settings.seed)
+def _train_quantiser(alignment: Alignment, alphabet: int, seed: int) -> Arrays:
+    random = np.random.default_rng(seed)
     batches, sample = spread(alignment.batches, _SAMPLED_BATCHES), []
     for number in batches:
         frames, segments = alignment.batch(number).frames, alignment.labels(number).segments
@@ -83,7 +83,7 @@ def _quantiser(alignment: Alignment, settings: Training) -> Arrays:
         speech = random.permutation(frames[~pause])[: _SAMPLED_FRAMES // len(batches)]
         sample += [speech, random.permutation(frames[pause])[: 1 + int(_PAUSE_SHARE * len(speech))]]
     points = np.concatenate(sample)
-    most = max(2, min(settings.alphabet, len(points) // _LEAST_FRAMES))
+    most = max(2, min(alphabet, len(points) // _LEAST_FRAMES))
     return {"codebook": k_means(points, most, random)[0]}
 
 

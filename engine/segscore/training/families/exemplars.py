@@ -1,16 +1,16 @@
 """A few recordings of each word that stand for all of them."""
 
 import heapq
+import math
 from collections import defaultdict
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from segscore.formats.store import Arrays
 from segscore.kernels.segment_scores.aligned import DURATION, START
 from segscore.settings.training import Training
 from segscore.training.alignments import WORD, Alignment
-from segscore.training.checkpoints import Arrays
 from segscore.training.clustering import k_means
 from segscore.training.trainer import Trainer
 
@@ -42,41 +42,50 @@ def choose_exemplars(
     alignment: Alignment,
     settings: Training,
     stride: int,
-    shortest: Callable[[int], int],
+    pace: int,
 ) -> Exemplars:
     """Up to `settings.variants` medoids of each word, with a state for each `stride` frames.
 
-    A model of n states needs `shortest(n)` frames. If the word's fastest example has room for no
+    A frame may advance by up to `pace` states. If the word's fastest example has room for no
     medoid, it is chosen too, so that all the speech can still be aligned.
     """
 
-    def states(example: _Example) -> int:
+    inputs = settings.variants, settings.seed, stride, pace
+    return Exemplars(**trainer.run_step(_pick_exemplars, trainer, alignment, *inputs))
+
+
+def _pick_exemplars(
+    trainer: Trainer, alignment: Alignment, variants: int, seed: int, stride: int, pace: int
+) -> Arrays:
+    def count_states(example: _Example) -> int:
         return max(1, round(example.frames / stride))
 
-    def compute() -> Arrays:
-        random = np.random.default_rng(settings.seed)
-        held, fastest = _sample(trainer, alignment, _CANDIDATES * settings.variants, random)
-        chosen, sketches = [], []
-        for word in sorted(held):
-            sketches.append(np.mean([example.sketch for example in held[word]], 0))
-            typical = _medoids(held[word], settings.variants, random)
-            if min(shortest(states(example)) for example in typical) > fastest[word].room:
-                typical.append(fastest[word])
-            chosen += [(word, example) for example in typical]
-        means = {}
-        for number in alignment.batches:
-            frames = alignment.batch(number).frames
-            for i, (_, each) in enumerate(chosen):
-                if each.batch == number:
-                    means[i] = _stretch_frames(frames[each.start :][: each.frames], states(each))
-        return Exemplars(
-            np.array([word for word, _ in chosen]),
-            np.array([states(example) for _, example in chosen]),
-            np.concatenate([means[i] for i in range(len(chosen))]),
-            np.array(sketches),
-        )._asdict()
+    random = np.random.default_rng(seed)
+    held, fastest = _sample(trainer, alignment, _CANDIDATES * variants, random)
+    chosen, sketches = [], []
+    for word in sorted(held):
+        sketches.append(np.mean([example.sketch for example in held[word]], 0))
+        typical = _medoids(held[word], variants, random)
+        if count_least_frames(min(map(count_states, typical)), pace) > fastest[word].room:
+            typical.append(fastest[word])
+        chosen += [(word, example) for example in typical]
+    means = {}
+    for number in alignment.batches:
+        frames = alignment.batch(number).frames
+        for i, (_, each) in enumerate(chosen):
+            if each.batch == number:
+                means[i] = _stretch_frames(frames[each.start :][: each.frames], count_states(each))
+    return Exemplars(
+        np.array([word for word, _ in chosen]),
+        np.array([count_states(example) for _, example in chosen]),
+        np.concatenate([means[i] for i in range(len(chosen))]),
+        np.array(sketches),
+    )._asdict()
 
-    return Exemplars(**trainer.remember(compute))
+
+def count_least_frames(states: int, pace: int) -> int:
+    """Count the frames that it takes to get from the first state to the last."""
+    return 1 + math.ceil((states - 1) / pace)
 
 
 def _sample(

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from segscore.formats.store import Arrays
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.context import (
@@ -24,7 +25,6 @@ from segscore.models.context import (
 from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
-from segscore.training.checkpoints import Arrays
 from segscore.training.clustering import k_means
 from segscore.training.durations import bounds
 from segscore.training.families.phone_parts import Inventory
@@ -36,7 +36,7 @@ from segscore.training.trainer import Trainer
 from segscore.training.tying import renumber_units
 
 _LONGEST = 16
-_PLACES = Warping(3, _LONGEST, lambda units: chain(units, hold=True), lambda places: places)
+_PLACES = Warping(3, _LONGEST, functools.partial(chain, hold=True), 1)
 _TURNS, _TYINGS = 2, 8
 _LEAST_FRAMES = 20  # of speech for each microphoneme
 _PRIOR_FRAMES = 20.0  # of the pooled variance
@@ -74,7 +74,7 @@ def _through_diphones(
     alignment = alignment.relabel(inventory.cut)
     for _ in range(_TURNS):
         examples = inventory.pool_examples(alignment)
-        bank = fit(trainer, bank, examples, inventory.parents, durations=lambda n: bounds(0 * n))
+        bank = fit(trainer, bank, examples, inventory.parents, durations=_allow_any_duration)
         places = dataclasses.replace(places, acoustics=bank)
         alignment = trainer.align(places)
     model, letters = _learn_alphabet(trainer, places, alignment, settings, inventory.pool_examples)
@@ -106,16 +106,22 @@ def _learn_alphabet(
 
     alignment = alignment.relabel(functools.partial(renumber_units, letters))
 
-    def durations(counts: np.ndarray) -> np.ndarray:
-        # A segment that is too long can be cut in two, but one that is too short has no remedy.
-        both, upper = bounds(counts, _OUTSIDE, _OUTSIDE), bounds(counts, above=_OUTSIDE)
-        return np.where(counts.cumsum(1) > 0, upper, both)
-
     growth = Growth.from_settings(settings)
     for _ in range(max(1, growth.doublings)):
-        bank = fit(trainer, bank, alignment, None, growth, 3, durations)
+        bank = fit(trainer, bank, alignment, None, growth, 3, _bound_durations)
     names = (*SPECIAL_NAMES, *(f"m{i:04}" for i in range(1, bank.units - FILLER)))
     return dataclasses.replace(places, acoustics=bank, unit_names=names), letters.tolist()
+
+
+def _allow_any_duration(counts: np.ndarray) -> np.ndarray:
+    return bounds(np.zeros_like(counts))
+
+
+def _bound_durations(counts: np.ndarray) -> np.ndarray:
+    # A segment that is too long can be cut in two, but one that is too short has no remedy.
+    both = bounds(counts, _OUTSIDE, _OUTSIDE)
+    upper = bounds(counts, above=_OUTSIDE)
+    return np.where(counts.cumsum(1) > 0, upper, both)
 
 
 def _tie_places(
@@ -125,24 +131,9 @@ def _tie_places(
     assert isinstance(own.emissions, Gaussians)
     special, old = int(own.first[FIRST_UNIT]), own.emissions
 
-    def compute() -> Arrays:
-        sums = torch.from_numpy(gather(trainer, own, alignment).sums[special:, 0])
-        most = max(1, min(settings.alphabet, int(sums[:, -1].sum()) // _LEAST_FRAMES))
-        # One frame of its own Gaussian, so that a place with no examples has a microphoneme too.
-        means, variances = old.means[special:, 0], old.variances[special:, 0]
-        sums += torch.cat([means**2 + variances, means, torch.ones(len(means), 1)], 1)
-        points = sums[:, trainer.size : -1] / sums[:, -1:] / variances.mean(0).sqrt()
-        random = np.random.default_rng(settings.seed)
-        letters = torch.from_numpy(k_means(points.numpy(), most, random, sums[:, -1].numpy())[1])
-        for _ in range(_TYINGS):
-            forms = _elements(sums, letters).linear(torch.zeros(()))[:, 0].T
-            best = torch.cat([(part @ forms).argmax(1) for part in sums.split(4096)])
-            letters = best.unique(return_inverse=True)[1]
-        elements = _elements(sums, letters)
-        arrays = {"letters": letters, "means": elements.means, "variances": elements.variances}
-        return {name: values.numpy() for name, values in arrays.items()}
-
-    found = {name: torch.from_numpy(v) for name, v in trainer.remember(compute).items()}
+    inputs = settings.alphabet, settings.seed
+    arrays = trainer.run_step(_cluster_places, trainer, own, alignment, *inputs)
+    found = {name: torch.from_numpy(values) for name, values in arrays.items()}
     bank = own.select(torch.arange(FIRST_UNIT + len(found["means"])))
     emissions = Gaussians(
         torch.cat([old.means[:special], found["means"].float()]),
@@ -150,6 +141,28 @@ def _tie_places(
     )
     letters = np.concatenate([np.arange(FIRST_UNIT), found["letters"].numpy() + FIRST_UNIT])
     return dataclasses.replace(bank, emissions=emissions), letters
+
+
+def _cluster_places(
+    trainer: Trainer, own: Trajectories, alignment: Alignment, alphabet: int, seed: int
+) -> Arrays:
+    assert isinstance(own.emissions, Gaussians)
+    special = int(own.first[FIRST_UNIT])
+    sums = torch.from_numpy(gather(trainer, own, alignment).sums[special:, 0])
+    most = max(1, min(alphabet, int(sums[:, -1].sum()) // _LEAST_FRAMES))
+    # One frame of its own Gaussian, so that a place with no examples has a microphoneme too.
+    means, variances = own.emissions.means[special:, 0], own.emissions.variances[special:, 0]
+    sums += torch.cat([means**2 + variances, means, torch.ones(len(means), 1)], 1)
+    points = sums[:, trainer.size : -1] / sums[:, -1:] / variances.mean(0).sqrt()
+    random = np.random.default_rng(seed)
+    letters = torch.from_numpy(k_means(points.numpy(), most, random, sums[:, -1].numpy())[1])
+    for _ in range(_TYINGS):
+        forms = _elements(sums, letters).linear(torch.zeros(()))[:, 0].T
+        best = torch.cat([(part @ forms).argmax(1) for part in sums.split(4096)])
+        letters = best.unique(return_inverse=True)[1]
+    elements = _elements(sums, letters)
+    arrays = {"letters": letters, "means": elements.means, "variances": elements.variances}
+    return {name: values.numpy() for name, values in arrays.items()}
 
 
 def _elements(sums: torch.Tensor, letters: torch.Tensor) -> Gaussians:

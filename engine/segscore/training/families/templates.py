@@ -1,7 +1,6 @@
 """family=word: whole-word templates under Itakura's constraints, the diphone paper's baseline."""
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -33,7 +32,7 @@ class Warping(NamedTuple):
     stride: int  # frames of the example in one state
     longest: int  # frames that one state may take
     topology: Callable[[Sequence[int]], Topology]
-    shortest: Callable[[int], int]  # the fewest frames that so many states can match
+    pace: int  # states that one frame may advance by
 
 
 def itakura(units: Sequence[int]) -> Topology:
@@ -46,7 +45,7 @@ def itakura(units: Sequence[int]) -> Topology:
     return arcs + tuple((arcs[i - 1][0], *arcs[i][1:]) for i in range(2, len(units)))
 
 
-ITAKURA = Warping(1, 2, itakura, lambda states: states // 2 + 1)
+ITAKURA = Warping(1, 2, itakura, 2)
 
 
 def train_word(
@@ -65,7 +64,7 @@ def learn_templates(
     """
     rough, alignment = align_words(trainer, lexicon, settings)
     trainer.stage = "templates"
-    exemplars = choose_exemplars(trainer, alignment, settings, warping.stride, warping.shortest)
+    exemplars = choose_exemplars(trainer, alignment, settings, warping.stride, warping.pace)
     names, topologies = list(SPECIAL_NAMES), {}
     for word, templates in template_units(trainer, exemplars).items():
         topologies[word] = _either(map(warping.topology, templates))
@@ -78,8 +77,7 @@ def learn_templates(
     model = trainer.model(settings.family, bank, names, context, words, settings.duration_weight)
 
     for _ in range(_AVERAGINGS):
-        average = functools.partial(_average_states, trainer, bank, trainer.align(model))
-        bank = trainer.remember_bank(average, bank)
+        bank = trainer.update_units(_average_states, bank, trainer.align(model))
         model = dataclasses.replace(model, acoustics=bank)
     return model, trainer.align(model), exemplars
 
