@@ -25,7 +25,7 @@ import numpy as np
 import soundfile
 
 from media_files import encoded
-from segscore.audio.reading import content_hash, read_audio
+from segscore.audio.reading import content_hash, read_samples
 from segscore.corpora.layouts import read_corpus
 from segscore.corpora.subtitles import read_subtitles
 from segscore.errors import InputError
@@ -92,7 +92,7 @@ def npy():
 
 def use_audio(path):
     for start in (0, 0.1):
-        samples, _ = read_audio(Utterance("u", path, start=start), Reading())
+        samples, _, _ = read_samples(Utterance("u", path, start=start), Reading())
         assert samples.ndim == 1 and np.abs(samples).max() <= 1
 
 
@@ -100,7 +100,7 @@ def use_archive(path):
     for offset in (2, len(WAV) + 4):
         utterance = Utterance("u", f"{path}:{offset}", kind="archive")
         content_hash(utterance, Reading())
-        assert len(read_audio(utterance, Reading())[0])
+        assert len(read_samples(utterance, Reading())[0])
 
 
 def use_features(path):

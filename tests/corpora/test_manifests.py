@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from segscore.audio.reading import read_audio
+from segscore.audio.reading import read_samples
 from segscore.corpora.layouts import read_corpus
 from segscore.errors import InputError
 from segscore.formats.textgrid import write_textgrid
@@ -126,7 +126,7 @@ def test_nemo_names_its_files_in_two_ways_and_may_leave_out_an_offset_of_0(corpu
 def test_a_duration_far_from_the_files_is_noticed(corpus, caplog, duration, warned):
     rows = [{"audio_filepath": "a.wav", "duration": duration}]
     (found,) = corpus({"a.wav": None, "m.json": rows}, "m.json")
-    assert len(read_audio(found, Reading())[0]) == 4 * RATE
+    assert len(read_samples(found, Reading())[0]) == 4 * RATE
     assert (f"a duration of {duration} s, but it lasts 4.00 s" in caplog.text) == warned
 
 
@@ -179,7 +179,7 @@ def test_each_side_of_a_call_is_read_from_its_own_channel(corpus, caplog, kind):
     found = corpus(files | {"call.wav": None}, name)
     assert spans(found) == [(1, 2), (1, 2)] and not caplog.text
     for utterance, side in zip(found, (LEFT, RIGHT), strict=True):
-        assert np.array_equal(read_audio(utterance, Reading())[0], side[RATE : 2 * RATE])
+        assert np.array_equal(read_samples(utterance, Reading())[0], side[RATE : 2 * RATE])
     (file, first), (same, second) = (utterance.ctm_name for utterance in found)
     assert file == same and first + second == ("AB" if "A and" in kind else "12")
 
@@ -334,4 +334,4 @@ def test_kaldi_entry_may_point_into_an_archive(corpus, tmp_path):
     corpus({"a.wav": None})
     (tmp_path / "wav.ark").write_bytes(b"u " + (tmp_path / "a.wav").read_bytes() + b"v RIFF")
     (found,) = corpus({"wav.scp": "u wav.ark:2", "segments": "s u 1 2"})
-    assert np.array_equal(read_audio(found, Reading())[0], LEFT[RATE : 2 * RATE])
+    assert np.array_equal(read_samples(found, Reading())[0], LEFT[RATE : 2 * RATE])

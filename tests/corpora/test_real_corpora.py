@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from segscore.audio.reading import read_audio
+from segscore.audio.reading import read_samples
 from segscore.corpora.layouts import read_corpus
 from segscore.errors import InputError
 from segscore.lexicons.lexicon import read_lexicon
@@ -28,7 +28,7 @@ def test_real_corpus_lists_whole_and_its_audio_equals_soundfiles(shared, caplog,
         assert len(utterances) == size
         assert all(u.text and u.speaker and not u.problem for u in utterances)
         for utterance in utterances[:: size // 25]:
-            samples, found_rate = read_audio(utterance, Reading())
+            samples, found_rate, _ = read_samples(utterance, Reading())
             assert found_rate == rate
             expected = soundfile.read(utterance.source)[0].clip(-1, 1)
             np.testing.assert_allclose(samples, expected, atol=1e-6)
@@ -61,7 +61,7 @@ def test_aishell_without_its_spaces_divides_as_its_transcripts_do(shared):
 def test_kaldi_directory_of_commands_is_read_once_they_are_allowed(shared):
     folder = shared / "formats/kaldi/mini_librispeech2"
     with pytest.raises(InputError, match=r"wav\.scp:1: .*allow_pipes=true"):
-        read_audio(read_corpus(folder, Reading())[0], Reading())
+        read_samples(read_corpus(folder, Reading())[0], Reading())
     if not shutil.which("sox"):
         pytest.skip("its commands need sox")
     reading = Reading(allow_pipes=True)
@@ -72,14 +72,14 @@ def test_kaldi_directory_of_commands_is_read_once_they_are_allowed(shared):
         "lbi-8842-304647",
     ]
     # The first segment starts a second in and overshoots by as much.
-    assert [len(read_audio(u, reading)[0]) for u in utterances] == [302240, 111200, 155360]
+    assert [len(read_samples(u, reading)[0]) for u in utterances] == [302240, 111200, 155360]
 
 
 def test_textgrid_beside_its_recording_cuts_it_into_turns(shared):
     utterances = read_corpus(shared / "formats/textgrid", Reading())
     assert utterances[0].text.startswith("this is the acoustic corpus")
     for utterance in utterances:
-        samples, rate = read_audio(utterance, Reading())
+        samples, rate, _ = read_samples(utterance, Reading())
         assert len(samples) / rate == pytest.approx(
             (utterance.end or 26.72) - utterance.start, 0.01
         )

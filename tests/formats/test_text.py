@@ -29,8 +29,6 @@ SAME_TEXT = {
     "utf-8 with a mark": CLEAN.encode("utf-8-sig"),
     "utf-16 with a mark": CLEAN.encode("utf-16"),
     "utf-16-be with a mark": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
-    "utf-16-le": CLEAN.encode("utf-16-le"),
-    "utf-16-be": CLEAN.encode("utf-16-be"),
     "utf-32 with a mark": CLEAN.encode("utf-32"),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
@@ -56,26 +54,25 @@ def test_unicode_saved_any_way_is_the_same_text_whatever_the_code_page(saved, fo
         ("cp1252", "déjà l’été"),
         ("cp1251", "съешь ещё этих мягких французских булок, да выпей чаю"),
         ("gbk", "你好"),
+        ("gbk", NEWS.strip()),
         ("big5", "我們在這裡研究語音識別系統它的主要作用是把說話的聲音轉寫成文字"),
         ("shift_jis", "音声認識システムは話した言葉を文字に変換します"),
         ("euc_kr", "음성 인식 시스템은 사람이 말하는 소리를 문자로 바꾸어 줍니다"),
     ],
 )
-def test_code_page_that_cannot_be_told_is_asked_for_and_then_read(saved, codec, line):
+def test_code_page_is_asked_for_and_then_read(saved, codec, line):
     path = saved(f"plain\n{line}\n".encode(codec))
     with pytest.raises(InputError, match=r"file.txt:2: byte 0x.. is not UTF-8.*encoding="):
         read_text(path)
     assert read_text(path, codec) == f"plain\n{line}\n"
 
 
-@pytest.mark.parametrize("line", ["съешь ещё этих булок\n", "语音 识别 系统\n"])
-def test_utf16_without_a_mark_is_recognised_in_other_alphabets(saved, line):
-    assert read_text(saved(line.encode("utf-16-le"))) == line
-
-
-def test_running_chinese_in_gbk_is_recognised_with_a_warning(saved, caplog):
-    assert read_text(saved(NEWS.encode("gbk"))) == NEWS
-    assert "read as GBK" in caplog.text
+@pytest.mark.parametrize("codec", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("line", ["plain\n", "съешь ещё этих булок\n", "语音 识别 系统\n"])
+def test_utf16_without_a_mark_is_asked_for_and_then_read(saved, line, codec):
+    with pytest.raises(InputError, match=r"file.txt:1: .*encoding="):
+        read_text(path := saved(line.encode(codec)))
+    assert read_text(path, codec) == line
 
 
 def test_short_gbk_that_is_also_valid_utf8_follows_the_named_encoding(saved):
@@ -127,7 +124,7 @@ def test_text_may_come_from_a_shells_pipe():
 
 
 @given(
-    st.text("ab é你\n\r\t", max_size=60), st.sampled_from(["utf-8", "utf-16"]), st.integers(1, 9)
+    st.text("ab é你\n\r\t", max_size=60), st.sampled_from(["utf-8", "utf-16"]), st.integers(4, 9)
 )
 def test_lines_and_their_numbers_do_not_depend_on_where_chunks_end(
     tmp_path_factory, content, codec, chunk

@@ -56,6 +56,8 @@ class _Piece(NamedTuple):
 class FFmpegSound(Sound):
     """The default sound track of a stream."""
 
+    _container: Any = None
+
     def __init__(self, file: io.FileIO, stream: Stream, name: str, rate: int | None = None) -> None:
         """With `rate`, the sound is resampled. Only the extension of `name` is used."""
         head = read_at(file, stream.start, HEAD)
@@ -64,7 +66,6 @@ class FFmpegSound(Sound):
         is_mp3 = name.lower().endswith(".mp3") or MPEG_FRAME.match(head)
         window.name = "sound.mp3" if is_mp3 else "sound"
         self._window = window
-        self._container: Any = None
         self.cut = stream.missing > 0
         first = self._open()
         self.rate = check_rate(rate or first.sample_rate)

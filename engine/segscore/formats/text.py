@@ -1,12 +1,11 @@
 """The one place where bytes become text: compression, encodings, line ends and size limits.
 
-A code page is asked for: charset-normalizer 3.5 read a short GBK lexicon as Korean.
+A code page is asked for and never guessed: charset-normalizer 3.5 read a GBK lexicon as Korean.
 """
 
 import codecs
 import gzip
 import io
-import logging
 import os
 import re
 import unicodedata
@@ -58,22 +57,28 @@ _NOT_TEXT = (
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060\u200e\u200f\u00ad\x1a]")
 # Composing takes time that is quadratic in the length of a run of accents.
 _PILE = re.compile(r"[^\w\s\0-\x7f](?<![^\w\s\0-\x7f]{2})[^\w\s\0-\x7f]{999}")
-_NOT_UTF8 = re.compile("[\x01-\x08\x0e-\x19\ufffd]")
-_ACCENTED_WORD = re.compile(rb"[A-Za-z][\xc3-\xc9]|[\xc3-\xc9][\x80-\xbf][a-z]")  # in UTF-8
+# A word or two of GBK can be valid UTF-8 by chance (一 reads as һ), but only as two-byte letters.
+# In real UTF-8, Chinese takes three bytes, and an accented letter is inside a word.
+_SHORT_GBK = re.compile(
+    rb"(?s)(?!.{,255}(?:[A-Za-z][\xc3-\xc9]|[\xc3-\xc9][\x80-\xbf][a-z]))[^\xe0-\xff]{,255}"
+)
 _DOUBLE_BYTE = ("gb", "big5", "cp932", "cp949", "cp950", "euc", "shift_jis")
 
 _PIPES: deque[tuple[tuple[int, ...], bytes]] = deque(maxlen=4)
 
-_log = logging.getLogger(__name__)
-
 
 def read_text(path: StrPath, encoding: str | None = None) -> str:
-    """A whole file in NFC with `\\n` line ends. `encoding` applies only if it is not Unicode."""
-    return _clean("".join(_decode(path, encoding, HELD)))
+    """Read a whole file, with composed accents (NFC) and `\\n` line ends.
+
+    Args:
+        path: The file, which may be gzipped.
+        encoding: Its code page, used only if it has no byte-order mark and is not UTF-8.
+    """
+    return _normalise("".join(_decode(path, encoding, HELD)))
 
 
 def read_lines(path: StrPath, encoding: str | None = None) -> Iterator[tuple[int, str]]:
-    """Each line that is not blank, stripped and in NFC, with its number from 1. Streams."""
+    """Stream the lines that are not blank, each stripped and with its number from 1."""
     for numbers, lines in read_line_blocks(path, encoding):
         yield from zip(numbers, lines, strict=True)
 
@@ -88,12 +93,13 @@ def read_line_blocks(
 
 
 def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[tuple[int, str]]:
-    """Runs of whole lines in NFC, each ending in `\\n`, with the number of the first. Streams."""
-    first, rest = 1, ""
+    """Stream runs of whole lines. Each ends in `\\n`, and comes with its first line's number."""
+    first = 1
+    rest = ""
     for piece in chain(_decode(path, encoding, _STREAMED), "\n"):
         whole, newline, rest = (rest + piece).rpartition("\n")
         if newline:
-            yield first, _clean(whole) + newline
+            yield first, _normalise(whole) + newline
             first += whole.count("\n") + 1
 
 
@@ -105,11 +111,11 @@ def report(problem: InputError, problems: list[InputError] | None) -> None:
 
 
 def excerpt(value: str) -> str:
-    """`value` quoted for a message, cut short if it is long."""
+    """Quote `value` for a message, and cut it short if it is long."""
     return repr(value if len(value) <= 60 else value[:57] + "...")
 
 
-def _clean(text: str) -> str:
+def _normalise(text: str) -> str:
     if text.isascii():
         return text.replace("\x1a", "")
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
@@ -117,20 +123,22 @@ def _clean(text: str) -> str:
 
 def _decode(path: StrPath, encoding: str | None, limit: _Limit) -> Iterator[str]:
     with open_bytes(path) as (stream, stored):
-        codec = _codec(stream, stored, path, encoding, limit)
+        codec = _choose_codec(_read_chunks(stream, stored, path, limit), encoding, path)
         if codec != "utf-8":
             note(path, f"text in {codec}")
         decoder = codecs.getincrementaldecoder(codec)()
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
         line, column = 1, 0
-        for chunk in _chunks(stream, stored, path, limit):
+        for chunk in _read_chunks(stream, stored, path, limit):
             try:
                 piece = newlines.decode(decoder.decode(chunk, not chunk), not chunk)
             except UnicodeError as error:
-                raise _undecodable(error, codec, encoding, path, line) from None
+                raise _explain_decoding_error(error, codec, encoding, path, line) from None
             if "\0" in piece:
                 line += piece.count("\n", 0, piece.index("\0"))
-                raise InputError("this is not a text file: it has NUL bytes", path, line)
+                cause = "this is not a text file: it has NUL bytes. If it is UTF-16 with no "
+                cure = "byte-order mark, give encoding=utf-16-le or save it as UTF-8"
+                raise InputError(cause + cure, path, line)
             if not piece.isascii() and (pile := _PILE.search(piece)):
                 line += piece.count("\n", 0, pile.start())
                 raise InputError("the line has 1,000 accents or symbols in a row", path, line)
@@ -149,22 +157,22 @@ def open_again(path: StrPath) -> io.BufferedIOBase:
     A job may read an input twice, and reads it again for its digest, so the last pipes are kept.
     """
 
-    def identity(status: os.stat_result) -> tuple[int, ...]:
+    def identify(status: os.stat_result) -> tuple[int, ...]:
         return status.st_dev, status.st_ino, status.st_mtime_ns
 
-    if _PIPES and (held := dict(_PIPES).get(identity(os.stat(path)))) is not None:
+    if _PIPES and (held := dict(_PIPES).get(identify(os.stat(path)))) is not None:
         return io.BytesIO(held)
     if (file := open(path, "rb")).seekable():  # noqa: SIM115
         return file
     with file:
-        held = b"".join(_chunks(file, HELD.size, path, HELD))
-        _PIPES.append((identity(os.fstat(file.fileno())), held))
+        held = b"".join(_read_chunks(file, HELD.size, path, HELD))
+        _PIPES.append((identify(os.fstat(file.fileno())), held))
     return io.BytesIO(held)
 
 
 @contextmanager
 def open_bytes(path: StrPath) -> Iterator[tuple[io.BufferedIOBase, int]]:
-    """The file's bytes, decompressed and seekable, and its size as stored."""
+    """Open a file as a decompressed, seekable stream. Its size as stored comes with it."""
     if "\0" in os.fspath(path):
         raise InputError(f"{excerpt(os.fspath(path))} is not a file name")
     try:
@@ -183,7 +191,7 @@ def open_bytes(path: StrPath) -> Iterator[tuple[io.BufferedIOBase, int]]:
         raise InputError(f"cannot be read: {error.strerror or error}", path) from None
 
 
-def _chunks(
+def _read_chunks(
     stream: io.BufferedIOBase, stored: int, path: StrPath, limit: _Limit
 ) -> Iterator[bytes]:
     """The stream from its start, ending with an empty chunk."""
@@ -191,7 +199,8 @@ def _chunks(
         stream.seek(0)
     size = lines = 0
     while chunk := stream.read(_CHUNK):
-        size, lines = size + len(chunk), lines + (chunk.count(b"\n") or chunk.count(b"\r"))
+        size += len(chunk)
+        lines += chunk.count(b"\n") or chunk.count(b"\r")
         if max(size, stored) > limit.size:
             raise InputError(f"the text is larger than the limit of {limit.size >> 30} GiB", path)
         if lines > limit.lines:
@@ -202,42 +211,27 @@ def _chunks(
     yield b""
 
 
-def _codec(
-    stream: io.BufferedIOBase, stored: int, path: StrPath, encoding: str | None, limit: _Limit
-) -> str:
-    """A byte-order mark decides; then valid UTF-8; then the user's code page; then evidence."""
+def _choose_codec(chunks: Iterator[bytes], encoding: str | None, path: StrPath) -> str:
+    """A byte-order mark decides. Without one it is UTF-8, or `encoding` if it cannot be that."""
     named = _look_up_codec(encoding) if encoding else None
-    head = stream.read(1 << 16)
+    head = next(chunks)
     for magic, what in _NOT_TEXT:
         if head.startswith(magic):
             raise InputError(f"this is {what}", path)
     for mark, codec in _MARKS:
         if head.startswith(mark):
             return codec
-    if b"\0" in head:
-        return named if named and named.startswith(("utf-16-", "utf-32-")) else _wide_codec(head)
-
-    decoder, three_byte = codecs.getincrementaldecoder("utf-8")(), False
-    try:
-        for chunk in _chunks(stream, stored, path, limit):
-            piece = decoder.decode(chunk, not chunk)
-            if named and not three_byte and not piece.isascii():
-                three_byte = max(piece) >= "\u0800"
-    except UnicodeDecodeError:
-        if named:
-            return named
-        if head.startswith(b";;; # CMUdict"):  # the releases with this header are in Latin-1
-            return "latin-1"
-        if _is_gb_chinese(head):
-            _log.warning("%s: not UTF-8; read as GBK Chinese (encoding= overrides this)", path)
-            return "gb18030"
-        return "utf-8"  # decoding will fail, and name the line
-    # A word or two of GBK can be valid UTF-8 by chance (一 reads as һ), but then as two-byte
-    # letters only, while real Chinese, Japanese or Korean takes three, and accents are in words.
-    doubted = not three_byte and stored < 256 and not _ACCENTED_WORD.search(head)
-    if named and named.startswith(_DOUBLE_BYTE) and doubted:
+    if head.startswith(b";;; # CMUdict"):  # the releases with this header are in Latin-1
+        named = named or "latin-1"
+    if not named:
+        return "utf-8"
+    if named.startswith(_DOUBLE_BYTE) and _SHORT_GBK.fullmatch(head):
         return named
-    return "utf-8"
+    try:
+        has_nul = any("\0" in text for text in codecs.iterdecode(chain([head], chunks), "utf-8"))
+    except UnicodeDecodeError:
+        return named
+    return named if has_nul else "utf-8"
 
 
 def _look_up_codec(encoding: str) -> str:
@@ -250,31 +244,7 @@ def _look_up_codec(encoding: str) -> str:
     return "gb18030" if name in ("gb2312", "gbk") else name  # a superset of both
 
 
-def _wide_codec(head: bytes) -> str:
-    """UTF-16 without a mark: spaces and line ends put their zero bytes on one side."""
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    # Other alphabets have few zero bytes in UTF-16, but then they do not look like UTF-8.
-    stray = even + odd < len(head) // 4 and not _NOT_UTF8.search(head.decode(errors="replace")[:-1])
-    if stray or max(even, odd) < max(2 * min(even, odd), len(head) // 40):
-        return "latin-1"  # any bytes decode, so the NUL is what gets reported
-    return "utf-16-le" if odd > even else "utf-16-be"
-
-
-def _is_gb_chinese(head: bytes) -> bool:
-    """Whether the bytes are common Chinese characters, in GB 2312's rows and proportions.
-
-    Big5 and Shift JIS leave those rows, Korean fills only the rows up to 0xC8, Japanese needs
-    the kana rows, and single-byte alphabets do not come in pairs.
-    """
-    pairs = re.findall(rb"[\x80-\xff].", head, re.DOTALL)
-    rows = [lead for lead, trail in pairs if trail >= 0xA1]
-    common = sum(0xB0 <= row <= 0xD7 for row in rows)
-    late = sum(0xC9 <= row <= 0xD7 for row in rows)
-    symbols = sum(row in (0xA1, 0xA3, 0xA8) for row in rows)  # punctuation and pinyin
-    return len(set(pairs)) >= 12 and common + symbols >= 0.95 * len(pairs) and 5 * late > common
-
-
-def _undecodable(
+def _explain_decoding_error(
     error: UnicodeError, codec: str, encoding: str | None, path: StrPath, line: int
 ) -> InputError:
     what = "the text"
@@ -284,8 +254,9 @@ def _undecodable(
         what = f"byte 0x{error.object[error.start]:02X}"
     if codec == "utf-8" and not encoding:
         cause = (
-            f"{what} is not UTF-8, and the file does not say what it is. Give its code page, "
-            "such as encoding=cp1252 (Western European) or encoding=gbk (Chinese)"
+            f"{what} is not UTF-8, and the file does not say what it is. Save it as UTF-8, or "
+            "give its code page, such as encoding=cp1252 (Western European) or "
+            "encoding=gbk (Chinese)"
         )
     else:
         cause = f"{what} is not valid {codec}: the file is damaged, or needs another encoding="
