@@ -1,4 +1,4 @@
-"""Arguments to a job, and errors to messages. Nothing heavy is imported until a job runs."""
+"""Turns arguments into a job, and errors into messages. Only a job imports anything heavy."""
 
 import contextlib
 import dataclasses
@@ -13,16 +13,18 @@ from typing import Any, NoReturn
 from segscore.errors import InputError
 from segscore.runtime.interrupts import insist_on_interrupts
 from segscore.runtime.messages import REFUSED, explain, logging_to_stderr
-from segscore.runtime.options.arguments import Arguments, split_options, unquoted
+from segscore.runtime.options.arguments import Arguments, split_options
 from segscore.runtime.options.commands import find_command
 from segscore.runtime.options.config import configure
-from segscore.runtime.options.help import command_help, overview
+from segscore.runtime.options.help import format_help, format_overview
+from segscore.runtime.options.quoting import unquote
 from segscore.runtime.resources import pool_variables
 from segscore.runtime.runs import Run
+from segscore.version import VERSION
 
 
 def main() -> NoReturn:
-    """The `segscore` program. It takes liberties with the process that `run` does not."""
+    """Run the `segscore` program. Unlike `run`, it tunes the whole process, and ends it."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     for argument in sys.argv[1:]:
@@ -69,40 +71,43 @@ def _dispatch(argv: Sequence[str]) -> int:
     name = next((word for word in words if "=" not in word and word[:1] != "~"), None)
     command = None if name is None else find_command(words.pop(words.index(name)))
     if "--version" in options:
-        from importlib.metadata import version
-
-        print(f"segscore {version('segscore')}")
+        print(f"segscore {VERSION}")
         return 0
-    if "--help" in options or not argv:
-        print(command_help(command) if command else overview(), file=None if argv else sys.stderr)
-        return 0 if argv else REFUSED
+    if not argv:
+        print(format_overview(), file=sys.stderr)
+        return REFUSED
+    if "--help" in options:
+        print(format_help(command) if command else format_overview())
+        return 0
     if command is None:
         raise InputError("give a command; `segscore --help` lists them")
     arguments = Arguments(command, options)
     for word in words:
         arguments.add(word)
     if not arguments.needs_hydra:
-        return _job(arguments, {key: unquoted(text) for key, text in arguments.typed.items()})
+        return _run_job(arguments, {key: unquote(text) for key, text in arguments.typed.items()})
     from segscore.runtime import sweeps
-    from segscore.runtime.options.composition import Composition, refusing
+    from segscore.runtime.options.composition import Composition, refuse_errors
 
-    with refusing(arguments.typed.get("preset")):
+    with refuse_errors(arguments.typed.get("preset")):
         line = Composition(arguments)
-        if line.shown:
+        if line.only_shows:
             return line.show()
     if line.sweep:
-        return _conclude(sweep := sweeps.run(line), sweeps.summary(sweep.metrics))
-    return line.run(functools.partial(_job, arguments))
+        sweep = sweeps.run_sweep(line)
+        return _conclude(sweep, sweeps.format_ranking(sweep.metrics))
+    return line.run(functools.partial(_run_job, arguments))
 
 
-def _job(arguments: Arguments, values: dict[str, Any]) -> int:
+def _run_job(arguments: Arguments, values: dict[str, Any]) -> int:
     command = arguments.command
     stem = Path("outputs", command.name).absolute() if command.needs_out else None
     config = dataclasses.replace(configure(command.name, **values), stem=stem)
     if "--cfg" in arguments.options:
         print(config.as_yaml(), end="")
         return 0
-    return _conclude(job := command.module().run(config), command.module().summary(job.metrics))
+    job = command.module().run(config)
+    return _conclude(job, command.module().summary(job.metrics))
 
 
 def _conclude(job: Run, summary: str) -> int:

@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from segscore.features.cache import FeatureCache
-from segscore.runtime.points import folder_name
+from segscore.runtime.points import name_folder
 
 
 @pytest.fixture
@@ -97,11 +97,11 @@ def test_other_jobs_are_swept_too(job, swept, segscore_line, job_keys, table):
     assert [row["rank"] for row in table()] == ["1", "2"]
 
 
-def test_values_stay_text_in_the_table_and_out_of_folder_names(segscore_line, job_keys, table):
+def test_values_stay_text_in_the_table_and_out_of_name_folders(segscore_line, job_keys, table):
     keys = job_keys["align"] | {"grammar": job_keys["decode"]["lm"].with_suffix(".gram")}
     segscore_line("decode", "-m", **keys, rule="call,=1+1", out="out", status=3)
     assert not any(cell.startswith("=") for row in table() for cell in row.values())
-    name = folder_name({"rule": "../../a b/..", "lm": "C:\\é\n*" + "x" * 300})
+    name = name_folder({"rule": "../../a b/..", "lm": "C:\\é\n*" + "x" * 300})
     assert name.isascii() and len(name) <= 80 and not set(name) & set("/\\ \n*:")
 
 

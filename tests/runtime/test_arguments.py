@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from segscore import cli
 from segscore.errors import InputError
-from segscore.runtime.options.arguments import quoted, split_choices
 from segscore.runtime.options.commands import COMMANDS, Command
 from segscore.runtime.options.config import configure
+from segscore.runtime.options.quoting import quote, split_choices
 from segscore.settings.fields import Settings, setting
 from segscore.settings.search import Decoding
 
@@ -126,7 +126,7 @@ def test_hydra_reads_quoted_text_back_unchanged(text):
     from hydra.core.override_parser.overrides_parser import OverridesParser
     from omegaconf import OmegaConf
 
-    value = OverridesParser.create().parse_override(f"key={quoted(text)}").value()
+    value = OverridesParser.create().parse_override(f"key={quote(text)}").value()
     assert OmegaConf.create({"key": value}).key == text
 
 

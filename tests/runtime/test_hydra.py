@@ -174,7 +174,7 @@ def test_a_preset_may_hold_a_whole_sweep_with_named_points(say):
 def test_hydra_runs_the_job_with_its_settings(say, monkeypatch):
     monkeypatch.delenv("NEAREST", raising=False)
     write("p.yaml", "top: ${oc.env:NEAREST}\nhydra: {job: {env_set: {NEAREST: '3'}}}")
-    say(f"{DISTANCE} preset=p.yaml hydra.run.dir=o hydra.output_subdir=.hydra")
+    say(f"{DISTANCE} preset=p.yaml hydra.run.dir=o hydra.output_subdir=.hydra --trust-config")
     assert saved("o")["top"] == 3
     assert Path("o/.hydra/overrides.yaml").exists()
 
@@ -197,7 +197,7 @@ def test_a_preset_is_read_whatever_its_name_and_empty_sections(text, name, keys)
         ("defaults: [absent]", "absent"),
         ("hydra: {run: }", "p.yaml"),
         ("hydra: {mode: sideways}", "sideways"),
-        ("hydra: {job: {env_copy: [NO_SUCH_VARIABLE]}}", "NO_SUCH_VARIABLE"),
+        ("hydra: {job: {env_copy: [NO_SUCH_VARIABLE]}}", "may not set hydra.job.env_copy"),
         ("tpo: 1", "p.yaml: distance has no key 'tpo'. Did you mean 'top'?"),
         ("top: [1, 2]", "not a whole number"),
         ("top: ${top}", "Recursive"),

@@ -13,8 +13,7 @@ OPTIONS = {"partition": "gpu", "time": "10", "exclusive": True, "cpus-per-task":
     [
         "-p gpu --time 10 --exclusive -c 4",
         "-pgpu -t10 --exclusive --cpus-per-task=4",
-        "partition=gpu time=10 exclusive cpus_per_task=4",
-        "--exclusive partition=gpu -time=10 --cpus-per-task '4'",
+        "--exclusive --partition gpu --time=10 --cpus-per-task '4'",
     ],
 )
 def test_options_are_taken_as_sbatch_takes_them(text):
@@ -29,7 +28,7 @@ def test_a_value_may_hold_signs_and_spaces_and_flags_may_be_run_together():
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("-p", "needs a value"), ("-Z 3", "no option of"), ("--hold 3", "follows no"), ("'", "quot")],
+    [("-p", "needs a value"), ("-Z 3", "no option of"), ("time=3", "--NAME=VALUE"), ("'", "quot")],
 )
 def test_unclear_options_are_refused(text, cause):
     with pytest.raises(InputError, match=cause):

@@ -1,4 +1,4 @@
-"""Blocks of utterances to normalised features, a round at a time."""
+"""Turns blocks of utterances into normalised features, a round of blocks at a time."""
 
 import itertools
 from collections import Counter
@@ -24,38 +24,27 @@ from segscore.settings.runtime import Reading
 
 Block = list[Features | Failure]
 _MEL_BINS = 23
-_CORE_ROUND, _GPU_ROUND = 128, 512  # utterances
+_SAMPLED = 50  # utterances that are read to learn what a corpus is
+_CORE_ROUND = 128  # utterances in a round, for each core
+_GPU_ROUND = 512
 
 
 def default_rate(commonest: int) -> int:
-    """The rate of a new model, from that of most of its corpus."""
+    """Choose the sample rate of a new model, from that of most of its corpus."""
     return max(min(commonest, 16000), 2000)
 
 
 def resolve_front_end(
     settings: FeatureSettings, utterances: Sequence[Utterance], reading: Reading
 ) -> FrontEnd:
-    """The front end with every default filled in from what most of the corpus is.
+    """Make the front end, with every default filled in from what most of the corpus is.
 
     For ready-made features, `sample_rate` stays None and `cepstra` is their number of columns.
     """
     front = FeatureSettings(**{f.name: getattr(settings, f.name) for f in fields(FeatureSettings)})
-    front = replace(front, mel_bins=(bins := front.mel_bins or _MEL_BINS))
-    kinds: Counter[tuple[bool, int]] = Counter()
-    problems = []
-    for each in itertools.chain(spread(utterances, 50), utterances):
-        try:
-            size = read_features(each).shape[1] if each.has_features else sample_rate(each, reading)
-            kinds[each.has_features, size] += 1
-        except InputError as error:
-            problems.append(f"{each.id}: {error}")
-        if kinds.total() == min(50, len(utterances)):
-            break
-    if not kinds:
-        raise InputError(
-            f"no utterance can be read. {problems[0]}" if problems else "no utterances"
-        )
-    (ready_made, size), _ = kinds.most_common(1)[0]
+    bins = front.mel_bins or _MEL_BINS
+    front = replace(front, mel_bins=bins)
+    ready_made, size = _find_commonest_kind(utterances, reading)
     deltas = front.deltas
     if deltas is None:
         deltas = 0 if ready_made and size > 24 else 2  # a wide vector has its own context
@@ -68,6 +57,24 @@ def resolve_front_end(
     return make_front_end(replace(front, sample_rate=rate, cepstra=cepstra, deltas=deltas))
 
 
+def _find_commonest_kind(utterances: Sequence[Utterance], reading: Reading) -> tuple[bool, int]:
+    """Tell whether most of a sample is ready-made features, and give its width or sample rate."""
+    kinds: Counter[tuple[bool, int]] = Counter()
+    problems = []
+    for each in itertools.chain(spread(utterances, _SAMPLED), utterances):
+        try:
+            size = read_features(each).shape[1] if each.has_features else sample_rate(each, reading)
+            kinds[each.has_features, size] += 1
+        except InputError as error:
+            problems.append(f"{each.id}: {error}")
+        if kinds.total() == min(_SAMPLED, len(utterances)):
+            break
+    if not kinds:
+        cause = f"no utterance can be read. {problems[0]}" if problems else "no utterances"
+        raise InputError(cause)
+    return kinds.most_common(1)[0][0]
+
+
 def feature_rounds(
     blocks: Iterable[list[Utterance]],
     extractor: Extractor,
@@ -76,9 +83,15 @@ def feature_rounds(
     machine: Machine,
     network: tuple[Tensor, ...] = (),
 ) -> Iterator[list[Block]]:
-    """Lists of whole blocks, in order. CMVN is followed by any `network`, and then by `mllt`.
+    """Yield the features of a round of whole blocks at a time, in order.
 
-    Without `mllt`, frames are left as the front end gives them.
+    Args:
+        blocks: Utterances, in blocks that each share their means and variances (CMVN).
+        extractor: Reads the audio and makes raw frames.
+        prior: Statistics that steady the CMVN of a block with little speech.
+        mllt: The last linear transform. Without it, frames stay as the front end gives them.
+        machine: Where to compute.
+        network: Layers that come between CMVN and `mllt`.
     """
     front = extractor.front
     with machine.exact():

@@ -11,18 +11,23 @@ from pathlib import Path
 
 from segscore.errors import InputError
 
-REFUSED, STOPPED, INTERRUPTED = 2, 1, 130
+# Exit statuses.
+STOPPED = 1
+REFUSED = 2
+INCOMPLETE = 3
+INTERRUPTED = 130
+
 GO_ON = "Run the same command again to go on from there."
 
 
 def explain(error: BaseException) -> tuple[int, str] | None:
-    """The exit status and message for `error`, or None if it is a bug that needs its traceback."""
+    """Return the exit status and message for `error`, or None for a bug that needs a traceback."""
     if isinstance(error, InputError):
         return REFUSED, str(error)
     if isinstance(error, KeyboardInterrupt):
         return INTERRUPTED, f"interrupted. Finished work is kept. {GO_ON}"
-    if _while_importing("torchaudio", error):
-        return REFUSED, _torchaudio_mismatch(error)
+    if _arose_in_import("torchaudio", error):
+        return REFUSED, _describe_mismatch(error)
     full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     if full or "No space left on device" in str(error):  # safetensors has its own error class
         return STOPPED, f"the disk is full. Free some space. Finished work is kept. {GO_ON}"
@@ -36,7 +41,7 @@ def explain(error: BaseException) -> tuple[int, str] | None:
     return None
 
 
-def _while_importing(package: str, error: BaseException) -> bool:
+def _arose_in_import(package: str, error: BaseException) -> bool:
     if isinstance(error, ModuleNotFoundError) and error.name == package:
         return True
     return any(
@@ -47,6 +52,7 @@ def _while_importing(package: str, error: BaseException) -> bool:
 
 
 def find_version(package: str) -> str | None:
+    """Return the installed version of a package, or None."""
     import importlib.metadata  # slow to import, and seldom needed
 
     try:
@@ -55,7 +61,7 @@ def find_version(package: str) -> str | None:
         return None
 
 
-def _torchaudio_mismatch(error: BaseException) -> str:
+def _describe_mismatch(error: BaseException) -> str:
     audio, torch = (find_version(p) or "(not installed)" for p in ("torchaudio", "torch"))
     cause = str(error).strip().partition("\n")[0]
     return (
@@ -75,7 +81,8 @@ class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
         if record.levelno >= logging.WARNING:
-            if (message := f"warning: {message}") in self._recent:
+            message = f"warning: {message}"
+            if message in self._recent:
                 return
             self._recent.append(message)
         clear = "\r\x1b[K" if sys.stderr.isatty() else ""  # a progress bar may hold the line
@@ -84,7 +91,9 @@ class _Handler(logging.Handler):
 
 @contextlib.contextmanager
 def logging_to_stderr() -> Iterator[None]:
-    logger, handler = logging.getLogger("segscore"), _Handler()
+    """Print the package's notes and warnings on standard error, inside the block."""
+    logger = logging.getLogger("segscore")
+    handler = _Handler()
     level = logger.level
     if not any(isinstance(other, _Handler) for other in logger.handlers):
         logger.addHandler(handler)

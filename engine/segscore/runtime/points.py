@@ -21,7 +21,7 @@ from segscore.formats.writing import write_atomically
 from segscore.runtime.folders import Folder
 from segscore.runtime.messages import explain, logging_to_stderr
 from segscore.runtime.options.commands import COMMANDS
-from segscore.runtime.options.composition import job_values, refusing
+from segscore.runtime.options.composition import refuse_errors, resolve_values
 from segscore.runtime.options.config import Config, configure
 from segscore.runtime.resources import divide
 from segscore.runtime.runs import Metrics
@@ -39,6 +39,8 @@ POINTS = "points"
 
 @dataclass(frozen=True)
 class Outcome:
+    """How one point ended."""
+
     number: int
     values: dict[str, str]  # of the swept keys
     folder: str | None = None  # relative to the sweep's
@@ -63,38 +65,39 @@ class Point:
         hydra = HydraConfig.get()
         outcome = Outcome(hydra.job.num, {})
         try:
-            with refusing():
+            with refuse_errors():
                 for key in self.swept:
                     value = hydra.runtime.choices.get(key) or OmegaConf.select(composed, key)
                     outcome.values[key] = spell(value)
-                values, subdir = job_values(COMMANDS[self.command], composed), hydra.sweep.subdir
+                values = resolve_values(COMMANDS[self.command], composed)
+                subdir = hydra.sweep.subdir
             outcome = self._run(outcome, values, subdir)
         except Exception as error:
             status, message = explain(error) or (1, f"{type(error).__name__}: {error}")
             outcome = dataclasses.replace(outcome, status=status, error=message)
         name = " ".join(f"{key}={format_value(value)}" for key, value in outcome.values.items())
-        metric, maximise = criterion(outcome.metrics, self.ranking)
+        metric, maximise = choose_metric(outcome.metrics, self.ranking)
         said = outcome.error or f"{metric} {format_value(outcome.metrics.get(metric))}"
         logger.info("point %d (%s): %s", outcome.number + 1, name, said)
         record = json.dumps(dataclasses.asdict(outcome))
         write_atomically(self.sweep.work / f"{outcome.number}.outcome", record)
-        return loss(outcome.metrics, metric, maximise)
+        return measure_loss(outcome.metrics, metric, maximise)
 
     def _run(self, outcome: Outcome, values: dict[str, Any], subdir: str) -> Outcome:
         out = None if subdir == "." else self.sweep.path / subdir
         config = configure(self.command, **{**values, "out": out})
         if "cache" in values and config["cache"] is None:
             config = config.replace(cache=self.sweep.work / "cache")
-        stem = self.sweep.path / POINTS / folder_name(outcome.values)
-        with self._share_of_machine(dataclasses.replace(config, stem=stem, patient=True)) as config:
+        stem = self.sweep.path / POINTS / name_folder(outcome.values)
+        with self._claim_share(dataclasses.replace(config, stem=stem, patient=True)) as config:
             run = config.command.module().run(config)
         folder = run.out.relative_to(self.sweep.path).as_posix()
         error = run.metrics.get("error")
         return Outcome(outcome.number, outcome.values, folder, run.metrics, run.status, error)
 
     @contextlib.contextmanager
-    def _share_of_machine(self, config: Config) -> Iterator[Config]:
-        """Launchers do not say which worker a point is on, so each takes the first free share."""
+    def _claim_share(self, config: Config) -> Iterator[Config]:
+        """Take the first free share of the machine, as launchers do not number their workers."""
         if self.workers == 1:
             yield config
             return
@@ -112,21 +115,23 @@ class Point:
             time.sleep(0.1)
 
 
-def folder_name(values: dict[str, str]) -> str:
-    """Short, and safe on any file system. The job's fingerprint, added later, makes it unique."""
+def name_folder(values: dict[str, str]) -> str:
+    """Make a short name that any file system takes. The job's fingerprint is added later."""
     name = "_".join(f"{key}={Path(value).name[-24:]}" for key, value in values.items())
     return re.sub(r"[^A-Za-z0-9_.=-]+", "_", name)[:_LONGEST_NAME] or "point"
 
 
 def format_value(value: Any) -> str:
-    """A key's value or a metric, for the screen."""
+    """Write a key's value or a metric for the screen."""
     if isinstance(value, str) and Path(value).is_relative_to(Path.cwd()):
         return str(Path(value).relative_to(Path.cwd()))
-    return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    return "-" if value is None else str(value)
 
 
-def criterion(metrics: Metrics, ranking: Ranking) -> tuple[str, bool]:
-    """The metric to rank by, and whether more of it is better."""
+def choose_metric(metrics: Metrics, ranking: Ranking) -> tuple[str, bool]:
+    """Return the metric to rank by, and whether more of it is better."""
     if ranking.metric:
         return ranking.metric, ranking.maximise
     if metrics.get("error_rate") == "cer":
@@ -135,7 +140,8 @@ def criterion(metrics: Metrics, ranking: Ranking) -> tuple[str, bool]:
     return name, _USUAL_METRICS.get(name) or ranking.maximise
 
 
-def loss(metrics: Metrics, metric: str, maximise: bool) -> float:
+def measure_loss(metrics: Metrics, metric: str, maximise: bool) -> float:
+    """Return a number that is lowest for the best point, and infinite for one that failed."""
     value = metrics.get(metric)
     if not isinstance(value, int | float):
         return math.inf

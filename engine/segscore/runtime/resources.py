@@ -13,7 +13,7 @@ _POOLS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 def pool_variables(threads: int) -> dict[str, str]:
-    """The environment in which libraries that are not loaded yet start no more than `threads`."""
+    """Make the variables that hold libraries which are not yet loaded to `threads`."""
     return dict.fromkeys(_POOLS, str(threads)) if threads else {}
 
 
@@ -36,13 +36,13 @@ def limit_threads(threads: int) -> Iterator[None]:
 
 
 def return_freed_memory() -> None:
-    """glibc keeps the holes that large arrays leave, and arrays that grow never fit them again."""
+    """Hand back the holes that large arrays leave, which glibc keeps but seldom fills again."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 
 def own_runtime(runtime: Runtime, sharding: Sharding) -> Runtime:
-    """That of the process that was started. A login node need not have its tasks' GPUs."""
+    """Return the runtime of the job's first process. A login node may lack its tasks' GPUs."""
     import torch
 
     from segscore.kernels.backends import gpu_number
@@ -57,15 +57,19 @@ def own_runtime(runtime: Runtime, sharding: Sharding) -> Runtime:
 def divide(
     runtime: Runtime, most: int, *, oversubscribe: bool = False, full: Container[str] = ()
 ) -> list[Runtime]:
-    """The share of each of up to `most` workers that run at once: its own GPU, and some cores.
+    """Give each of the workers that run at once its own GPU and some of the cores.
 
-    There are no more workers than GPUs (or than threads, on a CPU) unless `oversubscribe`. The
-    GPUs that are `full` are left out.
+    Args:
+        runtime: The devices and threads to divide.
+        most: The most workers. There are no more than GPUs, or on a CPU than threads.
+        oversubscribe: Have `most` workers, even if they must share.
+        full: GPUs to leave out.
     """
     from segscore.kernels.backends import gpus_named, thread_count
 
     gpus = [name for name in map(str, gpus_named(runtime.device)) if name not in full]
-    devices, threads = gpus or ["cpu"], thread_count(runtime.threads)
+    devices = gpus or ["cpu"]
+    threads = thread_count(runtime.threads)
     room = len(gpus) or threads
     workers = most if oversubscribe else min(most, room)
     return [

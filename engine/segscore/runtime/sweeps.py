@@ -15,18 +15,29 @@ from omegaconf import DictConfig, OmegaConf
 from segscore.errors import InputError, suggestion
 from segscore.formats.tables import safe_cell
 from segscore.runtime.folders import Folder, discard, run_folder
-from segscore.runtime.messages import REFUSED, STOPPED, explain
-from segscore.runtime.options.arguments import FOLDERS, escaped, quoted
+from segscore.runtime.messages import INCOMPLETE, REFUSED, STOPPED, explain
+from segscore.runtime.options.arguments import FOLDERS
 from segscore.runtime.options.commands import CIRCUMSTANCES, Command
-from segscore.runtime.options.composition import PRIMARY, Composition, check_keys, refusing
-from segscore.runtime.options.config import Config, as_yaml
-from segscore.runtime.points import POINTS, Outcome, Point, criterion, format_value, loss
+from segscore.runtime.options.composition import Composition, check_keys, refuse_errors
+from segscore.runtime.options.config import Config, format_yaml
+from segscore.runtime.options.quoting import escape, quote
+from segscore.runtime.options.sources import PRIMARY
+from segscore.runtime.points import (
+    POINTS,
+    Outcome,
+    Point,
+    choose_metric,
+    format_value,
+    measure_loss,
+)
 from segscore.runtime.runs import Metrics, Run
+from segscore.runtime.slurm import require_one_line
 from segscore.settings.jobs import Ranking
 
 logger = logging.getLogger(__name__)
 
 _OUTPUTS = ("summary.csv", "multirun.yaml", "optimization_results.yaml", ".submitit")
+_OWN_KEYS = ("overwrite", "metric", "maximise")  # with `out`, those of the sweep as a whole
 _SHOWN_ROWS = 50
 
 
@@ -42,40 +53,35 @@ class _Sweep(Config):
 
     def as_yaml(self) -> str:
         fields = {"command": "sweep", "job": self.name, **self.record}
-        return "".join(f"{key}: {as_yaml(value)}\n" for key, value in fields.items())
+        return "".join(f"{key}: {format_yaml(value)}\n" for key, value in fields.items())
 
 
-def run(line: Composition) -> Run:
-    command, overrides = line.command, line.overrides
-    with refusing(line.place):
+def run_sweep(line: Composition) -> Run:
+    """Run every point of a command line, and publish their ranking."""
+    command = line.command
+    overrides = line.overrides
+    with refuse_errors(line.preset):
         base = line.compose()
-        words = [f"{k}={v}" for k, v in (base.hydra.sweeper.get("params") or {}).items()]
-        words += OmegaConf.to_container(base.hydra.overrides.task)  # type: ignore[arg-type]
-        parser = OverridesParser.create(line.hydra.config_loader)
-        parsed = {override.key_or_group: override for override in parser.parse_overrides(words)}
-        line.put_last(parsed)
+        parsed = _parse_overrides(line, base)
+        line.store_primary(parsed)
         swept = {key: override for key, override in parsed.items() if override.is_sweep_override()}
-        for key in swept.keys() & {"out", "overwrite", "metric", "maximise"}:
-            raise InputError(f"{key} cannot be swept")
-        if swept.keys() <= command.keys.keys():  # or a swept file may bring the rest
-            check_keys(command, base, line.place)
-            command.require([*swept, *(str(k) for k, v in base.items_ex(False) if v is not None)])
-        own = {k: command.key(k).convert(base[k]) for k in ("overwrite", "metric", "maximise")}
-        own |= {"out": command.key("out").convert(line.out(base, base.hydra)), "threads": 0}
-        own["progress"] = True  # each point has its own say
-        workers = _workers(base.hydra, list(swept.values()))
-        if "minimize" not in str(base.hydra.sweeper.get("direction", "minimize")):
-            raise InputError("hydra.sweeper.direction is not used: give maximise=true")
+        _check_sweep(line, base, list(swept))
+        own = {key: command.key(key).convert(base[key]) for key in _OWN_KEYS}
+        own["out"] = command.key("out").convert(line.choose_out(base, base.hydra))
+        own |= {"threads": 0, "progress": True}  # each point has its own
+        workers = _count_workers(base.hydra, list(swept.values()))
         if base.hydra.sweeper.get("sampler", {}).get("seed", 0) is None:
             overrides.append("hydra.sweeper.sampler.seed=0")  # or the same command could not resume
     ranking = Ranking(metric=own["metric"], maximise=own["maximise"])
 
-    record = _identity(command, parsed, base)
-    record |= {"hydra": line.settings, "presets": line.files, "config_dir": line.folder}
+    record = _record_overrides(command, parsed, base)
+    record |= {"hydra": line.settings, "presets": line.files, "config_dir": line.config_dir}
     config = _Sweep(command.name, own, stem=Path("outputs", "sweep").absolute(), record=record)
     with run_folder(config, _OUTPUTS, reuse=False) as folder:
         if folder.finished:
             return folder.finished
+        if base.hydra.runtime.choices["hydra/launcher"] == "submitit_slurm":
+            require_one_line(folder.path)
         point = Point(command.name, tuple(swept), ranking, folder, *workers)
         outcomes = _run_points(line, point, overrides, folder)
         current = {folder.path / outcome.folder for outcome in outcomes if outcome.folder}
@@ -85,9 +91,32 @@ def run(line: Composition) -> Run:
         return folder.publish({"job": command.name, **ranked})
 
 
-def _identity(command: Command, parsed: dict[str, Override], base: DictConfig) -> dict[str, Any]:
-    """The resolved `overrides` say which sweep this is. To repeat it, add those `as_typed`."""
-    overrides, as_typed = {}, {}
+def _parse_overrides(line: Composition, base: DictConfig) -> dict[str, Override]:
+    """Return the sweeper's parameters and the typed overrides, by key."""
+    words = [f"{key}={text}" for key, text in (base.hydra.sweeper.get("params") or {}).items()]
+    words += OmegaConf.to_container(base.hydra.overrides.task)  # type: ignore[arg-type]
+    parser = OverridesParser.create(line.hydra.config_loader)
+    return {override.key_or_group: override for override in parser.parse_overrides(words)}
+
+
+def _check_sweep(line: Composition, base: DictConfig, swept: list[str]) -> None:
+    for key in swept:
+        if key in ("out", *_OWN_KEYS):
+            raise InputError(f"{key} cannot be swept")
+    if all(key in line.command.keys for key in swept):  # or a swept file may bring the rest
+        check_keys(line.command, base, line.preset)
+        given = [str(key) for key, value in base.items_ex(resolve=False) if value is not None]
+        line.command.require(swept + given)
+    if "minimize" not in str(base.hydra.sweeper.get("direction", "minimize")):
+        raise InputError("hydra.sweeper.direction is not used: give maximise=true")
+
+
+def _record_overrides(
+    command: Command, parsed: dict[str, Override], base: DictConfig
+) -> dict[str, Any]:
+    """Return the resolved `overrides`, which identify the sweep, and those `as_typed`."""
+    overrides = {}
+    as_typed = {}  # where they differ, to repeat the sweep
     for key in (key for key in parsed if key not in (*FOLDERS, "overwrite")):
         text = str(parsed[key].input_line).partition("=")[2]
         minor = key in command.keys and command.keys[key].group in CIRCUMSTANCES
@@ -95,13 +124,13 @@ def _identity(command: Command, parsed: dict[str, Override], base: DictConfig) -
             node = OmegaConf.create({"line": f"={text}"}, parent=base)
             resolved = OmegaConf.select(node, "line", throw_on_resolution_failure=False)
             overrides[key] = resolved[1:] if resolved else text
-        if escaped(overrides.get(key, "")) != text:
+        if escape(overrides.get(key, "")) != text:
             as_typed[key] = text
     return {"overrides": overrides, "as_typed": as_typed}
 
 
-def _workers(hydra: DictConfig, swept: list[Override]) -> tuple[int, bool]:
-    """How many points share a machine, and whether the user chose that number."""
+def _count_workers(hydra: DictConfig, swept: list[Override]) -> tuple[int, bool]:
+    """Count the points that share a machine, and tell whether the user chose that number."""
     if "n_trials" in hydra.sweeper:
         batch = hydra.sweeper.get("n_jobs", 1)
     else:
@@ -109,7 +138,7 @@ def _workers(hydra: DictConfig, swept: list[Override]) -> tuple[int, bool]:
         for override in swept:
             if not override.is_discrete_sweep():
                 raise InputError(f"{override.input_line} needs hydra/sweeper=optuna")
-            with refusing(override.input_line):
+            with refuse_errors(override.input_line):
                 batch *= len(list(override.sweep_string_iterator()))
         if not batch:
             raise InputError("the sweep has no points: one of its ranges is empty")
@@ -126,8 +155,8 @@ def _run_points(
 ) -> list[Outcome]:
     for stale in folder.work.glob("*.outcome"):
         stale.unlink()
-    with refusing():
-        _launch(line, point, [*overrides, f"hydra.sweep.dir={quoted(str(folder.staged))}"])
+    with refuse_errors():
+        _launch(line, point, [*overrides, f"hydra.sweep.dir={quote(str(folder.staged))}"])
     for subdir in folder.staged.glob("[!.]*/"):  # Hydra's, for points that wrote elsewhere
         shutil.rmtree(subdir)
     outcomes = [Outcome(**json.loads(p.read_text())) for p in folder.work.glob("*.outcome")]
@@ -150,11 +179,11 @@ def _launch(line: Composition, point: Point, overrides: list[str]) -> None:
 
 def _rank(outcomes: list[Outcome], keys: list[str], ranking: Ranking, out: Path) -> Metrics:
     finished = [outcome for outcome in outcomes if outcome.error is None]
-    metric, maximise = criterion(finished[0].metrics if finished else {}, ranking)
+    metric, maximise = choose_metric(finished[0].metrics if finished else {}, ranking)
     names = [n for o in finished for n, v in o.metrics.items() if isinstance(v, int | float)]
     if finished and metric not in names:
         logger.warning("no point has a metric '%s'.%s", metric, suggestion(metric, names))
-    outcomes.sort(key=lambda o: (o.error is not None, loss(o.metrics, metric, maximise)))
+    outcomes.sort(key=lambda o: (o.error is not None, measure_loss(o.metrics, metric, maximise)))
     columns = [name for name in dict.fromkeys([metric, *names]) if name not in keys]
     rows = [
         {
@@ -169,6 +198,7 @@ def _rank(outcomes: list[Outcome], keys: list[str], ranking: Ranking, out: Path)
     with open(out / "summary.csv", "w", encoding="utf-8", errors="replace", newline="") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerows(map(safe_cell, row) for row in [rows[0], *(row.values() for row in rows)])
+    status = INCOMPLETE if any(outcome.status for outcome in outcomes) else 0
     listed = ["rank", *keys, metric, "seconds", "point", "error"]
     return {
         "command": "sweep",
@@ -177,12 +207,13 @@ def _rank(outcomes: list[Outcome], keys: list[str], ranking: Ranking, out: Path)
         "keys": keys,
         "points": len(outcomes),
         "failed_points": len(outcomes) - len(finished),
-        "status": 3 * any(outcome.status for outcome in outcomes) if finished else STOPPED,
+        "status": status if finished else STOPPED,
         "ranking": [{name: row.get(name) for name in listed} for row in rows],
     }
 
 
-def summary(metrics: Metrics) -> str:
+def format_ranking(metrics: Metrics) -> str:
+    """Lay out the best points as a table for the screen."""
     rows = metrics["ranking"][:_SHOWN_ROWS]
     names = [name for name in rows[0] if name not in ("point", "error")]
     table = [[*names, "point"]]

@@ -44,7 +44,7 @@ _EVALUATION: Groups = (Evaluation, Language, Decoding)
 
 @dataclass(frozen=True)
 class Command:
-    """`commands/<name>.py` has `run(config) -> Run` and `summary(metrics) -> str`."""
+    """A job and its keys. `commands/<name>.py` has its `run(config)` and `summary(metrics)`."""
 
     name: str
     purpose: str
@@ -70,6 +70,7 @@ class Command:
         return [k for k in self.keys.values() if k.kind is Path and k.group not in CIRCUMSTANCES]
 
     def key(self, name: str, file: str | None = None) -> Key:
+        """Return the key of this name, or refuse it as a mistake in `file`."""
         if name in self.keys:
             return self.keys[name]
         hint = suggest_key(name, self.keys)
@@ -79,6 +80,7 @@ class Command:
         raise InputError(f"{self.name} has no key '{name}'.{hint}", file)
 
     def require(self, given: Container[str]) -> None:
+        """Refuse the job unless the keys that it needs are among those `given`."""
         needed = (key for key in self.required if key != "model" or "tokens" not in given)
         if missing := " and ".join(f"{key}=" for key in needed if key not in given):
             example = f"segscore {self.name} {self.example}"
@@ -152,6 +154,7 @@ COMMANDS = {command.name: command for command in _COMMANDS}
 
 
 def find_command(name: str) -> Command:
+    """Return the command of this name, or refuse the name."""
     if name not in COMMANDS:
         hint = suggestion(name, COMMANDS) or f" The commands are {', '.join(COMMANDS)}."
         raise InputError(f"there is no command '{name}'.{hint}")

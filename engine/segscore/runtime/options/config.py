@@ -18,6 +18,8 @@ Setting = bool | int | float | PathLike | None
 
 @dataclass(frozen=True)
 class Config:
+    """The name of a command, and a value for each of its keys."""
+
     name: str
     values: Mapping[str, Any]
     # Without `out`, the folder is this path plus the job's fingerprint; with neither, temporary.
@@ -33,7 +35,7 @@ class Config:
         return self.values[key]
 
     def pick(self, group: type[Group]) -> Group:
-        """The keys that came from `group`, as an instance of it."""
+        """Return the keys that came from `group`, as an instance of it."""
         return fill_group(group, self.command.keys, self.values)
 
     def replace(self, **values: Any) -> "Config":
@@ -49,11 +51,11 @@ class Config:
         }
 
     def as_yaml(self) -> str:
-        """Written here because YAML libraries drop comments, and cost start-up time."""
+        """Write the keys with their help. YAML libraries drop comments, and are slow to import."""
         lines = [f"command: {self.name}"]
         for name, key in self.command.keys.items():
             if name in self.command.own_keys or self.values[name] != key.default:
-                lines.append(f"{name}: {as_yaml(self.values[name])}  # {key.doc}")
+                lines.append(f"{name}: {format_yaml(self.values[name])}  # {key.doc}")
         return "\n".join(lines) + "\n"
 
 
@@ -73,7 +75,8 @@ def configure(name: str, /, **given: Any) -> Config:
     return config
 
 
-def as_yaml(value: Any) -> str:
+def format_yaml(value: Any) -> str:
+    """Write one value as YAML, on one line."""
     if isinstance(value, float):
         if math.isinf(value):
             return ".inf" if value > 0 else "-.inf"
@@ -82,4 +85,5 @@ def as_yaml(value: Any) -> str:
     if dataclasses.is_dataclass(value):
         return f'"<{type(value).__name__} in memory>"'
     text = str(value) if isinstance(value, Path) else value
-    return json.dumps(text, ensure_ascii=not json.dumps(text, ensure_ascii=False).isprintable())
+    readable = json.dumps(text, ensure_ascii=False)
+    return readable if readable.isprintable() else json.dumps(text)

@@ -10,6 +10,7 @@ options:
   -m, --multirun    sweep: key=a,b tries both values, and ends with a ranked table
   preset=NAME       start from a file of keys: a bundled one, or FILE.yaml; ~key undoes one
   --config-dir DIR  look in DIR/preset, DIR/features and DIR/family too
+  --trust-config    let those files run programs, which only the command line may otherwise
   --cfg             print the resolved keys, and run nothing
   --cfg job|hydra|all [--resolve] [--package NAME], --info [TOPIC]: as in Hydra
   -h, --help        this text; after a command, its keys
@@ -19,13 +20,14 @@ exit status: 0 done; 1 stopped, and can be resumed; 2 refused; 3 finished, but f
 utterances; 130 interrupted"""
 
 
-def overview() -> str:
+def format_overview() -> str:
+    """List the commands and options."""
     commands = "\n".join(f"  {name:10}{command.purpose}" for name, command in COMMANDS.items())
     return f"usage: segscore COMMAND key=value ...\n\ncommands:\n{commands}\n\n{_OPTIONS}"
 
 
-def command_help(command: Command) -> str:
-    """Each key with its default, in a paragraph for each group of settings."""
+def format_help(command: Command) -> str:
+    """List each key with its default, in a paragraph for each group of settings."""
     lines = [f"segscore {command.name}: {command.purpose}", ""]
     lines.append(f"example: segscore {command.name} {command.example}".rstrip())
     keys = command.own_keys.values()
