@@ -51,7 +51,10 @@ def test_the_english_model_aligns_sentences_where_another_aligner_does(shared):
         if len(result.phones) == len(starts[result.id])
         for phone, start in zip(result.phones, starts[result.id], strict=True)
     ]
-    assert len(errors) > 2000 and np.mean(np.abs(errors - np.median(errors)) < 0.02) > 0.8
+    assert len(errors) > 2000
+    assert abs(np.median(errors)) < 0.016  # our phones start 13.5 ms after the other aligner's
+    assert np.mean(np.abs(errors) < 0.025) > 0.77  # it gives 79.9%
+    assert np.mean(np.abs(errors) < 0.05) > 0.96  # it gives 97.0%
     assert not any(result.skipped_words or result.unmatched for result in results)
     assert sum(len(result.flags) for result in results) <= 3  # of about 900 words
 

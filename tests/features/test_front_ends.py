@@ -54,7 +54,7 @@ def model(folder, monkeypatch):
 def test_another_front_end_trains_and_decodes(model, demo):
     assert model.prior.shape == (2, 20)
     run = segscore.decode(model, demo / "test", grammar=demo / "commands.gram")
-    assert run.metrics["wer"] < 10
+    assert run.metrics["wer"] < 0.15  # it gives 7.7%
 
 
 def test_times_follow_the_front_ends_own_frames(model, demo, demo_model):
