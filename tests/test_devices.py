@@ -15,10 +15,9 @@ import torch
 from scipy.signal import resample_poly
 from triton import knobs
 
-from segscore.commands.align import AlignWorker
-from segscore.commands.decode import DecodeWorker
-from segscore.commands.steps import searching
+from segscore.alignment.aligner import AlignmentPipeline
 from segscore.corpora.layouts import read_corpus
+from segscore.decoding.recognizer import DecodingPipeline
 from segscore.decoding.speakers import FeatureReader
 from segscore.features import extraction, pipeline
 from segscore.features.blocks import speaker_blocks
@@ -32,6 +31,7 @@ from segscore.kernels.semi_markov import workspace
 from segscore.lexicons.lexicon import Lexicon, read_lexicon
 from segscore.lm.arpa import read_arpa
 from segscore.models.storage import load_model, model_hash
+from segscore.outputs import records as searching
 from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding
@@ -53,7 +53,9 @@ def on(gpu, **more):
 
 
 def results(engine, utterances):
-    return [result for block in engine.results(speaker_blocks(utterances)) for result in block]
+    return [
+        result for block in engine.compute_results(speaker_blocks(utterances)) for result in block
+    ]
 
 
 def assert_same(found, expected):
@@ -85,7 +87,7 @@ def decoder(model, demo):
 
     def make(runtime, isolated=False, cache=None, **settings):
         graph = None if isolated else words
-        return DecodeWorker(
+        return DecodingPipeline(
             model, model.lexicon, graph, Decoding(**settings), Reading(), cache, runtime
         )
 
@@ -119,7 +121,7 @@ def test_a_long_recording_at_another_rate_is_aligned_as_on_the_cpu(
     soundfile.write(tmp_path / "long.wav", resample_poly(wave, 3, 2), 24000)
     (tmp_path / "long.txt").write_text(" ".join(each.text for each in speech))
     aligner = functools.partial(
-        AlignWorker, model, model.lexicon, Aligning(window=5), Reading(), None
+        AlignmentPipeline, model, model.lexicon, Aligning(window=5), Reading(), None
     )
     corpus = read_corpus(tmp_path, Reading())
     found, expected = (results(aligner(runtime), corpus) for runtime in (on(gpu), CPU))
@@ -162,7 +164,7 @@ def tiny(tmp_path):
 
 
 def isolated(model, utterances, runtime):
-    worker = DecodeWorker(model, model.lexicon, None, Decoding(), Reading(), None, runtime)
+    worker = DecodingPipeline(model, model.lexicon, None, Decoding(), Reading(), None, runtime)
     return results(worker, utterances)
 
 
@@ -209,16 +211,16 @@ def test_where_tritons_search_fails_the_cpus_takes_over(failed, tiny, gpus):
 
 def test_forks_read_and_write_beside_the_gpu_and_change_no_line(decoder, speech, gpus, monkeypatch):
     blocks = [[dataclasses.replace(speech[i % 3], id=str(i), end=0.3)] for i in range(9)]
-    blocks[4].append(Utterance("lost", "no such file.wav"))
-    expected = list(decoder(on("cuda:1", threads=1))(blocks))
+    blocks[4].append(Utterance("lost", "no such file.wav", problem="no such file"))
+    expected = list(searching.LineWorker(decoder, on("cuda:1", threads=1))(blocks))
     monkeypatch.setattr(pipeline, "_GPU_ROUND", 5)
     monkeypatch.setattr(extraction, "_READ_TOGETHER", 1)
     monkeypatch.setattr(searching, "_WRITTEN_TOGETHER", 1)
     seen = []
-    for module, name in ((extraction, "audio_blocks"), (searching, "block_lines")):
+    for module, name in ((extraction, "read_blocks"), (searching, "_encode_line")):
         work = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *given, work=work: seen.append(1) or work(*given))
-    found = list(decoder(on("cuda:1"))(blocks))
+    found = list(searching.LineWorker(decoder, on("cuda:1"))(blocks))
     assert not seen or sys.platform != "linux"  # a fork's list is its own
     for one, other in zip(
         *(b"".join(each).splitlines() for each in (found, expected)), strict=True
@@ -297,7 +299,7 @@ def test_a_real_utterance_decodes_to_the_same_words_through_triton(shared, gpu, 
     words = LmGraph.build(read_arpa(an4 / "etc" / "an4.lm"), few, model.context)
     said = [each for each in read_corpus(an4 / "test", Reading()) if each.id == "an442-mmxg-b"]
     engines = [
-        DecodeWorker(model, few, words, Decoding(), Reading(), None, runtime)
+        DecodingPipeline(model, few, words, Decoding(), Reading(), None, runtime)
         for runtime in (on(gpu, backend="triton"), CPU)
     ]
     found, expected = (results(engine, said) for engine in engines)

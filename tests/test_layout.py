@@ -11,7 +11,7 @@ ROOT = Path(__file__).resolve().parents[1]
 LAYERS = """
     version errors settings kernels records formats lexicons text lm g2p audio corpora runtime
     features models graphs vocabulary distance decoding alignment outputs training discovery
-    checking report commands cli __main__ __init__
+    report checking commands cli __main__ __init__
 """.split()  # noqa: SIM905
 
 

@@ -1,3 +1,5 @@
+from .alignment.aligner import Aligner as Aligner
+from .checking.problems import Problem as Problem
 from .commands.align import align as align
 from .commands.check import check as check
 from .commands.classes import word_classes as word_classes
@@ -7,15 +9,16 @@ from .commands.discover import discover as discover
 from .commands.distance import word_distances as word_distances
 from .commands.doctor import doctor as doctor
 from .commands.report import make_report as make_report
-from .commands.steps.distance_runs import Distances as Distances
-from .commands.steps.distance_runs import load_distances as load_distances
-from .commands.steps.problems import Problem as Problem
-from .commands.steps.word_index import WordIndex as WordIndex
-from .commands.steps.word_index import word_index as word_index
 from .commands.train import train as train
 from .corpora.in_memory import Audio as Audio
+from .corpora.in_memory import Scores as Scores
+from .decoding.recognizer import Recognizer as Recognizer
 from .discovery.segmentation import Segmentation as Segmentation
 from .discovery.segmentation import linear_segmentation as linear_segmentation
+from .distance.index import WordIndex as WordIndex
+from .distance.index import word_index as word_index
+from .distance.runs import Distances as Distances
+from .distance.runs import load_distances as load_distances
 from .errors import InputError as InputError
 from .kernels.pair_scores import EditWeights as EditWeights
 from .kernels.pair_scores import pair_scores as pair_scores
@@ -29,6 +32,7 @@ from .kernels.semi_markov import SearchResult as SearchResult
 from .kernels.semi_markov import semi_markov_search as semi_markov_search
 from .lexicons.lexicon import Lexicon as Lexicon
 from .lexicons.lexicon import read_lexicon as read_lexicon
+from .models.external import TokenScorer as TokenScorer
 from .models.model import Model as Model
 from .models.storage import load_model as load_model
 from .models.storage import save_model as save_model

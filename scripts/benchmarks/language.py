@@ -10,9 +10,9 @@ import sphinx_peer
 from harness import DATA, SHARED, medians, options, table
 
 import segscore
-from segscore.commands.decode import DecodeWorker
 from segscore.corpora.layouts import read_corpus
 from segscore.decoding.error_rates import ErrorRates
+from segscore.decoding.recognizer import DecodingPipeline
 from segscore.features.blocks import speaker_blocks
 from segscore.graphs.lm_graph import LmGraph
 from segscore.lm.arpa import read_arpa
@@ -32,13 +32,13 @@ class Ready:
         self.lexicon = loaded.fit_lexicon(segscore.read_lexicon(CMUDICT))[0]
         graph = LmGraph.build(read_arpa(lm), self.lexicon, loaded.context)
         runtime = Runtime(device=device, threads=1)
-        self._decoder = DecodeWorker(
+        self._decoder = DecodingPipeline(
             loaded, self.lexicon, graph, Decoding(**settings), Reading(), None, runtime
         )
         self.audio = 0.0
 
     def __call__(self) -> dict[str, str]:
-        blocks = self._decoder.results(speaker_blocks(read_corpus(CORPUS, Reading())))
+        blocks = self._decoder.compute_results(speaker_blocks(read_corpus(CORPUS, Reading())))
         results = [result for block in blocks for result in block]
         self.audio = sum(result.duration for result in results)
         return {result.id: result.text for result in results}

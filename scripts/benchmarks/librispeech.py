@@ -24,12 +24,13 @@ from harness import DATA, SHARED, Process, command, options, process, ratio, scr
 from trade_off import Point, plot
 
 import segscore
-from segscore.commands.steps.guessing import JobWords
-from segscore.commands.steps.language import lm_graph
 from segscore.decoding.error_rates import ErrorRates, align_words, is_error
 from segscore.lm.arpa import read_arpa
-from segscore.lm.loading import LanguageModelFile
-from segscore.runtime.options.config import configure
+from segscore.settings.jobs import Language, Pronouncing
+from segscore.settings.runtime import Reading
+from segscore.vocabulary.base import WordSources
+from segscore.vocabulary.language import LanguageSource
+from segscore.vocabulary.pronounced import PronouncedVocabulary
 
 LIBRISPEECH, CMUDICT = DATA / "librispeech", DATA / "cmudict/cmudict.dict"
 LM, PEER = LIBRISPEECH / "novels.arpa.gz", SHARED / "peers/librispeech-kaldi/decode"
@@ -134,9 +135,8 @@ class Bench:
         for name in ("loads the kernels", "graphs", "graphs"):
             cache = self.folder / name
             start = time.process_time()
-            words = JobWords(configure("decode", model=model, corpus=DATA, cache=cache))
-            words.use(model.lexicon)
-            graph = lm_graph(LanguageModelFile(LM), words, model.context, cache)
+            words = PronouncedVocabulary(model, WordSources(None, Pronouncing(), Reading(), cache))
+            graph = words.build_graph(LanguageSource(Language(lm=LM), None)).words
             graph.apply_weights(model.decoding.lm_weight, 0)
             times.append(time.process_time() - start)
         if not (self.work / "graph_seconds").exists():

@@ -26,8 +26,6 @@ from rapidfuzz.distance import Levenshtein
 
 import segscore
 from segscore.audio.reading import audio_blocks
-from segscore.commands.steps import ctc_words, inputs
-from segscore.commands.steps.language import read_language
 from segscore.corpora.layouts import read_corpus
 from segscore.decoding.decoder import Decoder
 from segscore.decoding.speakers import FeatureReader
@@ -35,8 +33,8 @@ from segscore.features.pretrained import open_pretrained
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import transcript_graph
 from segscore.kernels.machine import Machine
+from segscore.lm.arpa import read_arpa
 from segscore.models.ctc import CtcModel
-from segscore.runtime.options.config import configure
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 from segscore.text.transcripts import tokenise
@@ -102,9 +100,8 @@ def raced(rivals: dict[str, Callable[[], Any]], audio: float, repeats: int) -> R
 
 def search(job: Job) -> Rows:
     """From scores in memory to words, with the language model loaded."""
-    config = configure("decode", tokens=job.tokens, corpus=job.saved("other"), lm=LM)
-    model, source = inputs.open_search_model(config), read_language(config)
-    graph, lexicon = ctc_words.job_graph(model, config, source, segscore.Lexicon({}))
+    recognizer = segscore.Recognizer(tokens=job.tokens, lm=LM, device="cpu", threads=1)
+    model, (graph, lexicon, _) = recognizer.model, recognizer.graph
     utterances, logs = zip(*job.logs("other"), strict=True)
     (batch,) = FeatureReader(model, job.machine, Reading()).batches([list(utterances)])
 
@@ -114,7 +111,7 @@ def search(job: Job) -> Rows:
 
     rivals = {"segscore": own(), "segscore, `confidence=false`": own(confidence=False)}
     (arpa := job.folder / "lm.arpa").write_bytes(gzip.decompress(LM.read_bytes()))
-    words = [word for word in source.read(lexicon).vocabulary if word[0] != "<"]
+    words = [word for word in read_arpa(LM).vocabulary if word[0] != "<"]
     for peer in (pyctcdecode, flashlight):
         try:
             rivals |= peer(job, arpa, words, logs)
@@ -150,7 +147,7 @@ def flashlight(job: Job, arpa: Path, words: list[str], logs: Any) -> dict[str, A
 def exactness(job: Job) -> Rows:
     """The network ends a sentence with a separator, which the graph leaves optional."""
     model, bar, same, gaps = job.model, job.names.index("|"), [], []
-    scorer = model.scorer(Machine(Runtime(device="cpu")), None, False, 1)[0]
+    scorer = model.make_scorer(Machine(Runtime(device="cpu")), None, False, 1)[0]
     columns = np.array([model.tokens.blank, -1, *model.tokens.columns.values()])
     for each, logs in job.logs("other"):
         words, lengths = each.text.split(), [len(logs)]

@@ -6,7 +6,7 @@ import soundfile
 
 import segscore
 from segscore.formats import account
-from segscore.runtime.forks import Forks
+from segscore.runtime.pools import open_pool
 
 
 def details(problems, kind):
@@ -94,7 +94,7 @@ def test_a_job_keeps_the_account_that_check_gives(job, more, segscore_line, job_
         keys["lexicon"] = tmp_path / "words"
         keys["lexicon"].write_text("left\nright\nstop\nturn left\n")
     segscore_line("check", **keys, out="checked", status=3 * heard)
-    segscore_line(job, **keys, out="done")
+    segscore_line(job, **keys, out="done", status=3 * heard)
     checked = (tmp_path / "checked/inputs_read.txt").read_text().splitlines()
     problems = (tmp_path / "checked/problems.tsv").read_text().splitlines()[1:]
     warnings = sorted("warning: " + row.split("\t")[2] for row in problems)
@@ -108,7 +108,10 @@ def test_a_job_keeps_the_account_that_check_gives(job, more, segscore_line, job_
 
 
 def test_a_fork_hands_back_what_it_read():
-    with account.keep_account() as kept, Forks(lambda n: account.note("a", str(n)), 2, 8) as forks:
+    with (
+        account.keep_account() as kept,
+        open_pool(lambda n: account.note("a", str(n)), 2, 8) as forks,
+    ):
         list(forks.map(range(8)))
     assert kept.lines() == [f"a: {n}" for n in range(8)]
 

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 import segscore
 from pair_oracles import random_strings
 from segscore import InputError, load_distances, word_classes, word_distances
-from segscore.commands.steps import distance_rows
+from segscore.distance import rows as distance_rows
 
 GROUPS = """cat K AE T\ncap K AE P\ncan K AE N\ncab K AE B
 seven S EH V AH N Z\nheaven HH EH V AH N Z\nleaven L EH V AH N Z\n"""

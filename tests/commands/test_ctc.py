@@ -15,8 +15,8 @@ import segscore
 from ctc_scores import LETTERS, PIECES, decoded, saved, spikes
 from networks import REAL, TOKENS, real_network, tiny_network
 from segscore import InputError, cli
-from segscore.commands.steps import inputs
 from segscore.features.networks import NetworkFramer
+from segscore.models.loading import open_trained_model
 
 # The network prefers "cot" to "cat", a little.
 THE_COT = spikes([*"..t.h.e|.c.", "o/a", *".t|.s.a.t.."])
@@ -217,7 +217,7 @@ def test_unusable_networks_are_refused(tmp_path):
     with pytest.raises(InputError, match="lists 2 tokens, but gives 32 scores"):
         segscore.decode(folder, corpus)
     with pytest.raises(InputError, match="serves only decode and align"):
-        inputs.open_model(folder)
+        open_trained_model(folder)
 
 
 def test_check_reads_a_ctc_jobs_inputs(tiny, tmp_path, file, capsys):

@@ -17,7 +17,7 @@ import segscore
 from pair_oracles import LETTERS, loop_score, random_strings
 from segscore import InputError, load_distances, word_classes, word_distances
 from segscore.cli import run as command_line
-from segscore.commands.steps import distance_rows
+from segscore.distance import rows as distance_rows
 from segscore.distance.matrix_files import MatrixRows
 from segscore.distance.sources import train_sources
 from segscore.kernels.pair_scores import EditWeights

@@ -3,7 +3,8 @@ import os
 import pytest
 
 import segscore
-from segscore.commands.steps import distance_rows, searching
+from segscore.distance import rows as distance_rows
+from segscore.outputs import records as searching
 from segscore.runtime import executor
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="forks need Linux")

@@ -41,7 +41,7 @@ def test_training_goes_on_after_kill_9(segscore_line, job_keys, result_files, tm
     keys = job_keys["train"] | {"rounds": 12}
     words = ["train", *(f"{key}={value}" for key, value in keys.items()), "out=out"]
     with subprocess.Popen([sys.executable, "-m", "segscore", *words]) as process:
-        checkpoints = "out/.segscore/*/work/model/work/monophones-*"
+        checkpoints = "out/.segscore/*/work/training/monophones-*"
         while process.poll() is None and len(list(tmp_path.glob(checkpoints))) < 4:
             time.sleep(0.002)
         process.kill()

@@ -41,7 +41,7 @@ def test_the_posterior_of_resampled_units_counts_q_points_at_any_length(demo_mod
     scoring = Scoring(criterion="posterior", duration_weight=1)
     viterbi = Viterbi(model, Machine(Runtime(device="cpu")), scoring)
     frames = torch.randn(duration, 39, generator=torch.Generator().manual_seed(0))
-    joint = viterbi.joint(viterbi.scorer(frames[None], np.array([duration]), 0, 1))
+    joint = viterbi.compute_joint(viterbi.scorer(frames[None], np.array([duration]), 0, 1))
 
     own = bank.emissions.take(bank.first[unit, None])
     points = frames[[int((q + 0.5) * duration / 5) for q in range(5)]]

@@ -6,39 +6,27 @@ import numpy as np
 import pytest
 import torch
 
-from segscore import InputError
-from segscore.alignment.aligner import Aligner
-from segscore.decoding.decoder import Decoder
-from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
-from segscore.features.affine import identity
-from segscore.features.front_ends import make_front_end
-from segscore.graphs.words import WordArc, WordGraph
-from segscore.kernels.machine import Machine
-from segscore.lexicons.lexicon import Lexicon, Pronunciation
-from segscore.models.acoustic import DecodingDefaults
+from segscore import Aligner, InputError, Lexicon, Recognizer, Scores
+from segscore.features.scores import ScoreFrontEnd
+from segscore.lexicons.lexicon import Pronunciation
+from segscore.models.acoustic import AcousticModel
 from segscore.models.context import SPECIAL_NAMES, ContextDependency, chain
-from segscore.records.utterances import Utterance
-from segscore.settings.features import FeatureSettings
-from segscore.settings.runtime import Reading, Runtime
-from segscore.settings.search import Aligning, Decoding
 
-NAMES, LONGEST, CPU = (*SPECIAL_NAMES, "A", "B", "C"), 6, Machine(Runtime(device="cpu"))
+NAMES = (*SPECIAL_NAMES, "A", "B", "C")
+LONGEST = 6
 WORDS = Lexicon({word: (Pronunciation(tuple(word.upper())),) for word in ("ab", "ba", "cab")})
-LOOP = WordGraph(1, [WordArc(0, 0, word, -1.0) for word in WORDS.entries], {0: 0.0})
 
 
-class FramePosteriors:
+class FramePosteriors(AcousticModel):
     """A frame holds a logit for each unit, and a segment scores the sum of its log posteriors."""
 
-    family, unit_names, unit_counts, granule = "posteriors", NAMES, np.ones(5), 1
-    decoding, has_trajectories = DecodingDefaults(), False
-    front_end = make_front_end(
-        FeatureSettings(shift_ms=20, mel_bins=5, cepstra=5, deltas=0, normalise="none")
-    )
-    prior, network, mllt = np.array([[0.0] * 5, [1.0] * 5]), (), identity(5)
+    family = "posteriors"
+    unit_names = NAMES
+    front_end = ScoreFrontEnd(len(NAMES), 0.02)
     context = ContextDependency.plain((name, chain([NAMES.index(name)])) for name in "ABC")
+    granule = 1
 
-    def scorer(self, machine, duration_weight, adapted, stride):
+    def make_scorer(self, machine, duration_weight, adapted, stride):
         return self, np.zeros((5, LONGEST), np.float32)
 
     def __call__(self, features, lengths, start, stop, units=None, *, borrow=False):
@@ -48,37 +36,32 @@ class FramePosteriors:
         return scores if units is None else scores[..., units]
 
 
-def spoken(folder, frames, text):
+KEYS = {"model": FramePosteriors(), "lexicon": WORDS, "device": "cpu"}
+
+
+def say(frames, text=None):
     """Each letter of `frames` is a frame that favours its unit; a dot is silence."""
-    np.save(folder / "u.npy", 9 * np.eye(5, dtype=np.float32)[[".?ABC".index(c) for c in frames]])
-    reader = FeatureReader(FramePosteriors(), CPU, Reading())
-    return next(reader.batches([[Utterance("u", folder / "u.npy", text=text)]])).features
+    return Scores(9 * np.eye(5)[[".?ABC".index(c) for c in frames]], text)
 
 
 @pytest.mark.parametrize("aligning", [False, True])
 def test_another_acoustic_model_decodes_and_aligns(tmp_path, aligning):
-    items = spoken(tmp_path, "..CCAAABB...BBAAAA.", "cab ba")
+    said = say("..CCAAABB...BBAAAA.", "cab ba")
     if aligning:
-        (result,) = Aligner(FramePosteriors(), WORDS, Aligning(), CPU).align(items)
+        result = Aligner(**KEYS).align(said)
     else:
-        (result,) = Decoder(FramePosteriors(), WORDS, LOOP, Decoding(nbest=2), CPU).decode(items)
+        (tmp_path / "loop").write_text("#JSGF V1.0; grammar g; public <s> = (ab | ba | cab)+;")
+        result = Recognizer(**KEYS, grammar=tmp_path / "loop", nbest=2).decode(said)
         assert result.nbest[0].words == ("cab", "ba") != result.nbest[1].words
     assert [word.symbol for word in result.words] == ["cab", "ba"]
     assert [phone.start for phone in result.phones] == pytest.approx([0.04, 0.08, 0.14, 0.24, 0.28])
 
 
-def test_another_acoustic_model_ranks_isolated_words(tmp_path):
-    decoder = Decoder(FramePosteriors(), WORDS, None, Decoding(), CPU)
-    (result,) = decoder.decode(spoken(tmp_path, ".BBBAA..", None))
-    assert [word.symbol for word in result.words] == ["ba"]
+def test_another_acoustic_model_ranks_isolated_words():
+    assert Recognizer(**KEYS, isolated=True).decode(say(".BBBAA..")).text == "ba"
 
 
-@pytest.mark.parametrize("keys", [{"preselect": 2}, {"stride": 2}])
+@pytest.mark.parametrize("keys", [{"preselect": 2}, {"stride": 2}, {"adapt": True}])
 def test_what_needs_trajectories_is_refused(keys):
     with pytest.raises(InputError, match=f"{next(iter(keys))}.* needs .*posteriors"):
-        Decoder(FramePosteriors(), WORDS, None, Decoding(**keys), CPU)
-
-
-def test_fmllr_is_refused():
-    with pytest.raises(InputError, match="adapt=true needs Gaussian units"):
-        SpeakerAdapter(FramePosteriors(), CPU)
+        Recognizer(**KEYS, isolated=True, **keys)

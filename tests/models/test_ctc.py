@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from ctc_scores import CPU, LETTERS, PIECES, decoded, features, model_of, spelt, spikes
-from segscore.alignment.aligner import Aligner
+from segscore.alignment.forced import ForcedAligner
 from segscore.graphs import ctc
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import Mark, WordArc, WordGraph, transcript_graph
@@ -25,7 +25,9 @@ FREE = (
 
 def search(model, words, lexicon, logs, reduce, backend="numba"):
     """The score, and with `reduce="max"` the column of each frame."""
-    scores = model.scorer(CPU, None, False, 1)[0](logs[None], np.array([len(logs)]), 0, len(logs))
+    scores = model.make_scorer(CPU, None, False, 1)[0](
+        logs[None], np.array([len(logs)]), 0, len(logs)
+    )
     graph = Compiler(model.context, lexicon).compile(words).graph
     found = semi_markov_search(scores, graph, reduce=reduce, backend=backend)
     columns = [model.tokens.blank, None, *model.tokens.columns.values()]
@@ -128,7 +130,7 @@ def aligned(folder, frames, text, **settings):
     model = model_of(LETTERS)
     items = features(folder, model, spikes(frames), text)
     lexicon = spelt(model, text.split())
-    return Aligner(model, lexicon, Aligning(**settings), CPU).align(items)[0]
+    return ForcedAligner(model, lexicon, Aligning(**settings), CPU).align(items)[0]
 
 
 def test_words_meet_unless_there_is_a_pause(tmp_path):

@@ -10,7 +10,7 @@ import types
 import pytest
 import torch
 
-from segscore.commands.steps.inputs import require_runtime
+from segscore.corpora.digests import require_runtime
 from segscore.errors import InputError
 from segscore.runtime import slurm
 from segscore.runtime.executor import Executor, ShardError

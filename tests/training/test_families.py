@@ -8,7 +8,7 @@ import torch
 
 import invented_speech as speech
 import segscore
-from segscore.commands.align import AlignWorker
+from segscore.alignment.aligner import AlignmentPipeline
 from segscore.corpora.layouts import read_corpus
 from segscore.features.blocks import speaker_blocks
 from segscore.lexicons.lexicon import read_lexicon
@@ -39,10 +39,12 @@ def trained(kind, corpus, work, threads=1, lexicon=None, runtime=None, **more):
 
 
 def aligned(model, utterances, runtime=None):
-    aligner = AlignWorker(
+    aligner = AlignmentPipeline(
         model, model.lexicon, Aligning(), Reading(), None, runtime or Runtime(threads=1)
     )
-    return [result for block in aligner.results(speaker_blocks(utterances)) for result in block]
+    return [
+        result for block in aligner.compute_results(speaker_blocks(utterances)) for result in block
+    ]
 
 
 @pytest.fixture(scope="module", params=KINDS)

@@ -1,159 +1,148 @@
-"""Forced alignment of recordings of any length, with transcripts that may be wrong."""
+"""`Aligner`: speech and its transcript to times, with a model and words that are loaded once."""
 
-import itertools
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+import copy
+import functools
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, overload
 
 import numpy as np
 
-from segscore.alignment.anchors import find_anchors
-from segscore.alignment.boundaries import Refiner
-from segscore.alignment.parts import Gap, Part
-from segscore.alignment.recording import Graphs, Recording, skip_word
-from segscore.alignment.repairs import repair_gap
-from segscore.alignment.searches import Searching, run_together
-from segscore.decoding.parses import Parse, Said, Stretch, segment_table
-from segscore.decoding.spans import to_result
-from segscore.decoding.speakers import FeatureBatch, FeatureReader
-from segscore.decoding.viterbi import Viterbi
+from segscore.alignment.channels import ChannelChooser, find_shared_sources
+from segscore.alignment.forced import ForcedAligner, VoiceReader
+from segscore.corpora.in_memory import Audio, Scores, Waveforms
+from segscore.corpora.transcribed import fail_empty_transcripts, require_transcripts
+from segscore.decoding.engine import Engine, search_in_memory
+from segscore.decoding.pipeline import Block, Pipeline, SearchedBlock
+from segscore.decoding.speakers import SpeakerAdapter
 from segscore.features.frames import Features
-from segscore.features.vad import DECIBEL
-from segscore.features.voices import level_voices
-from segscore.formats.collector import collector_paused
+from segscore.formats.digests import Digests
 from segscore.kernels.machine import Machine
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
-from segscore.records.results import NOT_SPOKEN, POOR_FIT, Flag, Result
+from segscore.models.loading import digest_model
+from segscore.records.results import Result
 from segscore.records.utterances import Failure, Utterance
+from segscore.settings.jobs import Transcripts
+from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning
-
-_MOST_ACTIVE = 400  # states; only a search that has lost its place comes near it
-_LEAST_EXTRA, _LEAST_NOISE = 0.15, 1.0  # seconds of loud frames: in the filler, and in silence
-_NOISE_LEVEL = -6 * DECIBEL  # against the words beside it
+from segscore.vocabulary.opening import open_vocabulary
 
 
-class Placement(NamedTuple):
-    """A recording's words in frames, and what is amiss."""
+class Aligner(Engine):
+    """Finds the time of each word and phone of a transcript. Threads may share one.
 
-    parse: Parse
-    flags: list[Flag]
-    score: float
-    fit: float  # of the words that are not flagged
-    trusted: np.ndarray  # [n, 3] the segments that a model may learn from
+    Args:
+        model: A model's folder, `"english"`, a CTC network's hub name, a loaded `Model`, or your
+            own `TokenScorer`. For `Scores`, leave it out and give `tokens`: a list or a file.
+        **keys: Those of `segscore align --help`, but for the ones about a corpus, output files and
+            shards.
+
+    Raises:
+        InputError: A key, or a file that one names, cannot be used.
+    """
+
+    _GROUPS = (Transcripts, Aligning)
+
+    def __init__(self, model: object = None, **keys: Any) -> None:
+        self._open(keys | {"model": model})
+        self._pipeline = self.plan_pipeline(self.vocabulary.lexicon, ())(self._runtime)
+        self._guessing = threading.Lock()
+
+    @overload
+    def align(self, audio: Audio | Scores) -> Result: ...  # type: ignore[overload-overlap]
+    @overload
+    def align(self, audio: Iterable[Audio | Scores]) -> list[Result | None]: ...
+    def align(self, audio: Any) -> Result | list[Result | None]:
+        """Align one utterance with its `text`, or each in a list.
+
+        Args:
+            audio: `Audio` or `Scores`, or a list of them. A list is searched as a batch.
+
+        Returns:
+            A `Result`; or a list in the same order, with None for each utterance that failed.
+
+        Raises:
+            InputError: The one utterance cannot be used, or no utterance has a text.
+        """
+        given = Waveforms.of(audio)
+        if not given.utterances:
+            return []
+        require_transcripts(given.utterances, "align", None)
+        utterances = fail_empty_transcripts(given.read(self._sources.reading))
+        with self._guessing:
+            utterances, lexicon = self.read_transcripts(utterances)
+            self.vocabulary.guesses.clear()  # an aligner may serve for months
+        return search_in_memory(self._pipeline.with_lexicon(lexicon), utterances, given)
+
+    def read_transcripts(self, utterances: Sequence[Utterance]) -> tuple[list[Utterance], Lexicon]:
+        """Return the utterances as they should be aligned, and a lexicon of all that they say."""
+        return self.vocabulary.read_transcripts(utterances, self._written_in)
+
+    def plan_pipeline(
+        self, lexicon: Lexicon, utterances: Sequence[Utterance]
+    ) -> Callable[[Runtime], "AlignmentPipeline"]:
+        """Return what sets up their alignment on a device. That can go to any process."""
+        return functools.partial(
+            AlignmentPipeline,
+            self.model,
+            lexicon,
+            self.settings,
+            self._sources.reading,
+            self._sources.cache,
+            shared=find_shared_sources(utterances),
+        )
+
+    def digest_inputs(self, utterances: Sequence[Utterance]) -> Digests:
+        """Yield a digest of each input that decides their alignment, by its key."""
+        yield "model", digest_model(self.model)
+        yield from self.vocabulary.digest_words(None, utterances)
+
+    def _open(self, keys: dict[str, Any], corpus: Sequence[Utterance] = ()) -> None:
+        transcripts, settings = self._check_keys(keys)
+        self.settings: Aligning = settings
+        self._written_in: str = transcripts.transcripts
+        self.model = self._open_model(corpus)
+        self.vocabulary = open_vocabulary(self.model, self._sources)
 
 
-class VoiceReader(FeatureReader):
-    """Frames for alignment, in which each voice of a recording has its own CMVN."""
+class AlignmentPipeline(Pipeline):
+    """Audio and transcripts to times on one machine.
 
-    def batches(self, blocks: Iterable[list[Utterance]]) -> Iterator[FeatureBatch]:
-        for batch in super().batches(blocks):
-            yield FeatureBatch(
-                batch.by_block(self._machine.map(self._level_voices, batch.features))
-            )
+    The speakers of the `shared` files may each have a channel.
+    """
 
-    def _level_voices(self, item: Features) -> Features:
-        return level_voices(item, self._model.prior, self._model.front_end)
-
-
-class Aligner:
     def __init__(
         self,
         model: AcousticModel,
         lexicon: Lexicon,
         settings: Aligning,
-        machine: Machine,
+        reading: Reading,
+        cache: Path | None,
+        runtime: Runtime,
+        shared: frozenset[str] = frozenset(),
     ) -> None:
-        self._model, self._lexicon = model, lexicon
-        self._graphs = Graphs(model, lexicon, settings)
-        self._refiner = Refiner(model, machine)
-        self._first = self._final = Viterbi(model, machine, settings, max_active=_MOST_ACTIVE)
-        if settings.adapt:
-            self._final = Viterbi(model, machine, settings, adapted=True, max_active=_MOST_ACTIVE)
+        machine = Machine(runtime)
+        adapter = SpeakerAdapter(model, machine) if settings.adapt else None
+        super().__init__(lexicon, machine, VoiceReader(model, machine, reading, cache), adapter)
+        self._aligner = ForcedAligner(model, lexicon, settings, machine)
+        self._shared = shared
+        self._reading = reading
 
-    def align(self, items: list[Features]) -> list[Result | Failure]:
-        """The result of each utterance. With `adapt`, these are the features after fMLLR."""
-        with self._final.machine.exact(), collector_paused():
-            placements = self._place(self._final, items)
-            parses = self._refiner.refine(items, [each.parse for each in placements])
-            return list(map(self._result, items, parses, placements))
+    def with_lexicon(self, lexicon: Lexicon) -> "AlignmentPipeline":
+        """Return a pipeline for other words. It shares the scorers, and may run beside this one."""
+        other = copy.copy(self)
+        other._lexicon = lexicon
+        other._aligner = self._aligner.with_lexicon(lexicon)
+        return other
 
-    def place(self, items: list[Features]) -> list[Placement]:
-        """Without adaptation, and in frames."""
-        with self._first.machine.exact():
-            return self._place(self._first, items)
+    def search_rounds(self, blocks: Iterable[Block]) -> Iterator[list[SearchedBlock]]:
+        chooser = ChannelChooser(self._shared, self._reader, self._aligner, self._reading)
+        return super().search_rounds([chooser.assign_channels(block) for block in blocks])
 
-    def segments(self, items: list[Features]) -> list[np.ndarray]:
-        """The first pass of `adapt`: the segments [n, 3] of each utterance that can be trusted."""
-        return [placement.trusted for placement in self.place(items)]
+    def _find_segments(self, items: list[Features]) -> list[np.ndarray]:
+        return self._aligner.find_segments(items)
 
-    def _place(self, viterbi: Viterbi, items: list[Features]) -> list[Placement]:
-        return run_together(
-            viterbi, [_place_words(Recording(item, self._graphs)) for item in items]
-        )
-
-    def _result(self, item: Features, parse: Parse, placement: Placement) -> Result | Failure:
-        flags, score = placement.flags, placement.score
-        words = [said.word.symbol for said in parse.words]
-        if item.utterance.text is None:
-            return Failure(item.utterance.id, "it has no transcript")
-        if len(words) > len(item) and not any(said.phones for said in parse.words):
-            cause = f"{item.duration:.2f} s is too short for its {len(words)} words"
-            return Failure(item.utterance.id, cause)
-        return to_result(
-            self._model, item, parse, score,
-            unknown_words=tuple(word for word in words if word not in self._lexicon.entries),
-            skipped_words=tuple(words[place] for place, reason in flags if reason == NOT_SPOKEN),
-            flags=tuple(flags),
-            mismatch=bool(flags or parse.extra),
-        )  # fmt: skip
-
-
-def _place_words(recording: Recording) -> Searching[Placement]:
-    if recording.item.utterance.text is None:
-        return Placement(Parse(), [], 0.0, 0.0, segment_table(None))
-    pieces = yield from find_anchors(recording)
-    anchors = [piece for piece in pieces if isinstance(piece, Part)]
-    if recording.hints:
-        recording.hints.correct(anchors)
-    parts: list[Part] = []
-    for piece in pieces:
-        parts += (yield from repair_gap(recording, piece)) if isinstance(piece, Gap) else [piece]
-
-    words: list[Said] = []
-    for said in (said for part in parts for said in part.words):
-        at = words[-1].word.end if words else 0
-        words.append(said if said.phones else skip_word(said.word.symbol, at))
-    poor = recording.judge.poor(words)
-    reasons = dict.fromkeys(range(len(words)) if recording.item.steady else poor, POOR_FIT)
-    reasons |= {place: NOT_SPOKEN for place, said in enumerate(words) if not said.phones}
-    extra = list(_find_unmatched(recording, words, [each for part in parts for each in part.extra]))
-    trusted = [part.segments for part in (anchors if reasons or extra else parts)]
-    return Placement(
-        Parse(words, extra=extra),
-        list(itertools.starmap(Flag, sorted(reasons.items()))),
-        float(sum(part.scores.sum() for part in parts)),
-        sum(recording.judge.gain(said) for i, said in enumerate(words) if i not in reasons),
-        np.concatenate([segment_table(None), *trusted]),
-    )
-
-
-def _find_unmatched(
-    recording: Recording, words: Sequence[Said], filler: Sequence[Stretch]
-) -> Iterator[Stretch]:
-    """The sound between each two words: what the filler took, or silence as loud as they are."""
-    item, shift = recording.item, recording.shift
-    spoken = [said.word for said in words if said.phones]
-    starts, ends = [0, *(w.end for w in spoken)], [*(w.start for w in spoken), len(item)]
-    taken = np.searchsorted([each.start for each in filler], [starts, ends]).T.tolist()
-    for place, (start, end, (first, last)) in enumerate(zip(starts, ends, taken, strict=True)):
-        found = []
-        if first < last:
-            a, b = filler[first].start, filler[last - 1].end
-            found += [a, b] if item.loud[a:b].sum() * shift >= _LEAST_EXTRA else []
-        if (end - start) * shift >= _LEAST_NOISE and spoken and item.energy[start:end].any():
-            near = [item.energy[w.start : w.end] for w in spoken[max(place - 5, 0) : place + 5]]
-            level = np.median(np.concatenate(near)) + _NOISE_LEVEL
-            loud = start + np.flatnonzero(item.energy[start:end] > level)
-            found += [int(loud[0]), int(loud[-1]) + 1] if len(loud) * shift >= _LEAST_NOISE else []
-        if found:
-            yield Stretch("", min(found), max(found))
+    def _search(self, items: list[Features]) -> Sequence[Result | Failure]:
+        return self._aligner.align(items)

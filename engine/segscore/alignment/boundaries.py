@@ -15,7 +15,6 @@ from segscore.kernels.machine import Machine
 from segscore.models.acoustic import AcousticModel
 from segscore.models.boundaries import BoundaryModel
 from segscore.models.context import FILLER, FIRST_UNIT
-from segscore.models.model import Model
 
 # A long recording goes in pieces of so many frames, each with more on both sides.
 _PIECE, _OVERLAP = 6000, 200
@@ -25,8 +24,8 @@ class Refiner:
     """It changes times alone, and none if the model has no boundary model."""
 
     def __init__(self, model: AcousticModel, machine: Machine) -> None:
-        own = model.boundaries if isinstance(model, Model) else None
-        self._machine, self._timer = machine, own and _Timer(own, model)
+        self._machine = machine
+        self._timer = model.boundaries and _Timer(model.boundaries, model)
 
     def refine(self, items: Sequence[Features], parses: Sequence[Parse]) -> list[Parse]:
         """Each item's parse, with times in tenths of a frame."""

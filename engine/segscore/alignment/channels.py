@@ -5,8 +5,9 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from segscore.alignment.aligner import Aligner
+from segscore.alignment.forced import ForcedAligner
 from segscore.audio.reading import channel_count, recording_seconds
+from segscore.corpora.digests import stop_if_unreadable
 from segscore.decoding.speakers import FeatureReader
 from segscore.errors import InputError
 from segscore.features.blocks import spread
@@ -30,7 +31,11 @@ class ChannelChooser:
     """It aligns a sample of a speaker's words on each channel, and on the mean of them all."""
 
     def __init__(
-        self, shared: frozenset[str], reader: FeatureReader, aligner: Aligner, reading: Reading
+        self,
+        shared: frozenset[str],
+        reader: FeatureReader,
+        aligner: ForcedAligner,
+        reading: Reading,
     ) -> None:
         self._shared = shared if reading.channel is None else frozenset()
         self._reader, self._aligner, self._reading = reader, aligner, reading
@@ -49,9 +54,10 @@ class ChannelChooser:
 
     def _best(self, said: Sequence[Utterance]) -> int | None:
         try:
-            if (count := channel_count(said[0], self._reading)) == 1:
-                return None
-            sample = [self._shorten(each) for each in spread(said, _TRIED)]
+            with stop_if_unreadable():
+                if (count := channel_count(said[0], self._reading)) == 1:
+                    return None
+                sample = [self._shorten(each) for each in spread(said, _TRIED)]
         except InputError:  # it will fail again, and be listed then
             return None
         channels = [None, *range(count)]

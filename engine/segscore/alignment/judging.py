@@ -36,7 +36,7 @@ _NEIGHBOURS = 20  # words on each side, which say what is usual for a voice
 _LEAST_USUAL = 6.0
 _SHARP = 9.0  # a model that gains more is sure of itself, and loses far more on an odd word
 # A log posterior is at best 0, so a frame that loses nothing is credited with this.
-_TOKEN_CREDIT, _POSTERIOR_CREDIT = 1.3, 6.0
+_POSTERIOR_CREDIT = 6.0
 _TOKEN_STEP = 2.0  # the cost of a token that no word has, in usual gains
 
 
@@ -44,11 +44,13 @@ class Judge:
     """Of one recording."""
 
     def __init__(self, model: AcousticModel, settings: Scoring) -> None:
-        context, self._shift = model.context, model.front_end.frame_shift
-        self._credit = _POSTERIOR_CREDIT * (settings.criterion == "posterior")
-        self._credit = _TOKEN_CREDIT if context.tokens else self._credit
-        exacting = context.across_words or bool(context.tokens)
-        self._bar, self._asked = _BAR * exacting, _ASKED * exacting
+        traits = model.traits
+        self._shift = model.front_end.frame_shift
+        self._credit = traits.frame_credit or _POSTERIOR_CREDIT * (
+            settings.criterion == "posterior"
+        )
+        self._bar = _BAR * traits.fits_steadily
+        self._asked = _ASKED * traits.fits_steadily
         self._heard = np.zeros(2)  # the gain and the frames of the phones that fitted in anchors
 
     @property

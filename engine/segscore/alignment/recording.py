@@ -14,8 +14,8 @@ from segscore.alignment.lenient import lenient_graph, word_by_word
 from segscore.alignment.matching import PhoneText
 from segscore.alignment.parts import Gap, Part
 from segscore.alignment.searches import FoundPath, Searching, SearchRequest
-from segscore.decoding.parses import Said, Stretch, read_path, segment_table
-from segscore.decoding.spikes import read_spikes
+from segscore.decoding.parses import Said, Stretch, segment_table
+from segscore.decoding.path_readers import make_path_reader
 from segscore.features.frames import Features
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import PhoneStart, UnitGraph
@@ -36,26 +36,39 @@ _PAUSE = 0.12  # seconds
 
 
 class Graphs:
-    """What all recordings share."""
+    """The graphs that the recordings of one thread share."""
 
     def __init__(self, model: AcousticModel, lexicon: Lexicon, settings: Aligning) -> None:
-        self.model, self.lexicon, self.settings = model, lexicon, settings
+        self.model = model
+        self.lexicon = lexicon
+        self.settings = settings
+        self.reader = make_path_reader(model, lexicon)
+        self.get_phone_loop = functools.cache(functools.partial(_build_phone_loop, model))
         self._compiler = Compiler(model.context, lexicon)
 
-    def transcript(self, words: Sequence[str]) -> UnitGraph:
+    def with_lexicon(self, lexicon: Lexicon) -> "Graphs":
+        """Return graphs of other words, for use in another thread if need be."""
+        other = Graphs(self.model, lexicon, self.settings)
+        other.get_phone_loop = self.get_phone_loop
+        return other
+
+    def compile_transcript(self, words: Sequence[str]) -> UnitGraph:
         return self._compiler.compile(transcript_graph(words))
 
-    @functools.cached_property
-    def phone_loop(self) -> UnitGraph:
-        context, counts = self.model.context, self.model.unit_counts
 
-        def commonest(rules: tuple[ContextRule, ...]) -> tuple[ContextRule, ...]:
-            ranked = sorted(rules, key=lambda r: -counts[r.network[0][2]] if r.network else -np.inf)
-            return tuple(ranked[:_LOOP_CONTEXTS])
+def _build_phone_loop(model: AcousticModel) -> UnitGraph:
+    counts = model.count_units()
 
-        slots = tuple({p: commonest(rules) for p, rules in slot.items()} for slot in context.slots)
-        compiler = Compiler(ContextDependency(slots), Lexicon({}))
-        return compiler.phone_loop(_PHONE_COST * context.score_scale)
+    def keep_commonest(rules: tuple[ContextRule, ...]) -> tuple[ContextRule, ...]:
+        ranked = sorted(rules, key=lambda r: -counts[r.network[0][2]] if r.network else -np.inf)
+        return tuple(ranked[:_LOOP_CONTEXTS])
+
+    slots = tuple(
+        {phone: keep_commonest(rules) for phone, rules in slot.items()}
+        for slot in model.context.slots
+    )
+    compiler = Compiler(ContextDependency(slots), Lexicon({}))
+    return compiler.phone_loop(_PHONE_COST * model.context.score_scale)
 
 
 class Recording:
@@ -85,7 +98,7 @@ class Recording:
 
     def strict(self, gap: Gap, closed: bool, beam: float = _BEAM) -> Searching[Part | None]:
         """The gap's words in order, as far as they go. If `closed`, all of them if they can be."""
-        graph = self._graphs.transcript(self.words[gap.first : gap.last])
+        graph = self._graphs.compile_transcript(self.words[gap.first : gap.last])
         ending = graph.graph.ending_anywhere()
         if closed:
             ending.finals = graph.graph.finals.clip(_UNFINISHED)
@@ -103,7 +116,7 @@ class Recording:
         del places[FEW_WORDS // 2 : -FEW_WORDS // 2 - 1]
         words, breaks = [self.words[i] for i in places[:-1]], [self._breaks[i] for i in places]
         costs, pause = self.judge.leniency, max(round(_PAUSE / self.shift), 1)
-        graph = lenient_graph(self._graphs.transcript(words), breaks, costs, pause)
+        graph = lenient_graph(self._graphs.compile_transcript(words), breaks, costs, pause)
         half = min(FEW_WINDOWS * self.window // 2, gap.frames)
         seam, unheard = gap.start + half, max(gap.frames - 2 * half, 0)
         ends = (gap.start, seam), (seam + unheard, gap.end)
@@ -124,7 +137,7 @@ class Recording:
     def recognize_phones(self, start: int, end: int) -> Searching[list[tuple[str, int]]]:
         """The phones that these frames seem to be, whatever the text, and where each starts."""
         if (start, end) not in self._heard:
-            graph, beam = self._graphs.phone_loop, _LOOP_BEAM * self._context.score_scale
+            graph, beam = self._graphs.get_phone_loop(), _LOOP_BEAM * self._context.score_scale
             found = yield SearchRequest(
                 functools.partial(self.item.frames, start, end), graph, beam
             )
@@ -140,11 +153,7 @@ class Recording:
     def _part(self, gap: Gap, found: FoundPath, graph: UnitGraph) -> Part:
         path, timed = found.path, found.path.durations > 0
         path = path._replace(starts=path.starts + gap.start)
-        if self._context.tokens:
-            parse = read_spikes(path, graph, found.gains)
-        else:
-            shown = not self._graphs.model.has_trajectories
-            parse = read_path(path, graph, found.gains, with_units=shown)
+        parse = self._graphs.reader.parse(path, graph, found.gains)
         segments, gains, scores = segment_table(path), found.gains[timed], path.scores[timed]
         return Part(*gap[:3], parse.words, parse.extra, segments, gains, scores)
 

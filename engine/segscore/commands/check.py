@@ -4,12 +4,13 @@ import itertools
 import os
 from collections import Counter
 
-from segscore.commands.steps.listings import counted, write_tsv
-from segscore.commands.steps.problems import SEVERITIES, Problem, find_problems
-from segscore.errors import InputError
+from segscore.checking.job import JobCheck
+from segscore.checking.problems import SEVERITIES, Problem
+from segscore.errors import InputError, format_count
 from segscore.formats import account
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
+from segscore.outputs.listings import write_tsv
 from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
@@ -19,7 +20,12 @@ _SHOWN = 20  # of each kind, when the table has them all
 
 
 def check(*, out: PathLike | None = None, **keys: Setting | Model | Lexicon) -> list[Problem]:
-    """The problems of the job that these keys describe, gravest first."""
+    """Return the problems of a job's inputs, gravest first, without running the job.
+
+    Args:
+        out: A folder for `problems.tsv`.
+        **keys: Those of any job.
+    """
     found = run(configure("check", out=out, **keys)).metrics["found"]
     return [Problem(*fields) for fields in found]
 
@@ -32,13 +38,15 @@ def run(config: Config) -> Run:
     with run_folder(config, [_TABLE], reuse=False) as folder:
         if folder.finished:
             return folder.finished
-        problems, facts = find_problems(config)
+        job = JobCheck(config)
+        job.run()
+        problems = job.problems.sort()
         write_tsv(folder.staged / _TABLE, Problem._fields, problems)
         counts = Counter(problem.severity for problem in problems)
         kept = account.current()
         return folder.publish(
             {
-                **facts,
+                **job.facts,
                 **{f"{severity}s": counts[severity] for severity in SEVERITIES},
                 "status": 2 if counts["error"] else 3 if counts["warning"] else 0,
                 "table": _TABLE if config["out"] or config.stem else None,
@@ -61,9 +69,9 @@ def summary(metrics: Metrics) -> str:
             lines.append(f"  and {len(details) - len(shown)} more in {_TABLE}")
     if metrics.get("utterances"):
         lines.append(
-            f"{counted(metrics['utterances'], 'utterance')}, "
-            f"{counted(metrics['speakers'], 'speaker')}, "
+            f"{format_count(metrics['utterances'], 'utterance')}, "
+            f"{format_count(metrics['speakers'], 'speaker')}, "
             f"{metrics['audio_seconds'] / 60:.1f} min of usable audio"
         )
-    counts = ", ".join(counted(metrics[f"{severity}s"], severity) for severity in SEVERITIES)
+    counts = ", ".join(format_count(metrics[f"{severity}s"], severity) for severity in SEVERITIES)
     return "\n".join([*lines, counts if metrics["found"] else "no problems found"])

@@ -9,23 +9,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.commands.steps import inputs, listings
-from segscore.commands.steps.distance_rows import Rows, nearest_outside
-from segscore.commands.steps.distance_runs import load_distances
-from segscore.commands.steps.guessing import GUESSES, guess_lines
-from segscore.commands.steps.measuring import Vocabulary, open_vocabulary
-from segscore.commands.steps.recordings import score_recordings
+from segscore.commands.distance import measure_recordings, open_comparison
 from segscore.distance.averages import ClassModels, average_models, other_classes
+from segscore.distance.comparison import Comparison
 from segscore.distance.cuts import classes_of, cut_edges
 from segscore.distance.matrix_files import StoredTable
 from segscore.distance.measures import Measure
+from segscore.distance.rows import Rows, map_nearest
+from segscore.distance.runs import load_distances
 from segscore.distance.storage import MATRIX, MEASURE, QUERIES, WORDS, load_measure
 from segscore.distance.trees import Tree, spanning_tree
 from segscore.errors import InputError
 from segscore.formats import account
+from segscore.formats.digests import Digests, digest_files
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
-from segscore.runtime.folders import Digests, Folder, run_folder
+from segscore.outputs import listings
+from segscore.runtime.devices import require_runtime
+from segscore.runtime.folders import Folder, run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.resources import own_runtime
 from segscore.runtime.runs import Metrics, Run
@@ -33,8 +34,10 @@ from segscore.settings.distances import Clustering, Measuring
 from segscore.settings.jobs import Sharding
 from segscore.settings.runtime import Runtime
 
-_CLASSES, _TREE, _MODELS = "classes.tsv", "tree.tsv", "class_models.jsonl"
-_OUTPUTS = (_CLASSES, _TREE, _MODELS, listings.FAILED, listings.UNUSABLE, GUESSES)
+_CLASSES = "classes.tsv"
+_TREE = "tree.tsv"
+_MODELS = "class_models.jsonl"
+_OUTPUTS = (_CLASSES, _TREE, _MODELS, *listings.LISTINGS)
 
 
 class _Words(NamedTuple):
@@ -52,9 +55,14 @@ def word_classes(
     out: PathLike | None = None,
     **settings: Setting,
 ) -> Run:
-    """Classes of the words of a `distance` run, or of those that its keys describe.
+    """Group the words that sound alike.
 
-    `settings` are the other keys of `segscore classes --help`.
+    Args:
+        distances: A run of `word_distances`, or its folder. Without it, give that job's keys.
+        model: A model's folder, `"english"` or a loaded model. `method="edit"` needs none.
+        lexicon: A lexicon, a list of words or `"cmudict"`; by default the model's words.
+        out: The folder to write. Without it, the files last as long as the `Run` does.
+        **settings: The other keys of `segscore classes --help`.
     """
     folder = distances.out if isinstance(distances, Run) else distances
     given = {"model": model, "lexicon": lexicon, "out": out}
@@ -65,12 +73,11 @@ def word_classes(
 def run(config: Config) -> Run:
     settings = config.pick(Clustering)
     runtime = own_runtime(config.pick(Runtime), config.pick(Sharding))
-    source: _Words | Vocabulary
+    source: _Words | Comparison
     if settings.distances:
         source, digests = _read_run(config)
     elif config["model"] or config["lexicon"]:
-        source = open_vocabulary(config)
-        digests = source.digests(config)
+        source, digests = open_comparison(config)
     else:
         example = f"segscore classes {config.command.example}"
         raise InputError(f"classes needs distances=, model= or lexicon=. For example: {example}")
@@ -78,16 +85,16 @@ def run(config: Config) -> Run:
     with run_folder(config, _OUTPUTS, digests) as folder:
         if folder.finished:
             return folder.finished
-        words = source if isinstance(source, _Words) else _measured(source, folder)
+        words = source if isinstance(source, _Words) else _measure_words(source, folder)
         names, distances, measure, metrics = words
-        tree = _grow(Rows(distances, symmetric=True), folder)
+        tree = _grow_tree(Rows(distances, symmetric=True), folder)
         cut = cut_edges(tree, settings.alpha, settings.beta, settings.depth)
         classes = classes_of(tree, cut)
         members = classes[:, None]
         if measure:
             models = average_models(measure, classes)
-            with listings.create(folder.staged / _MODELS) as file:
-                file.writelines(_model_lines(models, measure, names, np.bincount(classes)))
+            with listings.create_text(folder.staged / _MODELS) as file:
+                file.writelines(_format_models(models, measure, names, np.bincount(classes)))
             if settings.overlap:
                 others = other_classes(models, measure, classes, settings.overlap, runtime)
                 members = np.hstack([members, others])
@@ -109,21 +116,21 @@ def run(config: Config) -> Run:
         return folder.publish(metrics | figures)
 
 
-def _measured(vocabulary: Vocabulary, folder: Folder) -> _Words:
-    names, measure = list(vocabulary.lexicon.entries), vocabulary.measure
-    metrics = {"method": vocabulary.method, "unusable_words": len(vocabulary.missing)}
-    metrics |= vocabulary.words.write(folder.staged)
-    listings.write_unusable(folder.staged, vocabulary.missing)
-    if vocabulary.method != "acoustic":
+def _measure_words(comparison: Comparison, folder: Folder) -> _Words:
+    names, measure = list(comparison.lexicon.entries), comparison.measure
+    metrics: Metrics = {"method": comparison.method}
+    metrics |= listings.write_unusable(folder.staged, comparison.missing)
+    metrics |= listings.write_guesses(folder.staged, comparison.guesser.guesses)
+    if comparison.method != "acoustic":
         return _Words(names, measure, measure, metrics)
-    table, recorded, found = score_recordings(vocabulary, True, folder)
+    table, recorded, found = measure_recordings(comparison, True, folder)
     measure = dataclasses.replace(measure, words=measure.words.take(recorded))
     return _Words([names[number] for number in recorded], table, measure, metrics | found)
 
 
 def _read_run(config: Config) -> tuple[_Words, Digests]:
     """A run's matrix, if that has every pair. Else pairs are scored again as they are needed."""
-    inputs.require_runtime(config.pick(Runtime), config.pick(Sharding))
+    require_runtime(config.pick(Runtime), config.pick(Sharding))
     if (
         dataclasses.replace(config.pick(Measuring), symmetric=False) != Measuring()
         or config["extra_lexicon"]
@@ -153,22 +160,22 @@ def _read_run(config: Config) -> tuple[_Words, Digests]:
     used = [WORDS, QUERIES, MEASURE, *([MATRIX] if isinstance(source, StoredTable) else [])]
     files = [path / name for name in used if (path / name).exists()]
     words = _Words(names, source, measure, {"method": method})
-    return words, inputs.digests(config, distances=files)
+    return words, iter([("distances", digest_files(files))])
 
 
-def _grow(table: Rows, folder: Folder) -> Tree:
+def _grow_tree(table: Rows, folder: Folder) -> Tree:
     """Every pass is journalled. Only the first has all the words, and is worth sharding."""
     passes = itertools.count()
 
     def nearest(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
         number = next(passes)
         executor = folder.executor(f"pass-{number}", sharded=not number)
-        return nearest_outside(table, rows, groups, folder.config["top"], executor)
+        return map_nearest(table, rows, groups, folder.config["top"], executor)
 
     return spanning_tree(table.shape[0], nearest)
 
 
-def _model_lines(
+def _format_models(
     models: ClassModels, measure: Measure, names: list[str], sizes: np.ndarray
 ) -> Iterator[str]:
     phones = [measure.symbols[symbol] for symbol in models.symbols.tolist()]
@@ -185,4 +192,4 @@ def summary(metrics: Metrics) -> str:
         f"{metrics['words']} words in {metrics['classes']} classes: the largest has "
         f"{metrics['largest_class']}, and {metrics['singletons']} have one word"
     )
-    return "\n".join([line, *guess_lines(metrics), *listings.failure_lines(metrics)])
+    return "\n".join([line, *listings.describe_listings(metrics)])

@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from segscore.commands.steps.warming import compiling_ahead
+from segscore.decoding.warming import compile_ahead
 from segscore.report.page import write_report
 from segscore.report.run_files import RunFolder
 from segscore.runtime.claims import PAGE
@@ -24,20 +24,26 @@ _OUTPUTS = ("data", "model", "decode", "align", "distance", PAGE)
 
 
 def demo(*, out: PathLike | None = None, **settings: Setting) -> Run:
-    """Train, decode, align, build distances, and write `report.html`."""
+    """Train, decode, align and measure distances on synthetic speech, and write `report.html`.
+
+    Args:
+        out: The folder to write. Without it, the files last as long as the `Run` does.
+        **settings: The other keys of `segscore demo --help`.
+    """
     return run(configure("demo", out=out, **settings))
 
 
 def run(config: Config) -> Run:
     runtime = dataclasses.asdict(config.pick(Runtime))
-    step = functools.partial(_step, runtime)
-    ahead = compiling_ahead(config.pick(Runtime), _DATA / "commands.arpa", _DATA / "lexicon.txt")
+    step = functools.partial(_run_step, runtime)
+    ahead = compile_ahead(config.pick(Runtime), _DATA / "commands.arpa", _DATA / "lexicon.txt")
     with ahead, run_folder(config, _OUTPUTS) as folder:
         if folder.finished:
             return folder.finished
         # Each job has its final folder from the start, since later ones record its path.
         out = folder.path
-        data = _copy(_DATA, out / "data")
+        _copy(_DATA, folder.staged / "data")
+        data = folder.place("data")
         train = {"corpus": data / "train", "lexicon": data / "lexicon.txt", **_QUICK}
         model, test = step("train", **train, out=out / "model").out, data / "test"
         lm = data / "commands.arpa"
@@ -55,7 +61,7 @@ def run(config: Config) -> Run:
         return folder.publish(metrics)
 
 
-def _step(runtime: dict[str, Any], name: str, **keys: Any) -> Run:
+def _run_step(runtime: dict[str, Any], name: str, **keys: Any) -> Run:
     job = configure(name, **keys, **runtime)
     done: Run = job.command.module().run(job)
     for line in job.command.module().summary(done.metrics).splitlines():

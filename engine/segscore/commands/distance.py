@@ -2,28 +2,31 @@
 
 import dataclasses
 import time
+from itertools import chain
 
-from segscore.commands.steps.distance_rows import (
-    Rows,
-    require_space,
-    write_matrix,
-    write_neighbours,
-)
-from segscore.commands.steps.guessing import GUESSES, guess_lines
-from segscore.commands.steps.listings import FAILED, UNUSABLE, create, failure_lines, write_unusable
-from segscore.commands.steps.measuring import open_vocabulary
-from segscore.commands.steps.recordings import score_recordings
+import numpy as np
+
+from segscore.corpora.digests import digest_corpus
+from segscore.decoding.word_recordings import score_recordings
 from segscore.distance import storage
+from segscore.distance.comparison import Comparison
+from segscore.distance.matrix_files import StoredTable
+from segscore.distance.rows import Rows, require_space, write_matrix, write_neighbours
 from segscore.distance.storage import MATRIX, MEASURE, NEIGHBOURS, QUERIES, WORDS
 from segscore.formats import account
+from segscore.formats.digests import Digests
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
-from segscore.runtime.folders import run_folder
+from segscore.outputs import listings
+from segscore.runtime.devices import require_runtime
+from segscore.runtime.folders import Folder, run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
-from segscore.settings.distances import Listing
+from segscore.settings.distances import Listing, Measuring
+from segscore.settings.jobs import Pronouncing, Sharding
+from segscore.settings.runtime import Reading, Runtime
 
-_OUTPUTS = (WORDS, QUERIES, MATRIX, NEIGHBOURS, MEASURE, FAILED, UNUSABLE, GUESSES)
+_OUTPUTS = (WORDS, QUERIES, MATRIX, NEIGHBOURS, MEASURE, *listings.LISTINGS)
 
 
 def word_distances(
@@ -37,9 +40,17 @@ def word_distances(
     out: PathLike | None = None,
     **settings: Setting,
 ) -> Run:
-    """The distance from each word, or each of `queries`, to each word. See `load_distances`.
+    """Measure the distance from each word to each word. `load_distances` opens the result.
 
-    `settings` are the other keys of `segscore distance --help`.
+    Args:
+        model: A model's folder, `"english"` or a loaded model. `method="edit"` needs none.
+        lexicon: A lexicon, a list of words or `"cmudict"`; by default the model's words.
+        method: `"phonemic"`, `"acoustic"` or `"edit"`; by default, what the other keys suggest.
+        queries: Other words, which are then the rows.
+        top: Keep only this many nearest neighbours of each word, in place of the matrix.
+        within: Keep only the pairs that are nearer than this, in place of the matrix.
+        out: The folder to write. Without it, the files last as long as the `Run` does.
+        **settings: The other keys of `segscore distance --help`.
     """
     given = {"model": model, "lexicon": lexicon, "queries": queries, "out": out}
     return run(configure("distance", method=method, top=top, within=within, **given, **settings))
@@ -47,20 +58,21 @@ def word_distances(
 
 @account.keep_account()
 def run(config: Config) -> Run:
-    vocabulary, symmetric = open_vocabulary(config), config["symmetric"]
+    comparison, digests = open_comparison(config)
+    symmetric, acoustic = config["symmetric"], comparison.method == "acoustic"
     listing = Listing(top=config["top"], within=config["within"])
     sparse = listing != Listing()
 
-    with run_folder(config, _OUTPUTS, vocabulary.digests(config)) as folder:
+    with run_folder(config, _OUTPUTS, digests) as folder:
         if folder.finished:
             return folder.finished
         resumed = any(folder.work.iterdir())
-        measure, words = vocabulary.measure, list(vocabulary.lexicon.entries)
-        queries = list(vocabulary.queries.entries) if vocabulary.queries else None
-        table, acoustic = Rows(measure, symmetric), vocabulary.method == "acoustic"
+        measure, words = comparison.measure, list(comparison.lexicon.entries)
+        queries = list(comparison.queries.entries) if comparison.queries else None
+        table = Rows(measure, symmetric)
         metrics: Metrics = {}
         if acoustic:
-            stored, recorded, metrics = score_recordings(vocabulary, symmetric, folder)
+            stored, recorded, metrics = measure_recordings(comparison, symmetric, folder)
             table = Rows(stored, symmetric)
             if symmetric:
                 words = [words[number] for number in recorded]
@@ -76,9 +88,9 @@ def run(config: Config) -> Run:
             require_space(folder.staged, size, what, "Choose an out on another disk.")
         for name, listed in (WORDS, words), (QUERIES, queries):
             if listed:
-                with create(folder.staged / name) as file:
+                with listings.create_text(folder.staged / name) as file:
                     file.write("\n".join([*listed, ""]))
-        storage.save_measure(folder.staged, vocabulary.method, measure)
+        storage.save_measure(folder.staged, comparison.method, measure)
         executor = folder.executor("rows", sharded=not acoustic)
         if sparse:
             names = queries or words, words
@@ -86,21 +98,48 @@ def run(config: Config) -> Run:
         else:
             write_matrix(folder.staged / MATRIX, table, executor)
         pairs, seconds = len(queries or words) * len(words), time.perf_counter() - folder.started
-        write_unusable(folder.staged, vocabulary.missing)
         return folder.publish(
             {
                 "format_version": storage.FORMAT_VERSION,
-                "method": vocabulary.method,
+                "method": comparison.method,
                 "words": len(words),
                 "queries": queries and len(queries),
                 "pairs": pairs,
                 "table": NEIGHBOURS if sparse else MATRIX,
-                "unusable_words": len(vocabulary.missing),
-                **vocabulary.words.write(folder.staged),
+                **listings.write_unusable(folder.staged, comparison.missing),
+                **listings.write_guesses(folder.staged, comparison.guesser.guesses),
                 **metrics,
                 "speed": None if resumed else round(pairs / seconds),
             }
         )
+
+
+def open_comparison(config: Config) -> tuple[Comparison, Digests]:
+    """Read the words that a job of `distance` or `classes` compares, and digest its inputs."""
+    reading = config.pick(Reading)
+    require_runtime(config.pick(Runtime), config.pick(Sharding))
+    queries = config.values.get("queries")
+    comparison = Comparison(
+        config.pick(Measuring), config.pick(Pronouncing), reading, config["cache"], queries
+    )
+    if not comparison.utterances:
+        return comparison, comparison.digest_inputs()
+    comparison.utterances, digest = digest_corpus(comparison.utterances, reading, config["threads"])
+    return comparison, chain(comparison.digest_inputs(), [("corpus", digest)])
+
+
+def measure_recordings(
+    comparison: Comparison, symmetric: bool, folder: Folder
+) -> tuple[StoredTable, np.ndarray, Metrics]:
+    """Return the acoustic distances, the numbers of the words that have a row, and the metrics."""
+    reading, cache = folder.config.pick(Reading), folder.config["cache"]
+    scored = score_recordings(comparison, symmetric, reading, cache, folder.executor("recordings"))
+    metrics = {
+        "utterances": len(comparison.utterances),
+        **listings.write_failures(folder.staged, scored.failures, scored.damaged),
+        "unrecorded_words": len(comparison.lexicon.entries) - len(scored.recorded),
+    }
+    return scored.table, scored.recorded, metrics
 
 
 def summary(metrics: Metrics) -> str:
@@ -108,6 +147,4 @@ def summary(metrics: Metrics) -> str:
     line = f"{metrics['method']} distances of {rows} by {metrics['words']} words"
     if speed >= 1e6:
         line += f" at {speed / 1e6:.0f} million pairs a second"
-    return "\n".join(
-        [f"{line}: {metrics['table']}", *guess_lines(metrics), *failure_lines(metrics)]
-    )
+    return "\n".join([f"{line}: {metrics['table']}", *listings.describe_listings(metrics)])

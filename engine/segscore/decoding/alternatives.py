@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from segscore.decoding.spelling import TOKEN
 from segscore.graphs.labels import PhoneStart, UnitGraph, Word
 from segscore.kernels.compiling import kernel
 from segscore.kernels.semi_markov import Lattice
 
 NO_WORD = -1  # in place of a word's number, for an arc that names none
 _SLACK = 1e-2  # float32 sums in two orders differ by less
+
+TOKEN = " "  # begins the name of a spelt token among the words of a lattice; no word does
 
 
 def word_numbers(graph: UnitGraph) -> tuple[dict[str, int], np.ndarray]:

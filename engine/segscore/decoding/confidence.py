@@ -1,7 +1,6 @@
 """How sure each decoded word is: its lattice posterior, calibrated into a probability."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -18,8 +17,9 @@ _LARGE_VOCABULARY = (-2.92, 0.52, 0.16, 0.56, 0.0)
 _LEAST_LARGE = 2000  # words
 # For CTC, whose scores are log probabilities already. A word's gain is how far its tokens fall
 # below the network's own choice.
-CTC_MARGIN, CTC_SCALE = 6.0, 0.9
-_CTC_BIAS, _CTC_OWN, _CTC_NEIGHBOURS, _CTC_GAIN, _CTC_SPELT = -1.13, 0.77, 0.29, 0.7, -0.35
+CTC_MARGIN = 6.0
+CTC_SCALE = 0.9
+_CTC_WEIGHTS = {"bias": -1.13, "own": 0.77, "neighbours": 0.29, "gain": 0.7, "spelt": -0.35}
 _FLOOR = 0.01
 _NEAR = 5  # frames beyond its span at which a rival path may still name the same word
 
@@ -54,8 +54,9 @@ def calibrate_for_ctc(posteriors: np.ndarray, gains: np.ndarray, spelt: np.ndarr
     if not len(posteriors):
         return []
     own, around = _log_odds(posteriors)
-    odds = _CTC_BIAS + _CTC_OWN * own + _CTC_NEIGHBOURS * around
-    odds += _CTC_GAIN * gains.clip(-100) + _CTC_SPELT * spelt
+    weights = _CTC_WEIGHTS
+    odds = weights["bias"] + weights["own"] * own + weights["neighbours"] * around
+    odds += weights["gain"] * gains.clip(-100) + weights["spelt"] * spelt
     return (1 / (1 + np.exp(-odds))).tolist()
 
 
@@ -67,7 +68,13 @@ def _log_odds(posteriors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _gather_mentions(said: Any, places: Any, words: Any, frames: Any, shares: Any) -> Any:
+def _gather_mentions(
+    said: np.ndarray,  # [n, 4] int64: word, start, end, and the frame that names it
+    places: np.ndarray,  # [m] int64: where each mention falls among those words
+    words: np.ndarray,  # [m] of each mention
+    frames: np.ndarray,  # [m]
+    shares: np.ndarray,  # [m] float
+) -> np.ndarray:
     """Each mention counts for the nearest place where its word is said, if one is near."""
     totals = np.zeros(len(said))
     for e in range(len(words)):

@@ -7,14 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.decoding import confidence
-from segscore.decoding.alternatives import best_sequences, word_numbers
+from segscore.decoding.alternatives import word_numbers
 from segscore.decoding.isolated import WordTree, word_scores
-from segscore.decoding.parses import Parse, read_path, segment_table
+from segscore.decoding.parses import Parse, segment_table
+from segscore.decoding.path_readers import make_path_reader
 from segscore.decoding.preselection import Classes, Preselector, Shortlist
 from segscore.decoding.spans import to_result
-from segscore.decoding.spelling import TOKEN, Speller
-from segscore.decoding.spikes import read_spikes
 from segscore.decoding.viterbi import Task, Traced, Viterbi, ViterbiBatch, first_stride, may_widen
 from segscore.errors import InputError
 from segscore.features.frames import Features, all_frames
@@ -24,24 +22,23 @@ from segscore.graphs.labels import UnitGraph
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
-from segscore.kernels.semi_markov import Lattice, Mentions
-from segscore.lexicons.lexicon import Lexicon, fold
+from segscore.kernels.semi_markov import Mentions
+from segscore.lexicons.lexicon import Lexicon
 from segscore.lm.ngrams import UNKNOWN
 from segscore.models.acoustic import AcousticModel
-from segscore.models.context import ANY_TOKENS
 from segscore.records.results import Hypothesis, Result
 from segscore.records.utterances import Failure
 from segscore.settings.search import Decoding
 
 _DOUBTFUL_FIT = 0.5  # the gain for each frame of all the words, at which confidences are halved
 # Times the beam, to keep the runners-up. In a short list they are the only rivals left.
-_ISOLATED_BEAM, _SHORTLIST_BEAM = 2.5, 1.5
+_ISOLATED_BEAM = 2.5
+_SHORTLIST_BEAM = 1.5
 # Arcs of an n-gram model's composition that are built beforehand. Only a small one is faster so,
 # but `torch` searches nothing else, and leaves a larger one to the CPU's search.
-_MOST_EXPANDED, _MOST_EXPANDED_FOR_TORCH = 50_000, 2_000_000
+_MOST_EXPANDED = 50_000
+_MOST_EXPANDED_FOR_TORCH = 2_000_000
 _MAX_ACTIVE = 3000
-_CLOSED_BEAM = 4  # times a CTC model's beam, where a path cannot spell its way past a surprise
-_MOST_REPEATS = 200  # of each sentence of an N-best list, before the list is left short
 _SMALL_TREE = 2000  # arcs; pruning so small a word list saves nothing
 
 
@@ -71,29 +68,22 @@ class Decoder:
         classes: Classes | None = None,
     ) -> None:
         """Beyond `nbest`, up to `ranked` isolated words are listed if the beam has kept them."""
-        self._model, self._settings, self._ranked = model, settings, max(ranked, settings.nbest)
-        strides = _strides(model, settings.stride, isolated=words is None)
-        self._machine, self._has_lm = machine, isinstance(words, LmGraph)
+        self._model = model
+        self._settings = settings
+        self._machine = machine
+        self._ranked = max(ranked, settings.nbest)
+        first_step, final_step = _choose_strides(model, settings.stride, isolated=words is None)
         cap = settings.max_active
-        cap = (_MAX_ACTIVE if words else 0) if cap is None else cap
-        self._first = self._final = Viterbi(model, machine, settings, False, strides[0], cap)
+        if cap is None:
+            cap = _MAX_ACTIVE if words else 0
+        self._first = self._final = Viterbi(model, machine, settings, False, first_step, cap)
         if settings.adapt:
-            self._final = Viterbi(model, machine, settings, True, strides[1], cap)
+            self._final = Viterbi(model, machine, settings, True, final_step, cap)
         lm_weight, penalty, beam = model.decoding.weights(settings).values()
         self._beam = math.inf if settings.exact else beam
-        self._margin = confidence.MARGIN * model.decoding.lm_weight
-        self._scale = confidence.SCALE / model.decoding.lm_weight
-        self._read_path = read_spikes if model.context.tokens else read_path
-        if model.context.tokens:
-            self._margin, self._scale = confidence.CTC_MARGIN, confidence.CTC_SCALE
-            spells = (
-                words.spelling_cost < math.inf
-                if isinstance(words, LmGraph)
-                else UNKNOWN in lexicon.entries
-            )
-            if not spells:
-                self._beam *= _CLOSED_BEAM
-        self._judges_fit = model.has_trajectories and settings.criterion == "likelihood"
+        if not _may_spell(words, lexicon):
+            self._beam *= model.traits.closed_beam
+        self._judges_fit = model.traits.fit_limits_confidence and settings.criterion == "likelihood"
         self._tree = self._preselector = None
         if words is None:
             self._tree = WordTree(model.context, lexicon, lm_weight)
@@ -112,19 +102,19 @@ class Decoder:
                 self._graph = Compiler(model.context, lexicon).compile(words, lm_weight, penalty)
             self._numbers, self._arc_words = word_numbers(self._graph)
             self._words = list(self._numbers)
-        self._speller = Speller(lexicon, self._words) if model.context.tokens else None
+        self._reader = make_path_reader(model, lexicon, self._words, isinstance(words, LmGraph))
 
     def decode(self, items: list[Features]) -> list[Result | Failure]:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""
         with collector_paused():
-            return list(map(self.result, items, self.search(items)))
+            return list(map(self.make_result, items, self.search(items)))
 
     def search(self, items: list[Features]) -> list[Found | None]:
         """The part of `decode` that needs the device."""
         with self._machine.exact(), collector_paused():
-            tasks, lists = self._tasks(items)
+            tasks, lists = self._make_tasks(items)
             wanted = not self._tree and (self._settings.confidence or self._settings.nbest > 1)
-            margin = self._margin if wanted else None
+            margin = self._reader.margin if wanted else None
             found = self._final.run(tasks, self._beam, self._read, margin=margin)
             for i, (each, task, short) in enumerate(zip(found, tasks, lists, strict=True)):
                 if each and short:
@@ -132,7 +122,7 @@ class Decoder:
                     found[i] = each._replace(short=short, parse=parse)
             return found
 
-    def result(self, item: Features, found: Found | None) -> Result | Failure:
+    def make_result(self, item: Features, found: Found | None) -> Result | Failure:
         """The rest of `decode`. It touches no tensor."""
         if found is None:
             cause = f"{item.duration:.2f} s is too short for anything that may be said"
@@ -140,47 +130,48 @@ class Decoder:
         parse = found.parse or self._parse(found, self._graph)
         sure = None if found.confidence is None else [found.confidence]
         if found.mentions:
-            sure = self._confidences(found.mentions, parse)
+            sure = self._reader.estimate_confidences(found.mentions, parse, self._numbers)
         names: Sequence[str] = self._words
         if short := found.short:
             names = tuple(map(self._words.__getitem__, short.words.tolist()))
             item = dataclasses.replace(item, first=item.first + short.speech.start)
-        nbest = tuple(Hypothesis(tuple(names[w] for w in ws), s) for ws, s in found.ranked)
-        if self._speller:
-            parse.words = list(map(self._speller.respell, parse.words))
-            nbest = tuple(Hypothesis(self._speller.sentence(ws), s) for ws, s in nbest)
+        nbest = tuple(
+            Hypothesis(self._reader.write_sentence([names[word] for word in words]), score)
+            for words, score in found.ranked
+        )
         if sure and self._judges_fit:
-            credibility = 0.0 if item.steady else _credibility(parse)
+            credibility = 0.0 if item.steady else _estimate_credibility(parse)
             sure = [each * credibility for each in sure]
+        parse.words = self._reader.finish_words(parse.words, len(item))
         listed = short and names
         return to_result(self._model, item, parse, found.score, sure, nbest=nbest, shortlist=listed)
 
-    def segments(self, items: list[Features]) -> list[np.ndarray]:
+    def find_segments(self, items: list[Features]) -> list[np.ndarray]:
         """The first pass of `adapt`: the segments [n, 3] of each utterance's best path."""
         with self._machine.exact():
-            tasks, lists = self._tasks(items)
+            tasks, lists = self._make_tasks(items)
             paths = self._first.paths(tasks, self._beam)
         starts = (np.array([0, short.speech.start if short else 0, 0]) for short in lists)
         return list(map(np.add, map(segment_table, paths), starts))
 
-    def _tasks(self, items: list[Features]) -> tuple[list[Task], Sequence[Shortlist | None]]:
+    def _make_tasks(self, items: list[Features]) -> tuple[list[Task], Sequence[Shortlist | None]]:
         frames = all_frames(items)
         if not (self._tree and self._preselector and items):
             return [Task(each, self._graph) for each in frames], [None] * len(items)
-        assert self._model.mllt is not None
-        width = self._model.mllt.shape[1]  # without any tandem features
+        maps = self._model.feature_maps
+        width = maps.mllt.shape[1] if maps else None  # without any tandem features
         lists = self._preselector.shortlists([each[:, :width] for each in frames])
         spoken = (each[short.speech] for each, short in zip(frames, lists, strict=True))
         return list(map(Task, spoken, self._tree.parts(short.words for short in lists))), lists
 
     def _parse(self, found: Found, graph: UnitGraph) -> Parse:
         path, gains = self._final.read(found.traced, graph)
-        return self._read_path(path, graph, gains)
+        return self._reader.parse(path, graph, gains)
 
     def _read(self, search: ViterbiBatch) -> list[Found | None]:
         rows = zip(search.trace_back(), search.scores.tolist(), strict=True)
         found = [traced and Found(traced, score) for traced, score in rows]
-        return (self._rank_words if self._tree else self._sentences)(search, found)
+        return (self._rank_words if self._tree else self._read_lattices)(search, found)
 
     def _rank_words(self, search: ViterbiBatch, paths: list[Found | None]) -> list[Found | None]:
         count = int(np.isfinite(search.tasks[0].graph.graph.finals).sum())
@@ -194,27 +185,30 @@ class Decoder:
             order = alive[np.argsort(-scores[alive], kind="stable")]
             best = float(scores[order[0]])
             if self._settings.confidence:
-                sure = float(1 / np.exp((scores[alive] - best) * self._scale).sum())
+                sure = float(1 / np.exp((scores[alive] - best) * self._reader.scale).sum())
                 path = path._replace(confidence=sure)
             ranked = [((i,), float(scores[i])) for i in order[: self._ranked].tolist()]
             found.append(path._replace(score=best, ranked=ranked if self._ranked > 1 else ()))
         return found
 
-    def _sentences(self, search: ViterbiBatch, found: list[Found | None]) -> list[Found | None]:
+    def _read_lattices(self, search: ViterbiBatch, found: list[Found | None]) -> list[Found | None]:
         settings = self._settings
         if settings.confidence:
-            heard = search.mentions(self._margin, self._scale, self._arc_words)
+            heard = search.mentions(self._reader.margin, self._reader.scale, self._arc_words)
             pairs = zip(found, heard, strict=True)
             found = [best._replace(mentions=m) if best and m else None for best, m in pairs]
         if settings.nbest == 1:
             return found
-        margin, waiting = self._margin, [b for b, each in enumerate(found) if each]
+        margin, waiting = self._reader.margin, [b for b, each in enumerate(found) if each]
         while waiting:
             lattices = search.lattices(margin, waiting)
             for b in list(waiting):
                 lattice, best = lattices[b], found[b]
                 assert lattice and best
-                found[b] = best = best._replace(ranked=self._distinct(lattice, margin))
+                ranked = self._reader.list_sentences(
+                    lattice, self._arc_words, settings.nbest, margin
+                )
+                found[b] = best = best._replace(ranked=ranked)
                 if settings.nbest == len(best.ranked) or lattice.complete:
                     waiting.remove(b)
                     if settings.nbest > len(best.ranked) and may_widen(
@@ -224,47 +218,24 @@ class Decoder:
             margin *= 1.5
         return found
 
-    def _distinct(self, lattice: Lattice, margin: float) -> list[tuple[tuple[int, ...], float]]:
-        """The `nbest` best. A CTC search can reach one sentence both as words and as tokens."""
-        wanted = count = self._settings.nbest
-        while True:
-            ranked = best_sequences(lattice, self._arc_words, count, margin)
-            if not self._speller:
-                return ranked
-            texts: dict[tuple[str, ...], tuple[tuple[int, ...], float]] = {}
-            for each in ranked:
-                text = self._speller.sentence([self._words[word] for word in each[0]])
-                texts.setdefault(tuple(map(fold, text)), each)
-            if len(texts) >= wanted or len(ranked) < count or count > _MOST_REPEATS * wanted:
-                return list(texts.values())[:wanted]
-            count *= 4
 
-    def _confidences(self, mentions: Mentions, parse: Parse) -> list[float]:
-        pairs = zip(parse.words, parse.named, strict=False)
-        said = [(self._numbers[s.word.symbol], s.word.start, s.word.end, at) for s, at in pairs]
-        shares = confidence.word_posteriors(mentions, said)
-        if not self._speller:
-            return confidence.calibrate(shares, parse.words, len(self._numbers))
-        spelt = np.array([each.pronunciation == ANY_TOKENS for each in parse.words], bool)
-        if words := [parse.words[i].phones for i in np.flatnonzero(spelt)]:
-            said = [(self._numbers[TOKEN + t], a, b, a) for word in words for t, a, b, _ in word]
-            tokens = confidence.word_posteriors(mentions, said)
-            firsts = np.cumsum([0, *map(len, words[:-1])])
-            shares[spelt] *= np.multiply.reduceat(tokens, firsts)
-        gains = np.array([each.word.gain for each in parse.words])
-        return confidence.calibrate_for_ctc(shares, gains, spelt & self._has_lm)
+def _may_spell(words: WordGraph | LmGraph | None, lexicon: Lexicon) -> bool:
+    """Whether a path can spell its way past a word that the graph lacks."""
+    if isinstance(words, LmGraph):
+        return words.spelling_cost < math.inf
+    return UNKNOWN in lexicon.entries
 
 
-def _credibility(parse: Parse) -> float:
+def _estimate_credibility(parse: Parse) -> float:
     """Near 0 if the filler fits as well as the words do: they may have had no right rival."""
     words = [said.word for said in parse.words]
     fit = sum(word.gain for word in words) / sum(word.end - word.start for word in words)
     return (1 + math.tanh(fit - _DOUBTFUL_FIT)) / 2
 
 
-def _strides(model: AcousticModel, asked: int | None, isolated: bool) -> tuple[int, int]:
+def _choose_strides(model: AcousticModel, asked: int | None, isolated: bool) -> tuple[int, int]:
     """By default, only a first pass over sentences takes frames in pairs."""
-    if not model.has_trajectories and (asked or 1) > 1:
+    if not model.traits.pools_frames and (asked or 1) > 1:
         raise InputError(f"stride={asked} needs a trajectory model, not family={model.family}")
     if asked:
         return asked, asked

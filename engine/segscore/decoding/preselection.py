@@ -4,7 +4,6 @@ The classes' averaged models are scored against the phones that were heard. Only
 best classes are then scored by their own sources, and only the best of those are searched.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -21,12 +20,10 @@ from segscore.kernels.machine import Machine
 from segscore.kernels.pair_scores.numba_pairs import recursion, side, word_scores
 from segscore.kernels.pair_scores.operands import EditWeights, Words, spans
 from segscore.kernels.pair_scores.tiles import PairTable
-from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.semi_markov import Path
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
-from segscore.models.context import FILLER, SILENCE
-from segscore.models.model import Model
+from segscore.models.context import FILLER
 from segscore.models.sources import PhonemicSources
 
 _MARGIN = 4  # frames kept on each side of the phones that were heard
@@ -47,26 +44,26 @@ class Classes(NamedTuple):
 
 
 def require_sources(model: AcousticModel) -> PhonemicSources:
-    if not isinstance(model, Model) or model.sources is None:
+    if model.sources is None:
         raise InputError(f"preselect needs phonemic sources, which this {model.family} model lacks")
     return model.sources
 
 
 class Preselector:
     def __init__(
-        self, model: AcousticModel, lexicon: Lexicon, classes: Classes | None, size: float,
+        self,
+        model: AcousticModel,
+        lexicon: Lexicon,
+        classes: Classes | None,
+        size: float,
         machine: Machine,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """`size` is a count of words, or a fraction below 1. No `classes`: each word is one."""
         sources, count = require_sources(model), len(lexicon.entries)
-        assert isinstance(model, Model)
         self._size = max(1, math.floor(min(count, size * count if size < 1 else size)))
         self._symbols = sources.symbols
-        if model.has_trajectories:
-            rough = dataclasses.replace(model, acoustics=_merge_mixtures(model.acoustics))
-            self._loop = PhoneLoop(rough, machine, first_stride(model) + 1)
-        else:
-            self._loop = PhoneLoop(model, machine)
+        stride = first_stride(model) + 1 if model.traits.pools_frames else 1
+        self._loop = PhoneLoop(model.simplify(), machine, stride)
         strings = ([way.phones for way in ways] for ways in lexicon.entries.values())
         weights = EditWeights(*map(np.log, sources.arrays().values()))
         words = Words.pack(strings, sources.symbols, {})
@@ -131,22 +128,3 @@ def _speech(path: Path | None) -> slice:
         return slice(0, None)
     end = path.starts[spoken[-1]] + path.durations[spoken[-1]]
     return slice(max(int(path.starts[spoken[0]]) - _MARGIN, 0), int(end) + _MARGIN)
-
-
-def _merge_mixtures(bank: Trajectories) -> Trajectories:
-    """One trajectory for each unit but silence, with the mean and variance of its mixture."""
-    assert isinstance(bank.emissions, Gaussians)
-    pauses = int(bank.counts[SILENCE])
-
-    def mix(values: torch.Tensor) -> torch.Tensor:
-        return torch.cat([values[:pauses], bank.mixed(values)[1:]])
-
-    means, variances = bank.emissions.means, bank.emissions.variances
-    return dataclasses.replace(
-        bank,
-        emissions=Gaussians(
-            mix(means), (mix(variances + means**2) - mix(means) ** 2).clamp(min=1e-4)
-        ),
-        counts=torch.where(torch.arange(bank.units) == SILENCE, pauses, 1),
-        log_weights=torch.cat([bank.log_weights[:pauses], torch.zeros(bank.units - 1)]),
-    )

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from segscore.decoding.parses import Parse, Said, Stretch, records
-from segscore.decoding.spikes import widen_spikes
 from segscore.features.frames import Features
 from segscore.graphs.labels import FILLER_PHONE
 from segscore.graphs.senses import interpret
@@ -22,9 +21,8 @@ def to_result(
     confidences: Sequence[float] | None = None,
     **more: Any,
 ) -> Result:
+    """Return the result for `item`. `more` are other fields of `Result`."""
     step, said = model.front_end.frame_shift, parse.words
-    if model.context.tokens:
-        said = widen_spikes(said, len(item), step)
     # A frame stands for the step at its centre, not for the start of its window.
     lead = item.first * step + max(model.front_end.frame_length - step, 0) / 2
 
@@ -42,7 +40,7 @@ def to_result(
             gain = sum(each.word.gain for each in said[first:last])
             rules.append(Stretch(name, said[first].word.start, said[last - 1].word.end, gain))
         more |= {"sense": sense.name, "form": sense.form, "rules": spans(rules)}
-    if not model.has_trajectories:
+    if model.traits.reports_units:
         units = (unit for each in said for unit in each.units)
         named = (unit._replace(symbol=model.unit_names[int(unit.symbol)]) for unit in units)
         more["units"] = spans(named)
@@ -50,7 +48,16 @@ def to_result(
         more["unmatched"] = spans(_join_fillers(parse.extra, said))
     phones = spans(itertools.chain.from_iterable(each.phones for each in said))
     utterance = item.utterance
-    return Result(utterance.id, utterance.speaker, item.duration, score, words, phones, **more)
+    return Result(
+        utterance.id,
+        utterance.speaker,
+        item.duration,
+        score,
+        words,
+        phones,
+        damage=item.damage,
+        **more,
+    )
 
 
 def _join_fillers(extra: Sequence[Stretch], said: Sequence[Said]) -> Iterator[Stretch]:

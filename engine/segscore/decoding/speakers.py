@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
-from segscore.errors import InputError
 from segscore.features.extraction import Extractor
 from segscore.features.frames import Features, all_frames, usual
 from segscore.features.pipeline import Block, feature_rounds
@@ -18,8 +17,6 @@ from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores.aligned import DURATION, START
 from segscore.models.acoustic import AcousticModel
 from segscore.models.fmllr import Aligned, Fmllr
-from segscore.models.model import Model
-from segscore.models.transforms import MOST_FEATURES, can_adapt
 from segscore.records.utterances import Failure, Utterance
 from segscore.settings.runtime import Reading
 
@@ -55,10 +52,8 @@ class FeatureReader:
         self._extractor = Extractor(model.front_end, machine, reading, cache)
 
     def batches(self, blocks: Iterable[list[Utterance]]) -> Iterator[FeatureBatch]:
-        model, machine = self._model, self._machine
-        rounds = feature_rounds(
-            blocks, self._extractor, model.prior, model.mllt, machine, model.network
-        )
+        prior, network, mllt = self._model.feature_maps or (np.zeros((2, 0)), (), None)
+        rounds = feature_rounds(blocks, self._extractor, prior, mllt, self._machine, network)
         return map(FeatureBatch, rounds)
 
 
@@ -66,14 +61,11 @@ class SpeakerAdapter:
     """Moves the features of each speaker towards the model, by fMLLR."""
 
     def __init__(self, model: AcousticModel, machine: Machine) -> None:
-        if not (isinstance(model, Model) and can_adapt(model.acoustics)):
-            cause = f"Gaussian units of at most {MOST_FEATURES} features"
-            raise InputError(f"adapt=true needs {cause}, which this {model.family} model lacks")
-        self._machine, tandem = machine, model.tandem
-        self._lda = Projection((tandem.lda,)).to(machine.device) if tandem else None
+        acoustics, lda = model.prepare_adaptation()
+        self._machine = machine
+        self._lda = None if lda is None else Projection((lda,)).to(machine.device)
         with machine.exact():
-            bank = tandem.acoustics if tandem else model.adapted or model.acoustics
-            self._fmllr = Fmllr(bank, machine.device)
+            self._fmllr = Fmllr(acoustics, machine.device)
 
     def adapt(self, batch: FeatureBatch, segments: Sequence[np.ndarray]) -> list[Features]:
         """`batch.features` transformed, given a first pass's segments [n, 3] of each."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -30,14 +30,12 @@ from segscore.kernels.semi_markov.workspace import Plan, chunk_frames
 from segscore.kernels.simd import padded
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import FILLER, FIRST_UNIT
-from segscore.models.model import Model
 from segscore.settings.search import Scoring
 
 Result = TypeVar("Result")
 _HANDFUL = 24 * 2**20
 _WIDEST_BEAM = 600
 _LEAST_ON_DEMAND = 500  # units; with fewer, most are live most of the time
-_STATE_BEAM, _CTC_STATE_BEAM, _TOKEN_BEAM = 0.4, 0.2, 0.7  # of the beam
 _MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam unless asked
 
 
@@ -74,17 +72,19 @@ class Viterbi:
         self.stride, self.max_active = stride, max_active
         with machine.exact():
             weight = scoring.duration_weight
-            self.scorer, self.durations = model.scorer(machine, weight, adapted, stride)
+            self.scorer, self.durations = model.make_scorer(machine, weight, adapted, stride)
             many = len(self.durations) >= _LEAST_ON_DEMAND and scoring.criterion == "likelihood"
             self.on_demand = getattr(self.scorer, "on_demand", None) if many else None
-        self.log_priors, self.has_tokens = None, bool(model.context.tokens)
+        self.traits = model.traits
+        self.log_priors = None
         if scoring.criterion == "posterior":
-            shares = (model.unit_counts + 1) / (model.unit_counts + 1).sum()
+            counts = model.count_units() + 1
+            shares = counts / counts.sum()
             shares[FILLER] = 1e-30  # it stands for the others, so it is no rival of theirs
             self.log_priors = machine.upload(np.log(shares).astype(np.float32))
-            self._points = self._point_scales(model)
+            self._points = self._compute_point_scales()
 
-    def joint(self, scores: Tensor) -> Tensor:
+    def compute_joint(self, scores: Tensor) -> Tensor:
         """log p(X, d, s) [..., D, U] from the scores of every unit."""
         assert self.log_priors is not None
         if self._points is None:
@@ -92,16 +92,16 @@ class Viterbi:
         scales, durations = self._points
         return (scores - durations) * scales + (durations + self.log_priors)
 
-    def _point_scales(self, model: AcousticModel) -> tuple[Tensor, Tensor] | None:
+    def _compute_point_scales(self) -> tuple[Tensor, Tensor] | None:
         """What undoes c = d/Q [D, 1], and the scores of durations [D, U], which it must spare.
 
         Resampled units are compared on Q points whatever the length, as in the trajectory paper.
         With c, a long segment is all but certain of some unit, and so costs a path nothing.
         """
-        if not isinstance(model, Model) or model.acoustics.sampling != "resample":
+        if not self.traits.resampled_points:
             return None
         frames = self.stride * np.arange(1, self.durations.shape[1] + 1, dtype=np.float32)
-        scales = model.acoustics.emissions.shape[1] / frames[:, None]
+        scales = self.traits.resampled_points / frames[:, None]
         durations = np.nan_to_num(self.durations.T, neginf=0)
         return self.machine.upload(scales), self.machine.upload(np.ascontiguousarray(durations))
 
@@ -122,7 +122,7 @@ class Viterbi:
         def work(batch: list[Task], memory: float) -> list[Result | None]:
             return list(read(ViterbiBatch(self, batch, beam, cap, memory, margin)))
 
-        sizes = self._sizes(tasks, beam, cap, margin)
+        sizes = self._estimate_bytes(tasks, beam, cap, margin)
         # Tasks with their own graphs would each be scored for the units of all.
         handful = _HANDFUL * all(task.graph is tasks[0].graph for task in tasks)
         singly = self.machine.backend == "numba"
@@ -147,26 +147,31 @@ class Viterbi:
         path = self.path(traced.steps, graph)
         if traced.filler is None:
             return path, path.scores
-        return path, _gains(*path[1:], traced.filler, self.durations, self.stride)
+        return path, _compute_gains(*path[1:], traced.filler, self.durations, self.stride)
 
     def paths(self, tasks: Sequence[Task], beam: float) -> list[Path | None]:
         return self.run(tasks, beam, ViterbiBatch.paths)
 
-    def search_batch(
-        self, graphs: Sequence[Graph], lengths: np.ndarray, beam: float, max_active: int,
+    def make_search_batch(
+        self,
+        graphs: Sequence[Graph],
+        lengths: np.ndarray,
+        beam: float,
+        max_active: int,
         margin: float | None,
-    ) -> SearchBatch:  # fmt: skip
+    ) -> SearchBatch:
         search = SearchBatch(
             graphs, lengths, self.durations.shape[1], False, beam, 1, margin=margin
         )
         if beam < math.inf:
             search = dataclasses.replace(search, max_active=max_active)
         if beam < math.inf and graphs[0].composition:
-            share = _CTC_STATE_BEAM if self.has_tokens else _STATE_BEAM
-            search = dataclasses.replace(search, entry_beam=beam, state_beam=share * beam)
+            search = dataclasses.replace(
+                search, entry_beam=beam, state_beam=self.traits.state_beam * beam
+            )
         return search
 
-    def _sizes(
+    def _estimate_bytes(
         self, tasks: Sequence[Task], beam: float, max_active: int, margin: float | None
     ) -> list[float]:
         """Each task's bytes. A batch's scores have a column for each unit that any graph uses."""
@@ -178,7 +183,9 @@ class Viterbi:
             ]
         lengths = np.array([len(task.frames) for task in tasks]) // self.stride
         plan = Plan(
-            self.search_batch([t.graph.graph for t in tasks], lengths, beam, max_active, margin)
+            self.make_search_batch(
+                [t.graph.graph for t in tasks], lengths, beam, max_active, margin
+            )
         )
         held = np.minimum(lengths, chunk_frames(longest, units, self.scorer.granule) + longest)
         return (plan.bytes(lengths) + 2 * 4 * units * longest * held).tolist()
@@ -202,7 +209,9 @@ class _Scores:
             if self.beam < math.inf:
                 scores.masked_fill_(scores < scores[..., FILLER, None] - self.beam, -math.inf)
             return scores
-        joint = self._viterbi.joint(scorer(self._frames, self._lengths, start, stop, borrow=True))
+        joint = self._viterbi.compute_joint(
+            scorer(self._frames, self._lengths, start, stop, borrow=True)
+        )
         evidence = joint.logsumexp(3, keepdim=True).nan_to_num(neginf=0)
         return joint[..., self._viterbi.machine.upload(self.units)] - evidence
 
@@ -224,9 +233,14 @@ class ViterbiBatch:
     """The search of one batch, read in the model's own units and frames."""
 
     def __init__(
-        self, viterbi: Viterbi, tasks: list[Task], beam: float, max_active: int, memory: float,
+        self,
+        viterbi: Viterbi,
+        tasks: list[Task],
+        beam: float,
+        max_active: int,
+        memory: float,
         margin: float | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.tasks, self.beam, self._viterbi = tasks, beam, viterbi
         each, graphs = [task.frames for task in tasks], [task.graph.graph for task in tasks]
         frames = each[0][None] if len(each) == 1 else pad_sequence(each, batch_first=True)
@@ -242,9 +256,9 @@ class ViterbiBatch:
                 len(scores.units) if viterbi.log_priors is None else 3 * len(viterbi.durations)
             )
             source = dataclasses.replace(source, units=columns)
-        search = viterbi.search_batch(graphs, lengths, beam, max_active, margin)
-        if viterbi.has_tokens and graphs[0].composition:
-            scores.beam = _TOKEN_BEAM * beam
+        search = viterbi.make_search_batch(graphs, lengths, beam, max_active, margin)
+        if graphs[0].composition:
+            scores.beam = viterbi.traits.unit_beam * beam
         self._search = Trellis(source, search, viterbi.machine.backend, memory / 2**20)
         self.scores, self.ends = self._search.totals, self._search.ends
 
@@ -271,7 +285,7 @@ class ViterbiBatch:
 
 def first_stride(model: AcousticModel) -> int:
     """The frames that a first pass over sentences takes together."""
-    paired = model.has_trajectories and model.front_end.frame_shift < 0.0125
+    paired = model.traits.pools_frames and model.front_end.frame_shift < 0.0125
     return model.decoding.stride or (2 if paired else 1)
 
 
@@ -301,9 +315,16 @@ def _compact_units(graphs: list[Graph]) -> tuple[np.ndarray, list[Graph]]:
 
 
 @kernel
-def _gains(
-    units: Any, starts: Any, lengths: Any, scores: Any, filler: Any, durations: Any, stride: int
-) -> Any:
+def _compute_gains(
+    units: np.ndarray,  # [n] int64, of each arc of a path
+    starts: np.ndarray,  # [n] int64
+    lengths: np.ndarray,  # [n] int64
+    scores: np.ndarray,  # [n] float
+    filler: np.ndarray,  # [T] float32
+    durations: np.ndarray,  # [U, D] float32
+    stride: int,
+) -> np.ndarray:
+    """Return each arc's score, less those of its duration and of the filler over its frames."""
     gains = scores.copy()
     for i in range(len(gains)):
         if lengths[i]:

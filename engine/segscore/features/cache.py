@@ -1,41 +1,24 @@
-"""Features kept on disk between runs, by the content of the audio and the front end."""
+"""Features kept between runs, by the content of the audio and by what made them."""
 
-import contextlib
-import hashlib
-import os
-import tempfile
+from contextlib import AbstractContextManager
 from pathlib import Path
 
-import numpy as np
-import safetensors.numpy
-
-_VERSION = 3  # raise it when the same settings come to give other features
+from segscore.formats.store import Arrays, Store, make_key
 
 
 class FeatureCache:
-    def __init__(self, folder: Path, settings: object) -> None:
-        self._folder = folder / "features"
-        self._settings = repr((_VERSION, settings)).encode()
+    """The entries of one front end. `made_by` is all that decides them, besides the audio."""
 
-    def path(self, content: str) -> Path:
-        key = hashlib.sha256(self._settings + content.encode()).hexdigest()
-        return self._folder / key[:2] / f"{key}.safetensors"
+    def __init__(self, cache: Path, made_by: object) -> None:
+        self._store = Store(cache / "features")
+        self._made_by = repr(made_by)
 
-    def get(self, content: str) -> dict[str, np.ndarray] | None:
-        try:
-            return safetensors.numpy.load(self.path(content).read_bytes())
-        except (OSError, safetensors.SafetensorError):
-            return None
+    def get(self, content: str) -> Arrays | None:
+        return self._store.read(make_key(self._made_by, content))
 
-    def put(self, content: str, arrays: dict[str, np.ndarray]) -> None:
-        path, temporary = self.path(content), None
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            handle, temporary = tempfile.mkstemp(dir=path.parent)
-            with os.fdopen(handle, "wb") as file:
-                file.write(safetensors.numpy.save(arrays))
-            os.replace(temporary, path)
-        except OSError:  # a cache that cannot be written costs only time
-            if temporary:
-                with contextlib.suppress(OSError):
-                    os.unlink(temporary)
+    def put(self, content: str, arrays: Arrays) -> None:
+        self._store.offer(make_key(self._made_by, content), arrays)
+
+    def reserve(self, content: str) -> AbstractContextManager[None]:
+        """Make jobs that meet at one recording wait for the first of them."""
+        return self._store.reserve(make_key(self._made_by, content))

@@ -1,14 +1,12 @@
 """A pretrained encoder as a front end: a hidden layer, reduced by LDA."""
 
-import contextlib
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
-from filelock import FileLock
 from torch import Tensor
 
 from segscore.errors import InputError
@@ -96,9 +94,13 @@ class EncoderFramer:
     """Hidden layers are rounded to float16, as the cache holds them, so it changes no result."""
 
     def __init__(
-        self, front: EncoderFrontEnd, network: Pretrained, machine: Machine, speed: float,
+        self,
+        front: EncoderFrontEnd,
+        network: Pretrained,
+        machine: Machine,
+        speed: float,
         cache: Path | None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._front, self._width, self._upload = front, network.width, machine.upload
         self._lda = None if front.lda is None else machine.upload(front.lda)
         spare = likely_layers(network) if cache else ()  # for a sweep over layers
@@ -114,7 +116,7 @@ class EncoderFramer:
         if not self._cache:
             return list(map(self._make_frames, self._run(waves, rate)))
         keys = [f"{hashlib.sha256(wave.tobytes()).hexdigest()} {rate}" for wave in waves]
-        with self._reserve(keys[0]):
+        with self._cache.reserve(keys[0]):
             found = list(map(self._read_layers, keys))
             lacking = [i for i, layers in enumerate(found) if not layers]
             for i, layers in zip(
@@ -159,12 +161,3 @@ class EncoderFramer:
             if not spare or self._spared <= _SPARE_BYTES:
                 copy = frames.contiguous().cpu().numpy()
                 self._cache.put(f"{key} {layer}", {"frames": copy, "energy": energy})
-
-    @contextlib.contextmanager
-    def _reserve(self, key: str) -> Iterator[None]:
-        """Jobs that meet at one recording wait for the first of them to run the network."""
-        assert self._cache
-        with contextlib.ExitStack() as stack:
-            with contextlib.suppress(OSError):  # a cache that cannot be written costs only time
-                stack.enter_context(FileLock(self._cache.path(key).with_suffix(".lock")))
-            yield

@@ -41,6 +41,7 @@ class Features:
     first: int = 0  # frames that end-point detection cut from the start
     odd: bool = False  # clipped or steady, and so no guide to its speaker
     steady: bool = False  # its level varies too little for speech
+    damage: str | None = None  # why part of its audio is missing, if it is
     cmvn: np.ndarray | None = None  # [F+1, F], which `projection` includes
     projection: Projection | Upload | None = None  # on the device
     beside: Projection | Upload | None = None  # gives each frame more features

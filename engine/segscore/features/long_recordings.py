@@ -5,19 +5,25 @@ import tempfile
 import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from segscore.audio.reading import Samples
 from segscore.features.cmvn import cmvn_stats
 from segscore.features.frames import Features
 from segscore.features.front_ends import Framer
 from segscore.features.vad import energy_vad
 from segscore.records.utterances import Utterance
 
-Blocks = Iterable[tuple[np.ndarray, int]]  # samples and their rate
+
+class _Piece(NamedTuple):
+    raw: np.ndarray  # [T, F]
+    energy: np.ndarray  # [T]
+    seconds: float  # of the recording that have been read
+    damage: str | None  # only the last piece tells of it
 
 
 @dataclass(frozen=True)
@@ -48,12 +54,14 @@ class LongRecordings:
         self._framer, self._rate, self._lock = framer, rate, threading.Lock()
         self._file: Any = None
 
-    def features(self, utterance: Utterance, blocks: Blocks) -> Features:
-        energies, masks, moments, duration = [], [], 0, 0.0
+    def features(self, utterance: Utterance, blocks: Iterable[Samples]) -> Features:
+        energies, masks = [], []
+        moments = 0
         with self._lock:
             self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
             start = self._file.seek(0, 2)
-            for raw, energy, duration in self._pieces(blocks):  # noqa: B007
+            for piece in self._frame_pieces(blocks):
+                raw, energy = piece.raw, piece.energy
                 energies.append(energy.astype(np.float16))
                 masks.append(energy_vad(energy))
                 # A piece that is all pause has loud frames too, by its own peak.
@@ -61,20 +69,23 @@ class LongRecordings:
                 self._file.write(raw.tobytes())
         energy, loud = np.concatenate(energies), np.concatenate(masks)
         whole = _OnDisk(self._file, self._lock, start, (len(loud), raw.shape[1]))
-        return Features(utterance, whole, energy, loud, np.asarray(moments), duration)
+        return Features(
+            utterance, whole, energy, loud, np.asarray(moments), piece.seconds, damage=piece.damage
+        )
 
-    def _pieces(self, blocks: Blocks) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-        """(frames, energy, seconds read), with enough overlap that no seam shows."""
+    def _frame_pieces(self, blocks: Iterable[Samples]) -> Iterator[_Piece]:
+        """Frame the blocks, with enough overlap that no seam shows."""
         hop, wanted = self._framer.hop, self._rate
         step = hop // math.gcd(hop, wanted)  # the fewest whole seconds that are whole frames
         held, read, skip = np.zeros(0, np.float32), 0, 0
-        for samples, rate in blocks:
+        for block in blocks:
+            samples, rate = block.samples, block.rate
             held, read = np.concatenate([held, samples]), read + len(samples)
             steps = len(held) // (step * rate)
             if steps > 2:
                 ((raw, _, energy),) = self._framer([held], rate)
                 kept = slice(skip, (steps - 1) * step * wanted // hop)
-                yield raw[kept].cpu().numpy(), energy[kept], read / rate
+                yield _Piece(raw[kept].cpu().numpy(), energy[kept], read / rate, None)
                 held, skip = held[(steps - 2) * step * rate :], step * wanted // hop
         ((raw, _, energy),) = self._framer([held], rate)
-        yield raw[skip:].cpu().numpy(), energy[skip:], read / rate
+        yield _Piece(raw[skip:].cpu().numpy(), energy[skip:], read / rate, block.damage)

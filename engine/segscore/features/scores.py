@@ -36,10 +36,13 @@ class ScoreFrontEnd:
         network, self.level_columns = self.network, 0
         self.frame_length = network.span / network.sample_rate if network else self.frame_shift
         self.settings: FeatureSettings = _ScoreSettings(
-            sample_rate=network.sample_rate if network else None, shift_ms=1000 * self.frame_shift,
-            cepstra=self.width, deltas=0, normalise="none",
+            sample_rate=network.sample_rate if network else None,
+            shift_ms=1000 * self.frame_shift,
+            cepstra=self.width,
+            deltas=0,
+            normalise="none",
             digest=f"{network.digest} {network.normalises}" if network else "",
-        )  # fmt: skip
+        )
 
     def framer(self, machine: Machine, speed: float, cache: Path | None = None) -> Framer:
         if not self.network:

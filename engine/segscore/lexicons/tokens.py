@@ -7,7 +7,7 @@ import logging
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -130,12 +130,29 @@ def _forms(word: str) -> Iterator[str]:
         yield from (form, form.upper(), form.lower())
 
 
-def read_tokens(path: StrPath, columns: int, encoding: str | None = None) -> TokenSet:
-    """A token a line, `token number` lines, or JSON, for scores with this many `columns`."""
+def read_tokens(path: StrPath, columns: int | None, encoding: str | None = None) -> TokenSet:
+    """Read a token a line, `token number` lines, or JSON. `columns` is as for `make_token_set`."""
     text = read_text(path, encoding)
     names = _from_json(text, path) if re.match(r'\s*[{\[]\s*"', text) else _from_lines(text, path)
-    while len(names) > columns and re.fullmatch(r"#\d+", names[-1]):  # Kaldi's disambiguation
-        names.pop()
+    return make_token_set(names, columns, path)
+
+
+def make_token_set(listed: Iterable[str], columns: int | None, path: StrPath) -> TokenSet:
+    """Find the blank among the names of the scores' columns.
+
+    Args:
+        listed: The names, in the order of the columns.
+        columns: How many the scores have, if that is known yet.
+        path: What messages call the list.
+    """
+    names = list(listed)
+    if isinstance(listed, Mapping):
+        names = _order_tokens(list(listed.items()), path)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError("expected a list of tokens, or their numbers by name", path)
+    while len(names) > (columns or 1) and re.fullmatch(r"#\d+", names[-1]):
+        names.pop()  # one of Kaldi's disambiguation symbols
+    columns = columns or len(names)
     folded = [name.lower() for name in names]
     blank = next((folded.index(name) for name in _BLANKS if name in folded), None)
     if blank is None and len(names) == columns - 1:
@@ -179,8 +196,6 @@ def _from_json(text: str, path: StrPath) -> list[str]:
         raise InputError(f"not valid JSON: {error.msg}", path, error.lineno) from None
     if isinstance(found, dict):
         return _order_tokens(list(found.items()), path)
-    if not all(isinstance(name, str) for name in found):
-        raise InputError("expected a list of tokens, or their numbers by name", path)
     return found
 
 

@@ -1,15 +1,30 @@
-"""The acoustic-model seam: all that decoding and alignment ask of a model."""
+"""What decoding and alignment ask of a model, whatever its kind.
 
+A new kind of model is one subclass of `AcousticModel`. It gives a front end, the units of its
+phones and a scorer of segments. Everything else has a default.
+"""
+
+import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
 
+from segscore.errors import InputError
 from segscore.features.front_ends import FrontEnd
 from segscore.kernels.machine import Machine
+from segscore.kernels.segment_scores import Trajectories
+from segscore.lexicons.lexicon import Lexicon
+from segscore.lexicons.tokens import TokenSet
+from segscore.models.boundaries import BoundaryModel
 from segscore.models.context import ContextDependency
+from segscore.models.sources import PhonemicSources
+from segscore.models.transforms import MOST_FEATURES
 from segscore.settings.search import Decoding
+
+Missing = dict[str, tuple[str, ...]]  # a word, and the units that the model lacks for it
 
 
 @dataclass(frozen=True)
@@ -28,45 +43,121 @@ class DecodingDefaults:
         return {name: getattr(self, name) if v is None else v for name, v in given.items()}
 
 
+@dataclass(frozen=True)
+class ScoreTraits:
+    """How a model's scores behave, which decides how they are pruned and judged.
+
+    Attributes:
+        pools_frames: Whether frames may be averaged in groups, as `stride` asks.
+        state_beam: With an n-gram model, the share of the beam by which a node may trail another
+            one of the same graph state.
+        unit_beam: With an n-gram model, the share of the beam by which a unit may trail the filler.
+        closed_beam: What the beam is multiplied by if no word can be spelt out.
+        resampled_points: Q, if every segment is resampled to Q points whatever its length.
+        frame_credit: What a perfect frame counts for, if scores are log posteriors and so are at
+            best 0. It is 0 for log-likelihoods.
+        fits_steadily: Whether right words fit so evenly that alignment can ask a least fit of them.
+        fit_limits_confidence: Whether words that fit no better than the filler get low confidences.
+        reports_units: Whether results list the units, because they are not just parts of phones.
+    """
+
+    pools_frames: bool = False
+    state_beam: float = 0.4
+    unit_beam: float = math.inf
+    closed_beam: float = 1.0
+    resampled_points: int | None = None
+    frame_credit: float = 0.0
+    fits_steadily: bool = False
+    fit_limits_confidence: bool = False
+    reports_units: bool = False
+
+
+class FeatureMaps(NamedTuple):
+    """What is done to a front end's frames before they are scored, in this order."""
+
+    prior: np.ndarray  # [2, F] the mean and variance that CMVN starts from
+    network: tuple[Tensor, ...]  # the layers of a `Projection`; there may be none
+    mllt: Tensor  # an affine map
+
+
+class Adaptation(NamedTuple):
+    """What a speaker's fMLLR transform is estimated against."""
+
+    acoustics: Trajectories
+    lda: Tensor | None  # makes their features, if those are not the model's own
+
+
 class SegmentScorer(Protocol):
     """Frames [B, T, F] to S [B, stop - start, D, U], as the kernel's `Scorer` defines them."""
 
     granule: int
 
     def __call__(
-        self, features: Tensor, lengths: np.ndarray, start: int, stop: int,
-        units: np.ndarray | None = None, *, borrow: bool = False,
-    ) -> Tensor: ...  # fmt: skip
-
-
-class AcousticModel(Protocol):
-    """Units 0 and 1 are silence and the filler. fMLLR and preselection need a `Model` besides."""
-
-    @property
-    def family(self) -> str: ...
-    @property
-    def has_trajectories(self) -> bool: ...  # so frames can be taken in pairs
-    @property
-    def front_end(self) -> FrontEnd: ...
-    @property
-    def prior(self) -> np.ndarray: ...  # [2, F] mean and variance that CMVN starts from
-    @property
-    def network(
         self,
-    ) -> tuple[Tensor, ...]: ...  # the layers of a `Projection` that follows CMVN; it may have none
-    @property
-    def mllt(self) -> Tensor | None: ...  # the affine map that comes last
-    @property
-    def context(self) -> ContextDependency: ...  # how phones become units
-    @property
-    def unit_names(self) -> tuple[str, ...]: ...
-    @property
-    def unit_counts(self) -> np.ndarray: ...  # [U] for the priors of `criterion=posterior`
-    @property
-    def decoding(self) -> DecodingDefaults: ...
+        features: Tensor,
+        lengths: np.ndarray,
+        start: int,
+        stop: int,
+        units: np.ndarray | None = None,
+        *,
+        borrow: bool = False,
+    ) -> Tensor: ...
 
-    def scorer(
+
+class AcousticModel(ABC):
+    """A model that scores segments of speech. Its units 0 and 1 are silence and the filler."""
+
+    family: str  # its name in messages
+    front_end: FrontEnd
+    context: ContextDependency  # how its phones become units
+    unit_names: tuple[str, ...]
+
+    decoding = DecodingDefaults()
+    tokens: TokenSet | None = None  # with these it spells words, and needs no pronunciations
+    sources: PhonemicSources | None = None  # for phonemic distances and preselection
+    boundaries: BoundaryModel | None = None  # for an alignment's final times
+
+    @abstractmethod
+    def make_scorer(
         self, machine: Machine, duration_weight: float | None, adapted: bool, stride: int
     ) -> tuple[SegmentScorer, np.ndarray]:
-        """The scorer, and the part of its scores [U, D] that is for duration alone."""
-        ...
+        """Return the scorer, and the part of its scores [U, D] that is for duration alone."""
+
+    @property
+    def phones(self) -> tuple[str, ...]:
+        return self.context.phones
+
+    @property
+    def traits(self) -> ScoreTraits:
+        return ScoreTraits()
+
+    @property
+    def feature_maps(self) -> FeatureMaps | None:
+        """None if the front end's frames are scored as they are."""
+        return None
+
+    @property
+    def own_words(self) -> Lexicon | None:
+        """The words that serve when a job gives no lexicon."""
+        return None
+
+    def digest(self) -> str:
+        """Return a digest of all that decides its scores, by which a run folder knows it."""
+        raise InputError(f"a {self.family} model serves only a Recognizer or an Aligner")
+
+    def count_units(self) -> np.ndarray:
+        """Return how often training saw each unit [U]."""
+        return np.ones(len(self.unit_names))
+
+    def fit_lexicon(self, lexicon: Lexicon) -> tuple[Lexicon, Missing]:
+        """Return the words that the model can say, in its phones, and what the others lack."""
+        return lexicon.restrict_to(self.phones)
+
+    def prepare_adaptation(self) -> Adaptation:
+        """Return what `adapt=true` needs, or refuse it."""
+        cause = f"Gaussian units of at most {MOST_FEATURES} features"
+        raise InputError(f"adapt=true needs {cause}, which this {self.family} model lacks")
+
+    def simplify(self) -> "AcousticModel":
+        """Return a cheaper model with the same units, for a rough first pass."""
+        return self

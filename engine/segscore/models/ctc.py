@@ -4,11 +4,9 @@ A token lasts for any number of frames, so its unit is a segment of one frame th
 labelling of the frames is then one path, and sums over paths are CTC's.
 """
 
-import functools
 import hashlib
 import math
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -19,7 +17,7 @@ from segscore.features.scores import ScoreFrontEnd
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import NO_UNIT
 from segscore.lexicons.tokens import TokenSet, check_tokens
-from segscore.models.acoustic import DecodingDefaults
+from segscore.models.acoustic import AcousticModel, DecodingDefaults, ScoreTraits
 from segscore.models.context import (
     END,
     FILLER,
@@ -32,59 +30,57 @@ from segscore.models.context import (
     TokenLoop,
 )
 
+_TRAITS = ScoreTraits(
+    state_beam=0.2, unit_beam=0.7, closed_beam=4, frame_credit=1.3, fits_steadily=True
+)
 
-@dataclass(frozen=True, eq=False, repr=False)
-class CtcModel:
+
+class CtcModel(AcousticModel):
     """Its filler is whichever token is best at each frame."""
 
+    family = "ctc"
+    decoding = DecodingDefaults(lm_weight=0.4, insertion_penalty=0.0, beam=10.0)
     tokens: TokenSet
-    front_end: ScoreFrontEnd
 
-    family: ClassVar = "ctc"
-    has_trajectories: ClassVar = False
-    prior: ClassVar = np.zeros((2, 0))
-    network: ClassVar = ()
-    mllt: ClassVar = None
-    decoding: ClassVar = DecodingDefaults(lm_weight=0.4, insertion_penalty=0.0, beam=10.0)
+    def __init__(self, tokens: TokenSet, front_end: ScoreFrontEnd) -> None:
+        self.tokens = tokens
+        self.front_end = front_end
+        self.unit_names = (*SPECIAL_NAMES, *tokens.columns)
+        self.context = _build_context(tokens)
 
     @classmethod
     def from_pretrained(cls, network: Pretrained) -> "CtcModel":
         if not network.is_ctc:
             cause = "it has no CTC head, so it cannot decode or align. Train on it with encoder="
             raise InputError(cause, network.name)
-        tokens = _tokens(network)
+        tokens = _read_tokens(network)
         shift = network.hop / network.sample_rate
         return cls(tokens, ScoreFrontEnd(len(tokens.names), shift, network))
 
     @property
+    def traits(self) -> ScoreTraits:
+        return _TRAITS
+
     def digest(self) -> str:
         return hashlib.sha256(ascii((self.tokens, self.front_end.settings)).encode()).hexdigest()
 
-    @property
-    def unit_names(self) -> tuple[str, ...]:
-        return (*SPECIAL_NAMES, *self.tokens.columns)
-
-    @property
-    def unit_counts(self) -> np.ndarray:
-        return np.ones(len(self.unit_names))
-
-    @functools.cached_property
-    def context(self) -> ContextDependency:
-        tokens = self.tokens
-        units = {name: unit for unit, name in enumerate(tokens.columns, FIRST_UNIT)}
-        first, later = ({name: units[name] for name in t.values()} for t in tokens.pieces)
-        separator = units[tokens.separator] if tokens.separator else None
-        loop = TokenLoop(first, later if tokens.divides_words else {}, separator)
-        return ContextDependency(({n: _rules(n, unit) for n, unit in units.items()},), tokens=loop)
-
-    def scorer(
+    def make_scorer(
         self, machine: Machine, duration_weight: float | None, adapted: bool, stride: int
     ) -> tuple["_Scorer", np.ndarray]:
         columns = np.array([self.tokens.blank] * FIRST_UNIT + [*self.tokens.columns.values()])
         return _Scorer(columns, machine), np.zeros((len(columns), 1), np.float32)
 
 
-def _rules(name: str, unit: int) -> tuple[ContextRule, ...]:
+def _build_context(tokens: TokenSet) -> ContextDependency:
+    units = {name: unit for unit, name in enumerate(tokens.columns, FIRST_UNIT)}
+    first, later = ({name: units[name] for name in table.values()} for table in tokens.pieces)
+    separator = units[tokens.separator] if tokens.separator else None
+    loop = TokenLoop(first, later if tokens.divides_words else {}, separator)
+    rules = {name: _build_rules(name, unit) for name, unit in units.items()}
+    return ContextDependency((rules,), tokens=loop)
+
+
+def _build_rules(name: str, unit: int) -> tuple[ContextRule, ...]:
     """A token and the blanks after it. The graph places those that follow a word."""
     held = ((0, 2, unit, 0.0), (2, 2, unit, 0.0), (1, 1, SILENCE, 0.0))
     return (
@@ -101,9 +97,15 @@ class _Scorer:
         self._columns, self._upload = columns, machine.upload
 
     def __call__(
-        self, features: Tensor, lengths: np.ndarray, start: int, stop: int,
-        units: np.ndarray | None = None, *, borrow: bool = False,
-    ) -> Tensor:  # fmt: skip
+        self,
+        features: Tensor,
+        lengths: np.ndarray,
+        start: int,
+        stop: int,
+        units: np.ndarray | None = None,
+        *,
+        borrow: bool = False,
+    ) -> Tensor:
         logs = features[:, start:stop].log_softmax(2)
         columns = self._columns if units is None else self._columns[units]
         scores = logs.index_select(2, self._upload(columns))
@@ -112,7 +114,7 @@ class _Scorer:
         return scores.masked_fill_(self._upload(ended)[..., None], -math.inf)[:, :, None]
 
 
-def _tokens(network: Pretrained) -> TokenSet:
+def _read_tokens(network: Pretrained) -> TokenSet:
     settings, numbers = network.json("tokenizer_config.json"), network.json("vocab.json")
     if not numbers:
         raise InputError("it has no vocab.json to name its tokens", network.name)

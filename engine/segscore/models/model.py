@@ -9,12 +9,20 @@ from torch import Tensor
 
 from segscore.features.front_ends import FrontEnd
 from segscore.kernels.machine import Machine
-from segscore.kernels.segment_scores import Scorer, Trajectories, make_scorer
+from segscore.kernels.segment_scores import Gaussians, Scorer, Trajectories, make_scorer
 from segscore.lexicons.lexicon import Lexicon
-from segscore.models.acoustic import DecodingDefaults
+from segscore.models.acoustic import (
+    AcousticModel,
+    Adaptation,
+    DecodingDefaults,
+    FeatureMaps,
+    Missing,
+    ScoreTraits,
+)
 from segscore.models.boundaries import BoundaryModel
-from segscore.models.context import ContextDependency
+from segscore.models.context import SILENCE, ContextDependency
 from segscore.models.sources import PhonemicSources
+from segscore.models.transforms import can_adapt
 from segscore.text.phones import convert_phones
 
 
@@ -27,8 +35,8 @@ class Tandem:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
-    """The `AcousticModel` of trajectories. Its filler stands for any speech."""
+class Model(AcousticModel):
+    """A trained model, whose units are mixtures of trajectories. Its filler is any speech."""
 
     family: str
     front_end: FrontEnd
@@ -53,33 +61,59 @@ class Model:
         return f"Model({self.family}, {sizes})"
 
     @property
-    def phones(self) -> tuple[str, ...]:
-        return self.context.phones
+    def traits(self) -> ScoreTraits:
+        trajectories = self.family == "stm"  # the other families are templates or single states
+        resampled = self.acoustics.sampling == "resample"
+        return ScoreTraits(
+            pools_frames=trajectories,
+            resampled_points=self.acoustics.emissions.shape[1] if resampled else None,
+            fits_steadily=self.context.across_words,
+            fit_limits_confidence=trajectories,
+            reports_units=not trajectories,
+        )
 
     @property
-    def has_trajectories(self) -> bool:
-        return self.family == "stm"
+    def feature_maps(self) -> FeatureMaps:
+        return FeatureMaps(self.prior, self.network, self.mllt)
+
+    @property
+    def own_words(self) -> Lexicon | None:
+        return self.lexicon if self.lexicon.entries else None
 
     @property
     def whole_words(self) -> bool:
         """Whether each word was learnt from its own recordings. A diphone level has two slots."""
         return self.family in ("word", "microphoneme") and len(self.context.slots) == 1
 
-    def fit_lexicon(self, lexicon: Lexicon) -> tuple[Lexicon, dict[str, tuple[str, ...]]]:
-        """The words that this model can say, in its phones, and the phones that the rest lack."""
+    def fit_lexicon(self, lexicon: Lexicon) -> tuple[Lexicon, Missing]:
         if lexicon is not self.lexicon and not set(lexicon.phones) <= set(self.phones):
             if self.whole_words:
                 return self._list_words(lexicon)
             lexicon = convert_phones(lexicon.in_units(self.units), self.phones)
         return lexicon.restrict_to(self.phones)
 
-    def _list_words(self, lexicon: Lexicon) -> tuple[Lexicon, dict[str, tuple[str, ...]]]:
+    def _list_words(self, lexicon: Lexicon) -> tuple[Lexicon, Missing]:
         """A model of whole words has no use for pronunciations, so they only name the words."""
         found = {word: self.lexicon.find(word) for word in lexicon.entries}
         kept = {word: self.lexicon.entries[own] for word, own in found.items() if own}
         return Lexicon(kept), {word: (f"[{word}]",) for word, own in found.items() if not own}
 
-    def scorer(
+    def count_units(self) -> np.ndarray:
+        return self.unit_counts
+
+    def prepare_adaptation(self) -> Adaptation:
+        if not can_adapt(self.acoustics):
+            return super().prepare_adaptation()
+        if self.tandem:
+            return Adaptation(self.tandem.acoustics, self.tandem.lda)
+        return Adaptation(self.adapted or self.acoustics, None)
+
+    def simplify(self) -> "Model":
+        if not self.traits.pools_frames:
+            return self
+        return dataclasses.replace(self, acoustics=_merge_mixtures(self.acoustics))
+
+    def make_scorer(
         self, machine: Machine, duration_weight: float | None, adapted: bool, stride: int
     ) -> tuple[Scorer, np.ndarray]:
         bank = self.trajectories(adapted, duration_weight, stride)
@@ -102,3 +136,22 @@ class Model:
         ones = torch.ones(bank.units, bank.emissions.shape[1])
         weights = stride * (ones if bank.state_weights is None else bank.state_weights)
         return dataclasses.replace(bank, durations=durations, state_weights=weights)
+
+
+def _merge_mixtures(bank: Trajectories) -> Trajectories:
+    """One trajectory for each unit but silence, with the mean and variance of its mixture."""
+    assert isinstance(bank.emissions, Gaussians)
+    pauses = int(bank.counts[SILENCE])
+
+    def mix(values: torch.Tensor) -> torch.Tensor:
+        return torch.cat([values[:pauses], bank.mixed(values)[1:]])
+
+    means, variances = bank.emissions.means, bank.emissions.variances
+    return dataclasses.replace(
+        bank,
+        emissions=Gaussians(
+            mix(means), (mix(variances + means**2) - mix(means) ** 2).clamp(min=1e-4)
+        ),
+        counts=torch.where(torch.arange(bank.units) == SILENCE, pauses, 1),
+        log_weights=torch.cat([bank.log_weights[:pauses], torch.zeros(bank.units - 1)]),
+    )

@@ -43,6 +43,7 @@ class Result:
     phones: tuple[Span, ...]
     units: tuple[Span, ...] = ()  # the model's own segments, where they are finer than phones
     nbest: tuple[Hypothesis, ...] = ()
+    damage: str | None = None  # why part of its recording is missing, if it is
     # Decoding with a grammar.
     rules: tuple[Span, ...] = ()
     sense: str | None = None

@@ -10,7 +10,7 @@ from typing import Any
 
 from segscore.formats.tables import plain_cell
 from segscore.records.results import Result
-from segscore.runtime.records import to_result
+from segscore.records.serialising import to_result
 
 Metrics = dict[str, Any]
 

@@ -14,7 +14,7 @@ _LM_ORDER = 3
 @dataclass(frozen=True, kw_only=True)
 class Output(Settings):
     out: Path | None = setting(None, "folder to write; by default a new one under outputs/")
-    overwrite: bool = setting(False, "replace the results of an earlier job in out")
+    overwrite: bool = setting(False, "replace an earlier job's results; edited ones are kept aside")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,9 +86,14 @@ class TrainInputs(Speech):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SearchInputs(Speech):
+class ModelInputs(Settings):
     model: Path | None = setting(None, "model folder, english, or a CTC network's hub name")
     lexicon: Path | None = setting(None, "a file, or cmudict; by default the model's")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchInputs(ModelInputs, Speech):
+    """The speech of a decode or an alignment, and what it is searched with."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from segscore.alignment.aligner import Aligner, Placement, VoiceReader
+from segscore.alignment.forced import ForcedAligner, Placement, VoiceReader
 from segscore.errors import InputError
 from segscore.features.blocks import rounds, spread
 from segscore.features.cmvn import cmvn_transform, mean_and_variance
@@ -200,7 +200,7 @@ class _Worker:
     ) -> None:
         self._machine, self._shift = Machine(runtime), model.front_end.frame_shift
         self._reader = VoiceReader(model, self._machine, reading, cache)
-        self._aligner = Aligner(model, model.lexicon, Aligning(), self._machine)
+        self._aligner = ForcedAligner(model, model.lexicon, Aligning(), self._machine)
 
     def __call__(self, chapters: Sequence[Utterance]) -> Iterator[bytes]:
         together = 2 * self._machine.threads if self._machine.on_host else _ON_A_GPU

@@ -53,6 +53,7 @@ class Trained:
     model: Model
     failures: list[Failure]
     metrics: dict[str, Any]
+    damaged: list[Failure] = dataclasses.field(default_factory=list)  # of which a part was read
 
 
 def train_model(

@@ -1,1 +1,0 @@
-"""Steps that commands are made of: opening inputs, searching, measuring, writing tables."""

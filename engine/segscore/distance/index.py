@@ -1,0 +1,150 @@
+"""A lexicon that is laid out once, and then asked for one word's neighbours at a time."""
+
+import functools
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from segscore.distance.comparison import Comparison
+from segscore.distance.measures import with_symbols
+from segscore.distance.neighbours import near_pairs
+from segscore.errors import InputError, examples
+from segscore.formats.text import StrPath
+from segscore.kernels.pair_scores.operands import Words
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.lexicons.lines import MAX_PHONES
+from segscore.lexicons.word_lists import Entry, pronouncer
+from segscore.models.model import Model
+from segscore.settings.distances import Listing, Measuring
+from segscore.settings.jobs import Pronouncing
+from segscore.settings.keys import build_settings
+from segscore.settings.runtime import Reading, Runtime
+
+_OTHER = " "  # stands for every phone that neither the words nor the costs have; no phone is this
+
+
+class WordIndex:
+    """Made by `word_index`. Several threads may ask at once."""
+
+    def __init__(self, comparison: Comparison, symmetric: bool) -> None:
+        self._comparison = comparison
+        self.words = list(comparison.lexicon.entries)
+        self._numbers = {word: number for number, word in enumerate(self.words)}
+        self._known = comparison.files.list_known(comparison.lexicon)
+        self._lock = threading.Lock()
+        self._look_up = pronouncer(self._known)
+        self._get_guesser = functools.cache(
+            lambda: comparison.guesser.make_list_pronouncer(self._known)
+        )
+        others = comparison.model.phones if comparison.model else (_OTHER,)
+        measure = with_symbols(comparison.measure, others, comparison.sources, comparison.costs)
+        self._symbols = {symbol: number for number, symbol in enumerate(measure.symbols)}
+        strings = (way.phones for ways in comparison.lexicon.entries.values() for way in ways)
+        self._identities = dict(zip(strings, measure.words.identity.tolist(), strict=True))
+        self._table = measure.table(symmetric, Runtime(device="cpu"))
+        self._columns, self._row = np.arange(len(self.words)), np.zeros(1, np.int64)
+        self.nearest(self.words[0], 1)  # so that the first query does not wait for the layout
+
+    def __repr__(self) -> str:
+        return f"WordIndex({len(self.words)} words, {self._comparison.method})"
+
+    def nearest(
+        self, query: str | Sequence[str], top: int | None = 10, *, within: float | None = None
+    ) -> list[tuple[str, float]]:
+        """Return the nearest words as (word, distance) pairs, nearest first.
+
+        Args:
+            query: A word or a phrase, which is not its own neighbour; or a list of phones.
+            top: The most pairs to return, or None for no limit.
+            within: Keep only the words that are nearer than this.
+        """
+        if top is not None and not isinstance(top, int | np.integer):
+            raise InputError(f"top must be a whole number or None, not {top!r}")
+        Listing(top=top, within=within)
+        own, ways = (
+            self._pronounce(query) if isinstance(query, str) else (-1, [self._fit_phones(query)])
+        )
+        symbols = [self._symbols[phone] for phones in ways for phone in phones]
+        words = Words(
+            symbols=np.array(symbols, np.int32),
+            starts=np.array([0, *map(len, ways)]).cumsum(),
+            firsts=np.array([0, len(ways)]),
+            identity=np.array([self._identities.get(phones, -1) for phones in ways], np.int32),
+            reference=np.zeros(len(ways)),
+        )
+        groups = np.array([own]), self._columns
+        pairs = near_pairs(self._table.with_queries(words), self._row, groups, top, within)
+        names = map(self.words.__getitem__, pairs.columns.tolist())
+        return list(zip(names, pairs.distances.tolist(), strict=True))
+
+    def _pronounce(self, text: str) -> tuple[int, list[tuple[str, ...]]]:
+        """The number of the entry, if the index has it, and its pronunciations."""
+        listed = self._comparison.lexicon.find("_".join(text.split()))
+        if not (entry := self._look_up(listed or text) or self._guess(text)):
+            raise InputError(f"no usable pronunciation of {text!r}: give its phones, as a list")
+        return self._numbers.get(entry[0], -1), [way.phones for way in entry[1]]
+
+    def _guess(self, text: str) -> Entry | None:
+        if not (unknown := [word for word in text.split() if not self._look_up(word)]):
+            return None
+        with self._lock:
+            guesses = Lexicon(self._get_guesser().words(unknown))
+            self._comparison.guesser.guesses.clear()  # an index may serve for months
+        return pronouncer([*self._known, lambda: guesses])(text)
+
+    def _fit_phones(self, phones: Sequence[str]) -> tuple[str, ...]:
+        given = tuple(phones)
+        if not 0 < len(given) <= MAX_PHONES or not all(
+            isinstance(phone, str) and phone.split() == [phone] for phone in given
+        ):
+            raise InputError(f"a query is a word, or 1 to {MAX_PHONES} phones, not {phones!r}")
+        if all(phone in self._symbols for phone in given):
+            return given
+        fitted = self._comparison.convert(Lexicon({"": (Pronunciation(given),)})).entries
+        converted = fitted[""][0].phones if fitted else given
+        unknown = [phone for phone in converted if phone not in self._symbols]
+        # A phone in the wrong case or without its stress would silently match nothing.
+        plain = {symbol.lower().rstrip("012") for symbol in self._symbols} - {_OTHER}
+        if unknown and (
+            _OTHER not in self._symbols
+            or len(unknown) == len(converted)
+            or any(phone.lower() in plain for phone in unknown)
+        ):
+            known = examples(self._comparison.lexicon.phones)
+            raise InputError(f"the index lacks the phones {examples(unknown)}. It has {known}")
+        return tuple(phone if phone in self._symbols else _OTHER for phone in converted)
+
+
+def word_index(
+    model: Model | StrPath | None = None,
+    lexicon: Lexicon | StrPath | None = None,
+    *,
+    method: str | None = None,
+    costs: StrPath | None = None,
+    symmetric: bool = False,
+    units: str = "phones",
+    stress: bool = True,
+    guess: bool = True,
+    encoding: str | None = None,
+) -> WordIndex:
+    """Lay out a lexicon in memory, to give the neighbours that `word_distances` would write.
+
+    Args:
+        model: A model's folder, `"english"` or a loaded model. `method="edit"` needs none.
+        lexicon: A lexicon, a list of words or `"cmudict"`; by default the model's words.
+        method: `"phonemic"` or `"edit"`. By default it is phonemic, given a model and no costs.
+        costs: A table of edit costs; by default every edit costs 1.
+        symmetric: Whether a distance is the mean of both directions.
+        units: Without a model, how the lexicon's symbols become phones: `"phones"` or `"pinyin"`.
+        stress: Whether AH0 differs from AH1, if the model and the costs tell them apart.
+        guess: Whether an unknown word is guessed from its spelling.
+        encoding: That of files that are not Unicode.
+    """
+    if method == "acoustic":
+        raise InputError("an index needs method=phonemic or method=edit: a query has no recording")
+    inputs = {"model": model, "lexicon": lexicon, "costs": costs, "encoding": encoding}
+    keys = {"method": method, "units": units, "stress": stress, "symmetric": symmetric}
+    groups = (Measuring, Pronouncing, Reading)
+    settings = build_settings(groups, inputs | keys | {"guess": guess}, "word_index")
+    return WordIndex(Comparison(*settings), settings[0].symmetric)

@@ -1,0 +1,48 @@
+"""The `subtitles` folder of `align` and `decode`: SRT and WebVTT files of each recording."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from segscore.outputs.listings import create_text
+from segscore.outputs.records import Records
+from segscore.corpora.subtitles import srt_text, vtt_text
+from segscore.formats.names import safe_names
+from segscore.records.utterances import Cue, Utterance
+from segscore.runtime.folders import Folder
+from segscore.runtime.options.config import Config
+from segscore.text.cues import Timed, readable, transcript_cues, word_cues
+
+SUBTITLES = "subtitles"
+_WRITERS = {"srt": srt_text, "vtt": vtt_text}
+
+
+def choose_formats(asked: str, aligned: Sequence[Utterance] = ()) -> list[str]:
+    """Return the suffixes that `subtitles=` means. `auto` is both, if subtitles are aligned."""
+    if asked == "auto":
+        asked = "both" if any(utterance.cues for utterance in aligned) else "none"
+    return [suffix for suffix in _WRITERS if asked in (suffix, "both")]
+
+
+def write_subtitles(
+    folder: Path, records: Records, names: Mapping[str, str], formats: Sequence[str], aligned: bool
+) -> None:
+    """Write a file in each format for each recording, under its name in `names`.
+
+    If the words were `aligned`, the cues keep the transcript's own spelling and punctuation.
+    """
+    if not formats:
+        return
+    files = folder / SUBTITLES
+    files.mkdir(exist_ok=True)
+    for recording in records.read_recordings(phones=False):
+        cues: list[Cue] = []
+        for utterance, record in recording:
+            spans = (
+                (w["symbol"], utterance.start + w["start"], w["duration"]) for w in record["words"]
+            )
+            words = [Timed(text, start, start + duration) for text, start, duration in spans]
+            cues += transcript_cues(utterance, words) if aligned else word_cues(words)
+        cues = readable(cues, max(each.start + record["duration"] for each, record in recording))
+        for suffix in formats:
+            with create_text(files / f"{names[recording[0][0].recording]}.{suffix}") as file:
+                file.write(_WRITERS[suffix](cues))

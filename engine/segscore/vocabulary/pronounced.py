@@ -1,0 +1,214 @@
+"""The words of a model of phones: a lexicon, the user's corrections, and guesses for the rest."""
+
+import dataclasses
+import functools
+import itertools
+import logging
+from collections.abc import Iterable, Sequence
+
+from segscore.errors import InputError, examples, format_count
+from segscore.formats.account import note
+from segscore.formats.digests import Digests
+from segscore.formats.store import Arrays, pack_json, unpack_json
+from segscore.g2p.pronouncer import Entries, Pronouncer
+from segscore.graphs.lm_graph import LmGraph
+from segscore.graphs.ngrams import spellings
+from segscore.lexicons.derived import digest_lexicon, extend_lexicon
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.lm.ngrams import NgramModel
+from segscore.models.acoustic import AcousticModel, Missing
+from segscore.models.model import Model
+from segscore.records.utterances import Utterance
+from segscore.text.markup import strip_markup
+from segscore.text.phone_transcripts import phone_transcripts
+from segscore.text.spoken_forms import distinct
+from segscore.text.transcripts import is_tag, tokenise
+from segscore.vocabulary.base import DecodingGraph, Vocabulary, WordSources
+from segscore.vocabulary.guessing import Guesser
+from segscore.vocabulary.language import LanguageSource
+from segscore.vocabulary.lexicon_files import LexiconReader
+
+logger = logging.getLogger(__name__)
+
+_SMALL = 20_000  # words of a lexicon that may lean on the model's
+_ALIGNING_GUESSES = 5  # of a word, for the audio to choose among
+_TRAINING_GUESSES = 2
+
+
+class PronouncedVocabulary(Vocabulary):
+    """Without a model, it holds the words that a new one is to be trained on.
+
+    Attributes:
+        base: The lexicon without `extra`.
+        extra: The words of `extra_lexicon`.
+    """
+
+    def __init__(self, model: AcousticModel | None, sources: WordSources) -> None:
+        self._model = model
+        self._sources = sources
+        self._guesser = Guesser(sources.pronouncing.guess, sources.cache)
+        self._files = files = LexiconReader(model, sources.reading, self._guesser)
+        self.guesses = self._guesser.guesses
+        lacking = Missing()
+        if sources.pronouncing.extra_lexicon:
+            if not (model or sources.lexicon):
+                raise InputError("extra_lexicon= needs lexicon=")
+            files.extra, lacking = files.read(sources.pronouncing.extra_lexicon)
+        self.extra = files.extra
+        self.base, missing = files.read(sources.lexicon)
+        self.missing = missing | lacking
+        self.lexicon = self.base.overlaid(self.extra) if self.extra.entries else self.base
+        self._is_list = sources.lexicon in files.lists  # which says all that may be recognised
+
+    def require_language(self, language: LanguageSource) -> None:
+        language.require_some()
+
+    def build_graph(self, language: LanguageSource) -> DecodingGraph:
+        if language.grammar:
+            lexicon = self._add_grammar_words(language)
+            graph = language.build_grammar_graph(lexicon)
+            return DecodingGraph(graph, lexicon, len(lexicon.entries))
+        lm_graph = self._fetch_lm_graph(language) if language.lm else None
+        return DecodingGraph(lm_graph, self.lexicon, len(self.lexicon.entries))
+
+    def list_sayable(self, language: LanguageSource) -> set[str] | None:
+        if language.lm:
+            lm = language.lm.read(self.lexicon)
+            return set(spellings(lm, self._add_lm_words(lm)).values())
+        if language.grammar:
+            return language.build_grammar_graph(self._add_grammar_words(language)).words
+        return None
+
+    def read_transcripts(
+        self, utterances: Sequence[Utterance], written_in: str, training: bool = False
+    ) -> tuple[list[Utterance], Lexicon]:
+        lexicon = self.lexicon
+        utterances, in_phones, symbols = self._find_phone_transcripts(utterances, written_in)
+        texts = [each.text for i, each in enumerate(utterances) if each.text and i not in in_phones]
+        if symbols and not texts:
+            return utterances, Lexicon(symbols)
+
+        labels: list[str] = []
+        for text in texts:
+            strip_markup(text, lexicon.find, labels)
+        if labels:
+            _tell(f"taken for labels or notes, not speech: {examples(dict.fromkeys(labels))}")
+        sentences = (tokenise(text, lexicon) for text in texts)
+        if training:
+            made = self._choose_training_pronouncer(texts).transcripts(sentences, _TRAINING_GUESSES)
+        else:
+            made = self._pronouncer.transcripts(sentences, _ALIGNING_GUESSES, typos=True)
+        for symbol, variants in symbols.items():  # K may be a phone here and a letter there
+            word = made.get(symbol) or lexicon.entries.get(lexicon.find(symbol) or "", ())
+            made[symbol] = distinct(variants + word)
+        return utterances, extend_lexicon(lexicon, made)
+
+    def digest_words(
+        self, language: LanguageSource | None, transcribed: Sequence[Utterance] = ()
+    ) -> Digests:
+        yield "lexicon", digest_lexicon(self.lexicon)
+
+    def restore_lexicon(self, model: Model, used: Lexicon | None) -> Model:
+        """Return a new model without the numerals and phones of the lexicon that training `used`.
+
+        It keeps the guesses.
+        """
+        given = self.lexicon.entries
+        if not (used and given) or used is self.lexicon or model.whole_words:
+            return model
+        if not given.keys() <= used.entries.keys():  # its transcripts were all phones
+            return dataclasses.replace(model, lexicon=model.fit_lexicon(self.lexicon)[0])
+        kept = {w: v for w, v in model.lexicon.entries.items() if w in given or w in self.guesses}
+        changed = Lexicon(
+            {w: v for w, v in given.items() if w in kept and v is not used.entries[w]}
+        )
+        restored = model.fit_lexicon(changed)[0].entries
+        return dataclasses.replace(model, lexicon=Lexicon(kept | restored))
+
+    def _find_phone_transcripts(
+        self, utterances: Sequence[Utterance], written_in: str
+    ) -> tuple[list[Utterance], set[int], Entries]:
+        """Return the utterances, the places of those that are phones, and each phone's entry."""
+        if written_in == "words":
+            return list(utterances), set(), {}
+        phones = (self._model or self.lexicon).phones
+        found = phone_transcripts(utterances, self.lexicon, phones, forced=written_in == "phones")
+        if written_in == "phones" and not found.entries:
+            raise InputError(f"transcripts=phones, but they have none of {examples(phones)}")
+        if written_in == "auto" and found.numbers:
+            count = format_count(len(found.numbers), "transcript")
+            _tell(f"{count} read as phones; transcripts=words reads them as words")
+        return found
+
+    @functools.cached_property
+    def _pronouncer(self) -> Pronouncer:
+        settled = set(map(self.lexicon.find, self.extra.entries))
+        return self._guesser.make_pronouncer(self.lexicon, self._choose_teacher, settled)
+
+    def _choose_training_pronouncer(self, texts: Sequence[str]) -> Pronouncer:
+        """Guessing every word would hide that the lexicon is the wrong one."""
+        words = (word for text in texts for word in tokenise(text, self.lexicon))
+        if any(word in self.lexicon.entries for word in words):
+            return self._pronouncer
+        return Pronouncer(self.lexicon, self._choose_teacher, None, self.guesses)
+
+    def _choose_teacher(self) -> Lexicon:
+        """Return the lexicon to learn spelling from. A small one may lean on the model's.
+
+        It never has `extra`, so that a correction does not mean learning again.
+        """
+        own, known = self.base.entries, self._files.list_known()
+        if not (self._sources.lexicon and known and len(own) < _SMALL):
+            return self.base
+        wider = known[0]()
+        shared = sum(wider.find(word) is not None for word in own)
+        similar = 3 * shared >= 2 * len(own) or self._is_list
+        return wider if similar and len(wider.entries) > len(own) else self.base
+
+    def _fetch_lm_graph(self, language: LanguageSource) -> LmGraph:
+        """Its guesses are cached with it, so a job that finds it there learns no spelling."""
+        assert self._model and language.lm
+        context, file = self._model.context, language.lm
+
+        def build() -> Arrays:
+            before = set(self.guesses)
+            lm = file.read(self.lexicon)
+            graph = LmGraph.build(lm, self._add_lm_words(lm), context)
+            made = {w: [v.phones for v in self.guesses[w]] for w in self.guesses.keys() - before}
+            return graph.arrays | {"guesses": pack_json(made)}
+
+        def describe() -> object:
+            topology = context.slots, context.across_words, context.pause_cost
+            teacher = digest_lexicon(self.base) if self.extra.entries else None
+            guessing = self._guesser.enabled, self._is_list, teacher
+            return digest_lexicon(self.lexicon), topology, guessing
+
+        arrays = language.fetch_lm_graph(build, describe, self._sources.cache)
+        for word, ways in unpack_json(arrays["guesses"]).items():
+            self.guesses[word] = tuple(Pronunciation(tuple(phones)) for phones in ways)
+        return LmGraph(arrays)
+
+    def _add_lm_words(self, lm: NgramModel) -> Lexicon:
+        """A lexicon that lacks most of its words is meant to limit them, or is the wrong one."""
+        unknown = [w for w in lm.vocabulary if not self.lexicon.find(w) and not is_tag(w)]
+        return self.lexicon if 2 * len(unknown) > len(lm.vocabulary) else self._add_words(unknown)
+
+    def _add_grammar_words(self, language: LanguageSource) -> Lexicon:
+        lexicon = self.lexicon
+        texts = [t for t in language.list_grammar_texts() if not lexicon.find("_".join(t.split()))]
+        return self._add_words([word for text in texts for word in tokenise(text, lexicon)])
+
+    def _add_words(self, words: Iterable[str]) -> Lexicon:
+        """Return the lexicon with a guess for each word, in the case of the lexicon's own."""
+        if self._is_list:
+            return self.lexicon
+        sample = "".join(itertools.islice(filter(str.isalpha, self.base.entries), 1000))
+        set_case = str.lower if sample.islower() else str.upper if sample.isupper() else str
+        pronouncer = self._guesser.make_pronouncer(self.lexicon, lambda: self.base)
+        return extend_lexicon(self.lexicon, pronouncer.words(map(set_case, words)))
+
+
+def _tell(how: str) -> None:
+    """Say how the transcripts were read."""
+    logger.info("%s", how)
+    note("transcripts", how)
