@@ -34,7 +34,7 @@ def test_a_class_s_model_has_the_share_of_each_phone_in_each_place():
 
 def test_an_averaged_source_is_the_mean_of_its_phones_sources():
     models = average_models(measure_of([["abc"], ["adc"], ["ac"]]), np.zeros(3, int))
-    found = models.weights(0, 1, WEIGHTS)
+    found = models.mix_weights(0, 1, WEIGHTS)
     substitution, deletion, _ = map(np.exp, WEIGHTS.arrays)
     assert np.exp(found.substitution[1]) == pytest.approx(substitution[[1, 3]].sum(0) / 3, rel=1e-5)
     assert np.exp(found.deletion[1]) == pytest.approx((deletion[[1, 3]].sum() + 1) / 3)

@@ -16,9 +16,10 @@ from segscore.text.transcripts import tokenise
 def number_spoken_words(
     utterances: Sequence[Utterance], lexicon: Lexicon
 ) -> tuple[dict[str, int], list[Failure]]:
-    """The number of the one word that each utterance says, by id, and the utterances with none."""
+    """Number the one word that each utterance says, by id, and list those that say none."""
     numbers = {word: number for number, word in enumerate(lexicon.entries)}
-    spoken, failures = {}, []
+    spoken = {}
+    failures = []
     for utterance in utterances:
         text = utterance.text or ""
         words = tokenise(text, lexicon)
@@ -51,19 +52,22 @@ def write_acoustic_matrix(
     tally = path.with_suffix(".fitted.npy")
     for each in path, tally:
         create_matrix(each, (len(words), len(lexicon.entries)))
-    counts, variants = np.zeros(len(words), np.int64), list(lexicon.entries.values())
+    counts = np.zeros(len(words), np.int64)
+    variants = list(lexicon.entries.values())
     sayers = defaultdict(list)
     for number, ways in enumerate(variants):
         for way in ways:
             sayers[way.phones].append(number)
     with closing(MatrixRows(path)) as matrix, closing(MatrixRows(tally)) as fitted:
         for word, scores in recordings:
-            row, fits = int(np.searchsorted(words, word)), np.isfinite(scores)
+            row = int(np.searchsorted(words, word))
+            fits = np.isfinite(scores)
             matrix.write(row, matrix.read(row) + np.where(fits, scores[word] - scores, 0))
             fitted.write(row, fitted.read(row) + fits)
             counts[row] += 1
         for row in np.flatnonzero(counts).tolist():
-            sums, terms = np.abs(matrix.read(row)), fitted.read(row)
+            sums = np.abs(matrix.read(row))
+            terms = fitted.read(row)
             distances = np.divide(sums, terms, out=np.full_like(sums, np.inf), where=terms > 0)
             for way in variants[words[row]]:
                 distances[sayers[way.phones]] = 0

@@ -6,7 +6,6 @@ phonemic source: the mixture of the sources of the phones in it, and of silence 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -24,6 +23,8 @@ _LEAST_SHARE = 0.2  # of a class's words, for a column that the centre lacks to 
 _FORBIDDEN = -1e6  # words of one class must align, even where the costs say they cannot
 _TILE_CELLS = 1 << 25
 
+_Weights = tuple[np.ndarray, ...]  # float64: substitution [V, V], deletion [V] and insertion [V]
+
 
 @dataclass(frozen=True, eq=False)
 class ClassModels:
@@ -35,11 +36,12 @@ class ClassModels:
     symbols: np.ndarray  # [E]
     shares: np.ndarray  # [E] of the class's words; the rest of a column is a gap
 
-    def weights(self, first: int, last: int, plain: EditWeights) -> EditWeights:
-        """Weights whose query symbols are the columns of the classes from `first` up to `last`."""
+    def mix_weights(self, first: int, last: int, plain: EditWeights) -> EditWeights:
+        """Make weights whose query symbols are the columns of classes `first` up to `last`."""
         bounds = self.bounds[self.starts[first] : self.starts[last] + 1]
         symbols, shares = (x[bounds[0] : bounds[-1]] for x in (self.symbols, self.shares))
-        heads, logs = bounds[:-1] - bounds[0], np.log(shares)
+        heads = bounds[:-1] - bounds[0]
+        logs = np.log(shares)
         substitution = np.logaddexp.reduceat(plain.substitution[symbols] + logs[:, None], heads)
         deletion = np.logaddexp.reduceat(plain.deletion[symbols] + logs, heads)
         with np.errstate(divide="ignore"):
@@ -47,7 +49,7 @@ class ClassModels:
         return EditWeights(substitution, np.logaddexp(deletion, gaps), plain.insertion)
 
     def tiles(self, plain: EditWeights, targets: int) -> Iterator[tuple[Words, EditWeights]]:
-        """The models in order, as queries of the pair kernel against this many `targets`."""
+        """Yield the models in order, as queries of the pair kernel against so many `targets`."""
         total = len(self.centres)
         step = int(np.clip(_TILE_CELLS // max(targets, 256 * len(plain.insertion)), 16, 1024))
         for first in range(0, total, step):
@@ -60,14 +62,17 @@ class ClassModels:
                 identity=np.full(last - first, -1, np.int32),
                 reference=np.zeros(last - first),
             )
-            yield sources, self.weights(first, last, plain)
+            yield sources, self.mix_weights(first, last, plain)
 
 
 def average_models(measure: Measure, classes: np.ndarray) -> ClassModels:
-    """One model for each class. `classes` [W] numbers them from 0."""
-    words, sizes, size = measure.words, np.bincount(classes), len(measure.symbols)
+    """Make one model for each class. `classes` [W] gives each word's, numbered from 0."""
+    words = measure.words
+    sizes = np.bincount(classes)
+    size = len(measure.symbols)
     weights = tuple(np.maximum(x, _FORBIDDEN).astype(float) for x in measure.weights.arrays)
-    members, bounds = np.argsort(classes, kind="stable"), np.cumsum([0, *sizes])
+    members = np.argsort(classes, kind="stable")
+    bounds = np.cumsum([0, *sizes])
     centres, places = _align_classes(
         (words.symbols, words.starts, words.firsts), members, bounds, weights
     )
@@ -92,11 +97,12 @@ def average_models(measure: Measure, classes: np.ndarray) -> ClassModels:
 def other_classes(
     models: ClassModels, measure: Measure, classes: np.ndarray, count: int, runtime: Runtime
 ) -> np.ndarray:
-    """[W, count] the classes, besides its own, whose models best produce each word; else -1."""
+    """Find [W, count] the other classes whose models best produce each word; -1 for none."""
     device = PAIR_SCORES.place(runtime.backend, pick_device(runtime.device))
-    total, runtime = len(models.centres), replace(runtime, device=str(device))
+    total = len(models.centres)
+    runtime = replace(runtime, device=str(device))
 
-    def tiles() -> Iterator[torch.Tensor]:
+    def score_tiles() -> Iterator[torch.Tensor]:
         for sources, weights in models.tiles(measure.weights, len(classes)):
             table = PairTable(
                 sources, measure.words, weights, summed=measure.summed, form="cost", runtime=runtime
@@ -104,21 +110,27 @@ def other_classes(
             yield table.rows(np.arange(len(sources))).T.contiguous()
 
     backend = PAIR_SCORES.load(runtime.backend, device)
-    keys = nearest_keys(tiles(), count, classes, np.arange(total), device, backend)
+    keys = nearest_keys(score_tiles(), count, classes, np.arange(total), device, backend)
     columns, costs = split_keys(keys)
     return np.where(np.isfinite(costs), columns, -1)
 
 
 @kernel
-def _align_classes(words: Any, members: Any, bounds: Any, weights: Any) -> tuple[Any, Any]:
-    """Each class's centre, and each symbol's column; -1 in a word's other pronunciations.
+def _align_classes(
+    words: tuple[np.ndarray, np.ndarray, np.ndarray],  # symbols, starts and firsts, as in `Words`
+    members: np.ndarray,  # [W] the words, sorted by class
+    bounds: np.ndarray,  # [C + 1] each class's first member
+    weights: _Weights,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find each class's centre, and each symbol's column; -1 in a word's other pronunciations.
 
     With `width` one more than the longest string, the centre's phone i is column
     i·width + width - 1, and the k-th phone inserted before it is column i·width + k.
     """
     symbols, starts, firsts = words
     width = np.diff(starts).max() + 1
-    cells, places = np.empty((width, width)), np.full(len(symbols), -1)
+    cells = np.empty((width, width))
+    places = np.full(len(symbols), -1)
     centres = np.empty(len(bounds) - 1, np.int64)
     for number in range(len(centres)):
         inside = members[bounds[number] : bounds[number + 1]]
@@ -126,29 +138,36 @@ def _align_classes(words: Any, members: Any, bounds: Any, weights: Any) -> tuple
         least = np.inf
         for word in sample:
             spoken = symbols[starts[firsts[word]] : starts[firsts[word] + 1]]
-            total = len(sample) * _best(spoken, spoken, weights, cells)
+            total = len(sample) * _score_best(spoken, spoken, weights, cells)
             for other in sample:
                 heard = symbols[starts[firsts[other]] : starts[firsts[other] + 1]]
-                total -= _best(spoken, heard, weights, cells)
+                total -= _score_best(spoken, heard, weights, cells)
             if total < least:
-                least, centres[number] = total, word
+                least = total
+                centres[number] = word
         string = firsts[centres[number]]
         spoken = symbols[starts[string] : starts[string + 1]]
         for word in inside:
-            most, chosen = -np.inf, firsts[word]
+            most = -np.inf
+            chosen = firsts[word]
             for string in range(firsts[word], firsts[word + 1]):
-                score = _best(spoken, symbols[starts[string] : starts[string + 1]], weights, cells)
+                score = _score_best(
+                    spoken, symbols[starts[string] : starts[string + 1]], weights, cells
+                )
                 if score > most:
-                    most, chosen = score, string
+                    most = score
+                    chosen = string
             span = slice(starts[chosen], starts[chosen + 1])
-            _best(spoken, symbols[span], weights, cells)
+            _score_best(spoken, symbols[span], weights, cells)
             _trace(spoken, symbols[span], weights, cells, places[span])
     return centres, places
 
 
 @kernel
-def _best(spoken: Any, heard: Any, weights: Any, cells: Any) -> float:
-    """The best alignment's score. Unlike the pair kernel, it keeps every cell, for `_trace`."""
+def _score_best(
+    spoken: np.ndarray, heard: np.ndarray, weights: _Weights, cells: np.ndarray
+) -> float:
+    """Score the best alignment. Unlike the pair kernel, keep every cell, for `_trace`."""
     substitution, deletion, insertion = weights
     for i in range(len(spoken) + 1):
         for j in range(len(heard) + 1):
@@ -164,12 +183,18 @@ def _best(spoken: Any, heard: Any, weights: Any, cells: Any) -> float:
 
 
 @kernel
-def _trace(spoken: Any, heard: Any, weights: Any, cells: Any, places: Any) -> None:
+def _trace(
+    spoken: np.ndarray, heard: np.ndarray, weights: _Weights, cells: np.ndarray, places: np.ndarray
+) -> None:
+    """Follow the best alignment back through `cells`, and give each heard phone its column."""
     substitution, deletion, _ = weights
-    i, j, width = len(spoken), len(heard), len(cells)
+    i = len(spoken)
+    j = len(heard)
+    width = len(cells)
     while j:
         if i and cells[i, j] == cells[i - 1, j - 1] + substitution[spoken[i - 1], heard[j - 1]]:
-            i, j = i - 1, j - 1
+            i = i - 1
+            j = j - 1
             places[j] = i * width + width - 1
         elif i and cells[i, j] == cells[i - 1, j] + deletion[spoken[i - 1]]:
             i -= 1

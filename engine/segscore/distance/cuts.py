@@ -9,7 +9,7 @@ _MARGIN = 1 + 1e-6
 
 
 def cut_edges(tree: Tree, alpha: float, beta: float, depth: int) -> np.ndarray:
-    """[N - 1] whether w > μ + α·σ (equation 17) or w > β·μ (equation 18).
+    """Tell for each edge [N - 1] whether w > μ + α·σ (equation 17) or w > β·μ (equation 18).
 
     μ and σ are those of the other edges within `depth` steps, at both ends together. An edge
     with none stays. An infinite edge is cut, and is no edge's neighbour.
@@ -17,7 +17,7 @@ def cut_edges(tree: Tree, alpha: float, beta: float, depth: int) -> np.ndarray:
     finite = np.isfinite(tree.weights)
     weights = np.where(finite, tree.weights, 0).astype(np.float64)
     count, total, squares = (
-        _around(tree, values, depth) for values in (finite * 1.0, weights, weights**2)
+        _sum_neighbours(tree, values, depth) for values in (finite * 1.0, weights, weights**2)
     )
     with np.errstate(invalid="ignore", divide="ignore"):  # NaN compares false
         mean = np.maximum(total, 0) / count
@@ -27,13 +27,13 @@ def cut_edges(tree: Tree, alpha: float, beta: float, depth: int) -> np.ndarray:
 
 
 def classes_of(tree: Tree, cut: np.ndarray) -> np.ndarray:
-    """[N] each word's class, numbered from 0 in the order of their first words."""
+    """Find each word's class [N], numbered from 0 in the order of their first words."""
     roots, _ = join(np.arange(len(cut) + 1), tree.ends[~cut])
     return np.unique(roots, return_inverse=True)[1]
 
 
-def _around(tree: Tree, values: np.ndarray, depth: int) -> np.ndarray:
-    """[N - 1] the sum of `values` over each edge's neighbours, in linear time even round a hub."""
+def _sum_neighbours(tree: Tree, values: np.ndarray, depth: int) -> np.ndarray:
+    """Sum `values` over each edge's neighbours, in linear time even round a hub."""
     beyond = np.zeros(tree.ends.shape)  # the sum past each end of each edge
     for _ in range(depth):
         seen_from = values[:, None] + beyond[:, ::-1]

@@ -16,7 +16,7 @@ _SPAN = 1024  # columns of a tile
 
 
 def create_matrix(path: Path, shape: tuple[int, int]) -> None:
-    """A float32 matrix of zeros, with its disk space reserved. It appears whole or not at all."""
+    """Create a float32 matrix of zeros, whole or not at all, and reserve its disk space."""
     partial = path.with_name(f".{path.name}.partial")
     with open(partial, "wb") as file:
         header = {"descr": "<f4", "fortran_order": False, "shape": shape}
@@ -30,7 +30,7 @@ def create_matrix(path: Path, shape: tuple[int, int]) -> None:
 
 
 def map_matrix(path: Path, shape: tuple[int, int] | None = None) -> np.memmap:
-    """Read-only. Pages that are read stay resident until the result is dropped."""
+    """Map a matrix for reading. Pages that are read stay resident until it is dropped."""
     try:
         matrix = np.load(path, mmap_mode="r")
     except (OSError, ValueError, EOFError):
@@ -51,7 +51,8 @@ class MatrixRows:
 
     def __init__(self, path: Path) -> None:
         matrix = map_matrix(path)
-        self._offset, self._width = matrix.offset, matrix.shape[1]
+        self._offset = matrix.offset
+        self._width = matrix.shape[1]
         self._file = open(path, "r+b")  # noqa: SIM115
 
     def read(self, row: int) -> np.ndarray:
@@ -87,7 +88,7 @@ class StoredTable:
         return len(self.stored_rows), len(self.stored_columns)
 
     def rows(self, rows: np.ndarray, out: torch.Tensor | None = None) -> torch.Tensor:
-        return torch.cat(list(self._tiles(rows)), 1, out=out)
+        return torch.cat(list(self._read_tiles(rows)), 1, out=out)
 
     def nearest(
         self,
@@ -99,10 +100,10 @@ class StoredTable:
     ) -> np.ndarray:
         cpu = torch.device("cpu")
         return cut_keys(
-            nearest_keys(self._tiles(rows), count, row_groups, column_groups, cpu), within
+            nearest_keys(self._read_tiles(rows), count, row_groups, column_groups, cpu), within
         )
 
-    def _tiles(self, rows: np.ndarray) -> Iterator[torch.Tensor]:
+    def _read_tiles(self, rows: np.ndarray) -> Iterator[torch.Tensor]:
         for first in range(0, self.shape[1], _SPAN):
             span = slice(first, first + _SPAN)
             tile = self._read(self.stored_rows[rows], self.stored_columns[span])

@@ -49,40 +49,40 @@ class Measure:
 def phonemic_measure(
     sources: PhonemicSources, lexicon: Lexicon, queries: Lexicon | None = None
 ) -> Measure:
-    """Every phone of the lexicons must have a source."""
-    symbols = _symbols(lexicon, queries)
-    weights = _source_weights(sources, symbols)
+    """Make D'Orta's measure. Every phone of the lexicons must have a source."""
+    symbols = _list_symbols(lexicon, queries)
+    weights = _weigh_by_sources(sources, symbols)
     return Measure(symbols, weights, True, *_pack_words(symbols, lexicon, queries))
 
 
 def edit_measure(costs: Costs | None, lexicon: Lexicon, queries: Lexicon | None = None) -> Measure:
-    """An edit that `costs` leaves out costs 1."""
-    symbols = _symbols(lexicon, queries)
-    weights = _cost_weights(costs, _match_phones(costs, symbols) if costs else {}, len(symbols))
+    """Make the weighted edit distance. An edit that `costs` leaves out costs 1."""
+    symbols = _list_symbols(lexicon, queries)
+    weights = _weigh_by_costs(costs, _match_phones(costs, symbols) if costs else {}, len(symbols))
     return Measure(symbols, weights, False, *_pack_words(symbols, lexicon, queries))
 
 
 def with_symbols(
     measure: Measure, others: Iterable[str], sources: PhonemicSources | None, costs: Costs | None
 ) -> Measure:
-    """`measure`, with weights for phones that only later queries have: `others`, and `costs`'."""
+    """Add weights for phones that only later queries have: `others`, and those of `costs`."""
     swap = costs is not None and not costs.symbols & set(measure.symbols)
     named = {name.swapcase() if swap else name: name for name in costs.symbols} if costs else {}
     symbols = tuple(dict.fromkeys([*measure.symbols, *others, *sorted(named)]))
     if sources:
-        return replace(measure, symbols=symbols, weights=_source_weights(sources, symbols))
+        return replace(measure, symbols=symbols, weights=_weigh_by_sources(sources, symbols))
     index = {named[symbol]: i for i, symbol in enumerate(symbols) if symbol in named}
-    return replace(measure, symbols=symbols, weights=_cost_weights(costs, index, len(symbols)))
+    return replace(measure, symbols=symbols, weights=_weigh_by_costs(costs, index, len(symbols)))
 
 
-def _source_weights(sources: PhonemicSources, symbols: Sequence[str]) -> EditWeights:
+def _weigh_by_sources(sources: PhonemicSources, symbols: Sequence[str]) -> EditWeights:
     index = {symbol: i for i, symbol in enumerate(sources.symbols)}
     used = np.array([index[symbol] for symbol in symbols])
     tables = sources.substitution[np.ix_(used, used)], sources.deletion[used]
     return EditWeights(*map(np.log, (*tables, sources.insertion[used])))
 
 
-def _cost_weights(costs: Costs | None, index: dict[str, int], size: int) -> EditWeights:
+def _weigh_by_costs(costs: Costs | None, index: dict[str, int], size: int) -> EditWeights:
     table = 1 - np.eye(size + 1, dtype=np.float32)  # the last row and column are gaps
     index = index | {GAP: size}
     for (spoken, heard), cost in costs.edits.items() if costs else ():
@@ -92,7 +92,7 @@ def _cost_weights(costs: Costs | None, index: dict[str, int], size: int) -> Edit
 
 
 def ignores_stress(costs: Costs, lexicon: Lexicon) -> bool:
-    """Whether the table names phones that the lexicon has only with stress marks."""
+    """Tell whether the table names phones that the lexicon has only with stress marks."""
     named = {symbol.lower() for symbol in costs.symbols}
     plain, marked = (
         len(named & {phone.lower() for phone in form.phones})
@@ -102,8 +102,9 @@ def ignores_stress(costs: Costs, lexicon: Lexicon) -> bool:
 
 
 def _match_phones(costs: Costs, symbols: Sequence[str]) -> dict[str, int]:
-    """The number of each of the table's phones that the words use."""
-    index, named = {symbol: i for i, symbol in enumerate(symbols)}, costs.symbols
+    """Number each of the table's phones that the words use, and tell the user of the rest."""
+    index = {symbol: i for i, symbol in enumerate(symbols)}
+    named = costs.symbols
     if named and not named & set(index):  # the table may be in the other case
         index = {symbol.swapcase(): i for symbol, i in index.items()}
     if not named & set(index):
@@ -116,7 +117,7 @@ def _match_phones(costs: Costs, symbols: Sequence[str]) -> dict[str, int]:
     return index
 
 
-def _symbols(lexicon: Lexicon, queries: Lexicon | None) -> tuple[str, ...]:
+def _list_symbols(lexicon: Lexicon, queries: Lexicon | None) -> tuple[str, ...]:
     symbols = sorted({*lexicon.phones, *(queries.phones if queries else ())})
     if len(symbols) > _MOST_SYMBOLS:
         cause = f"the lexicon has {len(symbols)} different phones, and the most is {_MOST_SYMBOLS}"

@@ -1,7 +1,7 @@
 """Each row's nearest words as a sparse list, and that list as text."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,14 @@ from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, split_keys
 from segscore.kernels.pair_scores.tiles import PairTable
 
 NUMBER_BYTES = 13  # the most that a distance takes
-_FIRST_COUNT, _GROWTH, _MOST_KEYS = 64, 16, 1 << 22
+_FIRST_COUNT = 64
+_GROWTH = 16
+_MOST_KEYS = 1 << 22
 _TAB, _NEWLINE, _POINT, _ZERO = b"\t\n.0"
 
 
 class Pairs(NamedTuple):
-    """In the order of the rows, and then nearest first."""
+    """Pairs of words, in the order of the rows, and then nearest first."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -31,16 +33,18 @@ def near_pairs(
     top: int | None,
     within: float | None,
 ) -> Pairs:
-    """For each of `rows`, at most `top` columns outside its group, nearer than `within`.
+    """Find at most `top` columns nearer than `within` for each of `rows`, outside its group.
 
     `groups` are those of all the rows and all the columns. Nobody knows how many are within a
     distance, so a row that fills its places is searched again with more.
     """
     most = min(top or table.shape[1], table.shape[1])
     count = most if within is None else min(most, _FIRST_COUNT)
-    owners, found = [], []
+    owners = []
+    found = []
     while len(rows):
-        full, step = [], max(1, _MOST_KEYS // count)
+        full = []
+        step = max(1, _MOST_KEYS // count)
         for some in (rows[at : at + step] for at in range(0, len(rows), step)):
             keys = table.nearest(some, count, groups[0][some], groups[1], within or np.inf)
             again = (keys[:, -1] < NO_NEIGHBOUR) & (count < most)
@@ -48,8 +52,10 @@ def near_pairs(
             owners.append(np.repeat(some, kept.sum(1)))
             found.append(keys[kept])
             full.append(some[again])
-        rows, count = np.concatenate(full), min(most, count * _GROWTH)
-    order = np.argsort(every := np.concatenate(owners), kind="stable")
+        rows = np.concatenate(full)
+        count = min(most, count * _GROWTH)
+    every = np.concatenate(owners)
+    order = np.argsort(every, kind="stable")
     return Pairs(every[order], *split_keys(np.concatenate(found)[order]))
 
 
@@ -72,7 +78,7 @@ class Cells(NamedTuple):
 
 
 def lines(pairs: Pairs, rows: Cells, columns: Cells) -> bytes:
-    """`word, neighbour, distance`, as Python's `.7g` would write it, which is ten times slower."""
+    """Write lines of `word, neighbour, distance`, as `.7g` would but ten times faster."""
     values = pairs.distances.astype(np.float64)
     exponential = (values != 0) & ((values < 1e-4) | (values >= 1e7))
     odd = Cells.of([f"{value:.7g}" for value in values[exponential].tolist()])
@@ -85,33 +91,50 @@ def lines(pairs: Pairs, rows: Cells, columns: Cells) -> bytes:
 
 
 @bare_kernel
-def _write(pairs: Any, cells: Any, out: Any) -> int:
-    (rows, columns, values, exponential), at, odd = pairs, 0, 0
+def _write(
+    pairs: tuple[np.ndarray, ...],  # each [P]: rows, columns, float64 values, and which need "e"
+    cells: tuple[Cells, Cells, Cells],  # the rows' words, the columns', and the values with "e"
+    out: np.ndarray,
+) -> int:
+    """Write the lines into the bytes `out`, and return how many bytes they took."""
+    (rows, columns, values, exponential) = pairs
+    at = 0
+    odd = 0
     for line, value in enumerate(values):
-        at = _copy(cells[1], columns[line], out, _copy(cells[0], rows[line], out, at))
+        at = _copy(cells[0], rows[line], out, at)
+        at = _copy(cells[1], columns[line], out, at)
         if exponential[line]:
-            at, odd = _copy(cells[2], odd, out, at) - 1, odd + 1
+            at = _copy(cells[2], odd, out, at) - 1
+            odd = odd + 1
         else:
-            places, scale = 0, 1.0
+            places = 0
+            scale = 1.0
             while 0 < value * scale < 1e6:  # exact: 24 bits times at most 5¹⁰
-                places, scale = places + 1, scale * 10
+                places = places + 1
+                scale = scale * 10
             digits = np.uint64(np.rint(value * scale))
             while places and not digits % np.uint64(10):
-                places, digits = places - 1, digits // np.uint64(10)
-            count, limit = 1, np.uint64(10)
+                places = places - 1
+                digits = digits // np.uint64(10)
+            count = 1
+            limit = np.uint64(10)
             while count <= places or digits >= limit:
-                count, limit = count + 1, limit * np.uint64(10)
+                count = count + 1
+                limit = limit * np.uint64(10)
             at += count + (places > 0)
             out[at - 1 - places] = _POINT
             for place in range(count):
                 out[at - 1 - place - (0 < places <= place)] = _ZERO + digits % np.uint64(10)
                 digits //= np.uint64(10)
-        out[at], at = _NEWLINE, at + 1
+        out[at] = _NEWLINE
+        at = at + 1
     return at
 
 
 @merged_kernel
-def _copy(cells: Any, number: int, out: Any, at: int) -> int:
+def _copy(cells: Cells, number: int, out: np.ndarray, at: int) -> int:
+    """Copy a word and its tab to `out[at]`, and return the place after them."""
     for place in range(cells.starts[number], cells.starts[number + 1]):
-        out[np.uint64(at)], at = cells.text[np.uint64(place)], at + 1
+        out[np.uint64(at)] = cells.text[np.uint64(place)]
+        at = at + 1
     return at

@@ -51,9 +51,11 @@ def _number_phones(phones: Sequence[str], index: dict[str, int]) -> np.ndarray:
 
 
 def _reestimate(symbols: tuple[str, ...], counts: np.ndarray) -> PhonemicSources:
-    """Smoothed probabilities from expected counts [V + 1, V + 1]."""
+    """Estimate smoothed probabilities from expected counts [V + 1, V + 1]."""
     size = len(symbols)
-    replaced, deleted, inserted = counts[:-1, :-1], counts[:-1, -1], counts[-1, :-1]
+    replaced = counts[:-1, :-1]
+    deleted = counts[:-1, -1]
+    inserted = counts[-1, :-1]
     spoken = counts[:-1].sum(1)
     inserting = max(inserted.sum() / (counts.sum() + _PRIOR_COUNT), _LEAST_GAP)
     deleting = max(deleted.sum() / (spoken.sum() + _PRIOR_COUNT), _LEAST_GAP)
@@ -74,14 +76,17 @@ def _expect(
     spoken: np.ndarray, decoded: np.ndarray, scores: np.ndarray, counts: np.ndarray
 ) -> float:
     """Add one pair's expected counts to `counts`, and return its log probability."""
-    n, m, nothing = len(spoken), len(decoded), len(scores) - 1
+    n = len(spoken)
+    m = len(decoded)
+    nothing = len(scores) - 1
     width = min(m + 1, 2 * (_BAND + m // max(n, 1)) + 1)
     first = np.empty(n + 1, np.int64)  # cell (i, j) is stored at [i, j - first[i]]
     for i in range(n + 1):
         first[i] = min(max(i * m // max(n, 1) - width // 2, 0), m + 1 - width)
     forward = np.full((n + 1, width), -np.inf)
     posterior = np.zeros((n + 1, width))
-    forward[0, 0], posterior[n, width - 1] = 0.0, 1.0
+    forward[0, 0] = 0.0
+    posterior[n, width - 1] = 1.0
     cells = (n + 1) * width
     for step in range(2 * cells):
         # Out through every cell, then back, handing each cell's posterior to its predecessors.

@@ -24,13 +24,14 @@ class Tree(NamedTuple):
 
 
 def spanning_tree(count: int, nearest: Nearest) -> Tree:
-    """The tree of `count` words, whose distances must be symmetric."""
+    """Find the tree of `count` words, whose distances must be symmetric."""
     words = groups = np.arange(count)
     ends, weights = np.zeros((0, 2), np.int64), np.zeros(0, np.float32)
     columns, distances = split_keys(nearest(words, groups))
     while len(ends) < count - 1:
         outside = (columns >= 0) & (groups[columns] != groups[:, None])
-        choice, able = outside.argmax(1), outside.any(1)
+        choice = outside.argmax(1)
+        able = outside.any(1)
         offers = distances[words, choice]
         ranked = np.flatnonzero(able)[np.argsort(offers[able], kind="stable")]
         offering, places = np.unique(groups[ranked], return_index=True)
@@ -53,11 +54,12 @@ def spanning_tree(count: int, nearest: Nearest) -> Tree:
 
 
 def join(groups: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The components once `edges` [E, 2] are added, and which edges closed no cycle.
+    """Add `edges` [E, 2]. Return the new components, and which edges closed no cycle.
 
     A component is named by its lowest word.
     """
-    parents, joined = list(range(len(groups))), []
+    parents = list(range(len(groups)))
+    joined = []
     for pair in groups[edges].tolist():
         for side, node in enumerate(pair):
             while parents[node] != node:

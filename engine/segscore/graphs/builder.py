@@ -15,21 +15,28 @@ Exit = tuple[int, int, float, int, int, int]
 Branch = tuple[Sequence[int], Sequence[Exit]]  # steps to take, and then any of these
 
 
-def epsilon(target: int, weight: float = 0.0, label: int = 0, leaf: int | None = None) -> Exit:
+def make_epsilon(target: int, weight: float = 0.0, label: int = 0, leaf: int | None = None) -> Exit:
+    """Make an exit to `target` that takes no time."""
     return (target, NO_UNIT, weight, label, *((0, 0) if leaf is None else (leaf, leaf + 1)))
 
 
 class Builder:
-    """`steps` has, for each step's number, its topology, its inner states and its first label."""
+    """Collects the states and arcs of a graph.
+
+    Args:
+        states: How many states there are to begin with.
+        steps: For each step's number, its topology, its count of inner states and its first label.
+    """
 
     def __init__(self, states: int, steps: Sequence[tuple[Topology, int, int]]) -> None:
-        self.states, self._steps = states, steps
+        self.states = states
+        self._steps = steps
         self.spans: dict[int, tuple[int, int]] = {}  # the leaves that lie ahead of a state
         self.finals_of: dict[int, int] = {}  # a path may end in a key as it may in its value
         self._numbers, self._weights = array("i"), array("f")
         self._built: dict[tuple[int, tuple[Exit, ...]], list[Exit]] = {}
 
-    def new_state(self) -> int:
+    def add_state(self) -> int:
         self.states += 1
         return self.states - 1
 
@@ -38,30 +45,31 @@ class Builder:
         self._weights.append(weight)
 
     def attach(self, source: int, exits: Iterable[Exit]) -> None:
+        """Add `exits` as arcs that leave `source`."""
         for target, unit, weight, label, _, _ in exits:
             self._numbers.extend((source, target, unit, label))
             self._weights.append(weight)
 
-    def tree(self, branches: list[Branch]) -> Sequence[Exit]:
-        """The ways into one prefix tree of `branches`. Those with equal steps keep their order."""
+    def build_tree(self, branches: list[Branch]) -> Sequence[Exit]:
+        """Build one prefix tree of `branches`, and return the ways in. Ties keep their order."""
         if len(branches) == 1:
             steps, exits = branches[0]
             for step in reversed(steps):
-                exits = self.through(step, exits)
+                exits = self.add_step(step, exits)
             return exits
         pending: list[list[Exit]] = [[]]  # for each depth of the last branch
         last: Sequence[int] = ()
         for steps, exits in (*sorted(branches, key=itemgetter(0)), ((), ())):
             while steps[: len(pending) - 1] != last[: len(pending) - 1]:
                 inner = pending.pop()
-                pending[-1] += self.through(last[len(pending) - 1], inner)
+                pending[-1] += self.add_step(last[len(pending) - 1], inner)
             pending += ([] for _ in steps[len(pending) - 1 :])
             pending[-1] += exits
             last = steps
         return pending[0]
 
-    def through(self, step: int, exits: Sequence[Exit]) -> list[Exit]:
-        """The ways into `step`, after which come `exits`.
+    def add_step(self, step: int, exits: Sequence[Exit]) -> list[Exit]:
+        """Put `step` before `exits`, and return the ways into it.
 
         The best weight ahead is paid on the way in, so that a beam sees it early. Only this step
         enters the state after it, so a topology may loop there.
@@ -71,11 +79,14 @@ class Builder:
             rest: tuple[Exit, ...] = ((target, unit, 0.0, label, low, high),)
         else:
             _, _, weights, _, lows, highs = zip(*exits, strict=True)
-            best, low, high = max(weights), min(lows), max(highs)
+            best = max(weights)
+            low = min(lows)
+            high = max(highs)
             rest = tuple(
                 [(t, u, w - best, n, a, b) for t, u, w, n, a, b in exits] if best else exits
             )
-        ways = self._built.get(key := (step, rest))
+        key = (step, rest)
+        ways = self._built.get(key)
         if ways is None:
             topology, inner, label = self._steps[step]
             first = self.states - 1  # the topology's state 1 is the next new one
@@ -94,7 +105,7 @@ class Builder:
         return [(t, unit, w + best, label, low, high) for t, unit, w, label, _, _ in ways]
 
     def finish(self, finals: dict[int, float]) -> tuple[Graph, np.ndarray]:
-        """The graph, and each arc's label."""
+        """Return the graph, and each arc's label."""
         sources, targets, units, labels = np.frombuffer(self._numbers, np.int32).reshape(-1, 4).T
         ends = np.full(self.states, -np.inf, np.float32)
         ends[list(finals)] = list(finals.values())

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.graphs.builder import Branch, Builder, Exit, epsilon
-from segscore.graphs.ctc import Gaps, token_loop
+from segscore.graphs.builder import Branch, Builder, Exit, make_epsilon
+from segscore.graphs.ctc import Gaps, build_token_loop
 from segscore.graphs.labels import (
     FILLER_PHONE,
     Label,
@@ -71,10 +71,11 @@ class LexiconTree(NamedTuple):
 
 
 class Compiler:
-    """Spells each word once, however many graphs it is in. Not for several threads at once."""
+    """Turns word graphs into unit graphs, spelling each word once. Use one for each thread."""
 
     def __init__(self, context: ContextDependency, lexicon: Lexicon) -> None:
-        self._context, self._lexicon = context, lexicon
+        self._context = context
+        self._lexicon = lexicon
         self._symbols: list[Label] = [None]
         self._labels: dict[tuple[type, Label], int] = {}
         self._numbers: dict[Step, int] = {}
@@ -86,16 +87,24 @@ class Compiler:
         self._oov = Step(((0, 1, FILLER, 0.0), *loops), FILLER_PHONE)
 
     def compile(self, words: WordGraph, lm_weight: float = 1, word_cost: float = 0) -> UnitGraph:
-        """Silence is optional round every word, and the filler stands in for OOVs.
+        """Compile a word graph, whose states keep their numbers.
 
-        The states of `words` keep their numbers.
+        Silence is optional round every word, and the filler stands in for unknown words.
+
+        Args:
+            words: What may be said.
+            lm_weight: Multiplies the log probabilities of its arcs and of pronunciations.
+            word_cost: Is taken from a path's score for each word.
         """
-        out, pauses = Builder(words.states, self._steps), {0}
+        out = Builder(words.states, self._steps)
+        pauses = {0}
         leaving: dict[int, list[_Entry]] = defaultdict(list)
         passing: dict[int, list[Exit]] = defaultdict(list)
         for source, target, label, weight in words.arcs:
             if not isinstance(label, str):
-                passing[source].append(epsilon(target, weight * lm_weight, self._label(label)))
+                passing[source].append(
+                    make_epsilon(target, weight * lm_weight, self._number_label(label))
+                )
                 continue
             pauses.add(target)
             for state, variant, onward in self._expand_word(out, source, label, target):
@@ -110,8 +119,8 @@ class Compiler:
         return UnitGraph(*out.finish(finals), self._symbols)
 
     def lexicon_tree(self, words: Sequence[str]) -> LexiconTree:
-        """Of homophones that tie, the earlier in `words` wins."""
-        listed = ((v, i) for i, word in enumerate(words) for v in self._variants(word))
+        """Build the prefix tree of `words`. Of homophones that tie, the earlier wins."""
+        listed = ((v, i) for i, word in enumerate(words) for v in self._list_variants(word))
         variants, owners = zip(*sorted(listed, key=lambda pair: pair[0][:2]), strict=True)
         out = Builder(1, self._steps)
         out.add(0, 0, SILENCE, 0.0)
@@ -128,19 +137,20 @@ class Compiler:
         return LexiconTree(named, spans, leaves, np.array(owners), weights)
 
     def phone_loop(self, phone_cost: float) -> UnitGraph:
-        """Any sequence of phones, each in any of its contexts."""
+        """Build the graph of any sequence of phones, each in any of its contexts."""
         out = Builder(1, self._steps)
         out.add(0, 0, SILENCE, 0.0)
         for phone in self._context.phones:
-            out.add(0, start := out.new_state(), NO_UNIT, -phone_cost)
+            start = out.add_state()
+            out.add(0, start, NO_UNIT, -phone_cost)
             sources = [start]  # where a path may be before the slot
             for slot in self._context.slots:
                 networks = dict.fromkeys(rule.network for rule in slot.get(phone, ())) or {(): None}
-                merged = out.new_state()
+                merged = out.add_state()
                 for source in sources:
                     for network in filter(None, networks):
-                        step = self._step(Step(network, phone if source == start else None))
-                        out.attach(source, out.through(step, [epsilon(merged)]))
+                        step = self._number_step(Step(network, phone if source == start else None))
+                        out.attach(source, out.add_step(step, [make_epsilon(merged)]))
                 sources = [*sources, merged] if () in networks else [merged]
             for state in sources[start in sources :]:
                 out.add(state, 0, NO_UNIT, 0.0)
@@ -163,10 +173,10 @@ class Compiler:
             return
         for state, entries in leaving.items():
             branches: list[Branch] = [
-                (variant.steps, [epsilon(target, weight, variant.label, leaf)])
+                (variant.steps, [make_epsilon(target, weight, variant.label, leaf)])
                 for variant, weight, target, leaf in entries
             ]
-            out.attach(state, out.tree(branches))
+            out.attach(state, out.build_tree(branches))
 
     def _connect_tokens(
         self,
@@ -181,18 +191,23 @@ class Compiler:
 
         def add_word_arc(entry: _Entry, unit: int) -> Exit:
             variant, weight, target, leaf = entry
-            return epsilon(gaps.after(unit, target), weight, variant.label, leaf)
+            return make_epsilon(gaps.find_gap(unit, target), weight, variant.label, leaf)
 
-        def branch(entry: _Entry) -> Branch:
+        def make_branch(entry: _Entry) -> Branch:
             if steps := entry.variant.steps:
                 topology = self._steps[steps[-1]][0]
                 return steps, [add_word_arc(entry, topology[0][2])]
-            return (), token_loop(out, tokens, letter, functools.partial(add_word_arc, entry))
+            return (), build_token_loop(
+                out, tokens, label_letter, functools.partial(add_word_arc, entry)
+            )
 
-        def letter(token: str) -> int:
-            return self._label(PhoneStart(token, spelt=True))
+        def label_letter(token: str) -> int:
+            return self._number_label(PhoneStart(token, spelt=True))
 
-        trees = {state: out.tree(list(map(branch, entries))) for state, entries in leaving.items()}
+        trees = {
+            state: out.build_tree(list(map(make_branch, entries)))
+            for state, entries in leaving.items()
+        }
         for state, exits in trees.items():
             out.attach(state, exits)
         gaps.close(trees, {e.target for entries in leaving.values() for e in entries}, finals)
@@ -200,119 +215,130 @@ class Compiler:
     def _connect_across_words(
         self, out: Builder, leaving: dict[int, list[_Entry]], passing: dict[int, list[Exit]]
     ) -> None:
-        """Words meet in a junction for each (state, last phone, next phone), or in a pause."""
+        """Join words in a junction for each (state, last phone, next phone), or in a pause."""
         starting: dict[tuple[int, str], list[_Entry]] = defaultdict(list)
         for state, entries in leaving.items():
             for entry in entries:
                 starting[state, "".join(entry.variant.phones[:1])].append(entry)
-        following = _first_phones([*starting], passing)
+        following = _find_next_phones([*starting], passing)
         junctions: dict[tuple[int, str, str], int] = {}
         tails: dict[tuple[str, str, str, int], int] = {}
         bodies: dict[tuple[int, str], list[tuple[str, Sequence[Exit]]]] = {}
         waiting: list[tuple[int, str, str]] = []
-        end = self._label(WordEnd())
+        end = self._number_label(WordEnd())
 
-        def junction(state: int, left: str, right: str) -> int:
-            if (key := (state, left, right)) not in junctions:
-                junctions[key] = out.new_state()
+        def find_junction(state: int, left: str, right: str) -> int:
+            key = (state, left, right)
+            if key not in junctions:
+                junctions[key] = out.add_state()
                 waiting.append(key)
             return junctions[key]
 
         def add_word_arc(entry: _Entry, left: str) -> Exit:
-            """The arc that names a word, into its last phone."""
+            """Make the arc that names a word, into its last phone."""
             (_, _, phones, _, label), weight, target, leaf = entry
             key = (left, phones[-1], word_places(len(phones))[-1], target)
             if key not in tails:
-                pause = epsilon(target, -self._context.pause_cost, end)
+                pause = make_epsilon(target, -self._context.pause_cost, end)
                 branches: list[Branch] = [(self._spell_phone(left, key[1], EDGE, key[2]), [pause])]
                 for right in following.get(target, ()):
-                    onward = epsilon(junction(target, key[1], right), 0.0, end)
+                    onward = make_epsilon(find_junction(target, key[1], right), 0.0, end)
                     branches.append((self._spell_phone(left, key[1], right, key[2]), [onward]))
-                exits = out.tree(branches)
-                out.attach(tails.setdefault(key, out.new_state()), exits)
-            return epsilon(tails[key], weight, label, leaf)
+                exits = out.build_tree(branches)
+                out.attach(tails.setdefault(key, out.add_state()), exits)
+            return make_epsilon(tails[key], weight, label, leaf)
 
-        def heads(state: int, left: str, first: str) -> Sequence[Exit]:
+        def build_heads(state: int, left: str, first: str) -> Sequence[Exit]:
             entries = starting.get((state, first), [])
             if (state, first) not in bodies:
                 seconds: dict[str, list[Branch]] = defaultdict(list)
                 for entry in entries:
-                    if len(phones := entry.variant.phones) > 1:
+                    phones = entry.variant.phones
+                    if len(phones) > 1:
                         seconds[phones[1]].append(
                             (entry.variant.steps, [add_word_arc(entry, phones[-2])])
                         )
                 short = [entry for entry in entries if len(entry.variant.phones) == 1]
-                bodies[state, first] = [(s, out.tree(b)) for s, b in seconds.items()]
+                bodies[state, first] = [(s, out.build_tree(b)) for s, b in seconds.items()]
                 starting[state, first] = entries = short
             branches: list[Branch] = [((), [add_word_arc(entry, left)]) for entry in entries]
             branches += [
                 (self._spell_phone(left, first, s, BEGIN), e) for s, e in bodies[state, first]
             ]
-            return out.tree(branches)
+            return out.build_tree(branches)
 
         for (state, first), entries in list(starting.items()):
             if first:
-                out.add(state, junction(state, EDGE, first), NO_UNIT, 0.0)
+                out.add(state, find_junction(state, EDGE, first), NO_UNIT, 0.0)
             for variant, weight, target, _ in () if first else entries:  # an OOV is like a pause
                 out.attach(
-                    state, out.through(variant.steps[0], [epsilon(target, weight, variant.label)])
+                    state,
+                    out.add_step(variant.steps[0], [make_epsilon(target, weight, variant.label)]),
                 )
         while waiting:
             state, left, first = key = waiting.pop()
-            out.attach(junctions[key], exits := heads(state, left, first))
+            exits = build_heads(state, left, first)
+            out.attach(junctions[key], exits)
             if exits and (high := max(each[5] for each in exits)):
                 out.spans[junctions[key]] = min(each[4] for each in exits), high
             for target, _, weight, label, _, _ in passing.get(state, ()) if left else ():
                 if first in following.get(target, ()):
-                    out.add(junctions[key], junction(target, left, first), NO_UNIT, weight, label)
+                    out.add(
+                        junctions[key], find_junction(target, left, first), NO_UNIT, weight, label
+                    )
 
     def _expand_word(
         self, out: Builder, source: int, word: str, target: int
     ) -> list[tuple[int, _Variant, int]]:
-        """A word's ways between two states. A token such as 1965 has more, and may pause there."""
-        if not isinstance(forms := self._lexicon.entries.get(word), SpokenForms):
-            return [(source, variant, target) for variant in self._variants(word)]
+        """List a word's ways between two states. A token such as 1965 adds states to pause in."""
+        forms = self._lexicon.entries.get(word)
+        if not isinstance(forms, SpokenForms):
+            return [(source, variant, target) for variant in self._list_variants(word)]
         states = {START: source, END: target}
         for inner in sorted({arc.target for arc in forms.arcs} - {END}):
-            states[inner] = out.new_state()
+            states[inner] = out.add_state()
             out.add(states[inner], states[inner], SILENCE, 0.0)
-        return [
-            (states[a], self._variant(word, *each, Word if b == END else WordPart), states[b])
-            for a, b, variants in forms.arcs
-            for each in variants
-        ]
+        ways = []
+        for a, b, variants in forms.arcs:
+            kind = Word if b == END else WordPart
+            ways += [(states[a], self._make_variant(word, *v, kind), states[b]) for v in variants]
+        return ways
 
-    def _variants(self, word: str) -> list[_Variant]:
+    def _list_variants(self, word: str) -> list[_Variant]:
         if word not in self._words:
             listed = self._lexicon.entries.get(word) or [((), 0.0)]
-            self._words[word] = [self._variant(word, each[0], each[1], Word) for each in listed]
+            self._words[word] = [self._make_variant(word, v[0], v[1], Word) for v in listed]
         return self._words[word]
 
-    def _variant(
+    def _make_variant(
         self, word: str, phones: tuple[str, ...], weight: float, kind: type[Word | WordPart]
     ) -> _Variant:
-        padded, across = (EDGE, *phones, EDGE), self._context.across_words and bool(phones)
+        padded = (EDGE, *phones, EDGE)
+        across = self._context.across_words and bool(phones)
         contexts = [*zip(padded, phones, padded[2:], word_places(len(phones)), strict=False)]
         steps = sum((self._spell_phone(*c) for c in (contexts[1:-1] if across else contexts)), ())
         if not (across or steps or phones == ANY_TOKENS):
-            steps = (self._step(self._oov),)
-        label = self._label(kind(word, phones, not across))
+            steps = (self._number_step(self._oov),)
+        label = self._number_label(kind(word, phones, not across))
         return _Variant(phones[: 2 * across], steps, phones, weight, label)
 
     def _spell_phone(self, left: str, phone: str, right: str, place: str) -> tuple[int, ...]:
-        if (steps := self._contexts.get(key := (left, phone, right, place))) is None:
-            steps = self._contexts[key] = tuple(map(self._step, self._context.in_context(*key)))
+        key = (left, phone, right, place)
+        steps = self._contexts.get(key)
+        if steps is None:
+            steps = tuple(map(self._number_step, self._context.in_context(*key)))
+            self._contexts[key] = steps
         return steps
 
-    def _step(self, step: Step) -> int:
+    def _number_step(self, step: Step) -> int:
         if step not in self._numbers:
             self._numbers[step] = len(self._steps)
             inner = max(max(arc[:2]) for arc in step.network) - 1
-            label = 0 if step.opens is None else self._label(PhoneStart(step.opens))
+            label = 0 if step.opens is None else self._number_label(PhoneStart(step.opens))
             self._steps.append((step.network, inner, label))
         return self._numbers[step]
 
-    def _label(self, symbol: Label) -> int:
+    def _number_label(self, symbol: Label) -> int:
         key = (type(symbol), symbol)  # as tuples, a phone and a skipped word can be equal
         if symbol is not None and key not in self._labels:
             self._labels[key] = len(self._symbols)
@@ -320,10 +346,10 @@ class Compiler:
         return self._labels.get(key, 0)
 
 
-def _first_phones(
+def _find_next_phones(
     starts: list[tuple[int, str]], passing: dict[int, list[Exit]]
 ) -> dict[int, dict[str, None]]:
-    """The phones that can come next in each state, from those that words start with there."""
+    """Find the phones that can come next in each state, from those that start words there."""
     before = defaultdict(list)
     for source, exits in passing.items():
         for each in exits:

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def adjacency(arcs: Iterable[WordArc]) -> tuple[dict[int, list[int]], dict[int, list[int]]]:
-    """Each state's successors, and its predecessors."""
+    """List each state's successors, and its predecessors."""
     forward, backward = defaultdict(list), defaultdict(list)
     for source, target, _, _ in arcs:
         forward[source].append(target)
@@ -23,6 +23,7 @@ def adjacency(arcs: Iterable[WordArc]) -> tuple[dict[int, list[int]], dict[int, 
 
 
 def reachable(starts: Iterable[T], following: Mapping[T, Iterable[T]]) -> set[T]:
+    """Find all that can be reached from `starts`, themselves included."""
     seen = set(starts)
     pending = list(seen)
     while pending:
@@ -34,7 +35,7 @@ def reachable(starts: Iterable[T], following: Mapping[T, Iterable[T]]) -> set[T]
 
 
 def trim_graph(graph: WordGraph) -> WordGraph:
-    """Only the states that lie on a whole path, numbered afresh."""
+    """Keep only the states that lie on a whole path, and number them afresh."""
     forward, backward = adjacency(graph.arcs)
     alive = reachable([0], forward) & reachable(graph.finals, backward)
     number = {state: new for new, state in enumerate(sorted(alive))}
@@ -48,37 +49,40 @@ def trim_graph(graph: WordGraph) -> WordGraph:
 
 
 def without_epsilon_cycles(graph: WordGraph, spend: Callable[[int], None]) -> WordGraph:
-    """Each way into a knot of epsilon arcs gets its own tree of best paths through the knot.
+    """Give each way into a knot of epsilon arcs its own tree of best paths through the knot.
 
     State 0 must lie on no cycle. The work can be quadratic in a knot's size, so it is reported
     to `spend`, which may raise.
     """
-    knot_of = _knots(graph)
+    knot_of = _find_knots(graph)
     inner: dict[int, list[WordArc]] = defaultdict(list)
     outer: list[WordArc] = []
     for arc in graph.arcs:
         knotted = arc.source in knot_of and knot_of[arc.source] == knot_of.get(arc.target)
         (inner[arc.source] if knotted and not isinstance(arc.label, str) else outer).append(arc)
 
-    states, arcs, roots = graph.states, [], {}
+    states = graph.states
+    arcs = []
+    roots = {}
     for entry in sorted({arc.target for arc in outer} & inner.keys()):
         copy = {entry: states}
-        for arc in _best_tree(entry, inner, spend):
+        for arc in _find_best_tree(entry, inner, spend):
             copy[arc.target] = states + len(copy)
             arcs.append(arc._replace(source=copy[arc.source], target=copy[arc.target]))
         # The original state keeps the arcs that leave the knot, for all its copies to share.
         arcs += [WordArc(new, old, None) for old, new in copy.items()]
-        roots[entry], states = states, states + len(copy)
+        roots[entry] = states
+        states = states + len(copy)
     arcs += [
         arc._replace(target=roots[arc.target]) if arc.target in roots else arc for arc in outer
     ]
     return WordGraph(states, arcs, graph.finals)
 
 
-def _best_tree(
+def _find_best_tree(
     root: int, leaving: Mapping[int, list[WordArc]], spend: Callable[[int], None]
 ) -> Iterator[WordArc]:
-    """Dijkstra's algorithm; an arc comes after the one that reaches its source."""
+    """Yield the arcs of Dijkstra's tree, each after the one that reaches its source."""
     seen: set[int] = set()
     heap = [(0.0, root, root, 0)]
     while heap:
@@ -93,10 +97,11 @@ def _best_tree(
             heapq.heappush(heap, (cost - arc.weight, arc.target, state, index))
 
 
-def _knots(graph: WordGraph) -> dict[int, int]:
-    """A name for each state's strongly connected component under epsilon arcs (Kosaraju)."""
+def _find_knots(graph: WordGraph) -> dict[int, int]:
+    """Name each state's strongly connected component under epsilon arcs (Kosaraju)."""
     forward, backward = adjacency(arc for arc in graph.arcs if not isinstance(arc.label, str))
-    finished, seen = [], set()
+    finished = []
+    seen = set()
     stack = [(-1, iter(list(forward)))]
     while stack:
         child = next((state for state in stack[-1][1] if state not in seen), None)
@@ -116,7 +121,7 @@ def _knots(graph: WordGraph) -> dict[int, int]:
 
 
 def compact_graph(graph: WordGraph) -> WordGraph:
-    """Skips unlabelled arcs where that adds no arc, and joins states that have the same future.
+    """Skip unlabelled arcs where that adds no arc, and join states that have the same future.
 
     The graph must be trimmed and free of epsilon cycles. State 0 and final states stay.
     """
@@ -181,7 +186,8 @@ class _Editor:
         owners: dict[frozenset[tuple[object, ...]], int] = {}
         pending = set(range(len(self.leaving)))
         while pending:
-            batch, pending = sorted(pending - self.fixed), set()
+            batch = sorted(pending - self.fixed)
+            pending = set()
             for state in batch:
                 future = frozenset(self.arcs[number][1:] for number in self.leaving[state])
                 if future and (twin := owners.setdefault(future, state)) != state:

@@ -32,18 +32,18 @@ MAX_EXPANSION = 1_000_000
 _HALF = -math.log(2)
 
 
-def _final_references(node: Expansion) -> Iterator[Reference]:
-    """The references after which the expansion has nothing left to do."""
+def _find_final_references(node: Expansion) -> Iterator[Reference]:
+    """Yield the references after which the expansion has nothing left to do."""
     if isinstance(node, Reference):
         yield node
     elif isinstance(node, Series) and node.items:
-        yield from _final_references(node.items[-1])
+        yield from _find_final_references(node.items[-1])
     elif isinstance(node, Choice):
         for option, _ in node.options:
-            yield from _final_references(option)
+            yield from _find_final_references(option)
 
 
-def _nodes(root: Expansion) -> list[Expansion]:
+def _list_nodes(root: Expansion) -> list[Expansion]:
     nodes = [root]
     for node in nodes:  # grows
         if isinstance(node, Series):
@@ -56,7 +56,7 @@ def _nodes(root: Expansion) -> list[Expansion]:
 
 
 def _count_expanded_nodes(grammar: Grammar) -> dict[str, int]:
-    """The nodes in a copy of each rule that reaches no recursion, counted without copying."""
+    """Count, without copying, the nodes in a copy of each rule that reaches no recursion."""
     order = TopologicalSorter({name: rule.targets.values() for name, rule in grammar.rules.items()})
     with contextlib.suppress(CycleError):  # it still yields every rule that no cycle blocks
         order.prepare()
@@ -64,7 +64,7 @@ def _count_expanded_nodes(grammar: Grammar) -> dict[str, int]:
     while ready := order.get_ready():
         for name in ready:
             rule = grammar.rules[name]
-            nodes = _nodes(rule.expansion)
+            nodes = _list_nodes(rule.expansion)
             inner = sum(sizes[rule.targets[n.name]] for n in nodes if isinstance(n, Reference))
             sizes[name] = min(len(nodes) + inner, MAX_EXPANSION + 1)
         order.done(*ready)
@@ -97,74 +97,87 @@ class Expander:
     """
 
     def __init__(self, grammar: Grammar, lexicon: Lexicon, depth: int) -> None:
-        self.grammar, self.lexicon, self.depth = grammar, lexicon, depth
-        self.states, self.spent = 2, 0
+        self.grammar = grammar
+        self.lexicon = lexicon
+        self.depth = depth
+        self.states = 2
+        self.spent = 0
         self.arcs: list[WordArc] = []
         self.pending: list[tuple[Expansion, int, int, float, _Body]] = []
         self.cut: dict[str, None] = {}  # rules whose recursion was cut short
         self.missing: dict[str, str] = {}  # word -> where it first stands
         self.ending_in: dict[str, list[str]] = defaultdict(list)
         for name, rule in grammar.rules.items():
-            for use in _final_references(rule.expansion):
+            for use in _find_final_references(rule.expansion):
                 self.ending_in[rule.targets[use.name]].append(name)
         self.spell = functools.cache(self._spell)
-        self.returning_to = functools.cache(self._returning_to)
+        self.find_returning = functools.cache(self._find_returning)
 
     def build(self, senses: tuple[str, ...]) -> WordGraph:
+        """Build the graph in which each of the rules `senses` is equally likely."""
         sizes = _count_expanded_nodes(self.grammar)
-        self.afford(sum(sizes.get(name, 0) for name in senses))
+        self.check_size(sum(sizes.get(name, 0) for name in senses))
         for name in senses:
             self.call(name, 0, 1, -math.log(len(senses)), ())
         while self.pending:
-            batch, self.pending = self.pending, []
+            batch = self.pending
+            self.pending = []
             for task in batch:
                 self.lay(*task)
         return WordGraph(self.states, self.arcs, {1: 0.0})
 
     def lay(self, node: Expansion, source: int, target: int, weight: float, body: _Body) -> None:
         if isinstance(node, Terminal):
-            self.chain(self.words(node, body), source, target, weight)
+            self.chain(self.look_up(node, body), source, target, weight)
         elif isinstance(node, Reference):
             name = self.grammar.rules[body.rule].targets[node.name]
             self.refer(name, source, target, weight, body)
         elif isinstance(node, Choice):
             for option, share in node.options:
-                self.later(option, source, target, weight + share, body)
+                self.defer(option, source, target, weight + share, body)
         elif isinstance(node, Repeat):
-            first, last = self.state(), self.state()
+            first, last = self.add_state(), self.add_state()
             self.chain([None], source, first, weight)
-            self.later(node.item, first, last, 0.0, body)
+            self.defer(node.item, first, last, 0.0, body)
             self.chain([None], last, first, _HALF)
             self.chain([None], last, target, _HALF)
         elif isinstance(node, Tagged):
-            marks, last = [Mark("tag", tag) for tag in node.tags], self.state()
+            marks = [Mark("tag", tag) for tag in node.tags]
+            last = self.add_state()
             if not isinstance(node.item, Reference) and any(map(takes_value, node.tags)):
-                first = self.state()
+                first = self.add_state()
                 self.chain([Mark("open", GROUP)], source, first, weight)
-                source, weight, marks = first, 0.0, [Mark("close", GROUP), *marks]
-            self.later(node.item, source, last, weight, body)
+                source = first
+                weight = 0.0
+                marks = [Mark("close", GROUP), *marks]
+            self.defer(node.item, source, last, weight, body)
             self.chain(marks, last, target, 0.0)
         elif node.items:
-            for after, item in zip(self.stops(len(node.items), target), node.items, strict=True):
-                self.later(item, source, after, weight, body)
-                source, weight = after, 0.0
+            for after, item in zip(
+                self.add_stops(len(node.items), target), node.items, strict=True
+            ):
+                self.defer(item, source, after, weight, body)
+                source = after
+                weight = 0.0
         else:
             self.chain([None], source, target, weight)
 
     def refer(self, name: str, source: int, target: int, weight: float, body: _Body) -> None:
         call = body.call
         inner = body.rule != call.rule
-        if target != body.end or name not in self.returning_to(call.rule):
+        if target != body.end or name not in self.find_returning(call.rule):
             callers = (*call.callers, call.rule, body.rule) if inner else (*call.callers, call.rule)
             self.call(name, source, target, weight, callers)
             return
         # Right recursion is a jump. A graph cannot count the rules that are open, so the first
         # stays open throughout, and each other one closes as it is left.
         if name not in call.starts:
-            call.starts[name], first, last = self.state(), self.state(), self.state()
+            call.starts[name] = self.add_state()
+            first = self.add_state()
+            last = self.add_state()
             self.chain([Mark("open", name)], call.starts[name], first, 0.0)
             expansion = self.grammar.rules[name].expansion
-            self.later(expansion, first, last, 0.0, _Body(name, last, call))
+            self.defer(expansion, first, last, 0.0, _Body(name, last, call))
             self.chain([Mark("close", name)], last, call.end, 0.0)
         self.chain([Mark("close", body.rule) if inner else None], source, call.starts[name], weight)
 
@@ -181,19 +194,19 @@ class Expander:
                 raise InputError(cause, rule.path, rule.line)
             self.cut[name] = None
             return
-        first, last = self.state(), self.state()
+        first, last = self.add_state(), self.add_state()
         self.chain([Mark("open", name)], source, first, weight)
         call = _Call(name, callers, last, {name: first})
-        self.later(rule.expansion, first, last, 0.0, _Body(name, last, call))
+        self.defer(rule.expansion, first, last, 0.0, _Body(name, last, call))
         self.chain([Mark("close", name)], last, target, 0.0)
 
-    def _returning_to(self, name: str) -> set[str]:
-        """The rules that can end in a reference to `name`, directly or not, and itself."""
+    def _find_returning(self, name: str) -> set[str]:
+        """Find the rules that can end in a reference to `name`, directly or not, and itself."""
         rules = reachable([name], self.ending_in)
         self.spend(len(rules) // 8)
         return rules
 
-    def words(self, node: Terminal, body: _Body) -> list[str]:
+    def look_up(self, node: Terminal, body: _Body) -> list[str]:
         words = self.spell(node.text)
         for word in words:
             if word not in self.lexicon.entries:
@@ -205,31 +218,33 @@ class Expander:
         whole = self.lexicon.find(text) or self.lexicon.find("_".join(text.split()))
         return [whole] if whole else tokenise(text, self.lexicon) or [text]
 
-    def later(self, node: Expansion, source: int, target: int, weight: float, body: _Body) -> None:
+    def defer(self, node: Expansion, source: int, target: int, weight: float, body: _Body) -> None:
         self.spend(1)
         self.pending.append((node, source, target, weight, body))
 
     def chain(
         self, labels: Sequence[str | Mark | None], source: int, target: int, weight: float
     ) -> None:
-        self.spend(len(labels) - isinstance(labels[0], str))  # `later` has paid for one word
-        for after, label in zip(self.stops(len(labels), target), labels, strict=True):
+        """Add a path of one arc for each label, with `weight` on the first."""
+        self.spend(len(labels) - isinstance(labels[0], str))  # `defer` has paid for one word
+        for after, label in zip(self.add_stops(len(labels), target), labels, strict=True):
             self.arcs.append(WordArc(source, after, label, weight))
-            source, weight = after, 0.0
+            source = after
+            weight = 0.0
 
-    def stops(self, steps: int, target: int) -> list[int]:
+    def add_stops(self, steps: int, target: int) -> list[int]:
         self.states += steps - 1
         return [*range(self.states - steps + 1, self.states), target]
 
-    def state(self) -> int:
+    def add_state(self) -> int:
         self.states += 1
         return self.states - 1
 
     def spend(self, amount: int) -> None:
         self.spent += amount
-        self.afford(self.spent)
+        self.check_size(self.spent)
 
-    def afford(self, total: int) -> None:
+    def check_size(self, total: int) -> None:
         if total > MAX_EXPANSION:
             raise InputError(
                 f"the grammar expands to over {MAX_EXPANSION:,} items, since every reference "

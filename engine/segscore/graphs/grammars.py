@@ -23,13 +23,13 @@ _log = logging.getLogger(__name__)
 def grammar_graph(
     grammar: Grammar, lexicon: Lexicon, rule: str | None = None, depth: int = DEFAULT_GRAMMAR_DEPTH
 ) -> WordGraph:
-    """The sentences of `rule`, or of all the public rules as equally likely alternatives.
+    """Build the graph of the sentences of `rule`, or of all public rules, equally likely.
 
     Right recursion becomes a loop. Any other is followed until a rule lies `depth` times within
     itself, with a warning; `depth=0` refuses it. Words take the lexicon's spelling. Those that
     it lacks are left out with a warning, unless a whole public rule would go with them.
     """
-    senses = _senses(grammar, rule)
+    senses = _choose_senses(grammar, rule)
     expander = Expander(grammar, lexicon, depth)
     graph = trim_graph(expander.build(senses))
     if not graph.finals:
@@ -40,15 +40,19 @@ def grammar_graph(
         _log.warning(
             "%s:%d: <%s> refers to itself other than at its end, so it is expanded to depth %d; "
             "sentences nested deeper cannot be recognised (* and + have no such limit)",
-            *(grammar.rules[name].path, grammar.rules[name].line, name, depth),
+            grammar.rules[name].path,
+            grammar.rules[name].line,
+            name,
+            depth,
         )
-    graph = _without_missing_words(graph, expander.missing, grammar)
+    graph = _drop_missing_words(graph, expander.missing, grammar)
     return compact_graph(trim_graph(without_epsilon_cycles(graph, expander.spend)))
 
 
 def grammar_words(grammar: Grammar) -> list[str]:
-    """The text of every word in its rules."""
-    words, waiting = [], [rule.expansion for rule in grammar.rules.values()]
+    """List the text of every word in the grammar's rules."""
+    words = []
+    waiting = [rule.expansion for rule in grammar.rules.values()]
     while waiting:
         match waiting.pop():
             case Terminal(text):
@@ -62,7 +66,7 @@ def grammar_words(grammar: Grammar) -> list[str]:
     return words[::-1]
 
 
-def _senses(grammar: Grammar, rule: str | None) -> tuple[str, ...]:
+def _choose_senses(grammar: Grammar, rule: str | None) -> tuple[str, ...]:
     if rule is None:
         if not grammar.public:
             cause = "the grammar has no public rule: start a sentence's rule with 'public'"
@@ -75,7 +79,7 @@ def _senses(grammar: Grammar, rule: str | None) -> tuple[str, ...]:
     return (name,)
 
 
-def _without_missing_words(graph: WordGraph, places: dict[str, str], grammar: Grammar) -> WordGraph:
+def _drop_missing_words(graph: WordGraph, places: dict[str, str], grammar: Grammar) -> WordGraph:
     used = graph.words
     missing = [word for word in places if word in used]
     if not missing:
@@ -94,7 +98,7 @@ def _without_missing_words(graph: WordGraph, places: dict[str, str], grammar: Gr
 
 
 def _find_spoken_senses(graph: WordGraph) -> list[str]:
-    """The rules that open at state 0 of a trimmed graph and lead to a word."""
+    """List the rules that open at state 0 of a trimmed graph and lead to a word."""
     _, backward = adjacency(graph.arcs)
     vocal = reachable((arc.source for arc in graph.arcs if isinstance(arc.label, str)), backward)
     return [

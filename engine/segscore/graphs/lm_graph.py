@@ -29,16 +29,21 @@ _GRAPH = ("sources", "targets", "units", "weights", "finals")
 
 @dataclass(frozen=True, eq=False)
 class LmGraph:
+    """A lexicon's prefix tree and an n-gram model's states, as plain arrays."""
+
     arrays: dict[str, np.ndarray]  # all of it, as a cache stores it
     spelling_cost: float = 0.0  # of each character of a word that a CTC model spells out
 
     @classmethod
     def build(cls, lm: NgramModel, lexicon: Lexicon, context: ContextDependency) -> "LmGraph":
+        """Build it for the words that `lm` and `lexicon` share, in the units of `context`."""
         words = spellings(lm, lexicon)
-        names, numbers = list(words.values()), [lm.indices[word] for word in words]
+        names = list(words.values())
+        numbers = [lm.indices[word] for word in words]
         if context.tokens:  # the words that only the lexicon has are each as likely as <unk>
             others = sorted(lexicon.entries.keys() - names)
-            names, numbers = names + others, numbers + [lm.indices[UNKNOWN]] * len(others)
+            names = names + others
+            numbers = numbers + [lm.indices[UNKNOWN]] * len(others)
         tree = Compiler(context, lexicon).lexicon_tree(names)
         states = ngram_states(lm, np.array(numbers)[tree.words])
         if context.tokens:  # look-ahead must see a favoured word's bonus, or the beam drops it
@@ -55,10 +60,16 @@ class LmGraph:
 
     @functools.cached_property
     def symbols(self) -> list[Label]:
-        return list(map(_label, json.loads(self.arrays["symbols"].tobytes())))
+        return list(map(_read_label, json.loads(self.arrays["symbols"].tobytes())))
 
     def apply_weights(self, lm_weight: float, word_cost: float, most_arcs: int = 0) -> UnitGraph:
-        """If the whole composition has at most `most_arcs`, that is built, as a plain graph."""
+        """Make the graph to search.
+
+        Args:
+            lm_weight: Multiplies the log probabilities of n-grams and pronunciations.
+            word_cost: Is taken from a path's score for each word.
+            most_arcs: If the whole composition has no more arcs, it is built as a plain graph.
+        """
         arrays = self.arrays
         fields: dict[str, Any] = {name: arrays[f"ngrams.{name}"] for name in NgramStates._fields}
         fields["start"] = int(fields["start"][0])
@@ -80,7 +91,7 @@ def _count_letters(symbol: Label) -> int:
     return len(token_text([symbol.phone])) if isinstance(symbol, PhoneStart) and symbol.spelt else 0
 
 
-def _label(fields: list[Any] | None) -> Label:
+def _read_label(fields: list[Any] | None) -> Label:
     if fields is None:
         return None
     if len(fields) == len(Word._fields):

@@ -17,7 +17,7 @@ _log = logging.getLogger(__name__)
 
 
 def spellings(lm: NgramModel, lexicon: Lexicon) -> dict[str, str]:
-    """The lexicon's spelling of each word of `lm` that it has. A warning counts the others."""
+    """Find the lexicon's spelling of each word of `lm`, and warn of those that it lacks."""
     found = {word: lexicon.find(word) for word in lm.vocabulary if word not in (START, END)}
     spelling = {word: known for word, known in found.items() if known is not None}
     missing = [word for word in found if word not in spelling and word != UNKNOWN]
@@ -39,7 +39,7 @@ def spellings(lm: NgramModel, lexicon: Lexicon) -> dict[str, str]:
 
 
 def ngram_states(lm: NgramModel, leaves: np.ndarray) -> NgramStates:
-    """`lm` over the leaves of a prefix tree, where leaf i is the word `lm.vocabulary[leaves[i]]`.
+    """Lay `lm` over a prefix tree whose leaf i is the word `lm.vocabulary[leaves[i]]`.
 
     A word may have several leaves. The n-grams of a word that has none are left out.
     """
@@ -53,7 +53,8 @@ def ngram_states(lm: NgramModel, leaves: np.ndarray) -> NgramStates:
     size = len(lm.words)
     reached, kept = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
     reached[[0, opening]] = kept[[0, opening]] = True
-    suffixes, log_probs = np.zeros(size, np.int32), lm.log_probs.copy()
+    suffixes = np.zeros(size, np.int32)
+    log_probs = lm.log_probs.copy()
     entries = np.zeros(lm.levels[-2], np.int32)
     trie = (lm.first, lm.words, lm.backoffs)
     _link(*trie, copies, end, reached, kept, suffixes, log_probs, entries)
@@ -66,14 +67,15 @@ def ngram_states(lm: NgramModel, leaves: np.ndarray) -> NgramStates:
     if not (finals > -np.inf).any():
         _log.warning("%s: %s has no probability, so a sentence may end anywhere", lm.path, END)
         finals[:] = 0
-    backoffs, shorter = lm.backoffs[nodes] + owed[suffixes[nodes]], targets[suffixes[nodes]]
+    backoffs = lm.backoffs[nodes] + owed[suffixes[nodes]]
+    shorter = targets[suffixes[nodes]]
     log_probs += owed
     del suffixes, owed
 
     first = np.concatenate([[0], np.cumsum(entries[nodes], dtype=np.int64)])
     if first[-1] > np.iinfo(np.int32).max:
         raise InputError(f"with every pronunciation, it has {first[-1]:,} n-grams", lm.path)
-    columns = _entries(lm, leaves, nodes, first, log_probs, targets)
+    columns = _list_entries(lm, leaves, nodes, first, log_probs, targets)
     return NgramStates(
         first.astype(np.int32), *columns, backoffs, shorter, finals, int(targets[opening])
     )
@@ -104,9 +106,12 @@ def _link(
             word = words[node]
             if copies[word] == 0 and word != end:
                 continue
-            reached[node], kept[parent] = word != end, True
+            reached[node] = word != end
+            kept[parent] = True
             entries[parent] += copies[word]
-            history, suffix, weight = np.int64(parent), -1, 0.0
+            history = np.int64(parent)
+            suffix = -1
+            weight = 0.0
             while history and suffix < 0:
                 weight += backoffs[history]
                 history = suffixes[history]
@@ -142,10 +147,11 @@ def _fold(
             else:
                 finals[0] = -np.inf
         elif reached[node]:
-            targets[node], owed[node] = targets[suffix], backoffs[node] + owed[suffix]
+            targets[node] = targets[suffix]
+            owed[node] = backoffs[node] + owed[suffix]
 
 
-def _entries(
+def _list_entries(
     lm: NgramModel,
     leaves: np.ndarray,
     nodes: np.ndarray,
@@ -153,7 +159,7 @@ def _entries(
     log_probs: np.ndarray,
     targets: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each child of each of `nodes`, once for each leaf of its word: leaves, weights, targets."""
+    """Return the leaf, weight and target of each child of `nodes`, for each leaf of its word."""
     by_word = np.argsort(leaves, kind="stable")
     copies = np.bincount(leaves, minlength=len(lm.vocabulary))
     places = np.cumsum(copies) - copies

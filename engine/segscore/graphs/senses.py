@@ -28,7 +28,7 @@ _ASSIGNMENT = re.compile(r"(\w[\w.-]*)\s*(\[\]\s*=|\+=|=)\s*(.*)", re.DOTALL)
 
 @dataclass(frozen=True)
 class Sense:
-    """`name` is the public rule, or None for a path that passes no rule."""
+    """What a sentence means. `name` is its public rule, or None if it passes no rule."""
 
     name: str | None
     form: dict[str, Any]
@@ -43,12 +43,12 @@ class _Statement(NamedTuple):
 
 
 def takes_value(tag: str) -> bool:
-    """Whether the tag uses `$`, and so needs marks round the item that it follows."""
-    return any(statement.text is None for statement in _statements(tag))
+    """Tell whether the tag uses `$`, and so needs marks round the item that it follows."""
+    return any(statement.text is None for statement in _parse_statements(tag))
 
 
 def interpret(steps: Sequence[Mark | str]) -> Sense:
-    """The sense of a path, from its marks and words in order."""
+    """Work out the sense of a path, from its marks and words in order."""
     words: list[str] = []
     spans: list[tuple[str, int, int]] = []
     unclosed: list[tuple[int, int]] = []  # place in `spans`, and length of `bare` on opening
@@ -68,7 +68,7 @@ def interpret(steps: Sequence[Mark | str]) -> Sense:
             value = "".join(bare[first_bare:]) if bare[first_bare:] else " ".join(words[first:])
             last_bare = len(bare)
         else:
-            for slot, operator, text in _statements(step.text):
+            for slot, operator, text in _parse_statements(step.text):
                 if text is None:
                     del bare[first_bare:last_bare]
                     last_bare = first_bare
@@ -83,7 +83,7 @@ def interpret(steps: Sequence[Mark | str]) -> Sense:
 
 
 def sense_parser(graph: WordGraph) -> Callable[[Sequence[str]], Sense | None]:
-    """A function from words to the sense of their best path through a grammar's graph.
+    """Make a function from words to the sense of their best path through a grammar's graph.
 
     It gives None for words that are no sentence of the grammar. They are compared as spelt.
     """
@@ -94,11 +94,12 @@ def sense_parser(graph: WordGraph) -> Callable[[Sequence[str]], Sense | None]:
     def parse(words: Sequence[str]) -> Sense | None:
         # Dijkstra's algorithm over (words read, state); state -1 follows the final states.
         trail: list[tuple[int, Mark | str | None]] = [(-1, None)]  # (step before, label)
-        heap, seen = [(0.0, 0, 0, 0)], set()
+        heap = [(0.0, 0, 0, 0)]
+        seen = set()
         while heap:
             cost, step, read, state = heapq.heappop(heap)
             if state == -1:
-                return interpret(_labels(trail, step))
+                return interpret(_trace_labels(trail, step))
             if (read, state) in seen:
                 continue
             seen.add((read, state))
@@ -116,7 +117,7 @@ def sense_parser(graph: WordGraph) -> Callable[[Sequence[str]], Sense | None]:
     return parse
 
 
-def _labels(trail: list[tuple[int, Mark | str | None]], step: int) -> list[Mark | str]:
+def _trace_labels(trail: list[tuple[int, Mark | str | None]], step: int) -> list[Mark | str]:
     labels = []
     while step >= 0:
         step, label = trail[step]
@@ -126,7 +127,7 @@ def _labels(trail: list[tuple[int, Mark | str | None]], step: int) -> list[Mark 
 
 
 @functools.lru_cache(maxsize=4096)
-def _statements(tag: str) -> tuple[_Statement, ...]:
+def _parse_statements(tag: str) -> tuple[_Statement, ...]:
     statements = []
     for part in filter(None, map(str.strip, _STATEMENT.findall(tag))):
         assignment = _ASSIGNMENT.fullmatch(part)
@@ -142,7 +143,8 @@ def _assign(form: dict[str, Any], slot: str, operator: str, text: str) -> None:
     if operator == "=":
         form[slot] = text
     elif operator != "+=":
-        form[slot] = [text] if old is None else [*([old] if isinstance(old, str) else old), text]
+        earlier = [old] if isinstance(old, str) else old or []
+        form[slot] = [*earlier, text]
     elif isinstance(old, list):
         old[-1] += text
     else:
