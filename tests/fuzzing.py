@@ -32,9 +32,9 @@ from segscore.errors import InputError
 from segscore.formats.jsgf import read_jsgf
 from segscore.formats.matrices import read_features
 from segscore.formats.tables import read_table
-from segscore.graphs.grammars import grammar_graph
+from segscore.graphs.grammars import build_grammar_graph
 from segscore.graphs.lm_graph import LmGraph
-from segscore.graphs.senses import sense_parser
+from segscore.graphs.senses import make_sense_parser
 from segscore.lexicons.lexicon import read_lexicon
 from segscore.lm.arpa import read_arpa
 from segscore.models.context import ContextDependency, chain
@@ -160,9 +160,9 @@ def use_model(path):
 
 
 def use_grammar(path):
-    graph = grammar_graph(read_jsgf(path), read_lexicon(path.with_name("words")))
+    graph = build_grammar_graph(read_jsgf(path), read_lexicon(path.with_name("words")))
     assert all(-np.inf < arc.weight <= 1e-9 for arc in graph.arcs)
-    sense_parser(graph)(["a", "b"])
+    make_sense_parser(graph)(["a", "b"])
 
 
 WAV = sound("WAV", channels=2)

@@ -24,7 +24,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from weighted_levenshtein import lev
 
 import segscore
-from segscore.distance.measures import Measure, edit_measure, phonemic_measure
+from segscore.distance.measures import Measure, make_edit_measure, make_phonemic_measure
 from segscore.settings.runtime import Runtime
 
 # Prints the median time of a matrix on one thread, with whichever release it imports.
@@ -49,7 +49,7 @@ def matrix_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     lexicon = segscore.Lexicon({word: ways[:1] for word, ways in chosen})
     letters = {phone: chr(48 + number) for number, phone in enumerate(lexicon.phones)}
     strings = ["".join(map(letters.get, ways[0].phones)) for _, ways in chosen]
-    count, phonemic = len(strings), phonemic_measure(model.sources, lexicon)
+    count, phonemic = len(strings), make_phonemic_measure(model.sources, lexicon)
 
     def ours(measure: Measure, threads: int) -> torch.Tensor:
         runtime = Runtime(device=given["device"], threads=threads)
@@ -64,7 +64,7 @@ def matrix_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     def weighted() -> list[list[float]]:
         return [[lev(a, b, costs[128], costs[129], costs[:128]) for b in strings] for a in some]
 
-    unit = edit_measure(None, lexicon)
+    unit = make_edit_measure(None, lexicon)
     equal = np.array_equal(ours(unit, 0).numpy(), rapidfuzz(-1))
     yield "method=edit equals rapidfuzz", "yes" if equal else "NO", "yes"
     ours(phonemic, 0)

@@ -15,7 +15,7 @@ from rapidfuzz.distance import Levenshtein
 from rapidfuzz.process import cdist, extract
 
 import segscore
-from segscore.distance.measures import phonemic_measure
+from segscore.distance.measures import make_phonemic_measure
 from segscore.distance.storage import load_measure
 from segscore.kernels.pair_scores import torch_backend
 from segscore.kernels.pair_scores.operands import split_keys
@@ -197,7 +197,9 @@ def query_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
 def work_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     """Counts, which are the same on any machine. Tiles are counted with the torch back end."""
     model = segscore.load_model(given["model"])
-    measure = phonemic_measure(model.sources, model.fit_lexicon(segscore.read_lexicon(CMUDICT))[0])
+    measure = make_phonemic_measure(
+        model.sources, model.fit_lexicon(segscore.read_lexicon(CMUDICT))[0]
+    )
     every, strings = np.arange(len(measure.words)), len(measure.words.lengths)
     rows = np.random.default_rng(0).choice(every, 128, replace=False)
     found = []

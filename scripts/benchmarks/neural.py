@@ -31,7 +31,7 @@ from segscore.decoding.decoder import Decoder
 from segscore.decoding.speakers import FeatureReader
 from segscore.features.pretrained import open_pretrained
 from segscore.graphs.compiler import Compiler
-from segscore.graphs.words import transcript_graph
+from segscore.graphs.words import build_transcript_graph
 from segscore.kernels.machine import Machine
 from segscore.lm.arpa import read_arpa
 from segscore.models.ctc import CtcModel
@@ -152,7 +152,7 @@ def exactness(job: Job) -> Rows:
     for each, logs in job.logs("other"):
         words, lengths = each.text.split(), [len(logs)]
         lexicon = segscore.Lexicon({word: ((tuple(word), 0.0),) for word in words})
-        graph = Compiler(model.context, lexicon).compile(transcript_graph(words)).graph
+        graph = Compiler(model.context, lexicon).compile(build_transcript_graph(words)).graph
         scores = scorer(logs[None], np.array(lengths), 0, len(logs))
         text = [job.names.index(char) for char in "|".join(words)]
         variants = [

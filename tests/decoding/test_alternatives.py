@@ -8,7 +8,7 @@ from segscore import Lexicon, semi_markov_search
 from segscore.decoding.alternatives import best_sequences, word_numbers
 from segscore.decoding.confidence import word_posteriors
 from segscore.graphs.compiler import Compiler
-from segscore.graphs.words import WordArc, WordGraph, transcript_graph
+from segscore.graphs.words import WordArc, WordGraph, build_transcript_graph
 from segscore.kernels.semi_markov import ScoreSource, SearchBatch, Trellis
 from segscore.kernels.semi_markov.lattice import mentions_in
 from segscore.lexicons.lexicon import Pronunciation
@@ -34,7 +34,7 @@ def test_the_best_sequences_are_those_found_by_aligning_every_sentence(seed, bac
     scores = torch.randn(1, 5, 3, 4, generator=torch.Generator().manual_seed(seed))
     aligned = {}
     for words in (w for n in range(6) for w in itertools.product(WORDS, repeat=n)):
-        graph = COMPILER.compile(transcript_graph(words)).graph
+        graph = COMPILER.compile(build_transcript_graph(words)).graph
         aligned[words] = float(semi_markov_search(scores, graph).scores[0])
     ranked = sorted((s for s in aligned.values() if s > -np.inf), reverse=True)
     numbers, arc_words = word_numbers(LOOP)

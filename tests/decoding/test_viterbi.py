@@ -8,7 +8,7 @@ import segscore
 from segscore.decoding.parses import read_path
 from segscore.decoding.viterbi import Task, Viterbi
 from segscore.graphs.compiler import Compiler
-from segscore.graphs.words import transcript_graph
+from segscore.graphs.words import build_transcript_graph
 from segscore.kernels.machine import Machine
 from segscore.settings.runtime import Runtime
 from segscore.settings.search import Scoring
@@ -24,7 +24,7 @@ def test_a_drawn_out_phone_breaks_no_path(demo_model, stride):
             model.acoustics.first[model.unit_names.index(phone)]
         ]
         parts.append(means.repeat_interleave(torch.tensor([2, 2, 200 if parts else 2, 2, 2]), 0))
-    graph = Compiler(model.context, model.lexicon).compile(transcript_graph(["go"]))
+    graph = Compiler(model.context, model.lexicon).compile(build_transcript_graph(["go"]))
     viterbi = Viterbi(model, Machine(Runtime(device="cpu")), stride=stride)
     (path,) = viterbi.paths([Task(torch.cat(parts), graph)], 300)
     stop, vowel = read_path(path, graph).words[0].phones

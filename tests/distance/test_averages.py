@@ -3,7 +3,7 @@ import pytest
 
 from pair_oracles import LETTERS, loop_score, random_strings, speechlike_weights
 from segscore.distance import averages
-from segscore.distance.averages import average_models, other_classes
+from segscore.distance.averages import average_models, find_other_classes
 from segscore.distance.measures import Measure
 from segscore.kernels.pair_scores.operands import EditWeights, Words
 from segscore.settings.runtime import Runtime
@@ -47,7 +47,7 @@ def test_a_word_overlaps_the_classes_likeliest_to_produce_it(backend, monkeypatc
     strings = list(dict.fromkeys(random_strings(24, 6, seed=1, shortest=3)))
     measure, classes = measure_of(zip(strings)), np.arange(len(strings))
     runtime = Runtime(device="cpu", backend=backend, threads=1)
-    found = other_classes(average_models(measure, classes), measure, classes, 2, runtime)
+    found = find_other_classes(average_models(measure, classes), measure, classes, 2, runtime)
     scores = np.array([[loop_score(model, word, WEIGHTS) for model in strings] for word in strings])
     np.fill_diagonal(scores, -np.inf)
     assert np.array_equal(found, np.argsort(-scores)[:, :2])

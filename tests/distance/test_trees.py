@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
-from segscore.distance.cuts import classes_of, cut_edges
-from segscore.distance.trees import Tree, spanning_tree
+from segscore.distance.cuts import cut_edges, number_classes
+from segscore.distance.trees import Tree, find_spanning_tree
 from segscore.kernels.pair_scores.tiles import nearest_keys
 
 
@@ -18,7 +18,7 @@ def tree_of(matrix, remembered, asked=None):
         tiles = [torch.from_numpy(matrix[rows])]
         return nearest_keys(tiles, remembered, groups[rows], groups, torch.device("cpu"))
 
-    return spanning_tree(len(matrix), nearest)
+    return find_spanning_tree(len(matrix), nearest)
 
 
 def clustered(count, seed, rounded):
@@ -56,7 +56,7 @@ def test_few_words_are_scored_twice():
 def test_words_infinitely_far_apart_are_in_different_classes():
     matrix = np.float32([[0, 1, np.inf], [1, 0, np.inf], [np.inf, np.inf, 0]])
     tree = tree_of(matrix, 1)
-    assert classes_of(tree, cut_edges(tree, 1, 1, 2)).tolist() == [0, 0, 1]
+    assert number_classes(tree, cut_edges(tree, 1, 1, 2)).tolist() == [0, 0, 1]
 
 
 @given(st.integers(1, 40), st.integers(0, 999), st.integers(1, 4), st.booleans())
@@ -77,4 +77,4 @@ def test_edges_are_cut_by_equations_17_and_18(count, seed, depth, whole):
     cut = cut_edges(Tree(ends, weights), alpha, beta, depth)
     assert cut.tolist() == expected
     pieces = connected_components(adjacency(ends[~cut], count), directed=False)[1]
-    assert np.array_equal(classes_of(Tree(ends, weights), cut), pieces)
+    assert np.array_equal(number_classes(Tree(ends, weights), cut), pieces)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from open_lexicon import EVERY_WORD
 from segscore.errors import InputError
 from segscore.formats.jsgf import read_jsgf
-from segscore.graphs.grammars import grammar_graph
+from segscore.graphs.grammars import build_grammar_graph
 from segscore.graphs.words import Mark
 
 
@@ -16,7 +16,7 @@ def graph_of(folder, main, **others):
         path = folder / (name.replace("__", "/") + ".gram")
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(text if isinstance(text, bytes) else text.encode())
-    return grammar_graph(read_jsgf(folder / "main.gram"), EVERY_WORD)
+    return build_grammar_graph(read_jsgf(folder / "main.gram"), EVERY_WORD)
 
 
 @pytest.mark.parametrize(

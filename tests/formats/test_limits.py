@@ -19,7 +19,7 @@ from segscore.formats import jsgf
 from segscore.lexicons import lexicon
 from segscore.formats import text
 from segscore.text import transcripts
-from segscore.graphs.grammars import grammar_graph
+from segscore.graphs.grammars import build_grammar_graph
 from segscore.settings.runtime import Reading
 
 path = sys.argv[1]
@@ -29,7 +29,7 @@ try:
     elif path.endswith(".arpa"):
         arpa.read_arpa(path)
     elif path.endswith(".gram"):
-        grammar_graph(jsgf.read_jsgf(path), lexicon.Lexicon({"a": (), "b": ()}))
+        build_grammar_graph(jsgf.read_jsgf(path), lexicon.Lexicon({"a": (), "b": ()}))
     elif path.endswith(".txt"):
         words = lexicon.Lexicon({"好": (), "好" * 256: ()})
         transcripts.tokenise(text.read_text(path), words)

@@ -8,7 +8,13 @@ import torch
 from segscore import Lexicon, semi_markov_search
 from segscore.decoding.parses import read_path
 from segscore.graphs.compiler import Compiler
-from segscore.graphs.words import Mark, WordArc, WordGraph, transcript_graph, word_list_graph
+from segscore.graphs.words import (
+    Mark,
+    WordArc,
+    WordGraph,
+    build_transcript_graph,
+    build_word_list_graph,
+)
 from segscore.lexicons.lexicon import Pronunciation
 from segscore.models.context import EDGE, FILLER, SILENCE, ContextDependency, ContextRule, chain
 
@@ -30,7 +36,9 @@ def hear(graph, units):
 
 
 def test_a_transcript_allows_variants_and_optional_silence():
-    graph = Compiler(SPELLING, lexicon(x="ab ac", y="c")).compile(transcript_graph(["x", "y"]))
+    graph = Compiler(SPELLING, lexicon(x="ab ac", y="c")).compile(
+        build_transcript_graph(["x", "y"])
+    )
     for units in ([2, 3, 4], [0, 0, 2, 4, 0, 4, 0]):
         assert hear(graph, units) == (["x", "y"], 0)
     for units in ([2, 0, 3, 4], [2, 3], [4, 2, 3]):
@@ -38,13 +46,13 @@ def test_a_transcript_allows_variants_and_optional_silence():
 
 
 def test_the_filler_stands_in_for_an_unknown_word():
-    graph = Compiler(SPELLING, lexicon(y="c")).compile(transcript_graph(["zz", "y"]))
+    graph = Compiler(SPELLING, lexicon(y="c")).compile(build_transcript_graph(["zz", "y"]))
     assert hear(graph, [FILLER, FILLER, SILENCE, 4])[0] == ["zz", "y"]
 
 
 def test_words_share_their_prefixes():
     words = lexicon(x="aab", y="aac", z="aa")
-    graph = Compiler(SPELLING, words).compile(word_list_graph(words.entries))
+    graph = Compiler(SPELLING, words).compile(build_word_list_graph(words.entries))
     assert (graph.graph.units > FILLER).sum() == 4
     assert [hear(graph, units)[0] for units in ([2, 2, 4], [2, 2])] == [["y"], ["z"]]
 
@@ -81,7 +89,7 @@ def test_a_phones_neighbours_choose_its_unit():
         ContextRule(chain([2])),
     )
     context = ContextDependency(({"a": rules, "b": (ContextRule(chain([3])),)},))
-    graph = Compiler(context, lexicon(x="abab")).compile(transcript_graph(["x"]))
+    graph = Compiler(context, lexicon(x="abab")).compile(build_transcript_graph(["x"]))
     assert hear(graph, [5, 3, 2, 3]) and not hear(graph, [2, 3, 2, 3])
 
 
@@ -165,7 +173,7 @@ def test_context_across_words_gives_every_sentence_its_units_and_no_others(seed)
 
 def test_words_keep_their_times_when_they_are_named_before_their_last_phone():
     context = ContextDependency(SPELLING.slots, across_words=True)
-    graph = Compiler(context, lexicon(x="ab", y="c")).compile(transcript_graph([*"xyyzx"]))
+    graph = Compiler(context, lexicon(x="ab", y="c")).compile(build_transcript_graph([*"xyyzx"]))
     units = [2, 3, 4, SILENCE, 4, FILLER, 2, 3]
     scores = torch.full((1, len(units), 1, 6), -math.inf)
     scores[0, range(len(units)), 0, units] = 0

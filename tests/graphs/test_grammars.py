@@ -8,7 +8,7 @@ import pytest
 from open_lexicon import EVERY_WORD
 from segscore.errors import InputError
 from segscore.formats.jsgf import read_jsgf
-from segscore.graphs.grammars import grammar_graph
+from segscore.graphs.grammars import build_grammar_graph
 from segscore.graphs.words import Mark
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 
@@ -20,7 +20,7 @@ def compile_rules(tmp_path):
     def compiled(rules, words=None, **options):
         (tmp_path / "g.gram").write_text(f"#JSGF V1.0;\ngrammar g;\n{rules}\n", "utf-8")
         lexicon = words and Lexicon({word: (Pronunciation(("AH",)),) for word in words.split()})
-        return grammar_graph(read_jsgf(tmp_path / "g.gram"), lexicon or EVERY_WORD, **options)
+        return build_grammar_graph(read_jsgf(tmp_path / "g.gram"), lexicon or EVERY_WORD, **options)
 
     return compiled
 
@@ -209,7 +209,7 @@ def test_unusable_grammar_is_refused(compile_rules, rules, message):
 )
 def test_other_peoples_grammars_compile(shared, caplog, name, longest, inside, outside):
     sentences = language(
-        grammar_graph(read_jsgf(shared / f"formats/jsgf/{name}.gram"), EVERY_WORD), longest
+        build_grammar_graph(read_jsgf(shared / f"formats/jsgf/{name}.gram"), EVERY_WORD), longest
     )
     assert inside in sentences
     assert outside not in sentences
@@ -217,7 +217,7 @@ def test_other_peoples_grammars_compile(shared, caplog, name, longest, inside, o
 
 
 def test_mandarin_word_loop_has_one_arc_for_each_word(shared):
-    graph = grammar_graph(read_jsgf(shared / "data/aishell/dev/loop.gram"), EVERY_WORD)
+    graph = build_grammar_graph(read_jsgf(shared / "data/aishell/dev/loop.gram"), EVERY_WORD)
     lines = (shared / "data/aishell/dev/text").read_text("utf-8").splitlines()
     assert graph.words == {word for line in lines for word in line.split()[1:]}
     assert len(graph.arcs) == len(graph.words) + 5

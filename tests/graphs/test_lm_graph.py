@@ -15,7 +15,7 @@ from segscore.decoding.alternatives import best_sequences, word_numbers
 from segscore.decoding.parses import read_path
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.lm_graph import LmGraph
-from segscore.graphs.words import transcript_graph
+from segscore.graphs.words import build_transcript_graph
 from segscore.kernels.semi_markov import ScoreSource, SearchBatch, Trellis
 from segscore.lexicons.lexicon import Pronunciation
 from segscore.lm.arpa import read_arpa
@@ -43,7 +43,7 @@ def test_every_sentence_scores_its_alignment_plus_its_exact_probability(
     compiler, expected = Compiler(context, LEXICON), {}
     for words in (w for n in range(5) for w in itertools.product(SAID, repeat=n)):
         if sum(len(SAID[word][0]) for word in words) <= 4:
-            aligned = compiler.compile(transcript_graph(words), 1.5, 0.2).graph
+            aligned = compiler.compile(build_transcript_graph(words), 1.5, 0.2).graph
             acoustic = float(semi_markov_search(scores, aligned).scores[0])
             expected[words] = acoustic + 1.5 * direct_score(table, words)
 

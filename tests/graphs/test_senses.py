@@ -6,9 +6,9 @@ import pytest
 import segscore
 from open_lexicon import EVERY_WORD
 from segscore.formats.jsgf import read_jsgf
-from segscore.graphs.grammars import grammar_graph
+from segscore.graphs.grammars import build_grammar_graph
 from segscore.graphs.ngrams import spellings
-from segscore.graphs.senses import Sense, interpret, sense_parser
+from segscore.graphs.senses import Sense, interpret, make_sense_parser
 from segscore.lexicons.lexicon import read_lexicon
 from segscore.lm.arpa import read_arpa
 
@@ -18,12 +18,14 @@ DEMO = Path(segscore.__file__).parent / "bundled/demo"
 
 def sense(tmp_path, rules, sentence):
     (tmp_path / "g.gram").write_text(rules)
-    return sense_parser(grammar_graph(read_jsgf(tmp_path / "g.gram"), EVERY_WORD))(sentence.split())
+    return make_sense_parser(build_grammar_graph(read_jsgf(tmp_path / "g.gram"), EVERY_WORD))(
+        sentence.split()
+    )
 
 
 @pytest.fixture(scope="module")
 def an4():
-    parse = sense_parser(grammar_graph(read_jsgf(AN4), EVERY_WORD))
+    parse = make_sense_parser(build_grammar_graph(read_jsgf(AN4), EVERY_WORD))
     return lambda sentence: parse(sentence.split())
 
 
@@ -130,16 +132,16 @@ def test_an4_grammar_finds_the_question_that_each_training_speaker_answered(shar
     ]
     assert sum(agreed) >= 0.97 * len(agreed) > 500
     lexicon = read_lexicon(shared / "data/an4/etc/an4.dic")
-    assert grammar_graph(read_jsgf(AN4), EVERY_WORD).words <= set(lexicon.entries)
+    assert build_grammar_graph(read_jsgf(AN4), EVERY_WORD).words <= set(lexicon.entries)
 
 
 def test_demo_grammar_lm_and_lexicon_fit_its_transcripts(caplog):
     lexicon = read_lexicon(DEMO / "lexicon.txt")
-    graph = grammar_graph(read_jsgf(DEMO / "commands.gram"), lexicon)
+    graph = build_grammar_graph(read_jsgf(DEMO / "commands.gram"), lexicon)
     lm = read_arpa(DEMO / "commands.arpa")
     assert graph.words == set(spellings(lm, lexicon).values()) == set(lexicon.entries)
     assert not caplog.text
-    parse = sense_parser(graph)
+    parse = make_sense_parser(graph)
     for split in ("train", "test"):
         assert all(
             parse(line.split()[1:]) for line in (DEMO / split / "text").read_text().splitlines()

@@ -11,7 +11,7 @@ from ctc_scores import CPU, LETTERS, PIECES, decoded, features, model_of, spelt,
 from segscore.alignment.forced import ForcedAligner
 from segscore.graphs import ctc
 from segscore.graphs.compiler import Compiler
-from segscore.graphs.words import Mark, WordArc, WordGraph, transcript_graph
+from segscore.graphs.words import Mark, WordArc, WordGraph, build_transcript_graph
 from segscore.kernels.semi_markov import semi_markov_search
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.context import ANY_TOKENS
@@ -73,7 +73,7 @@ def test_paths_and_sums_are_torchs(names, words, few, backend, monkeypatch):
         possible = itertools.compress(variants, sums.isfinite())
         aligned = [forced_align(logs[None], torch.tensor([each])) for each in possible]
         columns, scores = max(aligned, key=lambda pair: pair[1].sum())
-        given = model, transcript_graph(words), lexicon, logs
+        given = model, build_transcript_graph(words), lexicon, logs
         assert search(*given, "logsum", backend)[0] == pytest.approx(
             sums.logsumexp(0).item(), abs=1e-4
         )
@@ -104,7 +104,7 @@ def test_marks_change_no_best_path(names):
     arcs = [WordArc(i, i + 1, label) for i, label in enumerate([mark, "a", mark, mark, "a", mark])]
     if names is LETTERS:  # only a plain transcript takes several last separators
         logs[:4, 1] = logs[5:, 1] = -math.inf
-    plain = search(model, transcript_graph("aa"), lexicon, logs, "max")
+    plain = search(model, build_transcript_graph("aa"), lexicon, logs, "max")
     assert search(model, WordGraph(7, arcs, {6: 0.0}), lexicon, logs, "max") == (
         pytest.approx(plain[0]),
         plain[1],

@@ -19,7 +19,7 @@ from segscore.decoding.path_readers import make_path_reader
 from segscore.features.frames import Features
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import PhoneStart, UnitGraph
-from segscore.graphs.words import transcript_graph
+from segscore.graphs.words import build_transcript_graph
 from segscore.kernels.segment_scores.aligned import START
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
@@ -53,7 +53,7 @@ class Graphs:
         return other
 
     def compile_transcript(self, words: Sequence[str]) -> UnitGraph:
-        return self._compiler.compile(transcript_graph(words))
+        return self._compiler.compile(build_transcript_graph(words))
 
 
 def _build_phone_loop(model: AcousticModel) -> UnitGraph:

@@ -8,7 +8,7 @@ from segscore.audio.reading import read_blocks
 from segscore.checking.problems import ProblemList
 from segscore.errors import InputError
 from segscore.features.extraction import require_kind
-from segscore.features.pipeline import default_rate
+from segscore.features.pipeline import choose_rate
 from segscore.formats.matrices import read_features
 from segscore.kernels.backends import thread_map
 from segscore.records.utterances import Utterance
@@ -47,7 +47,7 @@ def check_audio(
             else:
                 sizes[utterance.id] = outcome
     rates = Counter(size.rate for size in sizes.values() if size.rate)
-    wanted = front_end.sample_rate or default_rate(max(rates, key=rates.__getitem__, default=0))
+    wanted = front_end.sample_rate or choose_rate(max(rates, key=rates.__getitem__, default=0))
     for rate in sorted(rate for rate in rates if rate < wanted):
         norm = f"model's {wanted} Hz" if front_end.sample_rate else f"{wanted} Hz of the others"
         detail = f"{rates[rate]} utterances are at {rate} Hz, below the {norm}"

@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from segscore.commands.distance import measure_recordings, open_comparison
-from segscore.distance.averages import ClassModels, average_models, other_classes
+from segscore.distance.averages import ClassModels, average_models, find_other_classes
 from segscore.distance.comparison import Comparison
-from segscore.distance.cuts import classes_of, cut_edges
+from segscore.distance.cuts import cut_edges, number_classes
 from segscore.distance.matrix_files import StoredTable
 from segscore.distance.measures import Measure
 from segscore.distance.rows import Rows, map_nearest
 from segscore.distance.runs import load_distances
 from segscore.distance.storage import MATRIX, MEASURE, QUERIES, WORDS, load_measure
-from segscore.distance.trees import Tree, spanning_tree
+from segscore.distance.trees import Tree, find_spanning_tree
 from segscore.errors import InputError
 from segscore.formats import account
 from segscore.formats.digests import Digests, digest_files
@@ -89,14 +89,14 @@ def run(config: Config) -> Run:
         names, distances, measure, metrics = words
         tree = _grow_tree(Rows(distances, symmetric=True), folder)
         cut = cut_edges(tree, settings.alpha, settings.beta, settings.depth)
-        classes = classes_of(tree, cut)
+        classes = number_classes(tree, cut)
         members = classes[:, None]
         if measure:
             models = average_models(measure, classes)
             with listings.create_text(folder.staged / _MODELS) as file:
                 file.writelines(_format_models(models, measure, names, np.bincount(classes)))
             if settings.overlap:
-                others = other_classes(models, measure, classes, settings.overlap, runtime)
+                others = find_other_classes(models, measure, classes, settings.overlap, runtime)
                 members = np.hstack([members, others])
         rows = zip(names, members.tolist(), strict=True)
         pairs = ((name, number) for name, numbers in rows for number in numbers if number >= 0)
@@ -172,7 +172,7 @@ def _grow_tree(table: Rows, folder: Folder) -> Tree:
         executor = folder.executor(f"pass-{number}", sharded=not number)
         return map_nearest(table, rows, groups, folder.config["top"], executor)
 
-    return spanning_tree(table.shape[0], nearest)
+    return find_spanning_tree(table.shape[0], nearest)
 
 
 def _format_models(

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from segscore.decoding.error_rates import ErrorRates
 from segscore.errors import format_count
-from segscore.graphs.senses import sense_parser
+from segscore.graphs.senses import make_sense_parser
 from segscore.graphs.words import WordGraph
 from segscore.records.serialising import Record
 from segscore.runtime.runs import Metrics
@@ -20,7 +20,7 @@ class Accuracy:
 
     def __init__(self, *, isolated: bool, grammar: WordGraph | None) -> None:
         self._isolated = isolated
-        self._parse = sense_parser(grammar) if grammar else None
+        self._parse = make_sense_parser(grammar) if grammar else None
         self._errors = ErrorRates()
         self._ranks: Counter[int | None] = Counter()
         self._counts: Counter[str] = Counter()

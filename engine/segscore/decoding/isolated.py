@@ -8,7 +8,7 @@ import numpy as np
 from segscore.decoding.viterbi import ViterbiBatch
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import UnitGraph
-from segscore.graphs.words import word_list_graph
+from segscore.graphs.words import build_word_list_graph
 from segscore.kernels.compiling import bare_kernel
 from segscore.kernels.semi_markov import Graph
 from segscore.lexicons.lexicon import Lexicon
@@ -20,7 +20,9 @@ class WordTree:
 
     def __init__(self, context: ContextDependency, lexicon: Lexicon, lm_weight: float = 1) -> None:
         self.words = list(lexicon.entries)
-        self.graph = Compiler(context, lexicon).compile(word_list_graph(self.words), lm_weight)
+        self.graph = Compiler(context, lexicon).compile(
+            build_word_list_graph(self.words), lm_weight
+        )
         graph = self.graph.graph
         self._entering = np.argsort(graph.targets, kind="stable")
         self._sources = graph.sources[self._entering]

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from segscore.decoding.preselection import Classes
-from segscore.distance.cuts import classes_of, cut_edges
-from segscore.distance.measures import phonemic_measure
+from segscore.distance.cuts import cut_edges, number_classes
+from segscore.distance.measures import make_phonemic_measure
 from segscore.distance.rows import Rows
-from segscore.distance.trees import spanning_tree
+from segscore.distance.trees import find_spanning_tree
 from segscore.errors import InputError, examples
 from segscore.formats.store import Arrays, make_key, open_cache
 from segscore.formats.tables import find_columns, plain_cell, read_table
@@ -41,13 +41,13 @@ def fetch_classes(
     def make_classes() -> Arrays:
         logger.info("making the classes of %d words", len(lexicon.entries))
         settings = Clustering()
-        table = Rows(phonemic_measure(sources, lexicon), symmetric=True)
-        tree = spanning_tree(
+        table = Rows(make_phonemic_measure(sources, lexicon), symmetric=True)
+        tree = find_spanning_tree(
             len(lexicon.entries),
             lambda rows, groups: table.find_nearest(rows, groups, settings.top, runtime),
         )
         cut = cut_edges(tree, settings.alpha, settings.beta, settings.depth)
-        return {"classes": classes_of(tree, cut)}
+        return {"classes": number_classes(tree, cut)}
 
     if cache or len(lexicon.entries) >= _LEAST_CACHED:
         tables = [array.tolist() for array in sources.arrays().values()]

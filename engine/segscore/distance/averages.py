@@ -94,7 +94,7 @@ def average_models(measure: Measure, classes: np.ndarray) -> ClassModels:
     )
 
 
-def other_classes(
+def find_other_classes(
     models: ClassModels, measure: Measure, classes: np.ndarray, count: int, runtime: Runtime
 ) -> np.ndarray:
     """Find [W, count] the other classes whose models best produce each word; -1 for none."""

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from segscore.corpora.layouts import read_corpus
-from segscore.distance.measures import edit_measure, ignores_stress, phonemic_measure
+from segscore.distance.measures import ignores_stress, make_edit_measure, make_phonemic_measure
 from segscore.errors import InputError
 from segscore.formats.costs import read_costs
 from segscore.formats.digests import Digests
@@ -57,9 +57,9 @@ class Comparison:
         self.files = LexiconReader(self.model, reading, self.guesser)
         self._read_words(pronouncing.extra_lexicon, queries, reading)
         if self.sources:
-            self.measure = phonemic_measure(self.sources, self.lexicon, self.queries)
+            self.measure = make_phonemic_measure(self.sources, self.lexicon, self.queries)
         else:
-            self.measure = edit_measure(self.costs, self.lexicon, self.queries)
+            self.measure = make_edit_measure(self.costs, self.lexicon, self.queries)
         self.utterances = []
         if settings.corpus and self.method == "acoustic":
             self.utterances = read_corpus(settings.corpus, reading)

@@ -26,7 +26,7 @@ def cut_edges(tree: Tree, alpha: float, beta: float, depth: int) -> np.ndarray:
         return ~finite | ((count > 0) & (weights > limit * _MARGIN))
 
 
-def classes_of(tree: Tree, cut: np.ndarray) -> np.ndarray:
+def number_classes(tree: Tree, cut: np.ndarray) -> np.ndarray:
     """Find each word's class [N], numbered from 0 in the order of their first words."""
     roots, _ = join(np.arange(len(cut) + 1), tree.ends[~cut])
     return np.unique(roots, return_inverse=True)[1]

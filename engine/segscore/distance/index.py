@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from segscore.distance.comparison import Comparison
-from segscore.distance.measures import with_symbols
-from segscore.distance.neighbours import near_pairs
+from segscore.distance.measures import add_symbols
+from segscore.distance.neighbours import find_near_pairs
 from segscore.errors import InputError, examples
 from segscore.formats.text import StrPath
 from segscore.kernels.pair_scores.operands import Words
@@ -38,7 +38,7 @@ class WordIndex:
             lambda: comparison.guesser.make_list_pronouncer(self._known)
         )
         others = comparison.model.phones if comparison.model else (_OTHER,)
-        measure = with_symbols(comparison.measure, others, comparison.sources, comparison.costs)
+        measure = add_symbols(comparison.measure, others, comparison.sources, comparison.costs)
         self._symbols = {symbol: number for number, symbol in enumerate(measure.symbols)}
         strings = (way.phones for ways in comparison.lexicon.entries.values() for way in ways)
         self._identities = dict(zip(strings, measure.words.identity.tolist(), strict=True))
@@ -74,7 +74,7 @@ class WordIndex:
             reference=np.zeros(len(ways)),
         )
         groups = np.array([own]), self._columns
-        pairs = near_pairs(self._table.with_queries(words), self._row, groups, top, within)
+        pairs = find_near_pairs(self._table.with_queries(words), self._row, groups, top, within)
         names = map(self.words.__getitem__, pairs.columns.tolist())
         return list(zip(names, pairs.distances.tolist(), strict=True))
 

@@ -46,7 +46,7 @@ class Measure:
         )
 
 
-def phonemic_measure(
+def make_phonemic_measure(
     sources: PhonemicSources, lexicon: Lexicon, queries: Lexicon | None = None
 ) -> Measure:
     """Make D'Orta's measure. Every phone of the lexicons must have a source."""
@@ -55,14 +55,16 @@ def phonemic_measure(
     return Measure(symbols, weights, True, *_pack_words(symbols, lexicon, queries))
 
 
-def edit_measure(costs: Costs | None, lexicon: Lexicon, queries: Lexicon | None = None) -> Measure:
+def make_edit_measure(
+    costs: Costs | None, lexicon: Lexicon, queries: Lexicon | None = None
+) -> Measure:
     """Make the weighted edit distance. An edit that `costs` leaves out costs 1."""
     symbols = _list_symbols(lexicon, queries)
     weights = _weigh_by_costs(costs, _match_phones(costs, symbols) if costs else {}, len(symbols))
     return Measure(symbols, weights, False, *_pack_words(symbols, lexicon, queries))
 
 
-def with_symbols(
+def add_symbols(
     measure: Measure, others: Iterable[str], sources: PhonemicSources | None, costs: Costs | None
 ) -> Measure:
     """Add weights for phones that only later queries have: `others`, and those of `costs`."""

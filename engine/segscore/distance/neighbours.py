@@ -26,7 +26,7 @@ class Pairs(NamedTuple):
     distances: np.ndarray  # float32, and finite
 
 
-def near_pairs(
+def find_near_pairs(
     table: PairTable | StoredTable,
     rows: np.ndarray,
     groups: tuple[np.ndarray, np.ndarray],

@@ -15,7 +15,7 @@ import torch
 
 from segscore.distance.matrix_files import MatrixRows, StoredTable, create_matrix
 from segscore.distance.measures import Measure
-from segscore.distance.neighbours import NUMBER_BYTES, Cells, lines, near_pairs
+from segscore.distance.neighbours import NUMBER_BYTES, Cells, find_near_pairs, lines
 from segscore.errors import InputError
 from segscore.kernels.backends import thread_count
 from segscore.kernels.pair_scores.tiles import PairTable
@@ -141,7 +141,9 @@ class _Neighbours:
 
     def __call__(self, runtime: Runtime, pieces: Sequence[np.ndarray]) -> Iterator[bytes]:
         opened, top, within = self.table.open(runtime), self.listing.top, self.listing.within
-        search = functools.partial(near_pairs, opened, groups=self.groups, top=top, within=within)
+        search = functools.partial(
+            find_near_pairs, opened, groups=self.groups, top=top, within=within
+        )
         for _, pairs in _compute_ahead(search, pieces):
             yield lines(pairs, *self.cells)
 

@@ -23,7 +23,7 @@ class Tree(NamedTuple):
     weights: np.ndarray  # [N - 1] float32
 
 
-def spanning_tree(count: int, nearest: Nearest) -> Tree:
+def find_spanning_tree(count: int, nearest: Nearest) -> Tree:
     """Find the tree of `count` words, whose distances must be symmetric."""
     words = groups = np.arange(count)
     ends, weights = np.zeros((0, 2), np.int64), np.zeros(0, np.float32)

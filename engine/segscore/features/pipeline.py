@@ -29,7 +29,7 @@ _CORE_ROUND = 128  # utterances in a round, for each core
 _GPU_ROUND = 512
 
 
-def default_rate(commonest: int) -> int:
+def choose_rate(commonest: int) -> int:
     """Choose the sample rate of a new model, from that of most of its corpus."""
     return max(min(commonest, 16000), 2000)
 
@@ -53,7 +53,7 @@ def resolve_front_end(
     cepstra = front.cepstra or min(12 if front.features == "lpcc" else 13, bins)
     if front.features == "mfcc" and cepstra > bins:
         raise InputError(f"cepstra={cepstra} cannot be more than mel_bins={bins}")
-    rate = front.sample_rate or default_rate(size)
+    rate = front.sample_rate or choose_rate(size)
     return make_front_end(replace(front, sample_rate=rate, cepstra=cepstra, deltas=deltas))
 
 

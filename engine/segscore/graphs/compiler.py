@@ -118,7 +118,7 @@ class Compiler:
         finals = {state: weight * lm_weight for state, weight in words.finals.items()}
         return UnitGraph(*out.finish(finals), self._symbols)
 
-    def lexicon_tree(self, words: Sequence[str]) -> LexiconTree:
+    def build_lexicon_tree(self, words: Sequence[str]) -> LexiconTree:
         """Build the prefix tree of `words`. Of homophones that tie, the earlier wins."""
         listed = ((v, i) for i, word in enumerate(words) for v in self._list_variants(word))
         variants, owners = zip(*sorted(listed, key=lambda pair: pair[0][:2]), strict=True)

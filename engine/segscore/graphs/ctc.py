@@ -7,7 +7,7 @@ only between equal ones. No labelling of the frames gets two paths, so sums are 
 from collections.abc import Callable, Sequence
 
 from segscore.graphs.builder import Builder, Exit, make_epsilon
-from segscore.graphs.epsilon import reachable
+from segscore.graphs.epsilon import find_reachable
 from segscore.kernels.semi_markov import NO_UNIT
 from segscore.models.context import SILENCE, TokenLoop
 
@@ -70,7 +70,7 @@ class Gaps:
             for each in exits:
                 before.setdefault(each[0], []).append(source)
         # A copy of the marks that lead to the end, for a last word with no separator after it.
-        closing = reachable(finals, before)
+        closing = find_reachable(finals, before)
         copies = {state: out.add_state() for state in sorted(closing)}
         for state, copy in copies.items():
             out.finals_of[copy] = state

@@ -13,7 +13,7 @@ from segscore.graphs.words import WordArc, WordGraph
 T = TypeVar("T")
 
 
-def adjacency(arcs: Iterable[WordArc]) -> tuple[dict[int, list[int]], dict[int, list[int]]]:
+def list_neighbours(arcs: Iterable[WordArc]) -> tuple[dict[int, list[int]], dict[int, list[int]]]:
     """List each state's successors, and its predecessors."""
     forward, backward = defaultdict(list), defaultdict(list)
     for source, target, _, _ in arcs:
@@ -22,7 +22,7 @@ def adjacency(arcs: Iterable[WordArc]) -> tuple[dict[int, list[int]], dict[int, 
     return forward, backward
 
 
-def reachable(starts: Iterable[T], following: Mapping[T, Iterable[T]]) -> set[T]:
+def find_reachable(starts: Iterable[T], following: Mapping[T, Iterable[T]]) -> set[T]:
     """Find all that can be reached from `starts`, themselves included."""
     seen = set(starts)
     pending = list(seen)
@@ -36,8 +36,8 @@ def reachable(starts: Iterable[T], following: Mapping[T, Iterable[T]]) -> set[T]
 
 def trim_graph(graph: WordGraph) -> WordGraph:
     """Keep only the states that lie on a whole path, and number them afresh."""
-    forward, backward = adjacency(graph.arcs)
-    alive = reachable([0], forward) & reachable(graph.finals, backward)
+    forward, backward = list_neighbours(graph.arcs)
+    alive = find_reachable([0], forward) & find_reachable(graph.finals, backward)
     number = {state: new for new, state in enumerate(sorted(alive))}
     arcs = [
         WordArc(number[source], number[target], label, weight)
@@ -48,7 +48,7 @@ def trim_graph(graph: WordGraph) -> WordGraph:
     return WordGraph(max(len(alive), 1), arcs, finals)
 
 
-def without_epsilon_cycles(graph: WordGraph, spend: Callable[[int], None]) -> WordGraph:
+def remove_epsilon_cycles(graph: WordGraph, spend: Callable[[int], None]) -> WordGraph:
     """Give each way into a knot of epsilon arcs its own tree of best paths through the knot.
 
     State 0 must lie on no cycle. The work can be quadratic in a knot's size, so it is reported
@@ -99,7 +99,7 @@ def _find_best_tree(
 
 def _find_knots(graph: WordGraph) -> dict[int, int]:
     """Name each state's strongly connected component under epsilon arcs (Kosaraju)."""
-    forward, backward = adjacency(arc for arc in graph.arcs if not isinstance(arc.label, str))
+    forward, backward = list_neighbours(arc for arc in graph.arcs if not isinstance(arc.label, str))
     finished = []
     seen = set()
     stack = [(-1, iter(list(forward)))]

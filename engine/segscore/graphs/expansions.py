@@ -19,7 +19,7 @@ from segscore.formats.jsgf_syntax import (
     Tagged,
     Terminal,
 )
-from segscore.graphs.epsilon import reachable
+from segscore.graphs.epsilon import find_reachable
 from segscore.graphs.senses import GROUP, takes_value
 from segscore.graphs.words import Mark, WordArc, WordGraph
 from segscore.lexicons.lexicon import Lexicon
@@ -202,7 +202,7 @@ class Expander:
 
     def _find_returning(self, name: str) -> set[str]:
         """Find the rules that can end in a reference to `name`, directly or not, and itself."""
-        rules = reachable([name], self.ending_in)
+        rules = find_reachable([name], self.ending_in)
         self.spend(len(rules) // 8)
         return rules
 

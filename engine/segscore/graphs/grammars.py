@@ -6,11 +6,11 @@ from segscore.errors import InputError, suggestion
 from segscore.formats.jsgf import Grammar
 from segscore.formats.jsgf_syntax import Choice, Repeat, Series, Tagged, Terminal
 from segscore.graphs.epsilon import (
-    adjacency,
     compact_graph,
-    reachable,
+    find_reachable,
+    list_neighbours,
+    remove_epsilon_cycles,
     trim_graph,
-    without_epsilon_cycles,
 )
 from segscore.graphs.expansions import Expander
 from segscore.graphs.words import Mark, WordGraph
@@ -20,7 +20,7 @@ from segscore.settings.jobs import DEFAULT_GRAMMAR_DEPTH
 _log = logging.getLogger(__name__)
 
 
-def grammar_graph(
+def build_grammar_graph(
     grammar: Grammar, lexicon: Lexicon, rule: str | None = None, depth: int = DEFAULT_GRAMMAR_DEPTH
 ) -> WordGraph:
     """Build the graph of the sentences of `rule`, or of all public rules, equally likely.
@@ -46,10 +46,10 @@ def grammar_graph(
             depth,
         )
     graph = _drop_missing_words(graph, expander.missing, grammar)
-    return compact_graph(trim_graph(without_epsilon_cycles(graph, expander.spend)))
+    return compact_graph(trim_graph(remove_epsilon_cycles(graph, expander.spend)))
 
 
-def grammar_words(grammar: Grammar) -> list[str]:
+def list_grammar_words(grammar: Grammar) -> list[str]:
     """List the text of every word in the grammar's rules."""
     words = []
     waiting = [rule.expansion for rule in grammar.rules.values()]
@@ -99,8 +99,10 @@ def _drop_missing_words(graph: WordGraph, places: dict[str, str], grammar: Gramm
 
 def _find_spoken_senses(graph: WordGraph) -> list[str]:
     """List the rules that open at state 0 of a trimmed graph and lead to a word."""
-    _, backward = adjacency(graph.arcs)
-    vocal = reachable((arc.source for arc in graph.arcs if isinstance(arc.label, str)), backward)
+    _, backward = list_neighbours(graph.arcs)
+    vocal = find_reachable(
+        (arc.source for arc in graph.arcs if isinstance(arc.label, str)), backward
+    )
     return [
         label.text
         for source, target, label, _ in graph.arcs

@@ -44,7 +44,7 @@ class LmGraph:
             others = sorted(lexicon.entries.keys() - names)
             names = names + others
             numbers = numbers + [lm.indices[UNKNOWN]] * len(others)
-        tree = Compiler(context, lexicon).lexicon_tree(names)
+        tree = Compiler(context, lexicon).build_lexicon_tree(names)
         states = ngram_states(lm, np.array(numbers)[tree.words])
         if context.tokens:  # look-ahead must see a favoured word's bonus, or the beam drops it
             states = states._replace(log_probs=states.log_probs + tree.weights[states.leaves])

@@ -82,7 +82,7 @@ def interpret(steps: Sequence[Mark | str]) -> Sense:
     return Sense(spans[0][0] if spans else None, dict(sorted(form.items())), rules)
 
 
-def sense_parser(graph: WordGraph) -> Callable[[Sequence[str]], Sense | None]:
+def make_sense_parser(graph: WordGraph) -> Callable[[Sequence[str]], Sense | None]:
     """Make a function from words to the sense of their best path through a grammar's graph.
 
     It gives None for words that are no sentence of the grammar. They are compared as spelt.

@@ -35,18 +35,18 @@ class WordGraph:
         return {arc.label for arc in self.arcs if isinstance(arc.label, str)}
 
 
-def transcript_graph(words: Sequence[str]) -> WordGraph:
+def build_transcript_graph(words: Sequence[str]) -> WordGraph:
     """Build the graph of exactly these words, in order."""
     arcs = [WordArc(i, i + 1, word) for i, word in enumerate(words)]
     return WordGraph(len(words) + 1, arcs, {len(words): 0.0})
 
 
-def word_list_graph(words: Iterable[str]) -> WordGraph:
+def build_word_list_graph(words: Iterable[str]) -> WordGraph:
     """Build the graph of any one of these words. Word i ends in the state i + 1."""
     arcs = [WordArc(0, state, word) for state, word in enumerate(words, 1)]
     return WordGraph(len(arcs) + 1, arcs, dict.fromkeys(range(1, len(arcs) + 1), 0.0))
 
 
-def word_loop_graph(words: Sequence[str]) -> WordGraph:
+def build_word_loop_graph(words: Sequence[str]) -> WordGraph:
     """Build the graph of any sequence of these words, all equally likely."""
     return WordGraph(1, [WordArc(0, 0, word, -math.log(len(words))) for word in words], {0: 0.0})

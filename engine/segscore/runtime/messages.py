@@ -90,7 +90,7 @@ class _Handler(logging.Handler):
 
 
 @contextlib.contextmanager
-def logging_to_stderr() -> Iterator[None]:
+def log_to_stderr() -> Iterator[None]:
     """Print the package's notes and warnings on standard error, inside the block."""
     logger = logging.getLogger("segscore")
     handler = _Handler()

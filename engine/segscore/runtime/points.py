@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from segscore.formats.writing import write_atomically
 from segscore.runtime.folders import Folder
-from segscore.runtime.messages import explain, logging_to_stderr
+from segscore.runtime.messages import explain, log_to_stderr
 from segscore.runtime.options.commands import COMMANDS
 from segscore.runtime.options.composition import refuse_errors, resolve_values
 from segscore.runtime.options.config import Config, configure
@@ -60,7 +60,7 @@ class Point:
     workers: int  # points that the launcher runs at once on one machine
     oversubscribe: bool  # the user chose that number
 
-    @logging_to_stderr()
+    @log_to_stderr()
     def __call__(self, composed: DictConfig) -> float:
         hydra = HydraConfig.get()
         outcome = Outcome(hydra.job.num, {})

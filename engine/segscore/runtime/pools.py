@@ -1,7 +1,10 @@
 """The one pool of workers: the standard library's threads, each of which may drive a process.
 
 Threads alone are enough for kernels, which release the interpreter's lock. Python code needs
-processes. `ProcessPoolExecutor` cannot supply them: one death breaks all of its workers, a task
+processes: with threads to read and write beside a GPU, the process that drives it has five times
+the work (`scripts/benchmark gpu part=decoding`), and without `slots` about half as much again.
+
+`ProcessPoolExecutor` cannot supply those processes: one death breaks all of its workers, a task
 cannot ask for the worker that has its GPU, and the workers outlive a parent that is killed.
 """
 

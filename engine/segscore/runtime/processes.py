@@ -10,9 +10,9 @@ from typing import Any
 
 from segscore.formats import account
 from segscore.runtime.journal import append_pieces
-from segscore.runtime.messages import logging_to_stderr
+from segscore.runtime.messages import log_to_stderr
 from segscore.runtime.pools import Pool, WorkerLost
-from segscore.runtime.resources import limit_threads, pool_variables
+from segscore.runtime.resources import limit_threads, make_thread_variables
 from segscore.settings.runtime import Runtime
 
 Worker = Callable[[Sequence[Any]], Iterator[bytes]]
@@ -43,7 +43,7 @@ class Shard:
         """Do every piece, in a process that has nothing else to do."""
         from segscore.kernels.backends import using
 
-        with logging_to_stderr(), limit_threads(runtime.threads), using(runtime.device):
+        with log_to_stderr(), limit_threads(runtime.threads), using(runtime.device):
             worker = self.make_worker(dataclasses.replace(runtime, progress=False))
             list(do_pieces(worker, self.pieces, self.work))
 
@@ -94,4 +94,4 @@ class Processes:
             return Pool([lambda task: list(do_pieces(worker, *task))] * len(self.shares))
         works = [functools.partial(Shard.run, runtime=share) for share in self.shares]
         threads = max(share.threads for share in self.shares)
-        return Pool(works, environment=None if self._fork else pool_variables(threads))
+        return Pool(works, environment=None if self._fork else make_thread_variables(threads))

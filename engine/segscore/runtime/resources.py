@@ -12,7 +12,7 @@ from segscore.settings.runtime import Runtime
 _POOLS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
-def pool_variables(threads: int) -> dict[str, str]:
+def make_thread_variables(threads: int) -> dict[str, str]:
     """Make the variables that hold libraries which are not yet loaded to `threads`."""
     return dict.fromkeys(_POOLS, str(threads)) if threads else {}
 

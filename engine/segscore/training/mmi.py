@@ -17,7 +17,7 @@ from torch import Tensor
 from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch, first_stride
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import UnitGraph
-from segscore.graphs.words import word_loop_graph
+from segscore.graphs.words import build_word_loop_graph
 from segscore.kernels.backends import HOST, upload
 from segscore.kernels.compiling import kernel
 from segscore.kernels.segment_scores import Gaussians, Trajectories
@@ -91,7 +91,7 @@ def _accumulate(
     assigner = worker.assigner(model.adapted if adapted and model.adapted else model.acoustics)
     transcribed = worker.graphs(model.context, model.lexicon)
     usable = {i: words for i, words in enumerate(batch.transcripts) if known >= set(words)}
-    loop = word_loop_graph(sorted(common.union(*usable.values()) & known))
+    loop = build_word_loop_graph(sorted(common.union(*usable.values()) & known))
     free = worker.once(Compiler, model.context, model.lexicon).compile(
         loop, model.decoding.lm_weight
     )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import UnitGraph
-from segscore.graphs.words import transcript_graph
+from segscore.graphs.words import build_transcript_graph
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import Assigner
@@ -71,5 +71,5 @@ class Worker:
         if not self._graphs or self._graphs[0] != key:
             compiler = Compiler(context, lexicon)
             cached = functools.lru_cache(_KEPT_GRAPHS)
-            self._graphs = key, cached(lambda said: compiler.compile(transcript_graph(said)))
+            self._graphs = key, cached(lambda said: compiler.compile(build_transcript_graph(said)))
         return self._graphs[1]

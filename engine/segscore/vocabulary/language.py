@@ -8,7 +8,7 @@ from segscore.errors import InputError
 from segscore.formats.digests import Digests, digest_files
 from segscore.formats.jsgf import read_jsgf
 from segscore.formats.store import Arrays, make_key, open_cache
-from segscore.graphs.grammars import grammar_graph, grammar_words
+from segscore.graphs.grammars import build_grammar_graph, list_grammar_words
 from segscore.graphs.words import WordGraph
 from segscore.lexicons.lexicon import Lexicon
 from segscore.lm.loading import LanguageModelFile
@@ -47,12 +47,12 @@ class LanguageSource:
 
     def list_grammar_texts(self) -> list[str]:
         """Return the grammar's words and quoted phrases; none if there is no grammar."""
-        return list(grammar_words(self.grammar)) if self.grammar else []
+        return list(list_grammar_words(self.grammar)) if self.grammar else []
 
     def build_grammar_graph(self, lexicon: Lexicon) -> WordGraph:
         assert self.grammar
         settings = self._settings
-        return grammar_graph(self.grammar, lexicon, settings.rule, settings.grammar_depth)
+        return build_grammar_graph(self.grammar, lexicon, settings.rule, settings.grammar_depth)
 
     def fetch_lm_graph(
         self, build: Callable[[], Arrays], describe: Callable[[], object], cache: Path | None
