@@ -69,7 +69,7 @@ def read(tmp_path_factory):
         "\n\n".join(reversed(SRT.split("\n\n"))),
         SRT + "3\n",
     ],
-)  # fmt: skip
+)
 def test_subtitles_as_people_save_them_give_the_same_cues(read, text):
     assert read(text) == read(text, "utf-16") == CUES
 

@@ -4,8 +4,8 @@ import random
 import numpy as np
 import pytest
 
-from segscore.g2p.graphones import _best_paths, _posteriors
-from segscore.g2p.joint_sequence import JointSequenceModel, without_accents
+from segscore.g2p.graphones import _compute_posteriors, _find_best_paths
+from segscore.g2p.joint_sequence import JointSequenceModel, strip_accents
 from segscore.lexicons.lexicon import Lexicon, Pronunciation, read_lexicon
 
 
@@ -81,10 +81,10 @@ def test_posteriors_and_best_paths_agree_with_every_alignment_enumerated():
         for each, weight in zip(cells, weights / weights.sum(), strict=True):
             shares[each] += weight
         best.append(list(paths[weights.argmax()]))
-    assert _best_paths((1e4 * np.log(chances)).astype(np.int32), ends).T.tolist() == best
-    np.testing.assert_allclose(_posteriors(chances, ends), shares, atol=1e-12)
+    assert _find_best_paths((1e4 * np.log(chances)).astype(np.int32), ends).T.tolist() == best
+    np.testing.assert_allclose(_compute_posteriors(chances, ends), shares, atol=1e-12)
 
 
 def test_accents_go_but_the_marks_of_other_scripts_stay():
     words = ["Café", "naïve", "Søren", "Straße", "が", "한"]
-    assert list(map(without_accents, words)) == ["cafe", "naive", "soren", "strasse", "が", "한"]
+    assert list(map(strip_accents, words)) == ["cafe", "naive", "soren", "strasse", "が", "한"]

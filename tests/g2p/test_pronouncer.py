@@ -13,12 +13,16 @@ from segscore.text.spoken_forms import END, START, SpokenForms, build_spoken_for
 from segscore.text.transcripts import tokenise
 
 WORDS = [
-    *numbers.ONES, *numbers.TENS, *numbers.SCALES, *numbers.MONTHS, *"abcdfghimnprstu",
+    *numbers.ONES,
+    *numbers.TENS,
+    *numbers.SCALES,
+    *numbers.MONTHS,
+    *"abcdfghimnprstu",
     *"""hundred and oh the of first second third fourth twelfth twentieth hundredth sixties
     hundreds point half quarter quarters past to o'clock dollar dollars cents pounds pence euros
     percent minus plus degrees celsius kilograms captain number no jan chapter henry eighth dot at
     double cafe hatchet club page equals in inches noon shop com""".split(),  # noqa: SIM905
-]  # fmt: skip
+]
 
 
 def named(words):
@@ -99,7 +103,7 @@ def can_say(variants, words):
         ("Chapter I", "i", "one; i"),
         ("１２", "１２", "twelve"),
     ],
-)  # fmt: skip
+)
 def test_a_token_keeps_its_spelling_and_has_its_spoken_forms(text, token, forms):
     words = tokenise(text, ENGLISH)
     entries = pronouncer().transcripts([words], 3)
@@ -111,8 +115,11 @@ def test_a_token_keeps_its_spelling_and_has_its_spoken_forms(text, token, forms)
 def test_the_likeliest_form_comes_first_and_wrong_ones_are_absent():
     entries = pronouncer().words(["1965", "365", "$2", "1900"])
     assert [" ".join(ways[0].phones) for ways in entries.values()] == [
-        "nineteen sixty five", "three hundred sixty five", "two dollars", "nineteen hundred",
-    ]  # fmt: skip
+        "nineteen sixty five",
+        "three hundred sixty five",
+        "two dollars",
+        "nineteen hundred",
+    ]
     assert not can_say(entries["1965"], ["nineteen", "sixty"])
     assert pronouncer().transcripts([["no", "in", "i", "million"]], 3) == {}
 

@@ -18,7 +18,7 @@ from segscore.audio.streams import Window
 from segscore.errors import InputError
 from segscore.formats import account
 from segscore.formats.matrices import read_features
-from segscore.records.utterances import Seconds, Utterance, span_problem
+from segscore.records.utterances import Seconds, Utterance, find_span_problem
 from segscore.settings.runtime import Reading
 
 _MAX_BLOCK_SAMPLES = 1 << 24  # over all channels
@@ -90,7 +90,7 @@ def read_blocks(
 
 
 def read_samples(utterance: Utterance, reading: Reading) -> Samples:
-    """All of the utterance's samples at once."""
+    """Read all of an utterance's samples at once."""
     blocks = list(read_blocks(utterance, reading))
     if len(blocks) == 1:
         return blocks[0]
@@ -116,25 +116,25 @@ def is_clipped(samples: np.ndarray) -> bool:
 
 
 def sample_rate(utterance: Utterance, reading: Reading) -> int:
-    """The rate in Hz, from the header alone."""
+    """Read the recording's rate in Hz, from its header alone."""
     with open_sound(utterance, reading) as sound:
         return sound.rate
 
 
 def channel_count(utterance: Utterance, reading: Reading) -> int:
-    """How many channels the recording has, from the header alone."""
+    """Read how many channels the recording has, from its header alone."""
     with open_sound(utterance, reading) as sound:
         return sound.channels
 
 
 def recording_seconds(utterance: Utterance, reading: Reading) -> Seconds:
-    """The length of the whole recording that the utterance is cut from."""
+    """Measure the whole recording that the utterance is cut from."""
     with open_sound(utterance, reading) as sound:
         return sound.count_frames() / sound.rate
 
 
 def content_hash(utterance: Utterance, reading: Reading) -> str:
-    """A digest of the source's bytes, the span and the channel; names and dates play no part."""
+    """Hash the source's bytes, the span and the channel. Names and dates play no part."""
     if utterance.has_features:
         features = read_features(utterance)
         return hashlib.sha256(repr(features.shape).encode() + features.tobytes()).hexdigest()
@@ -158,7 +158,7 @@ def content_hash(utterance: Utterance, reading: Reading) -> str:
 
 @functools.lru_cache(maxsize=1024)
 def _hash_recording(path: str, size: int, changed: int) -> str:
-    """Hashes a long recording once for all its segments; `size` and `changed` key the cache."""
+    """Hash a long recording once for all its segments. `size` and `changed` key the cache."""
     with open_regular(path) as file:
         return _hash_file(file)
 
@@ -174,11 +174,13 @@ def _hash_file(file: io.RawIOBase) -> str:
 def _choose_channel(utterance: Utterance, reading: Reading, channels: int) -> int | None:
     channel: int | None
     if reading.channel is not None:
-        channel, named = reading.channel, f"channel={reading.channel}"
+        channel = reading.channel
+        named = f"channel={reading.channel}"
     elif channels == 1 and utterance.channel == 1:
         return 0  # one side of a call, which has a file to itself
     else:
-        channel, named = utterance.channel, f"the utterance is on channel {utterance.channel}"
+        channel = utterance.channel
+        named = f"the utterance is on channel {utterance.channel}"
     if channel is not None and channel >= channels:
         cause = f"{named}, but the audio has {channels} (counted from 0)"
         raise InputError(cause)
@@ -186,9 +188,9 @@ def _choose_channel(utterance: Utterance, reading: Reading, channels: int) -> in
 
 
 def _find_span(utterance: Utterance, rate: int) -> tuple[int, int]:
-    """The first frame and the most frames to read."""
+    """Find the first frame and the most frames to read."""
     start, end = utterance.start, utterance.end
-    if cause := span_problem(start, end):
+    if cause := find_span_problem(start, end):
         raise InputError(cause)
     first = round(min(start, _FOR_EVER) * rate)
     return first, round(min(end or math.inf, 2 * _FOR_EVER) * rate) - first
@@ -256,14 +258,15 @@ def _give_account(utterance: Utterance, sound: Sound, channel: int | None, read:
         used = f"{'the mean' if channel is None else f'channel {channel}'} of {sound.channels}"
         used += " channels" * (channel is None)
     account.note(utterance.source, f"{sound.format}, {sound.rate} Hz, {used}")
-    start, end, declared = utterance.start, utterance.end, sound.declared
+    start, end = utterance.start, utterance.end
+    declared = sound.declared
     if declared is not None:
         declared = max(min(declared, end or math.inf) - start, 0)
     account.count_audio(f"{utterance.id} {utterance.source} {start}", read, declared)
 
 
 def _find_float_gain(blocks: Iterator[tuple[np.ndarray, bool]]) -> float:
-    """What brings float samples within ±1; some programs store them on the 16-bit scale."""
+    """Find what brings float samples within ±1. Some programs use the 16-bit scale."""
     peak = 0.0
     for block, _ in blocks:
         largest = float(np.abs(block).max())
@@ -290,7 +293,7 @@ def _channels_cancel(block: np.ndarray, mean: np.ndarray) -> bool:
 
 
 def _find_loudest_channel(block: np.ndarray) -> int:
-    """Of those that are about as loud, the first."""
+    """Find the first of the channels that are about as loud as the loudest."""
     power = np.square(block, dtype=np.float64).sum(axis=0)
     return int(np.argmax(power >= power.max() / 2))
 

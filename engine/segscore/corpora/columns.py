@@ -10,7 +10,7 @@ from typing import Any
 
 from segscore.errors import InputError
 from segscore.formats.account import doubt
-from segscore.formats.json_rows import string
+from segscore.formats.json_rows import convert_to_text
 from segscore.formats.tables import parse_number
 from segscore.formats.text import excerpt
 
@@ -51,30 +51,30 @@ _SAMPLE = 50  # rows that show what a column holds
 
 @dataclass
 class Columns:
-    """For each role its columns, of which the first with a value in a row is used."""
+    """The columns that have each role. Of several, the first with a value in the row is used."""
 
     roles: dict[str, list[str]]
     units: dict[str, str] = field(default_factory=dict)  # of start, end and duration
 
-    def cell(self, row: Row, role: str) -> str:
+    def read_cell(self, row: Row, role: str) -> str:
         for name in self.roles.get(role, ()):
             value = row.get(name)
             if role == "path" and isinstance(value, dict):  # Hugging Face's audio column
                 value = value.get("path")
             try:
-                if text := string(value):
+                if text := convert_to_text(value):
                     return text
             except InputError:
                 if name == self.roles[role][0]:
                     raise InputError(f"the {role} must be a string or a number") from None
         return ""
 
-    def time(self, row: Row, role: str) -> float | None:
-        """In seconds, unless its unit is samples."""
-        if not (cell := self.cell(row, role)):
+    def read_time(self, row: Row, role: str) -> float | None:
+        """Read a time, in seconds unless its column counts samples."""
+        if not (cell := self.read_cell(row, role)):
             return None
         unit = self.units.get(role, "s")
-        if (value := _number(cell, unit)) is None:
+        if (value := _parse_time(cell, unit)) is None:
             raise InputError(
                 f"the {role} {excerpt(cell)} is not a time in {_UNITS[unit].split()[-1]}"
             )
@@ -94,30 +94,39 @@ class Columns:
 
 
 def find_roles(names: Sequence[str]) -> dict[str, list[str]]:
-    """All but the times."""
-    plain = {_plain(name): name for name in reversed(names)}
+    """Find the columns that have each role, best first. Times are left to `find_columns`."""
+    plain = {_simplify_name(name): name for name in reversed(names)}
     roles = {
         role: [plain[a] for a in known.split() if a in plain] for role, known in _ROLES.items()
     }
     if not roles["path"]:  # Hugging Face's own name for the column may have a prefix
         roles["path"] = [name for name in names if name.endswith("_file_name")]
-    roles["path"], roles["id"] = roles["path"][:1], roles["id"][:1]
+    for role in ("path", "id"):
+        roles[role] = roles[role][:1]
     return {role: own for role, own in roles.items() if own}
 
 
 def find_columns(names: Sequence[str], rows: Sequence[Row], path: Path, line: int) -> Columns:
-    """Warns of any column that may hold times and is not used."""
-    columns, rows = Columns(find_roles(names)), rows[:: len(rows) // _SAMPLE + 1]
+    """Find the role of each column, and warn of any that may hold times and is not used.
+
+    Args:
+        names: The header.
+        rows: The rows, whose cells confirm what the names suggest.
+        path: The manifest, for messages.
+        line: The line of its first row, for messages.
+    """
+    columns = Columns(find_roles(names))
+    rows = rows[:: len(rows) // _SAMPLE + 1]
     found: dict[str, tuple[str, str | None]] = {}
-    for name in sorted(names, key=lambda name: _plain(name) not in _FIRST_NAMES):
-        match = _TIME.fullmatch(_plain(name))
-        if match and (match[0] in _FIRST_NAMES or _numbers(rows, name)):
+    for name in sorted(names, key=lambda name: _simplify_name(name) not in _FIRST_NAMES):
+        match = _TIME.fullmatch(_simplify_name(name))
+        if match and (match[0] in _FIRST_NAMES or _parse_column(rows, name)):
             found.setdefault(_KINDS[match[1]], (name, _UNIT_OF.get(match[2])))
     if "offset" in found and "start" not in found:
         found["start"] = found.pop("offset")
     elif "offset" in found and "end" not in found:
         start, offset = found["start"][0], found["offset"][0]
-        if "onset" not in _plain(start):
+        if "onset" not in _simplify_name(start):
             cause = (
                 f"{excerpt(offset)} beside {excerpt(start)} may be a start or an end: rename one"
             )
@@ -127,10 +136,11 @@ def find_columns(names: Sequence[str], rows: Sequence[Row], path: Path, line: in
     units = (found[role][1] for role in ("start", "end") if role in found)
     given = next(filter(None, units), "s")
     for role, (name, unit) in found.items():
-        columns.roles[role], columns.units[role] = [name], unit or given
+        columns.roles[role] = [name]
+        columns.units[role] = unit or given
     if {"start", "end", "duration"} <= set(found):
         _compare_duration(columns, rows, path, stated=any(unit for _, unit in found.values()))
-    if suspects := _like_times(columns, names, rows):
+    if suspects := _find_unused_times(columns, names, rows):
         listed = ", ".join(map(excerpt, suspects))
         if "end" in found and "start" not in found:
             cause = f"there is an end but no start. If that is in {listed}, name the column start"
@@ -147,7 +157,7 @@ def _compare_duration(columns: Columns, rows: Sequence[Row], path: Path, stated:
     for row in rows:
         try:
             start, end, duration = (
-                columns.time(row, role) for role in ("start", "end", "duration")
+                columns.read_time(row, role) for role in ("start", "end", "duration")
             )
         except InputError:
             continue
@@ -160,9 +170,10 @@ def _compare_duration(columns: Columns, rows: Sequence[Row], path: Path, stated:
         doubt(path, "its durations are not its ends less its starts, so they are not used")
 
 
-def _like_times(columns: Columns, names: Sequence[str], rows: Sequence[Row]) -> list[str]:
+def _find_unused_times(columns: Columns, names: Sequence[str], rows: Sequence[Row]) -> list[str]:
+    """Find the unused columns whose names or cells look like times."""
     numeric = {
-        name: found for name in columns.list_unused(names) if (found := _numbers(rows, name))
+        name: found for name in columns.list_unused(names) if (found := _parse_column(rows, name))
     }
     open_ended = "start" in columns.roles and not {"end", "duration"} & set(columns.roles)
     suspects = []
@@ -186,15 +197,15 @@ def _like_times(columns: Columns, names: Sequence[str], rows: Sequence[Row]) -> 
     return list(dict.fromkeys(suspects))
 
 
-def _numbers(rows: Sequence[Row], name: str) -> list[float]:
-    """The column's values, if most of them could be times."""
+def _parse_column(rows: Sequence[Row], name: str) -> list[float]:
+    """Parse a column's cells as times. If most of them are not, the list is empty."""
     cells = [cell for row in rows if isinstance(cell := row.get(name), str) and cell]
-    numbers = [value for cell in cells if (value := _number(cell, "s")) is not None]
+    numbers = [value for cell in cells if (value := _parse_time(cell, "s")) is not None]
     return numbers if 2 * len(numbers) > len(cells) else []
 
 
-def _number(cell: str, unit: str) -> float | None:
-    """Seconds may be a clock time such as 1:02:03.5, and their comma is a decimal one."""
+def _parse_time(cell: str, unit: str) -> float | None:
+    """Parse a time. Seconds may be written as 1:02:03.5, or with a decimal comma."""
     parts = cell.removesuffix("s").replace(",", ".").split(":", 2) if unit == "s" else [cell]
     total = 0.0
     try:
@@ -206,5 +217,5 @@ def _number(cell: str, unit: str) -> float | None:
     return total if math.isfinite(total) and abs(total) <= (1e9 if unit == "s" else 1e12) else None
 
 
-def _plain(name: str) -> str:
+def _simplify_name(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())

@@ -26,19 +26,21 @@ class Contents(NamedTuple):
 
 
 def read_folder(root: Path, reading: Reading, problems: list[InputError] | None) -> Contents:
-    """Every recording under `root`. Its speaker is the subfolder that holds it."""
+    """Read every recording under `root`. Its speaker is the subfolder that holds it."""
     top = Path(os.path.abspath(root))
     found: list[tuple[Path, list[Path], str | None]] = []
     other_files = []
     for folder, names in walk(top, problems):
-        sources = recordings_among(names)
-        sidecars, chapter = Sidecars(folder, names, sources), _chapter_texts(folder, names, reading)
+        sources = choose_recordings(names)
+        sidecars = Sidecars(folder, names, sources)
+        chapter = _read_chapter_texts(folder, names, reading)
         taken = set(sources.values())
         for stem, name in sources.items():
-            found.append((folder / name, transcripts := sidecars.of(stem), chapter.get(stem)))
+            transcripts = sidecars.find(stem)
+            found.append((folder / name, transcripts, chapter.get(stem)))
             taken.update(path.name for path in transcripts)
         other_files += [folder / n for n in names if n not in taken and n[-10:] != ".trans.txt"]
-        if sources and (spare := _without_audio(names, sources)):
+        if sources and (spare := _find_lone_transcripts(names, sources)):
             message = "%s: %d transcripts have no audio beside them, such as %s"
             _log.warning(message, folder, len(spare), spare[0])
 
@@ -64,21 +66,19 @@ def read_folder(root: Path, reading: Reading, problems: list[InputError] | None)
 
 
 def read_recording(path: Path, reading: Reading) -> list[Utterance]:
-    """One audio or `.npy` file with any transcript beside it, or a transcript with its audio."""
+    """Read one recording and its transcript. `path` may be either of them."""
     folder = Path(os.path.abspath(path)).parent
     if path.suffix.lower() in READERS:
-        name, transcripts = _recording_beside(path), [path]
+        name = _find_recording_beside(path)
+        transcripts = [path]
         if name is None:
             raise InputError(f"no audio file named {path.stem} is beside this transcript", path)
     else:
-        names = _names_like(path)
-        name, transcripts = (
-            path.name,
-            Sidecars(folder, names, recordings_among(names)).of(path.stem),
-        )
-    return attach_transcript(
-        Utterance(as_id(Path(name).stem), str(folder / name)), transcripts, reading
-    )
+        names = _list_similar_names(path)
+        name = path.name
+        transcripts = Sidecars(folder, names, choose_recordings(names)).find(path.stem)
+    whole = Utterance(as_id(Path(name).stem), str(folder / name))
+    return attach_transcript(whole, transcripts, reading)
 
 
 def is_recording(path: Path) -> bool:
@@ -97,7 +97,7 @@ def is_recording(path: Path) -> bool:
 
 
 def walk(root: Path, problems: list[InputError] | None) -> Iterator[tuple[Path, list[str]]]:
-    """Each folder once, through links, with its sorted files. Hidden ones are left out."""
+    """Visit each folder once, through links, with its sorted files. Hidden ones are left out."""
 
     def refuse(error: OSError) -> None:
         report(InputError(f"cannot be read: {error.strerror}", error.filename), problems)
@@ -112,8 +112,8 @@ def walk(root: Path, problems: list[InputError] | None) -> Iterator[tuple[Path, 
         yield Path(folder), sorted(name for name in names if not name.startswith("."))
 
 
-def recordings_among(names: list[str]) -> dict[str, str]:
-    """A file for each stem. Of `a.wav` and `a.mp3`, the one earlier in the list of suffixes."""
+def choose_recordings(names: list[str]) -> dict[str, str]:
+    """Choose a file for each stem: of `a.wav` and `a.mp3`, the one with the better suffix."""
     ranked = [
         (_RANKS[suffix.lower()], stem, stem + suffix)
         for stem, suffix in map(os.path.splitext, names)
@@ -122,20 +122,20 @@ def recordings_among(names: list[str]) -> dict[str, str]:
     return {stem: name for _, stem, name in sorted(ranked, reverse=True)}
 
 
-def _names_like(path: Path) -> list[str]:
+def _list_similar_names(path: Path) -> list[str]:
     try:
         return sorted(n for n in os.listdir(path.parent) if n.startswith(Path(path.stem).stem))
     except OSError:
         return []
 
 
-def _recording_beside(transcript: Path) -> str | None:
-    """That of `a.en.srt` may be `a.wav`."""
-    sources = recordings_among(_names_like(transcript))
+def _find_recording_beside(transcript: Path) -> str | None:
+    """Find a transcript's recording. That of `a.en.srt` may be `a.wav`."""
+    sources = choose_recordings(_list_similar_names(transcript))
     return sources.get(transcript.stem) or sources.get(Path(transcript.stem).stem)
 
 
-def _without_audio(names: list[str], sources: dict[str, str]) -> list[str]:
+def _find_lone_transcripts(names: list[str], sources: dict[str, str]) -> list[str]:
     stems = {stem.lower() for stem in sources}
     parts = [os.path.splitext(name) for name in names]
     used = {suffix.lower() for stem, suffix in parts if stem.lower() in stems} & set(READERS)
@@ -146,8 +146,8 @@ def _without_audio(names: list[str], sources: dict[str, str]) -> list[str]:
     ]
 
 
-def _chapter_texts(folder: Path, names: list[str], reading: Reading) -> dict[str, str]:
-    """The `id text` lines of any `*.trans.txt`, which transcribes a whole folder."""
+def _read_chapter_texts(folder: Path, names: list[str], reading: Reading) -> dict[str, str]:
+    """Read the `id text` lines of any `*.trans.txt`, which covers a whole folder."""
     listings = [folder / name for name in names if name.endswith(".trans.txt")]
     for path in listings:
         note(path, "transcripts, as 'id text' lines")

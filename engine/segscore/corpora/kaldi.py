@@ -6,13 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from segscore.audio.reading import recording_seconds
-from segscore.corpora.channels import channel_number, channel_of
+from segscore.corpora.channels import parse_channel, parse_channel_number
+from segscore.corpora.ids import SeenIds
 from segscore.errors import InputError
 from segscore.formats.account import note
 from segscore.formats.matrices import split_specifier
 from segscore.formats.tables import NUMBER, parse_number
 from segscore.formats.text import excerpt, read_lines, report
-from segscore.records.utterances import Utterance, as_id, locate, span_problem, warn_of_absent
+from segscore.records.utterances import Utterance, as_id, find_span_problem, locate, warn_of_absent
 from segscore.settings.runtime import Reading
 
 _Table = dict[str, tuple[int, str]]  # key -> line number, rest of the line
@@ -22,51 +23,55 @@ _OTHER_TABLES = ("wav.scp", "feats.scp", "cmvn.scp", "vad.scp", "utt2dur", "spk2
 def read_kaldi(
     listing: Path, reading: Reading, problems: list[InputError] | None
 ) -> list[Utterance]:
-    """The utterances of the directory that holds `listing`, its `wav.scp` or `feats.scp`."""
+    """Read the directory that holds `listing`, which is its `wav.scp` or `feats.scp`."""
     folder = listing.parent
-
     used = [listing.name]
 
-    def table(name: str) -> _Table:
+    def read_optional(name: str) -> _Table:
         path = folder / name
         present = path.is_symlink() or (path.exists() and not path.is_dir())
-        if rows := _read_keyed(path, reading.encoding, problems) if present else {}:
+        rows = _read_keyed(path, reading.encoding, problems) if present else {}
+        if rows:
             used.append(name)
         return rows
 
     features = listing.name.startswith("feats")
     utterances = {
-        key: _entry(key, value, listing, line, features, reading)
+        key: _parse_scp_line(key, value, listing, line, features, reading)
         for key, (line, value) in _read_keyed(listing, reading.encoding, problems).items()
     }
-    listed_in, segments = listing.name, table("segments")
+    listed_in = listing.name
+    segments = read_optional("segments")
     if segments and features:
         utterances = _place_features(utterances, segments, folder / "segments")
     elif segments:
-        recordings, listed_in = utterances, "segments"
+        recordings = utterances
+        listed_in = "segments"
         utterances = {
-            key: _segment(key, value, recordings, folder / "segments", line)
+            key: _parse_segment(key, value, recordings, folder / "segments", line)
             for key, (line, value) in segments.items()
         }
-    if sides := table("reco2file_and_channel"):
-        utterances = _with_sides(utterances, sides, folder / "reco2file_and_channel", problems)
+    if sides := read_optional("reco2file_and_channel"):
+        utterances = _assign_sides(utterances, sides, folder / "reco2file_and_channel", problems)
     if segments:
-        lengths = _lengths(table("reco2dur"))
+        lengths = _parse_lengths(read_optional("reco2dur"))
         if features and len(lengths) < len({u.recording for u in utterances.values()}):
-            lengths = _audio_lengths(table("wav.scp"), folder / "wav.scp", reading) | lengths
+            lengths = (
+                _measure_lengths(read_optional("wav.scp"), folder / "wav.scp", reading) | lengths
+            )
         utterances = {
             key: replace(u, stated_length=lengths.get(u.recording)) if u.is_segment else u
             for key, u in utterances.items()
         }
 
-    texts = table("text")
+    texts = read_optional("text")
     for key, (line, _) in texts.items():
         if key not in utterances:
             problem = f"{folder / 'text'}:{line}: has a transcript, but no line in {listed_in}"
             utterances[key] = Utterance(key, "", problem=problem)
-    speakers = {key: as_id(name) for key, (_, name) in table("utt2spk").items() if name}
+    speakers = {key: as_id(name) for key, (_, name) in read_optional("utt2spk").items() if name}
     if not speakers:
-        groups = table("spk2utt").items()
+        groups = read_optional("spk2utt").items()
         speakers = {key: name for name, (_, keys) in groups for key in keys.split()}
     for name, what, known in (("text", "transcript", texts), ("utt2spk", "speaker", speakers)):
         if known:
@@ -83,19 +88,15 @@ def read_kaldi(
 
 def _read_keyed(path: Path, encoding: str | None, problems: list[InputError] | None) -> _Table:
     table: _Table = {}
+    seen = SeenIds(path, problems)
     for line, text in read_lines(path, encoding):
         key, *rest = text.split(None, 1)
-        if key == "#":
-            continue
-        if key in table:
-            cause = f"duplicate id {excerpt(key)}, first on line {table[key][0]}"
-            report(InputError(cause, path, line), problems)
-        else:
+        if key != "#" and seen.add(key, line):
             table[key] = line, rest[0] if rest else ""
     return table
 
 
-def _entry(
+def _parse_scp_line(
     key: str, value: str, listing: Path, line: int, features: bool, reading: Reading
 ) -> Utterance:
     place = f"{listing}:{line}"
@@ -111,7 +112,8 @@ def _entry(
     name = split_specifier(value)[0] if features else value
     path, found = locate(name, [str(listing.parent)])
     if not (features or found) and (inside := re.fullmatch(r"(.+):([0-9]{1,18})", value)):
-        path, found = locate(name := inside[1], [str(listing.parent)])
+        name = inside[1]
+        path, found = locate(name, [str(listing.parent)])
         if found:
             return Utterance(key, f"{path}:{inside[2]}", kind="archive")
     problem = None if found else f"{place}: no such file: {name}"
@@ -119,7 +121,7 @@ def _entry(
     return Utterance(key, source, problem=problem, kind="matrix" if features else "file")
 
 
-def _segment(
+def _parse_segment(
     key: str, value: str, recordings: dict[str, Utterance], path: Path, line: int
 ) -> Utterance:
     fields = value.split()
@@ -131,9 +133,10 @@ def _segment(
         # Spaces separate these fields, so a comma in a time can only be a decimal one.
         start, stop = (parse_number(field.replace(",", "."), path, line) for field in fields[1:3])
         end = None if stop == -1 else stop
-        if cause := span_problem(start, end):
+        if cause := find_span_problem(start, end):
             raise InputError(cause, path, line)
-        if (channel := channel_of(fields[3], 0) if fields[3:] else None) is None and fields[3:]:
+        channel = parse_channel(fields[3], 0) if fields[3:] else None
+        if channel is None and fields[3:]:
             raise InputError(f"{excerpt(fields[3])} is not a channel", path, line)
     except InputError as error:
         return Utterance(key, "", problem=str(error))
@@ -149,46 +152,47 @@ def _place_features(
         line, value = segments[key]
         recording = "".join(value.split()[:1])
         own = {recording: replace(features[key], recording=recording)}
-        placed[key] = _segment(key, value, own, path, line)
+        placed[key] = _parse_segment(key, value, own, path, line)
     warn_of_absent(path, "segment", [key for key in features if key not in segments], len(features))
     return placed
 
 
-def _with_sides(
+def _assign_sides(
     utterances: dict[str, Utterance], table: _Table, path: Path, problems: list[InputError] | None
 ) -> dict[str, Utterance]:
-    """NIST's name for each recording. Its channel is also the one to read, if the audio has two."""
+    """Apply `reco2file_and_channel`, which names a recording in CTMs and picks its channel."""
     sides = {}
     for recording, (line, value) in table.items():
         if len(fields := value.split()) == 2:
             sides[recording] = fields[0], fields[1]
         else:
             report(InputError("expected: recording file channel", path, line), problems)
-    first = 0 if any(channel_number(label) == 0 for _, label in sides.values()) else 1
+    first = 0 if any(parse_channel_number(label) == 0 for _, label in sides.values()) else 1
     absent = sorted({u.recording for u in utterances.values() if u.source} - sides.keys())
     warn_of_absent(path, "file and channel", absent, len(absent) + len(sides), "recordings")
 
     def assign_side(item: Utterance) -> Utterance:
         if (side := sides.get(item.recording)) is None:
             return item
-        named = channel_of(side[1], first) if item.channel is None else item.channel
+        named = parse_channel(side[1], first) if item.channel is None else item.channel
         # Beyond the two sides of a call, a recording is a channel that has been taken out already.
         return replace(item, side=side, channel=named if named in (0, 1) else item.channel)
 
     return {key: assign_side(item) for key, item in utterances.items()}
 
 
-def _lengths(table: _Table) -> dict[str, float]:
-    """Those of `reco2dur` that can be true. They serve only to end a TextGrid."""
+def _parse_lengths(table: _Table) -> dict[str, float]:
+    """Parse the lengths of `reco2dur` that can be true. They serve only to end a TextGrid."""
     numbers = {key: value for key, (_, value) in table.items() if NUMBER.fullmatch(value)}
     seconds = {key: float(value.replace(",", ".")) for key, value in numbers.items()}
     return {key: value for key, value in seconds.items() if 0 < value < 1e9}
 
 
-def _audio_lengths(table: _Table, path: Path, reading: Reading) -> dict[str, float]:
+def _measure_lengths(table: _Table, path: Path, reading: Reading) -> dict[str, float]:
     lengths = {}
     for key, (line, value) in table.items():
-        if (recording := _entry(key, value, path, line, False, reading)).kind != "pipe":
+        recording = _parse_scp_line(key, value, path, line, False, reading)
+        if recording.kind != "pipe":
             with contextlib.suppress(InputError):
                 lengths[key] = recording_seconds(recording, reading)
     return lengths

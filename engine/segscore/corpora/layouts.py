@@ -7,11 +7,11 @@ from pathlib import Path
 from segscore.corpora.folders import Contents, is_recording, read_folder, read_recording
 from segscore.corpora.in_memory import Waveforms
 from segscore.corpora.kaldi import read_kaldi
-from segscore.corpora.lhotse import lhotse_parts
+from segscore.corpora.lhotse import choose_lhotse_parts
 from segscore.corpora.manifests import read_manifest
 from segscore.corpora.sidecars import has_words
 from segscore.corpora.sphinx import read_sphinx
-from segscore.corpora.transcript_lists import with_listed_texts
+from segscore.corpora.transcript_lists import attach_listed_texts
 from segscore.errors import InputError, suggestion
 from segscore.formats.account import doubt, doubts_gathered, note, suppress_notes
 from segscore.formats.text import StrPath
@@ -27,10 +27,15 @@ _METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")
 def read_corpus(
     path: StrPath | Waveforms, reading: Reading, problems: list[InputError] | None = None
 ) -> list[Utterance]:
-    """The utterances of a corpus in any supported layout, sorted by id.
+    """Read the utterances of a corpus in any supported layout, sorted by id.
 
-    What is wrong with one utterance goes in its `problem`. What makes a listing unreliable, such
-    as a duplicate id, is raised; with `problems` it is added to that list and the line skipped.
+    What is wrong with one utterance goes in its `problem`. What makes a whole listing unreliable,
+    such as a duplicate id, is raised.
+
+    Args:
+        path: A folder, a listing, one recording, or audio that is in memory.
+        reading: How its text and its audio are read.
+        problems: If given, a listing's bad line is added to it and skipped, instead of raised.
     """
     if isinstance(path, Waveforms):
         return path.read(reading)
@@ -38,7 +43,7 @@ def read_corpus(
         raise InputError("the corpus's path is empty")
     try:
         with doubts_gathered():
-            utterances = _read(Path(os.path.expanduser(path)), reading, problems)
+            utterances = _read_layout(Path(os.path.expanduser(path)), reading, problems)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}", error.filename or path) from None
     if not utterances and not problems:
@@ -46,9 +51,11 @@ def read_corpus(
     return sorted(utterances, key=lambda utterance: utterance.id)
 
 
-def _read(path: Path, reading: Reading, problems: list[InputError] | None) -> list[Utterance]:
+def _read_layout(
+    path: Path, reading: Reading, problems: list[InputError] | None
+) -> list[Utterance]:
     if path.is_dir():
-        listing = _listing_in(path)
+        listing = _find_listing(path)
         if listing is None:
             return _read_loose_files(path, reading, problems)
         path = listing
@@ -68,8 +75,8 @@ def _read(path: Path, reading: Reading, problems: list[InputError] | None) -> li
     return read_manifest(path, reading, problems)
 
 
-def _listing_in(folder: Path) -> Path | None:
-    """The file that lists a folder's utterances. Splits are never merged or chosen silently."""
+def _find_listing(folder: Path) -> Path | None:
+    """Find the file that lists a folder's utterances. A folder of splits is refused."""
     for name in _KALDI_LISTINGS:
         if os.path.lexists(folder / name):
             return folder / name
@@ -77,25 +84,27 @@ def _listing_in(folder: Path) -> Path | None:
     if len(listings) == 1:
         return listings[0]
     splits = {found.parent for name in _KALDI_LISTINGS for found in folder.glob(f"*/{name}")}
-    if len(named := {f for f in folder.glob("*/") if f.name.lower() in _SPLITS and f.is_dir()}) > 1:
+    named = {f for f in folder.glob("*/") if f.name.lower() in _SPLITS and f.is_dir()}
+    if len(named) > 1:
         splits |= named
     if listings or splits:
-        raise _choice_needed(folder, sorted(splits) + listings)
+        raise _ask_for_choice(folder, sorted(splits) + listings)
     return None
 
 
 def _read_loose_files(
     folder: Path, reading: Reading, problems: list[InputError] | None
 ) -> list[Utterance]:
+    """Read a folder that has no Kaldi or Sphinx listing."""
     contents = read_folder(folder, reading, problems)
     top = Path(os.path.abspath(folder))
     tables = [file for file in contents.other_files if _is_table(file) and file.parent == top]
     refusals: dict[Path, InputError] = {}
     if not any(has_words(utterance.text) for utterance in contents.utterances):
         # Without transcripts beside the audio, a manifest is what holds them.
-        manifests = _manifests(tables, reading, refusals)
+        manifests = _find_manifests(tables, reading, refusals)
         if len(manifests) > 1:
-            raise _choice_needed(folder, manifests)
+            raise _ask_for_choice(folder, manifests)
         if manifests:
             listed = read_manifest(manifests[0], reading, problems)
         else:
@@ -106,7 +115,7 @@ def _read_loose_files(
                 cause = f"{len(left)} recordings are not in its manifest, and are left out"
                 doubt(folder, f"{cause}, such as {os.path.relpath(min(left), top)}")
             return listed
-    utterances, lists = with_listed_texts(contents, reading)
+    utterances, lists = attach_listed_texts(contents, reading)
     if not utterances and refusals:
         raise next(iter(refusals.values()))
     if not utterances and not problems:
@@ -117,14 +126,13 @@ def _read_loose_files(
         if table in refusals:
             doubt(table, f"not a readable manifest, so it is ignored: {refusals[table].cause}")
         else:
-            (doubt if absent else note)(table, "ignored, since transcripts are beside the audio")
+            say = doubt if absent else note
+            say(table, "ignored, since transcripts are beside the audio")
     if len(absent) < len(utterances):
         warn_of_absent(folder, "transcript", absent, len(utterances))
     named = any(utterance.speaker for utterance in utterances)
-    note(
-        folder,
-        "a folder of recordings; " + ("speakers by subfolder or tier" if named else "no speakers"),
-    )
+    speakers = "speakers by subfolder or tier" if named else "no speakers"
+    note(folder, f"a folder of recordings; {speakers}")
     return utterances
 
 
@@ -132,10 +140,10 @@ def _is_table(path: Path) -> bool:
     return path.name.lower().removesuffix(".gz").endswith(_MANIFEST_SUFFIXES) and path.is_file()
 
 
-def _manifests(
+def _find_manifests(
     tables: list[Path], reading: Reading, refusals: dict[Path, InputError]
 ) -> list[Path]:
-    """Those that list audio. For each of the others, `refusals` gets the reason."""
+    """Find the tables that list audio. For each other one, `refusals` gets the reason."""
     found = []
     for table in tables:
         errors: list[InputError] = []
@@ -143,14 +151,15 @@ def _manifests(
             with suppress_notes():
                 utterances = read_manifest(table, reading, errors, lists=False)
         except InputError as error:
-            utterances, errors = [], [error]
+            refusals[table] = error
+            continue
         # One whose ids are not files' names may describe the folder, but does not list it.
         if any(os.path.isabs(u.source) or not u.source or u.kind == "pipe" for u in utterances):
             found.append(table)
         else:
             refusals[table] = errors[0] if errors else InputError("it lists no audio", table)
-    parts = lhotse_parts(found)
-    return parts + [table for table in found if not lhotse_parts([table])]
+    parts = choose_lhotse_parts(found)
+    return parts + [table for table in found if not choose_lhotse_parts([table])]
 
 
 def _read_metadata(
@@ -158,12 +167,12 @@ def _read_metadata(
 ) -> list[Utterance]:
     """A Hugging Face audio folder has a manifest in each subfolder, or one above its splits."""
     below = [file for file in contents.other_files if file.name in _METADATA]
-    if below := _manifests(below, reading, {}):
+    if below := _find_manifests(below, reading, {}):
         folders = sorted({file.parent for file in below})
         if len(splits := [each for each in folders if each.name.lower() in _SPLITS]) > 1:
-            raise _choice_needed(top, splits)
+            raise _ask_for_choice(top, splits)
         if len(folders) < len(below):
-            raise _choice_needed(top, below)
+            raise _ask_for_choice(top, below)
         parts = {file: read_manifest(file, reading, problems) for file in below}
         ids = [utterance.id for part in parts.values() for utterance in part]
         if len(set(ids)) == len(ids):
@@ -175,15 +184,15 @@ def _read_metadata(
             for u in part
         ]
     above = [parent / name for parent in top.parents[:2] for name in _METADATA]
-    for file in (
-        _manifests(list(filter(_is_table, above)), reading, {}) if contents.utterances else ()
-    ):
+    if not contents.utterances:
+        return []
+    for file in _find_manifests(list(filter(_is_table, above)), reading, {}):
         listed = read_manifest(file, reading, problems)
         if own := [u for u in listed if u.source.startswith(os.path.join(top, ""))]:
             return own
     return []
 
 
-def _choice_needed(folder: Path, choices: list[Path]) -> InputError:
+def _ask_for_choice(folder: Path, choices: list[Path]) -> InputError:
     names = ", ".join(str(choice) for choice in choices[:12])
     return InputError(f"name the part of this corpus to use: {names}", folder)

@@ -10,18 +10,19 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from segscore.audio.reading import channel_count, recording_seconds, sample_rate
-from segscore.corpora.channels import channel_number, channel_of
+from segscore.corpora.channels import parse_channel, parse_channel_number
 from segscore.corpora.columns import Columns, Row, find_columns, find_roles
+from segscore.corpora.ids import SeenIds
 from segscore.corpora.lhotse import is_lhotse, read_lhotse
-from segscore.corpora.sidecars import plain_text
+from segscore.corpora.sidecars import attach_plain_text
 from segscore.corpora.transcript_lists import Recordings, read_transcript_list
 from segscore.errors import InputError
 from segscore.formats.account import doubt, note
-from segscore.formats.json_rows import is_json, json_rows
-from segscore.formats.parquet import is_parquet, parquet_rows
+from segscore.formats.json_rows import is_json, read_json_rows
+from segscore.formats.parquet import is_parquet, read_parquet_rows
 from segscore.formats.tables import TITLE_ROWS, read_table
 from segscore.formats.text import excerpt, read_lines, report
-from segscore.records.utterances import SOURCE_SUFFIXES, Utterance, as_id, locate, span_problem
+from segscore.records.utterances import SOURCE_SUFFIXES, Utterance, as_id, find_span_problem, locate
 from segscore.settings.runtime import Reading
 
 _AUDIO_FOLDERS = ("clips", "wavs", "wav", "audio")
@@ -47,24 +48,32 @@ class _Entry(NamedTuple):
 def read_manifest(
     path: Path, reading: Reading, problems: list[InputError] | None, lists: bool = True
 ) -> list[Utterance]:
-    """The utterances of a manifest, whose form is told from its content.
+    """Read the utterances of a manifest, whose form is told from its content.
 
-    With `lists`, a file without a header may be a list of transcripts.
+    Args:
+        path: The manifest.
+        reading: How its text and its audio are read.
+        problems: If given, a bad row is added to it and skipped, instead of being raised.
+        lists: Whether a file without a header may be a list of transcripts.
     """
     folder = os.path.dirname(os.path.abspath(path))
     folders = [folder, *filter(os.path.isdir, (os.path.join(folder, n) for n in _AUDIO_FOLDERS))]
     if is_parquet(path):
-        form, rows = "Parquet", list(_objects(parquet_rows(path), path, problems))
+        form = "Parquet"
+        rows = list(_keep_objects(read_parquet_rows(path), path, problems))
     elif (first := next(read_lines(path, reading.encoding), None)) is None:
         return []
     elif is_json(path, first[1]):
-        values = json_rows(path, reading.encoding, problems)
-        if (head := list(itertools.islice(values, 1))) and is_lhotse(head[0][1]):
+        values = read_json_rows(path, reading.encoding, problems)
+        head = list(itertools.islice(values, 1))
+        if head and is_lhotse(head[0][1]):
             return read_lhotse(path, reading, problems)
-        form, rows = "JSON", list(_objects(itertools.chain(head, values), path, problems))
+        form = "JSON"
+        rows = list(_keep_objects(itertools.chain(head, values), path, problems))
     else:
+        form = "table"
         try:
-            form, rows = "table", _table_rows(path, reading, problems)
+            rows = _read_table_rows(path, reading, problems)
         except NoHeader:
             if lists and (listed := read_transcript_list(path, folders, reading, problems)):
                 return listed
@@ -79,17 +88,18 @@ def read_manifest(
         reader = _RowReader(columns, folders, path, reading)
         reader.drop_times_of_clips(group)
         note(path, f"manifest ({form}); {columns.describe(names)}")
-        entries += [reader.entry(line, row) for line, row in group]
-    return _assign_ids(_with_channels(sorted(entries), path, reading), path, problems)
+        entries += [reader.read_entry(line, row) for line, row in group]
+    return _assign_ids(_assign_channels(sorted(entries), path, reading), path, problems)
 
 
 def _has_files(names: Sequence[str]) -> bool:
-    """An id names a file too, where it has a transcript and there is no other column for that."""
+    """Whether these columns name files. An id beside a transcript counts as a file's name."""
     roles = find_roles(names)
     return "path" in roles or {"id", "text"} <= set(roles)
 
 
-def _table_rows(path: Path, reading: Reading, problems: list[InputError] | None) -> _Rows:
+def _read_table_rows(path: Path, reading: Reading, problems: list[InputError] | None) -> _Rows:
+    """Read the rows below a table's header, each by the names of its columns."""
     titles = itertools.islice(read_lines(path, reading.encoding), 3 * TITLE_ROWS)
     lines = [text for _, text in titles]
     try:
@@ -127,7 +137,7 @@ def _table_rows(path: Path, reading: Reading, problems: list[InputError] | None)
     return table
 
 
-def _objects(
+def _keep_objects(
     values: Iterator[tuple[int, object]], path: Path, problems: list[InputError] | None
 ) -> Iterator[tuple[int, Row]]:
     has_files = functools.cache(_has_files)
@@ -140,17 +150,25 @@ def _objects(
 
 
 class _RowReader:
+    """Turns rows that have the same columns into utterances."""
+
     def __init__(self, columns: Columns, folders: list[str], path: Path, reading: Reading) -> None:
-        self._columns, self._folders, self._path, self._reading = columns, folders, path, reading
-        self._recordings = None if "path" in columns.roles else Recordings.under(Path(folders[0]))
+        self._columns = columns
+        self._folders = folders
+        self._path = path
+        self._reading = reading
+        self._recordings = None if "path" in columns.roles else Recordings.scan(Path(folders[0]))
         columns.roles.setdefault("path", columns.roles.get("id", []))
         self._rate = functools.cache(lambda source: sample_rate(Utterance("", source), reading))
 
     def drop_times_of_clips(self, rows: _Rows) -> None:
-        """Clips may say where they were cut from. Each file is then as long as its span."""
+        """Ignore the times if they only say where each file was cut from.
+
+        That shows in the files, each of which is then as long as its row's span.
+        """
         if "start" not in self._columns.roles:
             return
-        items = (self.entry(*row).utterance for row in rows[:50])
+        items = (self.read_entry(*row).utterance for row in rows[:50])
         cut = [(u, u.end) for u in items if u.start > 0.2 and u.end and not u.problem][:3]
         if cut and all(
             abs((_probe(recording_seconds, u, self._reading) or -1) - (end - u.start)) < 0.05
@@ -160,20 +178,23 @@ class _RowReader:
                 self._columns.roles.pop(role, None)
             doubt(self._path, "its files are cut to its times already, so each is used whole")
 
-    def entry(self, line: int, row: Row) -> _Entry:
-        """What is wrong with this row alone becomes its `problem`."""
-        cell = functools.partial(self._columns.cell, row)
-        item, written, channel, timed = Utterance("", ""), "", "", False
+    def read_entry(self, line: int, row: Row) -> _Entry:
+        """Read one row. What is wrong with it alone becomes its utterance's `problem`."""
+        cell = functools.partial(self._columns.read_cell, row)
+        item = Utterance("", "")
+        written = channel = ""
+        timed = False
         try:
             item = Utterance(as_id(cell("id")), "", as_id(cell("speaker")) or None)
             if not (written := cell("path")):
                 raise InputError("the row names no file")
             source, found = self._locate_audio(written)
             item = replace(item, source=source, text=" ".join(cell("text").split()) or None)
-            channel, timed = cell("channel"), bool(cell("start"))
+            channel = cell("channel")
+            timed = bool(cell("start"))
             if not found:
                 raise InputError(f"no such file: {written}")
-            item = self._add_times(self._with_text_file(item, cell("text file")), row)
+            item = self._add_times(self._attach_text_file(item, cell("text file")), row)
         except InputError as error:
             cause = str(error) if error.path else error.cause
             item = replace(item, problem=f"{self._path}:{line}: {cause}")
@@ -189,27 +210,26 @@ class _RowReader:
             return next((tried for tried in tries if tried[1]), (source, False))
         return source, found
 
-    def _with_text_file(self, item: Utterance, written: str) -> Utterance:
-        """NeMo has a column for the transcript's file. Others put its name where the text goes."""
+    def _attach_text_file(self, item: Utterance, written: str) -> Utterance:
+        """Read a transcript from the file in its own column, or named in the text's."""
         if item.text and item.text.lower().endswith((".txt", ".lab")):
-            written, item = (
-                item.text,
-                replace(item, text=None) if locate(item.text, self._folders)[1] else item,
-            )
+            written = item.text
+            if locate(written, self._folders)[1]:
+                item = replace(item, text=None)
         if item.text or not written:
             return item
-        return plain_text(item, Path(locate(written, self._folders)[0]), self._reading)[0]
+        return attach_plain_text(item, Path(locate(written, self._folders)[0]), self._reading)[0]
 
     def _add_times(self, item: Utterance, row: Row) -> Utterance:
-        start, end = self._seconds(item, row, "start"), self._seconds(item, row, "end")
+        start, end = self._read_seconds(item, row, "start"), self._read_seconds(item, row, "end")
         end = None if end == -1 else end
         if start is None and end is None:  # a duration alone describes the whole file, roughly
             try:
-                return replace(item, stated_length=self._seconds(item, row, "duration"))
+                return replace(item, stated_length=self._read_seconds(item, row, "duration"))
             except InputError:
                 return item
         if start is None or end is None:
-            duration = self._seconds(item, row, "duration")
+            duration = self._read_seconds(item, row, "duration")
             if start is not None and duration and duration != -1:
                 end = start + duration
             elif end is not None and duration and duration > 0:
@@ -217,12 +237,12 @@ class _RowReader:
                 doubt(self._path, "a row with an end and no start begins its duration earlier")
             elif end is not None:
                 doubt(self._path, "a row with an end and no start begins at 0")
-        if cause := span_problem(start or 0.0, end):
+        if cause := find_span_problem(start or 0.0, end):
             raise InputError(cause)
         return replace(item, start=start or 0.0, end=end)
 
-    def _seconds(self, item: Utterance, row: Row, role: str) -> float | None:
-        time = self._columns.time(row, role)
+    def _read_seconds(self, item: Utterance, row: Row, role: str) -> float | None:
+        time = self._columns.read_time(row, role)
         in_samples = time and time != -1 and self._columns.units[role] == "samples"
         return time / self._rate(item.source) if time and in_samples else time
 
@@ -236,13 +256,19 @@ def _probe(
         return None
 
 
-def _with_channels(entries: list[_Entry], path: Path, reading: Reading) -> list[_Entry]:
-    """Numbers count from 0, unless none is 0 and the highest is its file's number of channels."""
+def _assign_channels(entries: list[_Entry], path: Path, reading: Reading) -> list[_Entry]:
+    """Give each entry the channel that its row names.
+
+    Numbers count from 0, unless none is 0 and the highest is its file's number of channels.
+    """
     labelled = {e.channel: e.utterance for e in entries if e.channel.lower() not in _MIXED}
     numbers = {
-        n: item for label, item in labelled.items() if (n := channel_number(label)) is not None
+        n: item
+        for label, item in labelled.items()
+        if (n := parse_channel_number(label)) is not None
     }
-    first, usable = 0, any(channel_of(label, 0) is not None for label in labelled)
+    first = 0
+    usable = any(parse_channel(label, 0) is not None for label in labelled)
     if numbers and (0 not in numbers or max(numbers) > 1):
         held = _probe(channel_count, numbers[max(numbers)], reading)
         if held == 1:
@@ -255,15 +281,15 @@ def _with_channels(entries: list[_Entry], path: Path, reading: Reading) -> list[
         how = f"its channels are counted from {first}" if numbers else "its channels are named"
         note(path, how if usable else "its column of channels names none of the audio's: ignored")
     return [
-        _on_channel(entry, first, path) if usable else entry._replace(channel="")
+        _assign_channel(entry, first, path) if usable else entry._replace(channel="")
         for entry in entries
     ]
 
 
-def _on_channel(entry: _Entry, first: int, path: Path) -> _Entry:
+def _assign_channel(entry: _Entry, first: int, path: Path) -> _Entry:
     if entry.channel.lower() in _MIXED:
         return entry._replace(channel="")
-    item = replace(entry.utterance, channel=channel_of(entry.channel, first))
+    item = replace(entry.utterance, channel=parse_channel(entry.channel, first))
     if item.channel is None:
         cause = f"the channel {excerpt(entry.channel)} is not a number, A, B, left or right"
         item = replace(item, problem=item.problem or f"{path}:{entry.line}: {cause}")
@@ -273,26 +299,31 @@ def _on_channel(entry: _Entry, first: int, path: Path) -> _Entry:
 def _assign_ids(
     entries: list[_Entry], path: Path, problems: list[InputError] | None
 ) -> list[Utterance]:
-    """Without an id, the file's name serves; its whole path if two names clash; and the channel
-    and the start too for a file that several rows divide."""
+    """Give each utterance an id, if its row has none.
+
+    That is the file's name, or its whole path if two names clash. Where several rows divide one
+    file, the channel and the start are added.
+    """
     sources = Counter(entry.utterance.source for entry in entries)
     divided = {entry.utterance.source for entry in entries if entry.timed or entry.utterance.end}
     sides = Counter(s for s, _ in {(e.utterance.source, e.utterance.channel) for e in entries})
     short = len({as_id(Path(source).stem) for source in sources}) == len(sources)
     utterances = []
-    first_lines: dict[str, int] = {}
+    seen = SeenIds(path, problems)
     for line, item, written, label, _ in entries:
         file = PurePosixPath(written.replace("\\", "/"))
         parts = [*(() if short else file.parent.parts), file.stem]
         recording = as_id("-".join(p for p in parts if p not in ("/", ".."))) or f"line-{line}"
         cut = bool(item.source) and sources[item.source] > 1 and item.source in divided
         sided = bool(item.source and label) and sides[item.source] > 1
-        name = recording + f"-{as_id(label)}" * sided + f"-{round(item.start * 1000):08d}" * cut
-        if (name := item.id or name) in first_lines:
-            cause = f"duplicate id {excerpt(name)}, first on line {first_lines[name]}"
-            report(InputError(cause, path, line), problems)
+        name = recording
+        if sided:
+            name += f"-{as_id(label)}"
+        if cut:
+            name += f"-{round(item.start * 1000):08d}"
+        name = item.id or name
+        if not seen.add(name, line):
             continue
-        first_lines[name] = line
         recording = recording if cut or sided or item.start else name
         side = (recording, label) if len(label) == 1 and label in "AaBbCcDdEeFfGgHh" else None
         # NeMo's writers leave out an offset of 0.

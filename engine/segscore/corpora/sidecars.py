@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from segscore.corpora.subtitles import attach_subtitles
-from segscore.corpora.tiers import PAUSES, from_textgrid
+from segscore.corpora.tiers import PAUSES, attach_textgrid
 from segscore.errors import InputError
 from segscore.formats.account import doubt, note
 from segscore.formats.text import read_lines
@@ -14,13 +14,15 @@ from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading
 
 
-def plain_text(whole: Utterance, path: Path, reading: Reading) -> list[Utterance]:
-    lines, form = [text for _, text in read_lines(path, reading.encoding)], "plain text"
+def attach_plain_text(whole: Utterance, path: Path, reading: Reading) -> list[Utterance]:
+    lines = [text for _, text in read_lines(path, reading.encoding)]
+    form = "plain text"
     # HTK labels and TIMIT's prompts start each line with two sample times.
     timed = [re.match(r"(\d+)\s+(\d{4,})\s+(?=\S)", text) for text in lines]
     if all(timed) and timed and timed[0] and (timed[0][1] == "0" or len(lines) > 1):
         lines = [text[match.end() :] for text, match in zip(lines, timed, strict=True) if match]
-        lines, form = [text for text in lines if text not in PAUSES], "labels; times ignored"
+        lines = [text for text in lines if text not in PAUSES]
+        form = "labels; times ignored"
     if lines:
         note(path, f"transcript, as {form}")
     return [replace(whole, text="\n".join(lines))]
@@ -28,10 +30,10 @@ def plain_text(whole: Utterance, path: Path, reading: Reading) -> list[Utterance
 
 # By suffix, in lower case. The first that holds any text is used.
 READERS: dict[str, Callable[[Utterance, Path, Reading], list[Utterance]]] = {
-    ".lab": plain_text,
-    ".txt": plain_text,
-    ".normalized.txt": plain_text,
-    ".textgrid": from_textgrid,
+    ".lab": attach_plain_text,
+    ".txt": attach_plain_text,
+    ".normalized.txt": attach_plain_text,
+    ".textgrid": attach_textgrid,
     ".srt": attach_subtitles,
     ".vtt": attach_subtitles,
 }
@@ -42,7 +44,8 @@ class Sidecars:
     """The transcripts among a folder's `names`. Its recordings have these `stems`."""
 
     def __init__(self, folder: Path, names: Iterable[str], stems: Container[str] = ()) -> None:
-        self._folder, self._stems = folder, stems
+        self._folder = folder
+        self._stems = stems
         self._names: dict[str, list[str]] = {}
         for name in names:
             self._names.setdefault(name.lower(), []).append(name)
@@ -50,8 +53,8 @@ class Sidecars:
             if (match := _IN_A_LANGUAGE.fullmatch(name)) and name[: -len(match[2])] not in stems:
                 self._names.setdefault((match[1] + match[2]).lower(), []).append(name)
 
-    def of(self, stem: str) -> list[Path]:
-        """Best first."""
+    def find(self, stem: str) -> list[Path]:
+        """Find the transcripts of the recording with this stem, best first."""
         found = []
         for suffix in READERS:
             names = self._names.get((stem + suffix).lower(), ())
@@ -62,7 +65,7 @@ class Sidecars:
 
 
 def attach_transcript(whole: Utterance, paths: Sequence[Path], reading: Reading) -> list[Utterance]:
-    """The recording's utterances. An empty file counts only if there is no other transcript."""
+    """Make a recording's utterances from the first of `paths` that has any words."""
     for path in paths:
         try:
             utterances = READERS[path.suffix.lower()](whole, path, reading)

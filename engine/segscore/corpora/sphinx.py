@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
+from segscore.corpora.ids import SeenIds
 from segscore.errors import InputError
 from segscore.formats.account import note
 from segscore.formats.tables import parse_number
@@ -12,8 +13,8 @@ from segscore.records.utterances import (
     SOURCE_SUFFIXES,
     Utterance,
     as_id,
+    find_span_problem,
     locate,
-    span_problem,
     warn_of_absent,
 )
 from segscore.settings.runtime import Reading
@@ -25,65 +26,67 @@ _LABEL = re.compile(r"\(([^()]*?[^() ])(?: ++-?\d++)? *+\)$")  # a decoder adds 
 def read_sphinx(
     fileids: Path, reading: Reading, problems: list[InputError] | None
 ) -> list[Utterance]:
-    """The utterances that `fileids` lists. A speaker is the folder that holds the file."""
+    """Read the utterances that `fileids` lists. A speaker is the folder that holds the file."""
     etc = fileids.absolute().parent
     root = etc.resolve().parent
     folders = [str(f) for f in (root / "wav", root, etc / "wav", etc) if f.is_dir()]
     lines = read_lines(fileids, reading.encoding)
-    listed = [(line, _entry(text, folders, fileids, line)) for line, text in lines]
+    listed = [(line, _parse_control_line(text, folders, fileids, line)) for line, text in lines]
     names = [PurePosixPath(key).name for _, (key, _) in listed]
     transcription = fileids.with_suffix(".transcription")
-    texts = _texts(transcription, names, reading, problems) if transcription.exists() else {}
-
-    note(
-        fileids,
-        "Sphinx layout; speakers by folder" + f", text from {transcription.name}" * bool(texts),
+    texts = (
+        _read_transcripts(transcription, names, reading, problems) if transcription.exists() else {}
     )
+    texts_from = f", text from {transcription.name}" if texts else ""
+    note(fileids, f"Sphinx layout; speakers by folder{texts_from}")
 
     # Sphinx names an utterance by its file alone; where two folders share a name, the path must.
     short = len(set(names)) == len({key for _, (key, _) in listed})
     files = {item.recording for _, (_, item) in listed}
     distinct = len({PurePosixPath(file).name for file in files}) == len(files)
     utterances = []
-    first_lines: dict[str, int] = {}
+    seen = SeenIds(fileids, problems)
     for index, (line, (key, item)) in enumerate(listed):
         name = as_id(names[index] if short else key) or f"line-{line}"
-        if name in first_lines:
-            cause = f"duplicate id {excerpt(name)}, first on line {first_lines[name]}"
-            report(InputError(cause, fileids, line), problems)
+        if not seen.add(name, line):
             continue
-        first_lines[name] = line
         recording = PurePosixPath(item.recording).name if distinct else item.recording
         recording = as_id(recording) if item.start or item.end is not None else ""
         utterances.append(replace(item, id=name, text=texts.get(index), recording=recording))
     return utterances
 
 
-def _entry(text: str, folders: list[str], path: Path, line: int) -> tuple[str, Utterance]:
-    """A control line, `file [first last [id]]`: the utterance and the name that it goes by."""
-    name, start, end = text.replace("\\", "/"), 0.0, None
-    key = name
+def _parse_control_line(
+    text: str, folders: list[str], path: Path, line: int
+) -> tuple[str, Utterance]:
+    """Parse `file [first last [id]]` into the name that it goes by and its utterance."""
+    key = name = text.replace("\\", "/")
+    start, end = 0.0, None
     if span := re.fullmatch(r"(\S+)\s+(\d+)\s+(-1|\d+)(?:\s+(\S+))?", name):
-        name, key = span[1], span[4] or f"{span[1]}_{span[2]}_{span[3]}"
+        name = span[1]
+        key = span[4] or f"{span[1]}_{span[2]}_{span[3]}"
         start = parse_number(span[2], path, line) / _FRAME_RATE
         end = None if span[3] == "-1" else parse_number(span[3], path, line) / _FRAME_RATE
     for suffix in (*SOURCE_SUFFIXES, "", ".WAV", ".SPH"):
         source, found = locate(name + suffix, folders)
         if found:
-            cause = span_problem(start, end)
+            cause = find_span_problem(start, end)
             break
     else:
         source = ""
         cause = f"no audio file named {name}.wav, .flac, .sph or the like in {folders[0]}"
-    file = PurePosixPath(name)
-    speaker, problem = as_id(file.parent.name) or None, cause and f"{path}:{line}: {cause}"
+    speaker = as_id(PurePosixPath(name).parent.name) or None
+    problem = cause and f"{path}:{line}: {cause}"
     return key, Utterance(key, source, speaker, None, name, start, end, problem)
 
 
-def _texts(
+def _read_transcripts(
     path: Path, names: list[str], reading: Reading, problems: list[InputError] | None
 ) -> dict[int, str]:
-    """Transcripts by their utterance's index: by the `(id)` that ends a line, else by order."""
+    """Read the transcripts, keyed by their utterance's index in `names`.
+
+    A line belongs to the `(id)` that ends it, or else to the utterance in the same place.
+    """
     waiting: dict[str, list[int]] = {}
     for index, name in reversed(list(enumerate(names))):
         waiting.setdefault(name, []).append(index)
@@ -96,11 +99,11 @@ def _texts(
         if label is None:
             if len(lines) == len(names) and position in waiting[names[position]]:
                 waiting[names[position]].remove(position)
-                texts[position] = _without_markers(text)
+                texts[position] = _strip_markers(text)
                 continue
             cause = "the line does not end with its (id), and its place does not show one"
         elif indices := waiting.get(name := PurePosixPath(label[1].strip()).name):
-            texts[indices.pop()] = _without_markers(text[: label.start()])
+            texts[indices.pop()] = _strip_markers(text[: label.start()])
             continue
         elif name in waiting:
             cause = f"duplicate id {excerpt(name)}"
@@ -112,5 +115,5 @@ def _texts(
     return texts
 
 
-def _without_markers(text: str) -> str:
+def _strip_markers(text: str) -> str:
     return " ".join(re.sub(r"</?s>", " ", text, flags=re.IGNORECASE).split())

@@ -11,7 +11,7 @@ from segscore.formats.account import doubt, note
 from segscore.formats.text import StrPath, excerpt, read_text
 from segscore.records.utterances import Cue, Seconds, Utterance
 from segscore.settings.runtime import Reading
-from segscore.text.markup import is_event, strip_markup, without_markup
+from segscore.text.markup import is_event, strip_markup, strip_tags
 
 _TIME = r"(-?)(?:(\d{1,4}) ?: ?)?(\d{1,3}) ?: ?(\d{1,2})(?:[,.:] ?(\d{1,9}))?"
 _TIMING = re.compile(rf"{_TIME}\s*+(?:[-–—]{{1,3}} ?>|→|--&gt;)\s*+{_TIME}(?:\s.*)?", re.ASCII)
@@ -24,22 +24,25 @@ _SEPARATOR = "\x1e"  # between cues, while they are cleaned as one text
 
 
 def attach_subtitles(whole: Utterance, path: Path, reading: Reading) -> list[Utterance]:
-    """The recording stays one utterance: subtitles are seldom timed well enough to cut it."""
+    """Give a recording its subtitles. They are seldom timed well enough to cut it at them."""
     cues = read_subtitles(path, reading.encoding)
     return [replace(whole, text="\n".join(cue.text for cue in cues), cues=tuple(cues))]
 
 
 def read_subtitles(path: StrPath, encoding: str | None = None) -> list[Cue]:
-    """The cues that hold speech, in order of time, without markup, labels and descriptions."""
+    """Read the cues that hold speech, in order of time, without markup or descriptions."""
     text = read_text(path, encoding)
     webvtt = text.lstrip().startswith("WEBVTT")
-    timed = list(_cues([line.strip() for line in text.split("\n")], webvtt, path))
+    timed = list(_parse_cues([line.strip() for line in text.split("\n")], webvtt, path))
     if not timed and text.strip() and not webvtt:
         raise InputError("no subtitles here: expected 00:00:01,000 --> 00:00:02,500", path)
-    if timed != (ordered := sorted(timed, key=lambda cue: cue.start)):
+    ordered = sorted(timed, key=lambda cue: cue.start)
+    if timed != ordered:
         doubt(path, "the cues are not in order of time, so they were sorted")
-    texts = [_speech(cue.text) for cue in ordered]
-    if _WORD_STAMP.search(text) and texts != (texts := list(_unroll_captions(texts))):
+    texts = [_extract_speech(cue.text) for cue in ordered]
+    unrolled = list(_unroll_captions(texts)) if _WORD_STAMP.search(text) else texts
+    if unrolled != texts:
+        texts = unrolled
         note(path, "rolling captions, whose repeated lines count once")
     # Labels are told by how they recur, so all the cues are looked at together.
     spoken = strip_markup(f"\n{_SEPARATOR}\n".join(texts)).split(_SEPARATOR)
@@ -49,11 +52,12 @@ def read_subtitles(path: StrPath, encoding: str | None = None) -> list[Cue]:
     return [cue for cue in cues if any(map(str.isalnum, cue.text))]
 
 
-def _cues(lines: list[str], webvtt: bool, path: StrPath) -> Iterator[Cue]:
-    """Each timing line and the text up to the next, so a missing blank line does no harm."""
+def _parse_cues(lines: list[str], webvtt: bool, path: StrPath) -> Iterator[Cue]:
+    """Parse each timing line and the text up to the next, with or without blank lines."""
     times: tuple[Seconds, Seconds] | None = None
     held: list[int] = []  # the lines since the last timing line
-    last_number, aside = None, False
+    last_number = None
+    aside = False  # in one of WebVTT's blocks that are not cues
     for at, line in enumerate(lines):
         opens_block = at == 0 or not lines[at - 1]
         if not (timing := _TIMING.fullmatch(line)):
@@ -72,10 +76,12 @@ def _cues(lines: list[str], webvtt: bool, path: StrPath) -> Iterator[Cue]:
             yield Cue(*times, "\n".join(lines[each] for each in held))
         elif held:
             doubt(path, "the text before the first cue is left out")
-        start, end = _seconds(*timing.groups()[:5]), _seconds(*timing.groups()[5:])
+        start, end = _parse_seconds(*timing.groups()[:5]), _parse_seconds(*timing.groups()[5:])
         if end < start:
             doubt(f"{path}:{at + 1}", "the cue ends before it starts")
-        times, held, aside = (start, max(start, end)), [], False
+        times = start, max(start, end)
+        held = []
+        aside = False
     if times:
         # A file that was cut short may end in the next cue's number.
         if len(held) > 1 and last_number is not None and lines[held[-1]] == str(last_number + 1):
@@ -87,22 +93,25 @@ def _cues(lines: list[str], webvtt: bool, path: StrPath) -> Iterator[Cue]:
 
 def _is_identifier(lines: list[str], at: int, timing: int, last: int | None, first: bool) -> bool:
     """Whether the last line before a timing line names that cue, or ends the one before it."""
-    adjacent, apart = at + 1 == timing, at == 0 or not lines[at - 1]
+    adjacent = at + 1 == timing
+    apart = at == 0 or not lines[at - 1]
     if re.fullmatch("[0-9]{1,9}", lines[at]):
         follows = last is not None and (adjacent or int(lines[at]) == last + 1)
         return first or follows or (adjacent and apart)
     return adjacent and apart
 
 
-def _seconds(sign: str, hours: str | None, minutes: str, seconds: str, part: str | None) -> Seconds:
+def _parse_seconds(
+    sign: str, hours: str | None, minutes: str, seconds: str, part: str | None
+) -> Seconds:
     whole = 3600 * int(hours or 0) + 60 * int(minutes) + int(seconds)
     return 0.0 if sign else round(whole + float(f"0.{part or 0}"), 3)
 
 
-def _speech(text: str) -> str:
-    """In subtitles, square brackets are never speech, and round ones are only within a sentence."""
+def _extract_speech(text: str) -> str:
+    """Drop a cue's markup and descriptions. Round brackets within a sentence are speech."""
 
-    def description(found: re.Match[str]) -> str:
+    def drop_description(found: re.Match[str]) -> str:
         if (inside := found[1]) is None or inside.isupper() or is_event(inside):
             return " "
         before = found.string[: found.start()].rpartition("\n")[2].strip("-–— ")
@@ -110,8 +119,8 @@ def _speech(text: str) -> str:
         return found[0] if before or after.islower() or after in tuple(",.;") else " "
 
     text = re.sub(r"\\[Nn]", "\n", text).replace("\\h", " ").replace(_SEPARATOR, " ")
-    text = _TAG.sub("", without_markup(text))
-    return _tidy(_DESCRIPTION.sub(description, re.sub(r"(?m)^#+ | #+$", "", text)))
+    text = _TAG.sub("", strip_tags(text))
+    return _tidy(_DESCRIPTION.sub(drop_description, re.sub(r"(?m)^#+ | #+$", "", text)))
 
 
 def _tidy(text: str) -> str:
@@ -128,22 +137,24 @@ def _unroll_captions(texts: Iterable[str]) -> Iterator[str]:
 
 
 def srt_text(cues: Iterable[Cue]) -> str:
-    """SRT has no escapes, so what a player would take for a tag gets a lookalike bracket."""
+    """Format cues as SRT. It has no escapes, so what looks like a tag gets a similar bracket."""
     blocks = []
     for number, (start, end, text) in enumerate(cues, 1):
         text = re.sub(r"\{(?=\\)", "｛", re.sub(r"<(?=\S)", "‹", text)).replace("-->", "→")
-        blocks.append(f"{number}\n{_clock(start, ',')} --> {_clock(end, ',')}\n{_tidy(text)}\n\n")
+        blocks.append(
+            f"{number}\n{_format_time(start, ',')} --> {_format_time(end, ',')}\n{_tidy(text)}\n\n"
+        )
     return "".join(blocks)
 
 
 def vtt_text(cues: Iterable[Cue]) -> str:
-    blocks = (
-        f"{_clock(start, '.')} --> {_clock(end, '.')}\n{html.escape(_tidy(text), quote=False)}\n"
-        for start, end, text in cues
-    )
-    return "\n".join(["WEBVTT\n", *blocks])
+    blocks = ["WEBVTT\n"]
+    for start, end, text in cues:
+        times = f"{_format_time(start, '.')} --> {_format_time(end, '.')}"
+        blocks.append(f"{times}\n{html.escape(_tidy(text), quote=False)}\n")
+    return "\n".join(blocks)
 
 
-def _clock(time: Seconds, point: str) -> str:
+def _format_time(time: Seconds, point: str) -> str:
     seconds, milliseconds = divmod(round(1000 * time), 1000)
     return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{point}{milliseconds:03}"

@@ -11,12 +11,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from segscore.corpora.folders import Contents, recordings_among, walk
+from segscore.corpora.folders import Contents, choose_recordings, walk
+from segscore.corpora.ids import SeenIds
 from segscore.corpora.sidecars import has_words
 from segscore.errors import InputError
 from segscore.formats.account import doubt, note
 from segscore.formats.tables import NUMBER, unquote
-from segscore.formats.text import excerpt, read_lines, report
+from segscore.formats.text import excerpt, read_lines
 from segscore.records.utterances import SOURCE_SUFFIXES, Utterance, as_id, locate
 from segscore.settings.runtime import Reading
 
@@ -60,12 +61,15 @@ class Recordings:
             self._by_place[folder, stem] = source
 
     @classmethod
-    def under(cls, root: Path) -> "Recordings":
-        found = ((folder, recordings_among(names)) for folder, names in walk(root, []))
+    def scan(cls, root: Path) -> "Recordings":
+        found = ((folder, choose_recordings(names)) for folder, names in walk(root, []))
         return cls(str(folder / name) for folder, names in found for name in names.values())
 
     def find(self, written: str, near: Path) -> str | None:
-        """Of several with that name: the one in those folders, or else the nearest to `near`."""
+        """Find the file that `written` names.
+
+        Of several with that name, the one in the written folders wins, or the nearest to `near`.
+        """
         folders, name = os.path.split(written.replace("\\", "/"))
         stem, suffix = os.path.splitext(name)
         stem = as_id(stem if suffix.lower() in SOURCE_SUFFIXES else name)
@@ -78,8 +82,11 @@ class Recordings:
         return next((found[0] for found in fitting if len(found) == 1), None)
 
 
-def with_listed_texts(contents: Contents, reading: Reading) -> tuple[list[Utterance], list[Path]]:
-    """The utterances, with a transcript from a list for those that lack one; and the lists."""
+def attach_listed_texts(contents: Contents, reading: Reading) -> tuple[list[Utterance], list[Path]]:
+    """Give transcripts from the folder's lists to the utterances that lack one.
+
+    Returns all the utterances, and the lists that were used.
+    """
     lacking = {u.source for u in contents.utterances if not (has_words(u.text) or u.problem)}
     files = [
         path
@@ -92,7 +99,7 @@ def with_listed_texts(contents: Contents, reading: Reading) -> tuple[list[Uttera
     for path in sorted(files, key=lambda path: not _LIKELY.search(path.stem)):
         likely = bool(_LIKELY.search(path.stem))
         try:
-            form, lines = _read(path, reading, lambda name: recordings.find(name, path.parent))  # noqa: B023
+            form, lines = _read_list(path, reading, lambda name: recordings.find(name, path.parent))  # noqa: B023
         except InputError as error:
             if likely:
                 doubt(path, f"not used as transcripts: {error.cause}")
@@ -102,7 +109,8 @@ def with_listed_texts(contents: Contents, reading: Reading) -> tuple[list[Uttera
         if not named or not (likely or 5 * len(named) >= 4 * len(lines)):
             continue
         used.append(path)
-        (note if likely else doubt)(path, f"taken for transcripts, as '{form}' lines")
+        say = note if likely else doubt
+        say(path, f"taken for transcripts, as '{form}' lines")
         if absent := [line.name for line in lines if not line.source]:
             doubt(path, f"{len(absent)} lines name no recording, such as {excerpt(absent[0])}")
         for line in (line for line in named if line.source in lacking):
@@ -118,9 +126,12 @@ def with_listed_texts(contents: Contents, reading: Reading) -> tuple[list[Uttera
 def read_transcript_list(
     path: Path, folders: Sequence[str], reading: Reading, problems: list[InputError] | None
 ) -> list[Utterance]:
-    """The recordings that a list names, in `folders` or anywhere under its own; none if no list."""
+    """Read the recordings that a list names, in `folders` or under its own folder.
+
+    A file that is not such a list gives no utterances.
+    """
     near = Path(os.path.abspath(path)).parent
-    recordings = Recordings.under(near.parent if near.name == "etc" else near)
+    recordings = Recordings.scan(near.parent if near.name == "etc" else near)
 
     def find(name: str) -> str | None:
         if "/" in name.replace("\\", "/") and name.lower().endswith(SOURCE_SUFFIXES):
@@ -128,45 +139,47 @@ def read_transcript_list(
             return source if found else None
         return recordings.find(name, near)
 
-    form, lines = _read(path, reading, find)
+    form, lines = _read_list(path, reading, find)
     if lines:
         note(path, f"a list of transcripts, as '{form}' lines")
     stems = [as_id(Path(line.source or line.name).stem) for line in lines]
     short = len(set(stems)) == len({line.source or line.name for line in lines})
-    utterances: dict[str, tuple[int, Utterance]] = {}
+    utterances = []
+    seen = SeenIds(path, problems)
     for (number, name, source, text), stem in zip(lines, stems, strict=True):
-        key = (
-            stem if short else as_id(os.path.splitext(name)[0].replace("/", "-"))
-        ) or f"line-{number}"
+        key = stem if short else as_id(os.path.splitext(name)[0].replace("/", "-"))
+        key = key or f"line-{number}"
         problem = None if source else f"{path}:{number}: no such file: {name}"
-        own = number, Utterance(key, source or "", None, text or None, problem=problem)
-        if (first := utterances.setdefault(key, own)) is not own:
-            cause = f"duplicate id {excerpt(key)}, first on line {first[0]}"
-            report(InputError(cause, path, number), problems)
-    return [utterance for _, utterance in utterances.values()]
+        if seen.add(key, number):
+            utterances.append(Utterance(key, source or "", None, text or None, problem=problem))
+    return utterances
 
 
-def _read(path: Path, reading: Reading, find: Find) -> tuple[str, list[Line]]:
-    """The form that names the most recordings, and the lines; none if no form names any."""
+def _read_list(path: Path, reading: Reading, find: Find) -> tuple[str, list[Line]]:
+    """Read a list in the form that names the most recordings. Returns the form and the lines."""
     rows = [row for row in read_lines(path, reading.encoding) if not row[1].startswith("# ")]
     best: tuple[int, str, list[Line]] = 0, "", []
     for form, pattern in _FORMS.items():
-        lines, match = [], re.compile(pattern).fullmatch
+        lines = []
+        match = re.compile(pattern).fullmatch
         for number, row in rows:
-            name, text = found.group("id", "text") if (found := match(row)) else (row, "")
-            lines.append(Line(number, name := unquote(name), find(name), text.strip()))
-        if (count := sum(bool(line.source and line.text) for line in lines)) > best[0]:
+            found = match(row)
+            name, text = found.group("id", "text") if found else (row, "")
+            name = unquote(name)
+            lines.append(Line(number, name, find(name), text.strip()))
+        count = sum(bool(line.source and line.text) for line in lines)
+        if count > best[0]:
             best = count, form, lines
         if count == len(rows):
             break
     _, form, lines = best
     if lines and not lines[0].source and _HEADINGS.fullmatch(lines[0].text):
         del lines[0]
-    return _text_column(form, [line for line in lines if line.name.strip(",;|")], path)
+    return _keep_text_column(form, [line for line in lines if line.name.strip(",;|")], path)
 
 
-def _text_column(form: str, lines: list[Line], path: Path) -> tuple[str, list[Line]]:
-    """Lines whose text is only the transcript. Other columns need a header to say what they are."""
+def _keep_text_column(form: str, lines: list[Line], path: Path) -> tuple[str, list[Line]]:
+    """Reduce each line's text to the transcript. Further columns need a header."""
     mark = _DELIMITERS.get(form, "\0")
     rows = [line.text.rstrip(mark).split(mark) for line in lines if line.text]
     several = [cells for cells in rows if len(cells) > 1]
@@ -176,7 +189,7 @@ def _text_column(form: str, lines: list[Line], path: Path) -> tuple[str, list[Li
             c for c in several if c[0][:1] != '"' and (c[1][:1] != " " or NUMBER.fullmatch(c[0]))
         ]
     if 2 * len(several) > len(rows) or (rows and all(_TWO_TIMES.match(c[0]) for c in rows)):
-        alike = (len(c) == 2 and _similarity(*c) > 0.6 for c in several[:50])
+        alike = (len(c) == 2 and _measure_similarity(*c) > 0.6 for c in several[:50])
         if 2 * sum(alike) <= len(several[:50]):
             cause = (
                 "it has several columns, so it needs a header such as path,speaker,start,end,text"
@@ -184,13 +197,13 @@ def _text_column(form: str, lines: list[Line], path: Path) -> tuple[str, list[Li
             raise InputError(cause, path, lines[0].number)
         form = f"id{mark}ignored text{mark}normalised text"
         lines = [line._replace(text=line.text.rstrip(mark).rpartition(mark)[2]) for line in lines]
-    plain = (line._replace(text=_plain(line.text.rstrip(mark))) for line in lines)
+    plain = (line._replace(text=_clean_text(line.text.rstrip(mark))) for line in lines)
     return form, list(plain)
 
 
-def _similarity(first: str, second: str) -> float:
+def _measure_similarity(first: str, second: str) -> float:
     return difflib.SequenceMatcher(None, first[:200].lower(), second[:200].lower(), False).ratio()
 
 
-def _plain(text: str) -> str:
+def _clean_text(text: str) -> str:
     return " ".join(re.sub(r"</?s>", " ", unquote(text).replace('\\"', '"')).split())

@@ -1,7 +1,7 @@
 """How each input was read: what `check` prints, and what a job keeps in its folder.
 
-Readers say what they decided with `note`, `doubt` and `heard`. As with logging, they need not know
-who is listening: whatever runs inside `kept()` is added to that account.
+Readers say what they decided with `note`, `doubt` and `count_audio`. As with logging, they need not
+know who is listening: whatever runs inside `keep_account()` is added to that account.
 """
 
 import contextlib
@@ -33,10 +33,10 @@ class Account:
     warnings: set[str] = field(default_factory=set)
 
     def lines(self) -> list[str]:
-        """In an order that does not depend on which process read what."""
+        """Format the account, in an order that does not depend on which process read what."""
         lines = sorted(f"{_name_files(files)}: {text}" for text, files in self.notes.items())
         if self.audio:
-            lines.append(_hours(sorted(self.audio.values(), key=lambda each: each[0])))
+            lines.append(_describe_hours(sorted(self.audio.values(), key=lambda each: each[0])))
         lines += [f"warning: {warning}" for warning in sorted(self.warnings)]
         return [" ".join(line.splitlines()) for line in lines]
 
@@ -83,7 +83,7 @@ def doubts_gathered() -> Iterator[None]:
 
 @contextlib.contextmanager
 def suppress_notes() -> Iterator[None]:
-    """For a trial reading, whose notes and doubts are not those of the input."""
+    """Drop the notes and doubts of a trial reading, which may not hold for the input."""
     token = _TRIAL.set(True)
     try:
         yield
@@ -93,8 +93,9 @@ def suppress_notes() -> Iterator[None]:
 
 @contextlib.contextmanager
 def keep_account() -> Iterator[Account]:
-    """An account of all that is read meanwhile. It also serves as a decorator."""
-    logger, account = logging.getLogger("segscore"), Account()
+    """Keep an account of all that is read meanwhile. It also serves as a decorator."""
+    logger = logging.getLogger("segscore")
+    account = Account()
     logger.addHandler(_WARNINGS)
     _OPEN.append(account)
     try:
@@ -110,7 +111,7 @@ def current() -> Account | None:
 
 
 def save_notes(folder: Path, items: Iterable[Item]) -> Generator[Item, None, None]:
-    """A worker's items. What it read for each is in `folder` first, for `collect` to find."""
+    """Pass on a worker's items, first saving what it read in `folder` for `collect` to find."""
     path = folder / f"{uuid.uuid4().hex}.account"
     with keep_account() as account:
         for item in items:
@@ -163,13 +164,14 @@ def _name_files(files: Collection[str]) -> str:
     return min(files) + (f" and {len(files) - 1} more" if len(files) > 1 else "")
 
 
-def _hours(audio: list[tuple[float, float | None]]) -> str:
-    def amount(seconds: Iterable[float]) -> str:
-        return f"{(total := sum(seconds)) / 3600:.2f} h ({total:.1f} s)"
+def _describe_hours(audio: list[tuple[float, float | None]]) -> str:
+    def describe(seconds: Iterable[float]) -> str:
+        total = sum(seconds)
+        return f"{total / 3600:.2f} h ({total:.1f} s)"
 
-    line = f"audio: {amount(read for read, _ in audio)} read"
+    line = f"audio: {describe(read for read, _ in audio)} read"
     if declared := [declared for _, declared in audio if declared is not None]:
-        line += f"; the headers declare {amount(declared)}"
+        line += f"; the headers declare {describe(declared)}"
     if undeclared := [read for read, declared in audio if declared is None]:
-        line += f"; no header gives the length of {amount(undeclared)}"
+        line += f"; no header gives the length of {describe(undeclared)}"
     return line

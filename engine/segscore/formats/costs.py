@@ -23,7 +23,7 @@ _log = logging.getLogger(__name__)
 
 
 class Costs(NamedTuple):
-    """(spoken, heard) to its cost. (a, GAP) deletes a, and (GAP, b) inserts b."""
+    """The cost of each (spoken, heard) pair. (a, GAP) deletes a, and (GAP, b) inserts b."""
 
     edits: Edits
     path: StrPath
@@ -34,7 +34,7 @@ class Costs(NamedTuple):
 
 
 def read_costs(path: StrPath, encoding: str | None = None) -> Costs:
-    """The costs that the table gives. A match is always free."""
+    """Read a table of costs. A phone against itself always costs 0."""
     rows = [row for row in read_table(path, encoding) if not _is_comment(row[1])]
     while len(rows) > 1 and sum(map(bool, rows[0][1])) == 1 < sum(map(bool, rows[1][1])):
         del rows[0]  # a title
@@ -42,7 +42,8 @@ def read_costs(path: StrPath, encoding: str | None = None) -> Costs:
     if set(_COLUMNS) <= set(header):  # in any order, and among others
         places = [header.index(name) for name in _COLUMNS]
         rows = [(line, ["".join(cells[at : at + 1]) for at in places]) for line, cells in rows]
-    edits = _square(rows, path) if (square := _is_square(rows)) else _read_edit_list(rows, path)
+    square = _is_square(rows)
+    edits = _read_square(rows, path) if square else _read_edit_list(rows, path)
     if not edits:
         raise InputError("no costs: expected a square of phones, or lines of `from to cost`", path)
     form = "a square, whose rows are the spoken phones" if square else "lines of 'from to cost'"
@@ -64,7 +65,7 @@ def _is_cost(cell: str) -> bool:
 
 
 def _strip_empty_cells(cells: list[str]) -> list[str]:
-    """Without the empty cells that a spreadsheet adds at the end."""
+    """Drop the empty cells that a spreadsheet adds at the end."""
     while cells and not cells[-1]:
         cells = cells[:-1]
     return cells
@@ -74,17 +75,16 @@ def _is_square(rows: list[Row]) -> bool:
     """A square is wider than a list, or its first row names what its first column does."""
     if len(rows) < 2:
         return False
-    header, names = _strip_empty_cells(rows[0][1]), [cells[0] for _, cells in rows[1:]]
+    header = _strip_empty_cells(rows[0][1])
+    names = [cells[0] for _, cells in rows[1:]]
     if len(header) == 3 and header[0] and _is_cost(header[2]):  # like an entry of a list
         return all(len(_strip_empty_cells(cells)) > 3 for _, cells in rows[1:])
     return len(header) > 3 or set(header[1:]) <= set(names)
 
 
-def _square(rows: list[Row], path: StrPath) -> Edits:
-    header, body = (
-        _strip_empty_cells(rows[0][1]),
-        [(line, _strip_empty_cells(cells)) for line, cells in rows[1:]],
-    )
+def _read_square(rows: list[Row], path: StrPath) -> Edits:
+    header = _strip_empty_cells(rows[0][1])
+    body = [(line, _strip_empty_cells(cells)) for line, cells in rows[1:]]
     # R and space-separated text leave out the corner.
     cornerless = header[0] and (
         max(len(cells) for _, cells in body) > len(header)

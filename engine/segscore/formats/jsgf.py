@@ -49,19 +49,19 @@ def read_jsgf(path: StrPath, encoding: str | None = None) -> Grammar:
     library = _Library(Path(path), encoding)
     rules: dict[str, Rule] = {}
     for file in library.files:  # grows as imports are met
-        imported = library.imports(file)
+        imported = library.resolve_imports(file)
         for name, (expansion, _, line, references) in file.rules.items():
             targets = {use.name: library.resolve(use, file, imported) for use in references}
-            key = library.key(file, name)
+            key = library.make_key(file, name)
             if key in rules:
                 raise InputError(f"<{key}> is also defined in {rules[key].path}", file.path, line)
             rules[key] = Rule(expansion, targets, file.path, line)
-        note(file.path, f"JSGF grammar; public rules: {examples(_public(file)) or 'none'}")
+        note(file.path, f"JSGF grammar; public rules: {examples(_list_public(file)) or 'none'}")
     main = library.files[0]
-    return Grammar(main.path, rules, tuple(_public(main)))
+    return Grammar(main.path, rules, tuple(_list_public(main)))
 
 
-def _public(file: GrammarFile) -> list[str]:
+def _list_public(file: GrammarFile) -> list[str]:
     return [name for name, definition in file.rules.items() if definition.public]
 
 
@@ -77,7 +77,7 @@ def _read_file(path: Path, encoding: str | None) -> GrammarFile:
 
 
 def _read_declared_encoding(path: Path) -> str | None:
-    """The header's encoding, where it says something that the bytes cannot."""
+    """Read the code page that the header names. Unicode needs no name, and gives None."""
     try:
         if not path.is_file():  # peeking would consume a pipe
             return None
@@ -99,16 +99,16 @@ class _Library:
         self.files = [_read_file(path, encoding)]
         self.by_path = {path.resolve(): self.files[0]}
 
-    def key(self, file: GrammarFile, rule: str) -> str:
+    def make_key(self, file: GrammarFile, rule: str) -> str:
         return rule if file is self.files[0] else f"{file.name}.{rule}"
 
-    def imports(self, file: GrammarFile) -> dict[str, set[str]]:
-        """The keys that each way to write an imported rule's name could mean."""
+    def resolve_imports(self, file: GrammarFile) -> dict[str, set[str]]:
+        """Map each way to write an imported rule's name to the keys that it could mean."""
         meanings: dict[str, set[str]] = {}
         for use in file.imports:
             grammar, _, rule = use.name.rpartition(".")
             source = self.load(grammar, use, file)
-            for name in _public(source) if rule == "*" else [rule]:
+            for name in _list_public(source) if rule == "*" else [rule]:
                 key = self.find_export(source, name, use, file)
                 for written in (name, f"{grammar.rpartition('.')[2]}.{name}"):
                     meanings.setdefault(written, set()).add(key)
@@ -117,9 +117,9 @@ class _Library:
     def resolve(self, use: Reference, file: GrammarFile, imported: dict[str, set[str]]) -> str:
         grammar, _, rule = use.name.rpartition(".")
         if use.name in file.rules:
-            return self.key(file, use.name)
+            return self.make_key(file, use.name)
         if grammar in (file.name, file.name.rpartition(".")[2]) and rule in file.rules:
-            return self.key(file, rule)
+            return self.make_key(file, rule)
         if keys := imported.get(use.name):
             if len(keys) > 1:
                 options = " or ".join(f"<{key}>" for key in sorted(keys))
@@ -132,11 +132,11 @@ class _Library:
 
     def find_export(self, source: GrammarFile, rule: str, use: Reference, file: GrammarFile) -> str:
         if rule not in source.rules:
-            cause = f"{source.path} has no rule <{rule}>.{suggestion(rule, _public(source))}"
+            cause = f"{source.path} has no rule <{rule}>.{suggestion(rule, _list_public(source))}"
             raise InputError(cause, file.path, use.line)
         if not source.rules[rule].public and source is not file:
             raise InputError(f"<{rule}> is not public in {source.path}", file.path, use.line)
-        return self.key(source, rule)
+        return self.make_key(source, rule)
 
     def load(self, grammar: str, use: Reference, file: GrammarFile) -> GrammarFile:
         if not _GRAMMAR_NAME.fullmatch(grammar):
@@ -144,7 +144,7 @@ class _Library:
             raise InputError(cause, file.path, use.line)
         if grammar == file.name:
             return file
-        places = _places(grammar, file, self.files[0])
+        places = _list_places(grammar, file, self.files[0])
         path = next(filter(os.path.isfile, places), None)
         if path is None:
             cause = f"cannot find the grammar '{grammar}' for <{use.name}>: there is no {places[0]}"
@@ -157,8 +157,8 @@ class _Library:
         return self.by_path[path.resolve()]
 
 
-def _places(grammar: str, importer: GrammarFile, main: GrammarFile) -> list[Path]:
-    """Where `a.b.c` may be: a/b/c, a.b.c or c, beside the importer or at its package's root."""
+def _list_places(grammar: str, importer: GrammarFile, main: GrammarFile) -> list[Path]:
+    """List where `a.b.c` may be: a/b/c, a.b.c or c, beside the importer or at its root."""
     folders = [importer.path.parent, main.path.parent]
     package = tuple(importer.name.split(".")[:-1])
     home = importer.path.absolute().parent

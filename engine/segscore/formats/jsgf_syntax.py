@@ -104,16 +104,17 @@ _CLOSER = {"(": ")", "[": "]"}
 
 
 def parse_jsgf(text: str, path: Path) -> GrammarFile:
-    """The header and the `grammar` line may be left out; the name is then the file's."""
-    return _Parser(text, path).file()
+    """Parse one file. Without a `grammar` line, the grammar has the file's name."""
+    return _Parser(text, path).parse_file()
 
 
-def _optional(item: Expansion) -> Choice:
+def _make_optional(item: Expansion) -> Choice:
     return Choice(((item, -math.log(2)), (NULL, -math.log(2))))
 
 
-def _tokens(text: str, path: Path) -> Iterator[_Token]:
-    at, line, count, last_line = 0, 1, 0, 1
+def _scan_tokens(text: str, path: Path) -> Iterator[_Token]:
+    at = count = 0
+    line = last_line = 1
     while at < len(text):
         match = _LEXEME.match(text, at)
         if not match:
@@ -122,7 +123,9 @@ def _tokens(text: str, path: Path) -> Iterator[_Token]:
             raise InputError(next(causes, other), path, line)
         kind = str(match.lastgroup)
         if kind != "skip":
-            value, count, last_line = match[kind], count + 1, line
+            value = match[kind]
+            count += 1
+            last_line = line
             if len(value) > MAX_TOKEN_LENGTH:
                 raise InputError(f"a token is over {MAX_TOKEN_LENGTH} characters long", path, line)
             if count > MAX_TOKENS:
@@ -141,63 +144,68 @@ class _Parser:
 
     def __init__(self, text: str, path: Path) -> None:
         self.path = path
-        self.tokens = _tokens(text, path)
+        self.tokens = _scan_tokens(text, path)
         self.next = next(self.tokens)
         self.references: list[Reference] = []
 
-    def file(self) -> GrammarFile:
-        name, imports = self.path.name.partition(".")[0], []
+    def parse_file(self) -> GrammarFile:
+        name = self.path.name.partition(".")[0]
+        imports = []
         rules: dict[str, Definition] = {}
-        if self.keyword("grammar"):
+        if self.accept_keyword("grammar"):
             name = self.expect("word", "the grammar's name").text
             self.expect(";", "';' after the grammar's name")
         while self.next.kind != "end":
             if self.accept(";"):
                 continue
-            if self.keyword("import"):
+            if self.accept_keyword("import"):
                 token = self.expect("rule", "<grammar.rule> or <grammar.*>")
                 imports.append(Reference(token.text, token.line))
                 self.expect(";", "';' after the import")
             else:
-                self.rule(rules)
+                self.parse_rule(rules)
         return GrammarFile(self.path, name, tuple(imports), rules)
 
-    def rule(self, rules: dict[str, Definition]) -> None:
-        public = self.keyword("public")
+    def parse_rule(self, rules: dict[str, Definition]) -> None:
+        public = self.accept_keyword("public")
         _, name, line = self.expect("rule", "a JSGF rule, such as 'public <name> = words;'")
         if name in rules:
-            raise self.error(f"<{name}> is already defined on line {rules[name].line}", line)
+            raise self.make_error(f"<{name}> is already defined on line {rules[name].line}", line)
         if name in ("NULL", "VOID"):
-            raise self.error(f"<{name}> is built in and cannot be defined", line)
+            raise self.make_error(f"<{name}> is built in and cannot be defined", line)
         self.expect("=", f"'=' after <{name}>")
         self.references = []
-        expansion = self.choice(0)
+        expansion = self.parse_choice(0)
         if self.next.kind == "=":
-            raise self.error(f"unexpected '=': does <{name}> on line {line} lack its ';'?")
+            raise self.make_error(f"unexpected '=': does <{name}> on line {line} lack its ';'?")
         self.expect(";", f"';' to end <{name}>")
         rules[name] = Definition(expansion, public, line, tuple(self.references))
 
-    def choice(self, depth: int) -> Expansion:
+    def parse_choice(self, depth: int) -> Expansion:
         if depth > MAX_BRACKETS:
-            raise self.error(f"brackets are nested over {MAX_BRACKETS} deep")
-        line, options, given = self.next.line, [], []
+            raise self.make_error(f"brackets are nested over {MAX_BRACKETS} deep")
+        line = self.next.line
+        options = []
+        given = []
         while True:
-            given.append(self.weight())
-            options.append(self.series(depth))
+            given.append(self.parse_weight())
+            options.append(self.parse_series(depth))
             if not self.accept("|"):
                 break
         weights = [weight for weight in given if weight is not None] or [1.0] * len(options)
         if len(weights) != len(options):
-            raise self.error("give every alternative a /weight/, or none of them", line)
+            raise self.make_error("give every alternative a /weight/, or none of them", line)
         if not any(weights):
-            raise self.error("every alternative has weight 0; write <VOID> if that is meant", line)
+            raise self.make_error(
+                "every alternative has weight 0; write <VOID> if that is meant", line
+            )
         if len(options) == 1:
             return options[0]
         total = math.log(sum(weights))
         pairs = zip(options, weights, strict=True)
         return Choice(tuple((option, math.log(w) - total) for option, w in pairs if w))
 
-    def weight(self) -> float | None:
+    def parse_weight(self) -> float | None:
         if not (token := self.accept("weight")):
             return None
         try:
@@ -206,13 +214,13 @@ class _Parser:
             value = math.nan
         if not 0 <= value < 1e100:
             cause = f"/{token.text}/ is not a weight: write a number from 0 up, such as /2.5/"
-            raise self.error(cause, token.line)
+            raise self.make_error(cause, token.line)
         return value
 
-    def series(self, depth: int) -> Expansion:
+    def parse_series(self, depth: int) -> Expansion:
         items = []
         while self.next.kind in ("word", "quoted", "rule", "(", "["):
-            items.append(self.parse_suffixes(self.atom(depth)))
+            items.append(self.parse_suffixes(self.parse_atom(depth)))
         if not items:
             raise self.make_syntax_error(
                 "a word, a <rule> or a bracket (<NULL> stands for nothing)"
@@ -220,12 +228,12 @@ class _Parser:
         items = [item for item in items if item is not NULL] or [NULL]
         return items[0] if len(items) == 1 else Series(tuple(items))
 
-    def atom(self, depth: int) -> Expansion:
+    def parse_atom(self, depth: int) -> Expansion:
         kind, text, line = self.take()
         if kind in _CLOSER:
-            inner = self.choice(depth + 1)
+            inner = self.parse_choice(depth + 1)
             self.expect(_CLOSER[kind], f"'{_CLOSER[kind]}' to close the '{kind}' of line {line}")
-            return inner if kind == "(" else _optional(inner)
+            return inner if kind == "(" else _make_optional(inner)
         if kind != "rule":
             return Terminal(text, line) if text else NULL
         if text in ("NULL", "VOID"):
@@ -238,7 +246,7 @@ class _Parser:
             if self.accept("+"):
                 item = Repeat(item)
             elif self.accept("*"):
-                item = _optional(Repeat(item))
+                item = _make_optional(Repeat(item))
             elif self.next.kind == "tag":
                 tags = []
                 while token := self.accept("tag"):
@@ -246,7 +254,7 @@ class _Parser:
                 item = Tagged(item, tuple(tags))
             else:
                 return item
-        raise self.error(f"an item has {MAX_BRACKETS} or more of * and + after it")
+        raise self.make_error(f"an item has {MAX_BRACKETS} or more of * and + after it")
 
     def take(self) -> _Token:
         token, self.next = self.next, next(self.tokens)
@@ -255,7 +263,7 @@ class _Parser:
     def accept(self, kind: str) -> _Token | None:
         return self.take() if self.next.kind == kind else None
 
-    def keyword(self, word: str) -> bool:
+    def accept_keyword(self, word: str) -> bool:
         return self.next.text.lower() == word and self.accept("word") is not None
 
     def expect(self, kind: str, wanted: str) -> _Token:
@@ -266,7 +274,7 @@ class _Parser:
     def make_syntax_error(self, wanted: str) -> InputError:
         kind, text, _ = self.next
         named = {"end": "the end of the file", "tag": f"{{{text}}}", "weight": f"/{text}/"}
-        return self.error(f"expected {wanted}, found {named.get(kind, repr(text))[:60]}")
+        return self.make_error(f"expected {wanted}, found {named.get(kind, repr(text))[:60]}")
 
-    def error(self, cause: str, line: int | None = None) -> InputError:
+    def make_error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(cause, self.path, line or self.next.line)

@@ -17,13 +17,13 @@ def is_json(path: Path, first_line: str) -> bool:
     return named or first_line.startswith("{") or _is_list(first_line)
 
 
-def json_rows(
+def read_json_rows(
     path: Path, encoding: str | None, problems: list[InputError] | None
 ) -> Iterator[tuple[int, Any]]:
-    """Each value with its line."""
+    """Read each value, with the number of its line."""
     for index, (line, text) in enumerate(read_lines(path, encoding)):
         if not index and (_is_list(text) or text == "{"):
-            yield from _values(read_text(path, encoding), path)
+            yield from _parse_values(read_text(path, encoding), path)
             return
         try:
             with _explain_json_errors(path, line):
@@ -33,8 +33,8 @@ def json_rows(
             report(error, problems)
 
 
-def string(value: Any) -> str:
-    """JSON's escapes can spell what the text reader would have composed or refused."""
+def convert_to_text(value: Any) -> str:
+    """Give a value as clean text. JSON's escapes can hide what the text reader would clean."""
     if value is None or (isinstance(value, str) and value.isascii() and "\0" not in value):
         return (value or "").strip()
     if not isinstance(value, str):
@@ -47,12 +47,15 @@ def _is_list(first_line: str) -> bool:
     return bool(re.match(r"\[\s*(\{|\]|$)", first_line))
 
 
-def _values(text: str, path: Path) -> Iterator[tuple[int, Any]]:
-    """Those of a list; or objects that are each spread over several lines, as `jq` prints them."""
+def _parse_values(text: str, path: Path) -> Iterator[tuple[int, Any]]:
+    """Parse a list, or objects that are each spread over several lines, as `jq` prints them."""
     listed = text.lstrip().startswith("[")
-    line, counted, at = 1, 0, text.index("[") + 1 if listed else 0
+    line = 1
+    counted = 0  # how far the lines have been counted
+    at = text.index("[") + 1 if listed else 0
     while (found := _CONTENT.search(text, at)) and not (listed and found[0] == "]"):
-        line, counted = line + text.count("\n", counted, found.start()), found.start()
+        line += text.count("\n", counted, found.start())
+        counted = found.start()
         with _explain_json_errors(path, 1):
             value, at = _DECODER.raw_decode(text, counted)
         yield line, value

@@ -22,7 +22,7 @@ _MAX_TEXT_ROW = 1 << 20
 
 
 def read_features(utterance: Utterance) -> np.ndarray:
-    """The utterance's features, [T, F] float32 and finite."""
+    """Read the utterance's features, as finite float32 of shape [frames, features]."""
     if utterance.problem:
         raise InputError(utterance.problem)
     source = utterance.source
@@ -39,14 +39,15 @@ def read_features(utterance: Utterance) -> np.ndarray:
         raise InputError(str(error), source) from None
     if not matrix.size:
         raise InputError("the feature matrix is empty", source)
-    if not (finite := np.isfinite(matrix).all(axis=1)).all():
+    finite = np.isfinite(matrix).all(axis=1)
+    if not finite.all():
         raise InputError(f"frame {finite.argmin()} has a NaN or infinite feature", source)
     note(path, f"ready-made features, {matrix.shape[1]} to a frame")
     return matrix
 
 
 def split_specifier(source: str) -> tuple[str, int, str | None]:
-    """The file, byte offset and ranges of Kaldi's `file:offset[rows,columns]`."""
+    """Split Kaldi's `file:offset[rows,columns]` into the file, the byte offset and the ranges."""
     match = _SPECIFIER.fullmatch(source)
     assert match  # every part is optional
     return match[1], int(match[2] or 0), match[3]
@@ -74,7 +75,7 @@ def _read_matrix(file: BinaryIO) -> np.ndarray:
 
 
 def _take(file: BinaryIO, dtype: np.dtype, *shape: int) -> np.ndarray:
-    """The next array. A header's sizes are checked against the file before any allocation."""
+    """Read the next array. A header's sizes are checked against the file before any allocation."""
     size = math.prod(shape) * dtype.itemsize
     if min(shape) < 0 or size > os.fstat(file.fileno()).st_size - file.tell():
         raise ValueError("the matrix is cut short, or its header is damaged")
@@ -86,9 +87,11 @@ def _take(file: BinaryIO, dtype: np.dtype, *shape: int) -> np.ndarray:
 def _read_npy(file: BinaryIO) -> np.ndarray:
     npy = np.lib.format
     try:
-        if not (old := npy.read_magic(file) == (1, 0)):
+        old = npy.read_magic(file) == (1, 0)
+        if not old:
             # NumPy would allocate a header of the stated length, up to 4 GB, before checking it.
-            if int.from_bytes(stated := file.read(4), "little") > 2**16:
+            stated = file.read(4)
+            if int.from_bytes(stated, "little") > 2**16:
                 raise ValueError
             file.seek(-len(stated), os.SEEK_CUR)
         read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0

@@ -11,6 +11,7 @@ _wanted = ContextVar("progress", default=True)
 
 @contextlib.contextmanager
 def progress_shown(wanted: bool) -> Iterator[None]:
+    """Turn the bars of `progress` on or off for a while."""
     before = _wanted.set(wanted)
     try:
         yield
@@ -19,6 +20,8 @@ def progress_shown(wanted: bool) -> Iterator[None]:
 
 
 def progress(name: str, unit: str, total: int | None = None) -> tqdm:
-    """Shown only on a terminal, and only after two seconds."""
+    """Make a bar that is shown only on a terminal, and only after two seconds."""
     off = None if _wanted.get() else True
-    return tqdm(None, name, total, False, disable=off, unit=f" {unit}", unit_scale=True, delay=2)
+    return tqdm(
+        desc=name, total=total, leave=False, disable=off, unit=f" {unit}", unit_scale=True, delay=2
+    )

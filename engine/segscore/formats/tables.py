@@ -25,7 +25,7 @@ _FORMULA = re.compile(r"""'*[=+\-@"]""")  # a leading quote is eaten on import, 
 
 
 def read_table(path: StrPath, encoding: str | None = None) -> list[Row]:
-    """The rows that are not empty, as (line number, stripped cells).
+    """Read the rows that are not empty, as (line number, stripped cells).
 
     Cells are separated by tabs, semicolons, commas or bars, whichever divides the lines most
     evenly, and otherwise by spaces. Excel's `sep=` line is obeyed.
@@ -36,13 +36,14 @@ def read_table(path: StrPath, encoding: str | None = None) -> list[Row]:
 def parse_table(text: str, path: StrPath) -> list[Row]:
     """`read_table` for text that has been read already."""
     if declared := re.match(r'"?sep=([^\n"])"?[,;\t]*\n', text):
-        delimiter, text = declared[1], text[declared.end() - 1 :]
+        delimiter = declared[1]
+        text = text[declared.end() - 1 :]
     else:
-        delimiter = _delimiter(text)
+        delimiter = _find_delimiter(text)
     if delimiter is None:
         rows = [(number, line.split()) for number, line in enumerate(text.split("\n"), 1)]
     elif delimiter in "\t|":
-        rows = _loosely_quoted_rows(text, delimiter, path)
+        rows = _parse_loose_rows(text, delimiter, path)
     else:
         rows = _parse_quoted_rows(text, delimiter, path)
     stripped = ((number, [cell.strip() for cell in cells]) for number, cells in rows)
@@ -50,7 +51,7 @@ def parse_table(text: str, path: StrPath) -> list[Row]:
 
 
 def find_columns(names: Sequence[str], known: Mapping[str, str]) -> dict[str, int]:
-    """Where each known column is among `names`.
+    """Find where each known column is among `names`.
 
     `known` gives a column's names, best first, in lower case and without `_`, `-` or spaces.
     """
@@ -64,18 +65,19 @@ def find_columns(names: Sequence[str], known: Mapping[str, str]) -> dict[str, in
 
 
 def parse_number(cell: str, path: StrPath | None = None, line: int | None = None) -> float:
-    """A finite number, with a decimal point or a decimal comma."""
+    """Parse a finite number with a decimal point or comma. `path` and `line` are for errors."""
     text = cell.strip().replace("−", "-")
     if _THOUSANDS.fullmatch(text):
         whole, decimal = text.replace(",", ""), text.replace(",", ".")
         raise InputError(f"'{text}' is ambiguous: write {whole} or {decimal}", path, line)
-    if not NUMBER.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
+    value = float(text.replace(",", ".")) if NUMBER.fullmatch(text) else math.nan
+    if not math.isfinite(value):
         raise InputError(f"{excerpt(cell)} is not a number", path, line)
     return value
 
 
 def safe_cell(value: object) -> str:
-    """`value` on one line, without tabs. Text that would run as a formula gets a leading `'`."""
+    """Put `value` on one line without tabs. Text that would run as a formula gets a `'` first."""
     if not isinstance(value, str):
         return "" if value is None else str(value)
     text = re.sub(r"[\x00-\x1f\x85\u2028\u2029]+", " ", value).strip()
@@ -83,11 +85,11 @@ def safe_cell(value: object) -> str:
 
 
 def plain_cell(cell: str) -> str:
-    """The text that `safe_cell` was given, for reading such a table back."""
+    """Undo `safe_cell`, to read such a table back."""
     return cell.removeprefix("'") if _FORMULA.match(cell) else cell
 
 
-def _delimiter(text: str) -> str | None:
+def _find_delimiter(text: str) -> str | None:
     sample = _QUOTED.sub("cell", text[: 1 << 16])
     if "\t" in text[: 1 << 16] and "\t" not in sample:  # a stray quote hid them
         sample = text[: 1 << 16]
@@ -120,7 +122,8 @@ def _parse_quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
     if '" ' in text:
         text = re.sub(f"(?<![^\\n{re.escape(delimiter)}]) *+({_QUOTED.pattern}) *+", r"\1", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-    rows, number = [], 1
+    rows = []
+    number = 1
     try:
         for cells in reader:
             rows.append((number, cells))
@@ -131,8 +134,8 @@ def _parse_quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
     return rows
 
 
-def _loosely_quoted_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
-    """Programs write tab-separated quotes bare (Common Voice), spreadsheets escape them."""
+def _parse_loose_rows(text: str, delimiter: str, path: StrPath) -> list[Row]:
+    """Parse rows whose quotes may be bare, as in Common Voice, or escaped by a spreadsheet."""
     rows = [
         (number, [unquote(cell) for cell in line.split(delimiter)])
         for number, line in enumerate(text.split("\n"), 1)
@@ -154,7 +157,7 @@ def unquote(cell: str) -> str:
 
 
 def table_rows(path: Path, columns: Sequence[str]) -> Iterator[tuple[int, dict[str, str]]]:
-    """The line number and cells of each row of a TSV or CSV file that has at least `columns`."""
+    """Read a job's own TSV or CSV file, which must have `columns`, as (line, cells by name)."""
     try:
         with open(path, encoding="utf-8-sig", errors="replace", newline="") as file:
             rows = csv.reader(file, delimiter="," if path.suffix == ".csv" else "\t")

@@ -43,7 +43,7 @@ class Tier(NamedTuple):
 
 
 def read_textgrid(path: StrPath, encoding: str | None = None) -> list[Tier]:
-    """The interval tiers, with their labelled intervals only. Point tiers are passed over."""
+    """Read the interval tiers, with their labelled intervals only. Point tiers are ignored."""
     text = read_text(path, encoding)
     if not _HEADER.match(text):
         raise InputError("this is not a TextGrid in Praat's long or short text form", path, 1)
@@ -51,15 +51,17 @@ def read_textgrid(path: StrPath, encoding: str | None = None) -> list[Tier]:
     for kind in ("string", "string", "number", "number"):
         tokens.take(kind)
     tiers = []
-    for _ in range(tokens.count() if tokens.take("flag") == "<exists>" else 0):
+    for _ in range(tokens.take_count() if tokens.take("flag") == "<exists>" else 0):
         kind = tokens.take("string")
         if kind not in ("IntervalTier", "TextTier"):
-            raise tokens.error(f"expected a tier, found {excerpt(kind)}")
-        name, _, _ = tokens.take("string"), tokens.time(), tokens.time()
+            raise tokens.make_error(f"expected a tier, found {excerpt(kind)}")
+        name = tokens.take("string")
+        tokens.take_time()  # the tier's own start and end
+        tokens.take_time()
         intervals = []
-        for _ in range(tokens.count()):
-            start = tokens.time()
-            end = tokens.time() if kind == "IntervalTier" else start
+        for _ in range(tokens.take_count()):
+            start = tokens.take_time()
+            end = tokens.take_time() if kind == "IntervalTier" else start
             if label := " ".join(tokens.take("string").split()):
                 intervals.append(Interval(label, start, end))
         if kind == "IntervalTier":
@@ -78,33 +80,34 @@ def write_textgrid(
     Praat needs intervals that tile the tier and drops one without length. So gaps become empty
     intervals, a span of no length gets a microsecond, and an overlap goes to the earlier span.
     """
-    labelled = {name: _in_ticks(spans) for name, spans in tiers.items()} or {"": []}
+    labelled = {name: _tile_spans(spans) for name, spans in tiers.items()} or {"": []}
     total = max(1, round(duration * _TICKS), *(t[-1][2] for t in labelled.values() if t))
-    extent = ["xmin = 0", f"xmax = {_seconds(total)}"]
+    extent = ["xmin = 0", f"xmax = {_format_seconds(total)}"]
     head = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
-    parts = [_lines([*head, "tiers? <exists>", f"size = {len(labelled)}", "item []:"])]
+    parts = [_join_lines([*head, "tiers? <exists>", f"size = {len(labelled)}", "item []:"])]
     for number, (name, intervals) in enumerate(labelled.items(), 1):
         reached = intervals[-1][2] if intervals else 0
         if reached < total:
             intervals.append(("", reached, total))
         body = ['class = "IntervalTier"', f"name = {_quote(name)}", *extent]
         body.append(f"intervals: size = {len(intervals)}")
-        parts.append(_lines([f"    item [{number}]:", *(f"        {line}" for line in body)]))
+        parts.append(_join_lines([f"    item [{number}]:", *(f"        {line}" for line in body)]))
         start = "0"
         for index, (symbol, _, ticks) in enumerate(intervals, 1):
-            end = _seconds(ticks)
+            end = _format_seconds(ticks)
             parts.append(_INTERVAL % (index, start, end, _quote(symbol)))
             start = end
     Path(path).write_bytes("".join(parts).encode())
 
 
-def _lines(lines: Iterable[str]) -> str:
+def _join_lines(lines: Iterable[str]) -> str:
     """Praat ends a value with a space, and some other readers have come to rely on it."""
     return "".join(line + (" \n" if " = " in line else "\n") for line in lines)
 
 
-def _in_ticks(spans: Iterable[Sequence[Any]]) -> list[tuple[str, int, int]]:
-    intervals, reached = [], 0
+def _tile_spans(spans: Iterable[Sequence[Any]]) -> list[tuple[str, int, int]]:
+    intervals = []
+    reached = 0
     for symbol, start, duration, *_ in sorted(spans, key=lambda span: (span[1], span[2])):
         first = max(round(start * _TICKS), reached)
         if first > reached + 1:
@@ -116,7 +119,7 @@ def _in_ticks(spans: Iterable[Sequence[Any]]) -> list[tuple[str, int, int]]:
     return intervals
 
 
-def _seconds(ticks: int) -> str:
+def _format_seconds(ticks: int) -> str:
     return f"{ticks / _TICKS:.6f}".rstrip("0").rstrip(".")
 
 
@@ -125,33 +128,37 @@ def _quote(text: str) -> str:
 
 
 class _Scanner:
+    """Takes a TextGrid's strings, numbers and flags in turn."""
+
     def __init__(self, text: str, path: StrPath) -> None:
-        self._text, self._path, self._position = text, path, 0
+        self._text = text
+        self._path = path
+        self._position = 0
         self._matches = (match for match in _TOKEN.finditer(text) if match.lastgroup)
 
     def take(self, kind: str) -> str:
         match = next(self._matches, None)
         if match is None:
-            raise self.error("the TextGrid is cut short")
+            raise self.make_error("the TextGrid is cut short")
         self._position = match.start()
         if match.lastgroup != kind:
-            raise self.error(f"expected a {kind}, found {excerpt(match[0])}")
+            raise self.make_error(f"expected a {kind}, found {excerpt(match[0])}")
         return match[kind].replace('""', '"')
 
-    def time(self) -> float:
+    def take_time(self) -> float:
         if not math.isfinite(value := float(self.take("number").replace(",", "."))):
-            raise self.error("the number is too large")
+            raise self.make_error("the number is too large")
         return value
 
-    def count(self) -> int:
-        if (value := self.time()) < 0 or not value.is_integer():
-            raise self.error(f"expected a count, found {value:g}")
+    def take_count(self) -> int:
+        if (value := self.take_time()) < 0 or not value.is_integer():
+            raise self.make_error(f"expected a count, found {value:g}")
         return int(value)
 
     def finish(self) -> None:
         if match := next(self._matches, None):
             self._position = match.start()
-            raise self.error("the TextGrid holds more than its `size` lines say")
+            raise self.make_error("the TextGrid holds more than its `size` lines say")
 
-    def error(self, cause: str) -> InputError:
+    def make_error(self, cause: str) -> InputError:
         return InputError(cause, self._path, self._text.count("\n", 0, self._position) + 1)

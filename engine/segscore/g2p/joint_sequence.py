@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
-from segscore.g2p.graphones import Strings, phones_of_letters
+from segscore.g2p.graphones import Strings, count_phones_of_letters
 from segscore.lexicons.lexicon import Lexicon, fold
 from segscore.lm.kneser_ney import kneser_ney
 from segscore.lm.ngrams import ranges
@@ -23,13 +23,16 @@ from segscore.lm.sentences import Sentences
 VERSION = 1  # raise it when the same lexicon comes to give other guesses
 
 _ORDER = 6
-_BEAM, _MARGIN = 16, 12.0  # hypotheses of a word, and how far behind the best they may be
+_BEAM = 16  # hypotheses of a word
+_MARGIN = 12.0  # how far behind the best one they may be
 _RIVAL = 3.0  # a later guess is given if its log probability is this near the first's
 _BATCH = 256
 _LONGEST = 48  # letters
 _START, _END = 0, 1
 # A lexicon of fewer words is first tried on some of its own, and must get half their phones right.
-_TRUSTED, _MOST_ERRORS, _FOLDS = 3000, 0.5, 5
+_TRUSTED = 3000
+_MOST_ERRORS = 0.5
+_FOLDS = 5
 _HANGUL = re.compile("[\uac00-\ud7a3]+")
 _NO_WORD = re.compile(r"^[<\[{+]|\d")
 
@@ -49,20 +52,25 @@ class JointSequenceModel:
 
     @classmethod
     def learn(cls, lexicon: Lexicon) -> "JointSequenceModel":
-        """It guesses nothing if the lexicon's spelling says too little about its phones."""
+        """Learn from a lexicon. If its spelling says too little, nothing is guessed."""
         pairs = [
             (letters, variant.phones)
             for word, variants in lexicon.entries.items()
-            if len(letters := _letters(word)) <= _LONGEST and letters and not _NO_WORD.search(word)
+            if len(letters := _split_letters(word)) <= _LONGEST
+            and letters
+            and not _NO_WORD.search(word)
             for variant in variants
             if variant.phones
         ]
-        if len(pairs) < _TRUSTED and _phone_error_rate(pairs) > _MOST_ERRORS:
+        if len(pairs) < _TRUSTED and _measure_error_rate(pairs) > _MOST_ERRORS:
             return cls({})
         return cls(_estimate_ngrams(pairs))
 
     def guess(self, words: Sequence[str], most: int = 1) -> list[list[Phones]]:
-        """Each word's likeliest pronunciations: none if the lexicon lacks one of its letters."""
+        """Guess up to `most` pronunciations of each word, the likeliest first.
+
+        A word gets none if the lexicon lacks one of its letters.
+        """
         found: list[list[Phones]] = [[] for _ in words]
         spelt = [self._number_letters(word) for word in words] if self.arrays else []
         order = sorted((i for i, each in enumerate(spelt) if each), key=lambda i: len(spelt[i]))
@@ -89,9 +97,12 @@ class JointSequenceModel:
         return spans
 
     def _number_letters(self, word: str) -> list[tuple[int, int]]:
-        """A letter that the lexicon never has loses its accents, and such a mark is left out."""
+        """Give each letter's span of graphones, from the end of the word.
+
+        A letter that the lexicon never has loses its accents, and such a mark is left out.
+        """
         spans = self._spans
-        letters = "".join(c if c in spans else without_accents(c) for c in _letters(word))
+        letters = "".join(c if c in spans else strip_accents(c) for c in _split_letters(word))
         letters = "".join(c for c in letters if c in spans or c.isalnum())
         if not 0 < len(letters) <= _LONGEST or not all(c in spans for c in letters):
             return []
@@ -99,15 +110,19 @@ class JointSequenceModel:
 
     def _search(self, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A beam search of W words of L letters: graphones [W, beam, L] and scores [W, beam]."""
-        words, order = len(spans), int(self.arrays["order"][0])
+        words = len(spans)
+        order = int(self.arrays["order"][0])
         rows = np.arange(words)[:, None]
-        scores, paths = np.zeros((words, 1), np.float32), np.zeros((words, 1, 0), np.int64)
+        scores = np.zeros((words, 1), np.float32)
+        paths = np.zeros((words, 1, 0), np.int64)
         # The node of a hypothesis's last n graphones, for each n; -1 where the trie has none.
         nodes = np.full((words, 1, order), -1)
         nodes[..., 0], nodes[..., 1] = 0, 1 + _START
         for low, high in spans.transpose(1, 2, 0):
             beam = scores.shape[1]
-            chances = self._chances(nodes.reshape(-1, order), low.repeat(beam), high.repeat(beam))
+            chances = self._score_graphones(
+                nodes.reshape(-1, order), low.repeat(beam), high.repeat(beam)
+            )
             totals = (scores.reshape(-1, 1) + chances).reshape(words, -1)
             count = min(_BEAM, totals.shape[1])
             kept = np.argpartition(-totals, count - 1, axis=1)[:, :count]
@@ -116,20 +131,25 @@ class JointSequenceModel:
             parents, graphones = np.divmod(kept, chances.shape[1])
             graphones = (graphones + low[:, None])[..., None]
             paths = np.concatenate([paths[rows, parents], graphones], 2)
-            shorter, nodes = nodes[rows, parents, :-1], np.full((words, count, order), -1)
+            shorter = nodes[rows, parents, :-1]
+            nodes = np.full((words, count, order), -1)
             live = (shorter >= 0) & np.isfinite(scores)[..., None]
             nodes[..., 0] = 0
-            nodes[..., 1:][live] = self._nodes((shorter * len(self._graphones) + graphones)[live])
+            nodes[..., 1:][live] = self._find_nodes(
+                (shorter * len(self._graphones) + graphones)[live]
+            )
         return paths, scores
 
-    def _nodes(self, wanted: np.ndarray) -> np.ndarray:
+    def _find_nodes(self, wanted: np.ndarray) -> np.ndarray:
         keys = self.arrays["keys"]
         places = keys.searchsorted(wanted).clip(max=len(keys) - 1)
         return np.where(keys[places] == wanted, places, -1)
 
-    def _chances(self, nodes: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def _score_graphones(self, nodes: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """[H, G]: log probabilities of graphones `low` to `high - 1` after each of H histories."""
-        keys, log_probs, size = self.arrays["keys"], self.arrays["log_probs"], len(self._graphones)
+        keys = self.arrays["keys"]
+        log_probs = self.arrays["log_probs"]
+        size = len(self._graphones)
         backoffs = np.where(nodes > 0, self.arrays["backoffs"][nodes], 0)
         owed = backoffs.sum(1, keepdims=True) - backoffs.cumsum(1)  # by the longer histories
         graphones = low[:, None] + np.arange((high - low).max())
@@ -140,13 +160,14 @@ class JointSequenceModel:
             base = nodes[rows, length] * size
             first = keys.searchsorted(base + low[rows])
             counts = keys.searchsorted(base + high[rows]) - first
-            children, rows = ranges(first, counts), rows.repeat(counts)
+            children = ranges(first, counts)
+            rows = rows.repeat(counts)
             columns = keys[children] % size - low[rows]
             chances[rows, columns] = log_probs[children] + owed[rows, length]
         return chances
 
     def _rank_paths(self, paths: np.ndarray, scores: np.ndarray, most: int) -> list[Phones]:
-        """Paths that give the same phones pool their probability."""
+        """Rank the paths' phones. Paths with the same phones pool their probability."""
         shares: dict[Phones, float] = {}
         near = scores > scores.max() - 2 * _RIVAL
         weights = np.exp(scores[near] - scores.max()).tolist()
@@ -162,14 +183,14 @@ _UNACCENTED = str.maketrans(
 )
 
 
-def without_accents(word: str) -> str:
-    """In small letters. Marks that are vowels or voicing, as in Thai and kana, stay."""
+def strip_accents(word: str) -> str:
+    """Remove accents and case. Marks that are vowels or voicing, as in Thai and kana, stay."""
     parts = unicodedata.normalize("NFD", fold(word).translate(_UNACCENTED))
     return unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", parts))
 
 
-def _letters(word: str) -> str:
-    """A Korean syllable is taken apart, since its letters are what is said."""
+def _split_letters(word: str) -> str:
+    """Give a word's small letters. A Korean syllable is taken apart into its own."""
     if word.isascii():
         return word.lower()
     return _HANGUL.sub(lambda found: unicodedata.normalize("NFD", found[0]), fold(word))
@@ -185,12 +206,14 @@ def _estimate_ngrams(pairs: Sequence[tuple[str, Phones]]) -> dict[str, np.ndarra
     flat = np.fromiter(map(numbers.__getitem__, itertools.chain.from_iterable(sounds)), np.int64)
     said = Strings(flat, np.array(list(map(len, sounds))))
 
-    taken = phones_of_letters(words, said)
+    taken = count_phones_of_letters(words, said)
     if not (usable := taken[words.starts] >= 0).any():
         return {}
-    letters, flat = words.symbols[taken >= 0], flat[usable.repeat(said.lengths)]
+    letters = words.symbols[taken >= 0]
+    flat = flat[usable.repeat(said.lengths)]
     taken = taken[taken >= 0]
-    firsts, graphones = np.cumsum(taken) - taken, letters
+    firsts = np.cumsum(taken) - taken
+    graphones = letters
     for k in range(taken.max()):
         phone = np.where(taken > k, 1 + flat.take(firsts + k, mode="clip"), 0)
         graphones = graphones * (len(names) + 1) + phone
@@ -217,8 +240,8 @@ def _estimate_ngrams(pairs: Sequence[tuple[str, Phones]]) -> dict[str, np.ndarra
     }
 
 
-def _phone_error_rate(pairs: Sequence[tuple[str, Phones]]) -> float:
-    """By cross-validation, until some 200 words have been guessed."""
+def _measure_error_rate(pairs: Sequence[tuple[str, Phones]]) -> float:
+    """Measure the share of wrong phones by cross-validation, on some 200 words."""
     right: dict[str, list[Phones]] = {}
     for word, own in pairs:
         right.setdefault(word, []).append(own)
@@ -232,7 +255,8 @@ def _phone_error_rate(pairs: Sequence[tuple[str, Phones]]) -> float:
         for word, guesses in zip(held, model.guess(list(held)), strict=True):
             for guess in guesses:
                 errors += min(Levenshtein.distance(guess, own) for own in right[word])
-                phones, tried = phones + len(right[word][0]), tried + 1
+                phones += len(right[word][0])
+                tried += 1
         if tried >= 200:
             break
     return errors / phones if tried >= _FOLDS else 1.0

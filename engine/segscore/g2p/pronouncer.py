@@ -5,26 +5,31 @@ import functools
 import itertools
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 
-from segscore.g2p.joint_sequence import JointSequenceModel, without_accents
+from segscore.g2p.joint_sequence import JointSequenceModel, strip_accents
 from segscore.lexicons.lexicon import Lexicon, Pronunciation, fold
 from segscore.text import english
 from segscore.text.numbers import either
-from segscore.text.spoken_forms import Variants, build_spoken_forms, distinct, pattern_words
+from segscore.text.spoken_forms import Variants, build_spoken_forms, distinct, list_pattern_words
 from segscore.text.transcripts import UNSPACED, is_tag
 
 Entries = dict[str, Variants]
 
 ITSELF = "="  # in a pattern: the word as the lexicon says it, or as it is guessed
 _MOST_NEAR = 24  # known words that an unknown one may be a slip for
-_LONGEST_INITIALS, _LONGEST_TYPO = 5, 30
+_LONGEST_INITIALS = 5
+_LONGEST_TYPO = 30
 _MOST_CONTEXTS = 8  # patterns of one token
 
 
 class Pronouncer:
-    """`teacher` gives the lexicon that spelling is learnt from, which may have more words.
+    """Makes lexicon entries for the words that `lexicon` lacks.
 
-    Without `learn`, nothing is guessed. `settled` words, the user's own, get no other forms. Every
-    guess is added to `guesses`.
+    Args:
+        lexicon: The words that are known already.
+        teacher: Loads the lexicon that spelling is learnt from, which may have more words.
+        learn: Learns spelling from that lexicon. With None, nothing is guessed.
+        guesses: Every guess is added to it.
+        settled: The user's own words, which get no other forms.
     """
 
     def __init__(
@@ -35,24 +40,30 @@ class Pronouncer:
         guesses: Entries,
         settled: Container[str | None] = (),
     ) -> None:
-        self.lexicon, self.guesses = lexicon, guesses
-        self._teacher, self._learn, self._settled = functools.cache(teacher), learn, settled
+        self.lexicon = lexicon
+        self.guesses = guesses
+        self._teacher = functools.cache(teacher)
+        self._learn = learn
+        self._settled = settled
 
     def words(self, words: Iterable[str]) -> Entries:
-        """For a vocabulary, in which each wrong pronunciation is a rival: one guess a word."""
+        """Make entries for a vocabulary. Each word gets one guess, since wrong ones are rivals."""
         unknown = dict.fromkeys(word for word in words if not self.lexicon.find(word))
-        return self._entries([[word] for word in unknown], 1, typos=False)
+        return self._make_entries([[word] for word in unknown], 1, typos=False)
 
     def transcripts(
         self, sentences: Iterable[Sequence[str]], most: int, typos: bool = False
     ) -> Entries:
-        """For `tokenise`'s words, where the audio chooses among `most` guesses.
+        """Make entries for the words of transcripts, whose audio chooses among guesses.
 
-        With `typos` it may also choose a known word that is spelt almost alike.
+        Args:
+            sentences: The words of each transcript, as `tokenise` gives them.
+            most: How many guesses a word may get.
+            typos: Whether the audio may also choose a known word that is spelt almost alike.
         """
-        return self._entries(sentences, most, typos)
+        return self._make_entries(sentences, most, typos)
 
-    def _entries(self, sentences: Iterable[Sequence[str]], most: int, typos: bool) -> Entries:
+    def _make_entries(self, sentences: Iterable[Sequence[str]], most: int, typos: bool) -> Entries:
         places = collect_contexts(sentences, self.lexicon.entries)
         patterns = {w: english_pattern(w, at) for w, at in places.items() if w not in self._settled}
         if not any(patterns.values()) or not self._is_english:
@@ -62,7 +73,9 @@ class Pronouncer:
         wanted = [word for word in unknown if not own[word]]
         for token, pattern in patterns.items():
             lacking = [
-                w for w in pattern_words(pattern or "") if w != ITSELF and not self._say_word(w)
+                w
+                for w in list_pattern_words(pattern or "")
+                if w != ITSELF and not self._say_word(w)
             ]
             # A rare form is not worth a guess. Letters of the token are, and so is its only form.
             if lacking and (_is_word(token) or build_spoken_forms(pattern or "", self._say_word)):
@@ -78,7 +91,7 @@ class Pronouncer:
                 variants = build_spoken_forms(
                     pattern, functools.partial(self._say, itself, guessed)
                 )
-            variants = english.possessive(self.lexicon, token) or variants
+            variants = english.say_possessive(self.lexicon, token) or variants
             if variants and variants != known:
                 entries[token] = variants
         # Given back as a correction, a guess at XXIII would replace "twenty-three".
@@ -106,53 +119,54 @@ class Pronouncer:
         return () if word == ITSELF else self._say_word(word)
 
     def _say_word(self, word: str) -> Variants:
-        """A word of a pattern, where `a.` is the letter a."""
+        """Say a word of a pattern, where `a.` is the letter a."""
         for form in dict.fromkeys([word, word.rstrip(".")]):
-            if found := _entry(self.lexicon, form) or _entry(self._teacher(), form):
+            if found := _find_variants(self.lexicon, form) or _find_variants(self._teacher(), form):
                 return found
         return ()
 
     def _look_up(self, word: str) -> Variants:
-        """Accents are passed over if the lexicon does without them, or if nothing is guessed."""
-        if word.isascii() or (plain := without_accents(word)) == fold(word):
+        """Look a word up without its accents, unless the lexicon uses them to guess from."""
+        if word.isascii() or (plain := strip_accents(word)) == fold(word):
             return ()
         distinctive = self._learn and set(fold(word)) <= self._alphabet
-        return () if distinctive else _entry(self.lexicon, plain)
+        return () if distinctive else _find_variants(self.lexicon, plain)
 
     def _guess(self, words: list[str], most: int, typos: bool) -> Entries:
         if not (words and self._learn):
             return {}
         teacher = self._teacher()
-        found = {word: _entry(teacher, word) for word in words}
+        found = {word: _find_variants(teacher, word) for word in words}
         new = [word for word in words if not found[word]]
         for word, ways in zip(new, self._model.guess(new, most) if new else (), strict=True):
-            plain = _entry(self.lexicon, without_accents(word)) or (
-                _entry(teacher, without_accents(word))
+            plain = _find_variants(self.lexicon, strip_accents(word)) or (
+                _find_variants(teacher, strip_accents(word))
             )
-            spelt, initials = map(Pronunciation, ways), self._initials(word)
+            spelt = map(Pronunciation, ways)
+            initials = self._say_initials(word)
             options = [*spelt, *plain, *initials]
             if initials and ("." in word or not set("aeiouy") & set(fold(word))):
                 options.insert(0, initials[0])
             if typos and ways:
-                options += self._near(word)
+                options += self._say_near_words(word)
             variants = distinct(Pronunciation(option.phones) for option in options)
             found[word] = variants if most > 1 else variants[:1]
         return {word: variants for word, variants in found.items() if variants}
 
-    def _initials(self, word: str) -> Variants:
-        """Letter by letter, if it may be read so: NHS, www, U.C.L.A."""
+    def _say_initials(self, word: str) -> Variants:
+        """Say a word letter by letter, if it may be read so: NHS, www, U.C.L.A."""
         bare = word.replace(".", "")
         looks = word.isupper() or "." in word or not set("aeiouy") & set(fold(word))
         if not (looks and bare.isalpha() and len(bare) <= _LONGEST_INITIALS and self._is_english):
             return ()
-        return build_spoken_forms(english.letters(bare), self._say_word)[:1]
+        return build_spoken_forms(english.say_letters(bare), self._say_word)[:1]
 
-    def _near(self, word: str) -> Iterator[Pronunciation]:
+    def _say_near_words(self, word: str) -> Iterator[Pronunciation]:
         if UNSPACED.search(word) or len(word) > _LONGEST_TYPO:
             return
         letters = sorted(char for char in self._alphabet if char.isalpha() or char == "'")
-        edits = _edits(fold(word), letters if len(letters) < 200 else [])
-        found = (_entry(self.lexicon, edit) for edit in dict.fromkeys(edits) if edit)
+        edits = _list_edits(fold(word), letters if len(letters) < 200 else [])
+        found = (_find_variants(self.lexicon, edit) for edit in dict.fromkeys(edits) if edit)
         for variants in itertools.islice(filter(None, found), _MOST_NEAR):
             yield from variants
 
@@ -160,22 +174,22 @@ class Pronouncer:
 def collect_contexts(
     sentences: Iterable[Sequence[str]], known: Container[str]
 ) -> dict[str, dict[tuple[str, str], None]]:
-    """The neighbours of each word that is not known, or that may be short for another."""
+    """Collect the neighbours of each word that is unknown, or may be short for another."""
     places: dict[str, dict[tuple[str, str], None]] = {}
     for words in sentences:
         for i, word in enumerate(words):
             if word not in known or word.lower().rstrip(".") in english.SHORT_FORMS:
                 around = words[i - 1] if i else "", words[i + 1] if i + 1 < len(words) else ""
-                pair = english.as_neighbour(around[0]), english.as_neighbour(around[1])
+                pair = english.classify_neighbour(around[0]), english.classify_neighbour(around[1])
                 places.setdefault(word, {})[pair] = None
     return places
 
 
 def english_pattern(token: str, neighbours: Iterable[tuple[str, str]]) -> str | None:
-    """Its forms in all the places where it stands. None if it is only an ordinary word."""
+    """Make a pattern of a token's forms beside these neighbours. A plain word gives None."""
     if is_tag(token):
         return None
-    read = english.long_form if _is_word(token) else english.numeral
+    read = english.say_abbreviation if _is_word(token) else english.say_numeral
     found = [*dict.fromkeys(filter(None, (read(token, *pair) for pair in neighbours)))]
     if not found:
         return None
@@ -183,16 +197,16 @@ def english_pattern(token: str, neighbours: Iterable[tuple[str, str]]) -> str | 
 
 
 def _is_word(token: str) -> bool:
-    """Letters and their marks, with no digits or signs."""
+    """Whether it has only letters and their marks, with no digits or signs."""
     return not is_tag(token) and not english.NUMERAL.search(token)
 
 
-def _entry(lexicon: Lexicon, word: str) -> Variants:
+def _find_variants(lexicon: Lexicon, word: str) -> Variants:
     return lexicon.entries[found] if (found := lexicon.find(word)) else ()
 
 
-def _edits(word: str, letters: Sequence[str]) -> Iterator[str]:
-    """Two letters swapped, one too many, one left out and one wrong."""
+def _list_edits(word: str, letters: Sequence[str]) -> Iterator[str]:
+    """List the word with two letters swapped, one too many, one left out, or one wrong."""
     cuts = [(word[:i], word[i:]) for i in range(len(word) + 1)]
     yield from (a + b[1] + b[0] + b[2:] for a, b in cuts if len(b) > 1)
     yield from (a + b[1:] for a, b in cuts if b)

@@ -28,15 +28,17 @@ _WHOLE = re.compile(r"\d+[.,]?")
 
 @dataclass(frozen=True)
 class Dialect:
+    """A way to read the numbers of a lexicon's lines."""
+
     name: str = "plain"
-    numbers: frozenset[str] = frozenset()  # the fields that are
+    numbers: frozenset[str] = frozenset()  # every field of the file that is a number
     fractions: frozenset[str] = frozenset()
     digit_phones: frozenset[str] = frozenset()  # whole numbers that stand where only a phone can
     letters: bool = True  # some phones are not numbers
 
-    def weight(self, fields: Fields) -> float:
+    def take_weight(self, fields: Fields) -> float:
         """Remove the numbers before the phones, and give the log of the probability among them."""
-        values = [float(field.replace(",", ".")) for field in fields[: self._width(fields)]]
+        values = [float(field.replace(",", ".")) for field in fields[: self._count_figures(fields)]]
         if values and not 0 <= values[0] <= 1:
             hint = "; if it is a phone, give dialect=plain" * (not self.fractions)
             raise InputError(f"the probability {excerpt(fields[0])} is not between 0 and 1{hint}")
@@ -55,8 +57,8 @@ class Dialect:
         """How many numbers the line starts with."""
         return next((at for at, f in enumerate(fields) if f not in self.numbers), len(fields))
 
-    def _width(self, fields: Fields) -> int:
-        """The Montreal Forced Aligner lets any line go without its figures, or its probability."""
+    def _count_figures(self, fields: Fields) -> int:
+        """Count the numbers before the phones. Any line may go without them."""
         if self.name == "plain" or not (count := self.count_leading_numbers(fields)):
             return 0
         if self.letters and fields[0] in self.digit_phones and fields[0] not in ("0", "1"):
@@ -64,9 +66,10 @@ class Dialect:
         return 4 if self.name == "mfa" and count >= 4 else 1
 
     def holds(self, rows: Sequence[Fields]) -> bool:
+        """Whether every line can be read in this dialect."""
         try:
             for fields in map(list, rows):
-                self.weight(fields)
+                self.take_weight(fields)
                 if not fields:
                     return False
         except InputError:
@@ -75,7 +78,13 @@ class Dialect:
 
 
 def find_dialect(rows: Sequence[Fields], wanted: str | None, path: StrPath) -> Dialect:
-    """`wanted` is obeyed if the numbers allow it. Where two readings hold, a warning says so."""
+    """Choose the dialect of a lexicon, and warn if its numbers allow two.
+
+    Args:
+        rows: The fields of each line, after its word.
+        wanted: The user's choice, which is taken if the numbers allow it.
+        path: The file, for the warning.
+    """
     fields = set(chain.from_iterable(rows))
     if not (numbers := frozenset(filter(NUMBER.fullmatch, fields))):
         return Dialect()
@@ -86,9 +95,9 @@ def find_dialect(rows: Sequence[Fields], wanted: str | None, path: StrPath) -> D
         row[lead:] or row[-1:] for row, lead in zip(rows, leads, strict=True)
     )
     plain = replace(plain, digit_phones=(numbers - fractions).intersection(late))
-    if wanted and (chosen := replace(plain, name=wanted)).holds(rows):
-        return chosen
-    name, *others = _readings(plain, rows, leads)
+    if wanted and replace(plain, name=wanted).holds(rows):
+        return replace(plain, name=wanted)
+    name, *others = _list_readings(plain, rows, leads)
     if others:
         doubt(
             path,
@@ -98,8 +107,8 @@ def find_dialect(rows: Sequence[Fields], wanted: str | None, path: StrPath) -> D
     return replace(plain, name=name)
 
 
-def _readings(plain: Dialect, rows: Sequence[Fields], leads: list[int]) -> list[str]:
-    """The dialects that the numbers allow, the likelier first."""
+def _list_readings(plain: Dialect, rows: Sequence[Fields], leads: list[int]) -> list[str]:
+    """List the dialects that the numbers allow, the likelier first."""
     long = [row for row, lead in zip(rows, leads, strict=True) if lead >= 4]
     if any(not plain.fractions.isdisjoint(row[1:4]) for row in long):
         return ["mfa"]

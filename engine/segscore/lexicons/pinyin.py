@@ -15,17 +15,16 @@ from segscore.errors import InputError
 from segscore.formats.text import excerpt
 
 # Finals in their full spelling, with ü as v. `i_`, `u_` and `v_` are the medial glides.
-_FINALS = {
-    "a": "a", "o": "o", "e": "e", "ê": "eh", "er": "er", "i": "i", "u": "u", "v": "v",
-    "ai": "ai", "ei": "ei", "ao": "ao", "ou": "ou",
-    "an": "a_n _n", "en": "e_n _n", "ang": "a_ng _ng", "eng": "e_ng _ng", "ong": "o_ng _ng",
-    "ia": "i_ a", "io": "i_ o", "ie": "i_ eh", "iao": "i_ ao", "iou": "i_ ou",
-    "ian": "i_ eh_n _n", "in": "i_n _n", "iang": "i_ a_ng _ng", "ing": "i_ng _ng",
-    "iong": "i_ o_ng _ng",
-    "ua": "u_ a", "uo": "u_ o", "uai": "u_ ai", "uei": "u_ ei",
-    "uan": "u_ a_n _n", "uen": "u_ e_n _n", "uang": "u_ a_ng _ng", "ueng": "u_ e_ng _ng",
-    "ve": "v_ eh", "van": "v_ eh_n _n", "vn": "v _n",
-}  # fmt: skip
+_FINAL_UNITS = """
+    a: a, o: o, e: e, ê: eh, er: er, i: i, u: u, v: v, ai: ai, ei: ei, ao: ao, ou: ou,
+    an: a_n _n, en: e_n _n, ang: a_ng _ng, eng: e_ng _ng, ong: o_ng _ng,
+    ia: i_ a, io: i_ o, ie: i_ eh, iao: i_ ao, iou: i_ ou,
+    ian: i_ eh_n _n, in: i_n _n, iang: i_ a_ng _ng, ing: i_ng _ng, iong: i_ o_ng _ng,
+    ua: u_ a, uo: u_ o, uai: u_ ai, uei: u_ ei,
+    uan: u_ a_n _n, uen: u_ e_n _n, uang: u_ a_ng _ng, ueng: u_ e_ng _ng,
+    ve: v_ eh, van: v_ eh_n _n, vn: v _n
+"""
+_FINALS = dict(item.strip().split(": ") for item in _FINAL_UNITS.split(","))
 
 # The syllables of Standard Mandarin, as written after each initial.
 _VELAR = "a e ai ei ao ou an en ang eng ong u ua uo uai ui uan un uang"
@@ -52,18 +51,23 @@ _WRITTEN = {
 }
 # Only when they stand alone: inside a word these letters belong to other syllables.
 _INTERJECTIONS = {
-    "m": ("m",), "n": ("_n",), "ng": ("_ng",), "hm": ("h", "m"), "hng": ("h", "_ng"), "r": ("er",),
-}  # fmt: skip
+    "m": ["m"],
+    "n": ["_n"],
+    "ng": ["_ng"],
+    "hm": ["h", "m"],
+    "hng": ["h", "_ng"],
+    "r": ["er"],
+}
 _TONE_MARKS = "\u0304\u0301\u030c\u0300\u0306"  # the breve is a common stand-in for the caron
 _MAX_LETTERS = 256
 
 
 def pinyin_units(syllables: Iterable[str]) -> tuple[str, ...]:
-    """The units of a pronunciation such as `["ni3", "hao3"]`, `["nǐhǎo"]` or `["ni", "hao"]`."""
-    return tuple(unit for written in syllables for unit in _token_units(written))
+    """Convert to units a pronunciation such as `["ni3", "hao3"]` or `["nǐhǎo"]`."""
+    return tuple(unit for written in syllables for unit in _convert_token(written))
 
 
-def _syllable_units(initial: str, final: str) -> tuple[str, ...]:
+def _convert_syllable(initial: str, final: str) -> tuple[str, ...]:
     if initial in ("y", "j", "q", "x") and final[0] == "u":
         final = "v" + final[1:]
     elif initial == "y" and final[0] != "i":
@@ -85,9 +89,9 @@ def _syllable_units(initial: str, final: str) -> tuple[str, ...]:
     return (initial, *units) if initial else tuple(units)
 
 
-def _syllables() -> dict[str, tuple[str, ...]]:
+def _tabulate_syllables() -> dict[str, tuple[str, ...]]:
     table = {
-        initial + final: _syllable_units(initial, final)
+        initial + final: _convert_syllable(initial, final)
         for initial, finals in _WRITTEN.items()
         for final in finals.split()
     }
@@ -99,31 +103,32 @@ def _syllables() -> dict[str, tuple[str, ...]]:
     return table | {"lue": table["lve"], "nue": table["nve"]}
 
 
-_SYLLABLES = _syllables()
+_SYLLABLES = _tabulate_syllables()
 
 
 @functools.lru_cache(maxsize=1 << 16)
-def _token_units(written: str) -> tuple[str, ...]:
+def _convert_token(written: str) -> tuple[str, ...]:
     text = unicodedata.normalize("NFD", written.lower()).replace("ɡ", "g").replace("ɑ", "a")
     text = text.replace("u\u0308", "v").replace("u:", "v").replace("e\u0302", "ê")
     units: list[str] = []
     for run in re.split(r"(?<=[^\d])[0-5]|['’\-·,]", text):
-        letters, tones = "", []
+        letters = ""
+        tones = []
         for char in run:
             if char in _TONE_MARKS:
                 tones.append(len(letters) - 1)
             else:
                 letters += char
         if letters == "r" and units:
-            units = _with_r(units)
+            units = _add_r_suffix(units)
         elif letters:
-            units += _INTERJECTIONS.get(letters) or _run_units(letters, tones, written)
+            units += _INTERJECTIONS.get(letters) or _divide_letters(letters, tones, written)
     if not units:
         raise InputError(f"{excerpt(written)} is not a pinyin syllable")
     return tuple(units)
 
 
-def _run_units(letters: str, tones: list[int], written: str) -> list[str]:
+def _divide_letters(letters: str, tones: list[int], written: str) -> list[str]:
     """Divide unspaced letters into syllables, each with at most one of the marks at `tones`.
 
     Pinyin puts an apostrophe before a syllable that starts with a vowel, so the division that
@@ -138,7 +143,8 @@ def _run_units(letters: str, tones: list[int], written: str) -> list[str]:
         for end in range(start + 1, min(start + 6, len(letters)) + 1):
             piece = letters[start:end]
             if piece == "r" and start:
-                cost, longer = (odd + 1, parts + 1), [_with_r(units) for units in readings]
+                cost = (odd + 1, parts + 1)
+                longer = [_add_r_suffix(units) for units in readings]
             elif piece in _SYLLABLES and sum(start <= tone < end for tone in tones) < 2:
                 cost = (odd + (start > 0 and piece[0] in "aoeê"), parts + 1)
                 longer = [[*units, *_SYLLABLES[piece]] for units in readings]
@@ -156,7 +162,7 @@ def _run_units(letters: str, tones: list[int], written: str) -> list[str]:
     return first
 
 
-def _with_r(units: list[str]) -> list[str]:
+def _add_r_suffix(units: list[str]) -> list[str]:
     """Erhua: -r replaces a final -n, -i or apical vowel, and follows anything else."""
     if units[-1] in ("_n", "_ng", "z_i", "zh_i", "er"):
         units = units[:-1]

@@ -23,7 +23,10 @@ Entry = tuple[str, Variants]
 
 
 def pronouncer(known: Sequence[Callable[[], Lexicon]]) -> Callable[[str], Entry | None]:
-    """What says a word or a phrase: each word as the first of `known` to have it does."""
+    """Make a function that finds the entry of a word or a phrase, or else gives None.
+
+    Each word is said as the first of the `known` lexicons to have it says it.
+    """
 
     @functools.lru_cache(1 << 18)
     def look_up(word: str) -> Entry | None:
@@ -35,13 +38,13 @@ def pronouncer(known: Sequence[Callable[[], Lexicon]]) -> Callable[[str], Entry 
     def pronounce_phrase(text: str) -> Entry | None:
         words = text.split()
         parts = list(filter(None, map(look_up, words)))
-        return _phrase(parts) if parts and len(parts) == len(words) else None
+        return _join_phrase(parts) if parts and len(parts) == len(words) else None
 
     return pronounce_phrase
 
 
 def list_lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
-    """Numbered lines, without comments."""
+    """Read the lines that are not comments, with their numbers."""
     for line, text in read_lines(path, encoding):
         if not text.startswith(("# ", "##", ";;", "//")):
             yield line, text.rstrip(",;")
@@ -60,44 +63,50 @@ def read_word_list(
     fit: Callable[[Lexicon], Lexicon],
     guess: Callable[[list[str]], Mapping[str, Variants]] = lambda _: {},
 ) -> Lexicon | None:
-    """The list's entries, or None if the file is an ordinary lexicon.
+    """Read a list of words and phrases. If the file is an ordinary lexicon, give None.
 
-    A word is said as the first of `known` to have it says it, or else as `guess` does. `fit` keeps
-    the pronunciations that can be used, in the phones that they are needed in.
+    Args:
+        path: The list.
+        encoding: Its code page, if it is not Unicode.
+        known: Functions that load lexicons. The first lexicon to have a word says how it is said.
+        fit: Keeps the pronunciations that can be used, in the phones that they are needed in.
+        guess: Gives pronunciations for the words that no lexicon has.
     """
     later = list_lines(path, encoding)
     lines = list(itertools.islice(later, _TELLING_LINES))
 
-    pronounced = pronouncer(known)
+    pronounce = pronouncer(known)
 
     @functools.cache
     def is_phone(symbol: str) -> bool:
         return bool(fit(Lexicon({"": (Pronunciation((symbol,)),)})).entries)
 
-    def entry(text: str) -> Entry | None:
+    def parse_entry(text: str) -> Entry | None:
         written, *rest = text.split("\t", 1) if "\t" in text else text.split(None, 1) or [""]
-        word, phones = "_".join(written.split()), tuple("".join(rest).split())
+        word = "_".join(written.split())
+        phones = tuple("".join(rest).split())
         # "Plan B" and "d v d" are phrases, although B and D are phones.
         spelt = (len(phones) > 1 or len(word) < 4) and phones and all(map(is_phone, phones))
         initials = is_list and "\t" not in text and max(map(len, text.split()), default=0) == 1
-        if (initials or not spelt) and (found := pronounced(text)):
+        if (initials or not spelt) and (found := pronounce(text)):
             return found
         given = fit(Lexicon({word: (Pronunciation(phones),)})).entries if phones else {}
-        return next(iter(given.items()), None) or pronounced(text)
+        return next(iter(given.items()), None) or pronounce(text)
 
     if not lines or _HEADER.fullmatch(lines[0][1]):
         return None
     is_list = has_bare_words(lines)
-    if not is_list and not _are_phrases([text for _, text in lines[:5]], entry):
+    if not is_list and not _are_phrases([text for _, text in lines[:5]], parse_entry):
         return None
-    is_list, lines = True, [*lines, *later]
-    found = [entry(text) for _, text in lines]
+    is_list = True
+    lines = [*lines, *later]
+    found = [parse_entry(text) for _, text in lines]
     if bare := [i for i, own in enumerate(found) if not own and not _has_phones(lines[i][1])]:
         words = dict.fromkeys(word for i in bare for word in lines[i][1].split())
-        guessed = Lexicon(dict(guess([word for word in words if not pronounced(word)])))
-        pronounced = pronouncer([*known, lambda: guessed])
+        guessed = Lexicon(dict(guess([word for word in words if not pronounce(word)])))
+        pronounce = pronouncer([*known, lambda: guessed])
         for i in bare:
-            found[i] = pronounced(lines[i][1])
+            found[i] = pronounce(lines[i][1])
     if missing := [line for line, own in zip(lines, found, strict=True) if not own]:
         listed = examples((excerpt(text) for _, text in missing), 40)
         cause = f"no usable pronunciation of {listed}: write the phones after each of these"
@@ -118,7 +127,7 @@ def _has_phones(text: str) -> bool:
 
 
 def _are_phrases(texts: list[str], entry: Callable[[str], Entry | None]) -> bool:
-    """The first line that can be read at all decides."""
+    """Whether lines of several words are phrases. The first one that can be read decides."""
     for text in texts:
         if found := entry(text):
             return found[0].count("_") >= len(text.split()) - 1 > 0
@@ -127,9 +136,10 @@ def _are_phrases(texts: list[str], entry: Callable[[str], Entry | None]) -> bool
     return False
 
 
-def _phrase(parts: list[Entry]) -> Entry:
+def _join_phrase(parts: list[Entry]) -> Entry:
     name, ways = parts[0]
-    most, new = max(_MOST_VARIANTS, len(ways)), tuple.__new__
+    most = max(_MOST_VARIANTS, len(ways))
+    new = tuple.__new__
     for word, choices in parts[1:]:
         name = f"{name}_{word}"
         joined = [new(Pronunciation, (a + b, v + w)) for a, v in ways for b, w in choices]

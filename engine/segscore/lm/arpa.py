@@ -17,8 +17,8 @@ from segscore.lm.ngrams import (
     MAX_ORDER,
     NgramList,
     NgramModel,
-    ngram_model,
-    one_spelling,
+    build_ngram_model,
+    merge_markers,
 )
 from segscore.lm.scanning import LOG10_MOST, WordNumbers, scan_ngrams
 
@@ -36,12 +36,12 @@ _log = logging.getLogger(__name__)
 def read_arpa(path: StrPath, encoding: str | None = None) -> NgramModel:
     """Read a model of any order, gzipped or not. Text before the `\\data\\` line is skipped."""
     with progress("reading the language model", "n-grams") as bar:
-        return _read(_Sections(path, bar), path, encoding)
+        return _read_sections(_Sections(path, bar), path, encoding)
 
 
-def _read(sections: "_Sections", path: StrPath, encoding: str | None) -> NgramModel:
+def _read_sections(sections: "_Sections", path: StrPath, encoding: str | None) -> NgramModel:
     declared: dict[int, int] = {}
-    lines = sections.other_lines(_after_preamble(path, encoding))
+    lines = sections.read_ngrams(_skip_preamble(path, encoding))
     for number, line in lines:
         if line.lower() == "\\end\\":
             sections.order = 0
@@ -49,7 +49,7 @@ def _read(sections: "_Sections", path: StrPath, encoding: str | None) -> NgramMo
                 _log.warning("%s:%d: the text after \\end\\ is ignored", path, extra[0])
             break
         if line[0] == "\\":
-            sections.order = _section_order(line, declared, path, number)
+            sections.order = _parse_heading(line, declared, path, number)
         else:
             declared.update([_parse_count(line, path, number)])
             sections.bar.total = sum(declared.values())
@@ -59,12 +59,12 @@ def _read(sections: "_Sections", path: StrPath, encoding: str | None) -> NgramMo
         _refuse_truncated(declared, sections.found, path)
     if not sections.found.get(1):
         raise InputError("the language model has no 1-grams", path)
-    lm = sections.model()
+    lm = sections.build_model()
     _warn_of_oddities(declared, sections.found, lm)
     return lm
 
 
-def _after_preamble(path: StrPath, encoding: str | None) -> Iterator[tuple[int, str]]:
+def _skip_preamble(path: StrPath, encoding: str | None) -> Iterator[tuple[int, str]]:
     blocks = read_blocks(path, encoding)
     for number, text in blocks:
         data = _DATA.search(text)
@@ -95,7 +95,7 @@ def _parse_count(line: str, path: StrPath, number: int) -> tuple[int, int]:
     return int(count[1]), int(count[2])
 
 
-def _section_order(heading: str, declared: dict[int, int], path: StrPath, number: int) -> int:
+def _parse_heading(heading: str, declared: dict[int, int], path: StrPath, number: int) -> int:
     section = _SECTION.fullmatch(heading)
     if not section:
         raise InputError(f"expected \\N-grams: or \\end\\, found {excerpt(heading)}", path, number)
@@ -108,20 +108,24 @@ class _Sections:
     """The n-grams read so far. A compiled loop takes the plain lines, and `_add` the others."""
 
     def __init__(self, path: StrPath, bar: tqdm) -> None:
-        self.path, self.bar, self.numbers = path, bar, WordNumbers()
+        self.path = path
+        self.bar = bar
+        self.numbers = WordNumbers()
         self.order = 0  # of the section being read
         self.found: dict[int, int] = {}
         self.lists: dict[int, NgramList] = {}
 
-    def other_lines(self, blocks: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    def read_ngrams(self, blocks: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
         """Take in the n-grams, and give each other line that is not blank, with its number."""
         bounds = np.empty((MAX_ORDER + 2, 2), np.int64)
         for number, text in blocks:
-            raw, at = text.encode(), 0
+            raw = text.encode()
+            at = 0
             data = np.frombuffer(raw, np.uint8)
             while at < len(raw):
                 if self.order:
-                    table, rows = self.numbers.table(len(raw)), self._room(len(raw) // 4 + 1)
+                    table = self.numbers.reserve(len(raw))
+                    rows = self._reserve_rows(len(raw) // 4 + 1)
                     at, self.found[self.order], passed = scan_ngrams(
                         data, at, *table, bounds, *rows, self.found[self.order]
                     )
@@ -132,30 +136,33 @@ class _Sections:
                         self._add(line, number)
                     elif line:
                         yield number, line
-                    at, number = end, number + 1
+                    at = end
+                    number += 1
             self.bar.update(sum(self.found.values()) - self.bar.n)
 
-    def model(self) -> NgramModel:
-        vocabulary, indices = one_spelling(self.numbers.words())
+    def build_model(self) -> NgramModel:
+        vocabulary, indices = merge_markers(self.numbers.list_words())
         lists = []
         for order in range(1, max(n for n, count in self.found.items() if count) + 1):
-            rows = self.lists.pop(order, None) or _blank(order, 0)
+            rows = self.lists.pop(order, None) or _allocate_rows(order, 0)
             lists.append(NgramList(*(column[: self.found.get(order, 0)] for column in rows)))
             if len(vocabulary) < len(indices):
                 lists[-1].words[:] = indices[lists[-1].words]
-        return ngram_model(vocabulary, lists, self.path)
+        return build_ngram_model(vocabulary, lists, self.path)
 
-    def _room(self, more: int) -> NgramList:
-        """The header's counts are not trusted with memory: the arrays grow as lines come."""
-        rows, used = self.lists.get(self.order), self.found.setdefault(self.order, 0)
+    def _reserve_rows(self, more: int) -> NgramList:
+        """Make room for `more` n-grams. The header's counts are not trusted with memory."""
+        rows = self.lists.get(self.order)
+        used = self.found.setdefault(self.order, 0)
         if rows is None or used + more > len(rows.words):
-            self.lists[self.order] = _blank(self.order, 2 * (used + more))
+            self.lists[self.order] = _allocate_rows(self.order, 2 * (used + more))
             for new, old in zip(self.lists[self.order], rows or (), strict=False):
                 new[:used] = old[:used]
         return self.lists[self.order]
 
     def _add(self, line: str, number: int) -> None:
-        order, fields = self.order, line.split() if line.isascii() else _FIELD.findall(line)
+        order = self.order
+        fields = line.split() if line.isascii() else _FIELD.findall(line)
         if not order < len(fields) <= order + 2:
             raise InputError(
                 f"a {order}-gram is a log probability, {order} word(s) and an optional "
@@ -163,21 +170,22 @@ class _Sections:
                 self.path,
                 number,
             )
-        rows, row = self._room(1), self.found[order]
-        rows.words[row] = self.numbers.of(" ".join(fields[1 : order + 1]))
-        rows.log_probs[row] = _natural_log(fields[0], "log probability", self.path, number)
+        rows = self._reserve_rows(1)
+        row = self.found[order]
+        rows.words[row] = self.numbers.number_words(" ".join(fields[1 : order + 1]))
+        rows.log_probs[row] = _parse_log(fields[0], "log probability", self.path, number)
         backoff = fields[-1] if len(fields) == order + 2 else "0"
-        rows.backoffs[row] = _natural_log(backoff, "back-off weight", self.path, number)
+        rows.backoffs[row] = _parse_log(backoff, "back-off weight", self.path, number)
         self.found[order] += 1
 
 
-def _blank(order: int, size: int) -> NgramList:
+def _allocate_rows(order: int, size: int) -> NgramList:
     return NgramList(
         np.empty((size, order), np.int32), np.empty(size, np.float32), np.empty(size, np.float32)
     )
 
 
-def _natural_log(field: str, what: str, path: StrPath, number: int) -> float:
+def _parse_log(field: str, what: str, path: StrPath, number: int) -> float:
     try:
         value = float(field)
     except ValueError:

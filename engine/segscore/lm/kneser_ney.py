@@ -31,7 +31,7 @@ class _Counted(NamedTuple):
 
 
 def kneser_ney(text: Sentences, order: int, path: StrPath | None = None) -> NgramModel:
-    """The model of `order`, or of a lower one if no sentence is that long. Nothing is pruned."""
+    """Estimate an unpruned model of `order`, or of a lower one if no sentence is that long."""
     with progress("estimating the language model", "orders", order) as bar:
         counted = []
         for each in _count_ngrams(text, order):
@@ -48,7 +48,7 @@ def kneser_ney(text: Sentences, order: int, path: StrPath | None = None) -> Ngra
             counts[openings:] = np.bincount(counted[0].suffixes, minlength=len(words))[openings:]
         if not levels:
             counts[_START] = 0
-        taken = _discounts(counts)[np.minimum(counts, 3)]
+        taken = _estimate_discounts(counts)[np.minimum(counts, 3)]
         totals = np.bincount(prefixes, counts, len(lower))
         left = np.ones(len(lower))
         np.divide(np.bincount(prefixes, taken, len(lower)), totals, left, where=totals > 0)
@@ -62,7 +62,8 @@ def kneser_ney(text: Sentences, order: int, path: StrPath | None = None) -> Ngra
 
 
 def _count_ngrams(text: Sentences, order: int) -> Iterator[_Counted]:
-    words, size = text.words, len(text.vocabulary)
+    words = text.words
+    size = len(text.vocabulary)
     empty = np.zeros(size, np.int32)
     yield _Counted(empty, empty, np.arange(size), np.bincount(words, minlength=size))
     nodes = words.copy()  # at each place, the n-gram that starts there, if one does
@@ -79,13 +80,14 @@ def _count_ngrams(text: Sentences, order: int) -> Iterator[_Counted]:
         new = np.append(True, keys[1:] != keys[:-1])
         del keys
         starts = np.flatnonzero(new)
-        seen, counts = ranked[starts], np.diff(starts, append=len(new)).astype(np.int32)
+        seen = ranked[starts]
+        counts = np.diff(starts, append=len(new)).astype(np.int32)
         yield _Counted(nodes[seen], nodes[seen + 1], words[seen + last], counts)
         nodes[ranked] = np.cumsum(new, dtype=np.int32) - 1
 
 
-def _discounts(counts: np.ndarray) -> np.ndarray:
-    """From how many n-grams have each count, or fixed where a small text leaves them undefined."""
+def _estimate_discounts(counts: np.ndarray) -> np.ndarray:
+    """Estimate discounts from how many n-grams have each count. A small text gets fixed ones."""
     n = np.bincount(np.minimum(counts, 5), minlength=6)[1:5]
     if not n[:3].all():
         return _FALLBACK

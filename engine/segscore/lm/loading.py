@@ -29,9 +29,14 @@ _UNREAD = {  # by how the file starts
 
 @dataclass(frozen=True)
 class LanguageModelFile:
-    """An ARPA or KenLM model; or, with `order`, plain text from which to estimate one.
+    """A file that holds a language model, or text from which to estimate one.
 
     Making one looks only at the file's first bytes, and refuses a file of the wrong kind.
+
+    Args:
+        path: An ARPA or binary KenLM model, or plain text.
+        order: For plain text, the order of the model to estimate. Otherwise None.
+        encoding: The file's code page, if it is not Unicode.
     """
 
     path: StrPath
@@ -39,7 +44,7 @@ class LanguageModelFile:
     encoding: str | None = None
 
     def __post_init__(self) -> None:
-        head = self._head()
+        head = self._read_head()
         for start, what in _UNREAD.items():
             if head.startswith(start):
                 raise InputError(f"this is {what}", self.path)
@@ -49,17 +54,17 @@ class LanguageModelFile:
         note(self.path, f"text for a {self.order}-gram model" if self.order else f"{kind} model")
 
     def digest(self) -> str:
-        """Of all that `read` depends on, but for its lexicon."""
+        """Hash all that `read` depends on, but for its lexicon."""
         with open_again(self.path) as file:
             content = hashlib.file_digest(file, "sha256").hexdigest()
         return hashlib.sha256(repr((content, self.order, self.encoding)).encode()).hexdigest()
 
     def read(self, lexicon: Lexicon) -> NgramModel:
-        """`lexicon` says how plain text divides into words. A ready model does not use it."""
+        """Read or estimate the model. `lexicon` says how plain text divides into words."""
         if self.order:
             text = read_sentences(self.path, lexicon, self.encoding)
             return kneser_ney(text, self.order, self.path)
-        if self._head().startswith(kenlm.MAGIC):
+        if self._read_head().startswith(kenlm.MAGIC):
             return kenlm.read_kenlm(self.path, self.encoding)
         return read_arpa(self.path, self.encoding)
 
@@ -70,6 +75,6 @@ class LanguageModelFile:
         else:
             self.read(Lexicon({}))
 
-    def _head(self) -> bytes:
+    def _read_head(self) -> bytes:
         with open_bytes(self.path) as (stream, _):
             return stream.read(64)

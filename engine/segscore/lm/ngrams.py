@@ -12,7 +12,9 @@ import numpy as np
 from segscore.formats.text import StrPath
 from segscore.kernels.compiling import bare_kernel
 
-START, END, UNKNOWN = "<s>", "</s>", "<unk>"
+START = "<s>"
+END = "</s>"
+UNKNOWN = "<unk>"
 MAX_ORDER = 32
 LN_10 = math.log(10)
 LOG10_ZERO = -99.0  # how the toolkits write a probability of zero
@@ -69,13 +71,15 @@ class NgramModel:
         """log P(last word | the words before it), backing off as far as needed."""
         total = 0.0
         for skip in range(max(len(ngram) - self.order, 0), len(ngram)):
-            if (node := self._node(ngram[skip:])) >= 0 and not np.isnan(self.log_probs[node]):
+            node = self._find_node(ngram[skip:])
+            if node >= 0 and not np.isnan(self.log_probs[node]):
                 return total + float(self.log_probs[node])
-            if (node := self._node(ngram[skip:-1])) >= 0:
-                total += float(self.backoffs[node])
+            history = self._find_node(ngram[skip:-1])
+            if history >= 0:
+                total += float(self.backoffs[history])
         return -math.inf
 
-    def _node(self, ngram: Sequence[str]) -> int:
+    def _find_node(self, ngram: Sequence[str]) -> int:
         node = 0
         for word in ngram:
             if (node := child(self.first, self.words, node, self.indices.get(word, -1))) < 0:
@@ -84,24 +88,32 @@ class NgramModel:
 
 
 def with_unknown(lm: NgramModel, least: float) -> NgramModel:
-    """With `<unk>` among the unigrams, at a log probability of at least `least`."""
+    """Give the model with `<unk>` as a unigram, at a log probability of at least `least`."""
     if UNKNOWN not in lm.indices:
         at = lm.levels[2]
         first = np.insert(lm.first, at, lm.first[at])
         first[1:] += 1
         lm = NgramModel(
-            (*lm.vocabulary, UNKNOWN), (0, 1, *(level + 1 for level in lm.levels[2:])), first,
-            np.insert(lm.words, at, len(lm.vocabulary)), np.insert(lm.log_probs, at, least),
-            np.insert(lm.backoffs, at, 0), lm.path,
-        )  # fmt: skip
-    log_probs, node = lm.log_probs.copy(), 1 + lm.indices[UNKNOWN]
+            (*lm.vocabulary, UNKNOWN),
+            (0, 1, *(level + 1 for level in lm.levels[2:])),
+            first,
+            np.insert(lm.words, at, len(lm.vocabulary)),
+            np.insert(lm.log_probs, at, least),
+            np.insert(lm.backoffs, at, 0),
+            lm.path,
+        )
+    log_probs = lm.log_probs.copy()
+    node = 1 + lm.indices[UNKNOWN]
     log_probs[node] = np.fmax(log_probs[node], least)
     return replace(lm, log_probs=log_probs)
 
 
 @bare_kernel
 def child(first: np.ndarray, words: np.ndarray, node: int, word: int) -> int:
-    """The node that extends `node` by `word`, or -1."""
+    """Find the node that extends `node` by `word`, or -1.
+
+    `first` (int32 [N + 1]) and `words` (int32 [N]) are those of an `NgramModel`.
+    """
     low, high = first[node], first[node + 1]
     while low < high:
         middle = (low + high) >> 1
@@ -113,35 +125,37 @@ def child(first: np.ndarray, words: np.ndarray, node: int, word: int) -> int:
 
 
 def ranges(begins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The ranges that start at `begins`, end to end."""
+    """Join the ranges of integers that start at `begins` and have these `sizes`."""
     return np.arange(sizes.sum()) + np.repeat(begins - (np.cumsum(sizes) - sizes), sizes)
 
 
-def one_spelling(words: Sequence[str]) -> tuple[list[str], np.ndarray]:
-    """`words` with the three markers in small letters and once each, and where each word went."""
+def merge_markers(words: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """Merge spellings of `<s>`, `</s>` and `<unk>` that differ in case.
+
+    Returns the new vocabulary, and each old word's index in it.
+    """
     indices: dict[str, int] = {}
     spelt = (word.lower() if word.lower() in (START, END, UNKNOWN) else word for word in words)
     moved = np.array([indices.setdefault(word, len(indices)) for word in spelt], np.int32)
     return list(indices), moved
 
 
-def ngram_model(
+def build_ngram_model(
     vocabulary: Sequence[str], lists: Sequence[NgramList], path: StrPath | None = None
 ) -> NgramModel:
-    """The model whose n-grams of order n are `lists[n - 1]`. Of repeats, the last is kept."""
+    """Build the model whose n-grams of order n are `lists[n - 1]`. Of repeats, the last counts."""
     size = len(vocabulary)
     # Each n-gram's prefix of the length reached so far, as an index within that level.
     prefixes = [each.words[:, 0].copy() for each in lists]
-    first, last = np.array([0, size], np.int32), np.arange(size, dtype=np.int32)
+    first = np.array([0, size], np.int32)
+    last = np.arange(size, dtype=np.int32)
     levels = []
     for place, listed in enumerate(lists):
         if place:
             columns = [each.words[:, place] for each in lists[place:]]
-            first, last = _level(prefixes[place:], columns, len(last), size)
-        log_probs, backoffs = (
-            np.full(len(last), np.nan, np.float32),
-            np.zeros(len(last), np.float32),
-        )
+            first, last = _build_level(prefixes[place:], columns, len(last), size)
+        log_probs = np.full(len(last), np.nan, np.float32)
+        backoffs = np.zeros(len(last), np.float32)
         log_probs[prefixes[place]] = listed.log_probs
         if place + 1 < len(lists):
             backoffs[prefixes[place]] = listed.backoffs
@@ -166,41 +180,46 @@ def join_levels(
     )
 
 
-def _level(
+def _build_level(
     prefixes: list[np.ndarray], columns: list[np.ndarray], parents: int, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The next level's `first` and `words`. Each of `prefixes` moves down to it, in place."""
+    """Build the next level's `first` and `words`. `prefixes` move down to it, in place."""
 
-    def keys_of(nodes: np.ndarray, words: np.ndarray) -> np.ndarray:
+    def make_keys(nodes: np.ndarray, words: np.ndarray) -> np.ndarray:
         return nodes.astype(np.int64) * size + words
 
-    def level_of(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    def sort_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         keys.sort()
         keys = keys[np.diff(keys, prepend=-1) > 0]
         first = np.zeros(parents + 1, np.int32)
         np.cumsum(np.bincount(keys // size, minlength=parents), out=first[1:])
-        last, found = (keys % size).astype(np.int32), [np.empty_like(each) for each in prefixes]
+        last = (keys % size).astype(np.int32)
+        found = [np.empty_like(each) for each in prefixes]
         for nodes, words, out in zip(prefixes, columns, found, strict=True):
-            _children(first, last, nodes, np.ascontiguousarray(words), out)
+            _find_children(first, last, nodes, np.ascontiguousarray(words), out)
         return first, last, found
 
-    keys = keys_of(prefixes[0], columns[0])
-    first, last, found = level_of(keys)
+    keys = make_keys(prefixes[0], columns[0])
+    first, last, found = sort_keys(keys)
     # Pruning can remove "a b" and keep "a b c".
     unlisted = [
-        keys_of(nodes[out < 0], words[out < 0])
+        make_keys(nodes[out < 0], words[out < 0])
         for nodes, words, out in zip(prefixes, columns, found, strict=True)
     ]
     if any(map(len, unlisted)):
-        first, last, found = level_of(np.concatenate([keys, *unlisted]))
+        first, last, found = sort_keys(np.concatenate([keys, *unlisted]))
     for nodes, out in zip(prefixes, found, strict=True):
         nodes[:] = out
     return first, last
 
 
 @bare_kernel
-def _children(
+def _find_children(
     first: np.ndarray, last: np.ndarray, nodes: np.ndarray, words: np.ndarray, out: np.ndarray
 ) -> None:
+    """Set `out[i]` to the child of `nodes[i]` by `words[i]`. All three are int32 [K].
+
+    `first` (int32 [P + 1]) and `last` (int32 [C]) are a `Level`'s `first` and `words`.
+    """
     for i in range(len(nodes)):
         out[i] = child(first, last, nodes[i], words[i])

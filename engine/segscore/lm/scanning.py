@@ -25,13 +25,15 @@ class WordNumbers:
     """Numbers the distinct words that it is shown, from 0, in order of appearance."""
 
     def __init__(self) -> None:
-        starts, known = np.zeros(1, np.int64), np.zeros(1, np.int64)
+        starts = np.zeros(1, np.int64)
+        known = np.zeros(1, np.int64)
         self._table = _Table(np.empty(0, np.int32), starts, np.empty(0, np.uint8), known)
 
-    def table(self, more: int) -> _Table:
-        """The table, with room for all the words of `more` bytes of text."""
+    def reserve(self, more: int) -> _Table:
+        """Give the table, with room for all the words of `more` bytes of text."""
         slots, starts, pool, known = self._table
-        words, used = int(known[0]) + more // 2 + 1, int(starts[known[0]]) + more
+        words = int(known[0]) + more // 2 + 1
+        used = int(starts[known[0]]) + more
         if used > len(pool):
             pool = np.concatenate([pool, np.empty(used, np.uint8)])
         if 2 * words > len(slots):
@@ -41,21 +43,24 @@ class WordNumbers:
         self._table = _Table(slots, starts, pool, known)
         return self._table
 
-    def of(self, text: str) -> np.ndarray:
-        """The number of each word between spaces, tabs and line ends, and -1 for a line end."""
+    def number_words(self, text: str) -> np.ndarray:
+        """Number each word between spaces, tabs and line ends. A line end is -1."""
         data = np.frombuffer(text.encode(), np.uint8)
         out = np.empty(len(data), np.int32)
-        return out[: _scan_words(data, *self.table(len(data)), out)].copy()
+        return out[: _scan_words(data, *self.reserve(len(data)), out)].copy()
 
-    def words(self, start: int = 0) -> list[str]:
+    def list_words(self, start: int = 0) -> list[str]:
+        """List the words by number, from `start` on."""
         _, starts, pool, known = self._table
         bounds = starts[start : known[0] + 1]
-        text, ends = pool[bounds[0] : bounds[-1]].tobytes(), (bounds - bounds[0]).tolist()
+        text = pool[bounds[0] : bounds[-1]].tobytes()
+        ends = (bounds - bounds[0]).tolist()
         return [text[low:high].decode() for low, high in itertools.pairwise(ends)]
 
 
 @bare_kernel
-def _slot(data: np.ndarray, low: int, high: int, size: int) -> int:
+def _hash_word(data: np.ndarray, low: int, high: int, size: int) -> int:
+    """Hash the bytes `data[low:high]` (uint8) to one of `size` slots, a power of two."""
     mixed = np.uint64(0)
     for at in range(low, high):
         mixed = (mixed + np.uint64(data[at])) * np.uint64(0x9E3779B97F4A7C15)
@@ -65,15 +70,16 @@ def _slot(data: np.ndarray, low: int, high: int, size: int) -> int:
 
 @bare_kernel
 def _refill(slots: np.ndarray, starts: np.ndarray, pool: np.ndarray, known: int) -> None:
+    """Put the first `known` words into empty `slots`. The arrays are a `_Table`'s."""
     for word in range(known):
-        slot = _slot(pool, starts[word], starts[word + 1], len(slots))
+        slot = _hash_word(pool, starts[word], starts[word + 1], len(slots))
         while slots[slot] >= 0:
             slot = (slot + 1) & (len(slots) - 1)
         slots[slot] = word
 
 
 @bare_kernel
-def _word(
+def _number_word(
     data: np.ndarray,
     low: int,
     high: int,
@@ -82,10 +88,13 @@ def _word(
     pool: np.ndarray,
     known: np.ndarray,
 ) -> int:
-    slot, size = _slot(data, low, high, len(slots)), high - low
+    """Give the number of the word `data[low:high]` (uint8), adding it to the `_Table` if new."""
+    slot = _hash_word(data, low, high, len(slots))
+    size = high - low
     while slots[slot] >= 0:
         word = slots[slot]
-        start, same = starts[word], 0
+        start = starts[word]
+        same = 0
         if starts[word + 1] - start == size:
             while same < size and pool[start + same] == data[low + same]:
                 same += 1
@@ -95,7 +104,9 @@ def _word(
     new = known[0]
     for at in range(size):
         pool[starts[new] + at] = data[low + at]
-    slots[slot], starts[new + 1], known[0] = new, starts[new] + size, new + 1
+    slots[slot] = new
+    starts[new + 1] = starts[new] + size
+    known[0] = new + 1
     return new
 
 
@@ -108,12 +119,16 @@ def _scan_words(
     known: np.ndarray,
     out: np.ndarray,
 ) -> int:
+    """Number the words of `data` (uint8 [B]) into `out` (int32 [B]), and return the count.
+
+    `slots`, `starts`, `pool` and `known` are a `_Table`.
+    """
     low = found = 0
     for at in range(len(data) + 1):
         byte = data[at] if at < len(data) else _SPACE
         if byte == _SPACE or byte == _TAB or byte == _NEWLINE:  # noqa: SIM109
             if low < at:
-                out[found] = _word(data, low, at, slots, starts, pool, known)
+                out[found] = _number_word(data, low, at, slots, starts, pool, known)
                 found += 1
             if byte == _NEWLINE:
                 out[found] = -1
@@ -123,14 +138,17 @@ def _scan_words(
 
 
 @bare_kernel
-def _natural_log(data: np.ndarray, at: int, end: int) -> float:
-    """Of a plain decimal log10; NaN for anything else."""
+def _parse_log(data: np.ndarray, at: int, end: int) -> float:
+    """Parse the decimal log10 in `data[at:end]` (uint8) as a natural log; NaN if it is odd."""
     sign = -1.0 if data[at] == _MINUS else 1.0
     at += sign < 0
-    value, digits, point = 0.0, 0, -1
+    value = 0.0
+    digits = 0
+    point = -1
     while at < end and data[at] | 32 != _E:
         if _ZERO <= data[at] <= _NINE:
-            value, digits = value * 10 + (data[at] - _ZERO), digits + 1
+            value = value * 10 + (data[at] - _ZERO)
+            digits = digits + 1
         elif point < 0 and (data[at] == _POINT or data[at] == _COMMA):
             point = digits
         else:
@@ -165,14 +183,25 @@ def scan_ngrams(
     backoffs: np.ndarray,
     row: int,
 ) -> tuple[int, int, int]:
-    """Read lines from byte `at` into the rows from `row`, up to the first line that is not plain.
+    """Read n-grams of order N into rows, up to the first line that is not plain.
 
-    `data` ends in a newline, and `bounds` is room for [order + 2, 2] offsets. Returns where that
-    line starts, the next row, and the number of lines passed.
+    Args:
+        data: uint8 [B], text that ends in a newline.
+        at: The byte to start from.
+        slots, starts, pool, known: A `_Table`, which gets any new words.
+        bounds: int64 [N + 2 or more, 2], scratch space for where a line's fields start and end.
+        words: int32 [K, N], filled from `row` on.
+        log_probs, backoffs: float32 [K], filled likewise with natural logs.
+        row: The first free row.
+
+    Returns:
+        Where that line starts, the next free row, and the number of lines passed.
     """
-    order, lines = words.shape[1], 0
+    order = words.shape[1]
+    lines = 0
     while at < len(data):
-        end, fields = at, 0
+        end = at
+        fields = 0
         while data[end] != _NEWLINE:
             if data[end] == _SPACE or data[end] == _TAB:
                 end += 1
@@ -194,15 +223,18 @@ def scan_ngrams(
             lead, second = data[last], data[last + 1]
             if lead == 0xC2 or (0xE1 <= lead <= 0xE3 and (second <= 0x81 or second == 0x9A)):
                 return at, row, lines
-            log_prob, backoff = _natural_log(data, bounds[0, 0], bounds[0, 1]), 0.0
+            log_prob = _parse_log(data, bounds[0, 0], bounds[0, 1])
+            backoff = 0.0
             if fields == order + 2:
-                backoff = _natural_log(data, bounds[order + 1, 0], bounds[order + 1, 1])
+                backoff = _parse_log(data, bounds[order + 1, 0], bounds[order + 1, 1])
             if np.isnan(log_prob) or np.isnan(backoff):
                 return at, row, lines
             for place in range(order):
                 low, high = bounds[place + 1, 0], bounds[place + 1, 1]
-                words[row, place] = _word(data, low, high, slots, starts, pool, known)
-            log_probs[row], backoffs[row] = log_prob, backoff
+                words[row, place] = _number_word(data, low, high, slots, starts, pool, known)
+            log_probs[row] = log_prob
+            backoffs[row] = backoff
             row += 1
-        at, lines = end + 1, lines + 1
+        at = end + 1
+        lines = lines + 1
     return at, row, lines

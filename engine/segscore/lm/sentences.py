@@ -38,25 +38,28 @@ class Sentences(NamedTuple):
 
 
 def read_sentences(path: StrPath, lexicon: Lexicon, encoding: str | None = None) -> Sentences:
-    """Words are found as in transcripts. One that `lexicon` lacks is kept, in small letters."""
-    tokens, pieces, labelled = _WordFinder(lexicon), [], 0
+    """Read text as sentences of `lexicon`'s words. Any other word is kept, in small letters."""
+    tokens = _WordFinder(lexicon)
+    pieces = []
+    labelled = 0
     with progress("reading the text", "words") as bar:
-        for lines, following in _pages(path, encoding):
+        for lines, following in _read_pages(path, encoding):
             if "\\data\\" in lines and any(line.startswith("ngram ") for line in lines):
                 raise InputError("this is an ARPA model, not plain text: give it as lm=", path)
             if _has_ids(lines, lexicon):
                 lines = ["".join(line.split(None, 1)[1:]) for line in lines]
-                labelled, text = labelled + len(lines), "\n".join(lines) + "\n"
+                labelled += len(lines)
+                text = "\n".join(lines) + "\n"
             else:
                 text = _unwrap_lines(lines, following)
-            pieces.append(tokens.words(text))
+            pieces.append(tokens.find_words(text))
             bar.update(len(pieces[-1]))
     if labelled:
         _log.warning("%s: lines start with utterance ids or numbers, which are left out", path)
     words = np.concatenate([[_BREAK], *pieces, [_BREAK]], dtype=np.int32)
     del pieces
     if lexicon.longest_phrase > 1:
-        words = tokens.with_phrases(words)
+        words = tokens.join_phrases(words)
     words = words[np.append(True, (words[1:] != _BREAK) | (words[:-1] != _BREAK))]
     if len(words) == 1:
         raise InputError("the text has no words", path)
@@ -67,8 +70,8 @@ def read_sentences(path: StrPath, lexicon: Lexicon, encoding: str | None = None)
     return Sentences(vocabulary, (np.cumsum(used, dtype=np.int32) - 1)[words])
 
 
-def _pages(path: StrPath, encoding: str | None) -> Iterator[tuple[list[str], str]]:
-    """Runs of stripped lines, each with the line after it. The last is never a short remainder."""
+def _read_pages(path: StrPath, encoding: str | None) -> Iterator[tuple[list[str], str]]:
+    """Read runs of stripped lines, each with the line after it. The last run is never short."""
     lines: list[str] = []
     for _, text in read_blocks(path, encoding):
         more = list(map(str.strip, text[:-1].split("\n")))
@@ -91,12 +94,13 @@ def _has_ids(lines: list[str], lexicon: Lexicon) -> bool:
 
 
 def _unwrap_lines(lines: list[str], following: str) -> str:
-    """The lines as one text, without the line ends that only keep prose within a margin.
+    """Join the lines, without the line ends that only keep prose within a margin.
 
     Prose is wrapped if sentences end within its lines, and most lines that end in no stop are
     about as long as the longest. In any other text a line end is a sentence's end.
     """
-    text, nexts = "\n".join(lines) + "\n", [*lines[1:], following]
+    text = "\n".join(lines) + "\n"
+    nexts = [*lines[1:], following]
     inner = len(_INNER_STOP.findall(text))
     if 20 * inner < len(lines) - lines.count(""):
         return text
@@ -126,20 +130,23 @@ class _WordFinder:
     """Finds the words of each distinct token between spaces once."""
 
     def __init__(self, lexicon: Lexicon) -> None:
-        self.lexicon, self.numbers = lexicon, WordNumbers()
+        self.lexicon = lexicon
+        self.numbers = WordNumbers()
         self.indices = {START: 0, END: _BREAK, UNKNOWN: 2}
         # Token t is the words found[starts[t + 1]:starts[t + 2]]. Token -1 is a line end.
-        self.found, self.starts = array("i", [_BREAK]), array("q", [0, 1])
+        self.found = array("i", [_BREAK])
+        self.starts = array("q", [0, 1])
         self.rest = ""
 
-    def words(self, text: str) -> np.ndarray:
-        text, self.rest = self.rest + text, ""
+    def find_words(self, text: str) -> np.ndarray:
+        text = self.rest + text
+        self.rest = ""
         if not text[-1:].isspace():  # a word is wrapped over the end of the page
             text, _, self.rest = text.rpartition(" ")
         if not text.isascii():
             text = re.sub(r"[^\S \n]", " ", _WIDE_MARK.sub(r"\g<0> ", text))
-        tokens = self.numbers.of(text) + 1
-        for token in self.numbers.words(len(self.starts) - 2):
+        tokens = self.numbers.number_words(text) + 1
+        for token in self.numbers.list_words(len(self.starts) - 2):
             self.found.extend(self._number_words(tokenise(token, self.lexicon)))
             ends = _STOP.search(token[-8:]) and not _ends_in_abbreviation(token)
             if ends or token.lower() in (START, END):
@@ -149,7 +156,7 @@ class _WordFinder:
         places = ranges(starts[tokens], starts[tokens + 1] - starts[tokens])
         return np.frombuffer(self.found, np.int32)[places]
 
-    def with_phrases(self, words: np.ndarray) -> np.ndarray:
+    def join_phrases(self, words: np.ndarray) -> np.ndarray:
         """Join what the lexicon has as one entry, such as new_york, where a transcript would."""
         openers = {fold(word.split("_")[0]) for word in self.lexicon.entries if "_" in word}
         spelt = list(self.indices)

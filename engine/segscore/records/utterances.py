@@ -13,12 +13,12 @@ if TYPE_CHECKING:  # `--help` imports this file, and must start at once
 Seconds = float
 
 # Best first: of two files that differ only in these, a listing without suffixes means the earlier.
-SOURCE_SUFFIXES = (
-    ".wav", ".flac", ".sph", ".nist", ".aiff", ".aif", ".aifc", ".au", ".caf", ".w64", ".rf64",
-    ".ogg", ".oga", ".opus", ".mp3", ".npy", ".wv", ".m4a", ".m4b", ".aac", ".mka", ".weba", ".wma",
-    ".mp2", ".ac3", ".amr", ".spx", ".mp4", ".webm", ".mkv", ".mov", ".m4v", ".3gp", ".avi", ".ogv",
-    ".wmv", ".flv", ".mpg", ".mpeg", ".mts",
-)  # fmt: skip
+_SUFFIXES = """
+    .wav .flac .sph .nist .aiff .aif .aifc .au .caf .w64 .rf64 .ogg .oga .opus .mp3 .npy .wv .m4a
+    .m4b .aac .mka .weba .wma .mp2 .ac3 .amr .spx .mp4 .webm .mkv .mov .m4v .3gp .avi .ogv .wmv
+    .flv .mpg .mpeg .mts
+"""
+SOURCE_SUFFIXES = tuple(_SUFFIXES.split())
 
 _log = logging.getLogger(__name__)
 
@@ -86,7 +86,7 @@ class Failure(NamedTuple):
 
 
 def locate(written: str, folders: Sequence[str]) -> tuple[str, bool]:
-    """The absolute path that a listing means, and whether a file is there.
+    """Find the absolute path that a listing means, and say whether a file is there.
 
     A relative path is tried in each of `folders` and then in the working directory.
     """
@@ -100,11 +100,11 @@ def locate(written: str, folders: Sequence[str]) -> tuple[str, bool]:
     for name in names:
         for folder in (*folders, ""):
             if os.path.isfile(path := os.path.join(folder, name)):
-                return _absolute(path), True
+                return _make_absolute(path), True
     return os.path.abspath(os.path.join(folders[0], written)), False
 
 
-def _absolute(path: str) -> str:
+def _make_absolute(path: str) -> str:
     # `link/..` is the parent of the link's target, so `..` cannot be removed by its spelling.
     head, dots, tail = path.rpartition("../")
     plain = os.path.abspath(path)
@@ -114,8 +114,8 @@ def _absolute(path: str) -> str:
     return plain
 
 
-def span_problem(start: Seconds, end: Seconds | None) -> str | None:
-    """What is wrong with a segment's times, if anything."""
+def find_span_problem(start: Seconds, end: Seconds | None) -> str | None:
+    """Say what is wrong with a segment's times, if anything is."""
     if start < 0:
         return f"the segment starts before the recording, at {start:g} s"
     if end is not None and end <= start:
@@ -124,7 +124,7 @@ def span_problem(start: Seconds, end: Seconds | None) -> str | None:
 
 
 def as_id(name: str) -> str:
-    """`name` as one field of a Kaldi or CTM line: no spaces, and valid in UTF-8."""
+    """Make `name` one field of a Kaldi or CTM line: without spaces, and valid in UTF-8."""
     name = unicodedata.normalize("NFC", name).encode(errors="backslashreplace").decode()
     return "_".join(name.split())
 

@@ -12,7 +12,9 @@ from segscore.text.markup import strip_markup
 from segscore.text.transcripts import UNSPACED, is_tag, tokenise
 
 _LINE = 42  # characters; a cue has two lines at most
-_LONGEST, _SHORTEST, _PAUSE = 7.0, 0.7, 0.7  # seconds: of a cue, and a pause that ends one
+_LONGEST = 7.0  # seconds of a cue
+_SHORTEST = 0.7
+_PAUSE = 0.7  # seconds of a pause that ends a cue
 _STOP = re.compile(r"""[.!?…。！？]["'’”»)]*$""")
 _BEFORE_A_NAME = re.compile(
     r"\b(Mrs?|Ms|Messrs|Dr|Prof|St|Mt|Rev|Capt|Col|Gen|Lt|Sgt|Gov|Sen|Hon|vs|cf|e\.g|i\.e|[A-Z])\.$"
@@ -21,7 +23,7 @@ _CLAUSE_END = re.compile(r"""[,;:—，、；]["'’”»)]*$""")
 
 
 class Timed(NamedTuple):
-    """A word that takes no time was not spoken."""
+    """A word with its times. One that takes no time was not spoken."""
 
     text: str
     start: Seconds
@@ -29,10 +31,10 @@ class Timed(NamedTuple):
 
 
 def word_hints(utterance: Utterance, words: Sequence[str]) -> list[tuple[Seconds, Seconds]] | None:
-    """The times of the cue of each of the transcript's `words`; None if it is not subtitles."""
+    """Give each of the transcript's `words` its cue's times; None if it is not subtitles."""
     if not (cues := utterance.cues):
         return None
-    return [(cues[i].start, cues[i].end) for i in _owners([cue.text for cue in cues], words)]
+    return [(cues[i].start, cues[i].end) for i in _find_owners([cue.text for cue in cues], words)]
 
 
 def sentence_starts(utterance: Utterance, words: Sequence[str]) -> list[bool]:
@@ -42,11 +44,11 @@ def sentence_starts(utterance: Utterance, words: Sequence[str]) -> list[bool]:
         chunks = re.findall(r"[^\s。！？]+[。！？]*", line)
         ends = [i for i, chunk in enumerate(chunks, 1) if _ends_sentence(chunk)]
         sentences += [" ".join(chunks[a:b]) for a, b in itertools.pairwise([0, *ends, len(chunks)])]
-    return [a != b for a, b in itertools.pairwise([-1, *_owners(sentences or [""], words)])]
+    return [a != b for a, b in itertools.pairwise([-1, *_find_owners(sentences or [""], words)])]
 
 
 def transcript_cues(utterance: Utterance, words: Sequence[Timed]) -> list[Cue]:
-    """The transcript as it is written, at the times of its aligned `words`.
+    """Make cues of the transcript as it is written, at the times of its aligned `words`.
 
     Subtitles keep their own cues. What was not spoken is left out.
     """
@@ -62,7 +64,7 @@ def transcript_cues(utterance: Utterance, words: Sequence[Timed]) -> list[Cue]:
 
 
 def word_cues(words: Sequence[Timed]) -> list[Cue]:
-    """Cues that end at sentences and pauses, and wherever else they would be too long to read."""
+    """Group words into cues that end at sentences, at pauses, and before they grow too long."""
     words = [word for word in words if not is_tag(word.text)]
     breaks = [
         i
@@ -75,7 +77,7 @@ def word_cues(words: Sequence[Timed]) -> list[Cue]:
 
 
 def readable(cues: Iterable[Cue], end: Seconds) -> list[Cue]:
-    """In order, with a very short cue held on into the pause after it, if there is one."""
+    """Sort the cues, and hold a very short one on into any pause after it, up to `end`."""
     cues = sorted(cues)
     limits = [*(cue.start for cue in cues[1:]), end]
     return [
@@ -88,27 +90,27 @@ def _ends_sentence(word: str) -> bool:
     return bool(_STOP.search(word[-8:])) and not _BEFORE_A_NAME.search(word[-8:])
 
 
-def _owners(pieces: Sequence[str], words: Sequence[str]) -> list[int]:
-    """The piece of a text that each of its words starts in.
+def _find_owners(pieces: Sequence[str], words: Sequence[str]) -> list[int]:
+    """Find the piece of a text that each of its words starts in.
 
     How a text divides into words depends on the lexicon, but its letters do not, so they are
     counted.
     """
-    ends = list(itertools.accumulate(_size("".join(tokenise(piece))) for piece in pieces))
-    starts = itertools.accumulate(map(_size, words), initial=0)
+    ends = list(itertools.accumulate(_count_letters("".join(tokenise(piece))) for piece in pieces))
+    starts = itertools.accumulate(map(_count_letters, words), initial=0)
     return [min(bisect.bisect(ends, start), len(ends) - 1) for start in starts][: len(words)]
 
 
-def _size(text: str) -> int:
+def _count_letters(text: str) -> int:
     return sum(char.isalnum() or char in "%&@#" for char in fold(text))
 
 
 def _place_pieces(
     pieces: Sequence[str], words: Sequence[Timed]
 ) -> list[tuple[Seconds, Seconds, str]]:
-    """Each piece that was spoken, with its times. One in which no word starts joins the last."""
+    """Give each spoken piece its times. A piece in which no word starts joins the last one."""
     own: list[list[Timed]] = [[] for _ in pieces]
-    for owner, word in zip(_owners(pieces, [w.text for w in words]), words, strict=True):
+    for owner, word in zip(_find_owners(pieces, [w.text for w in words]), words, strict=True):
         if pieces:
             own[owner].append(word)
     placed: list[tuple[Seconds, Seconds, str]] = []
@@ -127,36 +129,39 @@ def _join_texts(texts: Iterable[str]) -> str:
     return re.sub(rf"(?<={wide}) (?={wide})", "", " ".join(texts))
 
 
-def _width(word: Timed) -> int:
+def _measure_width(word: Timed) -> int:
     """A character of Chinese or Japanese takes the room of two letters."""
     return len(word.text) + (sum(char >= "\u2e80" for char in word.text) or 1)
 
 
 def _divide_cue(words: Sequence[Timed]) -> Iterator[Sequence[Timed]]:
-    """Halves of halves, until each is short enough."""
-    short = sum(map(_width, words)) <= 2 * _LINE - 4 and words[-1].end - words[0].start <= _LONGEST
+    """Halve the words, and their halves, until each part is short enough for a cue."""
+    short = (
+        sum(map(_measure_width, words)) <= 2 * _LINE - 4
+        and words[-1].end - words[0].start <= _LONGEST
+    )
     if short or len(words) == 1:
         yield words
     else:
-        middle = _best_break(words, 0.25)
+        middle = _find_best_break(words, 0.25)
         yield from _divide_cue(words[:middle])
         yield from _divide_cue(words[middle:])
 
 
 def _wrap_lines(words: Sequence[Timed]) -> str:
-    total = sum(map(_width, words))
-    middle = _best_break(words, 1 - _LINE / total) if total > _LINE and words[1:] else 0
+    total = sum(map(_measure_width, words))
+    middle = _find_best_break(words, 1 - _LINE / total) if total > _LINE and words[1:] else 0
     lines = (_join_texts(word.text for word in part) for part in (words[:middle], words[middle:]))
     return "\n".join(filter(None, lines))
 
 
-def _best_break(words: Sequence[Timed], least: float) -> int:
-    """Near the middle, and at a comma or a pause if one leaves the `least` share on each side."""
-    ends = list(itertools.accumulate(map(_width, words)))
+def _find_best_break(words: Sequence[Timed], least: float) -> int:
+    """Find a break near the middle, at a comma or pause if each side keeps `least` of it."""
+    ends = list(itertools.accumulate(map(_measure_width, words)))
 
-    def merit(i: int) -> float:
+    def rate_break(i: int) -> float:
         share = min(ends[i - 1], ends[-1] - ends[i - 1]) / ends[-1]
         pause = words[i].start - words[i - 1].end + 0.3 * bool(_CLAUSE_END.search(words[i - 1][0]))
         return share + (2 * pause if share >= least else -1)
 
-    return max(range(1, len(words)), key=merit)
+    return max(range(1, len(words)), key=rate_break)

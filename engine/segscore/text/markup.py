@@ -7,7 +7,7 @@ import html
 import re
 from collections.abc import Callable
 
-from segscore.text.speaker_labels import NAME, is_capitalised, looks_like_name, without_labels
+from segscore.text.speaker_labels import NAME, is_capitalised, looks_like_name, strip_labels
 
 _SUSPECT = re.compile(r"[:<\[({&*#：\t\n\x1b]")
 
@@ -26,7 +26,8 @@ _HEADING = re.compile(r"^#{1,6} (?!\d)", re.M)
 _LRC_TAG = re.compile(r"^\[(?:ar|ti|al|au|by|re|ve|length|offset):[^\[\]\n]{0,200}\]", re.M)
 _FOOTNOTE = re.compile(r"(?<=[^\W\d_][.,;!?])(?:\[\^?\d{1,3}\])++")
 _HYPHENATED = re.compile(r"(?<=[^\W\d_]-) *+\n *+(?=[a-zß-ÿ])")  # the end of a printed line
-_CHAT_TURN, _CHAT_NOTE = re.compile(r"^\*\w+:\s", re.M), re.compile(r"^(?:@\w|%\w+:).*", re.M)
+_CHAT_TURN = re.compile(r"^\*\w+:\s", re.M)
+_CHAT_NOTE = re.compile(r"^(?:@\w|%\w+:).*", re.M)
 
 _CLOCK = r"\d{1,3}:(?:\d\d?:\d\d?|\d\d)(?:[.,:]\d{1,3})?"
 _TIME = rf"(?:{_CLOCK}|\d{{1,6}}\.\d{{1,6}} ?s?)"
@@ -52,7 +53,8 @@ _LEADING_STAMP = re.compile(
 )
 _LEADING_SECONDS = re.compile(rf"^(\d{{1,6}}\.\d{{1,6}})(?:{_TO}| )(\d{{1,6}}\.\d{{1,6}}):? ", re.M)
 # A line of only a name and a time, in either order.
-_WHO, _WHEN = rf"\[?(?P<name>{NAME})\]?", rf"(?P<clock>[\[(]?{_CLOCK}[\])]?)"
+_WHO = rf"\[?(?P<name>{NAME})\]?"
+_WHEN = rf"(?P<clock>[\[(]?{_CLOCK}[\])]?)"
 _NAME_AND_STAMP = re.compile(rf"^{_WHO}(?P<gap>[ \t]{{1,8}}){_WHEN} *$", re.M)
 _STAMP_AND_NAME = re.compile(rf"^{_WHEN}[ \t]{{1,8}}{_WHO}(?<!\.) *$(?=\n[^\W\da-z])", re.M)
 
@@ -72,20 +74,24 @@ Keeps = Callable[[str], object]
 
 
 def strip_markup(text: str, keeps: Keeps | None = None, removed: list[str] | None = None) -> str:
-    """`text` without what nobody said. A noise of one word, such as `[cough]`, stays.
+    """Remove what nobody said. A noise of one word, such as `[cough]`, stays.
 
-    So does any tag that `keeps` accepts. Labels and descriptions are added to `removed`, since
-    they are told from speech only by their look.
+    Args:
+        text: A transcript.
+        keeps: Says whether a tag is a word that must stay.
+        removed: If given, it gets the labels and descriptions, which only their look told from
+            speech.
     """
     if not _SUSPECT.search(text):
         return text
     removed = [] if removed is None else removed
     keeps = keeps or (lambda _: False)
-    text = _without_stamps(without_markup(text, keeps), removed)
-    text = without_labels(text, lambda tag: keeps(tag) or is_event(tag), removed)
+    text = _strip_stamps(strip_tags(text, keeps), removed)
+    text = strip_labels(text, lambda tag: keeps(tag) or is_event(tag), removed)
 
-    def description(found: re.Match[str]) -> str:
-        whole, words = found[0], found[0][1:-1].split()
+    def drop_description(found: re.Match[str]) -> str:
+        whole = found[0]
+        words = found[0][1:-1].split()
         if keeps(whole) or (whole[0] in "[<{" and len(whole.split()) == 1):
             return whole
         if whole[0] != "[" and not is_event(found[0][1:-1]):
@@ -93,7 +99,7 @@ def strip_markup(text: str, keeps: Keeps | None = None, removed: list[str] | Non
         removed.append(whole[0] + " ".join(words) + whole[-1])
         return " " + "\n" * whole.count("\n")
 
-    return _BRACKETED.sub(description, text)
+    return _BRACKETED.sub(drop_description, text)
 
 
 def is_event(text: str) -> bool:
@@ -101,12 +107,13 @@ def is_event(text: str) -> bool:
     return len(text.split()) <= 3 and bool(_EVENT.search(text))
 
 
-def without_markup(text: str, keeps: Keeps = lambda _: False) -> str:
-    """Without HTML, XML, WebVTT, SubStation Alpha, CHAT and Markdown's links and headings."""
+def strip_tags(text: str, keeps: Keeps = lambda _: False) -> str:
+    """Remove HTML, XML, WebVTT, SubStation Alpha, CHAT, and Markdown's links and headings."""
     closed = set(re.findall(r"</([\w:-]{1,40})>", text)) - {"s"}
 
-    def element(found: re.Match[str]) -> str:
-        whole, (opener, name, more, closer) = found[0], found.groups("")
+    def drop_element(found: re.Match[str]) -> str:
+        whole = found[0]
+        (opener, name, more, closer) = found.groups("")
         inline = name.lower() in _INLINE.split() and (
             not more.startswith(" ") or name in ("v", "lang")
         )
@@ -115,7 +122,7 @@ def without_markup(text: str, keeps: Keeps = lambda _: False) -> str:
             return whole
         return "" if name.lower() in _INLINE.split() else "\n" if name in ("p", "br") else " "
 
-    text = _OVERRIDE.sub("", _ELEMENT.sub(element, _HIDDEN.sub("", _COLOUR.sub("", text))))
+    text = _OVERRIDE.sub("", _ELEMENT.sub(drop_element, _HIDDEN.sub("", _COLOUR.sub("", text))))
     text = _ENTITY.sub(lambda found: html.unescape(found[0]).translate(_PLAIN), text)
     if _CHAT_TURN.search(text):
         text = _CHAT_NOTE.sub("", text)
@@ -123,8 +130,8 @@ def without_markup(text: str, keeps: Keeps = lambda _: False) -> str:
     return _HYPHENATED.sub("", _FOOTNOTE.sub("", text))
 
 
-def _without_stamps(text: str, removed: list[str]) -> str:
-    """A bare 10:30 is a stamp if it opens several lines, or a line that it is no part of."""
+def _strip_stamps(text: str, removed: list[str]) -> str:
+    """Remove time stamps. A bare 10:30 is one if it opens several lines, or stands apart."""
     headings = [found for found in _NAME_AND_STAMP.finditer(text) if is_capitalised(found["name"])]
 
     def strip_heading(found: re.Match[str]) -> str:

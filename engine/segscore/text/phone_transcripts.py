@@ -20,19 +20,25 @@ _MOST = 0.9  # of a transcript's symbols must be phones
 
 class PhoneTranscripts(NamedTuple):
     utterances: list[Utterance]  # all of them, with those of phones rewritten as bare symbols
-    numbers: set[int]  # of those
+    numbers: set[int]  # the indices of those of phones
     entries: dict[str, tuple[Pronunciation, ...]]
 
 
 def phone_transcripts(
     utterances: Sequence[Utterance], lexicon: Lexicon, phones: Collection[str], forced: bool
 ) -> PhoneTranscripts:
-    """Those that are written in `phones`, IPA or ARPAbet. With no `phones`, any symbol is one.
+    """Find the transcripts that are written as phones, and make an entry for each symbol.
 
-    `B` and `AH` are words too, so unless it is `forced`, something must be no word, or the whole
-    corpus must look like phones.
+    Args:
+        utterances: The corpus.
+        lexicon: Its words. `B` and `AH` are words too, so some symbol of a transcript must be no
+            word, or else the whole corpus must look like phones.
+        phones: The model's phones. IPA and ARPAbet are converted to them. If there are none, any
+            symbol is a phone.
+        forced: Whether to take every transcript for phones.
     """
-    mapping, arpabet = PhoneMap(phones), is_arpabet(phones)
+    mapping = PhoneMap(phones)
+    arpabet = is_arpabet(phones)
     names = {phone.rstrip("012").casefold(): phone for phone in sorted(phones, reverse=True)}
 
     @functools.cache
@@ -62,14 +68,14 @@ def phone_transcripts(
         text = utterance.text or ""
         written += bool(text)
         prose = not forced and text.isascii() and sum(len(s) > 4 for s in text[:400].split()) > 12
-        if prose or not (symbols := _symbols(text, phones)):
+        if prose or not (symbols := _split_symbols(text, phones)):
             continue
         apart = forced or max(map(len, symbols)) <= 2  # æ and ð are also letters of some languages
         ipa = is_ipa(symbols) if apart else bool(_ONLY_IPA.search(text))
         if forced or is_phones(symbols, ipa):
             found[number] = symbols, ipa
 
-    def evidence(symbols: list[str], ipa: bool) -> int:
+    def weigh_evidence(symbols: list[str], ipa: bool) -> int:
         """2 if it can only be phones, and 1 if it is more like them than like words."""
         if arpabet and not ipa and not any(s[0] in "AEIOUaeiou" for s in symbols):
             return 0  # letters spelt out
@@ -79,7 +85,7 @@ def phone_transcripts(
         return int(arpabet and len(symbols) > 2 and min(map(len, symbols)) == 1)
 
     if not forced:
-        weights = {number: evidence(*each) for number, each in found.items()}
+        weights = {number: weigh_evidence(*each) for number, each in found.items()}
         if len(found) < 0.8 * written or not any(weights.values()):
             found = {
                 n: each for n, each in found.items() if weights[n] > 1 and (each[1] or each[0][2:])
@@ -93,8 +99,8 @@ def phone_transcripts(
     return PhoneTranscripts(rewritten, set(found), entries)
 
 
-def _symbols(text: str, phones: Collection[str]) -> list[str]:
-    """Without pauses, and without the slashes or brackets that IPA is written between."""
+def _split_symbols(text: str, phones: Collection[str]) -> list[str]:
+    """Split text into symbols, without pauses or the slashes and brackets around IPA."""
     if len(words := text.split()) > 1 and words[0][0] + words[-1][-1] == "[]":
         text = text if is_tag(words[0]) and words[0].isascii() else re.sub(r"[\[\]]", " ", text)
     symbols = (

@@ -46,10 +46,10 @@ _LEAD_INS = frozenset(
 _TITLES = frozenset(["mr", "mrs", "ms", "miss", "dr", "prof", "the"])
 
 
-def without_labels(text: str, keeps: Callable[[str], object], removed: list[str]) -> str:
-    """Each label is added to `removed`. A name in brackets that `keeps` accepts is none."""
+def strip_labels(text: str, keeps: Callable[[str], object], removed: list[str]) -> str:
+    """Remove the labels, adding each to `removed`. A bracketed name that `keeps` accepts stays."""
 
-    def bare(found: re.Match[str]) -> str:
+    def drop_bare_label(found: re.Match[str]) -> str:
         if keeps(found[0].strip()):
             return found[0]
         removed.append(found[0].strip())
@@ -58,11 +58,13 @@ def without_labels(text: str, keeps: Callable[[str], object], removed: list[str]
     candidates = [found for found in _LABEL.finditer(text) if _may_be_name(found["name"])]
     opening = Counter(found["name"] for found in candidates if _opens_turn(found))
     repeated = Counter(found["name"] for found in candidates)
-    prose, mixed = bool(re.search(r"[.!?]", text)), not text.isupper()
+    prose = bool(re.search(r"[.!?]", text))
+    mixed = not text.isupper()
     parts: list[str] = []
     done = 0
     for found in candidates:
-        name, first = found["name"], _opens_turn(found)
+        name = found["name"]
+        first = _opens_turn(found)
         several = " " in name and name.split()[0].rstrip(".").lower() not in _TITLES
         if re.fullmatch(_ROLE, name) or (name in opening and repeated[name] > 1):
             is_label = True
@@ -90,7 +92,7 @@ def without_labels(text: str, keeps: Callable[[str], object], removed: list[str]
                 [0, *(t.end() for t in turns)], [*(t.start() for t in turns), None], strict=True
             )
             text = "".join(text[start:end] for start, end in edges)
-    return _BARE_LABEL.sub(bare, text)
+    return _BARE_LABEL.sub(drop_bare_label, text)
 
 
 def looks_like_name(name: str) -> bool:
@@ -104,7 +106,8 @@ def _is_name(found: re.Match[str], keeps: Callable[[str], object]) -> bool:
 
 def _is_dialogue(turns: list[re.Match[str]]) -> bool:
     """Whether a few names take turns, from near the text's start, each with something to say."""
-    text, names = turns[0].string, {each["name"] for each in turns}
+    text = turns[0].string
+    names = {each["name"] for each in turns}
     said = (text[a.end() : b.start()] for a, b in itertools.pairwise(turns))
     recur = names == {"Q", "A"} or (len(names) > 1 and 3 * len(names) <= 2 * len(turns))
     return recur and 4 * turns[0].start() < len(text) and all(map(str.strip, said))

@@ -38,16 +38,16 @@ class SpokenForms(Variants):
     arcs: tuple[FormArc, ...]
 
 
-def pattern_words(pattern: str) -> list[str]:
+def list_pattern_words(pattern: str) -> list[str]:
     return [piece for piece in _PIECE.findall(pattern) if piece not in "()[]|"]
 
 
 def build_spoken_forms(pattern: str, say: Callable[[str], Variants]) -> Variants:
-    """The forms all of whose words `say` has a pronunciation for. Empty if there are none."""
+    """Build those forms of `pattern` for all of whose words `say` has a pronunciation."""
     states: dict[tuple[_Exit, ...], int] = {}
 
-    def before(item: "str | _Choice", after: tuple[_Exit, ...]) -> tuple[_Exit, ...]:
-        """The ways into `item`, if these are the ways on from it."""
+    def list_entrances(item: "str | _Choice", after: tuple[_Exit, ...]) -> tuple[_Exit, ...]:
+        """List the ways into `item`, given the ways on from it."""
         if isinstance(item, str):
             targets = [END] * (_DONE in after)
             if onward := tuple(each for each in after if each != _DONE):
@@ -57,14 +57,16 @@ def build_spoken_forms(pattern: str, say: Callable[[str], Variants]) -> Variants
         for series in item:
             own = after
             for part in reversed(series):
-                own = before(part, own)
+                own = list_entrances(part, own)
             ways += own
         return tuple(dict.fromkeys(ways))
 
-    first = before(_parse_pattern(iter(_PIECE.findall(pattern))), (_DONE,))
+    first = list_entrances(_parse_pattern(iter(_PIECE.findall(pattern))), (_DONE,))
     exits = {state: ways for ways, state in states.items()}
     exits[START] = tuple(each for each in first if each != _DONE)
-    numbers, reached, arcs = {START: START, END: END}, [START], []
+    numbers = {START: START, END: END}
+    reached = [START]
+    arcs = []
     for state in reached:
         for word, target in exits[state]:
             if target not in numbers:
@@ -79,7 +81,7 @@ def build_spoken_forms(pattern: str, say: Callable[[str], Variants]) -> Variants
 
 
 def distinct(variants: Iterable[Pronunciation]) -> Variants:
-    """The first pronunciation with each string of phones."""
+    """Keep the first pronunciation with each string of phones."""
     found: dict[tuple[str, ...], Pronunciation] = {}
     for variant in variants:
         found.setdefault(variant.phones, variant)

@@ -20,9 +20,12 @@ _JOINERS = ("-", "_", ".", "'")
 
 
 def tokenise(text: str, lexicon: Lexicon | None = None) -> list[str]:
-    """The words of a transcript, without punctuation, silence markers, markup or labels.
+    """Split a transcript into words, without punctuation, silence markers, markup or labels.
 
-    A word that the lexicon has takes the lexicon's spelling. Any other is kept, with its case.
+    Args:
+        text: The transcript as it was written.
+        lexicon: If given, its words decide how tokens are divided, and are spelt as it spells
+            them. Any other word is kept, with its case.
     """
     words: list[str] = []
     spoken = strip_markup(text, lexicon.find if lexicon else None)
@@ -40,11 +43,11 @@ def tokenise(text: str, lexicon: Lexicon | None = None) -> list[str]:
             continue
         for index, part in enumerate(_TAG.split(token)):
             if index % 2 == 0:
-                words += _token_words(part, lexicon)
+                words += _split_token(part, lexicon)
             elif part.lower() not in SILENCE_MARKERS:
                 # [laughter] is a noise, whether or not the lexicon has the word "laughter".
                 words.append(_find(part, lexicon) or part)
-    return _with_phrases(words, lexicon) if lexicon and lexicon.longest_phrase > 1 else words
+    return _join_phrases(words, lexicon) if lexicon and lexicon.longest_phrase > 1 else words
 
 
 def is_tag(word: str) -> bool:
@@ -52,11 +55,13 @@ def is_tag(word: str) -> bool:
     return bool(_TAG.fullmatch(word))
 
 
-def _with_phrases(words: list[str], lexicon: Lexicon) -> list[str]:
+def _join_phrases(words: list[str], lexicon: Lexicon) -> list[str]:
     """Join what the lexicon has as one entry, if it is all that was said or has an unknown word."""
-    joined, start = [], 0
+    joined = []
+    start = 0
     while start < len(words):
-        found, taken = words[start], 1
+        found = words[start]
+        taken = 1
         for count in range(2, min(lexicon.longest_phrase, len(words) - start) + 1):
             run = words[start : start + count]
             needed = count == len(words) or not all(word in lexicon.entries for word in run)
@@ -76,7 +81,7 @@ def _is_spoken(char: str) -> bool:
     return category[0] in "LMN" or category == "Sc" or char in _SPOKEN_SIGNS
 
 
-def _token_words(token: str, lexicon: Lexicon | None) -> list[str]:
+def _split_token(token: str, lexicon: Lexicon | None) -> list[str]:
     token = token.translate(PLAIN_MARKS)
     if (known := _find(token, lexicon)) and any(map(_is_spoken, token)) and token[-1] != ".":
         return [known]
@@ -86,7 +91,7 @@ def _token_words(token: str, lexicon: Lexicon | None) -> list[str]:
         char if _is_spoken(char) or _is_inner(token, index) else " "
         for index, char in enumerate(token)
     ]
-    return [word for part in "".join(kept).split() for word in _words(part, lexicon)]
+    return [word for part in "".join(kept).split() for word in _split_compound(part, lexicon)]
 
 
 def _is_inner(token: str, index: int) -> bool:
@@ -97,13 +102,13 @@ def _is_inner(token: str, index: int) -> bool:
     return char in _JOINERS or char in "\u200c\u200d"  # Persian and Indic spelling need these
 
 
-def _words(token: str, lexicon: Lexicon | None) -> list[str]:
-    """The words of a token whose only punctuation is what a word may contain."""
+def _split_compound(token: str, lexicon: Lexicon | None) -> list[str]:
+    """Split a token whose only punctuation is what a word may contain."""
     marks = "".join(_JOINERS)
     core = token.strip(marks)
     if not any(map(_is_spoken, core)):
         return []
-    if known := _with_edges(token, core, lexicon):
+    if known := _find_with_edges(token, core, lexicon):
         return [known]
     if lexicon is not None and UNSPACED.search(core):
         return _segment_words(core, lexicon)
@@ -116,7 +121,7 @@ def _words(token: str, lexicon: Lexicon | None) -> list[str]:
         return [joined]
     for joiner in _JOINERS[:3]:
         if joiner in core:
-            parts = [word for part in core.split(joiner) for word in _words(part, lexicon)]
+            parts = [word for part in core.split(joiner) for word in _split_compound(part, lexicon)]
             known_parts = [part in lexicon.entries for part in parts]
             if all(known_parts) or (joiner == "-" and any(known_parts)):
                 return parts
@@ -129,8 +134,8 @@ def _words(token: str, lexicon: Lexicon | None) -> list[str]:
     return [core]
 
 
-def _with_edges(token: str, core: str, lexicon: Lexicon | None) -> str | None:
-    """The known word made of `core` and whichever marks at its edges belong to it."""
+def _find_with_edges(token: str, core: str, lexicon: Lexicon | None) -> str | None:
+    """Find the known word made of `core` and whichever marks at its edges belong to it."""
     start = token.index(core)
     before, after = token[:start][-1:], token[start + len(core) :][:1]
     if before == after == "'":  # quotation marks, unless only 'n' is a word
@@ -145,7 +150,7 @@ def _with_edges(token: str, core: str, lexicon: Lexicon | None) -> str | None:
 
 
 def _segment_words(text: str, lexicon: Lexicon) -> list[str]:
-    """The division with the fewest unknown characters, then the fewest and most even words."""
+    """Divide unspaced text for the fewest unknown characters, then few and even words."""
     # Letters and digits among the characters (卡拉OK) are never divided.
     atoms = re.findall(f"{UNSPACED.pattern}|(?:(?!{UNSPACED.pattern}).)+", text)
     best: list[tuple[tuple[int, int, int], int, str | None]] = [((0, 0, 0), 0, None)]
@@ -166,11 +171,12 @@ def _segment_words(text: str, lexicon: Lexicon) -> list[str]:
         best.append(choice)
 
     words: list[str] = []
-    end, in_unknown = len(atoms), False
+    end = len(atoms)
+    in_unknown = False
     while end:
         _, start, word = best[end]
         if word is None and not UNSPACED.match(atoms[start]):
-            words += reversed(_words(atoms[start], lexicon))
+            words += reversed(_split_compound(atoms[start], lexicon))
             in_unknown = False
         elif word is None and in_unknown:
             words[-1] = atoms[start] + words[-1]

@@ -11,7 +11,7 @@ from segscore.formats.text import StrPath, open_again
 from segscore.lm.kenlm.layout import MAGIC, Cursor, read_header
 from segscore.lm.kenlm.probing import read_probing
 from segscore.lm.kenlm.trie import read_trie
-from segscore.lm.ngrams import LN_10, NgramList, NgramModel, ngram_model, one_spelling
+from segscore.lm.ngrams import LN_10, NgramList, NgramModel, build_ngram_model, merge_markers
 
 __all__ = ["MAGIC", "read_kenlm"]
 
@@ -29,10 +29,10 @@ def read_kenlm(path: StrPath, encoding: str | None = None) -> NgramModel:
     with np.errstate(invalid="ignore"):  # a damaged weight may be a signalling NaN
         words, lists = (read_trie if header.trie else read_probing)(file, header)
     file.data = b""
-    vocabulary, indices = one_spelling(_decode_words(words, encoding, path))
+    vocabulary, indices = merge_markers(_decode_words(words, encoding, path))
     if len(vocabulary) < len(words):
         lists = [each._replace(words=indices[each.words]) for each in lists]
-    lm = ngram_model(vocabulary, lists, path)
+    lm = build_ngram_model(vocabulary, lists, path)
     if len(vocabulary) == len(words) and lm.order <= _MODULE_ORDER and os.path.isfile(path):
         _compare_with_kenlm(file, lm, words, lists)
     return lm
@@ -67,7 +67,7 @@ def _compare_with_kenlm(
     try:
         peer = kenlm.Model(os.fsencode(file.path), config)
     except OSError:
-        raise file.refusal("is refused by KenLM itself") from None
+        raise file.make_error("is refused by KenLM itself") from None
     rng = np.random.default_rng(0)
     sample = [each.words[rng.permutation(len(each.words))[:_SAMPLE]] for each in lists]
     ngrams = [ngram for rows in sample for ngram in rows.tolist()]

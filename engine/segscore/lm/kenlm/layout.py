@@ -6,9 +6,10 @@ numbers, the n-grams in one of two structures, and then the words, each ended by
 
 import re
 import struct
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from segscore.errors import InputError
 from segscore.formats.text import StrPath
@@ -37,31 +38,34 @@ class Cursor:
     """Takes arrays from the file's bytes in turn, and never past their end."""
 
     def __init__(self, data: bytes, path: StrPath) -> None:
-        self.data, self.path, self.at = data, path, 0
+        self.data = data
+        self.path = path
+        self.at = 0
 
-    def take(self, dtype: Any, count: int) -> np.ndarray:
-        start, self.at = self.at, self.at + count * np.dtype(dtype).itemsize
+    def take(self, dtype: DTypeLike, count: int) -> np.ndarray:
+        start = self.at
+        self.at += count * np.dtype(dtype).itemsize
         self.require(self.at <= len(self.data), "it is shorter than its header says")
         return np.frombuffer(self.data, dtype, count, start)
 
-    def require(self, holds: Any, otherwise: str) -> None:
+    def require(self, holds: object, otherwise: str) -> None:
         if not holds:
             cause = f"this binary KenLM model is damaged ({otherwise}): {REMEDY}"
             raise InputError(cause, self.path)
 
-    def refusal(self, cause: str) -> InputError:
+    def make_error(self, cause: str) -> InputError:
         return InputError(f"this binary KenLM model {cause}: {REMEDY}", self.path)
 
-    def natural_logs(self, values: np.ndarray) -> np.ndarray:
+    def convert_logs(self, values: np.ndarray) -> np.ndarray:
         self.require((values < LOG10_MOST).all(), "a weight is not a log probability")
         return np.where(values > LOG10_ZERO, values, -np.inf) * np.float32(LN_10)
 
 
 def read_header(file: Cursor) -> Header:
     if file.data.startswith(MAGIC + b"incomplete"):
-        raise file.refusal("was left unfinished by build_binary")
+        raise file.make_error("was left unfinished by build_binary")
     if (version := _VERSION.match(file.data)) and version[1] != b"5":
-        raise file.refusal(f"has format version {int(version[1])}, and only 5 is read")
+        raise file.make_error(f"has format version {int(version[1])}, and only 5 is read")
     file.take("u1", 56)
     file.require(
         version and file.take("u1", len(_PROBES)).tobytes() == _PROBES,
@@ -73,9 +77,9 @@ def read_header(file: Cursor) -> Header:
     counts = file.take("<u8", order).tolist()
     file.take("u1", -file.at % 8)
     if kind > 5 or revision != (kind >= 2):
-        raise file.refusal(f"has an unknown structure (type {kind}, version {revision})")
+        raise file.make_error(f"has an unknown structure (type {kind}, version {revision})")
     if not has_words:
-        raise file.refusal("does not hold its words (build_binary -v leaves them out)")
+        raise file.make_error("does not hold its words (build_binary -v leaves them out)")
     file.require(kind >= 2 or 1 <= multiplier < 1e6, "its hash tables have no size")
     file.require(max(counts) < 8 * len(file.data), "it is shorter than its header says")
     if sum(counts) > MAX_NGRAMS:

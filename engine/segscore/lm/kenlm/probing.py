@@ -11,6 +11,7 @@ share a key, both are kept, since KenLM would score both with it.
 """
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from segscore.formats.progress import progress
 from segscore.kernels.compiling import bare_kernel
@@ -27,7 +28,7 @@ _ROUND = 1 << 26  # candidates between two updates of the progress bar
 
 
 def read_probing(file: Cursor, header: Header) -> tuple[list[bytes], list[NgramList]]:
-    def table(dtype: object, count: int) -> np.ndarray:
+    def take_table(dtype: DTypeLike, count: int) -> np.ndarray:
         slots = max(count + 1, int(np.float32(header.multiplier) * np.float32(count)))
         entries = file.take(dtype, slots)
         file.require(not entries["key"].all(), "a hash table is full")
@@ -35,17 +36,18 @@ def read_probing(file: Cursor, header: Header) -> tuple[list[bytes], list[NgramL
 
     counts = header.counts
     version, size = file.take("<u4", 2).tolist()
-    numbers = table(_WORD, counts[0])
+    numbers = take_table(_WORD, counts[0])
     numbers = np.sort(numbers["number"][numbers["key"] != 0])
     whole = version == 0 and len(numbers) + 1 == size <= counts[0] + 1
     file.require(whole and (numbers == np.arange(1, size)).all(), "its table of words is wrong")
     weights = [("log_prob", "<f4"), ("backoff", "<f4"), *[("rest", "<f4")] * header.rest_costs]
     entries = file.take(weights, counts[0] + 1)[:size]
-    tables = [table([("key", "<u8"), *weights], count) for count in counts[1:-1]]
-    tables.append(table([("key", "<u8"), weights[0]], counts[-1]))
+    tables = [take_table([("key", "<u8"), *weights], count) for count in counts[1:-1]]
+    tables.append(take_table([("key", "<u8"), weights[0]], counts[-1]))
     spellings = read_words(file, size)
 
-    words, keys = np.arange(size, dtype=np.int32)[:, None], np.arange(size, dtype=np.uint64)
+    words = np.arange(size, dtype=np.int32)[:, None]
+    keys = np.arange(size, dtype=np.uint64)
     lists = [_list_ngrams(file, words, entries)]
     prefixes = suffixes = np.zeros(size, np.int32)  # each n-gram's, in the order below
     for order, slots in enumerate(tables, 2):
@@ -54,11 +56,14 @@ def read_probing(file: Cursor, header: Header) -> tuple[list[bytes], list[NgramL
         goes_left[:1] |= order == 2  # an <unk> that the builder added has no flag
         heads, tails = np.flatnonzero(goes_right), np.flatnonzero(goes_left)
         fronts, backs = (words[heads, 0].astype(np.uint64) + 1) * _B, keys[tails] * _A
-        head, tail, slot = _pairs(
+        head, tail, slot = _find_pairs(
             file, order, slots["key"].copy(), fronts, suffixes[heads], backs, prefixes[tails]
         )
-        prefixes, suffixes, entries = heads[head], tails[tail], slots[slot]
-        words, keys = np.column_stack([words[prefixes, 0], words[suffixes]]), entries["key"]
+        prefixes = heads[head]
+        suffixes = tails[tail]
+        entries = slots[slot]
+        words = np.column_stack([words[prefixes, 0], words[suffixes]])
+        keys = entries["key"]
         lists.append(_list_ngrams(file, words, entries))
     return spellings, lists
 
@@ -67,10 +72,10 @@ def _list_ngrams(file: Cursor, words: np.ndarray, entries: np.ndarray) -> NgramL
     highest = "backoff" not in (entries.dtype.names or ())
     backoffs = np.zeros(len(words), np.float32) if highest else entries["backoff"]
     log_probs = -np.abs(entries["log_prob"])
-    return NgramList(words, file.natural_logs(log_probs), file.natural_logs(backoffs))
+    return NgramList(words, file.convert_logs(log_probs), file.convert_logs(backoffs))
 
 
-def _pairs(
+def _find_pairs(
     file: Cursor,
     order: int,
     keys: np.ndarray,
@@ -79,24 +84,27 @@ def _pairs(
     backs: np.ndarray,
     back_groups: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each front and back of one group whose xor is among `keys`, and that key's slot."""
+    """Find each front and back of one group whose xor is among `keys`, and that key's slot."""
     by_front, by_back = np.lexsort((fronts, front_groups)), np.lexsort((backs, back_groups))
     fronts, backs = fronts[by_front], backs[by_back]
     # A task is up to a tile of one group's fronts, with all of that group's backs.
-    groups, back_groups = front_groups[by_front], back_groups[by_back]
+    groups = front_groups[by_front]
+    back_groups = back_groups[by_back]
     lows = np.flatnonzero((np.arange(len(groups)) - np.searchsorted(groups, groups)) % _TILE == 0)
     spans = [np.searchsorted(back_groups, groups[lows], side) for side in ("left", "right")]  # type: ignore[call-overload]
     tasks = np.column_stack([lows, np.append(lows, len(groups))[1:], *spans])
     done = np.append(0, np.cumsum((tasks[:, 1] - tasks[:, 0]) * (tasks[:, 3] - tasks[:, 2])))
     if done[-1] > MAX_CANDIDATES:
-        raise file.refusal(
+        raise file.make_error(
             f"holds only hashes, and finding its {order}-grams would take {done[-1]:.0e} trials. "
             "Build it again with 'build_binary trie', or else"
         )
 
     listed = int(np.count_nonzero(keys))
     bits = max(listed // 3, 1).bit_length()
-    sieve, out, found = np.zeros(1 << bits, np.uint64), np.empty((3, 2 * listed + 9), np.int32), 0
+    sieve = np.zeros(1 << bits, np.uint64)
+    out = np.empty((3, 2 * listed + 9), np.int32)
+    found = 0
     shift = np.uint64(64 - bits)
     _fill(sieve, shift, keys)
     cuts = np.unique([*np.searchsorted(done, np.arange(0, done[-1], _ROUND)), len(tasks)]).tolist()
@@ -111,8 +119,8 @@ def _pairs(
 
 
 @bare_kernel
-def _marks(key: np.uint64) -> np.uint64:
-    """A key's three bits in its word of the Bloom filter."""
+def _choose_bits(key: np.uint64) -> np.uint64:
+    """Choose a key's three bits in its word of the Bloom filter."""
     one, low = np.uint64(1), np.uint64(63)
     first, second, third = key >> np.uint64(16), key >> np.uint64(22), key >> np.uint64(28)
     return one << (first & low) | one << (second & low) | one << (third & low)
@@ -120,9 +128,10 @@ def _marks(key: np.uint64) -> np.uint64:
 
 @bare_kernel
 def _fill(sieve: np.ndarray, shift: np.uint64, keys: np.ndarray) -> None:
+    """Mark each key (uint64 [S], 0 for none) in the Bloom filter `sieve` (uint64 [2**bits])."""
     for i in range(len(keys)):
         if keys[i]:
-            sieve[keys[i] >> shift] |= _marks(keys[i])
+            sieve[keys[i] >> shift] |= _choose_bits(keys[i])
 
 
 @bare_kernel
@@ -136,13 +145,25 @@ def _probe(
     out: np.ndarray,
     found: int,
 ) -> int:
+    """Try each task's fronts with its backs, and list the pairs whose xor is a key.
+
+    Args:
+        tasks: int64 [K, 4], the first and the end of a run of fronts, and then of backs.
+        fronts: uint64 [F], the part of a key that its first word gives.
+        backs: uint64 [B], the part that its other words give.
+        sieve: uint64 [2**bits], the Bloom filter of `keys`.
+        shift: 64 - bits.
+        keys: uint64 [S], the hash table, with 0 in an empty slot.
+        out: int32 [3, room], which gets each pair's front, back and slot.
+        found: How many pairs `out` holds. The new count is returned.
+    """
     for task in range(len(tasks)):
         low, high = np.uint64(tasks[task, 0]), np.uint64(tasks[task, 1])
         for back in range(tasks[task, 2], tasks[task, 3]):
             hashed = backs[back]
             for front in range(low, high):
                 key = hashed ^ fronts[front]
-                if _marks(key) & ~sieve[key >> shift]:
+                if _choose_bits(key) & ~sieve[key >> shift]:
                     continue
                 slot = np.int64(key % np.uint64(len(keys)))
                 while keys[slot] and keys[slot] != key:

@@ -17,11 +17,12 @@ class _Records:
     """`count` records and one more, which ends the last one's children."""
 
     def __init__(self, file: Cursor, count: int, widths: list[int]) -> None:
-        self.count, self.widths = count, widths
+        self.count = count
+        self.widths = widths
         data = file.take("u1", ((count + 1) * sum(widths) + 7) // 8 + 8)
         self.windows = np.ndarray(len(data) - 7, "<u8", data, strides=(1,))
 
-    def field(self, place: int, more: int = 0) -> np.ndarray:
+    def unpack_field(self, place: int, more: int = 0) -> np.ndarray:
         bits = np.arange(self.count + more, dtype=np.uint64)
         bits *= sum(self.widths)
         bits += sum(self.widths[:place])
@@ -30,12 +31,14 @@ class _Records:
 
 
 def read_trie(file: Cursor, header: Header) -> tuple[list[bytes], list[NgramList]]:
-    counts, size = header.counts, header.counts[0]
-    known, hashes = file.take("<u8", 1)[0], file.take("<u8", size)[:-1]  # <unk> has no hash
+    counts = header.counts
+    size = header.counts[0]
+    known = file.take("<u8", 1)[0]
+    hashes = file.take("<u8", size)[:-1]  # <unk> has no hash
     file.require(known == size - 1 and (hashes[1:] >= hashes[:-1]).all(), "its words are unsorted")
-    bins = _bins(file, len(counts)) if header.quantised else []
+    bins = _read_bins(file, len(counts)) if header.quantised else []
     unigrams = file.take(_UNIGRAM, size + 2)
-    weights = (file.natural_logs(unigrams[name][:size]) for name in ("log_prob", "backoff"))
+    weights = (file.convert_logs(unigrams[name][:size]) for name in ("log_prob", "backoff"))
     lists = [NgramList(np.arange(size, dtype=np.int32)[:, None], *weights)]
     starts = unigrams["next"][: size + 1].astype(np.int64)
     for order, count in enumerate(counts[1:], 2):
@@ -46,9 +49,10 @@ def read_trie(file: Cursor, header: Header) -> tuple[list[bytes], list[NgramList
         file.require(whole and (sizes >= 0).all(), f"its pointers to {order}-grams are wrong")
         highest = order == len(counts)
         below = 0 if highest else counts[order]
-        low_bits, steps = below.bit_length(), None
+        low_bits = below.bit_length()
+        steps = None
         if header.compressed and not highest:
-            low_bits, steps = _steps(file, count, below)
+            low_bits, steps = _read_pointer_steps(file, count, below)
         if bins:
             log_prob_bins, backoff_bins = bins[order - 2]
             widths = [len(each).bit_length() - 1 for each in (backoff_bins, log_prob_bins)]
@@ -56,26 +60,33 @@ def read_trie(file: Cursor, header: Header) -> tuple[list[bytes], list[NgramList
             widths = [31, 0 if highest else 32]  # a log probability's sign is left out
         records = _Records(file, count, [size.bit_length(), *widths, low_bits])
         if bins:
-            backoffs, log_probs = backoff_bins[records.field(1)], log_prob_bins[records.field(2)]
+            backoffs, log_probs = (
+                backoff_bins[records.unpack_field(1)],
+                log_prob_bins[records.unpack_field(2)],
+            )
         else:
-            log_probs, backoffs = -records.field(1).view("f4"), records.field(2).view("f4")
+            log_probs, backoffs = (
+                -records.unpack_field(1).view("f4"),
+                records.unpack_field(2).view("f4"),
+            )
 
-        fronts, parents = records.field(0), np.repeat(np.arange(len(sizes)), sizes)
+        fronts = records.unpack_field(0)
+        parents = np.repeat(np.arange(len(sizes)), sizes)
         rising = (fronts[1:] > fronts[:-1]) | (parents[1:] > parents[:-1])
         file.require(rising.all() and (fronts < size).all(), f"its {order}-grams are unsorted")
         words = np.column_stack([fronts.astype(np.int32), lists[-1].words[parents]])
-        lists.append(NgramList(words, file.natural_logs(log_probs), file.natural_logs(backoffs)))
-        starts = records.field(3, more=1).astype(np.int64)
+        lists.append(NgramList(words, file.convert_logs(log_probs), file.convert_logs(backoffs)))
+        starts = records.unpack_field(3, more=1).astype(np.int64)
         if steps is not None:
             starts += (np.searchsorted(steps, np.arange(count + 1), "right") - 1) << low_bits
     return read_words(file, size), lists
 
 
-def _bins(file: Cursor, order: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each order from 2, the log probabilities and back-off weights that codes stand for."""
+def _read_bins(file: Cursor, order: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Read, for each order from 2, the probabilities and back-off weights of the codes."""
     version, log_prob_bits, backoff_bits = file.take("u1", 8)[:3].tolist()
     if version != 2:
-        raise file.refusal(f"has version {version} of quantisation, and only 2 is read")
+        raise file.make_error(f"has version {version} of quantisation, and only 2 is read")
     file.require(1 <= log_prob_bits <= 25 and 1 <= backoff_bits <= 25, "its codes have no size")
     middle = [
         (file.take("<f4", 1 << log_prob_bits), file.take("<f4", 1 << backoff_bits))
@@ -84,15 +95,16 @@ def _bins(file: Cursor, order: int) -> list[tuple[np.ndarray, np.ndarray]]:
     return [*middle, (file.take("<f4", 1 << log_prob_bits), np.zeros(1, np.float32))]
 
 
-def _steps(file: Cursor, count: int, below: int) -> tuple[int, np.ndarray]:
-    """How many low bits of a pointer a record holds, and the records at which the rest goes up.
+def _read_pointer_steps(file: Cursor, count: int, below: int) -> tuple[int, np.ndarray]:
+    """Find how many low bits of a pointer a record holds, and where the other bits go up.
 
     The file gives only the most bits that may be cut. The builder cut as many as saved most room.
     """
-    start, bits = file.at, below.bit_length()
+    start = file.at
+    bits = below.bit_length()
     version, most = file.take("u1", 2).tolist()
     if version != 0:
-        raise file.refusal(f"has version {version} of pointer compression, and only 0 is read")
+        raise file.make_error(f"has version {version} of pointer compression, and only 0 is read")
     cuts = range(min(bits, most) + 1)
     low_bits = bits - min(cuts, key=lambda cut: 64 * (below >> (bits - cut)) - (count + 1) * cut)
     file.at = start + -start % 8 + 8
