@@ -7,7 +7,7 @@ from scipy.stats import lognorm, norm
 
 import segscore
 from segscore.alignment import boundaries
-from segscore.alignment.boundary_posteriors import BoundaryPosteriors, StateChain, state_chain
+from segscore.alignment.boundary_posteriors import BoundaryPosteriors, StateChain, build_state_chain
 from segscore.decoding.parses import Parse, Said, Stretch
 from segscore.decoding.speakers import FeatureReader
 from segscore.kernels.machine import Machine
@@ -53,7 +53,7 @@ def score_by_definition(model, states, old, new, x):
 def test_expected_times_equal_enumeration(labels, edges):
     random = np.random.default_rng(0)
     model, x = invented(random), random.normal(size=(8, 2))
-    chain, _ = state_chain(StateChain(np.array(labels), np.array(edges)), model.stops)
+    chain, _ = build_state_chain(StateChain(np.array(labels), np.array(edges)), model.stops)
     inner = itertools.combinations(range(1, 8), len(chain.labels) - 1)
     ways = np.array([(0, *each, 8) for each in inner])
     ways = ways[abs(ways - chain.edges).max(1) <= 2]
@@ -65,7 +65,9 @@ def test_expected_times_equal_enumeration(labels, edges):
 def test_boundaries_move_to_the_change_but_the_filler_s_stay():
     model = invented(np.random.default_rng(1), spread=10)
     labels = np.array([VOWEL, STOP, VOWEL, FILLER, VOWEL])
-    chain, kept = state_chain(StateChain(labels, np.array([0, 13, 21, 30, 40, 50])), model.stops)
+    chain, kept = build_state_chain(
+        StateChain(labels, np.array([0, 13, 21, 30, 40, 50])), model.stops
+    )
     x = np.repeat(model.means[chain.labels], np.diff([0, 10, 17, 23, 33, 38, 50]), 0)
     found = BoundaryPosteriors(model, 0.01).estimate_edges(chain, x)
     assert found[kept] == pytest.approx([0, 10, 23, 30, 40, 50], abs=0.05)
@@ -74,7 +76,7 @@ def test_boundaries_move_to_the_change_but_the_filler_s_stay():
 def test_wild_frames_leave_every_state_a_frame():
     random = np.random.default_rng(2)
     model, edges = invented(random), np.cumsum([0, *random.integers(1, 4, 200)])
-    chain, _ = state_chain(StateChain(random.integers(0, 4, 200), edges), model.stops)
+    chain, _ = build_state_chain(StateChain(random.integers(0, 4, 200), edges), model.stops)
     found = BoundaryPosteriors(model, 0.01).estimate_edges(
         chain, random.normal(0, 300, (edges[-1], 2))
     )

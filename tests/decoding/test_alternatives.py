@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from segscore import Lexicon, semi_markov_search
-from segscore.decoding.alternatives import best_sequences, word_numbers
-from segscore.decoding.confidence import word_posteriors
+from segscore.decoding.alternatives import find_best_sequences, number_words
+from segscore.decoding.confidence import compute_posteriors
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.words import WordArc, WordGraph, build_transcript_graph
 from segscore.kernels.semi_markov import ScoreSource, SearchBatch, Trellis
@@ -37,9 +37,9 @@ def test_the_best_sequences_are_those_found_by_aligning_every_sentence(seed, bac
         graph = COMPILER.compile(build_transcript_graph(words)).graph
         aligned[words] = float(semi_markov_search(scores, graph).scores[0])
     ranked = sorted((s for s in aligned.values() if s > -np.inf), reverse=True)
-    numbers, arc_words = word_numbers(LOOP)
+    numbers, arc_words = number_words(LOOP)
     for margin, count in ((1000, 1000), (1000, 7), (2.0, 1000)):
-        found = best_sequences(lattice(scores, margin, backend), arc_words, count, margin)
+        found = find_best_sequences(lattice(scores, margin, backend), arc_words, count, margin)
         expected = [score for score in ranked[:count] if score > ranked[0] - margin + 0.01]
         assert [score for _, score in found] == pytest.approx(expected, abs=1e-4)
         assert len({words for words, _ in found}) == len(found)
@@ -52,8 +52,8 @@ def test_a_words_posterior_is_the_share_of_the_paths_that_have_it():
     scores[0, 0, 9, 3], scores[0, 0, 9, 0] = 0, -7  # y, or a pause
     scores[0, 10, 9, 2] = 0
     scores[0, 20, 9, 2], scores[0, 20, 9, 3] = 0, -3  # only x is "aa", but z is "ab" too
-    numbers, arc_words = word_numbers(LOOP)
+    numbers, arc_words = number_words(LOOP)
     said = [(numbers["y"], 0, 10, 10), (numbers["x"], 10, 30, 30)]
     first, second = 1 / (1 + np.exp(-0.5 * 7)), (1 + np.exp(-0.5 * 3)) / (1 + 2 * np.exp(-0.5 * 3))
-    found = word_posteriors(mentions_in(lattice(scores, 50), arc_words, 0.5), said)
+    found = compute_posteriors(mentions_in(lattice(scores, 50), arc_words, 0.5), said)
     assert found.tolist() == pytest.approx([first, second])

@@ -11,7 +11,7 @@ import torch
 
 from ngram_tables import LEXICON, RULES, SAID, direct_score, listed, pruned_table, written
 from segscore import Lexicon, semi_markov_search
-from segscore.decoding.alternatives import best_sequences, word_numbers
+from segscore.decoding.alternatives import find_best_sequences, number_words
 from segscore.decoding.parses import read_path
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.lm_graph import LmGraph
@@ -51,8 +51,8 @@ def test_every_sentence_scores_its_alignment_plus_its_exact_probability(
     for most_arcs, backend in ((0, "numba"), (10**6, "torch")):
         graph = built.apply_weights(1.5, 0.2, most_arcs)
         assert (graph.graph.composition is None) == bool(most_arcs)
-        trellis, (numbers, arc_words) = searched(graph, scores, backend), word_numbers(graph)
-        ranked = best_sequences(trellis.lattices(1e4)[0], arc_words, 10**4, 1e4)
+        trellis, (numbers, arc_words) = searched(graph, scores, backend), number_words(graph)
+        ranked = find_best_sequences(trellis.lattices(1e4)[0], arc_words, 10**4, 1e4)
         found = {tuple(list(numbers)[w] for w in words): score for words, score in ranked}
         assert found == pytest.approx(expected, abs=1e-3)
         path = trellis.paths()[0]

@@ -5,13 +5,16 @@ looked up in the whole of it, so an omission of any length on either side is pas
 that agree in order are kept, and a large gap between two is searched again with its own words.
 """
 
-from segscore.alignment.parts import Gap, Part, in_order, with_gaps
+from segscore.alignment.parts import Gap, Part, fill_with_gaps, select_in_order
 from segscore.alignment.recording import FEW_WINDOWS, FEW_WORDS, Recording
 from segscore.alignment.searches import Searching
 
-_WORDS_A_SECOND, _SPARE_WORDS = 4.0, 12  # that a window is offered
+# That a window is offered.
+_WORDS_A_SECOND = 4.0
+_SPARE_WORDS = 12
 _LEAST_SOUGHT = 4  # words; fewer would be found anywhere
-_STEP, _BLOCK = 2.0, 8.0  # seconds: passed after a false match, and recognised at a time
+_STEP = 2.0  # seconds that are passed over after a false match
+_BLOCK = 8.0  # seconds that are recognised at a time
 
 
 def find_anchors(recording: Recording) -> Searching[list[Part | Gap]]:
@@ -27,7 +30,7 @@ def find_anchors(recording: Recording) -> Searching[list[Part | Gap]]:
 
 
 def _place(recording: Recording, gap: Gap, lost: bool) -> Searching[list[Part | Gap]]:
-    anchors = in_order((yield from _follow(recording, gap, lost, seeking=True)))
+    anchors = select_in_order((yield from _follow(recording, gap, lost, seeking=True)))
     return (yield from _place_gaps(recording, gap, anchors)) if anchors else [gap]
 
 
@@ -35,7 +38,7 @@ def _place_gaps(
     recording: Recording, whole: Gap, anchors: list[Part]
 ) -> Searching[list[Part | Gap]]:
     pieces: list[Part | Gap] = []
-    for piece in with_gaps(whole, anchors):
+    for piece in fill_with_gaps(whole, anchors):
         if isinstance(piece, Gap) and _is_large(recording, piece.words, piece.frames):
             pieces += yield from _place(recording, piece, lost=True)
         else:
@@ -62,9 +65,9 @@ def _follow(recording: Recording, gap: Gap, lost: bool, seeking: bool) -> Search
             if not (found := (yield from _seek(recording, gap._replace(start=frame), word))):
                 break
             frame, first = found
-        window = _window(recording, Gap(frame, gap.end, first, gap.last))
+        window = _choose_window(recording, Gap(frame, gap.end, first, gap.last))
         closed = (window.end, window.last) == (gap.end, gap.last)
-        part = yield from recording.strict(window, closed)
+        part = yield from recording.search_strictly(window, closed)
         runs = part and recording.judge.find_trusted(
             part, continues, closed and part.last == gap.last
         )
@@ -79,7 +82,7 @@ def _follow(recording: Recording, gap: Gap, lost: bool, seeking: bool) -> Search
     return anchors
 
 
-def _window(recording: Recording, rest: Gap) -> Gap:
+def _choose_window(recording: Recording, rest: Gap) -> Gap:
     end = rest.end if rest.frames <= 1.5 * recording.window else rest.start + recording.window
     most = round((end - rest.start) * recording.shift * _WORDS_A_SECOND) + _SPARE_WORDS
     most *= 2 if end == rest.end else 1

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.alignment.boundary_posteriors import BoundaryPosteriors, StateChain, state_chain
+from segscore.alignment.boundary_posteriors import BoundaryPosteriors, StateChain, build_state_chain
 from segscore.decoding.parses import Parse, Stretch
 from segscore.features.frames import Features, on_host
 from segscore.features.projection import RawFrames
@@ -17,7 +17,8 @@ from segscore.models.boundaries import BoundaryModel
 from segscore.models.context import FILLER, FIRST_UNIT
 
 # A long recording goes in pieces of so many frames, each with more on both sides.
-_PIECE, _OVERLAP = 6000, 200
+_PIECE = 6000
+_OVERLAP = 200
 
 
 class Refiner:
@@ -57,9 +58,9 @@ class _Timer:
         stretches += [(FILLER, each.start, each.end) for each in parse.extra]
         chain = StateChain.of(np.array(stretches), len(item))
         assert item.cmvn is not None
-        return _retime(parse, chain.edges, self._times(chain, raw, item.cmvn).round(1))
+        return _retime(parse, chain.edges, self._estimate_times(chain, raw, item.cmvn).round(1))
 
-    def _times(self, phones: StateChain, raw: RawFrames, cmvn: np.ndarray) -> np.ndarray:
+    def _estimate_times(self, phones: StateChain, raw: RawFrames, cmvn: np.ndarray) -> np.ndarray:
         times, count = phones.edges.astype(float), self.static
         scale, offset = torch.from_numpy(np.stack([cmvn.diagonal(), cmvn[-1]])[:, :count]).float()
         for start in range(0, len(raw), _PIECE):
@@ -69,7 +70,7 @@ class _Timer:
             first, stop = max(start - _OVERLAP, 0), min(start + _PIECE + _OVERLAP, len(raw))
             piece = phones.between(first, stop)
             cepstra = self._model.cepstra(offset.addcmul(raw[first:stop][:, :count].cpu(), scale))
-            states, kept = state_chain(piece, self._model.stops)
+            states, kept = build_state_chain(piece, self._model.stops)
             found = first + self._posteriors.estimate_edges(states, cepstra)[kept]
             times[wanted] = found[piece.edges.searchsorted(phones.edges[wanted] - first)]
         return np.maximum.accumulate(times)  # whatever two pieces make of their seam

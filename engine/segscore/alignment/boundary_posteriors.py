@@ -5,7 +5,7 @@ score, and the time of each is its mean under the posterior, so it may fall betw
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class StateChain(NamedTuple):
         return StateChain(self.labels[first:last], edges - start)
 
 
-def state_chain(phones: StateChain, stops: np.ndarray) -> tuple[StateChain, np.ndarray]:
+def build_state_chain(phones: StateChain, stops: np.ndarray) -> tuple[StateChain, np.ndarray]:
     """The states of `phones`, a stop being cut in half, and where each old edge is in the new."""
     labels, edges = phones
     halved = (stops[labels] > 0) & (edges[1:] - edges[:-1] > 1)
@@ -79,9 +79,19 @@ class BoundaryPosteriors:
 
 @bare_kernel
 def _score(
-    states: Any, edges: Any, cepstra: Any, means: Any, precisions: Any, pooled: Any,
-    durations: Any, prior: Any, scale: float, vectors: Any, terms: Any, scores: Any,
-) -> None:  # fmt: skip
+    states: np.ndarray,  # [n] int: the class of each state
+    edges: np.ndarray,  # [n+1] int: frames
+    cepstra: np.ndarray,  # [T, K] float64
+    means: np.ndarray,  # [classes, K]
+    precisions: np.ndarray,  # [classes, K]
+    pooled: np.ndarray,  # [K]
+    durations: np.ndarray,  # a row for each class
+    prior: np.ndarray,  # [W] of each move
+    scale: float,
+    vectors: np.ndarray,  # [3, K] scratch
+    terms: np.ndarray,  # [3, 2W] scratch
+    scores: np.ndarray,  # [n, W, W] out
+) -> None:
     """`scores[n, i, j]`: of state n, if its edges make the moves i and j; less a constant."""
     (frames, size), width, count = cepstra.shape, len(prior), len(states)
     mean, before, toward = vectors[0], vectors[1], vectors[2]
@@ -140,7 +150,10 @@ def posteriors(scores: np.ndarray) -> np.ndarray:
 
 
 @bare_kernel
-def _sweep(scores: Any, sums: Any) -> None:
+def _sweep(
+    scores: np.ndarray,  # [n, W, W] float64
+    sums: np.ndarray,  # [n+1, W] float64, of which row 0 is given
+) -> None:
     """sums[n+1, j] = log Σ_i exp(sums[n, i] + scores[n, j, i])"""
     count, width, _ = scores.shape
     for n in range(count):

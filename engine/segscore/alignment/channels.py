@@ -14,7 +14,9 @@ from segscore.features.blocks import spread
 from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading
 
-_TRIED, _LONGEST = 12, 120.0  # utterances of a speaker, and the seconds of each
+# Utterances of a speaker, and the seconds of each.
+_TRIED = 12
+_LONGEST = 120.0
 
 
 def find_shared_sources(utterances: Iterable[Utterance]) -> frozenset[str]:
@@ -46,13 +48,13 @@ class ChannelChooser:
         for each in block:
             if each.source in self._shared and each.channel is None and each.text:
                 sources[each.source].append(each)
-        chosen = {source: self._best(said) for source, said in sources.items()}
+        chosen = {source: self._choose_channel(said) for source, said in sources.items()}
         return [
             dataclasses.replace(u, channel=chosen.get(u.source)) if u.channel is None else u
             for u in block
         ]
 
-    def _best(self, said: Sequence[Utterance]) -> int | None:
+    def _choose_channel(self, said: Sequence[Utterance]) -> int | None:
         try:
             with stop_if_unreadable():
                 if (count := channel_count(said[0], self._reading)) == 1:

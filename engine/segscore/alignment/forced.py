@@ -29,7 +29,8 @@ from segscore.records.utterances import Failure, Utterance
 from segscore.settings.search import Aligning
 
 _MOST_ACTIVE = 400  # states; only a search that has lost its place comes near it
-_LEAST_EXTRA, _LEAST_NOISE = 0.15, 1.0  # seconds of loud frames: in the filler, and in silence
+_LEAST_EXTRA = 0.15  # seconds of loud frames in the filler that are sound with no words
+_LEAST_NOISE = 1.0  # and of loud frames in silence
 _NOISE_LEVEL = -6 * DECIBEL  # against the words beside it
 
 
@@ -137,7 +138,7 @@ def _place_words(recording: Recording) -> Searching[Placement]:
     for said in (said for part in parts for said in part.words):
         at = words[-1].word.end if words else 0
         words.append(said if said.phones else skip_word(said.word.symbol, at))
-    poor = recording.judge.poor(words)
+    poor = recording.judge.find_poor_fits(words)
     reasons = dict.fromkeys(range(len(words)) if recording.item.steady else poor, POOR_FIT)
     reasons |= {place: NOT_SPOKEN for place, said in enumerate(words) if not said.phones}
     extra = list(_find_unmatched(recording, words, [each for part in parts for each in part.extra]))

@@ -42,7 +42,7 @@ class Hints:
             if self._opens[place] and (pause > 2 * self._slack or crowded):
                 edges.append(place)
         for first, last in itertools.pairwise([*edges, gap.last] if gap.words else []):
-            offset, cues = self._offset(first), self._frames[first:last]
+            offset, cues = self._estimate_offset(first), self._frames[first:last]
             start, end = cues.min() - self._slack, cues.max() + self._slack
             if last < gap.last:
                 end = min(end, (cues.max() + self._frames[last, 0]) / 2)
@@ -50,6 +50,6 @@ class Hints:
             low = min(max(round(end + offset), start), gap.end)
             yield Gap(start, low, first, last)
 
-    def _offset(self, word: int) -> float:
+    def _estimate_offset(self, word: int) -> float:
         nearest = np.argsort(np.abs(self._anchored - word), kind="stable")[:_NEAREST]
         return float(np.median(self._offsets[nearest])) if self.corrected else 0.0

@@ -18,12 +18,16 @@ from segscore.settings.search import Scoring
 
 # Shares of the usual gain: the bar, between wrong text and right text in noise; and what is asked
 # of a word. Without context across words, a model's right words vary too much to ask for either.
-_BAR, _ASKED = 0.2, 0.5
+_BAR = 0.2
+_ASKED = 0.5
 _PAUSE_CREDIT = 0.2  # of the usual gain, since a pause need not fit as well as a word
 _DOUBT = 10.0  # a run of segments that falls this far short of the bar
 _MARGIN = 2  # words beside a doubt, which may have been dragged
-_ANCHOR_PHONES, _ANCHOR_GAIN = 14, 45.0
-_CLEAR_PAUSE, _LONGEST_UNKNOWN = 1.0, 1.5  # seconds
+_ANCHOR_PHONES = 14
+_ANCHOR_GAIN = 45.0
+# Seconds.
+_CLEAR_PAUSE = 1.0
+_LONGEST_UNKNOWN = 1.5
 _COSTS = Leniency(
     skip=9, skipped_word=0.3, extra=8, extra_step=0, abrupt=4, replaced=12, mid_sentence=2
 )
@@ -55,7 +59,7 @@ class Judge:
 
     @property
     def leniency(self) -> Leniency:
-        usual = self._usual([])
+        usual = self._estimate_usual([])
         costs = Leniency(*(cost * self._scale(usual) for cost in _COSTS))
         return costs._replace(extra_step=usual * (_TOKEN_STEP if self._credit else -self._bar / 2))
 
@@ -65,8 +69,8 @@ class Judge:
         If the part `continues` what is trusted, its first run need not be an anchor in itself. If
         it is `closed`, its last word was the last that could be there.
         """
-        usual = self._usual(part.words)
-        doubts = _worst_runs(self._merits(part, usual), _DOUBT * self._scale(usual))
+        usual = self._estimate_usual(part.words)
+        doubts = _find_worst_runs(self._compute_merits(part, usual), _DOUBT * self._scale(usual))
         if continues and closed and not doubts:
             self._hear(part)
             return [part]
@@ -83,7 +87,7 @@ class Judge:
             whole = part.cut(part.first + first, part.first + last)
             paused = b == -1 and (part.end - whole.end) * self._shift >= _CLEAR_PAUSE
             first += 0 if leads else _MARGIN
-            last = last if ends or paused else _at_pause(edges, first, last - _MARGIN)
+            last = last if ends or paused else _end_at_pause(edges, first, last - _MARGIN)
             if first < last and (self.is_anchor(whole, usual) or (leads and not doubts)):
                 run = part.cut(part.first + first, part.first + last)
                 start, end = part.start if leads else run.start, part.end if ends else run.end
@@ -94,30 +98,30 @@ class Judge:
 
     def is_anchor(self, run: Part, usual: float | None = None) -> bool:
         """Whether so many words could not fit so well by chance."""
-        usual = usual or self._usual([])
-        merit = sum(self.gain(said) - self._bar * usual * _frames(said) for said in run.words)
+        usual = usual or self._estimate_usual([])
+        merit = sum(self.gain(said) - self._bar * usual * _count_frames(said) for said in run.words)
         return run.phones >= _ANCHOR_PHONES and merit >= _ANCHOR_GAIN * self._scale(usual)
 
     def is_plausible(self, forced: Part) -> bool:
         """Whether these may be the right words in bad audio: wrong ones lose to the filler."""
         return sum(map(self.gain, forced.words)) > 0
 
-    def poor(self, words: Sequence[Said]) -> list[int]:
+    def find_poor_fits(self, words: Sequence[Said]) -> list[int]:
         """The places of the words that fit so much worse than their neighbours as to be wrong."""
         sums = np.cumsum([(0.0, 0.0), *(_measure_fit([said]) for said in words)], 0)
         places = np.arange(len(words))
         near = sums[(places + _NEIGHBOURS + 1).clip(max=len(words))]
         near -= sums[(places - _NEIGHBOURS).clip(0)]
         usual = self._credit or near[:, 0] / near[:, 1].clip(1)
-        frames, gains = (np.array(list(map(f, words))) for f in (_frames, self.gain))
+        frames, gains = (np.array(list(map(f, words))) for f in (_count_frames, self.gain))
         scale = self._credit or np.maximum(usual, _LEAST_USUAL) * np.maximum(usual / _SHARP, 1) ** 2
         short = self._asked * usual * frames - gains > _POOR * scale * np.sqrt(frames)
         return [i for i in np.flatnonzero(short).tolist() if words[i].pronunciation]
 
     def gain(self, said: Said) -> float:
-        return said.word.gain + self._credit * _frames(said)
+        return said.word.gain + self._credit * _count_frames(said)
 
-    def _usual(self, words: Sequence[Said]) -> float:
+    def _estimate_usual(self, words: Sequence[Said]) -> float:
         """The gain for each frame of the phones that fit: in the anchors so far, or in `words`."""
         if self._credit:
             return self._credit
@@ -130,7 +134,7 @@ class Judge:
     def _hear(self, run: Part) -> None:
         self._heard += _measure_fit(run.words)
 
-    def _merits(self, part: Part, usual: float) -> np.ndarray:
+    def _compute_merits(self, part: Part, usual: float) -> np.ndarray:
         """How far each segment is above the bar. Silence says little for the words beside it."""
         units, frames = part.segments[:, UNIT], part.segments[:, DURATION]
         gains, due = part.gains + self._credit * frames, usual * frames
@@ -144,7 +148,7 @@ class Judge:
         return merits
 
 
-def _frames(said: Said) -> int:
+def _count_frames(said: Said) -> int:
     return sum(phone.end - phone.start for phone in said.phones)
 
 
@@ -153,7 +157,7 @@ def _measure_fit(words: Sequence[Said]) -> tuple[float, float]:
     return sum(p.gain for p in phones), sum(p.end - p.start for p in phones)
 
 
-def _worst_runs(merits: np.ndarray, least: float) -> list[tuple[int, int]]:
+def _find_worst_runs(merits: np.ndarray, least: float) -> list[tuple[int, int]]:
     """(first, one past the last) of the runs that lose over `least`, with no such gain inside."""
     sums = np.concatenate([[0], merits.cumsum()])
     if (np.maximum.accumulate(sums) - sums).max() <= least:
@@ -169,7 +173,7 @@ def _worst_runs(merits: np.ndarray, least: float) -> list[tuple[int, int]]:
     return runs + [(high, low)] * (levels[high] - levels[low] > least)
 
 
-def _at_pause(edges: np.ndarray, first: int, last: int) -> int:
+def _end_at_pause(edges: np.ndarray, first: int, last: int) -> int:
     """`last`, or a few words fewer if a pause follows then: a cut there changes no context."""
     for end in range(last, max(first, last - 6), -1):
         if edges[end, 0] > edges[end - 1, 1]:

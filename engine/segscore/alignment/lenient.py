@@ -28,7 +28,7 @@ class Leniency(NamedTuple):
     mid_sentence: float  # of each end of a run or a stretch that is not between sentences
 
 
-def lenient_graph(
+def build_lenient_graph(
     strict: UnitGraph, breaks: Sequence[bool], costs: Leniency, pause: int
 ) -> UnitGraph:
     """From the graph of a transcript, whose state i lies before word i.
@@ -69,13 +69,16 @@ def lenient_graph(
     finals[insides] = finals[: count + 1]
     sources, targets, units, spent, labels = np.array(arcs).T
     wider = Graph(
-        np.append(graph.sources, sources), np.append(graph.targets, targets),
-        np.append(graph.units, units), np.append(graph.weights, -spent), finals,
-    )  # fmt: skip
+        np.append(graph.sources, sources),
+        np.append(graph.targets, targets),
+        np.append(graph.units, units),
+        np.append(graph.weights, -spent),
+        finals,
+    )
     return UnitGraph(wider, np.append(strict.labels, labels.astype(np.int32)), symbols)
 
 
-def word_by_word(found: FoundPath, graph: Graph, count: int) -> FoundPath:
+def expand_skips(found: FoundPath, graph: Graph, count: int) -> FoundPath:
     """A path through `count` words, with each skip's arc once for every word that it passes."""
     path, gains = found
     sources, targets = graph.sources[path.arcs], graph.targets[path.arcs]

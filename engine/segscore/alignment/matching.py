@@ -1,7 +1,7 @@
 """Where in a transcript some recognised phones are: Smith and Waterman's local alignment."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from segscore.kernels.compiling import kernel
 
 # Scores are log odds against chance, for a recogniser that gets this share of the phones right.
 _RIGHT = 0.55
-_WRONG, _UNPAIRED = -0.8, -1.8
+_WRONG = -0.8
+_UNPAIRED = -1.8
 _LEAST = 12.0  # of a match that is worth a search
 _BACKWARD = 3.0  # the cost of lying before the expected word
 
@@ -39,7 +40,7 @@ class PhoneText:
         if low == high or not heard:
             return None
         phones = np.array([self._numbers.get(phone, -1) for phone in heard], np.int32)
-        scores, rows = _best_from(phones, self._rewards[phones], self._phones[low:high])
+        scores, rows = _match_from_each(phones, self._rewards[phones], self._phones[low:high])
         starts = (self._firsts[first:last] - low).clip(max=high - low - 1)
         ahead = np.arange(first, last) - expected
         odds = scores[starts] - np.log1p(np.abs(ahead)) - _BACKWARD * (ahead < 0)
@@ -48,7 +49,11 @@ class PhoneText:
 
 
 @kernel
-def _best_from(heard: Any, rewards: Any, text: Any) -> Any:
+def _match_from_each(
+    heard: np.ndarray,  # [H] int32: the recognised phones; -1 for one that the text lacks
+    rewards: np.ndarray,  # [H] float32: what matching each is worth
+    text: np.ndarray,  # [N] int32
+) -> tuple[np.ndarray, np.ndarray]:
     """For each phone of `text`, the best match that starts there, and its start in `heard`."""
     bests, rows = np.zeros(len(text), np.float32), np.zeros(len(text), np.int32)
     below, here = np.zeros(len(text) + 1, np.float32), np.zeros(len(text) + 1, np.float32)

@@ -64,7 +64,7 @@ class Part(NamedTuple):
         return Part(start, end, first, words, extra, segments, gains, scores)
 
 
-def in_order(anchors: Sequence[Part]) -> list[Part]:
+def select_in_order(anchors: Sequence[Part]) -> list[Part]:
     """Of parts in order of time, those with the most phones whose words are in order too."""
     if all(a.last <= b.first for a, b in itertools.pairwise(anchors)):
         return list(anchors)
@@ -80,7 +80,7 @@ def in_order(anchors: Sequence[Part]) -> list[Part]:
     return chain[::-1]
 
 
-def with_gaps(whole: Gap, anchors: Sequence[Part]) -> Iterator[Part | Gap]:
+def fill_with_gaps(whole: Gap, anchors: Sequence[Part]) -> Iterator[Part | Gap]:
     """The anchors, and whatever of `whole` lies around them."""
     frame, word = whole.start, whole.first
     for anchor in anchors:

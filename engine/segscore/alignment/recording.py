@@ -10,7 +10,7 @@ import torch
 
 from segscore.alignment.hints import Hints
 from segscore.alignment.judging import Judge
-from segscore.alignment.lenient import lenient_graph, word_by_word
+from segscore.alignment.lenient import build_lenient_graph, expand_skips
 from segscore.alignment.matching import PhoneText
 from segscore.alignment.parts import Gap, Part
 from segscore.alignment.searches import FoundPath, Searching, SearchRequest
@@ -28,8 +28,12 @@ from segscore.settings.search import Aligning
 from segscore.text.cues import sentence_starts, word_hints
 from segscore.text.transcripts import tokenise
 
-FEW_WORDS, FEW_WINDOWS = 48, 10  # the most that one lenient search takes
-_BEAM, _LOOP_BEAM, _PHONE_COST = 250.0, 50.0, 10.0
+# The most that one lenient search takes.
+FEW_WORDS = 48
+FEW_WINDOWS = 10
+_BEAM = 250.0
+_LOOP_BEAM = 50.0
+_PHONE_COST = 10.0
 _UNFINISHED = -1e6  # the weight of ending before the last word
 _LOOP_CONTEXTS = 5  # of each phone, the commonest; all of them would cost ten times as much
 _PAUSE = 0.12  # seconds
@@ -84,19 +88,21 @@ class Recording:
         self._graphs, self._context = graphs, model.context
         self._heard: dict[tuple[int, int], list[tuple[str, int]]] = {}
 
-    def phones_of(self, word: str) -> tuple[str, ...]:
+    def get_phones(self, word: str) -> tuple[str, ...]:
         variants = self._graphs.lexicon.entries.get(word)
         return variants[0].phones if variants else ()
 
     @functools.cached_property
     def text(self) -> PhoneText:
-        return PhoneText(list(map(self.phones_of, self.words)))
+        return PhoneText(list(map(self.get_phones, self.words)))
 
     @functools.cached_property
     def _breaks(self) -> list[bool]:
         return [*sentence_starts(self.item.utterance, self.words), True]
 
-    def strict(self, gap: Gap, closed: bool, beam: float = _BEAM) -> Searching[Part | None]:
+    def search_strictly(
+        self, gap: Gap, closed: bool, beam: float = _BEAM
+    ) -> Searching[Part | None]:
         """The gap's words in order, as far as they go. If `closed`, all of them if they can be."""
         graph = self._graphs.compile_transcript(self.words[gap.first : gap.last])
         ending = graph.graph.ending_anywhere()
@@ -105,9 +111,9 @@ class Recording:
         graph = dataclasses.replace(graph, graph=ending)
         frames = functools.partial(self.item.frames, gap.start, gap.end)
         found = yield SearchRequest(frames, graph, beam * self._context.score_scale)
-        return found and self._part(gap, found, graph)
+        return found and self._make_part(gap, found, graph)
 
-    def lenient(self, gap: Gap) -> Searching[Part]:
+    def search_leniently(self, gap: Gap) -> Searching[Part]:
         """All of the gap, passing over words and sound as need be.
 
         Anchors have taken what matches in the middle of a large gap, so only its ends are searched.
@@ -116,7 +122,7 @@ class Recording:
         del places[FEW_WORDS // 2 : -FEW_WORDS // 2 - 1]
         words, breaks = [self.words[i] for i in places[:-1]], [self._breaks[i] for i in places]
         costs, pause = self.judge.leniency, max(round(_PAUSE / self.shift), 1)
-        graph = lenient_graph(self._graphs.compile_transcript(words), breaks, costs, pause)
+        graph = build_lenient_graph(self._graphs.compile_transcript(words), breaks, costs, pause)
         half = min(FEW_WINDOWS * self.window // 2, gap.frames)
         seam, unheard = gap.start + half, max(gap.frames - 2 * half, 0)
         ends = (gap.start, seam), (seam + unheard, gap.end)
@@ -124,8 +130,8 @@ class Recording:
             lambda: torch.cat([self.item.frames(*e) for e in ends]), graph, math.inf
         )
         found = (yield search) if half else None
-        found = found and word_by_word(found, graph.graph, len(words))
-        part = self._part(gap, found, graph) if found else Part.empty(*gap[:3])
+        found = found and expand_skips(found, graph.graph, len(words))
+        part = self._make_part(gap, found, graph) if found else Part.empty(*gap[:3])
         if unheard:
             part.segments[part.segments[:, START] >= seam, START] += unheard
             part.words[:] = [w.shift_by(unheard * (w.word.start >= seam)) for w in part.words]
@@ -150,7 +156,7 @@ class Recording:
             ]
         return self._heard[start, end]
 
-    def _part(self, gap: Gap, found: FoundPath, graph: UnitGraph) -> Part:
+    def _make_part(self, gap: Gap, found: FoundPath, graph: UnitGraph) -> Part:
         path, timed = found.path, found.path.durations > 0
         path = path._replace(starts=path.starts + gap.start)
         parse = self._graphs.reader.parse(path, graph, found.gains)

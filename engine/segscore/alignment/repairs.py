@@ -15,7 +15,9 @@ _MOST_REPLACED = 3  # words that keep their place, whatever was said in it
 _UNKNOWN_PHONES = 8
 # Seconds: the most that replaced words take, for each phone and besides; and what is searched
 # around them.
-_FOR_A_PHONE, _BESIDES, _AROUND = 0.2, 0.8, 0.1
+_FOR_A_PHONE = 0.2
+_BESIDES = 0.8
+_AROUND = 0.1
 
 
 def repair_gap(recording: Recording, gap: Gap) -> Searching[list[Part]]:
@@ -36,11 +38,11 @@ def repair_gap(recording: Recording, gap: Gap) -> Searching[list[Part]]:
 
 
 def _count_misses(judge: Judge, part: Part) -> int:
-    return len(judge.poor(part.words)) + sum(not said.phones for said in part.words)
+    return len(judge.find_poor_fits(part.words)) + sum(not said.phones for said in part.words)
 
 
 def _repair(recording: Recording, gap: Gap) -> Searching[Part]:
-    part = yield from recording.lenient(gap)
+    part = yield from recording.search_leniently(gap)
     _drop_chance_matches(part)
     for first, last, start, end in _find_unplaced_runs(part):
         yield from _fill(recording, part, Gap(start, end, first, last))
@@ -91,12 +93,12 @@ def _fill(recording: Recording, part: Part, gap: Gap) -> Searching[None]:
         return
     start, end = int(sound[0, START]), int(sound[-1, START] + sound[-1, DURATION])
     words = recording.words[gap.first : gap.last]
-    phones = sum(len(recording.phones_of(word)) or _UNKNOWN_PHONES for word in words)
+    phones = sum(len(recording.get_phones(word)) or _UNKNOWN_PHONES for word in words)
     if (end - start) * recording.shift > _BESIDES + _FOR_A_PHONE * phones:
         return
     around = round(_AROUND / recording.shift)
     gap = gap._replace(start=max(start - around, gap.start), end=min(end + around, gap.end))
-    forced = yield from recording.strict(gap, closed=True, beam=math.inf)
+    forced = yield from recording.search_strictly(gap, closed=True, beam=math.inf)
     few = gap.words <= _MOST_REPLACED
     if forced and forced.last == gap.last and (few or recording.judge.is_plausible(forced)):
         part.words[gap.first - part.first : gap.last - part.first] = forced.words

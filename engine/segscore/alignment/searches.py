@@ -48,12 +48,12 @@ def run_together(viterbi: Viterbi, jobs: Sequence[Searching[Outcome]]) -> list[O
                 outcomes[number] = stop.value
         answers = {}
         for beam, searches in asked.items():
-            tasks = list(each(_task, [*searches.values()]))
+            tasks = list(each(_make_task, [*searches.values()]))
             answers.update(zip(searches, viterbi.run(tasks, beam, read), strict=True))
     return [outcomes[number] for number in range(len(jobs))]
 
 
-def _task(search: SearchRequest) -> Task:
+def _make_task(search: SearchRequest) -> Task:
     return Task(search.frames(), search.graph)
 
 

@@ -15,7 +15,7 @@ _SLACK = 1e-2  # float32 sums in two orders differ by less
 TOKEN = " "  # begins the name of a spelt token among the words of a lattice; no word does
 
 
-def word_numbers(graph: UnitGraph) -> tuple[dict[str, int], np.ndarray]:
+def number_words(graph: UnitGraph) -> tuple[dict[str, int], np.ndarray]:
     """A number for each word, and the word that each arc names. A spelt token counts as one."""
     numbers: dict[str, int] = {}
     labels = [NO_WORD] * len(graph.symbols)
@@ -27,7 +27,7 @@ def word_numbers(graph: UnitGraph) -> tuple[dict[str, int], np.ndarray]:
     return numbers, np.array(labels, np.int32)[graph.labels]
 
 
-def best_sequences(
+def find_best_sequences(
     lattice: Lattice, words: np.ndarray, count: int, margin: float
 ) -> list[tuple[tuple[int, ...], float]]:
     """The best `count` distinct word sequences, of those within the lattice's margin.
@@ -37,7 +37,7 @@ def best_sequences(
     """
     floor = -np.inf if lattice.complete else lattice.betas[-1] - margin + _SLACK
     first = np.searchsorted(lattice.sources, np.arange(len(lattice.frames) + 1))
-    ends, scores, before, last = _sequences(
+    ends, scores, before, last = _search_sequences(
         lattice[:-1], first, words[lattice.arcs].astype(np.int64), count, floor
     )
     found = []
@@ -51,7 +51,13 @@ def best_sequences(
 
 
 @kernel
-def _sequences(lattice: Any, first: Any, words: Any, count: int, floor: float) -> Any:
+def _search_sequences(
+    lattice: Any,  # a `Lattice`'s arrays, as a tuple
+    first: np.ndarray,  # [nodes+1] int: where each node's edges begin
+    words: np.ndarray,  # [edges] int: the word that each names, or -1
+    count: int,
+    floor: float,
+) -> Any:
     frames, _, betas, finals, _, targets, _, scores = lattice
     before, last, extended = [0], [0], {(0, -1): 0}  # a trie of word sequences
     ends, totals = [0][:0], [0.0][:0]

@@ -24,7 +24,7 @@ _FLOOR = 0.01
 _NEAR = 5  # frames beyond its span at which a rival path may still name the same word
 
 
-def word_posteriors(mentions: Mentions, said: Sequence[tuple[int, int, int, int]]) -> np.ndarray:
+def compute_posteriors(mentions: Mentions, said: Sequence[tuple[int, int, int, int]]) -> np.ndarray:
     """For each (word, start, end, frame that names it), the share of paths that have it there."""
     table = np.array(said, np.int64).reshape(-1, 4)
     # Not in the kernel: loading Numba's `searchsorted` imports SciPy, which slows every start.
@@ -40,7 +40,7 @@ def calibrate(posteriors: np.ndarray, words: Sequence[Said], vocabulary: int) ->
     """
     if not len(posteriors):
         return []
-    own, around = _log_odds(posteriors)
+    own, around = _compute_log_odds(posteriors)
     bias, *weights = _SMALL_VOCABULARY if vocabulary < _LEAST_LARGE else _LARGE_VOCABULARY
     odds = bias + weights[0] * own + weights[1] * around + weights[2] * own.mean()
     gains, frames = np.array([(w.gain, w.end - w.start) for w, *_ in words]).T
@@ -53,14 +53,14 @@ def calibrate_for_ctc(posteriors: np.ndarray, gains: np.ndarray, spelt: np.ndarr
     says which words a language model lacks."""
     if not len(posteriors):
         return []
-    own, around = _log_odds(posteriors)
+    own, around = _compute_log_odds(posteriors)
     weights = _CTC_WEIGHTS
     odds = weights["bias"] + weights["own"] * own + weights["neighbours"] * around
     odds += weights["gain"] * gains.clip(-100) + weights["spelt"] * spelt
     return (1 / (1 + np.exp(-odds))).tolist()
 
 
-def _log_odds(posteriors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _compute_log_odds(posteriors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of each word, and the mean of its neighbours'."""
     own = np.log((posteriors + _FLOOR) / (1 + _FLOOR - posteriors))
     padded = np.concatenate([own[:1], own, own[-1:]])

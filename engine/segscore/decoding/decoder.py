@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.decoding.alternatives import word_numbers
-from segscore.decoding.isolated import WordTree, word_scores
+from segscore.decoding.alternatives import number_words
+from segscore.decoding.isolated import WordTree, read_word_scores
 from segscore.decoding.parses import Parse, segment_table
 from segscore.decoding.path_readers import make_path_reader
 from segscore.decoding.preselection import Classes, Preselector, Shortlist
@@ -100,7 +100,7 @@ class Decoder:
                 self._graph = words.apply_weights(lm_weight, penalty, most)
             else:
                 self._graph = Compiler(model.context, lexicon).compile(words, lm_weight, penalty)
-            self._numbers, self._arc_words = word_numbers(self._graph)
+            self._numbers, self._arc_words = number_words(self._graph)
             self._words = list(self._numbers)
         self._reader = make_path_reader(model, lexicon, self._words, isinstance(words, LmGraph))
 
@@ -160,7 +160,7 @@ class Decoder:
             return [Task(each, self._graph) for each in frames], [None] * len(items)
         maps = self._model.feature_maps
         width = maps.mllt.shape[1] if maps else None  # without any tandem features
-        lists = self._preselector.shortlists([each[:, :width] for each in frames])
+        lists = self._preselector.make_shortlists([each[:, :width] for each in frames])
         spoken = (each[short.speech] for each, short in zip(frames, lists, strict=True))
         return list(map(Task, spoken, self._tree.parts(short.words for short in lists))), lists
 
@@ -177,7 +177,7 @@ class Decoder:
         count = int(np.isfinite(search.tasks[0].graph.graph.finals).sum())
         wanted = min(self._settings.nbest, count)
         found: list[Found | None] = []
-        for path, scores in zip(paths, word_scores(search, count), strict=True):
+        for path, scores in zip(paths, read_word_scores(search, count), strict=True):
             alive = np.flatnonzero(scores > -np.inf)
             if path is None or (len(alive) < wanted and may_widen(search.beam, search.tasks[0])):
                 found.append(None)

@@ -77,7 +77,7 @@ class ErrorRates:
         insertions = sum(said is None for said, _ in wrong)
         errors = Errors(len(wrong) - deletions - insertions, deletions, insertions, len(reference))
         self.words = _sum(self.words, errors)
-        self.characters = _sum(self.characters, _character_errors(reference, hypothesis))
+        self.characters = _sum(self.characters, _count_character_errors(reference, hypothesis))
         self.utterances += 1
         self.wrong_utterances += bool(wrong)
         self.confusions.update(wrong)
@@ -112,7 +112,7 @@ def _number_words(*sequences: Sequence[str]) -> tuple[list[int], list[int]]:
     return first, second
 
 
-def _character_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
+def _count_character_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
     said, heard = fold("".join(reference)), fold("".join(hypothesis))
     tags = [edit.tag for edit in Levenshtein.editops(said, heard)] if said != heard else []
     return Errors(tags.count("replace"), tags.count("delete"), tags.count("insert"), len(said))

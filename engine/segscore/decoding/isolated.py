@@ -1,7 +1,6 @@
 """Isolated words: one prefix tree with an end for each word, so one search scores them all."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +33,7 @@ class WordTree:
         numbers, states = np.full((2, whole.states), -1, np.int32)
         found = np.empty((len(self._entering), 3), np.int32)
         for words in lists:
-            size, count = _ancestors(
+            size, count = _find_ancestors(
                 words + 1, self._first, self._entering, self._sources, numbers, states, found
             )
             order = np.argsort(found[:size, 0])
@@ -45,14 +44,20 @@ class WordTree:
             yield UnitGraph(graph, self.graph.labels[arcs], self.graph.symbols)
 
 
-def word_scores(search: ViterbiBatch, count: int) -> Sequence[np.ndarray]:
+def read_word_scores(search: ViterbiBatch, count: int) -> Sequence[np.ndarray]:
     """For each item of a search of a tree of `count` words, the score of every word."""
     return list(search.ends()[:, 1 : count + 1].cpu().numpy())
 
 
 @bare_kernel
-def _ancestors(
-    ends: Any, first: Any, entering: Any, sources: Any, numbers: Any, states: Any, found: Any
+def _find_ancestors(
+    ends: np.ndarray,  # [E] int: states
+    first: np.ndarray,  # [N+1] int: where each state's arcs begin in `entering`
+    entering: np.ndarray,  # [A] int: arcs, by target
+    sources: np.ndarray,  # [A] int
+    numbers: np.ndarray,  # [N] int scratch
+    states: np.ndarray,  # [N] int, out
+    found: np.ndarray,  # [A, 3] int, out
 ) -> tuple[int, int]:
     """How many arcs lead to `ends`, and their states. `numbers` is all -1, before and after.
 

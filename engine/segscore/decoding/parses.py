@@ -50,7 +50,7 @@ class Parse:
     named: list[int] = field(default_factory=list)  # where each spoken word became known
 
 
-def records(kind: type[Record], rows: Iterable[tuple[Any, ...]]) -> Iterator[Record]:
+def make_records(kind: type[Record], rows: Iterable[tuple[Any, ...]]) -> Iterator[Record]:
     """A named tuple of each row, which must have every field."""
     return map(_new, itertools.repeat(kind), rows)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from segscore.decoding import confidence
-from segscore.decoding.alternatives import TOKEN, best_sequences
+from segscore.decoding.alternatives import TOKEN, find_best_sequences
 from segscore.decoding.parses import Parse, Said, read_path
 from segscore.decoding.spikes import read_spikes, widen_spikes
 from segscore.graphs.labels import UnitGraph
@@ -69,7 +69,7 @@ class PathReader:
         self, lattice: Lattice, arc_words: np.ndarray, count: int, margin: float
     ) -> Ranked:
         """Return the `count` best distinct sentences of a lattice."""
-        return best_sequences(lattice, arc_words, count, margin)
+        return find_best_sequences(lattice, arc_words, count, margin)
 
     def estimate_confidences(
         self, mentions: Mentions, parse: Parse, numbers: Mapping[str, int]
@@ -116,7 +116,7 @@ class SpikeReader(PathReader):
         """The search can reach one sentence both as words and as tokens, which counts once."""
         listed = count
         while True:
-            ranked = best_sequences(lattice, arc_words, listed, margin)
+            ranked = find_best_sequences(lattice, arc_words, listed, margin)
             distinct: dict[tuple[str, ...], tuple[tuple[int, ...], float]] = {}
             for numbers, score in ranked:
                 sentence = self.write_sentence([self._words[word] for word in numbers])
@@ -133,7 +133,7 @@ class SpikeReader(PathReader):
         spelt = np.array([each.pronunciation == ANY_TOKENS for each in parse.words], bool)
         if words := [parse.words[i].phones for i in np.flatnonzero(spelt)]:
             said = [(numbers[TOKEN + t], a, b, a) for word in words for t, a, b, _ in word]
-            tokens = confidence.word_posteriors(mentions, said)
+            tokens = confidence.compute_posteriors(mentions, said)
             firsts = np.cumsum([0, *map(len, words[:-1])])
             posteriors[spelt] *= np.multiply.reduceat(tokens, firsts)
         gains = np.array([each.word.gain for each in parse.words])
@@ -154,4 +154,4 @@ class SpikeReader(PathReader):
 def _find_posteriors(mentions: Mentions, parse: Parse, numbers: Mapping[str, int]) -> np.ndarray:
     pairs = zip(parse.words, parse.named, strict=False)
     said = [(numbers[s.word.symbol], s.word.start, s.word.end, at) for s, at in pairs]
-    return confidence.word_posteriors(mentions, said)
+    return confidence.compute_posteriors(mentions, said)

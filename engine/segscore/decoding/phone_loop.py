@@ -12,7 +12,8 @@ from segscore.kernels.semi_markov import Path
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
 
-_PHONE_COST, _BEAM = 10.0, 60.0
+_PHONE_COST = 10.0
+_BEAM = 60.0
 
 
 class Heard(NamedTuple):
@@ -28,8 +29,8 @@ class PhoneLoop:
     def decode(self, utterances: Sequence[Tensor]) -> list[Heard]:
         """Each utterance is its frames [T, F], on the device."""
         paths = self._viterbi.paths([Task(frames, self._graph) for frames in utterances], _BEAM)
-        return [Heard(self._phones(path) if path else [], path) for path in paths]
+        return [Heard(self._read_phones(path) if path else [], path) for path in paths]
 
-    def _phones(self, path: Path) -> list[str]:
+    def _read_phones(self, path: Path) -> list[str]:
         symbols = (self._graph.symbols[label] for label in self._graph.labels[path.arcs].tolist())
         return [symbol.phone for symbol in symbols if isinstance(symbol, PhoneStart)]

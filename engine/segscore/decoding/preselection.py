@@ -28,7 +28,8 @@ from segscore.models.sources import PhonemicSources
 
 _MARGIN = 4  # frames kept on each side of the phones that were heard
 _MOST_HEARD = 256  # strings that are scored at once
-_CANDIDATES, _LEAST_CANDIDATES = 3, 256  # words from the classes: times the list's length; at least
+_CANDIDATES = 3  # words from the classes, for each word of the short list
+_LEAST_CANDIDATES = 256
 
 
 class Shortlist(NamedTuple):
@@ -78,26 +79,28 @@ class Preselector:
         self._sizes = np.bincount(pairs[:, 1])
         self._bounds = np.concatenate([[0], self._sizes.cumsum()])
 
-    def shortlists(self, frames: Sequence[torch.Tensor]) -> list[Shortlist]:
+    def make_shortlists(self, frames: Sequence[torch.Tensor]) -> list[Shortlist]:
         heard = self._loop.decode(frames)
         lists: list[np.ndarray] = []
         for first in range(0, len(heard), _MOST_HEARD):
             some = ([each.phones] for each in heard[first : first + _MOST_HEARD])
-            lists += self._best_words(Words.pack(some, self._symbols, {}))
-        return [Shortlist(words, _speech(h.path)) for words, h in zip(lists, heard, strict=True)]
+            lists += self._find_best_words(Words.pack(some, self._symbols, {}))
+        return [
+            Shortlist(words, _find_speech(h.path)) for words, h in zip(lists, heard, strict=True)
+        ]
 
-    def _best_words(self, strings: Words) -> Iterator[np.ndarray]:
+    def _find_best_words(self, strings: Words) -> Iterator[np.ndarray]:
         """For each string, the candidates whose own sources are likeliest to give it."""
         heard = side(strings, self._recursion, spoken=False)
         room = 1 + max(self._longest, strings.lengths.max())
         columns = np.empty(room, np.float32), np.empty(room)
-        for number, row in enumerate(self._class_scores(strings)):
-            candidates = self._candidates(row)
+        for number, row in enumerate(self._score_classes(strings)):
+            candidates = self._list_candidates(row)
             scores = np.empty(len(candidates), np.float32)
             word_scores(self._words, candidates, heard, number, self._recursion, columns, scores)
-            yield candidates[_likeliest(scores, self._size)]
+            yield candidates[_find_likeliest(scores, self._size)]
 
-    def _class_scores(self, heard: Words) -> np.ndarray:
+    def _score_classes(self, heard: Words) -> np.ndarray:
         """[strings, classes]: log P(string | the class's averaged model)."""
         tables = (
             PairTable(sources, heard, weights, summed=True, form="score", runtime=self._runtime)
@@ -106,16 +109,16 @@ class Preselector:
         scores = torch.cat([table.rows(np.arange(table.shape[0])).T for table in tables], 1)
         return scores.cpu().numpy()
 
-    def _candidates(self, scores: np.ndarray) -> np.ndarray:
+    def _list_candidates(self, scores: np.ndarray) -> np.ndarray:
         """The words of the best classes, of which there are as few as give enough words."""
         wanted = max(_CANDIDATES * self._size, _LEAST_CANDIDATES)
-        best = _likeliest(scores, wanted)
+        best = _find_likeliest(scores, wanted)
         enough = np.searchsorted(self._sizes[best].cumsum(), wanted) + 1
         words = np.sort(self._members[spans(self._bounds, best[:enough])[0]])
         return words[np.diff(words, prepend=-1) > 0]
 
 
-def _likeliest(logs: np.ndarray, count: int) -> np.ndarray:
+def _find_likeliest(logs: np.ndarray, count: int) -> np.ndarray:
     """The places of the `count` best float32 log probabilities, in order; the earlier of a tie."""
     least = np.partition(logs, place := max(len(logs) - count, 0))[place]
     kept = np.flatnonzero(logs >= least)
@@ -123,7 +126,7 @@ def _likeliest(logs: np.ndarray, count: int) -> np.ndarray:
     return np.sort(bits.astype(np.int64) << 32 | kept)[:count] & 0xFFFFFFFF
 
 
-def _speech(path: Path | None) -> slice:
+def _find_speech(path: Path | None) -> slice:
     if path is None or not len(spoken := np.flatnonzero(path.units > FILLER)):
         return slice(0, None)
     end = path.starts[spoken[-1]] + path.durations[spoken[-1]]

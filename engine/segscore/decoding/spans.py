@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from segscore.decoding.parses import Parse, Said, Stretch, records
+from segscore.decoding.parses import Parse, Said, Stretch, make_records
 from segscore.features.frames import Features
 from segscore.graphs.labels import FILLER_PHONE
 from segscore.graphs.senses import interpret
@@ -31,7 +31,7 @@ def to_result(
             (symbol, lead + start * step, (end - start) * step, gain / max(end - start, 1), chance)
             for (symbol, start, end, gain), chance in itertools.zip_longest(stretches, sure)
         )
-        return tuple(records(Span, rows))
+        return tuple(make_records(Span, rows))
 
     words = spans((each.word for each in said), confidences or ())
     if any(not isinstance(each, str) for each in parse.steps):

@@ -72,7 +72,7 @@ class SpeakerAdapter:
         blocks = batch.by_block(zip(batch.features, segments, strict=True))
         speakers = [dict(x for x in block if not isinstance(x, Failure)) for block in blocks]
         if self._machine.on_host:
-            return list(itertools.chain(*self._machine.map(self._speaker, speakers)))
+            return list(itertools.chain(*self._machine.map(self._adapt_speaker, speakers)))
         adapted: list[Features] = []
         for first in range(0, len(speakers), _SPEAKERS_AT_ONCE):
             some = speakers[first : first + _SPEAKERS_AT_ONCE]
@@ -82,7 +82,7 @@ class SpeakerAdapter:
                 adapted += itertools.chain(*map(self._apply_transform, some, affines))
         return adapted
 
-    def _speaker(self, segmented: dict[Features, np.ndarray]) -> list[Features]:
+    def _adapt_speaker(self, segmented: dict[Features, np.ndarray]) -> list[Features]:
         return self._apply_transform(
             segmented, self._fmllr.estimate(self._collect_frames(segmented))
         )
@@ -93,9 +93,9 @@ class SpeakerAdapter:
         for item in usual(list(segmented)):
             if room > 0:
                 if len(item) <= room:
-                    whole.append(self._linear(item))
+                    whole.append(self._use_linear_features(item))
                 else:
-                    part.append(self._linear(item).frames(0, room))
+                    part.append(self._use_linear_features(item).frames(0, room))
                 segments = segmented[item]
                 aligned.append(segments[segments[:, START] + segments[:, DURATION] <= room])
                 room -= len(item)
@@ -106,13 +106,16 @@ class SpeakerAdapter:
         adapted, last, own = [], None, None
         for item in items:
             if own is None or item.projection is not last:
-                last, own = item.projection, self._linear(item).apply_affine(affine).projection
+                last, own = (
+                    item.projection,
+                    self._use_linear_features(item).apply_affine(affine).projection,
+                )
             adapted.append(
                 replace(item, beside=own) if self._lda else replace(item, projection=own)
             )
         return adapted
 
-    def _linear(self, item: Features) -> Features:
+    def _use_linear_features(self, item: Features) -> Features:
         """In the features that fMLLR transforms: the model's own, or else its tandem ones."""
         if not self._lda:
             return item

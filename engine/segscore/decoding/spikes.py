@@ -4,16 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from segscore.decoding.parses import Parse, Said, Stretch, read_path, records
+from segscore.decoding.parses import Parse, Said, Stretch, make_records, read_path
 from segscore.graphs.labels import UnitGraph
 from segscore.kernels.semi_markov import Path
 from segscore.models.context import SILENCE
 
 # In seconds, from `model=english` alignments of LibriSpeech; nothing was fitted to TIMIT.
 # Beside a pause, a word reaches this far beyond its spikes.
-_LEAD, _TAIL = 0.025, 0.075
+_LEAD = 0.025
+_TAIL = 0.075
 # A shorter gap than this is no pause. The next word takes a share of it, up to a limit.
-_LEAST_PAUSE, _SHARE, _MOST_SHARED = 0.17, 0.55, 0.055
+_LEAST_PAUSE = 0.17
+_SHARE = 0.55
+_MOST_SHARED = 0.055
 
 
 def read_spikes(path: Path, graph: UnitGraph, gains: np.ndarray | None = None) -> Parse:
@@ -45,7 +48,7 @@ def widen_spikes(words: Sequence[Said], frames: int, shift: float) -> list[Said]
         (symbol, _, _, gain), pronunciation, tokens, _ = words[i]
         names, (_, *inner), _, gains = zip(*tokens, strict=True)
         rows = zip(names, (start, *inner), (*inner, end), gains, strict=True)
-        tokens = list(records(Stretch, rows))
+        tokens = list(make_records(Stretch, rows))
         result[i] = Said(Stretch(symbol, start, end, gain), pronunciation, tokens, [])
     for i, said in enumerate(words):  # a skipped word has a moment of its own, between the others
         if not said.phones:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from segscore.decoding.isolated import WordTree, word_scores
+from segscore.decoding.isolated import WordTree, read_word_scores
 from segscore.decoding.viterbi import Task, Viterbi
 from segscore.features.frames import Features
 from segscore.kernels.machine import Machine
@@ -24,5 +24,5 @@ class WordScorer:
                 [Task(item.frames(), self._tree.graph) for item in items],
                 len(self.words),
             )
-            found = self._viterbi.run(tasks, math.inf, lambda done: word_scores(done, count))
+            found = self._viterbi.run(tasks, math.inf, lambda done: read_word_scores(done, count))
         return [np.array(row) for row in found]

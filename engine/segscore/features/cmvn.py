@@ -13,13 +13,17 @@ from segscore.kernels.compiling import kernel
 
 # Frames' worth of the training corpus that a speaker's own statistics are mixed with. One short
 # word would otherwise have its own vowel taken for the channel.
-_MEAN_PRIOR, _VARIANCE_PRIOR = 20, 100
+_MEAN_PRIOR = 20
+_VARIANCE_PRIOR = 100
 _LEAST_VARIANCE = 1e-8
 
 
 @kernel
-def cmvn_stats(raw: Any, loud: Any) -> Any:
-    """`Features.moments`."""
+def cmvn_stats(
+    raw: Any,  # np.ndarray [T, F] float32
+    loud: np.ndarray,  # [T] bool
+) -> np.ndarray:
+    """Return the count, the sum and the sum of squares [3, F] of the loud frames."""
     moments = np.zeros((3, raw.shape[1]))
     counts, sums, squares = moments[0], moments[1], moments[2]
     for t in range(len(raw)):
@@ -29,7 +33,7 @@ def cmvn_stats(raw: Any, loud: Any) -> Any:
     return moments
 
 
-def all_cmvn_stats(parts: Sequence[Framed], louds: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+def gather_cmvn_stats(parts: Sequence[Framed], louds: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
     """`cmvn_stats` of each. Frames on a GPU stay there, and the host waits once for them all."""
     if parts[0][1] is not None:
         return [cmvn_stats(part[1], loud) for part, loud in zip(parts, louds, strict=True)]
@@ -50,7 +54,7 @@ def mean_and_variance(features: Sequence[Features]) -> np.ndarray:
     return np.stack([mean, np.maximum(squares / count - mean**2, _LEAST_VARIANCE)])
 
 
-def cmvn_transform(group: Sequence[Features], prior: np.ndarray, front: FrontEnd) -> np.ndarray:
+def estimate_cmvn(group: Sequence[Features], prior: np.ndarray, front: FrontEnd) -> np.ndarray:
     """The map [F+1, F] that gives this group's speech a mean of 0 and a variance of 1.
 
     Pauses are left out of the statistics, so that their length does not matter.

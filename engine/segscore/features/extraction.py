@@ -17,7 +17,7 @@ from segscore.corpora.digests import stop_if_unreadable
 from segscore.errors import InputError
 from segscore.features.blocks import rounds
 from segscore.features.cache import FeatureCache
-from segscore.features.cmvn import all_cmvn_stats, cmvn_stats
+from segscore.features.cmvn import cmvn_stats, gather_cmvn_stats
 from segscore.features.encoders import EncoderFrontEnd
 from segscore.features.frames import Features, Framed, on_host
 from segscore.features.front_ends import Framer, FrontEnd
@@ -170,7 +170,7 @@ class Extractor:
         done: list[Features] = []
         parts = self._framer([wave.samples for wave in batch], batch[0].rate)
         louds = [energy_vad(energy) for _, _, energy in parts]
-        rows = zip(batch, parts, louds, all_cmvn_stats(parts, louds), strict=True)
+        rows = zip(batch, parts, louds, gather_cmvn_stats(parts, louds), strict=True)
         for wave, (raw, _, energy), loud, moments in rows:
             duration, steady = len(wave.samples) / wave.rate, is_steady(energy)
             odd = wave.clipped or steady

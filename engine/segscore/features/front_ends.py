@@ -46,7 +46,9 @@ class SpectralFrontEnd:
         given, rate = self.settings, self.settings.sample_rate or 1
         self.frame_shift = round(rate * (given.shift_ms / 1000)) / rate
         self.frame_length = given.frame_ms / 1000
-        self.width = _width(given, given.mel_bins if given.features == "logmel" else given.cepstra)
+        self.width = _count_features(
+            given, given.mel_bins if given.features == "logmel" else given.cepstra
+        )
         self.level_columns = {"mfcc": 1, "logmel": given.mel_bins}.get(given.features) or 0
 
     def framer(self, machine: Machine, speed: float) -> Framer:
@@ -63,7 +65,7 @@ class StoredFrontEnd:
 
     def __post_init__(self) -> None:
         self.frame_shift = self.frame_length = self.settings.shift_ms / 1000
-        self.width, self.level_columns = _width(self.settings, self.settings.cepstra), 0
+        self.width, self.level_columns = _count_features(self.settings, self.settings.cepstra), 0
 
     def framer(self, machine: Machine, speed: float) -> Framer:
         from segscore.features.framers import StoredFramer
@@ -81,7 +83,7 @@ def make_front_end(settings: FeatureSettings) -> FrontEnd:
     return KINDS[settings.features](settings) if settings.sample_rate else StoredFrontEnd(settings)
 
 
-def _width(settings: FeatureSettings, static: int | None) -> int:
+def _count_features(settings: FeatureSettings, static: int | None) -> int:
     if not (static and settings.cepstra and settings.mel_bins) or settings.deltas is None:
         raise InputError("its front end lacks mel_bins, cepstra or deltas")
     return static * (1 + settings.deltas)

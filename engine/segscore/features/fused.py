@@ -6,7 +6,7 @@ written out: on AN4, `Spectra` takes 4.2 times the CPU time of this loop, and a 
 takes longer than all of it (SciPy's 1.4 times, NumPy's 2.2, torch's 2.7).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,7 +64,13 @@ class FusedSpectra:
 
 
 @bare_kernel
-def _features(plan: Any, wave: Any, space: Any, raw: Any, energy: Any) -> None:
+def _features(
+    plan: _Plan,
+    wave: np.ndarray,  # [N] float32
+    space: np.ndarray,  # float32 scratch
+    raw: np.ndarray,  # [T, F] float32, out
+    energy: np.ndarray,  # [T] float32, out
+) -> None:
     """`space` holds vectors: the transform, then samples or powers, then the bands."""
     size, (static, bands) = len(plan.places), plan.dct.shape
     middle = size * LANES
@@ -92,15 +98,16 @@ def _features(plan: Any, wave: Any, space: Any, raw: Any, energy: Any) -> None:
     final = len(raw) - 1
     for first in range(0, raw.shape[1] - static, static):
         for t in range(len(raw)):
-            a, b = raw[max(t - 2, 0), first:], raw[max(t - 1, 0), first:]
-            c, d = raw[min(t + 1, final), first:], raw[min(t + 2, final), first:]
+            earliest, earlier = raw[max(t - 2, 0), first:], raw[max(t - 1, 0), first:]
+            later, latest = raw[min(t + 1, final), first:], raw[min(t + 2, final), first:]
             slopes = raw[t, first + static :]
             for i in range(static):
-                slopes[i] = (c[i] - b[i] + np.float32(2) * (d[i] - a[i])) * np.float32(0.1)
+                rise = later[i] - earlier[i] + np.float32(2) * (latest[i] - earliest[i])
+                slopes[i] = rise * np.float32(0.1)
 
 
 @bare_kernel
-def _window(plan: Any, wave: Any, start: int, space: Any, middle: int) -> None:
+def _window(plan: _Plan, wave: np.ndarray, start: int, space: np.ndarray, middle: int) -> None:
     width, total = len(plan.window), splat(0.0)
     for i in range(0, width, LANES):
         simd.transpose(wave, start + i, plan.hop, space, middle + i * LANES, LANES)
@@ -117,7 +124,7 @@ def _window(plan: Any, wave: Any, start: int, space: Any, middle: int) -> None:
 
 
 @bare_kernel
-def _transform(plan: Any, space: Any) -> None:
+def _transform(plan: _Plan, space: np.ndarray) -> None:
     """A radix-2 FFT, in place, of size / 2 complex numbers."""
     count, half = len(plan.cosines), 1
     while half < count:
@@ -137,7 +144,7 @@ def _transform(plan: Any, space: Any) -> None:
 
 
 @bare_kernel
-def _powers(plan: Any, space: Any, middle: int) -> None:
+def _powers(plan: _Plan, space: np.ndarray, middle: int) -> None:
     """Four times the power in each bin of the real transform that the complex one packs."""
     count = len(plan.cosines)
     for k in range(count):

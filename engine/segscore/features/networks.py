@@ -18,7 +18,9 @@ from segscore.features.pretrained import Pretrained, require_extra
 from segscore.kernels.machine import Machine
 
 # Seconds. Longer audio than the first goes in windows, whose margins are heard but not kept.
-_WHOLE, _WINDOW, _MARGIN = 30, 20, 2
+_WHOLE = 30
+_WINDOW = 20
+_MARGIN = 2
 _BYTES_PER_SAMPLE = 1500  # at the peak, in the first convolutions
 # The kinds whose layers above the convolutions are blind to masked padding.
 _MASKING = ("wav2vec2", "hubert", "wavlm", "unispeech", "unispeech-sat")
@@ -54,7 +56,7 @@ class NetworkFramer:
 
     def __call__(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
         machine, waves = self._machine, [self._resample(wave, rate) for wave in waves]
-        groups = [self._windows(wave) for wave in waves]
+        groups = [self._cut_windows(wave) for wave in waves]
         windows = [window for group in groups for window in group]
         sizes = [_BYTES_PER_SAMPLE * len(window.samples) for window in windows]
         if not machine.on_host:
@@ -67,7 +69,7 @@ class NetworkFramer:
                 parts = list(pool.map(lambda window: self._run([window])[0], windows))
         pieces = iter(parts)
         return [
-            make_framed(torch.cat([next(pieces) for _ in group]), self._energy(wave))
+            make_framed(torch.cat([next(pieces) for _ in group]), self._measure_energy(wave))
             for wave, group in zip(waves, groups, strict=True)
         ]
 
@@ -78,11 +80,11 @@ class NetworkFramer:
 
         return resample(torch.from_numpy(wave), rate, self._network.sample_rate).numpy()
 
-    def _energy(self, wave: np.ndarray) -> np.ndarray:
+    def _measure_energy(self, wave: np.ndarray) -> np.ndarray:
         frames = np.lib.stride_tricks.sliding_window_view(wave, self._network.span)[:: self.hop]
         return np.log(frames.var(1) + 1e-10)
 
-    def _windows(self, wave: np.ndarray) -> list[Window]:
+    def _cut_windows(self, wave: np.ndarray) -> list[Window]:
         """Of one length, so that they make a batch without padding."""
         network = self._network
         total, second = network.frame_count(len(wave)), network.sample_rate / self.hop
@@ -175,11 +177,15 @@ def load_module(network: Pretrained, kind: str) -> Any:
     import transformers
 
     try:
-        with _quiet(transformers.logging):
+        with _silence(transformers.logging):
             module, report = getattr(transformers, kind).from_pretrained(
-                network.folder, use_safetensors=True, trust_remote_code=False,
-                local_files_only=True, dtype=torch.float32, output_loading_info=True,
-            )  # fmt: skip
+                network.folder,
+                use_safetensors=True,
+                trust_remote_code=False,
+                local_files_only=True,
+                dtype=torch.float32,
+                output_loading_info=True,
+            )
     except Exception as error:  # transformers and safetensors raise many classes for bad files
         cause = str(error).strip().partition("\n")[0]
         raise InputError(f"transformers cannot load it: {cause}", network.name) from None
@@ -195,7 +201,7 @@ def _keep(layer: int, _: nn.Module, *values: Any) -> None:
 
 
 @contextlib.contextmanager
-def _quiet(logging: Any) -> Iterator[None]:
+def _silence(logging: Any) -> Iterator[None]:
     level, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
     logging.disable_progress_bar()

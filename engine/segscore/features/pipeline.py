@@ -11,7 +11,7 @@ from torch import Tensor
 from segscore.audio.reading import sample_rate
 from segscore.errors import InputError
 from segscore.features.blocks import rounds, spread
-from segscore.features.cmvn import cmvn_transform
+from segscore.features.cmvn import estimate_cmvn
 from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
 from segscore.features.front_ends import FrontEnd, make_front_end
@@ -107,7 +107,7 @@ def feature_rounds(
         done: dict[Features, Features] = {}
         singly = front.settings.normalise == "utterance"
         for group in filter(None, [[item] for item in good] if singly else [good]):
-            cmvn = cmvn_transform(group, prior, front)
+            cmvn = estimate_cmvn(group, prior, front)
             own = projection.after(cmvn)
             done |= {item: replace(item, cmvn=cmvn, projection=own) for item in group}
         return [done[item] if isinstance(item, Features) else item for item in block]

@@ -40,7 +40,7 @@ class Pretrained:
     @property
     def digest(self) -> str:
         """Of the weights. A process reads them for it once."""
-        stats = [(path, path.stat()) for path in _weights(self.folder)]
+        stats = [(path, path.stat()) for path in _find_weights(self.folder)]
         return _digest(tuple((path, stat.st_size, stat.st_mtime_ns) for path, stat in stats))
 
     def frame_count(self, samples: int) -> int:
@@ -48,7 +48,7 @@ class Pretrained:
 
     def json(self, name: str) -> dict[str, Any]:
         """One of its files; empty if there is none."""
-        return _json(self.folder / name)
+        return _read_json(self.folder / name)
 
 
 def open_pretrained(name: str | os.PathLike[str], encoder: bool = False) -> Pretrained:
@@ -63,9 +63,9 @@ def open_pretrained(name: str | os.PathLike[str], encoder: bool = False) -> Pret
         if not folder.is_dir():
             raise InputError("no such folder, and not a hub name such as owner/model", name)
         name = str(folder)
-    config, audio = _json(folder / "config.json"), _audio_settings(folder)
+    config, audio = _read_json(folder / "config.json"), _read_audio_settings(folder)
     _check_kind(config, name, encoder)
-    if not _weights(folder):
+    if not _find_weights(folder):
         cause = "it has no model.safetensors. Other formats can run code, and are not loaded"
         raise InputError(cause, name)
     if config.get("model_type") == "whisper":  # 25 ms spectra, of which every second is a frame
@@ -75,10 +75,16 @@ def open_pretrained(name: str | os.PathLike[str], encoder: bool = False) -> Pret
         kernels, strides = config["conv_kernel"], config["conv_stride"]
         span = 1 + sum((size - 1) * math.prod(strides[:i]) for i, size in enumerate(kernels))
         return Pretrained(
-            name, folder, config, int(audio.get("sampling_rate", 16000)),
-            bool(audio.get("do_normalize", True)), math.prod(strides), span,
-            int(config["num_hidden_layers"]), int(config["hidden_size"]),
-        )  # fmt: skip
+            name,
+            folder,
+            config,
+            int(audio.get("sampling_rate", 16000)),
+            bool(audio.get("do_normalize", True)),
+            math.prod(strides),
+            span,
+            int(config["num_hidden_layers"]),
+            int(config["hidden_size"]),
+        )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"a setting is missing or wrong: {error}", folder / "config.json"
@@ -115,7 +121,7 @@ def _fetch(name: str, encoder: bool) -> Path:
     _log.info("%s is not a folder here, so it is looked for on the Hugging Face hub", name)
     try:
         # The configuration comes first, so that a model of the wrong kind costs no download.
-        _check_kind(_json(Path(hub.hf_hub_download(name, "config.json"))), name, encoder)
+        _check_kind(_read_json(Path(hub.hf_hub_download(name, "config.json"))), name, encoder)
         return Path(hub.snapshot_download(name, allow_patterns=_FILES))
     except InputError:
         raise
@@ -134,22 +140,22 @@ def _fetch(name: str, encoder: bool) -> Path:
 
 def _is_whole(folder: Path, encoder: bool) -> bool:
     """False for what an interrupted download leaves, or a program that took only some files."""
-    shards = _json(folder / "model.safetensors.index.json").get("weight_map", {}).values()
+    shards = _read_json(folder / "model.safetensors.index.json").get("weight_map", {}).values()
     weights = all((folder / name).exists() for name in set(shards) or ["model.safetensors"])
     tokens = encoder or any((folder / name).exists() for name in ("vocab.json", "tokenizer.json"))
-    return weights and tokens and bool(_audio_settings(folder))
+    return weights and tokens and bool(_read_audio_settings(folder))
 
 
-def _audio_settings(folder: Path) -> dict[str, Any]:
-    nested = _json(folder / "processor_config.json").get("feature_extractor")
-    return nested or _json(folder / "preprocessor_config.json")
+def _read_audio_settings(folder: Path) -> dict[str, Any]:
+    nested = _read_json(folder / "processor_config.json").get("feature_extractor")
+    return nested or _read_json(folder / "preprocessor_config.json")
 
 
-def _weights(folder: Path) -> list[Path]:
+def _find_weights(folder: Path) -> list[Path]:
     return sorted(folder.glob("model*.safetensors"))
 
 
-def _json(path: Path) -> dict[str, Any]:
+def _read_json(path: Path) -> dict[str, Any]:
     try:
         found = json.loads(path.read_bytes())
     except FileNotFoundError:

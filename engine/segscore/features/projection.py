@@ -61,7 +61,7 @@ class Projection:
         begin = max(start - reach * step, 0)
         near = upload(raw[begin : stop + reach * step], first.device)
         if self.cmvn is not None:
-            scale, offset = upload(_diagonals([self.cmvn])[0], first.device)
+            scale, offset = upload(_get_diagonals([self.cmvn])[0], first.device)
             near = torch.addcmul(offset, near, scale)
         if not reach or start >= stop:
             return self._apply_maps(near if start < stop else near.new_zeros(0, len(first) - 1))
@@ -78,7 +78,7 @@ class Projection:
             raws = [upload(raw, device) for raw in raws]
         joined, ends = upload(torch.cat(raws), device), lengths.cumsum()
         owners = torch.repeat_interleave(upload(lengths, device), output_size=len(joined))
-        scales, offsets = upload(_diagonals(cmvns), device)[owners].unbind(1)
+        scales, offsets = upload(_get_diagonals(cmvns), device)[owners].unbind(1)
         joined = torch.addcmul(offsets, joined, scales)
         if reach:
             edges = upload(np.stack([ends - lengths, ends - 1], 1), device)[owners]
@@ -110,7 +110,7 @@ class Upload:
         return upload(raw[start:stop], self.device)
 
 
-def _diagonals(cmvns: Sequence[np.ndarray]) -> np.ndarray:
+def _get_diagonals(cmvns: Sequence[np.ndarray]) -> np.ndarray:
     """[n, 2, F]: the scales and the offsets."""
     return np.array([(each.diagonal(), each[-1]) for each in cmvns], np.float32)
 

@@ -48,14 +48,14 @@ class Spectra:
         )
 
     def frame_count(self, samples: int, rate: int) -> int:
-        ratio = _ratio(rate, self.rate)
+        ratio = _reduce_ratio(rate, self.rate)
         return max(0, (math.ceil(samples * ratio) - self.width) // self.hop + 1)
 
     def resample(self, waves: Tensor, rate: int) -> Tensor:
-        ratio = _ratio(rate, self.rate)
+        ratio = _reduce_ratio(rate, self.rate)
         if ratio == 1:
             return waves
-        taps, lead, step = _resampler(ratio, self.device)
+        taps, lead, step = _build_resampler(ratio, self.device)
         windows = torch.nn.functional.pad(waves, (lead, lead + step)).unfold(-1, len(taps), step)
         return (windows.contiguous() @ taps).flatten(-2)[..., : math.ceil(waves.shape[-1] * ratio)]
 
@@ -100,13 +100,13 @@ def to_log_spectrum(front: FeatureSettings, variances: np.ndarray) -> np.ndarray
 
 
 @functools.lru_cache(maxsize=64)
-def _ratio(rate: int, wanted: int) -> Fraction:
+def _reduce_ratio(rate: int, wanted: int) -> Fraction:
     """The resampler's table grows with the product of the terms, so odd rates are rounded."""
     return Fraction(wanted, rate).limit_denominator(1000)
 
 
 @functools.lru_cache(maxsize=16)
-def _resampler(ratio: Fraction, device: torch.device) -> tuple[Tensor, int, int]:
+def _build_resampler(ratio: Fraction, device: torch.device) -> tuple[Tensor, int, int]:
     """torchaudio's filter as a matrix, the samples that it looks back, and those that it steps.
 
     A product that gives some 64 samples is several times faster than torchaudio's convolution.

@@ -8,14 +8,13 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from segscore.features.cmvn import cmvn_stats, cmvn_transform
+from segscore.features.cmvn import cmvn_stats, estimate_cmvn
 from segscore.features.frames import Features
 from segscore.features.front_ends import FrontEnd
 from segscore.features.projection import RawFrames
@@ -23,13 +22,17 @@ from segscore.features.vad import DECIBEL, energy_vad
 from segscore.kernels.compiling import kernel
 
 _BLOCK = 0.2  # seconds; a stretch is whole blocks
-_SHORTEST, _LONGEST, _AT_A_TIME = 10, 300, 1500  # blocks
+_SHORTEST = 10  # blocks of a stretch
+_LONGEST = 300
+_AT_A_TIME = 1500  # blocks that are divided at once
 _COLUMNS = 13  # the first features, which tell voices apart
 _PENALTY = 2.5  # for each change, in log-likelihood times seconds of a frame
 _NEAR = 5  # blocks on each side, whose peak a frame is compared with
-_BELOW_NEAR, _BELOW_ALL = 25 * DECIBEL, 45 * DECIBEL
+_BELOW_NEAR = 25 * DECIBEL
+_BELOW_ALL = 45 * DECIBEL
 # Speech is loud for this many seconds at least, and its level varies by this much.
-_LEAST_SPEECH, _LEAST_RANGE = 0.6, 10 * DECIBEL
+_LEAST_SPEECH = 0.6
+_LEAST_RANGE = 10 * DECIBEL
 
 
 class _Levelled:
@@ -54,7 +57,7 @@ def level_voices(item: Features, prior: np.ndarray, front: FrontEnd) -> Features
     plain = front.settings.normalise == "none" or not front.settings.sample_rate
     if plain or item.cmvn is None or len(item) < 2 * _SHORTEST * block:
         return item
-    edges = [0, *_changes(item, block, _PENALTY / front.frame_shift), len(item)]
+    edges = [0, *_find_changes(item, block, _PENALTY / front.frame_shift), len(item)]
     if len(edges) == 2:
         return item
     maps, speech = [], []
@@ -64,7 +67,7 @@ def level_voices(item: Features, prior: np.ndarray, front: FrontEnd) -> Features
         lively = np.ptp(np.percentile(energy, [5, 95])) > _LEAST_RANGE
         if lively and loud.sum() * front.frame_shift >= _LEAST_SPEECH:
             moments = cmvn_stats(item.raw[start:end].cpu().numpy(), loud)
-            own = cmvn_transform([dataclasses.replace(item, moments=moments)], prior, front)
+            own = estimate_cmvn([dataclasses.replace(item, moments=moments)], prior, front)
             scale = item.cmvn.diagonal()
             maps.append([own.diagonal() / scale, (own[-1] - item.cmvn[-1]) / scale])
             speech.append(number)
@@ -76,7 +79,7 @@ def level_voices(item: Features, prior: np.ndarray, front: FrontEnd) -> Features
     return dataclasses.replace(item, raw=raw)
 
 
-def _changes(item: Features, block: int, penalty: float) -> Iterator[int]:
+def _find_changes(item: Features, block: int, penalty: float) -> Iterator[int]:
     """The frames at which a new stretch begins."""
     count = len(item) // block
     energy = item.energy[: count * block].reshape(count, block)
@@ -93,7 +96,12 @@ def _changes(item: Features, block: int, penalty: float) -> Iterator[int]:
 
 
 @kernel
-def _partition(frames: Any, audible: Any, block: int, penalty: float) -> Any:
+def _partition(
+    frames: np.ndarray,  # [T, C] float32
+    audible: np.ndarray,  # [T] bool
+    block: int,  # frames
+    penalty: float,  # for each change
+) -> list[int]:
     """The inner edges, in blocks, of the stretches that explain the audible frames best."""
     count, size = len(frames) // block, frames.shape[1]
     counts, sums = np.zeros(count + 1), np.zeros((count + 1, 2, size))

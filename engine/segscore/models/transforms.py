@@ -4,7 +4,6 @@ Both maximise  count · log|det A| + Σ_i (w_i · k_i - w_i G_i w_iᵀ / 2)  one
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 import torch
@@ -51,10 +50,10 @@ class TransformStatistics:
 
     def sums(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The count, G [F, F+1, F+1] and k [F, F+1] of frames [n, F+1] in these states."""
-        scatter, targets = (self._by_state if x.is_cpu else self._by_frame)(x, rows)
+        scatter, targets = (self._sum_by_state if x.is_cpu else self._sum_by_frame)(x, rows)
         return (rows >= 0).sum().double(), scatter, targets
 
-    def _by_frame(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def _sum_by_frame(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         scatter = x.new_zeros(self.size, x.shape[1] ** 2, dtype=torch.float64)
         targets = x.new_zeros(self.size, x.shape[1], dtype=torch.float64)
         for some, states in zip(x.split(_FRAMES_AT_ONCE), rows.split(_FRAMES_AT_ONCE), strict=True):
@@ -63,11 +62,11 @@ class TransformStatistics:
             targets += (self.means[states] * precisions).T @ some
         return scatter.view(self.size, x.shape[1], -1), targets
 
-    def _by_state(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def _sum_by_state(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Frames of one state have the same weights, so their products are summed first."""
         size, order = x.shape[1], np.argsort(rows.numpy(), kind="stable")
         states, firsts = np.unique(rows.numpy()[order], return_index=True)
-        bounds, places = np.append(firsts, len(x)), _triangle(size)
+        bounds, places = np.append(firsts, len(x)), _index_triangle(size)
         frames = torch.nn.functional.pad(x, (0, padded(size) - size)).contiguous().numpy()
         width = padded(int(places[-1, -1]) + 1)
         scatter = torch.zeros(self.size, width, dtype=torch.float64)
@@ -75,7 +74,7 @@ class TransformStatistics:
         for at in range(0, len(states), _STATES_AT_ONCE):
             some = torch.from_numpy(states[at : at + _STATES_AT_ONCE])
             products = simd.scratch("products", len(some) * width).reshape(-1, width)
-            _products(frames, size, order, bounds[at:], products)
+            _sum_products(frames, size, order, bounds[at:], products)
             summed, precisions = torch.from_numpy(products), self.precisions[some]
             scatter += precisions.T @ summed
             targets += (self.means[some] * precisions).T @ summed[:, places[-1]]
@@ -94,7 +93,7 @@ def maximise(count: float, scatter: Tensor, targets: Tensor, start: Tensor) -> T
 
 
 @functools.cache
-def _triangle(size: int) -> np.ndarray:
+def _index_triangle(size: int) -> np.ndarray:
     """[size, size]: where x_i · x_j is in a row of `_products`."""
     starts = np.cumsum([0, *(padded(i + 1) for i in range(size))])
     i, j = np.ogrid[:size, :size]
@@ -102,7 +101,13 @@ def _triangle(size: int) -> np.ndarray:
 
 
 @bare_kernel
-def _products(x: Any, size: int, order: Any, bounds: Any, out: Any) -> None:
+def _sum_products(
+    x: np.ndarray,  # [T, F] float32, with rows of whole vectors
+    size: int,  # the columns that count
+    order: np.ndarray,  # [n] int: frames, grouped by state
+    bounds: np.ndarray,  # [S+1] int
+    out: np.ndarray,  # [S, triangle] float32
+) -> None:
     """out[s] = Σ x xᵀ over the frames order[bounds[s] : bounds[s+1]].
 
     It is the lower triangle, with each row filled out to whole vectors.
@@ -119,7 +124,7 @@ def _products(x: Any, size: int, order: Any, bounds: Any, out: Any) -> None:
 
 
 @reassociated_kernel
-def _dot(a: Any, b: Any) -> float:
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -128,7 +133,12 @@ def _dot(a: Any, b: Any) -> float:
 
 @bare_kernel
 def _update_rows(
-    count: float, inverses: Any, targets: Any, rows: Any, cofactors: Any, space: Any
+    count: float,
+    inverses: np.ndarray,  # [F, F+1, F+1] float64: of each G
+    targets: np.ndarray,  # [F, F+1] float64: each k
+    rows: np.ndarray,  # [F, F+1] float64: the transform, updated in place
+    cofactors: np.ndarray,  # [F, F+1] float64
+    space: np.ndarray,  # [F+2, F+1] float64 scratch
 ) -> None:
     """`cofactors` [F, F+1] is the transposed inverse of A and a column of zeros.
 

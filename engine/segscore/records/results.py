@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from segscore.records.utterances import Seconds
 
 # Why alignment flags a word.
-NOT_SPOKEN, POOR_FIT = "not spoken", "poor fit"
+NOT_SPOKEN = "not spoken"
+POOR_FIT = "poor fit"
 
 
 class Span(NamedTuple):

@@ -22,7 +22,7 @@ def to_record(result: Result, reference: str | None) -> Record:
     for tier in _TIERS:
         spans = getattr(result, tier)
         if spans or tier in ("words", "phones"):
-            record[tier] = [_span(span) for span in spans]
+            record[tier] = [_encode_span(span) for span in spans]
     optional = {
         "nbest": [{"text": " ".join(h.words), "score": round(h.score, 3)} for h in result.nbest],
         "sense": result.sense,
@@ -56,7 +56,7 @@ def to_result(record: Record) -> Result:
     )
 
 
-def _span(span: Span) -> Record:
+def _encode_span(span: Span) -> Record:
     symbol, start, duration, score, confidence = span
     fields = {
         "symbol": symbol,

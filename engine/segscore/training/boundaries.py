@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torchaudio.functional import create_dct
 
-from segscore.alignment.boundary_posteriors import BoundaryPosteriors, StateChain, state_chain
+from segscore.alignment.boundary_posteriors import BoundaryPosteriors, StateChain, build_state_chain
 from segscore.features.blocks import spread
 from segscore.features.spectra import to_log_spectrum
 from segscore.formats.store import Arrays
@@ -88,7 +88,7 @@ def _accumulate(
     scatter = np.zeros((size, size))
     for phones, features in _utterances(alignment, number):
         cepstra = floor_cepstra(torch.from_numpy(features[:, : len(bands)]), bands, cosines)
-        states, edges = chain = state_chain(phones, stops)[0]
+        states, edges = chain = build_state_chain(phones, stops)[0]
         if posteriors:
             edges = np.floor(posteriors.estimate_edges(chain, cepstra) + 0.5).astype(np.int64)
         counts = np.diff(edges)

@@ -19,7 +19,7 @@ import numpy as np
 from segscore.alignment.forced import ForcedAligner, Placement, VoiceReader
 from segscore.errors import InputError
 from segscore.features.blocks import rounds, spread
-from segscore.features.cmvn import cmvn_transform, mean_and_variance
+from segscore.features.cmvn import estimate_cmvn, mean_and_variance
 from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
 from segscore.features.front_ends import FrontEnd
@@ -159,7 +159,7 @@ class Cutter:
         prior, seconds = mean_and_variance(items), min(_SEED_SECONDS / len(items), _OPENING_SECONDS)
         openings, seeds = [], []
         for item in items:
-            item = dataclasses.replace(item, cmvn=cmvn_transform([item], prior, front))
+            item = dataclasses.replace(item, cmvn=estimate_cmvn([item], prior, front))
             words = chapters[item.utterance]
             openings.append(
                 self._make_opening(level_voices(item, prior, front), words, seconds, front)
