@@ -12,7 +12,7 @@ from segscore.graphs.words import build_transcript_graph
 from segscore.kernels.machine import Machine
 from segscore.settings.runtime import Runtime
 from segscore.settings.search import Scoring
-from segscore.training.estimation import heaviest
+from segscore.training.estimation import keep_heaviest
 
 
 @pytest.mark.parametrize("stride", [1, 2])
@@ -35,7 +35,7 @@ def test_a_drawn_out_phone_breaks_no_path(demo_model, stride):
 def test_the_posterior_of_resampled_units_counts_q_points_at_any_length(demo_model, duration):
     """The trajectory paper's p(X, d, s), for a unit of one trajectory."""
     model = segscore.load_model(demo_model)
-    bank = dataclasses.replace(heaviest(model.acoustics), sampling="resample")
+    bank = dataclasses.replace(keep_heaviest(model.acoustics), sampling="resample")
     bank = dataclasses.replace(bank, log_weights=0 * bank.log_weights)
     model, unit = dataclasses.replace(model, acoustics=bank), model.unit_names.index("OW")
     scoring = Scoring(criterion="posterior", duration_weight=1)

@@ -14,8 +14,8 @@ from segscore.errors import InputError
 from segscore.kernels.chain_posteriors import Chain, chain_posteriors
 from segscore.kernels.segment_scores.aligned import Statistics
 from segscore.settings.runtime import Reading
-from segscore.training.adaptation import map_estimate
-from segscore.training.estimation import blank
+from segscore.training.adaptation import estimate_map
+from segscore.training.estimation import make_blank_units
 
 QUICK = {"rounds": 3, "perturb": 0, "discriminative": 0, "adaptive": False, "threads": 1}
 
@@ -79,7 +79,9 @@ def test_init_refuses_keys_that_would_have_no_effect(demo, demo_model):
 def test_map_estimates_lie_between_the_prior_and_the_examples():
     sums = np.zeros((3, 1, 3))
     sums[1], sums[2] = [10 * 5, 10 * 2, 10], [1e8 * 8, 1e8 * 2, 1e8]  # both of mean 2
-    found = map_estimate(blank(3, 1, 1, 8), Statistics(sums, sums[:, 0, 2], np.zeros((3, 8))))
+    found = estimate_map(
+        make_blank_units(3, 1, 1, 8), Statistics(sums, sums[:, 0, 2], np.zeros((3, 8)))
+    )
     assert found.emissions.means.flatten().tolist() == pytest.approx([0, 1, 2], abs=1e-4)
     assert found.emissions.variances[[0, 2]].flatten().tolist() == pytest.approx([1, 4], abs=1e-4)
     assert torch.equal(found.log_weights, torch.zeros(3))

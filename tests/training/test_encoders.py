@@ -22,8 +22,8 @@ from segscore.kernels.machine import Machine
 from segscore.models.storage import model_hash
 from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading, Runtime
-from segscore.training.durations import log_normal
-from segscore.training.encoder_layers import _best, _classes, _Scatter, _split
+from segscore.training.durations import fit_log_normal
+from segscore.training.encoder_layers import _choose_layer, _find_classes, _Scatter, _split
 
 QUICK = {"rounds": 4, "discriminative": 0, "threads": 1}
 
@@ -174,7 +174,7 @@ def test_an_encoders_frames_and_their_scatter_stay_on_a_gpu(tmp_path, gpu):
             (frames, _, _), _ = front.framer(machine, 1, cache)([wave, wave[:6000]], 16000)
             (scatter := _Scatter(2, 5, machine.device)).add(frames, torch.arange(len(frames)) % 2)
         assert frames.device == machine.device
-        return frames.cpu(), scatter.lda()[1].abs()
+        return frames.cpu(), scatter.solve_lda()[1].abs()
 
     found = [heard(gpu, cache) for cache in (None, tmp_path, tmp_path)]
     torch.testing.assert_close(found, [heard("cpu")] * 3, atol=0.02, rtol=0)
@@ -187,7 +187,7 @@ def test_lda_finds_fishers_direction():
     scatter = _Scatter(3, 4)
     for part in np.array_split(np.arange(20_000), 3):
         scatter.add(torch.tensor(frames[part]).float(), torch.tensor(classes[part]))
-    affine, fisher = scatter.lda()[0].numpy(), np.linalg.solve(mixing.T @ mixing, gap)
+    affine, fisher = scatter.solve_lda()[0].numpy(), np.linalg.solve(mixing.T @ mixing, gap)
     cosine = affine[:-1, 0] @ fisher / np.linalg.norm(affine[:-1]) / np.linalg.norm(fisher)
     assert affine.shape == (5, 1) and abs(cosine) > 0.99
     assert abs((frames @ affine[:-1] + affine[-1]).mean()) < 0.01
@@ -196,7 +196,7 @@ def test_lda_finds_fishers_direction():
 def test_frames_take_the_part_of_the_phone_at_their_centre():
     spans = np.array([[-1, 0.1, 0.2], [1, 0.2, 0.5], [0, 0.7, 1.0]])
     times = np.array([0.05, 0.15, 0.25, 0.35, 0.45, 0.6, 0.75, 1.05])
-    assert _classes(spans, times).tolist() == [-1, 0, 4, 5, 6, -1, 1, -1]
+    assert _find_classes(spans, times).tolist() == [-1, 0, 4, 5, 6, -1, 1, -1]
 
 
 def test_held_out_speakers_are_not_fitted():
@@ -209,13 +209,13 @@ def test_held_out_speakers_are_not_fitted():
 
 def test_a_higher_layer_wins_only_if_the_difference_may_be_chance():
     rates = np.array([0.15, 0.1, 0.105, 0.14])
-    assert (_best(rates, 1000), _best(rates, 100_000)) == (2, 1)
+    assert (_choose_layer(rates, 1000), _choose_layer(rates, 100_000)) == (2, 1)
 
 
 def test_the_shortest_phone_is_20_ms_at_either_frame_shift():
     counts = np.ones((3, 16))
     for shift, shortest in ((0.01, 2), (0.02, 1)):
-        table = log_normal(counts, np.arange(3), 16, frame_shift=shift)
+        table = fit_log_normal(counts, np.arange(3), 16, frame_shift=shift)
         assert np.isfinite(table[2]).argmax() + 1 == shortest
 
 

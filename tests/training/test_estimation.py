@@ -5,15 +5,15 @@ from scipy import stats
 
 from segscore import Gaussians, Trajectories
 from segscore.kernels.segment_scores.aligned import Assigner
-from segscore.training.durations import log_normal
-from segscore.training.estimation import HEAVY, LIGHT, estimate, resize_mixtures
+from segscore.training.durations import fit_log_normal
+from segscore.training.estimation import HEAVY, LIGHT, estimate_units, resize_mixtures
 
 
 def test_durations_approach_the_log_normal_of_their_segments():
     lengths = np.random.default_rng(0).lognormal(np.log(12), 0.35, 50_000).round().astype(int)
     counts = np.zeros((3, 64))
     counts[2] = np.bincount(lengths.clip(1, 64) - 1, minlength=64)
-    fitted = np.exp(log_normal(counts, np.arange(3), 64)[2])
+    fitted = np.exp(fit_log_normal(counts, np.arange(3), 64)[2])
     np.testing.assert_allclose(
         fitted, stats.lognorm(0.35, scale=12).pdf(np.arange(1, 65)), atol=3e-3
     )
@@ -33,7 +33,7 @@ def test_a_mixture_learns_whole_trajectories_and_an_unheard_unit_stays_broad():
     for number in range(8):
         assigner = Assigner(bank)
         assigner.add(statistics := assigner.empty(), frames, segments)
-        bank = estimate(bank, statistics, np.arange(4))
+        bank = estimate_units(bank, statistics, np.arange(4))
         if number == 0:
             bank = resize_mixtures(bank, statistics.segments, np.array([1, 1, 2, 1]), random)
     order = 2 + bank.log_weights[2:4].argsort(descending=True)
@@ -53,6 +53,6 @@ def test_a_rare_context_leans_on_its_phone(smoothing):
     )
     assigner = Assigner(bank)
     assigner.add(statistics := assigner.empty(), frames, segments)
-    means = estimate(bank, statistics, np.array([0, 1, 2, 2]), smoothing).emissions.means
+    means = estimate_units(bank, statistics, np.array([0, 1, 2, 2]), smoothing).emissions.means
     kept = smoothing.mean / (2 + smoothing.mean)  # of the level above: by the unit, and then again
     assert float(means[3]) == pytest.approx(4 * (1 - kept**2), abs=0.01)

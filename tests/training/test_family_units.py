@@ -10,7 +10,7 @@ import invented_speech as speech
 import segscore
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.training.clustering import k_means
-from segscore.training.durations import bounds
+from segscore.training.durations import fit_bounds
 from segscore.training.families import word_spans
 from segscore.training.families.exemplars import count_least_frames
 from segscore.training.families.templates import ITAKURA
@@ -158,7 +158,7 @@ def test_a_triphone_that_is_no_phone_is_refused(corpus):
 def test_bounds_leave_out_the_rarest_lengths_of_common_units_only():
     counts = np.zeros((4, 10))
     counts[2, :7], counts[3, 4] = [1, 0, 300, 400, 300, 0, 1], 1
-    allowed = np.isfinite(bounds(counts, 0.01, 0.01))
+    allowed = np.isfinite(fit_bounds(counts, 0.01, 0.01))
     assert (np.flatnonzero(allowed[2]) + 1).tolist() == [3, 4, 5]
     assert allowed[3].all()
 

@@ -57,7 +57,7 @@ def test_sums_keep_their_bits_however_many_threads_make_them(search, tmp_path):
         runtime = Runtime(device="cpu", threads=threads)
         with Executor(tmp_path, runtime, Sharding()).with_lasting_processes() as executor:
             runner = passes.Passes(Machine(runtime), executor)
-            return runner.total(noise, batches(30, 100_000), "", search)[0]
+            return runner.sum_batches(noise, batches(30, 100_000), "", search)[0]
 
     assert np.array_equal(total(1), total(3))
     np.testing.assert_allclose(total(2), sum(noise(None, None, n)[0] for n in range(30)))
@@ -67,7 +67,7 @@ def test_sums_keep_their_bits_however_many_threads_make_them(search, tmp_path):
 def test_only_a_few_results_wait_to_be_taken(tmp_path):
     begun = []
     runner = passes.Passes(Machine(TWO), Executor(tmp_path, TWO, Sharding()))
-    results = runner.each(lambda _, __, number: begun.append(number), batches(100, 1), "")
+    results = runner.map_batches(lambda _, __, number: begun.append(number), batches(100, 1), "")
     assert max(len(begun) - taken for taken, _ in enumerate(results)) <= 4 and len(begun) == 100
 
 
@@ -88,7 +88,7 @@ def test_only_large_passes_are_submitted_to_slurm(tmp_path, monkeypatch):
             return [np.array([os.getpid() != here], int)]
 
         runner = passes.Passes(Machine(runtime), executor)
-        return runner.total(work, batches(4, frames), "", search)[0].item()
+        return runner.sum_batches(work, batches(4, frames), "", search)[0].item()
 
     assert submitted(20_000, search=True) == submitted(500_000, search=False) == 0
     assert submitted(500_000, search=True) == 4

@@ -13,7 +13,7 @@ from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.checkpoints import Checkpoints, digest
-from segscore.training.estimation import blank
+from segscore.training.estimation import make_blank_units
 from segscore.training.families.stm import suits_tied_segments
 from segscore.training.recipe import train_model
 
@@ -85,8 +85,9 @@ def test_damaged_checkpoints_are_computed_again(utterances, lexicon, trained, tm
 
 
 def test_a_checkpoints_key_follows_its_inputs_and_a_closure_has_none():
-    keys = [digest(functools.partial(blank, units), np.ones(n)) for units in (2, 3) for n in (1, 2)]
-    assert len(set(keys)) == 4 and keys[0] == digest(functools.partial(blank, 2), np.ones(1))
+    steps = [functools.partial(make_blank_units, units) for units in (2, 3, 2)]
+    keys = [digest(step, np.ones(size)) for step in steps for size in (1, 2)]
+    assert len(set(keys)) == 4 and keys[:2] == keys[4:]
     with pytest.raises(TypeError, match="closure"):
         digest(lambda: keys)
 

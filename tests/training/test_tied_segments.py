@@ -12,8 +12,8 @@ from segscore.models.context import EDGE
 from segscore.models.storage import model_hash
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
-from segscore.training.alignments import Labels, rows
-from segscore.training.descent import Descent, initial
+from segscore.training.alignments import Labels, make_table
+from segscore.training.descent import Descent, initialise_state
 from segscore.training.recipe import train_model
 from segscore.training.tying import Shape, Tying
 
@@ -97,13 +97,13 @@ def test_training_and_the_graph_choose_the_same_unit_in_every_context():
         ("b", "a", EDGE, "S"),
         (EDGE, "b", EDGE, "S"),
     ]
-    labels = Labels(rows([], 3), rows(phones, 5), rows([], 3), np.zeros(1))
+    labels = Labels(make_table([], 3), make_table(phones, 5), make_table([], 3), np.zeros(1))
     contexts = np.indices((4, 3, 3, 4)).reshape(4, -1)  # a leaf for each
     masks = (
         np.eye(n, dtype=bool)[column] for n, column in zip((3, 3, 4), contexts[1:], strict=True)
     )
     tying = Tying(shape := Shape(2, across_words=True), contexts[0], *masks)
-    context = tying.context(["a", "b"])
+    context = tying.make_context(["a", "b"])
     units = [step.network[0][2] for each in spoken for step in context.in_context(*each)]
     segments = tying.tie(shape.cut(labels)).segments
     assert segments[:, 0].tolist() == units and len(set(units)) == 8
@@ -112,13 +112,15 @@ def test_training_and_the_graph_choose_the_same_unit_in_every_context():
 
 def test_gradients_equal_autograd():
     generator = torch.Generator().manual_seed(0)
-    descent = Descent(initial([6, 9, 8, 3, 5], generator), Machine(Runtime(threads=1)))
+    descent = Descent(initialise_state([6, 9, 8, 3, 5], generator), Machine(Runtime(threads=1)))
     frames, classes = torch.randn(20, 6, generator=generator), torch.arange(20) % 5
     a, b, c, d = layers = [layer.clone().requires_grad_() for layer in descent.weights]
     hidden = ((frames @ a[:-1] + a[-1]).relu() @ b[:-1] + b[-1]).relu()
     logits = (hidden @ c[:-1] + c[-1]) @ d[:-1] + d[-1]
     torch.nn.functional.cross_entropy(logits, classes, reduction="sum").backward()
-    torch.testing.assert_close(descent.gradients(frames, classes)[0], [x.grad for x in layers])
+    torch.testing.assert_close(
+        descent.compute_gradients(frames, classes)[0], [x.grad for x in layers]
+    )
 
 
 @pytest.mark.parametrize("hidden", [False, True])

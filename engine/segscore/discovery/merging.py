@@ -26,46 +26,54 @@ class Sounds(NamedTuple):
         return Sounds(sums, np.bincount(into, self.counts))
 
 
-def phone_sounds(trainer: Trainer, alignment: Alignment, count: int) -> Sounds:
+def gather_sounds(trainer: Trainer, alignment: Alignment, count: int) -> Sounds:
+    """Sum the sound of each of `count` phones over its examples."""
     sounds = Sounds(np.zeros((count, len(_POINTS) * trainer.size)), np.zeros(count))
-    for phones, frames in trainer.each(_sounds, alignment):
+    for phones, frames in trainer.map_batches(_sample_sounds, alignment):
         np.add.at(sounds.sums, phones, frames)
         np.add.at(sounds.counts, phones, 1)
     return sounds
 
 
-def _sounds(_: Worker, alignment: Alignment, number: int) -> tuple[np.ndarray, np.ndarray]:
-    phones, frames = alignment.labels(number).phones, alignment.batch(number).frames
+def _sample_sounds(_: Worker, alignment: Alignment, number: int) -> tuple[np.ndarray, np.ndarray]:
+    phones = alignment.read_labels(number).phones
+    frames = alignment.read_batch(number).frames
     places = phones[:, [START]] + (phones[:, [DURATION]] * _POINTS).astype(np.int64)
     return phones[:, PHONE], frames[places].reshape(-1, len(_POINTS) * frames.shape[1])
 
 
-def mergers(sounds: Sounds, words: Transcriptions) -> Iterator[np.ndarray]:
-    """Each phone's class [P], at first its own, and then after each merger by Ward's method.
+def merge_stepwise(sounds: Sounds, words: Transcriptions) -> Iterator[np.ndarray]:
+    """Yield each phone's class [P]: its own, and then that after each merger by Ward's method.
 
     A merger that would spell two words alike is passed over (II-e, III-d). A class is named by
     one of its phones. Only each class's nearest neighbour is kept, so memory is linear in P.
     """
     sizes = np.maximum(sounds.counts, 0.5)
     centres = sounds.sums / sizes[:, None]
-    norms, classes = np.square(centres).sum(1), np.arange(len(sizes))
+    norms = np.square(centres).sum(1)
+    classes = np.arange(len(sizes))
     strings = _DistinctStrings(words, len(sizes))
     barred: list[list[int]] = [[phone] for phone in range(len(sizes))]
     # A partner of -1 is yet to be found. Mergers only raise costs, so the old cost is a bound.
-    partners, costs = np.full(len(sizes), -1), np.zeros(len(sizes))
+    partners = np.full(len(sizes), -1)
+    costs = np.zeros(len(sizes))
     yield classes.copy()
-    while costs[a := int(costs.argmin())] < np.inf:
-        if (b := int(partners[a])) < 0:
+    while costs.min() < np.inf:
+        a = int(costs.argmin())
+        b = int(partners[a])
+        if b < 0:
             products = (torch.from_numpy(centres) @ torch.from_numpy(centres[a])).numpy()
             row = (norms + norms[a] - 2 * products) / (1 / sizes + 1 / sizes[a])
             row[classes[barred[a]]] = np.inf
-            partners[a], costs[a] = row.argmin(), row.min()
+            partners[a] = row.argmin()
+            costs[a] = row.min()
         elif strings.merge(a, b):
             centres[a] = (sizes[a] * centres[a] + sizes[b] * centres[b]) / (sizes[a] + sizes[b])
             sizes[a] += sizes[b]
             barred[a] += barred[b]
             classes[classes == b] = a
-            norms[a], norms[b], costs[b] = np.square(centres[a]).sum(), np.inf, np.inf
+            norms[a] = np.square(centres[a]).sum()
+            norms[b] = costs[b] = np.inf
             partners[(partners == a) | (partners == b)] = -1
             yield classes.copy()
         else:
@@ -73,20 +81,22 @@ def mergers(sounds: Sounds, words: Transcriptions) -> Iterator[np.ndarray]:
             partners[a] = -1
 
 
-def rough_classes(sounds: Sounds, words: Transcriptions, most: int, seed: int) -> np.ndarray:
-    """[P]: about `most` classes by k-means, which takes linear time, and keeps words apart too."""
+def merge_roughly(sounds: Sounds, words: Transcriptions, most: int, seed: int) -> np.ndarray:
+    """Put the phones [P] in about `most` classes by k-means, in linear time. Words stay apart."""
     sizes = np.maximum(sounds.counts, 0.5)
     _, clusters = k_means(sounds.sums / sizes[:, None], most, np.random.default_rng(seed), sizes)
-    strings, classes = _DistinctStrings(words, len(sizes)), np.arange(len(sizes))
+    strings = _DistinctStrings(words, len(sizes))
+    classes = np.arange(len(sizes))
     firsts: dict[int, int] = {}
     for phone, cluster in enumerate(clusters.tolist()):
-        if (first := firsts.setdefault(cluster, phone)) != phone and strings.merge(first, phone):
+        first = firsts.setdefault(cluster, phone)
+        if first != phone and strings.merge(first, phone):
             classes[phone] = first
     return renumber_classes(classes)
 
 
 def renumber_classes(classes: np.ndarray) -> np.ndarray:
-    """The same classes, numbered from 0 in the order of their first phones."""
+    """Number the classes from 0, in the order of their first phones."""
     _, firsts, places = np.unique(classes, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(firsts))[places]
 

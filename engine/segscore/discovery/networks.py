@@ -24,7 +24,7 @@ from segscore.models.context import (
 )
 from segscore.models.model import Model
 from segscore.training.alignments import PHONE, Alignment, Labels
-from segscore.training.durations import log_normal
+from segscore.training.durations import fit_log_normal
 from segscore.training.fitting import Growth, fit
 from segscore.training.trainer import Trainer
 from segscore.training.worker import Worker
@@ -58,7 +58,7 @@ class PhoneInventory:
     def count(self) -> int:
         return 1 + max(phone for phone, _ in self.strings)
 
-    def networks(self) -> list[Topology]:
+    def make_networks(self) -> list[Topology]:
         heard: list[dict[tuple[int, ...], int]] = [{} for _ in range(self.count)]
         for (phone, string), count in sorted(self.strings.items()):
             heard[phone][string] = count
@@ -71,49 +71,50 @@ class PhoneInventory:
             strings[int(into[phone]), string] += count
         return dataclasses.replace(self, words=rename_phones(self.words, into), strings=strings)
 
-    def without_spare_units(self) -> "PhoneInventory":
-        """Without the subphonetic units that no phone is heard as any more."""
+    def drop_spare_units(self) -> "PhoneInventory":
+        """Drop the subphonetic units that no phone is heard as any more."""
         used = sorted({SILENCE, FILLER}.union(*(string for _, string in self.strings)))
         new = {unit: i for i, unit in enumerate(used)}
         strings = {(p, tuple(new[u] for u in own)): n for (p, own), n in self.strings.items()}
         bank = self.bank.select(torch.tensor(used))
         return dataclasses.replace(self, strings=Counter(strings), bank=bank)
 
-    def model(self, trainer: Trainer) -> Model:
-        """Phone p is `phones[p]` of the model."""
+    def make_model(self, trainer: Trainer) -> Model:
+        """Make the model, in which phone p is `phones[p]`."""
         names = make_names("p", self.count)
-        context = ContextDependency.plain(zip(names, self.networks(), strict=True))
+        context = ContextDependency.plain(zip(names, self.make_networks(), strict=True))
         units = (*SPECIAL_NAMES, *make_names("u", self.bank.units - len(SPECIAL_NAMES)))
         lexicon = make_lexicon(self.words, names)
-        model = trainer.model(FAMILY, self.bank, units, context, lexicon, _DURATION_WEIGHT)
+        model = trainer.make_model(FAMILY, self.bank, units, context, lexicon, _DURATION_WEIGHT)
         return dataclasses.replace(model, mllt=self.mllt)
 
     def refit(self, trainer: Trainer, alignment: Alignment, growth: Growth) -> "PhoneInventory":
-        """With networks and units fitted to `alignment`. A phone that it lacks stays as it is."""
+        """Fit the networks and units to `alignment`. A phone that it lacks stays as it is."""
         strings: Strings = Counter()
-        for part in trainer.each(_strings, alignment):
+        for part in trainer.map_batches(_count_strings, alignment):
             strings.update(part)
         heard = {phone for phone, _ in strings}
         strings.update({key: count for key, count in self.strings.items() if key[0] not in heard})
         bank = fit(
-            trainer, self.bank, alignment, growth=growth, passes=3, durations=subphone_durations
+            trainer, self.bank, alignment, growth=growth, passes=3, durations=fit_subphone_durations
         )
         return PhoneInventory(self.words, strings, bank, alignment.mllt)
 
 
-def subphone_durations(counts: np.ndarray) -> np.ndarray:
-    """Unlike a phone, a part of one is often only a few frames long."""
-    return log_normal(counts, np.arange(len(counts)), counts.shape[1], usual_shortest=0)
+def fit_subphone_durations(counts: np.ndarray) -> np.ndarray:
+    """Fit durations that allow a few frames, which is short for a phone but usual for a part."""
+    return fit_log_normal(counts, np.arange(len(counts)), counts.shape[1], usual_shortest=0)
 
 
 def merge_strings(strings: Mapping[tuple[int, ...], int]) -> Topology:
-    """One network for these strings and their counts. A state is a number of units so far."""
+    """Make one network of these strings and their counts. A state is a number of units so far."""
     depths: dict[int, Counter[_Arc]] = defaultdict(Counter)
     for string, count in strings.items():
         path = string if len(string) <= _DEEPEST else (*string[: _DEEPEST - 1], string[-1])
         for depth, unit in enumerate(path):
             depths[depth][_Arc(unit, depth == len(path) - 1)] += count
-    arcs, total = [], depths[0].total()
+    arcs = []
+    total = depths[0].total()
     for depth, seen in sorted(depths.items()):
         least = min(_RARE * total, max(seen.values()))
         kept: dict[_Arc, float] = {arc: n for arc, n in seen.items() if n >= least}
@@ -129,7 +130,7 @@ def merge_strings(strings: Mapping[tuple[int, ...], int]) -> Topology:
 
 
 def make_names(prefix: str, count: int) -> list[str]:
-    """Names that sort as their numbers do. A lone last digit would be taken for stress."""
+    """Make names that sort as their numbers do. A lone last digit would be taken for stress."""
     return [f"{prefix}{i + 1:0{max(len(str(count)), 2)}}" for i in range(count)]
 
 
@@ -141,8 +142,8 @@ def make_lexicon(words: Transcriptions, names: Sequence[str]) -> Lexicon:
     return Lexicon({w: (Pronunciation(tuple(names[p] for p in own)),) for w, own in words.items()})
 
 
-def strings_within(labels: Labels, spans: np.ndarray) -> list[tuple[int, ...]]:
-    """The units of speech in each row of `labels.phones` or `labels.words`."""
+def list_strings(labels: Labels, spans: np.ndarray) -> list[tuple[int, ...]]:
+    """List the units of speech in each row of `labels.phones` or `labels.words`."""
     speech = labels.segments[labels.segments[:, UNIT] > FILLER]
     edges = np.searchsorted(
         speech[:, START], [spans[:, START], spans[:, START] + spans[:, DURATION]]
@@ -151,7 +152,7 @@ def strings_within(labels: Labels, spans: np.ndarray) -> list[tuple[int, ...]]:
     return [tuple(units[first:last]) for first, last in edges.T.tolist()]
 
 
-def _strings(_: Worker, alignment: Alignment, number: int) -> Strings:
-    labels = alignment.labels(number)
+def _count_strings(_: Worker, alignment: Alignment, number: int) -> Strings:
+    labels = alignment.read_labels(number)
     phones = labels.phones[:, PHONE].tolist()
-    return Counter(zip(phones, strings_within(labels, labels.phones), strict=True))
+    return Counter(zip(phones, list_strings(labels, labels.phones), strict=True))

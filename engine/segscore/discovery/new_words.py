@@ -46,7 +46,7 @@ def spell_new_words(
     reading: Reading,
     cache: Path | None = None,
 ) -> Trained:
-    """`model`, whose units and words stay as they are, with the words that it lacked."""
+    """Add to `model` the words that it lacks. Its units and its own words stay as they are."""
     machine = Machine(runtime)
     speller = PhonemeRecognizer(model, machine)
     words, failures = _find_new_words(utterances, model.lexicon)
@@ -54,21 +54,25 @@ def spell_new_words(
     reader = FeatureReader(model, machine, reading, cache)
     for batch in reader.batches(speaker_blocks(utterances)):  # all count toward a speaker's CMVN
         for item in (item for block in batch.blocks for item in block):
+            name = item.id if isinstance(item, Failure) else item.utterance.id
+            if name not in words:
+                continue
             if isinstance(item, Failure):
-                failures += [item] * (item.id in words)
-            elif (name := item.utterance.id) in words and item.duration > _LONGEST:
+                failures.append(item)
+            elif item.duration > _LONGEST:
                 failures.append(Failure(name, f"one word should take under {_LONGEST:g} s"))
-            elif name in words and item.steady:
+            elif item.steady:
                 failures.append(Failure(name, "its level is too steady for speech"))
-            elif name in words:
+            else:
                 recordings[words[name]].append(item)
 
-    ranked = {word: speller.spellings(own) for word, own in sorted(recordings.items())}
+    ranked = {word: speller.rank_spellings(own) for word, own in sorted(recordings.items())}
     entries = model.lexicon.entries | _deal_spellings(ranked, model.lexicon)
     for word in ranked.keys() - entries.keys():
         cause = "no spelling of its own fits it"
         failures += [Failure(item.utterance.id, cause) for item in recordings[word]]
-    if not (added := len(entries) - len(model.lexicon.entries)):
+    added = len(entries) - len(model.lexicon.entries)
+    if not added:
         raise InputError(f"no new word could be spelt. {': '.join(min(failures))}")
     metrics = {"new_words": added, "unknown_words": len(set(words.values()) - entries.keys())}
     return Trained(dataclasses.replace(model, lexicon=Lexicon(entries)), sorted(failures), metrics)
@@ -80,16 +84,18 @@ class PhonemeRecognizer:
     def __init__(self, model: Model, machine: Machine) -> None:
         if model.family != FAMILY:
             raise InputError(f"model= must be one that discover made, not family={model.family}")
-        if len(phonemes := model.phones) > _MOST_PHONEMES:
+        phonemes = model.phones
+        if len(phonemes) > _MOST_PHONEMES:
             cause = f"at most {_MOST_PHONEMES} phonemes, and this one has {len(phonemes)}"
             raise InputError(f"new words need a model of {cause}")
-        self._model, self._machine = model, machine
+        self._model = model
+        self._machine = machine
         # Each phoneme is a word here, so context must cross words.
         context = dataclasses.replace(model.context, across_words=True, pause_cost=_PAUSE_COST)
         arcs = [WordArc(state, 1, phoneme) for state in (0, 1) for phoneme in phonemes]
         self._decoder = Decoder(
             dataclasses.replace(model, context=context),
-            _lexicon([(phoneme,) for phoneme in phonemes]),
+            _make_lexicon([(phoneme,) for phoneme in phonemes]),
             WordGraph(2, arcs, {1: 0.0}),
             Decoding(
                 insertion_penalty=_PHONEME_COST, exact=True, nbest=_SPELLINGS, confidence=False
@@ -97,13 +103,14 @@ class PhonemeRecognizer:
             machine,
         )
 
-    def spellings(self, recordings: list[Features]) -> list[Spelling]:
-        """Those heard in any of the recordings. The one that fits them all best comes first."""
+    def rank_spellings(self, recordings: list[Features]) -> list[Spelling]:
+        """Rank the spellings heard in any of the recordings, by how well they fit them all."""
         results = (r for r in self._decoder.decode(recordings) if not isinstance(r, Failure))
-        if not (heard := sorted({each.words for result in results for each in result.nbest})):
+        heard = sorted({each.words for result in results for each in result.nbest})
+        if not heard:
             return []
         scores = np.array(
-            WordScorer(self._model, _lexicon(heard), self._machine).scores(recordings)
+            WordScorer(self._model, _make_lexicon(heard), self._machine).scores(recordings)
         )
         scores -= _PHONEME_COST * np.array([len(spelling) for spelling in heard])
         fits = np.isfinite(scores)
@@ -113,7 +120,7 @@ class PhonemeRecognizer:
 def _deal_spellings(
     ranked: dict[str, list[Spelling]], old: Lexicon
 ) -> dict[str, tuple[Pronunciation, ...]]:
-    """The words take turns at their best spelling that no word has yet."""
+    """Let the words take turns at their best spelling that no word has yet."""
     taken = {way.phones for ways in old.entries.values() for way in ways}
     entries: dict[str, tuple[Pronunciation, ...]] = {}
     for _, (word, own) in itertools.product(range(_SPELLINGS), ranked.items()):
@@ -123,15 +130,17 @@ def _deal_spellings(
     return entries
 
 
-def _lexicon(spellings: Sequence[Spelling]) -> Lexicon:
+def _make_lexicon(spellings: Sequence[Spelling]) -> Lexicon:
     return Lexicon({" ".join(spelling): (Pronunciation(spelling),) for spelling in spellings})
 
 
 def _find_new_words(
     utterances: Sequence[Utterance], known: Lexicon
 ) -> tuple[dict[str, str], list[Failure]]:
-    """The new word of each recording that will be heard, by id; and those that are not one word."""
-    found, failures, old = defaultdict(list), [], set()
+    """Find the new word of each recording to be heard, by id, and those that are not one word."""
+    found = defaultdict(list)
+    failures = []
+    old = set()
     for utterance in utterances:
         if len(said := tokenise(utterance.text or "")) != 1:
             cause = f"its transcript has {len(said)} words, and a new word must be said alone"

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from segscore.discovery.agreement import disagreement, string_distances
-from segscore.discovery.merging import Sounds, mergers, renumber_classes
+from segscore.discovery.agreement import compare_strings, measure_disagreement
+from segscore.discovery.merging import Sounds, merge_stepwise, renumber_classes
 from segscore.discovery.networks import PhoneInventory, Transcriptions, rename_phones
 from segscore.discovery.phones import transcribe_samples
 from segscore.discovery.samples import Sample
@@ -30,43 +30,45 @@ class Phonemes:
     def count(self) -> int:
         return 1 + max(map(max, self.words.values()))
 
-    def in_phones(self) -> Transcriptions:
-        return {w: tuple(self.choices[c] for c in _contexts(own)) for w, own in self.words.items()}
+    def spell_in_phones(self) -> Transcriptions:
+        return {
+            w: tuple(self.choices[c] for c in _list_contexts(own)) for w, own in self.words.items()
+        }
 
 
 def find_phonemes(
     trainer: Trainer, phones: PhoneInventory, sounds: Sounds, judges: Sequence[Sample], most: int
 ) -> Phonemes:
-    """At most `most` phonemes (III-c), unless words cannot be kept apart with so few (III-d)."""
-    steps = list(mergers(sounds, phones.words))
+    """Find at most `most` phonemes (III-c), unless so few cannot keep words apart (III-d)."""
+    steps = list(merge_stepwise(sounds, phones.words))
     steps = steps[min(max(phones.count - most, 0), len(steps) - 1) :]
     candidates = [renumber_classes(step) for step in steps[:: -(-len(steps) // _MOST_CANDIDATES)]]
-    heard, words = (
-        transcribe_samples(trainer, phones, judges),
-        np.array([each.word for each in judges]),
-    )
+    heard = transcribe_samples(trainer, phones, judges)
+    words = np.array([each.word for each in judges])
     scores = []
     for classes in candidates:
         costs = 1.0 * (classes != classes[:, None])
-        scores.append(disagreement(string_distances(heard, costs, trainer.machine.runtime), words))
+        scores.append(
+            measure_disagreement(compare_strings(heard, costs, trainer.machine.runtime), words)
+        )
     best = max(i for i, score in enumerate(scores) if score <= _TOLERANCE * min(scores))
     spelt = rename_phones(phones.words, candidates[best])
-    return Phonemes(spelt, commonest_phones(spelt, phones.words), candidates[best], scores[best])
+    return Phonemes(spelt, choose_phones(spelt, phones.words), candidates[best], scores[best])
 
 
-def commonest_phones(phonemes: Transcriptions, phones: Transcriptions) -> dict[Context, int]:
-    """Where two phones of a phoneme have the same neighbours, no rule can part them: one wins."""
+def choose_phones(phonemes: Transcriptions, phones: Transcriptions) -> dict[Context, int]:
+    """Choose the commonest phone for each context, since no rule can part two that share one."""
     votes: dict[Context, Counter[int]] = defaultdict(Counter)
     for word, own in phonemes.items():
-        for context, phone in zip(_contexts(own), phones[word], strict=True):
+        for context, phone in zip(_list_contexts(own), phones[word], strict=True):
             votes[context][phone] += 1
     return {context: own.most_common(1)[0][0] for context, own in votes.items()}
 
 
-def context_rules(
+def make_context_rules(
     choices: Mapping[Context, int], networks: Sequence[Topology], names: Sequence[str]
 ) -> ContextDependency:
-    """III-b: rules that give each context its phone, and any other a phone of the same phoneme.
+    """Make rules that give each context its phone, and any other one of the phoneme's (III-b).
 
     A rule names one side alone where that is enough, so that it also holds in new words.
     """
@@ -74,10 +76,14 @@ def context_rules(
     seen: dict[int, dict[tuple[str, str], int]] = defaultdict(dict)
     for (left, phoneme, right), phone in sorted(choices.items()):
         seen[phoneme][around[left], around[right]] = phone
-    return ContextDependency(({names[p]: tuple(_rules(seen[p], networks)) for p in sorted(seen)},))
+    return ContextDependency(
+        ({names[p]: tuple(_make_rules(seen[p], networks)) for p in sorted(seen)},)
+    )
 
 
-def _rules(seen: dict[tuple[str, str], int], networks: Sequence[Topology]) -> Iterator[ContextRule]:
+def _make_rules(
+    seen: dict[tuple[str, str], int], networks: Sequence[Topology]
+) -> Iterator[ContextRule]:
     usual, *others = (phone for phone, _ in Counter(seen.values()).most_common())
     for phone in others:
         own = {pair for pair, chosen in seen.items() if chosen == phone}
@@ -94,5 +100,5 @@ def _rules(seen: dict[tuple[str, str], int], networks: Sequence[Topology]) -> It
     yield ContextRule(networks[usual])
 
 
-def _contexts(phonemes: tuple[int, ...]) -> list[Context]:
+def _list_contexts(phonemes: tuple[int, ...]) -> list[Context]:
     return list(zip((-1, *phonemes), phonemes, (*phonemes[1:], -1), strict=False))

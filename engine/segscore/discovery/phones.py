@@ -8,15 +8,20 @@ import numpy as np
 import torch
 
 from segscore.decoding.phone_loop import PhoneLoop
-from segscore.discovery.agreement import confusion, string_distances
+from segscore.discovery.agreement import compare_strings, measure_confusion
 from segscore.discovery.merging import (
     Sounds,
-    mergers,
-    phone_sounds,
+    gather_sounds,
+    merge_roughly,
+    merge_stepwise,
     renumber_classes,
-    rough_classes,
 )
-from segscore.discovery.networks import PhoneInventory, Strings, strings_within, subphone_durations
+from segscore.discovery.networks import (
+    PhoneInventory,
+    Strings,
+    fit_subphone_durations,
+    list_strings,
+)
 from segscore.discovery.samples import Sample
 from segscore.discovery.subphones import LONGEST_SEGMENT
 from segscore.formats.store import Arrays
@@ -34,18 +39,22 @@ _ROUNDS = 3
 _ROUGH = 4  # times the most phones allowed; Ward's method is too slow to start from more
 # No later level can part two phones again, so fewer must be clearly less confusing to win.
 _TOLERANCE = 1.5
-_SIZES, _SHRINK = 3, 0.7  # II-c: how many numbers of phones are tried, each this share of the last
+_SIZES = 3  # II-c: how many numbers of phones are tried
+_SHRINK = 0.7  # each is this share of the last
 
 
 def find_phones(
     trainer: Trainer, labelled: Alignment, units: int, judges: Sequence[Sample], settings: Discovery
 ) -> tuple[PhoneInventory, float]:
-    """The phones of `labelled`'s words, and their confusion (II-d, II-e)."""
-    bank = fit(trainer, _blank(units, trainer.size), labelled, durations=subphone_durations)
+    """Find the phones of `labelled`'s words, and their confusion (II-d, II-e)."""
+    bank = fit(
+        trainer, _make_blank_units(units, trainer.size), labelled, durations=fit_subphone_durations
+    )
     growth = Growth(min(settings.trajectories, 2), EXAMPLES, settings.seed)
-    sequences, spellings = defaultdict(list), list(trainer.words)
-    for labels in map(labelled.labels, labelled.batches):
-        strings = strings_within(labels, labels.words)
+    sequences = defaultdict(list)
+    spellings = list(trainer.words)
+    for labels in map(labelled.read_labels, labelled.batches):
+        strings = list_strings(labels, labels.words)
         for word, string in zip(labels.words[:, WORD], strings, strict=True):
             sequences[spellings[word]].append(string)
 
@@ -53,10 +62,10 @@ def find_phones(
     for length in _UNITS_IN_A_PHONE:
         phones = PhoneInventory(*_divide_words(sequences, length), bank, labelled.mllt)
         for _ in range(_ROUNDS):
-            alignment = trainer.align(phones.model(trainer))
+            alignment = trainer.align(phones.make_model(trainer))
             phones = phones.refit(trainer, alignment, growth)
         candidates += _merge_phones(
-            phones, phone_sounds(trainer, alignment, phones.count), settings
+            phones, gather_sounds(trainer, alignment, phones.count), settings
         )
 
     scores = trainer.run_step(_judge_candidates, trainer, candidates, judges)["scores"].tolist()
@@ -68,19 +77,22 @@ def find_phones(
 def _judge_candidates(
     trainer: Trainer, candidates: list[PhoneInventory], judges: Sequence[Sample]
 ) -> Arrays:
-    words, runtime = np.array([sample.word for sample in judges]), trainer.machine.runtime
+    words = np.array([sample.word for sample in judges])
+    runtime = trainer.machine.runtime
     scores = []
     for each in candidates:
-        heard, costs = transcribe_samples(trainer, each, judges), 1 - np.eye(each.count)
-        scores.append(confusion(string_distances(heard, costs, runtime), words))
+        heard = transcribe_samples(trainer, each, judges)
+        costs = 1 - np.eye(each.count)
+        scores.append(measure_confusion(compare_strings(heard, costs, runtime), words))
     return {"scores": np.array(scores)}
 
 
 def transcribe_samples(
     trainer: Trainer, phones: PhoneInventory, samples: Sequence[Sample]
 ) -> list[list[int]]:
-    """Each sample as the best string of any phones, heard without knowing its word."""
-    model, machine = phones.model(trainer), trainer.machine
+    """Hear each sample as the best string of any phones, without knowing its word."""
+    model = phones.make_model(trainer)
+    machine = trainer.machine
     numbers = {name: i for i, name in enumerate(model.phones)}
     frames = [machine.upload(sample.frames) for sample in samples]
     heard = PhoneLoop(model, machine).decode(frames)
@@ -90,14 +102,17 @@ def transcribe_samples(
 def _merge_phones(
     phones: PhoneInventory, sounds: Sounds, settings: Discovery
 ) -> Iterator[PhoneInventory]:
-    """`phones` at each size that is tried, or at the least size that keeps words apart."""
-    if phones.count > (rough := _ROUGH * settings.phones):
-        classes = rough_classes(sounds, phones.words, rough, settings.seed)
-        phones, sounds = phones.merge(classes), sounds.merge(classes)
+    """Yield `phones` at each size that is tried, or at the least size that keeps words apart."""
+    rough = _ROUGH * settings.phones
+    if phones.count > rough:
+        classes = merge_roughly(sounds, phones.words, rough, settings.seed)
+        phones = phones.merge(classes)
+        sounds = sounds.merge(classes)
     size = phones.count + 1
     wanted = {max(round(min(phones.count, settings.phones) * _SHRINK**i), 2) for i in range(_SIZES)}
-    for classes in mergers(sounds, phones.words):
-        if (size := size - 1) in wanted:
+    for classes in merge_stepwise(sounds, phones.words):
+        size -= 1
+        if size in wanted:
             yield phones.merge(renumber_classes(classes))
         if size == min(wanted):
             return
@@ -108,8 +123,9 @@ def _merge_phones(
 def _divide_words(
     sequences: dict[str, list[tuple[int, ...]]], length: float
 ) -> tuple[dict[str, tuple[int, ...]], Strings]:
-    """Each word with phones of its own, of about `length` units, that share its strings equally."""
-    words, first = {}, 0
+    """Give each word its own phones, of about `length` units, which share its strings equally."""
+    words = {}
+    first = 0
     strings: Strings = Counter()
     for word, own in sorted(sequences.items()):
         count = max(round(statistics.median(map(len, own)) / length), 1)
@@ -122,7 +138,7 @@ def _divide_words(
     return words, strings
 
 
-def _blank(subphones: int, size: int) -> Trajectories:
+def _make_blank_units(subphones: int, size: int) -> Trajectories:
     units = subphones + FIRST_UNIT
     return Trajectories(
         Gaussians(torch.zeros(units, _STATES, size), torch.ones(units, _STATES, size)),

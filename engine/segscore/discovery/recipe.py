@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from segscore.discovery.feedback import learn_metric
-from segscore.discovery.merging import phone_sounds
+from segscore.discovery.merging import gather_sounds
 from segscore.discovery.networks import PhoneInventory, make_lexicon, make_names
-from segscore.discovery.phonemes import Phonemes, context_rules, find_phonemes
+from segscore.discovery.phonemes import Phonemes, find_phonemes, make_context_rules
 from segscore.discovery.phones import EXAMPLES, find_phones
-from segscore.discovery.samples import choose_samples, group_isolated_words, judges
+from segscore.discovery.samples import choose_judges, choose_samples, group_isolated_words
 from segscore.discovery.subphones import find_subphones, label_subphones
 from segscore.errors import examples
 from segscore.kernels.machine import Machine
@@ -23,9 +23,9 @@ from segscore.runtime.resources import limit_threads
 from segscore.settings.discovery import Discovery
 from segscore.settings.runtime import Reading, Runtime
 from segscore.training.fitting import Growth
-from segscore.training.labelling import phonemic_sources
+from segscore.training.labelling import learn_sources
 from segscore.training.mllt import can_estimate_mllt, estimate_mllt
-from segscore.training.recipe import Trained, finish
+from segscore.training.recipe import Trained, finish_model
 from segscore.training.trainer import Trainer
 
 _FEW = 10  # a word with fewer recordings also needs copies at other speeds
@@ -43,8 +43,13 @@ def discover_model(
     work: Path,
     cache: Path | None = None,
 ) -> Trained:
-    """A second call with the same `work` folder goes on from where the first one stopped."""
-    words, machine = group_isolated_words(utterances), Machine(runtime)
+    """Learn units and a lexicon from recordings of single words.
+
+    The arguments are those of `train_model`, and a second call with the same `work` folder goes on
+    from where the first one stopped.
+    """
+    words = group_isolated_words(utterances)
+    machine = Machine(runtime)
     chosen = choose_samples(words)
     lexicon = Lexicon(dict.fromkeys(words, ()))  # it only gives each word its one spelling
     with limit_threads(1), machine.exact():  # so that no product depends on the cores
@@ -52,18 +57,20 @@ def discover_model(
         few = statistics.median(map(len, words.values())) < _FEW
         speeds = _SPEEDS if few and trainer.front_end.settings.sample_rate else ()
         trainer.perturb(speeds)
-        held, growth = judges(trainer), Growth(settings.trajectories, EXAMPLES, settings.seed)
+        held = choose_judges(trainer)
+        growth = Growth(settings.trajectories, EXAMPLES, settings.seed)
 
         metric = None
         for done in range(settings.feedback + 1):
             trainer.stage = "subphones"
             subphones = find_subphones(trainer, held, settings, metric)
-            labelled, units = label_subphones(trainer, subphones), len(subphones.centres)
+            labelled = label_subphones(trainer, subphones)
+            units = len(subphones.centres)
             trainer.stage = "phones"
             phones, score = find_phones(trainer, labelled, units, held, settings)
-            alignment = trainer.align(phones.model(trainer))
+            alignment = trainer.align(phones.make_model(trainer))
             phones = phones.refit(trainer, alignment, growth)
-            sounds = phone_sounds(trainer, alignment, phones.count)
+            sounds = gather_sounds(trainer, alignment, phones.count)
             phonemes = find_phonemes(trainer, phones, sounds, held, settings.phonemes)
             if done < settings.feedback:
                 metric = learn_metric(trainer, labelled, units, alignment, phonemes.classes)
@@ -73,17 +80,17 @@ def discover_model(
             trainer = Trainer(utterances, lexicon, front_end, machine, reading, work / "all", cache)
             trainer.perturb(speeds)
         trainer.stage = "phonemes"
-        phones = dataclasses.replace(phones, words=phonemes.in_phones())
-        model = _phonemic(trainer, _train_phones(trainer, phones, growth), phonemes)
+        phones = dataclasses.replace(phones, words=phonemes.spell_in_phones())
+        model = _make_phonemic_model(trainer, _train_phones(trainer, phones, growth), phonemes)
         alignment = trainer.align(model, trainer.store.originals)
-        model = dataclasses.replace(model, sources=phonemic_sources(trainer, model, alignment))
-        trained = finish(trainer, model, alignment)
+        model = dataclasses.replace(model, sources=learn_sources(trainer, model, alignment))
+        trained = finish_model(trainer, model, alignment)
     if phonemes.count > settings.phonemes:
         message = "the words could not be kept apart with %d phonemes, so there are %d"
         _log.warning(message, settings.phonemes, phonemes.count)
     users = Counter(phoneme for own in phonemes.words.values() for phoneme in set(own))
     metrics = {
-        "unknown_words": _unlearnt_words(trainer, phonemes),
+        "unknown_words": _count_unlearnt_words(trainer, phonemes),
         "level_1": {
             "threshold": round(subphones.threshold, 4),
             "slope_weight": subphones.slope_weight,
@@ -102,21 +109,22 @@ def discover_model(
 
 def _train_phones(trainer: Trainer, phones: PhoneInventory, growth: Growth) -> PhoneInventory:
     for _ in range(_ROUNDS):
-        alignment = trainer.align(phones.model(trainer))
+        alignment = trainer.align(phones.make_model(trainer))
         if can_estimate_mllt(trainer, phones.bank):
             alignment = estimate_mllt(trainer, phones.bank, alignment)
         phones = phones.refit(trainer, alignment, growth)
     return phones
 
 
-def _phonemic(trainer: Trainer, phones: PhoneInventory, phonemes: Phonemes) -> Model:
-    names, phones = make_names("P", phonemes.count), phones.without_spare_units()
-    context = context_rules(phonemes.choices, phones.networks(), names)
+def _make_phonemic_model(trainer: Trainer, phones: PhoneInventory, phonemes: Phonemes) -> Model:
+    names = make_names("P", phonemes.count)
+    phones = phones.drop_spare_units()
+    context = make_context_rules(phonemes.choices, phones.make_networks(), names)
     lexicon = make_lexicon(phonemes.words, names)
-    return dataclasses.replace(phones.model(trainer), context=context, lexicon=lexicon)
+    return dataclasses.replace(phones.make_model(trainer), context=context, lexicon=lexicon)
 
 
-def _unlearnt_words(trainer: Trainer, phonemes: Phonemes) -> int:
+def _count_unlearnt_words(trainer: Trainer, phonemes: Phonemes) -> int:
     if left := [word for word in trainer.words if word not in phonemes.words]:
         message = "%d words have no usable recording of their own, so they are not learnt: %s"
         _log.warning(message, len(left), examples(left))

@@ -15,9 +15,12 @@ from segscore.text.transcripts import tokenise
 from segscore.training.feature_store import Batch
 from segscore.training.trainer import Trainer
 
-SHORTEST, LONGEST = 3, 400  # frames of speech that can be one word
-_LEARNT_FROM, _LEAST_EACH = 600, 8  # recordings in all, unless a word would get too few
-_JUDGES, _LEAST_JUDGES_EACH = 600, 3
+SHORTEST = 3  # frames of speech that can be one word
+LONGEST = 400
+_LEARNT_FROM = 600  # recordings in all
+_LEAST_EACH = 8  # recordings of a word, even if that makes more
+_JUDGES = 600
+_LEAST_JUDGES_EACH = 3
 _MARGIN = 2  # frames of a word that lie beyond its loud ones
 
 
@@ -31,7 +34,7 @@ class Sample(NamedTuple):
 
 
 def group_isolated_words(utterances: Sequence[Utterance]) -> dict[str, list[Utterance]]:
-    """The recordings of each word that is said alone, under its commonest spelling."""
+    """Group the recordings of each word that is said alone, under its commonest spelling."""
     found = defaultdict(list)
     for utterance in sorted(utterances, key=lambda u: (u.speaker or "", u.id)):
         if len(said := tokenise(utterance.text or "")) == 1:
@@ -49,28 +52,29 @@ def group_isolated_words(utterances: Sequence[Utterance]) -> dict[str, list[Utte
 
 
 def choose_samples(words: dict[str, list[Utterance]]) -> list[Utterance]:
-    """Some recordings of each word: as many as the levels need."""
+    """Choose as many recordings of each word as the levels need."""
     most = max(_LEARNT_FROM // len(words), _LEAST_EACH)
     return [utterance for own in words.values() for utterance in spread(own, most)]
 
 
-def samples_of(words: dict[str, int], batch: Batch) -> Iterator[tuple[int, Sample]]:
-    """Each recording in `batch` that can be one word, after the frame at which it begins."""
+def find_samples(words: dict[str, int], batch: Batch) -> Iterator[tuple[int, Sample]]:
+    """Yield each recording in `batch` that can be one word, after the frame at which it begins."""
     for said, (first, last) in zip(batch.transcripts, batch.spans, strict=True):
         loud = batch.loud[first:last]
         low, high = end_points(loud)
         inside = low + np.flatnonzero(loud[low:high])
         if len(said) == 1 and len(inside):
-            start, end = max(inside[0] - _MARGIN, 0), min(inside[-1] + 1 + _MARGIN, len(loud))
+            start = max(inside[0] - _MARGIN, 0)
+            end = min(inside[-1] + 1 + _MARGIN, len(loud))
             if SHORTEST <= end - start <= LONGEST:
                 yield first, Sample(words[said[0]], batch.frames[first:last], start, end)
 
 
-def judges(trainer: Trainer) -> list[Sample]:
-    """A bounded number of samples, held in memory. Words that come several times go first."""
+def choose_judges(trainer: Trainer) -> list[Sample]:
+    """Choose a bounded number of samples to hold in memory. Repeated words go first."""
     places = defaultdict(list)
     for number in trainer.store.batches:
-        for first, sample in samples_of(trainer.words, trainer.store.read(number)):
+        for first, sample in find_samples(trainer.words, trainer.store.read(number)):
             places[sample.word].append((number, first))
     if len(places) < 2:
         failed = trainer.store.failures
@@ -90,7 +94,7 @@ def judges(trainer: Trainer) -> list[Sample]:
     held = []
     for number in trainer.store.batches:
         batch = trainer.store.read(number)
-        for first, (word, frames, start, end) in samples_of(trainer.words, batch):
+        for first, (word, frames, start, end) in find_samples(trainer.words, batch):
             if (number, first) in wanted:
                 held.append(Sample(word, frames[start:end].copy(), 0, end - start))
     return held

@@ -26,7 +26,7 @@ def linear_segmentation(
     longest: int | None = None,
     per_frame: bool = False,
 ) -> Segmentation:
-    """The best division of each of `features` [B, T, F] into 1, 2, ... `segments` straight lines.
+    """Divide each of `features` [B, T, F] best into 1, 2, ... `segments` straight lines.
 
     d(i, j) is the squared distance of the frames i to j - 1 from their least-squares line, summed
     over frames and features. With `per_frame` it is their mean instead, as in the paper. Then
@@ -49,13 +49,14 @@ def linear_segmentation(
         raise InputError(f"longest={longest} is less than shortest={shortest}")
     segments = segments or max(frames // shortest, 1)
     longest = max(min(longest or frames, frames), 1)
-    costs = _distortions(_centre(features, sizes), shortest, longest, per_frame)
+    costs = _measure_distortions(_centre(features, sizes), shortest, longest, per_frame)
 
     # g(n, j) is kept at column j + D, so that window j of `before` is g(n, j - D) to g(n, j - 1).
     best = costs.new_full((batch, longest + frames + 1), torch.inf)
     best[:, longest] = 0
     before = best.unfold(1, longest, 1)[:, : frames + 1]
-    totals, choices = [], []
+    totals = []
+    choices = []
     for _ in range(segments):
         least, choice = (before + costs).min(2)
         best[:, longest:] = least
@@ -74,7 +75,7 @@ def linear_segmentation(
 
 
 def _centre(features: Tensor, sizes: Tensor) -> Tensor:
-    """In float64 and about its own mean, an item's prefix sums stay small and do not cancel."""
+    """Centre each item in float64, so that its prefix sums stay small and do not cancel."""
     inside = (torch.arange(features.shape[1], device=sizes.device) < sizes[:, None])[:, :, None]
     values = torch.where(inside, features.detach().double(), 0)
     if not values.isfinite().all():
@@ -82,8 +83,8 @@ def _centre(features: Tensor, sizes: Tensor) -> Tensor:
     return (values - values.sum(1, keepdim=True) / sizes.clamp(min=1)[:, None, None]) * inside
 
 
-def _distortions(x: Tensor, shortest: int, longest: int, per_frame: bool) -> Tensor:
-    """[B, T+1, D]: at [j, D - d], the distortion of the d frames before j.
+def _measure_distortions(x: Tensor, shortest: int, longest: int, per_frame: bool) -> Tensor:
+    """Return [B, T+1, D], which has at [j, D - d] the distortion of the d frames before j.
 
     It is Σ|x|² - |Σx|²/d - |Σ(t - t̄)x|² / Σ(t - t̄)², and each sum is a difference of prefix sums.
     """

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
-from segscore.discovery.agreement import confusion, string_distances
-from segscore.discovery.samples import SHORTEST, Sample, samples_of
+from segscore.discovery.agreement import compare_strings, measure_confusion
+from segscore.discovery.samples import SHORTEST, Sample, find_samples
 from segscore.discovery.segmentation import linear_segmentation
 from segscore.formats.store import Arrays
 from segscore.kernels.machine import Machine
 from segscore.models.context import FIRST_UNIT
 from segscore.settings.discovery import Discovery
-from segscore.training.alignments import Alignment, Labels, rows
+from segscore.training.alignments import Alignment, Labels, make_table
 from segscore.training.clustering import k_means
-from segscore.training.flat_start import pause
+from segscore.training.flat_start import fill_pause
 from segscore.training.trainer import Trainer
 from segscore.training.worker import Worker
 
@@ -45,7 +45,7 @@ class _Divisions(NamedTuple):
     distortions: np.ndarray
     edges: np.ndarray
 
-    def at(self, threshold: float) -> np.ndarray:
+    def choose_edges(self, threshold: float) -> np.ndarray:
         best = int(np.argmin(self.distortions + threshold * np.arange(len(self.distortions))))
         return self.edges[best, : best + 2].astype(np.int64)  # int16 only while they are held
 
@@ -56,7 +56,7 @@ def find_subphones(
     settings: Discovery,
     learnt: np.ndarray | None = None,
 ) -> Subphones:
-    """The parameters under which the judges' strings of units confuse words least (I-g).
+    """Find the parameters under which the judges' strings of units confuse words least (I-g).
 
     `learnt` is the higher levels' metric, which has weighed the slopes already.
     """
@@ -69,11 +69,11 @@ def _try_parameters(
     trainer: Trainer, judges: Sequence[Sample], settings: Discovery, learnt: np.ndarray | None
 ) -> Arrays:
     weights = _SLOPE_WEIGHTS if learnt is None else (1.0,)
-    divided = _divide(trainer.machine, static_features(trainer), judges)
+    divided = _divide(trainer.machine, count_static_features(trainer), judges)
     words = np.array([each.word for each in judges])
     found = []
-    for threshold in _thresholds(divided):
-        fitted = [lines(each.frames, each.at(threshold)) for each in divided]
+    for threshold in _choose_thresholds(divided):
+        fitted = [fit_lines(each.frames, each.choose_edges(threshold)) for each in divided]
         vectors, misfits = (np.concatenate(column) for column in zip(*fitted, strict=True))
         cuts = np.cumsum([len(own) for own, _ in fitted])[:-1]
         stable = misfits <= np.quantile(misfits, _STABLE)
@@ -81,11 +81,12 @@ def _try_parameters(
         for weight, share in itertools.product(weights, _SHARES):
             metric = np.diag(np.repeat([weight, 1], vectors.shape[1] // 2))
             metric = metric if learnt is None else metric @ learnt
-            points, count = vectors @ metric, max(int(most * share), 2)
+            points = vectors @ metric
+            count = max(int(most * share), 2)
             centres, _ = k_means(points[stable], count, np.random.default_rng(settings.seed))
-            strings = [part.tolist() for part in np.split(_nearest(points, centres), cuts)]
-            distances = string_distances(strings, _unlikeness(centres), trainer.machine.runtime)
-            score = confusion(distances, words)
+            strings = [part.tolist() for part in np.split(_find_nearest(points, centres), cuts)]
+            distances = compare_strings(strings, _compare_centres(centres), trainer.machine.runtime)
+            score = measure_confusion(distances, words)
             found.append(Subphones(threshold, weight, metric, centres, score))
     # One candidate's score is noisy, so each parameter is judged by its mean over the others.
     grid = np.reshape([f.confusion for f in found], (-1, len(weights), len(_SHARES)))
@@ -95,32 +96,41 @@ def _try_parameters(
 
 
 def label_subphones(trainer: Trainer, subphones: Subphones) -> Alignment:
-    """Every sample as a word of subphonetic units, between silences. It has no phones yet."""
-    work = functools.partial(_label, subphones, trainer.words, static_features(trainer))
+    """Label every sample as a word of subphonetic units between silences, with no phones yet."""
+    work = functools.partial(_label, subphones, trainer.words, count_static_features(trainer))
     return trainer.label(work, trainer.store.batches)
 
 
 def _label(
-    subphones: Subphones, vocabulary: dict[str, int], static: int,
-    worker: Worker, alignment: Alignment, number: int,
-) -> Arrays:  # fmt: skip
-    batch = alignment.batch(number)
-    found, segments, words = list(samples_of(vocabulary, batch)), [], []
+    subphones: Subphones,
+    vocabulary: dict[str, int],
+    static: int,
+    worker: Worker,
+    alignment: Alignment,
+    number: int,
+) -> Arrays:
+    batch = alignment.read_batch(number)
+    found = list(find_samples(vocabulary, batch))
+    segments = []
+    words = []
     divided = _divide(worker.machine, static, [sample for _, sample in found])
     for (first, sample), divisions in zip(found, divided, strict=True):
-        edges, start = divisions.at(subphones.threshold), first + sample.start
-        points = lines(divisions.frames, edges)[0] @ subphones.metric
-        units = _nearest(points, subphones.centres) + FIRST_UNIT
-        segments += pause(first, start)
+        edges = divisions.choose_edges(subphones.threshold)
+        start = first + sample.start
+        points = fit_lines(divisions.frames, edges)[0] @ subphones.metric
+        units = _find_nearest(points, subphones.centres) + FIRST_UNIT
+        segments += fill_pause(first, start)
         segments += zip(units, start + edges[:-1], np.diff(edges), strict=True)
-        segments += pause(first + sample.end, first + len(sample.frames))
+        segments += fill_pause(first + sample.end, first + len(sample.frames))
         words.append((sample.word, start, sample.end - sample.start))
     scores = np.zeros(len(batch.utterances))
-    return Labels(rows(segments, 3), rows([], 5), rows(words, 3), scores)._asdict()
+    return Labels(
+        make_table(segments, 3), make_table([], 5), make_table(words, 3), scores
+    )._asdict()
 
 
-def static_features(trainer: Trainer) -> int:
-    """The features that are not derivatives, for which a line's slope stands in."""
+def count_static_features(trainer: Trainer) -> int:
+    """Count the features that are not derivatives. A line's slope stands in for the others."""
     return trainer.size // (1 + (trainer.front_end.settings.deltas or 0))
 
 
@@ -142,7 +152,7 @@ def _divide(machine: Machine, static: int, samples: Sequence[Sample]) -> list[_D
     return machine.in_batches(work, speech, sizes, singly=False)
 
 
-def _thresholds(divided: Sequence[_Divisions]) -> list[float]:
+def _choose_thresholds(divided: Sequence[_Divisions]) -> list[float]:
     curves = [each.distortions[np.isfinite(each.distortions)] for each in divided]
     gains = np.sort(np.concatenate([[0.0], *(-np.diff(curve) for curve in curves)]))[::-1]
     frames = sum(len(each.frames) for each in divided)
@@ -151,12 +161,13 @@ def _thresholds(divided: Sequence[_Divisions]) -> list[float]:
     return sorted({float(gains[rank]) for rank in ranks})
 
 
-def lines(frames: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each segment's slope and mean [n, 2F], and its distortion for each frame [n].
+def fit_lines(frames: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fit each segment's slope and mean [n, 2F], and its distortion for each frame [n].
 
     A slope is measured over its segment's own spread in time, so the tempo does not change it.
     """
-    sizes, starts = np.diff(edges), edges[:-1]
+    sizes = np.diff(edges)
+    starts = edges[:-1]
     times = np.arange(len(frames)) - np.repeat(starts + (sizes - 1) / 2, sizes)
     times /= np.repeat(np.sqrt((sizes**2 - 1) / 12), sizes)
     terms = (frames * times[:, None], frames, np.square(frames).sum(1, keepdims=True))
@@ -164,13 +175,13 @@ def lines(frames: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return means[:, :-1], means[:, -1] - np.square(means[:, :-1]).sum(1)
 
 
-def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def _find_nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     targets = torch.from_numpy(centres).double()
     return torch.cdist(torch.from_numpy(points), targets).argmin(1).numpy()
 
 
-def _unlikeness(centres: np.ndarray) -> np.ndarray:
-    """[K, K], with a mean of 1. At this level units need not all be told apart (section 4.2)."""
+def _compare_centres(centres: np.ndarray) -> np.ndarray:
+    """Return costs [K, K] with a mean of 1. Here units need not all be told apart (section 4.2)."""
     points = torch.from_numpy(centres).double()
     squares = torch.cdist(points, points).square().numpy()
     return squares / max(squares.mean(), 1e-12)

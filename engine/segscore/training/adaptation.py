@@ -20,36 +20,37 @@ from segscore.settings.keys import spell
 from segscore.settings.training import Training
 from segscore.training.aligning import force_align
 from segscore.training.alignments import Alignment
-from segscore.training.bottleneck import network_frames
-from segscore.training.fitting import gather
+from segscore.training.bottleneck import run_network
+from segscore.training.fitting import gather_statistics
 from segscore.training.sat import adapt_alignment
 from segscore.training.trainer import Trainer
 
 _FREE_KEYS = ("vocabulary", "seed")
 _ROUNDS = 2
 # What the first model counts for: frames for a mean and for a variance, and a unit's segments.
-_MEAN_PRIOR, _VARIANCE_PRIOR, _WEIGHT_PRIOR = 10.0, 100.0, 30.0
+_MEAN_PRIOR = 10.0
+_VARIANCE_PRIOR = 100.0
+_WEIGHT_PRIOR = 30.0
 _SOFTNESS = 1.0
 
 
 def require_adaptable(first: Model, settings: Training) -> None:
+    """Refuse a model, or a key, that `init=` cannot work with."""
     if first.family != "stm":
         raise InputError(f"init= needs a model of the family stm, but this one is {first.family}")
     for field in dataclasses.fields(settings):
-        if (
-            field.name not in _FREE_KEYS
-            and (value := getattr(settings, field.name)) != field.default
-        ):
+        value = getattr(settings, field.name)
+        if field.name not in _FREE_KEYS and value != field.default:
             cause = "the model keeps its own features and units"
             raise InputError(f"{field.name}={spell(value)} cannot be used with init=: {cause}")
 
 
 def adapt_model(trainer: Trainer, first: Model, heard: Lexicon) -> tuple[Model, Alignment]:
-    """`first` adapted, with the words `heard`, and the last alignment of the corpus."""
+    """Adapt `first` to the corpus. Return it with the words `heard`, and its last alignment."""
     trainer.stage = "init"
     space = Alignment(trainer.store, trainer.store.batches, identity(trainer.size))
     if first.network:
-        frames = trainer.run_and_store(functools.partial(network_frames, first.network), space)
+        frames = trainer.run_and_store(functools.partial(run_network, first.network), space)
         space = dataclasses.replace(space, bottleneck=frames)
     space = dataclasses.replace(space, mllt=first.mllt, sure=True)
     model = dataclasses.replace(first, lexicon=heard)
@@ -68,13 +69,14 @@ def adapt_model(trainer: Trainer, first: Model, heard: Lexicon) -> tuple[Model, 
 def _adapt_units(
     trainer: Trainer, first: Trajectories, latest: Trajectories, alignment: Alignment
 ) -> Trajectories:
-    return map_estimate(first, gather(trainer, latest, alignment, _SOFTNESS))
+    return estimate_map(first, gather_statistics(trainer, latest, alignment, _SOFTNESS))
 
 
-def map_estimate(prior: Trajectories, statistics: Statistics) -> Trajectories:
-    """Gauvain and Lee's estimate: `prior`, taken for some examples, pooled with the new ones."""
+def estimate_map(prior: Trajectories, statistics: Statistics) -> Trajectories:
+    """Pool `prior`, counted as a few examples, with new statistics (Gauvain and Lee)."""
     assert isinstance(prior.emissions, Gaussians)
-    means, variances = prior.emissions.means.double(), prior.emissions.variances.double()
+    means = prior.emissions.means.double()
+    variances = prior.emissions.variances.double()
     size = means.shape[2]
     squares, totals, counts = torch.from_numpy(statistics.sums).split([size, size, 1], 2)
     means = (totals + _MEAN_PRIOR * means) / (counts + _MEAN_PRIOR)

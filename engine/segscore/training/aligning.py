@@ -6,7 +6,7 @@ from segscore.decoding.parses import read_path, segment_table
 from segscore.decoding.viterbi import Task, Viterbi
 from segscore.formats.store import Arrays
 from segscore.models.model import Model
-from segscore.training.alignments import Alignment, Labels, rows
+from segscore.training.alignments import Alignment, Labels, make_table
 from segscore.training.worker import Worker
 
 ALIGNING_BEAM = 300.0
@@ -15,16 +15,19 @@ ALIGNING_BEAM = 300.0
 def force_align(
     model: Model, vocabulary: dict[str, int], worker: Worker, alignment: Alignment, number: int
 ) -> Arrays:
-    """The batch's `Labels`, in which words have their numbers in `vocabulary`."""
-    batch, frames = worker.batch(alignment, number)
-    graph = worker.graphs(model.context, model.lexicon)
+    """Align a batch, and return its `Labels`. Words have their numbers in `vocabulary`."""
+    batch, frames = worker.load_batch(alignment, number)
+    graph = worker.prepare_graphs(model.context, model.lexicon)
     tasks = [
         Task(frames[start:end], graph(said))
         for said, (start, end) in zip(batch.transcripts, batch.spans, strict=True)
     ]
-    paths = worker.once(Viterbi, model, worker.machine).paths(tasks, ALIGNING_BEAM)
+    paths = worker.make_once(Viterbi, model, worker.machine).paths(tasks, ALIGNING_BEAM)
     numbers = {phone: i for i, phone in enumerate(model.phones)}
-    segments, phones, words, scores = [rows([], 3)], [], [], []
+    segments = [make_table([], 3)]
+    phones = []
+    words = []
+    scores = []
     for (first, _), task, path in zip(batch.spans, tasks, paths, strict=True):
         scores.append(-np.inf if path is None else path.scores.sum())
         if path is None:
@@ -37,5 +40,5 @@ def force_align(
             around = [-1, *(numbers[phone.symbol] for phone in heard), -1]
             for i, (_, start, end, _) in enumerate(heard):
                 phones.append((around[i + 1], first + start, end - start, *around[i : i + 3 : 2]))
-    found = np.concatenate(segments), rows(phones, 5), rows(words, 3), np.array(scores)
+    found = np.concatenate(segments), make_table(phones, 5), make_table(words, 3), np.array(scores)
     return Labels(*found)._asdict()

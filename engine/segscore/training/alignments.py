@@ -19,7 +19,9 @@ from segscore.training.checkpoints import Checkpoints
 from segscore.training.feature_store import Batch, FeatureStore
 
 # The columns of `Labels.phones` and `Labels.words`, after START and DURATION as in segments.
-PHONE, LEFT, RIGHT = 0, 3, 4
+PHONE = 0
+LEFT = 3
+RIGHT = 4
 WORD = 0
 
 
@@ -55,30 +57,32 @@ class Alignment:
     bottleneck: Stored | None = None  # a network's frames, which stand in for the store's
     sure: bool = False  # whether it is good enough for its loud pauses to be believed
 
-    def labels(self, number: int) -> Labels:
+    def read_labels(self, number: int) -> Labels:
+        """Read a batch's labels, and apply `changes` to them."""
         assert self.stored
         labels = Labels(**self.stored.read(number))
         return functools.reduce(lambda each, change: change(each), self.changes, labels)
 
-    def fmllr(self, number: int) -> Tensor:
-        """[b, F+1, F]"""
+    def read_fmllr(self, number: int) -> Tensor:
+        """Read the fMLLR map of each speaker block in a batch, [b, F+1, F]."""
         assert self.maps
         return torch.from_numpy(self.maps.read(number)["maps"])
 
     @property
     def copies(self) -> float:
         """How many times, with its perturbed copies, each stretch of speech is here."""
-        sizes, originals = self.store.sizes, len(self.store.originals)
+        sizes = self.store.sizes
+        originals = len(self.store.originals)
         recorded = sum(sizes[batch] for batch in self.batches if batch < originals)
         return sum(sizes[batch] for batch in self.batches) / max(recorded, 1)
 
-    def batch(self, number: int) -> Batch:
-        """The batch in this space. Later calls may share it, so it must not be changed."""
+    def read_batch(self, number: int) -> Batch:
+        """Read a batch in this feature space. Later calls may share it, so do not change it."""
         space = self.mllt, self.maps, self.bottleneck
         return self.store.read_kept(space, number, self._read)
 
     def read_unprojected(self, number: int) -> Batch:
-        """The batch with the frames that are on disk: the store's, or else the network's."""
+        """Read a batch with the frames that are on disk: the network's, or else the store's."""
         batch = self.store.read(number)
         if self.bottleneck:
             return batch._replace(frames=self.bottleneck.read(number)["frames"])
@@ -86,15 +90,16 @@ class Alignment:
 
     def _read(self, number: int) -> Batch:
         batch = self.read_unprojected(number)
-        frames = self.projected(number, batch, torch.from_numpy(batch.frames))
+        frames = self.project(number, batch, torch.from_numpy(batch.frames))
         return batch._replace(frames=frames.numpy())
 
-    def projected(self, number: int, batch: Batch, frames: Tensor) -> Tensor:
-        """The `frames` of `unprojected(number)` in this space, on the device that they are on."""
+    def project(self, number: int, batch: Batch, frames: Tensor) -> Tensor:
+        """Map the `frames` of `read_unprojected` into this space, on their own device."""
         if self.maps is None and self.mllt.equal(identity(frames.shape[1])):
             return frames
-        edges, mllt = batch.edges[batch.blocks].tolist(), upload(self.mllt, frames.device)
-        owns = upload(self.fmllr(number), frames.device).unbind() if self.maps else ()
+        edges = batch.edges[batch.blocks].tolist()
+        mllt = upload(self.mllt, frames.device)
+        owns = upload(self.read_fmllr(number), frames.device).unbind() if self.maps else ()
         maps = [compose_affine(mllt, own) for own in owns]
         # Splicing runs over a speaker's utterances, which only mixes the silence at their ends.
         parts = [
@@ -107,6 +112,6 @@ class Alignment:
         return dataclasses.replace(self, changes=(*self.changes, change))
 
 
-def rows(values: Sequence[Sequence[int]], columns: int) -> np.ndarray:
-    """An integer table that has its columns even when it has no rows."""
+def make_table(values: Sequence[Sequence[int]], columns: int) -> np.ndarray:
+    """Make an integer table that has its columns even when it has no rows."""
     return np.array(values, np.int64).reshape(-1, columns)

@@ -27,10 +27,14 @@ _ROUNDS = 2  # of moving the boundaries and fitting again
 _CEPSTRA = 13
 # A stop's first half is this far below the speaker's mean level, and its second half this much
 # louder than its first. In nats: about 6 and 4 dB.
-_CLOSURE, _RELEASE = -1.4, 0.9
+_CLOSURE = -1.4
+_RELEASE = 0.9
 # What all phones together count for in a state's estimates.
-_MEAN_FRAMES, _VARIANCE_FRAMES, _DURATION_EXAMPLES = 1.0, 200.0, 20.0
-_LEAST_VARIANCE, _LEAST_DURATION_VARIANCE = 1e-3, 0.1
+_MEAN_FRAMES = 1.0
+_VARIANCE_FRAMES = 200.0
+_DURATION_EXAMPLES = 20.0
+_LEAST_VARIANCE = 1e-3
+_LEAST_DURATION_VARIANCE = 0.1
 _SPEECH = slice(2 * FIRST_UNIT, None)  # of the states
 
 
@@ -41,7 +45,7 @@ class _Sums(NamedTuple):
 
 
 def train_boundaries(trainer: Trainer, system: System, settings: Training) -> System:
-    """Features that are not a mel spectrum's get no boundary model."""
+    """Add a boundary model to the system, if its features are those of a mel spectrum."""
     front = trainer.front_end.settings
     if settings.encoder or not front.sample_rate or front.features not in ("mfcc", "logmel"):
         return system
@@ -53,12 +57,12 @@ def train_boundaries(trainer: Trainer, system: System, settings: Training) -> Sy
 
 
 def _learn(trainer: Trainer, alignment: Alignment, rows: int) -> Arrays:
-    bands, cosines = _spectral_maps(trainer)
+    bands, cosines = _make_spectral_maps(trainer)
     shift = trainer.front_end.frame_shift
 
     def gather(stops: np.ndarray, model: BoundaryModel | None = None) -> _Sums:
         work = functools.partial(_accumulate, bands, cosines, stops, model, shift)
-        return _Sums._make(map(sum, zip(*trainer.each(work, alignment), strict=True)))
+        return _Sums._make(map(sum, zip(*trainer.map_batches(work, alignment), strict=True)))
 
     halves = gather(np.arange(rows) >= FIRST_UNIT).frames
     levels = halves[:, cosines.shape[1]] / np.maximum(halves[:, -1], 1) / len(cosines) ** 0.5
@@ -70,38 +74,49 @@ def _learn(trainer: Trainer, alignment: Alignment, rows: int) -> Arrays:
     return model.arrays()
 
 
-def _spectral_maps(trainer: Trainer) -> tuple[np.ndarray, np.ndarray]:
-    """A boundary model's `bands` and `cosines`."""
+def _make_spectral_maps(trainer: Trainer) -> tuple[np.ndarray, np.ndarray]:
+    """Make a boundary model's `bands` and `cosines`."""
     front = trainer.front_end.settings
-    static, bins = trainer.size // (1 + (front.deltas or 0)), front.mel_bins or 1
+    static = trainer.size // (1 + (front.deltas or 0))
+    bins = front.mel_bins or 1
     bands = to_log_spectrum(front, trainer.prior[1, :static]).astype(np.float32)
     return bands, create_dct(min(static, _CEPSTRA), bins, "ortho").contiguous().numpy()
 
 
 def _accumulate(
-    bands: np.ndarray, cosines: np.ndarray, stops: np.ndarray, model: BoundaryModel | None,
-    shift: float, _: Worker, alignment: Alignment, number: int,
-) -> _Sums:  # fmt: skip
-    """The batch's sums: between the boundaries that `model` expects, or else the alignment's."""
-    size, posteriors = cosines.shape[1], model and BoundaryPosteriors(model, shift)
-    frames, lengths = np.zeros((2 * len(stops), 2 * size + 1)), np.zeros((2 * len(stops), 3))
+    bands: np.ndarray,
+    cosines: np.ndarray,
+    stops: np.ndarray,
+    model: BoundaryModel | None,
+    shift: float,
+    _: Worker,
+    alignment: Alignment,
+    number: int,
+) -> _Sums:
+    """Sum a batch between the boundaries that `model` expects, or else between the alignment's."""
+    size = cosines.shape[1]
+    posteriors = model and BoundaryPosteriors(model, shift)
+    frames = np.zeros((2 * len(stops), 2 * size + 1))
+    lengths = np.zeros((2 * len(stops), 3))
     scatter = np.zeros((size, size))
-    for phones, features in _utterances(alignment, number):
+    for phones, features in _read_utterances(alignment, number):
         cepstra = floor_cepstra(torch.from_numpy(features[:, : len(bands)]), bands, cosines)
-        states, edges = chain = build_state_chain(phones, stops)[0]
+        chain = build_state_chain(phones, stops)[0]
+        states, edges = chain
         if posteriors:
             edges = np.floor(posteriors.estimate_edges(chain, cepstra) + 0.5).astype(np.int64)
         counts = np.diff(edges)
-        np.add.at(frames, states, np.add.reduceat(_powers(cepstra), edges[:-1]))
-        np.add.at(lengths, states, _powers(np.log(np.maximum(counts, 1))[:, None]))
+        np.add.at(frames, states, np.add.reduceat(_stack_powers(cepstra), edges[:-1]))
+        np.add.at(lengths, states, _stack_powers(np.log(np.maximum(counts, 1))[:, None]))
         speech = cepstra[np.repeat(states >= _SPEECH.start, counts)]
         scatter += np.einsum("tj,tk", speech, speech)
     return _Sums(frames, lengths, scatter)
 
 
-def _utterances(alignment: Alignment, number: int) -> Iterator[tuple[StateChain, np.ndarray]]:
-    """The phones and the frames after CMVN of each utterance that was aligned."""
-    batch, labels = alignment.store.read(number), alignment.labels(number)
+def _read_utterances(alignment: Alignment, number: int) -> Iterator[tuple[StateChain, np.ndarray]]:
+    """Yield the phones, and the frames after CMVN, of each utterance that was aligned."""
+    batch = alignment.store.read(number)
+    labels = alignment.read_labels(number)
     phones = labels.phones[:, [PHONE, START, DURATION]] + [FIRST_UNIT, 0, 0]
     stretches = np.concatenate([phones, labels.segments[labels.segments[:, UNIT] == FILLER]])
     stretches[:, DURATION] += stretches[:, START]
@@ -111,31 +126,36 @@ def _utterances(alignment: Alignment, number: int) -> Iterator[tuple[StateChain,
             yield whole.between(start, end), batch.frames[start:end]
 
 
-def _powers(x: np.ndarray) -> np.ndarray:
+def _stack_powers(x: np.ndarray) -> np.ndarray:
     return np.hstack([x**2, x, np.ones((len(x), 1))])
 
 
 def _estimate(sums: _Sums) -> Arrays:
-    means, variances = _gaussians(sums.frames, _MEAN_FRAMES, _VARIANCE_FRAMES, _LEAST_VARIANCE)
-    centres, spreads = _gaussians(
+    means, variances = _estimate_gaussians(
+        sums.frames, _MEAN_FRAMES, _VARIANCE_FRAMES, _LEAST_VARIANCE
+    )
+    centres, spreads = _estimate_gaussians(
         sums.lengths, _DURATION_EXAMPLES, _DURATION_EXAMPLES, _LEAST_DURATION_VARIANCE
     )
     durations = np.hstack([centres, 1 / spreads])
     durations[: _SPEECH.start] = 0  # a pause may last any time
     size = means.shape[1]
-    totals, counts = sums.frames[_SPEECH, size:-1], sums.frames[_SPEECH, -1:]
+    totals = sums.frames[_SPEECH, size:-1]
+    counts = sums.frames[_SPEECH, -1:]
     within = sums.scatter - np.einsum("sj,sk", totals, totals / np.maximum(counts, 1))
     precision = np.linalg.inv(within / max(counts.sum(), 1) + _LEAST_VARIANCE * np.eye(size))
     return {"precision": precision, "means": means, "variances": variances, "durations": durations}
 
 
-def _gaussians(
+def _estimate_gaussians(
     sums: np.ndarray, mean_weight: float, variance_weight: float, least: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each state's mean and variance, leaning on those of all phones. One unheard is broad."""
+    """Estimate each state's mean and variance, leaning on all phones'. An unheard one is broad."""
     squares, totals, counts = np.split(sums, [sums.shape[1] // 2, -1], axis=1)
-    scatter, heard = squares - totals**2 / np.maximum(counts, 1), max(counts[_SPEECH].sum(), 1)
-    mean, within = totals[_SPEECH].sum(0) / heard, scatter[_SPEECH].sum(0) / heard
+    scatter = squares - totals**2 / np.maximum(counts, 1)
+    heard = max(counts[_SPEECH].sum(), 1)
+    mean = totals[_SPEECH].sum(0) / heard
+    within = scatter[_SPEECH].sum(0) / heard
     usual = np.where(counts > 0, within, squares[_SPEECH].sum(0) / heard - mean**2)
     variances = (scatter + variance_weight * usual) / (counts + variance_weight)
     return (totals + mean_weight * mean) / (counts + mean_weight), np.maximum(variances, least)

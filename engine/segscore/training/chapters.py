@@ -37,18 +37,23 @@ from segscore.settings.training import Training
 from segscore.text.cues import sentence_starts
 from segscore.text.transcripts import tokenise
 from segscore.training.checkpoints import digest
-from segscore.training.estimation import with_broad_silence
+from segscore.training.estimation import broaden_silence
 from segscore.training.monophones import train_monophones
 from segscore.training.seeds import FRAME, Opening, find_seeds
 from segscore.training.trainer import Trainer
 
 _CHAPTER_WORDS = 120  # about 45 seconds
-_ENOUGH_WORDS, _MOST_SEEDS = 1500, 400  # in utterances, to learn monophones from
-_OPENINGS, _OPENING_SECONDS, _SEED_SECONDS = 12, 600, 1800  # the most of each chapter, and in all
+_ENOUGH_WORDS = 1500  # in utterances, to learn monophones from
+_MOST_SEEDS = 400
+_OPENINGS = 12  # the most chapters that seeds are looked for in
+_OPENING_SECONDS = 600  # the most of each
+_SEED_SECONDS = 1800  # the most of them all
 _MONOPHONES = Training(rounds=5)
-# Seconds: the longest utterance, the pause that it keeps at each end, and that beside a mismatch.
-_LONGEST, _MARGIN, _NARROW_MARGIN = 16.0, 0.3, 0.05
-_LEAST_WORDS, _MOST_FLAGGED = 3, 0.25  # of an utterance between mismatches; and of any
+_LONGEST = 16.0  # seconds of an utterance
+_MARGIN = 0.3  # seconds of pause that it keeps at each end
+_NARROW_MARGIN = 0.05  # the same, beside a mismatch
+_LEAST_WORDS = 3  # of an utterance between two mismatches
+_MOST_FLAGGED = 0.25  # the share of any utterance's words
 _LEAST_FOUND = 0.2  # of the words
 _ON_A_GPU = 64  # chapters that are searched together
 
@@ -62,7 +67,7 @@ class Cut(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Timed from its chapter's start."""
+    """A stretch of a chapter and its words, in seconds from the chapter's start."""
 
     start: float
     end: float
@@ -71,7 +76,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Cutter:
-    """Use it where `machine.exact()` holds."""
+    """Cuts a corpus's chapters into utterances. Use it where `machine.exact()` holds."""
 
     lexicon: Lexicon
     machine: Machine
@@ -80,8 +85,8 @@ class Cutter:
     executor: Executor
 
     def cut(self, utterances: Sequence[Utterance], model: Model | None = None) -> Cut:
-        """The corpus with each chapter replaced by its pieces. Any `model` finds the words."""
-        chapters = {u: words for u in utterances if (words := self._chapter_words(u))}
+        """Replace each chapter by its pieces. Without a `model` to find the words, train one."""
+        chapters = {u: words for u in utterances if (words := self._split_chapter(u))}
         short = [each for each in utterances if each not in chapters]
         if not chapters:
             return Cut(short, [], {})
@@ -89,19 +94,21 @@ class Cutter:
         heard = Lexicon({w: v for w, v in self.lexicon.entries.items() if w in said})
         if not heard.entries:  # the recipe refuses that, and says why
             return Cut(list(utterances), [], {})
-        model = dataclasses.replace(model or self._monophones(chapters, short), lexicon=heard)
+        model = dataclasses.replace(model or self._train_monophones(chapters, short), lexicon=heard)
         work = self.executor.work / f"chapters-{digest([u.id for u in chapters], model.acoustics)}"
         worker = functools.partial(_Worker, model, self.reading, self.cache)
         sizes = list(map(len, chapters.values()))
         journal = dataclasses.replace(self.executor, work=work).map(
             worker, list(chapters), sizes, "words", fork=False, label="chapters"
         )
-        pieces, failures, found = [], [], 0
+        pieces = []
+        failures = []
+        found = 0
         for chapter, outcome in zip(chapters, map(json.loads, journal), strict=True):
             if isinstance(outcome, str):
                 failures.append(Failure(chapter.id, outcome))
                 continue
-            pieces += [_utterance(chapter, n, Piece(*each)) for n, each in enumerate(outcome)]
+            pieces += [_make_utterance(chapter, n, Piece(*each)) for n, each in enumerate(outcome)]
             found += sum(len(words) for _, _, words in outcome)
         if found < _LEAST_FOUND * sum(sizes) and not short:
             cause = f"only {found} of the chapters' {sum(sizes)} words were found in their audio"
@@ -119,26 +126,31 @@ class Cutter:
         }
         return Cut(sorted(short + pieces, key=lambda each: each.id), failures, metrics)
 
-    def _chapter_words(self, utterance: Utterance) -> list[str]:
-        """Its words, if it is a chapter. Ready-made features cannot be cut."""
-        text, timed = utterance.text or "", len(utterance.cues) > 1
+    def _split_chapter(self, utterance: Utterance) -> list[str]:
+        """Split an utterance into words if it is a chapter. Ready-made features cannot be cut."""
+        text = utterance.text or ""
+        timed = len(utterance.cues) > 1
         if utterance.has_features or not (timed or len(text) >= _CHAPTER_WORDS):
             return []
         words = tokenise(text, self.lexicon)
         return words if timed or len(words) >= _CHAPTER_WORDS else []
 
-    def _monophones(self, chapters: dict[Utterance, list[str]], short: list[Utterance]) -> Model:
+    def _train_monophones(
+        self, chapters: dict[Utterance, list[str]], short: list[Utterance]
+    ) -> Model:
         front = resolve_front_end(FeatureSettings(), list(chapters), self.reading)
         seeds = [each for each in short if each.text and not each.has_features]
         for chapter in chapters:
             cues = (Piece(cue.start, cue.end, [cue.text]) for cue in chapter.cues)
             seeds += [
-                _utterance(chapter, n, cue) for n, cue in enumerate(cues) if cue.end > cue.start
+                _make_utterance(chapter, n, cue)
+                for n, cue in enumerate(cues)
+                if cue.end > cue.start
             ]
         seeds = spread(seeds, _MOST_SEEDS)
         if sum(len(tokenise(u.text or "", self.lexicon)) for u in seeds) < _ENOUGH_WORDS:
             untimed = spread([each for each in chapters if not each.cues], _OPENINGS)
-            seeds += self._seeds({each: chapters[each] for each in untimed}, front)
+            seeds += self._find_seeds({each: chapters[each] for each in untimed}, front)
         if not seeds:
             cause = "no part of the chapters could be matched with their texts"
             raise InputError(f"{cause}. Give init=MODEL, or add some short utterances")
@@ -146,18 +158,21 @@ class Cutter:
         trainer = Trainer(seeds, self.lexicon, front, self.machine, self.reading, work, self.cache)
         heard = Lexicon({w: v for w, v in self.lexicon.entries.items() if w in trainer.words})
         model, _ = train_monophones(trainer, heard, self.lexicon.phones, _MONOPHONES, sources=False)
-        return dataclasses.replace(model, acoustics=with_broad_silence(model.acoustics))
+        return dataclasses.replace(model, acoustics=broaden_silence(model.acoustics))
 
-    def _seeds(self, chapters: dict[Utterance, list[str]], front: FrontEnd) -> list[Utterance]:
+    def _find_seeds(self, chapters: dict[Utterance, list[str]], front: FrontEnd) -> list[Utterance]:
         if not chapters:
             return []
         extractor = Extractor(front, self.machine, self.reading, self.cache)
         found = extractor.extract(list(chapters))
-        if not (items := [each for each in found if isinstance(each, Features)]):
+        items = [each for each in found if isinstance(each, Features)]
+        if not items:
             failed = next(each for each in found if not isinstance(each, Features))
             raise InputError(f"no chapter can be used. {': '.join(failed)}")
-        prior, seconds = mean_and_variance(items), min(_SEED_SECONDS / len(items), _OPENING_SECONDS)
-        openings, seeds = [], []
+        prior = mean_and_variance(items)
+        seconds = min(_SEED_SECONDS / len(items), _OPENING_SECONDS)
+        openings = []
+        seeds = []
         for item in items:
             item = dataclasses.replace(item, cmvn=estimate_cmvn([item], prior, front))
             words = chapters[item.utterance]
@@ -167,7 +182,7 @@ class Cutter:
         for number, (place, start, end, first, last) in enumerate(find_seeds(openings)):
             chapter = items[place].utterance
             piece = Piece(start, end, chapters[chapter][first:last])
-            seeds.append(_utterance(chapter, number, piece))
+            seeds.append(_make_utterance(chapter, number, piece))
         return seeds
 
     def _make_opening(
@@ -198,7 +213,8 @@ class _Worker:
     def __init__(
         self, model: Model, reading: Reading, cache: Path | None, runtime: Runtime
     ) -> None:
-        self._machine, self._shift = Machine(runtime), model.front_end.frame_shift
+        self._machine = Machine(runtime)
+        self._shift = model.front_end.frame_shift
         self._reader = VoiceReader(model, self._machine, reading, cache)
         self._aligner = ForcedAligner(model, model.lexicon, Aligning(), self._machine)
 
@@ -206,20 +222,21 @@ class _Worker:
         together = 2 * self._machine.threads if self._machine.on_host else _ON_A_GPU
         for some in rounds(([chapter] for chapter in chapters), together):
             for batch in self._reader.batches(some):
-                found = map(self._pieces, batch.features, self._aligner.place(batch.features))
+                found = map(self._cut_chapter, batch.features, self._aligner.place(batch.features))
                 for (each,) in batch.by_block(found):
                     yield json.dumps(each.reason if isinstance(each, Failure) else each).encode()
 
-    def _pieces(self, item: Features, placement: Placement) -> list[Piece] | str:
+    def _cut_chapter(self, item: Features, placement: Placement) -> list[Piece] | str:
         offset = item.first * self._shift
-        found = pieces(placement, len(item), self._shift)
+        found = find_pieces(placement, len(item), self._shift)
         moved = [Piece(offset + start, offset + end, words) for start, end, words in found]
         return moved or "its text was not found in its audio"
 
 
-def pieces(placement: Placement, frames: int, shift: float) -> Iterator[Piece]:
-    """The runs of words between mismatches, divided at their longest pauses."""
-    words, flagged = placement.parse.words, {flag.word for flag in placement.flags}
+def find_pieces(placement: Placement, frames: int, shift: float) -> Iterator[Piece]:
+    """Yield the runs of words between mismatches, divided at their longest pauses."""
+    words = placement.parse.words
+    flagged = {flag.word for flag in placement.flags}
     starts, ends = np.array([said.word[1:3] for said in words]).T * shift
     pauses = np.append(starts, frames * shift) - np.append(0, ends)  # before each word
     # Sound that has no words lies before the first word that starts after it.
@@ -241,8 +258,8 @@ def pieces(placement: Placement, frames: int, shift: float) -> Iterator[Piece]:
             yield Piece(starts[first] - margins[first], ends[last - 1] + margins[last], text)
 
 
-def _utterance(chapter: Utterance, number: int, piece: Piece) -> Utterance:
-    """A chapter that names no speaker is taken to have one of its own."""
+def _make_utterance(chapter: Utterance, number: int, piece: Piece) -> Utterance:
+    """Make an utterance of a piece. A chapter that names no speaker has one of its own."""
     return dataclasses.replace(
         chapter,
         id=f"{chapter.id}#{number:05}",

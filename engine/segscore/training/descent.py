@@ -15,23 +15,29 @@ from torch import Tensor
 from segscore.formats.store import Arrays
 from segscore.kernels.machine import Machine
 
-_MOMENTUM, _MEMORY, _DECAY = 0.9, 0.99, 0.03
-_SAMPLE_STEPS, _ROTATE_STEPS = 10, 100
+_MOMENTUM = 0.9
+_MEMORY = 0.99
+_DECAY = 0.03
+_SAMPLE_STEPS = 10
+_ROTATE_STEPS = 100
 _PARTS = ("weights", "moment", "power", "scatter", "basis")
 
 
-def initial(sizes: Sequence[int], generator: torch.Generator) -> Arrays:
-    """The state of a network of these widths. The last two layers are linear."""
+def initialise_state(sizes: Sequence[int], generator: torch.Generator) -> Arrays:
+    """Make the optimiser's state for a network of these widths. The last two layers are linear."""
     state: Arrays = {}
     for number, (rows, columns) in enumerate(itertools.pairwise(sizes)):
         weights = torch.randn(rows + 1, columns, generator=generator) / rows**0.5
-        weights[-1], eye = 0, torch.eye(rows + 1)
+        weights[-1] = 0
+        eye = torch.eye(rows + 1)
         parts = (weights, 0 * weights, 0 * weights, 0 * eye, eye)
         state |= {f"{name}{number}": part.numpy() for name, part in zip(_PARTS, parts, strict=True)}
     return state
 
 
 class Descent:
+    """A network and its optimiser, on the machine's device."""
+
     def __init__(self, state: Arrays, machine: Machine) -> None:
         self._machine = machine
         self._layers = [
@@ -43,7 +49,7 @@ class Descent:
     def weights(self) -> tuple[Tensor, ...]:
         return tuple(layer[0] for layer in self._layers)
 
-    def state(self) -> Arrays:
+    def export_state(self) -> Arrays:
         return {
             f"{name}{number}": part.cpu().numpy()
             for number, layer in enumerate(self._layers)
@@ -53,9 +59,9 @@ class Descent:
     def step(
         self, shares: Sequence[Callable[[], tuple[Tensor, Tensor]]], number: int, rate: float
     ) -> None:
-        """Each share makes its (inputs, classes). Threads take one each, so they change no sum."""
+        """Take a step. Each share makes its (inputs, classes) on a thread, so no sum varies."""
         each: Any = self._machine.map if self._machine.on_host else map  # a GPU has one queue
-        found = list(each(lambda share: self.gradients(*share()), shares))
+        found = list(each(lambda share: self.compute_gradients(*share()), shares))
 
         def update(layer: int) -> None:
             gradient = functools.reduce(torch.add, [gradients[layer] for gradients, _ in found])
@@ -63,9 +69,12 @@ class Descent:
 
         list(each(update, range(len(self._layers))))
 
-    def gradients(self, frames: Tensor, classes: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """Of the summed cross entropy, for each layer; and each layer's inputs."""
-        weights, inputs = self.weights, []
+    def compute_gradients(
+        self, frames: Tensor, classes: Tensor
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Return each layer's gradient of the summed cross entropy, and each layer's inputs."""
+        weights = self.weights
+        inputs = []
         for number, layer in enumerate(weights):
             inputs.append(frames.relu_() if 0 < number < len(weights) - 1 else frames)
             frames = torch.addmm(layer[-1], frames, layer[:-1])

@@ -7,28 +7,35 @@ from segscore.models.context import FILLER, FIRST_UNIT, SILENCE
 LONGEST_PAUSE = 8  # frames in one segment of silence; a pause is any number of them
 _LONGEST_FILLER = 4
 _SHIFT = 0.01  # seconds: the frames that these lengths count
-_SHORTEST, _USUAL_SHORTEST = 2, 5
+_SHORTEST = 2
+_USUAL_SHORTEST = 5
 _HASTE = 2.0  # for each frame that a segment lacks
-_PRIOR_SEGMENTS, _PRIOR_LENGTHS = 5.0, 30.0
+_PRIOR_SEGMENTS = 5.0
+_PRIOR_LENGTHS = 30.0
 _LEAST_DEVIATION = 0.25
 _DEVIATIONS = 3.5  # from the mean to either bound
 _CHOICES = (32, 48, 64)  # whole vectors on any CPU
 
 
 def make_fixed_durations(longest: int) -> np.ndarray:
-    """[2, D]: silence and the filler repeat freely, so they have bounds and no preference."""
+    """Make the scores [2, D] of silence and the filler, which have bounds and no preference."""
     bounds = np.zeros((2, 1))
-    bounds[SILENCE], bounds[FILLER] = LONGEST_PAUSE, _LONGEST_FILLER
+    bounds[SILENCE] = LONGEST_PAUSE
+    bounds[FILLER] = _LONGEST_FILLER
     return np.where(np.arange(longest) < bounds, 0.0, -np.inf)
 
 
-def log_normal(
-    counts: np.ndarray, parents: np.ndarray, longest: int, usual_shortest: int = _USUAL_SHORTEST,
+def fit_log_normal(
+    counts: np.ndarray,
+    parents: np.ndarray,
+    longest: int,
+    usual_shortest: int = _USUAL_SHORTEST,
     frame_shift: float = _SHIFT,
-) -> np.ndarray:  # fmt: skip
-    """log P(d | u) [U, longest] from `counts` [U, D]. A rare unit leans on its parent's units."""
+) -> np.ndarray:
+    """Fit log P(d | u) [U, longest] to `counts` [U, D]. A rare unit leans on its parent's units."""
     coarseness = max(round(frame_shift / _SHIFT), 1)
-    shortest, usual_shortest = -(-_SHORTEST // coarseness), -(-usual_shortest // coarseness)
+    shortest = -(-_SHORTEST // coarseness)
+    usual_shortest = -(-usual_shortest // coarseness)
     logs = np.log(np.arange(1, counts.shape[1] + 1))
     own = (counts[:, None] * np.stack([logs**0, logs, logs**2])).sum(2)
     own[:FIRST_UNIT] = 0
@@ -53,8 +60,8 @@ def log_normal(
     return scores
 
 
-def histogram(parents: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """log P(d | u) [U, D] for parts of phones, which are too short for a log-normal to fit."""
+def fit_histogram(parents: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Fit log P(d | u) [U, D] for parts of phones, which are too short for a log-normal."""
     related = np.zeros_like(counts)
     np.add.at(related, parents, counts)
     shares = counts[FIRST_UNIT:].sum(0) + 1
@@ -65,8 +72,8 @@ def histogram(parents: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return scores
 
 
-def bounds(counts: np.ndarray, below: float = 0, above: float = 0) -> np.ndarray:
-    """[U, D]: 0 between each unit's bounds and -inf outside, as in Vintsyuk's equation 6.
+def fit_bounds(counts: np.ndarray, below: float = 0, above: float = 0) -> np.ndarray:
+    """Give each unit 0 between its bounds and -inf outside, [U, D] (Vintsyuk's equation 6).
 
     The bounds leave out these shares of `counts` [U, D]. Without `below`, the least is one frame.
     A rare unit has wide bounds, since one more segment is shared among all the lengths.
@@ -80,8 +87,8 @@ def bounds(counts: np.ndarray, below: float = 0, above: float = 0) -> np.ndarray
     return scores
 
 
-def enough_frames(counts: np.ndarray) -> int:
-    """The least D that holds nearly all of these segments. Longer ones repeat their unit."""
+def choose_longest(counts: np.ndarray) -> int:
+    """Choose the least D that holds nearly all of these segments. Longer ones repeat their unit."""
     shares = counts[FIRST_UNIT:].sum(0).cumsum()
     enough = (d for d in _CHOICES if shares[min(d, len(shares)) - 1] >= 0.97 * shares[-1])
     return next(enough, _CHOICES[-1])

@@ -38,8 +38,8 @@ from segscore.settings.runtime import Reading
 from segscore.settings.training import Training
 from segscore.training.alignments import PHONE, Alignment
 from segscore.training.checkpoints import digest
-from segscore.training.durations import log_normal
-from segscore.training.estimation import blank
+from segscore.training.durations import fit_log_normal
+from segscore.training.estimation import make_blank_units
 from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
 
@@ -49,7 +49,8 @@ _HELD_OUT = 4  # one in so many speakers, or utterances if there are fewer speak
 _PARTS = 3  # classes in each phone
 _FEATURES = 64
 _RIDGE = 0.05  # of each feature's variance: a layer is wide, and its frames may be few
-_LONGEST, _DURATION_WEIGHT = 16, 2.5  # of the phones that judge a layer
+_LONGEST = 16  # frames of the phones that judge a layer
+_DURATION_WEIGHT = 2.5  # of those phones
 _CHUNK = 3000  # frames of a long recording at a time
 
 _log = logging.getLogger(__name__)
@@ -70,10 +71,15 @@ class _Aligned(NamedTuple):
 
 
 def fit_encoder(
-    utterances: Sequence[Utterance], lexicon: Lexicon, settings: Training, machine: Machine,
-    reading: Reading, work: Path, cache: Path | None,
-) -> tuple[EncoderFrontEnd, dict[str, Any]]:  # fmt: skip
-    """The front end of `settings.encoder`, and the metrics of how its layer was chosen."""
+    utterances: Sequence[Utterance],
+    lexicon: Lexicon,
+    settings: Training,
+    machine: Machine,
+    reading: Reading,
+    work: Path,
+    cache: Path | None,
+) -> tuple[EncoderFrontEnd, dict[str, Any]]:
+    """Make the front end of `settings.encoder`, and the metrics of how its layer was chosen."""
     assert settings.encoder
     network = open_pretrained(settings.encoder, encoder=True)
     layers = likely_layers(network) if settings.layer is None else (settings.layer,)
@@ -89,14 +95,15 @@ def fit_encoder(
     trainer.stage = "encoder"
     hearing = _Hearing(network, len(heard.phones), machine, reading, cache, work / "hidden")
 
-    layer, notes = layers[0], {}
+    layer = layers[0]
+    notes = {}
     if len(layers) > 1:
         share = _CHOOSING_SECONDS / sum(each.seconds for each in speech)
         some = spread(speech, max(round(share * len(speech)), _HELD_OUT))
         errors = trainer.run_step(hearing.count_errors, some, layers, monophones)["errors"]
         phones = max(errors[0, 1], 1)
         rates = errors[:, 0] / phones
-        layer = layers[_best(rates, phones)]
+        layer = layers[_choose_layer(rates, phones)]
         notes["layer_errors"] = dict(zip(map(str, layers), rates.round(4).tolist(), strict=True))
         _log.info("held-out speech chose the encoder's layer %d", layer)
     lda = trainer.run_step(hearing.estimate_lda, speech, layer)["lda"]
@@ -105,10 +112,12 @@ def fit_encoder(
 
 
 def _collect_speech(trainer: Trainer, alignment: Alignment) -> list[_Aligned]:
-    step, speech = trainer.front_end.frame_shift, []
+    step = trainer.front_end.frame_shift
+    speech = []
     lead = (trainer.front_end.frame_length - step) / 2
     for number in alignment.batches:
-        batch, labels = alignment.batch(number), alignment.labels(number)
+        batch = alignment.read_batch(number)
+        labels = alignment.read_labels(number)
         pauses = labels.segments[labels.segments[:, UNIT] == SILENCE]
         pauses[:, PHONE] = -1
         rows = np.concatenate([pauses, labels.phones[:, :3]])
@@ -120,12 +129,12 @@ def _collect_speech(trainer: Trainer, alignment: Alignment) -> list[_Aligned]:
                 spans = np.stack([own[:, PHONE], starts, starts + step * own[:, DURATION]], 1)
                 speech.append(_Aligned(trainer.utterances[place], spans))
     if not speech:
-        raise trainer.nothing_aligned(alignment)
+        raise trainer.explain_failure(alignment)
     return speech
 
 
-def _classes(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The class at each time: 0 in silence, then the parts of each phone; -1 in an unknown word."""
+def _find_classes(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Find each time's class: 0 in silence, then each phone's parts; -1 in an unknown word."""
     phone, start, end = spans[(np.searchsorted(spans[:, 1], times, "right") - 1).clip(0)].T
     part = np.floor(_PARTS * (times - start) / (end - start))
     classes = np.where(phone < 0, 0, 1 + _PARTS * phone + part)
@@ -133,7 +142,7 @@ def _classes(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def _split(speech: Sequence[_Aligned]) -> tuple[Sequence[_Aligned], Sequence[_Aligned]]:
-    """Speech to fit, and speech to judge by. A single utterance has to serve as both."""
+    """Divide speech into a part to fit and a part to judge by. One utterance serves as both."""
     owners = [each.utterance.speaker or each.utterance.id for each in speech]
     if len(set(owners)) < _HELD_OUT:
         owners = [each.utterance.id for each in speech]
@@ -153,19 +162,23 @@ class _Scatter:
         self._centre: Tensor | None = None  # some features are far from 0, and hardly vary
 
     def add(self, frames: Tensor, classes: Tensor) -> None:
-        """`frames` are on the device, and their `classes` on the host."""
+        """Add `frames`, which are on the device, with their `classes`, which are on the host."""
         self._centre = frames.mean(0) if self._centre is None else self._centre
         frames = frames - self._centre
         self.counts += classes.bincount(minlength=len(self.counts))
         add_rows(self.sums, upload(classes, frames.device), frames.double())
         self.products += frames.T @ frames
 
-    def lda(self) -> tuple[Tensor, Tensor]:
-        """The map [H+1, F] under which each class has unit variance, and their means [C, F]."""
+    def solve_lda(self) -> tuple[Tensor, Tensor]:
+        """Find the map [H+1, F] that gives each class unit variance, and their means [C, F]."""
         assert self._centre is not None
-        sums, products, centre = self.sums.cpu(), self.products.cpu(), self._centre.cpu()
-        total, means = self.counts.sum(), sums / self.counts.clamp(min=1)[:, None]
-        within, mean = (products - means.T @ sums) / total, sums.sum(0) / total
+        sums = self.sums.cpu()
+        products = self.products.cpu()
+        centre = self._centre.cpu()
+        total = self.counts.sum()
+        means = sums / self.counts.clamp(min=1)[:, None]
+        within = (products - means.T @ sums) / total
+        mean = sums.sum(0) / total
         spreads = within.diagonal()
         within = within + torch.diag(_RIDGE * spreads + 1e-6 * spreads.mean() + 1e-12)
         whiten = torch.linalg.inv(torch.linalg.cholesky(within)).T
@@ -178,7 +191,7 @@ class _Scatter:
 
 @dataclasses.dataclass
 class _Hearing:
-    """Aligned speech through the encoder."""
+    """Runs aligned speech through the encoder."""
 
     network: Pretrained
     phones: int
@@ -192,17 +205,19 @@ class _Hearing:
         return digest(self.network.digest, self.phones)
 
     def estimate_lda(self, speech: Sequence[_Aligned], layer: int) -> Arrays:
-        (scatter,) = self.scatters(speech, [layer])
-        return {"lda": scatter.lda()[0].numpy()}
+        (scatter,) = self.gather_scatters(speech, [layer])
+        return {"lda": scatter.solve_lda()[0].numpy()}
 
-    def frames(
+    def encode(
         self, speech: Sequence[_Aligned], layers: Sequence[int]
     ) -> Iterator[tuple[Sequence[Tensor], Tensor]]:
-        """Runs of frames [n, H] in each of `layers`, and each frame's class. Silence is class 0."""
+        """Yield runs of frames [n, H] in each of `layers`, with each frame's class."""
         front = encoder_front_end(self.network, layers, FeatureSettings())
-        front.scratch, step = self.scratch, self.machine.threads if self.machine.on_host else 16
+        front.scratch = self.scratch
+        step = self.machine.threads if self.machine.on_host else 16
         extractor = Extractor(front, self.machine, self.reading, self.cache)
-        extractor.warns, hidden = False, None if self.machine.runtime.progress else True
+        extractor.warns = False
+        hidden = None if self.machine.runtime.progress else True
         for first in tqdm(range(0, len(speech), step), "encoder", leave=False, disable=hidden):
             some = speech[first : first + step]
             found = extractor.extract([each.utterance for each in some])
@@ -210,17 +225,18 @@ class _Hearing:
                 if not isinstance(item, Features):  # training will list it
                     continue
                 centres = np.arange(len(item)) * front.frame_shift + front.frame_length / 2
-                classes = torch.from_numpy(_classes(spans, centres))
+                classes = torch.from_numpy(_find_classes(spans, centres))
                 for kept in (classes >= 0).nonzero()[:, 0].split(_CHUNK):
                     if len(kept):
-                        start, rows = int(kept[0]), self.machine.upload(kept)
+                        start = int(kept[0])
+                        rows = self.machine.upload(kept)
                         near = self.machine.upload(item.raw[start : int(kept[-1]) + 1])
                         yield near[rows - start].chunk(len(layers), 1), classes[kept]
 
-    def scatters(self, speech: Sequence[_Aligned], layers: Sequence[int]) -> list[_Scatter]:
+    def gather_scatters(self, speech: Sequence[_Aligned], layers: Sequence[int]) -> list[_Scatter]:
         shape = 1 + _PARTS * self.phones, self.network.width
         scatters = [_Scatter(*shape, self.machine.device) for _ in layers]
-        for each, classes in self.frames(speech, layers):
+        for each, classes in self.encode(speech, layers):
             for scatter, frames in zip(scatters, each, strict=True):
                 scatter.add(frames, classes)
         if not scatters[0].counts.any():
@@ -230,16 +246,19 @@ class _Hearing:
     def count_errors(
         self, speech: Sequence[_Aligned], layers: Sequence[int], monophones: Model
     ) -> Arrays:
-        """[L, 2]: each layer's errors in free phone recognition of held-out speech, and its phones.
+        """Count each layer's errors in free phone recognition, and the phones spoken: [L, 2].
 
         Errors on single frames would favour low layers, which agree best with MFCC's boundaries.
         """
         fitting, held_out = _split(speech)
-        fitted = [scatter.lda() for scatter in self.scatters(fitting, layers)]
+        fitted = [scatter.solve_lda() for scatter in self.gather_scatters(fitting, layers)]
         shift = self.network.hop / self.network.sample_rate
-        loops = [PhoneLoop(_of_means(monophones, each, shift), self.machine) for _, each in fitted]
+        loops = [
+            PhoneLoop(_build_model_of_means(monophones, each, shift), self.machine)
+            for _, each in fitted
+        ]
         counts = np.zeros((len(layers), 2))
-        for each, classes in self.frames(held_out, layers):
+        for each, classes in self.encode(held_out, layers):
             runs = ((classes - 1) // _PARTS).unique_consecutive().tolist()
             said = [monophones.phones[phone] for phone in runs if phone >= 0]
             for count, frames, (affine, _), loop in zip(counts, each, fitted, loops, strict=True):
@@ -248,22 +267,23 @@ class _Hearing:
         return {"errors": counts}
 
 
-def _of_means(monophones: Model, means: Tensor, frame_shift: Seconds) -> Model:
-    """The same phones, with LDA's classes for their states."""
-    units, size = len(monophones.unit_names), means.shape[1]
+def _build_model_of_means(monophones: Model, means: Tensor, frame_shift: Seconds) -> Model:
+    """Make a model of the same phones, with LDA's classes for their states."""
+    units = len(monophones.unit_names)
+    size = means.shape[1]
     states = torch.cat([means[:1].expand(FIRST_UNIT * _PARTS, size), means[1:]])
     states = states.view(units, _PARTS, size)
     unseen = np.zeros((units, _LONGEST))
-    durations = log_normal(unseen, np.arange(units), _LONGEST, frame_shift=frame_shift)
+    durations = fit_log_normal(unseen, np.arange(units), _LONGEST, frame_shift=frame_shift)
     bank = dataclasses.replace(
-        blank(units, _PARTS, size, _LONGEST),
+        make_blank_units(units, _PARTS, size, _LONGEST),
         emissions=Gaussians(states, torch.ones_like(states)),
         durations=torch.tensor(durations, dtype=torch.float32),
     )
     return dataclasses.replace(monophones, acoustics=bank, duration_weight=_DURATION_WEIGHT)
 
 
-def _best(rates: np.ndarray, phones: float) -> int:
-    """The highest layer within a standard error of the best: it will suffer least from noise."""
+def _choose_layer(rates: np.ndarray, phones: float) -> int:
+    """Choose the highest layer within a standard error of the best, which noise will harm least."""
     least = min(rates.min(), 1)
     return int(np.flatnonzero(rates <= rates.min() + (least * (1 - least) / phones) ** 0.5)[-1])

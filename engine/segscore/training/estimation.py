@@ -30,30 +30,34 @@ class Smoothing(NamedTuple):
     variance: float
 
 
-LIGHT, HEAVY = Smoothing(2.0, 25.0), Smoothing(6.0, 100.0)
+LIGHT = Smoothing(2.0, 25.0)
+HEAVY = Smoothing(6.0, 100.0)
 
 
-def blank(
+def make_blank_units(
     units: int, states: int, size: int, longest: int, sampling: str = "frames"
 ) -> Trajectories:
-    """Units of one trajectory each, yet to be fitted."""
+    """Make units of one trajectory each, which are yet to be fitted."""
     ones = torch.ones(1, 1, 1).expand(units, states, size)
-    counts, durations = torch.ones(units, dtype=torch.long), torch.zeros(units, longest)
+    counts = torch.ones(units, dtype=torch.long)
+    durations = torch.zeros(units, longest)
     return Trajectories(
         Gaussians(0 * ones, ones), counts, torch.zeros(units), durations, sampling=sampling
     )
 
 
-def estimate(
+def estimate_units(
     bank: Trajectories, statistics: Statistics, parents: np.ndarray, smoothing: Smoothing = LIGHT
 ) -> Trajectories:
-    """`bank` with new Gaussians and weights. Unit u is smoothed toward those that share parents[u].
+    """Estimate `bank`'s Gaussians and weights. Units that share a parent are smoothed together.
 
     A unit that nothing was aligned to becomes a broad model of all speech. It is computed on the
     device that the statistics are on.
     """
-    sums, size = torch.as_tensor(statistics.sums), bank.emissions.shape[2]
-    owners, above = upload(bank.owners, sums.device), upload(parents, sums.device)
+    sums = torch.as_tensor(statistics.sums)
+    size = bank.emissions.shape[2]
+    owners = upload(bank.owners, sums.device)
+    above = upload(parents, sums.device)
     squares, totals, counts = sums.split(size, 2)
     # Features are independent. A few at a time need far less memory than the sums themselves take.
     step = max(_MOST_VALUES // counts.numel(), 1) if sums.is_cpu else size
@@ -69,10 +73,13 @@ def estimate(
 
 
 def _smooth_gaussians(
-    bank: Trajectories, sums: tuple[Tensor, ...], owners: Tensor, above: Tensor,
+    bank: Trajectories,
+    sums: tuple[Tensor, ...],
+    owners: Tensor,
+    above: Tensor,
     smoothing: Smoothing,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
-    """The means and variances [J, Q, F], from Σ1, Σx and Σx²."""
+) -> tuple[Tensor, Tensor]:
+    """Estimate the means and variances [J, Q, F] from Σ1, Σx and Σx²."""
     counts, totals, squares = sums
     scatter = totals.square().div_(counts.clamp(min=1e-9)).neg_().add_(squares).clamp_(min=0)
 
@@ -99,12 +106,15 @@ def _smooth_gaussians(
 def resize_mixtures(
     bank: Trajectories, segments: np.ndarray, wanted: np.ndarray, random: np.random.Generator
 ) -> Trajectories:
-    """Each unit moved toward `wanted` [U] trajectories, at most doubling.
+    """Move each unit toward its `wanted` [U] number of trajectories, at most doubling it.
 
     `segments` [J] is how many each trajectory had. The most used split, and the unused go.
     """
     assert isinstance(bank.emissions, Gaussians)
-    first, rows, signs, counts = bank.first.tolist(), [], [], []
+    first = bank.first.tolist()
+    rows = []
+    signs = []
+    counts = []
     for unit, most in enumerate(wanted.tolist()):
         order = first[unit] + np.argsort(-segments[first[unit] : first[unit + 1]], kind="stable")
         kept = order[: max(1, min(most, (segments[order] >= _LEAST_SEGMENTS).sum()))].tolist()
@@ -114,18 +124,18 @@ def resize_mixtures(
         counts.append(len(kept) + len(split))
     # The same direction in every state, since a trajectory is one way of saying the whole unit.
     directions = random.choice([-_SPLIT, _SPLIT], (len(segments), 1, bank.emissions.shape[2]))
-    moves = _tensor(directions[rows] * np.array(signs)[:, None, None])
+    moves = _to_tensor(directions[rows] * np.array(signs)[:, None, None])
     old = bank.emissions.take(torch.tensor(rows))
     return dataclasses.replace(
         bank,
         emissions=Gaussians(old.means + moves * old.variances.sqrt(), old.variances),
         counts=torch.tensor(counts),
-        log_weights=bank.log_weights[rows] - _tensor(np.abs(signs) * np.log(2)),
+        log_weights=bank.log_weights[rows] - _to_tensor(np.abs(signs) * np.log(2)),
     )
 
 
-def heaviest(bank: Trajectories) -> Trajectories:
-    """`bank` with only the most likely trajectory in each unit of speech."""
+def keep_heaviest(bank: Trajectories) -> Trajectories:
+    """Keep only the most likely trajectory in each unit of speech."""
     rows = []
     for unit, (first, end) in enumerate(itertools.pairwise(bank.first.tolist())):
         order = first + bank.log_weights[first:end].argsort(descending=True, stable=True)
@@ -139,8 +149,8 @@ def heaviest(bank: Trajectories) -> Trajectories:
     )
 
 
-def with_states(bank: Trajectories, states: int) -> Trajectories:
-    """`bank` with `states` states in each unit of speech, each a copy of the nearest old one."""
+def resample_states(bank: Trajectories, states: int) -> Trajectories:
+    """Give each unit of speech `states` states, each a copy of the nearest old one."""
     assert isinstance(bank.emissions, Gaussians)
     old = (2 * torch.arange(states) + 1) * bank.emissions.shape[1] // (2 * states)
     return dataclasses.replace(
@@ -151,17 +161,20 @@ def with_states(bank: Trajectories, states: int) -> Trajectories:
     )
 
 
-def with_broad_silence(bank: Trajectories) -> Trajectories:
-    """Silence with one more trajectory, wider than any other, for digital silence and clicks."""
+def broaden_silence(bank: Trajectories) -> Trajectories:
+    """Give silence one more trajectory, wider than any other, for digital silence and clicks."""
     if not isinstance(bank.emissions, Gaussians):
         return bank
     rows = torch.arange(-1, len(bank.log_weights)).clamp(min=0)
-    emissions, log_weights, counts = bank.emissions.take(rows), bank.log_weights[rows], bank.counts
+    emissions = bank.emissions.take(rows)
+    log_weights = bank.log_weights[rows]
+    counts = bank.counts
     emissions.means[0] = bank.emissions.means[: counts[SILENCE]].mean(0)
-    emissions.variances[0], log_weights[0] = bank.emissions.variances.amax((0, 1)).clamp(min=9), -10
+    emissions.variances[0] = bank.emissions.variances.amax((0, 1)).clamp(min=9)
+    log_weights[0] = -10
     counts = counts + (torch.arange(bank.units) == SILENCE)
     return dataclasses.replace(bank, emissions=emissions, counts=counts, log_weights=log_weights)
 
 
-def _tensor(values: np.ndarray) -> torch.Tensor:
+def _to_tensor(values: np.ndarray) -> torch.Tensor:
     return torch.tensor(values, dtype=torch.float32)

@@ -49,7 +49,7 @@ class Batch(NamedTuple):
 
 
 class FeatureStore:
-    """Batches are numbered from 0. Those of the speech as it was recorded come first."""
+    """The batches, numbered from 0. Those of the speech as it was recorded come first."""
 
     def __init__(self, checkpoints: Checkpoints) -> None:
         self._checkpoints = checkpoints
@@ -71,7 +71,7 @@ class FeatureStore:
     def batches(self) -> list[int]:
         return list(range(len(self.sizes)))
 
-    def name(self, number: int) -> str:
+    def get_name(self, number: int) -> str:
         return self._names[number]
 
     def read(self, number: int) -> Batch:
@@ -80,7 +80,7 @@ class FeatureStore:
         return Batch._make(arrays.get(name, transcripts) for name in Batch._fields)
 
     def read_kept(self, space: tuple[Any, ...], number: int, read: Callable[[int], Batch]) -> Batch:
-        """`read(number)`. The first batches of the latest `space` stay, for the passes to come."""
+        """Call `read(number)`. The first batches of the latest `space` stay for later passes."""
         held, batches = self._kept
         if len(held) != len(space) or not all(map(operator.is_, held, space)):
             _, batches = self._kept = space, {}
@@ -163,10 +163,16 @@ class FeatureWorker:
     """The executor's worker: each speaker block's frames after CMVN."""
 
     def __init__(
-        self, front_end: FrontEnd, prior: np.ndarray, reading: Reading, cache: Path | None,
-        speed: float, runtime: Runtime,
-    ) -> None:  # fmt: skip
-        self._prior, self._machine = prior, Machine(runtime)
+        self,
+        front_end: FrontEnd,
+        prior: np.ndarray,
+        reading: Reading,
+        cache: Path | None,
+        speed: float,
+        runtime: Runtime,
+    ) -> None:
+        self._prior = prior
+        self._machine = Machine(runtime)
         self._extractor = Extractor(front_end, self._machine, reading, cache, speed)
         self._extractor.warns = speed == 1
 
@@ -191,7 +197,7 @@ class Corpus(NamedTuple):
 
     blocks: Sequence[list[Utterance]]
     places: dict[str, int]  # by each utterance's id
-    transcript: Callable[[int], list[str]]
+    list_words: Callable[[int], list[str]]
 
     def pack_batch(self, blocks: list[_Block]) -> Arrays:
         places = [self.places[name] for block in blocks for name in block.ids]
@@ -201,5 +207,5 @@ class Corpus(NamedTuple):
             "edges": np.cumsum([0, *(length for block in blocks for length in block.lengths)]),
             "utterances": np.array(places, np.int64),
             "blocks": np.cumsum([0, *(len(block.ids) for block in blocks if block.ids)]),
-            "transcripts": pack_json(list(map(self.transcript, places))),
+            "transcripts": pack_json(list(map(self.list_words, places))),
         }

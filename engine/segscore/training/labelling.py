@@ -21,8 +21,8 @@ from segscore.training.worker import Worker
 _BATCHES = 12
 
 
-def phonemic_sources(trainer: Trainer, model: Model, alignment: Alignment) -> PhonemicSources:
-    """Sources from `model`'s mistakes on the speech that it aligned.
+def learn_sources(trainer: Trainer, model: Model, alignment: Alignment) -> PhonemicSources:
+    """Learn phonemic sources from `model`'s mistakes on the speech that it aligned.
 
     Where each phone is one unit, each aligned segment is labelled with its best unit (equation 13).
     That shows only substitutions, so each utterance is also decoded as a free string of phones. A
@@ -37,17 +37,18 @@ def phonemic_sources(trainer: Trainer, model: Model, alignment: Alignment) -> Ph
 
 def _count_confusions(trainer: Trainer, model: Model, alignment: Alignment) -> Arrays:
     work = functools.partial(_recognize_phones, model)
-    pairs = itertools.chain(*trainer.each(work, alignment))
+    pairs = itertools.chain(*trainer.map_batches(work, alignment))
     return train_sources(list(pairs), model.phones).arrays()
 
 
 def _recognize_phones(
     model: Model, worker: Worker, alignment: Alignment, number: int
 ) -> list[tuple[list[str], list[str]]]:
-    """The phones that each utterance has, and those that are heard."""
-    (batch, frames), labels = worker.batch(alignment, number), alignment.labels(number)
+    """Pair the phones that each utterance has with those that are heard."""
+    batch, frames = worker.load_batch(alignment, number)
+    labels = alignment.read_labels(number)
     phones = np.array(model.phones)
-    loop = worker.once(PhoneLoop, model, worker.machine)
+    loop = worker.make_once(PhoneLoop, model, worker.machine)
     decoded = loop.decode([frames[start:end] for start, end in batch.spans])
     cuts = np.searchsorted(labels.phones[:, START], batch.edges[1:-1])
     spoken = [part.tolist() for part in np.split(phones[labels.phones[:, PHONE]], cuts)]
@@ -59,7 +60,7 @@ def _recognize_phones(
     if model.unit_names[FIRST_UNIT:] == model.phones and len(labels.phones):
         segments = labels.phones[:, : DURATION + 1].copy()
         segments[:, DURATION] = np.minimum(segments[:, DURATION], model.acoustics.longest)
-        scores = worker.assigner(model.acoustics).unit_scores(frames, segments)
+        scores = worker.prepare_assigner(model.acoustics).unit_scores(frames, segments)
         best = phones[scores[:, FIRST_UNIT:].argmax(1)]
         pairs += zip(spoken, (part.tolist() for part in np.split(best, cuts)), strict=True)
     return pairs

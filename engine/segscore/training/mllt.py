@@ -24,30 +24,31 @@ _LEAST_MLLT_FRAMES = 100  # for each feature
 
 
 def train_mllt(trainer: Trainer, system: System, settings: Training) -> System:
-    """The mixtures of whole phones."""
+    """Grow the mixtures of whole phones, estimating MLLT in the first rounds."""
     growth = Growth.from_settings(settings, *((4, 50) if system.many else (16, 6)))
     system = system.fit(trainer)
     for done in range(max(3, growth.doublings)):
-        system = (with_mllt(trainer, system) if done < 3 else system).fit(trainer, 3, growth)
+        system = (apply_mllt(trainer, system) if done < 3 else system).fit(trainer, 3, growth)
         if done == 1:
             system = system.realign(trainer)
     return system.fit(trainer, 2)
 
 
-def with_mllt(trainer: Trainer, system: System) -> System:
+def apply_mllt(trainer: Trainer, system: System) -> System:
+    """Move the system to the MLLT that suits its units, if there is enough speech."""
     bank = system.model.acoustics
     if not can_estimate_mllt(trainer, bank):
         return system
-    return system.in_space(estimate_mllt(trainer, bank, system.alignment))
+    return system.move_to(estimate_mllt(trainer, bank, system.alignment))
 
 
 def can_estimate_mllt(trainer: Trainer, bank: Trajectories) -> bool:
-    """Whether there is enough speech to learn a linear map of the features from `bank`."""
+    """Tell whether there is enough speech to learn a linear map of the features from `bank`."""
     return can_adapt(bank) and trainer.frames >= _LEAST_MLLT_FRAMES * trainer.size
 
 
 def estimate_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Alignment:
-    """`alignment` with the MLLT that suits `bank`. Fit `bank` again afterwards."""
+    """Give `alignment` the MLLT that suits `bank`. Fit `bank` again afterwards."""
 
     mllt = torch.from_numpy(trainer.run_step(_solve_mllt, trainer, bank, alignment)["map"])
     return dataclasses.replace(alignment, mllt=mllt)
@@ -55,10 +56,12 @@ def estimate_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) ->
 
 def _solve_mllt(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Arrays:
     some = dataclasses.replace(alignment, batches=spread(alignment.batches, _MLLT_BATCHES))
-    mllt = mllt_transform(bank, *trainer.total(functools.partial(_accumulate, bank), some))
+    mllt = mllt_transform(bank, *trainer.sum_batches(functools.partial(_accumulate, bank), some))
     return {"map": compose_affine(alignment.mllt, mllt).numpy()}
 
 
 def _accumulate(bank: Trajectories, worker: Worker, alignment: Alignment, number: int) -> Sums:
-    stats = worker.once(TransformStatistics, bank, worker.machine.device)
-    return mllt_sums(stats, worker.batch(alignment, number)[1], alignment.labels(number).segments)
+    stats = worker.make_once(TransformStatistics, bank, worker.machine.device)
+    return mllt_sums(
+        stats, worker.load_batch(alignment, number)[1], alignment.read_labels(number).segments
+    )

@@ -42,22 +42,25 @@ _MARGIN = 90.0  # of both lattices
 _SCALE = 0.03  # of scores, so that rivals within the margin have some weight
 # For each frame that a rival gives to the wrong phone. Adapted units make far fewer mistakes on
 # their own speakers than on new ones, so their rivals need more help.
-_BOOST, _ADAPTED_BOOST = 0.075, 0.3
+_BOOST = 0.075
+_ADAPTED_BOOST = 0.3
 _LEAST_SHARE = 0.003
-_CAUTION, _PRIOR_FRAMES = 1.0, 20.0  # E and τ of the extended Baum-Welch update
+_CAUTION = 1.0  # E of the extended Baum-Welch update
+_PRIOR_FRAMES = 20.0  # its τ
 _VARIANCE_STEP = (0.7, 1.5)  # the most that a round may scale a variance by
 
 Heard = tuple[Lattice, np.ndarray]  # with the unit of each edge
 
 
 def train_mmi(trainer: Trainer, system: System, settings: Training) -> System:
-    """Each round is a checkpoint, and hears other batches, as far as there are others."""
-    model, rounds = system.model, settings.discriminative
+    """Run the rounds of MMI. Each is a checkpoint, and takes other batches if there are any."""
+    model = system.model
+    rounds = settings.discriminative
     if rounds is None:  # tied segments are many times slower to search
         rounds = _ROUNDS if system.shape.segments == 1 else 0
     if not rounds:
         return system
-    counts = Counter(w for i in range(len(trainer.utterances)) for w in trainer.transcript(i))
+    counts = Counter(w for i in range(len(trainer.utterances)) for w in trainer.list_words(i))
     common = frozenset(word for word, _ in counts.most_common(_COMMON_WORDS))
     for name, alignment in (("adapted", system.adapted), ("acoustics", system.alignment)):
         if alignment is None:
@@ -77,34 +80,44 @@ def _run_round(
 ) -> Trajectories:
     if not alignment.batches:
         return bank
-    return update_means(bank, *trainer.total(work, alignment, search=True))
+    return update_means(bank, *trainer.sum_batches(work, alignment, search=True))
 
 
 def _accumulate(
-    model: Model, adapted: bool, parents: np.ndarray, common: frozenset[str],
-    worker: Worker, alignment: Alignment, number: int,
-) -> Sums:  # fmt: skip
-    """The batch's sums under its transcripts, and under a loop of its words and `common`."""
-    batch, frames = worker.batch(alignment, number)
+    model: Model,
+    adapted: bool,
+    parents: np.ndarray,
+    common: frozenset[str],
+    worker: Worker,
+    alignment: Alignment,
+    number: int,
+) -> Sums:
+    """Sum a batch under its transcripts, and under a loop of its own words and `common`."""
+    batch, frames = worker.load_batch(alignment, number)
     known = model.lexicon.entries.keys()
-    viterbi = worker.once(Viterbi, model, worker.machine, None, adapted, first_stride(model))
-    assigner = worker.assigner(model.adapted if adapted and model.adapted else model.acoustics)
-    transcribed = worker.graphs(model.context, model.lexicon)
+    viterbi = worker.make_once(Viterbi, model, worker.machine, None, adapted, first_stride(model))
+    assigner = worker.prepare_assigner(
+        model.adapted if adapted and model.adapted else model.acoustics
+    )
+    transcribed = worker.prepare_graphs(model.context, model.lexicon)
     usable = {i: words for i, words in enumerate(batch.transcripts) if known >= set(words)}
     loop = build_word_loop_graph(sorted(common.union(*usable.values()) & known))
-    free = worker.once(Compiler, model.context, model.lexicon).compile(
+    free = worker.make_once(Compiler, model.context, model.lexicon).compile(
         loop, model.decoding.lm_weight
     )
     graphs = {i: transcribed(words) for i, words in usable.items()}
-    sides, boost = (assigner.empty(), assigner.empty()), _ADAPTED_BOOST if adapted else _BOOST
+    sides = (assigner.empty(), assigner.empty())
+    boost = _ADAPTED_BOOST if adapted else _BOOST
     for side, (segments, shares) in zip(
-        sides, _segments(viterbi, frames, batch.spans, graphs, free, parents, boost), strict=False
+        sides,
+        _weigh_segments(viterbi, frames, batch.spans, graphs, free, parents, boost),
+        strict=False,
     ):
         assigner.add(side, frames, segments, shares=shares)
     return [side.sums for side in sides]
 
 
-def _segments(
+def _weigh_segments(
     viterbi: Viterbi,
     frames: Tensor,
     spans: list[tuple[int, int]],
@@ -113,11 +126,11 @@ def _segments(
     parents: np.ndarray,
     boost: float,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """A batch's segments [n, 3] and their posteriors: under `graphs`, and then under `free`."""
+    """Find a batch's segments [n, 3] and their posteriors, under `graphs` and then `free`."""
     own = [Task(frames[slice(*spans[i])], graph) for i, graph in graphs.items()]
-    right = viterbi.run(own, ALIGNING_BEAM, _lattices)
+    right = viterbi.run(own, ALIGNING_BEAM, _make_lattices)
     rivals = viterbi.run(
-        [Task(task.frames, free) for task in own], DecodingDefaults.beam, _lattices
+        [Task(task.frames, free) for task in own], DecodingDefaults.beam, _make_lattices
     )
     found: tuple[list[Any], ...] = ([], [])
     for i, *both in zip(graphs, right, rivals, strict=True):
@@ -128,13 +141,15 @@ def _segments(
         for side, (lattice, units) in zip(found, filter(None, both), strict=True):
             segments, shares = weigh_edges(lattice[:-1], units, parents, agreement, _SCALE, boost)
             if side is found[0]:
-                _agree(segments, shares, parents, agreement)
+                _count_agreement(segments, shares, parents, agreement)
             segments[:, START] += start
             side.append((segments, shares))
-    return [_distinct(*map(np.concatenate, zip(*side, strict=True))) for side in found if side]
+    return [
+        _merge_segments(*map(np.concatenate, zip(*side, strict=True))) for side in found if side
+    ]
 
 
-def _lattices(search: ViterbiBatch) -> Sequence[Heard | None]:
+def _make_lattices(search: ViterbiBatch) -> Sequence[Heard | None]:
     lattices = search.lattices(_MARGIN, range(len(search.tasks)))
     return [
         lattice and (lattice, task.graph.graph.units[lattice.arcs])
@@ -142,8 +157,8 @@ def _lattices(search: ViterbiBatch) -> Sequence[Heard | None]:
     ]
 
 
-def _distinct(segments: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Many words share a segment. Each is kept once, unless it has next to no weight."""
+def _merge_segments(segments: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Keep once each segment that many words share, unless it has next to no weight."""
     keys = np.ravel_multi_index(tuple(segments.T), segments.max(0, initial=0) + 1)
     _, first, places = np.unique(keys, return_index=True, return_inverse=True)
     totals = np.bincount(places, shares)
@@ -152,9 +167,14 @@ def _distinct(segments: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.
 
 @kernel
 def weigh_edges(
-    lattice: Any, units: Any, parents: Any, agreement: Any, scale: float, boost: float
-) -> Any:
-    """The segments [n, 3] of a lattice's edges and their posteriors.
+    lattice: tuple[np.ndarray, ...],  # a `Lattice`'s arrays, with E edges
+    units: np.ndarray,  # [E] int; negative for an edge with none
+    parents: np.ndarray,  # [U] int, the phone of each unit
+    agreement: np.ndarray,  # [T+1, P] float64
+    scale: float,
+    boost: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the segments [n, 3] of a lattice's edges, and their posteriors [n].
 
     `agreement[t, p]` is how many of the first t frames belong to the phone p. A segment loses
     `boost` for each of its frames that does, so paths with more mistakes weigh more.
@@ -165,20 +185,28 @@ def weigh_edges(
         if units[e] >= 0:
             right = agreement[:, parents[units[e]]]
             weights[e] -= boost * (right[frames[targets[e]]] - right[frames[sources[e]]])
-    posteriors, count = edge_posteriors(lattice, weights, scale * finals), 0
-    segments, shares = np.empty((len(weights), 3), np.int64), np.empty(len(weights))
+    posteriors = edge_posteriors(lattice, weights, scale * finals)
+    count = 0
+    segments = np.empty((len(weights), 3), np.int64)
+    shares = np.empty(len(weights))
     for e in range(len(weights) - 1, -1, -1):
-        source, target, share = sources[e], targets[e], posteriors[e]
+        source = sources[e]
+        target = targets[e]
+        share = posteriors[e]
         if units[e] >= 0 and share > _LEAST_SHARE / 30:
-            segments[count, 0], segments[count, 1] = units[e], frames[source]
-            segments[count, 2], shares[count] = frames[target] - frames[source], share
+            segments[count, 0] = units[e]
+            segments[count, 1] = frames[source]
+            segments[count, 2] = frames[target] - frames[source]
+            shares[count] = share
             count += 1
     return segments[:count], shares[:count]
 
 
 @kernel
-def _agree(segments: Any, shares: Any, parents: Any, agreement: Any) -> None:
-    """Fill in `weighed`'s `agreement`, which is zeros, from the transcript's segments."""
+def _count_agreement(
+    segments: np.ndarray, shares: np.ndarray, parents: np.ndarray, agreement: np.ndarray
+) -> None:
+    """Fill in `weigh_edges`'s `agreement`, which is zeros, from the transcript's segments."""
     for i, (unit, start, duration) in enumerate(segments):
         for t in range(start, start + duration):
             agreement[t + 1, parents[unit]] += shares[i]
@@ -188,9 +216,11 @@ def _agree(segments: Any, shares: Any, parents: Any, agreement: Any) -> None:
 
 
 def update_means(bank: Trajectories, right: Any, rivals: Any) -> Trajectories:
-    """The extended Baum-Welch update, from two sets of `Statistics.sums`. Only speech moves."""
+    """Make the extended Baum-Welch update from two `Statistics.sums`. Only speech moves."""
     assert isinstance(bank.emissions, Gaussians)
-    toward, away, size = torch.as_tensor(right), torch.as_tensor(rivals), bank.emissions.shape[2]
+    toward = torch.as_tensor(right)
+    away = torch.as_tensor(rivals)
+    size = bank.emissions.shape[2]
     old = bank.emissions.means, bank.emissions.variances, bank.owners
     means, variances, owners = (upload(each, toward.device) for each in old)
     own = torch.cat([variances + means**2, means, torch.ones_like(means[..., :1])], 2)

@@ -34,24 +34,30 @@ Sums = Sequence[Any]  # arrays, or tensors on the device
 
 # A pass that only accumulates sends back more than it reads, so it goes to shards in groups of
 # batches that are summed first.
-_GROUP_FRAMES, _MOST_GROUPS = 500_000, 256
+_GROUP_FRAMES = 500_000
+_MOST_GROUPS = 256
 # Fewer frames than these are not worth a wait in Slurm's queue: searched, and only accumulated.
-_QUEUED_SEARCH, _QUEUED_SUMS = 300_000, 10_000_000
+_QUEUED_SEARCH = 300_000
+_QUEUED_SUMS = 10_000_000
 
 
 class Passes:
-    """Searches spend much of their time in Python, so they get processes. The others spend it in
-    kernels, and return large arrays, so they stay on threads unless they are worth sharding.
+    """Runs passes. Searches spend much of their time in Python, so they get processes.
+
+    The others spend it in kernels, and return large arrays, so they stay on threads unless they are
+    worth sharding.
     """
 
     def __init__(self, machine: Machine, executor: Executor) -> None:
-        self.machine, self.executor, self._threads = machine, executor, _Threads(machine)
+        self.machine = machine
+        self.executor = executor
+        self._threads = _Threads(machine)
 
-    def each(self, work: Pass[Result], alignment: Alignment, label: str) -> Iterator[Result]:
-        """`work` on every batch, in order, on this process's threads."""
-        return self._each(work, alignment, alignment.batches, label)
+    def map_batches(self, work: Pass[Result], alignment: Alignment, label: str) -> Iterator[Result]:
+        """Run `work` on every batch, in order, on this process's threads."""
+        return self._map_pieces(work, alignment, alignment.batches, label)
 
-    def _each(
+    def _map_pieces(
         self, work: Pass[Result], alignment: Alignment, pieces: Sequence[Piece], label: str
     ) -> Iterator[Result]:
         with progress(self.machine.runtime, len(pieces), "batches", label) as advance:
@@ -59,21 +65,27 @@ class Passes:
                 advance(1)
                 yield result
 
-    def total(
+    def sum_batches(
         self, work: Pass[Sums], alignment: Alignment, label: str, search: bool, together: int = 0
     ) -> Sums:
-        """The sum of each of `work`'s arrays over the batches.
+        """Run `work` on every batch, and sum each of the arrays that it returns.
 
         With `together`, `work` gets tuples of numbers: of batches that have so many frames in all.
         """
         sizes: dict[Piece, int] = {n: alignment.store.sizes[n] for n in alignment.batches}
         if together:
-            sizes = {tuple(r): sum(map(sizes.__getitem__, r)) for r in _rounds(sizes, together)}
+            sizes = {
+                tuple(r): sum(map(sizes.__getitem__, r)) for r in _group_pieces(sizes, together)
+            }
         frames = sum(sizes.values())
-        groups = _rounds(sizes, max(frames / _MOST_GROUPS, 0 if search else _GROUP_FRAMES))
-        executor = self.executor_for(frames >= (_QUEUED_SEARCH if search else _QUEUED_SUMS), search)
+        groups = _group_pieces(sizes, max(frames / _MOST_GROUPS, 0 if search else _GROUP_FRAMES))
+        executor = self.choose_executor(
+            frames >= (_QUEUED_SEARCH if search else _QUEUED_SUMS), search
+        )
         if len(groups) < 2 or not (executor.lasting or executor.sharding.cluster == "slurm"):
-            return sum_results(_group_sums(self._each(work, alignment, [*sizes], label), groups))
+            return sum_results(
+                _sum_groups(self._map_pieces(work, alignment, [*sizes], label), groups)
+            )
         folder = Path(tempfile.mkdtemp(prefix="pass-", dir=executor.work))
         worker = functools.partial(_Summer, work, alignment)
         counts = [sum(sizes[batch] for batch in group) for group in groups]
@@ -84,9 +96,10 @@ class Passes:
         shutil.rmtree(folder, ignore_errors=True)
         return total
 
-    def executor_for(self, large: bool, search: bool = False) -> Executor:
-        """Only a large pass is worth Slurm or other GPUs, and only a search the lasting forks."""
-        executor, sharding = self.executor, self.executor.sharding
+    def choose_executor(self, large: bool, search: bool = False) -> Executor:
+        """Use Slurm or other GPUs only for a large pass, and lasting forks only for a search."""
+        executor = self.executor
+        sharding = self.executor.sharding
         if large if sharding.cluster == "slurm" else sharding.shards > 1:
             return executor
         here = dataclasses.replace(sharding, shards=1, cluster="local")
@@ -95,13 +108,14 @@ class Passes:
         return dataclasses.replace(executor, runtime=runtime, sharding=here, lasting=lasting)
 
 
-def _rounds(sizes: dict[Piece, int], least: float) -> list[list[Piece]]:
+def _group_pieces(sizes: dict[Piece, int], least: float) -> list[list[Piece]]:
     return list(rounds(sizes, least, sizes.__getitem__))
 
 
 def sum_results(results: Iterable[Sums]) -> list[Any]:
-    """The sum of each array, in order. The first result's arrays are added to in place."""
-    totals = list(next(results := iter(results), ()))
+    """Sum each array over the results, in order. The first result's arrays are changed."""
+    results = iter(results)
+    totals = list(next(results, ()))
     for parts in results:
         for whole, part in zip(totals, parts, strict=True):
             whole += part
@@ -113,11 +127,12 @@ class _Threads:
 
     def __init__(self, machine: Machine) -> None:
         self.count = machine.threads if machine.on_host else 1
-        self.machine, self._local = machine, threading.local()
+        self.machine = machine
+        self._local = threading.local()
         self._pool = ThreadPoolExecutor(self.count)
 
     def map(self, work: Pass[Any], alignment: Alignment, batches: Iterable[int]) -> Iterator[Any]:
-        """In order. Only a few results wait to be taken, so memory stays flat."""
+        """Yield results in order. Only a few wait to be taken, so memory stays flat."""
         run = functools.partial(self._run, work, alignment)
         if self.count == 1:
             yield from map(run, batches)
@@ -140,8 +155,8 @@ class _Threads:
 
 
 @functools.lru_cache(1)
-def _process_threads(runtime: Runtime) -> _Threads:
-    """A shard's workers, which keep their compiled graphs from one pass to the next."""
+def _share_threads(runtime: Runtime) -> _Threads:
+    """Return a shard's workers, which keep their compiled graphs from one pass to the next."""
     return _Threads(Machine(runtime))
 
 
@@ -149,15 +164,17 @@ class _Summer:
     """The executor's worker: the pickled sums of each group of batches."""
 
     def __init__(self, work: Pass[Sums], alignment: Alignment, runtime: Runtime) -> None:
-        self._work, self._alignment, self._threads = work, alignment, _process_threads(runtime)
+        self._work = work
+        self._alignment = alignment
+        self._threads = _share_threads(runtime)
 
     def __call__(self, groups: Sequence[list[int]]) -> Iterator[bytes]:
         batches = [number for group in groups for number in group]
         with limit_threads(1), self._threads.machine.exact():
             results = self._threads.map(self._work, self._alignment, batches)
-            for sums in _group_sums(results, groups):
+            for sums in _sum_groups(results, groups):
                 yield pickle.dumps([x.cpu().numpy() if isinstance(x, Tensor) else x for x in sums])
 
 
-def _group_sums(results: Iterator[Sums], groups: Sequence[list[int]]) -> Iterator[Sums]:
+def _sum_groups(results: Iterator[Sums], groups: Sequence[list[int]]) -> Iterator[Sums]:
     return (sum_results(next(results) for _ in group) for group in groups)

@@ -18,7 +18,9 @@ from segscore.training.worker import Worker
 
 # Spliced frames share their evidence, and a network's more so. These bring scores to the scale of
 # plain frames, which beams, confidences and the filler's costs are all set for.
-_SPLICED_SCALE, _NETWORK_SCALE, _TANDEM_SCALE = 0.65, 0.35, 0.235
+_SPLICED_SCALE = 0.65
+_NETWORK_SCALE = 0.35
+_TANDEM_SCALE = 0.235
 _DECODING = DecodingDefaults(lm_weight=10.0, insertion_penalty=8.0, beam=120.0, stride=1)
 _HOLD = -10.0  # a tied segment is short, so repeating one is common
 
@@ -26,13 +28,14 @@ Said = Counter[tuple[int, tuple[int, ...]]]  # how often each word was said with
 
 
 def train_probabilities(trainer: Trainer, system: System, settings: Training) -> System:
-    """Pronunciation and silence probabilities, and the scale and defaults of the search."""
+    """Learn pronunciation and silence probabilities, and set the search's scale and defaults."""
     said: Said = Counter()
     joins = np.ones(2)
-    for words, own in trainer.each(_count, system.alignment):
+    for words, own in trainer.map_batches(_count, system.alignment):
         said.update(words)
         joins += own
-    model, numbers = system.model, {phone: i for i, phone in enumerate(system.model.phones)}
+    model = system.model
+    numbers = {phone: i for i, phone in enumerate(system.model.phones)}
     entries = {}
     for word, variants in model.lexicon.entries.items():
         keys = [(trainer.words[word], tuple(numbers[p] for p in v.phones)) for v in variants]
@@ -57,7 +60,7 @@ def train_probabilities(trainer: Trainer, system: System, settings: Training) ->
         and scale_weights(model.adapted, _TANDEM_SCALE if model.tandem else scale),
         duration_weight=scale * model.duration_weight,
         context=dataclasses.replace(
-            system.tying.context(model.phones, _HOLD), pause_cost=pause_cost
+            system.tying.make_context(model.phones, _HOLD), pause_cost=pause_cost
         ),
         lexicon=Lexicon(entries),
         decoding=_DECODING,
@@ -66,8 +69,8 @@ def train_probabilities(trainer: Trainer, system: System, settings: Training) ->
 
 
 def _count(_: Worker, alignment: Alignment, number: int) -> tuple[Said, tuple[int, int]]:
-    """The batch's pronunciations, and how many words run on into the next, and how many do not."""
-    phones, words = alignment.labels(number)[1:3]
+    """Count a batch's pronunciations, its words that run on into the next, and the others."""
+    phones, words = alignment.read_labels(number)[1:3]
     firsts = np.searchsorted(phones[:, START], words[:, START])
     spoken = (tuple(part.tolist()) for part in np.split(phones[:, PHONE], firsts[1:]))
     joined = int((words[:-1, START] + words[:-1, DURATION] == words[1:, START]).sum())

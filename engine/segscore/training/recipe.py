@@ -26,11 +26,11 @@ from segscore.training.adaptation import adapt_model, require_adaptable
 from segscore.training.alignments import PHONE, Alignment
 from segscore.training.chapters import Cutter
 from segscore.training.encoder_layers import fit_encoder
-from segscore.training.estimation import with_broad_silence
+from segscore.training.estimation import broaden_silence
 from segscore.training.families.diphones import train_diphone
 from segscore.training.families.discrete import train_discrete
 from segscore.training.families.microphonemes import train_microphoneme
-from segscore.training.families.stm import fine_front_end, train_stm
+from segscore.training.families.stm import refine_front_end, train_stm
 from segscore.training.families.templates import train_word
 from segscore.training.trainer import Trainer
 
@@ -67,7 +67,19 @@ def train_model(
     sharding: Sharding | None = None,
     init: Model | None = None,
 ) -> Trained:
-    """A second call with the same `work` folder goes on from where the first one stopped."""
+    """Train a model of any family, or adapt one.
+
+    Args:
+        utterances: The corpus, with its transcripts.
+        lexicon: Its words' pronunciations. A family of whole words needs none, nor does `init`.
+        settings: The recipe and the front end.
+        runtime: The device and threads.
+        reading: How the audio is read.
+        work: A folder for checkpoints. A second call with it goes on where the first one stopped.
+        cache: A folder that keeps features from one job to the next.
+        sharding: How large passes are divided among processes.
+        init: A model to adapt to the corpus, in place of training a new one.
+    """
     if init:
         require_adaptable(init, settings)
         lexicon = init.fit_lexicon(lexicon or init.lexicon)[0]
@@ -76,12 +88,13 @@ def train_model(
     else:
         lexicon = lexicon.in_units(settings.units) if lexicon else Lexicon({})
         lexicon = lexicon if settings.stress else lexicon.without_stress()
-    sharding, given = sharding or Sharding(), lexicon if lexicon.entries else None
+    sharding = sharding or Sharding()
+    given = lexicon if lexicon.entries else None
     machine = Machine(own_runtime(runtime, sharding))
     sharded = Executor(work, runtime, sharding).with_lasting_processes()
     # BLAS keeps to one thread, as it does in a shard, so that no product depends on the cores.
     with sharded as executor, limit_threads(1), machine.exact():
-        front: Training | FrontEnd = fine_front_end(settings, utterances)
+        front: Training | FrontEnd = refine_front_end(settings, utterances)
         cutter = Cutter(lexicon, machine, reading, cache, executor)
         utterances, uncut, notes = cutter.cut(utterances, init)
         if init:
@@ -92,7 +105,7 @@ def train_model(
         prior = init.prior if init else None
         trainer = Trainer(utterances, given, front, machine, reading, work, cache, executor, prior)
         heard = Lexicon({w: v for w, v in lexicon.entries.items() if w in trainer.words})
-        unknown = 0 if settings.whole_words else _oov_count(trainer, heard)
+        unknown = 0 if settings.whole_words else _count_unknown_words(trainer, heard)
         kept = heard if settings.vocabulary == "heard" else lexicon
         if init:
             model, alignment = adapt_model(trainer, init, heard)
@@ -103,17 +116,17 @@ def train_model(
                 kept = Lexicon(kept.entries | model.lexicon.entries)
             if model.family == "stm" or model.lexicon is heard:
                 model = dataclasses.replace(model, lexicon=kept, units=settings.units)
-            trained = finish(trainer, model, alignment)
+            trained = finish_model(trainer, model, alignment)
     notes["unknown_words"] = unknown
     return Trained(trained.model, sorted(trained.failures + uncut), trained.metrics | notes)
 
 
-def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
-    """A new model as it is shipped, from its alignment of every original batch."""
+def finish_model(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
+    """Make a new model ready to be saved, from its alignment of every original batch."""
     model = dataclasses.replace(
         model,
-        acoustics=with_broad_silence(model.acoustics),
-        adapted=model.adapted and with_broad_silence(model.adapted),
+        acoustics=broaden_silence(model.acoustics),
+        adapted=model.adapted and broaden_silence(model.adapted),
         unit_counts=np.zeros(model.acoustics.units, np.int64),
     )
     trained = _measure_model(trainer, model, alignment)
@@ -125,18 +138,19 @@ def finish(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
 
 
 def _measure_model(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
-    """With the alignment's segments added to the model's counts, and its metrics."""
-    units, phones = np.zeros(model.acoustics.units, np.int64), np.zeros(len(model.phones), np.int64)
-    for labels in map(alignment.labels, trainer.store.originals):
+    """Add the alignment's segments to the model's counts, and gather its metrics."""
+    units = np.zeros(model.acoustics.units, np.int64)
+    phones = np.zeros(len(model.phones), np.int64)
+    for labels in map(alignment.read_labels, trainer.store.originals):
         units += np.bincount(labels.segments[:, UNIT], minlength=len(units))
         phones += np.bincount(labels.phones[:, PHONE], minlength=len(phones))
     if not phones.any():
-        raise trainer.nothing_aligned(alignment)
+        raise trainer.explain_failure(alignment)
     unheard = [phone for phone, count in zip(model.phones, phones, strict=True) if not count]
     model = dataclasses.replace(model, unit_counts=model.unit_counts + units)
     trainer.stage = "final"
     trainer.note_stage(model.acoustics, alignment)
-    trainer.stages[-1]["log_likelihood"] = likelihood = trainer.log_likelihood(alignment)
+    trainer.stages[-1]["log_likelihood"] = likelihood = trainer.measure_likelihood(alignment)
     metrics = {
         "log_likelihood": likelihood,
         "audio_seconds": round(trainer.seconds, 2),
@@ -145,11 +159,11 @@ def _measure_model(trainer: Trainer, model: Model, alignment: Alignment) -> Trai
         "phones_without_examples": unheard,
         "stages": trainer.stages,
     }
-    return Trained(model, trainer.failures(alignment), metrics)
+    return Trained(model, trainer.list_failures(alignment), metrics)
 
 
-def _oov_count(trainer: Trainer, heard: Lexicon) -> int:
-    said = (word for i in range(len(trainer.utterances)) for word in trainer.transcript(i))
+def _count_unknown_words(trainer: Trainer, heard: Lexicon) -> int:
+    said = (word for i in range(len(trainer.utterances)) for word in trainer.list_words(i))
     unknown = Counter(word for word in said if word not in heard.entries)
     examples = ", ".join(word for word, _ in unknown.most_common(8))
     if not heard.entries:

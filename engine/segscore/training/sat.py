@@ -17,10 +17,10 @@ from segscore.models.fmllr import Fmllr
 from segscore.models.model import Model, Tandem
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
-from segscore.training.estimation import with_states
+from segscore.training.estimation import resample_states
 from segscore.training.fitting import Growth
 from segscore.training.mllt import can_estimate_mllt
-from segscore.training.monophones import blank_phones
+from segscore.training.monophones import make_blank_phones
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
 from segscore.training.triphones import plan_tied_growth
@@ -30,34 +30,38 @@ _MORE_STATES = 2
 
 
 def train_sat(trainer: Trainer, system: System, settings: Training) -> System:
+    """Train the units that `adapt=true` uses, if the corpus has several speakers."""
     speakers = {utterance.speaker for utterance in trainer.utterances} - {None}
     bank = system.model.acoustics
     several = 1 < len(speakers) < len(trainer.utterances) / 2
     if not (settings.adaptive and several and can_estimate_mllt(trainer, bank)):
         return system
     if system.model.network:
-        return _tandem(trainer, system, settings)
+        return _train_tandem(trainer, system, settings)
     growth = Growth.from_settings(settings, *((8, 25) if system.many else (16, 6)))
-    own = system.with_units(with_states(bank, bank.emissions.shape[1] + _MORE_STATES))
+    own = system.replace_units(resample_states(bank, bank.emissions.shape[1] + _MORE_STATES))
     if system.shape.segments > 1:
-        growth, own = plan_tied_growth(system, settings), system
+        growth = plan_tied_growth(system, settings)
+        own = system
     for done in range(3):
-        own = (own if done == 1 else _with_fmllr(trainer, own)).fit(trainer, 3, growth)
+        own = (own if done == 1 else _apply_fmllr(trainer, own)).fit(trainer, 3, growth)
     model = dataclasses.replace(system.model, adapted=own.model.acoustics)
     return dataclasses.replace(system, model=model, adapted=own.alignment)
 
 
-def _tandem(trainer: Trainer, system: System, settings: Training) -> System:
-    """The adapted units hear the network's features, and beside them LDA's after fMLLR."""
-    bank, lda = system.model.acoustics, system.lda
+def _train_tandem(trainer: Trainer, system: System, settings: Training) -> System:
+    """Train adapted units on the network's features, and beside them LDA's after fMLLR."""
+    bank = system.model.acoustics
+    lda = system.lda
     assert lda is not None and isinstance(bank.emissions, Gaussians)
-    (_, states, size), more = bank.emissions.shape, lda.shape[1]
-    linear = system.in_space(dataclasses.replace(system.alignment, mllt=lda, bottleneck=None))
-    blank = blank_phones(bank.units - FIRST_UNIT, states, more, bank.longest, settings)
+    _, states, size = bank.emissions.shape
+    more = lda.shape[1]
+    linear = system.move_to(dataclasses.replace(system.alignment, mllt=lda, bottleneck=None))
+    blank = make_blank_phones(bank.units - FIRST_UNIT, states, more, bank.longest, settings)
     blank = dataclasses.replace(blank, states=bank.states, state_weights=bank.state_weights)
-    linear = linear.with_units(blank).fit(trainer)
+    linear = linear.replace_units(blank).fit(trainer)
     for _ in range(2):
-        linear = _with_fmllr(trainer, linear).fit(trainer)
+        linear = _apply_fmllr(trainer, linear).fit(trainer)
     linear = linear.fit(trainer, 3, Growth(2, 60, settings.seed))
 
     frames = trainer.run_and_store(
@@ -65,9 +69,10 @@ def _tandem(trainer: Trainer, system: System, settings: Training) -> System:
     )
     both = dataclasses.replace(system.alignment, mllt=identity(size + more), bottleneck=frames)
     # At first the new features are alike in every trajectory, so segments keep theirs.
-    means, variances = bank.emissions.means, bank.emissions.variances
+    means = bank.emissions.means
+    variances = bank.emissions.variances
     wider = Gaussians(pad(means, (0, more)), pad(variances, (0, more), value=1))
-    own = system.in_space(both).with_units(dataclasses.replace(bank, emissions=wider))
+    own = system.move_to(both).replace_units(dataclasses.replace(bank, emissions=wider))
     model = dataclasses.replace(
         system.model,
         adapted=own.fit(trainer, 4).model.acoustics,
@@ -77,14 +82,16 @@ def _tandem(trainer: Trainer, system: System, settings: Training) -> System:
 
 
 def adapt_alignment(trainer: Trainer, model: Model, alignment: Alignment) -> Alignment:
-    """The alignment in the features that a finished model's `adapted` units score."""
+    """Move the alignment to the features that a finished model's `adapted` units score."""
     assert model.adapted
-    own, bank = alignment, model.adapted
+    own = alignment
+    bank = model.adapted
     if tandem := model.tandem:
-        own, bank = dataclasses.replace(own, mllt=tandem.lda, bottleneck=None), tandem.acoustics
+        own = dataclasses.replace(own, mllt=tandem.lda, bottleneck=None)
+        bank = tandem.acoustics
     for _ in range(2):
         own = dataclasses.replace(
-            own, maps=trainer.run_and_store(functools.partial(_fmllr, bank), own)
+            own, maps=trainer.run_and_store(functools.partial(_estimate_fmllr, bank), own)
         )
     if not tandem:
         return own
@@ -94,26 +101,30 @@ def adapt_alignment(trainer: Trainer, model: Model, alignment: Alignment) -> Ali
 
 
 def _join_frames(other: Alignment, worker: Worker, alignment: Alignment, number: int) -> Arrays:
-    frames = [worker.batch(each, number)[1] for each in (alignment, other)]
+    frames = [worker.load_batch(each, number)[1] for each in (alignment, other)]
     return {"frames": torch.cat(frames, 1).cpu().numpy()}
 
 
-def _with_fmllr(trainer: Trainer, system: System) -> System:
+def _apply_fmllr(trainer: Trainer, system: System) -> System:
     maps = trainer.run_and_store(
-        functools.partial(_fmllr, system.model.acoustics), system.alignment
+        functools.partial(_estimate_fmllr, system.model.acoustics), system.alignment
     )
-    return system.in_space(dataclasses.replace(system.alignment, maps=maps))
+    return system.move_to(dataclasses.replace(system.alignment, maps=maps))
 
 
-def _fmllr(bank: Trajectories, worker: Worker, alignment: Alignment, number: int) -> Arrays:
-    batch, frames = worker.batch(dataclasses.replace(alignment, maps=None), number)
-    segments, size = alignment.labels(number).segments, frames.shape[1]
-    fmllr, speakers = worker.once(Fmllr, bank, worker.machine.device), []
+def _estimate_fmllr(
+    bank: Trajectories, worker: Worker, alignment: Alignment, number: int
+) -> Arrays:
+    batch, frames = worker.load_batch(dataclasses.replace(alignment, maps=None), number)
+    segments = alignment.read_labels(number).segments
+    size = frames.shape[1]
+    fmllr = worker.make_once(Fmllr, bank, worker.machine.device)
+    speakers = []
     for start, end in itertools.pairwise(batch.edges[batch.blocks].tolist()):
         own = segments[(segments[:, START] >= start) & (segments[:, START] < end)]
         own[:, START] -= start
         speakers.append([(frames[start:end], own)])
-    before = [*alignment.fmllr(number)] if alignment.maps else [None] * len(speakers)
+    before = [*alignment.read_fmllr(number)] if alignment.maps else [None] * len(speakers)
     maps = map(fmllr.transform, fmllr.gather(speakers, before), before)
     return {
         "maps": np.array([each.numpy() for each in maps], np.float32).reshape(-1, size + 1, size)

@@ -13,7 +13,7 @@ from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.aligning import force_align
 from segscore.training.alignments import Alignment
-from segscore.training.durations import histogram
+from segscore.training.durations import fit_histogram
 from segscore.training.estimation import HEAVY, LIGHT
 from segscore.training.fitting import Growth, fit
 from segscore.training.trainer import Trainer
@@ -43,32 +43,40 @@ class System:
         return bool(self.tying) and len(self.parents) > _FEW_UNITS
 
     def tie(self, tying: Tying, bank: Trajectories) -> "System":
-        """With `bank` for the leaves of `tying`. The alignment's units must be their roots."""
+        """Take `bank` for the leaves of `tying`. The alignment's units must be their roots."""
         phones = self.model.phones
         model = dataclasses.replace(
             self.model,
             acoustics=bank,
-            context=tying.context(phones),
-            unit_names=tying.names(phones),
+            context=tying.make_context(phones),
+            unit_names=tying.name_units(phones),
         )
         alignment = self.alignment.relabel(tying.tie)
         return dataclasses.replace(self, model=model, alignment=alignment, tying=tying)
 
-    def with_units(self, bank: Trajectories) -> "System":
+    def replace_units(self, bank: Trajectories) -> "System":
         return dataclasses.replace(self, model=dataclasses.replace(self.model, acoustics=bank))
 
-    def in_space(self, alignment: Alignment) -> "System":
-        """In `alignment`'s features, to which the units are yet to be fitted."""
+    def move_to(self, alignment: Alignment) -> "System":
+        """Move to `alignment`'s features, to which the units are yet to be fitted."""
         model = dataclasses.replace(self.model, mllt=alignment.mllt)
         return dataclasses.replace(self, model=model, alignment=alignment)
 
     def fit(self, trainer: Trainer, passes: int = 1, growth: Growth | None = None) -> "System":
-        durations = functools.partial(histogram, self.parents) if self.shape.segments > 1 else None
+        durations = (
+            functools.partial(fit_histogram, self.parents) if self.shape.segments > 1 else None
+        )
         bank = fit(
-            trainer, self.model.acoustics, self.alignment, self.parents, growth, passes, durations,
+            trainer,
+            self.model.acoustics,
+            self.alignment,
+            self.parents,
+            growth,
+            passes,
+            durations,
             HEAVY if self.many else LIGHT,
-        )  # fmt: skip
-        return self.with_units(bank)
+        )
+        return self.replace_units(bank)
 
     def realign(self, trainer: Trainer) -> "System":
         space = dataclasses.replace(self.alignment, stored=None, changes=())

@@ -46,7 +46,19 @@ _QUEUED_UTTERANCES = 10_000  # fewer are extracted sooner than Slurm's queue wou
 
 
 class Trainer:
-    """Use it where `machine.exact()` holds. `lexicon` splits transcripts into words."""
+    """A corpus's features, and passes over them. Use it where `machine.exact()` holds.
+
+    Args:
+        utterances: The corpus. One with no transcript is listed as a failure.
+        lexicon: It splits transcripts into words.
+        front_end: The front end, or the settings from which to choose one for the corpus.
+        machine: The device and threads.
+        reading: How the audio is read.
+        work: The folder of the checkpoints.
+        cache: A folder that keeps features from one job to the next.
+        executor: It runs the large passes; by default in this process.
+        prior: The mean and variance [2, F] of raw features; by default the corpus's.
+    """
 
     def __init__(
         self,
@@ -60,8 +72,10 @@ class Trainer:
         executor: Executor | None = None,
         prior: np.ndarray | None = None,
     ) -> None:
-        self.machine, self.checkpoints = machine, Checkpoints(work)
-        self._reading, self._cache = reading, cache
+        self.machine = machine
+        self.checkpoints = Checkpoints(work)
+        self._reading = reading
+        self._cache = cache
         self.utterances = [each for each in utterances if each.text is not None]
         self._untold = [Failure(u.id, "it has no transcript") for u in utterances if u.text is None]
         if isinstance(front_end, FeatureSettings):
@@ -85,11 +99,11 @@ class Trainer:
         self.prior = self.run_step(self._estimate_prior)["prior"] if prior is None else prior
         places = {utterance.id: i for i, utterance in enumerate(self.utterances)}
         blocks = speaker_blocks(self.utterances)
-        self._corpus = Corpus(blocks, places, self.transcript)
+        self._corpus = Corpus(blocks, places, self.list_words)
         self.store = FeatureStore(self.checkpoints)
         self.perturb([1])
 
-    def transcript(self, utterance: int) -> list[str]:
+    def list_words(self, utterance: int) -> list[str]:
         return [self._spellings[word] for word in self._transcripts[utterance]]
 
     @property
@@ -108,18 +122,23 @@ class Trainer:
 
     def perturb(self, speeds: Sequence[float]) -> None:
         """Store copies of the speech at these speeds. Each counts as other speakers."""
-        executor = self._passes.executor_for(len(self.utterances) >= _QUEUED_UTTERANCES)
+        executor = self._passes.choose_executor(len(self.utterances) >= _QUEUED_UTTERANCES)
         for speed in speeds:
             worker = functools.partial(
                 FeatureWorker, self.front_end, self.prior, self._reading, self._cache, speed
             )
             self.store.add(self._corpus, worker, digest(self.key, speed), executor)
 
-    def model(
-        self, family: str, bank: Trajectories, names: Sequence[str], context: ContextDependency,
-        lexicon: Lexicon, duration_weight: float,
-    ) -> Model:  # fmt: skip
-        """A model of these units on this corpus's features, with no MLLT."""
+    def make_model(
+        self,
+        family: str,
+        bank: Trajectories,
+        names: Sequence[str],
+        context: ContextDependency,
+        lexicon: Lexicon,
+        duration_weight: float,
+    ) -> Model:
+        """Make a model of these units on this corpus's features, with no MLLT."""
         return Model(
             family=family,
             front_end=self.front_end,
@@ -133,23 +152,23 @@ class Trainer:
             lexicon=lexicon,
         )
 
-    def each(self, work: Pass[Result], alignment: Alignment) -> Iterator[Result]:
-        """`work` on every batch. Results come in order, so sums of them never vary."""
-        return self._passes.each(work, alignment, self.stage)
+    def map_batches(self, work: Pass[Result], alignment: Alignment) -> Iterator[Result]:
+        """Run `work` on every batch. Results come in order, so sums of them never vary."""
+        return self._passes.map_batches(work, alignment, self.stage)
 
-    def total(
+    def sum_batches(
         self, work: Pass[Sums], alignment: Alignment, search: bool = False, together: int = 0
     ) -> list[Tensor]:
-        """`Passes.total`, on the device. Say if `work` runs a `search`."""
-        sums = self._passes.total(work, alignment, self.stage, search, together)
+        """Run `Passes.sum_batches`, and upload the sums. Say if `work` runs a `search`."""
+        sums = self._passes.sum_batches(work, alignment, self.stage, search, together)
         return list(map(self.machine.upload, sums))
 
     def run_and_store(self, work: Pass[Arrays], alignment: Alignment) -> Stored:
-        """`work` on every batch, with each result as a checkpoint."""
+        """Run `work` on every batch, and keep each result as a checkpoint."""
         name = f"{self.stage}-{digest(work, alignment)}"
         lacking = [n for n in alignment.batches if self.checkpoints.find(f"{name}-{n}") is None]
         storing = functools.partial(_store, self.checkpoints, name, work)
-        self.total(storing, dataclasses.replace(alignment, batches=lacking), search=True)
+        self.sum_batches(storing, dataclasses.replace(alignment, batches=lacking), search=True)
         return Stored(self.checkpoints, name)
 
     def run_step(
@@ -168,7 +187,7 @@ class Trainer:
     def label(
         self, label: Pass[Arrays], batches: Sequence[int], mllt: Tensor | None = None
     ) -> Alignment:
-        """The alignment in which each batch has the `Labels` that `label` gives it."""
+        """Make the alignment in which each batch has the `Labels` that `label` gives it."""
         space = Alignment(self.store, batches, identity(self.size) if mllt is None else mllt)
         return dataclasses.replace(space, stored=self.run_and_store(label, space))
 
@@ -178,7 +197,7 @@ class Trainer:
         return self.label(work, self.store.batches if batches is None else batches, model.mllt)
 
     def complete_alignment(self, model: Model, alignment: Alignment) -> Alignment:
-        """`alignment` if it has every batch, or else `model`'s alignment of them all."""
+        """Return `alignment` if it has every batch, or else align them all with `model`."""
         return alignment if len(alignment.batches) == len(self.store.batches) else self.align(model)
 
     def update_units(
@@ -198,17 +217,19 @@ class Trainer:
         assert alignment.stored
         new = alignment.stored.name not in self._noted
         self._noted.add(alignment.stored.name)
-        self.stages.append({
-            "stage": self.stage,
-            "log_likelihood": self.log_likelihood(alignment) if new else None,
-            "features": alignment.mllt.shape[1],
-            "units": bank.units,
-            "trajectories": len(bank.log_weights),
-            "states": int((bank.counts * bank.state_counts).sum()),
-        })  # fmt: skip
+        self.stages.append(
+            {
+                "stage": self.stage,
+                "log_likelihood": self.measure_likelihood(alignment) if new else None,
+                "features": alignment.mllt.shape[1],
+                "units": bank.units,
+                "trajectories": len(bank.log_weights),
+                "states": int((bank.counts * bank.state_counts).sum()),
+            }
+        )
 
-    def log_likelihood(self, alignment: Alignment) -> float:
-        """For each frame of its speech, perturbed copies aside."""
+    def measure_likelihood(self, alignment: Alignment) -> float:
+        """Return the alignment's log-likelihood for each frame, perturbed copies aside."""
         assert alignment.stored
         score = frames = 0.0
         for number in alignment.batches:
@@ -218,17 +239,20 @@ class Trainer:
                 frames += labels["segments"][:, DURATION].sum()
         return round(float(score / max(frames, 1)), 4)
 
-    def failures(self, alignment: Alignment) -> list[Failure]:
-        """Every utterance that `alignment`, of all the original batches, could not use."""
+    def list_failures(self, alignment: Alignment) -> list[Failure]:
+        """List each utterance that `alignment`, of all the original batches, could not use."""
         failures = self._untold + self.store.failures
         for number in self.store.originals:
-            lost = self.store.read(number).utterances[np.isinf(alignment.labels(number).scores)]
+            lost = self.store.read(number).utterances[
+                np.isinf(alignment.read_labels(number).scores)
+            ]
             cause = "the audio is too short for its transcript"
             failures += [Failure(self.utterances[i].id, cause) for i in lost]
         return sorted(failures)
 
-    def nothing_aligned(self, alignment: Alignment) -> InputError:
-        failures = self.failures(alignment)
+    def explain_failure(self, alignment: Alignment) -> InputError:
+        """Make the error for an alignment that has no usable utterance."""
+        failures = self.list_failures(alignment)
         example = f". {failures[0].id}: {failures[0].reason}" if failures else ""
         return InputError(f"no utterance could be aligned with its transcript{example}")
 
@@ -259,8 +283,12 @@ def _pack_units(compute: Callable[[], Trajectories]) -> Arrays:
 
 
 def _store(
-    checkpoints: Checkpoints, name: str, work: Pass[Arrays],
-    worker: Worker, alignment: Alignment, number: int,
-) -> Sums:  # fmt: skip
+    checkpoints: Checkpoints,
+    name: str,
+    work: Pass[Arrays],
+    worker: Worker,
+    alignment: Alignment,
+    number: int,
+) -> Sums:
     checkpoints.write(f"{name}-{number}", work(worker, alignment, number))
     return ()

@@ -20,7 +20,7 @@ from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.kernels.segment_scores.aligned_torch import make_assigner
 from segscore.models.context import PLACES
 from segscore.training.alignments import Alignment
-from segscore.training.estimation import blank
+from segscore.training.estimation import make_blank_units
 from segscore.training.trainer import Trainer
 from segscore.training.tying import Shape, Tying
 from segscore.training.worker import Worker
@@ -33,7 +33,7 @@ _PLACE_QUESTIONS = np.array([*np.eye(4), [1, 0, 0, 1], [0, 0, 1, 1]], bool)
 
 
 class TreeStatistics(NamedTuple):
-    contexts: np.ndarray  # [C, 4] as `Shape.contexts` gives them
+    contexts: np.ndarray  # [C, 4] as `Shape.find_contexts` gives them
     sums: np.ndarray  # [C, 2, Q, 2F+1] Σ[x², x, 1] in each half of the corpus
     counts: np.ndarray  # [C] segments
 
@@ -46,7 +46,7 @@ def grow_tree(
     phones: int,
     most: float,
 ) -> Tying:
-    """Up to `most` leaves, of `like`'s states. `alignment` has the unit root + 2 for each root."""
+    """Grow up to `most` leaves of `like`'s states. In `alignment`, root r is the unit r + 2."""
 
     leaves = trainer.run_step(_grow_leaves, trainer, like, alignment, shape, phones, most)
     return Tying(shape, **leaves)
@@ -60,20 +60,21 @@ def _grow_leaves(
     phones: int,
     most: float,
 ) -> Arrays:
-    statistics = _statistics(trainer, like, alignment, shape)
-    questions = _questions(statistics, shape, phones)
+    statistics = _gather_statistics(trainer, like, alignment, shape)
+    questions = _make_questions(statistics, shape, phones)
     leaves = _split(statistics, questions, phones * shape.segments, most)
     return dict(zip(Tying._fields[1:], map(np.array, zip(*leaves, strict=True)), strict=True))
 
 
-def _statistics(
+def _gather_statistics(
     trainer: Trainer, like: Trajectories, alignment: Alignment, shape: Shape
 ) -> TreeStatistics:
     _, states, size = like.emissions.shape
     rows: dict[tuple[int, ...], int] = {}
-    sums, counts = np.zeros((0, 2, states, 2 * size + 1)), np.zeros(0)
+    sums = np.zeros((0, 2, states, 2 * size + 1))
+    counts = np.zeros(0)
     work = functools.partial(_accumulate, shape, states, like.longest, like.sampling)
-    for part in trainer.each(work, alignment):
+    for part in trainer.map_batches(work, alignment):
         places = [rows.setdefault(key, len(rows)) for key in map(tuple, part.contexts.tolist())]
         for table in (sums, counts):
             table.resize((len(rows), *table.shape[1:]), refcheck=False)
@@ -86,26 +87,34 @@ def _statistics(
 
 
 def _accumulate(
-    shape: Shape, states: int, longest: int, sampling: str,
-    worker: Worker, alignment: Alignment, number: int,
-) -> TreeStatistics:  # fmt: skip
-    (batch, frames), labels = worker.batch(alignment, number), alignment.labels(number)
-    (speech, contexts), size = shape.contexts(labels), frames.shape[1]
+    shape: Shape,
+    states: int,
+    longest: int,
+    sampling: str,
+    worker: Worker,
+    alignment: Alignment,
+    number: int,
+) -> TreeStatistics:
+    batch, frames = worker.load_batch(alignment, number)
+    labels = alignment.read_labels(number)
+    speech, contexts = shape.find_contexts(labels)
+    size = frames.shape[1]
     segments = labels.segments[speech]
     segments[:, DURATION] = np.minimum(segments[:, DURATION], longest)
     # By utterance, so that a perturbed copy falls in the same half as its original.
     halves = batch.utterances[np.searchsorted(batch.edges, segments[:, START], "right") - 1] % 2
     keys, places = np.unique(contexts, axis=0, return_inverse=True)
     segments[:, UNIT] = 2 * places + halves
-    bank = blank(2 * len(keys) + 2, states, size, longest, sampling)
+    bank = make_blank_units(2 * len(keys) + 2, states, size, longest, sampling)
     assigner = make_assigner(bank, frames.device)
-    assigner.add(statistics := assigner.empty(), frames, segments)
+    statistics = assigner.empty()
+    assigner.add(statistics, frames, segments)
     sums = download(torch.as_tensor(statistics.sums[:-2])).reshape(-1, 2, states, 2 * size + 1)
     return TreeStatistics(keys, sums, np.bincount(places, minlength=len(keys)))
 
 
-def _questions(statistics: TreeStatistics, shape: Shape, phones: int) -> list[np.ndarray]:
-    """Masks to ask of the left phone, the right phone and the place.
+def _make_questions(statistics: TreeStatistics, shape: Shape, phones: int) -> list[np.ndarray]:
+    """Make the masks to ask of the left phone, the right phone and the place.
 
     Phones are clustered by their whole sound, and by the end of it that the neighbour meets.
     """
@@ -114,17 +123,19 @@ def _questions(statistics: TreeStatistics, shape: Shape, phones: int) -> list[np
     means = sums[..., sums.shape[2] // 2 : -1] / (sums[..., -1:] + 1)
     means = means.reshape(phones, -1, means.shape[2])
     edge = max(means.shape[1] // 3, 1)
-    whole, sides = _clusters(means), []
+    whole = _cluster_phones(means)
+    sides = []
     for part in (means[:, -edge:], means[:, :edge]):
-        sides.append(np.unique(np.concatenate([whole, _clusters(part)]), axis=0))
+        sides.append(np.unique(np.concatenate([whole, _cluster_phones(part)]), axis=0))
     return [*sides, _PLACE_QUESTIONS]
 
 
-def _clusters(sounds: np.ndarray) -> np.ndarray:
-    """[·, P+1] masks: every cluster that Ward's method forms of the phones, and `EDGE`."""
+def _cluster_phones(sounds: np.ndarray) -> np.ndarray:
+    """Make a mask [·, P+1] for every cluster of phones that Ward's method forms, and for `EDGE`."""
     centres = torch.tensor(sounds).flatten(1)
     masks = [*np.eye(len(centres) + 1, dtype=bool)]
-    live, sizes = list(range(len(centres))), torch.ones(len(centres))
+    live = list(range(len(centres)))
+    sizes = torch.ones(len(centres))
     while len(live) > 2:
         costs = torch.cdist(centres[live], centres[live]) ** 2
         costs /= 1 / sizes[live] + 1 / sizes[live, None]
@@ -140,7 +151,7 @@ def _clusters(sounds: np.ndarray) -> np.ndarray:
 def _split(
     statistics: TreeStatistics, questions: Sequence[np.ndarray], roots: int, most: float
 ) -> list[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-    """Each leaf's root and its three masks. The split that gains most is always made next."""
+    """Return each leaf's root and its three masks. The split that gains most is always next."""
     contexts, sums, counts = statistics
     leaves: dict[int, tuple[int, list[np.ndarray], np.ndarray]] = {}
     offers: list[tuple[float, int, int, int]] = []
@@ -148,7 +159,8 @@ def _split(
     asked = [(side, i) for side, masks in enumerate(questions) for i in range(len(masks))]
 
     def add(root: int, masks: list[np.ndarray], inside: np.ndarray) -> None:
-        leaves[number := next(numbers)] = root, masks, inside
+        number = next(numbers)
+        leaves[number] = root, masks, inside
         answers = np.concatenate([q[:, contexts[inside, s]] for s, q in enumerate(questions, 1)])
         yes = answers @ counts[inside]
         useful = np.flatnonzero(np.minimum(yes, counts[inside].sum() - yes) >= _LEAST_EXAMPLES)
@@ -179,12 +191,14 @@ def _split(
 
 
 def _score_held_out(sums: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """[n]: the log likelihood of each half of `sums` [n, 2, Q, 2F+1] under the other half."""
+    """Return the log-likelihood [n] of each half of `sums` [n, 2, Q, 2F+1] under the other."""
     size = sums.shape[3] // 2
     other = sums[:, ::-1] + _PRIOR_FRAMES * (whole / np.maximum(whole[..., -1:], 1e-9))[:, ::-1]
     other = other / np.maximum(other[..., -1:], 1e-9)
     mean = other[..., size:-1]
     variance = np.maximum(other[..., :size] - mean**2, 0.02)
-    squares, totals, count = sums[..., :size], sums[..., size:-1], sums[..., -1:]
+    squares = sums[..., :size]
+    totals = sums[..., size:-1]
+    count = sums[..., -1:]
     misfit = (squares - 2 * mean * totals + count * mean**2) / variance + count * np.log(variance)
     return -misfit.sum((1, 2, 3)) / 2

@@ -11,11 +11,11 @@ from segscore.kernels.segment_scores import Trajectories
 from segscore.models.context import FIRST_UNIT
 from segscore.settings.training import Training
 from segscore.training.alignments import PHONE, Alignment
-from segscore.training.estimation import heaviest
+from segscore.training.estimation import keep_heaviest
 from segscore.training.fitting import Growth
 from segscore.training.lda import estimate_lda
-from segscore.training.mllt import with_mllt
-from segscore.training.monophones import blank_phones
+from segscore.training.mllt import apply_mllt
+from segscore.training.monophones import make_blank_phones
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
 from segscore.training.tree import grow_tree
@@ -23,7 +23,8 @@ from segscore.training.tying import Shape, Tying, renumber_units
 
 # With fewer segments for each phone, larger mixtures serve better than contexts do.
 _LEAST_FOR_CONTEXTS = 200
-_MOST_WHOLE, _MOST_TIED = 1500, 6000  # leaves
+_MOST_WHOLE = 1500  # leaves of a tree of whole phones
+_MOST_TIED = 6000  # leaves of a tree of tied segments
 _TIED_LEAVES = 2.7  # for the square root of the segments heard
 _LONGEST = 8  # frames of a tied segment: one vector, for the search
 _LDA_FEATURES = 40
@@ -31,42 +32,43 @@ _PAUSE_TRAJECTORIES = 32
 
 
 def tie_phones(trainer: Trainer, system: System, settings: Training) -> System:
-    """Whole phones, split by their neighbours within the word."""
+    """Split whole phones by their neighbours within the word, if there are enough examples."""
     bank = system.model.acoustics
-    spoken = _phones_heard(trainer, system.alignment, len(system.model.phones))
+    spoken = _count_phones(trainer, system.alignment, len(system.model.phones))
     if not settings.contexts or spoken.sum() < _LEAST_FOR_CONTEXTS * max((spoken > 0).sum(), 1):
         return system
     tying = grow_whole_phones(trainer, bank, system.alignment)
-    return system.tie(tying, heaviest(bank).select(torch.from_numpy(tying.parents)))
+    return system.tie(tying, keep_heaviest(bank).select(torch.from_numpy(tying.parents)))
 
 
 def grow_whole_phones(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Tying:
-    """`bank` and `alignment` have one unit for each phone."""
-    spoken = _phones_heard(trainer, alignment, bank.units - FIRST_UNIT)
+    """Grow a tree from `bank` and `alignment`, which have one unit for each phone."""
+    spoken = _count_phones(trainer, alignment, bank.units - FIRST_UNIT)
     most = min(_MOST_WHOLE, len(spoken) + 2 * spoken.sum() ** 0.5)
     return grow_tree(trainer, bank, alignment, Shape(), len(spoken), most)
 
 
 def train_lda_mllt(trainer: Trainer, system: System, settings: Training) -> System:
-    """A small system of tied segments, whose alignment the later ones learn from."""
+    """Train a small system of tied segments, whose alignment the later stages learn from."""
     weight = settings.duration_weight / system.shape.segments  # a phone's segments share it
     model = dataclasses.replace(system.model, duration_weight=weight)
     alignment = system.alignment.relabel(system.shape.cut)
     system = dataclasses.replace(system, model=model, alignment=alignment)
     system = _tie_units(trainer, system, settings, 0.5, _LDA_FEATURES, reach=1).fit(trainer)
     for _ in range(2):
-        system = with_mllt(trainer, system).fit(trainer, 3, Growth(2, 50, settings.seed))
+        system = apply_mllt(trainer, system).fit(trainer, 3, Growth(2, 50, settings.seed))
     return dataclasses.replace(system.realign(trainer), lda=system.model.mllt)
 
 
 def train_triphones(trainer: Trainer, system: System, settings: Training) -> System:
-    """The final tree and its mixtures."""
+    """Grow the final tree and its mixtures."""
     roots = system.alignment.relabel(functools.partial(renumber_units, system.parents))
     system = _tie_units(trainer, dataclasses.replace(system, alignment=roots), settings, 1)
-    system, growth = system.fit(trainer), plan_tied_growth(system, settings)
+    growth = plan_tied_growth(system, settings)
+    system = system.fit(trainer)
     for done in range(max(growth.doublings + 1, 4)):
         if done in (0, 1, 3):
-            system = with_mllt(trainer, system)
+            system = apply_mllt(trainer, system)
         system = system.fit(trainer, 3, growth)
         if done == 1:
             system = system.realign(trainer)
@@ -79,39 +81,45 @@ def plan_tied_growth(system: System, settings: Training) -> Growth:
 
 
 def _tie_units(
-    trainer: Trainer, system: System, settings: Training, share: float,
-    features: int | None = None, reach: int = 0,
-) -> System:  # fmt: skip
-    """Blank units for this `share` of the leaves that the corpus supports; with `features`, LDA."""
-    spoken = _phones_heard(trainer, system.alignment, len(system.model.phones))
+    trainer: Trainer,
+    system: System,
+    settings: Training,
+    share: float,
+    features: int | None = None,
+    reach: int = 0,
+) -> System:
+    """Make blank units for `share` of the leaves that the corpus supports; with `features`, LDA."""
+    spoken = _count_phones(trainer, system.alignment, len(system.model.phones))
     segments = system.shape.segments
     most = share * min(_TIED_LEAVES * (segments * spoken.sum()) ** 0.5, _MOST_TIED)
-    states, size = -(-settings.states // segments), system.alignment.mllt.shape[1]
+    states = -(-settings.states // segments)
+    size = system.alignment.mllt.shape[1]
 
     # A network's frame already shows where its sound is going. The short segments at a phone's
     # edges do better with one state, so the middle segment takes the others.
-    if centred := bool(system.model.network) and segments > 2:
+    centred = bool(system.model.network) and segments > 2
+    if centred:
         states = max(settings.states - segments + 1, 1)
 
-    def blank(units: int, size: int, states: int = states) -> Trajectories:
+    def make_blank(units: int, size: int, states: int = states) -> Trajectories:
         longest = settings.max_duration or _LONGEST * (1 + (segments < 3))
-        return blank_phones(units, states, size, longest, settings)
+        return make_blank_phones(units, states, size, longest, settings)
 
     most *= settings.contexts
-    like = blank(1, size, 1 if centred else states)
+    like = make_blank(1, size, 1 if centred else states)
     tying = grow_tree(trainer, like, system.alignment, system.shape, len(spoken), most)
     size = min(features, size * (2 * reach + 1), size + 1) if features else size
-    bank = blank(len(tying.roots), size)
+    bank = make_blank(len(tying.roots), size)
     if centred:
-        bank = _with_plain_edges(bank, tying)
+        bank = _flatten_edges(bank, tying)
     system = system.tie(tying, bank)
     if not features:
         return system
-    return system.in_space(estimate_lda(trainer, bank, system.alignment, reach, size))
+    return system.move_to(estimate_lda(trainer, bank, system.alignment, reach, size))
 
 
-def _with_plain_edges(bank: Trajectories, tying: Tying) -> Trajectories:
-    """`bank` with one state in each unit that is not a phone's middle segment."""
+def _flatten_edges(bank: Trajectories, tying: Tying) -> Trajectories:
+    """Leave one state in each unit that is not a phone's middle segment."""
     assert bank.state_weights is not None
     count = tying.shape.segments
     middle = torch.from_numpy(np.append([False] * FIRST_UNIT, tying.roots % count == count // 2))
@@ -121,9 +129,9 @@ def _with_plain_edges(bank: Trajectories, tying: Tying) -> Trajectories:
     )
 
 
-def _phones_heard(trainer: Trainer, alignment: Alignment, count: int) -> np.ndarray:
-    """[P]: how often each phone is spoken, perturbed copies aside."""
+def _count_phones(trainer: Trainer, alignment: Alignment, count: int) -> np.ndarray:
+    """Count how often each phone [P] is spoken, perturbed copies aside."""
     originals = trainer.store.originals
     some = spread(originals, 50)
-    heard = (np.bincount(alignment.labels(n).phones[:, PHONE], minlength=count) for n in some)
+    heard = (np.bincount(alignment.read_labels(n).phones[:, PHONE], minlength=count) for n in some)
     return sum(heard, np.zeros(count)) * len(originals) / len(some)

@@ -20,13 +20,13 @@ from segscore.training.alignments import LEFT, PHONE, RIGHT, Labels
 
 
 class Shape(NamedTuple):
-    """A root of the tree is one segment of one phone: the root phone · segments + slot."""
+    """How phones divide into the tree's roots. A segment's root is phone · segments + slot."""
 
     segments: int = 1  # of each phone
     across_words: bool = False  # and then a phone's place in its word counts too
 
     def cut(self, labels: Labels) -> Labels:
-        """Each phone as equal segments, of the unit root + 2. They overlap if it is too short."""
+        """Cut each phone into equal segments of the unit root + 2. In a short one they overlap."""
         count = self.segments
         if count == 1:
             return labels
@@ -38,10 +38,13 @@ class Shape(NamedTuple):
         pauses = labels.segments[labels.segments[:, UNIT] < FIRST_UNIT]
         return labels._replace(segments=np.concatenate([pauses, parts.reshape(-1, 3)]))
 
-    def contexts(self, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
-        """Which segments are speech, and the (root, left, right, place) of each. -1 is `EDGE`."""
-        phones, speech = labels.phones, labels.segments[:, UNIT] >= FIRST_UNIT
-        left, right, place = phones[:, LEFT], phones[:, RIGHT], np.zeros(len(phones), np.int64)
+    def find_contexts(self, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
+        """Find the segments of speech, and each one's (root, left, right, place). -1 is `EDGE`."""
+        phones = labels.phones
+        speech = labels.segments[:, UNIT] >= FIRST_UNIT
+        left = phones[:, LEFT]
+        right = phones[:, RIGHT]
+        place = np.zeros(len(phones), np.int64)
         if self.across_words and len(phones):
             place = np.array([1, 0, 2, 3])[(left < 0) + 2 * (right < 0)]  # in `PLACES`
             joined = phones[:-1, START] + phones[:-1, DURATION] == phones[1:, START]
@@ -66,8 +69,8 @@ class Tying(NamedTuple):
         """[U]: the unit without context that each unit was split from."""
         return np.concatenate([np.arange(FIRST_UNIT), self.roots + FIRST_UNIT])
 
-    def names(self, phones: Sequence[str]) -> tuple[str, ...]:
-        """`AH.2/5` is the fifth leaf of the second segment of AH."""
+    def name_units(self, phones: Sequence[str]) -> tuple[str, ...]:
+        """Name each unit: `AH.2/5` is the fifth leaf of the second segment of AH."""
         names = list(SPECIAL_NAMES)
         for root, count in enumerate(np.bincount(self.roots).tolist()):
             phone, slot = divmod(root, self.shape.segments)
@@ -75,11 +78,12 @@ class Tying(NamedTuple):
             names += [name] if count == 1 else [f"{name}/{i + 1}" for i in range(count)]
         return tuple(names)
 
-    def context(self, phones: Sequence[str], hold: float = HOLD) -> ContextDependency:
-        def among(symbols: Sequence[str], mask: np.ndarray) -> frozenset[str] | None:
+    def make_context(self, phones: Sequence[str], hold: float = HOLD) -> ContextDependency:
+        def select_symbols(symbols: Sequence[str], mask: np.ndarray) -> frozenset[str] | None:
             return None if mask.all() else frozenset(itertools.compress(symbols, mask))
 
-        count, sides = self.shape.segments, [*phones, EDGE]
+        count = self.shape.segments
+        sides = [*phones, EDGE]
         slots: list[dict[str, tuple[ContextRule, ...]]] = [
             dict.fromkeys(phones, ()) for _ in range(count)
         ]
@@ -88,18 +92,24 @@ class Tying(NamedTuple):
             # Only the middle segment may repeat, since every arc costs search time.
             network = ((0, 1, unit, 0.0), (1, 1, unit, hold))[: 1 + (slot == count // 2)]
             rule = ContextRule(
-                network, among(sides, left), among(sides, right), among(PLACES, places)
+                network,
+                select_symbols(sides, left),
+                select_symbols(sides, right),
+                select_symbols(PLACES, places),
             )
             slots[slot][phones[phone]] += (rule,)
         return ContextDependency(tuple(slots), self.shape.across_words)
 
     def tie(self, labels: Labels) -> Labels:
-        """Labels of roots, in these units."""
-        segments, (speech, contexts) = labels.segments.copy(), self.shape.contexts(labels)
-        units, roots = np.zeros(len(contexts), np.int64), contexts[:, 0].copy()
+        """Turn labels of roots into labels of these units."""
+        segments = labels.segments.copy()
+        speech, contexts = self.shape.find_contexts(labels)
+        units = np.zeros(len(contexts), np.int64)
+        roots = contexts[:, 0].copy()
         bounds = np.searchsorted(self.roots, np.arange(self.roots[-1] + 2)).tolist()
         for root, (first, end) in enumerate(itertools.pairwise(bounds)):
-            _, left, right, place = contexts[own := np.flatnonzero(roots == root)].T
+            own = np.flatnonzero(roots == root)
+            _, left, right, place = contexts[own].T
             fits = self.left[first:end, left] & self.right[first:end, right]
             units[own] = FIRST_UNIT + first + (fits & self.places[first:end, place]).argmax(0)
         segments[speech, UNIT] = units
@@ -107,7 +117,7 @@ class Tying(NamedTuple):
 
 
 def renumber_units(units: np.ndarray, labels: Labels) -> Labels:
-    """With `units[u]` for each unit u."""
+    """Put `units[u]` in place of each unit u."""
     segments = labels.segments.copy()
     segments[:, UNIT] = units[segments[:, UNIT]]
     return labels._replace(segments=segments)

@@ -35,27 +35,30 @@ class Worker:
         self._resident: dict[tuple[str, str], tuple[Batch, Tensor]] = {}
         self._room = 0.0 if machine.on_host else _RESIDENT * machine.memory()
 
-    def batch(self, alignment: Alignment, number: int) -> tuple[Batch, Tensor]:
-        """The batch, and its frames on the device. Beside a GPU, the batch's own are empty."""
+    def load_batch(self, alignment: Alignment, number: int) -> tuple[Batch, Tensor]:
+        """Load a batch, and its frames on the device. Beside a GPU, the batch's own are empty."""
         if self.machine.on_host:
-            batch = alignment.batch(number)
+            batch = alignment.read_batch(number)
             return batch, torch.from_numpy(batch.frames)
         source = alignment.bottleneck.name if alignment.bottleneck else ""
-        if not (held := self._resident.get(key := (source, alignment.store.name(number)))):
+        key = source, alignment.store.get_name(number)
+        held = self._resident.get(key)
+        if not held:
             batch = alignment.read_unprojected(number)
             held = batch._replace(frames=batch.frames[:0].copy()), self.machine.upload(batch.frames)
             if batch.frames.nbytes > self._room:  # the frames of an earlier stage make way
                 for other in [each for each in self._resident if each[0] != source]:
                     self._room += self._resident.pop(other)[1].nbytes
             if batch.frames.nbytes <= self._room:
-                self._resident[key], self._room = held, self._room - batch.frames.nbytes
-        return held[0], alignment.projected(number, *held)
+                self._resident[key] = held
+                self._room = self._room - batch.frames.nbytes
+        return held[0], alignment.project(number, *held)
 
-    def assigner(self, bank: Trajectories) -> Assigner | TorchAssigner:
-        return self.once(make_assigner, bank, self.machine.device)
+    def prepare_assigner(self, bank: Trajectories) -> Assigner | TorchAssigner:
+        return self.make_once(make_assigner, bank, self.machine.device)
 
-    def once(self, make: Callable[..., Made], *arguments: Any) -> Made:
-        """`make(*arguments)`, which is kept until it is asked for with other objects."""
+    def make_once(self, make: Callable[..., Made], *arguments: Any) -> Made:
+        """Call `make(*arguments)`, and keep the result until it is asked for with other objects."""
         held = self._made.get(make)
         if (
             not held
@@ -65,9 +68,9 @@ class Worker:
             held = self._made[make] = arguments, make(*arguments)
         return held[1]
 
-    def graphs(self, context: ContextDependency, lexicon: Lexicon) -> TranscriptGraphs:
-        """Rounds share what was compiled. It is kept by content, since a shard is sent copies."""
-        key = self.once(digest, context, lexicon)
+    def prepare_graphs(self, context: ContextDependency, lexicon: Lexicon) -> TranscriptGraphs:
+        """Return a compiler of transcripts. It is kept by content, since a shard gets copies."""
+        key = self.make_once(digest, context, lexicon)
         if not self._graphs or self._graphs[0] != key:
             compiler = Compiler(context, lexicon)
             cached = functools.lru_cache(_KEPT_GRAPHS)

@@ -10,7 +10,7 @@ from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
-from segscore.training.durations import bounds
+from segscore.training.durations import fit_bounds
 from segscore.training.families.phone_parts import Inventory
 from segscore.training.fitting import Growth, fit
 from segscore.training.monophones import train_monophones
@@ -34,7 +34,7 @@ def train_diphone(
     alignment = trainer.complete_alignment(plain, alignment)
     inventory = Inventory(alignment, phones, settings.transition // 2, passed)
     longest = max(settings.max_duration or _LONGEST, *inventory.states)
-    model = inventory.model(plain, "diphone", longest)
+    model = inventory.make_model(plain, "diphone", longest)
 
     durations = functools.partial(_bound_durations, inventory.states, inventory.moving)
     alignment = alignment.relabel(inventory.cut)
@@ -51,4 +51,4 @@ def train_diphone(
 def _bound_durations(states: np.ndarray, moving: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Give a transition exactly one frame for each state, and a body bounds from its `counts`."""
     fixed = np.where(np.arange(1, counts.shape[1] + 1) == states[:, None], 0, -np.inf)
-    return np.where(moving[:, None], fixed, bounds(counts, _OUTSIDE, _OUTSIDE))
+    return np.where(moving[:, None], fixed, fit_bounds(counts, _OUTSIDE, _OUTSIDE))

@@ -17,14 +17,15 @@ from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.clustering import k_means
-from segscore.training.durations import log_normal
-from segscore.training.fitting import fit, gather
+from segscore.training.durations import fit_log_normal
+from segscore.training.fitting import fit, gather_statistics
 from segscore.training.mllt import can_estimate_mllt, estimate_mllt
 from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
 from segscore.training.triphones import grow_whole_phones
 
-_SAMPLED_FRAMES, _SAMPLED_BATCHES = 60_000, 40
+_SAMPLED_FRAMES = 60_000
+_SAMPLED_BATCHES = 40
 _PAUSE_SHARE = 0.1  # of the sample, however much of the corpus is silence
 _LEAST_FRAMES = 5  # for each code
 _ALIGNMENTS = 2
@@ -42,20 +43,24 @@ def train_discrete(
     model, alignment = train_monophones(trainer, lexicon, phones, settings)
     trainer.stage = "discrete"
     alignment = trainer.complete_alignment(model, alignment)
-    gaussians, parents = model.acoustics, np.arange(model.acoustics.units)
+    gaussians = model.acoustics
+    parents = np.arange(model.acoustics.units)
     if can_estimate_mllt(trainer, gaussians):
         alignment = estimate_mllt(trainer, gaussians, alignment)
         gaussians = fit(trainer, gaussians, alignment, passes=2)
     alignment = _whiten(alignment, gaussians)
     if settings.contexts:
         tying = grow_whole_phones(trainer, gaussians, alignment)
-        parents, alignment = tying.parents, alignment.relabel(tying.tie)
+        parents = tying.parents
+        alignment = alignment.relabel(tying.tie)
         model = dataclasses.replace(
-            model, context=tying.context(phones), unit_names=tying.names(phones)
+            model, context=tying.make_context(phones), unit_names=tying.name_units(phones)
         )
 
     arrays = trainer.run_step(_train_quantiser, alignment, settings.alphabet, settings.seed)
-    bank = _blank(gaussians.select(torch.from_numpy(parents)), torch.from_numpy(arrays["codebook"]))
+    bank = _make_blank_tables(
+        gaussians.select(torch.from_numpy(parents)), torch.from_numpy(arrays["codebook"])
+    )
     model = dataclasses.replace(model, family="discrete", mllt=alignment.mllt)
     for _ in range(_ALIGNMENTS):
         counted = trainer.update_units(_count_codes, bank, alignment, parents)
@@ -65,7 +70,7 @@ def train_discrete(
 
 
 def _whiten(alignment: Alignment, bank: Trajectories) -> Alignment:
-    """Each feature in units of its spread within a state, so that noise does not pick the code."""
+    """Scale each feature by its spread within a state, so that noise does not pick the code."""
     assert isinstance(bank.emissions, Gaussians)
     deviations = bank.emissions.variances[bank.owners > FILLER].mean((0, 1)).sqrt()
     scaling = identity(len(deviations)) / deviations
@@ -74,9 +79,11 @@ def _whiten(alignment: Alignment, bank: Trajectories) -> Alignment:
 
 def _train_quantiser(alignment: Alignment, alphabet: int, seed: int) -> Arrays:
     random = np.random.default_rng(seed)
-    batches, sample = spread(alignment.batches, _SAMPLED_BATCHES), []
+    batches = spread(alignment.batches, _SAMPLED_BATCHES)
+    sample = []
     for number in batches:
-        frames, segments = alignment.batch(number).frames, alignment.labels(number).segments
+        frames = alignment.read_batch(number).frames
+        segments = alignment.read_labels(number).segments
         pause = np.zeros(len(frames), bool)
         for start, length in segments[segments[:, UNIT] == SILENCE][:, [START, DURATION]].tolist():
             pause[start : start + length] = True
@@ -87,8 +94,8 @@ def _train_quantiser(alignment: Alignment, alphabet: int, seed: int) -> Arrays:
     return {"codebook": k_means(points, most, random)[0]}
 
 
-def _blank(like: Trajectories, codebook: torch.Tensor) -> Trajectories:
-    """One table for each state of `like`'s units: a table needs no mixture to have any shape."""
+def _make_blank_tables(like: Trajectories, codebook: torch.Tensor) -> Trajectories:
+    """Make one table for each state of `like`'s units. A table needs no mixture."""
     assert like.state_weights is not None
     return dataclasses.replace(
         like,
@@ -99,7 +106,7 @@ def _blank(like: Trajectories, codebook: torch.Tensor) -> Trajectories:
     )
 
 
-def _codes(tables: Tables, frames: np.ndarray) -> np.ndarray:
+def _quantise(tables: Tables, frames: np.ndarray) -> np.ndarray:
     parts = [tables.codes(part) for part in torch.from_numpy(frames).split(4096)]
     return torch.cat(parts).float().numpy()[:, None]
 
@@ -107,12 +114,15 @@ def _codes(tables: Tables, frames: np.ndarray) -> np.ndarray:
 def _count_codes(
     trainer: Trainer, bank: Trajectories, alignment: Alignment, parents: np.ndarray
 ) -> Trajectories:
-    """Relative frequencies, smoothed toward nearby codes and toward the unit's phone."""
+    """Estimate relative frequencies, smoothed toward nearby codes and toward the unit's phone."""
     tables = bank.emissions
     assert isinstance(tables, Tables)
 
-    statistics = gather(trainer, bank, alignment, observe=functools.partial(_codes, tables))
-    counts, groups = torch.from_numpy(statistics.sums), torch.from_numpy(parents)
+    statistics = gather_statistics(
+        trainer, bank, alignment, observe=functools.partial(_quantise, tables)
+    )
+    counts = torch.from_numpy(statistics.sums)
+    groups = torch.from_numpy(parents)
     squares = torch.cdist(tables.codebook.double(), tables.codebook.double()) ** 2
     spacing = squares.sort(1).values[:, :2].amax(1, True).clamp(min=1e-9)
     neighbours = (-_BLUR * squares / spacing).fill_diagonal_(-1e4).softmax(1)
@@ -126,7 +136,7 @@ def _count_codes(
     shares = smooth(counts, smooth(related, nearby, _PRIOR_FRAMES), _PRIOR_FRAMES)
     log_probs = torch.lerp(shares, overall, _FLOOR).log().float()
     shift = trainer.front_end.frame_shift
-    durations = log_normal(statistics.durations, parents, bank.longest, frame_shift=shift)
+    durations = fit_log_normal(statistics.durations, parents, bank.longest, frame_shift=shift)
     return dataclasses.replace(
         bank,
         emissions=Tables(log_probs, tables.codebook),

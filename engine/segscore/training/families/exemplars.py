@@ -20,7 +20,7 @@ _LEAST_EXAMPLES = 3  # for each one that is chosen
 
 
 class Exemplars(NamedTuple):
-    """Sorted by word."""
+    """The chosen examples, sorted by word."""
 
     words: np.ndarray  # [n] places in the trainer's `words`
     lengths: np.ndarray  # [n] states of each
@@ -44,7 +44,7 @@ def choose_exemplars(
     stride: int,
     pace: int,
 ) -> Exemplars:
-    """Up to `settings.variants` medoids of each word, with a state for each `stride` frames.
+    """Choose up to `settings.variants` medoids of each word, with a state for `stride` frames.
 
     A frame may advance by up to `pace` states. If the word's fastest example has room for no
     medoid, it is chosen too, so that all the speech can still be aligned.
@@ -62,16 +62,17 @@ def _pick_exemplars(
 
     random = np.random.default_rng(seed)
     held, fastest = _sample(trainer, alignment, _CANDIDATES * variants, random)
-    chosen, sketches = [], []
+    chosen = []
+    sketches = []
     for word in sorted(held):
         sketches.append(np.mean([example.sketch for example in held[word]], 0))
-        typical = _medoids(held[word], variants, random)
+        typical = _find_medoids(held[word], variants, random)
         if count_least_frames(min(map(count_states, typical)), pace) > fastest[word].room:
             typical.append(fastest[word])
         chosen += [(word, example) for example in typical]
     means = {}
     for number in alignment.batches:
-        frames = alignment.batch(number).frames
+        frames = alignment.read_batch(number).frames
         for i, (_, each) in enumerate(chosen):
             if each.batch == number:
                 means[i] = _stretch_frames(frames[each.start :][: each.frames], count_states(each))
@@ -91,11 +92,12 @@ def count_least_frames(states: int, pace: int) -> int:
 def _sample(
     trainer: Trainer, alignment: Alignment, most: int, random: np.random.Generator
 ) -> tuple[dict[int, list[_Example]], dict[int, _Example]]:
-    """For each word, up to `most` examples drawn evenly, and the one with the least room."""
+    """Draw up to `most` examples of each word, and find the one with the least room."""
     held: dict[int, list[_Example]] = defaultdict(list)
     fastest: dict[int, _Example] = {}
     for number in alignment.batches:
-        batch, words = alignment.batch(number), alignment.labels(number).words
+        batch = alignment.read_batch(number)
+        words = alignment.read_labels(number).words
         owners = np.searchsorted(batch.edges, words[:, START], "right") - 1
         spoken = np.bincount(owners, words[:, DURATION])[owners]
         rooms = words[:, DURATION] * np.diff(batch.edges)[owners] / spoken
@@ -107,11 +109,13 @@ def _sample(
             if word not in fastest or room < fastest[word].room:
                 fastest[word] = example
     if not held:
-        raise trainer.nothing_aligned(alignment)
+        raise trainer.explain_failure(alignment)
     return held, fastest
 
 
-def _medoids(examples: list[_Example], most: int, random: np.random.Generator) -> list[_Example]:
+def _find_medoids(
+    examples: list[_Example], most: int, random: np.random.Generator
+) -> list[_Example]:
     points = np.array([example.sketch.ravel() for example in examples])
     centres, labels = k_means(points, min(most, -(-len(examples) // _LEAST_EXAMPLES)), random)
     # An example of a usual length warps to the others best.
@@ -122,7 +126,7 @@ def _medoids(examples: list[_Example], most: int, random: np.random.Generator) -
 
 
 def _stretch_frames(frames: np.ndarray, states: int) -> np.ndarray:
-    """[states, F]: the means of equal parts. Where there are too few frames, they repeat."""
+    """Take the means [states, F] of equal parts. Where there are too few frames, they repeat."""
     edges = np.arange(states + 1) * len(frames) // states
     sizes = np.diff(edges).clip(min=1)[:, None]
     return (np.add.reduceat(frames, edges[:-1]) / sizes).astype(np.float32)

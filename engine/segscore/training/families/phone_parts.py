@@ -24,7 +24,7 @@ from segscore.models.context import (
     chain,
 )
 from segscore.models.model import Model
-from segscore.training.alignments import Alignment, Labels, rows
+from segscore.training.alignments import Alignment, Labels, make_table
 
 ENTRY, BODY, EXIT, WHOLE = range(4)
 ANY = -2  # as a neighbour; -1 is the edge of a word
@@ -54,7 +54,7 @@ class Inventory:
         self._phones = phones
         lengths: dict[PhonePart, Counter[int]] = defaultdict(Counter)
         heard: Counter[PhonePart] = Counter()
-        for labels in map(alignment.labels, alignment.batches):
+        for labels in map(alignment.read_labels, alignment.batches):
             for phone, _, frames, left, right in labels.phones.tolist():
                 lengths[PhonePart(BODY, phone)][frames] += 1
                 if phones[phone] in passed and min(left, right) >= 0:
@@ -69,12 +69,14 @@ class Inventory:
         self.parts = plain + sorted(part for part, _ in heard.most_common(_MOST_CONTEXTS))
         self._units = {part: unit for unit, part in enumerate(self.parts, FIRST_UNIT)}
 
-        fast = [_quantile(lengths[PhonePart(BODY, phone)], _FAST) for phone in range(len(phones))]
+        fast = [
+            _find_quantile(lengths[PhonePart(BODY, phone)], _FAST) for phone in range(len(phones))
+        ]
         self._reaches = ((np.array(fast) - 1) // 2).clip(1, reach).tolist()
 
         def states(part: PhonePart) -> int:
             if part.kind == WHOLE:
-                return min(_quantile(lengths[part], 0.5), _LONGEST_WHOLE)
+                return min(_find_quantile(lengths[part], 0.5), _LONGEST_WHOLE)
             return 1 if part.kind == BODY else self._reaches[part.phone]
 
         self.states = np.array([1] * FIRST_UNIT + [states(part) for part in self.parts])
@@ -84,24 +86,32 @@ class Inventory:
         )
         self.parents = np.array([*range(FIRST_UNIT), *related])
 
-    def model(self, plain: Model, family: str, longest: int, hold: bool = False) -> Model:
-        """The monophone model `plain`, with these parts as units that are yet to be fitted."""
-        bank, names = self._blank(plain.acoustics, longest), tuple(self.names())
+    def make_model(self, plain: Model, family: str, longest: int, hold: bool = False) -> Model:
+        """Give the monophone model `plain` these parts as units, which are yet to be fitted."""
+        bank = self._make_blank_units(plain.acoustics, longest)
+        names = tuple(self.name_units())
         return dataclasses.replace(
-            plain, family=family, acoustics=bank, unit_names=names, context=self.context(hold)
+            plain, family=family, acoustics=bank, unit_names=names, context=self.make_context(hold)
         )
 
-    def names(self) -> list[str]:
-        """`(a)b` is b's entry from a, `b(c)` its exit toward c; `*` is any phone, `#` an edge."""
-        symbols, names = [*self._phones, "*", "#"], list(SPECIAL_NAMES)
+    def name_units(self) -> list[str]:
+        """Name the parts. `(a)b` is b's entry from a, and `b(c)` its exit toward c.
+
+        `*` is any phone, and `#` a word's edge.
+        """
+        symbols = [*self._phones, "*", "#"]
+        names = list(SPECIAL_NAMES)
         for kind, phone, left, right in self.parts:
             before = f"({symbols[left]})" * (kind in (ENTRY, WHOLE))
             after = f"({symbols[right]})" * (kind in (EXIT, WHOLE))
             names.append(before + symbols[phone] + after)
         return names
 
-    def context(self, hold: bool = False) -> ContextDependency:
-        """At a cost a body may repeat or be left out, and with `hold` any other part may repeat."""
+    def make_context(self, hold: bool = False) -> ContextDependency:
+        """Spell phones in parts. At a cost, a body may repeat or be left out.
+
+        With `hold`, any other part may repeat too.
+        """
 
         def side(phone: int) -> frozenset[str] | None:
             return None if phone == ANY else frozenset([(*self._phones, EDGE)[phone]])
@@ -110,11 +120,10 @@ class Inventory:
         last = dict(first)
         # The first rule that matches counts, so the narrowest go first.
         for part in sorted(self.parts, key=lambda part: part[2:].count(ANY)):
-            phone, unit = self._phones[part.phone], self._units[part]
-            sides, body = (
-                (side(part.left), side(part.right)),
-                self._units[PhonePart(BODY, part.phone)],
-            )
+            phone = self._phones[part.phone]
+            unit = self._units[part]
+            sides = (side(part.left), side(part.right))
+            body = self._units[PhonePart(BODY, part.phone)]
             if part.kind == ENTRY:
                 usual = (0, 2, unit, 0.0), (2, 1, body, 0.0)
                 costly = (1, 1, body, HOLD), (0, 1, unit, HOLD), *[(2, 2, unit, HOLD)] * hold
@@ -126,11 +135,12 @@ class Inventory:
                 last[phone] += (ContextRule((), *sides),)
         return ContextDependency((first, last))
 
-    def _blank(self, plain: Trajectories, longest: int) -> Trajectories:
-        """Units to be fitted, with the silence and filler of the phones' own bank."""
+    def _make_blank_units(self, plain: Trajectories, longest: int) -> Trajectories:
+        """Make units to be fitted, with the silence and filler of the phones' own bank."""
         special = plain.select(torch.arange(FIRST_UNIT))
         assert isinstance(special.emissions, Gaussians)
-        count, shape = len(self.parts), (-1, int(self.states.max()), -1)
+        count = len(self.parts)
+        shape = (-1, int(self.states.max()), -1)
         means, variances = (
             torch.cat([values[:, :1], values.new_ones(count, 1, values.shape[2])]).expand(shape)
             for values in (special.emissions.means, special.emissions.variances)
@@ -145,7 +155,7 @@ class Inventory:
         )
 
     def cut(self, labels: Labels) -> Labels:
-        """Labels of whole phones, in these parts."""
+        """Turn labels of whole phones into labels of these parts."""
         segments = []
         for phone, start, frames, left, right in labels.phones.tolist():
             part = PhonePart(WHOLE, phone, left, right)
@@ -154,10 +164,10 @@ class Inventory:
             else:
                 segments += self._divide_phone(part, start, frames)
         pauses = labels.segments[labels.segments[:, UNIT] < FIRST_UNIT]
-        return labels._replace(segments=np.concatenate([pauses, rows(segments, 3)]))
+        return labels._replace(segments=np.concatenate([pauses, make_table(segments, 3)]))
 
     def pool_examples(self, alignment: Alignment) -> Alignment:
-        """With each segment also an example of the parts that stand in for it in other contexts."""
+        """Make each segment also an example of the parts that stand in for it elsewhere."""
         return alignment.relabel(self._copy_segments)
 
     def _copy_segments(self, labels: Labels) -> Labels:
@@ -166,7 +176,7 @@ class Inventory:
         parts = [
             s for u, *span in passed for s in self._divide_phone(self.parts[u - FIRST_UNIT], *span)
         ]
-        segments = np.concatenate([labels.segments, rows(parts, 3)])
+        segments = np.concatenate([labels.segments, make_table(parts, 3)])
         copies = segments[self.parents[segments[:, UNIT]] != segments[:, UNIT]]
         copies[:, UNIT] = self.parents[copies[:, UNIT]]
         return labels._replace(segments=np.concatenate([segments, copies]))
@@ -174,7 +184,7 @@ class Inventory:
     def _divide_phone(
         self, whole: PhonePart, start: int, frames: int
     ) -> list[tuple[int, int, int]]:
-        """Three segments, which overlap if the phone is too short for them."""
+        """Divide a phone into three segments, which overlap if it is too short for them."""
         _, phone, left, right = whole
         reach = min(self._reaches[phone], frames)
         edge = min(reach, (frames - 1) // 2)
@@ -188,7 +198,7 @@ class Inventory:
         return self._units.get(part) or self._units[PhonePart(*part[:2])]
 
 
-def _quantile(lengths: Counter[int], share: float) -> int:
+def _find_quantile(lengths: Counter[int], share: float) -> int:
     ordered = sorted(lengths) or [1]
     totals = np.cumsum([lengths[frames] for frames in ordered])
     return ordered[np.searchsorted(totals, share * totals[-1])]

@@ -25,8 +25,8 @@ _MOST_PERTURBED_SECONDS = 3 * 3600
 _TIED_FROM = ((2 * 3600, 0), (20 * 60, 1000))
 
 
-def fine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Training:
-    """For one speaker, a finer spectrum: between speakers its detail is noise, within one not."""
+def refine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Training:
+    """Give one speaker a finer spectrum. Between speakers, its detail would be noise."""
     speakers = {utterance.speaker for utterance in utterances}
     chosen = (settings.family, settings.features, settings.cepstra, settings.mel_bins)
     several = len(speakers) > 1 or None in speakers
@@ -36,7 +36,10 @@ def fine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Train
 
 
 def suits_tied_segments(seconds: float, words: int) -> bool:
-    """Whole phones decode several times as fast, and suffice for few words or little speech."""
+    """Tell whether a corpus gains by tied segments.
+
+    Whole phones decode several times as fast, and suffice for few words or little speech.
+    """
     return any(seconds >= least and words >= fewest for least, fewest in _TIED_FROM)
 
 
@@ -73,6 +76,7 @@ TIED_SEGMENTS: dict[str, Stage] = {
 def train_stm(
     trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
 ) -> tuple[Model, Alignment]:
+    """Train monophones, and then run the stages of whole phones or of tied segments."""
     if settings.encoder:
         # A phone has room for two segments of its frames. It has done a bottleneck network's work,
         # and is too slow to hear copies.
@@ -85,7 +89,8 @@ def train_stm(
     system = System(*train_monophones(trainer, lexicon, phones, settings), shape)
     for name, stage in (TIED_SEGMENTS if segments > 1 else WHOLE_PHONES).items():
         trainer.stage = name
-        before, system = system, stage(trainer, system, settings)
+        before = system
+        system = stage(trainer, system, settings)
         if system.adapted is not before.adapted and system.model.adapted and system.adapted:
             trainer.note_stage(system.model.adapted, system.adapted)
         elif system is not before:

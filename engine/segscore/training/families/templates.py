@@ -18,7 +18,7 @@ from segscore.training.alignments import Alignment
 from segscore.training.durations import LONGEST_PAUSE, make_fixed_durations
 from segscore.training.families.exemplars import Exemplars, choose_exemplars
 from segscore.training.families.word_spans import align_words
-from segscore.training.fitting import gather
+from segscore.training.fitting import gather_statistics
 from segscore.training.trainer import Trainer
 
 _AVERAGINGS = 2
@@ -35,8 +35,8 @@ class Warping(NamedTuple):
     pace: int  # states that one frame may advance by
 
 
-def itakura(units: Sequence[int]) -> Topology:
-    """From the first unit to the last, by steps of one or two.
+def make_itakura_topology(units: Sequence[int]) -> Topology:
+    """Go from the first unit to the last, by steps of one or two.
 
     With units that last one frame or two, these are Itakura's constraints: each frame advances by
     0, 1 or 2 states, and never by 0 twice running.
@@ -45,36 +45,39 @@ def itakura(units: Sequence[int]) -> Topology:
     return arcs + tuple((arcs[i - 1][0], *arcs[i][1:]) for i in range(2, len(units)))
 
 
-ITAKURA = Warping(1, 2, itakura, 2)
+ITAKURA = Warping(1, 2, make_itakura_topology, 2)
 
 
 def train_word(
     trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
 ) -> tuple[Model, Alignment]:
     model, alignment, exemplars = learn_templates(trainer, lexicon, settings, ITAKURA)
-    return dataclasses.replace(model, sources=_sources(model, exemplars.sketches)), alignment
+    return dataclasses.replace(model, sources=_make_sources(model, exemplars.sketches)), alignment
 
 
 def learn_templates(
     trainer: Trainer, lexicon: Lexicon, settings: Training, warping: Warping
 ) -> tuple[Model, Alignment, Exemplars]:
-    """A model in which each word is one phone, and each state of its templates is a unit.
+    """Learn a model in which each word is one phone, and each state of a template is a unit.
 
     A template starts as a typical example, and becomes the mean of those that it matches best.
     """
     rough, alignment = align_words(trainer, lexicon, settings)
     trainer.stage = "templates"
     exemplars = choose_exemplars(trainer, alignment, settings, warping.stride, warping.pace)
-    names, topologies = list(SPECIAL_NAMES), {}
-    for word, templates in template_units(trainer, exemplars).items():
-        topologies[word] = _either(map(warping.topology, templates))
+    names = list(SPECIAL_NAMES)
+    topologies = {}
+    for word, templates in list_template_units(trainer, exemplars).items():
+        topologies[word] = _join_in_parallel(map(warping.topology, templates))
         for number, units in enumerate(templates, 1):
             names += [f"{word}/{number}.{state}" for state in range(1, len(units) + 1)]
     # The brackets keep a word apart from the phones of any lexicon that is given later.
     context = ContextDependency.plain((f"[{word}]", each) for word, each in topologies.items())
     words = Lexicon({word: (Pronunciation((f"[{word}]",)),) for word in topologies})
-    bank = _bank(rough.acoustics, torch.from_numpy(exemplars.means), warping.longest)
-    model = trainer.model(settings.family, bank, names, context, words, settings.duration_weight)
+    bank = _make_bank(rough.acoustics, torch.from_numpy(exemplars.means), warping.longest)
+    model = trainer.make_model(
+        settings.family, bank, names, context, words, settings.duration_weight
+    )
 
     for _ in range(_AVERAGINGS):
         bank = trainer.update_units(_average_states, bank, trainer.align(model))
@@ -82,16 +85,17 @@ def learn_templates(
     return model, trainer.align(model), exemplars
 
 
-def template_units(trainer: Trainer, exemplars: Exemplars) -> dict[str, list[range]]:
-    """The units of each template of each word."""
-    words, edges = list(trainer.words), (FIRST_UNIT + np.cumsum([0, *exemplars.lengths])).tolist()
+def list_template_units(trainer: Trainer, exemplars: Exemplars) -> dict[str, list[range]]:
+    """List the units of each template of each word."""
+    words = list(trainer.words)
+    edges = (FIRST_UNIT + np.cumsum([0, *exemplars.lengths])).tolist()
     templates: dict[str, list[range]] = {}
     for word, (first, end) in zip(exemplars.words, itertools.pairwise(edges), strict=True):
         templates.setdefault(words[word], []).append(range(first, end))
     return templates
 
 
-def _either(topologies: Iterable[Topology]) -> Topology:
+def _join_in_parallel(topologies: Iterable[Topology]) -> Topology:
     arcs: list[tuple[int, int, int, float]] = []
     taken = 0
     for topology in topologies:
@@ -100,13 +104,14 @@ def _either(topologies: Iterable[Topology]) -> Topology:
     return tuple(arcs)
 
 
-def _bank(rough: Trajectories, means: torch.Tensor, longest: int) -> Trajectories:
-    """`rough`'s silence and filler, and a unit for each mean.
+def _make_bank(rough: Trajectories, means: torch.Tensor, longest: int) -> Trajectories:
+    """Take `rough`'s silence and filler, and add a unit for each mean.
 
     All share one variance, so a template's score is a weighted Euclidean distance.
     """
     assert isinstance(rough.emissions, Gaussians)
-    special, count = int(rough.first[FIRST_UNIT]), len(means)
+    special = int(rough.first[FIRST_UNIT])
+    count = len(means)
     variance = rough.emissions.variances[special:].mean((0, 1))
     durations = torch.full((FIRST_UNIT + count, max(longest, LONGEST_PAUSE)), -torch.inf)
     durations[:FIRST_UNIT] = torch.from_numpy(make_fixed_durations(durations.shape[1]))
@@ -124,16 +129,17 @@ def _bank(rough: Trajectories, means: torch.Tensor, longest: int) -> Trajectorie
 
 
 def _average_states(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Trajectories:
-    """A state's old mean counts as one more frame, so a state that is always skipped keeps it."""
+    """Average each state's frames. Its old mean counts as one, so a skipped state keeps it."""
     assert isinstance(bank.emissions, Gaussians)
-    special, means = int(bank.first[FIRST_UNIT]), bank.emissions.means.clone()
-    sums = torch.from_numpy(gather(trainer, bank, alignment).sums[special:])
+    special = int(bank.first[FIRST_UNIT])
+    means = bank.emissions.means.clone()
+    sums = torch.from_numpy(gather_statistics(trainer, bank, alignment).sums[special:])
     means[special:] = (sums[..., trainer.size : -1] + means[special:]) / (sums[..., -1:] + 1)
     return dataclasses.replace(bank, emissions=Gaussians(means, bank.emissions.variances))
 
 
-def _sources(model: Model, sketches: np.ndarray) -> PhonemicSources:
-    """Templates never mistake their own examples, so likeness stands in for confusion."""
+def _make_sources(model: Model, sketches: np.ndarray) -> PhonemicSources:
+    """Let likeness stand in for confusion, since templates never mistake their own examples."""
     assert isinstance(model.acoustics.emissions, Gaussians)
     deviations = model.acoustics.emissions.variances[-1].sqrt()
     points = (torch.from_numpy(sketches) / deviations).flatten(1).double()

@@ -11,12 +11,13 @@ from segscore.training.monophones import train_monophones
 from segscore.training.trainer import Trainer
 
 MOST_WORDS = 5000  # each has units of its own, and family=word has a table of every pair
-_PART_FRAMES, _MOST_PARTS = 10, 12
+_PART_FRAMES = 10
+_MOST_PARTS = 12
 _SHARING_ROUNDS = 10
 
 
 def align_words(trainer: Trainer, lexicon: Lexicon, settings: Training) -> tuple[Model, Alignment]:
-    """A rough model of every word, and its alignment of every original batch.
+    """Train a rough model of every word, and align every original batch with it.
 
     A word that `lexicon` lacks is spelt with phones of its own, one for each ten frames or so.
     """
@@ -30,7 +31,7 @@ def align_words(trainer: Trainer, lexicon: Lexicon, settings: Training) -> tuple
         )
     entries = dict(lexicon.entries)
     if lacking := [word for word in trainer.words if word not in entries]:
-        parts = (_word_lengths(trainer) / _PART_FRAMES).round().clip(1, _MOST_PARTS)
+        parts = (_estimate_word_lengths(trainer) / _PART_FRAMES).round().clip(1, _MOST_PARTS)
         for word in lacking:
             # No phone of a lexicon has a space.
             phones = tuple(f"{word} {i}" for i in range(int(parts[trainer.words[word]])))
@@ -42,8 +43,8 @@ def align_words(trainer: Trainer, lexicon: Lexicon, settings: Training) -> tuple
     return model, alignment
 
 
-def _word_lengths(trainer: Trainer) -> np.ndarray:
-    """Each word's mean frames, if an utterance's words share its loud frames in proportion."""
+def _estimate_word_lengths(trainer: Trainer) -> np.ndarray:
+    """Estimate each word's mean frames, as its share of its utterances' loud frames."""
     numbers: list[int] = []
     owners: list[int] = []
     frames: list[int] = []
@@ -52,7 +53,9 @@ def _word_lengths(trainer: Trainer) -> np.ndarray:
             numbers += [trainer.words[word] for word in said]
             owners += [len(frames)] * len(said)
             frames.append(batch.loud[start:end].sum())
-    words, places, loud = np.array(numbers, np.int64), np.array(owners, np.int64), np.array(frames)
+    words = np.array(numbers, np.int64)
+    places = np.array(owners, np.int64)
+    loud = np.array(frames)
     lengths = np.ones(len(trainer.words))
     counts = np.bincount(words, minlength=len(lengths)).clip(min=1)
     for _ in range(_SHARING_ROUNDS):
