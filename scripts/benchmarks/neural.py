@@ -25,7 +25,7 @@ from harness import DATA, SHARED, command, options, ratio, scratch, table
 from rapidfuzz.distance import Levenshtein
 
 import segscore
-from segscore.audio.reading import audio_blocks
+from segscore.audio.reading import read_blocks
 from segscore.corpora.layouts import read_corpus
 from segscore.decoding.decoder import Decoder
 from segscore.decoding.speakers import FeatureReader
@@ -76,7 +76,7 @@ class Job:
 
 
 def wave(utterance: Any) -> np.ndarray:
-    return next(audio_blocks(utterance, Reading(), 60))[0]
+    return next(read_blocks(utterance, Reading(), 60))[0]
 
 
 def wer(references: list[str], texts: list[str]) -> str:

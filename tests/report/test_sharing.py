@@ -1,8 +1,9 @@
 """What a page gives away, and what writing it may replace."""
 
 import pytest
+import soundfile
 
-from segscore import InputError, make_report
+from segscore import InputError, align, make_report
 from segscore.report.paths import hide_folders
 
 ROWS = [("u1", "ann", "a /uh/", "a /uh/")]
@@ -42,6 +43,22 @@ def test_a_sweep_over_paths_shows_only_where_they_differ(runs):
     page = runs.page(runs.sweep(["model"], *rows, failed)).read_text("utf-8")
     assert "secret" not in page
     assert "…/a/model" in page and "…/b/model" in page
+
+
+def test_old_words_are_not_drawn_over_a_changed_recording(demo, demo_model, tmp_path, caplog):
+    name, text = (demo / "test/text").read_text().splitlines()[0].split(maxsplit=1)
+    samples, rate = soundfile.read(demo / f"test/audio/{name}.ogg")
+    corpus = tmp_path / "corpus"
+    corpus.mkdir()
+    for stem, transcript in ("said", text), ("untold", ""):
+        soundfile.write(corpus / f"{stem}.wav", samples, rate)
+        (corpus / f"{stem}.txt").write_text(transcript)
+    run = align(demo_model, corpus, out=tmp_path / "out", threads=1)
+    assert "data:audio" in make_report(run).read_text("utf-8")
+    soundfile.write(corpus / "said.wav", samples[::-1], rate)
+    page = make_report(run).read_text("utf-8")
+    assert "data:audio" not in page and "the corpus has changed" in page
+    assert "the corpus has changed" in caplog.text and tmp_path.name not in page
 
 
 def test_audio_false_makes_a_page_with_the_words_and_no_clips(runs):

@@ -97,18 +97,6 @@ def read_samples(utterance: Utterance, reading: Reading) -> Samples:
     return blocks[-1]._replace(samples=np.concatenate([block.samples for block in blocks]))
 
 
-def audio_blocks(
-    utterance: Utterance, reading: Reading, seconds: Seconds = 60.0
-) -> Iterator[tuple[np.ndarray, int]]:
-    """`read_blocks` without the damage."""
-    return (block[:2] for block in read_blocks(utterance, reading, seconds))
-
-
-def read_audio(utterance: Utterance, reading: Reading) -> tuple[np.ndarray, int]:
-    """`read_samples` without the damage."""
-    return read_samples(utterance, reading)[:2]
-
-
 def is_clipped(samples: np.ndarray) -> bool:
     """Whether these samples are clipped as much as `read_blocks` warns of."""
     peak = max(float(samples.max()), -float(samples.min()))

@@ -2,22 +2,29 @@
 
 import dataclasses
 import io
+import logging
 from typing import NamedTuple
 
 import numpy as np
 import soundfile
 from markupsafe import Markup
 
-from segscore.audio.reading import read_audio
+from segscore.audio.reading import read_samples
+from segscore.corpora.digests import digest_corpus
 from segscore.corpora.layouts import read_corpus
+from segscore.corpora.transcribed import fail_empty_transcripts
 from segscore.errors import InputError
 from segscore.records.utterances import Utterance
 from segscore.report.pictures import LOUDNESS, colour_values, data_address, image_address
 from segscore.report.run_files import RunFolder
+from segscore.runtime.claims import read_claim
 from segscore.settings.runtime import Reading
 
+logger = logging.getLogger(__name__)
+
 _MAX_RATE = 16_000
-_COLUMNS, _ROWS = 900, 128
+_COLUMNS = 900
+_ROWS = 128
 _WINDOW_SECONDS = 0.012  # short, so that it shows formants and sharp edges, not harmonics
 _RANGE_DB = 60
 
@@ -33,29 +40,42 @@ class Clip(NamedTuple):
 def find_clips(
     run: RunFolder, stretches: list[Stretch], reading: Reading
 ) -> dict[Stretch, Clip | str]:
-    """For each stretch, its clip or the reason why there is none."""
-    corpus, names = run.config.get("corpus"), {name for name, _, _ in stretches}
+    """Give each stretch its clip, or the reason why there is none."""
+    corpus = run.config.get("corpus")
     if not isinstance(corpus, str) or not stretches:
         return dict.fromkeys(stretches, "the run names no corpus")
     try:
-        utterances = {u.id: u for u in read_corpus(corpus, reading) if u.id in names}
+        utterances = {utterance.id: utterance for utterance in read_corpus(corpus, reading)}
     except InputError as error:
         return dict.fromkeys(stretches, str(error))
     clips: dict[Stretch, Clip | str] = dict.fromkeys(stretches, f"it is no longer in {corpus}")
     for name, start, end in clips:
         try:
             if name in utterances:
-                clips[name, start, end] = _clip(utterances[name], start, end, reading)
+                clips[name, start, end] = _make_clip(utterances[name], start, end, reading)
         except InputError as error:
             clips[name, start, end] = str(error)
+    made = [stretch for stretch, clip in clips.items() if isinstance(clip, Clip)]
+    if made and _has_changed(run, list(utterances.values()), reading):
+        cause = "the corpus has changed since the job read it, or a part of it cannot be read"
+        logger.warning("%s: %s, so the page has no clips", corpus, cause)
+        return clips | dict.fromkeys(made, cause)
     return clips
 
 
-def _clip(utterance: Utterance, start: float, end: float, reading: Reading) -> Clip:
+def _has_changed(run: RunFolder, utterances: list[Utterance], reading: Reading) -> bool:
+    """Compare the corpus with its digest in the run's claim. A temporary run has none."""
+    digest = read_claim(run.path).job.get("contents of corpus")
+    if run.command == "align":
+        utterances = fail_empty_transcripts(utterances)
+    return bool(digest) and digest != digest_corpus(utterances, reading, threads=0).digest
+
+
+def _make_clip(utterance: Utterance, start: float, end: float, reading: Reading) -> Clip:
     if utterance.has_features:
         raise InputError("the corpus holds features, not audio")
     part = dataclasses.replace(utterance, start=utterance.start + start, end=utterance.start + end)
-    samples, rate = read_audio(part, reading)
+    samples, rate, _ = read_samples(part, reading)
     if len(samples) / rate < end - start - 0.1:
         raise InputError("the recording is shorter now than when the job read it", part.source)
     if rate > _MAX_RATE:
@@ -66,12 +86,12 @@ def _clip(utterance: Utterance, start: float, end: float, reading: Reading) -> C
     # FLAC plays in every browser, and has no encoder delay to shift the boundaries.
     file = io.BytesIO()
     soundfile.write(file, samples, rate, format="FLAC")
-    picture = image_address(colour_values(spectrogram(samples, rate), LOUDNESS), "jpeg")
+    picture = image_address(colour_values(_draw_spectrogram(samples, rate), LOUDNESS), "jpeg")
     return Clip(picture, data_address(file.getvalue(), "audio/flac"), rate // 2)
 
 
-def spectrogram(samples: np.ndarray, rate: int) -> np.ndarray:
-    """[rows, columns] from 0 to 1, highest frequency first; the columns tile the samples."""
+def _draw_spectrogram(samples: np.ndarray, rate: int) -> np.ndarray:
+    """Give [rows, columns] from 0 to 1, highest frequency first; the columns tile the samples."""
     width = round(_WINDOW_SECONDS * rate)
     emphasised = np.append(samples[:1], samples[1:] - 0.95 * samples[:-1])
     centres = ((np.arange(_COLUMNS) + 0.5) * len(samples) / _COLUMNS).astype(int)
