@@ -71,6 +71,16 @@ def test_init_moves_a_model_toward_new_voices(demo, demo_model, tmp_path):
         assert after.metrics["score"] > before.metrics["score"] + least
 
 
+def test_a_chapter_that_is_cut_short_is_listed_as_damaged(demo_model, chapters, tmp_path):
+    whole = (chapters / "0.wav").read_bytes()
+    (tmp_path / "corpus").mkdir()
+    (tmp_path / "corpus/0.wav").write_bytes(whole[: len(whole) * 9 // 10])
+    (tmp_path / "corpus/0.txt").write_text((chapters / "0.txt").read_text())
+    segscore.train(tmp_path / "corpus", init=demo_model, out=tmp_path / "out", threads=1)
+    _, row = (tmp_path / "out/damaged.tsv").read_text().splitlines()
+    assert row.startswith("0\t") and "truncated" in row
+
+
 def test_init_refuses_keys_that_would_have_no_effect(demo, demo_model):
     with pytest.raises(InputError, match="states=3 cannot be used with init="):
         segscore.train(demo / "test", init=demo_model, states=3)

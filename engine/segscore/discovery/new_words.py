@@ -75,7 +75,10 @@ def spell_new_words(
     if not added:
         raise InputError(f"no new word could be spelt. {': '.join(min(failures))}")
     metrics = {"new_words": added, "unknown_words": len(set(words.values()) - entries.keys())}
-    return Trained(dataclasses.replace(model, lexicon=Lexicon(entries)), sorted(failures), metrics)
+    used = itertools.chain.from_iterable(recordings.values())
+    damaged = [Failure(item.utterance.id, item.damage) for item in used if item.damage]
+    model = dataclasses.replace(model, lexicon=Lexicon(entries))
+    return Trained(model, sorted(failures), metrics, damaged)
 
 
 class PhonemeRecognizer:

@@ -63,6 +63,7 @@ _log = logging.getLogger(__name__)
 class Cut(NamedTuple):
     utterances: list[Utterance]
     failures: list[Failure]
+    damaged: list[Failure]  # chapters of which only a part could be read
     metrics: dict[str, Any]
 
 
@@ -89,11 +90,11 @@ class Cutter:
         chapters = {u: words for u in utterances if (words := self._split_chapter(u))}
         short = [each for each in utterances if each not in chapters]
         if not chapters:
-            return Cut(short, [], {})
+            return Cut(short, [], [], {})
         said = {word for words in chapters.values() for word in words}
         heard = Lexicon({w: v for w, v in self.lexicon.entries.items() if w in said})
         if not heard.entries:  # the recipe refuses that, and says why
-            return Cut(list(utterances), [], {})
+            return Cut(list(utterances), [], [], {})
         model = dataclasses.replace(model or self._train_monophones(chapters, short), lexicon=heard)
         work = self.executor.work / f"chapters-{digest([u.id for u in chapters], model.acoustics)}"
         worker = functools.partial(_Worker, model, self.reading, self.cache)
@@ -103,8 +104,11 @@ class Cutter:
         )
         pieces = []
         failures = []
+        damaged = []
         found = 0
-        for chapter, outcome in zip(chapters, map(json.loads, journal), strict=True):
+        for chapter, (outcome, damage) in zip(chapters, map(json.loads, journal), strict=True):
+            if damage:
+                damaged.append(Failure(chapter.id, damage))
             if isinstance(outcome, str):
                 failures.append(Failure(chapter.id, outcome))
                 continue
@@ -124,7 +128,7 @@ class Cutter:
             "chapter_words_used": found,
             "utterances": len(short) + len(pieces) + len(failures),
         }
-        return Cut(sorted(short + pieces, key=lambda each: each.id), failures, metrics)
+        return Cut(sorted(short + pieces, key=lambda each: each.id), failures, damaged, metrics)
 
     def _split_chapter(self, utterance: Utterance) -> list[str]:
         """Split an utterance into words if it is a chapter. Ready-made features cannot be cut."""
@@ -208,7 +212,7 @@ class Cutter:
 
 
 class _Worker:
-    """The executor's worker: each chapter's pieces in JSON, or why it has none."""
+    """The executor's worker: in JSON, each chapter's pieces or why it has none, and any damage."""
 
     def __init__(
         self, model: Model, reading: Reading, cache: Path | None, runtime: Runtime
@@ -223,8 +227,10 @@ class _Worker:
         for some in rounds(([chapter] for chapter in chapters), together):
             for batch in self._reader.batches(some):
                 found = map(self._cut_chapter, batch.features, self._aligner.place(batch.features))
-                for (each,) in batch.by_block(found):
-                    yield json.dumps(each.reason if isinstance(each, Failure) else each).encode()
+                for (item,), (each,) in zip(batch.blocks, batch.by_block(found), strict=True):
+                    outcome = each.reason if isinstance(each, Failure) else each
+                    damage = item.damage if isinstance(item, Features) else None
+                    yield json.dumps([outcome, damage]).encode()
 
     def _cut_chapter(self, item: Features, placement: Placement) -> list[Piece] | str:
         offset = item.first * self._shift

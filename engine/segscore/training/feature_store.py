@@ -59,6 +59,7 @@ class FeatureStore:
         self._room = _KEPT_BYTES
         self.originals: list[int] = []
         self.failures: list[Failure] = []
+        self.damaged: list[Failure] = []  # recordings of which only a part could be read
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": ((), {}), "_room": 0}  # a copy serves one pass
@@ -113,21 +114,23 @@ class FeatureStore:
         if not self.sizes:
             self.originals = list(range(count))
             self.failures = list(map(Failure._make, index["failures"]))
+            self.damaged = list(map(Failure._make, index["damaged"]))
         self._names += [f"{name}-{number}" for number in range(count)]
         self.sizes += index["sizes"]
 
     def _write_batches(self, name: str, corpus: "Corpus", blocks: Iterator["_Block"]) -> _Index:
-        index: _Index = {"sizes": [], "failures": []}
+        index: _Index = {"sizes": [], "failures": [], "damaged": []}
         for number, held in enumerate(rounds(blocks, _BATCH_FRAMES, _Block.count_frames)):
             if self._checkpoints.find(f"{name}-{number}") is None:
                 self._checkpoints.write(f"{name}-{number}", corpus.pack_batch(held))
             index["sizes"].append(sum(map(_Block.count_frames, held)))
             index["failures"] += [failure for block in held for failure in block.failures]
+            index["damaged"] += [damage for block in held for damage in block.damaged]
         self._checkpoints.write(name, {"index": pack_json(index)})
         return index
 
     def _find_index(self, name: str) -> _Index | None:
-        """Read the batches' sizes and the failures, if an earlier run left every batch whole."""
+        """Read what is known of the batches, if an earlier run left every batch whole."""
         arrays = self._checkpoints.find(name)
         if arrays is None:
             return None
@@ -144,6 +147,7 @@ class _Block(NamedTuple):
     ids: list[str]
     lengths: list[int]
     failures: list[Failure]
+    damaged: list[Failure]
 
     def count_frames(self) -> int:
         return len(self.frames)
@@ -189,6 +193,7 @@ class FeatureWorker:
                 ids=[item.utterance.id for item in good],
                 lengths=list(map(len, frames)),
                 failures=[item for item in block if isinstance(item, Failure)],
+                damaged=[Failure(item.utterance.id, item.damage) for item in good if item.damage],
             ).pack()
 
 

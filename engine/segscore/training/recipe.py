@@ -96,7 +96,7 @@ def train_model(
     with sharded as executor, limit_threads(1), machine.exact():
         front: Training | FrontEnd = refine_front_end(settings, utterances)
         cutter = Cutter(lexicon, machine, reading, cache, executor)
-        utterances, uncut, notes = cutter.cut(utterances, init)
+        utterances, uncut, damaged, notes = cutter.cut(utterances, init)
         if init:
             front = init.front_end
         elif settings.encoder:
@@ -118,7 +118,8 @@ def train_model(
                 model = dataclasses.replace(model, lexicon=kept, units=settings.units)
             trained = finish_model(trainer, model, alignment)
     notes["unknown_words"] = unknown
-    return Trained(trained.model, sorted(trained.failures + uncut), trained.metrics | notes)
+    failures = sorted(trained.failures + uncut)
+    return Trained(trained.model, failures, trained.metrics | notes, trained.damaged + damaged)
 
 
 def finish_model(trainer: Trainer, model: Model, alignment: Alignment) -> Trained:
@@ -159,7 +160,7 @@ def _measure_model(trainer: Trainer, model: Model, alignment: Alignment) -> Trai
         "phones_without_examples": unheard,
         "stages": trainer.stages,
     }
-    return Trained(model, trainer.list_failures(alignment), metrics)
+    return Trained(model, trainer.list_failures(alignment), metrics, trainer.store.damaged)
 
 
 def _count_unknown_words(trainer: Trainer, heard: Lexicon) -> int:
