@@ -10,9 +10,9 @@ import types
 import pytest
 import torch
 
-from segscore.corpora.digests import require_runtime
 from segscore.errors import InputError
 from segscore.runtime import slurm
+from segscore.runtime.devices import require_runtime
 from segscore.runtime.executor import Executor, ShardError
 from segscore.runtime.journal import Journal, append_pieces
 from segscore.runtime.processes import Processes
