@@ -88,7 +88,10 @@ class Records:
     """Each utterance's line, left in the journal so that memory does not grow with the corpus."""
 
     def __init__(
-        self, make_pipeline: Callable[[Runtime], Pipeline], utterances: Sequence[Utterance], folder: Folder
+        self,
+        make_pipeline: Callable[[Runtime], Pipeline],
+        utterances: Sequence[Utterance],
+        folder: Folder,
     ) -> None:
         """Have the workers do every block that an earlier attempt has not."""
         self._utterances, self._folder = utterances, folder
@@ -122,7 +125,9 @@ class Records:
         return self._write(summarise, self._bytes // _TASK_BYTES)
 
     def read_recordings(self, phones: bool) -> Iterator[Recording]:
-        return filter(None, (self._read_recording(group, phones) for group in self._group_by_recording()))
+        return filter(
+            None, (self._read_recording(group, phones) for group in self._group_by_recording())
+        )
 
     def map_recordings(
         self, work: Callable[[Recording], Summary], phones: bool
@@ -178,7 +183,9 @@ class Records:
         return stretch._replace(summary=summarise(records))
 
     def _open_pool(self, work: Callable[[int], Summary], tasks: int) -> Pool:
-        return open_pool(work, min(thread_count(self._folder.executor().runtime.threads), _MOST_WRITERS), tasks)
+        return open_pool(
+            work, min(thread_count(self._folder.executor().runtime.threads), _MOST_WRITERS), tasks
+        )
 
     def _group_by_recording(self) -> Iterator[Block]:
         ordered = sorted(self._utterances, key=lambda u: (u.ctm_name[0], u.recording, u.start))

@@ -3,13 +3,10 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from segscore.corpora.subtitles import srt_text, vtt_text
 from segscore.outputs.listings import create_text
 from segscore.outputs.records import Records
-from segscore.corpora.subtitles import srt_text, vtt_text
-from segscore.formats.names import safe_names
 from segscore.records.utterances import Cue, Utterance
-from segscore.runtime.folders import Folder
-from segscore.runtime.options.config import Config
 from segscore.text.cues import Timed, readable, transcript_cues, word_cues
 
 SUBTITLES = "subtitles"

@@ -7,8 +7,8 @@ from segscore.corpora.digests import stop_if_unreadable
 from segscore.errors import InputError
 from segscore.formats.ctm import ctm_lines
 from segscore.formats.textgrid import write_textgrid
-from segscore.records.utterances import Utterance
 from segscore.records.serialising import Record
+from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading
 
 Recording = list[tuple[Utterance, Record]]  # its utterances that did not fail, in order of time
@@ -38,7 +38,9 @@ def write_recording_textgrid(path: Path, recording: Recording) -> None:
             copies += 1
             suffix = f" {copies}"
         tiers.setdefault(f"{prefix}words{suffix}", []).extend(words)
-        tiers.setdefault(f"{prefix}phones{suffix}", []).extend(_list_spans(utterance, record, "phones"))
+        tiers.setdefault(f"{prefix}phones{suffix}", []).extend(
+            _list_spans(utterance, record, "phones")
+        )
     write_textgrid(path, _measure_length(recording), tiers)
 
 
