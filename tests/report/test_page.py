@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import pdist, squareform
 
 from segscore.errors import InputError
-from segscore.report.distances import tree_order
+from segscore.report.distances import order_by_tree
 from segscore.report.neighbourhoods import ClassTree
 
 ROWS = [
@@ -154,7 +154,7 @@ def test_distance_page_lists_the_closest_pairs_and_homophones_apart(runs, form, 
 
 def test_tree_order_keeps_every_single_linkage_cluster_together():
     _, gaps = scattered(60)
-    order = tree_order(squareform(gaps))
+    order = order_by_tree(squareform(gaps))
     for count in range(1, 60):
         labels = fcluster(linkage(gaps, "single"), count, "maxclust")[order]
         assert len(list(itertools.groupby(labels))) == count
@@ -166,7 +166,9 @@ def test_distances_along_the_tree_equal_scipys_cophenetic_ones(runs):
     edges = [(words[i], words[j], gap) for i, j, gap in zip(*tree.coords, tree.data, strict=True)]
     folder = runs.classes([(word, i % 3 // 2) for i, word in enumerate(words)], edges)
     expected = squareform(cophenet(linkage(gaps, "single")))[::3, ::3]
-    assert ClassTree(folder / "tree.tsv").between(words[::3], words[::3]) == pytest.approx(expected)
+    assert ClassTree(folder / "tree.tsv").measure_between(words[::3], words[::3]) == pytest.approx(
+        expected
+    )
     assert [row[:2] for row in table(runs.page(folder), "classes")] == [["0", "34"], ["1", "16"]]
 
 

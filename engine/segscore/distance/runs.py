@@ -38,7 +38,7 @@ class Distances:
         """Each (word, neighbour, distance), a word's nearest first, read as it is asked for."""
         if not (self.folder / NEIGHBOURS).exists():
             raise InputError("the run had no top= or within=, so it has a matrix", self.folder)
-        yield from storage.edges(self.folder / NEIGHBOURS)
+        yield from storage.read_edges(self.folder / NEIGHBOURS)
 
 
 def load_distances(run: Run | StrPath) -> Distances:

@@ -16,13 +16,16 @@ from segscore.lexicons.lines import MAX_PHONES
 
 FORMAT_VERSION = 1
 MEASURE = "measure.safetensors"
-WORDS, QUERIES, MATRIX, NEIGHBOURS = "words.txt", "queries.txt", "matrix.npy", "neighbours.tsv"
+WORDS = "words.txt"
+QUERIES = "queries.txt"
+MATRIX = "matrix.npy"
+NEIGHBOURS = "neighbours.tsv"
 _WEIGHTS = ("substitution", "deletion", "insertion")
 _WORDS = {"symbols": np.int32, "starts": np.int64, "firsts": np.int64, "identity": np.int32}
 
 
 def estimate_size(measure: Measure, words: list[str]) -> int:
-    """The bytes of a run's files, but for its table."""
+    """Estimate the bytes of a run's files, apart from its table."""
     arrays = *measure.weights.arrays, *(getattr(measure.words, name) for name in _WORDS)
     text = "\n".join([*words, *measure.symbols]).encode(errors="backslashreplace")
     return len(text) + sum(array.nbytes for array in arrays)
@@ -42,7 +45,7 @@ def save_measure(folder: Path, method: str, measure: Measure) -> None:
 
 
 def load_measure(folder: Path) -> tuple[str, Measure]:
-    """The method, and the measure of the words in `words.txt`, without any queries."""
+    """Read the method, and the measure of the words in `words.txt`, without any queries."""
     path = folder / MEASURE
     try:
         with safetensors.safe_open(path, "np") as file:
@@ -61,8 +64,8 @@ def load_measure(folder: Path) -> tuple[str, Measure]:
         raise InputError(f"the file is damaged: {error}", path) from None
 
 
-def edges(path: Path) -> Iterator[tuple[str, str, float]]:
-    """The rows of `neighbours.tsv` or `tree.tsv` whose distance is finite."""
+def read_edges(path: Path) -> Iterator[tuple[str, str, float]]:
+    """Yield the rows of `neighbours.tsv` or `tree.tsv` whose distance is finite."""
     for number, row in table_rows(path, ("word", "distance")):
         word, other = list(row.values())[:2]
         try:
@@ -74,7 +77,7 @@ def edges(path: Path) -> Iterator[tuple[str, str, float]]:
 
 
 def read_axes(folder: Path) -> tuple[list[str], list[str] | None]:
-    """The words of the columns, and those of the rows if they are others."""
+    """Read the words of the columns, and those of the rows if they are others."""
     words = [word for _, word in read_lines(folder / WORDS)]
     if not (folder / QUERIES).exists():
         return words, None
@@ -83,7 +86,8 @@ def read_axes(folder: Path) -> tuple[list[str], list[str] | None]:
 
 def _check_measure(measure: Measure) -> Measure:
     """The kernels check no bounds, so every index is checked here."""
-    words, size = measure.words, len(measure.symbols)
+    words = measure.words
+    size = len(measure.symbols)
     if measure.weights.substitution.shape != (size, size) or not isinstance(measure.summed, bool):
         raise ValueError("its weights do not fit its phones")
     for bounds, end in (words.starts, len(words.symbols)), (words.firsts, len(words.starts) - 1):

@@ -11,17 +11,17 @@ _DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)  # W
 
 
 def safe_names(utterance_ids: Iterable[str]) -> dict[str, str]:
-    """For each id a file name, without extension, that stays in its folder and no other id has.
+    """Give each id a file name, without extension, that stays in its folder and is its alone.
 
     An ordinary id is its own name. Any other becomes a readable part, `~` and a digest. So does
     one that only its capitals tell from another, since many file systems ignore case.
     """
     ids = dict.fromkeys(utterance_ids)
     alike = Counter(map(str.casefold, ids))
-    return {name: _safe_name(name, keep_case=alike[name.casefold()] == 1) for name in ids}
+    return {name: _make_safe_name(name, keep_case=alike[name.casefold()] == 1) for name in ids}
 
 
-def _safe_name(utterance_id: str, *, keep_case: bool) -> str:
+def _make_safe_name(utterance_id: str, *, keep_case: bool) -> str:
     composed = unicodedata.normalize("NFC", utterance_id)
     readable = re.sub(r"[^\w.+=,@() -]|^[. -]|[. ]$", "_", composed)
     readable = readable.encode()[:_MAX_BYTES].decode(errors="ignore")

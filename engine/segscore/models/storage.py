@@ -98,20 +98,21 @@ def model_hash(model: Model) -> str:
 
 
 def model_bytes(model: Model) -> tuple[bytes, bytes]:
-    """The contents of `model.safetensors` and `model.json`."""
+    """Return the contents of `model.safetensors` and `model.json`."""
     arrays: dict[str, Any] = {"prior": model.prior, "projection": model.mllt}
     arrays["unit_counts"] = model.unit_counts
     for name in ("acoustics", "adapted"):
         if bank := getattr(model, name):
-            arrays |= {f"{name}.{key}": part for key, part in bank_arrays(bank).items()}
+            arrays |= {f"{name}.{key}": part for key, part in pack_bank(bank).items()}
     arrays |= {f"network.{number}": layer for number, layer in enumerate(model.network)}
-    front, encoder = model.front_end, {}
+    front = model.front_end
+    encoder = {}
     if isinstance(front, EncoderFrontEnd):
         arrays["encoder.lda"] = front.lda
         encoder["encoder"] = {"name": front.name, "digest": front.digest, "layer": front.layers[0]}
     if model.tandem:
         arrays["tandem_lda"] = model.tandem.lda
-        arrays |= {f"tandem.{k}": part for k, part in bank_arrays(model.tandem.acoustics).items()}
+        arrays |= {f"tandem.{k}": part for k, part in pack_bank(model.tandem.acoustics).items()}
     if model.sources:
         arrays |= {f"sources.{key}": table for key, table in model.sources.arrays().items()}
     if model.boundaries:
@@ -154,7 +155,8 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
 
 def _needs_version_2(model: Model) -> bool:
     """Any other model is written as version 1, so that its hash stays what it was."""
-    context, width = model.context, model.front_end.width
+    context = model.context
+    width = model.front_end.width
     rules = (rule for slot in context.slots for own in slot.values() for rule in own)
     return (
         model.mllt.shape != (width + 1, width)
@@ -165,13 +167,13 @@ def _needs_version_2(model: Model) -> bool:
     )
 
 
-def bank_arrays(bank: Trajectories) -> dict[str, np.ndarray]:
+def pack_bank(bank: Trajectories) -> dict[str, np.ndarray]:
     parts = {f.name: getattr(bank.emissions, f.name) for f in dataclasses.fields(bank.emissions)}
     parts |= {key: getattr(bank, key) for key in _BANK_ARRAYS}
     return {key: part.numpy() for key, part in parts.items() if part is not None}
 
 
-def bank_from_arrays(arrays: dict[str, np.ndarray], sampling: str, reduce: str) -> Trajectories:
+def unpack_bank(arrays: dict[str, np.ndarray], sampling: str, reduce: str) -> Trajectories:
     parts = {key: torch.tensor(array) for key, array in arrays.items()}
     kind = Tables if "codebook" in parts else Gaussians
     emissions = kind(*(parts.pop(field.name) for field in dataclasses.fields(kind)))
@@ -179,6 +181,7 @@ def bank_from_arrays(arrays: dict[str, np.ndarray], sampling: str, reduce: str) 
 
 
 def model_from_bytes(tensors: bytes, text: bytes, path: Path) -> Model:
+    """Check the two files' contents, and make the model. Messages name the folder `path`."""
     try:
         header = json.loads(text)
         if b"\\u" in text:  # JSON can escape half of a surrogate pair, which no file can hold
@@ -204,7 +207,7 @@ def _build_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model
         return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
 
     def bank(name: str) -> Trajectories:
-        return bank_from_arrays(under(f"{name}."), header["sampling"], header["reduce"])
+        return unpack_bank(under(f"{name}."), header["sampling"], header["reduce"])
 
     def rule(network: Any, *sides: Any) -> ContextRule:
         arcs = tuple((index(a), index(b), index(unit), float(w)) for a, b, unit, w in network)
@@ -217,7 +220,8 @@ def _build_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model
         word: tuple(Pronunciation(tuple(phones.split(" ")), float(w)) for phones, w in variants)
         for word, variants in header["lexicon"].items()
     }
-    symbols, lda = header["source_symbols"], arrays.get("tandem_lda")
+    symbols = header["source_symbols"]
+    lda = arrays.get("tandem_lda")
     return Model(
         family=header["family"],
         front_end=_build_front_end(header, arrays),
@@ -245,7 +249,8 @@ def _build_front_end(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> F
     settings = FeatureSettings(**header["front_end"])
     if not (encoder := header.get("encoder")):
         return make_front_end(settings)
-    layers, lda = (index(encoder["layer"]),), arrays["encoder.lda"].astype(np.float32)
+    layers = (index(encoder["layer"]),)
+    lda = arrays["encoder.lda"].astype(np.float32)
     return EncoderFrontEnd(settings, str(encoder["name"]), str(encoder["digest"]), layers, lda)
 
 
@@ -287,8 +292,10 @@ def _check_values(
 
 def _check_model(model: Model) -> Model:
     """The kernels check no bounds, so every index and size is checked here."""
-    units, size = model.acoustics.units, model.acoustics.emissions.shape[2]
-    width, layers = model.front_end.width, (*model.network, model.mllt)
+    units = model.acoustics.units
+    size = model.acoustics.emissions.shape[2]
+    width = model.front_end.width
+    layers = (*model.network, model.mllt)
     if model.prior.shape != (2, width):
         raise InputError(f"its front end does not give the {model.prior.shape[-1]} features it had")
     rows, columns = zip(*((len(layer) - 1, *layer.shape[1:]) for layer in layers), strict=True)
@@ -296,7 +303,8 @@ def _check_model(model: Model) -> Model:
         raise InputError(f"its projection does not turn {width} features into {size}")
     if {len(model.unit_names), len(model.unit_counts)} != {units} or units < 2:
         raise InputError(f"it does not name each of its {units} units")
-    banks, more = [(model.acoustics, size)], 0
+    banks = [(model.acoustics, size)]
+    more = 0
     if model.tandem:
         inputs, more = model.tandem.lda.shape
         banks.append((model.tandem.acoustics, more))
@@ -305,7 +313,7 @@ def _check_model(model: Model) -> Model:
     for bank, features in banks + [(each, size + more) for each in [model.adapted] if each]:
         if bank.units != units or bank.emissions.shape[2] != features:
             raise InputError("its adapted units differ from the others")
-        arrays = bank_arrays(bank)
+        arrays = pack_bank(bank)
         sound = (arrays.pop("durations") < np.inf).all() and np.all(arrays.get("variances", 1) > 0)
         if not (sound and all(np.isfinite(array).all() for array in arrays.values())):
             raise InputError("it has parameters that are not numbers")

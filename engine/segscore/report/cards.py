@@ -9,8 +9,10 @@ from segscore.errors import examples
 from segscore.records.results import Span
 from segscore.report.tiers import Label, lay_out_tier
 
-CLIP_SECONDS, _SHORT_CLIP_SECONDS = 8.0, 3.0
-_SHOWN_WORDS, _WORDS_AROUND = 60, 6
+CLIP_SECONDS = 8.0
+_SHORT_CLIP_SECONDS = 3.0
+_SHOWN_WORDS = 60
+_WORDS_AROUND = 6
 
 Record = dict[str, Any]
 
@@ -34,8 +36,8 @@ class Doubt(NamedTuple):
     words: range
 
 
-def utterance_card(record: Record, words: list[Span], scored: bool) -> Card:
-    """Cut down to its first error, or speech without words, or else its word of lowest score."""
+def make_utterance_card(record: Record, words: list[Span], scored: bool) -> Card:
+    """Show the first error, or speech without words, or else the word of lowest score."""
     heard = [word.symbol for word in words]
     pairs: list[Pair] = [(word, word) for word in heard]
     if scored:
@@ -56,16 +58,19 @@ def utterance_card(record: Record, words: list[Span], scored: bool) -> Card:
     centre = places[focus] if words else 0
     first = max(min(centre - _SHOWN_WORDS // 2, len(pairs) - _SHOWN_WORDS), 0)
     standing_out = {i for i, place in enumerate(places) if wrong[place]}
-    card = _card(record, words, standing_out, middle, CLIP_SECONDS)
-    return card._replace(pairs=_excerpt(marked, first, first + _SHOWN_WORDS), notes=_notes(record))
+    card = _make_card(record, words, standing_out, middle, CLIP_SECONDS)
+    return card._replace(
+        pairs=_cut_excerpt(marked, first, first + _SHOWN_WORDS), notes=_make_notes(record)
+    )
 
 
-def doubts(record: Record, words: list[Span]) -> Iterator[Doubt]:
+def find_doubts(record: Record, words: list[Span]) -> Iterator[Doubt]:
     flags = sorted((flag["word"], flag["reason"]) for flag in record.get("flags", ()))
     runs = itertools.groupby(enumerate(flags), lambda each: (each[1][0] - each[0], each[1][1]))
     for (_, reason), run in runs:
         places = [place for _, (place, _) in run]
-        first, last = words[places[0]], words[places[-1]]
+        first = words[places[0]]
+        last = words[places[-1]]
         span = range(places[0], places[-1] + 1)
         yield Doubt(reason, first.start, last.start + last.duration, span)
     for start, duration in ((s["start"], s["duration"]) for s in record.get("unmatched", ())):
@@ -73,25 +78,25 @@ def doubts(record: Record, words: list[Span]) -> Iterator[Doubt]:
         yield Doubt("sound with no words", start, start + duration, range(before, before))
 
 
-def doubt_card(record: Record, words: list[Span], doubt: Doubt) -> Card:
-    """It begins a little before the stretch."""
+def make_doubt_card(record: Record, words: list[Span], doubt: Doubt) -> Card:
+    """Show a doubtful stretch, from a little before it begins."""
     seconds = min(max(doubt.end - doubt.start + 2, _SHORT_CLIP_SECONDS), CLIP_SECONDS)
     middle = min((doubt.start + doubt.end) / 2, doubt.start - 1 + seconds / 2)
-    card = _card(record, words, doubt.words, middle, seconds)
+    card = _make_card(record, words, doubt.words, middle, seconds)
     marked = [(word.symbol, word.symbol, i in doubt.words) for i, word in enumerate(words)]
     first = doubt.words.start - _WORDS_AROUND
-    pairs = _excerpt(marked, first, min(doubt.words.stop + _WORDS_AROUND, first + _SHOWN_WORDS))
+    pairs = _cut_excerpt(marked, first, min(doubt.words.stop + _WORDS_AROUND, first + _SHOWN_WORDS))
     when = f"{doubt.start:.1f}" + f" to {doubt.end:.1f}" * (doubt.end - doubt.start >= 0.1)
     return card._replace(pairs=pairs, badge=f"{doubt.reason}, at {when} s")
 
 
-def guess_card(record: Record, words: list[Span], place: int, phones: list[str]) -> Card:
+def make_guess_card(record: Record, words: list[Span], place: int, phones: list[str]) -> Card:
     word = words[place]
-    card = _card(record, words, (place,), word.start + word.duration / 2, _SHORT_CLIP_SECONDS)
+    card = _make_card(record, words, (place,), word.start + word.duration / 2, _SHORT_CLIP_SECONDS)
     return card._replace(badge=word.symbol, notes={"guessed as": ", or ".join(phones)})
 
 
-def _card(
+def _make_card(
     record: Record, words: list[Span], marked: Container[int], middle: float, seconds: float
 ) -> Card:
     duration = float(record["duration"])
@@ -105,12 +110,12 @@ def _card(
     return Card(str(record["id"]), start, end, tiers, [], {})
 
 
-def _excerpt(pairs: list[Any], first: int, last: int) -> list[Any]:
+def _cut_excerpt(pairs: list[Any], first: int, last: int) -> list[Any]:
     gap = [("…", "…", False)]
     return gap * (first > 0) + pairs[max(first, 0) : last] + gap * (last < len(pairs))
 
 
-def _notes(record: Record) -> dict[str, str]:
+def _make_notes(record: Record) -> dict[str, str]:
     slots = (f"{slot}={value}" for slot, value in (record.get("form") or {}).items())
     notes = {
         "sense": " ".join([record.get("sense") or "", *slots]).strip(),

@@ -15,7 +15,7 @@ from segscore.corpora.layouts import read_corpus
 from segscore.corpora.transcribed import fail_empty_transcripts
 from segscore.errors import InputError
 from segscore.records.utterances import Utterance
-from segscore.report.pictures import LOUDNESS, colour_values, data_address, image_address
+from segscore.report.pictures import LOUDNESS, colour_values, embed_bytes, embed_image
 from segscore.report.run_files import RunFolder
 from segscore.runtime.claims import read_claim
 from segscore.settings.runtime import Reading
@@ -81,13 +81,14 @@ def _make_clip(utterance: Utterance, start: float, end: float, reading: Reading)
     if rate > _MAX_RATE:
         # NumPy's FFT takes 4 to 30 ms a clip, and torchaudio 2 to 5 ms after an import of 150 ms.
         count = max(round(len(samples) * _MAX_RATE / rate), 2)
-        samples, rate = np.fft.irfft(np.fft.rfft(samples)[: count // 2 + 1], count), _MAX_RATE
+        samples = np.fft.irfft(np.fft.rfft(samples)[: count // 2 + 1], count)
+        rate = _MAX_RATE
     samples = samples * (0.9 / max(np.abs(samples).max(), 1e-9))
     # FLAC plays in every browser, and has no encoder delay to shift the boundaries.
     file = io.BytesIO()
     soundfile.write(file, samples, rate, format="FLAC")
-    picture = image_address(colour_values(_draw_spectrogram(samples, rate), LOUDNESS), "jpeg")
-    return Clip(picture, data_address(file.getvalue(), "audio/flac"), rate // 2)
+    picture = embed_image(colour_values(_draw_spectrogram(samples, rate), LOUDNESS), "jpeg")
+    return Clip(picture, embed_bytes(file.getvalue(), "audio/flac"), rate // 2)
 
 
 def _draw_spectrogram(samples: np.ndarray, rate: int) -> np.ndarray:

@@ -10,12 +10,15 @@ from markupsafe import Markup
 from segscore.distance.storage import MATRIX, NEIGHBOURS, read_axes
 from segscore.formats.tables import table_rows
 from segscore.report.neighbourhoods import ClassTree, Matrix, Near, Neighbourhoods, Neighbours
-from segscore.report.pictures import DISTANCE, colour_values, image_address
+from segscore.report.pictures import DISTANCE, colour_values, embed_image
 from segscore.report.ranking import Top
 from segscore.report.run_files import RunFolder
 
-NAMED_WORDS, MAPPED_WORDS = 40, 300  # along a side of the labelled heat map, and of the overview
-SHOWN_PAIRS, SHOWN_CLASSES, SHOWN_MEMBERS = 30, 40, 30
+NAMED_WORDS = 40  # along a side of the labelled heat map
+MAPPED_WORDS = 300  # along a side of the overview
+SHOWN_PAIRS = 30
+SHOWN_CLASSES = 40
+SHOWN_MEMBERS = 30
 
 Seeds = list[tuple[str, Near]]
 
@@ -30,10 +33,10 @@ class HeatMap(NamedTuple):
 
     @property
     def image(self) -> Markup:
-        return image_address(self.pixels, "png")
+        return embed_image(self.pixels, "png")
 
 
-def distance_view(run: RunFolder) -> dict[str, Any]:
+def make_distance_view(run: RunFolder) -> dict[str, Any]:
     words, queries = read_axes(run.path)
     source: Neighbourhoods
     if (run.path / NEIGHBOURS).exists():
@@ -43,7 +46,7 @@ def distance_view(run: RunFolder) -> dict[str, Any]:
     return {**_survey(source, words, queries), "classes": None}
 
 
-def classes_view(run: RunFolder) -> dict[str, Any]:
+def make_classes_view(run: RunFolder) -> dict[str, Any]:
     members: dict[str, list[str]] = defaultdict(list)
     for _, row in table_rows(run.path / "classes.tsv", ("word", "class")):
         members[row["class"]].append(row["word"])
@@ -59,10 +62,11 @@ def classes_view(run: RunFolder) -> dict[str, Any]:
 
 def _survey(source: Neighbourhoods, words: list[str], queries: list[str] | None) -> dict[str, Any]:
     # A pair may come once from each end, so twice as many are kept as are shown.
-    closest, crowded = Top(2 * SHOWN_PAIRS), Top(MAPPED_WORDS)
+    closest = Top(2 * SHOWN_PAIRS)
+    crowded = Top(MAPPED_WORDS)
     homophones: dict[frozenset[str], list[str]] = {}
     with_homophones = 0
-    for word, near in source.nearest():
+    for word, near in source.find_nearest():
         # Homophones are listed apart: in a real dictionary they would fill every table.
         if same := [other for gap, other in near if gap == 0]:
             with_homophones += 1
@@ -83,11 +87,11 @@ def _survey(source: Neighbourhoods, words: list[str], queries: list[str] | None)
     if rows and columns:
         rows = list(dict.fromkeys(rows + named_rows))
         columns = list(dict.fromkeys(columns + named_columns))
-        cells = source.between(rows, columns)
+        cells = source.measure_between(rows, columns)
         part = np.ix_([*map(rows.index, named_rows)], [*map(columns.index, named_columns)])
-        named = _heat_map(named_rows, named_columns, cells[part])
+        named = _make_heat_map(named_rows, named_columns, cells[part])
         if cells.size > named.cells.size:
-            overview = _heat_map(rows, columns, cells)
+            overview = _make_heat_map(rows, columns, cells)
     return {
         "word_count": len(words),
         "query_count": None if queries is None else len(queries),
@@ -96,14 +100,14 @@ def _survey(source: Neighbourhoods, words: list[str], queries: list[str] | None)
         "with_homophones": with_homophones,
         "named": named,
         "overview": overview,
-        "scale": image_address(colour_values(np.linspace(0, 1, 64)[None], DISTANCE), "png"),
+        "scale": embed_image(colour_values(np.linspace(0, 1, 64)[None], DISTANCE), "png"),
     }
 
 
 def _choose_words(
     seeds: Seeds, words: list[str], queries: list[str] | None, limit: int
 ) -> tuple[list[str], list[str]]:
-    """A heat map's rows and columns: all that fit, or the closest words and their neighbours."""
+    """Choose a heat map's rows and columns: all that fit, or the closest and their neighbours."""
 
     def choose_fitting(everything: list[str], preferred: list[str]) -> list[str]:
         return everything if len(everything) <= limit else list(dict.fromkeys(preferred))[:limit]
@@ -116,9 +120,9 @@ def _choose_words(
     return choose_fitting(queries, [word for word, _ in seeds]), choose_fitting(words, by_rank)
 
 
-def _heat_map(rows: list[str], columns: list[str], cells: np.ndarray) -> HeatMap:
+def _make_heat_map(rows: list[str], columns: list[str], cells: np.ndarray) -> HeatMap:
     if rows == columns:
-        down = across = tree_order(cells)
+        down = across = order_by_tree(cells)
     else:  # two word lists have no tree: each column goes by the row that it is nearest to
         down = list(range(len(rows)))
         across = np.argsort(np.nan_to_num(cells, nan=np.inf).argmin(0), kind="stable").tolist()
@@ -127,18 +131,20 @@ def _heat_map(rows: list[str], columns: list[str], cells: np.ndarray) -> HeatMap
     # A few very distant pairs would leave one colour for all the rest.
     least, most = np.percentile(finite, [0, 98]).tolist() if finite.size else (0.0, 0.0)
     pixels = colour_values(np.clip((cells - least) / (most - least or 1), 0, 1), DISTANCE)
-    rows, columns = [rows[i] for i in down], [columns[j] for j in across]
+    rows = [rows[i] for i in down]
+    columns = [columns[j] for j in across]
     return HeatMap(rows, columns, cells, pixels, least, most)
 
 
-def tree_order(cells: np.ndarray) -> list[int]:
-    """The order in which Prim's algorithm grows the minimum spanning tree from the first word.
+def order_by_tree(cells: np.ndarray) -> list[int]:
+    """List the words as Prim's algorithm grows their minimum spanning tree from the first.
 
     Cut the tree at any length, and each piece is a run in this order: a block on the diagonal.
     """
     far = np.finfo(float).max
     gaps = np.nan_to_num(np.fmin(cells, cells.T).astype(float), nan=far, posinf=far)
-    order, reach = [0], gaps[0].copy()
+    order = [0]
+    reach = gaps[0].copy()
     while len(order) < len(gaps):
         reach[order] = np.inf
         order.append(int(reach.argmin()))

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from segscore.distance.matrix_files import map_matrix
-from segscore.distance.storage import edges
+from segscore.distance.storage import read_edges
 from segscore.errors import InputError
 
 NEAREST = 8
@@ -19,10 +19,10 @@ Near = list[tuple[float, str]]  # nearest first
 
 
 class Neighbourhoods(Protocol):
-    def nearest(self) -> Iterator[tuple[str, Near]]:
+    def find_nearest(self) -> Iterator[tuple[str, Near]]:
         """Each word with up to `NEAREST` others."""
 
-    def between(self, rows: list[str], columns: list[str]) -> np.ndarray:
+    def measure_between(self, rows: list[str], columns: list[str]) -> np.ndarray:
         """The distance from each of `rows` to each of `columns`, or NaN if the run lacks it."""
 
 
@@ -33,29 +33,33 @@ class Matrix:
         mapped = map_matrix(path, (len(rows), len(columns)))
         if not mapped.flags.c_contiguous:
             raise InputError("the matrix must be stored row by row", path)
-        self.path, self.rows, self.columns = path, rows, columns
-        self.dtype, self.offset = mapped.dtype, mapped.offset
+        self.path = path
+        self.rows = rows
+        self.columns = columns
+        self.dtype = mapped.dtype
+        self.offset = mapped.offset
         self.column_of = {word: index for index, word in enumerate(columns)}
 
-    def _block(self, first: int, count: int) -> np.ndarray:
+    def _read_block(self, first: int, count: int) -> np.ndarray:
         width = len(self.columns)
         offset = self.offset + first * width * self.dtype.itemsize
         cells = np.fromfile(self.path, self.dtype, count * width, offset=offset)
         return cells.reshape(-1, width).astype(np.float32, copy=False)
 
-    def nearest(self) -> Iterator[tuple[str, Near]]:
-        step, kept = max(_BLOCK_CELLS // len(self.columns), 1), min(NEAREST, len(self.columns) - 1)
+    def find_nearest(self) -> Iterator[tuple[str, Near]]:
+        step = max(_BLOCK_CELLS // len(self.columns), 1)
+        kept = min(NEAREST, len(self.columns) - 1)
         for first in range(0, len(self.rows), step):
             words = self.rows[first : first + step]
-            for word, row in zip(words, self._block(first, len(words)), strict=True):
+            for word, row in zip(words, self._read_block(first, len(words)), strict=True):
                 chosen = np.argpartition(row, kept)[: kept + 1].tolist()
                 near = [(float(row[j]), self.columns[j]) for j in chosen if np.isfinite(row[j])]
                 yield word, sorted(item for item in near if item[1] != word)[:NEAREST]
 
-    def between(self, rows: list[str], columns: list[str]) -> np.ndarray:
+    def measure_between(self, rows: list[str], columns: list[str]) -> np.ndarray:
         row_of = {word: index for index, word in enumerate(self.rows)}
         wanted = [self.column_of[word] for word in columns]
-        return np.array([self._block(row_of[word], 1)[0, wanted] for word in rows])
+        return np.array([self._read_block(row_of[word], 1)[0, wanted] for word in rows])
 
 
 class Neighbours:
@@ -64,14 +68,14 @@ class Neighbours:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def nearest(self) -> Iterator[tuple[str, Near]]:
-        for word, near in itertools.groupby(edges(self.path), key=lambda edge: edge[0]):
+    def find_nearest(self) -> Iterator[tuple[str, Near]]:
+        for word, near in itertools.groupby(read_edges(self.path), key=lambda edge: edge[0]):
             yield word, [(gap, other) for _, other, gap in itertools.islice(near, NEAREST)]
 
-    def between(self, rows: list[str], columns: list[str]) -> np.ndarray:
+    def measure_between(self, rows: list[str], columns: list[str]) -> np.ndarray:
         row_of, column_of = ({word: i for i, word in enumerate(axis)} for axis in (rows, columns))
         cells = np.where(np.equal.outer(rows, columns), 0.0, np.nan)
-        for word, other, gap in edges(self.path):
+        for word, other, gap in read_edges(self.path):
             if word in row_of and other in column_of:
                 cells[row_of[word], column_of[other]] = gap
         return cells
@@ -81,16 +85,16 @@ class ClassTree:
     """Two words are as far apart as the longest edge on the path between them."""
 
     def __init__(self, path: Path) -> None:
-        self.edges = sorted(edges(path), key=lambda edge: edge[2])
+        self.edges = sorted(read_edges(path), key=lambda edge: edge[2])
 
-    def nearest(self) -> Iterator[tuple[str, Near]]:
+    def find_nearest(self) -> Iterator[tuple[str, Near]]:
         near: dict[str, Near] = defaultdict(list)
         for word, other, gap in self.edges:
             near[word].append((gap, other))
             near[other].append((gap, word))
         return ((word, others[:NEAREST]) for word, others in near.items())
 
-    def between(self, rows: list[str], columns: list[str]) -> np.ndarray:
+    def measure_between(self, rows: list[str], columns: list[str]) -> np.ndarray:
         # Joining edges from the shortest, the one that unites two words is that longest edge.
         words = list(dict.fromkeys(rows + columns))
         index = {word: i for i, word in enumerate(words)}
@@ -98,16 +102,19 @@ class ClassTree:
         cells = np.where(np.eye(len(words)), 0.0, np.nan)
         parent: dict[str, str] = {}
 
-        def root(word: str) -> str:
+        def find_root(word: str) -> str:
             while (above := parent.get(word, word)) != word:
                 parent[word] = parent.get(above, above)
                 word = parent[word]
             return word
 
         for word, other, gap in self.edges:
-            one, two = root(word), root(other)
-            left, right = members.pop(one, []), members.pop(two, [])
+            one = find_root(word)
+            two = find_root(other)
+            left = members.pop(one, [])
+            right = members.pop(two, [])
             if left and right:
                 cells[np.ix_(left, right)] = cells[np.ix_(right, left)] = gap
-            parent[one], members[two] = two, left + right
+            parent[one] = two
+            members[two] = left + right
         return cells[np.ix_([index[word] for word in rows], [index[word] for word in columns])]

@@ -13,12 +13,12 @@ from markupsafe import Markup
 from segscore.formats.seals import seal_page
 from segscore.formats.tables import table_rows
 from segscore.formats.writing import write_atomically
-from segscore.report.distances import classes_view, distance_view
+from segscore.report.distances import make_classes_view, make_distance_view
 from segscore.report.paths import hide_folders
 from segscore.report.run_files import RunFolder, open_run
-from segscore.report.speech import speech_view
-from segscore.report.sweeps import sweep_view
-from segscore.report.training import training_view
+from segscore.report.speech import make_speech_view
+from segscore.report.sweeps import make_sweep_view
+from segscore.report.training import make_training_view
 from segscore.settings.runtime import Reading
 
 _TEMPLATES = Path(__file__).parent / "templates"
@@ -60,17 +60,19 @@ def render_report(folder: RunFolder, reading: Reading | None) -> bytes:
 
 def _choose_view(run: RunFolder, reading: Reading | None) -> tuple[str, dict[str, Any]]:
     if run.command in ("decode", "align"):
-        return "speech.html", speech_view(run, reading)
+        return "speech.html", make_speech_view(run, reading)
     if run.command == "distance":
-        return "distances.html", distance_view(run)
+        return "distances.html", make_distance_view(run)
     if run.command == "classes":
-        return "distances.html", classes_view(run)
+        return "distances.html", make_classes_view(run)
     if run.command == "sweep":
-        return "sweep.html", sweep_view(run)
+        return "sweep.html", make_sweep_view(run)
     inner = run.path / ("decode" if run.command == "demo" else "test")  # a model's evaluation
-    speech = speech_view(open_run(inner), reading) if (inner / "results.jsonl").exists() else {}
+    speech = (
+        make_speech_view(open_run(inner), reading) if (inner / "results.jsonl").exists() else {}
+    )
     if run.command in ("train", "discover"):
-        return "training.html", training_view(run) | speech | {"tested": bool(speech)}
+        return "training.html", make_training_view(run) | speech | {"tested": bool(speech)}
     return ("speech.html", speech) if speech else ("page.html", {"plain": True})
 
 

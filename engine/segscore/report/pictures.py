@@ -17,7 +17,7 @@ UNKNOWN = (236, 237, 241)
 
 
 def colour_values(values: np.ndarray, ramp: Ramp) -> np.ndarray:
-    """Values from 0 to 1 as RGB bytes in a new last axis. NaN is grey."""
+    """Turn values from 0 to 1 into RGB bytes in a new last axis. NaN is grey."""
     stops = np.linspace(0, 1, len(ramp))
     known = np.nan_to_num(values)
     pixels = np.stack([np.interp(known, stops, channel) for channel in np.transpose(ramp)], -1)
@@ -25,12 +25,12 @@ def colour_values(values: np.ndarray, ramp: Ramp) -> np.ndarray:
     return pixels.round().astype(np.uint8)
 
 
-def image_address(pixels: np.ndarray, kind: str) -> Markup:
-    """`kind` is png or jpeg."""
+def embed_image(pixels: np.ndarray, kind: str) -> Markup:
+    """Encode `pixels` as a data URL. `kind` is png or jpeg."""
     file = io.BytesIO()
     Image.fromarray(pixels).save(file, kind, quality=80)
-    return data_address(file.getvalue(), f"image/{kind}")
+    return embed_bytes(file.getvalue(), f"image/{kind}")
 
 
-def data_address(content: bytes, media_type: str) -> Markup:
+def embed_bytes(content: bytes, media_type: str) -> Markup:
     return Markup(f"data:{media_type};base64,{base64.b64encode(content).decode()}")

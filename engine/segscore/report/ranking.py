@@ -9,7 +9,8 @@ class Top:
     """The items of highest rank; of equals, the earliest."""
 
     def __init__(self, size: int) -> None:
-        self._size, self._offers = size, 0
+        self._size = size
+        self._offers = 0
         self._heap: list[tuple[Any, int, Any]] = []
 
     def offer(self, rank: Any, make: Callable[..., Any], *parts: Any) -> None:

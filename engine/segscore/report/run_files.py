@@ -43,8 +43,8 @@ def _read_mapping(path: Path) -> dict[str, Any]:
     return value
 
 
-def result_lines(path: Path) -> Iterator[tuple[int, bytes]]:
-    """Not `read_lines`: hours of aligned speech are one line, longer than any that it allows."""
+def read_result_lines(path: Path) -> Iterator[tuple[int, bytes]]:
+    """Yield numbered lines. Hours of aligned speech are one, longer than `read_lines` allows."""
     try:
         with open(path, "rb") as file:
             yield from ((number, line) for number, line in enumerate(file, 1) if line.strip())

@@ -9,14 +9,24 @@ from typing import Any
 from segscore.decoding.error_rates import ErrorRates, Errors
 from segscore.errors import InputError
 from segscore.records.results import Span
-from segscore.report.cards import Card, Record, doubt_card, doubts, guess_card, utterance_card
+from segscore.report.cards import (
+    Card,
+    Record,
+    find_doubts,
+    make_doubt_card,
+    make_guess_card,
+    make_utterance_card,
+)
 from segscore.report.clips import find_clips
 from segscore.report.ranking import Top
-from segscore.report.run_files import RunFolder, result_lines
+from segscore.report.run_files import RunFolder, read_result_lines
 from segscore.settings.runtime import Reading
 
-SHOWN_UTTERANCES, SHOWN_STRETCHES, SHOWN_ROWS = 12, 8, 12
-SHOWN_SPEAKERS, FOLDED_SPEAKERS = 10, 90
+SHOWN_UTTERANCES = 12
+SHOWN_STRETCHES = 8
+SHOWN_ROWS = 12
+SHOWN_SPEAKERS = 10
+FOLDED_SPEAKERS = 90
 
 
 @dataclass
@@ -50,12 +60,17 @@ class Tally:
 
 class _Survey:
     def __init__(self, compare: bool, characters: bool, guessed: dict[str, list[str]]) -> None:
-        self.compare, self.characters, self._unshown = compare, characters, dict(guessed)
-        self.doubts, self.guesses, self.doubt_count = Top(SHOWN_STRETCHES), Top(SHOWN_STRETCHES), 0
+        self.compare = compare
+        self.characters = characters
+        self._unshown = dict(guessed)
+        self.doubts = Top(SHOWN_STRETCHES)
+        self.guesses = Top(SHOWN_STRETCHES)
+        self.doubt_count = 0
         self.rates = ErrorRates()
         self.total = Tally()
         self.speakers: dict[str | None, Tally] = defaultdict(Tally)
-        self.cards, self.weak_words = Top(SHOWN_UTTERANCES), Top(SHOWN_ROWS)
+        self.cards = Top(SHOWN_UTTERANCES)
+        self.weak_words = Top(SHOWN_ROWS)
         self.senses: Counter[str] = Counter()
         self.unknown: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
@@ -66,7 +81,7 @@ class _Survey:
         tally = Tally(
             utterances=1,
             seconds=float(record["duration"]),
-            errors=self.errors(record["reference"].split(), words) if scored else Errors(),
+            errors=self.count_errors(record["reference"].split(), words) if scored else Errors(),
             flagged=int(bool(record.get("mismatch"))),
             score_sum=sum(word.score * word.duration for word in words),
             word_seconds=sum(word.duration for word in words),
@@ -78,18 +93,18 @@ class _Survey:
         self.skipped.update(record.get("skipped_words", ()))
         # By the count of errors first: by rate, every wrong one-word utterance would lead.
         rank = (tally.errors.total, *tally.badness)
-        self.cards.offer(rank, _worst, record, words, tally, scored)
-        for doubt in doubts(record, words):
+        self.cards.offer(rank, _describe_utterance, record, words, tally, scored)
+        for doubt in find_doubts(record, words):
             self.doubt_count += 1
             size = max(doubt.end - doubt.start, len(doubt.words) / 3)  # unspoken words take no time
-            self.doubts.offer(size, doubt_card, record, words, doubt)
+            self.doubts.offer(size, make_doubt_card, record, words, doubt)
         for i, word in enumerate(words):
             if word.duration and (phones := self._unshown.pop(word.symbol, None)):
-                self.guesses.offer(-word.score, guess_card, record, words, i, phones)
+                self.guesses.offer(-word.score, make_guess_card, record, words, i, phones)
         for word in () if scored else words:
             self.weak_words.offer(-word.score, tuple, (record["id"], word))
 
-    def errors(self, reference: list[str], words: list[Span]) -> Errors:
+    def count_errors(self, reference: list[str], words: list[Span]) -> Errors:
         before = self.rates.characters
         errors = self.rates.add(reference, [word.symbol for word in words])
         if self.characters:
@@ -97,11 +112,11 @@ class _Survey:
         return errors
 
 
-def speech_view(run: RunFolder, reading: Reading | None) -> dict[str, Any]:
+def make_speech_view(run: RunFolder, reading: Reading | None) -> dict[str, Any]:
     characters = run.metrics.get("error_rate") == "cer"
     survey = _Survey(run.command == "decode", characters, guessed := _list_guesses(run))
     path = run.path / "results.jsonl"
-    for number, line in result_lines(path):
+    for number, line in read_result_lines(path):
         try:
             survey.add(json.loads(line))
         except (ValueError, LookupError, TypeError, AttributeError):
@@ -140,17 +155,17 @@ def speech_view(run: RunFolder, reading: Reading | None) -> dict[str, Any]:
     }
 
 
-def _worst(
+def _describe_utterance(
     record: Record, words: list[Span], tally: Tally, scored: bool
 ) -> tuple[Card, str | None, Tally]:
-    return utterance_card(record, words, scored), record.get("speaker"), tally
+    return make_utterance_card(record, words, scored), record.get("speaker"), tally
 
 
 def _list_guesses(run: RunFolder) -> dict[str, list[str]]:
-    """Each word that an alignment guessed, and the ways of saying it that the audio chose."""
+    """List each word that an alignment guessed, with the pronunciations that the audio chose."""
     guessed = defaultdict(list)
     if run.command == "align" and (path := run.path / "guesses.txt").exists():
-        for _, line in result_lines(path):
+        for _, line in read_result_lines(path):
             word, _, phones = line.decode(errors="replace").strip().partition("\t")
             guessed[word].append(phones)
     return dict(guessed)

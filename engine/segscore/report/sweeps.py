@@ -8,7 +8,9 @@ from segscore.formats.tables import table_rows
 from segscore.report.paths import shorten_paths
 from segscore.report.run_files import RunFolder
 
-SHOWN_POINTS, DRAWN_POINTS, SHOWN_VALUES = 100, 1000, 12
+SHOWN_POINTS = 100
+DRAWN_POINTS = 1000
+SHOWN_VALUES = 12
 _MARGIN = 0.07  # of an axis, at each end
 
 Row = dict[str, str]
@@ -29,8 +31,9 @@ class Chart(NamedTuple):
     frontier: list[tuple[float, float]]  # the best point at each value, left to right
 
 
-def sweep_view(run: RunFolder) -> dict[str, Any]:
-    metric, keys = run.metrics.get("metric"), run.metrics.get("keys")
+def make_sweep_view(run: RunFolder) -> dict[str, Any]:
+    metric = run.metrics.get("metric")
+    keys = run.metrics.get("keys")
     if not isinstance(metric, str) or not isinstance(keys, list):
         raise InputError("a sweep's metrics name its metric and keys", run.path / "metrics.json")
     columns = ["rank", "point", "error", metric, *keys]
@@ -39,9 +42,9 @@ def sweep_view(run: RunFolder) -> dict[str, Any]:
         for row, cell in zip(rows, shorten_paths([row[key] for row in rows]), strict=True):
             row[key] = cell
     ranked = [row for row in rows if not row["error"]]
-    measured = [row for row in ranked if _number(row[metric]) is not None]
+    measured = [row for row in ranked if _parse_number(row[metric]) is not None]
     drawn = measured[:: math.ceil(len(measured) / DRAWN_POINTS) or 1]
-    heights = _number_axis([row[metric] for row in drawn], at_values=False) if drawn else None
+    heights = _make_number_axis([row[metric] for row in drawn], at_values=False) if drawn else None
     return {
         "metric": metric,
         "keys": keys,
@@ -51,16 +54,16 @@ def sweep_view(run: RunFolder) -> dict[str, Any]:
         "ranked_count": len(ranked),
         "broken": [row for row in rows if row["error"]][:SHOWN_POINTS],
         "heights": heights,
-        "charts": [_chart(key, drawn, metric, heights) for key in keys] if heights else [],
+        "charts": [_make_chart(key, drawn, metric, heights) for key in keys] if heights else [],
     }
 
 
-def _chart(key: str, rows: list[Row], metric: str, heights: Axis) -> Chart:
+def _make_chart(key: str, rows: list[Row], metric: str, heights: Axis) -> Chart:
     cells = list(dict.fromkeys(row[key] for row in rows))
-    if all(_number(cell) is not None for cell in cells):
-        axis = _number_axis(cells, at_values=len(cells) <= 6)
+    if all(_parse_number(cell) is not None for cell in cells):
+        axis = _make_number_axis(cells, at_values=len(cells) <= 6)
     else:
-        axis = _name_axis(cells)
+        axis = _make_name_axis(cells)
     dots = [
         (axis.places[row[key]], heights.places[row[metric]], row)
         for row in rows
@@ -69,9 +72,11 @@ def _chart(key: str, rows: list[Row], metric: str, heights: Axis) -> Chart:
     return Chart(key, axis, dots, sorted({x: y for x, y, _ in reversed(dots)}.items()))
 
 
-def _name_axis(cells: list[str]) -> Axis:
-    """The best few values, evenly spaced: names, or numbers with an infinity or a blank."""
-    cells = sorted(cells[:SHOWN_VALUES], key=lambda c: (_number(c) is None, _number(c) or 0, c))
+def _make_name_axis(cells: list[str]) -> Axis:
+    """Space the best few values evenly. They are names, or numbers with an infinity or a blank."""
+    cells = sorted(
+        cells[:SHOWN_VALUES], key=lambda c: (_parse_number(c) is None, _parse_number(c) or 0, c)
+    )
     places = {cell: (index + 0.5) / len(cells) for index, cell in enumerate(cells)}
     room = 54 // len(cells)  # paths differ at their ends
     labels = [cell if len(cell) <= room else "…" + cell[1 - room :] for cell in cells]
@@ -79,10 +84,11 @@ def _name_axis(cells: list[str]) -> Axis:
     return Axis(places, ticks, ordered=False)
 
 
-def _number_axis(cells: list[str], at_values: bool) -> Axis:
-    """Logarithmic if the values span two decades. Ticks are at the values, or at round numbers."""
+def _make_number_axis(cells: list[str], at_values: bool) -> Axis:
+    """Put ticks at the values, or at round numbers. Over two decades, the axis is logarithmic."""
     values = {cell: float(cell) for cell in cells}
-    low, high = min(values.values()), max(values.values())
+    low = min(values.values())
+    high = max(values.values())
     logarithmic = low > 0 and high >= 100 * low
     scale = math.log10 if logarithmic else float
     span = scale(high) - scale(low)
@@ -104,7 +110,7 @@ def _number_axis(cells: list[str], at_values: bool) -> Axis:
     return Axis({cell: place(value) for cell, value in values.items()}, ticks, ordered=True)
 
 
-def _number(cell: str) -> float | None:
+def _parse_number(cell: str) -> float | None:
     try:
         return float(cell) if abs(float(cell)) < 1e300 else None
     except ValueError:

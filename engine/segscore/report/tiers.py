@@ -7,8 +7,12 @@ from typing import NamedTuple
 from segscore.records.results import Span
 
 # The narrowest timeline and each tier's character, in pixels, as style.css sets them.
-_WIDTH, _CHARACTER = 860, {"words": 7.4, "phones": 6.2}
-_GAP, _MOST_CHARACTERS, _MOST_ROWS, _MOST_SPANS = 5, 24, 4, 400
+_WIDTH = 860
+_CHARACTER = {"words": 7.4, "phones": 6.2}
+_GAP = 5
+_MOST_CHARACTERS = 24
+_MOST_ROWS = 4
+_MOST_SPANS = 400
 
 
 class Label(NamedTuple):
@@ -28,7 +32,8 @@ def lay_out_tier(
 ) -> list[Label]:
     """Those of the spans that lie between these times, each with whether it is to stand out."""
     labels: list[Label] = []
-    taken, scale = [-1.0] * _MOST_ROWS, _WIDTH / (end - start)  # where each row is free from
+    taken = [-1.0] * _MOST_ROWS  # where each row is free from
+    scale = _WIDTH / (end - start)
     for span, marked in spans:
         if not (span.start < end and span.start + span.duration > start):
             continue
@@ -36,12 +41,15 @@ def lay_out_tier(
         right = (min(span.start + span.duration, end) - start) * scale
         text = str(span.symbol)
         text = text if len(text) <= _MOST_CHARACTERS else text[: _MOST_CHARACTERS - 1] + "…"
-        size = _CHARACTER[tier] * sum(map(_columns, text)) + _GAP
-        first, anchor = (left + right - size) / 2, "center"
+        size = _CHARACTER[tier] * sum(map(_count_columns, text)) + _GAP
+        first = (left + right - size) / 2
+        anchor = "center"
         if first < 0:
-            first, anchor = left, "start"
+            first = left
+            anchor = "start"
         elif first + size > _WIDTH:
-            first, anchor = right - size, "end"
+            first = right - size
+            anchor = "end"
         free = [row for row, edge in enumerate(taken) if edge <= min(first, left) + 0.01]
         row = free[0] if free else taken.index(min(taken))
         taken[row] = max(taken[row], right, first + size if free else 0)
@@ -52,5 +60,5 @@ def lay_out_tier(
     return labels
 
 
-def _columns(character: str) -> int:
+def _count_columns(character: str) -> int:
     return 2 if unicodedata.east_asian_width(character) in "WF" else 1

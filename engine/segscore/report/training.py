@@ -8,8 +8,8 @@ from segscore.report.run_files import RunFolder
 _COUNTS = ("units", "trajectories", "states", "features")
 
 
-def training_view(run: RunFolder) -> dict[str, Any]:
-    """A run of version 0.1.0 has no stages."""
+def make_training_view(run: RunFolder) -> dict[str, Any]:
+    """Gather the stages of a training. A run of version 0.1.0 has none."""
     stages = run.metrics.get("stages", [])
     if not isinstance(stages, list) or not all(map(_is_stage, stages)):
         raise InputError(

@@ -14,7 +14,7 @@ from pathlib import Path
 _HEADER = struct.Struct("<QQI")
 
 
-def _checksum(piece: int, payload: bytes) -> int:
+def _compute_checksum(piece: int, payload: bytes) -> int:
     return zlib.crc32(payload, piece + 1)  # never 0 for a header of zeros
 
 
@@ -22,7 +22,7 @@ def append_pieces(folder: Path, entries: Iterable[tuple[int, bytes]]) -> Iterato
     """Write each (piece number, bytes) to a new journal, and yield the number."""
     with open(folder / f"{uuid.uuid4().hex}.journal", "xb") as file:
         for piece, payload in entries:
-            file.write(_HEADER.pack(piece, len(payload), _checksum(piece, payload)))
+            file.write(_HEADER.pack(piece, len(payload), _compute_checksum(piece, payload)))
             file.write(payload)
             file.flush()
             yield piece
@@ -43,7 +43,7 @@ class Journal:
         return map(self.read, sorted(self._places))
 
     def scan(self) -> list[int]:
-        """The pieces finished since the last call."""
+        """List the pieces that were finished since the last call."""
         found = []
         for path in sorted(self._folder.glob("*.journal")):
             with open(path, "rb") as file:
@@ -52,7 +52,10 @@ class Journal:
                 while len(header := file.read(_HEADER.size)) == _HEADER.size:
                     piece, length, checksum = _HEADER.unpack(header)
                     start = file.tell()
-                    if start + length > size or _checksum(piece, file.read(length)) != checksum:
+                    if (
+                        start + length > size
+                        or _compute_checksum(piece, file.read(length)) != checksum
+                    ):
                         break
                     self._scanned[path] = start + length
                     if piece not in self._places:

@@ -33,13 +33,13 @@ class Run:
         return int(self.metrics.get("status", 3 if self.metrics.get("failed") else 0))
 
     def results(self) -> Iterator[Result]:
-        """Each decoded or aligned utterance, by id, read as it is asked for."""
+        """Yield each decoded or aligned utterance in the order of ids, reading as it goes."""
         with open(self.out / "results.jsonl", encoding="utf-8") as lines:
             for line in lines:
                 yield to_result(json.loads(line))
 
     def failures(self) -> dict[str, str]:
-        """The reason for each utterance that was left out, by id."""
+        """Return the reason for each utterance that was left out, by id."""
         lines = (self.out / "failed.tsv").read_text("utf-8").splitlines()[1:]
         rows = (line.split("\t") for line in lines)
         return {plain_cell(name): plain_cell(reason) for name, reason in rows}

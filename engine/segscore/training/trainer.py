@@ -24,7 +24,7 @@ from segscore.kernels.segment_scores.aligned import DURATION
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.context import ContextDependency
 from segscore.models.model import Model
-from segscore.models.storage import bank_arrays, bank_from_arrays
+from segscore.models.storage import pack_bank, unpack_bank
 from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.executor import Executor
 from segscore.runtime.resources import return_freed_memory
@@ -210,7 +210,7 @@ class Trainer:
         """Call `update(self, bank, *inputs)` through `run_step`, and return the new units."""
         step = functools.partial(update, self, bank, *inputs, **named)
         arrays = self.run_step(_pack_units, step)
-        return bank_from_arrays(arrays, bank.sampling, bank.reduce)
+        return unpack_bank(arrays, bank.sampling, bank.reduce)
 
     def note_stage(self, bank: Trajectories, alignment: Alignment) -> None:
         """Add the stage that has just ended to `stages`. Only a new alignment has a likelihood."""
@@ -279,7 +279,7 @@ class Trainer:
 
 
 def _pack_units(compute: Callable[[], Trajectories]) -> Arrays:
-    return bank_arrays(compute())
+    return pack_bank(compute())
 
 
 def _store(
