@@ -40,8 +40,8 @@ CPU: dict[str, Any] = {"device": "cpu", "backend": "numba"}
 _SCORING = "_terms", "_segments"
 _SEARCH = "run_frames", "finish", "prune", "follow"
 _COMPOSED = "run_frames with an n-gram model"
-_TIMED_SECONDS = 20  # that the longest timed job should take
-_MOST_HOURS = 24
+_TIMED_HOURS = 1, 4, 24
+_LONG_ENOUGH = 10  # seconds of a timed job, after which a larger one would take too long
 
 
 @contextlib.contextmanager
@@ -122,9 +122,9 @@ def train() -> Iterator[Difference]:
         print(f"- Log-likelihoods on {keys['device']}: {scores}")
         return list(scores.values())
 
+    expected = train_stages(**CPU)
     with require_kernels(*_SCORING, *_SEARCH):
         found = train_stages(**GPU)
-    expected = train_stages(**CPU)
     yield compare_numbers("first stage's likelihood:", found[:1], expected[:1], 0.003)
     yield compare_numbers("stages' likelihoods:", found, expected, 0.04)
 
@@ -196,14 +196,16 @@ def time_decoding(place: dict[str, Any]) -> Iterator[Difference]:
     cores = len(os.sched_getaffinity(0))
     print(f"- On {place['device']}, with {cores} cores. The first job warms up.")
     time_job(1)
-    few = 1 if REHEARSAL else round(1 / hours)
-    _, short = time_job(few)
-    growth = 2 if REHEARSAL else min(max(_TIMED_SECONDS / short, 2), _MOST_HOURS)
-    many = round(few * growth)
-    run, long = time_job(many)
-    speed = 3600 * hours * (many - few) / (long - short)
-    print(f"- The last job's further speech went at {speed:,.0f}× real time.")
-    yield from compare_results(list(run.results()), many * list(reference.results()))
+    sizes = [1, 2] if REHEARSAL else [round(each / hours) for each in _TIMED_HOURS]
+    times: list[float] = []
+    for copies in sizes:
+        run, seconds = time_job(copies)
+        times.append(seconds)
+        if len(times) > 1 and seconds > _LONG_ENOUGH:
+            break
+    speed = 3600 * hours * (copies - sizes[0]) / (times[-1] - times[0])
+    print(f"- Without a job's fixed costs, that is {speed:,.0f}× real time.")
+    yield from compare_results(list(run.results()), copies * list(reference.results()))
 
 
 def gpu_speed() -> Iterator[Difference]:
