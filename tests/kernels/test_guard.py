@@ -86,7 +86,7 @@ def without_back_off_weights(ngrams):
     [
         ("segment scores", scores, "_term_weights", in_tf32),
         ("segment scores", scores, "_term_weights", lambda f: lambda bank: f(bank) * np.nan),
-        ("search", device_graph, "_joined", later_ties_win),
+        ("search", device_graph, "_join", later_ties_win),
         ("search", device_graph, "_ngrams", without_back_off_weights),
         ("pair scores", pairs, "keep_nearest", lambda _: lambda *_: None),
     ],

@@ -1,21 +1,22 @@
 """Forward-backward along a left-to-right chain of thousands of states, within a moving band."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from segscore.kernels.compiling import kernel
+from segscore.kernels.compiling import F64, I64, kernel
 
-_WIDTH, _BEAM = 1024, 1e-100  # of the states that a frame keeps
+_WIDTH = 1024  # the most states that a frame keeps
+_BEAM = 1e-100
 
 
 class Chain(NamedTuple):
     """Each state's class, and its probabilities of going on by 0, 1 and 2 states. All are [S]."""
 
-    classes: np.ndarray
-    stay: np.ndarray
-    onward: np.ndarray
-    over: np.ndarray
+    classes: I64
+    stay: F64
+    onward: F64
+    over: F64
 
 
 def chain_posteriors(
@@ -31,14 +32,12 @@ def chain_posteriors(
     (low, high), beta = spans[-1], np.ones(len(chain.classes) + 2)
     if ends is not None:
         beta[low:high] = (ends[low:high] + _BEAM**2) / (alpha[-1, : high - low] + _BEAM)
-    found = np.zeros(emissions.shape), np.zeros(len(alpha), np.int64), np.zeros(len(alpha))
-    _backward(emissions, chain, alpha, spans, beta, *found)
-    return found
+    return _backward(emissions, chain, alpha, spans, beta)
 
 
 @kernel
-def _forward(emissions: Any, chain: Any, alpha: Any, spans: Any) -> None:
-    """Row t of `alpha` has the states `spans[t, 0]` to `spans[t, 1] - 1`, scaled to a peak of 1."""
+def _forward(emissions: F64, chain: Chain, alpha: F64, spans: I64) -> None:
+    """Row t of `alpha` [T, _WIDTH] has the states in row t of `spans` [T, 2], with a peak of 1."""
     classes, stay, onward, over = chain
     now, low, high = np.zeros(len(classes) + 2), 0, 1
     alpha[0, 0], spans[0, 1] = 1.0, 1
@@ -62,11 +61,12 @@ def _forward(emissions: Any, chain: Any, alpha: Any, spans: Any) -> None:
 
 @kernel
 def _backward(
-    emissions: Any, chain: Any, alpha: Any, spans: Any, beta: Any, shares: Any, likeliest: Any,
-    sure: Any,
-) -> None:  # fmt: skip
-    """`beta` is that of the last frame."""
+    emissions: F64, chain: Chain, alpha: F64, spans: I64, beta: F64
+) -> tuple[F64, I64, F64]:
+    """`beta` [S + 2] is that of the last frame."""
     classes, stay, onward, over = chain
+    shares = np.zeros(emissions.shape)
+    likeliest, sure = np.zeros(len(alpha), np.int64), np.zeros(len(alpha))
     later = np.zeros(len(beta))  # β times the emission; 0 outside the band
     for t in range(len(emissions) - 1, -1, -1):
         low, high, total = spans[t, 0], spans[t, 1], 0.0
@@ -82,3 +82,4 @@ def _backward(
             beta[s] = stay[s] * later[s] + onward[s] * later[s + 1] + over[s] * later[s + 2]
         for s in range(low, high):
             later[s] = 0.0
+    return shares, likeliest, sure

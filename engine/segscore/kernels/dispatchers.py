@@ -1,18 +1,27 @@
-"""Numba's dispatcher, less the work that a kernel does not need. It halves the first run's wait.
+"""Numba's dispatcher, less the work that a kernel does not need.
 
 Numba makes every function fit to be called from Python, optimises it and emits its machine code,
 and then does so again inside each caller, and again for each constant that it is called with. Here
 a kernel that another calls is only lowered, and is optimised once, as part of that caller.
 
-This leans on Numba's internals: `compiling.py` uses it only with the version that it was tried on.
+This leans on Numba's internals, so it is used only with the version that it was tried on. It stays
+because users would wait without it. The first demo of an install takes 1.7 times the CPU time with
+plain `njit`, and 1.4 times with callees as overloads. Every later start takes 0.5 s more.
 """
 
+import contextlib
 import functools
+from pathlib import Path
 from typing import Any
 
 from numba.core import compiler, types, typing
+from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
+
+_LONGEST_WAIT = 30  # seconds, for another process to compile a kernel
 
 
 class _Library(JITCodeLibrary):
@@ -85,12 +94,42 @@ class _Callee(CPUDispatcher):
         return done
 
 
+class _Cache(FunctionCache):
+    """Loads machine code without importing the compiler."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._lock_file = Path(self.cache_path, f"{function.__module__}.{function.__name__}.lock")
+        self.turn = contextlib.ExitStack()
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Of processes that miss together, one compiles, and the others wait for its result."""
+        rtsys.initialize(target_context)
+        if found := self._load_overload(sig, target_context):
+            return found
+        from filelock import FileLock
+
+        with contextlib.suppress(OSError, NotImplementedError):  # no locks, or it has waited enough
+            self.turn.enter_context(FileLock(self._lock_file, _LONGEST_WAIT))
+        return self._load_overload(sig, target_context)
+
+
 class Kernel(CPUDispatcher):
     """A kernel as Python sees it."""
 
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
         options = options | {"nopython": True}
         super().__init__(function, targetoptions=options, pipeline_class=_Compiler)
+
+    def compile(self, sig: Any) -> Any:
+        """The cache is opened only now: opening tries the disk, and a job calls few kernels."""
+        with global_compiler_lock:
+            try:
+                self._cache = cache = _Cache(self.py_func)
+            except RuntimeError:  # no folder can be written: compile every time
+                return super().compile(sig)
+            with cache.turn:
+                return super().compile(sig)
 
     @functools.cached_property
     def _callee(self) -> Any:

@@ -9,7 +9,7 @@ import math
 import operator
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -22,26 +22,27 @@ from segscore.kernels.compiling import intrinsic, kernel
 _ASKED = config.CPU_FEATURES  # type: ignore[attr-defined]
 _FEATURES = codegen.get_host_cpu_features() if _ASKED is None else _ASKED
 LANES = 16 if "+avx512f" in _FEATURES else 8
-
+Vector: TypeAlias = Any  # of LANES values. It exists only inside kernels.
 
 _I32 = ir.IntType(32)
 _ELEMENTS = {types.float32: ir.FloatType(), types.int32: _I32, types.boolean: ir.IntType(1)}
 
 
-class _Vector(types.Type):
+class _VectorType(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype = types.int32 if dtype == types.uint32 else dtype  # the same bits
         self.ir = ir.VectorType(_ELEMENTS[dtype], LANES)
         super().__init__(name=f"{dtype}x{LANES}")
 
 
-@register_model(_Vector)
+@register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _Vector) -> None:
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
         super().__init__(manager, vector, vector.ir)
 
 
-_FLOATS, _INTS, _MASK = _Vector(types.float32), _Vector(types.int32), _Vector(types.boolean)
+_FLOATS, _INTS, _MASK = map(_VectorType, (types.float32, types.int32, types.boolean))
+_ZEROS = _FLOATS.ir(None)
 
 
 def aligned(size: int, dtype: Any = np.float32, make: Any = np.zeros) -> np.ndarray:
@@ -69,22 +70,22 @@ def padded(size: int, multiple: int = LANES) -> int:
     return -(-size // multiple) * multiple
 
 
-def _lowered(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+def _lower(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
     return result(*arguments), lambda context, builder, _, values: emit(builder, *values)
 
 
-def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, LANES), lanes))
+def shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(lanes))(lanes))
 
 
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
     signature = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
 
 def _address(context: Any, builder: Any, array: Any, value: Any, index: Any) -> Any:
     data = context.make_array(array)(context, builder, value).data
-    return builder.bitcast(builder.gep(data, [index]), _Vector(array.dtype).ir.as_pointer())
+    return builder.bitcast(builder.gep(data, [index]), _VectorType(array.dtype).ir.as_pointer())
 
 
 @intrinsic
@@ -92,7 +93,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, array, *values), align=4)
 
-    return _Vector(array.dtype)(array, types.int64), emit
+    return _VectorType(array.dtype)(array, types.int64), emit
 
 
 @intrinsic
@@ -111,7 +112,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         builder.store(values[2], _address(context, builder, array, *values[:2]), align=4)
 
-    return types.void(array, types.int64, _Vector(array.dtype)), emit
+    return types.void(array, types.int64, _VectorType(array.dtype)), emit
 
 
 class _VolatileStore(ir.StoreInstr):
@@ -131,7 +132,7 @@ def overwrite(_: Any, array: Any, index: Any, vector: Any) -> Any:
         address = _address(context, builder, array, *values[:2])
         builder.store(values[2], address, align=4).__class__ = _VolatileStore
 
-    return types.void(array, types.int64, _Vector(array.dtype)), emit
+    return types.void(array, types.int64, _VectorType(array.dtype)), emit
 
 
 @intrinsic
@@ -141,25 +142,25 @@ def splat(_: Any, scalar: Any) -> Any:
 
     def emit(builder: Any, value: Any) -> Any:
         first = builder.insert_element(ir.Constant(vector.ir, None), value, _I32(0))
-        return _shuffle(builder, first, first, [0] * LANES)
+        return shuffle(builder, first, first, [0] * LANES)
 
-    return _lowered(vector, (vector.dtype,), emit)
+    return _lower(vector, (vector.dtype,), emit)
 
 
 @intrinsic
 def iota(_: Any) -> Any:
     """0, 1, 2, … as int32."""
-    return _lowered(_INTS, (), lambda builder: ir.Constant(_INTS.ir, list(range(LANES))))
+    return _lower(_INTS, (), lambda builder: ir.Constant(_INTS.ir, list(range(LANES))))
 
 
-def _define(symbol: Any, on_floats: Any, on_ints: Any, result: _Vector | None = None) -> None:
+def _define(symbol: Any, on_floats: Any, on_ints: Any, result: _VectorType | None = None) -> None:
     @intrinsic
     def operation(_: Any, a: Any, b: Any) -> Any:
-        return _lowered(result or a, (a, a), on_floats if a == _FLOATS else on_ints)
+        return _lower(result or a, (a, a), on_floats if a == _FLOATS else on_ints)
 
     @overload(symbol)
     def _(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature
-        return (lambda a, b: operation(a, b)) if isinstance(a, _Vector) and a == b else None
+        return (lambda a, b: operation(a, b)) if isinstance(a, _VectorType) and a == b else None
 
 
 def _define_comparison(symbol: Any, text: str) -> None:
@@ -187,7 +188,7 @@ _define_comparison(operator.eq, "==")
 
 @intrinsic
 def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
-    return _lowered(a, (_MASK, a, a), ir.IRBuilder.select)
+    return _lower(a, (_MASK, a, a), ir.IRBuilder.select)
 
 
 @intrinsic
@@ -196,7 +197,7 @@ def any_lane(_: Any, mask: Any) -> Any:
         bits = ir.IntType(LANES)
         return builder.icmp_unsigned("!=", builder.bitcast(value, bits), bits(0))
 
-    return _lowered(types.boolean, (_MASK,), emit)
+    return _lower(types.boolean, (_MASK,), emit)
 
 
 @intrinsic
@@ -205,7 +206,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
     return types.void(array, types.int64), emit
 
@@ -214,7 +215,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c, fused where the processor can."""
     name = f"llvm.fmuladd.v{LANES}f32"
-    return _lowered(_FLOATS, (_FLOATS,) * 3, lambda b, *v: _call(b, name, _FLOATS.ir, *v))
+    return _lower(_FLOATS, (_FLOATS,) * 3, lambda b, *v: call_llvm(b, name, _FLOATS.ir, *v))
 
 
 @intrinsic
@@ -224,19 +225,19 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
     def emit(builder: Any, a: Any, b: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
-    return _lowered(_FLOATS, (_FLOATS, _FLOATS), emit)
+    return _lower(_FLOATS, (_FLOATS, _FLOATS), emit)
 
 
 @intrinsic
 def reinterpret(_: Any, vector: Any) -> Any:
     """The same bits as the other element type."""
     other = _INTS if vector == _FLOATS else _FLOATS
-    return _lowered(other, (vector,), lambda builder, value: builder.bitcast(value, other.ir))
+    return _lower(other, (vector,), lambda builder, value: builder.bitcast(value, other.ir))
 
 
 @intrinsic
 def to_float(_: Any, vector: Any) -> Any:
-    return _lowered(_FLOATS, (_INTS,), lambda builder, value: builder.sitofp(value, _FLOATS.ir))
+    return _lower(_FLOATS, (_INTS,), lambda builder, value: builder.sitofp(value, _FLOATS.ir))
 
 
 @intrinsic
@@ -244,27 +245,26 @@ def running_sum(_: Any, vector: Any) -> Any:
     """Inclusive prefix sums across the lanes."""
 
     def emit(builder: Any, value: Any) -> Any:
-        zeros = ir.Constant(_FLOATS.ir, None)
         for step in (1 << i for i in range(LANES.bit_length() - 1)):
-            shifted = _shuffle(builder, zeros, value, [LANES - step + i for i in range(LANES)])
+            shifted = shuffle(builder, _ZEROS, value, [LANES - step + i for i in range(LANES)])
             value = builder.fadd(value, shifted)
         return value
 
-    return _lowered(_FLOATS, (_FLOATS,), emit)
+    return _lower(_FLOATS, (_FLOATS,), emit)
 
 
 @intrinsic
 def shift_up(_: Any, vector: Any) -> Any:
     """Each lane takes the value of the one before it, and the first takes 0."""
-    zeros, lanes = ir.Constant(_FLOATS.ir, None), list(range(LANES - 1, 2 * LANES - 1))
-    return _lowered(_FLOATS, (_FLOATS,), lambda builder, v: _shuffle(builder, zeros, v, lanes))
+    lanes = list(range(LANES - 1, 2 * LANES - 1))
+    return _lower(_FLOATS, (_FLOATS,), lambda builder, v: shuffle(builder, _ZEROS, v, lanes))
 
 
 @intrinsic
 def last_lane(_: Any, vector: Any) -> Any:
     """The last lane's value in every lane."""
     lanes = [LANES - 1] * LANES
-    return _lowered(_FLOATS, (_FLOATS,), lambda builder, v: _shuffle(builder, v, v, lanes))
+    return _lower(_FLOATS, (_FLOATS,), lambda builder, v: shuffle(builder, v, v, lanes))
 
 
 @intrinsic
@@ -284,9 +284,7 @@ def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, pit
         half = LANES // 2
         zips = [[base + i // 2 + i % 2 * LANES for i in range(LANES)] for base in (0, half)]
         for _ in range(LANES.bit_length() - 1):
-            rows = [
-                _shuffle(builder, rows[i], rows[i + half], z) for i in range(half) for z in zips
-            ]
+            rows = [shuffle(builder, rows[i], rows[i + half], z) for i in range(half) for z in zips]
         for i, value in enumerate(rows):
             builder.store(value, row(target, values[3:], i), align=4)
 
@@ -299,7 +297,7 @@ _ROUNDER = 1.5 * 2**23  # adding this leaves the nearest integer in a float's lo
 
 
 @kernel
-def exp(x: Any) -> Any:
+def exp(x: Vector) -> Vector:
     """e^x for x ≤ 0, to about 2e-7 of its value. Below -80, and for NaN, e^-80."""
     x = maximum(x, splat(-80.0))
     rounded = fma(x, splat(1 / _LN2), splat(_ROUNDER))
@@ -311,7 +309,7 @@ def exp(x: Any) -> Any:
 
 
 @kernel
-def log(x: Any) -> Any:
+def log(x: Vector) -> Vector:
     """The natural logarithm of positive normal floats, to float32 precision."""
     bits = reinterpret(x)
     exponent = (bits - splat(0x3F3504F3)) >> splat(23)  # leaves a mantissa in [√½, √2)
@@ -323,6 +321,6 @@ def log(x: Any) -> Any:
 
 
 @kernel
-def logaddexp(a: Any, b: Any) -> Any:
+def logaddexp(a: Vector, b: Vector) -> Vector:
     high, low = maximum(a, b), where(a > b, b, a)
     return high + log(splat(1.0) + exp(low - high))

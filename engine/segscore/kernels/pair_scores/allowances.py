@@ -58,6 +58,6 @@ def allowances_of(weights: EditWeights, summed: bool, symmetric: bool) -> Allowa
     if symmetric and np.isfinite(gaps := (deletion + insertion) / 2).all():
         potentials = (deletion - insertion) / 2
         balanced = EditWeights(substitution + potentials - potentials[:, None], gaps, gaps)
-        directions = [balanced, balanced.transposed()]
+        directions = [balanced, balanced.transpose()]
     dying = all(each.insertion.max() < -0.01 for each in directions)  # as a run of them must
     return Allowances(directions, potentials, 0) if dying else None

@@ -7,31 +7,52 @@ strings share its vector. Results are put back in the targets' order and transpo
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel, merged_kernel
+from segscore.kernels.compiling import F32, F64, I32, I64, Bool, bare_kernel, merged_kernel
+from segscore.kernels.pair_scores import numba_pairs, numba_walks
 from segscore.kernels.pair_scores.numba_logs import log_sum, wide_sums
-from segscore.kernels.pair_scores.numba_pairs import LOGS, recursion, replace_farthest, side
+from segscore.kernels.pair_scores.numba_pairs import Recursion, Side, recursion, side
 from segscore.kernels.pair_scores.numba_semirings import across
-from segscore.kernels.pair_scores.numba_walks import (
-    GROUP,
-    LEVELS,
-    MIRRORED,
-    RATIOS,
-    build_trie,
-    walk,
-)
+from segscore.kernels.pair_scores.numba_walks import GROUP, MIRRORED, RATIOS, walk
 from segscore.kernels.pair_scores.operands import RATIO_START, EditWeights, Words
-from segscore.kernels.simd import LANES, load, maximum, splat, store, where
+from segscore.kernels.simd import LANES, Vector, load, maximum, splat, store, where
 
 # Among many queries, those of one group are nearly equal in length. Its results (TILE[1] × GROUP
 # floats) stay in the L2 cache.
 TILE = (4096, 4096)
 _STRIP = 64  # target words converted and transposed at a time, in the L1 cache
+
+
+class _Queries(NamedTuple):
+    """Strings by length, one to a lane. The last is repeated, so that L is whole groups."""
+
+    side: Side
+    strings: I64  # [L]
+    offsets: F32  # [L]
+    identity: I32  # [L]
+    rows: I64  # [L] where the row of each one's word begins in the flat result
+    merge: Bool  # [P] whether an earlier string has written that row, which this one lowers
+
+
+class _Targets(NamedTuple):
+    side: Side
+    nodes: I32  # [N, 6] from `build_trie`
+    slots: I32  # [P] likewise
+    recursion: Recursion
+
+
+class _Work(NamedTuple):
+    profile: F32  # [(B + 1) · cells]
+    stack: F32  # [(numba_walks.LEVELS + 1) · cells]
+    raw: F32  # [slots · GROUP]
+    strip: F32  # [2 · _STRIP · GROUP]
+    wide: F64  # [GROUP + 2 · cells]
 
 
 class Targets:
@@ -40,52 +61,39 @@ class Targets:
     def __init__(
         self, words: Words, weights: EditWeights, summed: bool, device: torch.device, mirrored: bool
     ) -> None:
-        self._recursion = recursion(weights, summed)
-        mode = self._recursion.mode
-        self._mode = MIRRORED if mirrored and mode == RATIOS else mode
-        self._side = side(words, self._recursion, False)
-        width = min(int(words.lengths.max()) + 1, LEVELS)
-        heads = words.padded(np.arange(len(words.lengths)), width, fill=-1)
-        self._trie = build_trie(words.symbols, words.starts, np.lexsort(heads.T[::-1]))
+        scoring = recursion(weights, summed)
+        self._mode = MIRRORED if mirrored and scoring.mode == RATIOS else scoring.mode
+        width = min(int(words.lengths.max()) + 1, numba_walks.LEVELS)
+        heads = words.pad(np.arange(len(words.lengths)), width, fill=-1)
+        nodes, slots = numba_walks.build_trie(
+            words.symbols, words.starts, np.lexsort(heads.T[::-1])
+        )
+        self._targets = _Targets(side(words, scoring, False), nodes, slots, scoring)
 
-    def score(self, queries: Words, absolute: bool, out: torch.Tensor) -> None:
+    def score(self, queries: Words, absolute: bool, out: Tensor) -> None:
         """Fill `out` [queries, targets], which may be a window on a wider matrix."""
-        _, table, weights = self._recursion
+        targets = self._targets
         cells = (int(queries.lengths.max()) + 1) * GROUP
         span = (len(queries) - 1) * out.stride(0) + out.shape[1]
         order = np.argsort(queries.lengths, kind="stable")
-        # A row is written by the first of its word's strings, and lowered by the others.
         merge = np.ones(len(order), np.bool_)
         merge[np.unique(queries.owners[order], return_index=True)[1]] = False
-        strings = np.pad(order, (0, -len(order) % GROUP), mode="edge")
-        spoken = side(queries, self._recursion, True)
-        rows = queries.owners[strings] * out.stride(0)
-        _score(
-            spoken,
-            (strings, spoken.offsets[strings], spoken.identity[strings], rows, merge),
-            self._side,
-            self._trie,
-            weights,
-            table,
-            self._mode,
-            absolute,
-            (
-                simd.scratch("pair profile", cells * (table.shape[1] + 1)),
-                simd.scratch("pair stack", cells * (LEVELS + 1)),
-                simd.scratch("pair results", len(self._side.starts) * GROUP),
-                simd.scratch("pair strip", 2 * _STRIP * GROUP),
-                np.empty(2 * cells + GROUP),
-            ),
-            out.as_strided((span,), (1,)).numpy(),
+        order = np.pad(order, (0, -len(order) % GROUP), mode="edge")
+        spoken = side(queries, targets.recursion, True)
+        rows = queries.owners[order] * out.stride(0)
+        lanes = _Queries(spoken, order, spoken.offsets[order], spoken.identity[order], rows, merge)
+        work = _Work(
+            simd.scratch("pair profile", cells * (targets.recursion.table.shape[1] + 1)),
+            simd.scratch("pair stack", cells * (numba_walks.LEVELS + 1)),
+            simd.scratch("pair results", len(targets.side.starts) * GROUP),
+            simd.scratch("pair strip", 2 * _STRIP * GROUP),
+            np.empty(2 * cells + GROUP),
         )
+        _score(lanes, targets, self._mode, absolute, work, out.as_strided((span,), (1,)).numpy())
 
 
 def keep_nearest(
-    distances: torch.Tensor,
-    first: int,
-    row_groups: torch.Tensor,
-    column_groups: torch.Tensor,
-    keys: torch.Tensor,
+    distances: Tensor, first: int, row_groups: Tensor, column_groups: Tensor, keys: Tensor
 ) -> None:
     """See the torch back end."""
     bits = distances.contiguous().view(torch.int32).numpy()
@@ -93,8 +101,8 @@ def keep_nearest(
 
 
 @bare_kernel
-def _keep_nearest(bits: Any, first: int, row_groups: Any, column_groups: Any, keys: Any) -> None:
-    """Each row of `keys` is a heap with the farthest on top, which few vectors get past."""
+def _keep_nearest(bits: I32, first: int, row_groups: I64, column_groups: I64, keys: I64) -> None:
+    """A row of `keys` [R, K] is a heap with the farthest on top, which few `bits` [R, C] pass."""
     rows, columns = bits.shape
     for row in range(rows):
         heap = keys[row]
@@ -106,39 +114,39 @@ def _keep_nearest(bits: Any, first: int, row_groups: Any, column_groups: Any, ke
             for column in range(start, min(start + LANES, columns)):
                 key = np.int64(bits[row, column]) << 32 | first + column
                 if key < heap[0] and row_groups[row] != column_groups[column]:
-                    replace_farthest(heap, key)
+                    numba_pairs.replace_farthest(heap, key)
             limit = splat(heap[0] >> 32)
 
 
 @bare_kernel
 def _score(
-    queries: Any, lanes: Any, targets: Any, trie: Any, weights: Any, table: Any, mode: int,
-    absolute: bool, buffers: Any, out: Any,
-) -> None:  # fmt: skip
-    (nodes, slots), (profile, stack, raw, strip, _) = trie, buffers
-    strings, offsets, identity, rows, merge = lanes
+    queries: _Queries, targets: _Targets, mode: int, absolute: bool, work: _Work, out: F32
+) -> None:
+    """`out` is the flat result. It is filled a group of rows and a strip of columns at a time."""
+    profile, stack, raw, strip, _ = work
     ratios = mode in (RATIOS, MIRRORED)
-    for first in range(0, len(strings), GROUP):
-        group, cells = strings[first : first + GROUP], 0
-        if mode == LOGS:
+    for first in range(0, len(queries.strings), GROUP):
+        group = queries.strings[first : first + GROUP]
+        rows, merge = queries.rows[first:], queries.merge[first : first + GROUP]
+        lanes = queries.offsets[first:], queries.identity[first:], rows
+        cells = 0
+        if mode == numba_pairs.LOGS:
             raw.fill(np.inf)  # as if every pair had overflowed
         else:
-            cells = _begin(queries, group, table, weights[1], ratios, profile, stack)
-            walk(cells, mode, (nodes, profile, weights[2], stack, raw))
-        for word in range(0, len(targets.firsts) - 1, _STRIP):
-            bounds = targets.firsts[word : word + _STRIP + 1]
-            own = offsets[first:], identity[first:], rows[first:], out[word:]
-            if _convert(raw, slots, bounds, own, targets, ratios, absolute, strip):
-                sides = queries, group, targets
-                _rescore(slots, bounds, sides, weights, cells, absolute, buffers)
-            _write(strip, len(bounds) - 1, rows[first:], merge[first : first + GROUP], out, word)
+            cells = _begin(queries.side, group, targets.recursion, ratios, work)
+            walk(cells, mode, (targets.nodes, profile, targets.recursion.weights[2], stack, raw))
+        for word in range(0, len(targets.side.firsts) - 1, _STRIP):
+            bounds = targets.side.firsts[word : word + _STRIP + 1]
+            if _convert(lanes, targets, bounds, ratios, absolute, work, out[word:]):
+                _rescore(queries.side, group, targets, bounds, cells, absolute, work)
+            _write(strip, len(bounds) - 1, rows, merge, out, word)
 
 
 @bare_kernel
-def _begin(
-    queries: Any, group: Any, table: Any, deletion: Any, summed: bool, profile: Any, stack: Any
-) -> int:
-    """Lay out a group's profile and its column for the empty target; return a column's size."""
+def _begin(queries: Side, group: I64, recursion: Recursion, summed: bool, work: _Work) -> int:
+    """Lay out the profile of `group` [GROUP] and its first column. It returns a column's size."""
+    _, table, (_, deletion, _) = recursion
+    profile, stack = work.profile, work.stack
     starts, alphabet = queries.starts, table.shape[1]
     longest = starts[group[-1] + 1] - starts[group[-1]]
     cells = (longest + 1) * GROUP
@@ -164,11 +172,17 @@ def _begin(
 
 @bare_kernel
 def _convert(
-    raw: Any, slots: Any, bounds: Any, lanes: Any, targets: Any, logarithm: bool, absolute: bool,
-    strip: Any,
-) -> bool:  # fmt: skip
+    lanes: tuple[F32, I32, I64],  # [GROUP] each: a group's offsets, identities and rows
+    trie: _Targets,
+    bounds: I64,  # [words + 1] the first string of each word of the strip
+    logarithm: bool,
+    absolute: bool,
+    work: _Work,
+    out: F32,
+) -> bool:
     """Raw results to `strip` [word, lane], the least over a word's strings. True on overflow."""
-    offsets, identity, rows, out = lanes
+    offsets, identity, rows = lanes
+    targets, slots, raw, strip = trie.side, trie.slots, work.raw, work.strip
     words, largest = len(bounds) - 1, splat(0.0)
     own = (load(offsets, 0), load(identity, 0)), (load(offsets, LANES), load(identity, LANES))
     # First strings, in two short loops: the processor overlaps more turns of each than of one.
@@ -200,7 +214,9 @@ def _convert(
 
 
 @merged_kernel
-def _entry(value: Any, own: Any, targets: Any, string: int, absolute: bool) -> Any:
+def _entry(
+    value: Vector, own: tuple[Vector, Vector], targets: Side, string: int, absolute: bool
+) -> Vector:
     offsets, identity = own
     value = value + (offsets + splat(targets.offsets[string]))
     if absolute:
@@ -211,10 +227,11 @@ def _entry(value: Any, own: Any, targets: Any, string: int, absolute: bool) -> A
 
 @bare_kernel
 def _rescore(
-    slots: Any, bounds: Any, sides: Any, weights: Any, cells: int, absolute: bool, buffers: Any
+    side: Side, group: I64, trie: _Targets, bounds: I64, cells: int, absolute: bool, work: _Work
 ) -> None:
     """Redo the entries of the strip that an overflow reached: in float64, or else in logarithms."""
-    (queries, group, targets), (profile, stack, raw, strip, column) = sides, buffers
+    targets, _, slots, (_, _, weights) = trie
+    profile, stack, raw, strip, column = work
     sums, column = column[:GROUP], column[GROUP:]
     for word in range(len(bounds) - 1):
         lanes = 0  # a bit for each that overflowed
@@ -228,25 +245,25 @@ def _rescore(
             for lane, query in enumerate(group):
                 if not lanes >> lane & 1:
                     continue
-                offset = queries.offsets[query] + targets.offsets[target]
+                offset = side.offsets[query] + targets.offsets[target]
                 total = raw[slots[target] * GROUP + lane]
                 if total < np.inf:  # it was another of the word's strings that overflowed
                     value = across(False, simd.log(splat(total))) + offset
                 elif cells and sums[lane] < np.inf:
                     value = math.log(sums[lane]) + offset
                 else:
-                    spoken = queries.symbols[queries.starts[query] : queries.starts[query + 1]]
+                    spoken = side.symbols[side.starts[query] : side.starts[query + 1]]
                     value = log_sum(spoken, heard, weights, column)
-                    value -= queries.reference[query] + targets.reference[target]
+                    value -= side.reference[query] + targets.reference[target]
                 if absolute:
-                    same = queries.identity[query] == targets.identity[target]
+                    same = side.identity[query] == targets.identity[target]
                     value = 0.0 if same else abs(value)
                 at = word * GROUP + lane
                 strip[at] = value if target == bounds[word] else min(value, strip[at])
 
 
 @bare_kernel
-def _write(strip: Any, words: int, rows: Any, merge: Any, out: Any, column: int) -> None:
+def _write(strip: F32, words: int, rows: I64, merge: Bool, out: F32, column: int) -> None:
     """Transpose `strip` into its second half, and copy each lane to its word's row of `out`."""
     turned, whole = _STRIP * GROUP, words // LANES * LANES
     for word in range(0, words, LANES):

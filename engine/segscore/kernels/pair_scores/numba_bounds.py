@@ -26,18 +26,21 @@ Raising a weight or a cell keeps every bound true. Floors therefore keep out sub
 which some processors are very slow at.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel, merged_kernel
+from segscore.kernels.compiling import F32, I32, bare_kernel, merged_kernel
 from segscore.kernels.pair_scores.numba_semirings import across, plus, times
 from segscore.kernels.pair_scores.operands import EditWeights
 from segscore.kernels.simd import LANES, load, maximum, splat, store
 
-START, LEAST_CELL = 2.0**60, 2.0**-20  # of a column of probabilities
-_LEAST_WEIGHT, _LEAST_BOUND, _MOST_GROWTH = 2.0**-26, 2.0**-70, 2.0**30
+START = 2.0**60  # of a column of probabilities
+LEAST_CELL = 2.0**-20
+_LEAST_WEIGHT = 2.0**-26
+_LEAST_BOUND = 2.0**-70
+_MOST_GROWTH = 2.0**30
 # A query's table has rows of one float for each position. Rows 0 to 3 hold the weight of deleting
 # the 1, 2, 4 and 8 symbols before a position within its vector, and CARRY that of deleting all
 # since the vector before. HALF is V. From PROFILE on there is a row of substitution weights for
@@ -49,18 +52,17 @@ CARRY, HALF, PROFILE = 4, 5, 6
 class Edits(NamedTuple):
     """Relative weights in D directions. A row has room for the end symbol, and whole vectors."""
 
-    substitution: np.ndarray  # [D, A, A′]
-    deletion: np.ndarray  # [D, A]
-    insertion: np.ndarray  # [D, A′]
-    repeats: np.ndarray  # [D, A′] the weight of any number of insertions
-    staying: np.ndarray  # [D, A′] `insertion`, but the end symbol leaves a column as it is
-    growth: np.ndarray  # [D, A] no cell exceeds the product of these over the query
+    substitution: F32  # [D, A, A′]
+    deletion: F32  # [D, A]
+    insertion: F32  # [D, A′]
+    repeats: F32  # [D, A′] the weight of any number of insertions
+    staying: F32  # [D, A′] `insertion`, but the end symbol leaves a column as it is
+    growth: F32  # [D, A] no cell exceeds the product of these over the query
 
 
-def edits(directions: list[EditWeights], summed: bool) -> Edits:
-    substitution, deletion, insertion = map(
-        np.stack, zip(*(weights.arrays for weights in directions), strict=True)
-    )
+def stack_edits(directions: list[EditWeights], summed: bool) -> Edits:
+    arrays = zip(*(weights.arrays for weights in directions), strict=True)
+    substitution, deletion, insertion = map(np.stack, arrays)
     size = insertion.shape[1]
     spare = [(0, 0), (0, simd.padded(size + 1) - size)]
     substitution = np.pad(substitution, [(0, 0), *spare], constant_values=-np.inf)
@@ -85,9 +87,16 @@ def table_rows(alphabet: int, length: int, labels: int) -> int:
 
 @bare_kernel
 def lay_out(
-    summed: bool, query: Any, half: int, lean: Any, edits: Any, direction: int, table: Any,
-    width: int, spare: Any,
-) -> bool:  # fmt: skip
+    summed: bool,
+    query: I32,  # [n]
+    half: int,
+    lean: float,
+    edits: Edits,
+    direction: int,
+    table: F32,  # [rows · width]
+    width: int,
+    spare: F32,  # [A′] working space
+) -> bool:
     """Fill the query's `table`, with V[h] = `lean`. False if the bounds cannot be had."""
     substitution, deletion = edits.substitution[direction], edits.deletion[direction]
     insertion, repeats = edits.insertion[direction], edits.repeats[direction]

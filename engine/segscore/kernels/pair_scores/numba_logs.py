@@ -2,16 +2,15 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from segscore.kernels.compiling import bare_kernel
+from segscore.kernels.compiling import F32, F64, I32, I64, bare_kernel
 from segscore.kernels.pair_scores.numba_walks import GROUP
-from segscore.kernels.pair_scores.operands import EditWeights, Words
+from segscore.kernels.pair_scores.operands import EditWeights, Weights, Words
 
 
-def anchored(words: Words, weights: EditWeights) -> Words:
+def anchor(words: Words, weights: EditWeights) -> Words:
     """`words` as the side that distances are measured from: each string's reference is Z(k, k)."""
     column, scores = np.empty(words.lengths.max() + 1), np.empty(len(words.lengths))
     _self_scores(words.symbols, words.starts, weights.arrays, column, scores)
@@ -19,10 +18,10 @@ def anchored(words: Words, weights: EditWeights) -> Words:
 
 
 @bare_kernel
-def wide_sums(heard: Any, profile: Any, empty: Any, columns: Any, sums: Any) -> None:
-    """Fill `sums` [GROUP] with G for one target, as a walk would. It lasts to some 80 symbols.
+def wide_sums(heard: I32, profile: F32, empty: F32, columns: F64, sums: F64) -> None:
+    """Fill `sums` [GROUP] with G for the target `heard` [M], as a walk would, for M up to 80.
 
-    `empty` is the column of the empty target, and `columns` is room for two such.
+    `profile` is a walk's, `empty` [cells] the empty target's column, and `columns` room for two.
     """
     cells, width = np.uint64(len(empty)), np.uint64(GROUP)
     old, new = columns[:cells], columns[cells:]
@@ -38,8 +37,8 @@ def wide_sums(heard: Any, profile: Any, empty: Any, columns: Any, sums: Any) -> 
 
 
 @bare_kernel
-def log_sum(spoken: Any, heard: Any, weights: Any, column: Any) -> float:
-    """Z(spoken, heard), slowly and safely. `column` is working space, one longer than `spoken`."""
+def log_sum(spoken: I32, heard: I32, weights: Weights, column: F64) -> float:
+    """Z(spoken [N], heard [M]), slowly and safely. `column` [N + 1] is working space."""
     substitution, deletion, insertion = weights
     column[0] = 0.0
     for i in range(len(spoken)):
@@ -59,8 +58,8 @@ def log_sum(spoken: Any, heard: Any, weights: Any, column: Any) -> float:
 
 
 @bare_kernel
-def _self_scores(symbols: Any, starts: Any, weights: Any, column: Any, scores: Any) -> None:
-    """Fill `scores` [P] with each string's score against itself."""
+def _self_scores(symbols: I32, starts: I64, weights: Weights, column: F64, scores: F64) -> None:
+    """Fill `scores` [P] with the score of each string of `Words` against itself."""
     for string in range(len(scores)):
         text = symbols[starts[string] : starts[string + 1]]
         scores[string] = log_sum(text, text, weights, column)

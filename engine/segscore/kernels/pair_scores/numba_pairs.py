@@ -1,37 +1,38 @@
 """One pair's distance, with the very bits that it has in a tile; and the heap of the nearest."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel, merged_kernel
+from segscore.kernels.compiling import F32, F64, I32, I64, bare_kernel, merged_kernel
 from segscore.kernels.pair_scores.numba_logs import log_sum
 from segscore.kernels.pair_scores.numba_semirings import across, multiply_add
 from segscore.kernels.pair_scores.numba_walks import BEST, RATIOS
-from segscore.kernels.pair_scores.operands import RATIO_START, EditWeights, Words
+from segscore.kernels.pair_scores.operands import RATIO_START, EditWeights, Weights, Words
 
 LOGS = -1  # the mode of weights that have no ratios
+Columns = tuple[F32, F64]  # working space, each longer than any string
 
 
 class Side(NamedTuple):
     """`Words` in a form that Numba takes."""
 
-    symbols: np.ndarray
-    starts: np.ndarray
-    firsts: np.ndarray
-    identity: np.ndarray
-    reference: np.ndarray
-    offsets: np.ndarray
+    symbols: I32
+    starts: I64
+    firsts: I64
+    identity: I32
+    reference: F64
+    offsets: F32  # [P] from `Words.offsets`
 
 
 class Recursion(NamedTuple):
     """`EditWeights` in a form that Numba takes."""
 
     mode: int
-    table: np.ndarray  # the ratios in that mode, and else the substitution weights
-    weights: tuple[np.ndarray, np.ndarray, np.ndarray]
+    table: F32  # [A, B] the ratios in that mode, and else the substitution weights
+    weights: Weights
 
 
 def recursion(weights: EditWeights, summed: bool) -> Recursion:
@@ -47,8 +48,10 @@ def side(words: Words, recursion: Recursion, spoken: bool) -> Side:
 
 
 @bare_kernel
-def word_distance(spoken: Any, k: int, heard: Any, j: int, recursion: Any, columns: Any) -> Any:
-    """d(k, j). `columns` is a float32 and a float64 array, each longer than any string."""
+def word_distance(
+    spoken: Side, k: int, heard: Side, j: int, recursion: Recursion, columns: Columns
+) -> np.float32:
+    """d(k, j), between word k of `spoken` and word j of `heard`."""
     least = np.float32(np.inf)
     for p in range(spoken.firsts[k], spoken.firsts[k + 1]):
         a = spoken.symbols[spoken.starts[p] : spoken.starts[p + 1]]
@@ -66,23 +69,23 @@ def word_distance(spoken: Any, k: int, heard: Any, j: int, recursion: Any, colum
 
 @bare_kernel
 def word_scores(
-    spoken: Any, chosen: Any, heard: Any, q: int, recursion: Any, columns: Any, out: Any
+    spoken: Side, chosen: I64, heard: Side, q: int, recursion: Recursion, room: Columns, out: F32
 ) -> None:
-    """Z of each chosen word's best string against the string q. All references are 0."""
+    """`out` [n] is Z of the `chosen` [n] words' best strings against string q. References are 0."""
     b = heard.symbols[heard.starts[q] : heard.starts[q + 1]]
     for i, k in enumerate(chosen):
         out[i] = -np.inf
         for p in range(spoken.firsts[k], spoken.firsts[k + 1]):
             a = spoken.symbols[spoken.starts[p] : spoken.starts[p + 1]]
-            value = _score(a, b, spoken.offsets[p] + heard.offsets[q], recursion, columns)
+            value = _score(a, b, spoken.offsets[p] + heard.offsets[q], recursion, room)
             if value == np.inf:
-                value = np.float32(log_sum(a, b, recursion.weights, columns[1]))
+                value = np.float32(log_sum(a, b, recursion.weights, room[1]))
             out[i] = max(out[i], value)
 
 
 @merged_kernel
-def _score(a: Any, b: Any, offset: Any, recursion: Any, columns: Any) -> Any:
-    """Z less the reference: in float32, or else in float64. Infinite if it needs logarithms."""
+def _score(a: I32, b: I32, offset: float, recursion: Recursion, columns: Columns) -> np.float32:
+    """Z(a [N], b [M]) less the reference, in float32 or float64. Infinite if it needs logs."""
     if recursion.mode == BEST:
         return _best(a, b, recursion.weights, columns[0])
     if recursion.mode == RATIOS:
@@ -96,7 +99,7 @@ def _score(a: Any, b: Any, offset: Any, recursion: Any, columns: Any) -> Any:
 
 
 @merged_kernel
-def _best(spoken: Any, heard: Any, weights: Any, row: Any) -> Any:
+def _best(spoken: I32, heard: I32, weights: Weights, row: F32) -> np.float32:
     substitution, deletion, insertion = weights
     row[0] = 0
     for j in range(len(heard)):
@@ -112,7 +115,7 @@ def _best(spoken: Any, heard: Any, weights: Any, row: Any) -> Any:
 
 
 @merged_kernel
-def _sum(spoken: Any, heard: Any, ratios: Any, column: Any) -> Any:
+def _sum(spoken: I32, heard: I32, ratios: F32, column: F32) -> np.float32:
     for i in range(len(spoken)):
         column[i] = RATIO_START
     cell = np.float32(RATIO_START)
@@ -126,7 +129,7 @@ def _sum(spoken: Any, heard: Any, ratios: Any, column: Any) -> Any:
 
 
 @bare_kernel
-def _wide_sum(spoken: Any, heard: Any, ratios: Any, column: Any) -> float:
+def _wide_sum(spoken: I32, heard: I32, ratios: F32, column: F64) -> float:
     for i in range(len(spoken)):
         column[i] = RATIO_START
     cell = RATIO_START
@@ -139,8 +142,8 @@ def _wide_sum(spoken: Any, heard: Any, ratios: Any, column: Any) -> float:
 
 
 @merged_kernel
-def replace_farthest(heap: Any, key: int) -> None:
-    """`heap` has the largest key on top."""
+def replace_farthest(heap: I64, key: int) -> None:
+    """`heap` [K] has the largest key on top."""
     place = 0
     while 2 * place + 1 < len(heap):
         child = 2 * place + 1

@@ -6,33 +6,40 @@ do not depend on each other, so they are all opened, and then all their children
 lets the cache misses overlap.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel, merged_kernel
+from segscore.kernels.compiling import F32, I32, I64, bare_kernel, merged_kernel
 from segscore.kernels.pair_scores.numba_bounds import CARRY, HALF, LEAST_CELL, PROFILE, START
-from segscore.kernels.pair_scores.numba_semirings import folded, plus, put, rolled, times, totals
-from segscore.kernels.simd import LANES, element, load, maximum, reinterpret, splat, store, where
+from segscore.kernels.pair_scores.numba_semirings import finish_folds, fold, plus, put, roll, times
+from segscore.kernels.simd import LANES, Vector, element, load, maximum, splat, store, where
 
 BUCKETS = 1024
-_MOST_ENTRIES, _MOST_CELLS, _MOST_TABLES = 1 << 22, 1 << 24, 1 << 22  # pages are touched as needed
+_MOST_ENTRIES = _MOST_TABLES = 1 << 22  # pages are touched as needed
+_MOST_CELLS = 1 << 24
 _BATCH = 128  # entries, or a few more
 _YES, _NO = np.True_, np.False_  # for True and False, Numba would type a function twice
 
 
 class Queue(NamedTuple):
-    heads: np.ndarray  # [BUCKETS] the latest entry of each, or -1
-    links: np.ndarray  # [E] the entry before it in its bucket
-    entries: np.ndarray  # [E] its node + 2³² · its parent's state
-    states: np.ndarray  # [S, 4] its table's place, h + 256 · its direction, its children's span
-    columns: np.ndarray  # of each state, after one that is unused
-    halves: np.ndarray  # [S] the weight that has reached position h, times V[h]
-    tables: np.ndarray  # of each root
-    terms: np.ndarray  # of a batch of entries: those of both bounds, folded into one vector
-    allowances: np.ndarray  # of that batch
-    leaves: np.ndarray  # those of the bucket that was drained last
+    heads: I32  # [BUCKETS] the latest entry of each, or -1
+    links: I32  # [E] the entry before it in its bucket
+    entries: I64  # [E] its node + 2³² · its parent's state
+    states: I32  # [S, 4] its table's place, h + 256 · its direction, its children's span
+    columns: F32  # [(S + 1) · width] of each state, after one that is unused
+    halves: F32  # [S] the weight that has reached position h, times V[h]
+    tables: F32  # [roots · rows · width]
+    terms: F32  # [batch · LANES] those of both bounds, folded into one vector
+    allowances: I32  # [batch] their bits
+    leaves: I32  # [E] those of the bucket that was drained last
+
+
+# Of states whose children are bounded, of all states, and of entries, or -1 if those have no room.
+Counts = tuple[int, int, int]
+# A bucket, the counts, the size of the alphabet, `unit`, `Tries.nodes`, `Edits.staying`, the queue.
+Operands = tuple[int, Counts, int, float, I32, F32, Queue]
 
 
 def new_queue(alphabet: int) -> Queue:
@@ -52,23 +59,19 @@ def new_queue(alphabet: int) -> Queue:
 
 
 @merged_kernel
-def buckets_of(summed: bool, weights: Any, unit: Any) -> Any:
+def buckets_of(summed: bool, weights: Vector, unit: float) -> Vector:
     """They never fall as weights do. Buckets are 0.17 nats wide, or 2% of `unit` + a cost."""
     if summed:
-        found = (reinterpret(splat(START)) - reinterpret(weights)) >> splat(21)
+        found = (simd.reinterpret(splat(START)) - simd.reinterpret(weights)) >> splat(21)
     else:
-        found = (reinterpret(splat(unit) - weights) - reinterpret(splat(unit))) >> splat(18)
+        costs = splat(unit) - weights
+        found = (simd.reinterpret(costs) - simd.reinterpret(splat(unit))) >> splat(18)
     return where(found < splat(BUCKETS), found, splat(BUCKETS - 1))
 
 
 @bare_kernel
-def drain(summed: bool, width: int, operands: Any) -> Any:
-    """Open the nodes in a bucket, and those that this adds to it. Gives new counts, and of leaves.
-
-    `operands` is (bucket, counts, the size of the alphabet, unit, nodes, `Edits.staying`, queue).
-    The counts are of states whose children are bounded, of all states, and of entries; the last
-    becomes -1 if there is no room. The usual cases are compiled with their loops unrolled.
-    """
+def drain(summed: bool, width: int, operands: Operands) -> tuple[Counts, int]:
+    """Open the nodes in a bucket, and those that this adds to it. New counts, and of leaves."""
     one, two = np.int64(LANES), np.int64(2 * LANES)
     if width == one:
         return _drain(_YES, one, operands) if summed else _drain(_NO, one, operands)
@@ -78,7 +81,7 @@ def drain(summed: bool, width: int, operands: Any) -> Any:
 
 
 @merged_kernel
-def _drain(summed: bool, width: int, operands: Any) -> Any:
+def _drain(summed: bool, width: int, operands: Operands) -> tuple[Counts, int]:
     bucket, (done, opened, count), alphabet, unit, nodes, staying, queue = operands
     heads, links, entries, states, columns, halves, tables, terms, allowances, leaves = queue
     zero, found = splat(0.0 if summed else -np.inf), 0
@@ -102,17 +105,17 @@ def _drain(summed: bool, width: int, operands: Any) -> Any:
                     whole, half = zero, passed
                     for at in range(0, width, LANES):
                         weights = load(tables, profile + at)
-                        cells = _entering(summed, columns, column + at, weights, insert)
+                        cells = _enter_symbol(summed, columns, column + at, weights, insert)
                         a, b = load(tables, fewest + at), load(tables, most + at)
                         a = times(summed, cells, where(a < b, a, b))
                         b = times(summed, cells, load(tables, table + HALF * width + at))
                         whole, half = plus(summed, whole, a) if at else a, plus(summed, half, b)
-                    store(terms, batch * LANES, folded(summed, whole, half))
+                    store(terms, batch * LANES, fold(summed, whole, half))
                     put(allowances, batch, (element(nodes, 3 * child + 2),))
                     put(entries, count + batch, (done << 32 | child,))
                     batch += 1
                 done += 1
-            _enter(summed, count, batch, bucket, unit, (heads, links, terms, allowances))
+            _enqueue(summed, count, batch, bucket, unit, queue)
             count += batch
         entry = np.int64(element(heads, bucket))
         if entry < 0:
@@ -137,8 +140,8 @@ def _drain(summed: bool, width: int, operands: Any) -> Any:
             before = zero
             for at in range(0, width, LANES):
                 weights = load(tables, table + (PROFILE + symbol) * width + at)
-                cells = _entering(summed, columns, (parent + 1) * width + at, weights, insert)
-                cells = _with_deletions(summed, cells, tables, table + at, width)
+                cells = _enter_symbol(summed, columns, (parent + 1) * width + at, weights, insert)
+                cells = _add_deletions(summed, cells, tables, table + at, width)
                 if at:
                     carry = load(tables, table + CARRY * width + at)
                     cells = plus(summed, cells, times(summed, simd.last_lane(before), carry))
@@ -151,16 +154,15 @@ def _drain(summed: bool, width: int, operands: Any) -> Any:
 
 
 @merged_kernel
-def _enter(summed: bool, first: int, batch: int, bucket: int, unit: Any, arrays: Any) -> None:
+def _enqueue(summed: bool, first: int, batch: int, bucket: int, unit: float, queue: Queue) -> None:
     """Finish a batch's bounds, an entry to a lane, and link each into `bucket` or a later one."""
-    heads, links, terms, allowances = arrays
+    heads, links = queue.heads, queue.links
     for at in range(0, batch, LANES):
-        allowance = reinterpret(load(allowances, at))
-        whole, half = totals(summed, terms, at * LANES, allowance)
+        allowance = simd.reinterpret(load(queue.allowances, at))
+        whole, half = finish_folds(summed, queue.terms, at * LANES, allowance)
         half = half * splat(1 / START) * half if summed else half + half
-        places = buckets_of(
-            summed, times(summed, where(whole < half, whole, half), allowance), unit
-        )
+        bounds = times(summed, where(whole < half, whole, half), allowance)
+        places = buckets_of(summed, bounds, unit)
         store(links, first + at, where(places > splat(bucket), places, splat(bucket)))
     for entry in range(first, first + batch):
         place = element(links, entry)
@@ -169,17 +171,17 @@ def _enter(summed: bool, first: int, batch: int, bucket: int, unit: Any, arrays:
 
 
 @merged_kernel
-def _entering(summed: bool, columns: Any, at: int, substitution: Any, insertion: Any) -> Any:
+def _enter_symbol(summed: bool, columns: F32, at: int, weights: Vector, insert: Vector) -> Vector:
     """A vector of E, from the parent's column. Position 0 has no substitution to take it up."""
-    replaced = times(summed, load(columns, at - 1), substitution)
-    return plus(summed, replaced, times(summed, load(columns, at), insertion))
+    replaced = times(summed, load(columns, at - 1), weights)
+    return plus(summed, replaced, times(summed, load(columns, at), insert))
 
 
 @merged_kernel
-def _with_deletions(summed: bool, cells: Any, tables: Any, at: int, width: int) -> Any:
-    cells = plus(summed, cells, times(summed, rolled(cells, 1), load(tables, at)))
-    cells = plus(summed, cells, times(summed, rolled(cells, 2), load(tables, at + width)))
-    cells = plus(summed, cells, times(summed, rolled(cells, 4), load(tables, at + 2 * width)))
+def _add_deletions(summed: bool, cells: Vector, tables: F32, at: int, width: int) -> Vector:
+    cells = plus(summed, cells, times(summed, roll(cells, 1), load(tables, at)))
+    cells = plus(summed, cells, times(summed, roll(cells, 2), load(tables, at + width)))
+    cells = plus(summed, cells, times(summed, roll(cells, 4), load(tables, at + 2 * width)))
     if LANES > 8:
-        cells = plus(summed, cells, times(summed, rolled(cells, 8), load(tables, at + 3 * width)))
+        cells = plus(summed, cells, times(summed, roll(cells, 8), load(tables, at + 3 * width)))
     return cells

@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 
 from segscore.kernels.compiling import intrinsic
-from segscore.kernels.simd import LANES
+from segscore.kernels.simd import LANES, call_llvm, shuffle
 
 _I32 = ir.IntType(32)
 _FUSABLE = ("contract",)
@@ -23,11 +23,7 @@ def _plus(builder: Any, summed: Any, a: Any, b: Any) -> Any:
     return builder.select(summed, builder.fadd(a, b, flags=_FUSABLE), larger)
 
 
-def _shuffled(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(lanes))(lanes))
-
-
-def _joined(half: int) -> list[int]:
+def _join_halves(half: int) -> list[int]:
     """The lanes of that half of one vector, and then of another."""
     return [at + half * _HALF + lane for at in (0, LANES) for lane in range(_HALF)]
 
@@ -53,63 +49,51 @@ def across(_: Any, summed: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         summed, value = values
         while (half := value.type.count // 2) >= 1:
-            low, high = (
-                _shuffled(builder, value, value, [*range(at, at + half)]) for at in (0, half)
-            )
-            value = _plus(builder, summed, low, high)
+            halves = (shuffle(builder, value, value, [*range(at, at + half)]) for at in (0, half))
+            value = _plus(builder, summed, *halves)
         return builder.extract_element(value, _I32(0))
 
     return types.float32(types.boolean, vector), emit
 
 
 @intrinsic
-def folded(_: Any, summed: Any, a: Any, b: Any) -> Any:
+def fold(_: Any, summed: Any, a: Any, b: Any) -> Any:
     """The first step of `across` for two vectors: `a`'s in the low lanes, and `b`'s in the high."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        halves = (_shuffled(builder, values[1], values[2], _joined(half)) for half in (0, 1))
+        halves = (shuffle(builder, values[1], values[2], _join_halves(half)) for half in (0, 1))
         return _plus(builder, values[0], *halves)
 
     return a(types.boolean, a, a), emit
 
 
 @intrinsic
-def totals(_: Any, summed: Any, array: Any, index: Any, like: Any) -> Any:
+def finish_folds(_: Any, summed: Any, array: Any, index: Any, like: Any) -> Any:
     """The other steps, for LANES such vectors in `array`: two vectors, of the type of `like`."""
     kind, result = like.ir, types.UniTuple(like, 2)
-    evens = [
-        at + lane
-        for half in (0, _HALF)
-        for at in (half, LANES + half)
-        for lane in range(0, _HALF, 2)
-    ]
+    evens, odds = ((_join_halves(0) + _join_halves(1))[first::2] for first in (0, 1))
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[1]).data
         first = builder.bitcast(builder.gep(data, [values[2]]), kind.as_pointer())
         rows = [builder.load(builder.gep(first, [_I32(row)]), align=4) for row in range(LANES)]
         while len(rows) > 2:
-            rows = [
-                _plus(
-                    builder,
-                    values[0],
-                    *(_shuffled(builder, a, b, [lane + odd for lane in evens]) for odd in (0, 1)),
-                )
-                for a, b in zip(rows[::2], rows[1::2], strict=True)
-            ]
-        both = [_shuffled(builder, rows[0], rows[1], _joined(half)) for half in (0, 1)]
+            pairs = zip(rows[::2], rows[1::2], strict=True)
+            halves = ([shuffle(builder, a, b, lanes) for lanes in (evens, odds)] for a, b in pairs)
+            rows = [_plus(builder, values[0], *each) for each in halves]
+        both = [shuffle(builder, rows[0], rows[1], _join_halves(half)) for half in (0, 1)]
         return context.make_tuple(builder, result, both)
 
     return result(types.boolean, array, types.int64, like), emit
 
 
 @intrinsic(prefer_literal=True)
-def rolled(_: Any, vector: Any, steps: Any) -> Any:
+def roll(_: Any, vector: Any, steps: Any) -> Any:
     """Each lane takes the value of the one `steps` before it, round the ends."""
     lanes = [(lane - steps.literal_value) % LANES for lane in range(LANES)]
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return _shuffled(builder, values[0], values[0], lanes)
+        return shuffle(builder, values[0], values[0], lanes)
 
     return vector(vector, steps), emit
 
@@ -119,9 +103,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     """One lane of `simd.fma`."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        kind = ir.FunctionType(ir.FloatType(), [ir.FloatType()] * 3)
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.f32")
-        return builder.call(function, values)
+        return call_llvm(builder, "llvm.fmuladd.f32", ir.FloatType(), *values)
 
     return types.float32(types.float32, types.float32, types.float32), emit
 
@@ -137,21 +119,3 @@ def put(_: Any, array: Any, index: Any, values: Any) -> Any:
             builder.store(context.cast(builder, value, values[step], array.dtype), place)
 
     return types.void(array, types.int64, values), emit
-
-
-@intrinsic
-def bits_of(_: Any, value: Any) -> Any:
-    """Of a float32, as a signed integer."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.sext(builder.bitcast(values[0], _I32), ir.IntType(64))
-
-    return types.int64(types.float32), emit
-
-
-@intrinsic
-def float_of(_: Any, bits: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], ir.FloatType())
-
-    return types.float32(types.int32), emit

@@ -14,8 +14,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from segscore.kernels.compiling import bare_kernel, intrinsic, kernel
-from segscore.kernels.simd import LANES
+from segscore.kernels.compiling import F32, I32, I64, bare_kernel, intrinsic, kernel
+from segscore.kernels.simd import LANES, call_llvm
 
 GROUP = 2 * LANES  # two independent chains hide the latency along a column
 LEVELS = 32  # prefixes are shared up to this length
@@ -25,17 +25,18 @@ RATIOS, MIRRORED, BEST = range(3)
 _UNROLLED_LENGTHS = range(2, 14)
 _HELD_CELLS = (13 if LANES == 16 else 7) * GROUP  # more would spill registers
 _FIELDS = 6  # of a node
-_INDEX, _VECTOR = ir.IntType(64), ir.VectorType(ir.FloatType(), LANES)
+_INDEX = ir.IntType(64)
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _HALVES = _INDEX(0), _INDEX(LANES)
 
 
 @kernel
-def build_trie(symbols: Any, starts: Any, order: Any) -> tuple[Any, Any]:
+def build_trie(symbols: I32, starts: I64, order: I64) -> tuple[I32, I32]:
     """Nodes [N, 6] in depth-first order, and the slot [P] that each string's result lands in.
 
     A node is (the stack's level before it, its level after it, whether to load the column's head
     first, whether to save it afterwards, symbol, slot). Slots are filled in order, since scattered
-    stores would stall the walk. Empty strings share slot 0.
+    stores would stall the walk. Empty strings share slot 0. `order` [P] sorts the strings.
     """
     nodes = np.empty((len(symbols), _FIELDS), np.int32)
     slots = np.zeros(len(order), np.int32)
@@ -157,9 +158,7 @@ class _Walk:
         return self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
 
     def fma(self, *values: Any) -> Any:
-        kind, name = ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f32"
-        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
-        return self.builder.call(function, values)
+        return call_llvm(self.builder, f"llvm.fmuladd.v{LANES}f32", _VECTOR, *values)
 
 
 @intrinsic
@@ -188,10 +187,10 @@ def _walk(_: Any, cells: Any, mode: Any, operands: Any) -> Any:
 
 
 @bare_kernel
-def walk(cells: int, mode: int, operands: Any) -> None:
+def walk(cells: int, mode: int, operands: tuple[I32, F32, F32, F32, F32]) -> None:
     """Fill `raw` [slot, lane] with G, or in the mode BEST with the best alignment's score.
 
-    `operands` is (nodes, profile, insertion weights, stack, raw). The stack holds LEVELS + 1
-    columns of `cells` floats, of which the first is that of the empty target.
+    `operands` is nodes [N, 6], profile [B + 1, cells], insertion weights [B], stack
+    [LEVELS + 1, cells] and raw. The first column of the stack is that of the empty target.
     """
     _walk(cells, mode, operands)

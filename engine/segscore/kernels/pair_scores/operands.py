@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 
 from segscore.errors import InputError
+from segscore.kernels.compiling import F32, F64, I32, I64
 
 # Sums of products start here, so that they have float32's whole range to grow in.
 RATIO_START = 2.0**-120
@@ -17,6 +18,8 @@ RATIO_START = 2.0**-120
 NO_NEIGHBOUR = 0x7FFFFFFF << 32
 # A bound and a distance are rounded differently, by less than this share, and this many nats.
 ROUNDING = 1e-3
+
+Weights = tuple[F32, F32, F32]  # the arrays of `EditWeights`, as kernels take them
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +50,10 @@ class EditWeights:
         return cls(np.eye(symbols, dtype=np.float32) - 1, gaps, gaps)
 
     @property
-    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def arrays(self) -> Weights:
         return self.substitution, self.deletion, self.insertion
 
-    def transposed(self) -> "EditWeights":
+    def transpose(self) -> "EditWeights":
         """The weights that give the same scores when queries and targets change places."""
         return EditWeights(self.substitution.T, self.insertion, self.deletion)
 
@@ -61,9 +64,8 @@ class EditWeights:
         |Z(k, k) - Z(k, j)| ≥ Z(k, k) - Z(k, j) ≥ -Ẑ(k, j), whichever sign the difference has.
         """
         matches = self.substitution.diagonal()
-        return EditWeights(
-            self.substitution - matches[:, None], self.deletion - matches, self.insertion
-        )
+        substitution = self.substitution - matches[:, None]
+        return EditWeights(substitution, self.deletion - matches, self.insertion)
 
     def directions(self, summed: bool, symmetric: bool) -> list["EditWeights"]:
         """Relative weights that bound d(query, target), and d(target, query) if that is needed.
@@ -74,7 +76,7 @@ class EditWeights:
         if len(self.deletion) != len(self.insertion) or not np.isfinite(matches).all():
             return []
         found = [self.relative()]
-        mirrored = found[0].transposed()
+        mirrored = found[0].transpose()
         if symmetric and not all(map(np.array_equal, mirrored.arrays, found[0].arrays)):
             found.append(mirrored)
         are_costs = not matches.any() and max(each.max() for each in self.arrays) <= 0
@@ -102,11 +104,11 @@ class EditWeights:
 class Words:
     """W words with P strings between them, at least one each, in host memory."""
 
-    symbols: np.ndarray  # int32, every string end to end
-    starts: np.ndarray  # [P + 1] int64, each string's place in `symbols`
-    firsts: np.ndarray  # [W + 1] int64, each word's first string
-    identity: np.ndarray  # [P] int32; two strings with the same one are at distance 0
-    reference: np.ndarray  # [P] float64, the score that a distance is measured from
+    symbols: I32  # every string end to end
+    starts: I64  # [P + 1] each string's place in `symbols`
+    firsts: I64  # [W + 1] each word's first string
+    identity: I32  # [P] two strings with the same one are at distance 0
+    reference: F64  # [P] the score that a distance is measured from
 
     @classmethod
     def pack(
@@ -128,13 +130,8 @@ class Words:
             symbols = np.fromiter(numbers, np.int32, starts[-1])
         except KeyError as error:
             raise InputError(f"the symbol {error} has no edit weights") from None
-        return cls(
-            symbols,
-            starts,
-            np.array(firsts, np.int64),
-            np.array([identities.setdefault(text, len(identities)) for text in strings], np.int32),
-            np.zeros(len(strings)),
-        )
+        identity = np.array([identities.setdefault(s, len(identities)) for s in strings], np.int32)
+        return cls(symbols, starts, np.array(firsts, np.int64), identity, np.zeros(len(strings)))
 
     def __len__(self) -> int:
         return len(self.firsts) - 1
@@ -153,15 +150,14 @@ class Words:
         """The words with these numbers, in this order."""
         strings, firsts = spans(self.firsts, words)
         places, starts = spans(self.starts, strings)
-        return Words(
-            self.symbols[places], starts, firsts, self.identity[strings], self.reference[strings]
-        )
+        symbols = self.symbols[places]
+        return Words(symbols, starts, firsts, self.identity[strings], self.reference[strings])
 
     def apart(self) -> "Words":
         """Each string as a word of its own."""
         return replace(self, firsts=np.arange(len(self.starts)))
 
-    def padded(self, strings: np.ndarray, width: int, fill: int = 0) -> np.ndarray:
+    def pad(self, strings: np.ndarray, width: int, fill: int = 0) -> np.ndarray:
         """[len(strings), width] the first symbols of those strings, then `fill`."""
         inside = np.arange(width) < self.lengths[strings, None]
         padded = np.full(inside.shape, fill, np.int32)

@@ -19,14 +19,8 @@ import torch
 from torch import Tensor
 
 from segscore.kernels.backends import upload
-from segscore.kernels.pair_scores.numba_logs import anchored
-from segscore.kernels.pair_scores.operands import (
-    ROUNDING,
-    EditWeights,
-    Words,
-    spans,
-    unfilled_keys,
-)
+from segscore.kernels.pair_scores.numba_logs import anchor
+from segscore.kernels.pair_scores.operands import ROUNDING, EditWeights, Words, spans, unfilled_keys
 
 _LEAST_BLOCKS = 64  # with fewer, padding and waiting cost more than skipping saves
 _MOST_CELLS = 1 << 25  # of any one tensor
@@ -63,8 +57,8 @@ class Skipping:
         self._homes[strings] = np.arange(len(strings))[:, None]
         sides = [(targets, weights, False)]
         if symmetric:
-            spoken = anchored(targets, weights) if summed else targets
-            sides.append((spoken, weights.transposed(), True))
+            spoken = anchor(targets, weights) if summed else targets
+            sides.append((spoken, weights.transpose(), True))
         self._sides = [
             backend.Targets(words.apart().take(strings.ravel()), each, summed, device, mirrored)
             for words, each, mirrored in sides
@@ -89,7 +83,7 @@ class Skipping:
             some = queries[0].take(rows), queries[1].take(rows)
             own = upload(groups[0][rows], self._device), column_groups
             found, work[rows] = self._search(some, count, reach, own)
-            row, rank, key = (part.cpu().numpy() for part in _ranked(found))
+            row, rank, key = (part.cpu().numpy() for part in _rank(found))
             keys[rows[row[rank < count]], rank[rank < count]] = key[rank < count]
         return keys, work
 
@@ -110,17 +104,17 @@ class Skipping:
             if not len(tiles := order[:, wave][wanted].cpu().numpy()):
                 break
             work += np.bincount(words.owners[tiles // blocks], minlength=len(words))
-            new = self._scored(queries, tiles)
+            new = self._score_tiles(queries, tiles)
             rows, columns = new.pairs >> 32, new.pairs & 0xFFFFFFFF
             near = (new.distances.amin(1) <= limits[rows]) & (groups[0][rows] != groups[1][columns])
-            found = _merged(found, _only(new, near))
-            rows, ranks, keys = _ranked(found)
+            found = _merge(found, _select(new, near))
+            rows, ranks, keys = _rank(found)
             last = ranks == count - 1
             distances = (keys[last] >> 32).int().view(torch.float32)
             limits.scatter_reduce_(0, rows[last], distances, "amin")
-            found = _only(found, found.distances.amin(1) <= limits[found.pairs >> 32])
+            found = _select(found, found.distances.amin(1) <= limits[found.pairs >> 32])
         if len(self._sides) > 1:
-            found = self._completed(queries, found)
+            found = self._complete(queries, found)
         return found, work
 
     def _bounds(self, words: Words) -> Tensor:
@@ -131,17 +125,16 @@ class Skipping:
             envelopes.score(words.apart(), False, out)
         return -scores.amax(0)
 
-    def _scored(self, queries: tuple[Words, Words], tiles: np.ndarray) -> _Found:
+    def _score_tiles(self, queries: tuple[Words, Words], tiles: np.ndarray) -> _Found:
         """Every pair of strings in the tiles, unsorted."""
         strings, blocks = np.divmod(tiles, len(self._owners))
         rows, places = (upload(x, self._device) for x in (queries[0].owners[strings], blocks))
         sides = zip(self._sides, queries, strict=False)
         distances = [side.score_tiles(words, tiles).ravel() for side, words in sides]
-        return _Found(
-            (rows[:, None] << 32 | self._owners[places]).ravel(), torch.stack(distances, 1)
-        )
+        pairs = rows[:, None] << 32 | self._owners[places]
+        return _Found(pairs.ravel(), torch.stack(distances, 1))
 
-    def _completed(self, queries: tuple[Words, Words], found: _Found) -> _Found:
+    def _complete(self, queries: tuple[Words, Words], found: _Found) -> _Found:
         """A word that is near in one direction may be nearest in the other by strings not met."""
         rows, columns = np.divmod(found.pairs.cpu().numpy(), 1 << 32)
         ways = np.diff(queries[0].firsts)[rows] * np.diff(self._targets.firsts)[columns]
@@ -150,17 +143,17 @@ class Skipping:
         blocks, block = self._owners.shape
         tiles = np.unique(spoken * blocks + np.repeat(self._homes[heard], np.diff(bounds)))
         for first in range(0, len(tiles), _MOST_CELLS // block):
-            new = self._scored(queries, tiles[first : first + _MOST_CELLS // block])
-            found = _merged(found, _only(new, torch.isin(new.pairs, found.pairs)))
+            new = self._score_tiles(queries, tiles[first : first + _MOST_CELLS // block])
+            found = _merge(found, _select(new, torch.isin(new.pairs, found.pairs)))
         return found
 
 
-def _only(found: _Found, kept: Tensor) -> _Found:
+def _select(found: _Found, kept: Tensor) -> _Found:
     places = kept.nonzero()[:, 0]
     return _Found(found.pairs[places], found.distances[places])
 
 
-def _merged(old: _Found, new: _Found) -> _Found:
+def _merge(old: _Found, new: _Found) -> _Found:
     pairs, places = torch.cat([old.pairs, new.pairs]).unique(return_inverse=True)
     distances = torch.cat([old.distances, new.distances])
     least = distances.new_full((len(pairs), distances.shape[1]), np.inf)
@@ -168,7 +161,7 @@ def _merged(old: _Found, new: _Found) -> _Found:
     return _Found(pairs, least)
 
 
-def _ranked(found: _Found) -> tuple[Tensor, Tensor, Tensor]:
+def _rank(found: _Found) -> tuple[Tensor, Tensor, Tensor]:
     """Each pair's row, its rank in that row, and its neighbour key."""
     distances = found.distances[:, 0]
     if found.distances.shape[1] > 1:
@@ -184,7 +177,7 @@ def _blocks(words: Words, size: int) -> tuple[np.ndarray, np.ndarray]:
     blocks, backward = [], []
     for length in np.unique(words.lengths).tolist():
         strings = np.flatnonzero(words.lengths == length)
-        places = words.padded(strings, max(length, 1)).T
+        places = words.pad(strings, max(length, 1)).T
         for from_end, keys in enumerate((places[::-1], places)):
             order = np.pad(np.lexsort(keys), (0, -len(strings) % size), mode="edge")
             blocks.append(strings[order].reshape(-1, size))
@@ -208,9 +201,8 @@ def _envelopes(
         owners, heard = np.divmod(np.unique(blocks[:, None] * alphabet + heard), alphabet)
         heads = np.searchsorted(owners, blocks)
         power = np.where(2 * depth + 1 == lengths[blocks], 1, 2)  # a middle symbol is in no half
-        substitution.append(
-            power[:, None] * np.maximum.reduceat(weights.substitution.T[heard], heads)
-        )
+        best = np.maximum.reduceat(weights.substitution.T[heard], heads)
+        substitution.append(power[:, None] * best)
         insertion.append(np.maximum.reduceat(weights.insertion[heard], heads))
         symbols[starts[blocks] + places] = count + np.arange(len(blocks))
         count += len(blocks)

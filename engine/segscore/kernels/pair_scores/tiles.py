@@ -10,7 +10,7 @@ import torch
 
 from segscore.kernels.backends import pick_device, thread_count, thread_map, upload
 from segscore.kernels.pair_scores.allowances import allowances_of
-from segscore.kernels.pair_scores.numba_logs import anchored
+from segscore.kernels.pair_scores.numba_logs import anchor
 from segscore.kernels.pair_scores.operands import EditWeights, Words, cut_keys, unfilled_keys
 from segscore.kernels.pair_scores.trial import PAIR_SCORES
 from segscore.settings.runtime import Runtime
@@ -95,7 +95,7 @@ class PairTable:
         """
         keys, work = self.pruned(rows, count, row_groups, column_groups, within)
         if len(left := np.flatnonzero(work < 0)):
-            keys[left] = self._scanned(rows[left], count, row_groups[left], column_groups)
+            keys[left] = self._scan(rows[left], count, row_groups[left], column_groups)
         return cut_keys(np.sort(keys), within)
 
     def pruned(
@@ -149,7 +149,7 @@ class PairTable:
 
     def _tiles(self) -> list[tuple[Any, Any]]:
         weights, summed, lay_out = self._weights, self._summed, self._backend.Targets
-        mirrored = weights.transposed() if self._form == "symmetric" else None
+        mirrored = weights.transpose() if self._form == "symmetric" else None
 
         def arrange(span: slice) -> tuple[Any, Any]:
             words = self._targets.take(np.arange(*span.indices(self.shape[1])))
@@ -160,7 +160,7 @@ class PairTable:
 
         return thread_map(arrange, self._spans, self._threads)
 
-    def _scanned(
+    def _scan(
         self, rows: np.ndarray, count: int, row_groups: np.ndarray, column_groups: np.ndarray
     ) -> np.ndarray:
         """`nearest`, by scoring every pair."""
@@ -181,9 +181,8 @@ class PairTable:
                     self._fill(block, layout, tile)
                     yield tile
 
-            return nearest_keys(
-                tiles(), count, row_groups[places], column_groups, self.device, self._backend
-            )
+            groups = row_groups[places], column_groups
+            return nearest_keys(tiles(), count, *groups, self.device, self._backend)
 
         parts = np.array_split(order, min(shares, -(-len(rows) // _LEAST_ROWS)))
         return np.concatenate(thread_map(search, parts, self._threads))[np.argsort(order)]
@@ -197,7 +196,7 @@ class PairTable:
         """`words` as the side that distances are measured from."""
         if self._form in ("score", "cost") or not self._summed:
             return words
-        return anchored(words, self._weights)
+        return anchor(words, self._weights)
 
     def _fill(self, block: tuple[Words, Words], layout: tuple[Any, Any], out: torch.Tensor) -> None:
         forward, backward = layout
@@ -228,11 +227,8 @@ def nearest_keys(
 ) -> np.ndarray:
     """[R, count] sorted neighbour keys, from the tiles [R, C] of some rows, left to right."""
     backend = backend or PAIR_SCORES.load("auto", device)
-    unfilled = unfilled_keys(len(row_groups), count)
-    keys, own, other = (
-        upload(np.asarray(array, np.int64), device)
-        for array in (unfilled, row_groups, column_groups)
-    )
+    keys = upload(unfilled_keys(len(row_groups), count), device)
+    own, other = (upload(np.asarray(a, np.int64), device) for a in (row_groups, column_groups))
     first = 0
     for tile in tiles:
         backend.keep_nearest(tile, first, own, other[first : first + tile.shape[1]], keys)

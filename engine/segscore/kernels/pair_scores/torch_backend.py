@@ -35,9 +35,9 @@ class Targets:
         Z - (the two references), or if `absolute` its magnitude, and 0 for identical strings.
         """
         out.fill_(math.inf)
-        for width, columns in _by_width(self._words):
+        for width, columns in _group_by_width(self._words):
             heard, lengths, identity, reference, owners = self._take(self._words, columns, width)
-            for height, strings in _by_width(queries):
+            for height, strings in _group_by_width(queries):
                 step = max(1, _MOST_CELLS // (len(columns) * (height + 1)))
                 for rows in np.split(strings, range(step, len(strings), step)):
                     query = [x[:, None] for x in self._take(queries, rows, height)]
@@ -56,7 +56,7 @@ class Targets:
         strings, blocks = np.divmod(tiles, len(starts))
         widths = np.maximum(self._words.lengths[blocks * BLOCK], 1)
         out = torch.empty(len(tiles), BLOCK, dtype=torch.float32, device=self._device)
-        for height, members in _by_width(queries):
+        for height, members in _group_by_width(queries):
             inside = np.isin(strings, members)
             for width in np.unique(widths[inside]).tolist():
                 places = np.flatnonzero(inside & (widths == width))
@@ -80,7 +80,7 @@ class Targets:
 
     def _take(self, words: Words, strings: np.ndarray, width: int) -> list[Tensor]:
         fields = words.lengths, words.identity, words.reference, words.owners
-        arrays = words.padded(strings, width).astype(np.int64), *(x[strings] for x in fields)
+        arrays = words.pad(strings, width).astype(np.int64), *(x[strings] for x in fields)
         return [upload(array, self._device) for array in arrays]
 
     def _recurse(self, spoken: Tensor, n: Tensor, heard: Tensor, m: Tensor) -> Tensor:
@@ -96,20 +96,20 @@ class Targets:
         for diagonal in range(1, len(i) + heard.shape[-1] - 1):
             # Cells with j < 0 stay at -inf, and those beyond a string's end are never read.
             symbol = heard[..., (diagonal - i).clamp(0, heard.shape[-1] - 1)]
-            gaps = plus(_shifted(last) + deletion[spoken], last + insertion[symbol])
-            older, last = last, plus(_shifted(older) + substitution[spoken, symbol], gaps)
+            gaps = plus(_shift(last) + deletion[spoken], last + insertion[symbol])
+            older, last = last, plus(_shift(older) + substitution[spoken, symbol], gaps)
             result = torch.where(n + m == diagonal, last.gather(-1, end)[..., 0], result)
         return result
 
 
-def _by_width(words: Words) -> list[tuple[int, np.ndarray]]:
+def _group_by_width(words: Words) -> list[tuple[int, np.ndarray]]:
     """The strings in groups of similar length, each with a length that none of it exceeds."""
     lengths = np.maximum(words.lengths, 1)
     widths = np.where(lengths <= 16, (lengths + 3) // 4 * 4, 2 ** np.ceil(np.log2(lengths)))
     return [(int(width), np.flatnonzero(widths == width)) for width in np.unique(widths)]
 
 
-def _shifted(cells: Tensor) -> Tensor:
+def _shift(cells: Tensor) -> Tensor:
     return pad(cells[..., :-1], (1, 0), value=-math.inf)
 
 

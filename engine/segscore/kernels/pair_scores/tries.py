@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segscore.kernels.backends import thread_map
+from segscore.kernels.compiling import I32
 from segscore.kernels.pair_scores.operands import Words
 
 _FARTHEST = 255  # a node counts the symbols below it up to here
@@ -18,9 +19,9 @@ class Tries(NamedTuple):
     symbols from it to a leaf. Its allowance is the largest of the words below it, a float32.
     """
 
-    nodes: np.ndarray  # [N + 1, 3] int32: the first child, the label, the allowance's bits
-    leaves: np.ndarray  # [N + 1] int32, each node's first place in `words`
-    words: np.ndarray  # int32, the words that have each leaf's string
+    nodes: I32  # [N + 1, 3] the first child, the label, the allowance's bits
+    leaves: I32  # [N + 1] each node's first place in `words`
+    words: I32  # [2P] the words that have each leaf's string
     backward: int  # the second root; the first is node 0
     labels: int  # one more than the most symbols that a label counts
 
@@ -37,9 +38,8 @@ def build_tries(words: Words, allowances: np.ndarray, alphabet: int, threads: in
     places = np.zeros(count + 1, np.int32)
     np.add.at(places[1:], leaves, np.int32(1))
     owners = np.tile(words.owners.astype(np.int32), 2)[np.argsort(leaves)]
-    return Tries(
-        nodes, places.cumsum(out=places), owners, root, min(int(words.lengths.max()), _FARTHEST) + 1
-    )
+    labels = min(int(words.lengths.max()), _FARTHEST) + 1
+    return Tries(nodes, places.cumsum(out=places), owners, root, labels)
 
 
 def _trie(
@@ -55,7 +55,7 @@ def _trie(
         symbols[left > 0] = words.symbols[places[left > 0]]
         edges = parents * (alphabet + 1) + symbols
         order = np.argsort(edges)
-        strings, edges, left, places = (each[order] for each in (strings, edges, left, places))
+        strings, edges, left, places = strings[order], edges[order], left[order], places[order]
         new = np.diff(edges, prepend=-1) > 0
         heads = np.flatnonzero(new)
         above, labels = np.divmod(edges[heads], alphabet + 1)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel
+from segscore.kernels.compiling import F32, F64, I64, U32, bare_kernel
 from segscore.kernels.segment_scores import Tables, Trajectories
 from segscore.kernels.segment_scores.trajectories import state_frame_table
 from segscore.kernels.simd import LANES, fma, load, splat, store
@@ -36,14 +36,21 @@ class Statistics(NamedTuple):
 
 
 class _Bank(NamedTuple):
-    rows: np.ndarray  # like `sums`: a state's score is the dot product of the two
-    log_weights: np.ndarray
-    first: np.ndarray
-    states: np.ndarray
-    starts: np.ndarray  # the three arrays of `state_frame_table`
-    ends: np.ndarray
-    scales: np.ndarray
+    rows: F32  # like `Statistics.sums`: a state's score is the dot product of the two
+    log_weights: F32  # [J]
+    first: I64  # [U+1]
+    states: I64  # [U]
+    starts: U32  # [Q, D, Q], as are the next two: see `state_frame_table`
+    ends: U32
+    scales: F32
     discrete: bool
+
+
+class _Work(NamedTuple):
+    bank: _Bank
+    frames: F32  # [T, F]
+    sums: F32  # [Q · (2F+1 or C) + LANES] room for those of one segment
+    scores: F32  # [J + LANES] room for its score under each trajectory
 
 
 class Assigner:
@@ -77,13 +84,14 @@ class Assigner:
         # One call's sums are few enough for float32, which halves the memory that they touch.
         partial = simd.scratch("partial sums", statistics.sums.size + LANES)
         partial.fill(0)
-        tallies = partial, statistics.segments, statistics.durations
-        _add(*self._operands(frames), segments, shares, tallies, float(softness))
+        tallies = statistics._replace(sums=partial)
+        _add(self._prepare(frames), segments, shares, tallies, float(softness))
         statistics.sums.reshape(-1)[:] += partial[:-LANES]
 
     def rows(self, frames: Frames, segments: np.ndarray) -> Tensor:
         """[T]: `trajectory · Q + state` for each frame that is scored, and -1 for the others."""
-        _rows(*self._operands(frames), segments, rows := np.full(len(frames), -1))
+        rows = np.full(len(frames), -1)
+        _rows(self._prepare(frames), segments, rows)
         return torch.from_numpy(rows)
 
     def unit_scores(self, frames: Frames, segments: np.ndarray) -> np.ndarray:
@@ -92,14 +100,13 @@ class Assigner:
         A `Scorer` would give every start and duration too, at over three times the cost.
         """
         table = np.empty((len(segments), self.trajectories.units))
-        _unit_scores(*self._operands(frames), segments, table)
+        _unit_scores(self._prepare(frames), segments, table)
         return table
 
-    def _operands(self, frames: Frames) -> tuple[Any, ...]:
-        """The bank, the frames, and room for one segment's sums and its scores."""
+    def _prepare(self, frames: Frames) -> _Work:
         rows = self._bank.rows
         sums, scores = simd.aligned(rows[0].size + LANES), simd.aligned(len(rows) + LANES)
-        return self._bank, _with_margin(np.asarray(frames)), sums, scores
+        return _Work(self._bank, _with_margin(np.asarray(frames)), sums, scores)
 
 
 def _with_margin(values: np.ndarray) -> np.ndarray:
@@ -112,7 +119,7 @@ def _with_margin(values: np.ndarray) -> np.ndarray:
 
 
 @bare_kernel
-def _sum(bank: Any, frames: Any, states: int, start: int, d: int, sums: Any) -> None:
+def _sum(bank: _Bank, frames: F32, states: int, start: int, d: int, sums: F32) -> None:
     """One segment's `sums`, [states, ·] and then a vector of zeros.
 
     A vector that passes the end of its part is overwritten by the next part.
@@ -139,7 +146,7 @@ def _sum(bank: Any, frames: Any, states: int, start: int, d: int, sums: Any) -> 
 
 
 @bare_kernel
-def _best(bank: Any, unit: int, sums: Any, scores: Any) -> int:
+def _best(bank: _Bank, unit: int, sums: F32, scores: F32) -> int:
     """Fill in the score of each of the unit's trajectories, and return the best one's place."""
     first, best = bank.first[unit], 0
     _, states, width = bank.rows.shape
@@ -154,11 +161,11 @@ def _best(bank: Any, unit: int, sums: Any, scores: Any) -> int:
 
 
 @bare_kernel
-def _add(
-    bank: Any, frames: Any, sums: Any, scores: Any, segments: Any, shares: Any, tallies: Any,
-    softness: float,
-) -> None:  # fmt: skip
-    (_, states, width), (totals, counts, durations) = bank.rows.shape, tallies
+def _add(work: _Work, segments: I64, shares: F64, tallies: Statistics, softness: float) -> None:
+    """Add `segments` [n, 3] by their `shares` [n]. Here `tallies.sums` is flat, and float32."""
+    bank, frames, sums, scores = work
+    _, states, width = bank.rows.shape
+    totals, counts, durations = tallies
     for n, segment in enumerate(segments):
         unit, d = segment[UNIT], segment[DURATION] - 1
         _sum(bank, frames, bank.states[unit], segment[START], d, sums)
@@ -179,7 +186,8 @@ def _add(
 
 
 @bare_kernel
-def _rows(bank: Any, frames: Any, sums: Any, scores: Any, segments: Any, rows: Any) -> None:
+def _rows(work: _Work, segments: I64, rows: I64) -> None:
+    bank, frames, sums, scores = work
     for segment in segments:
         unit, start, d = segment[UNIT], segment[START], segment[DURATION] - 1
         states = bank.states[unit]
@@ -191,7 +199,8 @@ def _rows(bank: Any, frames: Any, sums: Any, scores: Any, segments: Any, rows: A
 
 
 @bare_kernel
-def _unit_scores(bank: Any, frames: Any, sums: Any, scores: Any, segments: Any, table: Any) -> None:
+def _unit_scores(work: _Work, segments: I64, table: F64) -> None:
+    bank, frames, sums, scores = work
     for i, segment in enumerate(segments):
         for unit, states in enumerate(bank.states):
             if unit == 0 or states != bank.states[unit - 1]:

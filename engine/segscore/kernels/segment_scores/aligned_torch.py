@@ -15,22 +15,16 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from segscore.kernels.backends import add_rows, upload
-from segscore.kernels.segment_scores.aligned import (
-    DURATION,
-    LEAST_SHARE,
-    START,
-    UNIT,
-    Assigner,
-    Statistics,
-)
+from segscore.kernels.segment_scores import aligned
+from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT, Statistics
 from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frame_table
 
 _MOST_IN_A_TILE = 16  # segments
 _MOST_VALUES = 2**25  # that the tiles of one launch gather
 
 
-def make_assigner(trajectories: Trajectories, device: torch.device) -> "Assigner | TorchAssigner":
-    return Assigner(trajectories) if device.type == "cpu" else TorchAssigner(trajectories, device)
+def make_assigner(bank: Trajectories, device: torch.device) -> "aligned.Assigner | TorchAssigner":
+    return aligned.Assigner(bank) if device.type == "cpu" else TorchAssigner(bank, device)
 
 
 class _Tiles(NamedTuple):
@@ -58,9 +52,8 @@ class TorchAssigner:
 
         # Indexed by a unit's states - 1, a duration - 1, and then a state and a frame.
         states, longest = self._rows.shape[1], bank.longest
-        first, end, scale = (
-            x[..., None] for x in state_frame_table(states, longest, bank.sampling)
-        )
+        table = state_frame_table(states, longest, bank.sampling)
+        first, end, scale = (x[..., None] for x in table)
         count, _, q, frame = np.ogrid[1 : states + 1, :1, :states, :longest]
         taken = (first <= frame) & (frame < end) & (q < count)
         self._taps = upload(scale * taken, device)
@@ -85,7 +78,7 @@ class TorchAssigner:
             if softness:
                 heat = softness * tiles.segments[..., DURATION, None]
                 behind = (tiles.scores - tiles.scores.amax(2, True)) / heat
-                weights = behind.masked_fill_(behind <= LEAST_SHARE, -math.inf).softmax(2)
+                weights = behind.masked_fill_(behind <= aligned.LEAST_SHARE, -math.inf).softmax(2)
             else:
                 weights = one_hot(tiles.scores.argmax(2), size)
             weights = weights * share[..., None]
@@ -139,18 +132,16 @@ class TorchAssigner:
         places.view(-1)[torch.arange(len(order), device=self._device) + gaps[owners]] = order
 
         longest, most = int(segments[:, DURATION].max()), int(self._counts[units].max())
-        step = max(
-            _MOST_VALUES // (size * longest * terms.shape[1] + most * self._rows[0].numel()), 1
-        )
+        gathered = size * longest * terms.shape[1] + most * self._rows[0].numel()
+        step = max(_MOST_VALUES // gathered, 1)
         for first in range(0, len(units), step):
             numbers = places[first : first + step]
             own = table[numbers.where(numbers >= 0, numbers[:, :1])]
             unit = own[:, 0, UNIT]
             sums = self._sums(terms, own, self._states[unit][:, None], longest)
             members = self._members[unit, :most]
-            scores = torch.baddbmm(
-                self._log_weights[unit, None, :most], sums, self._rows.flatten(1)[members].mT
-            )
+            forms = self._rows.flatten(1)[members].mT
+            scores = torch.baddbmm(self._log_weights[unit, None, :most], sums, forms)
             yield _Tiles(units[first : first + step], members, numbers, own, sums, scores)
 
     def _terms(self, frames: Tensor) -> Tensor:

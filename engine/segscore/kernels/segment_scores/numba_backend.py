@@ -14,10 +14,10 @@ from torch import Tensor
 
 from segscore.kernels import simd
 from segscore.kernels.backends import thread_map
-from segscore.kernels.compiling import bare_kernel, merged_kernel
+from segscore.kernels.compiling import F32, I64, U32, bare_kernel, merged_kernel
 from segscore.kernels.segment_scores.numba_on_demand import OnDemandScorer
 from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frame_table
-from segscore.kernels.simd import LANES, fma, load, padded, splat, store
+from segscore.kernels.simd import LANES, Vector, fma, load, padded, splat, store
 
 # Prefix sums restart at multiples of this many frames. That bounds their float32 error, and makes
 # a score the same whichever chunk it is computed in.
@@ -28,21 +28,32 @@ _GROUP = 36  # states whose densities are held at once
 
 
 class _Bank(NamedTuple):
-    rows: np.ndarray  # [J·Q, 2F+1], or tables [J·Q, C]
-    centre: np.ndarray  # [F]; empty for tables
-    first: np.ndarray  # [U+1]
-    states: np.ndarray  # [U]
-    log_weights: np.ndarray  # [J]
-    durations: np.ndarray  # [U, D]
-    taps: np.ndarray  # [Q, D, Q+1] the frame at which each term of a segment is read
-    scales: np.ndarray  # [Q, D] c(d)
+    rows: F32  # [J·Q, 2F+1], or tables [J·Q, C]
+    centre: F32  # [F]; empty for tables
+    first: I64  # [U+1]
+    states: I64  # [U]
+    log_weights: F32  # [J]
+    durations: F32  # [U, D]
+    taps: U32  # [Q, D, Q+1] the frame at which each term of a segment is read
+    scales: F32  # [Q, D] c(d)
     summed: bool  # terms are prefix sums, not single frames
     logsum: bool
 
 
+class _Work(NamedTuple):
+    """One thread's memory for a tile. The arrays are flat."""
+
+    pitch: int  # of a row of frames
+    powers: F32  # [pitch / _STEP, 2F, _STEP] y² and y
+    densities: F32  # [rows, pitch] of a group of states
+    sums: F32  # [terms, pitch] the prefix sums of one unit
+    chosen: U32  # [rows] those states' places in `_Bank.rows`
+    block: F32  # [padded D, _STEP] one unit's scores, before they are transposed
+
+
 @bare_kernel
-def _powers(features: Any, centre: Any, count: int, powers: Any) -> None:
-    """[y², y] of each frame, as blocks of [2F, _STEP] frames; zeros from `count` on."""
+def _powers(features: F32, centre: F32, count: int, powers: F32) -> None:
+    """`_Work.powers` from `features` [T, F] less `centre` [F]; zeros from frame `count` on."""
     size = len(centre)
     for t in range(-(-count // _STEP) * _STEP):
         at = t // _STEP * 2 * size * _STEP + t % _STEP
@@ -53,8 +64,9 @@ def _powers(features: Any, centre: Any, count: int, powers: Any) -> None:
 
 
 @bare_kernel
-def _product(powers: Any, count: int, rows: Any, chosen: Any, n: int, out: Any, pitch: int) -> None:
-    """out[i, t] = rows[chosen[i]] · [y², y, 1] for i < n, rounded up to _ROWS."""
+def _product(work: _Work, count: int, rows: F32, n: int) -> None:
+    """densities[i, t] = rows[chosen[i]] · [y², y, 1] for t < count and i < n, rounded up."""
+    pitch, powers, out, _, chosen, _ = work
     inner = rows.shape[1] - 1
     for t in range(0, count, _STEP):
         for i in range(0, n, _ROWS):
@@ -85,19 +97,18 @@ def _product(powers: Any, count: int, rows: Any, chosen: Any, n: int, out: Any, 
 
 
 @merged_kernel
-def _store_pair(out: Any, at: int, first: Any, second: Any) -> None:
+def _store_pair(out: F32, at: int, first: Vector, second: Vector) -> None:
     store(out, at, first)
     store(out, at + LANES, second)
 
 
 @bare_kernel
-def _prefix(
-    densities: Any, at: int, states: int, count: int, pitch: int, out: Any, to: int
-) -> None:
+def _prefix(work: _Work, at: int, states: int, count: int, to: int) -> None:
     """G[j, t] = Σ_{i<t} (L[j-1, i] - L[j, i]) for j = 0..Q, with L zero outside its Q rows.
 
     A segment whose state j begins at frame b_j, and which ends at b_Q, scores Σ_j G[j, b_j].
     """
+    pitch, _, densities, out, _, _ = work
     for j in range(states + 1):
         carry = splat(0.0)
         for t in range(0, count + 1, LANES):
@@ -110,21 +121,18 @@ def _prefix(
 
 
 @merged_kernel
-def _six_terms(terms: Any, row: int, taps: Any) -> Any:
+def _six_terms(terms: F32, row: int, taps: tuple[int, ...]) -> Vector:
     first = load(terms, row + taps[0]) + load(terms, row + taps[1]) + load(terms, row + taps[2])
-    return first + (
-        load(terms, row + taps[3]) + load(terms, row + taps[4]) + load(terms, row + taps[5])
-    )
+    last = load(terms, row + taps[3]) + load(terms, row + taps[4]) + load(terms, row + taps[5])
+    return first + last
 
 
 @merged_kernel
-def _best_of_six(bank: Any, unit: int, d: int, terms: Any, row: int, pitch: int) -> Any:
-    """`_mixed` for the usual unit, whose five states make six terms, with its taps in registers."""
+def _best_of_six(bank: _Bank, unit: int, d: int, terms: F32, row: int, pitch: int) -> Vector:
+    """`_mix` for the usual unit, whose five states make six terms, with its taps in registers."""
     own = bank.taps[4, d]
-    taps = (
-        np.int64(own[0]), own[1] + pitch, own[2] + 2 * pitch, own[3] + 3 * pitch,
-        own[4] + 4 * pitch, own[5] + 5 * pitch,
-    )  # fmt: skip
+    early = np.int64(own[0]), own[1] + pitch, own[2] + 2 * pitch
+    taps = (*early, own[3] + 3 * pitch, own[4] + 4 * pitch, own[5] + 5 * pitch)
     low = high = splat(-np.inf)
     for k in range(np.uint64(bank.first[unit]), np.uint64(bank.first[1:][unit])):
         weight = splat(bank.log_weights[k])
@@ -135,8 +143,8 @@ def _best_of_six(bank: Any, unit: int, d: int, terms: Any, row: int, pitch: int)
 
 
 @merged_kernel
-def _mixed(bank: Any, unit: int, d: int, terms: Any, row: int, pitch: int) -> Any:
-    """One unit's mixture for the duration d + 1, at _STEP starts."""
+def _mix(bank: _Bank, unit: int, d: int, terms: F32, row: int, pitch: int) -> Vector:
+    """One unit's mixture for the duration d + 1, at _STEP starts: a pair of vectors."""
     states = np.uint64(bank.states[unit] - 1)
     taps, scale = bank.taps[states, d], splat(bank.scales[states, d])
     low = high = splat(-np.inf)
@@ -157,10 +165,11 @@ def _mixed(bank: Any, unit: int, d: int, terms: Any, row: int, pitch: int) -> An
 
 @bare_kernel
 def _segments(
-    bank: Any, unit: Any, terms: Any, at: int, pitch: int, count: int, left: int, block: Any,
-    out: Any, column: int,
-) -> None:  # fmt: skip
+    bank: _Bank, unit: int, work: _Work, at: int, count: int, left: int, out: F32, column: int
+) -> None:
     """Mix one unit's trajectories for `count` starts and every duration, into out[:, column]."""
+    pitch, _, densities, sums, _, block = work
+    terms = sums if bank.summed else densities[at:]
     width, stride = out.shape[2], out.shape[1] * out.shape[2]
     durations, nothing = bank.durations[unit], splat(-np.inf)
     usual = bank.summed and not bank.logsum and bank.states[unit] == 5
@@ -173,9 +182,9 @@ def _segments(
             if durations[d] == -np.inf:
                 continue
             if usual:
-                low, high = _best_of_six(bank, unit, d, terms, at + t, pitch)
+                low, high = _best_of_six(bank, unit, d, terms, t, pitch)
             else:
-                low, high = _mixed(bank, unit, d, terms, at + t, pitch)
+                low, high = _mix(bank, unit, d, terms, t, pitch)
             low, high = low + splat(durations[d]), high + splat(durations[d])
             if left - t - d < _STEP:
                 room = splat(left - t - d) - simd.iota()
@@ -197,11 +206,9 @@ def _segments(
 
 
 @bare_kernel
-def _tile(
-    bank: Any, features: Any, count: int, units: Any, pitch: int, powers: Any, densities: Any,
-    sums: Any, chosen: Any, block: Any, out: Any,
-) -> None:  # fmt: skip
-    """Scores of the segments that start in the first `count` frames of `features`."""
+def _tile(bank: _Bank, features: F32, count: int, units: I64, work: _Work, out: F32) -> None:
+    """`out` [starts, U, padded D] for `units` [U], at the first `count` of `features` [T, F]."""
+    pitch, powers, densities, _, chosen, _ = work
     left, per_trajectory = len(features), bank.taps.shape[0]
     reach = min(left, count + bank.durations.shape[1] - 1)
     if len(bank.centre):
@@ -218,7 +225,7 @@ def _tile(
         if len(bank.centre):
             for i in range(n, n + _ROWS):
                 chosen[i] = 0
-            _product(powers, reach, bank.rows, chosen, n, densities, pitch)
+            _product(work, reach, bank.rows, n)
         else:
             for i in range(n):
                 for t in range(reach):
@@ -227,13 +234,9 @@ def _tile(
         for column in range(done, upto):
             unit = np.uint64(units[column])
             states, mixed = bank.states[unit], bank.first[1:][unit] - bank.first[unit]
-            if bank.summed:
-                for k in range(mixed):
-                    to = k * (states + 1) * pitch
-                    _prefix(densities, at + k * states * pitch, states, reach, pitch, sums, to)
-                _segments(bank, unit, sums, 0, pitch, count, left, block, out, column)
-            else:
-                _segments(bank, unit, densities, at, pitch, count, left, block, out, column)
+            for k in range(mixed if bank.summed else 0):
+                _prefix(work, at + k * states * pitch, states, reach, k * (states + 1) * pitch)
+            _segments(bank, unit, work, at, count, left, out, column)
             at += mixed * states * pitch
         done = upto
 
@@ -310,16 +313,12 @@ class Scorer:
         # An odd number of cache lines, so that the rows of a unit fall in different cache sets.
         pitch = padded(padded(count, _STEP) + out.shape[2] + 1, 32) + 16
         rows = _GROUP + _ROWS + self._tallest
-        _tile(
-            self._bank,
-            frames,
-            count,
-            units,
+        work = _Work(
             pitch,
             simd.scratch("powers", 2 * frames.shape[1] * pitch),
             simd.scratch("densities", rows * pitch),
             simd.scratch("sums", self._tallest * pitch),
             simd.scratch("chosen", rows, np.uint32),
             simd.scratch("block", out.shape[2] * _STEP),
-            out,
         )
+        _tile(self._bank, frames, count, units, work, out)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel, merged_kernel
+from segscore.kernels.compiling import F32, I32, I64, U32, bare_kernel, merged_kernel
 from segscore.kernels.segment_scores.trajectories import Trajectories, state_frame_table
 from segscore.kernels.simd import LANES, element, fma, load, padded, splat, store
 
@@ -22,15 +22,15 @@ _TILE = 2 * LANES
 
 
 class _Bank(NamedTuple):
-    rows: np.ndarray  # [groups, 2F+1, _ROWS] each state's linear form, less the next state's
-    groups: np.ndarray  # [U+1] each unit's first
-    first: np.ndarray  # [U+1] each unit's first trajectory
-    states: np.ndarray  # [U]
-    longest: np.ndarray  # [U]
-    log_weights: np.ndarray  # [J]
-    durations: np.ndarray  # [U, padded D]
-    terms: np.ndarray  # [Q, ·, 2] where each is in `work`, and the duration that it completes
-    term_counts: np.ndarray  # [Q, D+1] how many the durations up to each one need
+    rows: F32  # [groups, 2F+1, _ROWS] each state's linear form, less the next state's
+    groups: I64  # [U+1] each unit's first
+    first: I64  # [U+1] each unit's first trajectory
+    states: I64  # [U]
+    longest: I64  # [U]
+    log_weights: F32  # [J]
+    durations: F32  # [U, padded D]
+    terms: U32  # [Q, ·, 2] where each is in `work`, and the duration that it completes
+    term_counts: I64  # [Q, D+1] how many the durations up to each one need
     pitch: int  # of a row of densities
     logsum: bool
 
@@ -38,17 +38,17 @@ class _Bank(NamedTuple):
 class Decodable(NamedTuple):
     """The D scores of a unit at a frame are side by side in `scores`, padded with -inf."""
 
-    scores: np.ndarray  # [frames, U, D]; or on demand, [U, _TILE, D] as a ring over the frames
-    ready: np.ndarray  # [U, 2] the first start that is held and one past the last; or empty
+    scores: F32  # [frames, U, D]; or on demand, [U, _TILE, D] as a ring over the frames
+    ready: I32  # [U, 2] the first start that is held and one past the last; or empty
     bank: _Bank
-    powers: np.ndarray  # [vectors, 2F, LANES] y² and y of the frames
+    powers: F32  # [vectors, 2F, LANES] y² and y of the frames
     left: int  # frames up to the item's end
-    kept: np.ndarray  # [rows, ·] the densities from each unit's last start on
-    work: np.ndarray  # one unit's densities
-    block: np.ndarray  # [padded D + 1, _TILE] its scores by duration
+    kept: F32  # [rows, ·] the densities from each unit's last start on
+    work: F32  # [rows · pitch] one unit's densities
+    block: F32  # [padded D + 1, _TILE] its scores by duration
 
 
-def precomputed(scores: np.ndarray) -> Decodable:
+def wrap_scores(scores: np.ndarray) -> Decodable:
     return Decodable(scores, *_nothing())
 
 
@@ -57,10 +57,9 @@ def _nothing() -> tuple[Any, ...]:
     def empty(axes: int, dtype: Any = np.float32) -> np.ndarray:
         return np.zeros((0,) * axes, dtype)
 
-    ints, table = empty(1, np.int64), empty(2, np.int64)
-    bank = _Bank(
-        empty(3), ints, ints, ints, ints, empty(1), empty(2), empty(3, np.uint32), table, 0, False
-    )
+    ints = [empty(1, np.int64)] * 4
+    terms = empty(3, np.uint32), empty(2, np.int64)
+    bank = _Bank._make([empty(3), *ints, empty(1), empty(2), *terms, 0, False])
     return empty(2, np.int32), bank, empty(3), 0, empty(2), empty(1), empty(2)
 
 
@@ -76,9 +75,8 @@ class OnDemandScorer:
         forms[followed] -= weighted[used[followed] + 1]
         counts = bank.counts.numpy() * states
         groups = np.concatenate([[0], np.cumsum(-(-counts // _ROWS))])
-        places = np.arange(counts.sum()) + np.repeat(
-            _ROWS * groups[:-1] - counts.cumsum() + counts, counts
-        )
+        gaps = _ROWS * groups[:-1] - counts.cumsum() + counts
+        places = np.arange(counts.sum()) + np.repeat(gaps, counts)
         rows = np.zeros((groups[-1], forms.shape[1], _ROWS), np.float32)
         rows[places // _ROWS, :, places % _ROWS] = forms
         durations = np.full((bank.units, lanes), -np.inf, np.float32)
@@ -88,12 +86,9 @@ class OnDemandScorer:
         pitch = self._ahead + _TILE + LANES
         self._centre, self._tallest = bank.centre.float().numpy(), padded(int(counts.max()), _ROWS)
         terms, term_counts = _terms(bank.emissions.shape[1], bank.longest, pitch)
-        self._bank = _Bank(
-            rows, groups, bank.first.numpy(), states, longest,
-            bank.log_weights.detach().float().numpy(),
-            durations, terms, term_counts, pitch,
-            bank.reduce == "logsum",
-        )  # fmt: skip
+        log_weights = bank.log_weights.detach().float().numpy()
+        units = bank.first.numpy(), states, longest, log_weights, durations
+        self._bank = _Bank(rows, groups, *units, terms, term_counts, pitch, bank.reduce == "logsum")
 
     def __call__(self, frames: np.ndarray, count: int) -> Decodable:
         """For the first `count` starts in `frames` [T, F]. It lasts until this thread's next."""
@@ -132,7 +127,8 @@ def _terms(most: int, longest: int, pitch: int) -> tuple[np.ndarray, np.ndarray]
 
 
 @bare_kernel
-def _powers(frames: Any, centre: Any, out: Any) -> None:
+def _powers(frames: F32, centre: F32, out: F32) -> None:
+    """`Decodable.powers`, from `frames` [T, F] less `centre` [F]."""
     size = len(centre)
     for t in range(len(out) * LANES):
         vector, lane = np.uint64(t // LANES), np.uint64(t % LANES)
@@ -142,7 +138,7 @@ def _powers(frames: Any, centre: Any, out: Any) -> None:
 
 
 @merged_kernel
-def locate(decodable: Any, unit: int, frame: int) -> int:
+def locate(decodable: Decodable, unit: int, frame: int) -> int:
     """Where in the flat `scores` the segments of `unit` that start at `frame` are."""
     scores, ready = decodable.scores, decodable.ready
     if not len(ready):
@@ -154,9 +150,9 @@ def locate(decodable: Any, unit: int, frame: int) -> int:
 
 @merged_kernel
 def _product(
-    rows: Any, group: int, powers: Any, vector: int, out: Any, at: int, pitch: int
+    rows: F32, group: int, powers: F32, vector: int, out: F32, at: int, pitch: int
 ) -> None:
-    """Four rows of densities, at two vectors of frames."""
+    """Four rows of densities at two vectors of frames, from `_Bank.rows` into `Decodable.work`."""
     inner = powers.shape[1]
     w, x = group * (inner + 1) * _ROWS, vector * inner * LANES
     a0 = b0 = splat(element(rows, w + inner * _ROWS))
@@ -176,7 +172,7 @@ def _product(
 
 
 @bare_kernel
-def _score(decodable: Any, unit: int, start: int) -> None:
+def _score(decodable: Decodable, unit: int, start: int) -> None:
     scores, ready, bank, powers, left, kept, work, block = decodable
     u, pitch, lanes = np.uint64(unit), bank.pitch, scores.shape[2]
     first, end, longest = bank.groups[u], bank.groups[1:][u], bank.longest[u]

@@ -19,6 +19,8 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from torch.nn.functional import pad
+from triton.language import constexpr
 
 from segscore.kernels.backends import launching, upload
 from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frame_table
@@ -28,39 +30,47 @@ from segscore.kernels.simd import padded
 # a score the same whichever batch or chunk it is computed in.
 TILE = 128
 _SCRATCH_BYTES = 2**28  # of terms, unless one tile needs more
-_FRAMES, _COLUMNS, _INNER = 32, 64, 16  # a step of the product
-_SEGMENTS, _UNITS = 64, 32  # starts × durations, and units, of one program of `_segments`
+_TILE = constexpr(TILE)
+FRAMES, COLUMNS, INNER = map(constexpr, (32, 64, 16))  # a step of the product
+SEGMENTS, UNITS = map(constexpr, (64, 32))  # starts × durations, and units, of a `_segments`
 _REGISTERS = {"max": 128, "logsum": 168}  # left to itself, the assembler spills a log-sum to 128
 
 
 class _Units(NamedTuple):
-    """The units of one call, largest first, as `_segments` reads them."""
+    """The units of one call, largest first, in int32 unless a type is named."""
 
+    weights: Tensor  # float32 [2F or C, columns] what turns a frame into each term
+    biases: Tensor  # float32 [columns]
     order: Tensor  # [U] each one's place in the result
     places: Tensor  # [K, H, U] each term's column; -1 if the unit lacks it
-    log_weights: Tensor  # [K, U]; -inf if the unit has fewer trajectories
+    log_weights: Tensor  # float32 [K, U]; -inf if the unit has fewer trajectories
     counts: Tensor  # [U]
     heights: Tensor  # [U] terms of each trajectory
     taps: Tensor  # [H, D, U] the frame of a segment at which a term is read, times `columns`
-    scales: Tensor  # [D, U] c(d)
-    durations: Tensor  # [D, U]
+    scales: Tensor  # float32 [D, U] c(d)
+    durations: Tensor  # float32 [D, U]
 
 
-@triton.jit(do_not_specialize=["first", "tiles", "frames", "rows"])
-def _terms(
-    inputs, weights, biases, lefts, terms, first, tiles, frames,
-    rows, inner, columns, SUMMED: tl.constexpr, TABLES: tl.constexpr,
-    TILE: tl.constexpr, FRAMES: tl.constexpr, COLUMNS: tl.constexpr, INNER: tl.constexpr,
-):  # fmt: skip
+class _Work(NamedTuple):
+    lefts: Tensor  # int32 [B] each item's frames from the first start on
+    terms: Tensor  # float32 [tiles, rows, columns]
+    out: Tensor  # float32 [B, count, D, U]
+    rows: int
+    columns: int
+
+
+@triton.jit(do_not_specialize=["first", "tiles", "frames"])
+def _terms(bank, work, inputs, first, tiles, frames, inner, SUMMED: constexpr, TABLES: constexpr):
     """terms[tile, t, column]: a row of `inputs` · `weights` + `biases`, or their sum before t.
 
     `columns` and `inner` are padded to whole blocks. No race: a program alone writes its columns of
     its tile, and reads nothing that this launch writes.
     """
+    lefts, terms, _, rows, columns = work
     blocks = columns // COLUMNS
     slot = tl.program_id(0) // blocks
     column = tl.program_id(0) % blocks * COLUMNS + tl.arange(0, COLUMNS)
-    item, origin = (first + slot) // tiles, (first + slot) % tiles * TILE
+    item, origin = (first + slot) // tiles, (first + slot) % tiles * _TILE
     left = tl.load(lefts + item) - origin
     carry = tl.full([COLUMNS], 0, tl.float32)
     for step in range(0, tl.minimum(rows, left + 1), FRAMES):
@@ -70,13 +80,13 @@ def _terms(
         frame = (item.to(tl.int64) * frames + origin + read)[:, None]
         if TABLES:
             codes = tl.load(inputs + frame, inside, 0)
-            values = tl.load(weights + codes * columns + column[None, :], inside, 0.0)
+            values = tl.load(bank.weights + codes * columns + column[None, :], inside, 0.0)
         else:
-            values = tl.where(inside, tl.load(biases + column)[None, :], 0.0)
+            values = tl.where(inside, tl.load(bank.biases + column)[None, :], 0.0)
             for f in range(0, inner, INNER):
                 part = f + tl.arange(0, INNER)
                 x = tl.load(inputs + frame * inner + part[None, :], inside, 0.0)
-                w = tl.load(weights + part.to(tl.int64)[:, None] * columns + column[None, :])
+                w = tl.load(bank.weights + part.to(tl.int64)[:, None] * columns + column[None, :])
                 values = tl.dot(x, w, values, input_precision="ieee")  # the default is TF32
         if SUMMED:
             before = carry
@@ -86,29 +96,28 @@ def _terms(
         tl.store(terms + row[:, None] * columns + column[None, :], values)
 
 
-@triton.jit(
-    do_not_specialize=["first", "tiles", "count", "rows", "longest", "height", "units", "summed"]
-)
+@triton.jit(do_not_specialize=["first", "count", "longest", "height", "units", "summed"])
 def _segments(
-    bank, terms, lefts, out, first, tiles, count, rows,
-    columns, longest, height, units, summed, LOGSUM: tl.constexpr, TILE: tl.constexpr,
-    STARTS: tl.constexpr, DURATIONS: tl.constexpr, UNITS: tl.constexpr,
-):  # fmt: skip
-    """One block of out[item, start, duration, unit].
+    bank, work, first, count, longest, height, units, summed, LOGSUM: constexpr, WIDTH: constexpr
+):
+    """One block of out[item, start, duration, unit], of WIDTH durations.
 
     No race: each score has one writer, and `terms` was finished by the launch before this one.
     """
+    lefts, terms, out, rows, columns = work
+    STARTS: constexpr = SEGMENTS // WIDTH
+    tiles = tl.cdiv(count, _TILE)
     # Programs that run together differ in start and duration, so they share terms in the cache.
-    earliest, slot = tl.program_id(0) % (TILE // STARTS) * STARTS, tl.program_id(2)
-    d = (tl.program_id(0) // (TILE // STARTS) * DURATIONS + tl.arange(0, DURATIONS))[:, None, None]
+    earliest, slot = tl.program_id(0) % (_TILE // STARTS) * STARTS, tl.program_id(2)
+    d = (tl.program_id(0) // (_TILE // STARTS) * WIDTH + tl.arange(0, WIDTH))[:, None, None]
     t = (earliest + tl.arange(0, STARTS))[None, :, None]
     u = (tl.program_id(1) * UNITS + tl.arange(0, UNITS))[None, None, :]
-    item, origin = (first + slot) // tiles, (first + slot) % tiles * TILE
+    item, origin = (first + slot) // tiles, (first + slot) % tiles * _TILE
     if origin + earliest >= count:
         return
     left = tl.load(lefts + item) - origin
     known, pair = (d < longest) & (u < units), d * units + u
-    best = tl.full([DURATIONS, STARTS, UNITS], float("-inf"), tl.float32)
+    best = tl.full([WIDTH, STARTS, UNITS], float("-inf"), tl.float32)
     if earliest < left:
         durations = tl.load(bank.durations + pair, known, float("-inf"))
         allowed = durations > float("-inf")
@@ -117,9 +126,9 @@ def _segments(
         tallest = tl.max(tl.where(allowed, tl.load(bank.heights + u, u < units, 0), 0))
         scales = tl.load(bank.scales + pair, known, 0.0)
         tile, before = terms + slot.to(tl.int64) * rows * columns, (summed != 0) & (t < left)
-        shares = tl.full([DURATIONS, STARTS, UNITS], 0, tl.float32)
+        shares = tl.full([WIDTH, STARTS, UNITS], 0, tl.float32)
         for k in range(mixed):
-            total = tl.full([DURATIONS, STARTS, UNITS], 0, tl.float32)
+            total = tl.full([WIDTH, STARTS, UNITS], 0, tl.float32)
             for j in range(tallest):
                 place = tl.load(bank.places + ((k * height + j) * units + u), u < units, -1)
                 tap = tl.load(bank.taps + (j * longest * units + pair), known, 0)
@@ -150,7 +159,7 @@ def _term_weights(bank: Trajectories) -> Tensor:
     if bank.sampling != "frames":
         return rows
     used = torch.arange(rows.shape[1], device=rows.device) < bank.state_counts[bank.owners, None]
-    return -torch.nn.functional.pad(torch.where(used[..., None], rows, 0), (0, 0, 0, 1)).diff(dim=1)
+    return -pad(torch.where(used[..., None], rows, 0), (0, 0, 0, 1)).diff(dim=1)
 
 
 class Scorer:
@@ -163,7 +172,7 @@ class Scorer:
         self._centre = None if isinstance(bank.emissions, Tables) else bank.centre.float()
         self._counts, self._states = (v.cpu().numpy() for v in (bank.counts, bank.state_counts))
         # The chunks of a search ask for the same units, one after another.
-        self._packed: tuple[np.ndarray, Tensor, Tensor, _Units] | None = None
+        self._packed: tuple[np.ndarray, _Units] | None = None
 
     def __call__(
         self,
@@ -183,34 +192,35 @@ class Scorer:
             return out
         packed = self._packed
         if packed is None or not np.array_equal(packed[0], units):
-            packed = self._packed = (units.copy(), *self._pack(units))
-        _, weights, biases, bank = packed
+            packed = self._packed = units.copy(), self._pack(units)
+        _, bank = packed
         inputs = self._inputs(features[:, start : stop + longest - 1].detach())
         lefts = upload(np.clip(lengths - start, 0, inputs.shape[1]).astype(np.int32), device)
 
-        tiles, rows = triton.cdiv(count, TILE), padded(TILE + longest, _FRAMES)
-        (inner, columns), total = weights.shape, len(features) * tiles
+        tiles, rows = triton.cdiv(count, TILE), padded(TILE + longest, FRAMES.value)
+        inner, columns = bank.weights.shape
+        total = len(features) * tiles
         if rows * columns >= 2**31:  # the kernels index a tile's terms in 32 bits
             raise MemoryError("the model has too many terms for a GPU")
         durations = min(triton.next_power_of_2(longest), 4)
-        starts = _SEGMENTS // durations
-        programs = TILE // starts * triton.cdiv(longest, durations), triton.cdiv(shape[3], _UNITS)
+        starts = SEGMENTS.value // durations
+        programs = (
+            TILE // starts * triton.cdiv(longest, durations),
+            triton.cdiv(shape[3], UNITS.value),
+        )
         group = min(max(_SCRATCH_BYTES // (4 * rows * columns), 1), total, 2**16 - 1)
         terms = torch.empty((group, rows, columns), dtype=torch.float32, device=device)
+        work = _Work(lefts, terms, out, rows, columns)
+        tables, reduce = self._centre is None, self.trajectories.reduce
+        product = tiles, inputs.shape[1], 0 if tables else inner, self._summed, tables
+        sizes = count, longest, len(bank.taps), len(units), int(self._summed)
+        options = {"LOGSUM": reduce == "logsum", "WIDTH": durations, "maxnreg": _REGISTERS[reduce]}
         with launching(device):
             for first in range(0, total, group):
                 size = min(group, total - first)
-                _terms[(size * columns // _COLUMNS,)](
-                    inputs, weights, biases, lefts, terms, first, tiles, inputs.shape[1], rows,
-                    inner if self._centre is not None else 0, columns, self._summed,
-                    self._centre is None, TILE, _FRAMES, _COLUMNS, _INNER, num_stages=1,
-                )  # fmt: skip
-                _segments[(*programs, size)](
-                    bank, terms, lefts, out, first, tiles, count, rows, columns, longest,
-                    len(bank.taps), len(units), int(self._summed),
-                    self.trajectories.reduce == "logsum", TILE, starts, durations, _UNITS,
-                    num_stages=1, maxnreg=_REGISTERS[self.trajectories.reduce],
-                )  # fmt: skip
+                blocks = size * columns // COLUMNS.value
+                _terms[(blocks,)](bank, work, inputs, first, *product, num_stages=1)
+                _segments[(*programs, size)](bank, work, first, *sizes, **options, num_stages=1)
         return out
 
     def _inputs(self, features: Tensor) -> Tensor:
@@ -220,10 +230,9 @@ class Scorer:
         assert self._centre is not None
         y = features.float() - self._centre
         powers = torch.cat([y * y, y], -1)
-        return torch.nn.functional.pad(powers, (0, -powers.shape[2] % _INNER)).contiguous()
+        return pad(powers, (0, -powers.shape[2] % INNER.value)).contiguous()
 
-    def _pack(self, units: np.ndarray) -> tuple[Tensor, Tensor, _Units]:
-        """These units' term weights [2F or C, columns] and biases, and where each term is."""
+    def _pack(self, units: np.ndarray) -> _Units:
         bank, device = self.trajectories, self._device
         order = np.lexsort((-self._counts[units], -self._states[units]))
         units = units[order]
@@ -233,9 +242,9 @@ class Scorer:
         present = (ranks < counts)[:, None] & (np.arange(height)[:, None] < heights)
         k, j, u = np.nonzero(present)
         weights = self._weights[upload(firsts[u] + k, device), upload(j, device)].T
-        weights = torch.nn.functional.pad(weights, (0, -weights.shape[1] % _COLUMNS))
+        weights = pad(weights, (0, -weights.shape[1] % COLUMNS.value))
         weights, biases = weights if self._centre is None else weights[:-1], weights[-1].clone()
-        weights = torch.nn.functional.pad(weights, (0, 0, 0, -len(weights) % _INNER)).contiguous()
+        weights = pad(weights, (0, 0, 0, -len(weights) % INNER.value)).contiguous()
 
         def table(values: np.ndarray, dtype: type = np.int32) -> Tensor:
             return upload(np.ascontiguousarray(values, dtype), device)
@@ -243,17 +252,15 @@ class Scorer:
         first, end, scales = state_frame_table(bank.emissions.shape[1], bank.longest, bank.sampling)
         taps = (end if self._summed else first)[heights - 1, :, :height] * len(biases)
         mixture = bank.log_weights.detach()[table(firsts + ranks.clip(max=counts - 1), np.int64)]
-        return (
+        return _Units(
             weights,
             biases,
-            _Units(
-                table(order),
-                table(np.where(present, present.cumsum().reshape(present.shape) - 1, -1)),
-                mixture.float().masked_fill(table(ranks >= counts, bool), -torch.inf),
-                table(counts),
-                table(heights),
-                table(taps.T),
-                table(scales[heights - 1, :, 0].T, np.float32),
-                bank.durations.detach()[table(units, np.int64)].float().T.contiguous(),
-            ),
+            table(order),
+            table(np.where(present, present.cumsum().reshape(present.shape) - 1, -1)),
+            mixture.float().masked_fill(table(ranks >= counts, bool), -torch.inf),
+            table(counts),
+            table(heights),
+            table(taps.T),
+            table(scales[heights - 1, :, 0].T, np.float32),
+            bank.durations.detach()[table(units, np.int64)].float().T.contiguous(),
         )

@@ -1,24 +1,22 @@
 """The best path, read back from the CPU search's tokens."""
 
-from typing import Any
-
 import numpy as np
 
-from segscore.kernels.compiling import kernel
+from segscore.kernels.compiling import F64, I32, I64, kernel
 from segscore.kernels.semi_markov.composition import cross
-from segscore.kernels.semi_markov.forward import START
-from segscore.kernels.semi_markov.graph import NO_UNIT, arc_place
+from segscore.kernels.semi_markov.forward import START, Tokens
+from segscore.kernels.semi_markov.graph import NO_UNIT, FlatGraph, arc_place
 
 
 @kernel
 def follow(
-    graph: Any, lm: Any, memo: Any, sources: Any, units: Any, tokens: Any, start: int, longest: int,
-    cursor: Any,
-) -> Any:  # fmt: skip
-    """The fields of `Steps`, from `cursor` back to the start of these tokens.
+    flat: FlatGraph, sources: I32, tokens: Tokens, start: int, longest: int, cursor: I64
+) -> tuple[I64, I64, F64]:
+    """The fields of `Steps`, from `cursor` [3] back to these tokens' start. `sources` is [A].
 
     A back-pointer names no history: the source is the best token that its arc leads here from.
     """
+    graph, units, lm, memo = flat
     arcs, ends, totals = [0][:0], [0][:0], [0.0][:0]
     t, state, history, via = cursor[0], cursor[1] & 0xFFFFFFFF, cursor[1] >> 32, cursor[2]
     while t >= start:
@@ -37,17 +35,7 @@ def follow(
         arcs.append(int(via))
         ends.append(t)
         totals.append(tokens.scores[token] + tokens.offsets[t - start])
-        t -= (extra + 1) * (units[via] != NO_UNIT)
         state, history = np.int64(sources[via]), np.int64(tokens.histories[token])
+        t -= (extra + 1) * (units[arc_place(graph, state, via)] != NO_UNIT)
     cursor[0], cursor[1], cursor[2] = t, history << 32 | state, via
     return np.array(arcs), np.array(ends), np.array(totals)
-
-
-@kernel
-def best_end(nodes: Any, scores: Any) -> Any:
-    """The best score, and the lowest node that has it."""
-    best, chosen = -np.inf, 0
-    for i in range(len(nodes)):
-        if scores[i] > best or (scores[i] == best and nodes[i] < chosen):
-            best, chosen = scores[i], nodes[i]
-    return best, chosen

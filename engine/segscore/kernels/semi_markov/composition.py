@@ -12,24 +12,24 @@ The arc of a word exchanges what is held for that word's own probability, and mo
 
 import threading
 import weakref
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel, merged_kernel
+from segscore.kernels.compiling import F32, I32, bare_kernel, merged_kernel
 from segscore.kernels.semi_markov.ngram_states import NgramStates
-from segscore.kernels.semi_markov.node_table import place_of
 
 _THREAD = threading.local()
+Step = tuple[np.int64, np.float32]  # a history, and a log weight
 
 
 class Composition(NamedTuple):
     ngrams: NgramStates
-    spans: np.ndarray  # [R, 2] the first leaf and one past the last. Span 0 is between words.
-    ceilings: np.ndarray  # [R] the best unigram in each
-    state_spans: np.ndarray  # [N]
-    lookups: np.ndarray  # [A] as in `Adjacency`: the span that an arc enters, ~leaf, or else 0
+    spans: I32  # [R, 2] the first leaf and one past the last. Span 0 is between words.
+    ceilings: F32  # [R] the best unigram in each
+    state_spans: I32  # [N]
+    lookups: I32  # [A] as in `Adjacency`: the span that an arc enters, ~leaf, or else 0
     weight: float  # of the model's log probabilities
     between: float  # what a path holds between words, in place of a look-ahead
 
@@ -67,8 +67,8 @@ def _nothing() -> Composition:
 PLAIN = _nothing()  # what the kernels are given for a graph that has no n-gram model
 
 
-def memo_of(lm: Composition) -> np.ndarray:
-    """This thread's cache of `look_up`, as rows of (history, lookup, next history, value)."""
+def memo_of(lm: Composition) -> I32:
+    """This thread's cache of `look_up`, as flat rows of (history, lookup, next history, value)."""
     if lm is PLAIN:
         return lm.lookups
     if (owner := _THREAD.__dict__.get("owner")) is None or owner() is not lm.ceilings:
@@ -78,12 +78,12 @@ def memo_of(lm: Composition) -> np.ndarray:
 
 
 @merged_kernel
-def memo_row(memo: Any, history: int, lookup: int) -> int:
+def memo_row(memo: I32, history: int, lookup: int) -> int:
     return (((history * 0x9E3779B1 >> 12) + lookup) << 2) & (len(memo) - 1)
 
 
 @merged_kernel
-def look_up(lm: Any, memo: Any, history: int, lookup: int) -> Any:
+def look_up(lm: Composition, memo: I32, history: int, lookup: int) -> Step:
     """The history after an arc, and its log probability or back-off weights and look-ahead."""
     at = memo_row(memo, history, lookup)
     if memo[at] != history or memo[at + 1] != lookup:
@@ -92,7 +92,7 @@ def look_up(lm: Any, memo: Any, history: int, lookup: int) -> Any:
 
 
 @bare_kernel
-def _remember(lm: Any, memo: Any, history: int, lookup: int) -> None:
+def _remember(lm: Composition, memo: I32, history: int, lookup: int) -> None:
     ngrams, word = lm.ngrams, lookup < 0
     low, high = (~lookup, -lookup) if word else (lm.spans[lookup, 0], lm.spans[lookup, 1])
     h, after, best, paid = np.int64(history), -1, np.float32(-np.inf), np.float32(0)
@@ -125,49 +125,17 @@ def _remember(lm: Any, memo: Any, history: int, lookup: int) -> None:
 
 
 @merged_kernel
-def held(lm: Any, memo: Any, state: int, history: int) -> Any:
+def look_ahead(lm: Composition, memo: I32, state: int, history: int) -> np.float32:
     """The look-ahead that a path holds at this node."""
     span = lm.state_spans[np.uint32(state)]
     return look_up(lm, memo, history, span)[1] if span else np.float32(lm.between)
 
 
 @merged_kernel
-def cross(lm: Any, memo: Any, state: int, history: int, arc: int) -> Any:
+def cross(lm: Composition, memo: I32, state: int, history: int, arc: int) -> Step:
     """The history after the arc at this place in `Adjacency`, and what the model adds to it."""
     if not len(lm.lookups) or not lm.lookups[np.uint32(arc)]:
         return np.int64(history), np.float32(0)
-    before = held(lm, memo, state, history)
+    before = look_ahead(lm, memo, state, history)
     after, value = look_up(lm, memo, history, lm.lookups[np.uint32(arc)])
     return after, np.float32(lm.weight) * (value - before)
-
-
-def expand(graph: Any, lm: Composition, memo: np.ndarray, most: int) -> Any:
-    """Every node that can be reached, and each arc's source, target, place and added weight.
-
-    None if there are more than `most` arcs.
-    """
-    table = np.zeros(2 << (most + 1).bit_length(), np.int32)
-    nodes, rows = np.empty(most + 1, np.int64), np.empty((most, 3), np.int64)
-    weights = np.empty(most, np.float32)
-    count, arcs = _expand(graph, lm, memo, table, nodes, rows, weights)
-    return None if arcs < 0 else (nodes[:count], rows[:arcs], weights[:arcs])
-
-
-@bare_kernel
-def _expand(
-    graph: Any, lm: Any, memo: Any, table: Any, nodes: Any, rows: Any, weights: Any
-) -> tuple[int, int]:
-    place_of(table, nodes, 1, 0, np.int64(lm.ngrams.start) << 32)
-    source, count, arcs = 0, 1, 0
-    while source < count:
-        state, history = nodes[source] & 0xFFFFFFFF, nodes[source] >> 32
-        for a in range(np.int64(graph.first[2 * state]), np.int64(graph.first[2 * state + 2])):
-            after, added = cross(lm, memo, state, history, a)
-            if added > -np.inf:
-                if arcs == len(rows):
-                    return count, -1
-                target = place_of(table, nodes, 1, count, after << 32 | np.int64(graph.targets[a]))
-                rows[arcs, 0], rows[arcs, 1], rows[arcs, 2] = source, target, a
-                weights[arcs], count, arcs = added, count + (target == count), arcs + 1
-        source += 1
-    return count, arcs

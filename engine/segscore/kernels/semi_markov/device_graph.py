@@ -1,15 +1,15 @@
 """Graphs and n-gram models as the GPU search reads them. A shared graph is uploaded once."""
 
 import weakref
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from segscore.kernels.backends import upload
-from segscore.kernels.compiling import bare_kernel, kernel, merged_kernel
+from segscore.kernels.compiling import I32, I64, bare_kernel, kernel, merged_kernel
 from segscore.kernels.semi_markov.composition import Composition, look_up, memo_of
 from segscore.kernels.semi_markov.graph import Graph
 
@@ -66,36 +66,36 @@ def on_device(graphs: Sequence[Graph], device: torch.device) -> tuple[DeviceGrap
         # An empty tensor has no address to give a kernel.
         arcs, ngrams = (
             [upload(a if len(a) else np.zeros(1, a.dtype), device) for a in arrays]
-            for arrays in (_joined(distinct, starts), _ngrams(graphs[0].composition))
+            for arrays in (_join(distinct, starts), _ngrams(graphs[0].composition))
         )
         cache[device] = DeviceGraph(Arcs(*arcs), Ngrams(*ngrams))
     places = dict(zip(distinct, starts, strict=False))
     return cache[device], np.array([places[graph] for graph in graphs])
 
 
-def _joined(graphs: list[Graph], starts: np.ndarray) -> list[np.ndarray]:
+def _join(graphs: list[Graph], starts: np.ndarray) -> list[np.ndarray]:
     """The fields of `Arcs`."""
     counts = [len(graph.units) for graph in graphs]
     bases = np.cumsum([0, *counts])
 
-    def joined(arrays: Any) -> np.ndarray:
+    def join(arrays: Iterable[np.ndarray]) -> np.ndarray:
         return np.concatenate(list(arrays), dtype=np.int32, casting="unsafe")
 
     adjacent = [graph.adjacency for graph in graphs]
-    first = joined(each.first[: 2 * len(each.levels)] for each in adjacent)
-    first = joined([first + bases[:-1].repeat(2 * np.diff(starts)), bases[-1:]])
+    first = join(each.first[: 2 * len(each.levels)] for each in adjacent)
+    first = join([first + bases[:-1].repeat(2 * np.diff(starts)), bases[-1:]])
     spans = lookups = np.zeros(0, np.int32)
     if (lm := graphs[0].composition) is not None:
         exchanges = np.diff(np.append(0, np.cumsum(lm.lookups != 0))[first[::2]]) > 0
         spans, lookups = lm.state_spans * exchanges, lm.lookups
     return [
         first,
-        joined(each.levels for each in adjacent),
+        join(each.levels for each in adjacent),
         np.concatenate([graph.finals for graph in graphs]),
         spans,
-        joined(each.arcs for each in adjacent),
-        joined(each.targets for each in adjacent) + starts[:-1].repeat(counts).astype(np.int32),
-        joined(graph.sorted_units for graph in graphs),
+        join(each.arcs for each in adjacent),
+        join(each.targets for each in adjacent) + starts[:-1].repeat(counts).astype(np.int32),
+        join(graph.sorted_units for graph in graphs),
         np.concatenate([each.weights for each in adjacent]),
         lookups,
     ]
@@ -119,7 +119,7 @@ def _ngrams(lm: Composition | None) -> list[np.ndarray]:
 
 
 @kernel
-def _tables(lm: Any, memo: Any, bounds: Any, spans: Any) -> Any:
+def _tables(lm: Composition, memo: I32, bounds: I64, spans: I32) -> tuple[I32, I32]:
     """`Ngrams.first` and `rows`. Leaf i is in `spans[bounds[i]:bounds[i + 1]]`."""
     ngrams, histories = lm.ngrams, len(lm.ngrams.backoffs)
     first, lookups = np.zeros(histories + 1, np.int32), np.zeros(4 * len(ngrams.leaves), np.int32)
@@ -139,7 +139,7 @@ def _tables(lm: Any, memo: Any, bounds: Any, spans: Any) -> Any:
         while True:
             while begin + size > len(lookups):
                 lookups = np.concatenate((lookups, np.zeros(len(lookups) // 2 + 1, np.int32)))
-            if _nested(wanted[:count], lookups[begin : begin + size]):
+            if _nest(wanted[:count], lookups[begin : begin + size]):
                 break
             size += size // 8 + 1
         if begin + size >= 2**31:
@@ -156,7 +156,7 @@ def _tables(lm: Any, memo: Any, bounds: Any, spans: Any) -> Any:
 
 
 @merged_kernel
-def _choices(lookup: int, size: int) -> Any:
+def _choices(lookup: int, size: int) -> tuple[np.int64, np.int64]:
     """The two rows that a lookup may be in. `triton_nodes.look_up` computes the same."""
     mixed = np.int64(lookup) * MIXER
     mixed = (mixed ^ mixed >> 29) * MIXER
@@ -164,7 +164,7 @@ def _choices(lookup: int, size: int) -> Any:
 
 
 @bare_kernel
-def _nested(lookups: Any, rows: Any) -> bool:
+def _nest(lookups: I32, rows: I32) -> bool:
     """Put each lookup in a row, and send on the one that was there. False if that does not end."""
     for row in range(len(rows)):
         rows[row] = 0

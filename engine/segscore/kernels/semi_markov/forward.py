@@ -11,8 +11,8 @@ from torch import Tensor
 
 from segscore.kernels import simd
 from segscore.kernels.backends import download
-from segscore.kernels.compiling import bare_kernel
-from segscore.kernels.segment_scores.numba_on_demand import Decodable, precomputed
+from segscore.kernels.compiling import F32, F64, I32, I64, U32, bare_kernel
+from segscore.kernels.segment_scores.numba_on_demand import Decodable, wrap_scores
 from segscore.kernels.semi_markov.graph import Graph
 
 # A back-pointer is `arc · D + duration - 1`, and of two equal scores the lower pointer wins. That
@@ -63,27 +63,25 @@ class SearchBatch:
 class Tokens(NamedTuple):
     """The live nodes of one item in a chunk, frame by frame, each frame in order of level."""
 
-    first: np.ndarray  # [n+1] the chunk's i-th frame has the tokens first[i] to first[i+1] - 1
-    states: np.ndarray
-    histories: np.ndarray  # zeros, unless the graph has an n-gram model
-    scores: np.ndarray  # α, less the frame's offset
-    pointers: np.ndarray
-    offsets: np.ndarray  # [n] float64
-    floors: np.ndarray  # [n] what a score plus an arc's weight had to exceed to begin a segment
+    first: I64  # [n+1] the chunk's i-th frame has the tokens first[i] to first[i+1] - 1
+    states: U32  # [tokens], as are the next three
+    histories: I32  # zeros, unless the graph has an n-gram model
+    scores: F32  # α, less the frame's offset
+    pointers: I32
+    offsets: F64  # [n]
+    floors: F32  # [n] what a score plus an arc's weight had to exceed to begin a segment
 
 
 class Steps(NamedTuple):
     """Part of a best path, last arc first."""
 
-    arcs: np.ndarray
-    ends: np.ndarray  # the frame at which each arc arrives
-    scores: np.ndarray  # α there, float64
+    arcs: I64  # [steps], as are the others
+    ends: I64  # the frame at which each arc arrives
+    scores: F64  # α there
 
 
 def decodable(scores: Scores, item: int) -> Decodable:
-    return (
-        precomputed(_duration_major(scores, item)) if isinstance(scores, Tensor) else scores(item)
-    )
+    return scores(item) if callable(scores) else wrap_scores(_duration_major(scores, item))
 
 
 def _duration_major(scores: Tensor, item: int) -> np.ndarray:
@@ -109,9 +107,10 @@ def _duration_major(scores: Tensor, item: int) -> np.ndarray:
 
 
 @bare_kernel
-def _turn(given: Any, out: Any) -> None:
-    """`duration_major` in square blocks, of which the last in each direction overlap others."""
-    (count, longest, units), lanes, size = given.shape, out.shape[2], simd.LANES
+def _turn(given: F32, out: F32) -> None:
+    """[n, D, U] to [n, U, padded D] in square blocks, of which the last ones overlap others."""
+    count, longest, units = given.shape
+    lanes, size = out.shape[2], simd.LANES
     for t in range(count):
         for u in range(units):
             simd.store(out, (t * units + u + 1) * lanes - size, simd.splat(-np.inf))

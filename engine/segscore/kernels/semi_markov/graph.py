@@ -3,27 +3,40 @@
 import copy
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from torch import Tensor
 
 from segscore.errors import InputError
-from segscore.kernels.compiling import kernel, merged_kernel
-from segscore.kernels.semi_markov.composition import PLAIN, Composition, compose, expand, memo_of
+from segscore.kernels.compiling import F32, I32, I64, U32, bare_kernel, kernel, merged_kernel
+from segscore.kernels.semi_markov.composition import PLAIN, Composition, compose, cross, memo_of
 from segscore.kernels.semi_markov.ngram_states import NgramStates
+from segscore.kernels.semi_markov.node_table import place_of
 from segscore.kernels.simd import padded
 
 NO_UNIT = -1
+Row = ArrayLike | Tensor
 
 
 class Adjacency(NamedTuple):
     """Arcs sorted by source. A state's epsilon arcs, which have no unit, come first."""
 
-    first: np.ndarray  # [2N+1]: state s has first[2s]:first[2s+1] without, then those with a unit
-    arcs: np.ndarray  # [A] each arc's index in the graph
-    targets: np.ndarray  # [A]
-    weights: np.ndarray  # [A]
-    levels: np.ndarray  # [N] the most arcs without a unit in a row that can lead to a state
+    first: U32  # [2N+1]: state s has first[2s]:first[2s+1] without, then those with a unit
+    arcs: U32  # [A] each arc's index in the graph
+    targets: U32  # [A]
+    weights: F32  # [A]
+    levels: U32  # [N] the most arcs without a unit in a row that can lead to a state
+
+
+class FlatGraph(NamedTuple):
+    """A `Graph` as the CPU kernels of one thread take it."""
+
+    adjacency: Adjacency
+    units: I32  # [A] in the order of `adjacency`
+    lm: Composition
+    memo: I32  # from `memo_of`
 
 
 class Graph:
@@ -34,11 +47,10 @@ class Graph:
     `finals` [N] is the weight of ending in each state, -inf where a path may not end.
     """
 
-    def __init__(self, sources: Any, targets: Any, units: Any, weights: Any, finals: Any) -> None:
-        self.sources, self.targets, self.units = (
-            np.array(_host(values), np.int32) for values in (sources, targets, units)
-        )
-        self.weights, self.finals = (np.array(_host(v), np.float32) for v in (weights, finals))
+    def __init__(self, sources: Row, targets: Row, units: Row, weights: Row, finals: Row) -> None:
+        self.sources, self.targets = _to_array(sources, np.int32), _to_array(targets, np.int32)
+        self.units = _to_array(units, np.int32)
+        self.weights, self.finals = _to_array(weights, np.float32), _to_array(finals, np.float32)
         shapes = [v.shape for v in (self.sources, self.targets, self.units, self.weights)]
         if len(set(shapes)) != 1 or len(shapes[0]) != 1:
             raise InputError(f"sources, targets, units and weights must all be [A], not {shapes}")
@@ -69,9 +81,9 @@ class Graph:
         return cls(columns[0], columns[1], columns[2], columns[3], ends)
 
     @classmethod
-    def fully_connected(cls, transitions: Any) -> "Graph":
+    def fully_connected(cls, transitions: ArrayLike | Tensor) -> "Graph":
         """Any sequence of units, where v after u adds `transitions[u, v]`: a semi-Markov CRF."""
-        weights = np.asarray(_host(transitions), np.float32)
+        weights = _to_array(transitions, np.float32)
         if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
             raise InputError(f"transitions must be [U, U], not {[*weights.shape]}")
         # A state before and one after each unit, so that U arcs take time rather than U².
@@ -115,12 +127,11 @@ class Graph:
         """`units` in the order of `adjacency`."""
         return self.units[self.adjacency.arcs]
 
-    def operands(self) -> tuple[Adjacency, Composition, np.ndarray]:
-        """What a CPU kernel needs to follow arcs in this thread."""
+    def flatten(self) -> FlatGraph:
         lm = self.composition or PLAIN
-        return self.adjacency, lm, memo_of(lm)
+        return FlatGraph(self.adjacency, self.sorted_units, lm, memo_of(lm))
 
-    def ending(self, states: np.ndarray, histories: np.ndarray) -> np.ndarray:
+    def score_endings(self, states: np.ndarray, histories: np.ndarray) -> np.ndarray:
         """The weight of ending at these nodes."""
         if (lm := self.composition) is None:
             return self.finals[states]
@@ -144,13 +155,18 @@ class Graph:
 
     def expanded(self, most: int) -> "tuple[Graph, np.ndarray] | None":
         """The composition as a plain graph, and each arc's index here; None if over `most` arcs."""
-        if (reached := expand(*self.operands(), most)) is None:
+        table = np.zeros(2 << (most + 1).bit_length(), np.int32)
+        nodes, rows = np.empty(most + 1, np.int64), np.empty((most, 3), np.int64)
+        added = np.empty(most, np.float32)
+        node_count, arc_count = _expand(self.flatten(), table, nodes, rows, added)
+        if arc_count < 0:
             return None
-        nodes, rows, added = reached
+        nodes, rows = nodes[:node_count], rows[:arc_count]
         # Lower arcs win ties, so they keep their order.
         order = np.argsort(self.adjacency.arcs[rows[:, 2]], kind="stable")
         sources, targets, places = rows[order].T
-        arcs, finals = self.adjacency.arcs[places], self.ending(nodes & 0xFFFFFFFF, nodes >> 32)
+        arcs = self.adjacency.arcs[places]
+        finals = self.score_endings(nodes & 0xFFFFFFFF, nodes >> 32)
         weights = self.weights[arcs] + added[order]
         return Graph(sources, targets, self.units[arcs], weights, finals), arcs
 
@@ -179,12 +195,12 @@ class Graph:
         return graph
 
 
-def _host(values: Any) -> Any:
-    return values.detach().cpu().numpy() if hasattr(values, "detach") else values
+def _to_array(values: Row, kind: type) -> np.ndarray:
+    return np.array(values.detach().cpu().numpy() if isinstance(values, Tensor) else values, kind)
 
 
 @merged_kernel
-def arc_place(graph: Any, source: int, arc: int) -> Any:
+def arc_place(graph: Adjacency, source: int, arc: int) -> np.int64:
     """Where in the `Adjacency` an arc that leaves `source` is."""
     place = np.int64(graph.first[2 * source])
     while graph.arcs[place] != arc:
@@ -193,8 +209,8 @@ def arc_place(graph: Any, source: int, arc: int) -> Any:
 
 
 @kernel
-def _index(sources: Any, targets: Any, units: Any, weights: Any, states: int) -> Any:
-    """The fields of `Adjacency`, and a fault: 1 for an index out of range, 2 for a cycle."""
+def _index(sources: I32, targets: I32, units: I32, weights: F32, states: int) -> tuple:
+    """The fields of `Adjacency` from [A] arcs, and a fault: 1 for a bad index, 2 for a cycle."""
     count = len(sources)
     first, levels = np.zeros(2 * states + 2, np.uint32), np.zeros(states, np.uint32)
     arcs, heads = np.empty(count, np.uint32), np.empty(count, np.uint32)
@@ -229,3 +245,26 @@ def _index(sources: Any, targets: Any, units: Any, weights: Any, states: int) ->
                 ready[found] = heads[i]
                 found += 1
     return first, arcs, heads, costs, levels, 0 if found == states else 2
+
+
+@bare_kernel
+def _expand(flat: FlatGraph, table: I32, nodes: I64, rows: I64, weights: F32) -> tuple[int, int]:
+    """List the `nodes` that can be reached, and count them and their arcs: -1 if too many.
+
+    `rows` [A, 3] has each arc's source, target and place, and `weights` [A] what the model adds.
+    """
+    graph, _, lm, memo = flat
+    place_of(table, nodes, 1, 0, np.int64(lm.ngrams.start) << 32)
+    source, count, arcs = 0, 1, 0
+    while source < count:
+        state, history = nodes[source] & 0xFFFFFFFF, nodes[source] >> 32
+        for a in range(np.int64(graph.first[2 * state]), np.int64(graph.first[2 * state + 2])):
+            after, added = cross(lm, memo, state, history, a)
+            if added > -np.inf:
+                if arcs == len(rows):
+                    return count, -1
+                target = place_of(table, nodes, 1, count, after << 32 | np.int64(graph.targets[a]))
+                rows[arcs, 0], rows[arcs, 1], rows[arcs, 2] = source, target, a
+                weights[arcs], count, arcs = added, count + (target == count), arcs + 1
+        source += 1
+    return count, arcs

@@ -6,15 +6,15 @@ keeps edges as it searches.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from segscore.kernels.compiling import bare_kernel, kernel
+from segscore.kernels.compiling import F32, F64, I64, U32, bare_kernel, kernel
 from segscore.kernels.segment_scores.numba_on_demand import Decodable, locate
 from segscore.kernels.semi_markov.composition import cross
 from segscore.kernels.semi_markov.forward import Tokens
-from segscore.kernels.semi_markov.graph import Graph
+from segscore.kernels.semi_markov.graph import FlatGraph, Graph
 from segscore.kernels.simd import element, scratch
 
 
@@ -24,14 +24,14 @@ class Lattice(NamedTuple):
     The last node is the start. Edges are sorted by source.
     """
 
-    frames: np.ndarray  # [nodes]
-    alphas: np.ndarray  # [nodes] the best score from the start
-    betas: np.ndarray  # [nodes] the best score to the end
-    finals: np.ndarray  # [nodes] the weight of ending here
-    sources: np.ndarray  # [edges]
-    targets: np.ndarray  # [edges]
-    arcs: np.ndarray  # [edges]
-    scores: np.ndarray  # [edges] the arc's weight plus the segment's score
+    frames: I64  # [nodes]
+    alphas: F64  # [nodes] the best score from the start
+    betas: F64  # [nodes] the best score to the end
+    finals: F64  # [nodes] the weight of ending here
+    sources: I64  # [edges]
+    targets: I64  # [edges]
+    arcs: I64  # [edges]
+    scores: F64  # [edges] the arc's weight plus the segment's score
     complete: bool  # no path that the search kept fell outside the margin
 
 
@@ -51,6 +51,18 @@ def mentions_in(lattice: Lattice, words: np.ndarray, scale: float) -> Mentions:
     return Mentions(words[lattice.arcs[named]], frames, shares[named])
 
 
+class _Chunk(NamedTuple):
+    flat: FlatGraph
+    tokens: Tokens
+    scores: Decodable
+    finals: F32  # the weight of ending at each token of the chunk's last frame
+    start: int
+    length: int  # of the item
+    longest: int
+    floor: float  # the least score of a path
+    earliest: U32  # [N] 1 + each state's earliest node so far; `_LATER` chains the rest
+
+
 class LatticeBuilder:
     """Takes one item's chunks from last to first."""
 
@@ -61,11 +73,11 @@ class LatticeBuilder:
 
     def add(self, tokens: Tokens, scores: Decodable, start: int, longest: int) -> None:
         graph, last = self._graph, slice(*tokens.first[-2:]) if len(tokens.offsets) else slice(0)
-        finals = graph.ending(tokens.states[last], tokens.histories[last]).astype(np.float32)
-        self._nodes, edges, complete = _backward(
-            *graph.operands(), graph.sorted_units, finals, tokens, scores, start, self._length,
-            longest, self._floor, self._nodes, scratch("lattice_marks", graph.states, np.uint32),
-        )  # fmt: skip
+        finals = graph.score_endings(tokens.states[last], tokens.histories[last]).astype(np.float32)
+        earliest = scratch("lattice_marks", graph.states, np.uint32)
+        limits = start, self._length, longest, self._floor
+        chunk = _Chunk(graph.flatten(), tokens, scores, finals, *limits, earliest)
+        self._nodes, edges, complete = _backward(chunk, self._nodes)
         self._edges.append(edges)
         self._complete &= complete
 
@@ -78,7 +90,7 @@ class LatticeBuilder:
 
 
 @kernel
-def best_completions(finals: Any, sources: Any, targets: Any, scores: Any) -> Any:
+def best_completions(finals: F64, sources: I64, targets: I64, scores: F64) -> F64:
     """`Lattice.betas`, from its other fields."""
     betas = finals.copy()
     for e in range(len(scores)):
@@ -87,8 +99,8 @@ def best_completions(finals: Any, sources: Any, targets: Any, scores: Any) -> An
 
 
 @kernel
-def edge_posteriors(lattice: Any, weights: Any, finals: Any) -> Any:
-    """Each edge's share of all paths, by forward-backward, with these log weights for its own."""
+def edge_posteriors(lattice: tuple, weights: F64, finals: F64) -> F64:
+    """Each edge's share of all paths under log `weights` [edges] and `finals` [nodes]."""
     sources, targets, betas = lattice[4], lattice[5], finals.copy()
     shares, first = np.empty(len(weights)), 0
     while first < len(weights):
@@ -115,7 +127,7 @@ _FRAME, _ALPHA, _BETA, _FINAL, _STATE, _LATER, _HISTORY = range(7)
 
 
 @kernel
-def _doubled(table: Any) -> Any:
+def _double(table: F64) -> F64:
     grown = np.empty((2 * len(table) + 4096, table.shape[1]))
     for row in range(len(table)):  # assigning a slice would take Numba seconds to compile
         for column in range(table.shape[1]):
@@ -124,24 +136,16 @@ def _doubled(table: Any) -> Any:
 
 
 @kernel
-def _backward(
-    graph: Any, lm: Any, memo: Any, units: Any, finals: Any, tokens: Any, scores: Any, start: int,
-    length: int, longest: int, floor: float, known: Any, earliest: Any,
-) -> Any:  # fmt: skip
-    """`earliest[state]` is 1 + its earliest node so far, and `_LATER` chains the rest.
-
-    `finals` are the weights of ending at the tokens of the chunk's last frame.
-    """
-    nodes, edges = _doubled(known), np.empty((4096, 4))
+def _backward(chunk: _Chunk, known: F64) -> tuple[F64, F64, bool]:
+    """The `known` nodes [n, 7] with the chunk's, its edges [e, 4], and whether it lost no path."""
+    earliest = chunk.earliest
+    nodes, edges = _double(known), np.empty((4096, 4))
     node_count, edge_count, complete = len(known), 0, True
     for node in range(node_count):
         earliest[int(nodes[node, _STATE])] = node + 1
-    row = len(tokens.offsets) - 1
+    row = len(chunk.tokens.offsets) - 1
     while row >= 0:
-        counts = _frame(
-            graph, lm, memo, units, finals, tokens, scores, row, start + row, length, longest,
-            floor, earliest, nodes, node_count, edges, edge_count,
-        )  # fmt: skip
+        counts = _add_frame(chunk, row, nodes, node_count, edges, edge_count)
         if counts[0] <= len(nodes) and counts[1] <= len(edges):
             node_count, edge_count, complete = counts[0], counts[1], complete and counts[2]
             row -= 1
@@ -149,22 +153,22 @@ def _backward(
         for node in range(min(counts[0], len(nodes)) - 1, node_count - 1, -1):  # undo the frame
             earliest[int(nodes[node, _STATE])] = int(nodes[node, _LATER])
         if counts[0] > len(nodes):
-            nodes = _doubled(nodes)
+            nodes = _double(nodes)
         else:
-            edges = _doubled(edges)
+            edges = _double(edges)
     for node in range(node_count):
         earliest[int(nodes[node, _STATE])] = 0
     return nodes[:node_count], edges[:edge_count], complete
 
 
 @bare_kernel
-def _frame(
-    graph: Any, lm: Any, memo: Any, units: Any, finals: Any, tokens: Any, scores: Any, row: int,
-    t: int, length: int, longest: int, floor: float, earliest: Any, nodes: Any, node_count: int,
-    edges: Any, edge_count: int,
-) -> Any:  # fmt: skip
+def _add_frame(
+    chunk: _Chunk, row: int, nodes: F64, node_count: int, edges: F64, edge_count: int
+) -> tuple[int, int, bool]:
     """Add one frame's nodes and edges. A count beyond a table's size says that it is full."""
-    complete = True
+    flat, tokens, scores, finals, start, length, longest, floor, earliest = chunk
+    graph, units, lm, memo = flat
+    t, complete = start + row, True
     for number in range(tokens.first[row + 1] - 1, tokens.first[row] - 1, -1):
         token = np.uint64(number)
         state, alpha = tokens.states[token], tokens.scores[token] + tokens.offsets[row]
@@ -177,10 +181,8 @@ def _frame(
             if node < 0 or nodes[node, _FRAME] - t > longest:
                 continue
             after, added = cross(lm, memo, state, tokens.histories[token], a)
-            if (
-                units[a] >= 0
-                and not tokens.scores[token] + graph.weights[a] + added > tokens.floors[row]
-            ):
+            entry = tokens.scores[token] + graph.weights[a] + added
+            if units[a] >= 0 and not entry > tokens.floors[row]:
                 continue
             while node >= 0:
                 duration = int(nodes[node, _FRAME]) - t

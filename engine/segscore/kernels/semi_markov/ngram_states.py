@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
+from segscore.kernels.compiling import F32, I32
 
 
 class NgramStates(NamedTuple):
@@ -16,11 +16,11 @@ class NgramStates(NamedTuple):
     must pay, is part of each entry that leads to it. So an entry may be above zero.
     """
 
-    first: np.ndarray  # int32 [H + 1]
-    leaves: np.ndarray  # int32 [E]
-    log_probs: np.ndarray  # float32 [E]
-    targets: np.ndarray  # int32 [E]: the history that follows
-    backoffs: np.ndarray  # float32 [H]
-    shorter: np.ndarray  # int32 [H]
-    finals: np.ndarray  # float32 [H]: log P(</s> | h), backed off already
+    first: I32  # [H + 1]
+    leaves: I32  # [E]
+    log_probs: F32  # [E]
+    targets: I32  # [E] the history that follows
+    backoffs: F32  # [H]
+    shorter: I32  # [H]
+    finals: F32  # [H] log P(</s> | h), backed off already
     start: int

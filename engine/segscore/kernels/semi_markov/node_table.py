@@ -1,14 +1,12 @@
 """A hash table that numbers the nodes of a search, for CPU kernels."""
 
-from typing import Any
-
 import numpy as np
 
-from segscore.kernels.compiling import merged_kernel
+from segscore.kernels.compiling import I32, I64, merged_kernel
 
 
 @merged_kernel
-def place_of(table: Any, keys: Any, stamp: int, count: int, key: int) -> int:
+def place_of(table: I32, keys: I64, stamp: int, count: int, key: int) -> int:
     """Where `key` is among the first `count` of `keys`. If it is not, it is added there.
 
     `table` has a power of two of entries. Those below `stamp` are empty.

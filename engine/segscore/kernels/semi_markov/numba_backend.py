@@ -12,10 +12,10 @@ from segscore.kernels import simd
 from segscore.kernels.backends import thread_map
 from segscore.kernels.semi_markov import numba_dense as dense
 from segscore.kernels.semi_markov import numba_frames as frames
-from segscore.kernels.semi_markov.backtrace import best_end, follow
+from segscore.kernels.semi_markov.backtrace import follow
 from segscore.kernels.semi_markov.forward import Scores, SearchBatch, Steps, Tokens, decodable
 from segscore.kernels.semi_markov.graph import Graph
-from segscore.kernels.semi_markov.numba_frames import FRAME, LIVE, Frontier, Pruning
+from segscore.kernels.semi_markov.numba_frames import FRAME, LIVE, Frontier, Rules
 
 _THREAD = threading.local()
 
@@ -93,7 +93,7 @@ class SparseTrace:
     def follow(self, cursors: np.ndarray) -> list[Steps]:
         longest, start = self.search.longest, self.start
         return [
-            Steps(*follow(*g.operands(), g.sources, g.units, tokens, start, longest, cursor))
+            Steps(*follow(g.flatten(), g.sources, tokens, start, longest, cursor))
             for tokens, g, cursor in zip(self.items, self.search.graphs, cursors, strict=True)
         ]
 
@@ -111,9 +111,8 @@ class Forward:
         self._last = [(np.zeros(0, np.int64), np.zeros(0))] * len(search.graphs)
         most = np.inf if search.beam == np.inf else 2048
         self.frame_bytes = int(sum(16 * min(graph.states, most) for graph in search.graphs))
-        self._pruning = Pruning(
-            search.beam, search.max_active or 2**62, search.entry_beam, search.state_beam
-        )
+        pruning = search.beam, search.max_active or 2**62, search.entry_beam, search.state_beam
+        self._rules = Rules(search.longest, search.logsum, *pruning)
 
     def save(self) -> list[_Saved]:
         return list(self._saved)
@@ -136,27 +135,26 @@ class Forward:
         full = graph.transitions is not None and len(graph.transitions) >= simd.LANES
         exact = search.beam == np.inf and not search.logsum and isinstance(scores, Tensor)
         run = self._all_states if full and exact else self._live_states
-        tokens = run(item, scores, start, stop, length)
+        tokens = run(item, scores, (start, stop, length))
         if stop == length + 1:
             last = slice(tokens.first[-2], tokens.first[-1])
             states, histories = tokens.states[last], tokens.histories[last].astype(np.int64)
             alpha = tokens.scores[last].astype(np.float64) + tokens.offsets[-1]
-            self._last[item] = histories << 32 | states, alpha + graph.ending(states, histories)
+            ends = alpha + graph.score_endings(states, histories)
+            self._last[item] = histories << 32 | states, ends
         return tokens
 
-    def _live_states(self, item: int, scores: Scores, start: int, stop: int, length: int) -> Tokens:
-        search, graph = self.search, self.search.graphs[item]
-        adjacency, lm, memo = graph.operands()
+    def _live_states(self, item: int, scores: Scores, span: tuple[int, int, int]) -> Tokens:
+        graph = self.search.graphs[item]
+        start, stop, length = span
         front = _frontier(graph, self._saved[item], min(2 * graph.states, 4096))
         tokens = _empty_tokens(stop - start, min(graph.states, 4096))
         source = decodable(scores, item)
         while True:
             size = len(front.slot_keys)
             spare = 1 + (graph.epsilon_targets if graph.composition is None else size)
-            need = frames.run_frames(
-                adjacency, graph.sorted_units, lm, memo, front, tokens, source, start, stop, length,
-                spare, search.longest, self._pruning, search.logsum,
-            )  # fmt: skip
+            flat = graph.flatten()
+            need = frames.run_frames(flat, front, tokens, source, (*span, spare), self._rules)
             if need == frames.FINISHED:
                 break
             if need == frames.NEEDS_NODES:  # rare, since a thread keeps what it has grown
@@ -170,24 +168,24 @@ class Forward:
             self._saved[item] = _Saved(*copies, stop, float(front.offset[0]))
         return tokens
 
-    def _all_states(self, item: int, scores: Any, start: int, stop: int, length: int) -> Tokens:
+    def _all_states(self, item: int, scores: Any, span: tuple[int, int, int]) -> Tokens:
         graph, saved = self.search.graphs[item], self._saved[item]
         assert graph.transitions is not None
+        start, stop, _ = span
         pending = dense.nothing_pending(len(graph.transitions), self.search.longest)
         if start:
             pending[:] = saved.slots
         tokens = _empty_tokens(stop - start, graph.states)
         own = scores[item].detach().float().contiguous().cpu().numpy()
-        times = start, stop, length
-        offset = dense.run_frames(graph.transitions, own, pending, tokens, *times, saved.offset)
+        offset = dense.run_frames(graph.transitions, own, pending, tokens, span, saved.offset)
         self._saved[item] = saved._replace(slots=pending, frame=stop, offset=offset)
         return tokens
 
     def totals(self) -> tuple[Tensor, np.ndarray]:
         totals, chosen = [], []
         for nodes, scores in self._last:
-            best, node = best_end(nodes, scores)
-            chosen.append(node)
+            best = scores.max(initial=-np.inf)
+            chosen.append(min(nodes[scores == best], default=0))
             totals.append(np.logaddexp.reduce(scores) if self.search.logsum else best)
         return torch.from_numpy(np.array(totals, np.float64)), np.array(chosen, np.int64)
 

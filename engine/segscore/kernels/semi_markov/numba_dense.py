@@ -4,13 +4,11 @@ Every state of that graph is live in every frame, so a frontier is only overhead
 the vector lanes, which is how callers lay their scores out. It leaves the frontier's `Tokens`.
 """
 
-from typing import Any
-
 import numpy as np
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel, merged_kernel
-from segscore.kernels.semi_markov.forward import START
+from segscore.kernels.compiling import F32, bare_kernel, merged_kernel
+from segscore.kernels.semi_markov.forward import START, Tokens
 from segscore.kernels.simd import LANES, load, overwrite, reinterpret, splat, store
 
 _AHEAD = 512  # scores; they are read once, in order, and seldom from a cache
@@ -28,7 +26,7 @@ def nothing_pending(units: int, longest: int) -> np.ndarray:
 
 
 @merged_kernel
-def _keep(tokens: Any, count: int, pending: Any, row: int, first: int, units: int) -> int:
+def _keep(tokens: Tokens, count: int, pending: F32, row: int, first: int, units: int) -> int:
     """Make tokens of a row, for the states from `first` on. It returns the new count."""
     for u in range(units):
         at, score = np.uint64(count), pending[row, 0, u]
@@ -39,7 +37,7 @@ def _keep(tokens: Any, count: int, pending: Any, row: int, first: int, units: in
 
 
 @merged_kernel
-def _transit(transitions: Any, pending: Any, longest: int) -> None:
+def _transit(transitions: F32, pending: F32, longest: int) -> None:
     """The best way into each unit, from those that end now. Of equal ones, the lowest."""
     (units, width), entries = transitions.shape, (longest + 1) * 2 * transitions.shape[1]
     for v in range(0, width, LANES):
@@ -54,7 +52,7 @@ def _transit(transitions: Any, pending: Any, longest: int) -> None:
 
 
 @merged_kernel
-def _extend(scores: Any, row: int, pending: Any, units: int, best: float) -> None:
+def _extend(scores: F32, row: int, pending: F32, units: int, best: float) -> None:
     """Slide what is pending by a frame, less `best`, and offer the segments that begin now.
 
     These are the shortest so far, so they win ties. The last vector may overlap the one before.
@@ -75,10 +73,10 @@ def _extend(scores: Any, row: int, pending: Any, units: int, best: float) -> Non
 
 @bare_kernel
 def run_frames(
-    transitions: Any, scores: Any, pending: Any, tokens: Any, start: int, stop: int, length: int,
-    offset: float,
-) -> float:  # fmt: skip
-    """Go on to frame `stop`, and return the offset there. There must be `LANES` units or more."""
+    transitions: F32, scores: F32, pending: F32, tokens: Tokens, span: tuple, offset: float
+) -> float:
+    """Search `scores` [n, D, U] under `transitions` [U ≥ LANES, padded U]. The new offset."""
+    start, stop, length = span
     units, longest, count = len(transitions), scores.shape[1], np.int64(0)
     for row in range(stop - start):
         best = np.float32(-np.inf)

@@ -6,24 +6,30 @@ source's α to a unit's D scores and merges them into its target's slot. What is
 the beam below the best arrival at its frame is dropped at once, since that best can only rise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import bare_kernel, merged_kernel
-from segscore.kernels.segment_scores.numba_on_demand import locate
+from segscore.kernels.compiling import F32, F64, I32, I64, U32, bare_kernel, merged_kernel
+from segscore.kernels.segment_scores.numba_on_demand import Decodable, locate
 from segscore.kernels.semi_markov.composition import cross, memo_row
-from segscore.kernels.semi_markov.forward import START
+from segscore.kernels.semi_markov.forward import START, Tokens
+from segscore.kernels.semi_markov.graph import Adjacency, FlatGraph
 from segscore.kernels.semi_markov.node_table import place_of
-from segscore.kernels.simd import LANES, element, load, overwrite, reinterpret, splat, store
+from segscore.kernels.simd import LANES, Vector, element, load, overwrite, reinterpret, splat, store
 
 FRAME, LIVE, SLOT_STAMP, CELL_STAMP = range(4)
 FINISHED, NEEDS_TOKENS, NEEDS_NODES = range(3)
 _STATE = 0xFFFFFFFF  # of a node's key, whose high half is its history
+# A chunk's first frame, one past its last, the item's length, and the most tokens that a frame
+# makes beyond one for each slot.
+Span = tuple[int, int, int, int]
 
 
-class Pruning(NamedTuple):
+class Rules(NamedTuple):
+    longest: int
+    logsum: bool
     beam: float
     max_active: int
     entry_beam: float
@@ -36,24 +42,24 @@ class Frontier(NamedTuple):
     A hash table's entry is a place plus a stamp that rises every frame, so it is never cleared.
     """
 
-    slots: np.ndarray  # [size + 1, 2 D] scores, then the bits of back-pointers
-    slot_keys: np.ndarray  # [size]
-    slot_table: np.ndarray  # [2 size]
-    top: np.ndarray  # [D + LANES] the best arrival at each coming frame
-    counters: np.ndarray  # FRAME, LIVE, SLOT_STAMP, CELL_STAMP
-    offset: np.ndarray  # [1] float64, what has been taken off every score
+    slots: F32  # [size + 1, 2 D] scores, then the bits of back-pointers
+    slot_keys: I64  # [size]
+    slot_table: I32  # [2 size]
+    top: F32  # [D + LANES] the best arrival at each coming frame
+    counters: I64  # FRAME, LIVE, SLOT_STAMP, CELL_STAMP
+    offset: F64  # [1] what has been taken off every score
     # A node that an epsilon arc may lead to waits in a cell. A plain graph's is its state's number.
-    links: np.ndarray  # [cells] 0, or 2 + the next cell of the same level; 1 ends the list
-    scores: np.ndarray  # [cells] valid where linked
-    pointers: np.ndarray  # [cells] valid where linked
-    cell_keys: np.ndarray  # [size]
-    cell_table: np.ndarray  # [2 size]
-    state_bests: np.ndarray  # [states] -inf between frames; empty for a plain graph
-    heads: np.ndarray  # [depth + 1] 0, or 1 + the first cell of the level
+    links: U32  # [cells] 0, or 2 + the next cell of the same level; 1 ends the list
+    scores: F32  # [cells] valid where linked
+    pointers: I32  # [cells] valid where linked
+    cell_keys: I64  # [size]
+    cell_table: I32  # [2 size]
+    state_bests: F32  # [states] -inf between frames; empty for a plain graph
+    heads: U32  # [depth + 1] 0, or 1 + the first cell of the level
 
 
 @merged_kernel
-def _restamp(front: Any, counter: int, table: Any) -> int:
+def _restamp(front: Frontier, counter: int, table: I32) -> int:
     front.counters[counter] += len(table)
     if front.counters[counter] > 1 << 30:
         for i in range(len(table)):
@@ -63,21 +69,21 @@ def _restamp(front: Any, counter: int, table: Any) -> int:
 
 
 @merged_kernel
-def _add_token(tokens: Any, place: int, key: int, score: float, pointer: int) -> None:
+def _add_token(tokens: Tokens, place: int, key: int, score: float, pointer: int) -> None:
     at = np.uint64(place)
     tokens.states[at], tokens.histories[at] = key & _STATE, key >> 32
     tokens.scores[at], tokens.pointers[at] = score, pointer
 
 
 @merged_kernel
-def _winners(offered: Any, held: Any, arrows: Any, old: Any) -> Any:
+def _winners(offered: Vector, held: Vector, arrows: Vector, old: Vector) -> Vector:
     """The back-pointers of the better scores, and the lower of two that tie."""
     tied = simd.where(arrows < old, arrows, old)
     return simd.where(offered > held, arrows, simd.where(offered == held, tied, old))
 
 
 @bare_kernel
-def _arrive(front: Any, tokens: Any, count: int, beam: float) -> int:
+def _arrive(front: Frontier, tokens: Tokens, count: int, beam: float) -> int:
     """Make a token of each slot's first lane, and slide the rest down. It returns the new count."""
     slots, top, lanes = front.slots, front.top, front.slots.shape[1] // 2
     best = top[0] if top[0] > -np.inf else np.float32(0)
@@ -105,7 +111,7 @@ def _arrive(front: Any, tokens: Any, count: int, beam: float) -> int:
 
 
 @bare_kernel
-def _prune_histories(bests: Any, tokens: Any, first: int, end: int, beam: float) -> int:
+def _prune_histories(bests: F32, tokens: Tokens, first: int, end: int, beam: float) -> int:
     """Drop the tokens that are `beam` behind the best in their own state; give the new end."""
     states, scores, count = tokens.states[first:end], tokens.scores[first:end], first
     for i in range(len(states)):
@@ -121,7 +127,7 @@ def _prune_histories(bests: Any, tokens: Any, first: int, end: int, beam: float)
 
 
 @bare_kernel
-def _cutoff(scores: Any, keep: int) -> Any:
+def _cutoff(scores: F32, keep: int) -> np.float32:
     """The greatest float below the `keep`-th best of these scores, none of which is positive."""
     bits, low, high = scores.view(np.int32), np.int64(0), np.int64(0x7F800000)
     while low < high:
@@ -134,10 +140,9 @@ def _cutoff(scores: Any, keep: int) -> Any:
 
 @merged_kernel
 def _offer(
-    graph: Any, front: Any, cell: Any, state: Any, score: float, pointer: int, logsum: bool
+    front: Frontier, cell: int, level: int, score: float, pointer: int, logsum: bool
 ) -> None:
     if not front.links[cell]:
-        level = graph.levels[state]
         front.links[cell], front.heads[level] = front.heads[level] + 1, cell + 1
         front.scores[cell], front.pointers[cell] = score, pointer
     elif logsum:
@@ -149,7 +154,9 @@ def _offer(
 
 
 @merged_kernel
-def _offer_in_vectors(graph: Any, front: Any, a: int, end: int, score: float, longest: int) -> int:
+def _offer_in_vectors(
+    graph: Adjacency, front: Frontier, a: int, end: int, score: float, longest: int
+) -> int:
     """Follow arcs from `a` on, as far as they lead to consecutive states that are linked already.
 
     The rows of a transition matrix do. It returns the first arc that is left.
@@ -171,10 +178,11 @@ def _offer_in_vectors(graph: Any, front: Any, a: int, end: int, score: float, lo
 
 @bare_kernel
 def _close(
-    graph: Any, lm: Any, memo: Any, front: Any, tokens: Any, first: int, end: int, floor: float,
-    longest: int, logsum: bool,
-) -> int:  # fmt: skip
+    flat: FlatGraph, front: Frontier, tokens: Tokens, row: int, end: int, floor: float, rules: Rules
+) -> int:
     """Prune these tokens, and follow epsilon arcs level by level. The new end; -1 if it is full."""
+    graph, _, lm, memo = flat
+    first, longest, logsum = tokens.first[row], rules.longest, rules.logsum
     plain, table, keys = not len(lm.lookups), front.cell_table, front.cell_keys
     stamp, cells, count = _restamp(front, CELL_STAMP, table), 0, first
     for i in range(np.uint64(first), np.uint64(end)):
@@ -186,7 +194,7 @@ def _close(
         elif score > floor:
             cell = np.uint32(state if plain else place_of(table, keys, stamp, cells, key))
             cells += not plain
-            _offer(graph, front, cell, state, score, tokens.pointers[i], logsum)
+            _offer(front, cell, graph.levels[state], score, tokens.pointers[i], logsum)
     for level in range(len(front.heads)):
         following, front.heads[level] = np.int64(front.heads[level]), 0
         while following:
@@ -212,16 +220,16 @@ def _close(
                     key = after << 32 | np.int64(target)
                     cell = np.uint32(target if plain else place_of(table, keys, stamp, cells, key))
                     cells += not plain and cell == cells
-                    _offer(graph, front, cell, target, offered, graph.arcs[a] * longest, logsum)
+                    pointer = graph.arcs[a] * longest
+                    _offer(front, cell, graph.levels[target], offered, pointer, logsum)
         first = count
     return count
 
 
 @merged_kernel
-def _prefetch(
-    graph: Any, units: Any, lm: Any, memo: Any, tokens: Any, token: int, end: int
-) -> None:
+def _prefetch(flat: FlatGraph, tokens: Tokens, token: int, end: int) -> None:
     """Ask for the arcs of a token some way ahead, and for the look-ups of a nearer one."""
+    graph, units, lm, memo = flat
     if len(lm.lookups) and token + 8 < end:
         a = np.int64(graph.first[2 * tokens.states[np.uint64(token + 8)] + 1])
         simd.prefetch(lm.lookups, a)
@@ -238,10 +246,11 @@ def _prefetch(
 
 @bare_kernel
 def _extend(
-    graph: Any, units: Any, lm: Any, memo: Any, front: Any, tokens: Any, row: int, decodable: Any,
-    longest: int, beam: float, logsum: bool,
-) -> bool:  # fmt: skip
+    flat: FlatGraph, front: Frontier, tokens: Tokens, row: int, decodable: Decodable, rules: Rules
+) -> bool:
     """Offer every segment that leaves one of this frame's tokens to its target, if all fit."""
+    graph, units, lm, memo = flat
+    longest, logsum, beam = rules.longest, rules.logsum, np.float32(rules.beam)
     slots, top, scores, floor = front.slots, front.top, decodable.scores, tokens.floors[row]
     live, stamp, lanes = front.counters[LIVE], front.counters[SLOT_STAMP], scores.shape[2]
     ahead = 0 if len(decodable.ready) else 2 * scores.shape[1] * lanes
@@ -250,7 +259,7 @@ def _extend(
     for token in range(np.uint64(tokens.first[row]), np.uint64(tokens.first[row + 1])):
         state, alpha, history = tokens.states[token], tokens.scores[token], tokens.histories[token]
         begin, stop = graph.first[2 * state + 1], graph.first[2 * state + 2]
-        _prefetch(graph, units, lm, memo, tokens, np.int64(token), tokens.first[row + 1])
+        _prefetch(flat, tokens, np.int64(token), tokens.first[row + 1])
         if live + np.int64(stop - begin) > len(front.slot_keys):
             return False
         for a in range(begin, stop):
@@ -290,14 +299,11 @@ def _extend(
 
 @bare_kernel
 def run_frames(
-    graph: Any, units: Any, lm: Any, memo: Any, front: Any, tokens: Any, decodable: Any, start: int,
-    stop: int, length: int, spare: int, longest: int, pruning: Any, logsum: bool,
-) -> int:  # fmt: skip
-    """Go on to frame `stop`. After NEEDS_NODES, the frontier is of no further use.
-
-    A frame makes at most `spare` tokens beyond one for each slot.
-    """
-    counters, beam = front.counters, np.float32(pruning.beam)
+    flat: FlatGraph, front: Frontier, tokens: Tokens, scores: Decodable, span: Span, rules: Rules
+) -> int:
+    """Go on to the end of `span`. After NEEDS_NODES, the frontier is of no further use."""
+    start, stop, length, spare = span
+    counters, beam = front.counters, np.float32(rules.beam)
     while counters[FRAME] < stop:
         row = counters[FRAME] - start
         first = tokens.first[row]
@@ -305,23 +311,18 @@ def run_frames(
             return NEEDS_TOKENS
         end, floor = _arrive(front, tokens, first, beam), -beam
         if not counters[FRAME]:
-            _add_token(tokens, end, np.int64(lm.ngrams.start) << 32, np.float32(0), START)
+            _add_token(tokens, end, np.int64(flat.lm.ngrams.start) << 32, np.float32(0), START)
             end += 1
-        if len(lm.lookups) and pruning.state_beam < np.inf:
-            end = _prune_histories(front.state_bests, tokens, first, end, pruning.state_beam)
-        if end - first > pruning.max_active:
-            floor = _cutoff(tokens.scores[first:end], pruning.max_active)
-        end = _close(graph, lm, memo, front, tokens, first, end, floor, longest, logsum)
+        if len(flat.lm.lookups) and rules.state_beam < np.inf:
+            end = _prune_histories(front.state_bests, tokens, first, end, rules.state_beam)
+        if end - first > rules.max_active:
+            floor = _cutoff(tokens.scores[first:end], rules.max_active)
+        end = _close(flat, front, tokens, row, end, floor, rules)
         tokens.first[row + 1], tokens.offsets[row] = end, front.offset[0]
-        tokens.floors[row] = (
-            floor + (beam - pruning.entry_beam) if pruning.entry_beam < np.inf else -np.inf
-        )
-        if end < 0 or (
-            counters[FRAME] < length
-            and not _extend(
-                graph, units, lm, memo, front, tokens, row, decodable, longest, beam, logsum
-            )
-        ):
+        narrowed = floor + (beam - rules.entry_beam)
+        tokens.floors[row] = narrowed if rules.entry_beam < np.inf else -np.inf
+        going_on = counters[FRAME] < length
+        if end < 0 or (going_on and not _extend(flat, front, tokens, row, scores, rules)):
             return NEEDS_NODES
         counters[FRAME] += 1
     return FINISHED

@@ -7,15 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from torch import Tensor
 
-from segscore.kernels.semi_markov.forward import (
-    Forward,
-    Scores,
-    ScoreSource,
-    SearchBatch,
-    Steps,
-    Trace,
-    decodable,
-)
+from segscore.kernels.semi_markov import forward
+from segscore.kernels.semi_markov.forward import Scores, ScoreSource, SearchBatch, Steps, Trace
 from segscore.kernels.semi_markov.lattice import Lattice, LatticeBuilder, Mentions, mentions_in
 from segscore.kernels.simd import padded
 
@@ -34,7 +27,7 @@ class Searched(Protocol):
     def mentions(self, margin: float, scale: float, words: np.ndarray) -> list[Mentions | None]: ...
 
 
-def searched(module: Any, source: ScoreSource, search: SearchBatch, memory_mb: float) -> Searched:
+def run_search(module: Any, source: ScoreSource, search: SearchBatch, memory_mb: float) -> Searched:
     """By a back end's own `Search` if it has one, and else by its `Forward`."""
     if hasattr(module, "Search"):
         return module.Search(source, search, memory_mb)
@@ -49,7 +42,7 @@ class Replay:
     """
 
     def __init__(self, module: Any, source: ScoreSource, search: SearchBatch, memory_mb: float):
-        self._recursion: Forward = module.Forward(search, source.device, source.dtype)
+        self._recursion: forward.Forward = module.Forward(search, source.device, source.dtype)
         self._source, self._search, self._frames = source, search, int(search.lengths.max())
         self._held: tuple[int, Scores] | None = None
         self._lattices: dict[float, list[Lattice | None]] = {}
@@ -101,7 +94,7 @@ class Replay:
         for chunk in reversed(self._chunks):
             trace, scores = self._trace(*chunk), self._scores(*chunk[:2])
             for b, builder in builders.items():
-                builder.add(trace.tokens(b), decodable(scores, b), chunk[0], search.longest)
+                builder.add(trace.tokens(b), forward.decodable(scores, b), chunk[0], search.longest)
         return [builders[b].build() if b in builders else None for b in range(len(self.totals))]
 
     def mentions(self, margin: float, scale: float, words: np.ndarray) -> list[Mentions | None]:

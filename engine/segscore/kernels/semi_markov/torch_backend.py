@@ -29,7 +29,7 @@ def _above(scores: Tensor, floor: Tensor) -> Tensor:
     return torch.where(scores > floor, scores, -math.inf)
 
 
-def stacked(rows: list[np.ndarray], fill: float, batch: int, device: torch.device) -> Tensor:
+def _stack(rows: list[np.ndarray], fill: float, batch: int, device: torch.device) -> Tensor:
     """[B, the longest row], from one row for each item or one for all."""
     table = np.full((len(rows), max(1, *map(len, rows))), fill, rows[0].dtype)
     for target, row in zip(table, rows, strict=True):
@@ -37,7 +37,7 @@ def stacked(rows: list[np.ndarray], fill: float, batch: int, device: torch.devic
     return upload(table, device).expand(batch, -1)
 
 
-def distinct(search: SearchBatch) -> list[Graph]:
+def _distinct(search: SearchBatch) -> list[Graph]:
     """The graph of each item, or just one if they all share it."""
     first = search.graphs[0]
     return [first] if all(graph is first for graph in search.graphs) else list(search.graphs)
@@ -57,9 +57,8 @@ class DenseTrace:
         return self.scores.nbytes + self.pointers.nbytes
 
     def follow(self, cursors: np.ndarray) -> list[Steps]:
-        scores, pointers, offsets = (
-            tensor.cpu().numpy() for tensor in (self.scores, self.pointers, self.offsets)
-        )
+        tensors = self.scores, self.pointers, self.offsets
+        scores, pointers, offsets = (tensor.cpu().numpy() for tensor in tensors)
         found = []
         for b, graph in enumerate(self.search.graphs):
             (t, state), steps = cursors[b, :2], []
@@ -83,9 +82,8 @@ class DenseTrace:
         states, bits = order[places], scores[frames, places].float().view(torch.int32)
         table = torch.stack([frames.int(), states, bits, self.pointers[item, frames, states]])
         rows = table.cpu().numpy()  # one wait for all four
-        offsets, floors = (
-            torch.stack([self.offsets[item], self.floors[item]])[:, : len(scores)].cpu().numpy()
-        )
+        each_frame = torch.stack([self.offsets[item], self.floors[item]])
+        offsets, floors = each_frame[:, : len(scores)].cpu().numpy()
         return Tokens(
             np.searchsorted(rows[0], np.arange(len(scores) + 1)),
             rows[1].view(np.uint32),
@@ -97,41 +95,25 @@ class DenseTrace:
         )
 
 
-class DenseForward:
-    """The part of the forward pass that holds every state of every item as tensors."""
+class Forward:
+    """It holds every state of every item."""
 
     def __init__(self, search: SearchBatch, device: torch.device, dtype: torch.dtype) -> None:
         self.search, batch = search, len(search.lengths)
         self.lengths = upload(search.lengths, device)
-        self.finals = stacked([g.finals for g in distinct(search)], -np.inf, batch, device)
+        self.finals = _stack([g.finals for g in _distinct(search)], -np.inf, batch, device)
         self.frame_bytes = 8 * self.finals.numel()
         # α + offset at each item's last frame, once it has been reached
         self.last = torch.full(self.finals.shape, -math.inf, dtype=torch.float64, device=device)
-
-    def ends(self) -> Tensor:
-        return self.last + self.finals
-
-    def totals(self) -> tuple[Tensor, np.ndarray]:
-        ends = self.ends()
-        best, states = ends.max(1)
-        if self.search.logsum:
-            possible = best > -math.inf
-            best = torch.where(possible, torch.where(possible[:, None], ends, 0).logsumexp(1), best)
-        return best, states.cpu().numpy()
-
-
-class Forward(DenseForward):
-    def __init__(self, search: SearchBatch, device: torch.device, dtype: torch.dtype) -> None:
-        super().__init__(search, device, dtype)
-        graphs, (batch, states) = distinct(search), self.finals.shape
+        graphs, states = _distinct(search), self.finals.shape[1]
 
         def arcs(chosen: list[np.ndarray]) -> _Arcs:
             def column(name: str, fill: float) -> Tensor:
                 rows = [getattr(g, name)[c] for g, c in zip(graphs, chosen, strict=True)]
-                return stacked(rows, fill, batch, device)
+                return _stack(rows, fill, batch, device)
 
             sources, targets, units = (column(n, 0).long() for n in _Arcs._fields[:3])
-            pointers = stacked(chosen, 0, batch, device).int() * search.longest
+            pointers = _stack(chosen, 0, batch, device).int() * search.longest
             return _Arcs(sources, targets, units, column("weights", -np.inf).to(dtype), pointers)
 
         self._timed = arcs([np.flatnonzero(g.units != NO_UNIT) for g in graphs])
@@ -147,6 +129,17 @@ class Forward(DenseForward):
         self._pointers = torch.full(shape, NO_POINTER, dtype=torch.int32, device=device)
         self._ahead[:, 0, 0], self._pointers[:, 0, 0] = 0, START
         self._offset = torch.zeros(batch, dtype=torch.float64, device=device)
+
+    def ends(self) -> Tensor:
+        return self.last + self.finals
+
+    def totals(self) -> tuple[Tensor, np.ndarray]:
+        ends = self.ends()
+        best, states = ends.max(1)
+        if self.search.logsum:
+            possible = best > -math.inf
+            best = torch.where(possible, torch.where(possible[:, None], ends, 0).logsumexp(1), best)
+        return best, states.cpu().numpy()
 
     def save(self) -> Any:
         return self._ahead, self._pointers, self._offset  # never changed in place
@@ -194,9 +187,8 @@ class Forward(DenseForward):
         units, targets = (v[:, None].expand(-1, longest, -1) for v in (arcs.units, arcs.targets))
         entries = _above(alpha.gather(1, arcs.sources) + arcs.weights, floor)
         offered = entries[:, None] + scores.gather(2, units)
-        self._ahead, self._pointers = self._merge(
-            self._ahead, self._pointers, offered, arcs.pointers[:, None] + self._extras, targets
-        )
+        offers = offered, arcs.pointers[:, None] + self._extras, targets
+        self._ahead, self._pointers = self._merge(self._ahead, self._pointers, *offers)
 
     def _merge(
         self, held: Tensor, pointers: Tensor, offered: Tensor, arrows: Tensor, targets: Tensor

@@ -1,18 +1,18 @@
 """A batch's search on any back end, and what can be read from it."""
 
 from collections.abc import Container
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from segscore.errors import InputError
-from segscore.kernels.compiling import kernel
+from segscore.kernels.compiling import F32, F64, I32, I64, kernel
 from segscore.kernels.semi_markov.composition import cross
 from segscore.kernels.semi_markov.forward import ScoreSource, SearchBatch, Steps
-from segscore.kernels.semi_markov.graph import NO_UNIT, Graph, arc_place
+from segscore.kernels.semi_markov.graph import NO_UNIT, FlatGraph, Graph, arc_place
 from segscore.kernels.semi_markov.lattice import Lattice, Mentions
-from segscore.kernels.semi_markov.replay import searched
+from segscore.kernels.semi_markov.replay import run_search
 from segscore.kernels.semi_markov.trial import SEARCH
 from segscore.kernels.simd import padded
 
@@ -46,7 +46,7 @@ class Trellis:
         composed = any(graph.composition for graph in graphs)
         if composed and (backend == "torch" or len(set(graphs)) > 1):
             backend = "numba"
-        self._searched = searched(SEARCH.load(backend, source.device), source, search, memory_mb)
+        self._searched = run_search(SEARCH.load(backend, source.device), source, search, memory_mb)
         self.scores, self.totals = self._searched.scores, self._searched.totals
 
     def ends(self) -> Tensor:
@@ -73,22 +73,20 @@ class Trellis:
 
 
 def path_of(graph: Graph, steps: Steps) -> Path:
-    return Path(*_forward(*graph.operands(), graph.sources, graph.units, graph.weights, *steps))
+    return Path(*_read_steps(graph.flatten(), graph.sources, graph.units, graph.weights, steps))
 
 
 @kernel
-def _forward(
-    graph: Any, lm: Any, memo: Any, sources: Any, units: Any, weights: Any, arcs: Any, ends: Any,
-    totals: Any,
-) -> Any:  # fmt: skip
-    """The fields of `Path`, from those of `Steps`."""
+def _read_steps(
+    flat: FlatGraph, sources: I32, units: I32, weights: F32, steps: Steps
+) -> tuple[I64, I32, I64, I64, F64]:
+    """The fields of `Path`. The three arrays are [A], in the graph's own order."""
+    graph, _, lm, memo = flat
+    arcs, ends, totals = steps
     count = len(arcs)
     taken, spent = np.empty(count, np.int64), np.empty(count, np.int32)
-    starts, durations, scores = (
-        np.empty(count, np.int64),
-        np.empty(count, np.int64),
-        np.empty(count),
-    )
+    starts, durations = np.empty(count, np.int64), np.empty(count, np.int64)
+    scores = np.empty(count)
     frame, total, history = 0, 0.0, np.int64(lm.ngrams.start)
     for i in range(count):
         step = count - 1 - i

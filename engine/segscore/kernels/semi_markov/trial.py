@@ -13,7 +13,7 @@ from segscore.kernels.semi_markov import torch_backend
 from segscore.kernels.semi_markov.forward import ScoreSource, SearchBatch
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
 from segscore.kernels.semi_markov.ngram_states import NgramStates
-from segscore.kernels.semi_markov.replay import Searched, searched
+from segscore.kernels.semi_markov.replay import Searched, run_search
 
 
 def _trial(backend: ModuleType, device: torch.device) -> list[Tensor]:
@@ -35,8 +35,8 @@ def _search_word_loop(backend: ModuleType, device: torch.device) -> list[Tensor]
     source = _source(rng.normal(size=(2, 4, 2, 3)).round(), device)
     lengths = np.array([4, 2])
     pruned = SearchBatch([graph] * 2, lengths, 2, False, 7, 1, max_active=200, margin=2)
-    best = searched(backend, source, pruned, 8)
-    total = searched(backend, source, SearchBatch([graph] * 2, lengths, 2, True, math.inf, 1), 8)
+    best = run_search(backend, source, pruned, 8)
+    total = run_search(backend, source, SearchBatch([graph] * 2, lengths, 2, True, math.inf, 1), 8)
     return [total.scores, *_read(best, np.arange(len(graph.units)), 2)]
 
 
@@ -72,7 +72,7 @@ def _search_trigram(backend: ModuleType, device: torch.device) -> list[Tensor]:
         graph, arcs = plain
     batch = SearchBatch([graph], np.array([4]), 2, False, 20, 1, state_beam=2, margin=3)
     source = _source(rng.normal(size=(1, 4, 2, 3)) / 2, device)
-    return _read(searched(backend, source, batch, 8), arcs, 3)
+    return _read(run_search(backend, source, batch, 8), arcs, 3)
 
 
 def _source(scores: np.ndarray, device: torch.device) -> ScoreSource:

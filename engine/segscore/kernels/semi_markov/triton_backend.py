@@ -14,6 +14,7 @@ from collections.abc import Container, Iterator
 import numpy as np
 import torch
 from torch import Tensor
+from triton import KernelInterface
 
 from segscore.kernels.backends import download, launching, upload
 from segscore.kernels.semi_markov import triton_frames, triton_links, workspace
@@ -88,20 +89,14 @@ class Search:
 
         endings = torch.full((items, room.cells), -math.inf, dtype=torch.float64, device=device)
         steps = endings.new_empty((items, room.groups, 3))
-        with launching(device):
-            triton_links.finish[(items,)](
-                self._graph, space, room, endings, depth, self._margin, int(search.logsum),
-                self._lanes, **OPTIONS,
-            )  # fmt: skip
-            if not search.logsum:
-                self._prune(space, 0, self._frames + 1, final=True)
-                triton_links.follow[(items,)](
-                    space, room, steps, search.longest, depth, self._lanes, **OPTIONS
-                )
+        ending = endings, depth, self._margin, int(search.logsum)
+        self._launch(triton_links.finish, self._graph, space, room, *ending)
+        if not search.logsum:
+            self._prune(space, 0, self._frames + 1, final=True)
+            self._launch(triton_links.follow, space, room, steps, search.longest, depth)
         self.scores = endings.logsumexp(1) if search.logsum else endings.amax(1)
-        *counts, self.totals = (
-            torch.cat([torch.stack(space.status)[:, :items], self.scores[None]]).cpu().numpy()
-        )
+        table = torch.cat([torch.stack(space.status)[:, :items], self.scores[None]])
+        *counts, self.totals = table.cpu().numpy()
         self._status = Status(*np.array(counts, np.int64))
         if not (faults := functools.reduce(operator.or_, self._status.faults.tolist())):
             self._endings, self._states = endings, space.nodes.states
@@ -111,26 +106,23 @@ class Search:
     def _forward(self, space: Workspace) -> None:
         search, window, lm = self._search, self._plan.window, self._search.graphs[0].composition
         slack = search.beam - search.entry_beam if search.entry_beam < math.inf else -math.inf
-        settings = (
-            float(search.beam), min(search.max_active or 2**30, 2**30), float(slack),
-            float(search.state_beam) if lm else math.inf, self._margin, int(bool(lm)),
-            lm.weight if lm else 0.0, lm.between if lm else 0.0, int(search.logsum),
-        )  # fmt: skip
+        beams = float(search.beam), float(slack), float(search.state_beam) if lm else math.inf
+        weights = (lm.weight, lm.between) if lm else (0.0, 0.0)
+        max_active = min(search.max_active or 2**30, 2**30)
+        rules = (*beams, self._margin), weights, max_active, int(bool(lm)), int(search.logsum)
+        memory = self._graph, space, self._room
         self._stamp, earlier = 0, None
         for base, end in self._chunks():
             scores = self._source.rows(base, min(end, self._frames)).detach().float().contiguous()
             _, rows, longest, units = scores.shape
             scores = scores if rows else scores.new_zeros(1)  # or it would have no address
+            earlier = scores if earlier is None else earlier
             cuts = [base, *range(base - base % window + window, end, window), end]
             for start, stop in itertools.pairwise(cuts):
-                with launching(self._device):
-                    triton_frames.run_frames[(len(search.graphs),)](
-                        self._graph, space, self._room, scores,
-                        scores if earlier is None else earlier, base, rows, start, stop, longest,
-                        units, self._plan.depth, *settings, self._lanes, **OPTIONS,
-                    )  # fmt: skip
-                    if stop % window == 0 and stop <= self._frames and not search.logsum:
-                        self._prune(space, max(stop - _reach(stop // window) * window, 0), stop - 1)
+                sizes = base, rows, start, stop, longest, units, self._plan.depth
+                self._launch(triton_frames.run_frames, *memory, scores, earlier, *sizes, *rules)
+                if stop % window == 0 and stop <= self._frames and not search.logsum:
+                    self._prune(space, max(stop - _reach(stop // window) * window, 0), stop - 1)
             if end <= self._frames:
                 earlier = scores[:, -longest:].clone(memory_format=torch.contiguous_format)
             del scores  # so that two chunks are never in memory
@@ -146,10 +138,12 @@ class Search:
     def _prune(self, space: Workspace, since: int, now: int, final: bool = False) -> None:
         search, clock = self._search, self._stamp + 1 + now
         self._stamp = clock - since + search.longest
-        triton_links.prune[(len(search.graphs),)](
-            space, self._room, since, now, int(final), clock, search.longest, self._plan.depth,
-            self._margin, self._lanes, **OPTIONS,
-        )  # fmt: skip
+        times = since, now, int(final), clock, search.longest, self._plan.depth
+        self._launch(triton_links.prune, space, self._room, *times, self._margin)
+
+    def _launch(self, kernel: KernelInterface, *arguments: object) -> None:
+        with launching(self._device):
+            kernel[(len(self._search.graphs),)](*arguments, self._lanes, **OPTIONS)
 
 
 def _reach(turn: int) -> int:

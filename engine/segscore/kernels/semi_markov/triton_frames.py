@@ -17,16 +17,8 @@
 import triton
 import triton.language as tl
 
-from segscore.kernels.semi_markov import workspace
-from segscore.kernels.semi_markov.triton_lanes import (
-    EMPTY,
-    NOTHING,
-    add_up,
-    lane_numbers,
-    packed,
-    places,
-    unpacked,
-)
+from segscore.kernels.semi_markov import triton_lanes, workspace
+from segscore.kernels.semi_markov.triton_lanes import EMPTY, NOTHING, lane_numbers, places, unpack
 from segscore.kernels.semi_markov.triton_nodes import find_cells, look_up, narrow, rehash
 
 CELLS, ENTRIES, PASSING, LINKS = map(tl.constexpr, workspace.FAULTS)
@@ -46,10 +38,8 @@ def _arrive(space, room, item, t, oldest, waiting, source, LANES: tl.constexpr):
         i = done + lanes
         inside = i < waiting
         at = item * (room.entries + room.passing) + ((oldest + i) & (room.entries - 1))
-        start, unit = (
-            tl.load(entries.starts + at, inside, 0),
-            tl.load(entries.units + at, inside, 0),
-        )
+        start = tl.load(entries.starts + at, inside, 0)
+        unit = tl.load(entries.units + at, inside, 0)
         place = ((start - base).to(tl.int64) * longest + (t - 1 - start)) * units + unit
         here = start >= base
         segment = tl.load(scores + item * rows * longest * units + place, inside & here, 0.0)
@@ -81,7 +71,7 @@ def _offer(arcs, space, room, item, t, offers, floor, count, LANES: tl.constexpr
         score = tl.load(entries.arrivals + at, i < size, NOTHING) - shift
         live = score > floor
         cell = tl.load(entries.targets + at, live, 0)
-        offer = packed(score, tl.load(entries.pointers + at, live, 0) + t)
+        offer = triton_lanes.pack(score, tl.load(entries.pointers + at, live, 0) + t)
         before = tl.atomic_max(space.table.cells + base + cell, offer, live, sem="relaxed")
         new = live & (before == EMPTY)
         state = tl.load(space.table.keys + base + cell, new, 0).to(tl.int32)
@@ -114,7 +104,7 @@ def _select(graph, space, room, item, level, count, ended, lm, logsum, LANES: tl
             degree = tl.load(arcs.first + 2 * state + tl.where(ended, 1, 2), chosen, 0) - first
             chosen = degree > 0
             cell = tl.load(space.nodes.cells + base + i, chosen, 0)
-            score = unpacked(tl.load(space.table.cells + base + cell, chosen, 0))
+            score = unpack(tl.load(space.table.cells + base + cell, chosen, 0))
             if logsum:
                 score = tl.load(space.sums.totals + base + cell, chosen, 0.0).to(tl.float32)
             place, more = places(chosen)
@@ -223,11 +213,11 @@ def _link(space, room, item, t, offers, floor, margin, count, LANES: tl.constexp
         target = tl.load(entries.targets + at, near, 0)
         cell = tl.load(space.table.cells + item * room.cells + target, near, EMPTY)
         # The state beam may have dropped a segment that beats what then came without a unit.
-        slack = unpacked(cell) - score
+        slack = unpack(cell) - score
         live = slack >= 0
         kept = live & (slack <= tl.maximum(margin, 0.0))
         pointer = tl.load(entries.pointers + at, kept, 0) + t
-        best = kept & (packed(score, pointer) == cell)
+        best = kept & (triton_lanes.pack(score, pointer) == cell)
         lost |= (score > NOTHING) & (~near | live & ~kept)
         kept &= best | (margin >= 0)
         place, more = places(kept)
@@ -262,13 +252,28 @@ _NUMBERS = ["base", "rows", "start", "stop", "longest", "units", "depth", "max_a
     do_not_specialize=[*_NUMBERS, "composed", "logsum"], do_not_specialize_on_alignment=["scores"]
 )
 def run_frames(
-    graph, space, room, scores, earlier, base, rows, start, stop, longest, units, depth,
-    beam, max_active, entry_slack, state_beam, margin, composed, lm_weight, between, logsum,
+    graph,
+    space,
+    room,
+    scores,
+    earlier,
+    base,
+    rows,
+    start,
+    stop,
+    longest,
+    units,
+    depth,
+    beams,
+    weights,
+    max_active,
+    composed,
+    logsum,
     LANES: tl.constexpr,
-):  # fmt: skip
+):
     """The frames `start` to `stop - 1` of every item. A negative `margin` links only the best.
 
-    `scores` [B, rows, D, U] begin at frame `base`, and `earlier` has the D frames before that.
+    `scores` [B, rows, D, U] begin at frame `base`, after `earlier` [B, D, D, U]. Both are float32.
     An item that runs out of room notes its fault and stops; until then it stays within bounds.
 
     No race: a program changes only its own item's memory, so only its own threads could race. Each
@@ -278,12 +283,13 @@ def run_frames(
     own to clear. The status is read before the first barrier and written after the last.
     """
     lanes = lane_numbers(LANES)
+    beam, entry_slack, state_beam, margin = beams
     item, status = tl.program_id(0).to(tl.int64), space.status
     length, head = tl.load(status.length + item), tl.load(status.head + item)
     keys, count = tl.load(status.keys + item), tl.load(status.nodes + item)
     linked, lossy = tl.load(status.links + item), tl.load(status.lossy + item)
     faults, firsts = tl.load(status.faults + item), space.firsts + item * room.frames
-    source, lm = (scores, earlier, base, rows, longest, units), (composed, lm_weight, between)
+    source, lm = (scores, earlier, base, rows, longest, units), (composed, weights[0], weights[1])
     t = start
     while (t < stop) & (t <= length) & (faults == 0):
         oldest = tl.load(firsts + tl.maximum(t - longest, 0), t > 0, 0)
@@ -306,11 +312,8 @@ def run_frames(
             count = _offer(graph.arcs, space, room, item, t, offers, floor, count, LANES)
             if logsum:
                 row = item * (room.entries + room.passing)
-                first, size, wrap, shift = offers
-                add_up(
-                    space.sums, item * room.cells, space.entries.targets + row,
-                    space.entries.arrivals + row, first, size, wrap, shift, LANES,
-                )  # fmt: skip
+                targets, arrivals = space.entries.targets + row, space.entries.arrivals + row
+                triton_lanes.add_up(space.sums, item * room.cells, targets, arrivals, offers, LANES)
             if (level == 0) & ((count > max_active) | (-state_beam > NOTHING)):
                 count, floor = narrow(
                     space, room, item, t, count, floor, state_beam, max_active, LANES
@@ -319,10 +322,10 @@ def run_frames(
             sizes = _select(graph, space, room, item, level, count, t == length, lm, logsum, LANES)
             # An arc without a unit that arrives below the floor may still be in the lattice.
             low, floors = high, (floor - tl.maximum(margin, 0.0), floor + entry_slack)
+            counts = oldest, filled, high, keys, faults
             filled, high, keys, faults = _expand(
-                graph, space, room, item, t, sizes, floors, (oldest, filled, high, keys, faults),
-                source, lm, LANES,
-            )  # fmt: skip
+                graph, space, room, item, t, sizes, floors, counts, source, lm, LANES
+            )
         head = (oldest + filled) & (room.entries - 1)
 
         if logsum == 0:
@@ -338,9 +341,8 @@ def run_frames(
         if t < length:  # the last frame's nodes are left for `triton_links.finish`
             for done in range(0, count, LANES):
                 i = done + lanes
-                cell = item * room.cells + tl.load(
-                    space.nodes.cells + item * room.cells + i, i < count
-                )
+                cell = tl.load(space.nodes.cells + item * room.cells + i, i < count)
+                cell += item * room.cells
                 tl.store(space.table.cells + cell, EMPTY, i < count)
                 if logsum:
                     tl.store(space.sums.totals + cell, NOTHING, i < count)

@@ -42,13 +42,13 @@ def score_of(rank):
 
 
 @triton.jit
-def packed(score, pointer):
+def pack(score, pointer):
     """An int64 that is greater for a better score, and of two that tie, for the lower pointer."""
     return (rank_of(score).to(tl.int64) << 32) - pointer.to(tl.int64) + _LAST_POINTER
 
 
 @triton.jit
-def unpacked(cell):
+def unpack(cell):
     return score_of((cell >> 32).to(tl.int32))
 
 
@@ -60,7 +60,7 @@ def places(chosen):
 
 
 @triton.jit
-def add_up(sums, base, targets, values, first, count, wrap, shift, LANES: tl.constexpr):
+def add_up(sums, base, targets, values, terms, LANES: tl.constexpr):
     """totals[base + targets[i]] ⊕= values[i] - shift in logs, for `count` i from `first`, `& wrap`.
 
     The bits do not depend on the order: terms are scaled by their target's greatest, and added as
@@ -70,6 +70,7 @@ def add_up(sums, base, targets, values, first, count, wrap, shift, LANES: tl.con
     too: a store that does not depend on the load before it could be given to another thread.
     """
     lanes = lane_numbers(LANES)
+    first, count, wrap, shift = terms
     peaks, parts, totals = sums.peaks + base, sums.parts + base, sums.totals + base
     for phase in tl.static_range(3):
         for done in range(0, count, LANES):
@@ -85,9 +86,8 @@ def add_up(sums, base, targets, values, first, count, wrap, shift, LANES: tl.con
                 part = tl.where(live, share * ONE, 0).to(tl.int64)
                 tl.atomic_add(parts + target, part, live, sem="relaxed")
             else:
-                part = tl.atomic_xchg(
-                    parts + target, tl.full([LANES], 0, tl.int64), live, "relaxed"
-                )
+                zeros = tl.full([LANES], 0, tl.int64)
+                part = tl.atomic_xchg(parts + target, zeros, live, "relaxed")
                 live &= part > 0
                 none = tl.full([LANES], NO_RANK, tl.int32)
                 peak = score_of(tl.atomic_xchg(peaks + target, none, live, "relaxed"))

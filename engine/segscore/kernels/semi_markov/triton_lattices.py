@@ -37,18 +37,15 @@ class DeviceLattices:
         self._room, self._depth, self._items = room, depth, items
         self._lanes = workspace.lanes(device)
         firsts = status.links.cumsum() - status.links
-        self._lengths, self._firsts = (
-            upload(each.astype(np.int32), device) for each in (status.length, firsts)
-        )
+        self._lengths = upload(status.length.astype(np.int32), device)
+        self._firsts = upload(firsts.astype(np.int32), device)
         count, kinds = int(status.links.sum()), [torch.int32] * 5 + [torch.float32] * 2
         self._edges = Edges(*(torch.empty(count, dtype=kind, device=device) for kind in kinds))
         if count:
             links.latest.zero_()
             with launching(device):
-                triton_links.gather[(items,)](
-                    links, room, self._lengths, self._firsts, self._edges, longest, depth,
-                    self._lanes, **OPTIONS,
-                )  # fmt: skip
+                spans = self._lengths, self._firsts, self._edges, longest, depth
+                triton_links.gather[(items,)](links, room, *spans, self._lanes, **OPTIONS)
 
     def shares(self, scale: float) -> Tensor:
         """Each edge's share of all paths, when scores are multiplied by `scale`.
@@ -56,12 +53,11 @@ class DeviceLattices:
         A path's slacks add up to how far it is behind the best, so they serve as its weights.
         """
         values = self._edges.slacks.double().mul_(-scale)
+        lattices = self._edges, self._bounds, self._room, self._lengths, self._firsts
+        sums = Sums.empty(len(values), self._device)
         with launching(self._device):
-            triton_links.share_out[(self._items,)](
-                self._edges, self._bounds, self._room, self._lengths, self._firsts,
-                Sums.empty(len(values), self._device), values, self._depth, self._lanes,
-                **OPTIONS,
-            )  # fmt: skip
+            share_out = triton_links.share_out[(self._items,)]
+            share_out(*lattices, sums, values, self._depth, self._lanes, **OPTIONS)
         return values
 
     def mentions(
@@ -100,41 +96,37 @@ class DeviceLattices:
         alphas = arrivals.scatter_reduce(0, targets, arrivals, "amax")
         scores, everyone = arrivals - alphas[sources], torch.arange(len(items), device=self._device)
         chosen, ending = upload(wanted, self._device)[items], frames > self._lengths[items]
-        finals = torch.full_like(scores, -math.inf).scatter_reduce(
-            0, sources, scores.masked_fill(~ending, -math.inf), "amax"
-        )
+        endings = scores.masked_fill(~ending, -math.inf)
+        finals = torch.full_like(scores, -math.inf).scatter_reduce(0, sources, endings, "amax")
         nodes = (chosen & ~ending & (targets == everyone)).nonzero()[:, 0]
         lowest = arcs.scatter_reduce(0, targets, arcs, "amin")
-        nodes = _sorted(nodes, items, -groups, alphas, lowest)
+        nodes = _sort(nodes, items, -groups, alphas, lowest)
         numbers = torch.zeros_like(items).scatter_(0, nodes, everyone[: len(nodes)])
         sources, targets = numbers[sources], numbers[targets]
-        edges = _sorted((chosen & (arcs >= 0)).nonzero()[:, 0], sources, arcs, targets)
+        edges = _sort((chosen & (arcs >= 0)).nonzero()[:, 0], sources, arcs, targets)
 
-        def fetched(rows: Tensor, *columns: Tensor) -> list[np.ndarray]:
+        def fetch(rows: Tensor, *columns: Tensor) -> list[np.ndarray]:
             table = download(torch.stack([column[rows].double() for column in (items, *columns)]))
             return np.split(table[1:], np.searchsorted(table[0], np.arange(1, len(wanted))), 1)
 
         found: list[Lattice | None] = []
         first = 0
         for (times, alpha, final), edge, lossy in zip(
-            fetched(nodes, frames, alphas, finals),
-            fetched(edges, sources, targets, arcs, scores),
+            fetch(nodes, frames, alphas, finals),
+            fetch(edges, sources, targets, arcs, scores),
             self._lossy.tolist(),
             strict=True,
         ):
             source, target, arc = edge[:3].astype(np.int64) - np.array([[first], [first], [0]])
             final, score, first = final.copy(), edge[3].copy(), first + len(times)
-            node = (
-                times.astype(np.int64),
-                alpha.copy(),
-                best_completions(final, source, target, score),
-            )
+            beta = best_completions(final, source, target, score)
+            node = times.astype(np.int64), alpha.copy(), beta
             lattice = Lattice(*node, final, source, target, arc, score, not lossy)
             found.append(lattice if len(times) else None)
         return found
 
 
-def _sorted(rows: Tensor, *keys: Tensor) -> Tensor:
+def _sort(rows: Tensor, *keys: Tensor) -> Tensor:
     """`rows` in the order of their first key, then of their second, and so on."""
     for key in reversed(keys):
         rows = rows[key[rows].argsort(stable=True)]

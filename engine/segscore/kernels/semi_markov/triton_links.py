@@ -10,15 +10,9 @@ on scalars. An item with a fault is left alone.
 import triton
 import triton.language as tl
 
+from segscore.kernels.semi_markov import triton_lanes
 from segscore.kernels.semi_markov.triton_frames import LINKS
-from segscore.kernels.semi_markov.triton_lanes import (
-    NOTHING,
-    ONE,
-    add_up,
-    lane_numbers,
-    places,
-    unpacked,
-)
+from segscore.kernels.semi_markov.triton_lanes import NOTHING, ONE, lane_numbers, places
 
 _INVERTED = tl.constexpr(0x7FFFFFFF)  # so that a maximum keeps the least excess
 _NO_KEY = tl.constexpr(2**62)
@@ -44,7 +38,7 @@ def finish(graph, space, room, endings, depth, margin, logsum, LANES: tl.constex
         at, inside = base + done + lanes, done + lanes < count
         cell = base + tl.load(space.nodes.cells + at, inside, 0)
         key = tl.load(space.table.keys + cell, inside, 0)
-        score = unpacked(tl.load(space.table.cells + cell, inside, 0)).to(tl.float64)
+        score = triton_lanes.unpack(tl.load(space.table.cells + cell, inside, 0)).to(tl.float64)
         if logsum:
             score = tl.load(space.sums.totals + cell, inside, 0.0)
         final = tl.load(graph.arcs.finals + key.to(tl.int32), inside, NOTHING)
@@ -201,9 +195,8 @@ def follow(space, room, steps, longest, depth, LANES: tl.constexpr):
     """
     lanes = lane_numbers(LANES)
     item, links = tl.program_id(0).to(tl.int64), space.links
-    t = tl.where(
-        tl.load(space.status.faults + item) == 0, tl.load(space.status.length + item) + 1, -1
-    )
+    sound = tl.load(space.status.faults + item) == 0
+    t = tl.where(sound, tl.load(space.status.length + item) + 1, -1)
     base, cell, taken = item * room.links, 0, 0
     while (t >= 0) & (taken < room.groups):
         bounds = links.bounds + item * room.groups + t * (depth + 1)
@@ -218,10 +211,8 @@ def follow(space, room, steps, longest, depth, LANES: tl.constexpr):
         if pointer < 0:  # the start, or there is no path
             t = -1
         else:
-            step, offset = (
-                steps + 3 * (item * room.groups + taken),
-                links.offsets + item * room.frames,
-            )
+            step = steps + 3 * (item * room.groups + taken)
+            offset = links.offsets + item * room.frames
             tl.store(step, (pointer // longest).to(tl.float64))
             tl.store(step + 1, t.to(tl.float64))
             tl.store(step + 2, tl.load(links.arrivals + base + link) + tl.load(offset + t))
@@ -297,7 +288,8 @@ def share_out(edges, bounds, room, lengths, firsts, sums, values, depth, LANES: 
                 before = tl.load(sums.totals + tl.load(edges.sources + at, inside, 0), inside)
                 tl.store(values + at, tl.load(values + at, inside) + before, inside)
             tl.debug_barrier()
-            add_up(sums, 0, edges.targets + first, values + first, low, high - low, -1, 0.0, LANES)
+            terms = low, high - low, -1, 0.0
+            triton_lanes.add_up(sums, 0, edges.targets + first, values + first, terms, LANES)
     tl.store(sums.parts + first + count - 1, tl.full([], ONE, tl.float64).to(tl.int64))
     tl.store(values + first, 1.0)
     tl.debug_barrier()

@@ -3,7 +3,7 @@
 A *node* is a state and a history, and its *key* is `history << 32 | state`. A hash table gives it a
 *cell*, by which everything else names it. An *entry* is an arc that a token has set out on. A
 *link* is an entry that arrived at a live node, as the best or within the lattice's margin of it.
-Every tensor has a row for each item, as long as `Room` says.
+Every tensor has a row for each item, as long as `Room` says. Types not named are int32.
 """
 
 import math
@@ -19,11 +19,13 @@ from segscore.kernels.semi_markov.graph import Graph
 from segscore.kernels.simd import padded
 
 # Of a block of work. The interpreter takes as long over an operation however wide it is.
-LANES, INTERPRETED_LANES = 512, 4096
+LANES = 512
+INTERPRETED_LANES = 4096
 # Two programs fit a multiprocessor. Left to itself, the assembler spills to fit more.
 OPTIONS = {"num_warps": 8, "num_stages": 1, "maxnreg": 128}
 NO_RANK = -0x7F800000  # the rank of -inf: see `triton_lanes.rank_of`
-EMPTY, FREE = NO_RANK << 32, -1  # a cell that nothing has arrived in; one that has no key
+EMPTY = NO_RANK << 32  # a cell that nothing has arrived in
+FREE = -1  # a cell that has no key
 CELLS, ENTRIES, PASSING, LINKS = FAULTS = 1, 2, 4, 8  # what there was too little room for
 WINDOW = 32  # the fewest frames between two prunings of the links
 _USUAL_TOKENS = 3000  # in a frame, under a beam alone
@@ -57,17 +59,17 @@ class Status(NamedTuple):
 
 
 class Table(NamedTuple):
-    keys: Tensor
-    cells: Tensor  # the best arrival at this frame: its score's rank above its inverted pointer
-    bests: Tensor  # [states] the frame plus one, above the best rank in each state
+    keys: Tensor  # int64 [cells]
+    cells: Tensor  # int64 [cells] this frame's best arrival: its rank above its inverted pointer
+    bests: Tensor  # int64 [states] the frame plus one, above the best rank in each state
 
 
 class Sums(NamedTuple):
     """For `triton_lanes.add_up`."""
 
-    peaks: Tensor
-    parts: Tensor
-    totals: Tensor
+    peaks: Tensor  # [cells], as are the others
+    parts: Tensor  # int64
+    totals: Tensor  # float64
 
     @classmethod
     def empty(cls, size: int, device: torch.device) -> "Sums":
@@ -79,33 +81,33 @@ class Sums(NamedTuple):
 
 
 class Entries(NamedTuple):
-    keys: Tensor  # of the target
+    keys: Tensor  # int64, of the target. All are [entries + passing].
     targets: Tensor  # its cell
     sources: Tensor  # the cell that the source had at its frame
     histories: Tensor  # of the source
     starts: Tensor  # that frame
     units: Tensor
     pointers: Tensor  # plus the frame of arrival, this is the back-pointer
-    scores: Tensor  # α plus the arc's weight, less the offset of `starts`
-    arrivals: Tensor  # the score at the present frame
+    scores: Tensor  # float32: α plus the arc's weight, less the offset of `starts`
+    arrivals: Tensor  # float32: the score at the present frame
 
 
 class Nodes(NamedTuple):
     """Those that something has arrived at in this frame."""
 
-    cells: Tensor
+    cells: Tensor  # [cells], as are the others
     states: Tensor
     levels: Tensor
-    scores: Tensor
+    scores: Tensor  # float32
 
 
 class Tokens(NamedTuple):
     """The live nodes of one level that have arcs. Those arcs are numbered through from 0."""
 
-    cells: Tensor
+    cells: Tensor  # [cells], as are all but the last
     histories: Tensor
-    scores: Tensor
-    held: Tensor  # the LM look-ahead
+    scores: Tensor  # float32
+    held: Tensor  # float32: the LM look-ahead
     begins: Tensor  # the number of the first arc
     shifts: Tensor  # from an arc's number to its place in the graph
     marks: Tensor  # [lanes] zeros between uses
@@ -117,16 +119,16 @@ class Links(NamedTuple):
     The ends of paths are the segments of one more frame, and all lead to its cell 0.
     """
 
-    sources: Tensor  # cells, at the frames that they leave
+    sources: Tensor  # [links], as are the next four: cells, at the frames that they leave
     targets: Tensor
     pointers: Tensor
     # The bits of how far a link arrives behind the best. The best has the inverse of its source's
     # history instead, which is negative, and decides between two that tie in all else.
     slacks: Tensor
-    arrivals: Tensor  # less the frame's offset
+    arrivals: Tensor  # float32, less the frame's offset
     bounds: Tensor  # [groups] where each group begins
     offsets: Tensor  # [frames] float64: what has been taken off each frame's scores
-    latest: Tensor  # [D + 1, cells] something about each node of the frames that a link can span
+    latest: Tensor  # int64 [D + 1, cells] a note on each node of the frames that a link can span
 
 
 class Workspace(NamedTuple):
@@ -174,11 +176,10 @@ class Plan:
         )
         cells, entries, passing = limits if self._whole else map(min, limits, guesses)
         links = int(self._most_links(length))
-        by_state = self.composed and search.state_beam < math.inf
-        sizes = (
-            *(1 << (size - 1).bit_length() for size in (cells, entries)), passing, links,
-            search.graphs[0].states * by_state, length + 2, (length + 2) * (self.depth + 1) + 1,
-        )  # fmt: skip
+        bests = search.graphs[0].states if self.composed and search.state_beam < math.inf else 0
+        cells, entries = (1 << (size - 1).bit_length() for size in (cells, entries))
+        groups = (length + 2) * (self.depth + 1) + 1
+        sizes = cells, entries, passing, links, bests, length + 2, groups
         if max(sizes) >= 2**30:
             raise MemoryError("one utterance's search is too large for a GPU: narrow its beam")
         return Room(*(padded(max(size, 1), 16) for size in sizes))
@@ -234,7 +235,7 @@ def allocate(
     def rows(size: int, *kinds: torch.dtype) -> list[Tensor]:
         return [torch.empty((items, size), dtype=kind, device=device) for kind in kinds]
 
-    def filled(size: int, value: int, kind: torch.dtype) -> Tensor:
+    def fill(size: int, value: int, kind: torch.dtype) -> Tensor:
         return torch.full((items, size), value, dtype=kind, device=device)
 
     entries = Entries(*rows(room.entries + room.passing, i64, *[i32] * 6, f32, f32))
@@ -247,12 +248,12 @@ def allocate(
     # A table that is said to be full is built anew from the entries.
     status.length[:items], status.head[:], status.keys[:] = search.lengths, 1, room.cells
     (keys,), (firsts,) = rows(room.cells, i64), rows(room.frames, i32)
-    tokens = [*rows(room.cells, i32, i32, f32, f32, i32, i32), filled(lanes(device), 0, i32)]
-    links = [*rows(room.links, i32, i32, i32, i32, f32), filled(room.groups, 0, i32)]
-    links += [*rows(room.frames, torch.float64), filled((search.longest + 1) * room.cells, 0, i64)]
+    tokens = [*rows(room.cells, i32, i32, f32, f32, i32, i32), fill(lanes(device), 0, i32)]
+    links = [*rows(room.links, i32, i32, i32, i32, f32), fill(room.groups, 0, i32)]
+    links += [*rows(room.frames, torch.float64), fill((search.longest + 1) * room.cells, 0, i64)]
     return Workspace(
         Status(*upload(counts, device)),
-        Table(keys, filled(room.cells, EMPTY, i64), filled(room.states, 0, i64)),
+        Table(keys, fill(room.cells, EMPTY, i64), fill(room.states, 0, i64)),
         Sums.empty(items * room.cells if search.logsum else 1, device),
         entries,
         firsts,
