@@ -105,7 +105,7 @@ def using(device: torch.device | str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def launching(device: torch.device) -> Iterator[None]:
+def launch_on(device: torch.device) -> Iterator[None]:
     """The block in which Triton kernels are launched on tensors of `device`.
 
     Triton launches on the thread's current device, wherever the tensors are. Its interpreter keeps
@@ -198,7 +198,7 @@ def upload(array: np.ndarray | Tensor, device: torch.device) -> Tensor:
     return array.to(device)
 
 
-def staging(shape: tuple[int, ...], device: torch.device) -> Tensor:
+def allocate_pinned(shape: tuple[int, ...], device: torch.device) -> Tensor:
     """Float32 host memory to fill, which `upload` then sends to `device` without another copy."""
     if device.type != "cuda":
         return torch.empty(shape, dtype=torch.float32)

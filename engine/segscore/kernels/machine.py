@@ -13,11 +13,11 @@ import torch
 
 from segscore.kernels.backends import (
     GpuFull,
+    allocate_pinned,
     free_bytes,
     full_precision,
     is_out_of_memory,
     pick_device,
-    staging,
     thread_count,
     upload,
 )
@@ -75,7 +75,7 @@ class Machine:
 
     def padded(self, rows: Sequence[np.ndarray]) -> torch.Tensor:
         """[B, N] on the device: these samples, with zeros after the shorter. Threads copy them."""
-        staged = staging((len(rows), max(map(len, rows))), self.device)
+        staged = allocate_pinned((len(rows), max(map(len, rows))), self.device)
         table = staged.numpy()
 
         def fill(first: int) -> None:

@@ -19,7 +19,7 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr
 
-from segscore.kernels.backends import launching, upload
+from segscore.kernels.backends import launch_on, upload
 from segscore.kernels.pair_scores import torch_backend
 from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, RATIO_START, EditWeights, Words
 
@@ -107,7 +107,7 @@ class Targets:
         listed = self._strings.starts if tiles is None else self._send(tiles)  # any, if unused
         memory = values.new_empty(rows * edges + 1), values, listed
         sizes = int(tiles is not None), edges, blocks, len(self._weights.insertion), int(absolute)
-        with launching(self._device):
+        with launch_on(self._device):
             score = _score[(rows * width,)]
             score(spoken, self._strings, self._tables, memory, *sizes, self._mode.value, **_OPTIONS)
         return values
@@ -224,7 +224,7 @@ def keep_nearest(
         return torch_backend.keep_nearest(distances, first, row_groups, column_groups, keys)
     tensors = distances.contiguous(), row_groups, column_groups, keys
     places = 128 if count <= 128 else _MOST_KEPT
-    with launching(distances.device):
+    with launch_on(distances.device):
         _keep_nearest[(len(distances),)](*tensors, distances.shape[1], first, count, places)
 
 

@@ -22,7 +22,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from triton.language import constexpr
 
-from segscore.kernels.backends import launching, upload
+from segscore.kernels.backends import launch_on, upload
 from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frame_table
 from segscore.kernels.simd import padded
 
@@ -215,7 +215,7 @@ class Scorer:
         product = tiles, inputs.shape[1], 0 if tables else inner, self._summed, tables
         sizes = count, longest, len(bank.taps), len(units), int(self._summed)
         options = {"LOGSUM": reduce == "logsum", "WIDTH": durations, "maxnreg": _REGISTERS[reduce]}
-        with launching(device):
+        with launch_on(device):
             for first in range(0, total, group):
                 size = min(group, total - first)
                 blocks = size * columns // COLUMNS.value

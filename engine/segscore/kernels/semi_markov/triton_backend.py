@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from triton import KernelInterface
 
-from segscore.kernels.backends import download, launching, upload
+from segscore.kernels.backends import download, launch_on, upload
 from segscore.kernels.semi_markov import triton_frames, triton_links, workspace
 from segscore.kernels.semi_markov.device_graph import on_device
 from segscore.kernels.semi_markov.forward import ScoreSource, SearchBatch, Steps
@@ -142,7 +142,7 @@ class Search:
         self._launch(triton_links.prune, space, self._room, *times, self._margin)
 
     def _launch(self, kernel: KernelInterface, *arguments: object) -> None:
-        with launching(self._device):
+        with launch_on(self._device):
             kernel[(len(self._search.graphs),)](*arguments, self._lanes, **OPTIONS)
 
 

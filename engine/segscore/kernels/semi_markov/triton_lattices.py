@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.kernels.backends import download, launching, upload
+from segscore.kernels.backends import download, launch_on, upload
 from segscore.kernels.semi_markov import triton_links, workspace
 from segscore.kernels.semi_markov.lattice import Lattice, Mentions, best_completions
 from segscore.kernels.semi_markov.workspace import OPTIONS, Links, Room, Sums
@@ -43,7 +43,7 @@ class DeviceLattices:
         self._edges = Edges(*(torch.empty(count, dtype=kind, device=device) for kind in kinds))
         if count:
             links.latest.zero_()
-            with launching(device):
+            with launch_on(device):
                 spans = self._lengths, self._firsts, self._edges, longest, depth
                 triton_links.gather[(items,)](links, room, *spans, self._lanes, **OPTIONS)
 
@@ -55,7 +55,7 @@ class DeviceLattices:
         values = self._edges.slacks.double().mul_(-scale)
         lattices = self._edges, self._bounds, self._room, self._lengths, self._firsts
         sums = Sums.empty(len(values), self._device)
-        with launching(self._device):
+        with launch_on(self._device):
             share_out = triton_links.share_out[(self._items,)]
             share_out(*lattices, sums, values, self._depth, self._lanes, **OPTIONS)
         return values
