@@ -3,7 +3,7 @@
 scripts/benchmark alignment [parts=boundaries,flags,...] [model=FOLDER] [threads=N] [device=cuda]
 
 `chapters` trains on LibriSpeech twice, and takes longer than all the others. `trained=FOLDER`, a
-model of its utterances, spares it the second time.
+model of its utterances, spares it the second time. `mfa` needs `mfa=PREFIX`: see mfa_peer.py.
 """
 
 import runpy
@@ -13,6 +13,8 @@ from collections.abc import Callable
 from typing import Any
 
 import chapters
+import hard_speech
+import mfa_peer
 import numpy as np
 import omissions
 import pronunciations
@@ -88,22 +90,30 @@ PARTS: dict[str, Callable[..., Rows]] = {
     "guesses": pronunciations.guesses,
     "decoding": pronunciations.decoding,
     "typos": pronunciations.typos,
+    "learners": hard_speech.learners,
+    "tempos": hard_speech.tempos,
+    "additions": hard_speech.additions,
     "flags": omissions.flags,
     "places": omissions.places,
     "memory": memory,
     "speed": speed,
+    "mfa": mfa_peer.compare,
     "init": chapters.adapted,
     "chapters": chapters.trained_on_chapters,
 }
 
 if __name__ == "__main__":
-    given = options(__doc__, parts=",".join(PARTS), model="english", trained="", threads="")
+    given = options(__doc__, parts=",".join(PARTS), model="english", trained="", threads="", mfa="")
     if unknown := set(names := given["parts"].split(",")) - PARTS.keys():
         raise SystemExit(f"no part is called {min(unknown)}. The parts: {', '.join(PARTS)}")
     common = {key: given[key] for key in ("device", "threads") if given[key]}
     found = [
         row
         for name in names
-        for row in PARTS[name](given["trained" if name == "chapters" else "model"], **common)
+        for row in PARTS[name](
+            given["trained" if name == "chapters" else "model"],
+            **common,
+            **({"mfa": given["mfa"]} if name == "mfa" else {}),
+        )
     ]
     table(["what", "segscore", "beside"], found)

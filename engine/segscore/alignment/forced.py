@@ -12,6 +12,7 @@ from segscore.alignment.boundaries import Refiner
 from segscore.alignment.parts import Gap, Part
 from segscore.alignment.recording import Graphs, Recording, skip_word
 from segscore.alignment.repairs import repair_gap
+from segscore.alignment.revision import revise
 from segscore.alignment.searches import Searching, run_together
 from segscore.decoding.parses import Parse, Said, Stretch, segment_table
 from segscore.decoding.spans import to_result
@@ -84,22 +85,22 @@ class ForcedAligner:
     def align(self, items: list[Features]) -> list[Result | Failure]:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""
         with self._final.machine.exact(), collector_paused():
-            placements = self._place(self._final, items)
+            placements = self._place(self._final, items, revised=True)
             parses = self._refiner.refine(items, [each.parse for each in placements])
             return list(map(self._make_result, items, parses, placements))
 
     def place(self, items: list[Features]) -> list[Placement]:
-        """Without adaptation, and in frames."""
+        """Find the words that the model itself is sure of, without adaptation and in frames."""
         with self._first.machine.exact():
-            return self._place(self._first, items)
+            return self._place(self._first, items, revised=False)
 
     def find_segments(self, items: list[Features]) -> list[np.ndarray]:
         """The first pass of `adapt`: the segments [n, 3] of each utterance that can be trusted."""
         return [placement.trusted for placement in self.place(items)]
 
-    def _place(self, viterbi: Viterbi, items: list[Features]) -> list[Placement]:
+    def _place(self, viterbi: Viterbi, items: list[Features], revised: bool) -> list[Placement]:
         return run_together(
-            viterbi, [_place_words(Recording(item, self._graphs)) for item in items]
+            viterbi, [_place_words(Recording(item, self._graphs), revised) for item in items]
         )
 
     def _make_result(self, item: Features, parse: Parse, placement: Placement) -> Result | Failure:
@@ -107,7 +108,9 @@ class ForcedAligner:
         words = [said.word.symbol for said in parse.words]
         if item.utterance.text is None:
             return Failure(item.utterance.id, "it has no transcript")
-        if len(words) > len(item) and not any(said.phones for said in parse.words):
+        spoken = [bool(said.phones) for said in parse.words]
+        strict = self._graphs.settings.strict
+        if not all(spoken) and (strict or (len(words) > len(item) and not any(spoken))):
             cause = f"{item.duration:.2f} s is too short for its {len(words)} words"
             return Failure(item.utterance.id, cause)
         parse.words = self._graphs.reader.finish_words(parse.words, len(item))
@@ -123,7 +126,7 @@ class ForcedAligner:
         )
 
 
-def _place_words(recording: Recording) -> Searching[Placement]:
+def _place_words(recording: Recording, revised: bool) -> Searching[Placement]:
     if recording.item.utterance.text is None:
         return Placement(Parse(), [], 0.0, 0.0, segment_table(None))
     pieces = yield from find_anchors(recording)
@@ -134,19 +137,24 @@ def _place_words(recording: Recording) -> Searching[Placement]:
     for piece in pieces:
         parts += (yield from repair_gap(recording, piece)) if isinstance(piece, Gap) else [piece]
 
+    whole = Part.join([Part.empty(0, 0, 0), *parts])
+    forced: set[int] = set()
+    if revised:
+        whole, forced = yield from revise(recording, whole)
+
     words: list[Said] = []
-    for said in (said for part in parts for said in part.words):
+    for said in whole.words:
         at = words[-1].word.end if words else 0
         words.append(said if said.phones else skip_word(said.word.symbol, at))
-    poor = recording.judge.find_poor_fits(words)
+    poor = forced.union(recording.judge.find_poor_fits(words))
     reasons = dict.fromkeys(range(len(words)) if recording.item.steady else poor, POOR_FIT)
     reasons |= {place: NOT_SPOKEN for place, said in enumerate(words) if not said.phones}
-    extra = list(_find_unmatched(recording, words, [each for part in parts for each in part.extra]))
+    extra = list(_find_unmatched(recording, words, whole.extra))
     trusted = [part.segments for part in (anchors if reasons or extra else parts)]
     return Placement(
         Parse(words, extra=extra),
         list(itertools.starmap(Flag, sorted(reasons.items()))),
-        float(sum(part.scores.sum() for part in parts)),
+        float(whole.scores.sum()),
         sum(recording.judge.gain(said) for i, said in enumerate(words) if i not in reasons),
         np.concatenate([segment_table(None), *trusted]),
     )

@@ -43,6 +43,20 @@ class Part(NamedTuple):
     def empty(cls, start: int, end: int, first: int) -> "Part":
         return cls(start, end, first, [], [], segment_table(None), np.zeros(0), np.zeros(0))
 
+    @classmethod
+    def join(cls, parts: Sequence["Part"]) -> "Part":
+        """Make one part of consecutive ones."""
+        return cls(
+            parts[0].start,
+            parts[-1].end,
+            parts[0].first,
+            [said for part in parts for said in part.words],
+            [each for part in parts for each in part.extra],
+            np.concatenate([part.segments for part in parts]),
+            np.concatenate([part.gains for part in parts]),
+            np.concatenate([part.scores for part in parts]),
+        )
+
     @property
     def last(self) -> int:
         return self.first + len(self.words)
@@ -55,6 +69,35 @@ class Part(NamedTuple):
         """Only the transcript's words `first` to `last - 1`, without the pauses around them."""
         words = self.words[first - self.first : last - self.first]
         return self.within(words[0].word.start, words[-1].word.end, first, words)
+
+    def find_place(self, first: int, last: int) -> Gap:
+        """Return the words `first` to `last - 1`, and the frames between their neighbours."""
+        before = (self.words[i] for i in range(first - self.first - 1, -1, -1))
+        after = (self.words[i] for i in range(last - self.first, len(self.words)))
+        start = next((said.word.end for said in before if said.phones), self.start)
+        end = next((said.word.start for said in after if said.phones), self.end)
+        return Gap(int(start), int(end), first, last)
+
+    def splice(self, inner: "Part") -> "Part":
+        """Return this part with `inner` in the place of its words and frames.
+
+        Sound that had no words keeps that status wherever `inner` has a pause.
+        """
+        before = self.within(
+            self.start, inner.start, self.first, self.words[: inner.first - self.first]
+        )
+        after = self.within(inner.end, self.end, inner.last, self.words[inner.last - self.first :])
+        taken = np.zeros(inner.end - inner.start, bool)
+        for each in [said.word for said in inner.words] + inner.extra:
+            taken[int(each.start) - inner.start : int(each.end) - inner.start] = True
+        left = [
+            each
+            for each in self.extra
+            if inner.start <= each.start < inner.end
+            and not taken[int(each.start) - inner.start : int(each.end) - inner.start].any()
+        ]
+        extra = sorted(inner.extra + left, key=lambda each: each.start)
+        return Part.join([before, inner._replace(extra=extra), after])
 
     def within(self, start: int, end: int, first: int, words: list[Said]) -> "Part":
         starts = self.segments[:, START]

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from segscore.alignment.casual import HESITATION, add_casual_forms, allow_holds, allow_hurry
 from segscore.alignment.hints import Hints
 from segscore.alignment.judging import Judge
 from segscore.alignment.lenient import build_lenient_graph, expand_skips
@@ -19,11 +20,11 @@ from segscore.decoding.path_readers import make_path_reader
 from segscore.features.frames import Features
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import PhoneStart, UnitGraph
-from segscore.graphs.words import build_transcript_graph
-from segscore.kernels.segment_scores.aligned import START
+from segscore.graphs.words import WordArc, build_transcript_graph
+from segscore.kernels.segment_scores.aligned import START, UNIT
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
-from segscore.models.context import ContextDependency, ContextRule
+from segscore.models.context import SILENCE, ContextDependency, ContextRule
 from segscore.settings.search import Aligning
 from segscore.text.cues import sentence_starts, word_hints
 from segscore.text.transcripts import tokenise
@@ -37,6 +38,11 @@ _PHONE_COST = 10.0
 _UNFINISHED = -1e6  # the weight of ending before the last word
 _LOOP_CONTEXTS = 5  # of each phone, the commonest; all of them would cost ten times as much
 _PAUSE = 0.12  # seconds
+_QUICK_PHONE = 0.08  # seconds of sound for each phone; only quicker speech has reduced forms
+_SLOW_PHONE = 0.15  # in slower speech phones may be held, and otherwise hurried
+_LOUD_PAUSE_COST = 10.0  # for each frame
+_HESITATION_COST = 60.0
+_SHORTEST_HESITATION = 0.2  # seconds
 
 
 class Graphs:
@@ -55,6 +61,23 @@ class Graphs:
         other = Graphs(self.model, lexicon, self.settings)
         other.get_phone_loop = self.get_phone_loop
         return other
+
+    def compile_casually(
+        self, words: Sequence[str], pace: float, hesitation_cost: float | None
+    ) -> UnitGraph:
+        """Compile words that are said at `pace` seconds for each phone.
+
+        With a `hesitation_cost`, an "um" may come between any two.
+        """
+        lexicon = add_casual_forms(words, self.lexicon, self.model.phones, pace < _QUICK_PHONE)
+        graph = build_transcript_graph(words)
+        if hesitation_cost is not None and HESITATION in lexicon.entries:
+            loops = [WordArc(i, i, HESITATION, -hesitation_cost) for i in range(graph.states)]
+            graph = dataclasses.replace(graph, arcs=[*graph.arcs, *loops])
+        compiled = Compiler(self.model.context, lexicon).compile(graph)
+        if self.model.tokens:  # a token takes one frame or many already
+            return compiled
+        return allow_holds(compiled) if pace > _SLOW_PHONE else allow_hurry(compiled)
 
     def compile_transcript(self, words: Sequence[str]) -> UnitGraph:
         return self._compiler.compile(build_transcript_graph(words))
@@ -85,7 +108,9 @@ class Recording:
         times = word_hints(item.utterance, self.words)
         self.hints = Hints(times, item.first, self.shift) if times else None
         self.judge = Judge(model, settings)
-        self._graphs, self._context = graphs, model.context
+        self.settings = settings
+        self.score_scale = model.context.score_scale
+        self._graphs = graphs
         self._heard: dict[tuple[int, int], list[tuple[str, int]]] = {}
 
     def get_phones(self, word: str) -> tuple[str, ...]:
@@ -110,7 +135,7 @@ class Recording:
             ending.finals = graph.graph.finals.clip(_UNFINISHED)
         graph = dataclasses.replace(graph, graph=ending)
         frames = functools.partial(self.item.frames, gap.start, gap.end)
-        found = yield SearchRequest(frames, graph, beam * self._context.score_scale)
+        found = yield SearchRequest(frames, graph, beam * self.score_scale)
         return found and self._make_part(gap, found, graph)
 
     def search_leniently(self, gap: Gap) -> Searching[Part]:
@@ -140,10 +165,60 @@ class Recording:
         every = [read.get(i) or skip_word(self.words[i]) for i in range(gap.first, gap.last)]
         return part._replace(words=every)
 
+    def search_forcibly(
+        self,
+        gap: Gap,
+        words: Sequence[str],
+        owned: Gap | None = None,
+        hesitation_cost: float | None = None,
+    ) -> Searching[Part | None]:
+        """Find all of `words` in the gap's frames, by an exact search; None if too many.
+
+        The words should take all the sound in the frames of `owned`. Silence has learnt noise, so
+        left to itself it would take a sung vowel.
+        """
+        if not gap.frames:
+            return None if words else Part.empty(*gap[:3])
+        phones = sum(len(self.get_phones(word)) for word in words)
+        pace = self.item.loud[gap.start : gap.end].sum() * self.shift / max(phones, 1)
+        graph = self._graphs.compile_casually(words, pace, hesitation_cost)
+        frames = functools.partial(self.item.frames, gap.start, gap.end)
+        costs = None
+        if owned and not self._graphs.model.tokens:  # whose silence is the blank
+            places = np.arange(gap.start, gap.end)
+            inside = (places >= owned.start) & (places < owned.end)
+            costs = _LOUD_PAUSE_COST * (self.item.loud[gap.start : gap.end] & inside)
+        found = yield SearchRequest(frames, graph, math.inf, costs)
+        return found and self._make_part(gap, found, graph)
+
+    def search_for_hesitations(self, gap: Gap) -> Searching[Part | None]:
+        """Find the gap's words, and list each "um" between them as sound with no words."""
+        words = self.words[gap.first : gap.last]
+        part = yield from self.search_forcibly(
+            gap, words, None, _HESITATION_COST * self.score_scale
+        )
+        if not part:
+            return None
+        ums = [said.word for said in part.words if said.word.symbol == HESITATION]
+        if any(
+            (um.end - um.start) * self.shift < _SHORTEST_HESITATION or um.gain < 0 for um in ums
+        ):
+            return None
+        spoken = [said for said in part.words if said.word.symbol != HESITATION]
+        return part._replace(words=spoken, extra=[Stretch("", um.start, um.end) for um in ums])
+
+    def find_sound(self, whole: Part, place: Gap) -> np.ndarray:
+        """Return which of the place's frames are loud, or were taken for speech."""
+        sound = self.item.loud[place.start : place.end].copy()
+        segments = whole.within(place.start, place.end, place.first, []).segments
+        for _, start, duration in segments[segments[:, UNIT] != SILENCE].tolist():
+            sound[start - place.start :][:duration] = True
+        return sound
+
     def recognize_phones(self, start: int, end: int) -> Searching[list[tuple[str, int]]]:
         """The phones that these frames seem to be, whatever the text, and where each starts."""
         if (start, end) not in self._heard:
-            graph, beam = self._graphs.get_phone_loop(), _LOOP_BEAM * self._context.score_scale
+            graph, beam = self._graphs.get_phone_loop(), _LOOP_BEAM * self.score_scale
             found = yield SearchRequest(
                 functools.partial(self.item.frames, start, end), graph, beam
             )

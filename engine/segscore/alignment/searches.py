@@ -1,7 +1,7 @@
 """The searches of many recordings, run together.
 
-Each recording's alignment is a generator that yields a `Search` whenever it needs one, and is sent
-what was `Found`. So its logic reads in order, while threads or a GPU get whole batches.
+Each recording's alignment is a generator that yields a `SearchRequest` when it needs one, and is
+sent a `FoundPath`. So its logic reads in order, while threads or a GPU get whole batches.
 """
 
 import functools
@@ -23,6 +23,7 @@ class SearchRequest(NamedTuple):
     frames: Callable[[], Tensor]  # made for all the recordings at once, while a network is in cache
     graph: UnitGraph
     beam: float
+    pause_costs: np.ndarray | None = None
 
 
 class FoundPath(NamedTuple):
@@ -54,7 +55,7 @@ def run_together(viterbi: Viterbi, jobs: Sequence[Searching[Outcome]]) -> list[O
 
 
 def _make_task(search: SearchRequest) -> Task:
-    return Task(search.frames(), search.graph)
+    return Task(search.frames(), search.graph, search.pause_costs)
 
 
 def _read(viterbi: Viterbi, search: ViterbiBatch) -> list[FoundPath | None]:

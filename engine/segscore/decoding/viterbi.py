@@ -29,7 +29,7 @@ from segscore.kernels.semi_markov import (
 from segscore.kernels.semi_markov.workspace import Plan, chunk_frames
 from segscore.kernels.simd import padded
 from segscore.models.acoustic import AcousticModel
-from segscore.models.context import FILLER, FIRST_UNIT
+from segscore.models.context import FILLER, FIRST_UNIT, SILENCE
 from segscore.settings.search import Scoring
 
 Result = TypeVar("Result")
@@ -42,6 +42,9 @@ _MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam 
 class Task(NamedTuple):
     frames: Tensor  # [T, F] on the device
     graph: UnitGraph
+    pause_costs: np.ndarray | None = (
+        None  # [T] what silence costs at each frame, in an exact search
+    )
 
 
 class Traced(NamedTuple):
@@ -198,9 +201,18 @@ class _Scores:
         self._viterbi, self._frames, self._lengths = viterbi, frames, lengths
         self.units = np.arange(FIRST_UNIT)  # the columns of `rows`
         self.beam = math.inf  # a segment that is this far below the filler is ruled out
+        self.pause_costs: np.ndarray | None = None  # [B, T + D + 1] summed from the first frame
         self._filler: dict[int, Tensor] = {}
 
     def rows(self, start: int, stop: int) -> Tensor:
+        scores = self._score(start, stop)
+        if (sums := self.pause_costs) is not None:
+            starts = np.arange(start, start + scores.shape[1])[:, None]
+            costs = sums[:, starts + np.arange(1, scores.shape[2] + 1)] - sums[:, starts]
+            scores[..., SILENCE] -= self._viterbi.machine.upload(costs.astype(np.float32))
+        return scores
+
+    def _score(self, start: int, stop: int) -> Tensor:
         scorer, priors = self._viterbi.scorer, self._viterbi.log_priors
         if priors is None:
             scores = scorer(self._frames, self._lengths, start, stop, self.units, borrow=True)
@@ -247,6 +259,10 @@ class ViterbiBatch:
         frames = viterbi.machine.upload(frames)
         lengths = np.array([len(one) // viterbi.stride for one in each])
         self._scores = scores = _Scores(viterbi, _pool_frames(frames, viterbi.stride), lengths)
+        if any(task.pause_costs is not None for task in tasks):
+            scores.pause_costs = _sum_pause_costs(
+                tasks, frames.shape[1] + viterbi.durations.shape[1]
+            )
         source = ScoreSource(scores.rows, 0, frames.device, granule=viterbi.scorer.granule)
         if viterbi.on_demand and beam < math.inf:
             source = dataclasses.replace(source, on_demand=scores.on_demand)
@@ -293,6 +309,15 @@ def may_widen(beam: float, task: Task) -> bool:
     """Whether `Viterbi.run` would try again, if this search came to nothing."""
     small = task.graph.graph.states <= _MOST_EXACT_STATES and not task.graph.graph.composition
     return beam < _WIDEST_BEAM or (small and beam < math.inf)
+
+
+def _sum_pause_costs(tasks: Sequence[Task], frames: int) -> np.ndarray:
+    """Return [B, frames + 1]: each task's costs of silence, summed up to each frame."""
+    costs = np.zeros((len(tasks), frames + 1))
+    for row, task in zip(costs, tasks, strict=True):
+        if task.pause_costs is not None:
+            row[1 : 1 + len(task.pause_costs)] = task.pause_costs
+    return costs.cumsum(1)
 
 
 def _pool_frames(frames: Tensor, stride: int) -> Tensor:

@@ -35,6 +35,7 @@ _LATER_KEYS = (
     "oov_penalty",
     "score_shift_ms",
     "segments",
+    "strict",
     "subtitles",
     "transcripts",
     "within",

@@ -53,3 +53,4 @@ class Decoding(Scoring):
 @dataclass(frozen=True, kw_only=True)
 class Aligning(Scoring):
     window: float = setting(30.0, "seconds of a long recording searched at a time", least=5)
+    strict: bool = setting(False, "give every word time, even if the audio has no room for it")
