@@ -17,7 +17,6 @@ from triton import knobs
 
 from segscore.alignment.aligner import AlignmentPipeline
 from segscore.corpora.layouts import read_corpus
-from segscore.decoding.recognizer import DecodingPipeline
 from segscore.decoding.speakers import FeatureReader
 from segscore.features import extraction, pipeline
 from segscore.features.blocks import speaker_blocks
@@ -32,6 +31,7 @@ from segscore.lexicons.lexicon import Lexicon, read_lexicon
 from segscore.lm.arpa import read_arpa
 from segscore.models.storage import load_model, model_hash
 from segscore.outputs import records as searching
+from segscore.recognition.recognizer import DecodingPipeline
 from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding

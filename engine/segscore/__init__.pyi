@@ -12,7 +12,6 @@ from .commands.report import make_report as make_report
 from .commands.train import train as train
 from .corpora.in_memory import Audio as Audio
 from .corpora.in_memory import Scores as Scores
-from .decoding.recognizer import Recognizer as Recognizer
 from .discovery.segmentation import Segmentation as Segmentation
 from .discovery.segmentation import linear_segmentation as linear_segmentation
 from .distance.index import WordIndex as WordIndex
@@ -36,6 +35,7 @@ from .models.external import TokenScorer as TokenScorer
 from .models.model import Model as Model
 from .models.storage import load_model as load_model
 from .models.storage import save_model as save_model
+from .recognition.recognizer import Recognizer as Recognizer
 from .records.results import Hypothesis as Hypothesis
 from .records.results import Result as Result
 from .records.results import Span as Span

@@ -12,10 +12,10 @@ from harness import DATA, SHARED, medians, options, table
 import segscore
 from segscore.corpora.layouts import read_corpus
 from segscore.decoding.error_rates import ErrorRates
-from segscore.decoding.recognizer import DecodingPipeline
 from segscore.features.blocks import speaker_blocks
 from segscore.graphs.lm_graph import LmGraph
 from segscore.lm.arpa import read_arpa
+from segscore.recognition.recognizer import DecodingPipeline
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 from segscore.text.transcripts import tokenise

@@ -10,7 +10,6 @@ from segscore.corpora.in_memory import Audio
 from segscore.corpora.layouts import read_corpus
 from segscore.corpora.transcribed import warn_of_lone_utterances
 from segscore.decoding.accuracy import Accuracy, describe_accuracy
-from segscore.decoding.recognizer import Recognizer
 from segscore.formats import account
 from segscore.formats.names import safe_names
 from segscore.graphs.words import WordGraph
@@ -20,6 +19,7 @@ from segscore.outputs import listings
 from segscore.outputs.records import RESULTS, Records, describe_speed
 from segscore.outputs.subtitles import SUBTITLES, choose_formats, write_subtitles
 from segscore.outputs.timings import format_ctm
+from segscore.recognition.recognizer import Recognizer
 from segscore.records.results import Result
 from segscore.records.serialising import Record
 from segscore.records.utterances import Utterance

@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from segscore.decoding.warming import compile_ahead
+from segscore.recognition.warming import compile_ahead
 from segscore.report.page import write_report
 from segscore.report.run_files import RunFolder
 from segscore.runtime.claims import PAGE

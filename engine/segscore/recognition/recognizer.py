@@ -15,7 +15,6 @@ from segscore.decoding.engine import Engine, search_in_memory
 from segscore.decoding.pipeline import Pipeline
 from segscore.decoding.preselection import Classes, require_sources
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
-from segscore.decoding.word_classes import fetch_classes, locate_table, read_classes
 from segscore.errors import InputError
 from segscore.features.frames import Features
 from segscore.formats.digests import Digests, digest_files
@@ -25,6 +24,7 @@ from segscore.kernels.machine import Machine
 from segscore.lexicons.lexicon import Lexicon, fold
 from segscore.models.acoustic import AcousticModel
 from segscore.models.loading import digest_model
+from segscore.recognition.word_classes import fetch_classes, locate_table, read_classes
 from segscore.records.results import Result
 from segscore.records.serialising import Record, to_record
 from segscore.records.utterances import Failure, Utterance
