@@ -17,11 +17,11 @@ WORDS = [
     *numbers.TENS,
     *numbers.SCALES,
     *numbers.MONTHS,
-    *"abcdfghimnprstu",
+    *"abcdfghimnprstuw",
     *"""hundred and oh the of first second third fourth twelfth twentieth hundredth sixties
     hundreds point half quarter quarters past to o'clock dollar dollars cents pounds pence euros
     percent minus plus degrees celsius kilograms captain number no jan chapter henry eighth dot at
-    double cafe hatchet club page equals in inches noon shop com""".split(),  # noqa: SIM905
+    double cafe hatchet club page equals in inches noon shop com slash colon""".split(),  # noqa: SIM905
 ]
 
 
@@ -96,6 +96,15 @@ def can_say(variants, words):
         ("B52", "B52", "b fifty two"),
         ("R&D", "R&D", "r and d"),
         ("a@shop.com", "a@shop.com", "a at shop dot com"),
+        ("in C++,", "C++", "c plus plus"),
+        ("50+", "50+", "fifty plus"),
+        ("at shop.com.", "shop.com", "shop dot com"),
+        ("(www.shop.com/page)", "www.shop.com/page", "w w w dot shop dot com slash page"),
+        (
+            "http://shop.com/",
+            "http://shop.com",
+            "shop dot com; h t t p colon slash slash shop dot com",
+        ),
         ("Capt. Henry", "Capt", "captain"),
         ("Jan. 5", "jan", "january; jan"),
         ("No. 5", "no", "number; no"),
@@ -122,6 +131,14 @@ def test_the_likeliest_form_comes_first_and_wrong_ones_are_absent():
     ]
     assert not can_say(entries["1965"], ["nineteen", "sixty"])
     assert pronouncer().transcripts([["no", "in", "i", "million"]], 3) == {}
+
+
+def test_capitals_that_spell_a_word_may_also_be_letters_in_mixed_case_text():
+    entries = pronouncer().say_capitals(["The AT shop", "IN THE SHOP", "in the club"])
+    assert {word: [way.phones for way in ways] for word, ways in entries.items()} == {
+        "AT": [("at",), ("a", "t")]
+    }
+    assert tokenise("At the AT shop", Lexicon(ENGLISH.entries | entries))[::2] == ["at", "AT"]
 
 
 def value(words):

@@ -3,6 +3,7 @@ without their accents, or else guessed from their spelling."""
 
 import functools
 import itertools
+import re
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 
 from segscore.g2p.joint_sequence import JointSequenceModel, strip_accents
@@ -18,6 +19,7 @@ ITSELF = "="  # in a pattern: the word as the lexicon says it, or as it is guess
 _MOST_NEAR = 24  # known words that an unknown one may be a slip for
 _LONGEST_INITIALS = 5
 _LONGEST_TYPO = 30
+_CAPITALS = re.compile(rf"(?<![\w'’])[A-Z]{{2,{_LONGEST_INITIALS}}}(?![\w'’])")
 _MOST_CONTEXTS = 8  # patterns of one token
 
 
@@ -62,6 +64,26 @@ class Pronouncer:
             typos: Whether the audio may also choose a known word that is spelt almost alike.
         """
         return self._make_entries(sentences, most, typos)
+
+    def say_capitals(self, texts: Iterable[str]) -> Entries:
+        """Make entries for capitals that also spell a word, such as US, IT and WHO.
+
+        Each may be said as that word or letter by letter. Text that is mostly in capitals has none.
+        """
+        entries: Entries = {}
+        for text in texts:
+            found = _CAPITALS.findall(text)
+            if not found or sum(map(str.isupper, text)) > sum(map(str.islower, text)):
+                continue
+            for word in found:
+                as_word = _find_variants(self.lexicon, word)
+                if as_word and word not in entries and self.lexicon.find(word) not in self._settled:
+                    entries[word] = distinct([*as_word, *self._say_initials(word)])
+        return {
+            word: ways
+            for word, ways in entries.items()
+            if ways != _find_variants(self.lexicon, word)
+        }
 
     def _make_entries(self, sentences: Iterable[Sequence[str]], most: int, typos: bool) -> Entries:
         places = collect_contexts(sentences, self.lexicon.entries)

@@ -63,7 +63,7 @@ _SIGNS = _parse_table(
     "× times | by, ÷ divided by, − minus, ° degree+, § section"
 )
 _JOINERS = _parse_table(
-    ". (point | dot | ), - [dash | to | through], / [slash | over], _ [underscore]"
+    ". (point | dot | ), - [dash | to | through], / [slash | over | forward slash], _ [underscore]"
 )
 _RATES = ("h", "hr", "min", "s", "sec")
 _HEADINGS = frozenset(["act", "book", "chapter", "part", "scene", "section", "volume", "war"])
@@ -81,7 +81,14 @@ _VULGAR = "[¼-¾⅐-⅞]"
 _RUN = re.compile(rf"{NUMBER}(?![.\d])(?:(?:st|nd|rd|th)\b)?|\d+|[^\W\d_]+(?:'[^\W\d_]+)?|.")
 _LONGEST = 80
 
-NUMERAL = re.compile(rf"[\d{''.join(_SIGNS)}$¢-¥₠-⃀²³¹℃℉№]|{_VULGAR}")
+# Without www or http, only a common last name shows that a stop is not the end of a sentence.
+_DOMAINS = "com|org|net|edu|gov|info|io|ai|co|uk|de|fr|eu|ca|au|cn|jp|tv"
+_HOST = r"[A-Za-z0-9-]{1,63}+\."
+ADDRESS = (
+    rf"(?:(?:https?://|(?i:www)\.)(?:{_HOST}){{1,8}}[A-Za-z]{{2,20}}+|(?:{_HOST}){{1,8}}(?:{_DOMAINS}))"
+    r"(?:/[!-~]{0,500}[A-Za-z0-9])?"
+)
+NUMERAL = re.compile(rf"[\d{''.join(_SIGNS)}$¢-¥₠-⃀²³¹℃℉№]|{_VULGAR}|^{ADDRESS}$")
 
 # Words that a lexicon may have, and that may yet stand for something else.
 SHORT_FORMS = frozenset(
@@ -123,6 +130,18 @@ def classify_neighbour(word: str) -> str:
     if word[:1].isdigit() or word[-1:].isdigit():
         return "0"
     return "may" if _is_month(word) else "part" if word.lower() in _HEADINGS else ""
+
+
+def is_abbreviation(word: str, following: str) -> bool:
+    """Whether a written word ends in an abbreviation's stop, given the word that follows it."""
+    found = re.search(r"(?<![\w'’])((?:[^\W\d_]{1,8}\.){1,6})$", word[-24:])
+    if not found:
+        return False
+    short = found[1][:-1]
+    if following[:1].isdigit() and short.lower() in _BEFORE_NUMBER:
+        return True
+    is_initials = re.fullmatch(r"(?:\w\.)+\w|[A-HJ-Z]", short)
+    return bool(is_initials) or short.lower() in _ABBREVIATIONS.keys() - {"ok"}
 
 
 def say_letters(word: str) -> str:
@@ -182,6 +201,9 @@ def _expand_plurals(pattern: str) -> str:
 
 def _say_whole(text: str) -> str | None:
     """Say the forms that are read as one thing, such as dates, and not piece by piece."""
+    if found := re.fullmatch(r"(https?)://(.+)", text):
+        rest = _say_piecewise(found[2])
+        return rest and f"[{say_letters(found[1])} [colon] {_JOINERS['/']} {_JOINERS['/']}] {rest}"
     if re.fullmatch(NUMBER, text):
         return numbers.say_number(text)
     if found := re.fullmatch(r"([-−+])(.*\d.*)", text):

@@ -5,6 +5,7 @@ import unicodedata
 from itertools import accumulate
 
 from segscore.lexicons.lexicon import PLAIN_MARKS, SILENCE_MARKERS, Lexicon
+from segscore.text.english import ADDRESS
 from segscore.text.markup import strip_markup
 
 # Scripts that are written without spaces: Han, kana, Thai and Lao.
@@ -15,6 +16,10 @@ UNSPACED = re.compile(
 _TAG = re.compile(r"(<[^<>\s]+>|\[[^\[\]\s]+\]|\{[^{}\s]+\}|\+\+[^+\s]+\+\+)")
 _SPOKEN_SIGNS = "%&@#°§℃℉№"  # punctuation or symbols to Unicode, but read aloud
 _OPERATORS = "+=×÷−"  # read aloud beside a number
+# Tokens whose punctuation is read aloud: a web address, C++ and 50+.
+_READ_WHOLE = re.compile(
+    rf"[\"'“‘(«]{{0,3}}({ADDRESS}|[A-Za-z0-9]{{1,20}}\+\+?)[\"'”’)».,;:!?/]{{0,5}}"
+)
 # Marks that may sit inside a word, in the order in which an unknown word is divided at them.
 _JOINERS = ("-", "_", ".", "'")
 
@@ -40,6 +45,9 @@ def tokenise(text: str, lexicon: Lexicon | None = None) -> list[str]:
             continue
         if token in _OPERATORS and at and re.match(r"\W?\d", "".join(tokens[at + 1 : at + 2])):
             words.append(token)
+            continue
+        if whole := _READ_WHOLE.fullmatch(token):
+            words.append(_find(whole[1], lexicon) or whole[1])
             continue
         for index, part in enumerate(_TAG.split(token)):
             if index % 2 == 0:
