@@ -13,7 +13,7 @@ from segscore.formats import account
 from segscore.formats.names import safe_names
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
-from segscore.outputs import alignments, listings
+from segscore.outputs import alignments, listings, originals
 from segscore.outputs.records import Records, describe_speed
 from segscore.outputs.subtitles import SUBTITLES, choose_formats, write_subtitles
 from segscore.records.results import Result
@@ -67,9 +67,19 @@ def run(config: Config) -> Run:
     transcribed.require_transcripts(utterances, "align", config["corpus"])
     utterances = transcribed.fail_empty_transcripts(utterances)
     utterances, corpus_digest = digest_corpus(utterances, reading, config["threads"])
-    digests = chain([("corpus", corpus_digest)], aligner.digest_inputs(utterances))
+    digests = chain(
+        [("corpus", corpus_digest)],
+        aligner.digest_inputs(utterances),
+        originals.digest_originals(utterances),
+    )
     subtitles = choose_formats(config["subtitles"], utterances)
-    outputs = [*alignments.ALIGNMENT_FILES, *listings.LISTINGS, *[SUBTITLES] * bool(subtitles)]
+    copies = originals.list_original_folders(utterances)
+    outputs = [
+        *alignments.ALIGNMENT_FILES,
+        *listings.LISTINGS,
+        *copies,
+        *[SUBTITLES] * bool(subtitles),
+    ]
 
     with run_folder(config, outputs, digests) as folder:
         if folder.finished:
@@ -83,6 +93,7 @@ def run(config: Config) -> Run:
         metrics = alignments.write_tables(folder.staged, records)
         alignments.write_times(folder.staged, records, names)
         write_subtitles(folder.staged, records, names, subtitles, aligned=True)
+        originals.write_originals(folder.staged, records, names, copies, reading)
         guesses = alignments.select_heard_guesses(aligner.vocabulary.guesses, records)
         metrics |= listings.write_guesses(folder.staged, guesses)
         metrics |= listings.write_unusable(folder.staged, aligner.vocabulary.missing)

@@ -2,18 +2,33 @@
 
 import logging
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from segscore.corpora.sidecars import READERS, Sidecars, attach_transcript
+from segscore.corpora.sidecars import (
+    ALSO_MANIFESTS,
+    READERS,
+    Sidecars,
+    attach_transcript,
+    is_transcript,
+    strip_meeting_suffix,
+)
 from segscore.errors import InputError
-from segscore.formats.account import note
+from segscore.formats.account import doubt, note
 from segscore.formats.text import read_lines, report
 from segscore.records.utterances import SOURCE_SUFFIXES, Utterance, as_id
 from segscore.settings.runtime import Reading
 
 _RANKS = {suffix: rank for rank, suffix in enumerate(SOURCE_SUFFIXES)}
+_SIGNATURES = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"NIST_1A", b"\x1aE\xdf\xa3", b"ID3\3", b"ID3\4")
+_MEDIA = re.compile(
+    r"\.(3g2|amv|ape|asf|divx|dss|ds2|dts|dv|eac3|f4v|gsm|m2t|mpc|mxf|pcm|ra|raw|rm|shn|tta|vob|voc)"
+)
+_DOCUMENTS = re.compile(
+    r"\.(doc|odt|rtf|pdf|pages|md|html?|xml|xlsx?|csv|tsv|json|text|trs|exb|stm|ass|ssa|sbv|lrc|ttml)"
+)
 
 _log = logging.getLogger(__name__)
 
@@ -32,15 +47,24 @@ def read_folder(root: Path, reading: Reading, problems: list[InputError] | None)
     other_files = []
     for folder, names in walk(top, problems):
         sources = choose_recordings(names)
-        sidecars = Sidecars(folder, names, sources)
+        sidecars = Sidecars(folder, names, sources, reading)
         chapter = _read_chapter_texts(folder, names, reading)
-        taken = set(sources.values())
+        transcripts_of = {stem: sidecars.find(stem) for stem in sources}
+        taken = {path.name for paths in transcripts_of.values() for path in paths}
+        captions = [folder / name for name in names if name.lower().endswith(".vtt")]
+        if len(sources) == len(captions) == 1 and not taken and not chapter:
+            # Meeting tools name the two files in many ways, and people rename one of them.
+            doubt(captions[0], "taken for the transcript of the one recording beside it")
+            transcripts_of = dict.fromkeys(sources, captions)
+            taken.add(captions[0].name)
         for stem, name in sources.items():
-            transcripts = sidecars.find(stem)
-            found.append((folder / name, transcripts, chapter.get(stem)))
-            taken.update(path.name for path in transcripts)
+            found.append((folder / name, transcripts_of[stem], chapter.get(stem)))
+        taken.update(sources.values())
+        _name_unused_media(folder, [name for name in names if name not in taken], sources)
         other_files += [folder / n for n in names if n not in taken and n[-10:] != ".trans.txt"]
-        if sources and (spare := _find_lone_transcripts(names, sources)):
+        if sources and (
+            spare := [n for n in _find_lone_transcripts(names, sources) if n not in taken]
+        ):
             message = "%s: %d transcripts have no audio beside them, such as %s"
             _log.warning(message, folder, len(spare), spare[0])
 
@@ -68,32 +92,60 @@ def read_folder(root: Path, reading: Reading, problems: list[InputError] | None)
 def read_recording(path: Path, reading: Reading) -> list[Utterance]:
     """Read one recording and its transcript. `path` may be either of them."""
     folder = Path(os.path.abspath(path)).parent
+    names = _list_similar_names(path)
     if path.suffix.lower() in READERS:
-        name = _find_recording_beside(path)
+        name = _find_recording_beside(path, reading)
         transcripts = [path]
         if name is None:
             raise InputError(f"no audio file named {path.stem} is beside this transcript", path)
     else:
-        names = _list_similar_names(path)
         name = path.name
-        transcripts = Sidecars(folder, names, choose_recordings(names)).find(path.stem)
+        transcripts = Sidecars(folder, names, choose_recordings(names), reading).find(path.stem)
     whole = Utterance(as_id(Path(name).stem), str(folder / name))
-    return attach_transcript(whole, transcripts, reading)
+    utterances = attach_transcript(whole, transcripts, reading)
+    name_unread_documents(utterances, [folder / name for name in names])
+    return utterances
 
 
-def is_recording(path: Path) -> bool:
+def is_recording(path: Path, reading: Reading) -> bool:
     """Whether `read_recording` is the reader for this file."""
-    if (suffix := path.suffix.lower()) == ".txt":
-        return any(os.path.isfile(path.with_suffix(suffix)) for suffix in SOURCE_SUFFIXES)
-    if suffix in _RANKS or suffix in READERS:
-        return True
-    if not path.is_file():
+    suffix = path.suffix.lower()
+    if suffix in (".txt", *ALSO_MANIFESTS):
+        has_audio = path.is_file() and _find_recording_beside(path, reading) is not None
+        return has_audio and is_transcript(path, reading)
+    return suffix in _RANKS or suffix in READERS or _has_media_signature(path)
+
+
+def _has_media_signature(path: Path) -> bool:
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
         return False
     with open(path, "rb") as file:
         head = file.read(189)
-    known = (b"RIFF", b"fLaC", b"OggS", b"NIST_1A", b"\x1aE\xdf\xa3", b"ID3\3", b"ID3\4")
     transport = head[:1] == head[188:] == b"G" and b"\0" in head
-    return head.startswith(known) or head[4:8] == b"ftyp" or transport
+    is_picture = head[8:12] in (b"WEBP", b"heic", b"avif", b"mif1")
+    return (head.startswith(_SIGNATURES) or head[4:8] == b"ftyp" or transport) and not is_picture
+
+
+def _name_unused_media(folder: Path, unused: Iterable[str], sources: dict[str, str]) -> None:
+    for name in unused:
+        stem, suffix = os.path.splitext(name)
+        if stem in sources:
+            if suffix.lower() in _RANKS:
+                used = os.path.splitext(sources[stem])[1]
+                note(folder / name, f"ignored, since the {used} file of the same name is used")
+        elif _MEDIA.fullmatch(suffix.lower()) or _has_media_signature(folder / name):
+            cause = "left out, since its extension is not one that is read"
+            doubt(folder / name, f"{cause}: convert or rename it, if it is a recording")
+
+
+def name_unread_documents(utterances: Sequence[Utterance], files: Iterable[Path]) -> None:
+    """Warn of each of `files` that has the name of a recording with no transcript."""
+    bare = {os.path.splitext(u.source)[0] for u in utterances if u.text is None and not u.problem}
+    for path in files if bare else ():
+        stem, suffix = os.path.splitext(path)
+        if stem in bare and _DOCUMENTS.fullmatch(suffix.lower()):
+            cause = "not used as a transcript, since its form is not one that is read"
+            doubt(path, f"{cause}: save it as plain text, with the extension .txt")
 
 
 def walk(root: Path, problems: list[InputError] | None) -> Iterator[tuple[Path, list[str]]]:
@@ -123,22 +175,30 @@ def choose_recordings(names: list[str]) -> dict[str, str]:
 
 
 def _list_similar_names(path: Path) -> list[str]:
+    """List the files beside `path` that may be of the same recording."""
+    start = re.split(r"\.|[_ -]transcript$|-[a-z]{2}-[A-Z]{2}$", strip_meeting_suffix(path.stem))[0]
     try:
-        return sorted(n for n in os.listdir(path.parent) if n.startswith(Path(path.stem).stem))
+        return sorted(name for name in os.listdir(path.parent) if name.startswith(start))
     except OSError:
         return []
 
 
-def _find_recording_beside(transcript: Path) -> str | None:
+def _find_recording_beside(transcript: Path, reading: Reading) -> str | None:
     """Find a transcript's recording. That of `a.en.srt` may be `a.wav`."""
     sources = choose_recordings(_list_similar_names(transcript))
-    return sources.get(transcript.stem) or sources.get(Path(transcript.stem).stem)
+    sidecars = Sidecars(transcript.parent, [transcript.name], sources, reading)
+    fitting = (name for stem, name in sources.items() if sidecars.find(stem))
+    named = sources.get(transcript.stem) or next(fitting, None)
+    return named or (
+        None if transcript.suffix == ".txt" else sources.get(Path(transcript.stem).stem)
+    )
 
 
 def _find_lone_transcripts(names: list[str], sources: dict[str, str]) -> list[str]:
     stems = {stem.lower() for stem in sources}
     parts = [os.path.splitext(name) for name in names]
-    used = {suffix.lower() for stem, suffix in parts if stem.lower() in stems} & set(READERS)
+    used = {suffix.lower() for stem, suffix in parts if stem.lower() in stems}
+    used &= READERS.keys() - ALSO_MANIFESTS
     return [
         stem + suffix
         for stem, suffix in parts

@@ -4,7 +4,13 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from segscore.corpora.folders import Contents, is_recording, read_folder, read_recording
+from segscore.corpora.folders import (
+    Contents,
+    is_recording,
+    name_unread_documents,
+    read_folder,
+    read_recording,
+)
 from segscore.corpora.in_memory import Waveforms
 from segscore.corpora.kaldi import read_kaldi
 from segscore.corpora.lhotse import choose_lhotse_parts
@@ -70,7 +76,7 @@ def _read_layout(
         return read_sphinx(path.with_suffix(".fileids"), reading, problems)
     if path.suffix == ".ark":
         raise InputError("a Kaldi archive has no index: give the wav.scp or feats.scp of it", path)
-    if is_recording(path):
+    if is_recording(path, reading):
         return read_recording(path, reading)
     return read_manifest(path, reading, problems)
 
@@ -128,6 +134,7 @@ def _read_loose_files(
         else:
             say = doubt if absent else note
             say(table, "ignored, since transcripts are beside the audio")
+    name_unread_documents(utterances, set(contents.other_files).difference(tables, lists))
     if len(absent) < len(utterances):
         warn_of_absent(folder, "transcript", absent, len(utterances))
     named = any(utterance.speaker for utterance in utterances)

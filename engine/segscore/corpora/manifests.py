@@ -3,6 +3,7 @@
 import functools
 import itertools
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -26,6 +27,9 @@ from segscore.records.utterances import SOURCE_SUFFIXES, Utterance, as_id, find_
 from segscore.settings.runtime import Reading
 
 _AUDIO_FOLDERS = ("clips", "wavs", "wav", "audio")
+# SpeechBrain's name for the data's folder. Recipes write their manifests a few folders below it.
+_ROOT = re.compile(r"(?:\$\w+|\$?\{\w+\})[/\\]")
+_MOST_ABOVE = 4
 _MIXED = ("", "mono", "mix", "both", "average", "mean")  # in a column of channels
 
 _Rows = list[tuple[int, Row]]  # with their lines
@@ -69,7 +73,7 @@ def read_manifest(
         if head and is_lhotse(head[0][1]):
             return read_lhotse(path, reading, problems)
         form = "JSON"
-        rows = list(_keep_objects(itertools.chain(head, values), path, problems))
+        rows = list(_keep_objects(_spread_keyed(itertools.chain(head, values)), path, problems))
     else:
         form = "table"
         try:
@@ -89,7 +93,11 @@ def read_manifest(
         reader.drop_times_of_clips(group)
         note(path, f"manifest ({form}); {columns.describe(names)}")
         entries += [reader.read_entry(line, row) for line, row in group]
-    return _assign_ids(_assign_channels(sorted(entries), path, reading), path, problems)
+    return _assign_ids(
+        _assign_channels(sorted(entries, key=lambda entry: entry.line), path, reading),
+        path,
+        problems,
+    )
 
 
 def _has_files(names: Sequence[str]) -> bool:
@@ -135,6 +143,26 @@ def _read_table_rows(path: Path, reading: Reading, problems: list[InputError] | 
         else:
             table.append((line, dict(itertools.zip_longest(names, cells[:width], fillvalue=""))))
     return table
+
+
+def _spread_keyed(values: Iterator[tuple[int, object]]) -> Iterator[tuple[int, object]]:
+    """SpeechBrain's JSON is one object, whose keys are the ids of its rows."""
+    for line, value in values:
+        if not (isinstance(value, dict) and value and all(map(_is_row, value.values()))) or _is_row(
+            value
+        ):
+            yield line, value
+            continue
+        for key, row in value.items():
+            span = row.get("wav")
+            if isinstance(span, dict):
+                times = {f"{end}_samples": span[end] for end in ("start", "stop") if end in span}
+                row = row | times | {"wav": span.get("file")}
+            yield line, row | {"id": key}
+
+
+def _is_row(value: object) -> bool:
+    return isinstance(value, dict) and "path" in find_roles(list(value))
 
 
 def _keep_objects(
@@ -204,6 +232,13 @@ class _RowReader:
         if self._recordings:
             source = self._recordings.find(written, Path(self._folders[0]))
             return source or written, source is not None
+        if root := _ROOT.match(written):
+            above = map(str, Path(self._folders[0]).parents[:_MOST_ABOVE])
+            source, found = locate(written[root.end() :], [*self._folders, "", *above])
+            if not found:
+                cure = f"Run this in the folder that {root[0][:-1]} stands for"
+                raise InputError(f"no such file: {written}. {cure}")
+            return source, found
         source, found = locate(written, self._folders)
         if not found and not written.lower().endswith(SOURCE_SUFFIXES):
             tries = (locate(written + suffix, self._folders) for suffix in SOURCE_SUFFIXES)

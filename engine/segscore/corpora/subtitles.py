@@ -1,17 +1,23 @@
-"""SubRip (SRT) and WebVTT subtitles: read as a transcript with hints of time, and written."""
+"""Subtitles (SRT, WebVTT) and Whisper's segments: read as a transcript with hints of time.
+
+Subtitles are written here too.
+"""
 
 import html
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from segscore.errors import InputError
+from segscore.errors import InputError, examples
 from segscore.formats.account import doubt, note
 from segscore.formats.text import StrPath, excerpt, read_text
+from segscore.formats.whisper import read_whisper
 from segscore.records.utterances import Cue, Seconds, Utterance
 from segscore.settings.runtime import Reading
 from segscore.text.markup import is_event, strip_markup, strip_tags
+from segscore.text.meetings import strip_display_names
 
 _TIME = r"(-?)(?:(\d{1,4}) ?: ?)?(\d{1,3}) ?: ?(\d{1,2})(?:[,.:] ?(\d{1,9}))?"
 _TIMING = re.compile(rf"{_TIME}\s*+(?:[-–—]{{1,3}} ?>|→|--&gt;)\s*+{_TIME}(?:\s.*)?", re.ASCII)
@@ -20,6 +26,7 @@ _NOT_CUE = re.compile(r"(?:WEBVTT|NOTE|STYLE|REGION)(?:\s|$)")
 _TAG = re.compile(r"</?(?:[A-Za-z]|\d+:\d)[^<>\n]{0,200}>")
 _DESCRIPTION = re.compile(r"\[[^\[\]]{0,200}\]|\(([^()]{0,200})\)")
 _WORD_STAMP = re.compile(r"<\d+:\d\d[\d:.]*>")
+_MOST_ROLLED = 3  # lines that a cue may repeat
 _SEPARATOR = "\x1e"  # between cues, while they are cleaned as one text
 
 
@@ -27,6 +34,23 @@ def attach_subtitles(whole: Utterance, path: Path, reading: Reading) -> list[Utt
     """Give a recording its subtitles. They are seldom timed well enough to cut it at them."""
     cues = read_subtitles(path, reading.encoding)
     return [replace(whole, text="\n".join(cue.text for cue in cues), cues=tuple(cues))]
+
+
+def attach_whisper(whole: Utterance, path: Path, reading: Reading) -> list[Utterance]:
+    """Give a recording Whisper's segments, whose times are no better than those of subtitles."""
+    segments = read_whisper(path, reading.encoding).segments
+    cues = []
+    for segment, text in zip(segments, extract_segment_speech(segments), strict=True):
+        start = max(float(segment["start"]), 0.0)
+        if text:
+            cues.append(Cue(start, max(float(segment["end"]), start), text))
+    text = "\n".join(cue.text for cue in cues)
+    return [replace(whole, text=text, cues=tuple(cues), original=str(path))]
+
+
+def extract_segment_speech(segments: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Give what is said in each of Whisper's segments, which may be nothing."""
+    return _strip_labels([_extract_speech(segment["text"]) for segment in segments])
 
 
 def read_subtitles(path: StrPath, encoding: str | None = None) -> list[Cue]:
@@ -39,17 +63,28 @@ def read_subtitles(path: StrPath, encoding: str | None = None) -> list[Cue]:
     ordered = sorted(timed, key=lambda cue: cue.start)
     if timed != ordered:
         doubt(path, "the cues are not in order of time, so they were sorted")
-    texts = [_extract_speech(cue.text) for cue in ordered]
-    unrolled = list(_unroll_captions(texts)) if _WORD_STAMP.search(text) else texts
-    if unrolled != texts:
+    names: list[str] = []
+    texts = strip_display_names([strip_tags(cue.text) for cue in ordered], names)
+    if names:
+        note(
+            path,
+            f"each cue opens with a name, which is not speech: {examples(dict.fromkeys(names))}",
+        )
+    texts = list(map(_extract_speech, texts if names else (cue.text for cue in ordered)))
+    unrolled = list(_unroll_captions(texts))
+    if unrolled != texts and (_WORD_STAMP.search(text) or _are_rolling(texts, unrolled)):
         texts = unrolled
         note(path, "rolling captions, whose repeated lines count once")
-    # Labels are told by how they recur, so all the cues are looked at together.
+    spoken = zip(ordered, _strip_labels(texts), strict=True)
+    return [cue._replace(text=said) for cue, said in spoken if said]
+
+
+def _strip_labels(texts: list[str]) -> list[str]:
+    """Labels are told by how they recur, so all the cues are looked at together."""
     spoken = strip_markup(f"\n{_SEPARATOR}\n".join(texts)).split(_SEPARATOR)
     if len(spoken) != len(texts):  # a bracket was left open over the end of a cue
         spoken = list(map(strip_markup, texts))
-    cues = (cue._replace(text=_tidy(own)) for cue, own in zip(ordered, spoken, strict=False))
-    return [cue for cue in cues if any(map(str.isalnum, cue.text))]
+    return [_tidy(said) if any(map(str.isalnum, said)) else "" for said in spoken]
 
 
 def _parse_cues(lines: list[str], webvtt: bool, path: StrPath) -> Iterator[Cue]:
@@ -128,12 +163,20 @@ def _tidy(text: str) -> str:
 
 
 def _unroll_captions(texts: Iterable[str]) -> Iterator[str]:
-    """Automatic captions roll: each cue opens with the line that the one before it ended with."""
-    last = None
+    """Automatic captions roll: each cue opens with the lines that the one before it ended with."""
+    before: list[str] = []
     for text in texts:
-        lines = text.split("\n")
-        yield "\n".join(lines[lines[0] == last :])
-        last = lines[-1] or last
+        lines = text.splitlines()
+        counts = range(min(len(lines), len(before), _MOST_ROLLED), 0, -1)
+        repeated = next((count for count in counts if lines[:count] == before[-count:]), 0)
+        yield "\n".join(lines[repeated:])
+        before = lines or before
+
+
+def _are_rolling(texts: list[str], unrolled: list[str]) -> bool:
+    """Whether most cues repeat a line, and several then add one. A refrain does neither."""
+    shortened = [new for old, new in zip(texts, unrolled, strict=True) if old != new]
+    return 2 * len(shortened) > sum(map(bool, texts)) and sum(map(bool, shortened)) > 1
 
 
 def srt_text(cues: Iterable[Cue]) -> str:

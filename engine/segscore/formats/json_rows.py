@@ -22,7 +22,7 @@ def read_json_rows(
 ) -> Iterator[tuple[int, Any]]:
     """Read each value, with the number of its line."""
     for index, (line, text) in enumerate(read_lines(path, encoding)):
-        if not index and (_is_list(text) or text == "{"):
+        if not index and (_is_list(text) or (text[0] == "{" and text[-1] in "{[,")):
             yield from _parse_values(read_text(path, encoding), path)
             return
         try:

@@ -74,7 +74,7 @@ def read_text(path: StrPath, encoding: str | None = None) -> str:
         path: The file, which may be gzipped.
         encoding: Its code page, used only if it has no byte-order mark and is not UTF-8.
     """
-    return _normalise("".join(_decode(path, encoding, HELD)))
+    return normalise_text("".join(_decode(path, encoding, HELD)))
 
 
 def read_lines(path: StrPath, encoding: str | None = None) -> Iterator[tuple[int, str]]:
@@ -99,7 +99,7 @@ def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[tuple[in
     for piece in chain(_decode(path, encoding, _STREAMED), "\n"):
         whole, newline, rest = (rest + piece).rpartition("\n")
         if newline:
-            yield first, _normalise(whole) + newline
+            yield first, normalise_text(whole) + newline
             first += whole.count("\n") + 1
 
 
@@ -115,7 +115,8 @@ def excerpt(value: str) -> str:
     return repr(value if len(value) <= 60 else value[:57] + "...")
 
 
-def _normalise(text: str) -> str:
+def normalise_text(text: str) -> str:
+    """Compose accents (NFC), and remove the invisible characters that are part of no word."""
     if text.isascii():
         return text.replace("\x1a", "")
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", text))

@@ -40,6 +40,8 @@ class Interval(NamedTuple):
 class Tier(NamedTuple):
     name: str
     intervals: tuple[Interval, ...]
+    speaker: str = ""  # ELAN's participant
+    parent: str = ""  # in ELAN, the tier that it depends on
 
 
 def read_textgrid(path: StrPath, encoding: str | None = None) -> list[Tier]:

@@ -27,7 +27,11 @@ def format_ctm(recording: Recording, tier: str) -> str:
 
 
 def write_recording_textgrid(path: Path, recording: Recording) -> None:
-    """A tier of words and one of phones; a pair for each speaker, if there are several."""
+    write_textgrid(path, _measure_length(recording), arrange_tiers(recording))
+
+
+def arrange_tiers(recording: Recording) -> dict[str, list[_Span]]:
+    """Make a tier of words and one of phones; a pair for each speaker, if there are several."""
     named = len({utterance.speaker for utterance, _ in recording}) > 1
     tiers: dict[str, list[_Span]] = {}
     for utterance, record in recording:
@@ -41,7 +45,7 @@ def write_recording_textgrid(path: Path, recording: Recording) -> None:
         tiers.setdefault(f"{prefix}phones{suffix}", []).extend(
             _list_spans(utterance, record, "phones")
         )
-    write_textgrid(path, _measure_length(recording), tiers)
+    return tiers
 
 
 def _measure_length(recording: Recording) -> float:

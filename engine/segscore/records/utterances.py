@@ -16,7 +16,7 @@ Seconds = float
 _SUFFIXES = """
     .wav .flac .sph .nist .aiff .aif .aifc .au .caf .w64 .rf64 .ogg .oga .opus .mp3 .npy .wv .m4a
     .m4b .aac .mka .weba .wma .mp2 .ac3 .amr .spx .mp4 .webm .mkv .mov .m4v .3gp .avi .ogv .wmv
-    .flv .mpg .mpeg .mts
+    .flv .mpg .mpeg .mts .m2ts .ts
 """
 SOURCE_SUFFIXES = tuple(_SUFFIXES.split())
 
@@ -56,6 +56,7 @@ class Utterance:
     side: tuple[str, str] | None = None  # the file and channel that a CTM names, if a listing says
     stated_length: Seconds | None = None  # of the whole recording, if a listing says
     cues: tuple[Cue, ...] = ()  # if the transcript came from subtitles
+    original: str | None = None  # a transcript's file from Whisper or ELAN, which `align` copies
     waveform: Waveform | None = None  # of the kind `memory`, whose source is only a name
 
     def __post_init__(self) -> None:

@@ -37,6 +37,7 @@ _LATER_KEYS = (
     "segments",
     "strict",
     "subtitles",
+    "tiers",
     "transcripts",
     "within",
 )

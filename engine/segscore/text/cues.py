@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from segscore.lexicons.lexicon import fold
 from segscore.records.utterances import Cue, Seconds, Utterance
+from segscore.text.english import is_abbreviation
 from segscore.text.markup import strip_markup
 from segscore.text.transcripts import UNSPACED, is_tag, tokenise
 
@@ -16,9 +17,8 @@ _LONGEST = 7.0  # seconds of a cue
 _SHORTEST = 0.7
 _PAUSE = 0.7  # seconds of a pause that ends a cue
 _STOP = re.compile(r"""[.!?…。！？]["'’”»)]*$""")
-_BEFORE_A_NAME = re.compile(
-    r"\b(Mrs?|Ms|Messrs|Dr|Prof|St|Mt|Rev|Capt|Col|Gen|Lt|Sgt|Gov|Sen|Hon|vs|cf|e\.g|i\.e|[A-Z])\.$"
-)
+# After an abbreviation, only such a word shows that a new sentence starts.
+_OPENER = re.compile(r"\W*(The|Th[ia][st]|They|There|Then|It|He|She|We|You|I|But|And|So|What)\b")
 _CLAUSE_END = re.compile(r"""[,;:—，、；]["'’”»)]*$""")
 
 
@@ -42,7 +42,7 @@ def sentence_starts(utterance: Utterance, words: Sequence[str]) -> list[bool]:
     sentences = []
     for line in strip_markup(utterance.text or "").splitlines():
         chunks = re.findall(r"[^\s。！？]+[。！？]*", line)
-        ends = [i for i, chunk in enumerate(chunks, 1) if _ends_sentence(chunk)]
+        ends = [i for i, pair in enumerate(itertools.pairwise(chunks), 1) if _ends_sentence(*pair)]
         sentences += [" ".join(chunks[a:b]) for a, b in itertools.pairwise([0, *ends, len(chunks)])]
     return [a != b for a, b in itertools.pairwise([-1, *_find_owners(sentences or [""], words)])]
 
@@ -54,13 +54,30 @@ def transcript_cues(utterance: Utterance, words: Sequence[Timed]) -> list[Cue]:
     """
     if utterance.cues:
         return list(map(Cue._make, _place_pieces([cue.text for cue in utterance.cues], words)))
-    pieces = [
+    pieces = _split_written(strip_markup(utterance.text or ""))
+    return word_cues([Timed(text, start, end) for start, end, text in _place_pieces(pieces, words)])
+
+
+def time_written_words(texts: Sequence[str], words: Sequence[Timed]) -> list[list[Timed]]:
+    """Give each word of `texts`, as it is written, its times among their aligned `words`."""
+    pieces = list(map(_split_written, texts))
+    every = [piece for own in pieces for piece in own]
+    timed = [Timed(piece, 0.0, 0.0) for piece in every]
+    for owner, word in zip(_find_owners(every, [w.text for w in words]), words, strict=True):
+        if every and word.end > word.start:
+            start = timed[owner].start if timed[owner].end else word.start
+            timed[owner] = Timed(every[owner], start, word.end)
+    remaining = iter(timed)
+    return [list(itertools.islice(remaining, len(own))) for own in pieces]
+
+
+def _split_written(text: str) -> list[str]:
+    """Split at spaces. A script without them is divided after any mark, and a long run anywhere."""
+    return [
         piece
-        for chunk in strip_markup(utterance.text or "").split()
-        # A script without spaces may be divided after any mark, and a long run anywhere.
+        for chunk in text.split()
         for piece in (re.findall(r"\W*\w{1,16}\W*", chunk) if UNSPACED.search(chunk) else [chunk])
     ]
-    return word_cues([Timed(text, start, end) for start, end, text in _place_pieces(pieces, words)])
 
 
 def word_cues(words: Sequence[Timed]) -> list[Cue]:
@@ -69,7 +86,7 @@ def word_cues(words: Sequence[Timed]) -> list[Cue]:
     breaks = [
         i
         for i, (a, b) in enumerate(itertools.pairwise(words), 1)
-        if b.start - a.end >= _PAUSE or _ends_sentence(a.text)
+        if b.start - a.end >= _PAUSE or _ends_sentence(a.text, b.text)
     ]
     edges = itertools.pairwise([0, *breaks, len(words)] if words else [])
     parts = (part for first, last in edges for part in _divide_cue(words[first:last]))
@@ -86,8 +103,10 @@ def readable(cues: Iterable[Cue], end: Seconds) -> list[Cue]:
     ]
 
 
-def _ends_sentence(word: str) -> bool:
-    return bool(_STOP.search(word[-8:])) and not _BEFORE_A_NAME.search(word[-8:])
+def _ends_sentence(word: str, following: str) -> bool:
+    if is_abbreviation(word, following):
+        return bool(_OPENER.match(following))
+    return bool(_STOP.search(word[-8:]))
 
 
 def _find_owners(pieces: Sequence[str], words: Sequence[str]) -> list[int]:
@@ -162,6 +181,8 @@ def _find_best_break(words: Sequence[Timed], least: float) -> int:
     def rate_break(i: int) -> float:
         share = min(ends[i - 1], ends[-1] - ends[i - 1]) / ends[-1]
         pause = words[i].start - words[i - 1].end + 0.3 * bool(_CLAUSE_END.search(words[i - 1][0]))
+        if is_abbreviation(words[i - 1].text, words[i].text):
+            return share - 2
         return share + (2 * pause if share >= least else -1)
 
     return max(range(1, len(words)), key=rate_break)

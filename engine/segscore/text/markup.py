@@ -7,6 +7,7 @@ import html
 import re
 from collections.abc import Callable
 
+from segscore.text.meetings import strip_turn_headings
 from segscore.text.speaker_labels import NAME, is_capitalised, looks_like_name, strip_labels
 
 _SUSPECT = re.compile(r"[:<\[({&*#：\t\n\x1b]")
@@ -86,7 +87,7 @@ def strip_markup(text: str, keeps: Keeps | None = None, removed: list[str] | Non
         return text
     removed = [] if removed is None else removed
     keeps = keeps or (lambda _: False)
-    text = _strip_stamps(strip_tags(text, keeps), removed)
+    text = _strip_stamps(strip_turn_headings(strip_tags(text, keeps), removed), removed)
     text = strip_labels(text, lambda tag: keeps(tag) or is_event(tag), removed)
 
     def drop_description(found: re.Match[str]) -> str:
