@@ -25,7 +25,7 @@ import numpy as np
 import soundfile
 
 from media_files import encoded
-from segscore.audio.reading import content_hash, read_samples
+from segscore.audio.reading import hash_content, read_samples
 from segscore.corpora.layouts import read_corpus
 from segscore.corpora.subtitles import read_subtitles
 from segscore.errors import InputError
@@ -99,7 +99,7 @@ def use_audio(path):
 def use_archive(path):
     for offset in (2, len(WAV) + 4):
         utterance = Utterance("u", f"{path}:{offset}", kind="archive")
-        content_hash(utterance, Reading())
+        hash_content(utterance, Reading())
         assert len(read_samples(utterance, Reading())[0])
 
 
@@ -121,9 +121,9 @@ def use_corpus(path):
 
 def use_lexicon(path):
     lexicon = read_lexicon(path, problems=[])
-    for word, variants in lexicon.without_stress().entries.items():
+    for word, variants in lexicon.strip_stress().entries.items():
         assert word.split() == [word] and all(v.phones and v.weight <= 0 for v in variants)
-    lexicon.in_units("pinyin", [])
+    lexicon.convert_units("pinyin", [])
     tokenise(path.read_bytes().decode(errors="ignore"), lexicon)
 
 

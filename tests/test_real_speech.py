@@ -61,6 +61,6 @@ def test_the_english_model_aligns_sentences_where_another_aligner_does(shared):
 
 def test_the_english_model_is_small_and_has_every_phone():
     model = segscore.load_model("english")
-    assert model.phones == segscore.read_lexicon("cmudict").without_stress().phones
+    assert model.phones == segscore.read_lexicon("cmudict").strip_stress().phones
     assert len(model.phones) == 39 and model.unit_counts[2:].min() > 0
     assert sum(map(len, model_bytes(model))) < 10e6

@@ -15,7 +15,7 @@ import numpy as np
 from harness import DATA, options
 
 from segscore.lm.arpa import read_arpa
-from segscore.lm.kneser_ney import kneser_ney
+from segscore.lm.kneser_ney import estimate_kneser_ney
 from segscore.lm.ngrams import END, LN_10, LOG10_ZERO, START, UNKNOWN, NgramModel
 from segscore.lm.sentences import Sentences
 
@@ -26,7 +26,7 @@ def generated_lm(words: Sequence[str], weights: np.ndarray, ngrams: int) -> Ngra
     """A model of `ngrams` n-grams, or up to 2% more. `weights` are word frequencies."""
     sentences = ngrams // (2 * SENTENCE)
     for _ in range(20):
-        lm = kneser_ney(_text(words, weights / weights.sum(), max(sentences, 1)), ORDER)
+        lm = estimate_kneser_ney(_text(words, weights / weights.sum(), max(sentences, 1)), ORDER)
         if ngrams <= (found := sum(lm.counts)) <= 1.02 * ngrams + 100:
             return lm
         sentences = int(sentences * (1.01 * ngrams / found) ** 1.1) + 1

@@ -18,7 +18,7 @@ ROUNDS = 3  # of typos; each puts one in every utterance
 
 def guesses(*_: Any, **__: Any) -> list[list[str]]:
     """A guess is right if it is one of the word's pronunciations."""
-    entries = segscore.read_lexicon(CMUDICT).without_stress().entries
+    entries = segscore.read_lexicon(CMUDICT).strip_stress().entries
     held = random.Random(0).sample(list(entries), len(entries) // 10)
     rest = entries.keys() - held
     taught = segscore.Lexicon({word: ways for word, ways in entries.items() if word in rest})

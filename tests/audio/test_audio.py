@@ -8,7 +8,7 @@ import soundfile
 
 from segscore.audio import sources
 from segscore.audio.flac import decode_short_flac
-from segscore.audio.reading import content_hash, read_blocks, read_samples, sample_rate
+from segscore.audio.reading import hash_content, read_blocks, read_sample_rate, read_samples
 from segscore.errors import InputError, UnreadableError
 from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading
@@ -70,7 +70,7 @@ def test_every_format_gives_the_signal_whole_in_blocks_and_in_part(
     path = saved(SWEEP if subtype in ("FLOAT", "DOUBLE") else PCM, name, subtype)
     utterance = Utterance("u", path)
     samples, rate, _ = read_samples(utterance, Reading())
-    assert (samples.dtype, rate, sample_rate(utterance, Reading())) == (np.float32, RATE, RATE)
+    assert (samples.dtype, rate, read_sample_rate(utterance, Reading())) == (np.float32, RATE, RATE)
     assert np.std(samples - SWEEP) < error
     blocks = [block.samples for block in read_blocks(utterance, Reading(), seconds=0.3)]
     assert max(map(len, blocks)) == 4800
@@ -125,7 +125,7 @@ def test_an_utterance_has_its_own_channel_unless_the_key_names_one(saved):
     right = Utterance("u", saved(np.stack([PCM, PCM[::-1]], axis=1)), channel=1)
     assert np.array_equal(read_samples(right, Reading())[0], SWEEP[::-1])
     assert np.array_equal(read_samples(right, Reading(channel=0))[0], SWEEP)
-    assert content_hash(right, Reading()) != content_hash(right, Reading(channel=0))
+    assert hash_content(right, Reading()) != hash_content(right, Reading(channel=0))
 
 
 UNUSABLE = {
@@ -179,7 +179,7 @@ def test_command_runs_only_when_allowed_and_once_for_all_its_segments(saved, tmp
     log, path = tmp_path / "runs", saved(wav(PCM.tobytes(), 0))
     command = f"echo run >> {shlex.quote(str(log))}; cat {shlex.quote(str(path))} |"
     halves = [Utterance("u", command, start=at, end=at + 1, kind="pipe") for at in (0, 1)]
-    for reader in (read_samples, sample_rate, content_hash):
+    for reader in (read_samples, read_sample_rate, hash_content):
         with pytest.raises(InputError, match="allow_pipes=true"):
             reader(halves[0], Reading())
     assert not log.exists()
@@ -204,7 +204,7 @@ def test_failed_command_is_reported_with_what_it_said(monkeypatch, command, mess
 
 def test_content_hash_follows_bytes_span_and_channel_but_not_names(saved):
     def digest(path, end=None, channel=None):
-        return content_hash(Utterance(path.name, path, end=end), Reading(channel=channel))
+        return hash_content(Utterance(path.name, path, end=end), Reading(channel=channel))
 
     first, copy, other = saved(PCM), saved(PCM, "b.wav"), saved(PCM[::-1], "c.wav")
     assert digest(first) == digest(copy)
@@ -233,7 +233,7 @@ def test_a_commands_output_has_no_name_that_could_be_left_behind():
 
 def test_only_what_the_system_did_not_deliver_is_worth_another_attempt(saved, tmp_path):
     failing = Utterance("u", "exit 3 |", kind="pipe")
-    for reader in (read_samples, content_hash):
+    for reader in (read_samples, hash_content):
         for utterance in (Utterance("u", tmp_path / "absent.wav"), failing):
             with pytest.raises(UnreadableError):
                 reader(utterance, Reading(allow_pipes=True))
@@ -245,4 +245,4 @@ def test_only_what_the_system_did_not_deliver_is_worth_another_attempt(saved, tm
 def test_content_hash_is_the_one_that_run_folders_have_stored(saved):
     utterance = Utterance("u", saved(wav(bytes(range(256)))), start=0.001, end=0.005)
     stored = "21c76ce504b26ea6671122511f631e2daefa74b23ff2f221f5fec395317696c1"
-    assert content_hash(utterance, Reading()) == stored
+    assert hash_content(utterance, Reading()) == stored

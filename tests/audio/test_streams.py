@@ -16,7 +16,7 @@ import soundfile
 
 from media_files import encoded
 from segscore.audio import streams
-from segscore.audio.reading import content_hash, read_blocks, read_samples, recording_seconds
+from segscore.audio.reading import hash_content, measure_recording, read_blocks, read_samples
 from segscore.errors import InputError
 from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading
@@ -171,7 +171,7 @@ def test_times_allow_for_the_encoders_delay_whole_and_after_a_seek(
     assert place(LONG, read(content)) == pytest.approx(0, abs=0.001)
     assert place(LONG[72000:], part := read(content, 4.5, 5.5)) == pytest.approx(0, abs=0.001)
     assert len(part) == RATE
-    assert recording_seconds(Utterance("u", tmp_path / "a.bin"), Reading()) == pytest.approx(
+    assert measure_recording(Utterance("u", tmp_path / "a.bin"), Reading()) == pytest.approx(
         6, abs=0.02
     )
     with pytest.raises(InputError, match=r"starts at 9 s, but the recording ends at 6\.0\d s"):
@@ -290,11 +290,11 @@ def test_the_commonest_formats_are_read_without_pyav(tmp_path):
         (tmp_path / kind).write_bytes(KINDS[kind](FIRST))
     program = """
 import pathlib, sys
-from segscore.audio.reading import Reading, Utterance, read_samples, recording_seconds
+from segscore.audio.reading import Reading, Utterance, read_samples, measure_recording
 for path in pathlib.Path(sys.argv[1]).iterdir():
     read_samples(Utterance("u", path), Reading())
     read_samples(Utterance("u", path, start=1), Reading())
-    assert recording_seconds(Utterance("u", path), Reading()) == 1.5
+    assert measure_recording(Utterance("u", path), Reading()) == 1.5
 assert "av" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", program, tmp_path], check=True)
@@ -363,7 +363,7 @@ def test_recordings_in_an_archive_are_read_each_by_itself(tmp_path):
     a, b, c, d = (Utterance("u", f"{tmp_path}/x.ark:{at}", kind="archive") for at in offsets)
     for utterance, expected in ((a, FIRST), (b, SECOND), (c, FIRST)):
         np.testing.assert_allclose(read_samples(utterance, Reading())[0], expected, atol=1e-4)
-    assert content_hash(a, Reading()) == content_hash(c, Reading()) != content_hash(b, Reading())
+    assert hash_content(a, Reading()) == hash_content(c, Reading()) != hash_content(b, Reading())
     with pytest.raises(InputError, match="holds features"):
         read_samples(d, Reading())
 

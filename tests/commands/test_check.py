@@ -35,7 +35,7 @@ def test_every_problem_is_listed_in_one_go_gravest_first(own_corpus, demo):
     assert details(problems, "no transcript") == names[-1:]
     assert "8000 Hz" in details(problems, "low bandwidth")[0]
     unheard = {detail.split(":")[0] for detail in details(problems, "unit with no examples")}
-    assert set(segscore.read_lexicon(demo / "lexicon.txt").without_stress().phones) - unheard == {
+    assert set(segscore.read_lexicon(demo / "lexicon.txt").strip_stress().phones) - unheard == {
         "G",
         "OW",
     }

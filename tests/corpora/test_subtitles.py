@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from segscore.corpora.subtitles import read_subtitles, srt_text, vtt_text
+from segscore.corpora.subtitles import format_srt, format_vtt, read_subtitles
 from segscore.errors import InputError
 from segscore.records.utterances import Cue
 
@@ -107,14 +107,14 @@ def test_any_text_gives_cues_or_an_input_error(read, pieces):
 
 
 def test_what_is_written_reads_back_and_text_stays_text(read):
-    assert srt_text(CUES) == SRT and read(vtt_text(CUES)) == CUES
+    assert format_srt(CUES) == SRT and read(format_vtt(CUES)) == CUES
     odd = [Cue(0, 59.9996, "a<b> & c --> d\n\ne")]
-    assert vtt_text(odd).endswith("00:01:00.000\na&lt;b&gt; &amp; c --&gt; d\ne\n")
-    assert srt_text(odd).endswith("00:01:00,000\na‹b> & c → d\ne\n\n")
+    assert format_vtt(odd).endswith("00:01:00.000\na&lt;b&gt; &amp; c --&gt; d\ne\n")
+    assert format_srt(odd).endswith("00:01:00,000\na‹b> & c → d\ne\n\n")
 
 
 @pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
 def test_ffmpeg_reads_our_webvtt_as_our_srt(tmp_path):
-    (tmp_path / "a.vtt").write_text(vtt_text(CUES))
+    (tmp_path / "a.vtt").write_text(format_vtt(CUES))
     command = ["ffmpeg", "-v", "error", "-i", tmp_path / "a.vtt", "-f", "srt", "-"]
-    assert subprocess.check_output(command, text=True).strip() == srt_text(CUES).strip()
+    assert subprocess.check_output(command, text=True).strip() == format_srt(CUES).strip()

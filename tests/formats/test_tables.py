@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from segscore.errors import InputError
-from segscore.formats.tables import parse_number, plain_cell, read_table, safe_cell
+from segscore.formats.tables import escape_cell, parse_number, read_table, unescape_cell
 
 
 @pytest.mark.parametrize(
@@ -67,11 +67,11 @@ def test_ambiguous_or_false_number_is_refused(cell):
 
 @given(st.text("=+-@'\"a1", max_size=5))
 def test_written_cell_is_no_formula_and_reads_back(text):
-    cell = safe_cell(text)
-    assert plain_cell(cell) == text
+    cell = escape_cell(text)
+    assert unescape_cell(cell) == text
     if cell.startswith(tuple('=+-@"')):
         assert float(cell) == int(text)
 
 
 def test_written_cell_stays_in_its_row_and_column():
-    assert [safe_cell(value) for value in ("a\tb\r\nc", None, -1.5)] == ["a b c", "", "-1.5"]
+    assert [escape_cell(value) for value in ("a\tb\r\nc", None, -1.5)] == ["a b c", "", "-1.5"]

@@ -133,7 +133,7 @@ def test_old_cmudict_keeps_its_punctuation_words_and_its_code_page(lexicon_of):
 def test_ipa_is_composed_and_keeps_its_diacritics(lexicon_of):
     lexicon = lexicon_of(unicodedata.normalize("NFD", "thé\tt̪ ˈẽː\n"))
     assert phones(lexicon) == {"thé": [("t̪", "ˈẽː")]}
-    assert phones(lexicon.without_stress()) == {"thé": [("t̪", "ẽː")]}
+    assert phones(lexicon.strip_stress()) == {"thé": [("t̪", "ẽː")]}
 
 
 def test_word_with_spaces_before_a_tab_is_joined_with_a_warning(lexicon_of, caplog):
@@ -193,12 +193,12 @@ def test_case_that_tells_phones_apart_is_never_changed(lexicon_of):
 
 
 def test_tone_numbers_are_not_taken_for_stress(lexicon_of):
-    assert lexicon_of("妈 m a1\n马 m a3\n").without_stress().phones == ("a1", "a3", "m")
+    assert lexicon_of("妈 m a1\n马 m a3\n").strip_stress().phones == ("a1", "a3", "m")
 
 
 def test_misspelt_unit_scheme_gets_a_suggestion(lexicon_of):
     with pytest.raises(InputError, match="Did you mean 'pinyin'"):
-        lexicon_of("a AH\n").in_units("pinying")
+        lexicon_of("a AH\n").convert_units("pinying")
 
 
 def test_cmudict_names_the_installed_dictionary():
@@ -207,7 +207,7 @@ def test_cmudict_names_the_installed_dictionary():
     lines = [line.partition("#")[0].split() for line in cmudict.dict_string().splitlines()[::97]]
     for word, *said in lines:
         assert (tuple(said), 0) in lexicon.entries[word.partition("(")[0]]
-    assert len(lexicon.without_stress().phones) == 39
+    assert len(lexicon.strip_stress().phones) == 39
 
 
 def test_other_peoples_lexicons_load(shared):

@@ -2,11 +2,11 @@ import pytest
 
 from segscore.errors import InputError
 from segscore.lexicons.lexicon import read_lexicon
-from segscore.lexicons.pinyin import pinyin_units
+from segscore.lexicons.pinyin import convert_pinyin
 
 
 def units(written):
-    return " ".join(pinyin_units(written.split()))
+    return " ".join(convert_pinyin(written.split()))
 
 
 @pytest.mark.parametrize(
@@ -33,13 +33,13 @@ def test_spellings_of_one_pronunciation_give_the_same_units(spellings, expected)
 @pytest.mark.parametrize("written", ["AH0", "ni7", "xa1", "3", "你", "a" * 300])
 def test_what_is_not_pinyin_is_refused(written):
     with pytest.raises(InputError, match="not a pinyin syllable"):
-        pinyin_units([written])
+        convert_pinyin([written])
 
 
 def test_word_that_is_not_pinyin_is_named(tmp_path):
     (tmp_path / "lexicon").write_text("好 hao3\n坏 hwai4\n", encoding="utf-8")
     lexicon, problems = read_lexicon(tmp_path / "lexicon"), []
-    assert list(lexicon.in_units("pinyin", problems).entries) == ["好"]
+    assert list(lexicon.convert_units("pinyin", problems).entries) == ["好"]
     assert "'坏'" in str(problems[0])
 
 
@@ -51,8 +51,10 @@ def test_every_syllable_of_pypinyin_has_units_of_its_own_from_about_fifty():
     marked = {s for code in range(0x4E00, 0x9FA6) for s in readings.get(code, "a").split(",")}
     by_units = {}
     for syllable in sorted(marked):
-        found = pinyin_units([syllable])
-        assert found == pinyin_units([to_tone3(syllable)]) == pinyin_units([to_normal(syllable)])
+        found = convert_pinyin([syllable])
+        assert (
+            found == convert_pinyin([to_tone3(syllable)]) == convert_pinyin([to_normal(syllable)])
+        )
         if (initial := to_initials(syllable)) and to_normal(syllable) not in ("n", "ng"):
             assert found[0] == initial
         by_units.setdefault(found, set()).add(to_normal(syllable))
@@ -65,4 +67,4 @@ def test_every_syllable_of_pypinyin_has_units_of_its_own_from_about_fifty():
 def test_mandarin_lexicons_convert_whole(shared, name):
     path = shared / f"data/{name}.pinyin"
     words = {line.split()[0] for line in path.read_text(encoding="utf-8").splitlines()}
-    assert set(read_lexicon(path).in_units("pinyin").entries) == words
+    assert set(read_lexicon(path).convert_units("pinyin").entries) == words

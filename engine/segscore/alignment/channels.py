@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from segscore.alignment.forced import ForcedAligner
-from segscore.audio.reading import channel_count, recording_seconds
+from segscore.audio.reading import count_channels, measure_recording
 from segscore.corpora.digests import stop_if_unreadable
 from segscore.decoding.speakers import FeatureReader
 from segscore.errors import InputError
@@ -57,7 +57,7 @@ class ChannelChooser:
     def _choose_channel(self, said: Sequence[Utterance]) -> int | None:
         try:
             with stop_if_unreadable():
-                if (count := channel_count(said[0], self._reading)) == 1:
+                if (count := count_channels(said[0], self._reading)) == 1:
                     return None
                 sample = [self._shorten(each) for each in spread(said, _TRIED)]
         except InputError:  # it will fail again, and be listed then
@@ -66,7 +66,7 @@ class ChannelChooser:
         return max(channels, key=lambda channel: self._fit(sample, channel))
 
     def _shorten(self, utterance: Utterance) -> Utterance:
-        end = utterance.end or recording_seconds(utterance, self._reading) or 0.0
+        end = utterance.end or measure_recording(utterance, self._reading) or 0.0
         limit = utterance.start + _LONGEST
         return dataclasses.replace(utterance, end=limit) if end > limit else utterance
 

@@ -21,7 +21,7 @@ from segscore.decoding.viterbi import Viterbi
 from segscore.features.frames import Features
 from segscore.features.vad import DECIBEL
 from segscore.features.voices import level_voices
-from segscore.formats.collector import collector_paused
+from segscore.formats.collector import pause_collector
 from segscore.kernels.machine import Machine
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
@@ -84,7 +84,7 @@ class ForcedAligner:
 
     def align(self, items: list[Features]) -> list[Result | Failure]:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""
-        with self._final.machine.exact(), collector_paused():
+        with self._final.machine.exact(), pause_collector():
             placements = self._place(self._final, items, revised=True)
             parses = self._refiner.refine(items, [each.parse for each in placements])
             return list(map(self._make_result, items, parses, placements))

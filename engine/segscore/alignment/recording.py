@@ -26,7 +26,7 @@ from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import SILENCE, ContextDependency, ContextRule
 from segscore.settings.search import Aligning
-from segscore.text.cues import sentence_starts, word_hints
+from segscore.text.cues import find_sentence_starts, find_word_hints
 from segscore.text.transcripts import tokenise
 
 # The most that one lenient search takes.
@@ -105,7 +105,7 @@ class Recording:
         self.whole = Gap(0, len(item), 0, len(self.words))
         self.shift = model.front_end.frame_shift
         self.window = round(min(settings.window, 1e6) / self.shift)
-        times = word_hints(item.utterance, self.words)
+        times = find_word_hints(item.utterance, self.words)
         self.hints = Hints(times, item.first, self.shift) if times else None
         self.judge = Judge(model, settings)
         self.settings = settings
@@ -123,7 +123,7 @@ class Recording:
 
     @functools.cached_property
     def _breaks(self) -> list[bool]:
-        return [*sentence_starts(self.item.utterance, self.words), True]
+        return [*find_sentence_starts(self.item.utterance, self.words), True]
 
     def search_strictly(
         self, gap: Gap, closed: bool, beam: float = _BEAM

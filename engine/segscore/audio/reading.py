@@ -103,25 +103,25 @@ def is_clipped(samples: np.ndarray) -> bool:
     return peak > _FULL_SCALE and _count_flat_peaks(samples, peak) > _CLIPPED_SHARE * len(samples)
 
 
-def sample_rate(utterance: Utterance, reading: Reading) -> int:
+def read_sample_rate(utterance: Utterance, reading: Reading) -> int:
     """Read the recording's rate in Hz, from its header alone."""
     with open_sound(utterance, reading) as sound:
         return sound.rate
 
 
-def channel_count(utterance: Utterance, reading: Reading) -> int:
+def count_channels(utterance: Utterance, reading: Reading) -> int:
     """Read how many channels the recording has, from its header alone."""
     with open_sound(utterance, reading) as sound:
         return sound.channels
 
 
-def recording_seconds(utterance: Utterance, reading: Reading) -> Seconds:
+def measure_recording(utterance: Utterance, reading: Reading) -> Seconds:
     """Measure the whole recording that the utterance is cut from."""
     with open_sound(utterance, reading) as sound:
         return sound.count_frames() / sound.rate
 
 
-def content_hash(utterance: Utterance, reading: Reading) -> str:
+def hash_content(utterance: Utterance, reading: Reading) -> str:
     """Hash the source's bytes, the span and the channel. Names and dates play no part."""
     if utterance.has_features:
         features = read_features(utterance)

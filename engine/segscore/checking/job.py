@@ -143,7 +143,7 @@ class JobCheck:
                 return source
             lexicon = open_lexicon(source, self._reading, errors)
             if lexicon.entries:
-                return lexicon if self._model else lexicon.in_units(config["units"], errors)
+                return lexicon if self._model else lexicon.convert_units(config["units"], errors)
         return None
 
     def _check_language(self, words: Vocabulary | None) -> set[str] | None:

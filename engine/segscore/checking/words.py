@@ -71,7 +71,7 @@ def check_words(
 
 
 def check_units(counts: Counter[str], lexicon: Lexicon, problems: ProblemList) -> None:
-    lexicon = lexicon.without_stress()
+    lexicon = lexicon.strip_stress()
     heard = Lexicon({word: lexicon.entries[word] for word in counts if word in lexicon.entries})
     for unit in sorted(set(lexicon.phones) - set(heard.phones)):
         users = (

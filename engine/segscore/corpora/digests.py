@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from segscore.audio.reading import content_hash
+from segscore.audio.reading import hash_content
 from segscore.errors import InputError, UnreadableError
 from segscore.kernels.backends import thread_map
 from segscore.records.utterances import Utterance
@@ -34,7 +34,7 @@ def digest_corpus(
         settled, digest = [], hashlib.sha256()
         for utterance in utterances[first : first + _STRETCH]:
             try:
-                content = content_hash(utterance, reading)
+                content = hash_content(utterance, reading)
             except InputError as error:  # it will fail; once it is mended, the corpus is another
                 content = error.cause
                 if isinstance(error, UnreadableError):

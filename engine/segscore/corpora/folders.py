@@ -18,7 +18,7 @@ from segscore.corpora.sidecars import (
 from segscore.errors import InputError
 from segscore.formats.account import doubt, note
 from segscore.formats.text import read_lines, report
-from segscore.records.utterances import SOURCE_SUFFIXES, Utterance, as_id
+from segscore.records.utterances import SOURCE_SUFFIXES, Utterance, make_id
 from segscore.settings.runtime import Reading
 
 _RANKS = {suffix: rank for rank, suffix in enumerate(SOURCE_SUFFIXES)}
@@ -70,14 +70,14 @@ def read_folder(root: Path, reading: Reading, problems: list[InputError] | None)
 
     # Names of files are the ids and names of folders the speakers; where names clash, paths are.
     folders = {source.parent for source, _, _ in found}
-    short_speakers = len({as_id(folder.name) for folder in folders}) == len(folders)
-    short_ids = len({as_id(source.stem) for source, _, _ in found}) == len(found)
+    short_speakers = len({make_id(folder.name) for folder in folders}) == len(folders)
+    short_ids = len({make_id(source.stem) for source, _, _ in found}) == len(found)
     utterances = []
     for source, transcripts, text in found:
         parents = source.parts[len(top.parts) : -1]
         speaker = "-".join(parents[-1:] if short_speakers else parents) or None
         name = source.stem if short_ids else "-".join([*parents, source.stem])
-        whole = Utterance(as_id(name), str(source), speaker and as_id(speaker), text)
+        whole = Utterance(make_id(name), str(source), speaker and make_id(speaker), text)
         utterances += attach_transcript(whole, transcripts, reading)
 
     distinct: dict[str, Utterance] = {}
@@ -101,7 +101,7 @@ def read_recording(path: Path, reading: Reading) -> list[Utterance]:
     else:
         name = path.name
         transcripts = Sidecars(folder, names, choose_recordings(names), reading).find(path.stem)
-    whole = Utterance(as_id(Path(name).stem), str(folder / name))
+    whole = Utterance(make_id(Path(name).stem), str(folder / name))
     utterances = attach_transcript(whole, transcripts, reading)
     name_unread_documents(utterances, [folder / name for name in names])
     return utterances

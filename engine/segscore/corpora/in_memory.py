@@ -12,7 +12,7 @@ from torch import Tensor
 
 from segscore.audio.sounds import check_rate
 from segscore.errors import InputError
-from segscore.records.utterances import Utterance, Waveform, as_id
+from segscore.records.utterances import Utterance, Waveform, make_id
 from segscore.settings.runtime import Reading
 
 _FORM = "audio in memory is Audio(samples, rate, text), or a list of those"
@@ -103,8 +103,8 @@ def _make_utterance(item: Any, place: int) -> Utterance:
             raise InputError(f"the text must be a string, not a {type(item.text).__name__}")
     except InputError as error:
         raise InputError(error.cause, source) from None
-    name = as_id("" if item.id is None else str(item.id)) or str(place)
-    speaker = None if item.speaker is None else as_id(str(item.speaker))
+    name = make_id("" if item.id is None else str(item.id)) or str(place)
+    speaker = None if item.speaker is None else make_id(str(item.speaker))
     return Utterance(
         name,
         source,

@@ -5,7 +5,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from segscore.audio.reading import recording_seconds
+from segscore.audio.reading import measure_recording
 from segscore.corpora.channels import parse_channel, parse_channel_number
 from segscore.corpora.ids import SeenIds
 from segscore.errors import InputError
@@ -13,7 +13,13 @@ from segscore.formats.account import note
 from segscore.formats.matrices import split_specifier
 from segscore.formats.tables import NUMBER, parse_number
 from segscore.formats.text import excerpt, read_lines, report
-from segscore.records.utterances import Utterance, as_id, find_span_problem, locate, warn_of_absent
+from segscore.records.utterances import (
+    Utterance,
+    find_span_problem,
+    locate,
+    make_id,
+    warn_of_absent,
+)
 from segscore.settings.runtime import Reading
 
 _Table = dict[str, tuple[int, str]]  # key -> line number, rest of the line
@@ -69,7 +75,7 @@ def read_kaldi(
         if key not in utterances:
             problem = f"{folder / 'text'}:{line}: has a transcript, but no line in {listed_in}"
             utterances[key] = Utterance(key, "", problem=problem)
-    speakers = {key: as_id(name) for key, (_, name) in read_optional("utt2spk").items() if name}
+    speakers = {key: make_id(name) for key, (_, name) in read_optional("utt2spk").items() if name}
     if not speakers:
         groups = read_optional("spk2utt").items()
         speakers = {key: name for name, (_, keys) in groups for key in keys.split()}
@@ -194,5 +200,5 @@ def _measure_lengths(table: _Table, path: Path, reading: Reading) -> dict[str, f
         recording = _parse_scp_line(key, value, path, line, False, reading)
         if recording.kind != "pipe":
             with contextlib.suppress(InputError):
-                lengths[key] = recording_seconds(recording, reading)
+                lengths[key] = measure_recording(recording, reading)
     return lengths

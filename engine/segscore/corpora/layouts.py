@@ -19,9 +19,9 @@ from segscore.corpora.sidecars import has_words
 from segscore.corpora.sphinx import read_sphinx
 from segscore.corpora.transcript_lists import attach_listed_texts
 from segscore.errors import InputError, suggestion
-from segscore.formats.account import doubt, doubts_gathered, note, suppress_notes
+from segscore.formats.account import doubt, gather_doubts, note, suppress_notes
 from segscore.formats.text import StrPath
-from segscore.records.utterances import Utterance, as_id, warn_of_absent
+from segscore.records.utterances import Utterance, make_id, warn_of_absent
 from segscore.settings.runtime import Reading
 
 _KALDI_LISTINGS = ("wav.scp", "feats.scp")
@@ -48,7 +48,7 @@ def read_corpus(
     if not os.fspath(path):
         raise InputError("the corpus's path is empty")
     try:
-        with doubts_gathered():
+        with gather_doubts():
             utterances = _read_layout(Path(os.path.expanduser(path)), reading, problems)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}", error.filename or path) from None
@@ -187,7 +187,7 @@ def _read_metadata(
         return [
             replace(u, id=f"{prefix}-{u.id}", recording=f"{prefix}-{u.recording}", side=None)
             for file, part in parts.items()
-            for prefix in [as_id("-".join(file.parent.relative_to(top).parts))]
+            for prefix in [make_id("-".join(file.parent.relative_to(top).parts))]
             for u in part
         ]
     above = [parent / name for parent in top.parents[:2] for name in _METADATA]

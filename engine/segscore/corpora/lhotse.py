@@ -17,7 +17,7 @@ from segscore.formats.account import doubt, note
 from segscore.formats.json_rows import convert_to_text, read_json_rows
 from segscore.formats.tables import parse_number
 from segscore.formats.text import excerpt, report
-from segscore.records.utterances import Utterance, as_id, find_span_problem, locate
+from segscore.records.utterances import Utterance, find_span_problem, locate, make_id
 from segscore.settings.runtime import Reading
 
 _NAME = re.compile(r"(.*)(recordings|supervisions|cuts)(.*\.jsonl?(?:\.gz)?)")
@@ -184,7 +184,7 @@ class _Reader:
         )
         text = " ".join(convert_to_text(supervision.get("text")).split()) or None
         return replace(
-            item, text=text, speaker=as_id(convert_to_text(supervision.get("speaker"))) or None
+            item, text=text, speaker=make_id(convert_to_text(supervision.get("speaker"))) or None
         )
 
     def _make_utterance(
@@ -211,8 +211,8 @@ class _Reader:
             raise InputError(cause)
         if end and not start and abs(end - _get_time(recording, "duration")) < 1e-3:
             end = None
-        own = as_id(_get_text(recording, "id"))
-        item = Utterance(as_id(name), "", None, None, own, start, end, channel=channel)
+        own = make_id(_get_text(recording, "id"))
+        item = Utterance(make_id(name), "", None, None, own, start, end, channel=channel)
         return self._attach_source(replace(item, side=(own, str(channels[0] + 1))), source)
 
     def _attach_source(self, item: Utterance, source: Item) -> Utterance:
@@ -231,7 +231,7 @@ class _Reader:
     def _record_failure(self, item: Any, line: int, error: InputError) -> Utterance:
         fields = item if isinstance(item, dict) else {}
         name, recording = (
-            as_id(convert_to_text(v)) if isinstance(v := fields.get(key), str) else ""
+            make_id(convert_to_text(v)) if isinstance(v := fields.get(key), str) else ""
             for key in ("id", "recording_id")
         )
         problem = f"{self._path}:{line}: {error.cause}"

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from segscore.audio.reading import channel_count, recording_seconds, sample_rate
+from segscore.audio.reading import count_channels, measure_recording, read_sample_rate
 from segscore.corpora.channels import parse_channel, parse_channel_number
 from segscore.corpora.columns import Columns, Row, find_columns, find_roles
 from segscore.corpora.ids import SeenIds
@@ -23,7 +23,13 @@ from segscore.formats.json_rows import is_json, read_json_rows
 from segscore.formats.parquet import is_parquet, read_parquet_rows
 from segscore.formats.tables import TITLE_ROWS, read_table
 from segscore.formats.text import excerpt, read_lines, report
-from segscore.records.utterances import SOURCE_SUFFIXES, Utterance, as_id, find_span_problem, locate
+from segscore.records.utterances import (
+    SOURCE_SUFFIXES,
+    Utterance,
+    find_span_problem,
+    locate,
+    make_id,
+)
 from segscore.settings.runtime import Reading
 
 _AUDIO_FOLDERS = ("clips", "wavs", "wav", "audio")
@@ -187,7 +193,9 @@ class _RowReader:
         self._reading = reading
         self._recordings = None if "path" in columns.roles else Recordings.scan(Path(folders[0]))
         columns.roles.setdefault("path", columns.roles.get("id", []))
-        self._rate = functools.cache(lambda source: sample_rate(Utterance("", source), reading))
+        self._rate = functools.cache(
+            lambda source: read_sample_rate(Utterance("", source), reading)
+        )
 
     def drop_times_of_clips(self, rows: _Rows) -> None:
         """Ignore the times if they only say where each file was cut from.
@@ -199,7 +207,7 @@ class _RowReader:
         items = (self.read_entry(*row).utterance for row in rows[:50])
         cut = [(u, u.end) for u in items if u.start > 0.2 and u.end and not u.problem][:3]
         if cut and all(
-            abs((_probe(recording_seconds, u, self._reading) or -1) - (end - u.start)) < 0.05
+            abs((_probe(measure_recording, u, self._reading) or -1) - (end - u.start)) < 0.05
             for u, end in cut
         ):
             for role in ("start", "end"):
@@ -213,7 +221,7 @@ class _RowReader:
         written = channel = ""
         timed = False
         try:
-            item = Utterance(as_id(cell("id")), "", as_id(cell("speaker")) or None)
+            item = Utterance(make_id(cell("id")), "", make_id(cell("speaker")) or None)
             if not (written := cell("path")):
                 raise InputError("the row names no file")
             source, found = self._locate_audio(written)
@@ -305,7 +313,7 @@ def _assign_channels(entries: list[_Entry], path: Path, reading: Reading) -> lis
     first = 0
     usable = any(parse_channel(label, 0) is not None for label in labelled)
     if numbers and (0 not in numbers or max(numbers) > 1):
-        held = _probe(channel_count, numbers[max(numbers)], reading)
+        held = _probe(count_channels, numbers[max(numbers)], reading)
         if held == 1:
             usable = False
         elif 0 not in numbers and held == max(numbers):
@@ -342,18 +350,18 @@ def _assign_ids(
     sources = Counter(entry.utterance.source for entry in entries)
     divided = {entry.utterance.source for entry in entries if entry.timed or entry.utterance.end}
     sides = Counter(s for s, _ in {(e.utterance.source, e.utterance.channel) for e in entries})
-    short = len({as_id(Path(source).stem) for source in sources}) == len(sources)
+    short = len({make_id(Path(source).stem) for source in sources}) == len(sources)
     utterances = []
     seen = SeenIds(path, problems)
     for line, item, written, label, _ in entries:
         file = PurePosixPath(written.replace("\\", "/"))
         parts = [*(() if short else file.parent.parts), file.stem]
-        recording = as_id("-".join(p for p in parts if p not in ("/", ".."))) or f"line-{line}"
+        recording = make_id("-".join(p for p in parts if p not in ("/", ".."))) or f"line-{line}"
         cut = bool(item.source) and sources[item.source] > 1 and item.source in divided
         sided = bool(item.source and label) and sides[item.source] > 1
         name = recording
         if sided:
-            name += f"-{as_id(label)}"
+            name += f"-{make_id(label)}"
         if cut:
             name += f"-{round(item.start * 1000):08d}"
         name = item.id or name

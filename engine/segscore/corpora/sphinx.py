@@ -12,9 +12,9 @@ from segscore.formats.text import excerpt, read_lines, report
 from segscore.records.utterances import (
     SOURCE_SUFFIXES,
     Utterance,
-    as_id,
     find_span_problem,
     locate,
+    make_id,
     warn_of_absent,
 )
 from segscore.settings.runtime import Reading
@@ -47,11 +47,11 @@ def read_sphinx(
     utterances = []
     seen = SeenIds(fileids, problems)
     for index, (line, (key, item)) in enumerate(listed):
-        name = as_id(names[index] if short else key) or f"line-{line}"
+        name = make_id(names[index] if short else key) or f"line-{line}"
         if not seen.add(name, line):
             continue
         recording = PurePosixPath(item.recording).name if distinct else item.recording
-        recording = as_id(recording) if item.start or item.end is not None else ""
+        recording = make_id(recording) if item.start or item.end is not None else ""
         utterances.append(replace(item, id=name, text=texts.get(index), recording=recording))
     return utterances
 
@@ -75,7 +75,7 @@ def _parse_control_line(
     else:
         source = ""
         cause = f"no audio file named {name}.wav, .flac, .sph or the like in {folders[0]}"
-    speaker = as_id(PurePosixPath(name).parent.name) or None
+    speaker = make_id(PurePosixPath(name).parent.name) or None
     problem = cause and f"{path}:{line}: {cause}"
     return key, Utterance(key, source, speaker, None, name, start, end, problem)
 

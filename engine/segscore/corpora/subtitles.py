@@ -179,7 +179,7 @@ def _are_rolling(texts: list[str], unrolled: list[str]) -> bool:
     return 2 * len(shortened) > sum(map(bool, texts)) and sum(map(bool, shortened)) > 1
 
 
-def srt_text(cues: Iterable[Cue]) -> str:
+def format_srt(cues: Iterable[Cue]) -> str:
     """Format cues as SRT. It has no escapes, so what looks like a tag gets a similar bracket."""
     blocks = []
     for number, (start, end, text) in enumerate(cues, 1):
@@ -190,7 +190,7 @@ def srt_text(cues: Iterable[Cue]) -> str:
     return "".join(blocks)
 
 
-def vtt_text(cues: Iterable[Cue]) -> str:
+def format_vtt(cues: Iterable[Cue]) -> str:
     blocks = ["WEBVTT\n"]
     for start, end, text in cues:
         times = f"{_format_time(start, '.')} --> {_format_time(end, '.')}"

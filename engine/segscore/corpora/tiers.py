@@ -10,7 +10,7 @@ from segscore.errors import InputError
 from segscore.formats.account import doubt, note
 from segscore.formats.elan import read_eaf
 from segscore.formats.textgrid import Interval, Tier, read_textgrid
-from segscore.records.utterances import Utterance, as_id, find_span_problem
+from segscore.records.utterances import Utterance, find_span_problem, make_id
 from segscore.settings.runtime import Reading
 
 PAUSES = ("sil", "sp", "pau", "<sil>", "<eps>", "<p:>")
@@ -147,7 +147,7 @@ def _sort_intervals(tiers: list[Tier]) -> list[Interval]:
 
 def _join_words(whole: Utterance, tiers: list[Tier]) -> Utterance:
     match = _WORDS.fullmatch(tiers[0].name) if len(tiers) == 1 else None
-    speaker = as_id(match[1] or tiers[0].speaker) if match else None
+    speaker = make_id(match[1] or tiers[0].speaker) if match else None
     return replace(
         whole,
         text=" ".join(word.text for word in _sort_intervals(tiers)),
@@ -158,7 +158,7 @@ def _join_words(whole: Utterance, tiers: list[Tier]) -> Utterance:
 def _split_turns(whole: Utterance, tiers: list[Tier], path: Path) -> list[Utterance]:
     utterances = []
     for number, tier in enumerate(tiers, 1):
-        speaker = as_id(_find_speaker(tier)) or whole.speaker
+        speaker = make_id(_find_speaker(tier)) or whole.speaker
         prefix = whole.id if len(tiers) == 1 else f"{whole.id}-{number}"
         for index, (text, start, end) in enumerate(tier.intervals, 1):
             if text in PAUSES:

@@ -18,7 +18,7 @@ from segscore.errors import InputError
 from segscore.formats.account import doubt, note
 from segscore.formats.tables import NUMBER, unquote
 from segscore.formats.text import excerpt, read_lines
-from segscore.records.utterances import SOURCE_SUFFIXES, Utterance, as_id, locate
+from segscore.records.utterances import SOURCE_SUFFIXES, Utterance, locate, make_id
 from segscore.settings.runtime import Reading
 
 _FORMS = {
@@ -56,7 +56,7 @@ class Recordings:
         self._by_place: dict[tuple[str, str], str] = {}
         for source in sources:
             folder, name = os.path.split(source)
-            stem = as_id(os.path.splitext(name)[0])
+            stem = make_id(os.path.splitext(name)[0])
             self._by_stem.setdefault(stem, []).append(source)
             self._by_place[folder, stem] = source
 
@@ -72,7 +72,7 @@ class Recordings:
         """
         folders, name = os.path.split(written.replace("\\", "/"))
         stem, suffix = os.path.splitext(name)
-        stem = as_id(stem if suffix.lower() in SOURCE_SUFFIXES else name)
+        stem = make_id(stem if suffix.lower() in SOURCE_SUFFIXES else name)
         if len(sources := self._by_stem.get(stem, [])) <= 1:
             return sources[0] if sources else None
         if beside := self._by_place.get((os.path.normpath(near / folders), stem)):
@@ -142,12 +142,12 @@ def read_transcript_list(
     form, lines = _read_list(path, reading, find)
     if lines:
         note(path, f"a list of transcripts, as '{form}' lines")
-    stems = [as_id(Path(line.source or line.name).stem) for line in lines]
+    stems = [make_id(Path(line.source or line.name).stem) for line in lines]
     short = len(set(stems)) == len({line.source or line.name for line in lines})
     utterances = []
     seen = SeenIds(path, problems)
     for (number, name, source, text), stem in zip(lines, stems, strict=True):
-        key = stem if short else as_id(os.path.splitext(name)[0].replace("/", "-"))
+        key = stem if short else make_id(os.path.splitext(name)[0].replace("/", "-"))
         key = key or f"line-{number}"
         problem = None if source else f"{path}:{number}: no such file: {name}"
         if seen.add(key, number):

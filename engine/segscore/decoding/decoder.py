@@ -16,7 +16,7 @@ from segscore.decoding.spans import to_result
 from segscore.decoding.viterbi import Task, Traced, Viterbi, ViterbiBatch, first_stride, may_widen
 from segscore.errors import InputError
 from segscore.features.frames import Features, all_frames
-from segscore.formats.collector import collector_paused
+from segscore.formats.collector import pause_collector
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.labels import UnitGraph
 from segscore.graphs.lm_graph import LmGraph
@@ -106,12 +106,12 @@ class Decoder:
 
     def decode(self, items: list[Features]) -> list[Result | Failure]:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""
-        with collector_paused():
+        with pause_collector():
             return list(map(self.make_result, items, self.search(items)))
 
     def search(self, items: list[Features]) -> list[Found | None]:
         """The part of `decode` that needs the device."""
-        with self._machine.exact(), collector_paused():
+        with self._machine.exact(), pause_collector():
             tasks, lists = self._make_tasks(items)
             wanted = not self._tree and (self._settings.confidence or self._settings.nbest > 1)
             margin = self._reader.margin if wanted else None

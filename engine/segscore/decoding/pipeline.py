@@ -9,7 +9,7 @@ import numpy as np
 
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.features.frames import Features
-from segscore.formats.collector import collector_paused
+from segscore.formats.collector import pause_collector
 from segscore.kernels.machine import Machine
 from segscore.lexicons.lexicon import Lexicon
 from segscore.records.results import Result
@@ -83,5 +83,5 @@ class Pipeline(ABC):
         return records
 
     def _finish(self, block: SearchedBlock) -> list[Result | Failure]:
-        with collector_paused():
+        with pause_collector():
             return [x if isinstance(x, Failure) else self._make_result(*x) for x in block.found]

@@ -68,8 +68,8 @@ class Comparison:
         """Return the words in the phones that are compared, without any that the model lacks."""
         if self.model:
             return self.model.fit_lexicon(words)[0]
-        words = words.in_units(self._settings.units)
-        return words.without_stress() if self._drops_stress else words
+        words = words.convert_units(self._settings.units)
+        return words.strip_stress() if self._drops_stress else words
 
     def digest_inputs(self) -> Digests:
         """Yield a digest of each input but the recordings, by its key."""
@@ -94,7 +94,7 @@ class Comparison:
         given = (files.read_list(source) or open_lexicon(source, reading)) if source else None
         lexicon, self.missing = self._fit(given, decides_stress=True)
         if corrected := {w: v for w, v in files.extra.entries.items() if lexicon.find(w)}:
-            lexicon = lexicon.overlaid(Lexicon(corrected))
+            lexicon = lexicon.overlay(Lexicon(corrected))
         self.queries = files.read_list(queries, lexicon) if queries else None
         if queries and self.queries is None:
             self.queries, lacking = self._fit(open_lexicon(queries, reading))
@@ -110,7 +110,7 @@ class Comparison:
         if self.model or words is None:
             return self.files.read(words)
         if decides_stress:
-            in_units = words.in_units(self._settings.units)
+            in_units = words.convert_units(self._settings.units)
             unstressed = self.costs is not None and ignores_stress(self.costs, in_units)
             self._drops_stress = unstressed or not self._settings.stress
         return self.convert(words), {}

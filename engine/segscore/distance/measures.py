@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from segscore.errors import InputError
-from segscore.formats.collector import collector_paused
+from segscore.formats.collector import pause_collector
 from segscore.formats.costs import GAP, Costs
 from segscore.kernels.pair_scores.operands import EditWeights, Words
 from segscore.kernels.pair_scores.tiles import PairTable
@@ -98,7 +98,7 @@ def ignores_stress(costs: Costs, lexicon: Lexicon) -> bool:
     named = {symbol.lower() for symbol in costs.symbols}
     plain, marked = (
         len(named & {phone.lower() for phone in form.phones})
-        for form in (lexicon.without_stress(), lexicon)
+        for form in (lexicon.strip_stress(), lexicon)
     )
     return plain > marked
 
@@ -127,7 +127,7 @@ def _list_symbols(lexicon: Lexicon, queries: Lexicon | None) -> tuple[str, ...]:
     return tuple(symbols)
 
 
-@collector_paused()
+@pause_collector()
 def _pack_words(symbols: Sequence[str], *lexicons: Lexicon | None) -> list[Words]:
     identities: dict[tuple[str, ...], int] = {}
     return [

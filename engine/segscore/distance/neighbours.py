@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segscore.distance.matrix_files import StoredTable
-from segscore.formats.tables import safe_cell
+from segscore.formats.tables import escape_cell
 from segscore.kernels.compiling import bare_kernel, merged_kernel
 from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, split_keys
 from segscore.kernels.pair_scores.tiles import PairTable
@@ -67,7 +67,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, words: Sequence[str]) -> "Cells":
-        joined = "\t".join(["", *map(safe_cell, words), ""]).encode(errors="backslashreplace")
+        joined = "\t".join(["", *map(escape_cell, words), ""]).encode(errors="backslashreplace")
         text = np.frombuffer(joined, np.uint8)
         return cls(text, np.flatnonzero(text == _TAB) + 1)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from segscore.audio.reading import content_hash, is_clipped, read_blocks
+from segscore.audio.reading import hash_content, is_clipped, read_blocks
 from segscore.corpora.digests import stop_if_unreadable
 from segscore.errors import InputError
 from segscore.features.blocks import rounds
@@ -139,7 +139,7 @@ class Extractor:
             return Failure(utterance.id, str(error))
 
     def _read_audio(self, utterance: Utterance) -> _Wave | Features | Utterance:
-        content = content_hash(utterance, self._reading) if self._cache else None
+        content = hash_content(utterance, self._reading) if self._cache else None
         if self._cache and content and (held := self._cache.get(content)):
             duration, rate, odd = held["about"].tolist()
             self._check_bandwidth(utterance, int(rate))

@@ -8,7 +8,7 @@ from dataclasses import fields, replace
 import numpy as np
 from torch import Tensor
 
-from segscore.audio.reading import sample_rate
+from segscore.audio.reading import read_sample_rate
 from segscore.errors import InputError
 from segscore.features.blocks import rounds, spread
 from segscore.features.cmvn import estimate_cmvn
@@ -63,7 +63,11 @@ def _find_commonest_kind(utterances: Sequence[Utterance], reading: Reading) -> t
     problems = []
     for each in itertools.chain(spread(utterances, _SAMPLED), utterances):
         try:
-            size = read_features(each).shape[1] if each.has_features else sample_rate(each, reading)
+            size = (
+                read_features(each).shape[1]
+                if each.has_features
+                else read_sample_rate(each, reading)
+            )
             kinds[each.has_features, size] += 1
         except InputError as error:
             problems.append(f"{each.id}: {error}")

@@ -69,7 +69,7 @@ def doubt(path: str | os.PathLike[str], text: str) -> None:
 
 
 @contextlib.contextmanager
-def doubts_gathered() -> Iterator[None]:
+def gather_doubts() -> Iterator[None]:
     """Give one warning for all the files that raise the same doubt."""
     doubts: _Files = {}
     token = _DOUBTS.set(doubts)

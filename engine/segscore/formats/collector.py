@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def collector_paused() -> Iterator[None]:
+def pause_collector() -> Iterator[None]:
     """Millions of new tuples, none in a cycle, would set off one full collection after another."""
     enabled = gc.isenabled()
     gc.disable()

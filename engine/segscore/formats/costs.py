@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from segscore.errors import InputError
 from segscore.formats.account import note
-from segscore.formats.tables import Row, parse_number, plain_cell, read_table
+from segscore.formats.tables import Row, parse_number, read_table, unescape_cell
 from segscore.formats.text import StrPath, excerpt
 
 Edits = dict[tuple[str, str], float]
@@ -115,7 +115,7 @@ def _read_edit_list(rows: list[Row], path: StrPath) -> Edits:
 
 
 def _add(edits: Edits, spoken: str, heard: str, cell: str, path: StrPath, line: int) -> None:
-    a, b = (GAP if name.lower() in _GAPS else name for name in map(plain_cell, (spoken, heard)))
+    a, b = (GAP if name.lower() in _GAPS else name for name in map(unescape_cell, (spoken, heard)))
     cost = math.inf if cell.lower() in _INFINITE else parse_number(cell, path, line)
     if cost < 0 or _LARGEST < cost < math.inf:
         raise InputError(f"the cost {cell} is not between 0 and {_LARGEST:g}, or inf", path, line)

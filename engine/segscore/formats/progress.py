@@ -10,7 +10,7 @@ _wanted = ContextVar("progress", default=True)
 
 
 @contextlib.contextmanager
-def progress_shown(wanted: bool) -> Iterator[None]:
+def show_progress(wanted: bool) -> Iterator[None]:
     """Turn the bars of `progress` on or off for a while."""
     before = _wanted.set(wanted)
     try:

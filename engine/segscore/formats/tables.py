@@ -76,7 +76,7 @@ def parse_number(cell: str, path: StrPath | None = None, line: int | None = None
     return value
 
 
-def safe_cell(value: object) -> str:
+def escape_cell(value: object) -> str:
     """Put `value` on one line without tabs. Text that would run as a formula gets a `'` first."""
     if not isinstance(value, str):
         return "" if value is None else str(value)
@@ -84,8 +84,8 @@ def safe_cell(value: object) -> str:
     return "'" + text if _FORMULA.match(text) and not NUMBER.fullmatch(text) else text
 
 
-def plain_cell(cell: str) -> str:
-    """Undo `safe_cell`, to read such a table back."""
+def unescape_cell(cell: str) -> str:
+    """Undo `escape_cell`, to read such a table back."""
     return cell.removeprefix("'") if _FORMULA.match(cell) else cell
 
 
@@ -168,7 +168,7 @@ def table_rows(path: Path, columns: Sequence[str]) -> Iterator[tuple[int, dict[s
                 if len(cells) != len(header):
                     cause = f"the row has {len(cells)} cells, but the header has {len(header)}"
                     raise InputError(cause, path, rows.line_num)
-                yield rows.line_num, dict(zip(header, map(plain_cell, cells), strict=True))
+                yield rows.line_num, dict(zip(header, map(unescape_cell, cells), strict=True))
     except csv.Error as error:
         raise InputError(f"the table is damaged: {error}", path, rows.line_num) from None
     except OSError as error:

@@ -16,8 +16,8 @@ from rapidfuzz.distance import Levenshtein
 
 from segscore.g2p.graphones import Strings, count_phones_of_letters
 from segscore.lexicons.lexicon import Lexicon, fold
-from segscore.lm.kneser_ney import kneser_ney
-from segscore.lm.ngrams import ranges
+from segscore.lm.kneser_ney import estimate_kneser_ney
+from segscore.lm.ngrams import join_ranges
 from segscore.lm.sentences import Sentences
 
 VERSION = 1  # raise it when the same lexicon comes to give other guesses
@@ -160,7 +160,7 @@ class JointSequenceModel:
             base = nodes[rows, length] * size
             first = keys.searchsorted(base + low[rows])
             counts = keys.searchsorted(base + high[rows]) - first
-            children = ranges(first, counts)
+            children = join_ranges(first, counts)
             rows = rows.repeat(counts)
             columns = keys[children] % size - low[rows]
             chances[rows, columns] = log_probs[children] + owed[rows, length]
@@ -229,7 +229,7 @@ def _estimate_ngrams(pairs: Sequence[tuple[str, Phones]]) -> dict[str, np.ndarra
     breaks = np.cumsum(words.lengths[usable][::-1])
     text = np.insert(graphones[::-1] + 2, breaks.repeat(2), np.tile([_END, _START], len(breaks)))
     text = np.roll(text, 1).astype(np.int32)
-    lm = kneser_ney(Sentences(list(map(str, listed)), text), _ORDER)
+    lm = estimate_kneser_ney(Sentences(list(map(str, listed)), text), _ORDER)
     parents = np.repeat(np.arange(len(lm.words)), np.diff(lm.first))
     return {
         "keys": np.append(-1, parents * len(listed) + lm.words[1:]),

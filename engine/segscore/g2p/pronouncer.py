@@ -10,7 +10,12 @@ from segscore.g2p.joint_sequence import JointSequenceModel, strip_accents
 from segscore.lexicons.lexicon import Lexicon, Pronunciation, fold
 from segscore.text import english
 from segscore.text.numbers import either
-from segscore.text.spoken_forms import Variants, build_spoken_forms, distinct, list_pattern_words
+from segscore.text.spoken_forms import (
+    Variants,
+    build_spoken_forms,
+    drop_repeated_phones,
+    list_pattern_words,
+)
 from segscore.text.transcripts import UNSPACED, is_tag
 
 Entries = dict[str, Variants]
@@ -78,7 +83,7 @@ class Pronouncer:
             for word in found:
                 as_word = _find_variants(self.lexicon, word)
                 if as_word and word not in entries and self.lexicon.find(word) not in self._settled:
-                    entries[word] = distinct([*as_word, *self._say_initials(word)])
+                    entries[word] = drop_repeated_phones([*as_word, *self._say_initials(word)])
         return {
             word: ways
             for word, ways in entries.items()
@@ -87,7 +92,9 @@ class Pronouncer:
 
     def _make_entries(self, sentences: Iterable[Sequence[str]], most: int, typos: bool) -> Entries:
         places = collect_contexts(sentences, self.lexicon.entries)
-        patterns = {w: english_pattern(w, at) for w, at in places.items() if w not in self._settled}
+        patterns = {
+            w: make_english_pattern(w, at) for w, at in places.items() if w not in self._settled
+        }
         if not any(patterns.values()) or not self._is_english:
             patterns = {}
         unknown = [w for w in places if w not in self.lexicon.entries and _is_word(w)]
@@ -171,7 +178,7 @@ class Pronouncer:
                 options.insert(0, initials[0])
             if typos and ways:
                 options += self._say_near_words(word)
-            variants = distinct(Pronunciation(option.phones) for option in options)
+            variants = drop_repeated_phones(Pronunciation(option.phones) for option in options)
             found[word] = variants if most > 1 else variants[:1]
         return {word: variants for word, variants in found.items() if variants}
 
@@ -207,7 +214,7 @@ def collect_contexts(
     return places
 
 
-def english_pattern(token: str, neighbours: Iterable[tuple[str, str]]) -> str | None:
+def make_english_pattern(token: str, neighbours: Iterable[tuple[str, str]]) -> str | None:
     """Make a pattern of a token's forms beside these neighbours. A plain word gives None."""
     if is_tag(token):
         return None

@@ -9,7 +9,7 @@ from segscore.errors import InputError, examples
 from segscore.kernels.compiling import bare_kernel
 from segscore.kernels.semi_markov.ngram_states import NgramStates
 from segscore.lexicons.lexicon import Lexicon
-from segscore.lm.ngrams import END, START, UNKNOWN, NgramModel, child, ranges
+from segscore.lm.ngrams import END, START, UNKNOWN, NgramModel, child, join_ranges
 
 _STRETCH = 1 << 18  # entries are sorted for about this many n-grams at a time, to bound memory
 
@@ -168,9 +168,9 @@ def _list_entries(
     cuts = np.unique([*np.searchsorted(first, np.arange(0, size, _STRETCH)), len(nodes)])
     for low, high in itertools.pairwise(cuts):
         begins = lm.first[nodes[low:high]]
-        children = ranges(begins, lm.first[nodes[low:high] + 1] - begins)
+        children = join_ranges(begins, lm.first[nodes[low:high] + 1] - begins)
         words = lm.words[children]
-        found = by_word[ranges(places[words], copies[words])]
+        found = by_word[join_ranges(places[words], copies[words])]
         histories = np.repeat(np.arange(high - low), np.diff(first[low : high + 1]))
         order = np.argsort(histories * len(leaves) + found)
         children = np.repeat(children, copies[words])[order]

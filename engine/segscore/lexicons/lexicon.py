@@ -10,10 +10,10 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from segscore.errors import InputError, require_choice
-from segscore.formats.collector import collector_paused
+from segscore.formats.collector import pause_collector
 from segscore.formats.text import StrPath, excerpt, report
 from segscore.lexicons.lines import Entry, read_entries
-from segscore.lexicons.pinyin import pinyin_units
+from segscore.lexicons.pinyin import convert_pinyin
 from segscore.settings.runtime import DIALECTS
 from segscore.settings.training import UNIT_SCHEMES
 
@@ -88,7 +88,7 @@ class Lexicon:
         """The most words that one entry joins with `_`."""
         return max((word.count("_") for word in self.entries if "_" in word), default=0) + 1
 
-    def overlaid(self, other: "Lexicon") -> "Lexicon":
+    def overlay(self, other: "Lexicon") -> "Lexicon":
         """Add the words of `other`. Where both have a word, `other` says how it is said."""
         return Lexicon(self.entries | {self.find(w) or w: v for w, v in other.entries.items()})
 
@@ -96,7 +96,7 @@ class Lexicon:
         """List the lengths of the words that end in `char`, longest first."""
         return self._lengths.get(fold(char)[-1], [])
 
-    def in_units(self, scheme: str, problems: list[InputError] | None = None) -> "Lexicon":
+    def convert_units(self, scheme: str, problems: list[InputError] | None = None) -> "Lexicon":
         """Convert the phones to a model's units.
 
         Args:
@@ -110,7 +110,7 @@ class Lexicon:
         for word, variants in self.entries.items():
             for phones, weight in variants:
                 try:
-                    converted.append((word, pinyin_units(phones), weight))
+                    converted.append((word, convert_pinyin(phones), weight))
                 except InputError as error:
                     cause = f"units=pinyin: in the lexicon's word {excerpt(word)}, {error.cause}"
                     report(InputError(cause), problems)
@@ -142,7 +142,7 @@ class Lexicon:
         }
         return kept, missing
 
-    def without_stress(self) -> "Lexicon":
+    def strip_stress(self) -> "Lexicon":
         """Remove stress digits (0, 1, 2) and IPA stress marks from the phones.
 
         If other numbers end phones too, they are tones or unit numbers, and all digits stay.
@@ -150,7 +150,7 @@ class Lexicon:
         numbered = any(re.search(r"\D(?:[3-9]|\d\d+)$", phone) for phone in self.phones)
         return self._rename_phones({p: _strip_stress(p, digit=not numbered) for p in self.phones})
 
-    @collector_paused()
+    @pause_collector()
     def _rename_phones(self, names: Mapping[str, str]) -> "Lexicon":
         """Rename the phones, and drop any pronunciation with one that is not in `names`."""
         if all(names.get(phone) == phone for phone in self.phones):
@@ -166,7 +166,7 @@ class Lexicon:
         )
 
 
-@collector_paused()
+@pause_collector()
 def read_lexicon(
     path: StrPath,
     encoding: str | None = None,

@@ -62,7 +62,7 @@ _TONE_MARKS = "\u0304\u0301\u030c\u0300\u0306"  # the breve is a common stand-in
 _MAX_LETTERS = 256
 
 
-def pinyin_units(syllables: Iterable[str]) -> tuple[str, ...]:
+def convert_pinyin(syllables: Iterable[str]) -> tuple[str, ...]:
     """Convert to units a pronunciation such as `["ni3", "hao3"]` or `["nǐhǎo"]`."""
     return tuple(unit for written in syllables for unit in _convert_token(written))
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from segscore.errors import InputError, examples
 from segscore.formats.account import note
-from segscore.formats.collector import collector_paused
+from segscore.formats.collector import pause_collector
 from segscore.formats.text import excerpt, read_lines
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 
@@ -43,7 +43,7 @@ def pronouncer(known: Sequence[Callable[[], Lexicon]]) -> Callable[[str], Entry 
     return pronounce_phrase
 
 
-def list_lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
+def read_list_lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
     """Read the lines that are not comments, with their numbers."""
     for line, text in read_lines(path, encoding):
         if not text.startswith(("# ", "##", ";;", "//")):
@@ -55,7 +55,7 @@ def has_bare_words(lines: Sequence[tuple[int, str]]) -> bool:
     return sum(not re.search(r"[\s,;]", text) for _, text in lines) >= _LEAST_BARE * len(lines)
 
 
-@collector_paused()
+@pause_collector()
 def read_word_list(
     path: Path,
     encoding: str | None,
@@ -72,7 +72,7 @@ def read_word_list(
         fit: Keeps the pronunciations that can be used, in the phones that they are needed in.
         guess: Gives pronunciations for the words that no lexicon has.
     """
-    later = list_lines(path, encoding)
+    later = read_list_lines(path, encoding)
     lines = list(itertools.islice(later, _TELLING_LINES))
 
     pronounce = pronouncer(known)

@@ -30,7 +30,7 @@ class _Counted(NamedTuple):
     counts: np.ndarray
 
 
-def kneser_ney(text: Sentences, order: int, path: StrPath | None = None) -> NgramModel:
+def estimate_kneser_ney(text: Sentences, order: int, path: StrPath | None = None) -> NgramModel:
     """Estimate an unpruned model of `order`, or of a lower one if no sentence is that long."""
     with progress("estimating the language model", "orders", order) as bar:
         counted = []

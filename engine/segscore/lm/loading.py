@@ -9,7 +9,7 @@ from segscore.formats.text import StrPath, open_again, open_bytes
 from segscore.lexicons.lexicon import Lexicon
 from segscore.lm import kenlm
 from segscore.lm.arpa import read_arpa
-from segscore.lm.kneser_ney import kneser_ney
+from segscore.lm.kneser_ney import estimate_kneser_ney
 from segscore.lm.ngrams import NgramModel
 from segscore.lm.sentences import read_sentences
 
@@ -63,7 +63,7 @@ class LanguageModelFile:
         """Read or estimate the model. `lexicon` says how plain text divides into words."""
         if self.order:
             text = read_sentences(self.path, lexicon, self.encoding)
-            return kneser_ney(text, self.order, self.path)
+            return estimate_kneser_ney(text, self.order, self.path)
         if self._read_head().startswith(kenlm.MAGIC):
             return kenlm.read_kenlm(self.path, self.encoding)
         return read_arpa(self.path, self.encoding)

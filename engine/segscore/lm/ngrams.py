@@ -87,7 +87,7 @@ class NgramModel:
         return node
 
 
-def with_unknown(lm: NgramModel, least: float) -> NgramModel:
+def add_unknown(lm: NgramModel, least: float) -> NgramModel:
     """Give the model with `<unk>` as a unigram, at a log probability of at least `least`."""
     if UNKNOWN not in lm.indices:
         at = lm.levels[2]
@@ -124,7 +124,7 @@ def child(first: np.ndarray, words: np.ndarray, node: int, word: int) -> int:
     return low if low < first[node + 1] and words[low] == word else -1
 
 
-def ranges(begins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def join_ranges(begins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Join the ranges of integers that start at `begins` and have these `sizes`."""
     return np.arange(sizes.sum()) + np.repeat(begins - (np.cumsum(sizes) - sizes), sizes)
 

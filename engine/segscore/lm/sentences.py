@@ -13,7 +13,7 @@ from segscore.errors import InputError
 from segscore.formats.progress import progress
 from segscore.formats.text import StrPath, read_blocks
 from segscore.lexicons.lexicon import Lexicon, fold
-from segscore.lm.ngrams import END, START, UNKNOWN, ranges
+from segscore.lm.ngrams import END, START, UNKNOWN, join_ranges
 from segscore.lm.scanning import WordNumbers
 from segscore.text.transcripts import tokenise
 
@@ -153,7 +153,7 @@ class _WordFinder:
                 self.found.append(_BREAK)
             self.starts.append(len(self.found))
         starts = np.frombuffer(self.starts, np.int64)
-        places = ranges(starts[tokens], starts[tokens + 1] - starts[tokens])
+        places = join_ranges(starts[tokens], starts[tokens + 1] - starts[tokens])
         return np.frombuffer(self.found, np.int32)[places]
 
     def join_phrases(self, words: np.ndarray) -> np.ndarray:

@@ -89,7 +89,7 @@ class Model(AcousticModel):
         if lexicon is not self.lexicon and not set(lexicon.phones) <= set(self.phones):
             if self.whole_words:
                 return self._list_words(lexicon)
-            lexicon = convert_phones(lexicon.in_units(self.units), self.phones)
+            lexicon = convert_phones(lexicon.convert_units(self.units), self.phones)
         return lexicon.restrict_to(self.phones)
 
     def _list_words(self, lexicon: Lexicon) -> tuple[Lexicon, Missing]:

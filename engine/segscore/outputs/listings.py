@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from segscore.errors import format_count
-from segscore.formats.tables import safe_cell
+from segscore.formats.tables import escape_cell
 from segscore.g2p.pronouncer import Entries
 from segscore.models.acoustic import Missing
 from segscore.records.utterances import Failure
@@ -27,7 +27,7 @@ def create_text(path: Path) -> TextIO:
 def write_tsv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     with create_text(path) as file:
         for row in itertools.chain([header], rows):
-            file.write("\t".join(map(safe_cell, row)) + "\n")
+            file.write("\t".join(map(escape_cell, row)) + "\n")
 
 
 def write_failures(folder: Path, failed: Sequence[Failure], damaged: Sequence[Failure]) -> Metrics:

@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from segscore.corpora.subtitles import srt_text, vtt_text
+from segscore.corpora.subtitles import format_srt, format_vtt
 from segscore.outputs.listings import create_text
 from segscore.outputs.records import Records
 from segscore.records.utterances import Cue, Utterance
-from segscore.text.cues import Timed, readable, transcript_cues, word_cues
+from segscore.text.cues import Timed, hold_short_cues, make_transcript_cues, make_word_cues
 
 SUBTITLES = "subtitles"
-_WRITERS = {"srt": srt_text, "vtt": vtt_text}
+_WRITERS = {"srt": format_srt, "vtt": format_vtt}
 
 
 def choose_formats(asked: str, aligned: Sequence[Utterance] = ()) -> list[str]:
@@ -38,8 +38,10 @@ def write_subtitles(
                 (w["symbol"], utterance.start + w["start"], w["duration"]) for w in record["words"]
             )
             words = [Timed(text, start, start + duration) for text, start, duration in spans]
-            cues += transcript_cues(utterance, words) if aligned else word_cues(words)
-        cues = readable(cues, max(each.start + record["duration"] for each, record in recording))
+            cues += make_transcript_cues(utterance, words) if aligned else make_word_cues(words)
+        cues = hold_short_cues(
+            cues, max(each.start + record["duration"] for each, record in recording)
+        )
         for suffix in formats:
             with create_text(files / f"{names[recording[0][0].recording]}.{suffix}") as file:
                 file.write(_WRITERS[suffix](cues))

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from segscore.audio.reading import recording_seconds
+from segscore.audio.reading import measure_recording
 from segscore.corpora.digests import stop_if_unreadable
 from segscore.errors import InputError
 from segscore.formats.ctm import ctm_lines
@@ -59,7 +59,7 @@ def _measure_length(recording: Recording) -> float:
         return reached
     try:  # the utterance has been read, so any command of its is allowed
         with stop_if_unreadable():
-            return max(reached, recording_seconds(first, Reading(allow_pipes=True)))
+            return max(reached, measure_recording(first, Reading(allow_pipes=True)))
     except InputError:
         return reached
 

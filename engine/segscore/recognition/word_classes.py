@@ -13,7 +13,7 @@ from segscore.distance.rows import Rows
 from segscore.distance.trees import find_spanning_tree
 from segscore.errors import InputError, examples
 from segscore.formats.store import Arrays, make_key, open_cache
-from segscore.formats.tables import find_columns, plain_cell, read_table
+from segscore.formats.tables import find_columns, read_table, unescape_cell
 from segscore.lexicons.derived import digest_lexicon
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.sources import PhonemicSources
@@ -69,7 +69,9 @@ def read_classes(path: Path, lexicon: Lexicon, encoding: str | None = None) -> C
         word, name = (cells[i] if i < len(cells) else "" for i in columns.values())
         if not (word and name) or any(cells[len(rows[0][1]) :]):
             raise InputError("a row is one word and its class", path, line)
-        listed[lexicon.find(plain_cell(word)) or lexicon.find("_".join(word.split()))].append(name)
+        listed[lexicon.find(unescape_cell(word)) or lexicon.find("_".join(word.split()))].append(
+            name
+        )
     if alone := [word for word in lexicon.entries if word not in listed]:
         if len(alone) == len(lexicon.entries):
             raise InputError("the table has none of the lexicon's words", path)

@@ -124,7 +124,7 @@ def find_span_problem(start: Seconds, end: Seconds | None) -> str | None:
     return None
 
 
-def as_id(name: str) -> str:
+def make_id(name: str) -> str:
     """Make `name` one field of a Kaldi or CTM line: without spaces, and valid in UTF-8."""
     name = unicodedata.normalize("NFC", name).encode(errors="backslashreplace").decode()
     return "_".join(name.split())

@@ -30,7 +30,7 @@ from filelock import FileLock, Timeout
 
 from segscore.errors import InputError
 from segscore.formats import account
-from segscore.formats.progress import progress_shown
+from segscore.formats.progress import show_progress
 from segscore.formats.writing import PARTIAL, sync, write_atomically
 from segscore.runtime import claims, ownership
 from segscore.runtime.claims import CONFIG, METRICS, STATE, Claim, Job
@@ -178,7 +178,7 @@ def run_folder(
         digests: Those of the job's inputs. A temporary folder does not ask a generator for them.
         reuse: Whether a finished run of the same job will do.
     """
-    bars = progress_shown(config["progress"])
+    bars = show_progress(config["progress"])
     if config["out"] is None and config.stem is None:
         with _make_temporary(config) as folder, limit_threads(config["threads"]), bars:
             yield folder

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from segscore.formats.tables import plain_cell
+from segscore.formats.tables import unescape_cell
 from segscore.records.results import Result
 from segscore.records.serialising import to_result
 
@@ -42,4 +42,4 @@ class Run:
         """Return the reason for each utterance that was left out, by id."""
         lines = (self.out / "failed.tsv").read_text("utf-8").splitlines()[1:]
         rows = (line.split("\t") for line in lines)
-        return {plain_cell(name): plain_cell(reason) for name, reason in rows}
+        return {unescape_cell(name): unescape_cell(reason) for name, reason in rows}

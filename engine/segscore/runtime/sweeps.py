@@ -13,7 +13,7 @@ from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
 
 from segscore.errors import InputError, suggestion
-from segscore.formats.tables import safe_cell
+from segscore.formats.tables import escape_cell
 from segscore.runtime.folders import Folder, discard, run_folder
 from segscore.runtime.messages import INCOMPLETE, REFUSED, STOPPED, explain
 from segscore.runtime.options.arguments import FOLDERS
@@ -197,7 +197,7 @@ def _rank(outcomes: list[Outcome], keys: list[str], ranking: Ranking, out: Path)
     ]
     with open(out / "summary.csv", "w", encoding="utf-8", errors="replace", newline="") as file:
         table = csv.writer(file, lineterminator="\n")
-        table.writerows(map(safe_cell, row) for row in [rows[0], *(row.values() for row in rows)])
+        table.writerows(map(escape_cell, row) for row in [rows[0], *(row.values() for row in rows)])
     status = INCOMPLETE if any(outcome.status for outcome in outcomes) else 0
     listed = ["rank", *keys, metric, "seconds", "point", "error"]
     return {

@@ -30,14 +30,16 @@ class Timed(NamedTuple):
     end: Seconds
 
 
-def word_hints(utterance: Utterance, words: Sequence[str]) -> list[tuple[Seconds, Seconds]] | None:
+def find_word_hints(
+    utterance: Utterance, words: Sequence[str]
+) -> list[tuple[Seconds, Seconds]] | None:
     """Give each of the transcript's `words` its cue's times; None if it is not subtitles."""
     if not (cues := utterance.cues):
         return None
     return [(cues[i].start, cues[i].end) for i in _find_owners([cue.text for cue in cues], words)]
 
 
-def sentence_starts(utterance: Utterance, words: Sequence[str]) -> list[bool]:
+def find_sentence_starts(utterance: Utterance, words: Sequence[str]) -> list[bool]:
     """Whether each of the transcript's `words` is the first of a sentence, a line or a cue."""
     sentences = []
     for line in strip_markup(utterance.text or "").splitlines():
@@ -47,7 +49,7 @@ def sentence_starts(utterance: Utterance, words: Sequence[str]) -> list[bool]:
     return [a != b for a, b in itertools.pairwise([-1, *_find_owners(sentences or [""], words)])]
 
 
-def transcript_cues(utterance: Utterance, words: Sequence[Timed]) -> list[Cue]:
+def make_transcript_cues(utterance: Utterance, words: Sequence[Timed]) -> list[Cue]:
     """Make cues of the transcript as it is written, at the times of its aligned `words`.
 
     Subtitles keep their own cues. What was not spoken is left out.
@@ -55,7 +57,9 @@ def transcript_cues(utterance: Utterance, words: Sequence[Timed]) -> list[Cue]:
     if utterance.cues:
         return list(map(Cue._make, _place_pieces([cue.text for cue in utterance.cues], words)))
     pieces = _split_written(strip_markup(utterance.text or ""))
-    return word_cues([Timed(text, start, end) for start, end, text in _place_pieces(pieces, words)])
+    return make_word_cues(
+        [Timed(text, start, end) for start, end, text in _place_pieces(pieces, words)]
+    )
 
 
 def time_written_words(texts: Sequence[str], words: Sequence[Timed]) -> list[list[Timed]]:
@@ -80,7 +84,7 @@ def _split_written(text: str) -> list[str]:
     ]
 
 
-def word_cues(words: Sequence[Timed]) -> list[Cue]:
+def make_word_cues(words: Sequence[Timed]) -> list[Cue]:
     """Group words into cues that end at sentences, at pauses, and before they grow too long."""
     words = [word for word in words if not is_tag(word.text)]
     breaks = [
@@ -93,7 +97,7 @@ def word_cues(words: Sequence[Timed]) -> list[Cue]:
     return [Cue(part[0].start, part[-1].end, _wrap_lines(part)) for part in parts]
 
 
-def readable(cues: Iterable[Cue], end: Seconds) -> list[Cue]:
+def hold_short_cues(cues: Iterable[Cue], end: Seconds) -> list[Cue]:
     """Sort the cues, and hold a very short one on into any pause after it, up to `end`."""
     cues = sorted(cues)
     limits = [*(cue.start for cue in cues[1:]), end]

@@ -11,7 +11,7 @@ import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
-from segscore.text.spoken_forms import distinct
+from segscore.text.spoken_forms import drop_repeated_phones
 
 Phones = tuple[str, ...]
 
@@ -153,7 +153,8 @@ def convert_phones(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
         return Pronunciation(sum(map(convert_phone, parts), ()) or given.phones, given.weight)
 
     entries = {
-        w: distinct(convert_variant(w, way) for way in ways) for w, ways in lexicon.entries.items()
+        w: drop_repeated_phones(convert_variant(w, way) for way in ways)
+        for w, ways in lexicon.entries.items()
     }
     if mapping.foreign:
         pairs = (f"{sound} as {' '.join(own)}" for sound, own in sorted(mapping.foreign.items()))

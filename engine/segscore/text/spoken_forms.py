@@ -74,13 +74,13 @@ def build_spoken_forms(pattern: str, say: Callable[[str], Variants]) -> Variants
                 reached.append(target)
             arcs.append(FormArc(numbers[state], numbers[target], say(word)))
     if len(reached) == 1:  # every form is one word
-        return distinct(variant for arc in arcs for variant in arc.variants)
+        return drop_repeated_phones(variant for arc in arcs for variant in arc.variants)
     forms = SpokenForms(_enumerate_paths(arcs))
     forms.arcs = tuple(arcs)
     return forms
 
 
-def distinct(variants: Iterable[Pronunciation]) -> Variants:
+def drop_repeated_phones(variants: Iterable[Pronunciation]) -> Variants:
     """Keep the first pronunciation with each string of phones."""
     found: dict[tuple[str, ...], Pronunciation] = {}
     for variant in variants:

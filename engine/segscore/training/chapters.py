@@ -34,7 +34,7 @@ from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning
 from segscore.settings.training import Training
-from segscore.text.cues import sentence_starts
+from segscore.text.cues import find_sentence_starts
 from segscore.text.transcripts import tokenise
 from segscore.training.checkpoints import digest
 from segscore.training.estimation import broaden_silence
@@ -206,7 +206,7 @@ class Cutter:
             pool_frames(item.energy.astype(np.float32)),
             pool_frames(item.loud),
             [variants[0].phones if variants else () for variants in entries],
-            sentence_starts(item.utterance, words),
+            find_sentence_starts(item.utterance, words),
             item.loud.sum() / stride,
         )
 

@@ -86,8 +86,8 @@ def train_model(
     elif lexicon is None and not settings.whole_words:
         raise InputError(f"family={settings.family} needs lexicon=FILE; discover learns one")
     else:
-        lexicon = lexicon.in_units(settings.units) if lexicon else Lexicon({})
-        lexicon = lexicon if settings.stress else lexicon.without_stress()
+        lexicon = lexicon.convert_units(settings.units) if lexicon else Lexicon({})
+        lexicon = lexicon if settings.stress else lexicon.strip_stress()
     sharding = sharding or Sharding()
     given = lexicon if lexicon.entries else None
     machine = Machine(own_runtime(runtime, sharding))

@@ -58,7 +58,7 @@ class Opening(NamedTuple):
     energy: np.ndarray  # [T]
     loud: np.ndarray  # [T] the share of each frame that is loud
     words: Sequence[Sequence[str]]  # the phones of each; none if it is unknown
-    sentence_starts: Sequence[bool]  # of each word
+    find_sentence_starts: Sequence[bool]  # of each word
     total: float  # loud frames of the whole chapter
 
 
@@ -80,7 +80,9 @@ class _Chapter:
         self._loud = opening.loud
         states = [_PREAMBLE]
         onward = [1.0]
-        for phones, ends in zip(opening.words, [*opening.sentence_starts[1:], True], strict=True):
+        for phones, ends in zip(
+            opening.words, [*opening.find_sentence_starts[1:], True], strict=True
+        ):
             own = [classes[phone] for phone in phones] or [_UNKNOWN] * _UNKNOWN_PHONES
             states += [*own, _PAUSE]
             onward += [1.0] * (len(own) - 1)

@@ -21,7 +21,7 @@ from segscore.models.model import Model
 from segscore.records.utterances import Utterance
 from segscore.text.markup import strip_markup
 from segscore.text.phone_transcripts import phone_transcripts
-from segscore.text.spoken_forms import distinct
+from segscore.text.spoken_forms import drop_repeated_phones
 from segscore.text.transcripts import is_tag, tokenise
 from segscore.vocabulary.base import DecodingGraph, Vocabulary, WordSources
 from segscore.vocabulary.guessing import Guesser
@@ -57,7 +57,7 @@ class PronouncedVocabulary(Vocabulary):
         self.extra = files.extra
         self.base, missing = files.read(sources.lexicon)
         self.missing = missing | lacking
-        self.lexicon = self.base.overlaid(self.extra) if self.extra.entries else self.base
+        self.lexicon = self.base.overlay(self.extra) if self.extra.entries else self.base
         self._is_list = sources.lexicon in files.lists  # which says all that may be recognised
 
     def require_language(self, language: LanguageSource) -> None:
@@ -100,7 +100,7 @@ class PronouncedVocabulary(Vocabulary):
             made = self._pronouncer.transcripts(sentences, _ALIGNING_GUESSES, typos=True)
         for symbol, variants in symbols.items():  # K may be a phone here and a letter there
             word = made.get(symbol) or lexicon.entries.get(lexicon.find(symbol) or "", ())
-            made[symbol] = distinct(variants + word)
+            made[symbol] = drop_repeated_phones(variants + word)
         return utterances, extend_lexicon(lexicon, made)
 
     def digest_words(

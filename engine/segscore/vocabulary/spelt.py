@@ -10,15 +10,15 @@ from pathlib import Path
 from segscore.errors import InputError, examples
 from segscore.formats.digests import Digests
 from segscore.formats.store import Arrays
-from segscore.g2p.pronouncer import ITSELF, collect_contexts, english_pattern
+from segscore.g2p.pronouncer import ITSELF, collect_contexts, make_english_pattern
 from segscore.graphs.labels import Word
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordArc, WordGraph
 from segscore.lexicons.derived import digest_lexicon
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.lexicons.tokens import TokenSet
-from segscore.lexicons.word_lists import has_bare_words, list_lines
-from segscore.lm.ngrams import END, START, UNKNOWN, with_unknown
+from segscore.lexicons.word_lists import has_bare_words, read_list_lines
+from segscore.lm.ngrams import END, START, UNKNOWN, add_unknown
 from segscore.models.acoustic import Missing
 from segscore.models.context import ANY_TOKENS, ContextDependency
 from segscore.records.utterances import Utterance
@@ -105,7 +105,7 @@ class SpeltVocabulary(Vocabulary):
 
         entries = dict(lexicon.entries)
         for token, places in collect_contexts(sentences, lexicon.entries).items():
-            pattern = english_pattern(token, places)
+            pattern = make_english_pattern(token, places)
             if pattern and (forms := build_spoken_forms(pattern, functools.partial(say, token))):
                 entries[token] = forms
         return list(utterances), Lexicon(entries)
@@ -119,7 +119,7 @@ class SpeltVocabulary(Vocabulary):
         yield key, digest_lexicon(self._make_lexicon(texts))
 
     def _read_hotwords(self, file: Path) -> list[str]:
-        lines = list_lines(file, self._sources.reading.encoding)
+        lines = read_list_lines(file, self._sources.reading.encoding)
         words = list(_split_words(self._tokens, (text for _, text in lines)))
         if not words:
             raise InputError("it lists no words", file)
@@ -129,7 +129,7 @@ class SpeltVocabulary(Vocabulary):
         """Spell the words of `texts`, lay the user's lists over them, and favour the hotwords."""
         lexicon = _spell_words(self._tokens, _split_words(self._tokens, texts))
         for listed in self._lists:
-            lexicon = lexicon.overlaid(listed)
+            lexicon = lexicon.overlay(listed)
         known = {name: lexicon.entries[name] for name in map(lexicon.find, self._hotwords) if name}
         new = (word for word in self._hotwords if not lexicon.find(word))
         favoured = known | _spell_words(self._tokens, new, self.missing).entries
@@ -144,7 +144,7 @@ class SpeltVocabulary(Vocabulary):
         open_ended = self._settings.oov_penalty < math.inf
 
         def build() -> Arrays:
-            lm = with_unknown(file.read(_list_characters(tokens).overlaid(given)), _LEAST_UNKNOWN)
+            lm = add_unknown(file.read(_list_characters(tokens).overlay(given)), _LEAST_UNKNOWN)
             listed = (word for word in lm.vocabulary if word not in (START, END, UNKNOWN))
             own = _spell_words(tokens, () if limited else (w for w in listed if not given.find(w)))
             if not (own.entries or given.entries):
@@ -193,7 +193,7 @@ def _read_list(
     """A list of words and phrases; or a lexicon, whose phones are used if they are tokens."""
     lines = []
     if isinstance(file, Path) and file.is_absolute():  # a relative path is `cmudict`
-        lines = list(list_lines(file, reading.encoding))
+        lines = list(read_list_lines(file, reading.encoding))
     later = [field for _, text in lines for field in text.split()[1:]]
     phones = sum(field in tokens.columns or bool(_IN_LEXICONS.fullmatch(field)) for field in later)
     if lines and (has_bare_words(lines) or phones < 0.9 * len(later)):

@@ -13,7 +13,7 @@ from scipy.stats import spearmanr
 
 import segscore
 from experiments.bench import Bench, Row, utterances
-from segscore.lexicons.pinyin import pinyin_units
+from segscore.lexicons.pinyin import convert_pinyin
 
 PAPER = "D'Orta"
 DIFFERENCES = (
@@ -39,7 +39,7 @@ def large_lexicon(bench: Bench, first: list[str]) -> Path:
     lines, words = {}, set()
     for word, *syllables in candidates():
         try:
-            units = pinyin_units(syllables)
+            units = convert_pinyin(syllables)
         except segscore.InputError:
             continue
         if word not in words and units not in lines:
