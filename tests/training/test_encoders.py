@@ -222,7 +222,7 @@ def test_the_shortest_phone_is_20_ms_at_either_frame_shift():
 def test_a_recording_of_over_a_minute_is_aligned_in_pieces(demo, trained, tmp_path):
     said, waves, starts = [], [], [0.0]
     for utterance in itertools.cycle(read_corpus(demo / "test", Reading())):
-        ((wave, rate),) = read_blocks(utterance, Reading(), 60)
+        ((wave, rate, _),) = read_blocks(utterance, Reading(), 60)
         said.append(utterance.text.split())
         waves.append(wave)
         starts.append(starts[-1] + len(wave) / rate)
