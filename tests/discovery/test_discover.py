@@ -234,7 +234,9 @@ def test_a_gpu_finds_the_subphonetic_units_that_the_cpu_does(tmp_path, hasty, gp
         machine = Machine(Runtime(device=device, backend="torch", threads=1))
         with machine.exact():
             trainer = Trainer(utterances, None, settings, machine, Reading(), tmp_path / device)
-            found.append(subphones.find_subphones(trainer, samples.choose_judges(trainer), settings))
+            found.append(
+                subphones.find_subphones(trainer, samples.choose_judges(trainer), settings)
+            )
     assert found[0].confusion == found[1].confusion
     np.testing.assert_allclose(found[0].centres, found[1].centres, atol=1e-4)
 

@@ -129,10 +129,11 @@ def test_one_constant_feature_does_no_harm(lexicon, tmp_path):
 
 
 def test_unusable_utterances_are_listed_and_the_rest_train(utterances, lexicon, tmp_path):
+    (tmp_path / "noise.wav").write_text("not audio")
     odd = [
         dataclasses.replace(utterances[0], text="seven " * 300),
         dataclasses.replace(utterances[1], text=None),
-        dataclasses.replace(utterances[2], source="absent.wav"),
+        dataclasses.replace(utterances[2], source=str(tmp_path / "noise.wav")),
         dataclasses.replace(utterances[3], text=f"zyzzyva {utterances[3].text}"),
     ]
     trained = train(odd + utterances[4:12], lexicon, tmp_path, perturb=0)

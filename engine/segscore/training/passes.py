@@ -7,7 +7,6 @@ same however the work is divided.
 import collections
 import dataclasses
 import functools
-import pickle
 import shutil
 import tempfile
 import threading
@@ -16,7 +15,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
-from torch import Tensor
+import safetensors.numpy
+import torch
 
 from segscore.features.blocks import rounds
 from segscore.kernels.machine import Machine
@@ -28,7 +28,7 @@ from segscore.training.worker import Worker
 
 Result = TypeVar("Result")
 Piece = Any  # a batch's number, or a tuple of the numbers of batches that are taken together
-# A pass over the corpus, on one piece. It must pickle, and so must its result.
+# A pass over the corpus, on one piece. It must pickle.
 Pass = Callable[[Worker, Alignment, Piece], Result]
 Sums = Sequence[Any]  # arrays, or tensors on the device
 
@@ -92,7 +92,7 @@ class Passes:
         sums = dataclasses.replace(executor, work=folder).map(
             worker, groups, counts, "frames", label=label
         )
-        total = sum_results(map(pickle.loads, sums))
+        total = sum_results(map(_unpack_sums, sums))
         shutil.rmtree(folder, ignore_errors=True)
         return total
 
@@ -161,7 +161,7 @@ def _share_threads(runtime: Runtime) -> _Threads:
 
 
 class _Summer:
-    """The executor's worker: the pickled sums of each group of batches."""
+    """The executor's worker: the sums of each group of batches."""
 
     def __init__(self, work: Pass[Sums], alignment: Alignment, runtime: Runtime) -> None:
         self._work = work
@@ -173,7 +173,17 @@ class _Summer:
         with limit_threads(1), self._threads.machine.exact():
             results = self._threads.map(self._work, self._alignment, batches)
             for sums in _sum_groups(results, groups):
-                yield pickle.dumps([x.cpu().numpy() if isinstance(x, Tensor) else x for x in sums])
+                yield _pack_sums(sums)
+
+
+def _pack_sums(sums: Sums) -> bytes:
+    arrays = (torch.as_tensor(each).cpu().contiguous().numpy() for each in sums)
+    return safetensors.numpy.save({str(place): array for place, array in enumerate(arrays)})
+
+
+def _unpack_sums(packed: bytes) -> Sums:
+    arrays = safetensors.numpy.load(packed)
+    return [arrays[str(place)] for place in range(len(arrays))]
 
 
 def _sum_groups(results: Iterator[Sums], groups: Sequence[list[int]]) -> Iterator[Sums]:
