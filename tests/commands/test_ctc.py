@@ -120,12 +120,40 @@ def test_isolated_words_come_from_a_list_or_a_lexicon(tmp_path, file, listed):
 def test_subwords_make_words(tmp_path, file):
     scores = spikes(["▁a", "▁a", ".", "▁a", "b", "▁ab", "b", ".", "b"], PIECES)
     for keys in ({}, {"lm_text": file("a ab abbb\n")}):
-        assert decoded(tmp_path, PIECES, scores, **keys).text == "a ab abbb"
+        assert decoded(tmp_path, PIECES, scores, score_shift_ms=40, **keys).text == "a ab abbb"
+    with pytest.raises(InputError, match="give score_shift_ms="):
+        decoded(tmp_path, PIECES, scores)
 
 
-def test_characters_without_a_separator_are_words(tmp_path, file):
-    names = ["<blk>", *"我们好"]
-    keys = saved(tmp_path, names, spikes(".我们们.们好.", names))
+def test_fairseqs_blank_is_its_first_token(tmp_path):
+    names = ["<s>", "<pad>", *LETTERS[1:]]
+    assert decoded(tmp_path, names, spikes("..t..h.e.|.m..a.n..", names)).text == "the man"
+
+
+def test_a_list_whose_blank_is_elsewhere_is_refused(tmp_path):
+    with pytest.raises(InputError, match="column 0 mostly is"):
+        decoded(tmp_path, ["*", *LETTERS[1:], "<pad>"], spikes("..a" * 9, [*LETTERS, "<pad>"]))
+
+
+def test_a_model_of_phones_takes_its_words_from_a_lexicon(tmp_path, file):
+    names = ["<pad>", *"ðəmænʃɪɹkt"]
+    keys = saved(tmp_path, names, spikes(".ð.ə..m.æ.n..ʃ.ɪ.ɹ.", names))
+    lexicon = file("the DH AH0\nman M AE1 N\ncat K AE1 T\nshear SH IH1 R\nshin SH IH1 N\n", "dic")
+    file("The man shear", "u.txt")
+    (aligned,) = segscore.align(**keys, lexicon=lexicon).results()
+    assert "".join(phone.symbol for phone in aligned.phones) == "ðəmænʃɪɹ"
+    assert next(segscore.decode(**keys).results()).text == "ð ə m æ n ʃ ɪ ɹ"
+    few = file("the ð ə\nman m æ n\nshin ʃ ɪ n\n", "few")
+    (heard,) = segscore.decode(**keys, lexicon=few, lm_text=file("the man shin\n")).results()
+    assert heard.text == "the man shin"
+    with pytest.raises(InputError, match="tokens are phones"):
+        segscore.align(**keys)
+
+
+@pytest.mark.parametrize("bar", ["", "|"])
+def test_chinese_characters_are_words_with_or_without_a_separator(tmp_path, file, bar):
+    names = ["<blk>", *bar, *"我们好"]
+    keys = saved(tmp_path, names, spikes(f".我们们.们{bar}好.", names))
     file("我们们好。", "u.txt")
     assert segscore.decode(**keys, lm_text=file("我们好\n")).metrics["cer"] == 0
     assert [word.symbol for word in next(segscore.align(**keys).results()).words] == [*"我们们好"]
@@ -158,6 +186,7 @@ def test_saved_scores_align_in_shards_without_transformers(tmp_path, file):
     ("keys", "cause"),
     [
         ({"model": "english"}, "cannot be used together"),
+        ({"precision": "int8"}, "needs a pretrained CTC network"),
         ({"isolated": True}, "needs the words to choose from"),
         ({"adapt": True}, "adapt=true needs Gaussian"),
         ({"stride": 2}, "needs a trajectory model"),
@@ -190,6 +219,28 @@ def test_a_network_decodes_freely_as_its_greedy_reading(tiny, tmp_path):
     logits[:, 1:4] = -torch.inf  # markers such as <s> are never said
     greedy = "".join(TOKENS[c] for c in logits.argmax(1).unique_consecutive() if c)
     assert result.text.split() == greedy.replace("|", " ").split()
+
+
+def test_a_network_of_spectra_and_subwords_decodes_and_aligns(tmp_path):
+    folder = tiny_network(tmp_path / "net", "ParakeetForCTC")
+    corpus = noise(tmp_path / "corpus", 2)
+    (tmp_path / "lm").write_text("ab ba\n")
+    keys = {"lm_text": tmp_path / "lm", "oov_penalty": "inf", "insertion_penalty": -5}
+    (result,) = segscore.decode(folder, corpus, **keys).results()
+    assert result.words and set(result.text.split()) <= {"ab", "ba"}
+    (noise(corpus, 65) / "noise.txt").write_text("ab ba " * 40)
+    (aligned,) = segscore.align(folder, corpus).results()
+    assert len(aligned.words) == 80 and aligned.words[-1].start < aligned.duration == 65
+
+
+def test_each_precision_has_its_own_cache_and_run_folder(tmp_path):
+    folder = tiny_network(tmp_path / "net", hidden_size=128, intermediate_size=128)
+    keys = {"corpus": noise(tmp_path / "corpus", 1), "cache": tmp_path / "cache"}
+    short = segscore.decode(folder, **keys, out=tmp_path / "out")
+    exact = segscore.decode(folder, **keys, precision="float32")
+    assert next(short.results()).score != next(exact.results()).score
+    with pytest.raises(InputError, match="its precision was"):
+        segscore.decode(folder, **keys, precision="float32", out=tmp_path / "out")
 
 
 def test_a_sweep_runs_the_network_once_even_on_a_long_recording(tiny, tmp_path, monkeypatch):

@@ -68,3 +68,22 @@ def test_string_in_place_of_words_is_refused():
 def test_tags_of_noises_are_not_words():
     errors = ErrorRates().add(["[laughter]", "yes", "no"], ["yes", "<unk>", "<noise>"])
     assert errors == (0, 1, 0, 2)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "errors"),
+    [
+        ("The man smiled", "the man, “smiled.”", 0),
+        ("a well-known man - yes", "a well known man yes", 0),
+        ("in 1905 he had $25", "In nineteen oh five he had twenty-five dollars.", 0),
+        ("Mr. Smith came 2nd", "MISTER SMITH CAME SECOND", 0),
+        ("I am 25", "I am twenty six", 1),
+        ("press 1", "press 2", 1),
+        ("3.5", "35", 1),
+        ("we're", "were", 1),
+        ("a: {", "a", 2),
+    ],
+)
+def test_punctuation_and_numerals_are_normalised_on_both_sides(first, second, errors):
+    assert ErrorRates().add(first.split(), second.split()).total == errors
+    assert ErrorRates().add(second.split(), first.split()).total == errors

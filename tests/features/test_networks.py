@@ -1,6 +1,8 @@
 import importlib.util
 import json
 import logging
+import shutil
+from fnmatch import fnmatch
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,9 +10,11 @@ import pytest
 import safetensors.torch
 import torch
 
-from networks import tiny_network
+from networks import TOKENS, tiny_network
 from segscore.errors import InputError
+from segscore.features.int8 import quantise_layer
 from segscore.features.networks import NetworkFramer
+from segscore.features.precision import choose_precision
 from segscore.features.pretrained import open_pretrained
 from segscore.kernels.machine import Machine
 from segscore.settings.fields import is_hub_name
@@ -18,6 +22,7 @@ from segscore.settings.runtime import Runtime
 
 transformers = pytest.importorskip("transformers")
 hub = pytest.importorskip("huggingface_hub")
+CPU = Machine(Runtime(device="cpu"))
 STABLE = {"do_stable_layer_norm": True, "feat_extract_norm": "layer"}
 KINDS = [("Wav2Vec2ForCTC", {}), ("Wav2Vec2ForCTC", STABLE), ("HubertForCTC", {}),
          ("WavLMForCTC", {}), ("Data2VecAudioForCTC", {})]  # fmt: skip
@@ -52,10 +57,94 @@ def test_frames_are_those_of_transformers_alone_or_in_a_batch(tmp_path, kind, ch
                 assert len(energy) == len(raw) == own.frame_count(len(wave), 16000)
 
 
+@pytest.mark.parametrize(
+    ("kind", "changes", "hop"),
+    [
+        ("ParakeetForCTC", {}, 1280),
+        ("LasrForCTC", {}, 640),
+        ("Wav2Vec2BertForCTC", {}, 320),
+        ("Wav2Vec2BertForCTC", {"add_adapter": True}, 640),
+        ("Wav2Vec2ForCTC", {"add_adapter": True, "num_adapter_layers": 1}, 640),
+    ],
+)
+def test_any_kind_gives_its_own_scores_at_its_own_rate(tmp_path, kind, changes, hop):
+    own = framer(tiny_network(tmp_path, kind, **changes))
+    plain = getattr(transformers, kind).from_pretrained(tmp_path)
+    prepare = own._network.extractor
+    waves = [noise(15_000), noise(12_100)]
+    alone = own(waves, 16000)
+    own._machine.on_host = False
+    assert own.hop == hop
+    for wave, *found in zip(waves, alone, own(waves, 16000), strict=True):
+        wanted = plain(**prepare(wave, sampling_rate=16000, return_tensors="pt")).logits[0]
+        for raw, _, energy in found:
+            assert len(wanted) - 1 <= len(raw) == len(energy) == own.frame_count(len(wave), 16000)
+            torch.testing.assert_close(raw, wanted[: len(raw)], atol=1e-3, rtol=1e-3)
+    own._machine.on_host = True
+    for samples in (own._network.span, 31 * 16000):
+        ((raw, _, _),) = own([noise(samples)], 16000)
+        assert len(raw) == own.frame_count(samples, 16000) and raw.isfinite().all()
+
+
+@pytest.mark.parametrize("kind", ["Wav2Vec2ForCTC", "WavLMForCTC", "ParakeetForCTC"])
+@pytest.mark.parametrize("precision", ["int8", "bfloat16"])
+def test_a_short_type_changes_the_scores_a_little(tmp_path, kind, precision):
+    wide = {"hidden_size": 128, "intermediate_size": 128, "initializer_range": 0.05}
+    wide |= {} if kind == "ParakeetForCTC" else {"conv_dim": [128] * 7}
+    network = open_pretrained(tiny_network(tmp_path, kind, **wide))
+    exact, short = (
+        NetworkFramer(network, CPU, precision=each)([noise(4000)], 16000)[0][0]
+        for each in ("float32", precision)
+    )
+    assert 1e-4 < (short - exact).norm() / exact.norm() < 0.08
+
+
+def test_int8_keeps_quiet_frames_beside_loud_ones_and_never_overflows():
+    layer = torch.nn.Linear(256, 128, bias=False)
+    frames = torch.ones(2, 256) * torch.tensor([[1e4], [1e-3]])
+    found = quantise_layer(layer, torch.ones(128, 256))(frames)
+    torch.testing.assert_close(found, frames.sum(1, True).expand(2, 128), rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize(("major", "wanted"), [(9, "bfloat16"), (7, "float16"), (6, "float32")])
+def test_the_precision_follows_the_hardware(monkeypatch, major, wanted):
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(major=major))
+    assert choose_precision("auto", torch.device("cuda")) == wanted
+    assert choose_precision("auto", CPU.device) == "int8"
+    with pytest.raises(InputError, match="is for a CPU"):
+        choose_precision("int8", torch.device("cuda"))
+
+
+def test_the_blank_is_the_tokenizers(tmp_path):
+    assert open_pretrained(tiny_network(tmp_path, pad_token_id=1)).tokens.blank == 0
+
+
+def test_a_language_brings_its_adapter_and_its_tokens(tmp_path):
+    tiny_network(tmp_path, adapter_attn_dim=4, **STABLE)
+    french = ["<pad>", "<s>", "</s>", "<unk>", "|", "é", "a"]
+    lists = {"eng": TOKENS, "fra": french, "frr": french}
+    numbered = {key: {t: i for i, t in enumerate(names)} for key, names in lists.items()}
+    (tmp_path / "vocab.json").write_text(json.dumps(numbered))
+    transformers.Wav2Vec2CTCTokenizer(tmp_path / "vocab.json", target_lang="eng").save_pretrained(
+        tmp_path
+    )
+    adapter = transformers.Wav2Vec2ForCTC.from_pretrained(tmp_path)._get_adapters()
+    adapter = {name: weight.detach().clone() for name, weight in adapter.items()}
+    adapter |= {"lm_head.weight": torch.zeros(7, 16), "lm_head.bias": torch.arange(7.0)}
+    safetensors.torch.save_file(adapter, tmp_path / "adapter.fra.safetensors")
+    own, other = open_pretrained(tmp_path), open_pretrained(tmp_path, language="fra")
+    assert (own.tokens.names, other.tokens.names) == (tuple(TOKENS), tuple(french))
+    assert own.digest != other.digest
+    assert NetworkFramer(other, CPU)([noise(400)], 16000)[0][0].tolist() == [[*range(7)]]
+    for language, cause in (("fr", "one of its 3: .?fra"), ("frr", "no adapter.frr")):
+        with pytest.raises(InputError, match=cause):
+            open_pretrained(tmp_path, language=language)
+
+
 @pytest.mark.parametrize("samples", [480_400, 576_123, 1_000_001])
 def test_windows_keep_every_frame_once_and_far_from_their_edges(tmp_path, samples):
     own = framer(tiny_network(tmp_path))
-    windows, total = own._windows(np.arange(samples)), own.frame_count(samples, 16000)
+    windows, total = own._cut_windows(np.arange(samples)), own.frame_count(samples, 16000)
     kept = np.concatenate([window.samples[::320][window.kept] for window in windows])
     assert np.array_equal(kept, 320 * np.arange(total))
     assert min(window.kept.start for window in windows[1:]) >= 99
@@ -63,9 +152,10 @@ def test_windows_keep_every_frame_once_and_far_from_their_edges(tmp_path, sample
     assert own([noise(samples)], 16000)[0][0].shape == (total, 32)
 
 
-def test_other_rates_are_resampled(tmp_path):
+@pytest.mark.parametrize("rate", [44100, 44101])
+def test_other_rates_are_resampled(tmp_path, rate):
     own = framer(tiny_network(tmp_path))
-    assert len(own([noise(44100)], 44100)[0][0]) == own.frame_count(44100, 44100) == 49
+    assert len(own([noise(rate)], rate)[0][0]) == own.frame_count(rate, rate) == 49
 
 
 def test_the_digest_follows_the_weights(tmp_path):
@@ -86,34 +176,59 @@ def test_paths_are_not_hub_names(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("status", "cause"), [(404, "no such model"), (None, "cannot be reached")])
 def test_the_hub_is_announced_and_its_failures_explained(monkeypatch, caplog, status, cause):
-    def refuse(*_):
+    def refuse(*_, **__):
         error = OSError("a long story")
         error.response = status and SimpleNamespace(status_code=status)
         raise error
 
-    monkeypatch.setattr(hub, "hf_hub_download", refuse)
+    monkeypatch.setattr(hub, "snapshot_download", refuse)
     with caplog.at_level(logging.INFO), pytest.raises(InputError, match=cause):
         open_pretrained("nobody/nothing")
     assert "looked for on the Hugging Face hub" in caplog.text
 
 
-def test_a_cached_model_asks_the_hub_nothing(tmp_path, monkeypatch):
-    (tmp_path / "preprocessor_config.json").write_text('{"sampling_rate": 16000}')
-    config = str(tiny_network(tmp_path) / "config.json")
-    monkeypatch.setattr(hub, "try_to_load_from_cache", lambda *_: config)
-    monkeypatch.setattr(hub, "hf_hub_download", None)
-    assert open_pretrained("owner/model").folder == tmp_path
+@pytest.fixture
+def served(tmp_path, monkeypatch):
+    """A hub with one model in `source`. It notes the revision of each request."""
+    source, cache, revisions = tiny_network(tmp_path / "source"), tmp_path / "cache", []
+    transformers.Wav2Vec2FeatureExtractor().save_pretrained(source)
+    cache.mkdir()
+
+    def download(name, revision, allow_patterns):
+        assert name == "owner/model"
+        revisions.append(revision)
+        for file in source.iterdir():
+            if any(fnmatch(file.name, pattern) for pattern in allow_patterns):
+                shutil.copy(file, cache)
+        return cache
+
+    monkeypatch.setattr(hub, "snapshot_download", download)
+    monkeypatch.setattr(hub, "try_to_load_from_cache", lambda *_, **__: str(cache / "config.json"))
+    return SimpleNamespace(source=source, cache=cache, revisions=revisions)
 
 
-@pytest.mark.parametrize("lacking", ["vocab.json", "preprocessor_config.json"])
-def test_a_partly_cached_model_is_completed(tmp_path, monkeypatch, lacking):
-    whole, part = tiny_network(tmp_path / "whole"), tiny_network(tmp_path / "part")
-    (part / "preprocessor_config.json").write_text('{"sampling_rate": 16000}')
-    (part / lacking).unlink()
-    monkeypatch.setattr(hub, "try_to_load_from_cache", lambda *_: str(part / "config.json"))
-    monkeypatch.setattr(hub, "hf_hub_download", lambda *_: str(part / "config.json"))
-    monkeypatch.setattr(hub, "snapshot_download", lambda *_, **__: str(whole))
-    assert open_pretrained("owner/model").folder == whole
+@pytest.mark.parametrize("lacking", ["vocab.json", "preprocessor_config.json", "model.safetensors"])
+def test_the_hub_is_asked_only_if_the_cache_lacks_a_file(served, lacking):
+    assert open_pretrained("owner/model@refs/pr/1").folder == served.cache
+    open_pretrained("owner/model@refs/pr/1")
+    assert served.revisions == ["refs/pr/1"] * 2
+    (served.cache / lacking).unlink()
+    assert (open_pretrained("owner/model").folder / lacking).exists()
+
+
+@pytest.mark.parametrize(
+    ("file", "text", "cause"),
+    [
+        ("config.json", '{"model_type": "whisper"}', "no CTC head"),
+        ("config.json", '{"model_type": "new", "architectures": ["NewForCTC"]}', "cannot load it"),
+        ("vocab.json", '{"<pad>": 0, "A": 1}', "lists 2 tokens, but gives 32 scores"),
+    ],
+)
+def test_an_unusable_model_is_refused_before_its_weights_are_downloaded(served, file, text, cause):
+    (served.source / file).write_text(text)
+    with pytest.raises(InputError, match=cause):
+        open_pretrained("owner/model")
+    assert not (served.cache / "model.safetensors").exists()
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -28,7 +28,14 @@ from segscore.runtime.options.commands import COMMANDS
 from segscore.runtime.options.config import Config, configure
 from segscore.runtime.runs import Metrics
 from segscore.settings.distances import Measuring
-from segscore.settings.jobs import Language, OpenVocabulary, Pronouncing, SavedScores, Sharding
+from segscore.settings.jobs import (
+    Language,
+    Network,
+    OpenVocabulary,
+    Pronouncing,
+    SavedScores,
+    Sharding,
+)
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 from segscore.settings.training import Training
@@ -96,7 +103,9 @@ class JobCheck:
         with self.problems.catch("model"):
             if config["model"] or config["tokens"]:
                 saved = config.pick(SavedScores)
-                model = open_acoustic_model(config["model"], saved, self._reading.encoding, corpus)
+                model = open_acoustic_model(
+                    config["model"], saved, self._reading.encoding, corpus, config.pick(Network)
+                )
                 self._check_search_keys(model)
                 return model
             if config["init"]:

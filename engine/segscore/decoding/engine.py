@@ -16,14 +16,14 @@ from segscore.records.results import Result
 from segscore.records.serialising import to_result
 from segscore.records.utterances import Utterance
 from segscore.settings.fields import Settings
-from segscore.settings.jobs import Caching, ModelInputs, Pronouncing, SavedScores
+from segscore.settings.jobs import Caching, ModelInputs, Network, Pronouncing, SavedScores
 from segscore.settings.keys import build_settings, collect_keys
 from segscore.settings.runtime import Reading, Runtime
 from segscore.vocabulary.base import Vocabulary, WordSources
 
 logger = logging.getLogger(__name__)
 
-_SHARED_GROUPS = (ModelInputs, SavedScores, Pronouncing, Reading, Caching, Runtime)
+_SHARED_GROUPS = (ModelInputs, SavedScores, Network, Pronouncing, Reading, Caching, Runtime)
 
 
 class Engine(ABC):
@@ -61,10 +61,11 @@ class Engine(ABC):
             if not isinstance(keys.get(name), str | os.PathLike | None)
         }
         groups = (*_SHARED_GROUPS, *self._GROUPS)
-        inputs, saved, pronouncing, reading, caching, runtime, *own = build_settings(
+        inputs, saved, network, pronouncing, reading, caching, runtime, *own = build_settings(
             groups, keys, type(self).__name__
         )
         self._runtime: Runtime = runtime
+        self._network: Network = network
         self._sources = WordSources(inputs.lexicon, pronouncing, reading, caching.cache)
         self._given_model = loaded.get("model", inputs.model)
         self._saved = SavedScores(
@@ -74,7 +75,7 @@ class Engine(ABC):
 
     def _open_model(self, corpus: Sequence[Utterance]) -> AcousticModel:
         encoding = self._sources.reading.encoding
-        return open_acoustic_model(self._given_model, self._saved, encoding, corpus)
+        return open_acoustic_model(self._given_model, self._saved, encoding, corpus, self._network)
 
 
 def search_in_memory(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from rapidfuzz.distance import Levenshtein
 
+from segscore.decoding.normalising import normalise_pair, strip_marks
 from segscore.lexicons.lexicon import fold
 from segscore.text.transcripts import is_tag
 
@@ -33,7 +34,7 @@ class Errors(NamedTuple):
 
 
 def align_words(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Pair]:
-    """A least-edit alignment, matches included. Case and the style of apostrophes do not count."""
+    """Return a least-edit alignment, matches included. Case and punctuation do not count."""
     pairs: list[Pair] = []
     for tag, i, i_end, j, j_end in Levenshtein.opcodes(
         *_number_words(reference, hypothesis)
@@ -49,7 +50,7 @@ def align_words(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Pai
 
 def is_error(pair: Pair) -> bool:
     """Whether an aligned pair is a substitution, a deletion or an insertion. A noise is none."""
-    said, heard = ("" if word is None or is_tag(word) else fold(word) for word in pair)
+    said, heard = ("" if word is None or is_tag(word) else _simplify(word) for word in pair)
     return said != heard
 
 
@@ -66,11 +67,11 @@ class ErrorRates:
     def add(self, reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
         """Count one utterance, given as words, and return its own word errors.
 
-        Tags such as `[laughter]` are left out of both sides, as Kaldi's scoring leaves them.
+        Both sides are normalised first. Tags such as `[laughter]` are left out, as in Kaldi.
         """
         if isinstance(reference, str) or isinstance(hypothesis, str):
-            raise TypeError("give lists of words, not strings: see formats.transcripts.tokenise")
-        reference, hypothesis = ([w for w in s if not is_tag(w)] for s in (reference, hypothesis))
+            raise TypeError("give lists of words, not strings: see text.transcripts.tokenise")
+        reference, hypothesis = normalise_pair(reference, hypothesis)
         pairs = align_words(reference, hypothesis) if reference != hypothesis else []
         wrong = [pair for pair in pairs if pair[0] != pair[1] and is_error(pair)]
         deletions = sum(heard is None for _, heard in wrong)
@@ -105,10 +106,14 @@ class ErrorRates:
         }
 
 
+def _simplify(word: str) -> str:
+    return fold(word if word.isalnum() else strip_marks(word))
+
+
 def _number_words(*sequences: Sequence[str]) -> tuple[list[int], list[int]]:
     # rapidfuzz compares words by their hashes; numbers cannot collide.
     numbers: dict[str, int] = {}
-    first, second = ([numbers.setdefault(fold(w), len(numbers)) for w in s] for s in sequences)
+    first, second = ([numbers.setdefault(_simplify(w), len(numbers)) for w in s] for s in sequences)
     return first, second
 
 

@@ -1,11 +1,11 @@
 """A pretrained network as a `Framer`: audio of any length to logits or hidden layers."""
 
-import contextlib
 import functools
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,8 @@ from torch import Tensor, nn
 
 from segscore.errors import InputError
 from segscore.features.frames import Framed, make_framed
-from segscore.features.pretrained import Pretrained, require_extra
+from segscore.features.precision import compute_in, shorten_layers
+from segscore.features.pretrained import Pretrained, use_transformers
 from segscore.kernels.machine import Machine
 
 # Seconds. Longer audio than the first goes in windows, whose margins are heard but not kept.
@@ -22,8 +23,16 @@ _WHOLE = 30
 _WINDOW = 20
 _MARGIN = 2
 _BYTES_PER_SAMPLE = 1500  # at the peak, in the first convolutions
-# The kinds whose layers above the convolutions are blind to masked padding.
-_MASKING = ("wav2vec2", "hubert", "wavlm", "unispeech", "unispeech-sat")
+# The kinds whose frames masked padding leaves as they are. Others batch only equal lengths.
+_MASKING = (
+    "hubert",
+    "parakeet_ctc",
+    "unispeech",
+    "unispeech-sat",
+    "wav2vec2",
+    "wav2vec2-bert",
+    "wavlm",
+)
 
 _loading = threading.Lock()
 _call = threading.local()  # threads share a network, so its hooks keep nothing in it
@@ -42,20 +51,31 @@ class NetworkFramer:
     """
 
     def __init__(
-        self, network: Pretrained, machine: Machine, layers: Sequence[int] = (), speed: float = 1.0
+        self,
+        network: Pretrained,
+        machine: Machine,
+        layers: Sequence[int] = (),
+        speed: float = 1.0,
+        precision: str = "float32",
     ) -> None:
         if wrong := [layer for layer in layers if not 0 <= layer <= network.layers]:
             cause = f"it has layers 0 to {network.layers}, and no layer {wrong[0]}"
             raise InputError(cause, network.name)
-        self._network, self._machine, self._layers = network, machine, tuple(layers)
-        self.hop, self._speed = network.hop, speed
+        self.hop = network.hop
+        self._network = network
+        self._machine = machine
+        self._layers = tuple(layers)
+        self._speed = speed
+        self._precision = precision
 
     def frame_count(self, samples: int, rate: int) -> int:
-        resampled = math.ceil(samples * self._network.sample_rate / round(rate * self._speed))
-        return self._network.frame_count(resampled)
+        ratio = _round_ratio(round(rate * self._speed), self._network.sample_rate)
+        return self._network.frame_count(math.ceil(samples * ratio))
 
     def __call__(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
-        machine, waves = self._machine, [self._resample(wave, rate) for wave in waves]
+        machine = self._machine
+        rate = round(rate * self._speed)
+        waves = [resample(wave, rate, self._network.sample_rate) for wave in waves]
         groups = [self._cut_windows(wave) for wave in waves]
         windows = [window for group in groups for window in group]
         sizes = [_BYTES_PER_SAMPLE * len(window.samples) for window in windows]
@@ -73,15 +93,10 @@ class NetworkFramer:
             for wave, group in zip(waves, groups, strict=True)
         ]
 
-    def _resample(self, wave: np.ndarray, rate: int) -> np.ndarray:
-        if (rate := round(rate * self._speed)) == self._network.sample_rate:
-            return wave
-        from torchaudio.functional import resample
-
-        return resample(torch.from_numpy(wave), rate, self._network.sample_rate).numpy()
-
     def _measure_energy(self, wave: np.ndarray) -> np.ndarray:
-        frames = np.lib.stride_tricks.sliding_window_view(wave, self._network.span)[:: self.hop]
+        width = max(self._network.span, self.hop)
+        padded = np.pad(wave, (0, width - self._network.span), "reflect")
+        frames = np.lib.stride_tricks.sliding_window_view(padded, width)[:: self.hop]
         return np.log(frames.var(1) + 1e-10)
 
     def _cut_windows(self, wave: np.ndarray) -> list[Window]:
@@ -103,42 +118,83 @@ class NetworkFramer:
 
     def _run(self, windows: list[Window]) -> list[Tensor]:
         network, machine = self._network, self._machine
-        lengths = [len(window.samples) for window in windows]
-        padded = len(set(lengths)) > 1
-        if padded and network.config.get("model_type") not in _MASKING:
+        padded = len({len(window.samples) for window in windows}) > 1
+        masks = network.config["model_type"] in _MASKING and not network.config.get("add_adapter")
+        if padded and not masks:
             return [self._run([window])[0] for window in windows]
         with _loading:
             depth = max(*self._layers, 1) if self._layers else None
-            module = _load_network(Weights(network), depth, machine.device)
-        batch = np.zeros((len(windows), max(lengths)), np.float32)
-        for row, (samples, _) in zip(batch, windows, strict=True):
-            if network.normalises:
-                samples = (samples - samples.mean()) / np.sqrt(samples.var() + 1e-7)
-            row[: len(samples)] = samples
-        mask = np.arange(batch.shape[1]) < np.array(lengths)[:, None] if padded else None
-        _call.lengths, _call.hidden = lengths, dict.fromkeys(self._layers)
-        with torch.no_grad():
-            result = module(
-                machine.upload(batch), attention_mask=None if mask is None else machine.upload(mask)
-            )
-        hidden, _call.hidden = _call.hidden, None
+            module = _load_network(Weights(network), depth, machine.device, self._precision)
+        least = network.span + network.hop  # one frame alone has no variance to be normalised by
+        waves = [np.pad(samples, (0, max(least - len(samples), 0))) for samples, _ in windows]
+        inputs = list(map(network.make_input, waves))
+        batch = machine.upload(nn.utils.rnn.pad_sequence(inputs, batch_first=True))
+        lengths = np.array([len(each) for each in inputs])
+        mask = machine.upload(np.arange(batch.shape[1]) < lengths[:, None]) if padded else None
+        _call.mask = mask
+        _call.hidden = dict.fromkeys(self._layers)
+        with torch.no_grad(), compute_in(self._precision, machine.device):
+            result = module(batch, attention_mask=mask)
+        hidden = _call.hidden
+        _call.hidden = None
         frames = torch.cat([hidden[n] for n in self._layers], 2) if hidden else result.logits
-        return [rows[window.kept] for rows, window in zip(frames, windows, strict=True)]
+        return [rows[window.kept].float() for rows, window in zip(frames, windows, strict=True)]
 
 
-class _Unpadded(nn.Module):
-    """The convolutions, a row at a time: their group norm would take padding for speech."""
+def resample(wave: np.ndarray, rate: int, wanted: int) -> np.ndarray:
+    """Return audio of this `rate` at the `wanted` one."""
+    if (ratio := _round_ratio(rate, wanted)) == 1:
+        return wave
+    from torchaudio import functional
 
-    def __init__(self, convolutions: nn.Module) -> None:
+    return functional.resample(torch.tensor(wave), ratio.denominator, ratio.numerator).numpy()
+
+
+def _round_ratio(rate: int, wanted: int) -> Fraction:
+    """The resampler's table grows with the product of the terms, so odd rates are rounded."""
+    return Fraction(wanted, rate).limit_denominator(1000)
+
+
+class _MaskedNorm(nn.Module):
+    """wav2vec2's first norm, over time. The plain one would take a batch's padding for speech."""
+
+    def __init__(self, norm: nn.GroupNorm, convolution: nn.Conv1d) -> None:
         super().__init__()
-        self.convolutions = convolutions
+        self.norm = norm
+        # A frame counts if its last sample does.
+        self._last_samples = slice(convolution.kernel_size[0] - 1, None, convolution.stride[0])
 
-    def forward(self, batch: Tensor) -> Tensor:
-        if len(set(_call.lengths)) == 1:
-            return self.convolutions(batch)
-        rows = zip(batch, _call.lengths, strict=True)
-        frames = [self.convolutions(row[None, :length])[0].T for row, length in rows]
-        return nn.utils.rnn.pad_sequence(frames, batch_first=True).transpose(1, 2)
+    def forward(self, frames: Tensor) -> Tensor:
+        if _call.mask is None:
+            return self.norm(frames)
+        shares = _call.mask[:, None, self._last_samples].float()
+        shares /= shares.sum(2, keepdim=True)
+        frames = frames - (frames * shares).sum(2, keepdim=True)
+        variances = (frames.square() * shares).sum(2, keepdim=True)
+        gains = self.norm.weight[:, None] * (variances + self.norm.eps).rsqrt()
+        return torch.addcmul(self.norm.bias[:, None], frames, gains)
+
+
+class _RelativeKeys(nn.Module):
+    """A Conformer's keys of the distances between frames. They are the same for all audio."""
+
+    def __init__(self, keys: Tensor) -> None:
+        super().__init__()
+        self.keys = nn.Buffer(keys)  # [1, 2T-1, H] for the most frames T, with 0 in the middle
+
+    def forward(self, distances: Tensor) -> Tensor:
+        rows, count, _ = distances.shape
+        first = (self.keys.shape[1] - count) // 2
+        return self.keys[:, first : first + count].expand(rows, -1, -1)
+
+
+@torch.no_grad()
+def _tabulate_relative_keys(encoder: Any, frames: int) -> None:
+    """Compute Parakeet's once, which spares a twelfth of its products."""
+    distances = encoder.encode_positions(torch.empty(1, frames, 0))
+    for block in encoder.layers:
+        attention = block.self_attn
+        attention.relative_k_proj = _RelativeKeys(attention.relative_k_proj(distances))
 
 
 class Weights:
@@ -155,15 +211,23 @@ class Weights:
 
 
 @functools.lru_cache(maxsize=1)
-def _load_network(key: Weights, depth: int | None, device: torch.device) -> nn.Module:
-    """With its CTC head, or else cut off after `depth` blocks."""
+def _load_network(
+    key: Weights, depth: int | None, device: torch.device, precision: str
+) -> nn.Module:
+    """Load it with its CTC head, or else cut off after `depth` blocks."""
     network = key.network
     module = load_module(network, "AutoModel" if depth else "AutoModelForCTC")
     base = module.base_model
-    base.feature_extractor = _Unpadded(base.feature_extractor)
+    if network.config.get("feat_extract_norm") == "group":
+        first = base.feature_extractor.conv_layers[0]
+        first.layer_norm = _MaskedNorm(first.layer_norm, first.conv)
+    for layer in list(module.modules()):  # a weight norm would be computed again at every call
+        if nn.utils.parametrize.is_parametrized(layer, "weight"):
+            nn.utils.parametrize.remove_parametrizations(layer, "weight")
+    if network.config["model_type"] == "parakeet_ctc":
+        _tabulate_relative_keys(module.encoder, _WHOLE * network.sample_rate // network.hop + 1)
+    shorten_layers(module, precision, network.weight_files)
     if depth:
-        if not hasattr(base.encoder, "layers") or network.config.get("squeeze_factor", 1) > 1:
-            raise InputError("its hidden layers are not at the rate of its frames", network.name)
         blocks = base.encoder.layers = base.encoder.layers[:depth]
         blocks[0].register_forward_pre_hook(functools.partial(_keep, 0))
         for number, block in enumerate(blocks, 1):
@@ -172,23 +236,18 @@ def _load_network(key: Weights, depth: int | None, device: torch.device) -> nn.M
 
 
 def load_module(network: Pretrained, kind: str) -> Any:
-    """By the class of transformers that `kind` names."""
-    require_extra(network.name)
-    import transformers
-
-    try:
-        with _silence(transformers.logging):
-            module, report = getattr(transformers, kind).from_pretrained(
-                network.folder,
-                use_safetensors=True,
-                trust_remote_code=False,
-                local_files_only=True,
-                dtype=torch.float32,
-                output_loading_info=True,
-            )
-    except Exception as error:  # transformers and safetensors raise many classes for bad files
-        cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"transformers cannot load it: {cause}", network.name) from None
+    """Load the weights in float32, by the class of transformers that `kind` names."""
+    with use_transformers(network.name) as transformers:
+        module, report = getattr(transformers, kind).from_pretrained(
+            network.folder,
+            use_safetensors=True,
+            trust_remote_code=False,
+            local_files_only=True,
+            dtype=torch.float32,
+            output_loading_info=True,
+        )
+        if network.language:
+            module.load_adapter(network.language, use_safetensors=True, local_files_only=True)
     # transformers fills in absent weights at random. This one serves only in training.
     if absent := sorted(name for name in report["missing_keys"] if "masked_spec" not in name):
         raise InputError(f"its weights lack {absent[0]}", network.name)
@@ -198,16 +257,3 @@ def load_module(network: Pretrained, kind: str) -> Any:
 def _keep(layer: int, _: nn.Module, *values: Any) -> None:
     if layer in _call.hidden:
         _call.hidden[layer] = values[-1][0] if isinstance(values[-1], tuple) else values[-1]
-
-
-@contextlib.contextmanager
-def _silence(logging: Any) -> Iterator[None]:
-    level, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
-    logging.set_verbosity_error()
-    logging.disable_progress_bar()
-    try:
-        yield
-    finally:
-        logging.set_verbosity(level)
-        if bars:
-            logging.enable_progress_bar()

@@ -1,170 +1,253 @@
-"""A pretrained network's files: where they are, and what they say without transformers."""
+"""What a pretrained network takes and gives, as transformers tells it without the weights."""
 
+import bisect
+import contextlib
 import functools
 import hashlib
-import importlib.util
-import json
-import logging
-import math
 import os
+import re
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from segscore.errors import InputError
+import numpy as np
+import torch
+from torch import Tensor
+
+from segscore.errors import InputError, examples
+from segscore.features import hub
+from segscore.lexicons.tokens import TokenSet, check_tokens
 from segscore.settings.fields import is_hub_name
 
-_FILES = ["*config.json", "vocab.json", "tokenizer.json", "*tokens*.json", "model*.safetensors*"]
-
-_log = logging.getLogger(__name__)
+_WHISPER_FRAMES = (320, 400)  # 25 ms spectra, of which every second is a frame
 
 
 @dataclass(frozen=True, eq=False)
 class Pretrained:
-    """A network that convolves the waveform and then attends, as wav2vec 2.0 and HuBERT do."""
+    """A CTC network or an encoder, in transformers' format."""
 
     name: str  # on the hub, or the folder's absolute path
     folder: Path
     config: dict[str, Any]
-    sample_rate: int
-    normalises: bool  # whether it takes audio of mean 0 and variance 1
+    extractor: Any  # its own feature extractor
     hop: int  # samples between frames
-    span: int  # samples that the convolutions give a frame
-    layers: int
-    width: int  # of a hidden layer
+    span: int  # the fewest samples that give a frame
+    tokens: TokenSet | None = None  # an encoder has none
+    language: str | None = None  # whose adapter replaces some of the weights
 
     @property
-    def is_ctc(self) -> bool:
-        return any(name.endswith("ForCTC") for name in self.config.get("architectures") or ())
+    def sample_rate(self) -> int:
+        return self.extractor.sampling_rate
+
+    @property
+    def layers(self) -> int:
+        """How many transformer blocks an encoder has."""
+        return self.config.get("encoder_layers") or self.config["num_hidden_layers"]
+
+    @property
+    def width(self) -> int:
+        """The size of an encoder's hidden layer."""
+        return self.config.get("d_model") or self.config["hidden_size"]
+
+    @property
+    def weight_files(self) -> list[Path]:
+        return sorted(self.folder.glob(hub.WEIGHTS))
 
     @property
     def digest(self) -> str:
-        """Of the weights. A process reads them for it once."""
-        stats = [(path, path.stat()) for path in _find_weights(self.folder)]
+        """A digest of the weights. A process reads them for it once."""
+        adapters = [self.folder / _name_adapter(self.language)] if self.language else []
+        stats = [(path, path.stat()) for path in self.weight_files + adapters]
         return _digest(tuple((path, stat.st_size, stat.st_mtime_ns) for path, stat in stats))
 
     def frame_count(self, samples: int) -> int:
         return max((samples - self.span) // self.hop + 1, 0)
 
-    def json(self, name: str) -> dict[str, Any]:
-        """One of its files; empty if there is none."""
-        return _read_json(self.folder / name)
+    def make_input(self, samples: np.ndarray) -> Tensor:
+        """Return what the network takes for this audio: samples [N], or spectra [N, F]."""
+        return _extract(self.extractor, samples)
 
 
-def open_pretrained(name: str | os.PathLike[str], encoder: bool = False) -> Pretrained:
-    """From a folder or the hub. Only a name that the hub's cache lacks uses the network.
+def open_pretrained(
+    name: str | os.PathLike[str], encoder: bool = False, language: str | None = None
+) -> Pretrained:
+    """Open a network. One that cannot be used is refused before its weights are downloaded.
 
-    Only an `encoder` may be Whisper.
+    Args:
+        name: A folder, or `owner/model` or `owner/model@revision` on the Hugging Face hub.
+        encoder: Whether its hidden layers are wanted, and not its CTC scores.
+        language: Which adapter to use, of a network that has one for each language.
     """
+    if language and not re.fullmatch(r"[\w-]+", language):
+        raise InputError(f"language={language} is not the code of a language, such as fra")
     if is_hub_name(name):
-        name, folder = str(name), _fetch(str(name), encoder)
+        name = str(name)
+        hub.require_extra(name)
+        check = functools.partial(_describe, name, encoder=encoder, language=language)
+        extras = [_name_adapter(language)] if language else []
+        folder = hub.fetch_network(name, extras, not encoder, check)
     else:
         folder = Path(name).expanduser().absolute()
         if not folder.is_dir():
             raise InputError("no such folder, and not a hub name such as owner/model", name)
         name = str(folder)
-    config, audio = _read_json(folder / "config.json"), _read_audio_settings(folder)
-    _check_kind(config, name, encoder)
-    if not _find_weights(folder):
+        hub.require_extra(name)
+    network = _describe(name, folder, encoder, language)
+    if not network.weight_files:
         cause = "it has no model.safetensors. Other formats can run code, and are not loaded"
         raise InputError(cause, name)
-    if config.get("model_type") == "whisper":  # 25 ms spectra, of which every second is a frame
-        config |= {"conv_kernel": [400], "conv_stride": [320], "hidden_size": config.get("d_model")}
-        config["num_hidden_layers"] = config.get("encoder_layers")
+    return network
+
+
+@contextlib.contextmanager
+def use_transformers(name: str) -> Iterator[Any]:
+    """Give the library, silenced. Whatever it raises becomes a refusal of the network `name`."""
+    import transformers
+
+    logging = transformers.logging
+    level = logging.get_verbosity()
+    bars = logging.is_progress_bar_enabled()
+    logging.set_verbosity_error()
+    logging.disable_progress_bar()
     try:
-        kernels, strides = config["conv_kernel"], config["conv_stride"]
-        span = 1 + sum((size - 1) * math.prod(strides[:i]) for i, size in enumerate(kernels))
-        return Pretrained(
-            name,
-            folder,
-            config,
-            int(audio.get("sampling_rate", 16000)),
-            bool(audio.get("do_normalize", True)),
-            math.prod(strides),
-            span,
-            int(config["num_hidden_layers"]),
-            int(config["hidden_size"]),
-        )
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"a setting is missing or wrong: {error}", folder / "config.json"
-        ) from None
+        with warnings.catch_warnings(action="ignore"):
+            yield transformers
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # transformers and safetensors raise many classes for bad files
+        cause = str(error).strip().partition("\n")[0]
+        raise InputError(f"transformers cannot load it: {cause}", name) from None
+    finally:
+        logging.set_verbosity(level)
+        if bars:
+            logging.enable_progress_bar()
 
 
-def require_extra(name: str) -> None:
-    if not all(map(importlib.util.find_spec, ("transformers", "huggingface_hub"))):
-        cause = "a pretrained network needs the neural extra: pip install 'segscore[neural]'"
-        raise InputError(cause if Path(name).exists() else f"no such folder, and {cause}", name)
+def _describe(name: str, folder: Path, encoder: bool, language: str | None) -> Pretrained:
+    """Read all that needs no weights."""
+    given = hub.read_json(folder / "config.json")
+    _check_kind(given, name, encoder)
+    with use_transformers(name) as transformers:
+        config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False)
+        if hub.read_audio_settings(folder):
+            loader = transformers.AutoFeatureExtractor
+            extractor = loader.from_pretrained(folder, trust_remote_code=False)
+        elif "conv_stride" in given:
+            extractor = transformers.Wav2Vec2FeatureExtractor()
+        elif config.model_type == "whisper":
+            extractor = transformers.WhisperFeatureExtractor(config.num_mel_bins)
+        else:
+            raise InputError("it has no preprocessor_config.json to describe its spectra", name)
+        if config.model_type == "whisper":
+            return Pretrained(name, folder, given, extractor, *_WHISPER_FRAMES)
+        with torch.device("meta"):
+            kind = transformers.AutoModel if encoder else transformers.AutoModelForCTC
+            outline = kind.from_config(config, trust_remote_code=False)
+        hop, span = _measure_frames(outline, extractor)
+        if encoder:
+            return Pretrained(name, folder, given, extractor, hop, span)
+        adapter = _choose_adapter(name, folder, language)
+        tokens = _read_tokens(transformers, name, folder, config, adapter)
+        return Pretrained(name, folder, given, extractor, hop, span, tokens, adapter)
 
 
 def _check_kind(config: dict[str, Any], name: str, encoder: bool) -> None:
     if not config:
         raise InputError("it has no config.json, so it is not a transformers model", name)
-    if encoder and config.get("model_type") == "whisper":
-        return
-    if "conv_stride" not in config or config.get("add_adapter"):
-        raise InputError(
-            f"this is a {config.get('model_type')} model. segscore runs CTC networks and encoders "
-            "that take the waveform, such as wav2vec2, HuBERT and WavLM, and Whisper as encoder=",
-            name,
-        )
+    kind = config.get("model_type")
+    encodes = kind == "whisper" or ("conv_stride" in config and not config.get("add_adapter"))
+    if encoder and not encodes:
+        cause = "An encoder is Whisper, or takes the waveform as wav2vec2, HuBERT and WavLM do"
+        raise InputError(f"this is a {kind} model. {cause}", name)
+    if encoder and config.get("squeeze_factor", 1) > 1:
+        raise InputError("its hidden layers are not at the rate of its frames", name)
+    if not encoder and not any(x.endswith("ForCTC") for x in config.get("architectures") or ()):
+        advice = ". Train on it with encoder=" if encodes else ""
+        cause = f"this {kind} model has no CTC head, so it cannot decode or align{advice}"
+        raise InputError(cause, name)
 
 
-def _fetch(name: str, encoder: bool) -> Path:
-    require_extra(name)
-    import huggingface_hub as hub
-    from huggingface_hub import errors
-
-    cached = hub.try_to_load_from_cache(name, "config.json")
-    if isinstance(cached, str) and _is_whole(Path(cached).parent, encoder):
-        return Path(cached).parent
-    _log.info("%s is not a folder here, so it is looked for on the Hugging Face hub", name)
-    try:
-        # The configuration comes first, so that a model of the wrong kind costs no download.
-        _check_kind(_read_json(Path(hub.hf_hub_download(name, "config.json"))), name, encoder)
-        return Path(hub.snapshot_download(name, allow_patterns=_FILES))
-    except InputError:
-        raise
-    except Exception as error:  # the hub's HTTP library has its own classes, and has changed
-        answer = getattr(error, "response", getattr(error.__cause__, "response", None))
-        if isinstance(error, errors.GatedRepoError):
-            cause = "the hub gives it only to those who accept its terms and log in (hf auth login)"
-        elif getattr(answer, "status_code", None) in (401, 403, 404):
-            cause = "no such folder, and the hub has no such model that is open to you"
-        elif isinstance(error, OSError) and error.errno and error.filename:
-            raise  # the disk's fault
-        else:
-            cause = "no such folder. The hub cannot be reached, and its cache lacks this model"
-        raise InputError(cause, name) from None
+def _extract(extractor: Any, samples: np.ndarray) -> Tensor:
+    """Extractors of spectra may add a frame of padding, which is dropped."""
+    made = extractor(samples, sampling_rate=extractor.sampling_rate, return_tensors="pt")
+    values = made[extractor.model_input_names[0]][0].float()
+    return values[: int(made["attention_mask"].sum())] if "attention_mask" in made else values
 
 
-def _is_whole(folder: Path, encoder: bool) -> bool:
-    """False for what an interrupted download leaves, or a program that took only some files."""
-    shards = _read_json(folder / "model.safetensors.index.json").get("weight_map", {}).values()
-    weights = all((folder / name).exists() for name in set(shards) or ["model.safetensors"])
-    tokens = encoder or any((folder / name).exists() for name in ("vocab.json", "tokenizer.json"))
-    return weights and tokens and bool(_read_audio_settings(folder))
+def _measure_frames(outline: Any, extractor: Any) -> tuple[int, int]:
+    """Return the hop and the span, from the lengths of audio at which a frame is gained.
+
+    No setting gives them for every kind of network, but each kind can count its frames.
+    """
+    count_outputs = getattr(outline, "_get_subsampling_output_length", None)
+    count_outputs = count_outputs or outline._get_feat_extract_output_lengths
+
+    def count_frames(samples: int) -> int:
+        inputs = _extract(extractor, np.zeros(samples, np.float32))
+        return int(count_outputs(torch.tensor([len(inputs)])))
+
+    lengths = range(extractor.sampling_rate // 2, extractor.sampling_rate)
+    frames = count_frames(lengths[0])
+    first, second = (
+        lengths[bisect.bisect_left(lengths, frames + more, key=count_frames)] for more in (1, 2)
+    )
+    hop = second - first
+    return hop, first - frames * hop
 
 
-def _read_audio_settings(folder: Path) -> dict[str, Any]:
-    nested = _read_json(folder / "processor_config.json").get("feature_extractor")
-    return nested or _read_json(folder / "preprocessor_config.json")
+def _name_adapter(language: str) -> str:
+    return f"adapter.{language}.safetensors"
 
 
-def _find_weights(folder: Path) -> list[Path]:
-    return sorted(folder.glob("model*.safetensors"))
+def _choose_adapter(name: str, folder: Path, language: str | None) -> str | None:
+    """Return the language whose adapter is to be loaded, or None for the weights as they are."""
+    vocabulary = hub.read_json(folder / "vocab.json")
+    languages = [key for key, value in vocabulary.items() if isinstance(value, dict)]
+    own = hub.read_json(folder / "tokenizer_config.json").get("target_lang")
+    if not languages:
+        if language:
+            raise InputError("language= is for a network with adapters, and this has none", name)
+        return None
+    if (language or own) not in languages:
+        near = [each for each in languages if language and each.startswith(language[:2])]
+        cause = f"give language= as one of its {len(languages)}: {examples(near or languages)}"
+        raise InputError(cause, name)
+    if language and (folder / _name_adapter(language)).exists():
+        return language
+    if language and language != own:
+        raise InputError(f"it has no {_name_adapter(language)}", name)
+    return None
 
 
-def _read_json(path: Path) -> dict[str, Any]:
-    try:
-        found = json.loads(path.read_bytes())
-    except FileNotFoundError:
-        return {}
-    except ValueError as error:
-        raise InputError(f"not valid JSON: {error}", path) from None
-    if not isinstance(found, dict):
-        raise InputError("expected a JSON object", path)
-    return found
+def _read_tokens(
+    transformers: Any, name: str, folder: Path, config: Any, adapter: str | None
+) -> TokenSet:
+    """Ask the network's tokenizer for the tokens, the blank and the divider of words."""
+    from safetensors import safe_open
+
+    if not hub.has_vocabulary(folder):
+        raise InputError("it has no vocab.json or tokenizer.json to name its tokens", name)
+    described = any((folder / f"tokenizer{end}.json").exists() for end in ("", "_config"))
+    loader = transformers.AutoTokenizer if described else transformers.Wav2Vec2CTCTokenizer
+    tokenizer = loader.from_pretrained(folder, trust_remote_code=False)
+    count = config.vocab_size
+    if adapter:
+        tokenizer.set_target_lang(adapter)
+        with safe_open(folder / _name_adapter(adapter), "pt") as weights:
+            count = weights.get_slice("lm_head.weight").get_shape()[0]
+    # A tokenizer makes up the markers that its list lacks, and they may have no scores.
+    numbers = tokenizer.get_vocab()
+    names = {number: token for token, number in numbers.items()}
+    names |= getattr(tokenizer, "decoder", {}) if not tokenizer.is_fast else {}
+    if not names.keys() >= set(range(count)) or tokenizer.vocab_size > count:
+        raise InputError(f"it lists {tokenizer.vocab_size} tokens, but gives {count} scores", name)
+    blanks = (numbers.get(tokenizer.pad_token), config.pad_token_id, 0)
+    blank = next(number for number in blanks if number is not None and number < count)
+    divider = str(tokenizer.init_kwargs.get("word_delimiter_token"))
+    listed = ["|" if names[i] == divider else names[i] for i in range(count)]
+    return check_tokens(listed, blank, name)
 
 
 @functools.cache

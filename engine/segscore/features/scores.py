@@ -12,7 +12,9 @@ from segscore.features.cache import FeatureCache
 from segscore.features.framers import StoredFramer
 from segscore.features.frames import Framed, all_finite, on_host
 from segscore.features.front_ends import Framer
+from segscore.features.hub import read_audio_settings
 from segscore.features.networks import NetworkFramer
+from segscore.features.precision import choose_precision
 from segscore.features.pretrained import Pretrained
 from segscore.kernels.machine import Machine
 from segscore.settings.features import FeatureSettings
@@ -31,31 +33,41 @@ class ScoreFrontEnd:
     width: int
     frame_shift: float
     network: Pretrained | None = None
+    precision: str = "auto"
 
     def __post_init__(self) -> None:
-        network, self.level_columns = self.network, 0
-        self.frame_length = network.span / network.sample_rate if network else self.frame_shift
+        network = self.network
+        self.level_columns = 0
+        self.frame_length = self.frame_shift
+        digest = ""
+        if network:
+            self.frame_length = max(network.span, network.hop) / network.sample_rate
+            digest = f"{network.digest} {sorted(read_audio_settings(network.folder).items())}"
         self.settings: FeatureSettings = _ScoreSettings(
             sample_rate=network.sample_rate if network else None,
             shift_ms=1000 * self.frame_shift,
             cepstra=self.width,
             deltas=0,
             normalise="none",
-            digest=f"{network.digest} {network.normalises}" if network else "",
+            digest=digest,
         )
 
     def framer(self, machine: Machine, speed: float, cache: Path | None = None) -> Framer:
         if not self.network:
             return _Saved(self.settings)
-        kept = FeatureCache(cache, (self.settings, machine.device.type)) if cache else None
-        return _Logits(self.network, machine, kept)
+        precision = choose_precision(self.precision, machine.device)
+        made_by = self.settings, machine.device.type, precision
+        kept = FeatureCache(cache, made_by) if cache else None
+        return _Logits(self.network, machine, precision, kept)
 
 
 class _Logits(NetworkFramer):
     """It caches by the samples themselves, so the pieces of a long recording are kept too."""
 
-    def __init__(self, network: Pretrained, machine: Machine, cache: FeatureCache | None) -> None:
-        super().__init__(network, machine)
+    def __init__(
+        self, network: Pretrained, machine: Machine, precision: str, cache: FeatureCache | None
+    ) -> None:
+        super().__init__(network, machine, precision=precision)
         self._cache = cache
 
     def __call__(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
@@ -74,7 +86,10 @@ class _Logits(NetworkFramer):
     def _check_logits(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
         framed = super().__call__(waves, rate)
         if not all_finite([raw for raw, _, _ in framed]):
-            raise InputError("it gives NaN scores, so its weights are damaged", self._network.name)
+            cause = "it gives NaN scores, so its weights are damaged"
+            if self._precision == "float16":
+                cause += ", or float16 is too narrow for it: try precision=float32"
+            raise InputError(cause, self._network.name)
         return framed
 
 

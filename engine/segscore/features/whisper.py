@@ -19,15 +19,15 @@ class WhisperFramer(NetworkFramer):
 
     def _run(self, windows: list[Window]) -> list[Tensor]:
         with _loading:
-            encoder, spectra = _load_encoder(Weights(self._network), self._machine.device)
-        return [self._encode(encoder, spectra, samples)[kept] for samples, kept in windows]
+            encoder = _load_encoder(Weights(self._network), self._machine.device)
+        return [self._encode(encoder, samples)[kept] for samples, kept in windows]
 
     @torch.no_grad()
-    def _encode(self, encoder: Any, spectra: Any, samples: np.ndarray) -> Tensor:
+    def _encode(self, encoder: Any, samples: np.ndarray) -> Tensor:
         # Whisper centres its first frame on the first sample, where ours begins.
         count, lead = self._network.frame_count(len(samples)), self._network.span // 2
         padded = np.pad(samples[lead:], (0, self._network.span))
-        mels = spectra(
+        mels = self._network.extractor(
             padded, sampling_rate=self._network.sample_rate, padding="longest", truncation=False
         )["input_features"]
         frames = gelu(encoder.conv2(gelu(encoder.conv1(self._machine.upload(mels))))).mT
@@ -39,10 +39,5 @@ class WhisperFramer(NetworkFramer):
 
 
 @functools.lru_cache(maxsize=1)
-def _load_encoder(weights: Weights, device: torch.device) -> tuple[Any, Any]:
-    """The encoder, and what makes its log-mel input."""
-    network = weights.network
-    encoder = load_module(network, "AutoModel").encoder.eval().to(device)
-    from transformers import WhisperFeatureExtractor
-
-    return encoder, WhisperFeatureExtractor(encoder.config.num_mel_bins, network.sample_rate)
+def _load_encoder(weights: Weights, device: torch.device) -> Any:
+    return load_module(weights.network, "AutoModel").encoder.eval().to(device)

@@ -20,6 +20,9 @@ _BLANKS = ("<blk>", "<blank>", "<ctc_blank>", "<b>", "<pad>", "[pad]", "<eps>", 
 _SEPARATORS = ("|", "<space>", " ")
 _SPECIAL = re.compile(r"<[^<>]+>|\[[^\[\]]+\]")
 _OPENS, _CONTINUES = "▁", "##"  # SentencePiece's and WordPiece's marks
+_SYLLABLE = re.compile(
+    "[\u3041-\u30ff\u3400-\u9fff\uf900-\ufaff\U00020000-\U000323af]"
+)  # kana, Han
 _SPELLINGS = 4  # of a word in subwords
 
 Spelling = tuple[str, ...]
@@ -35,19 +38,38 @@ class TokenSet:
     blank: int
 
     @functools.cached_property
+    def blanks(self) -> tuple[int, ...]:
+        """The blank's column, and then any others that mean the same.
+
+        fairseq lists `<s>` and `<pad>`, and its networks use the first. In Chinese and Japanese a
+        separator is no sign of a word's end, since most networks write it only between clauses.
+        """
+        others = [0] if self.names[:2] == ("<s>", "<pad>") else []
+        letters = [name for name in self.names if name.isalpha()]
+        syllables = sum(bool(_SYLLABLE.fullmatch(name)) for name in letters)
+        latin = sum(map(str.isascii, letters))
+        if syllables > latin and syllables >= 0.9 * (len(letters) - latin):
+            others += [column for column, name in enumerate(self.names) if name in _SEPARATORS]
+        return tuple(dict.fromkeys([self.blank, *others]))
+
+    @functools.cached_property
+    def has_subwords(self) -> bool:
+        return any(len(name) > 1 and name.startswith((_OPENS, _CONTINUES)) for name in self.names)
+
+    @functools.cached_property
     def columns(self) -> dict[str, int]:
-        """Of the tokens that can be said. Markers such as `<s>` cannot."""
+        """The column of each token that can be said. Markers such as `<s>` cannot."""
         return {
             name: column
             for column, name in enumerate(self.names)
-            if column != self.blank
+            if column not in self.blanks
             and (name in _SEPARATORS or (name and not _SPECIAL.fullmatch(name)))
         }
 
     @functools.cached_property
     def separator(self) -> str | None:
         """The token between words. Subwords have none: they mark where a word begins."""
-        if any(len(name) > 1 and name.startswith((_OPENS, _CONTINUES)) for name in self.columns):
+        if self.has_subwords:
             return None
         return next((name for name in (_OPENS, *_SEPARATORS) if name in self.columns), None)
 

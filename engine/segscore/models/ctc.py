@@ -6,18 +6,18 @@ labelling of the frames is then one path, and sums over paths are CTC's.
 
 import hashlib
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor
 
-from segscore.errors import InputError
 from segscore.features.pretrained import Pretrained
 from segscore.features.scores import ScoreFrontEnd
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import NO_UNIT
-from segscore.lexicons.tokens import TokenSet, check_tokens
-from segscore.models.acoustic import AcousticModel, DecodingDefaults, ScoreTraits
+from segscore.lexicons.lexicon import Lexicon
+from segscore.lexicons.tokens import TokenSet
+from segscore.models.acoustic import AcousticModel, DecodingDefaults, Missing, ScoreTraits
 from segscore.models.context import (
     END,
     FILLER,
@@ -29,6 +29,7 @@ from segscore.models.context import (
     ContextRule,
     TokenLoop,
 )
+from segscore.text.phones import convert_phones
 
 _TRAITS = ScoreTraits(
     state_beam=0.2, unit_beam=0.7, closed_beam=4, frame_credit=1.3, fits_steadily=True
@@ -49,17 +50,22 @@ class CtcModel(AcousticModel):
         self.context = _build_context(tokens)
 
     @classmethod
-    def from_pretrained(cls, network: Pretrained) -> "CtcModel":
-        if not network.is_ctc:
-            cause = "it has no CTC head, so it cannot decode or align. Train on it with encoder="
-            raise InputError(cause, network.name)
-        tokens = _read_tokens(network)
+    def from_pretrained(cls, network: Pretrained, precision: str = "auto") -> "CtcModel":
+        """Make a model of a CTC network, whose large layers will run in `precision`."""
+        tokens = network.tokens
+        assert tokens
         shift = network.hop / network.sample_rate
-        return cls(tokens, ScoreFrontEnd(len(tokens.names), shift, network))
+        return cls(tokens, ScoreFrontEnd(len(tokens.names), shift, network, precision))
 
     @property
     def traits(self) -> ScoreTraits:
         return _TRAITS
+
+    def fit_lexicon(self, lexicon: Lexicon) -> tuple[Lexicon, Missing]:
+        if not set(lexicon.phones) <= set(self.phones):
+            phones = [name for name in self.phones if name != self.tokens.separator]
+            lexicon = convert_phones(lexicon, phones)
+        return lexicon.restrict_to(self.phones)
 
     def digest(self) -> str:
         return hashlib.sha256(ascii((self.tokens, self.front_end.settings)).encode()).hexdigest()
@@ -68,7 +74,8 @@ class CtcModel(AcousticModel):
         self, machine: Machine, duration_weight: float | None, adapted: bool, stride: int
     ) -> tuple["_Scorer", np.ndarray]:
         columns = np.array([self.tokens.blank] * FIRST_UNIT + [*self.tokens.columns.values()])
-        return _Scorer(columns, machine), np.zeros((len(columns), 1), np.float32)
+        scorer = _Scorer(columns, self.tokens.blanks[1:], machine)
+        return scorer, np.zeros((len(columns), 1), np.float32)
 
 
 def _build_context(tokens: TokenSet) -> ContextDependency:
@@ -93,8 +100,10 @@ def _build_rules(name: str, unit: int) -> tuple[ContextRule, ...]:
 class _Scorer:
     granule = 1
 
-    def __init__(self, columns: np.ndarray, machine: Machine) -> None:
-        self._columns, self._upload = columns, machine.upload
+    def __init__(self, columns: np.ndarray, other_blanks: Sequence[int], machine: Machine) -> None:
+        self._columns = columns
+        self._other_blanks = other_blanks
+        self._upload = machine.upload
 
     def __call__(
         self,
@@ -109,24 +118,8 @@ class _Scorer:
         logs = features[:, start:stop].log_softmax(2)
         columns = self._columns if units is None else self._columns[units]
         scores = logs.index_select(2, self._upload(columns))
+        for column in self._other_blanks:
+            scores[:, :, SILENCE] = scores[:, :, SILENCE].maximum(logs[:, :, column])
         scores[:, :, FILLER] = logs.amax(2)
         ended = np.arange(start, start + logs.shape[1]) >= lengths[:, None]
         return scores.masked_fill_(self._upload(ended)[..., None], -math.inf)[:, :, None]
-
-
-def _read_tokens(network: Pretrained) -> TokenSet:
-    settings, numbers = network.json("tokenizer_config.json"), network.json("vocab.json")
-    if not numbers:
-        raise InputError("it has no vocab.json to name its tokens", network.name)
-    numbers = numbers.get(settings.get("target_lang") or "", numbers)  # one list for each language
-    added: dict[str, Any] = settings.get("added_tokens_decoder", {})
-    numbers = {each["content"]: int(n) for n, each in added.items()} | numbers
-    numbers = network.json("added_tokens.json") | numbers
-    if not all(type(number) is int for number in numbers.values()):
-        raise InputError("its vocab.json is not one list of numbered tokens", network.name)
-    names, count = {number: name for name, number in numbers.items()}, network.config["vocab_size"]
-    if names.keys() >= set(range(count)) and len(network.json("vocab.json")) <= count:
-        delimiter = settings.get("word_delimiter_token")
-        listed = ["|" if names[i] == delimiter else names[i] for i in range(count)]
-        return check_tokens(listed, network.config.get("pad_token_id") or 0, network.name)
-    raise InputError(f"it lists {len(names)} tokens, but gives {count} scores", network.name)

@@ -12,6 +12,7 @@ from torch import Tensor
 from segscore.corpora.in_memory import clean_scores
 from segscore.errors import InputError
 from segscore.features.frames import Framed, make_framed
+from segscore.features.networks import resample
 from segscore.features.scores import ScoreFrontEnd
 from segscore.kernels.machine import Machine
 from segscore.lexicons.tokens import make_token_set
@@ -78,13 +79,10 @@ class _Framer:
         return samples * self._scorer.sample_rate // rate // self.hop
 
     def __call__(self, waves: list[np.ndarray], rate: int) -> list[Framed]:
-        return [self._score(torch.tensor(wave), rate) for wave in waves]
+        wanted = self._scorer.sample_rate
+        return [self._score(torch.tensor(resample(wave, rate, wanted))) for wave in waves]
 
-    def _score(self, samples: Tensor, rate: int) -> Framed:
-        if rate != self._scorer.sample_rate:
-            from torchaudio.functional import resample
-
-            samples = resample(samples, rate, self._scorer.sample_rate)
+    def _score(self, samples: Tensor) -> Framed:
         expected = len(samples) // self.hop
         steps = samples[: expected * self.hop].reshape(expected, self.hop)
         energy = np.log(steps.numpy().var(1) + 1e-10)

@@ -29,10 +29,12 @@ _LATER_KEYS = (
     "feedback",
     "guess",
     "hotword_weight",
+    "language",
     "layer",
     "lm_order",
     "max_active",
     "oov_penalty",
+    "precision",
     "score_shift_ms",
     "segments",
     "strict",
@@ -142,6 +144,8 @@ def is_same_job(earlier: Job, job: Job, config: Config) -> bool:
         job = job | {name: value for name, value in _FIRST_DEFAULTS.items() if job[name] is None}
     if "segments" in job and "segments" not in earlier and job["discriminative"] is None:
         job = job | {"discriminative": 3}
+    if job.get("score_shift_ms", 0) is None and earlier.get("score_shift_ms") == 20:
+        job = job | {"score_shift_ms": 20}  # the default of that release
     defaults = {name: key.default for name, key in config.command.keys.items() if name in job}
     return defaults | earlier == job
 

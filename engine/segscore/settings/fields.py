@@ -48,6 +48,6 @@ def _check(name: str, value: Any, rules: Any) -> None:
 
 
 def is_hub_name(name: str | os.PathLike[str]) -> bool:
-    """Whether it reads `owner/model`, and no `owner` here makes it a path, right or mistyped."""
-    found = re.fullmatch(r"(\w[\w.-]*)/\w[\w.-]*", os.fspath(name), re.ASCII)
+    """Whether it reads `owner/model[@revision]`, and no `owner` here makes it a path."""
+    found = re.fullmatch(r"(\w[\w.-]*)/\w[\w.-]*(@\w[\w./-]*)?", os.fspath(name), re.ASCII)
     return found is not None and not os.path.lexists(found[1])

@@ -123,7 +123,21 @@ class Subtitling(Settings):
 @dataclass(frozen=True, kw_only=True)
 class SavedScores(Settings):
     tokens: Path | None = setting(None, "in place of model: the tokens of a corpus of CTC scores")
-    score_shift_ms: float = setting(20.0, "step between those scores' frames", least=1, most=1000)
+    score_shift_ms: float | None = setting(
+        None, "step between those scores' frames; 20 unless tokens are subwords", least=1, most=1000
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Network(Settings):
+    """For a pretrained CTC network."""
+
+    language: str | None = setting(None, "adapter of a network with many languages, e.g. fra")
+    precision: str = setting(
+        "auto",
+        "of a CTC network's products; auto is int8 on a CPU and 16 bits on a GPU",
+        choices=("auto", "float32", "bfloat16", "float16", "int8"),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

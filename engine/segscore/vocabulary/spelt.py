@@ -16,7 +16,7 @@ from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordArc, WordGraph
 from segscore.lexicons.derived import digest_lexicon
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
-from segscore.lexicons.tokens import TokenSet
+from segscore.lexicons.tokens import TokenSet, token_text
 from segscore.lexicons.word_lists import has_bare_words, read_list_lines
 from segscore.lm.ngrams import END, START, UNKNOWN, add_unknown
 from segscore.models.acoustic import Missing
@@ -25,6 +25,7 @@ from segscore.records.utterances import Utterance
 from segscore.settings.jobs import OpenVocabulary
 from segscore.settings.runtime import Reading
 from segscore.text.english import reads_as_english
+from segscore.text.phones import is_arpabet, is_ipa
 from segscore.text.spoken_forms import build_spoken_forms
 from segscore.text.transcripts import tokenise
 from segscore.vocabulary.base import DecodingGraph, Vocabulary, WordSources
@@ -35,6 +36,9 @@ logger = logging.getLogger(__name__)
 
 _ANY_WORD = {UNKNOWN: (Pronunciation(ANY_TOKENS),)}
 _IN_LEXICONS = re.compile(r"\D{1,2}\d?|[01]\.\d+")  # a phone, or a probability
+_ONLY_IPA = frozenset("ɪʌɹɚɝʃʒθðɡɾɑɐʁːˈ")  # an alphabet may have one or two of them
+_MOST_PHONES = 1000  # a longer list with IPA's letters is one of all the world's alphabets
+_SAMPLED_WORDS = 200
 _LEAST_UNKNOWN = math.log(1e-4)  # toolkits give <unk> next to nothing if their text had none
 
 
@@ -54,8 +58,7 @@ class SpeltVocabulary(Vocabulary):
         self._settings = settings
         self.missing = {}
         self.guesses = {}
-        files = [file for file in (sources.lexicon, sources.pronouncing.extra_lexicon) if file]
-        self._lists = [_read_list(tokens, file, sources.reading, self.missing) for file in files]
+        self._lists = self._read_lists()
         self._hotwords = self._read_hotwords(settings.hotwords) if settings.hotwords else []
         self.lexicon = self._make_lexicon(())
         if self.missing:
@@ -118,6 +121,22 @@ class SpeltVocabulary(Vocabulary):
         key = "extra_lexicon" if language and not self._sources.lexicon else "lexicon"
         yield key, digest_lexicon(self._make_lexicon(texts))
 
+    def _read_lists(self) -> list[Lexicon]:
+        sources = self._sources
+        files = filter(None, (sources.lexicon, sources.pronouncing.extra_lexicon))
+        return [_read_list(self._tokens, file, sources.reading, self.missing) for file in files]
+
+    def _write_words(self, words: Iterable[str], missing: Missing | None = None) -> Lexicon:
+        """Write words in the model's tokens. Phones can spell only what is written in phones."""
+        words = list(words)
+        if words and are_phones(self._tokens):
+            unlisted = [w for w in words if not any(each.find(w) for each in self._lists)]
+            ordinary = [w for w in unlisted if not (w in self._tokens.columns or is_ipa([w]))]
+            if 2 * len(ordinary) > len(words):
+                cause = f"the model's tokens are phones, which cannot spell {examples(ordinary)}"
+                raise InputError(f"{cause}. Give lexicon=FILE, or lexicon=cmudict for English")
+        return _spell_words(self._tokens, words, missing)
+
     def _read_hotwords(self, file: Path) -> list[str]:
         lines = read_list_lines(file, self._sources.reading.encoding)
         words = list(_split_words(self._tokens, (text for _, text in lines)))
@@ -127,12 +146,12 @@ class SpeltVocabulary(Vocabulary):
 
     def _make_lexicon(self, texts: Iterable[str]) -> Lexicon:
         """Spell the words of `texts`, lay the user's lists over them, and favour the hotwords."""
-        lexicon = _spell_words(self._tokens, _split_words(self._tokens, texts))
+        lexicon = self._write_words(_split_words(self._tokens, texts))
         for listed in self._lists:
             lexicon = lexicon.overlay(listed)
         known = {name: lexicon.entries[name] for name in map(lexicon.find, self._hotwords) if name}
         new = (word for word in self._hotwords if not lexicon.find(word))
-        favoured = known | _spell_words(self._tokens, new, self.missing).entries
+        favoured = known | self._write_words(new, self.missing).entries
         bonus = self._settings.hotword_weight
         raised = {w: tuple(Pronunciation(p, x + bonus) for p, x in v) for w, v in favoured.items()}
         return Lexicon(lexicon.entries | raised)
@@ -141,12 +160,15 @@ class SpeltVocabulary(Vocabulary):
         assert language.lm
         tokens, file, given = self._tokens, language.lm, self.lexicon
         limited = bool(self._sources.lexicon)
-        open_ended = self._settings.oov_penalty < math.inf
+        penalty = self._settings.oov_penalty
+        if limited and (are_phones(tokens) or not _has_spellings(self._lists[0], tokens)):
+            penalty = math.inf  # a string of phones is no word
+        open_ended = penalty < math.inf
 
         def build() -> Arrays:
             lm = add_unknown(file.read(_list_characters(tokens).overlay(given)), _LEAST_UNKNOWN)
             listed = (word for word in lm.vocabulary if word not in (START, END, UNKNOWN))
-            own = _spell_words(tokens, () if limited else (w for w in listed if not given.find(w)))
+            own = self._write_words(() if limited else (w for w in listed if not given.find(w)))
             if not (own.entries or given.entries):
                 raise _refuse_words(tokens, Path(file.path))
             lexicon = Lexicon(own.entries | given.entries | (_ANY_WORD if open_ended else {}))
@@ -156,12 +178,31 @@ class SpeltVocabulary(Vocabulary):
             return digest_lexicon(given), tokens.names, tokens.blank, limited, open_ended
 
         arrays = language.fetch_lm_graph(build, describe, self._sources.cache)
-        return LmGraph(arrays, spelling_cost=self._settings.oov_penalty)
+        return LmGraph(arrays, spelling_cost=penalty)
+
+
+def are_phones(tokens: TokenSet) -> bool:
+    """Whether the tokens are IPA or ARPAbet, in which words are pronounced and not spelt."""
+    names = [name for name in tokens.columns if name != tokens.separator]
+    if tokens.has_subwords or len(names) > _MOST_PHONES:
+        return False
+    return len(_ONLY_IPA.intersection("".join(names))) >= 3 or is_arpabet(names)
 
 
 def _refuse_words(tokens: TokenSet, file: Path | None) -> InputError:
     cause = f"none of its words can be spelt in the model's tokens: {examples(tokens.columns)}"
     return InputError(cause, file)
+
+
+def _has_spellings(lexicon: Lexicon, tokens: TokenSet) -> bool:
+    """Whether its entries are mostly the words' own letters, and not their pronunciations."""
+    step = len(lexicon.entries) // _SAMPLED_WORDS + 1
+    sample = list(lexicon.entries.items())[::step]
+    spelt = sum(
+        token_text(variants[0].phones) in map(token_text, tokens.spellings(word))
+        for word, variants in sample
+    )
+    return 2 * spelt >= len(sample)
 
 
 def _list_characters(tokens: TokenSet) -> Lexicon:
@@ -201,7 +242,7 @@ def _read_list(
     else:
         given = open_lexicon(file, reading)
         if set(given.phones) <= tokens.columns.keys():
-            return Lexicon({w: _strip_separator(v, tokens) for w, v in given.entries.items()})
+            return strip_separators(given, tokens)
         lacking = examples(phone for phone in given.phones if phone not in tokens.columns)
         logger.warning("the lexicon's phones are not tokens (%s), so its words are spelt", lacking)
         lexicon = _spell_words(tokens, given.entries, missing)
@@ -210,13 +251,16 @@ def _read_list(
     return lexicon
 
 
-def _strip_separator(
-    variants: Sequence[Pronunciation], tokens: TokenSet
-) -> tuple[Pronunciation, ...]:
+def strip_separators(lexicon: Lexicon, tokens: TokenSet) -> Lexicon:
     """Flashlight's lexicons end each word with the separator, which the graph has already."""
-    return tuple(
-        Pronunciation(
-            phones[:-1] if phones[1:] and phones[-1] == tokens.separator else phones, weight
-        )
-        for phones, weight in variants
-    )
+
+    def strip(variant: Pronunciation) -> Pronunciation:
+        phones, weight = variant
+        closed = len(phones) > 1 and phones[-1] == tokens.separator
+        return Pronunciation(phones[:-1], weight) if closed else variant
+
+    entries = dict(lexicon.entries)
+    for word, variants in lexicon.entries.items():
+        if (stripped := tuple(map(strip, variants))) != variants:
+            entries[word] = stripped
+    return Lexicon(entries)

@@ -15,6 +15,7 @@ from segscore.settings.jobs import (
     Caching,
     Evaluation,
     Language,
+    Network,
     OpenVocabulary,
     Output,
     Pronouncing,
@@ -38,7 +39,7 @@ Groups = tuple[type[Settings], ...]
 # These say where and how a job runs, not what it computes, so they may change on resuming.
 CIRCUMSTANCES: Groups = (Output, Caching, Sharding, Runtime, Ranking)
 _EVERY_JOB: Groups = (Output, Runtime, Ranking)
-_SEARCH: Groups = (SearchInputs, Pronouncing, SavedScores)
+_SEARCH: Groups = (SearchInputs, Pronouncing, SavedScores, Network)
 _EVALUATION: Groups = (Evaluation, Language, Decoding)
 
 
