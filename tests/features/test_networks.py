@@ -38,7 +38,7 @@ def framer(folder, *layers):
 
 @pytest.mark.parametrize(("kind", "changes"), KINDS)
 def test_frames_are_those_of_transformers_alone_or_in_a_batch(tmp_path, kind, changes):
-    folder, waves = tiny_network(tmp_path, kind, **changes), [noise(9000), noise(7013)]
+    folder, waves = tiny_network(tmp_path, kind, **changes), [noise(21_000), noise(10_613)]
     plain, prepare = (
         getattr(transformers, kind).from_pretrained(folder),
         transformers.Wav2Vec2FeatureExtractor(),

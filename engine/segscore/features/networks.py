@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from segscore.errors import InputError
+from segscore.features.convolutions import WaveformConvolutions
 from segscore.features.frames import Framed, make_framed
 from segscore.features.precision import compute_in, shorten_layers
 from segscore.features.pretrained import Pretrained, use_transformers
@@ -155,26 +156,6 @@ def _round_ratio(rate: int, wanted: int) -> Fraction:
     return Fraction(wanted, rate).limit_denominator(1000)
 
 
-class _MaskedNorm(nn.Module):
-    """wav2vec2's first norm, over time. The plain one would take a batch's padding for speech."""
-
-    def __init__(self, norm: nn.GroupNorm, convolution: nn.Conv1d) -> None:
-        super().__init__()
-        self.norm = norm
-        # A frame counts if its last sample does.
-        self._last_samples = slice(convolution.kernel_size[0] - 1, None, convolution.stride[0])
-
-    def forward(self, frames: Tensor) -> Tensor:
-        if _call.mask is None:
-            return self.norm(frames)
-        shares = _call.mask[:, None, self._last_samples].float()
-        shares /= shares.sum(2, keepdim=True)
-        frames = frames - (frames * shares).sum(2, keepdim=True)
-        variances = (frames.square() * shares).sum(2, keepdim=True)
-        gains = self.norm.weight[:, None] * (variances + self.norm.eps).rsqrt()
-        return torch.addcmul(self.norm.bias[:, None], frames, gains)
-
-
 class _RelativeKeys(nn.Module):
     """A Conformer's keys of the distances between frames. They are the same for all audio."""
 
@@ -218,15 +199,14 @@ def _load_network(
     network = key.network
     module = load_module(network, "AutoModel" if depth else "AutoModelForCTC")
     base = module.base_model
-    if network.config.get("feat_extract_norm") == "group":
-        first = base.feature_extractor.conv_layers[0]
-        first.layer_norm = _MaskedNorm(first.layer_norm, first.conv)
     for layer in list(module.modules()):  # a weight norm would be computed again at every call
         if nn.utils.parametrize.is_parametrized(layer, "weight"):
             nn.utils.parametrize.remove_parametrizations(layer, "weight")
     if network.config["model_type"] == "parakeet_ctc":
         _tabulate_relative_keys(module.encoder, _WHOLE * network.sample_rate // network.hop + 1)
     shorten_layers(module, precision, network.weight_files)
+    if convolutions := getattr(getattr(base, "feature_extractor", None), "conv_layers", None):
+        base.feature_extractor = WaveformConvolutions(convolutions, _call)
     if depth:
         blocks = base.encoder.layers = base.encoder.layers[:depth]
         blocks[0].register_forward_pre_hook(functools.partial(_keep, 0))
