@@ -1,9 +1,12 @@
 """A CTC network as the acoustic model, beside pyctcdecode, torchaudio and plain transformers.
 
 scripts/benchmark neural [parts=search,exactness,boundaries,confidence,network,long]
-    [model=NAME] [scores=FOLDER] [minutes=60] [device=cuda]
+    [model=NAME] [precision=auto] [scores=FOLDER] [minutes=60] [device=cuda]
+    [corpora=other,clean:8] [peers=transformers,onnxruntime]
 
-`scores` keeps the network's scores between runs. The peers of `search` install with
+`scores` keeps the network's scores between runs. `corpora` and `peers` are for `network`, and
+`clean:8` is every eighth utterance. `exactness` and `boundaries` need a network of capitals, as the
+default is. The peers of `search` install with
 `pip install kenlm pygtrie flashlight-text && pip install --no-deps pyctcdecode`.
 """
 
@@ -11,6 +14,7 @@ import functools
 import gzip
 import json
 import logging
+import os
 import runpy
 import time
 from collections.abc import Callable, Iterator
@@ -28,6 +32,7 @@ import segscore
 from segscore.audio.reading import read_blocks
 from segscore.corpora.layouts import read_corpus
 from segscore.decoding.decoder import Decoder
+from segscore.decoding.error_rates import ErrorRates
 from segscore.decoding.speakers import FeatureReader
 from segscore.features.pretrained import open_pretrained
 from segscore.graphs.compiler import Compiler
@@ -47,11 +52,13 @@ Rows = Iterator[list[str]]
 class Job:
     def __init__(self, given: dict[str, str], folder: Path) -> None:
         self.given, self.folder = given, folder
-        self.model = CtcModel.from_pretrained(open_pretrained(given["model"]))
+        self.model = CtcModel.from_pretrained(open_pretrained(given["model"]), given["precision"])
         self.machine = Machine(Runtime(device=given["device"], threads=1))
         self.framer = self.model.front_end.framer(self.machine, 1.0)
         self.tokens, self.names = folder / "tokens.json", list(self.model.tokens.names)
         self.tokens.write_text(json.dumps(self.names))
+        shift = 1000 * self.model.front_end.frame_shift
+        self.score_keys = {"tokens": self.tokens, "score_shift_ms": shift}
 
     def saved(self, name: str) -> Path:
         """A corpus of the network's scores."""
@@ -70,9 +77,8 @@ class Job:
 
     def greedy(self, logs: torch.Tensor) -> str:
         columns = logs.argmax(1).unique_consecutive().tolist()
-        return "".join(self.names[c] for c in columns if c != self.model.tokens.blank).replace(
-            "|", " "
-        )
+        text = "".join(self.names[c] for c in columns if c != self.model.tokens.blank)
+        return text.replace("|", " ").replace("▁", " ")
 
 
 def wave(utterance: Any) -> np.ndarray:
@@ -80,8 +86,10 @@ def wave(utterance: Any) -> np.ndarray:
 
 
 def wer(references: list[str], texts: list[str]) -> str:
-    pairs = [(a.split(), b.split()) for a, b in zip(references, texts, strict=True)]
-    return f"{sum(Levenshtein.distance(*p) for p in pairs) / sum(len(a) for a, _ in pairs):.2%} WER"
+    rates = ErrorRates()
+    for reference, text in zip(references, texts, strict=True):
+        rates.add(reference.split(), text.split())
+    return f"{rates.words.rate:.2%} WER ({rates.words.total} in {rates.words.length} words)"
 
 
 def raced(rivals: dict[str, Callable[[], Any]], audio: float, repeats: int) -> Rows:
@@ -100,7 +108,7 @@ def raced(rivals: dict[str, Callable[[], Any]], audio: float, repeats: int) -> R
 
 def search(job: Job) -> Rows:
     """From scores in memory to words, with the language model loaded."""
-    recognizer = segscore.Recognizer(tokens=job.tokens, lm=LM, device="cpu", threads=1)
+    recognizer = segscore.Recognizer(**job.score_keys, lm=LM, device="cpu", threads=1)
     model, (graph, lexicon, _) = recognizer.model, recognizer.graph
     utterances, logs = zip(*job.logs("other"), strict=True)
     (batch,) = FeatureReader(model, job.machine, Reading()).batches([list(utterances)])
@@ -112,7 +120,7 @@ def search(job: Job) -> Rows:
     rivals = {"segscore": own(), "segscore, `confidence=false`": own(confidence=False)}
     (arpa := job.folder / "lm.arpa").write_bytes(gzip.decompress(LM.read_bytes()))
     words = [word for word in read_arpa(LM).vocabulary if word[0] != "<"]
-    for peer in (pyctcdecode, flashlight):
+    for peer in (pyctcdecode, flashlight) if "|" in job.names else (pyctcdecode,):
         try:
             rivals |= peer(job, arpa, words, logs)
         except (ImportError, RuntimeError) as error:
@@ -127,7 +135,8 @@ def pyctcdecode(job: Job, arpa: Path, words: list[str], logs: Any) -> dict[str, 
     logging.getLogger("pyctcdecode").setLevel(logging.ERROR)
     from pyctcdecode import build_ctcdecoder
 
-    decoder = build_ctcdecoder(job.names, str(arpa), words, alpha=0.5, beta=0.5)
+    labels = [name if name[0] == "<" else name.upper() for name in job.names]  # as the LM has them
+    decoder = build_ctcdecoder(labels, str(arpa), words, alpha=0.5, beta=0.5)
     return {"pyctcdecode": lambda: [decoder.decode(each.numpy()) for each in logs]}
 
 
@@ -175,7 +184,7 @@ def exactness(job: Job) -> Rows:
 
 
 def boundaries(job: Job) -> Rows:
-    run = segscore.align(None, job.saved("timit"), tokens=job.tokens, out=job.folder / "timit-out")
+    run = segscore.align(None, job.saved("timit"), **job.score_keys, out=job.folder / "timit-out")
     with open(theirs := job.folder / "forced_align.ctm", "w") as ctm:
         for each, logs in job.logs("timit"):
             words = [w for word in tokenise(each.text.upper()) for w in word.split("-")]
@@ -197,7 +206,7 @@ def confidence(job: Job) -> Rows:
     references = {each.id: each.text.split() for each, _ in job.logs("other")}
     for name, lm in (("with the language model", LM), ("free", None)):
         sure, right = [], []
-        for result in segscore.decode(None, job.saved("other"), tokens=job.tokens, lm=lm).results():
+        for result in segscore.decode(None, job.saved("other"), **job.score_keys, lm=lm).results():
             edits = Levenshtein.editops(references[result.id], result.text.split())
             wrong = {edit.dest_pos for edit in edits if edit.tag != "delete"}
             sure += [min(max(word.confidence, 1e-3), 1 - 1e-3) for word in result.words]
@@ -209,29 +218,75 @@ def confidence(job: Job) -> Rows:
 
 
 def network(job: Job) -> Rows:
+    """From samples to scores, read greedily. The rivals take turns at each utterance."""
+    peers = {"transformers": load_transformers, "onnxruntime": load_onnxruntime}
+    rivals = {"segscore": lambda samples: job.framer([samples], 16000)[0][0].cpu()}
+    rivals |= {name: peers[name](job) for name in job.given["peers"].split(",")}
+    clock = time.process_time if job.machine.on_host else time.perf_counter
+    for rival in rivals.values():
+        rival(np.random.default_rng(0).normal(0, 0.1, 16000).astype(np.float32))
+    for corpus in job.given["corpora"].split(","):
+        name, _, step = corpus.partition(":")
+        utterances = read_corpus(DATA / "librispeech" / name, Reading())[:: int(step or 1)]
+        waves = list(map(wave, utterances))
+        texts: dict[str, list[str]] = {name: [] for name in rivals}
+        times: dict[str, list[float]] = {name: [] for name in rivals}
+        for samples in waves:
+            for name, rival in rivals.items():
+                start = clock()
+                scores = rival(samples)
+                times[name].append(clock() - start)
+                texts[name].append(job.greedy(scores))
+        for name, seconds in times.items():
+            speed = f"{sum(map(len, waves)) / 16000 / sum(seconds):.1f}× real time"
+            if name != "segscore":
+                speed += f"; segscore is {ratio(seconds, times['segscore'], 2)} as fast"
+            yield [f"`{corpus}`, {name}", wer([u.text for u in utterances], texts[name]), speed]
+
+
+def load_plain(job: Job) -> tuple[Any, Callable[[np.ndarray], Any]]:
+    """Return the network in float32, and what makes its input, as transformers gives them."""
     import transformers
 
-    waves = list(map(wave, read_corpus(CORPORA["other"], Reading())[::10]))
-    folder, device = job.model.front_end.network.folder, job.machine.device
-    plain = transformers.AutoModelForCTC.from_pretrained(folder).to(device)
-    prepare = functools.partial(
-        transformers.AutoFeatureExtractor.from_pretrained(folder),
-        sampling_rate=16000,
-        return_tensors="pt",
+    folder = job.model.front_end.network.folder
+    extractor = transformers.AutoFeatureExtractor.from_pretrained(folder)
+    plain = transformers.AutoModelForCTC.from_pretrained(folder, dtype=torch.float32)
+    return plain, functools.partial(extractor, sampling_rate=16000, return_tensors="pt")
+
+
+def load_transformers(job: Job) -> Callable[[np.ndarray], torch.Tensor]:
+    plain, prepare = load_plain(job)
+    device = job.machine.device
+    plain.to(device)
+    return torch.inference_mode()(lambda x: plain(**prepare(x).to(device)).logits[0].cpu())
+
+
+def load_onnxruntime(job: Job) -> Callable[[np.ndarray], torch.Tensor]:
+    """The whole network exported, with its matrix products in int8 by ONNX Runtime's own tool."""
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+    import onnxruntime
+    from onnxruntime.quantization import quantize_dynamic
+
+    plain, prepare = load_plain(job)
+    key = plain.main_input_name
+    exported = job.folder / "float32.onnx"
+    quantised = job.folder / "int8.onnx"
+    example = prepare(np.zeros(32000, np.float32))[key]
+    axes = {key: {1: "time"}}
+    torch.onnx.export(
+        plain, (example,), str(exported), input_names=[key], dynamic_axes=axes, dynamo=False
     )
-    rivals = {
-        "segscore": lambda: job.framer(waves, 16000),
-        "plain transformers": lambda: [plain(**prepare(w).to(device)).logits.cpu() for w in waves],
-    }
-    with torch.inference_mode():
-        for name, _, speed in raced(rivals, sum(map(len, waves)) / 16000, 3):
-            yield [f"the network, {name}", "", speed]
+    quantize_dynamic(exported, quantised, ["MatMul"], per_channel=True, reduce_range=True)
+    settings = onnxruntime.SessionOptions()
+    settings.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(quantised, settings, ["CPUExecutionProvider"])
+    return lambda x: torch.from_numpy(session.run(None, {key: prepare(x)[key].numpy()})[0][0])
 
 
 def long(job: Job) -> Rows:
     """`other`, joined and repeated. The same utterances apart show what the seams cost."""
     corpus, said, apart = job.folder / "long.flac", [], []
-    heard = segscore.decode(None, job.saved("other"), tokens=job.tokens, lm=LM).results()
+    heard = segscore.decode(None, job.saved("other"), **job.score_keys, lm=LM).results()
     pairs = list(zip(read_corpus(CORPORA["other"], Reading()), heard, strict=True))
     with soundfile.SoundFile(corpus, "w", 16000, 1) as joined:
         while joined.frames < float(job.given["minutes"]) * 60 * 16000:
@@ -240,7 +295,7 @@ def long(job: Job) -> Rows:
             said.append(utterance.text)
             apart.append(result.text)
     corpus.with_suffix(".txt").write_text(text := " ".join(said))
-    keys = {key: job.given[key] for key in ("model", "device")}
+    keys = {key: job.given[key] for key in ("model", "device", "precision")}
     keys |= {"corpus": corpus, "cache": job.folder / "cache"}
     for name, more in (("decode", {"lm": LM}), ("align", {})):
         done = command(name, **keys, **more, out=(out := job.folder / f"long-{name}"))
@@ -259,6 +314,7 @@ def long(job: Job) -> Rows:
 if __name__ == "__main__":
     parts = {p.__name__: p for p in (search, exactness, boundaries, confidence, network, long)}
     defaults = {"model": "facebook/wav2vec2-base-960h", "scores": "", "minutes": "60"}
+    defaults |= {"precision": "auto", "corpora": "other,clean:8", "peers": "transformers"}
     given = options(__doc__, parts=",".join(parts), **defaults)
     torch.set_num_threads(1)
     with scratch() as folder:

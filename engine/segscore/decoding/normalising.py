@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from rapidfuzz.distance import Levenshtein
 
-from segscore.g2p.pronouncer import ITSELF, english_pattern
+from segscore.g2p.pronouncer import ITSELF, make_english_pattern
 from segscore.lexicons.lexicon import Pronunciation, fold
 from segscore.text.english import classify_neighbour
 from segscore.text.spoken_forms import build_spoken_forms
@@ -83,6 +83,6 @@ def _list_forms(token: str, before: str, after: str) -> list[tuple[str, ...]]:
     def say(word: str) -> tuple[Pronunciation, ...]:
         return () if word == ITSELF else (Pronunciation((word.rstrip("."),)),)
 
-    pattern = english_pattern(token, [(before, after)])
+    pattern = make_english_pattern(token, [(before, after)])
     forms = build_spoken_forms(pattern, say) if pattern else ()
     return [(token,), *(form.phones for form in forms)]
