@@ -73,11 +73,15 @@ def test_a_typo_is_said_as_the_word_it_was_meant_for_and_may_be_given_back(
 
 
 @pytest.mark.parametrize(
-    "text", ["K AO1 L sp EY1 T F AO1 R Z IY1 R OW0 T UW1", "/kɔːl eɪt fɔːɹ ˈziːɹoʊ tuː/"]
+    ("text", "written"),
+    [
+        ("K AO1 L sp EY1 T F AO1 R Z IY1 R OW0 T UW1", "K AO1 L EY1 T F AO1 R Z IY1 R OW0 T UW1"),
+        ("/kɔːl eɪt fɔːɹ ˈziːɹoʊ tuː/", "k ɔː l eɪ t f ɔː ɹ z iː ɹ oʊ t uː"),
+    ],
 )
-def test_a_transcript_may_be_phones(align, text):
+def test_a_transcript_may_be_phones(align, text, written):
     plain, result = align(SAID)[1], align(text)[1]
-    assert [p.symbol for p in result.phones] == [p.symbol for p in plain.phones]
+    assert [p.symbol for p in result.phones] == written.split()
     assert times(result.phones) == pytest.approx(times(plain.phones), abs=0.05)
     assert align(text, transcripts="words")[1].unknown_words
 
@@ -85,7 +89,20 @@ def test_a_transcript_may_be_phones(align, text):
 def test_an_ipa_lexicon_serves_a_model_of_arpabet(align, tmp_path):
     ipa = "call\tkʰ ɔː ɫ\neight\tej t\nfour\t/fɔɹ/\nzero\tz iː ɹ oʊ\ntwo\ttʰ ʉː\n"
     (tmp_path / "ipa").write_text(ipa, "utf-8")
-    assert times(align(SAID, lexicon=tmp_path / "ipa")[1].phones) == times(align(SAID)[1].phones)
+    run, result = align(SAID, lexicon=tmp_path / "ipa")
+    assert times(result.phones) == pytest.approx(times(align(SAID)[1].phones))
+    written = [line.split()[4] for line in (run.out / "phones.ctm").read_text("utf-8").splitlines()]
+    assert " ".join(written) == "kʰ ɔː ɫ ej t f ɔ ɹ z iː ɹ oʊ tʰ ʉː"
+
+
+def test_the_users_phones_may_be_more_or_fewer_than_the_models(align, tmp_path):
+    (tmp_path / "ipa").write_text("call k ɔl\neight e ɪ t\nfour f ɔ ɹ\n", "utf-8")
+    plain = times(align("call eight four 0 2")[1].phones)
+    found = align("call eight four 0 2", extra_lexicon=tmp_path / "ipa")[1].phones
+    assert [phone.symbol for phone in found[:5]] == ["k", "ɔl", "e", "ɪ", "t"]
+    middle = (plain[6] + plain[7]) / 2
+    expected = [plain[2], plain[5], plain[6], middle, middle, plain[7]]
+    assert times(found[1:4]) == pytest.approx(expected, abs=1e-3)
 
 
 def test_subtitles_are_aligned_and_written_again_at_their_true_times(align):

@@ -213,7 +213,7 @@ def test_three_recordings_give_a_model_that_knows_them(tmp_path):
 @pytest.mark.parametrize(
     ("texts", "frames", "cause"),
     [
-        (["bad sulu", "ali bid", ""], 30, "one word to a recording; these transcripts have none"),
+        (["bad sulu", "ali bid", ""], 30, "one word to a recording, but 2 of 3"),
         (["bad", "Bad", "bad"], 30, "only one such word"),
         (["bad", "bid", "ali"], 30, "no word comes twice"),
         (["bad", "bid", "bad"], 2, "3 frames to 4 s of speech"),

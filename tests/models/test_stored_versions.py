@@ -10,7 +10,7 @@ import segscore
 from segscore.models.storage import model_hash
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-VERSIONS = ["1", "2", "2-boundaries"]
+VERSIONS = ["1", "2", "2-boundaries", "2-letters"]
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -29,6 +29,12 @@ def test_a_stored_model_opens_and_scores_as_it_did(demo, version, adapt):
     first = next(run.results())
     assert first.score == pytest.approx(expected["score"], rel=0.01)
     assert [word.start for word in first.words] == pytest.approx(expected["starts"], abs=0.021)
+
+
+def test_a_stored_model_of_letters_spells_new_words():
+    assert segscore.load_model(FIXTURES / "model-v2-letters").alphabet.spell("Nést") == tuple(
+        "nest"
+    )
 
 
 def test_a_version_1_model_keeps_its_words_and_sources(demo):

@@ -90,9 +90,7 @@ def test_too_many_whole_words_are_refused(corpus, monkeypatch):
     "keys",
     [{"family": "discrete"}, {"family": "diphone"}, {"family": "microphoneme", "diphones": True}],
 )
-def test_sub_word_families_need_a_lexicon_and_say_new_words(keys, corpus, tmp_path):
-    with pytest.raises(segscore.InputError, match="needs lexicon"):
-        segscore.train(corpus, **keys)
+def test_sub_word_families_say_new_words(keys, corpus, tmp_path):
     model = segscore.train(corpus, speech.lexicon(), **keys, **QUICK)
     new = {"lid": "l i d", "lad": "l a d", "bus": "b u s", "sub": "s u b", "us": "u s"}
     test, _ = speech.corpus(tmp_path / "test", list(new) * 3, spellings=new)

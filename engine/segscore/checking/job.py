@@ -146,7 +146,9 @@ class JobCheck:
     def _list_bad_lines(self, key: str) -> Path | Lexicon | None:
         """Return a lexicon without its bad lines, a list's path, or None if it is of no use."""
         config, source = self._config, self._config[key]
-        files = LexiconReader(self._model, self._reading, Guesser(config["guess"], config["cache"]))
+        alphabet = self._model.alphabet if self._model else None
+        guesser = Guesser(config["guess"], config["cache"], alphabet)
+        files = LexiconReader(self._model, self._reading, guesser)
         with self.problems.catch(key) as errors:
             if source is None or files.read_list(source):
                 return source
@@ -205,14 +207,16 @@ class JobCheck:
         if not (decoded or spells):
             check_transcribed(utterances, problems)
         if not words:
+            if trained_on and not (config["lexicon"] or config["init"]):
+                self._check_letters(utterances)
             return
 
         lexicon = words.lexicon
         with problems.catch(key):
             if trained_on and isinstance(words, PronouncedVocabulary):
                 if not config.pick(Training).whole_words:
-                    utterances, lexicon = words.read_transcripts(
-                        utterances, config["transcripts"], training=True
+                    utterances, lexicon = words.read_for_training(
+                        utterances, config["transcripts"], config.pick(Training)
                     )
             elif spells or not decoded:
                 utterances, lexicon = words.read_transcripts(utterances, config["transcripts"])
@@ -224,6 +228,18 @@ class JobCheck:
         check_words(counts, lexicon, words.missing, sayable if decoded else None, problems)
         if trained_on and counts:
             check_units(counts, lexicon, problems)
+
+    def _check_letters(self, utterances: list[Utterance]) -> None:
+        """Say what `train` would make of the corpus, though it may be meant for another job."""
+        config, settings = self._config, self._config.pick(Training)
+        if settings.whole_words or not any(utterance.text for utterance in utterances):
+            return
+        words = PronouncedVocabulary(None, WordSources(None, Pronouncing(), self._reading))
+        try:
+            words.read_for_training(utterances, config["transcripts"], settings)
+        except InputError as error:
+            asked = settings.digraphs or settings.tones
+            self.problems.add("error" if asked else "note", "no lexicon", f"to train: {error}")
 
     def _check_other_files(self) -> None:
         config, problems = self._config, self.problems

@@ -50,7 +50,8 @@ def train(
 
     Args:
         corpus: The corpus's path.
-        lexicon: The words' pronunciations: a file, `"cmudict"` or a loaded lexicon.
+        lexicon: The words' pronunciations: a file, `"cmudict"` or a loaded lexicon. Without
+            one, letters are taken as phones.
         out: The folder to save the model in.
         init: A model to adapt to the corpus, rather than start from nothing.
         **settings: The other keys of `segscore train --help`.
@@ -84,8 +85,8 @@ def run(config: Config) -> Run:
         if folder.finished:
             return folder.finished
         utterances, written_in = corpus.utterances, config["transcripts"]
-        if not settings.whole_words and (lexicon or written_in == "phones"):
-            utterances, lexicon = words.read_transcripts(utterances, written_in, training=True)
+        if not settings.whole_words:
+            utterances, lexicon = words.read_for_training(utterances, written_in, settings)
             digests["lexicon"] = digest_lexicon(lexicon)
         trained = fetch_model(
             lambda work: train_model(
@@ -98,6 +99,8 @@ def run(config: Config) -> Run:
         trained = dataclasses.replace(trained, model=words.restore_lexicon(trained.model, lexicon))
         metrics = write_model(folder.staged, trained, len(utterances))
         metrics |= listings.write_guesses(folder.staged, words.guesses)
+        if trained.model.alphabet and not init:
+            metrics["letters"] = trained.model.alphabet.describe()
         return folder.publish(run_test(metrics, trained.model, folder))
 
 
@@ -191,6 +194,8 @@ def summary(metrics: Metrics, phones: str = "phones") -> str:
         f"from {used} utterances, in {metrics['seconds']:.1f} s",
         *listings.describe_listings(metrics | {"unusable_words": 0}),
     ]
+    if "letters" in metrics:
+        lines.append(metrics["letters"])
     if "chapters" in metrics:
         chapters = format_count(metrics["chapters"], "chapter")
         words = f"{metrics['chapter_words_used']} of their {metrics['chapter_words']} words"

@@ -4,18 +4,20 @@ A model either pronounces words, and its phones fill their time, or spells them 
 are spikes among blanks. Each way has a reader, and `make_path_reader` chooses it.
 """
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from segscore.decoding import confidence
 from segscore.decoding.alternatives import TOKEN, find_best_sequences
-from segscore.decoding.parses import Parse, Said, read_path
+from segscore.decoding.parses import Parse, Said, Stretch, read_path
 from segscore.decoding.spikes import read_spikes, widen_spikes
 from segscore.graphs.labels import UnitGraph
 from segscore.kernels.semi_markov import Lattice, Mentions, Path
 from segscore.lexicons.lexicon import Lexicon, fold
 from segscore.lexicons.tokens import token_text
+from segscore.lexicons.written import Notation
 from segscore.lm.ngrams import UNKNOWN
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import ANY_TOKENS
@@ -36,7 +38,9 @@ def make_path_reader(
         words: For decoding, the name of each word number in a lattice.
         has_lm: Whether the graph is an n-gram model's.
     """
-    return SpikeReader(model, lexicon, words, has_lm) if model.tokens else PathReader(model, words)
+    if model.tokens:
+        return SpikeReader(model, lexicon, words, has_lm)
+    return PathReader(model, lexicon, words)
 
 
 class PathReader:
@@ -47,10 +51,11 @@ class PathReader:
         scale: What scores are multiplied by to give log posteriors.
     """
 
-    def __init__(self, model: AcousticModel, words: Sequence[str]) -> None:
+    def __init__(self, model: AcousticModel, lexicon: Lexicon, words: Sequence[str]) -> None:
         self.margin = confidence.MARGIN * model.decoding.lm_weight
         self.scale = confidence.SCALE / model.decoding.lm_weight
         self._words = words
+        self._notation = Notation(lexicon)
         self._with_units = model.traits.reports_units
 
     def parse(self, path: Path, graph: UnitGraph, gains: np.ndarray) -> Parse:
@@ -59,7 +64,22 @@ class PathReader:
 
     def finish_words(self, words: list[Said], frames: int) -> list[Said]:
         """Give the words of an utterance of so many `frames` their final names and spans."""
-        return words
+        return list(map(self._rename_phones, words))
+
+    def _rename_phones(self, said: Said) -> Said:
+        """Give a word the user's own phones. Those that are one of the model's share its time."""
+        heard = tuple(phone.symbol for phone in said.phones)
+        if not (pieces := self._notation.find_pieces(said.word.symbol, heard)):
+            return said
+        phones = []
+        remaining = iter(said.phones)
+        for piece in pieces:
+            own = list(itertools.islice(remaining, len(piece.phones)))
+            edges = np.linspace(own[0].start, own[-1].end, len(piece.written) + 1).tolist()
+            gain = sum(phone.gain for phone in own) / len(piece.written)
+            spans = zip(piece.written, itertools.pairwise(edges), strict=True)
+            phones += [Stretch(symbol, start, end, gain) for symbol, (start, end) in spans]
+        return said._replace(phones=phones)
 
     def write_sentence(self, names: Sequence[str]) -> tuple[str, ...]:
         """Return the words that these labels of a lattice stand for."""
@@ -85,7 +105,7 @@ class SpikeReader(PathReader):
     def __init__(
         self, model: AcousticModel, lexicon: Lexicon, words: Sequence[str], has_lm: bool
     ) -> None:
-        super().__init__(model, words)
+        super().__init__(model, lexicon, words)
         self.margin = confidence.CTC_MARGIN
         self.scale = confidence.CTC_SCALE
         self._lexicon = lexicon

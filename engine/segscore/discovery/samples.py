@@ -39,6 +39,14 @@ def group_isolated_words(utterances: Sequence[Utterance]) -> dict[str, list[Utte
     for utterance in sorted(utterances, key=lambda u: (u.speaker or "", u.id)):
         if len(said := tokenise(utterance.text or "")) == 1:
             found[fold(said[0])].append((said[0], utterance))
+    alone = sum(map(len, found.values()))
+    longer = sum(len(tokenise(utterance.text or "")) > 1 for utterance in utterances)
+    if longer > alone:
+        raise InputError(
+            f"discover needs one word to a recording, but {longer} of {len(utterances)} "
+            "transcripts have more. For sentences, use train: with no lexicon, it takes "
+            "letters as phones"
+        )
     if len(found) < 2:
         raise InputError(
             "discover needs recordings of at least two different words, one word to a recording; "

@@ -53,7 +53,8 @@ class Comparison:
         if self.method == "phonemic" and not self.sources:
             cause = "this model has no phonemic sources"
             raise InputError(f"{cause}: use method=edit or method=acoustic")
-        self.guesser = Guesser(pronouncing.guess, cache)
+        alphabet = self.model.alphabet if self.model else None
+        self.guesser = Guesser(pronouncing.guess, cache, alphabet)
         self.files = LexiconReader(self.model, reading, self.guesser)
         self._read_words(pronouncing.extra_lexicon, queries, reading)
         if self.sources:

@@ -158,6 +158,9 @@ class Lexicon:
         rename = names.__getitem__
         complete = len(names) == len(self.phones)
         known = frozenset(names).issuperset
+        if all(old == new for old, new in names.items()):  # so a pronunciation keeps its class
+            ways = (tuple(v for v in own if known(v.phones)) for own in self.entries.values())
+            return Lexicon({w: own for w, own in zip(self.entries, ways, strict=True) if own})
         return _gather_entries(
             (word, tuple(map(rename, phones)), weight)
             for word, variants in self.entries.items()

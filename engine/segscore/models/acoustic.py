@@ -23,6 +23,7 @@ from segscore.models.context import ContextDependency
 from segscore.models.sources import PhonemicSources
 from segscore.models.transforms import MOST_FEATURES
 from segscore.settings.search import Decoding
+from segscore.text.letters import Alphabet
 
 Missing = dict[str, tuple[str, ...]]  # a word, and the units that the model lacks for it
 
@@ -114,6 +115,7 @@ class AcousticModel(ABC):
 
     decoding = DecodingDefaults()
     tokens: TokenSet | None = None  # with these it spells words, and needs no pronunciations
+    alphabet: Alphabet | None = None  # with it, any word's letters are its phones
     sources: PhonemicSources | None = None  # for phonemic distances and preselection
     boundaries: BoundaryModel | None = None  # for an alignment's final times
 

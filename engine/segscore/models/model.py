@@ -23,6 +23,7 @@ from segscore.models.boundaries import BoundaryModel
 from segscore.models.context import SILENCE, ContextDependency
 from segscore.models.sources import PhonemicSources
 from segscore.models.transforms import can_adapt
+from segscore.text.letters import Alphabet
 from segscore.text.phones import convert_phones
 
 
@@ -55,6 +56,7 @@ class Model(AcousticModel):
     decoding: DecodingDefaults = dataclasses.field(default_factory=DecodingDefaults)
     network: tuple[Tensor, ...] = ()  # a bottleneck network's layers, between CMVN and `mllt`
     boundaries: BoundaryModel | None = None  # for an alignment's final times
+    alphabet: Alphabet | None = None  # if it was trained with letters for phones
 
     def __repr__(self) -> str:
         sizes = f"{len(self.unit_names)} units, {len(self.lexicon.entries)} words"

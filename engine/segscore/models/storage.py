@@ -29,6 +29,7 @@ from segscore.settings.fields import Settings
 from segscore.settings.keys import keys_of
 from segscore.settings.search import Decoding
 from segscore.settings.training import UNIT_SCHEMES
+from segscore.text.letters import Alphabet
 
 FORMAT_VERSION = 2
 _BUNDLED = Path(__file__).parents[1] / "bundled"
@@ -147,6 +148,8 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
         "decoding": dataclasses.asdict(model.decoding),
     }
     header |= newer | encoder if encoder or _needs_version_2(model) else {"format_version": 1}
+    if model.alphabet:
+        header["alphabet"] = dataclasses.asdict(model.alphabet)
     lines = (
         f'"{k}": {json.dumps(v, ensure_ascii=False, default=sorted)}' for k, v in header.items()
     )
@@ -160,7 +163,7 @@ def _needs_version_2(model: Model) -> bool:
     rules = (rule for slot in context.slots for own in slot.values() for rule in own)
     return (
         model.mllt.shape != (width + 1, width)
-        or bool(model.network or model.boundaries)
+        or bool(model.network or model.boundaries or model.alphabet)
         or model.decoding != DecodingDefaults()
         or bool(context.across_words or context.pause_cost)
         or any(rule.places for rule in rules)
@@ -242,7 +245,14 @@ def _build_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model
         tandem=Tandem(torch.tensor(lda), bank("tandem")) if lda is not None else None,
         decoding=DecodingDefaults(**header.get("decoding", {})),
         boundaries=BoundaryModel.from_arrays(timing) if (timing := under("boundaries.")) else None,
+        alphabet=_build_alphabet(**header["alphabet"]) if "alphabet" in header else None,
     )
+
+
+def _build_alphabet(phones: list[str], tones: str) -> Alphabet:
+    if not isinstance(tones, str):
+        raise InputError("its alphabet's tones are not text")
+    return Alphabet(tuple(phones), tones)
 
 
 def _build_front_end(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FrontEnd:
@@ -333,4 +343,6 @@ def _check_model(model: Model) -> Model:
         model.boundaries.check(FIRST_UNIT + len(model.phones), width)
     if lacking := set(model.lexicon.phones) - set(model.phones):
         raise InputError(f"its lexicon has the unknown phone {min(lacking)}")
+    if model.alphabet and (lacking := set(model.alphabet.phones) - set(model.phones)):
+        raise InputError(f"its alphabet has the unknown phone {min(lacking)}")
     return model

@@ -24,6 +24,7 @@ _FIRST_DEFAULTS = {"lm_weight": 10.0, "insertion_penalty": 0.0, "beam": 130.0}
 _LATER_KEYS = (
     "audio",
     "dialect",
+    "digraphs",
     "encoder",
     "epochs",
     "feedback",
@@ -40,6 +41,7 @@ _LATER_KEYS = (
     "strict",
     "subtitles",
     "tiers",
+    "tones",
     "transcripts",
     "within",
 )

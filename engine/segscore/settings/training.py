@@ -24,6 +24,12 @@ class Training(FeatureSettings):
         None, "the encoder's hidden layer; by default the best on held-out speech", least=0
     )
     units: str = setting("phones", "what the lexicon is spelt in", choices=UNIT_SCHEMES)
+    digraphs: str | None = setting(
+        None, "no lexicon: letters that are one phone, such as 'ng sh', or none; by default found"
+    )
+    tones: str | None = setting(
+        None, "no lexicon: marks that are tones, such as 'á à', or none; by default found"
+    )
     vocabulary: str = setting(
         "lexicon", "words that the model keeps: all, or those heard", choices=("lexicon", "heard")
     )

@@ -1,7 +1,7 @@
 """One phone set in another's symbols: IPA of any convention, and ARPAbet.
 
 Both sides are put into plain IPA, without length, stress or tone. A phone that the model lacks then
-loses its diacritics, and failing that becomes the nearest that the model has.
+loses its diacritics, and failing that becomes the model's phone with the nearest features.
 """
 
 import functools
@@ -11,6 +11,8 @@ import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.lexicons.written import Piece, join_pieces
+from segscore.text.articulation import LETTERS, find_nearest
 from segscore.text.spoken_forms import drop_repeated_phones
 
 Phones = tuple[str, ...]
@@ -29,29 +31,34 @@ _ARPABET = _parse_table(
 )
 _SPELLINGS = _parse_table(
     "g ɡ, ʧ tʃ, ʤ dʒ, ʦ ts, ʣ dz, ej eɪ, aj aɪ, aw aʊ, ow oʊ, ɔj ɔɪ, oj ɔɪ, oɪ ɔɪ, əw əʊ, ɜ˞ ɝ,"
-    "ə˞ ɚ, ε ɛ, ɩ ɪ, ɷ ʊ, ǝ ə, ai aɪ, au aʊ, ei eɪ, ou oʊ, ɔi ɔɪ"
+    "ə˞ ɚ, ε ɛ, ɩ ɪ, ɷ ʊ, ǝ ə, α ɑ, γ ɣ, φ ɸ, ә ə, ai aɪ, au aʊ, ei eɪ,"
+    "ou oʊ, ɔi ɔɪ, ʨ tɕ, ʥ dʑ"
 )
 _DOUBLE = ("tʃ", "dʒ", "eɪ", "aɪ", "aʊ", "oʊ", "ɔɪ", "əʊ")  # one phone, however they are written
-# What may stand for a phone, nearest first. A + joins a series, and 0 is nothing.
-_ENGLISH = _parse_table(
-    "ə ʌ ɐ, ʌ ɐ ə, ɐ ʌ ə, ɚ ɝ ə+ɹ, ɝ ɚ ɜ, ɜ ɝ ɚ ə, ɑ a ɒ, ɒ ɑ ɔ, ɔ ɒ o ɑ, a ɑ æ, æ a ɛ, e eɪ ɛ,"
-    "o oʊ ɔ, əʊ oʊ o, oʊ əʊ o, eɪ e, aɪ a+ɪ, aʊ a+ʊ, ɔɪ ɔ+ɪ, ɛ e, ɪ i, ʊ u, ɨ ɪ, ᵻ ɪ, ᵿ ʊ, ʉ u,"
-    "u ʉ, ɹ r ɻ ɾ, r ɹ ɾ, ɻ ɹ, ɾ t d, ɾ̃ n, ɫ l, l ɫ, ʎ l, ɲ n, ɱ m, c k, ɟ ɡ, ç h, ɦ h, ʍ w,"
-    "ʔ t 0, tʃ t+ʃ, dʒ d+ʒ, l̩ ə+l, ɫ̩ l̩, m̩ ə+m, n̩ ə+n, ŋ̩ ə+ŋ, ɹ̩ ɝ, r̩ ɝ"
+# What dictionaries write for the same sound, likeliest first. A + joins a series.
+_STAND_INS = _parse_table(
+    "ə ʌ ɐ, ʌ ɐ ə, ɐ ʌ ə, ɚ ɝ ə+ɹ, ɝ ɚ ɜ ə+ɹ, ɜ ɝ ɚ ə, ɑ a ɒ, ɒ ɑ ɔ, a ɑ, e eɪ, o oʊ əʊ, əʊ oʊ o,"
+    "oʊ əʊ o, eɪ e, ɨ ɪ, ᵻ ɪ, ᵿ ʊ, ʉ u, u ʉ, ɹ r, r ɹ, ɾ r ɹ t, ɾ̃ n, ɫ l, l ɫ, c k, ɟ ɡ, ç h, ɦ h,"
+    "ʍ w, ʔ t, j i, w u, l̩ ə+l, ɫ̩ l̩ ə+l, m̩ ə+m, n̩ ə+n, ŋ̩ ə+ŋ, ɹ̩ ɝ, r̩ ɝ"
 )
-_FOREIGN = _parse_table(
-    "y u i, ʏ ʊ, ø ɝ e, œ ɝ ɛ, ɶ a, ɯ u, ɤ ʌ, ɘ ə, ɵ ʊ, ɞ ɜ, x h k, χ x, ħ h, ɣ ɡ, ʁ ɹ, ʀ ɹ, β v b,"
-    "ɸ f, ʋ v w, ɥ w, ɰ w, ʝ j, ɕ ʃ, ʑ ʒ, ʂ ʃ, ʐ ʒ, ʈ t, ɖ d, ɳ n, ɭ l, ɽ ɾ, ɺ ɾ, ɴ ŋ, q k, ɢ ɡ,"
-    "ɬ l, ɮ l, ɓ b, ɗ d, ɠ ɡ, ʕ ʔ"
+# What else a sound may be like, to a model that has only heard English: whose p is aspirated, whose
+# b is barely voiced, and which has no trill, tap or glottal stop.
+_RIVALS = _parse_table(
+    "p b, t d, k ɡ, q ɡ, c ɡ, ʈ d, tʃ dʒ, ts dz, kp p b, ɡb b, ŋm m, r d, ɾ d, ʔ h, x k, χ k"
 )
+_VOICELESS = re.compile("[\u0325\u030a]")
 _SYLLABIC = "\u0329"
+_TIES = "\u0361\u035c"
 _SILENT = re.compile(
-    "[ˈˌːˑ:'ʼ.‿|‖/\\[\\]()˥-˩↗↘\u0361\u035c\u032f\u200d\u0300-\u0302\u0304\u030c\\d]"
+    f"[ˈˌːˑ:'’ʼ.‿|‖/\\[\\]()˥-˩↗↘ꜛꜜ⁰¹²³⁴-⁹{_TIES}\u032f\u200d\u0300-\u0302\u0304\u030c\\d]"
 )
-_MARKS = "ʰ-ʸˀˠ-ˤ˞ⁿ\u0300-\u036f"
-_SEGMENT = re.compile(rf"(?:{'|'.join(_DOUBLE)}|.)[{_MARKS}]*")
-_IPA_LETTER = re.compile("[ɐ-ʯæðŋθçøœːˈ]")
-
+_MARKS = "ʰ-˿ⁿᴬ-ᵪᶛ-ᶿ\u0300-\u036f\u1ab0-\u1aff\u1dc0-\u1dff"
+_SEGMENT = re.compile(rf"(?:{'|'.join(_DOUBLE)}|[^{_MARKS}])[{_MARKS}]*")
+_TRAILING = rf"(?:(?![ˈˌ{_TIES}])[{_MARKS}:'’⁰¹²³⁴-⁹\d])*"
+_WRITTEN_SOUND = re.compile(
+    rf"(?:^[ⁿᵐᵑᶮˀʰ])?(?:{'|'.join(_DOUBLE)}|[^\W\d_{_MARKS}]){_TRAILING}(?:[{_TIES}].{_TRAILING})*"
+)
+_IPA_LETTER = re.compile(f"[ɐ-ʷæðŋθçøœħǀ-ǃːˈ{_TIES}]")
 
 _log = logging.getLogger(__name__)
 
@@ -74,36 +81,57 @@ class PhoneMap:
                 self._own.setdefault(re.sub(f"[{_MARKS}]", "", sound), phone)
 
     def __call__(self, sound: str) -> Phones | None:
-        """Convert IPA, with or without spaces. If any of it has no counterpart, give None."""
+        """Convert IPA, with or without spaces. If any of it is not IPA, give None."""
         if (plain := _simplify_ipa(sound)) in self._own:
             return (self._own[plain],)
-        parts = [self._find_nearest(segment) for segment in _SEGMENT.findall(plain)]
-        if not self._own or None in parts:
-            return None
-        return tuple(phone for part in parts for phone in part or ())
+        return self._convert_series(_SEGMENT.findall(plain)) if self._own else None
 
-    def symbol(self, phone: str) -> Phones | None:
-        """Convert a phone of ARPAbet."""
+    def convert_arpabet(self, phone: str) -> Phones | None:
+        """Convert a phone of ARPAbet. If it is not one, give None."""
         return self(sound) if (sound := _convert_arpabet(phone)) else None
 
-    def _find_nearest(self, sound: str, tried: frozenset[str] = frozenset()) -> Phones | None:
-        if sound in self._own or sound == "0":
-            return (self._own[sound],) if sound != "0" else ()
+    def list_rivals(self, sound: str) -> list[Phones]:
+        """List what else one phone of the IPA may sound like, for the audio to choose among."""
+        plain = _simplify_ipa(sound)
+        if not self.arpabet or "ʰ" in plain:
+            return []
+        rivals = _RIVALS.get(re.sub(f"[{_MARKS}]", "", plain), [])
+        rivals = rivals or ["h"] * bool(_VOICELESS.search(plain))
+        return [phones for phones in map(self, rivals) if phones]
+
+    def _convert_series(self, sounds: Iterable[str]) -> Phones | None:
+        parts = list(map(self._convert_sound, sounds))
+        return None if None in parts else tuple(phone for part in parts for phone in part or ())
+
+    def _convert_sound(self, sound: str) -> Phones | None:
+        for option in (sound, *_STAND_INS.get(sound, ())):
+            if option in self._own:
+                return (self._own[option],)
+            if "+" in option:
+                return self._convert_series(option.split("+"))
         bare = re.sub(f"[{_MARKS}]", "", sound)
-        options = _ENGLISH.get(sound) or _FOREIGN.get(sound) or []
-        if not options and bare != sound:
-            syllabic = [bare + _SYLLABIC] if _SYLLABIC in sound else []
-            options = [*syllabic, bare + "+ɹ" * ("˞" in sound)]
-        # Any that the model has comes before a stand-in for a stand-in.
-        for option in sorted(options, key=lambda option: option not in self._own):
-            if option not in tried and option != sound:
-                parts = [self._find_nearest(part, tried | {sound}) for part in option.split("+")]
-                if None not in parts:
-                    found = tuple(phone for part in parts for phone in part or ())
-                    if sound in _FOREIGN:
-                        self.foreign[sound] = found
-                    return found
-        return None
+        if _SYLLABIC in sound and bare + _SYLLABIC != sound:
+            return self._convert_sound(bare + _SYLLABIC)
+        if bare != sound:
+            return self._convert_series([bare, *"ɹ" * ("˞" in sound)])
+        if len(sound) > 1:
+            return self._convert_series(sound)
+        if not (nearest := find_nearest(sound, self._own)):
+            return None
+        self.foreign[sound] = (self._own[nearest],)
+        return self.foreign[sound]
+
+
+def split_sounds(word: str) -> list[str]:
+    """Split unspaced IPA into its phones as they are written, less stress and syllable marks."""
+    return _WRITTEN_SOUND.findall(word)
+
+
+def is_one_sound(symbol: str) -> bool:
+    """Whether it is one phone of the IPA, with any diacritics."""
+    plain = _simplify_ipa(symbol)
+    single = plain in _DOUBLE or len(split_sounds(symbol)) == 1
+    return single and LETTERS.issuperset(re.sub(f"[{_MARKS}]", "", plain))
 
 
 def is_arpabet(phones: Collection[str]) -> bool:
@@ -120,12 +148,13 @@ def is_ipa(phones: Iterable[str]) -> bool:
 def convert_phones(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
     """Convert a lexicon to a model's `phones`, between ARPAbet and IPA or two kinds of IPA.
 
-    Any other lexicon is given back as it is, and so is a phone that has no counterpart.
+    Each pronunciation remembers how it was written. Any other lexicon is given back as it is, and
+    so is a symbol that is of neither set.
     """
     mapping = PhoneMap(phones)
     own = lexicon.phones
     # A few short words may need no letter that only IPA has.
-    bare = mapping.arpabet and not is_arpabet(own) and all(map(_is_one_sound, own))
+    bare = mapping.arpabet and not is_arpabet(own) and all(map(is_one_sound, own))
     ipa = is_ipa(own) or (bare and not all(_convert_arpabet(phone) for phone in own))
     from_ipa = ipa and (mapping.arpabet or is_ipa(phones))
     from_arpabet = is_ipa(phones) and is_arpabet(own)
@@ -141,16 +170,30 @@ def convert_phones(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
     def convert_phone(phone: str) -> Phones:
         if phone in phones and not mapping.arpabet:
             return (phone,)
-        sound = re.sub("e(?![ɪːj])", "ɛ", phone) if british else phone
-        found = mapping(sound) if ipa and not phone.isupper() else mapping.symbol(phone)
+        sound = re.sub("e(?![ɪːj])", "ɛ", phone) if british and ipa else phone
+        is_sound = ipa and not phone.isupper()
+        found = mapping(sound) if is_sound else mapping.convert_arpabet(sound)
         return (phone,) if found is None or phone.lower() in ("spn", "sil") else found
 
+    @functools.cache
+    def make_piece(written: Phones, flap: str) -> Piece:
+        return Piece(written, convert_phone(re.sub("ɾ(?!\u0303)", flap, "".join(written))))
+
+    @functools.cache
+    def split_phone(phone: str, alone: bool) -> list[str]:
+        """Some lexicons put no spaces between phones."""
+        sounds = split_sounds(phone) if ipa and phone.lower() not in ("spn", "sil") else []
+        unspaced = len(sounds) > 2 - alone and phone not in phones and not phone.isupper()
+        return sounds if unspaced else [phone]
+
     def convert_variant(word: str, given: Pronunciation) -> Pronunciation:
-        parts = list(_join_pairs(given.phones) if apart else given.phones)
-        if mapping.arpabet and "ɾ" in "".join(given.phones):  # a flap is the letter that it spells
-            letter = next((letter for letter in "tdr" if letter in word.lower()), "t")
-            parts = [re.sub("ɾ(?!\u0303)", letter, part) for part in parts]
-        return Pronunciation(sum(map(convert_phone, parts), ()) or given.phones, given.weight)
+        written = [s for p in given.phones for s in split_phone(p, len(given.phones) == 1)]
+        flap = "ɾ"
+        if mapping.arpabet and "ɾ" in "".join(written):  # it is the letter that it spells
+            flap = next((letter for letter in "tdr" if letter in word.lower()), "t")
+        groups = _join_pairs(written) if apart else zip(written)
+        converted = join_pieces((make_piece(group, flap) for group in groups), given.weight)
+        return converted if converted.phones else given
 
     entries = {
         w: drop_repeated_phones(convert_variant(w, way) for way in ways)
@@ -162,17 +205,14 @@ def convert_phones(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
     return Lexicon(entries)
 
 
-def _join_pairs(phones: Sequence[str]) -> Iterator[str]:
+def _join_pairs(phones: Sequence[str]) -> Iterator[Phones]:
+    """Yield the phones one by one, but two together where they make one of `_DOUBLE`."""
     at = 0
     while at < len(phones):
-        pair = "".join(phones[at : at + 2])
-        joined = at + 1 < len(phones) and _SILENT.sub("", pair) in _DOUBLE
-        yield pair if joined else phones[at]
-        at += 1 + joined
-
-
-def _is_one_sound(phone: str) -> bool:
-    return phone.islower() and len(_SEGMENT.findall(_simplify_ipa(phone))) == 1
+        pair = _SILENT.sub("", "".join(phones[at : at + 2]))
+        count = 2 if pair in _DOUBLE else 1
+        yield tuple(phones[at : at + count])
+        at += count
 
 
 @functools.lru_cache(4096)
@@ -187,4 +227,4 @@ def _simplify_ipa(sound: str) -> str:
     plain = _SILENT.sub("", parts).replace(" ", "")
     if plain in _SPELLINGS:
         return _SPELLINGS[plain][0]
-    return re.sub("[ɜə]˞|[gʧʤʦʣεɩɷǝ]|oɪ", lambda found: _SPELLINGS[found[0]][0], plain)
+    return re.sub("[ɜə]˞|[gʧʤʦʣʨʥεɩɷǝαγφә]|oɪ", lambda found: _SPELLINGS[found[0]][0], plain)

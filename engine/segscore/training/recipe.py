@@ -84,7 +84,7 @@ def train_model(
         require_adaptable(init, settings)
         lexicon = init.fit_lexicon(lexicon or init.lexicon)[0]
     elif lexicon is None and not settings.whole_words:
-        raise InputError(f"family={settings.family} needs lexicon=FILE; discover learns one")
+        raise InputError(f"family={settings.family} needs a lexicon")
     else:
         lexicon = lexicon.convert_units(settings.units) if lexicon else Lexicon({})
         lexicon = lexicon if settings.stress else lexicon.strip_stress()

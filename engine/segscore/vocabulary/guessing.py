@@ -1,7 +1,7 @@
 """A job's guessed pronunciations, and the spelling that it learns for them."""
 
 import logging
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from pathlib import Path
 
 from segscore.errors import format_count
@@ -10,14 +10,35 @@ from segscore.g2p.joint_sequence import JointSequenceModel
 from segscore.g2p.pronouncer import Entries, Pronouncer
 from segscore.lexicons.derived import digest_lexicon
 from segscore.lexicons.lexicon import Lexicon
+from segscore.text.letters import Alphabet
 
 logger = logging.getLogger(__name__)
 
 
-class Guesser:
-    """Makes pronouncers, and gathers what they guess in `guesses`."""
+class Speller:
+    """Says the words that `lexicon` lacks by their letters, in the place of a `Pronouncer`."""
 
-    def __init__(self, enabled: bool, cache: Path | None) -> None:
+    def __init__(self, alphabet: Alphabet, lexicon: Lexicon) -> None:
+        self._alphabet = alphabet
+        self._lexicon = lexicon
+
+    def words(self, words: Iterable[str]) -> Entries:
+        return self._alphabet.make_lexicon(w for w in words if not self._lexicon.find(w)).entries
+
+    def transcripts(
+        self, sentences: Iterable[Sequence[str]], most: int, typos: bool = False
+    ) -> Entries:
+        return self.words(word for sentence in sentences for word in sentence)
+
+
+class Guesser:
+    """Makes pronouncers, and gathers what they guess in `guesses`.
+
+    With a model's `alphabet`, words are spelt. That is how it was trained, so it is no guess.
+    """
+
+    def __init__(self, enabled: bool, cache: Path | None, alphabet: Alphabet | None = None) -> None:
+        self.alphabet = alphabet if enabled else None
         self.enabled = enabled
         self.guesses: Entries = {}
         self._cache = cache
@@ -27,12 +48,14 @@ class Guesser:
         lexicon: Lexicon,
         load_teacher: Callable[[], Lexicon],
         settled: Container[str | None] = (),
-    ) -> Pronouncer:
+    ) -> Pronouncer | Speller:
         """Return a pronouncer of the words that `lexicon` lacks. `Pronouncer` explains the rest."""
+        if self.alphabet:
+            return Speller(self.alphabet, lexicon)
         learn = self._learn_spelling if self.enabled else None
         return Pronouncer(lexicon, load_teacher, learn, self.guesses, settled)
 
-    def make_list_pronouncer(self, known: Sequence[Callable[[], Lexicon]]) -> Pronouncer:
+    def make_list_pronouncer(self, known: Sequence[Callable[[], Lexicon]]) -> Pronouncer | Speller:
         """Return a pronouncer for a list of words, which learns from the largest of `known`."""
         teacher = max((load() for load in known), key=lambda lexicon: len(lexicon.entries))
         return self.make_pronouncer(teacher, lambda: teacher)

@@ -6,11 +6,12 @@ import itertools
 import logging
 from collections.abc import Iterable, Sequence
 
-from segscore.errors import InputError, examples, format_count
+from segscore.audio.reading import measure_recording
+from segscore.errors import InputError, examples
 from segscore.formats.account import note
 from segscore.formats.digests import Digests
 from segscore.formats.store import Arrays, pack_json, unpack_json
-from segscore.g2p.pronouncer import Entries, Pronouncer
+from segscore.g2p.pronouncer import Pronouncer
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.ngrams import spellings
 from segscore.lexicons.derived import digest_lexicon, extend_lexicon
@@ -19,12 +20,13 @@ from segscore.lm.ngrams import NgramModel
 from segscore.models.acoustic import AcousticModel, Missing
 from segscore.models.model import Model
 from segscore.records.utterances import Utterance
+from segscore.settings.training import Training
+from segscore.text.letters import Alphabet, count_words, find_alphabet
 from segscore.text.markup import strip_markup
-from segscore.text.phone_transcripts import phone_transcripts
-from segscore.text.spoken_forms import drop_repeated_phones
+from segscore.text.phone_transcripts import PhoneTranscripts, is_prose
 from segscore.text.transcripts import is_tag, tokenise
 from segscore.vocabulary.base import DecodingGraph, Vocabulary, WordSources
-from segscore.vocabulary.guessing import Guesser
+from segscore.vocabulary.guessing import Guesser, Speller
 from segscore.vocabulary.language import LanguageSource
 from segscore.vocabulary.lexicon_files import LexiconReader
 
@@ -41,12 +43,14 @@ class PronouncedVocabulary(Vocabulary):
     Attributes:
         base: The lexicon without `extra`.
         extra: The words of `extra_lexicon`.
+        alphabet: The model's, or the one that was found in a new model's transcripts.
     """
 
     def __init__(self, model: AcousticModel | None, sources: WordSources) -> None:
         self._model = model
         self._sources = sources
-        self._guesser = Guesser(sources.pronouncing.guess, sources.cache)
+        self.alphabet: Alphabet | None = model.alphabet if model else None
+        self._guesser = Guesser(sources.pronouncing.guess, sources.cache, self.alphabet)
         self._files = files = LexiconReader(model, sources.reading, self._guesser)
         self.guesses = self._guesser.guesses
         lacking = Missing()
@@ -83,11 +87,10 @@ class PronouncedVocabulary(Vocabulary):
         self, utterances: Sequence[Utterance], written_in: str, training: bool = False
     ) -> tuple[list[Utterance], Lexicon]:
         lexicon = self.lexicon
-        utterances, in_phones, symbols = self._find_phone_transcripts(utterances, written_in)
-        texts = [each.text for i, each in enumerate(utterances) if each.text and i not in in_phones]
-        if symbols and not texts:
-            return utterances, Lexicon(symbols)
+        if in_phones := self._read_phones(utterances, written_in, training):
+            return in_phones
 
+        texts = [each.text for each in utterances if each.text]
         labels: list[str] = []
         for text in texts:
             strip_markup(text, lexicon.find, labels)
@@ -98,10 +101,24 @@ class PronouncedVocabulary(Vocabulary):
             made = self._choose_training_pronouncer(texts).transcripts(sentences, _TRAINING_GUESSES)
         else:
             made = self._pronouncer.transcripts(sentences, _ALIGNING_GUESSES, typos=True)
-        for symbol, variants in symbols.items():  # K may be a phone here and a letter there
-            word = made.get(symbol) or lexicon.entries.get(lexicon.find(symbol) or "", ())
-            made[symbol] = drop_repeated_phones(variants + word)
-        return utterances, extend_lexicon(lexicon, made)
+        return list(utterances), extend_lexicon(lexicon, made)
+
+    def read_for_training(
+        self, utterances: Sequence[Utterance], written_in: str, settings: Training
+    ) -> tuple[list[Utterance], Lexicon]:
+        """As `read_transcripts`, for a new model. With no lexicon, letters are taken as phones."""
+        if self.lexicon.entries:
+            if settings.digraphs or settings.tones:
+                raise InputError("digraphs= and tones= are for training with no lexicon")
+            return self.read_transcripts(utterances, written_in, training=True)
+        if settings.units != "phones":
+            raise InputError(f"units={settings.units} needs lexicon=FILE")
+        if in_phones := self._read_phones(utterances, written_in, training=True):
+            return in_phones
+        words = count_words(each.text for each in utterances if each.text)
+        self.alphabet = find_alphabet(words, settings.digraphs, settings.tones)
+        note("transcripts", self.alphabet.describe())
+        return list(utterances), self.alphabet.make_lexicon(sorted(words))
 
     def digest_words(
         self, language: LanguageSource | None, transcribed: Sequence[Utterance] = ()
@@ -111,8 +128,11 @@ class PronouncedVocabulary(Vocabulary):
     def restore_lexicon(self, model: Model, used: Lexicon | None) -> Model:
         """Return a new model without the numerals and phones of the lexicon that training `used`.
 
-        It keeps the guesses.
+        It keeps the guesses, and the alphabet if it was trained on letters.
         """
+        if self.alphabet and not self._model:
+            heard = tuple(phone for phone in self.alphabet.phones if phone in model.phones)
+            return dataclasses.replace(model, alphabet=Alphabet(heard, self.alphabet.tones))
         given = self.lexicon.entries
         if not (used and given) or used is self.lexicon or model.whole_words:
             return model
@@ -125,30 +145,41 @@ class PronouncedVocabulary(Vocabulary):
         restored = model.fit_lexicon(changed)[0].entries
         return dataclasses.replace(model, lexicon=Lexicon(kept | restored))
 
-    def _find_phone_transcripts(
-        self, utterances: Sequence[Utterance], written_in: str
-    ) -> tuple[list[Utterance], set[int], Entries]:
-        """Return the utterances, the places of those that are phones, and each phone's entry."""
-        if written_in == "words":
-            return list(utterances), set(), {}
+    def _read_phones(
+        self, utterances: Sequence[Utterance], written_in: str, training: bool
+    ) -> tuple[list[Utterance], Lexicon] | None:
+        """If the corpus is written in phones, return it as words, with their lexicon."""
+        if written_in == "words" or (written_in == "auto" and is_prose(utterances)):
+            return None
         phones = (self._model or self.lexicon).phones
-        found = phone_transcripts(utterances, self.lexicon, phones, forced=written_in == "phones")
-        if written_in == "phones" and not found.entries:
+        transcripts = PhoneTranscripts(utterances, phones)
+        if written_in == "auto":
+            if self.alphabet or not transcripts.are_likely(self.lexicon, self._measure_seconds):
+                return None
+            _tell("the transcripts were read as phones; transcripts=words reads them as words")
+        # A new model's words are then its phones, so that it can recognise any string of them.
+        rewritten, lexicon = transcripts.make_words(singly=training)
+        if not lexicon.entries:
             raise InputError(f"transcripts=phones, but they have none of {examples(phones)}")
-        if written_in == "auto" and found.numbers:
-            count = format_count(len(found.numbers), "transcript")
-            _tell(f"{count} read as phones; transcripts=words reads them as words")
-        return found
+        return rewritten, lexicon
+
+    def _measure_seconds(self, utterance: Utterance) -> float | None:
+        if utterance.end is not None:
+            return utterance.end - utterance.start
+        try:
+            return measure_recording(utterance, self._sources.reading) - utterance.start
+        except InputError:  # which is reported when the utterance is searched
+            return None
 
     @functools.cached_property
-    def _pronouncer(self) -> Pronouncer:
+    def _pronouncer(self) -> Pronouncer | Speller:
         settled = set(map(self.lexicon.find, self.extra.entries))
         return self._guesser.make_pronouncer(self.lexicon, self._choose_teacher, settled)
 
-    def _choose_training_pronouncer(self, texts: Sequence[str]) -> Pronouncer:
+    def _choose_training_pronouncer(self, texts: Sequence[str]) -> Pronouncer | Speller:
         """Guessing every word would hide that the lexicon is the wrong one."""
         words = (word for text in texts for word in tokenise(text, self.lexicon))
-        if any(word in self.lexicon.entries for word in words):
+        if self.alphabet or any(word in self.lexicon.entries for word in words):
             return self._pronouncer
         return Pronouncer(self.lexicon, self._choose_teacher, None, self.guesses)
 
@@ -180,7 +211,7 @@ class PronouncedVocabulary(Vocabulary):
         def describe() -> object:
             topology = context.slots, context.across_words, context.pause_cost
             teacher = digest_lexicon(self.base) if self.extra.entries else None
-            guessing = self._guesser.enabled, self._is_list, teacher
+            guessing = self._guesser.enabled, self._is_list, teacher, repr(self.alphabet)
             return digest_lexicon(self.lexicon), topology, guessing
 
         arrays = language.fetch_lm_graph(build, describe, self._sources.cache)
@@ -191,7 +222,9 @@ class PronouncedVocabulary(Vocabulary):
     def _add_lm_words(self, lm: NgramModel) -> Lexicon:
         """A lexicon that lacks most of its words is meant to limit them, or is the wrong one."""
         unknown = [w for w in lm.vocabulary if not self.lexicon.find(w) and not is_tag(w)]
-        return self.lexicon if 2 * len(unknown) > len(lm.vocabulary) else self._add_words(unknown)
+        spells = self.alphabet and not self._sources.lexicon
+        limits = 2 * len(unknown) > len(lm.vocabulary) and not spells
+        return self.lexicon if limits else self._add_words(unknown)
 
     def _add_grammar_words(self, language: LanguageSource) -> Lexicon:
         lexicon = self.lexicon
