@@ -20,7 +20,8 @@ if not torch.cuda.is_available():
 # Workers take whole files, in this order and then in the usual one, so none ends on a slow file.
 # While one compiles the Numba kernels of training and decoding, the other has no need of them.
 FIRST_FILES = [
-    "test_real_speech.py", "test_triton_cubins.py", "test_pair_scores.py", "test_triton_search.py",
+    "test_real_speech.py", "test_tied_segments_on_speech.py",
+    "test_triton_cubins.py", "test_pair_scores.py", "test_triton_search.py",
     "test_triton_segment_scores.py", "test_docs.py", "test_families.py", "test_sweeps.py",
     "test_devices.py", "test_recipe.py", "test_semi_markov.py",
 ]  # fmt: skip

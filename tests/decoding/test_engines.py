@@ -127,7 +127,9 @@ class Tones:
 
 def play(frames, rate):
     hertz = np.repeat([500 * (".|abc".index(char) + 1) for char in frames], rate // 50)
-    return 0.5 * np.sin(2 * np.pi * hertz * np.arange(len(hertz)) / rate)
+    return np.where(hertz == 500, 0.3, 0.9) * np.sin(
+        2 * np.pi * hertz * np.arange(len(hertz)) / rate
+    )
 
 
 @pytest.mark.parametrize(("rate", "repeats"), [(8000, 1), (16000, 1), (8000, 170)])

@@ -13,7 +13,7 @@ from segscore.alignment.channels import ChannelChooser, find_shared_sources
 from segscore.alignment.forced import ForcedAligner, VoiceReader
 from segscore.corpora.in_memory import Audio, Scores, Waveforms
 from segscore.corpora.transcribed import fail_empty_transcripts, require_transcripts
-from segscore.decoding.engine import Engine, search_in_memory
+from segscore.decoding.engine import Engine, answer_caller, search_in_memory
 from segscore.decoding.pipeline import Block, Pipeline, SearchedBlock
 from segscore.decoding.speakers import SpeakerAdapter
 from segscore.features.frames import Features
@@ -74,7 +74,8 @@ class Aligner(Engine):
         with self._guessing:
             utterances, lexicon = self.read_transcripts(utterances)
             self.vocabulary.guesses.clear()  # an aligner may serve for months
-        return search_in_memory(self._pipeline.with_lexicon(lexicon), utterances, given)
+        records = search_in_memory(self._pipeline.with_lexicon(lexicon), utterances)
+        return answer_caller(given, records)
 
     def read_transcripts(self, utterances: Sequence[Utterance]) -> tuple[list[Utterance], Lexicon]:
         """Return the utterances as they should be aligned, and a lexicon of all that they say."""

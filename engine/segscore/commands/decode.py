@@ -90,7 +90,9 @@ def run(config: Config) -> Run:
             return folder.finished
         if config["adapt"]:
             warn_of_lone_utterances(utterances)
-        records = Records(recognizer.plan_pipeline(), utterances, folder)
+        records = Records(
+            recognizer.plan_pipeline(), utterances, folder, recognizer.divide(utterances)
+        )
 
         words = recognizer.graph.words
         grammar = words if config["grammar"] and isinstance(words, WordGraph) else None

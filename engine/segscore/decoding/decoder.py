@@ -124,6 +124,8 @@ class Decoder:
 
     def make_result(self, item: Features, found: Found | None) -> Result | Failure:
         """The rest of `decode`. It touches no tensor."""
+        if not (self._tree or item.has_speech):
+            return to_result(self._model, item, Parse(), 0.0)
         if found is None:
             cause = f"{item.duration:.2f} s is too short for anything that may be said"
             return Failure(item.utterance.id, cause)

@@ -13,7 +13,7 @@ from segscore.features.blocks import speaker_blocks
 from segscore.models.acoustic import AcousticModel
 from segscore.models.loading import open_acoustic_model
 from segscore.records.results import Result
-from segscore.records.serialising import to_result
+from segscore.records.serialising import Record, to_result
 from segscore.records.utterances import Utterance
 from segscore.settings.fields import Settings
 from segscore.settings.jobs import Caching, ModelInputs, Network, Pronouncing, SavedScores
@@ -78,19 +78,20 @@ class Engine(ABC):
         return open_acoustic_model(self._given_model, self._saved, encoding, corpus, self._network)
 
 
-def search_in_memory(
-    pipeline: Pipeline, utterances: Sequence[Utterance], given: Waveforms
-) -> Result | list[Result | None]:
-    """Search what a caller has `given`, as these `utterances`, and answer in the caller's form."""
-    results, failures = {}, {}
+def search_in_memory(pipeline: Pipeline, utterances: Sequence[Utterance]) -> dict[str, Record]:
+    """Search the utterances in this process, and return each one's record by its id."""
+    records: dict[str, Record] = {}
     for searched in pipeline.search_rounds(speaker_blocks(utterances)):
         for block in searched:
-            records = pipeline.make_records(block)
-            for utterance, record in zip(block.utterances, records, strict=True):
-                if "failure" in record:
-                    failures[utterance.id] = record["failure"]
-                else:
-                    results[utterance.id] = to_result(record)
+            names = (utterance.id for utterance in block.utterances)
+            records.update(zip(names, pipeline.make_records(block), strict=True))
+    return records
+
+
+def answer_caller(given: Waveforms, records: Mapping[str, Record]) -> Result | list[Result | None]:
+    """Turn the records of what a caller has `given` into results."""
+    failures = {name: each["failure"] for name, each in records.items() if "failure" in each}
+    results = {name: to_result(each) for name, each in records.items() if name not in failures}
     return arrange_results(given, results, failures)
 
 

@@ -24,7 +24,7 @@ class SearchedBlock(NamedTuple):
     """A block as it leaves the device. It pickles, so another process can finish it."""
 
     utterances: Block
-    found: list[tuple[Features, Any] | Failure]  # these features have no frames
+    found: Sequence[tuple[Features, Any] | Result | Failure]  # these features have no frames
 
 
 class Pipeline(ABC):
@@ -84,4 +84,6 @@ class Pipeline(ABC):
 
     def _finish(self, block: SearchedBlock) -> list[Result | Failure]:
         with pause_collector():
-            return [x if isinstance(x, Failure) else self._make_result(*x) for x in block.found]
+            return [
+                x if isinstance(x, Result | Failure) else self._make_result(*x) for x in block.found
+            ]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from segscore.features.blocks import rounds
 from segscore.features.projection import Projection, RawFrames, Upload
+from segscore.features.vad import has_speech
 from segscore.records.utterances import Seconds, Utterance
 
 # Frames [T, F] where they were computed; the same as an array, if that was on the host; and the
@@ -49,6 +50,10 @@ class Features:
     def __len__(self) -> int:
         return len(self.loud)
 
+    @property
+    def has_speech(self) -> bool:
+        return has_speech(self.energy)
+
     def frames(self, start: int = 0, stop: int | None = None) -> Tensor:
         assert self.projection
         frames = self.projection(self.raw, start, stop)
@@ -65,7 +70,6 @@ class Features:
         return dataclasses.replace(
             self,
             raw=nothing,
-            energy=nothing,
             moments=nothing,
             cmvn=None,
             projection=None,

@@ -13,6 +13,7 @@ from segscore.features.blocks import rounds, speaker_blocks
 from segscore.kernels.backends import thread_count
 from segscore.outputs.listings import write_failures
 from segscore.outputs.timings import Recording
+from segscore.recognition.pieces import Division, list_pieces
 from segscore.records.serialising import Record
 from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.folders import Folder
@@ -92,12 +93,17 @@ class Records:
         make_pipeline: Callable[[Runtime], Pipeline],
         utterances: Sequence[Utterance],
         folder: Folder,
+        divisions: dict[str, Division] | None = None,
     ) -> None:
-        """Have the workers do every block that an earlier attempt has not."""
+        """Have the workers do every block that an earlier attempt has not.
+
+        An utterance in `divisions` is searched as its pieces, whose lines are joined when read.
+        """
+        self._divisions = divisions or {}
         self._utterances, self._folder = utterances, folder
         self._resumed = any(folder.work.iterdir())
         self.metrics: Metrics = {}
-        blocks = speaker_blocks(utterances)
+        blocks = speaker_blocks(list_pieces(utterances, self._divisions))
         sizes = [len(block) for block in blocks]
         make_worker = functools.partial(LineWorker, make_pipeline)
         journal = folder.executor().map(make_worker, blocks, sizes, "utterances")
@@ -162,7 +168,7 @@ class Records:
                 seconds = sum(stretch.durations, seconds)
                 yield stretch.summary
         self.metrics = {
-            "utterances": len(self._places),
+            "utterances": len(self._utterances),
             **write_failures(self._folder.staged, failed, damaged),
             "audio_seconds": round(seconds, 3),
         }
@@ -196,6 +202,9 @@ class Records:
         return [(u, record) for u, record in records if "failure" not in record]
 
     def _read_line(self, utterance: Utterance) -> bytes:
+        if division := self._divisions.get(utterance.id):
+            parts = [json.loads(self._read_line(piece)) for piece in division.pieces]
+            return _encode_line(division.join(parts))
         number, start, stop = self._places[utterance.id]
         return self._block(number)[start:stop]
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, overload
 
@@ -11,8 +11,8 @@ import numpy as np
 from segscore.corpora.in_memory import Audio, Scores, Waveforms
 from segscore.decoding.accuracy import BEST_N
 from segscore.decoding.decoder import Decoder, Found
-from segscore.decoding.engine import Engine, search_in_memory
-from segscore.decoding.pipeline import Pipeline
+from segscore.decoding.engine import Engine, answer_caller, search_in_memory
+from segscore.decoding.pipeline import Block, Pipeline, SearchedBlock
 from segscore.decoding.preselection import Classes, require_sources
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.errors import InputError
@@ -24,14 +24,16 @@ from segscore.kernels.machine import Machine
 from segscore.lexicons.lexicon import Lexicon, fold
 from segscore.models.acoustic import AcousticModel
 from segscore.models.loading import digest_model
+from segscore.recognition.pieces import Division, divide_recordings, list_pieces
+from segscore.recognition.retiming import Retimer, choose_timing_model
 from segscore.recognition.word_classes import fetch_classes, locate_table, read_classes
 from segscore.records.results import Result
 from segscore.records.serialising import Record, to_record
 from segscore.records.utterances import Failure, Utterance
-from segscore.settings.jobs import Language, OpenVocabulary
+from segscore.settings.jobs import Language, OpenVocabulary, Pronouncing
 from segscore.settings.runtime import Reading, Runtime
-from segscore.settings.search import Decoding
-from segscore.vocabulary.base import DecodingGraph
+from segscore.settings.search import Decoding, Timing
+from segscore.vocabulary.base import DecodingGraph, WordSources
 from segscore.vocabulary.language import LanguageSource
 from segscore.vocabulary.opening import open_vocabulary
 
@@ -49,7 +51,7 @@ class Recognizer(Engine):
         InputError: A key, or a file that one names, cannot be used.
     """
 
-    _GROUPS = (Language, OpenVocabulary, Decoding)
+    _GROUPS = (Language, OpenVocabulary, Decoding, Timing)
 
     def __init__(self, model: object = None, **keys: Any) -> None:
         self._open(keys | {"model": model})
@@ -72,7 +74,19 @@ class Recognizer(Engine):
             InputError: The one utterance cannot be used, for example because it is silent.
         """
         given = Waveforms.of(audio)
-        return search_in_memory(self._pipeline, given.read(self._sources.reading), given)
+        utterances = given.read(self._sources.reading)
+        divisions = self.divide(utterances)
+        records = search_in_memory(self._pipeline, list_pieces(utterances, divisions))
+        for name, division in divisions.items():
+            records[name] = division.join([records.pop(piece.id) for piece in division.pieces])
+        return answer_caller(given, records)
+
+    def divide(self, utterances: Sequence[Utterance]) -> dict[str, Division]:
+        """Cut the long recordings at pauses. A grammar or a single word spans a whole utterance."""
+        if self._language.grammar or self._language.isolated:
+            return {}
+        reading, threads = self._sources.reading, self._runtime.threads
+        return divide_recordings(utterances, reading, threads, self.settings)
 
     @functools.cached_property
     def graph(self) -> DecodingGraph:
@@ -89,18 +103,21 @@ class Recognizer(Engine):
             self._sources.reading,
             self._sources.cache,
             classes=self._find_classes(),
+            make_retimer=self._plan_retimer(),
         )
 
     def digest_inputs(self) -> Digests:
         """Yield a digest of each input that decides the results, by its key."""
         yield "model", digest_model(self.model)
         yield from self.vocabulary.digest_words(self._language)
+        if self._times:
+            yield "times", digest_model(self._timing_model) if self._timing_model else "own"
         if self._class_table:
             yield "classes", digest_files([self._class_table])
         yield from self._language.digest_files()
 
     def _open(self, keys: dict[str, Any], corpus: Sequence[Utterance] = ()) -> None:
-        language, spelling, settings = self._check_keys(keys)
+        language, spelling, settings, timing = self._check_keys(keys)
         self.settings: Decoding = settings
         if settings.preselect and not language.isolated:
             raise InputError("preselect needs isolated=true")
@@ -111,6 +128,14 @@ class Recognizer(Engine):
         self.model = self._open_model(corpus)
         self.vocabulary = open_vocabulary(self.model, self._sources, spelling)
         self.vocabulary.require_language(self._language)
+        self._times: Path | None = timing.times
+        self._timing_model = choose_timing_model(self._times, self.model)
+
+    def _plan_retimer(self) -> Callable[[Runtime], Retimer] | None:
+        if not self._timing_model:
+            return None
+        sources = WordSources(None, Pronouncing(), self._sources.reading, self._sources.cache)
+        return functools.partial(Retimer, self._timing_model, sources, self._times is None)
 
     def _find_classes(self) -> Classes | None:
         if not self.settings.preselect:
@@ -134,6 +159,7 @@ class DecodingPipeline(Pipeline):
         cache: Path | None,
         runtime: Runtime,
         classes: Classes | None = None,
+        make_retimer: Callable[[Runtime], Retimer] | None = None,
     ) -> None:
         machine = Machine(runtime)
         adapter = SpeakerAdapter(model, machine) if settings.adapt else None
@@ -141,6 +167,20 @@ class DecodingPipeline(Pipeline):
         self._decoder = Decoder(model, lexicon, words, settings, machine, BEST_N, classes)
         self._isolated = words is None
         self._nbest = settings.nbest
+        self._retimer = make_retimer(runtime) if make_retimer else None
+
+    def search_rounds(self, blocks: Iterable[Block]) -> Iterator[list[SearchedBlock]]:
+        """Aligning needs both the words and the device, so with it results are finished here."""
+        for searched in super().search_rounds(blocks):
+            if not self._retimer:
+                yield searched
+                continue
+            decoded = [self._finish(block) for block in searched]
+            retimed = self._retimer.retime([block.utterances for block in searched], decoded)
+            yield [
+                block._replace(found=[retimed.get(each.id, each) for each in outcomes])
+                for block, outcomes in zip(searched, decoded, strict=True)
+            ]
 
     def _find_segments(self, items: list[Features]) -> list[np.ndarray]:
         return self._decoder.find_segments(items)

@@ -18,7 +18,14 @@ Group = TypeVar("Group", bound=Settings)
 # What other toolkits call our keys.
 _ELSEWHERE = {"dictionary": "lexicon", "dict": "lexicon", "hmm": "model", "jsgf": "grammar"}
 # Inputs that are found by name, where a path is otherwise expected.
-_NAMED = {("model", "english"), ("init", "english"), ("lexicon", "cmudict"), ("queries", "cmudict")}
+_NAMED = {
+    ("model", "english"),
+    ("times", "english"),
+    ("times", "own"),
+    ("init", "english"),
+    ("lexicon", "cmudict"),
+    ("queries", "cmudict"),
+}
 _TRUTHS = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTHS |= {"false": False, "no": False, "off": False, "0": False}
 _NUMBERS: dict[type, type] = {int: numbers.Integral, float: numbers.Real}

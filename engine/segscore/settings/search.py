@@ -51,6 +51,13 @@ class Decoding(Scoring):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Timing(Settings):
+    times: Path | None = setting(
+        None, "model that times the words, or own; by default english, for a CTC network's English"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Aligning(Scoring):
     window: float = setting(30.0, "seconds of a long recording searched at a time", least=5)
     strict: bool = setting(False, "give every word time, even if the audio has no room for it")

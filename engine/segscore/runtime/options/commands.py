@@ -31,7 +31,7 @@ from segscore.settings.jobs import (
 )
 from segscore.settings.keys import Key, collect_keys, suggest_key
 from segscore.settings.runtime import Reading, Runtime
-from segscore.settings.search import Aligning, Decoding
+from segscore.settings.search import Aligning, Decoding, Timing
 from segscore.settings.training import Training
 
 Groups = tuple[type[Settings], ...]
@@ -103,7 +103,17 @@ _COMMANDS = (
         "decode",
         "turn a corpus into text",
         "model=model corpus=data/test lm=words.arpa out=decoded",
-        (*_SEARCH, Language, OpenVocabulary, Decoding, Subtitling, Reading, Caching, Sharding),
+        (
+            *_SEARCH,
+            Language,
+            OpenVocabulary,
+            Decoding,
+            Timing,
+            Subtitling,
+            Reading,
+            Caching,
+            Sharding,
+        ),
         required=("model", "corpus"),
     ),
     Command(

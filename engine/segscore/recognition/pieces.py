@@ -1,0 +1,141 @@
+"""Long recordings as pieces that are searched like any utterances, and their records joined again.
+
+So all cores, or a GPU's batch, work on one file; a killed job keeps its finished pieces; and each
+voice is normalised by itself.
+"""
+
+import heapq
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from segscore.audio.reading import measure_recording, read_blocks
+from segscore.corpora.digests import stop_if_unreadable
+from segscore.errors import InputError
+from segscore.features.front_ends import make_front_end
+from segscore.features.long_recordings import LongRecordings
+from segscore.formats.account import suppress_notes
+from segscore.kernels.backends import thread_map
+from segscore.kernels.machine import Machine
+from segscore.recognition.cuts import find_pieces
+from segscore.records.serialising import Record
+from segscore.records.utterances import Utterance
+from segscore.settings.features import FeatureSettings
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Decoding
+
+_LONGEST_WHOLE = 20.0  # seconds; a shorter utterance is not even looked at
+_CEPSTRA = FeatureSettings(sample_rate=16000, mel_bins=23, cepstra=13, deltas=0)
+_SHIFT = _CEPSTRA.shift_ms / 1000
+_TIERS = ("words", "phones", "units")
+
+
+class Division(NamedTuple):
+    """One utterance, as the pieces that hold its speech."""
+
+    whole: Utterance
+    pieces: list[Utterance]
+    duration: float
+    damage: str | None
+    nbest: int  # the length of its list of hypotheses
+    has_speech: bool  # if not, its one piece serves only to read the transcript
+
+    def join(self, records: Sequence[Record]) -> Record:
+        """Make the utterance's record from its pieces' records."""
+        heard = [
+            (piece.start - self.whole.start, record)
+            for piece, record in zip(self.pieces, records, strict=True)
+            if self.has_speech and "failure" not in record
+        ]
+        if self.has_speech and not heard:
+            return records[0]
+        joined: Record = {
+            "id": self.whole.id,
+            "speaker": self.whole.speaker,
+            "duration": round(self.duration, 4),
+            "text": _join_texts(*(record["text"] for _, record in heard)),
+            "reference": records[0]["reference"],
+            "score": round(sum(record["score"] for _, record in heard), 3),
+        }
+        for tier in _TIERS:
+            spans = [
+                span | {"start": round(offset + span["start"], 4)}
+                for offset, record in heard
+                for span in record.get(tier, ())
+            ]
+            if spans or tier != "units":
+                joined[tier] = spans
+        if self.nbest > 1 and heard:
+            joined["nbest"] = _join_lists([record for _, record in heard], self.nbest)
+        return joined | ({"damage": self.damage} if self.damage else {})
+
+
+def divide_recordings(
+    utterances: Sequence[Utterance], reading: Reading, threads: int, settings: Decoding
+) -> dict[str, Division]:
+    """Return the division of each utterance that is better searched in pieces, by its id.
+
+    With `adapt`, pieces keep one speaker, since a transform needs more speech than one has.
+    """
+    framer = make_front_end(_CEPSTRA).framer(Machine(Runtime(device="cpu", threads=1)), 1.0)
+
+    def divide(whole: Utterance) -> Division | None:
+        try:
+            with stop_if_unreadable(), suppress_notes():
+                if not _is_long(whole, reading):
+                    return None
+                scanner = LongRecordings(framer, _CEPSTRA.sample_rate or 0)
+                item = scanner.features(whole, read_blocks(whole, reading))
+        except InputError:  # it will fail again as it is searched, and be listed then
+            return None
+        spans = find_pieces(item)
+        if spans == [(0, len(item))]:
+            return None
+        pieces = [
+            replace(
+                whole,
+                id=f"{whole.id} {number:06}",
+                speaker=whole.speaker or whole.id if settings.adapt else None,
+                text=None if number else whole.text,
+                start=whole.start + round(start * _SHIFT, 2),
+                end=whole.start + round(end * _SHIFT, 2),
+            )
+            for number, (start, end) in enumerate(spans or [(0, round(1 / _SHIFT))])
+        ]
+        return Division(whole, pieces, item.duration, item.damage, settings.nbest, bool(spans))
+
+    divisions = thread_map(divide, utterances, threads)
+    return {division.whole.id: division for division in divisions if division}
+
+
+def list_pieces(utterances: Sequence[Utterance], divisions: dict[str, Division]) -> list[Utterance]:
+    """Return the utterances, with each divided one replaced by its pieces."""
+    groups = (divisions[u.id].pieces if u.id in divisions else [u] for u in utterances)
+    return list(itertools.chain.from_iterable(groups))
+
+
+def _is_long(utterance: Utterance, reading: Reading) -> bool:
+    """A command would have to run again for each piece, and features have no audio to cut."""
+    if utterance.has_features or utterance.kind == "pipe" or utterance.problem:
+        return False
+    end = utterance.end or measure_recording(utterance, reading)
+    return end - utterance.start > _LONGEST_WHOLE
+
+
+def _join_texts(*texts: str) -> str:
+    return " ".join(filter(None, texts))
+
+
+def _join_lists(records: Sequence[Record], count: int) -> list[Record]:
+    """Return the best distinct sentences that one hypothesis of each piece makes."""
+    best = {"": 0.0}
+    for record in records:
+        longer: dict[str, float] = {}
+        options = itertools.product(best.items(), record.get("nbest") or [record])
+        for (text, score), option in heapq.nlargest(
+            2 * count, options, key=lambda pair: pair[0][1] + pair[1]["score"]
+        ):
+            longer.setdefault(_join_texts(text, option["text"]), score + option["score"])
+        best = dict(itertools.islice(longer.items(), count))
+    return [{"text": text, "score": round(score, 3)} for text, score in best.items()]
