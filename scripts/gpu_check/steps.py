@@ -203,8 +203,9 @@ def time_decoding(place: dict[str, Any]) -> Iterator[Difference]:
         times.append(seconds)
         if len(times) > 1 and seconds > _LONG_ENOUGH:
             break
-    speed = 3600 * hours * (copies - sizes[0]) / (times[-1] - times[0])
-    print(f"- Without a job's fixed costs, that is {speed:,.0f}× real time.")
+    if times[-1] > times[0]:
+        speed = 3600 * hours * (copies - sizes[0]) / (times[-1] - times[0])
+        print(f"- Without a job's fixed costs, that is {speed:,.0f}× real time.")
     yield from compare_results(list(run.results()), copies * list(reference.results()))
 
 
