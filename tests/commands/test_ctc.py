@@ -125,6 +125,20 @@ def test_subwords_make_words(tmp_path, file):
         decoded(tmp_path, PIECES, scores)
 
 
+def test_hotwords_grammars_and_transcripts_work_in_subwords(tmp_path, file):
+    scores = spikes([".", "▁a", ".", "▁b", "a/b", "."], PIECES)
+    grammar = file("#JSGF V1.0; grammar g; public <s> = a (bb | ab);", "gram")
+    for keys, text in (
+        ({}, "a ba"),
+        ({"hotwords": file("bb")}, "a bb"),
+        ({"grammar": grammar}, "a bb"),
+    ):
+        assert decoded(tmp_path, PIECES, scores, score_shift_ms=80, **keys).text == text
+    file("A bb.", "u.txt")
+    (aligned,) = segscore.align(**saved(tmp_path, PIECES, scores), score_shift_ms=80).results()
+    assert [phone.symbol for phone in aligned.phones] == ["▁a", "▁b", "b"]
+
+
 def test_fairseqs_blank_is_its_first_token(tmp_path):
     names = ["<s>", "<pad>", *LETTERS[1:]]
     assert decoded(tmp_path, names, spikes("..t..h.e.|.m..a.n..", names)).text == "the man"

@@ -115,6 +115,17 @@ def test_the_precision_follows_the_hardware(monkeypatch, major, wanted):
         choose_precision("int8", torch.device("cuda"))
 
 
+@pytest.mark.parametrize("kind", ["Wav2Vec2ForCTC", "ParakeetForCTC"])
+def test_a_gpu_scores_a_batch_of_unequal_lengths_as_a_cpu_scores_each(tmp_path, gpu, kind):
+    network, waves = open_pretrained(tiny_network(tmp_path, kind)), [noise(9000), noise(7013)]
+    machine = Machine(Runtime(device=str(gpu), backend="torch"))
+    wanted = [raw for raw, _, _ in NetworkFramer(network, CPU)(waves, 16000)]
+    for precision, error in (("float32", 1e-3), ("bfloat16", 0.1)):
+        found = NetworkFramer(network, machine, precision=precision)(waves, 16000)
+        for (raw, _, _), each in zip(found, wanted, strict=True):
+            assert raw.device == gpu and (raw.cpu() - each).norm() < error * each.norm()
+
+
 def test_the_blank_is_the_tokenizers(tmp_path):
     assert open_pretrained(tiny_network(tmp_path, pad_token_id=1)).tokens.blank == 0
 

@@ -39,6 +39,9 @@ _SHORTLIST_BEAM = 1.5
 _MOST_EXPANDED = 50_000
 _MOST_EXPANDED_FOR_TORCH = 2_000_000
 _MAX_ACTIVE = 3000
+# Among many words some fit any sound, so a search that cannot spell needs little more beam.
+_SMALL_LM_TREE = 10_000  # arcs
+_LARGE_CLOSED_BEAM = 1.5
 _SMALL_TREE = 2000  # arcs; pruning so small a word list saves nothing
 
 
@@ -82,7 +85,8 @@ class Decoder:
         lm_weight, penalty, beam = model.decoding.weights(settings).values()
         self._beam = math.inf if settings.exact else beam
         if not _may_spell(words, lexicon):
-            self._beam *= model.traits.closed_beam
+            large = isinstance(words, LmGraph) and len(words.arrays["units"]) > _SMALL_LM_TREE
+            self._beam *= min(model.traits.closed_beam, _LARGE_CLOSED_BEAM if large else math.inf)
         self._judges_fit = model.traits.fit_limits_confidence and settings.criterion == "likelihood"
         self._tree = self._preselector = None
         if words is None:

@@ -17,6 +17,7 @@ from segscore.features.convolutions import WaveformConvolutions
 from segscore.features.frames import Framed, make_framed
 from segscore.features.precision import compute_in, shorten_layers
 from segscore.features.pretrained import Pretrained, use_transformers
+from segscore.formats.progress import show_progress
 from segscore.kernels.machine import Machine
 
 # Seconds. Longer audio than the first goes in windows, whose margins are heard but not kept.
@@ -123,12 +124,15 @@ class NetworkFramer:
         masks = network.config["model_type"] in _MASKING and not network.config.get("add_adapter")
         if padded and not masks:
             return [self._run([window])[0] for window in windows]
-        with _loading:
+        with _loading, show_progress(machine.runtime.progress):
             depth = max(*self._layers, 1) if self._layers else None
             module = _load_network(Weights(network), depth, machine.device, self._precision)
         least = network.span + network.hop  # one frame alone has no variance to be normalised by
         waves = [np.pad(samples, (0, max(least - len(samples), 0))) for samples, _ in windows]
-        inputs = list(map(network.make_input, waves))
+        if machine.on_host:  # where this may be one of the machine's threads
+            inputs = list(map(network.make_input, waves))
+        else:
+            inputs = machine.map(network.make_input, waves)
         batch = machine.upload(nn.utils.rnn.pad_sequence(inputs, batch_first=True))
         lengths = np.array([len(each) for each in inputs])
         mask = machine.upload(np.arange(batch.shape[1]) < lengths[:, None]) if padded else None

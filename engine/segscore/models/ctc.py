@@ -31,6 +31,8 @@ from segscore.models.context import (
 )
 from segscore.text.phones import convert_phones
 
+LETTER_LM_WEIGHT = 0.4
+_SUBWORD_LM_WEIGHT = 0.15  # such a network has learnt much of the language itself
 _TRAITS = ScoreTraits(
     state_beam=0.2, unit_beam=0.7, closed_beam=4, frame_credit=1.3, fits_steadily=True
 )
@@ -40,12 +42,13 @@ class CtcModel(AcousticModel):
     """Its filler is whichever token is best at each frame."""
 
     family = "ctc"
-    decoding = DecodingDefaults(lm_weight=0.4, insertion_penalty=0.0, beam=10.0)
     tokens: TokenSet
 
     def __init__(self, tokens: TokenSet, front_end: ScoreFrontEnd) -> None:
         self.tokens = tokens
         self.front_end = front_end
+        lm_weight = choose_lm_weight(tokens)
+        self.decoding = DecodingDefaults(lm_weight=lm_weight, insertion_penalty=0.0, beam=10.0)
         self.unit_names = (*SPECIAL_NAMES, *tokens.columns)
         self.context = _build_context(tokens)
 
@@ -76,6 +79,11 @@ class CtcModel(AcousticModel):
         columns = np.array([self.tokens.blank] * FIRST_UNIT + [*self.tokens.columns.values()])
         scorer = _Scorer(columns, self.tokens.blanks[1:], machine)
         return scorer, np.zeros((len(columns), 1), np.float32)
+
+
+def choose_lm_weight(tokens: TokenSet) -> float:
+    """Return the default `lm_weight` of a network with these tokens."""
+    return _SUBWORD_LM_WEIGHT if tokens.has_subwords else LETTER_LM_WEIGHT
 
 
 def _build_context(tokens: TokenSet) -> ContextDependency:

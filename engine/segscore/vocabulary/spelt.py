@@ -21,6 +21,7 @@ from segscore.lexicons.word_lists import has_bare_words, read_list_lines
 from segscore.lm.ngrams import END, START, UNKNOWN, add_unknown
 from segscore.models.acoustic import Missing
 from segscore.models.context import ANY_TOKENS, ContextDependency
+from segscore.models.ctc import LETTER_LM_WEIGHT, choose_lm_weight
 from segscore.records.utterances import Utterance
 from segscore.settings.jobs import OpenVocabulary
 from segscore.settings.runtime import Reading
@@ -152,7 +153,8 @@ class SpeltVocabulary(Vocabulary):
         known = {name: lexicon.entries[name] for name in map(lexicon.find, self._hotwords) if name}
         new = (word for word in self._hotwords if not lexicon.find(word))
         favoured = known | self._write_words(new, self.missing).entries
-        bonus = self._settings.hotword_weight
+        # The search multiplies it by `lm_weight`, whose lower default must not weaken it.
+        bonus = self._settings.hotword_weight * (LETTER_LM_WEIGHT / choose_lm_weight(self._tokens))
         raised = {w: tuple(Pronunciation(p, x + bonus) for p, x in v) for w, v in favoured.items()}
         return Lexicon(lexicon.entries | raised)
 
