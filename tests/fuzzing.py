@@ -19,6 +19,7 @@ import sys
 import tempfile
 import time
 import traceback
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -185,7 +186,20 @@ COMPANIONS = {
     "words": LEXICON.encode(),
     "recordings.jsonl": RECORDING.encode(),
 }
+EAF = """<ANNOTATION_DOCUMENT><TIME_ORDER><TIME_SLOT TIME_SLOT_ID="s" TIME_VALUE="0"/>
+<TIME_SLOT TIME_SLOT_ID="e" TIME_VALUE="900"/></TIME_ORDER><TIER TIER_ID="A"><ANNOTATION>
+<ALIGNABLE_ANNOTATION ANNOTATION_ID="a" TIME_SLOT_REF1="s" TIME_SLOT_REF2="e">
+<ANNOTATION_VALUE>a</ANNOTATION_VALUE></ALIGNABLE_ANNOTATION></ANNOTATION></TIER>
+</ANNOTATION_DOCUMENT>"""
+with zipfile.ZipFile(DOCX := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+    archive.writestr(zipfile.ZipInfo("word/document.xml"), "<d><p><t>a</t><tab/></p></d>", 8)
 SAMPLES = {
+    "r.eaf": (use_corpus, EAF),
+    "r.docx": (use_corpus, DOCX.getvalue()),
+    "r.cha": (use_corpus, "@Begin\n*CHI:\t<a b> [/] &-um xxx . \x150_900\x15\n%mor:\tn|a\n"),
+    "r.json": (use_corpus, '{"segments": [{"start": 0, "end": 1.5, "text": "a"}]}'),
+    "r.tsv": (use_corpus, "start\tend\ttext\n0\t900\ta\n"),
+    "r.txt": (use_corpus, "A\tAnn\t00:00:00.000\t0.0\t00:00:00.900\t0.9\ta\n"),
     "a.m4a": (use_audio, encoded(TONE, "ipod", "aac")),
     "a.webm": (use_audio, encoded(TONE, "webm", "libopus")),
     "a.mkv": (use_audio, encoded(TONE, "matroska", "flac", video="mpeg4")),

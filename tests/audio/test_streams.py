@@ -381,3 +381,50 @@ def test_unrelated_channels_or_a_silent_one_are_averaged_without_a_warning(read,
         samples = read(written(np.stack([FIRST, other], axis=1), "WAV"))
         np.testing.assert_allclose(samples, (FIRST + other) / 2, atol=1e-4)
     assert not caplog.text
+
+
+def with_tracks(*signals):
+    with av.open(buffer := io.BytesIO(), "w", "matroska") as file:
+        tracks = [file.add_stream("flac", RATE, layout="mono") for _ in signals]
+        for track, language in zip(tracks, ("eng", "fra"), strict=True):
+            track.metadata["language"] = language
+        for track, samples in zip(tracks, signals, strict=True):
+            frame = av.AudioFrame.from_ndarray(np.float32([samples]), "flt", "mono")
+            frame.sample_rate, frame.pts = RATE, 0
+            file.mux([*track.encode(frame), *track.encode()])
+    return buffer.getvalue()
+
+
+def test_a_key_chooses_among_sound_tracks(tmp_path, caplog):
+    (tmp_path / "a.mkv").write_bytes(with_tracks(FIRST, SECOND))
+    (tmp_path / "a.wav").write_bytes(written(FIRST, "WAV"))
+    video = Utterance("u", tmp_path / "a.mkv")
+    for track, expected in enumerate((FIRST, SECOND)):
+        np.testing.assert_allclose(
+            read_samples(video, Reading(track=track))[0], expected, atol=1e-4
+        )
+    assert not caplog.text
+    assert len(read_samples(video, Reading()).samples) == len(FIRST)
+    assert "0 (eng), 1 (fra), only 0 is used. track=" in caplog.text
+    assert hash_content(video, Reading(track=1)) != hash_content(video, Reading())
+    with pytest.raises(InputError, match="track=1, but the file has 1"):
+        read_samples(Utterance("u", tmp_path / "a.wav"), Reading(track=1))
+
+
+@pytest.mark.parametrize("layout", ["3.0", "5.1", "7.1"])
+@pytest.mark.parametrize(
+    ("container", "codec"), [("wav", "pcm_s16le"), ("ogg", "libopus"), ("ipod", "aac")]
+)
+def test_a_channels_number_is_the_same_loudspeaker_in_every_format(
+    tmp_path, container, codec, layout
+):
+    pitches = [40 + 10 * channel for channel in range(av.AudioLayout(layout).nb_channels)]
+    tones = np.sin(2 * np.pi * np.outer(pitches, np.arange(24000)) / 48000) / 5
+    with av.open(str(tmp_path / "a"), "w", container) as file:
+        track = file.add_stream(codec, 48000, layout=layout)
+        frame = av.AudioFrame.from_ndarray(np.float32(tones), "fltp", layout)
+        frame.sample_rate = 48000
+        file.mux([*track.encode(frame), *track.encode()])
+    for channel, pitch in enumerate(pitches):
+        samples, rate, _ = read_samples(Utterance("u", tmp_path / "a"), Reading(channel=channel))
+        assert np.abs(np.fft.rfft(samples, rate)).argmax() == pytest.approx(pitch, abs=2)

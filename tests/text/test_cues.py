@@ -53,3 +53,9 @@ def test_a_title_does_not_end_a_sentence():
     text = "Prof. Lee saw St. Paul. Go."
     cues = make_word_cues(timed(text.split()))
     assert [cue.text for cue in cues] == ["Prof. Lee saw St. Paul.", "Go."]
+
+
+def test_a_cue_ends_at_a_sentence_and_never_at_an_abbreviation():
+    text = "Dr. Lee Jr. of Acme Inc. lives at No. 5 Main St. in the U.S. He said no. Then he left."
+    words = [Timed(word, 0.2 * n, 0.2 * n + 0.2) for n, word in enumerate(text.split())]
+    assert [cue.text.split()[-1] for cue in make_word_cues(words)] == ["U.S.", "no.", "left."]

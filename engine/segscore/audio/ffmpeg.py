@@ -54,12 +54,23 @@ class _Piece(NamedTuple):
 
 
 class FFmpegSound(Sound):
-    """The default sound track of a stream."""
+    """One sound track of a stream."""
 
     _container: Any = None
 
-    def __init__(self, file: io.FileIO, stream: Stream, name: str, rate: int | None = None) -> None:
-        """With `rate`, the sound is resampled. Only the extension of `name` is used."""
+    def __init__(
+        self, file: io.FileIO, stream: Stream, name: str, track: int | None, rate: int | None
+    ) -> None:
+        """Open a stream.
+
+        Args:
+            file: The file that holds it.
+            stream: Its bytes in that file.
+            name: The file's name, of which only the extension is used.
+            track: Which sound track to read, from 0. None means the default one.
+            rate: A rate to resample the sound to, if any.
+        """
+        self._wanted = track
         head = read_at(file, stream.start, HEAD)
         window: Any = Window(file, stream.start, stream.end)
         # An MP3 that is very short, or has junk first, is known only by this hint.
@@ -70,7 +81,8 @@ class FFmpegSound(Sound):
         first = self._open()
         self.rate = check_rate(rate or first.sample_rate)
         self.channels = first.layout.nb_channels
-        self.tracks = len(self._container.streams.audio)
+        self.tracks = [each.language for each in self._container.streams.audio]
+        self.track = self._container.streams.audio.index(self._track)
         codec = self._track.codec_context.codec.canonical_name
         self.floats = codec.startswith("pcm_f")
         kind = _NAMES.get(self._demuxer, self._demuxer.upper())
@@ -97,7 +109,11 @@ class FFmpegSound(Sound):
         tracks = self._container.streams.audio
         if not tracks:
             raise InputError("the file has no sound track")
-        self._track = next((t for t in tracks if t.disposition & t.disposition.default), tracks[0])
+        if (self._wanted or 0) >= len(tracks):
+            cause = f"track={self._wanted}, but the file has {len(tracks)} (counted from 0)"
+            raise InputError(cause)
+        default = next((t for t in tracks if t.disposition & t.disposition.default), tracks[0])
+        self._track = default if self._wanted is None else tracks[self._wanted]
         if self._track.codec_context is None:
             raise InputError("the sound is in a coding that cannot be decoded")
         self._track.codec_context.thread_count = 1

@@ -26,6 +26,11 @@ _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"[playlist]")
 _ID3V1_BYTES = 128
 
 
+class _Request(NamedTuple):
+    name: str  # of the recording, for messages
+    track: int | None  # None means the default sound track
+
+
 @contextmanager
 def open_sound(utterance: Utterance, reading: Reading, *, whole: bool = False) -> Iterator[Sound]:
     """Open the utterance's recording. `whole` says that all of it will be read."""
@@ -37,51 +42,53 @@ def open_sound(utterance: Utterance, reading: Reading, *, whole: bool = False) -
             raise InputError(error.cause, utterance.source) from None
         return
     with open_source(utterance, reading) as file:
-        sound = _open_file(file, utterance, whole)
+        sound = _open_file(file, utterance, reading.track, whole)
         try:
             yield sound
         finally:
             sound.close()
 
 
-def _open_file(file: io.FileIO, utterance: Utterance, whole: bool) -> Sound:
-    name = utterance.source
+def _open_file(file: io.FileIO, utterance: Utterance, track: int | None, whole: bool) -> Sound:
+    request = _Request(utterance.source, track)
     status = os.fstat(file.fileno())
     size = status.st_size
     if not size:
         raise InputError("the audio file is empty")
     if utterance.kind == "archive":
-        return _open_stream(file, name, find_archive_entry(file, name))
-    head = file.read(HEAD)
+        return _open_stream(file, request, find_archive_entry(file, utterance.source))
+    head = b"" if track else file.read(HEAD)  # the fast paths know only a first track
     if head.startswith(b"RIFF") and int.from_bytes(head[4:8], "little") + 8 == size:
         stream = Stream(0, size)
-        return open_pcm16(file, stream, head) or _open_stream(file, name, stream, alone=True)
+        return open_pcm16(file, stream, head) or _open_stream(file, request, stream, alone=True)
     if whole and head.startswith(b"fLaC"):
         from segscore.audio.flac import decode_short_flac
 
         if decoded := decode_short_flac(file, size):
             return decoded
     if size < _LEAST_REMEMBERED:
-        parts = _find_parts(file, name, size)
+        parts = _find_parts(file, request, size)
     else:
-        parts = _remember_parts(file.name, name, size, status.st_ctime_ns)
+        parts = _remember_parts(file.name, request, size, status.st_ctime_ns)
     if len(parts) > 1:
-        return JoinedSound(file, name, parts)
+        return JoinedSound(file, request, parts)
     stream = parts[0].stream
     # libsndfile passes over an ID3 tag at either end of an MP3.
     is_mp3 = head.startswith(b"ID3") or MPEG_FRAME.match(head)
     tagged = bool(is_mp3) and read_at(file, stream.start, 1) == b"\xff"
     alone = size - stream.end <= _ID3V1_BYTES if tagged else stream[:2] == (0, size)
-    return _open_stream(file, name, stream, alone)
+    return _open_stream(file, request, stream, alone)
 
 
-def _open_stream(file: io.FileIO, name: str, stream: Stream, alone: bool = False) -> Sound:
+def _open_stream(file: io.FileIO, request: _Request, stream: Stream, alone: bool = False) -> Sound:
     head = read_at(file, stream.start, HEAD)
     if re.match(rb"(?s)NIST_1A.*coding [^\n]*(shorten|wavpack|shortpack)", head):
         raise InputError("compressed SPHERE cannot be read: convert it with sph2pipe")
+    if request.track:
+        return _open_ffmpeg(file, request, stream)
     if pcm16 := open_pcm16(file, stream, head):
         return pcm16
-    open_ffmpeg = functools.partial(_open_ffmpeg, file, name, stream)
+    open_ffmpeg = functools.partial(_open_ffmpeg, file, request, stream)
     size = stream.end - stream.start
     is_mpeg_in_wav = head.startswith(b"RIFF") and re.search(rb"(?s)fmt ....[\x50\x55]\0", head)
     has_true_count = abs(count_mp3_bytes(head) - size) < size / 100
@@ -93,15 +100,19 @@ def _open_stream(file: io.FileIO, name: str, stream: Stream, alone: bool = False
         return open_ffmpeg()
 
 
-def _open_ffmpeg(file: io.FileIO, name: str, stream: Stream, rate: int | None = None) -> Sound:
+def _open_ffmpeg(
+    file: io.FileIO, request: _Request, stream: Stream, rate: int | None = None
+) -> Sound:
     from segscore.audio.ffmpeg import FFmpegSound, UnknownFormatError  # FFmpeg is slow to load
 
     try:
-        sound = FFmpegSound(file, stream, name, rate)
+        sound = FFmpegSound(file, stream, request.name, request.track, rate)
     except UnknownFormatError as error:
         raise InputError(_explain_refusal(read_at(file, stream.start, HEAD), error.cause)) from None
-    if sound.tracks > 1:
-        doubt(name, f"of its {sound.tracks} sound tracks, only the default one is used")
+    if len(sound.tracks) > 1 and request.track is None:
+        tracks = (f"{n} ({own})" if own else str(n) for n, own in enumerate(sound.tracks))
+        used = f"of its sound tracks {', '.join(tracks)}, only {sound.track} is used"
+        doubt(request.name, f"{used}. track= chooses another")
     return sound
 
 
@@ -127,7 +138,7 @@ class _Part(NamedTuple):
     cut: bool = False
 
 
-def _find_parts(file: io.FileIO, name: str, size: int) -> list[_Part]:
+def _find_parts(file: io.FileIO, request: _Request, size: int) -> list[_Part]:
     streams = find_streams(file, size)
     if len(streams) == 1:
         return [_Part(streams[0])]
@@ -135,7 +146,7 @@ def _find_parts(file: io.FileIO, name: str, size: int) -> list[_Part]:
     errors = []
     for stream in streams:
         try:
-            with closing(_open_stream(file, name, stream)) as sound:
+            with closing(_open_stream(file, request, stream)) as sound:
                 facts = sound.format, sound.rate, sound.channels, sound.count_frames()
                 parts.append(_Part(stream, *facts, sound.floats, sound.cut))
         except InputError as error:
@@ -147,18 +158,18 @@ def _find_parts(file: io.FileIO, name: str, size: int) -> list[_Part]:
 
 
 @functools.lru_cache(maxsize=1024)
-def _remember_parts(path: str, name: str, size: int, changed: int) -> list[_Part]:
+def _remember_parts(path: str, request: _Request, size: int, changed: int) -> list[_Part]:
     """Search a long recording once for all its segments. `size` and `changed` key the cache."""
     with open_regular(path) as file:
-        return _find_parts(file, name, size)
+        return _find_parts(file, request, size)
 
 
 class JoinedSound(Sound):
     """Streams one after another, at the highest rate and with the most channels that any has."""
 
-    def __init__(self, file: io.FileIO, name: str, parts: Sequence[_Part]) -> None:
+    def __init__(self, file: io.FileIO, request: _Request, parts: Sequence[_Part]) -> None:
         self._file = file
-        self._name = name
+        self._request = request
         self._parts = [part for part in parts if part.rate]
         self._open: tuple[_Part, Sound] | None = None
         formats = dict.fromkeys(part.format for part in self._parts)
@@ -187,9 +198,9 @@ class JoinedSound(Sound):
         if not self._open or self._open[0] is not part:
             self.close()
             if part.rate == self.rate:
-                self._open = part, _open_stream(self._file, self._name, part.stream)
+                self._open = part, _open_stream(self._file, self._request, part.stream)
             else:
-                self._open = part, _open_ffmpeg(self._file, self._name, part.stream, self.rate)
+                self._open = part, _open_ffmpeg(self._file, self._request, part.stream, self.rate)
         return self._open[1]
 
     def close(self) -> None:

@@ -122,7 +122,7 @@ def measure_recording(utterance: Utterance, reading: Reading) -> Seconds:
 
 
 def hash_content(utterance: Utterance, reading: Reading) -> str:
-    """Hash the source's bytes, the span and the channel. Names and dates play no part."""
+    """Hash the source's bytes, the span, the channel and the track, but not names or dates."""
     if utterance.has_features:
         features = read_features(utterance)
         return hashlib.sha256(repr(features.shape).encode() + features.tobytes()).hexdigest()
@@ -140,7 +140,9 @@ def hash_content(utterance: Utterance, reading: Reading) -> str:
             digest = _hash_file(file)
     end = None if utterance.end is None else float(utterance.end)
     channel = utterance.channel if reading.channel is None else reading.channel
-    key = (digest, float(utterance.start), end, channel)
+    key: tuple[object, ...] = (digest, float(utterance.start), end, channel)
+    if reading.track is not None:
+        key += (reading.track,)
     return hashlib.sha256(repr(key).encode()).hexdigest()
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import soundfile
 
 from segscore.audio.sounds import Sound, check_rate, is_more_audio, match_channels
-from segscore.audio.streams import LEAST_MISSING, UNKNOWN_SIZE, Stream, Window
+from segscore.audio.streams import LEAST_MISSING, UNKNOWN_SIZE, Stream, Window, read_at
 
 _UNKNOWN_FRAMES = 1 << 61  # libsndfile reports the largest count for a stream without one
 _WIDTHS = {"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
@@ -21,6 +21,15 @@ _WIDTHS |= dict.fromkeys(("PCM_S8", "PCM_U8", "ULAW", "ALAW"), 1)
 _BYTE_ORDERS = dict.fromkeys(("WAV", "WAVEX", "RF64", "W64"), "LITTLE")
 _BYTE_ORDERS |= dict.fromkeys(("AIFF", "AU", "CAF"), "BIG")
 _NAMES = {"NIST": "SPHERE", "WAVEX": "WAV", "OGG": "Ogg"}
+# For each count of channels, where Ogg keeps those of WAV's order, which every other format gives.
+_OGG_ORDERS = {
+    3: [0, 2, 1],
+    5: [0, 2, 1, 3, 4],
+    6: [0, 2, 1, 5, 3, 4],
+    7: [0, 2, 1, 6, 5, 3, 4],
+    8: [0, 2, 1, 7, 5, 6, 3, 4],
+}
+_UNPLACED_OPUS = re.compile(rb"(?s)OpusHead.{10}[^\x01]")  # its channels are not loudspeakers
 _MISCOUNTED_FRAMES = 2304  # encoders of MP3 disagree on their count by a block or two
 _UNREAD_BYTES = {"FLAC": 128, "MP3": 4096, "OGG": 4096}  # what tags and padding may leave unread
 
@@ -44,6 +53,7 @@ class SndfileSound(Sound):
         self._open_ffmpeg = open_ffmpeg
         self._ffmpeg: Sound | None = None
         self._position = 0
+        head = read_at(file, stream.start, 64)
         file.seek(0)
         # A descriptor is the faster. libsndfile closes it when it fails, whatever it is told.
         source: Any = os.dup(file.fileno()) if alone else Window(file, stream.start, stream.end)
@@ -52,6 +62,8 @@ class SndfileSound(Sound):
         self._coding = coding = decoder.subtype
         self.rate = check_rate(decoder.samplerate)
         self.channels = decoder.channels
+        is_placed = kind == "OGG" and not _UNPLACED_OPUS.search(head)
+        self._order = _OGG_ORDERS.get(self.channels) if is_placed else None
         self.frames = decoder.frames
         self.floats = coding in ("FLOAT", "DOUBLE")
         width = f"{coding[4:].lstrip('SU')}-bit" if coding[:4] == "PCM_" else coding.capitalize()
@@ -88,7 +100,7 @@ class SndfileSound(Sound):
         if not self._ffmpeg:
             block = self._decode(first, count) if self.frames < _UNKNOWN_FRAMES else None
             if block is not None:
-                return block
+                return block[:, self._order] if self._order else block
             self._ffmpeg = self._open_ffmpeg(self.rate)
         block = self._ffmpeg.read(first, count)
         self.damaged |= self._ffmpeg.damaged

@@ -5,6 +5,7 @@ from itertools import chain
 from typing import Any, overload
 
 from segscore.commands.calls import call_job
+from segscore.corpora.calls import split_calls
 from segscore.corpora.digests import digest_corpus
 from segscore.corpora.in_memory import Audio
 from segscore.corpora.layouts import read_corpus
@@ -88,6 +89,7 @@ def run(config: Config) -> Run:
     with run_folder(config, outputs, digests) as folder:
         if folder.finished:
             return folder.finished
+        utterances = split_calls(utterances, reading, config["threads"])
         if config["adapt"]:
             warn_of_lone_utterances(utterances)
         records = Records(

@@ -8,6 +8,7 @@ import math
 import os
 import re
 import struct
+import threading
 import tokenize
 from typing import BinaryIO
 
@@ -18,6 +19,7 @@ from segscore.formats.account import note
 from segscore.records.utterances import Utterance
 
 _SPECIFIER = re.compile(r"(.*?)(?::(\d{1,18}))?(?:\[([\d:, ]{1,80})\])?", re.DOTALL | re.ASCII)
+_PARSING = threading.Lock()  # NumPy reads a header with `ast`, which threads cannot share in 3.11
 _MAX_TEXT_ROW = 1 << 20
 
 
@@ -95,7 +97,8 @@ def _read_npy(file: BinaryIO) -> np.ndarray:
                 raise ValueError
             file.seek(-len(stated), os.SEEK_CUR)
         read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-        shape, fortran, dtype = read_header(file)
+        with _PARSING:
+            shape, fortran, dtype = read_header(file)
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError):
         raise ValueError("the .npy header is damaged") from None
     if dtype.kind not in "fiu":

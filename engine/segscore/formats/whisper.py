@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from segscore.errors import InputError
 from segscore.formats.json_rows import convert_to_text
-from segscore.formats.tables import find_columns, parse_number
+from segscore.formats.tables import find_columns, parse_number, parse_table, unquote
 from segscore.formats.text import StrPath, read_text
 
 _JSON = re.compile(r'"(?:segments|transcription)"\s*:\s*\[')
-_TSV = re.compile(r"\s*start\tend\t(?:speaker\t)?text[ \t]*\n")
 _COLUMNS = {name: name for name in ("start", "end", "speaker", "text")}
+_FILE_COLUMN = re.compile("path|file|audio|wav", re.IGNORECASE)
 _LARGEST = 1e9
 
 
@@ -23,13 +23,20 @@ class Transcription(NamedTuple):
 def is_whisper(text: str) -> bool:
     if text.lstrip().startswith("{"):
         return bool(_JSON.search(text)) and '"text"' in text
-    return bool(_TSV.match(text))
+    return _is_table(text)
+
+
+def _is_table(text: str) -> bool:
+    """Whether tabs divide a header of times and text. A manifest's would name files as well."""
+    header = [unquote(cell) for cell in text.lstrip()[:500].partition("\n")[0].split("\t")]
+    has_files = any(_FILE_COLUMN.search(name) for name in header)
+    return {"start", "end", "text"} <= find_columns(header, _COLUMNS).keys() and not has_files
 
 
 def read_whisper(path: StrPath, encoding: str | None = None) -> Transcription:
     """Read the segments, with the keys that the file gives them."""
     text = read_text(path, encoding)
-    if _TSV.match(text):
+    if _is_table(text):
         return Transcription(_parse_table(text, path), None)
     try:
         document = json.loads(text, parse_constant=lambda _: None)
@@ -64,12 +71,18 @@ def _check_segment(segment: Any, number: int, path: StrPath) -> dict[str, Any]:
 
 def _parse_table(text: str, path: StrPath) -> list[dict[str, Any]]:
     """Whisper's times are whole milliseconds. A table with fractions is in seconds."""
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    columns = find_columns(lines[0][1].split(), _COLUMNS)
+    (_, header), *rows = parse_table(f"sep=\t\n{text}", path)
+    columns = find_columns(header, _COLUMNS)
+    if not {"start", "end", "text"} <= columns.keys():
+        raise InputError("expected a header of start, end and text", path, 1)
     segments: list[dict[str, Any]] = []
-    for number, line in lines[1:]:
-        cells = (line + "\t" * len(columns)).split("\t", len(columns) - 1)
-        segment: dict[str, Any] = {name: cells[at].strip() for name, at in columns.items()}
+    for line, cells in rows:
+        number = line - 1  # without the line that names the delimiter
+        if any(cells[len(header) :]):
+            raise InputError(f"{len(cells)} cells, but the header has {len(header)}", path, number)
+        segment: dict[str, Any] = {
+            name: "".join(cells[at : at + 1]) for name, at in columns.items()
+        }
         for key in ("start", "end"):
             segment[key] = parse_number(segment[key], path, number)
         segments.append(segment)

@@ -74,6 +74,8 @@ def _retime_segments(path: str, recording: Recording, reading: Reading) -> dict[
     segments, language = read_whisper(path, reading.encoding)
     spans = recording[0][1]["words"]
     aligned = [Timed(s["symbol"], s["start"], s["start"] + s["duration"]) for s in spans]
+    for at, following in enumerate(aligned[1:]):  # rounding may put an end after the next start
+        aligned[at] = aligned[at]._replace(end=min(aligned[at].end, following.start))
     timed = time_written_words(extract_segment_speech(segments), aligned)
     for segment, written in zip(segments, timed, strict=True):
         speakers = _list_speakers(segment, len(written))

@@ -5,6 +5,7 @@ from pathlib import Path
 from segscore.audio.reading import measure_recording
 from segscore.corpora.digests import stop_if_unreadable
 from segscore.errors import InputError
+from segscore.formats.account import suppress_notes
 from segscore.formats.ctm import ctm_lines
 from segscore.formats.textgrid import write_textgrid
 from segscore.records.serialising import Record
@@ -58,7 +59,7 @@ def _measure_length(recording: Recording) -> float:
     if any(utterance.end is None for utterance, _ in recording):
         return reached
     try:  # the utterance has been read, so any command of its is allowed
-        with stop_if_unreadable():
+        with stop_if_unreadable(), suppress_notes():
             return max(reached, measure_recording(first, Reading(allow_pipes=True)))
     except InputError:
         return reached

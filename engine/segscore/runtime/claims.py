@@ -42,6 +42,7 @@ _LATER_KEYS = (
     "subtitles",
     "tiers",
     "tones",
+    "track",
     "transcripts",
     "within",
 )

@@ -28,6 +28,9 @@ class Reading(Settings):
 
     encoding: str | None = setting(None, "code page of text files that are not Unicode, e.g. gbk")
     channel: int | None = setting(None, "audio channel, from 0; by default the mean", least=0)
+    track: int | None = setting(
+        None, "sound track of a video, from 0; by default the main one", least=0
+    )
     tiers: str | None = setting(None, "TextGrid or ELAN tiers that are speech, e.g. 'Ann,tx@*'")
     allow_pipes: bool = setting(False, "run wav.scp entries that are shell commands")
     dialect: str | None = setting(
