@@ -168,6 +168,8 @@ def test_a_refrain_and_a_colon_in_speech_are_kept(read):
 
 
 SAME_TURNS = {
+    "a.normalized.txt": "Exported on Monday\nTier\tBegin\tEnd\tText\n"
+    + "".join(f'"{w}"\t{a}\t{b}\t'.replace(".", ",") + f'"{t}"\n' for w, a, b, t in TURNS),
     "a.eaf": eaf(),
     "a.cha": "@UTF8\n"
     + "".join(f"*{w}:\t{t[:-1]} . \x15{a * 1000:.0f}_{b * 1000:.0f}\x15\n" for w, a, b, t in TURNS),
@@ -229,9 +231,10 @@ def test_a_copy_of_an_elan_file_keeps_its_tiers_and_its_offset(tmp_path):
         ("a.docx", b"\xd0\xcf\x11\xe0", "save it as plain text"),
         ("a.json", WHISPER["a.json"][:-9], "a.json:1: not valid JSON"),
         ("a.json", '{"segments": [{"text": "a", "start": NaN}]}', "segment 1 needs a start"),
+        ("a.txt", SAME_TURNS["a.tsv"] + "Ann\t\tn/a\t9\tno\n", "a.txt:3: expected a tier"),
         ("a.tsv", WHISPER_TSV + "soon\t9\tno\n", "a.tsv:4: 'soon' is not a number"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_an_unusable_transcript_fails_its_recording_with_the_cause(read, name, content, cause):
     assert cause in read({name: content})[0].problem

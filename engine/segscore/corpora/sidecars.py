@@ -11,7 +11,7 @@ from segscore.errors import InputError
 from segscore.formats.account import doubt, note, suppress_notes
 from segscore.formats.chat import is_chat, parse_chat
 from segscore.formats.docx import read_docx
-from segscore.formats.elan import parse_elan_export
+from segscore.formats.elan import is_elan_export, parse_elan_export
 from segscore.formats.text import read_blocks, read_text
 from segscore.formats.textgrid import Interval, Tier
 from segscore.formats.whisper import is_whisper
@@ -32,8 +32,8 @@ def _attach_any_text(whole: Utterance, path: Path, reading: Reading) -> list[Utt
         return _attach_chat(whole, text, path, reading)
     if is_whisper(text):
         return attach_whisper(whole, path, reading)
-    if tiers := parse_elan_export(text):
-        return attach_tiers(whole, tiers, path, reading, "ELAN")
+    if is_elan_export(text):
+        return attach_tiers(whole, parse_elan_export(text, path), path, reading, "ELAN")
     return _attach_lines(whole, text, path)
 
 
@@ -142,7 +142,7 @@ def is_transcript(path: Path, reading: Reading) -> bool:
             text = read_text(path, reading.encoding)
     except InputError:
         return False
-    return is_whisper(text) or bool(parse_elan_export(text))
+    return is_whisper(text) or is_elan_export(text)
 
 
 def attach_transcript(whole: Utterance, paths: Sequence[Path], reading: Reading) -> list[Utterance]:

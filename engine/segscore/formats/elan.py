@@ -12,11 +12,12 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 from segscore.errors import InputError
+from segscore.formats.tables import unquote
 from segscore.formats.text import StrPath, excerpt, normalise_text, open_bytes
 from segscore.formats.textgrid import Interval, Tier
 from segscore.formats.xml_files import MAX_BYTES, parse_xml
 
-_TIME = r"(?:\d{1,3}:\d\d:\d\d\.\d{1,3}|\d{1,9}(?:\.\d{1,3})?)"
+_TIME = r"(?:\d{1,3}:\d\d:\d\d[.,]\d{1,3}|\d{1,9}(?:[.,]\d{1,3})?)"
 # A tier, perhaps a participant, times in one or more forms, the text, and perhaps a file's name.
 _EXPORTED = re.compile(
     rf"(?!{_TIME}\t)([^\t]+)\t(?:(?!{_TIME}\t)([^\t]*)\t)?((?:{_TIME}\t){{2,9}})([^\t]*)(?:\t.*)?"
@@ -97,22 +98,26 @@ def _find_timed_ancestor(
     raise InputError(f"the annotation {name} refers to none that has times", path)
 
 
-def parse_elan_export(text: str) -> list[Tier]:
-    """Parse the tiers of a tab-delimited export. Any other text has none."""
+def is_elan_export(text: str) -> bool:
+    """Whether most of the first lines have a tier, times and text, between tabs."""
+    lines = [line for line in text[: 1 << 16].split("\n") if "\t" in line]
+    matches = sum(_parse_row(line) is not None for line in lines)
+    return 2 * matches > len(lines) and 3 * matches > text[: 1 << 16].strip().count("\n")
+
+
+def parse_elan_export(text: str, path: StrPath) -> list[Tier]:
+    """Parse the tiers of a tab-delimited export, after any title or header."""
     rows = []
-    for line in text.split("\n"):
-        if not line.strip() or line.startswith(('"#file:', "#file:")):
-            continue
-        row = _EXPORTED.fullmatch(line)
-        span = row and _parse_span(row[3].split())
-        if not row or not span:
-            return []
-        rows.append((row[1], row[2] or "", " ".join(row[4].split()), *span))
-    if not rows:
-        return []
+    for number, line in enumerate(text.split("\n"), 1):
+        if row := _parse_row(line):
+            rows.append(row)
+        elif line.strip() and (rows or re.search(rf"\t{_TIME}\t", line)):
+            raise InputError(
+                "expected a tier, a start, an end and text, between tabs", path, number
+            )
     # Whole numbers are milliseconds, unless that would leave no time for a word.
     lengths = [end - start for *_, start, end in rows]
-    whole = not re.search(r"\t\d[\d:]*\.\d", text)
+    whole = not re.search(r'\t"?\d[\d:]*[.,]\d', text)
     unit = 0.001 if whole and statistics.median(lengths) > 100 else 1.0
     tiers: dict[tuple[str, str], list[Interval]] = {}
     for name, speaker, label, start, end in rows:
@@ -120,6 +125,13 @@ def parse_elan_export(text: str) -> list[Tier]:
             interval = Interval(label, round(start * unit, 3), round(end * unit, 3))
             tiers.setdefault((name, speaker), []).append(interval)
     return [Tier(name, tuple(own), speaker) for (name, speaker), own in tiers.items()]
+
+
+def _parse_row(line: str) -> tuple[str, str, str, float, float] | None:
+    """Give a line's tier, participant, text, start and end."""
+    row = _EXPORTED.fullmatch("\t".join(map(unquote, line.split("\t"))))
+    span = row and _parse_span(row[3].replace(",", ".").split())
+    return (row[1], row[2] or "", " ".join(row[4].split()), *span) if row and span else None
 
 
 def _parse_span(cells: list[str]) -> tuple[float, float] | None:
