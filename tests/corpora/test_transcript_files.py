@@ -11,6 +11,7 @@ import soundfile
 
 import segscore
 from segscore.corpora.layouts import read_corpus
+from segscore.corpora.transcribed import require_transcripts
 from segscore.formats.elan import copy_eaf, read_eaf
 from segscore.formats.textgrid import Interval, Tier, write_textgrid
 from segscore.settings.runtime import Reading
@@ -265,6 +266,11 @@ def test_one_recording_takes_the_one_file_of_captions_with_a_warning(read, caplo
 @pytest.mark.parametrize("name", ["a.rtf", "a.json", "a.trs"])
 def test_a_file_that_could_be_the_transcript_is_named(read, caplog, name, corpus):
     assert read({name: '{"title": "x"}'}, corpus=corpus)[0].text is None and name in caplog.text
+
+
+def test_a_job_that_has_no_transcripts_says_why_one_was_not_read(read):
+    with pytest.raises(segscore.InputError, match=r"a\.txt:1: .*encoding=cp1252"):
+        require_transcripts(read({"a.txt": "“hello”".encode("cp1252")}), "align", None)
 
 
 def test_media_that_is_passed_over_is_named(read, caplog):

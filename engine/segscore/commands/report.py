@@ -102,7 +102,7 @@ def _inherit_reading(config: Config, finished: RunFolder) -> Reading:
     """Read the corpus as the run did, but run a shell command only if this job allows it."""
     inherited = {
         key: config.command.key(key).convert(finished.config.get(key))
-        for key in ("encoding", "channel")
+        for key in ("encoding", "channel", "track", "tiers")
         if config[key] is None
     }
     return config.replace(**inherited).pick(Reading)

@@ -13,8 +13,9 @@ logger = logging.getLogger(__name__)
 
 EMPTY = "the transcript is empty"
 WHERE_TRANSCRIPTS_ARE = (
-    "That of a.wav is a.txt, a.lab, a.TextGrid, a.srt or a.vtt; or its line in a transcripts.txt "
-    "of 'id text' lines, in a manifest's column 'text', or in Kaldi's file 'text'"
+    "That of a.wav is a.txt, .lab, .TextGrid, .srt, .vtt, .eaf, .cha, .docx or Whisper's a.json; "
+    "or its line in a transcripts.txt of 'id text' lines, in a manifest's column 'text', or in "
+    "Kaldi's file 'text'"
 )
 
 
@@ -24,6 +25,8 @@ def require_transcripts(utterances: Sequence[Utterance], job: str, corpus: Path 
         if utterances[0].waveform:
             raise InputError(f"{job} needs transcripts: give Audio(samples, rate, text)")
         cause = f"{job} needs transcripts, and there are none. {WHERE_TRANSCRIPTS_ARE}"
+        if failed := next((each for each in utterances if each.problem), None):
+            cause = f"{job} needs transcripts, and none was read. For {failed.id}: {failed.problem}"
         raise InputError(cause, corpus)
 
 

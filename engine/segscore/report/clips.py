@@ -10,6 +10,7 @@ import soundfile
 from markupsafe import Markup
 
 from segscore.audio.reading import read_samples
+from segscore.corpora.calls import find_utterance
 from segscore.corpora.digests import digest_corpus
 from segscore.corpora.layouts import read_corpus
 from segscore.corpora.transcribed import fail_empty_transcripts
@@ -51,8 +52,8 @@ def find_clips(
     clips: dict[Stretch, Clip | str] = dict.fromkeys(stretches, f"it is no longer in {corpus}")
     for name, start, end in clips:
         try:
-            if name in utterances:
-                clips[name, start, end] = _make_clip(utterances[name], start, end, reading)
+            if utterance := find_utterance(utterances, name):
+                clips[name, start, end] = _make_clip(utterance, start, end, reading)
         except InputError as error:
             clips[name, start, end] = str(error)
     made = [stretch for stretch, clip in clips.items() if isinstance(clip, Clip)]

@@ -101,6 +101,8 @@ class PronouncedVocabulary(Vocabulary):
             made = self._choose_training_pronouncer(texts).transcripts(sentences, _TRAINING_GUESSES)
         else:
             made = self._pronouncer.transcripts(sentences, _ALIGNING_GUESSES, typos=True)
+            if isinstance(self._pronouncer, Pronouncer):
+                made = self._pronouncer.say_capitals(texts) | made
         return list(utterances), extend_lexicon(lexicon, made)
 
     def read_for_training(
