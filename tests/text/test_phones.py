@@ -1,3 +1,5 @@
+import pickle
+
 import pytest
 
 from segscore.lexicons.lexicon import Lexicon, Pronunciation, read_lexicon
@@ -61,7 +63,8 @@ def test_every_letter_of_the_ipa_has_a_counterpart_of_its_own_kind(phones):
 
 def test_a_converted_lexicon_remembers_how_it_was_written():
     given = lexicon(chew="t ʃ uː", little="ˈlɪɾl̩", noise="spn", two="tʰ uː")
-    notation = Notation(convert_phones(given, ARPABET).restrict_to(ARPABET)[0])
+    converted = convert_phones(given, ARPABET).restrict_to(ARPABET)[0]
+    notation = Notation(pickle.loads(pickle.dumps(converted)))  # as a shard gets it
     assert notation.find_pieces("chew", ("CH", "UW")) == ((("t", "ʃ"), ("CH",)), (("uː",), ("UW",)))
     little = notation.find_pieces("little", ("L", "IH", "T", "AH", "L"))
     assert [piece.written for piece in little] == [("l",), ("ɪ",), ("ɾ",), ("l̩",)]
@@ -126,6 +129,7 @@ def test_a_transcript_of_phones_is_told_from_words(text):
 
 def test_one_reading_serves_the_whole_corpus():
     assert phones_of("s a m p o h", "b a ʔ") == ["S AA M P OW HH", "B AA T"]
+    assert phones_of("m a ˥ n õ ˩") == ["M AA N OW"]
     assert phones_of("s a m p o h", forced=True) == ["S AA M P OW HH"]
 
 

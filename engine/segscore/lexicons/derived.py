@@ -14,7 +14,8 @@ def digest_lexicon(lexicon: Lexicon) -> str:
     """Return a digest of its words, pronunciations and weights, in their order."""
     variants = list(itertools.chain.from_iterable(lexicon.entries.values()))
     lines = [*lexicon.entries, *(" ".join(variant.phones) for variant in variants)]
-    lines += [repr(variant.pieces) for variant in variants if isinstance(variant, Converted)]
+    pieces = (piece for way in variants if isinstance(way, Converted) for piece in way.pieces)
+    lines += (symbol for piece in pieces for symbol in piece.written)
     digest = hashlib.sha256("\n".join(lines).encode(errors="backslashreplace"))
     digest.update(array("q", map(len, lexicon.entries.values())))
     digest.update(array("d", [variant.weight for variant in variants]))

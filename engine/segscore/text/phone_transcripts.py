@@ -52,7 +52,7 @@ class PhoneTranscripts:
         # With no letter that only the IPA has, it may as well be words or letters' names.
         self._plain = "".join(symbols).islower() and not (is_ipa(symbols) or is_arpabet(symbols))
         self._ipa = takes_ipa and (self._plain or is_ipa(symbols))
-        single = self._measure_share(lambda symbol: symbol in phones or is_one_sound(symbol))
+        single = self._measure_share(self._is_single)
         self._unspaced = self._ipa and single < _MOST_SINGLE
         self._convert = functools.cache(self._convert_symbol)
 
@@ -107,6 +107,11 @@ class PhoneTranscripts:
     def _measure_share(self, test: Callable[[str], bool]) -> float:
         passed = sum(count for symbol, count in self._counts.items() if test(symbol))
         return passed / max(self._counts.total(), 1)
+
+    def _is_single(self, symbol: str) -> bool:
+        """Whether it is one phone, or less: IPA may have a tone apart from its vowel."""
+        is_tone = not (self._plain or split_sounds(symbol))
+        return is_tone or symbol in self._phones or is_one_sound(symbol)
 
     def _is_spaced_arpabet(self) -> bool:
         return is_arpabet(self._counts) and len(self._counts) > 10

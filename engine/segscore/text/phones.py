@@ -58,7 +58,7 @@ _TRAILING = rf"(?:(?![ˈˌ{_TIES}])[{_MARKS}:'’⁰¹²³⁴-⁹\d])*"
 _WRITTEN_SOUND = re.compile(
     rf"(?:^[ⁿᵐᵑᶮˀʰ])?(?:{'|'.join(_DOUBLE)}|[^\W\d_{_MARKS}]){_TRAILING}(?:[{_TIES}].{_TRAILING})*"
 )
-_IPA_LETTER = re.compile(f"[ɐ-ʷæðŋθçøœħǀ-ǃːˈ{_TIES}]")
+_IPA_LETTER = re.compile(f"[ɐ-ʷæðŋθçøœħǀ-ǃːˈ˥-˩{_TIES}]")
 
 _log = logging.getLogger(__name__)
 
