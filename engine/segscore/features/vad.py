@@ -15,6 +15,11 @@ _BLOCK = 10  # frames
 _REACH = 5  # blocks
 _LONG_ENOUGH = 400  # frames; a shorter recording has too little steady noise to matter
 _SHORTEST_JUDGED = 100  # frames; a shorter recording may be one steady vowel
+# A button that starts or stops a recorder is this many frames from the edge at most, has at most
+# this many loud ones, and has this many quiet ones between it and the speech.
+_BUTTON_REACH = 20
+_BUTTON_LOUD = 12
+_BUTTON_GAP = 25
 
 
 def energy_vad(energy: np.ndarray) -> np.ndarray:
@@ -54,6 +59,18 @@ def find_lively(energy: np.ndarray) -> np.ndarray:
 def has_speech(energy: np.ndarray) -> bool:
     """Whether anything in a recording may be speech. Features of unknown energy may be."""
     return len(energy) < _SHORTEST_JUDGED or not energy.any() or bool(find_lively(energy).any())
+
+
+def mute_buttons(loud: np.ndarray) -> np.ndarray:
+    """Return `loud` without a short burst that is alone at either end of the recording."""
+    muted = loud.copy()
+    for frames in (muted, muted[::-1]):
+        burst = np.flatnonzero(frames[:_BUTTON_REACH])
+        if 0 < len(burst) <= _BUTTON_LOUD:
+            rest = frames[burst[-1] + 1 :]
+            if rest.sum() > _BUTTON_LOUD and not rest[:_BUTTON_GAP].any():
+                frames[:_BUTTON_REACH] = False
+    return muted
 
 
 def is_steady(energy: np.ndarray) -> bool:

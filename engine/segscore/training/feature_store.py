@@ -17,6 +17,7 @@ from segscore.features.extraction import Extractor
 from segscore.features.frames import Features, all_frames, on_host
 from segscore.features.front_ends import FrontEnd
 from segscore.features.pipeline import feature_rounds
+from segscore.features.vad import mute_buttons
 from segscore.formats import account
 from segscore.formats.store import Arrays, pack_json, unpack_json
 from segscore.kernels.machine import Machine
@@ -189,7 +190,8 @@ class FeatureWorker:
                 frames = [each.numpy() for each in on_host(all_frames(good))]
             yield _Block(
                 frames=np.concatenate([np.zeros((0, width), np.float32), *frames]),
-                loud=np.concatenate([np.zeros(0, bool), *(item.loud for item in good)]),
+                # Silence learns nothing loud, so the first or last phones would learn a click.
+                loud=np.concatenate([np.zeros(0, bool), *(mute_buttons(i.loud) for i in good)]),
                 ids=[item.utterance.id for item in good],
                 lengths=list(map(len, frames)),
                 failures=[item for item in block if isinstance(item, Failure)],
