@@ -25,7 +25,7 @@ def test_a_mark_on_many_vowels_is_a_tone_and_any_other_makes_a_letter():
 
 def test_a_letter_that_hardly_comes_alone_makes_a_digraph():
     parts = itertools.product(["sh", "s", "t", "qu"], "aeio", ["n", "t", "s", "k"])
-    alphabet = alphabet_of(" ".join(map("".join, parts)))
+    alphabet = alphabet_of(" ".join(map("".join, parts)), digraphs="auto")
     assert alphabet.digraphs == ["sh"] and spell(alphabet, "shasqui") == "sh a s q u i"
 
 

@@ -25,7 +25,7 @@ class Training(FeatureSettings):
     )
     units: str = setting("phones", "what the lexicon is spelt in", choices=UNIT_SCHEMES)
     digraphs: str | None = setting(
-        None, "no lexicon: letters that are one phone, such as 'ng sh', or none; by default found"
+        None, "no lexicon: letters that are one phone, such as 'ng sh'; auto finds them"
     )
     tones: str | None = setting(
         None, "no lexicon: marks that are tones, such as 'á à', or none; by default found"

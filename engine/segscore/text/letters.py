@@ -75,8 +75,9 @@ def find_alphabet(words: Counter[str], digraphs: str | None, tones: str | None) 
 
     Args:
         words: Its words, each with its count.
-        digraphs: The key of that name: groups of letters that are one phone, or `none`. By default
-            they are the pairs of which one letter is hardly ever used apart from the other.
+        digraphs: The key of that name: groups of letters that are one phone. `auto` finds the pairs
+            of which one letter is hardly ever used apart from the other. By default there are none,
+            since the decision tree learns how a letter sounds beside another, and does it better.
         tones: The key of that name: letters whose marks are tones, or `none`. By default they are
             the usual tone marks, if they are written on several vowels.
 
@@ -85,10 +86,10 @@ def find_alphabet(words: Counter[str], digraphs: str | None, tones: str | None) 
     """
     marks = _find_tones(words) if tones is None else _read_tones(tones)
     spelt = {word: _split_letters(word, marks) for word in words}
-    if digraphs is None:
+    if digraphs == "auto":
         groups = _find_digraphs(spelt.values())
     else:
-        groups = ["".join(_split_letters(g, marks)) for g in _split_key(digraphs)]
+        groups = ["".join(_split_letters(g, marks)) for g in _split_key(digraphs or "")]
     counts = Counter[str]()
     for word, letters in spelt.items():
         for letter in _join_digraphs(letters, groups):
