@@ -1,6 +1,6 @@
 """A CTC network as the acoustic model, beside pyctcdecode, torchaudio and plain transformers.
 
-scripts/benchmark neural [parts=search,exactness,boundaries,confidence,network,long]
+scripts/benchmark neural [parts=search,exactness,boundaries,timing,confidence,network,long]
     [model=NAME] [precision=auto] [scores=FOLDER] [minutes=60] [device=cuda]
     [corpora=other,clean:8] [peers=transformers,onnxruntime]
 
@@ -202,6 +202,37 @@ def boundaries(job: Job) -> Rows:
         yield [f"word boundaries of `timit/dev`, {name}", f"{errors['mean_ms']} ms", shares]
 
 
+def timing(job: Job) -> Rows:
+    """The words of a decode, placed by `english` or by the network.
+
+    The network runs once, into a cache. What `english` adds is timed on the cached scores.
+    """
+    corpus = read_corpus(CORPORA["timit"], Reading())
+    audio = [segscore.Audio(wave(each), 16000, None, each.speaker, each.id) for each in corpus]
+    keys = {key: job.given[key] for key in ("model", "device", "precision")}
+    keys |= {"threads": 1, "cache": job.folder / "cache"}
+    recognizers = {name: segscore.Recognizer(**keys, times=name) for name in ("own", "english")}
+    for recognizer in recognizers.values():
+        recognizer.decode(segscore.Audio(audio[0].samples[:-1], 16000))
+    start = time.process_time()
+    recognizers["own"].decode(audio)
+    whole = time.process_time() - start
+    summary = runpy.run_path(str(SHARED / "boundaries.py"))["summary"]
+    seconds = {}
+    for name, recognizer in recognizers.items():
+        start = time.process_time()
+        results = recognizer.decode(audio)
+        seconds[name] = time.process_time() - start
+        with open(found := job.folder / f"{name}.ctm", "w") as ctm:
+            for result in filter(None, results):
+                for word in result.words:
+                    ctm.write(f"{result.id} 1 {word.start:.4f} {word.duration:.4f} {word.symbol}\n")
+        errors = summary(CORPORA["timit"] / "words.ctm", found)
+        added = (seconds[name] - seconds["own"]) / whole
+        beside = f"{errors['matched']}% of words; {added:.1%} more time"
+        yield [f"a decode's word boundaries, `times={name}`", f"{errors['mean_ms']} ms", beside]
+
+
 def confidence(job: Job) -> Rows:
     references = {each.id: each.text.split() for each, _ in job.logs("other")}
     for name, lm in (("with the language model", LM), ("free", None)):
@@ -312,7 +343,9 @@ def long(job: Job) -> Rows:
 
 
 if __name__ == "__main__":
-    parts = {p.__name__: p for p in (search, exactness, boundaries, confidence, network, long)}
+    parts = {
+        p.__name__: p for p in (search, exactness, boundaries, timing, confidence, network, long)
+    }
     defaults = {"model": "facebook/wav2vec2-base-960h", "scores": "", "minutes": "60"}
     defaults |= {"precision": "auto", "corpora": "other,clean:8", "peers": "transformers"}
     given = options(__doc__, parts=",".join(parts), **defaults)
