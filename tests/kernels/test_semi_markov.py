@@ -193,3 +193,20 @@ def test_the_dense_loop_gives_the_paths_and_lattices_of_the_definition(units, lo
     assert list(map(steps, plain.paths())) == list(map(steps, fast.paths()))
     one, other = (each.lattices(0.5)[1] for each in (plain, fast))
     assert len(one.arcs) and sorted(one.arcs) == sorted(other.arcs)
+
+
+@pytest.mark.parametrize("reduce", ["max", "logsum"])
+def test_a_graphs_weights_get_their_gradients(reduce):
+    draw = torch.Generator().manual_seed(0)
+    scores, transitions, weights, finals = (
+        torch.randn(shape, generator=draw, dtype=torch.float64)
+        for shape in ((2, 5, 2, 3), (3, 3), (4,), (2,))
+    )
+
+    def search(transitions, weights, finals):
+        own = Graph([0, 0, 1, 1], [1, 1, 1, 0], [0, -1, 1, 2], weights, finals)
+        graphs = [Graph.fully_connected(transitions), own]
+        return semi_markov_search(scores, graphs, [5, 4], reduce=reduce).scores
+
+    leaves = [each.requires_grad_() for each in (transitions, weights, finals)]
+    assert torch.autograd.gradcheck(search, leaves)

@@ -60,8 +60,9 @@ def semi_markov_search(
     that ends in the lowest state wins, then at each step back the lowest arc and the shortest
     segment. `beam` drops what is that far or further below the best segment end at its frame.
 
-    The `torch` back end is differentiable in `scores`, and `auto` picks it if they need a
-    gradient. The gradient of the log-sum is each segment's posterior probability.
+    The `torch` back end is differentiable in `scores` and in the graph's weights, and `auto` picks
+    it if any needs a gradient. The gradient of the log-sum is each segment's posterior probability,
+    and each arc's expected count.
     """
     require_tensor("scores", scores)
     if scores.ndim != 4 or 0 in (scores.shape[0], *scores.shape[2:]):
@@ -77,7 +78,8 @@ def semi_markov_search(
         raise InputError(f"reduce={reduce} is not one of max, logsum")
     if not beam > 0 or (reduce == "logsum" and beam < math.inf):
         raise InputError(f"beam={beam} must be above 0, and needs reduce=max")
-    if backend == "auto" and scores.requires_grad and torch.is_grad_enabled():
+    needs_gradient = scores.requires_grad or any(each.needs_gradient for each in graphs)
+    if backend == "auto" and needs_gradient and torch.is_grad_enabled():
         backend = "torch"
     if scores.dtype != torch.float64:
         scores = scores.float()

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -45,6 +46,9 @@ class Graph:
     Arc a leads from `sources[a]` to `targets[a]`, adds the log weight `weights[a]`, and spends one
     segment in `units[a]`. An arc whose unit is -1 takes no time; such arcs must form no cycle.
     `finals` [N] is the weight of ending in each state, -inf where a path may not end.
+
+    The weights are copied. If they are tensors that need a gradient, a search gives them one, so a
+    training loop builds its graph again after each update.
     """
 
     def __init__(self, sources: Row, targets: Row, units: Row, weights: Row, finals: Row) -> None:
@@ -64,6 +68,8 @@ class Graph:
         if fault == 2:
             raise InputError("the graph's arcs without a unit form a cycle")
         self.adjacency = Adjacency(*arrays)
+        self.learnt_weights = _copy_if_learnt(weights)
+        self.learnt_finals = _copy_if_learnt(finals)
         self.composition: Composition | None = None
         self.transitions: np.ndarray | None = None  # of `fully_connected`, in whole vectors
         self._compact: tuple[int, np.ndarray, Graph] | None = None
@@ -96,6 +102,8 @@ class Graph:
             np.concatenate([np.zeros(2 * count), weights.ravel()]),
             np.where(np.arange(1 + 2 * count) > count, 0, -np.inf),
         )
+        if (learnt := _copy_if_learnt(transitions)) is not None:
+            graph.learnt_weights = torch.cat([learnt.new_zeros(2 * count), learnt.ravel()])
         graph.transitions = np.full((count, padded(count)), -np.inf, np.float32)
         graph.transitions[:, :count] = weights
         return graph
@@ -103,6 +111,10 @@ class Graph:
     @property
     def states(self) -> int:
         return len(self.finals)
+
+    @property
+    def needs_gradient(self) -> bool:
+        return self.learnt_weights is not None or self.learnt_finals is not None
 
     @functools.cached_property
     def depth(self) -> int:
@@ -193,6 +205,11 @@ class Graph:
         for name in ("used_units", "sorted_units"):
             graph.__dict__.pop(name, None)
         return graph
+
+
+def _copy_if_learnt(values: Row) -> Tensor | None:
+    """Return a copy that autograd still follows, if these are weights that need a gradient."""
+    return values.clone() if isinstance(values, Tensor) and values.requires_grad else None
 
 
 def _to_array(values: Row, kind: type) -> np.ndarray:

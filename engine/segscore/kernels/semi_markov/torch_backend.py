@@ -37,6 +37,20 @@ def _stack(rows: list[np.ndarray], fill: float, batch: int, device: torch.device
     return upload(table, device).expand(batch, -1)
 
 
+def _stack_weights(
+    rows: list[tuple[np.ndarray, Tensor | None]], batch: int, device: torch.device
+) -> Tensor:
+    """As `_stack`, from each row's values and, if it needs a gradient, its tensor."""
+    table = _stack([values for values, _ in rows], -np.inf, batch, device)
+    if all(learnt is None for _, learnt in rows):
+        return table
+    table = table[: len(rows)].double()
+    for i, (values, learnt) in enumerate(rows):
+        if learnt is not None:
+            table[i, : len(values)] = learnt.to(device)
+    return table.expand(batch, -1)
+
+
 def _distinct(search: SearchBatch) -> list[Graph]:
     """The graph of each item, or just one if they all share it."""
     first = search.graphs[0]
@@ -101,7 +115,8 @@ class Forward:
     def __init__(self, search: SearchBatch, device: torch.device, dtype: torch.dtype) -> None:
         self.search, batch = search, len(search.lengths)
         self.lengths = upload(search.lengths, device)
-        self.finals = _stack([g.finals for g in _distinct(search)], -np.inf, batch, device)
+        finals = [(g.finals, g.learnt_finals) for g in _distinct(search)]
+        self.finals = _stack_weights(finals, batch, device)
         self.frame_bytes = 8 * self.finals.numel()
         # α + offset at each item's last frame, once it has been reached
         self.last = torch.full(self.finals.shape, -math.inf, dtype=torch.float64, device=device)
@@ -114,7 +129,12 @@ class Forward:
 
             sources, targets, units = (column(n, 0).long() for n in _Arcs._fields[:3])
             pointers = _stack(chosen, 0, batch, device).int() * search.longest
-            return _Arcs(sources, targets, units, column("weights", -np.inf).to(dtype), pointers)
+            rows = [
+                (g.weights[c], None if g.learnt_weights is None else g.learnt_weights[c])
+                for g, c in zip(graphs, chosen, strict=True)
+            ]
+            weights = _stack_weights(rows, batch, device)
+            return _Arcs(sources, targets, units, weights.to(dtype), pointers)
 
         self._timed = arcs([np.flatnonzero(g.units != NO_UNIT) for g in graphs])
         levels = [np.where(g.units == NO_UNIT, g.adjacency.levels[g.targets], 0) for g in graphs]
