@@ -205,7 +205,7 @@ def work_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     found = []
     for backend, device in ("numba", "cpu"), ("torch", given["device"]):
         table = measure.table(False, Runtime(device=device, backend=backend))
-        found.append(table.pruned(rows, TOP, rows, every))
+        found.append(table.prune(rows, TOP, rows, every))
     (keys, nodes), (tiled, tiles) = found
     whole = measure.words.take(rows).firsts[-1] * strings / torch_backend.BLOCK
     same = (split_keys(np.sort(keys))[0] == split_keys(tiled)[0]).mean()

@@ -62,7 +62,7 @@ def assert_equals_all_pairs(table, rows, count, groups, cut):
         expected = [j for j in np.argsort(row, kind="stable") if allowed[j]][:count]
         assert columns[place].tolist() == expected + [-1] * (count - len(expected))
         assert np.array_equal(distances[place, : len(expected)], row[expected])
-    return table.pruned(rows, count, groups[rows], groups, within)[1]
+    return table.prune(rows, count, groups[rows], groups, within)[1]
 
 
 def random_case(seed, kind, form, longest, size, runtime):
@@ -99,7 +99,7 @@ def test_triton_skips_tiles_to_the_same_neighbours(gpu, monkeypatch):
         PairTable(words, words, speechlike_weights(), **keys, runtime=r) for r in (runtime, NUMBA)
     ]
     rows, groups = np.array([0]), np.arange(4)
-    (found, work), (expected, _) = (table.pruned(rows, 2, rows, groups) for table in tables)
+    (found, work), (expected, _) = (table.prune(rows, 2, rows, groups) for table in tables)
     found, expected = split_keys(found), split_keys(np.sort(expected))
     assert work > 0 and np.array_equal(found[0], expected[0])
     np.testing.assert_allclose(found[1], expected[1], atol=1e-4)
@@ -114,7 +114,7 @@ def test_most_of_the_work_is_saved(runtime, share, monkeypatch):
         words, words, speechlike_weights(), summed=True, form="distance", runtime=runtime
     )
     whole = len({s[:end] for s in strings for end in range(8)}) if runtime is NUMBA else 8000 / 16
-    work = table.pruned(groups[:10], 5, groups[:10], groups)[1]
+    work = table.prune(groups[:10], 5, groups[:10], groups)[1]
     assert work.min() > 0 and work.mean() < share * whole
 
 

@@ -125,7 +125,7 @@ def test_one_constant_feature_does_no_harm(lexicon, tmp_path):
     frames = np.random.default_rng(0).normal(size=(4000, 5)).astype(np.float32) * [1, 1, 0, 1, 1]
     np.save(tmp_path / "u.npy", frames)
     trained = train([Utterance("u", tmp_path / "u.npy", text="zero " * 60)], lexicon, tmp_path)
-    assert trained.model.acoustics.weighted().isfinite().all()
+    assert trained.model.acoustics.weigh().isfinite().all()
 
 
 def test_unusable_utterances_are_listed_and_the_rest_train(utterances, lexicon, tmp_path):

@@ -130,7 +130,7 @@ class Recording:
     ) -> Searching[Part | None]:
         """The gap's words in order, as far as they go. If `closed`, all of them if they can be."""
         graph = self._graphs.compile_transcript(self.words[gap.first : gap.last])
-        ending = graph.graph.ending_anywhere()
+        ending = graph.graph.end_anywhere()
         if closed:
             ending.finals = graph.graph.finals.clip(_UNFINISHED)
         graph = dataclasses.replace(graph, graph=ending)

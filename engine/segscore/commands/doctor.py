@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from segscore.kernels.backends import HOST, full_precision, gpus_named, thread_count
+from segscore.kernels.backends import HOST, full_precision, list_gpus, thread_count
 from segscore.runtime.folders import run_folder
 from segscore.runtime.messages import REFUSED, explain, find_version
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
@@ -92,7 +92,7 @@ def _gpus() -> list[torch.device]:
 def _checks(runtime: Runtime) -> Iterator[Check]:
     yield _checked("reading WAV, FLAC, Ogg and MP3", _formats)
     yield (named := _checked("finding the device", lambda: _exists(runtime.device)))
-    for device in (not named.cause and gpus_named(runtime.device)) or [HOST]:
+    for device in (not named.cause and list_gpus(runtime.device)) or [HOST]:
         yield _checked(f"features on {device}", functools.partial(_features, device))
         yield from _kernels(runtime.backend, device)
 
@@ -111,7 +111,7 @@ def _cause(error: Exception) -> str:
 
 
 def _exists(device: str) -> None:
-    gpus_named(device)
+    list_gpus(device)
 
 
 def _formats() -> str | None:

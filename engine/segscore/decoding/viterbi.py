@@ -27,7 +27,7 @@ from segscore.kernels.semi_markov import (
     path_of,
 )
 from segscore.kernels.semi_markov.workspace import Plan, chunk_frames
-from segscore.kernels.simd import padded
+from segscore.kernels.simd import round_up
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import FILLER, FIRST_UNIT, SILENCE
 from segscore.settings.search import Scoring
@@ -71,7 +71,7 @@ class Viterbi:
         max_active: int = 0,
     ) -> None:
         scoring = scoring or Scoring()
-        self.machine = machine = machine.searching
+        self.machine = machine = machine.for_search
         self.stride, self.max_active = stride, max_active
         with machine.exact():
             weight = scoring.duration_weight
@@ -180,7 +180,7 @@ class Viterbi:
         """Each task's bytes. A batch's scores have a column for each unit that any graph uses."""
         units, longest = self.durations.shape
         if self.machine.backend != "triton" or not tasks:
-            row = 4 * units * padded(longest)
+            row = 4 * units * round_up(longest)
             return [
                 2 * len(t.frames) * (row + 8 * t.graph.graph.states) / self.stride for t in tasks
             ]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from segscore.errors import InputError
-from segscore.kernels.backends import checked_lengths, require_tensor, upload
+from segscore.kernels.backends import check_lengths, require_tensor, upload
 
 
 class Segmentation(NamedTuple):
@@ -41,7 +41,7 @@ def linear_segmentation(
     if features.ndim != 3 or not features.shape[2]:
         raise InputError(f"features must have the shape [B, T, F], not {list(features.shape)}")
     batch, frames, _ = features.shape
-    sizes = upload(checked_lengths(lengths, batch, frames), features.device)
+    sizes = upload(check_lengths(lengths, batch, frames), features.device)
     for name, value in (("shortest", shortest), ("segments", segments)):
         if value is not None and value < 1:
             raise InputError(f"{name}={value} is too small: the least is 1")

@@ -25,7 +25,7 @@ class SpectralFramer:
                 waves = [self._spectra.resample(torch.from_numpy(w), rate).numpy() for w in waves]
             return [(torch.from_numpy(raw), raw, energy) for raw, energy in map(self._fused, waves)]
         counts = [self.frame_count(len(samples), rate) for samples in waves]
-        static, energy = self._spectra(self._machine.padded(waves), rate)
+        static, energy = self._spectra(self._machine.pad_rows(waves), rate)
         raw = with_deltas(static, self._machine.upload(np.array(counts)), self._deltas)
         rows = zip(raw.unbind(), energy.cpu().numpy(), counts, strict=True)
         return [make_framed(frames[:count], energies[:count]) for frames, energies, count in rows]

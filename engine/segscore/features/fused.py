@@ -13,7 +13,7 @@ import numpy as np
 from segscore.features.spectra import PREEMPHASIS, Spectra
 from segscore.kernels import simd
 from segscore.kernels.compiling import bare_kernel
-from segscore.kernels.simd import LANES, fma, load, padded, splat, store
+from segscore.kernels.simd import LANES, fma, load, round_up, splat, store
 
 
 class _Plan(NamedTuple):
@@ -57,7 +57,7 @@ class FusedSpectra:
         wave = simd.scratch("wave", len(samples) + (plan.hop + 1) * LANES)
         wave[: len(samples)], wave[len(samples) :] = samples, 0
         raw = np.empty((count, static * (1 + self._orders)), np.float32)
-        energy = np.empty(padded(count), np.float32)
+        energy = np.empty(round_up(count), np.float32)
         space = simd.scratch("spectra", (2 * len(plan.places) + bands + 2 * LANES) * LANES)
         _features(plan, wave, space, raw, energy)
         return raw, energy[:count]

@@ -11,7 +11,7 @@ from torch import Tensor
 from segscore.features.affine import compose_affine
 from segscore.kernels.affine_layers import affine_layers
 from segscore.kernels.backends import upload
-from segscore.kernels.simd import aligned
+from segscore.kernels.simd import allocate
 
 # Between spliced frames that a network sees. Their deltas fill the gaps.
 NETWORK_STEP = 3
@@ -50,7 +50,7 @@ class Projection:
         copies = (len(first) - 1) // cmvn.shape[1]
         scales, offsets = (np.tile(row, copies) for row in (cmvn.diagonal(), cmvn[-1]))
         offset = np.einsum("j,jk", offsets, first[:-1]) + first[-1]
-        both = aligned(first.size).reshape(first.shape)
+        both = allocate(first.size).reshape(first.shape)
         both[:-1], both[-1] = scales[:, None] * first[:-1], offset
         return Projection((torch.from_numpy(both), *self.layers[1:]))
 

@@ -81,8 +81,8 @@ class LmGraph:
             lengths = np.array(list(map(_count_letters, self.symbols)))
             weights -= lm_weight * self.spelling_cost * lengths[arrays["labels"]]
         graph = Graph(sources, targets, units, weights, finals)
-        graph = graph.composed(ngrams, leaves, arrays["spans"], lm_weight, _BETWEEN_WORDS)
-        if len(units) <= most_arcs and (plain := graph.expanded(most_arcs)):
+        graph = graph.compose(ngrams, leaves, arrays["spans"], lm_weight, _BETWEEN_WORDS)
+        if len(units) <= most_arcs and (plain := graph.expand(most_arcs)):
             return UnitGraph(plain[0], arrays["labels"][plain[1]], self.symbols)
         return UnitGraph(graph, arrays["labels"], self.symbols)
 

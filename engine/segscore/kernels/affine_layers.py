@@ -36,7 +36,7 @@ def _pad_to_tiles(layer: np.ndarray) -> np.ndarray:
     size, width = layer.shape
     if not (width % _COLUMNS or layer.ctypes.data % 64) and layer.flags.c_contiguous:
         return layer
-    weights = simd.scratch("weights", size * simd.padded(width, _COLUMNS)).reshape(size, -1)
+    weights = simd.scratch("weights", size * simd.round_up(width, _COLUMNS)).reshape(size, -1)
     weights[:, :width], weights[:, width:] = layer, 0
     return weights
 

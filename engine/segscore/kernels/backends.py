@@ -36,7 +36,7 @@ class GpuFull(MemoryError):
         return f"{self.args[0]} has too little free memory"
 
 
-def gpus_named(name: str) -> list[torch.device]:
+def list_gpus(name: str) -> list[torch.device]:
     """The GPUs that `auto`, `cpu`, `cuda` or `cuda:N` allows, the current one first.
 
     It opens no CUDA context, which would cost a process that only hands out work some 400 MB.
@@ -70,7 +70,7 @@ def pick_device(name: str, full: Container[str] = ()) -> torch.device:
 
     If there is none, `auto` warns and means the CPU, and the others make do with their first GPU.
     """
-    if not (gpus := gpus_named(name)):
+    if not (gpus := list_gpus(name)):
         return HOST
     if name != "auto" and len(gpus) == 1:
         return gpus[0]
@@ -86,7 +86,7 @@ def pick_device(name: str, full: Container[str] = ()) -> torch.device:
 def free_bytes(gpu: torch.device) -> int:
     """With what torch holds idle for this process. 0 if there is no room even for a context."""
     try:
-        with using(gpu):
+        with guard_memory(gpu):
             free = torch.cuda.mem_get_info(gpu)[0]
     except GpuFull:
         return 0
@@ -94,7 +94,7 @@ def free_bytes(gpu: torch.device) -> int:
 
 
 @contextlib.contextmanager
-def using(device: torch.device | str) -> Iterator[None]:
+def guard_memory(device: torch.device | str) -> Iterator[None]:
     """Inside, each library's way of saying that this GPU is full or taken becomes `GpuFull`."""
     try:
         yield
@@ -124,7 +124,7 @@ def require_tensor(name: str, value: object) -> None:
         raise InputError(f"{name} must be a tensor, not {type(value).__name__}")
 
 
-def checked_lengths(lengths: Any, batch: int, frames: int) -> np.ndarray:
+def check_lengths(lengths: Any, batch: int, frames: int) -> np.ndarray:
     """The frames of each item of a padded batch, on the host."""
     if lengths is None:
         return np.full(batch, frames, np.int64)

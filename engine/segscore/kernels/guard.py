@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from segscore.errors import InputError, require_choice
-from segscore.kernels.backends import HOST, GpuFull, using
+from segscore.kernels.backends import HOST, GpuFull, guard_memory
 from segscore.settings.runtime import BACKENDS
 
 # Ten times float32's rounding in the trials, and well below what TF32 would cost.
@@ -78,7 +78,7 @@ class Operation:
         """How this back end differs on `device` from `torch` on the CPU, in a line, if it does."""
         expected = self.trial(self._module("torch"), HOST)
         try:
-            with using(device):
+            with guard_memory(device):
                 found = [values.cpu() for values in self.trial(self._module(backend), device)]
         except GpuFull:
             raise

@@ -41,7 +41,7 @@ class Machine:
         self._pool = ThreadPoolExecutor(self.threads)
 
     @functools.cached_property
-    def searching(self) -> "Machine":
+    def for_search(self) -> "Machine":
         """Where frames are scored and searched: here, unless Triton has failed at both.
 
         The host then scores only the units that its search asks for, which is less work than
@@ -73,7 +73,7 @@ class Machine:
         """A host array on the device, by a pinned copy that the host does not wait for."""
         return upload(array, self.device)
 
-    def padded(self, rows: Sequence[np.ndarray]) -> torch.Tensor:
+    def pad_rows(self, rows: Sequence[np.ndarray]) -> torch.Tensor:
         """[B, N] on the device: these samples, with zeros after the shorter. Threads copy them."""
         staged = allocate_pinned((len(rows), max(map(len, rows))), self.device)
         table = staged.numpy()

@@ -45,7 +45,7 @@ _FLOATS, _INTS, _MASK = map(_VectorType, (types.float32, types.int32, types.bool
 _ZEROS = _FLOATS.ir(None)
 
 
-def aligned(size: int, dtype: Any = np.float32, make: Any = np.zeros) -> np.ndarray:
+def allocate(size: int, dtype: Any = np.float32, make: Any = np.zeros) -> np.ndarray:
     """`make(size, dtype)`, starting on a cache line so that whole vectors never straddle two."""
     raw = make(size + 16, dtype)
     skip = -raw.ctypes.data % 64 // raw.itemsize
@@ -62,11 +62,11 @@ def scratch(name: str, size: int, dtype: Any = np.float32) -> np.ndarray:
     """
     held = _THREAD.__dict__.get(name)
     if held is None or len(held) < size:
-        held = _THREAD.__dict__[name] = aligned(size + size // 4, dtype)
+        held = _THREAD.__dict__[name] = allocate(size + size // 4, dtype)
     return held[:size]
 
 
-def padded(size: int, multiple: int = LANES) -> int:
+def round_up(size: int, multiple: int = LANES) -> int:
     return -(-size // multiple) * multiple
 
 

@@ -146,7 +146,7 @@ def _merge_mixtures(bank: Trajectories) -> Trajectories:
     pauses = int(bank.counts[SILENCE])
 
     def mix(values: torch.Tensor) -> torch.Tensor:
-        return torch.cat([values[:pauses], bank.mixed(values)[1:]])
+        return torch.cat([values[:pauses], bank.mix(values)[1:]])
 
     means, variances = bank.emissions.means, bank.emissions.variances
     return dataclasses.replace(

@@ -15,7 +15,7 @@ from segscore.kernels.compiling import bare_kernel, reassociated_kernel
 from segscore.kernels.segment_scores import Gaussians, Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION
 from segscore.kernels.segment_scores.aligned_torch import make_assigner
-from segscore.kernels.simd import LANES, fma, load, padded, splat, store
+from segscore.kernels.simd import LANES, fma, load, round_up, splat, store
 
 MOST_FEATURES = 96  # the statistics grow with the cube of this
 PRIOR_FRAMES = 400.0  # of the model's own speech, which hold a short sample near no change
@@ -67,8 +67,8 @@ class TransformStatistics:
         size, order = x.shape[1], np.argsort(rows.numpy(), kind="stable")
         states, firsts = np.unique(rows.numpy()[order], return_index=True)
         bounds, places = np.append(firsts, len(x)), _index_triangle(size)
-        frames = torch.nn.functional.pad(x, (0, padded(size) - size)).contiguous().numpy()
-        width = padded(int(places[-1, -1]) + 1)
+        frames = torch.nn.functional.pad(x, (0, round_up(size) - size)).contiguous().numpy()
+        width = round_up(int(places[-1, -1]) + 1)
         scatter = torch.zeros(self.size, width, dtype=torch.float64)
         targets = torch.zeros(self.size, size, dtype=torch.float64)
         for at in range(0, len(states), _STATES_AT_ONCE):
@@ -95,7 +95,7 @@ def maximise(count: float, scatter: Tensor, targets: Tensor, start: Tensor) -> T
 @functools.cache
 def _index_triangle(size: int) -> np.ndarray:
     """[size, size]: where x_i · x_j is in a row of `_products`."""
-    starts = np.cumsum([0, *(padded(i + 1) for i in range(size))])
+    starts = np.cumsum([0, *(round_up(i + 1) for i in range(size))])
     i, j = np.ogrid[:size, :size]
     return starts[np.maximum(i, j)] + np.minimum(i, j)
 

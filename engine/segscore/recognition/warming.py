@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from segscore.graphs.lm_graph import LmGraph
-from segscore.kernels.backends import HOST, gpus_named, thread_count
+from segscore.kernels.backends import HOST, list_gpus, thread_count
 from segscore.kernels.pair_scores import pair_scores
 from segscore.kernels.semi_markov import Graph, ScoreSource, SearchBatch, Trellis
 from segscore.lexicons.lexicon import read_lexicon
@@ -24,7 +24,7 @@ from segscore.settings.runtime import Runtime
 @contextlib.contextmanager
 def compile_ahead(runtime: Runtime, lm: Path, lexicon: Path) -> Iterator[None]:
     """Compile in forks while the block runs. Whatever they have not finished by then is dropped."""
-    on_cpu = runtime.backend in ("auto", "numba") and not gpus_named(runtime.device)
+    on_cpu = runtime.backend in ("auto", "numba") and not list_gpus(runtime.device)
     if not (on_cpu and may_fork()) or thread_count(runtime.threads) < 2:
         yield
         return

@@ -180,9 +180,9 @@ class Executor:
         return count if count > 1 else 0
 
     def _list_gpus(self) -> list[str]:
-        from segscore.kernels.backends import gpus_named
+        from segscore.kernels.backends import list_gpus
 
-        return [gpu for gpu in map(str, gpus_named(self.runtime.device)) if gpu not in self.full]
+        return [gpu for gpu in map(str, list_gpus(self.runtime.device)) if gpu not in self.full]
 
     def _pick_own_runtime(self) -> Runtime:
         """Return the runtime for work in this process, with its device settled."""
@@ -226,9 +226,9 @@ def progress(
 
 
 def _run_in_process(whole: Shard, runtime: Runtime) -> Iterator[int]:
-    from segscore.kernels.backends import using
+    from segscore.kernels.backends import guard_memory
 
-    with using(runtime.device):
+    with guard_memory(runtime.device):
         yield from do_pieces(whole.make_worker(runtime), whole.pieces, whole.work)
 
 

@@ -41,9 +41,9 @@ class Shard:
 
     def run(self, runtime: Runtime) -> None:
         """Do every piece, in a process that has nothing else to do."""
-        from segscore.kernels.backends import using
+        from segscore.kernels.backends import guard_memory
 
-        with log_to_stderr(), limit_threads(runtime.threads), using(runtime.device):
+        with log_to_stderr(), limit_threads(runtime.threads), guard_memory(runtime.device):
             worker = self.make_worker(dataclasses.replace(runtime, progress=False))
             list(do_pieces(worker, self.pieces, self.work))
 

@@ -65,9 +65,9 @@ def divide(
         oversubscribe: Have `most` workers, even if they must share.
         full: GPUs to leave out.
     """
-    from segscore.kernels.backends import gpus_named, thread_count
+    from segscore.kernels.backends import list_gpus, thread_count
 
-    gpus = [name for name in map(str, gpus_named(runtime.device)) if name not in full]
+    gpus = [name for name in map(str, list_gpus(runtime.device)) if name not in full]
     devices = gpus or ["cpu"]
     threads = thread_count(runtime.threads)
     room = len(gpus) or threads

@@ -64,7 +64,7 @@ def stack_edits(directions: list[EditWeights], summed: bool) -> Edits:
     arrays = zip(*(weights.arrays for weights in directions), strict=True)
     substitution, deletion, insertion = map(np.stack, arrays)
     size = insertion.shape[1]
-    spare = [(0, 0), (0, simd.padded(size + 1) - size)]
+    spare = [(0, 0), (0, simd.round_up(size + 1) - size)]
     substitution = np.pad(substitution, [(0, 0), *spare], constant_values=-np.inf)
     insertion = np.pad(insertion, spare, constant_values=-np.inf)
     repeats, growth = np.zeros_like(insertion), np.ones_like(deletion)

@@ -49,11 +49,11 @@ def new_queue(alphabet: int) -> Queue:
         links=np.empty(_MOST_ENTRIES + LANES, np.int32),
         entries=np.empty(_MOST_ENTRIES, np.int64),
         states=np.empty((_MOST_CELLS // LANES, 4), np.int32),
-        columns=simd.aligned(_MOST_CELLS, make=np.empty),
+        columns=simd.allocate(_MOST_CELLS, make=np.empty),
         halves=np.empty(_MOST_CELLS // LANES, np.float32),
-        tables=simd.aligned(_MOST_TABLES, make=np.empty),
-        terms=simd.aligned(batch * LANES),
-        allowances=simd.aligned(batch, np.int32),
+        tables=simd.allocate(_MOST_TABLES, make=np.empty),
+        terms=simd.allocate(batch * LANES),
+        allowances=simd.allocate(batch, np.int32),
         leaves=np.empty(_MOST_ENTRIES, np.int32),
     )
 

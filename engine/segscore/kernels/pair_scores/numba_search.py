@@ -140,7 +140,7 @@ class Search:
             seen=np.zeros(len(self._index.charges) + 1, np.int64),
             words=np.empty(len(self._index.charges), np.int64),
             query=np.empty(_LONGEST, np.int32),
-            spare=simd.aligned(self._index.edits.insertion.shape[1]),
+            spare=simd.allocate(self._index.edits.insertion.shape[1]),
             pair=(np.empty(longest, np.float32), np.empty(longest)),
         )
 

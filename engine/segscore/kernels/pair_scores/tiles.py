@@ -93,12 +93,12 @@ class PairTable:
 
         With `within`, only those that are nearer than that. Most pairs are never scored.
         """
-        keys, work = self.pruned(rows, count, row_groups, column_groups, within)
+        keys, work = self.prune(rows, count, row_groups, column_groups, within)
         if len(left := np.flatnonzero(work < 0)):
             keys[left] = self._scan(rows[left], count, row_groups[left], column_groups)
         return cut_keys(np.sort(keys), within)
 
-    def pruned(
+    def prune(
         self,
         rows: np.ndarray,
         count: int,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from segscore.errors import InputError
-from segscore.kernels.backends import checked_lengths, require_tensor
+from segscore.kernels.backends import check_lengths, require_tensor
 from segscore.kernels.segment_scores.trajectories import Gaussians, Tables, Trajectories
 from segscore.kernels.segment_scores.trial import SEGMENT_SCORES
 
@@ -63,7 +63,7 @@ def segment_scores(
     size = trajectories.emissions.shape[2]
     if features.ndim != 3 or features.shape[2] != size:
         raise InputError(f"features must have the shape [B, T, F={size}], not {[*features.shape]}")
-    counts = checked_lengths(lengths, *features.shape[:2])
+    counts = check_lengths(lengths, *features.shape[:2])
     if not features.numel():
         return features.new_empty(*features.shape[:2], trajectories.longest, trajectories.units)
     learning = features.requires_grad or trajectories.requires_grad

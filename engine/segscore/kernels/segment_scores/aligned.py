@@ -1,7 +1,7 @@
 """Aligned segments against a model's states: which trajectory each takes, and the sums it adds.
 
 These loops are the CPU's; `aligned_torch.py` has the same for a GPU. As in every back end,
-`Trajectories.weighted` defines a state's score and `state_frames` the frames that it takes.
+`Trajectories.weigh` defines a state's score and `state_frames` the frames that it takes.
 """
 
 import math
@@ -57,7 +57,7 @@ class Assigner:
     def __init__(self, trajectories: Trajectories) -> None:
         self.trajectories = bank = trajectories
         emissions = bank.emissions
-        tensors = (bank.weighted(centred=False), bank.log_weights, bank.first, bank.state_counts)
+        tensors = (bank.weigh(centred=False), bank.log_weights, bank.first, bank.state_counts)
         arrays = [tensor.contiguous().numpy() for tensor in tensors]
         arrays[0] = _with_margin(arrays[0])
         frames = state_frame_table(emissions.shape[1], bank.longest, bank.sampling)
@@ -105,7 +105,7 @@ class Assigner:
 
     def _prepare(self, frames: Frames) -> _Work:
         rows = self._bank.rows
-        sums, scores = simd.aligned(rows[0].size + LANES), simd.aligned(len(rows) + LANES)
+        sums, scores = simd.allocate(rows[0].size + LANES), simd.allocate(len(rows) + LANES)
         return _Work(self._bank, _with_margin(np.asarray(frames)), sums, scores)
 
 

@@ -44,7 +44,7 @@ class TorchAssigner:
     def __init__(self, trajectories: Trajectories, device: torch.device) -> None:
         self.trajectories, self._device = trajectories, device
         bank, self._counts = trajectories.to(device), trajectories.counts.numpy()
-        self._rows, self._states = bank.weighted(centred=False), bank.state_counts
+        self._rows, self._states = bank.weigh(centred=False), bank.state_counts
         ranks = torch.arange(self._counts.max(), device=device)
         self._members = (bank.first[:-1, None] + ranks).clamp_(max=len(self._rows) - 1)
         absent = ranks >= bank.counts[:, None]

@@ -17,7 +17,7 @@ from segscore.kernels.backends import thread_map
 from segscore.kernels.compiling import F32, I64, U32, bare_kernel, merged_kernel
 from segscore.kernels.segment_scores.numba_on_demand import OnDemandScorer
 from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frame_table
-from segscore.kernels.simd import LANES, Vector, fma, load, padded, splat, store
+from segscore.kernels.simd import LANES, Vector, fma, load, round_up, splat, store
 
 # Prefix sums restart at multiples of this many frames. That bounds their float32 error, and makes
 # a score the same whichever chunk it is computed in.
@@ -253,7 +253,7 @@ class Scorer:
         states = bank.emissions.shape[1]
         first, end, scales = state_frame_table(states, bank.longest, bank.sampling)
         self._bank = _Bank(
-            _array(bank.weighted().flatten(0, 1)),
+            _array(bank.weigh().flatten(0, 1)),
             np.zeros(0, np.float32) if isinstance(bank.emissions, Tables) else _array(bank.centre),
             _array(bank.first, np.int64),
             _array(bank.state_counts, np.int64),
@@ -290,9 +290,9 @@ class Scorer:
         )
         columns = np.arange(self.trajectories.units) if units is None else units.astype(np.int64)
         count = stop - start
-        shape = (len(frames), padded(count, _STEP), len(columns), padded(longest))
+        shape = (len(frames), round_up(count, _STEP), len(columns), round_up(longest))
         size = shape[0] * shape[1] * shape[2] * shape[3]
-        out = (simd.scratch("scores", size) if borrow else simd.aligned(size)).reshape(shape)
+        out = (simd.scratch("scores", size) if borrow else simd.allocate(size)).reshape(shape)
 
         def score(place: tuple[int, int]) -> None:
             b, t = place
@@ -311,7 +311,7 @@ class Scorer:
 
     def _tile(self, frames: np.ndarray, count: int, units: np.ndarray, out: np.ndarray) -> None:
         # An odd number of cache lines, so that the rows of a unit fall in different cache sets.
-        pitch = padded(padded(count, _STEP) + out.shape[2] + 1, 32) + 16
+        pitch = round_up(round_up(count, _STEP) + out.shape[2] + 1, 32) + 16
         rows = _GROUP + _ROWS + self._tallest
         work = _Work(
             pitch,

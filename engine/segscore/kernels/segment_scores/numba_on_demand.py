@@ -15,7 +15,7 @@ import numpy as np
 from segscore.kernels import simd
 from segscore.kernels.compiling import F32, I32, I64, U32, bare_kernel, merged_kernel
 from segscore.kernels.segment_scores.trajectories import Trajectories, state_frame_table
-from segscore.kernels.simd import LANES, element, fma, load, padded, splat, store
+from segscore.kernels.simd import LANES, element, fma, load, round_up, splat, store
 
 _ROWS = 4  # in one pass of the product, at two vectors of frames
 _TILE = 2 * LANES
@@ -67,8 +67,8 @@ class OnDemandScorer:
     """For Gaussian trajectories that score every frame."""
 
     def __init__(self, bank: Trajectories, weighted: np.ndarray) -> None:
-        """`weighted` is `bank.weighted()`, with a row for each state."""
-        states, lanes = bank.state_counts.numpy(), padded(bank.longest)
+        """`weighted` is `bank.weigh()`, with a row for each state."""
+        states, lanes = bank.state_counts.numpy(), round_up(bank.longest)
         own = states[bank.owners.numpy(), None] - np.arange(bank.emissions.shape[1])
         used, followed = np.flatnonzero(own > 0), (own > 1)[own > 0]
         forms = weighted[used]
@@ -82,9 +82,12 @@ class OnDemandScorer:
         durations = np.full((bank.units, lanes), -np.inf, np.float32)
         durations[:, : bank.longest] = bank.durations.detach().numpy()
         longest = np.where(durations > -np.inf, np.arange(1, lanes + 1), 1).max(1)
-        self._ahead = padded(bank.longest - 1)
+        self._ahead = round_up(bank.longest - 1)
         pitch = self._ahead + _TILE + LANES
-        self._centre, self._tallest = bank.centre.float().numpy(), padded(int(counts.max()), _ROWS)
+        self._centre, self._tallest = (
+            bank.centre.float().numpy(),
+            round_up(int(counts.max()), _ROWS),
+        )
         terms, term_counts = _terms(bank.emissions.shape[1], bank.longest, pitch)
         log_weights = bank.log_weights.detach().float().numpy()
         units = bank.first.numpy(), states, longest, log_weights, durations
@@ -93,7 +96,7 @@ class OnDemandScorer:
     def __call__(self, frames: np.ndarray, count: int) -> Decodable:
         """For the first `count` starts in `frames` [T, F]. It lasts until this thread's next."""
         bank, (units, lanes) = self._bank, self._bank.durations.shape
-        shape = ((padded(count) + bank.pitch) // LANES, 2 * frames.shape[1], LANES)
+        shape = ((round_up(count) + bank.pitch) // LANES, 2 * frames.shape[1], LANES)
         powers = simd.scratch("demand powers", shape[0] * shape[1] * LANES).reshape(shape)
         _powers(frames, self._centre, powers)
         rows = _ROWS * len(bank.rows)
@@ -121,7 +124,9 @@ def _terms(most: int, longest: int, pitch: int) -> tuple[np.ndarray, np.ndarray]
             q * pitch + t for q in range(states + 1) for t in range(before[q], ends[states, d, q])
         ]
         done = counts[states, d + 1] = counts[states, d] + len(places)
-        terms[states, done - len(places) : done] = [(at, padded(longest) * _TILE) for at in places]
+        terms[states, done - len(places) : done] = [
+            (at, round_up(longest) * _TILE) for at in places
+        ]
         terms[states, done - 1, 1] = d * _TILE
     return terms, counts
 

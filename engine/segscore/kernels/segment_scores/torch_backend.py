@@ -12,7 +12,7 @@ from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, s
 
 def frame_scores(features: Tensor, trajectories: Trajectories) -> Tensor:
     """ω · L [B, T, J, Q]: each state's weighted log density at each frame."""
-    rows = trajectories.weighted()
+    rows = trajectories.weigh()
     if isinstance(trajectories.emissions, Tables):
         return rows.permute(2, 0, 1)[trajectories.emissions.codes(features)]
     x = features.to(rows.dtype) - trajectories.centre

@@ -160,11 +160,11 @@ class Trajectories(_OnDevice):
 
     @property
     def centre(self) -> Tensor:
-        """[F]: the origin of `weighted`'s features."""
+        """[F]: the origin of `weigh`'s features."""
         assert isinstance(self.emissions, Gaussians)
         return self.emissions.means[:, 0].detach().mean(0)
 
-    def weighted(self, centred: bool = True) -> Tensor:
+    def weigh(self, centred: bool = True) -> Tensor:
         """ω times each state's table [J, Q, C], or times its linear form [J, Q, 2F+1]."""
         if isinstance(self.emissions, Tables):
             rows = self.emissions.log_probs
@@ -174,7 +174,7 @@ class Trajectories(_OnDevice):
             return rows
         return rows * self.state_weights[self.owners, :, None]
 
-    def mixed(self, values: Tensor) -> Tensor:
+    def mix(self, values: Tensor) -> Tensor:
         """[U, Q, F]: the mean of `values` [J, Q, F] over each unit's trajectories, by weight."""
         weighted = values * self.log_weights.exp()[:, None, None]
         return values.new_zeros(self.units, *values.shape[1:]).index_add(0, self.owners, weighted)

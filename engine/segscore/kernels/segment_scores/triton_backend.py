@@ -24,7 +24,7 @@ from triton.language import constexpr
 
 from segscore.kernels.backends import launch_on, upload
 from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frame_table
-from segscore.kernels.simd import padded
+from segscore.kernels.simd import round_up
 
 # Prefix sums restart at multiples of this many frames. That bounds their float32 error, and makes
 # a score the same whichever batch or chunk it is computed in.
@@ -155,7 +155,7 @@ def _term_weights(bank: Trajectories) -> Tensor:
     With `frames`, term q is G[q, t] = Σ_{i<t} (L[q, i] - L[q+1, i]), with L zero past the unit's
     states. A segment from frame s, whose state q ends at e_q, scores Σ_q (G[q, e_q] - G[q, s]).
     """
-    rows = bank.weighted().detach().float()
+    rows = bank.weigh().detach().float()
     if bank.sampling != "frames":
         return rows
     used = torch.arange(rows.shape[1], device=rows.device) < bank.state_counts[bank.owners, None]
@@ -197,7 +197,7 @@ class Scorer:
         inputs = self._inputs(features[:, start : stop + longest - 1].detach())
         lefts = upload(np.clip(lengths - start, 0, inputs.shape[1]).astype(np.int32), device)
 
-        tiles, rows = triton.cdiv(count, TILE), padded(TILE + longest, FRAMES.value)
+        tiles, rows = triton.cdiv(count, TILE), round_up(TILE + longest, FRAMES.value)
         inner, columns = bank.weights.shape
         total = len(features) * tiles
         if rows * columns >= 2**31:  # the kernels index a tile's terms in 32 bits

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from segscore.errors import InputError
-from segscore.kernels.backends import checked_lengths, require_tensor
+from segscore.kernels.backends import check_lengths, require_tensor
 from segscore.kernels.semi_markov.forward import ScoreSource, SearchBatch, Steps
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
 from segscore.kernels.semi_markov.lattice import Lattice, Mentions
@@ -85,7 +85,7 @@ def semi_markov_search(
         scores = scores.float()
 
     source = ScoreSource(lambda a, b: scores[:, a:b], units, scores.device, scores.dtype)
-    counts = checked_lengths(lengths, batch, frames)
+    counts = check_lengths(lengths, batch, frames)
     search = SearchBatch(graphs, counts, longest, reduce == "logsum", float(beam), threads)
     trellis = Trellis(source, search, backend, memory_mb)
     return SearchResult(trellis.scores, None if search.logsum else trellis.paths())

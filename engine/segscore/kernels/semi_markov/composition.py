@@ -72,7 +72,7 @@ def memo_of(lm: Composition) -> I32:
     if lm is PLAIN:
         return lm.lookups
     if (owner := _THREAD.__dict__.get("owner")) is None or owner() is not lm.ceilings:
-        _THREAD.memo = simd.aligned(4 << min(len(lm.ngrams.leaves).bit_length() + 4, 17), np.int32)
+        _THREAD.memo = simd.allocate(4 << min(len(lm.ngrams.leaves).bit_length() + 4, 17), np.int32)
         _THREAD.owner = weakref.ref(lm.ceilings)
     return _THREAD.memo
 

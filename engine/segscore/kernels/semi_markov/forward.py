@@ -92,7 +92,7 @@ def _duration_major(scores: Tensor, item: int) -> np.ndarray:
     if hasattr(scores, "duration_major"):
         return scores.duration_major[item]
     _, count, longest, units = scores.shape
-    shape = (count, units, simd.padded(longest))
+    shape = (count, units, simd.round_up(longest))
     if scores.is_cuda:  # transposing on the host would take longer than the GPU's whole search
         turned = scores[item].detach().float().transpose(1, 2)
         padded = torch.nn.functional.pad(turned, (0, shape[2] - longest), value=-np.inf)

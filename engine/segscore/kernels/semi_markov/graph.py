@@ -15,7 +15,7 @@ from segscore.kernels.compiling import F32, I32, I64, U32, bare_kernel, kernel, 
 from segscore.kernels.semi_markov.composition import PLAIN, Composition, compose, cross, memo_of
 from segscore.kernels.semi_markov.ngram_states import NgramStates
 from segscore.kernels.semi_markov.node_table import place_of
-from segscore.kernels.simd import padded
+from segscore.kernels.simd import round_up
 
 NO_UNIT = -1
 Row = ArrayLike | Tensor
@@ -104,7 +104,7 @@ class Graph:
         )
         if (learnt := _copy_if_learnt(transitions)) is not None:
             graph.learnt_weights = torch.cat([learnt.new_zeros(2 * count), learnt.ravel()])
-        graph.transitions = np.full((count, padded(count)), -np.inf, np.float32)
+        graph.transitions = np.full((count, round_up(count)), -np.inf, np.float32)
         graph.transitions[:, :count] = weights
         return graph
 
@@ -150,7 +150,7 @@ class Graph:
         ends = lm.ngrams.finals[histories]
         return self.finals[states] + np.where(ends > -np.inf, lm.weight * ends.clip(-1e30), ends)
 
-    def composed(
+    def compose(
         self,
         ngrams: NgramStates,
         leaves: np.ndarray,
@@ -165,7 +165,7 @@ class Graph:
         graph._compact = None
         return graph
 
-    def expanded(self, most: int) -> "tuple[Graph, np.ndarray] | None":
+    def expand(self, most: int) -> "tuple[Graph, np.ndarray] | None":
         """The composition as a plain graph, and each arc's index here; None if over `most` arcs."""
         table = np.zeros(2 << (most + 1).bit_length(), np.int32)
         nodes, rows = np.empty(most + 1, np.int64), np.empty((most, 3), np.int64)
@@ -190,7 +190,7 @@ class Graph:
             self._compact = leading, units, self.over(units)
         return self._compact[1:]
 
-    def ending_anywhere(self) -> "Graph":
+    def end_anywhere(self) -> "Graph":
         """The same graph, in which a path may end in any state at no cost."""
         graph = copy.copy(self)
         graph.finals, graph._compact = np.zeros_like(self.finals), None

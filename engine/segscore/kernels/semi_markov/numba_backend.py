@@ -45,10 +45,10 @@ def _frontier(graph: Graph, saved: _Saved, size: int) -> Frontier:
         size = size if front is None else max(size, len(front.slot_keys))
         cells = 2 * graph.states if plain else size
         front = held[width, plain] = Frontier(
-            simd.aligned((size + 1) * width).reshape(-1, width),
+            simd.allocate((size + 1) * width).reshape(-1, width),
             np.zeros(size, np.int64),
             np.zeros(2 * size, np.int32),
-            simd.aligned(len(saved.top)),
+            simd.allocate(len(saved.top)),
             np.zeros(4, np.int64),
             np.zeros(1),
             np.zeros(cells, np.uint32),
@@ -103,7 +103,7 @@ class SparseTrace:
 
 class Forward:
     def __init__(self, search: SearchBatch, device: torch.device, dtype: torch.dtype) -> None:
-        self.search, lanes = search, simd.padded(search.longest)
+        self.search, lanes = search, simd.round_up(search.longest)
         top = np.full(lanes + simd.LANES, -np.inf, np.float32)
         empty = _Saved(np.zeros((0, 2 * lanes), np.float32), np.zeros(0, np.int64), top, 0, 0.0)
         self._saved = [empty] * len(search.graphs)

@@ -19,8 +19,8 @@ def nothing_pending(units: int, longest: int) -> np.ndarray:
 
     Row D is never reached. The last row has the same of beginning each unit now.
     """
-    shape = longest + 2, 2, simd.padded(units)
-    pending = simd.aligned(int(np.prod(shape))).reshape(shape)
+    shape = longest + 2, 2, simd.round_up(units)
+    pending = simd.allocate(int(np.prod(shape))).reshape(shape)
     pending[:, 0] = -np.inf
     return pending
 

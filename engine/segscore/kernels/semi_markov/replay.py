@@ -10,7 +10,7 @@ from torch import Tensor
 from segscore.kernels.semi_markov import forward
 from segscore.kernels.semi_markov.forward import Scores, ScoreSource, SearchBatch, Steps, Trace
 from segscore.kernels.semi_markov.lattice import Lattice, LatticeBuilder, Mentions, mentions_in
-from segscore.kernels.simd import padded
+from segscore.kernels.simd import round_up
 
 _ON_DEMAND_BYTES = 1024  # for each frame, which is held squared and plain
 
@@ -48,7 +48,7 @@ class Replay:
         self._lattices: dict[float, list[Lattice | None]] = {}
 
         budget = min(memory_mb, 2**40) * 2**19
-        scores = 4 * len(search.lengths) * padded(search.longest) * source.units
+        scores = 4 * len(search.lengths) * round_up(search.longest) * source.units
         scores = _ON_DEMAND_BYTES if source.on_demand else scores
         size = max(int(budget // (scores + self._recursion.frame_bytes)), search.longest)
         size = max(size // source.granule, 1) * source.granule

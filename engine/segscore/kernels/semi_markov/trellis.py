@@ -14,7 +14,7 @@ from segscore.kernels.semi_markov.graph import NO_UNIT, FlatGraph, Graph, arc_pl
 from segscore.kernels.semi_markov.lattice import Lattice, Mentions
 from segscore.kernels.semi_markov.replay import run_search
 from segscore.kernels.semi_markov.trial import SEARCH
-from segscore.kernels.simd import padded
+from segscore.kernels.simd import round_up
 
 
 class Path(NamedTuple):
@@ -39,7 +39,7 @@ class Trellis:
     def __init__(self, source: ScoreSource, search: SearchBatch, backend: str, memory_mb: float):
         graphs = self._graphs = search.graphs
         arcs = max(len(graph.units) for graph in graphs)
-        if (arcs + 1) * padded(search.longest) >= 2**31:
+        if (arcs + 1) * round_up(search.longest) >= 2**31:
             raise InputError(f"{arcs} arcs × {search.longest} durations is too many: 2³¹ at most")
         backend = SEARCH.backend(backend, source.device)
         # `torch` composes no n-gram model as it goes, and `triton` only one that the batch shares.

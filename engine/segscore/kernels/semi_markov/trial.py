@@ -66,9 +66,9 @@ def _search_trigram(backend: ModuleType, device: torch.device) -> list[Tensor]:
     )
     leaves = np.array([*[-1] * 6, 0, 1, 2, 3])
     spans = np.array([[0, 0], [0, 2], [2, 4], [0, 1], [1, 2], [2, 3], [3, 4]])
-    graph = tree.composed(ngrams, leaves, spans, weight=1.5, between=-1)
+    graph = tree.compose(ngrams, leaves, spans, weight=1.5, between=-1)
     arcs = np.arange(10)
-    if backend is torch_backend and (plain := graph.expanded(100)):
+    if backend is torch_backend and (plain := graph.expand(100)):
         graph, arcs = plain
     batch = SearchBatch([graph], np.array([4]), 2, False, 20, 1, state_beam=2, margin=3)
     source = _source(rng.normal(size=(1, 4, 2, 3)) / 2, device)

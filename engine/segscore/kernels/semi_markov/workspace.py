@@ -16,7 +16,7 @@ from torch import Tensor
 from segscore.kernels.backends import upload
 from segscore.kernels.semi_markov.forward import START, SearchBatch
 from segscore.kernels.semi_markov.graph import Graph
-from segscore.kernels.simd import padded
+from segscore.kernels.simd import round_up
 
 # Of a block of work. The interpreter takes as long over an operation however wide it is.
 LANES = 512
@@ -182,7 +182,7 @@ class Plan:
         sizes = cells, entries, passing, links, bests, length + 2, groups
         if max(sizes) >= 2**30:
             raise MemoryError("one utterance's search is too large for a GPU: narrow its beam")
-        return Room(*(padded(max(size, 1), 16) for size in sizes))
+        return Room(*(round_up(max(size, 1), 16) for size in sizes))
 
     def bytes(self, lengths: Any) -> Any:
         """Of an item's `Workspace`, for a length or an array of them."""
@@ -219,7 +219,7 @@ def _sizes(graph: Graph) -> tuple[int, int, int]:
 def chunk_frames(longest: int, units: int, granule: int, allowed: float = math.inf) -> int:
     """The frames whose scores are held at once, if one item's may take `allowed` bytes."""
     fitting = int(min(allowed, _CHUNK_BYTES)) // (4 * longest * units)
-    return max(fitting // granule * granule, padded(longest, granule))
+    return max(fitting // granule * granule, round_up(longest, granule))
 
 
 def lanes(device: torch.device) -> int:
@@ -243,7 +243,7 @@ def allocate(
     for column in (entries.sources, entries.histories, entries.arrivals):
         column[:, 0].zero_()
     entries.pointers[:, 0].fill_(START)
-    counts = np.zeros((len(Status._fields), padded(items, 4)), np.int32)  # each row is aligned
+    counts = np.zeros((len(Status._fields), round_up(items, 4)), np.int32)  # each row is aligned
     status: Any = Status(*counts)  # of arrays
     # A table that is said to be full is built anew from the entries.
     status.length[:items], status.head[:], status.keys[:] = search.lengths, 1, room.cells
