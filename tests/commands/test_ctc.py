@@ -315,7 +315,7 @@ def test_a_real_network_decodes_and_aligns_by_its_name(shared, tmp_path):
     )
     (tmp_path / "wav.scp").write_text(f"{name} {folder / paths[name]}\n")
     (tmp_path / "text").write_text(f"{name} {texts[name]}\n")
-    heard = segscore.decode(REAL, tmp_path, cache=tmp_path / "cache")
+    heard = segscore.decode(REAL, tmp_path, cache=tmp_path / "cache", times="own")
     (aligned,) = segscore.align(REAL, tmp_path, cache=tmp_path / "cache").results()
     assert heard.metrics["wer"] < 0.25 and aligned.text == texts[name] and not aligned.mismatch
     assert next(heard.results()).words[0].start == aligned.words[0].start
