@@ -1,5 +1,6 @@
 """Trained models in the store, so that the points of a sweep train each model once."""
 
+import logging
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +11,8 @@ from segscore.formats.store import Arrays, Store, make_key, pack_json, unpack_js
 from segscore.models.storage import model_bytes, model_from_bytes
 from segscore.records.utterances import Failure
 from segscore.training.recipe import Trained
+
+logger = logging.getLogger(__name__)
 
 
 def fetch_trained(
@@ -24,8 +27,11 @@ def fetch_trained(
         cache: Where the model is kept; without one, in `work`, until the job has finished.
     """
     checkpoints = work / "training"
+    reused = True
 
     def train_and_pack() -> Arrays:
+        nonlocal reused
+        reused = False
         checkpoints.mkdir(exist_ok=True)
         trained = train(checkpoints)
         tensors, description = model_bytes(trained.model)
@@ -37,6 +43,8 @@ def fetch_trained(
 
     store = Store((cache or work) / "models")
     arrays = store.fetch(make_key(inputs), train_and_pack)
+    if reused:
+        logger.info("reusing the model that was trained in %s", store.folder)
     shutil.rmtree(checkpoints, ignore_errors=True)
     metrics, failures, damaged = unpack_json(arrays["notes"])
     return Trained(
