@@ -123,13 +123,17 @@ def test_audio_too_short_for_any_word_fails_with_its_reason(demo_model, tmp_path
     assert "too short" in run.failures()["u"]
 
 
-@pytest.mark.parametrize("sound", ["backward", "noise"])
-def test_audio_outside_the_grammar_has_low_confidence(demo, demo_model, tmp_path, sound):
+def test_speech_outside_the_grammar_has_low_confidence_and_noise_has_no_words(
+    demo, demo_model, tmp_path
+):
     samples, rate = soundfile.read(demo / "test/audio/f3-00.ogg")
     noise = np.random.default_rng(0).normal(0, 0.01, len(samples))
     soundfile.write(tmp_path / "right.wav", samples, rate)
-    soundfile.write(tmp_path / "wrong.wav", noise if sound == "noise" else samples[::-1], rate)
-    right, wrong = segscore.decode(demo_model, tmp_path, grammar=demo / "commands.gram").results()
+    soundfile.write(tmp_path / "wrong.wav", samples[::-1], rate)
+    soundfile.write(tmp_path / "hiss.wav", noise, rate)
+    run = segscore.decode(demo_model, tmp_path, grammar=demo / "commands.gram")
+    hiss, right, wrong = run.results()
+    assert not hiss.words
     assert max(w.confidence for w in wrong.words) < 0.5 < min(w.confidence for w in right.words)
 
 

@@ -270,7 +270,7 @@ def test_clipped_or_truncated_audio_is_decoded_and_its_speaker_still_is(
     soundfile.write(corpus / "f3/loud.wav", np.clip(samples / 500, -1, 1), 16000)
     (corpus / "f3/half.wav").write_bytes((corpus / "f3/f3-00.wav").read_bytes()[: len(samples)])
     keys = {"model": demo_model, "corpus": corpus, "lm": demo / "commands.arpa"}
-    out = segscore("decode", tmp_path / "out", **keys)
+    out = segscore("decode", tmp_path / "out", status=3, **keys)
     assert set(lines(out / "text")) > set(lines(clean / "decode/text"))
     warnings = capsys.readouterr().err
     assert "loud.wav: clipped" in warnings and "half.wav: truncated" in warnings

@@ -4,16 +4,17 @@ import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from segscore.audio.sounds import check_rate
 from segscore.errors import InputError
 from segscore.records.utterances import Utterance, Waveform, make_id
 from segscore.settings.runtime import Reading
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _FORM = "audio in memory is Audio(samples, rate, text), or a list of those"
 _RULED_OUT = -1e4  # stands for a log probability of -inf
@@ -126,8 +127,10 @@ def _hold_scores(scores: Scores) -> Waveform:
     return Waveform(clean_scores(scores.values).cpu().numpy(), 0)
 
 
-def clean_scores(scores: Any) -> Tensor:
+def clean_scores(scores: Any) -> "Tensor":
     """Return a caller's scores as float32 [T, V], in which a token that is ruled out is finite."""
+    import torch  # a corpus of files is read without it
+
     try:
         table = torch.as_tensor(scores).detach().float()
     except (TypeError, ValueError, RuntimeError):
