@@ -55,7 +55,7 @@ def nested(levels, body):
 CASES = {
     "bomb.dict": (lambda: packed(b"word " * 99 + b"\n", 100), "expands to over 200 times"),
     "lines.dict": (lambda: packed(b"a b\n", 900, 5000), "over 10,000,000 lines"),
-    "lines.csv": (lambda: packed(b"path\n", 900, 5000), "over 50,000,000 lines"),
+    "lines.csv": (lambda: packed(b"path\n", 900, 5000), "over 10,000,000 lines"),
     "lines.arpa": (lambda: packed(b"\n", 900, 5000), "over 50,000,000 lines"),
     "line.dict": (lambda: "a " * 3_000_000, ":1: the line has over 4,000,000 characters"),
     "accents.dict": (lambda: "a A\nb" + "\u0301\u0316" * 500_000, ":2: the line has 1,000 accents"),
