@@ -35,6 +35,9 @@ from segscore.settings.search import Scoring
 Result = TypeVar("Result")
 _HANDFUL = 24 * 2**20
 _WIDEST_BEAM = 600
+# An n-gram search finds nothing if its audio stops within a word, and no word's end is in the beam.
+# A little more beam usually cures that, where twice as much takes over ten times as long.
+_FIRST_WIDENING = 1.25
 _LEAST_ON_DEMAND = 500  # units; with fewer, most are live most of the time
 _MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam unless asked
 
@@ -113,14 +116,14 @@ class Viterbi:
         tasks: Sequence[Task],
         beam: float,
         read: Callable[["ViterbiBatch"], Sequence[Result | None]],
-        widened: int = 1,
+        widened: float = 1,
         margin: float | None = None,
     ) -> list[Result | None]:
         """What `read` makes of each task's search. Where it gives None, a wider beam is tried.
 
         `margin` is that of the lattices that `read` will ask for first, which saves a GPU a search.
         """
-        cap = widened * self.max_active
+        cap = round(widened * self.max_active)
 
         def work(batch: list[Task], memory: float) -> list[Result | None]:
             return list(read(ViterbiBatch(self, batch, beam, cap, memory, margin)))
@@ -134,8 +137,9 @@ class Viterbi:
             i for i, found in enumerate(results) if found is None and may_widen(beam, tasks[i])
         ]
         if again:
-            wider = 2 * beam if beam < _WIDEST_BEAM else math.inf
-            retried = self.run([tasks[i] for i in again], wider, read, 4 * widened, margin)
+            factor = _FIRST_WIDENING if widened == 1 and tasks[0].graph.graph.composition else 2
+            wider = factor * beam if beam < _WIDEST_BEAM else math.inf
+            retried = self.run([tasks[i] for i in again], wider, read, factor**2 * widened, margin)
             for i, found in zip(again, retried, strict=True):
                 results[i] = found
         return results

@@ -25,7 +25,8 @@ from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 
-_LONGEST_WHOLE = 20.0  # seconds; a shorter utterance is not even looked at
+# Seconds. Corpora have utterances of up to 35, which only lose by being cut, so they are not read.
+_LONGEST_WHOLE = 36.0
 _CEPSTRA = FeatureSettings(sample_rate=16000, mel_bins=23, cepstra=13, deltas=0)
 _SHIFT = _CEPSTRA.shift_ms / 1000
 _TIERS = ("words", "phones", "units")
