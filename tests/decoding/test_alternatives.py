@@ -39,7 +39,9 @@ def test_the_best_sequences_are_those_found_by_aligning_every_sentence(seed, bac
     ranked = sorted((s for s in aligned.values() if s > -np.inf), reverse=True)
     numbers, arc_words = number_words(LOOP)
     for margin, count in ((1000, 1000), (1000, 7), (2.0, 1000)):
-        found = find_best_sequences(lattice(scores, margin, backend), arc_words, count, margin)
+        kept = lattice(scores, margin, backend)
+        sentences = find_best_sequences(kept, arc_words, 0 * kept.scores, count, margin)
+        found = [sentence[:2] for sentence in sentences]
         expected = [score for score in ranked[:count] if score > ranked[0] - margin + 0.01]
         assert [score for _, score in found] == pytest.approx(expected, abs=1e-4)
         assert len({words for words, _ in found}) == len(found)

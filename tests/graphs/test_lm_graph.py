@@ -1,6 +1,7 @@
 """An n-gram model composed as it is searched, against sentences that are scored one by one."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import random
@@ -9,10 +10,12 @@ import numpy as np
 import pytest
 import torch
 
+from lattice_paths import list_paths
 from ngram_tables import LEXICON, RULES, SAID, direct_score, listed, pruned_table, written
 from segscore import Lexicon, semi_markov_search
 from segscore.decoding.alternatives import find_best_sequences, number_words
 from segscore.decoding.parses import read_path
+from segscore.decoding.word_lattices import LatticeReader
 from segscore.graphs.compiler import Compiler
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import build_transcript_graph
@@ -52,9 +55,17 @@ def test_every_sentence_scores_its_alignment_plus_its_exact_probability(
         graph = built.apply_weights(1.5, 0.2, most_arcs)
         assert (graph.graph.composition is None) == bool(most_arcs)
         trellis, (numbers, arc_words) = searched(graph, scores, backend), number_words(graph)
-        ranked = find_best_sequences(trellis.lattices(1e4)[0], arc_words, 10**4, 1e4)
-        found = {tuple(list(numbers)[w] for w in words): score for words, score in ranked}
+        lattice, names = trellis.lattices(1e4)[0], list(numbers)
+        reader = LatticeReader(graph, 1.5, 0.2, context.pause_cost)
+        write_word = functools.partial(lambda names, label: names[label[0]], names)
+        ranked = find_best_sequences(lattice, arc_words, reader.find_lm_parts(lattice), 10**4, 1e4)
+        sentences = {tuple(names[w] for w in each.words): each for each in ranked}
+        found = {words: each.score for words, each in sentences.items()}
         assert found == pytest.approx(expected, abs=1e-3)
+        linked = list_paths(reader.read_words(lattice, arc_words, 1e4, write_word), 1.5, 0.2)
+        assert {words: max(each)[0] for words, each in linked.items()} == pytest.approx(found)
+        for words, each in sentences.items():
+            assert max(linked[words])[2] == pytest.approx(each.lm_part / 1.5, abs=1e-3)
         path = trellis.paths()[0]
         best = tuple(said.word.symbol for said in read_path(path, graph).words)
         assert trellis.totals[0] == pytest.approx(max(expected.values()), abs=1e-3)

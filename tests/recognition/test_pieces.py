@@ -6,9 +6,11 @@ import soundfile
 
 import segscore
 from segscore import Audio, Recognizer
+from segscore.corpora.in_memory import Waveforms
 from segscore.features import pipeline
 from segscore.recognition.pieces import _join_lists
 from segscore.recognition.recognizer import DecodingPipeline
+from segscore.settings.runtime import Reading
 
 RATE = 16000
 
@@ -53,7 +55,7 @@ def test_a_long_file_gives_the_words_and_times_of_its_utterances(
     assert recognizer.decode(in_memory).words == result.words
 
 
-@pytest.mark.parametrize("seconds", [4, 15])
+@pytest.mark.parametrize("seconds", [4, 15, 25])
 def test_loud_steady_noise_around_a_sentence_changes_no_word(recognizer, said, seconds):
     sentence = said[1].samples
     noisy = hiss(2 * seconds + len(sentence) / RATE, 0.1 * sentence.std())
@@ -98,7 +100,23 @@ def test_a_killed_decode_keeps_the_finished_pieces_of_a_file(
 
 def test_joined_lists_are_the_best_of_every_choice():
     draw = np.random.default_rng(0)
-    lists = [[{"text": f"{n}{k}", "score": -draw.random()} for k in range(4)] for n in range(3)]
+    lists = [
+        [
+            {"text": f"{n}{k}", "score": score, "acoustic_score": score + k, "lm_score": -k}
+            for k, score in enumerate(-draw.random(4))
+        ]
+        for n in range(3)
+    ]
     every = sorted(itertools.product(*lists), key=lambda c: -sum(each["score"] for each in c))
     found = _join_lists([{"nbest": each} for each in lists], 4)
     assert [each["text"] for each in found] == [" ".join(e["text"] for e in c) for c in every[:4]]
+    assert [each["lm_score"] for each in found] == [
+        sum(e["lm_score"] for e in c) for c in every[:4]
+    ]
+
+
+def test_an_utterance_of_half_a_minute_is_searched_whole(recognizer, said):
+    samples = np.concatenate([audio.samples for audio in said])
+    for seconds, divided in ((35, False), (40, True)):
+        utterances = Waveforms.of(Audio(samples[: seconds * RATE], RATE)).read(Reading())
+        assert bool(recognizer.divide(utterances)) == divided

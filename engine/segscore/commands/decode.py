@@ -16,7 +16,7 @@ from segscore.formats.names import safe_names
 from segscore.graphs.words import WordGraph
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.model import Model
-from segscore.outputs import listings
+from segscore.outputs import lattices, listings
 from segscore.outputs.records import RESULTS, Records, describe_speed
 from segscore.outputs.subtitles import SUBTITLES, choose_formats, write_subtitles
 from segscore.outputs.timings import format_ctm
@@ -85,6 +85,7 @@ def run(config: Config) -> Run:
     digests = chain(recognizer.digest_inputs(), [("corpus", corpus_digest)])
     subtitles = choose_formats(config["subtitles"])
     outputs = ["text", RESULTS, "words.ctm", *listings.LISTINGS, *[SUBTITLES] * bool(subtitles)]
+    outputs += [lattices.ARCHIVE, lattices.SYMBOLS] * config["lattices"]
 
     with run_folder(config, outputs, digests) as folder:
         if folder.finished:
@@ -105,6 +106,9 @@ def run(config: Config) -> Run:
                 accuracy.include(part)
         with listings.create_text(folder.staged / "words.ctm") as ctm:
             ctm.writelines(records.map_recordings(partial(format_ctm, tier="words"), phones=False))
+        if config["lattices"]:
+            penalty = config["insertion_penalty"]
+            lattices.write_lattices(folder.staged, records.read_lattices(), penalty)
         names = safe_names(utterance.recording for utterance in utterances if subtitles)
         write_subtitles(folder.staged, records, names, subtitles, aligned=False)
         metrics = records.metrics | accuracy.compute_metrics()

@@ -1,7 +1,7 @@
 """N-best lists: the best distinct word sequences of a lattice."""
 
 import heapq
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,12 @@ NO_WORD = -1  # in place of a word's number, for an arc that names none
 _SLACK = 1e-2  # float32 sums in two orders differ by less
 
 TOKEN = " "  # begins the name of a spelt token among the words of a lattice; no word does
+
+
+class Sentence(NamedTuple):
+    words: tuple[int, ...]  # their numbers
+    score: float
+    lm_part: float = 0.0  # of the score
 
 
 def number_words(graph: UnitGraph) -> tuple[dict[str, int], np.ndarray]:
@@ -28,25 +34,26 @@ def number_words(graph: UnitGraph) -> tuple[dict[str, int], np.ndarray]:
 
 
 def find_best_sequences(
-    lattice: Lattice, words: np.ndarray, count: int, margin: float
-) -> list[tuple[tuple[int, ...], float]]:
+    lattice: Lattice, words: np.ndarray, lm_parts: np.ndarray, count: int, margin: float
+) -> list[Sentence]:
     """The best `count` distinct word sequences, of those within the lattice's margin.
 
-    `words` [A] is the word that each arc of the graph names. The search is A* over (node, words so
-    far) with the lattice's exact β as its estimate, so sequences come out in order.
+    `words` [A] is the word that each arc of the graph names, and `lm_parts` [edges] the language
+    model's part of each score. The search is A* over (node, words so far) with the lattice's exact
+    β as its estimate, so sequences come out in order.
     """
     floor = -np.inf if lattice.complete else lattice.betas[-1] - margin + _SLACK
     first = np.searchsorted(lattice.sources, np.arange(len(lattice.frames) + 1))
-    ends, scores, before, last = _search_sequences(
-        lattice[:-1], first, words[lattice.arcs].astype(np.int64), count, floor
+    ends, before, last = _search_sequences(
+        lattice[:-1], first, words[lattice.arcs].astype(np.int64), lm_parts, count, floor
     )
     found = []
-    for history, score in zip(ends, scores, strict=True):
+    for history, score, lm_part in ends:
         sequence = []
         while history:
             sequence.append(last[history])
             history = before[history]
-        found.append((tuple(sequence[::-1]), score))
+        found.append(Sentence(tuple(sequence[::-1]), score, lm_part))
     return found
 
 
@@ -55,25 +62,26 @@ def _search_sequences(
     lattice: Any,  # a `Lattice`'s arrays, as a tuple
     first: np.ndarray,  # [nodes+1] int: where each node's edges begin
     words: np.ndarray,  # [edges] int: the word that each names, or -1
+    lm_parts: np.ndarray,  # [edges] float64
     count: int,
     floor: float,
 ) -> Any:
     frames, _, betas, finals, _, targets, _, scores = lattice
     before, last, extended = [0], [0], {(0, -1): 0}  # a trie of word sequences
-    ends, totals = [0][:0], [0.0][:0]
+    ends = [(0, 0.0, 0.0)][:0]
     seen = {(-2, 0)}
-    heap = [(-betas[-1], len(frames) - 1, 0, 0.0)]  # node -1 is after the end
+    heap = [(-betas[-1], len(frames) - 1, 0, 0.0, 0.0)]  # node -1 is after the end
     while heap and len(ends) < count:
-        _, node, history, score = heapq.heappop(heap)
+        _, node, history, score, part = heapq.heappop(heap)
         if (node, history) in seen:
             continue
         seen.add((node, history))
         if node < 0:
-            ends.append(history)
-            totals.append(score)
+            ends.append((history, score, part))
             continue
         if finals[node] > -np.inf and score + finals[node] >= floor:
-            heapq.heappush(heap, (-score - finals[node], -1, history, score + finals[node]))
+            total = score + finals[node]
+            heapq.heappush(heap, (-total, -1, history, total, part + finals[node]))
         for edge in range(first[node], first[node + 1]):
             total, after = score + scores[edge] + betas[targets[edge]], history
             if total < floor:
@@ -86,5 +94,6 @@ def _search_sequences(
                     last.append(key[1])
                 after = extended[key]
             if (targets[edge], after) not in seen:
-                heapq.heappush(heap, (-total, targets[edge], after, score + scores[edge]))
-    return ends, totals, before, last
+                so_far = score + scores[edge], part + lm_parts[edge]
+                heapq.heappush(heap, (-total, targets[edge], after, *so_far))
+    return ends, before, last

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.decoding.alternatives import number_words
+from segscore.decoding.alternatives import Sentence, number_words
 from segscore.decoding.isolated import WordTree, read_word_scores
 from segscore.decoding.parses import Parse, segment_table
 from segscore.decoding.path_readers import make_path_reader
 from segscore.decoding.preselection import Classes, Preselector, Shortlist
 from segscore.decoding.spans import to_result
 from segscore.decoding.viterbi import Task, Traced, Viterbi, ViterbiBatch, first_stride, may_widen
+from segscore.decoding.word_lattices import LatticeReader
 from segscore.errors import InputError
 from segscore.features.frames import Features, all_frames
 from segscore.formats.collector import pause_collector
@@ -26,7 +27,7 @@ from segscore.kernels.semi_markov import Mentions
 from segscore.lexicons.lexicon import Lexicon
 from segscore.lm.ngrams import UNKNOWN
 from segscore.models.acoustic import AcousticModel
-from segscore.records.results import Hypothesis, Result
+from segscore.records.results import Hypothesis, Result, WordLattice, WordLink
 from segscore.records.utterances import Failure
 from segscore.settings.search import Decoding
 
@@ -50,11 +51,12 @@ class Found(NamedTuple):
 
     traced: Traced
     score: float
-    ranked: Sequence[tuple[tuple[int, ...], float]] = ()  # word numbers and scores
+    ranked: Sequence[Sentence] = ()
     mentions: Mentions | None = None  # for the confidences of a sentence's words
     confidence: float | None = None  # of an isolated word
     short: Shortlist | None = None
     parse: Parse | None = None  # of a path through a short list, whose graph is not kept
+    lattice: WordLattice | None = None  # timed in frames
 
 
 class Decoder:
@@ -88,7 +90,7 @@ class Decoder:
             large = isinstance(words, LmGraph) and len(words.arrays["units"]) > _SMALL_LM_TREE
             self._beam *= min(model.traits.closed_beam, _LARGE_CLOSED_BEAM if large else math.inf)
         self._judges_fit = model.traits.fit_limits_confidence and settings.criterion == "likelihood"
-        self._tree = self._preselector = None
+        self._tree = self._preselector = self._lattices = None
         if words is None:
             self._tree = WordTree(model.context, lexicon, lm_weight)
             self._graph, self._words = self._tree.graph, self._tree.words
@@ -106,6 +108,9 @@ class Decoder:
                 self._graph = Compiler(model.context, lexicon).compile(words, lm_weight, penalty)
             self._numbers, self._arc_words = number_words(self._graph)
             self._words = list(self._numbers)
+            if settings.nbest > 1 or settings.lattices:
+                pause_cost = model.context.pause_cost
+                self._lattices = LatticeReader(self._graph, lm_weight, penalty, pause_cost)
         self._reader = make_path_reader(model, lexicon, self._words, isinstance(words, LmGraph))
 
     def decode(self, items: list[Features]) -> list[Result | Failure]:
@@ -117,7 +122,7 @@ class Decoder:
         """The part of `decode` that needs the device."""
         with self._machine.exact(), pause_collector():
             tasks, lists = self._make_tasks(items)
-            wanted = not self._tree and (self._settings.confidence or self._settings.nbest > 1)
+            wanted = not self._tree and (self._settings.confidence or self._lattices)
             margin = self._reader.margin if wanted else None
             found = self._final.run(tasks, self._beam, self._read, margin=margin)
             for i, (each, task, short) in enumerate(zip(found, tasks, lists, strict=True)):
@@ -129,7 +134,9 @@ class Decoder:
     def make_result(self, item: Features, found: Found | None) -> Result | Failure:
         """The rest of `decode`. It touches no tensor."""
         if not (self._tree or item.has_speech):
-            return to_result(self._model, item, Parse(), 0.0)
+            empty = WordLattice((0, len(item)), (WordLink(0, 1, "", 0.0, 0.0),))
+            lattice = self._time_lattice(empty, item) if self._settings.lattices else None
+            return to_result(self._model, item, Parse(), 0.0, lattice=lattice)
         if found is None:
             cause = f"{item.duration:.2f} s is too short for anything that may be said"
             return Failure(item.utterance.id, cause)
@@ -141,16 +148,14 @@ class Decoder:
         if short := found.short:
             names = tuple(map(self._words.__getitem__, short.words.tolist()))
             item = dataclasses.replace(item, first=item.first + short.speech.start)
-        nbest = tuple(
-            Hypothesis(self._reader.write_sentence([names[word] for word in words]), score)
-            for words, score in found.ranked
-        )
+        nbest = tuple(self._make_hypothesis(sentence, names) for sentence in found.ranked)
         if sure and self._judges_fit:
             credibility = 0.0 if item.steady else _estimate_credibility(parse)
             sure = [each * credibility for each in sure]
         parse.words = self._reader.finish_words(parse.words, len(item))
-        listed = short and names
-        return to_result(self._model, item, parse, found.score, sure, nbest=nbest, shortlist=listed)
+        lattice = found.lattice and self._time_lattice(found.lattice, item)
+        more = {"nbest": nbest, "shortlist": short and names, "lattice": lattice}
+        return to_result(self._model, item, parse, found.score, sure, **more)
 
     def find_segments(self, items: list[Features]) -> list[np.ndarray]:
         """The first pass of `adapt`: the segments [n, 3] of each utterance's best path."""
@@ -159,6 +164,22 @@ class Decoder:
             paths = self._first.paths(tasks, self._beam)
         starts = (np.array([0, short.speech.start if short else 0, 0]) for short in lists)
         return list(map(np.add, map(segment_table, paths), starts))
+
+    def _make_hypothesis(self, sentence: Sentence, names: Sequence[str]) -> Hypothesis:
+        numbers, score, lm_part = sentence
+        words = self._reader.write_sentence([names[number] for number in numbers])
+        if not self._lattices:  # an isolated word has no language model
+            return Hypothesis(words, score, score, 0.0)
+        return Hypothesis(words, score, *self._lattices.split_score(score, lm_part, len(words)))
+
+    def _write_word(self, numbers: Sequence[int]) -> str:
+        (word,) = self._reader.write_sentence([self._words[number] for number in numbers])
+        return word
+
+    def _time_lattice(self, lattice: WordLattice, item: Features) -> WordLattice:
+        shift = self._model.front_end.frame_shift
+        times = ((item.first + frame) * shift for frame in lattice.times[1:])
+        return lattice._replace(times=(0.0, *times))
 
     def _make_tasks(self, items: list[Features]) -> tuple[list[Task], Sequence[Shortlist | None]]:
         frames = all_frames(items)
@@ -193,7 +214,7 @@ class Decoder:
             if self._settings.confidence:
                 sure = float(1 / np.exp((scores[alive] - best) * self._reader.scale).sum())
                 path = path._replace(confidence=sure)
-            ranked = [((i,), float(scores[i])) for i in order[: self._ranked].tolist()]
+            ranked = [Sentence((i,), float(scores[i])) for i in order[: self._ranked].tolist()]
             found.append(path._replace(score=best, ranked=ranked if self._ranked > 1 else ()))
         return found
 
@@ -203,16 +224,23 @@ class Decoder:
             heard = search.mentions(self._reader.margin, self._reader.scale, self._arc_words)
             pairs = zip(found, heard, strict=True)
             found = [best._replace(mentions=m) if best and m else None for best, m in pairs]
-        if settings.nbest == 1:
+        if not self._lattices:
             return found
         margin, waiting = self._reader.margin, [b for b, each in enumerate(found) if each]
-        while waiting:
+        for b, lattice in enumerate(search.lattices(margin, waiting) if settings.lattices else ()):
+            if lattice and (best := found[b]):
+                words = self._lattices.read_words(
+                    lattice, self._arc_words, margin, self._write_word
+                )
+                found[b] = best._replace(lattice=words)
+        while waiting and settings.nbest > 1:
             lattices = search.lattices(margin, waiting)
             for b in list(waiting):
                 lattice, best = lattices[b], found[b]
                 assert lattice and best
+                lm_parts = self._lattices.find_lm_parts(lattice)
                 ranked = self._reader.list_sentences(
-                    lattice, self._arc_words, settings.nbest, margin
+                    lattice, self._arc_words, lm_parts, settings.nbest, margin
                 )
                 found[b] = best = best._replace(ranked=ranked)
                 if settings.nbest == len(best.ranked) or lattice.complete:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from segscore.decoding import confidence
-from segscore.decoding.alternatives import TOKEN, find_best_sequences
+from segscore.decoding.alternatives import TOKEN, Sentence, find_best_sequences
 from segscore.decoding.parses import Parse, Said, Stretch, read_path
 from segscore.decoding.spikes import read_spikes, widen_spikes
 from segscore.graphs.labels import UnitGraph
@@ -21,8 +21,6 @@ from segscore.lexicons.written import Notation
 from segscore.lm.ngrams import UNKNOWN
 from segscore.models.acoustic import AcousticModel
 from segscore.models.context import ANY_TOKENS
-
-Ranked = list[tuple[tuple[int, ...], float]]  # sentences as word numbers, with their scores
 
 _MOST_REPEATS = 200  # of each sentence of an N-best list, before the list is left short
 
@@ -86,10 +84,15 @@ class PathReader:
         return tuple(names)
 
     def list_sentences(
-        self, lattice: Lattice, arc_words: np.ndarray, count: int, margin: float
-    ) -> Ranked:
+        self,
+        lattice: Lattice,
+        arc_words: np.ndarray,
+        lm_parts: np.ndarray,
+        count: int,
+        margin: float,
+    ) -> list[Sentence]:
         """Return the `count` best distinct sentences of a lattice."""
-        return find_best_sequences(lattice, arc_words, count, margin)
+        return find_best_sequences(lattice, arc_words, lm_parts, count, margin)
 
     def estimate_confidences(
         self, mentions: Mentions, parse: Parse, numbers: Mapping[str, int]
@@ -131,16 +134,21 @@ class SpikeReader(PathReader):
         return tuple(words)
 
     def list_sentences(
-        self, lattice: Lattice, arc_words: np.ndarray, count: int, margin: float
-    ) -> Ranked:
+        self,
+        lattice: Lattice,
+        arc_words: np.ndarray,
+        lm_parts: np.ndarray,
+        count: int,
+        margin: float,
+    ) -> list[Sentence]:
         """The search can reach one sentence both as words and as tokens, which counts once."""
         listed = count
         while True:
-            ranked = find_best_sequences(lattice, arc_words, listed, margin)
-            distinct: dict[tuple[str, ...], tuple[tuple[int, ...], float]] = {}
-            for numbers, score in ranked:
-                sentence = self.write_sentence([self._words[word] for word in numbers])
-                distinct.setdefault(tuple(map(fold, sentence)), (numbers, score))
+            ranked = find_best_sequences(lattice, arc_words, lm_parts, listed, margin)
+            distinct: dict[tuple[str, ...], Sentence] = {}
+            for sentence in ranked:
+                words = self.write_sentence([self._words[word] for word in sentence.words])
+                distinct.setdefault(tuple(map(fold, words)), sentence)
             if len(distinct) >= count or len(ranked) < listed or listed > _MOST_REPEATS * count:
                 return list(distinct.values())[:count]
             listed *= 4

@@ -46,9 +46,11 @@ class LmGraph:
             numbers = numbers + [lm.indices[UNKNOWN]] * len(others)
         tree = Compiler(context, lexicon).build_lexicon_tree(names)
         states = ngram_states(lm, np.array(numbers)[tree.words])
-        if context.tokens:  # look-ahead must see a favoured word's bonus, or the beam drops it
-            states = states._replace(log_probs=states.log_probs + tree.weights[states.leaves])
-            tree = tree._replace(weights=np.zeros_like(tree.weights))
+        # Look-ahead must see a favoured word's bonus, or the beam drops it.
+        early = tree.weights if context.tokens else tree.weights.clip(0)
+        if early.any():
+            states = states._replace(log_probs=states.log_probs + early[states.leaves])
+            tree = tree._replace(weights=np.where(early, 0, tree.weights))
         arrays = {name: getattr(tree.graph.graph, name) for name in _GRAPH}
         arrays |= {f"ngrams.{name}": np.atleast_1d(a) for name, a in states._asdict().items()}
         symbols = json.dumps(tree.graph.symbols).encode()

@@ -87,21 +87,27 @@ class NgramModel:
         return node
 
 
+def add_unigrams(lm: NgramModel, words: Sequence[str], log_prob: float) -> NgramModel:
+    """Give the model with these new words, each at `log_prob`. It is not normalised again."""
+    at, count = lm.levels[2], len(words)
+    places = np.full(count, at)
+    first = np.insert(lm.first, places, lm.first[at])
+    first[1:] += count
+    return NgramModel(
+        (*lm.vocabulary, *words),
+        (0, 1, *(level + count for level in lm.levels[2:])),
+        first,
+        np.insert(lm.words, places, len(lm.vocabulary) + np.arange(count)),
+        np.insert(lm.log_probs, places, log_prob),
+        np.insert(lm.backoffs, places, 0),
+        lm.path,
+    )
+
+
 def add_unknown(lm: NgramModel, least: float) -> NgramModel:
     """Give the model with `<unk>` as a unigram, at a log probability of at least `least`."""
     if UNKNOWN not in lm.indices:
-        at = lm.levels[2]
-        first = np.insert(lm.first, at, lm.first[at])
-        first[1:] += 1
-        lm = NgramModel(
-            (*lm.vocabulary, UNKNOWN),
-            (0, 1, *(level + 1 for level in lm.levels[2:])),
-            first,
-            np.insert(lm.words, at, len(lm.vocabulary)),
-            np.insert(lm.log_probs, at, least),
-            np.insert(lm.backoffs, at, 0),
-            lm.path,
-        )
+        lm = add_unigrams(lm, [UNKNOWN], least)
     log_probs = lm.log_probs.copy()
     node = 1 + lm.indices[UNKNOWN]
     log_probs[node] = np.fmax(log_probs[node], least)

@@ -14,7 +14,8 @@ from segscore.kernels.backends import thread_count
 from segscore.outputs.listings import write_failures
 from segscore.outputs.timings import Recording
 from segscore.recognition.pieces import Division, list_pieces
-from segscore.records.serialising import Record
+from segscore.records.results import WordLattice
+from segscore.records.serialising import Record, to_lattice
 from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.folders import Folder
 from segscore.runtime.pools import Pool, open_pool
@@ -23,6 +24,7 @@ from segscore.settings.runtime import Runtime
 
 RESULTS = "results.jsonl"
 _FAILURE = b'{"failure":'
+_LATTICE = b',"lattice":{"times":['  # it ends a line of the journal, and is not in the results
 _encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 _MOST_WRITERS = 12  # at 2 ms for an utterance, so many forks keep up with a GPU
@@ -74,8 +76,13 @@ class LineWorker:
 
 
 def _encode_line(record: Record) -> bytes:
-    record |= {tier: record.pop(tier) for tier in ("phones", "units") if tier in record}
+    record |= {name: record.pop(name) for name in ("phones", "units", "lattice") if name in record}
     return (_encode(record) + "\n").encode(errors="backslashreplace")
+
+
+def _drop_lattice(line: bytes) -> bytes:
+    at = line.rfind(_LATTICE)
+    return line if at < 0 else line[:at] + b"}\n"
 
 
 def _parse_line(line: bytes, phones: bool) -> Record:
@@ -130,6 +137,12 @@ class Records:
         """`write`, yielding a summary of each stretch of records. Many are shared among forks."""
         return self._write(summarise, self._bytes // _TASK_BYTES)
 
+    def read_lattices(self) -> Iterator[tuple[str, WordLattice]]:
+        """Yield the id and the lattice of each utterance that did not fail."""
+        for utterance in self._utterances:
+            if lattice := json.loads(self._read_line(utterance)).get("lattice"):
+                yield utterance.id, to_lattice(lattice)
+
     def read_recordings(self, phones: bool) -> Iterator[Recording]:
         return filter(
             None, (self._read_recording(group, phones) for group in self._group_by_recording())
@@ -176,7 +189,7 @@ class Records:
     def _read_stretch(self, summarise: Callable[[Any], Any], first: int) -> _Stretch:
         records, stretch = [], _Stretch(None, [], [], [], [])
         for utterance in self._utterances[first : first + _MERGED_TOGETHER]:
-            line = self._read_line(utterance)
+            line = _drop_lattice(self._read_line(utterance))
             record = _parse_line(line, phones=False)
             records.append((utterance, record))
             if "failure" in record:

@@ -6,6 +6,7 @@ voice is normalised by itself.
 
 import heapq
 import itertools
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,7 +20,14 @@ from segscore.formats.account import suppress_notes
 from segscore.kernels.backends import thread_map
 from segscore.kernels.machine import Machine
 from segscore.recognition.cuts import find_pieces
-from segscore.records.serialising import Record
+from segscore.records.results import Hypothesis, WordLattice, WordLink
+from segscore.records.serialising import (
+    Record,
+    encode_hypothesis,
+    encode_lattice,
+    to_hypothesis,
+    to_lattice,
+)
 from segscore.records.utterances import Utterance
 from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading, Runtime
@@ -30,6 +38,7 @@ _LONGEST_WHOLE = 36.0
 _CEPSTRA = FeatureSettings(sample_rate=16000, mel_bins=23, cepstra=13, deltas=0)
 _SHIFT = _CEPSTRA.shift_ms / 1000
 _TIERS = ("words", "phones", "units")
+_get_fields = operator.attrgetter("words", "score", "acoustic_score", "lm_score")
 
 
 class Division(NamedTuple):
@@ -39,7 +48,7 @@ class Division(NamedTuple):
     pieces: list[Utterance]
     duration: float
     damage: str | None
-    nbest: int  # the length of its list of hypotheses
+    settings: Decoding
     has_speech: bool  # if not, its one piece serves only to read the transcript
 
     def join(self, records: Sequence[Record]) -> Record:
@@ -67,8 +76,10 @@ class Division(NamedTuple):
             ]
             if spans or tier != "units":
                 joined[tier] = spans
-        if self.nbest > 1 and heard:
-            joined["nbest"] = _join_lists([record for _, record in heard], self.nbest)
+        if self.settings.nbest > 1 and heard:
+            joined["nbest"] = _join_lists([record for _, record in heard], self.settings.nbest)
+        if self.settings.lattices:
+            joined["lattice"] = _join_lattices(heard, self.duration)
         return joined | ({"damage": self.damage} if self.damage else {})
 
 
@@ -104,7 +115,7 @@ def divide_recordings(
             )
             for number, (start, end) in enumerate(spans or [(0, round(1 / _SHIFT))])
         ]
-        return Division(whole, pieces, item.duration, item.damage, settings.nbest, bool(spans))
+        return Division(whole, pieces, item.duration, item.damage, settings, bool(spans))
 
     divisions = thread_map(divide, utterances, threads)
     return {division.whole.id: division for division in divisions if division}
@@ -130,13 +141,26 @@ def _join_texts(*texts: str) -> str:
 
 def _join_lists(records: Sequence[Record], count: int) -> list[Record]:
     """Return the best distinct sentences that one hypothesis of each piece makes."""
-    best = {"": 0.0}
+    best = [Hypothesis((), 0.0, 0.0, 0.0)]
     for record in records:
-        longer: dict[str, float] = {}
-        options = itertools.product(best.items(), record.get("nbest") or [record])
-        for (text, score), option in heapq.nlargest(
-            2 * count, options, key=lambda pair: pair[0][1] + pair[1]["score"]
-        ):
-            longer.setdefault(_join_texts(text, option["text"]), score + option["score"])
-        best = dict(itertools.islice(longer.items(), count))
-    return [{"text": text, "score": round(score, 3)} for text, score in best.items()]
+        if "nbest" not in record:  # it has no speech
+            continue
+        longer: dict[tuple[str, ...], Hypothesis] = {}
+        pairs = itertools.product(best, map(to_hypothesis, record["nbest"]))
+        for pair in heapq.nlargest(2 * count, pairs, key=lambda p: p[0].score + p[1].score):
+            joined = Hypothesis(*map(operator.add, *map(_get_fields, pair)))
+            longer.setdefault(joined.words, joined)
+        best = list(longer.values())[:count]
+    return list(map(encode_hypothesis, best))
+
+
+def _join_lattices(heard: Sequence[tuple[float, Record]], duration: float) -> Record:
+    """Chain the lattices of pieces that start at these times. Empty links span what is between."""
+    times = [0.0]
+    links = []
+    for offset, record in heard:
+        lattice, first = to_lattice(record["lattice"]), len(times) - 1
+        links += [WordLink(first + a, first + b, *rest) for a, b, *rest in lattice.links]
+        times += [max(offset + time, times[first]) for time in lattice.times[1:]]
+    links.append(WordLink(len(times) - 1, len(times), "", 0.0, 0.0))
+    return encode_lattice(WordLattice((*times, max(duration, times[-1])), tuple(links)))

@@ -121,6 +121,10 @@ class Recognizer(Engine):
         self.settings: Decoding = settings
         if settings.preselect and not language.isolated:
             raise InputError("preselect needs isolated=true")
+        if settings.lattices and language.isolated:
+            raise InputError(
+                "lattices=true is for sentences: nbest= lists an isolated word's rivals"
+            )
         if settings.classes and not settings.preselect:
             raise InputError("classes= needs preselect=")
         self._class_table = locate_table(settings.classes) if settings.classes else None

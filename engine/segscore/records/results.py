@@ -1,5 +1,6 @@
 """What decoding and alignment say about one utterance."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,9 +28,40 @@ class Flag(NamedTuple):
     reason: str
 
 
-class Hypothesis(NamedTuple):
+@dataclass(frozen=True)
+class Hypothesis:
+    """An entry of an N-best list. It unpacks as the pair of its words and its score.
+
+    `score` is `acoustic_score + lm_weight * lm_score - insertion_penalty * len(words)`.
+    """
+
     words: tuple[str, ...]
     score: float
+    acoustic_score: float | None = None  # an older run folder has neither
+    lm_score: float | None = None  # natural log
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.words, self.score))
+
+
+class WordLink(NamedTuple):
+    """A word between two nodes of a lattice. Scores add up along a path as in a `Hypothesis`."""
+
+    source: int
+    target: int
+    word: str  # empty for a pause
+    acoustic_score: float
+    lm_score: float
+
+
+class WordLattice(NamedTuple):
+    """Paths lead from the first node to the last, through rising numbers.
+
+    One empty link leaves the first node, which is at the utterance's start.
+    """
+
+    times: tuple[Seconds, ...]  # of each node
+    links: tuple[WordLink, ...]  # sorted by source
 
 
 @dataclass(frozen=True)
@@ -57,6 +89,8 @@ class Result:
     mismatch: bool = False
     unmatched: tuple[Span, ...] = ()  # speech that the transcript has no words for
     flags: tuple[Flag, ...] = ()
+    # Decoding with `lattices`.
+    lattice: WordLattice | None = None
 
     @property
     def text(self) -> str:

@@ -41,6 +41,7 @@ class Decoding(Scoring):
         most=4,
     )
     nbest: int = setting(1, "distinct word sequences to list", least=1, most=10_000)
+    lattices: bool = setting(False, "write word lattices that Kaldi's tools read")
     confidence: bool = setting(True, "give each word a confidence")
     preselect: float | None = setting(
         None, "short list for isolated=true: a count of words, or a fraction below 1", least=0

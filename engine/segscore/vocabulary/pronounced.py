@@ -2,9 +2,12 @@
 
 import dataclasses
 import functools
+import hashlib
 import itertools
 import logging
+import math
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from segscore.audio.reading import measure_recording
 from segscore.errors import InputError, examples
@@ -16,10 +19,11 @@ from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.ngrams import spellings
 from segscore.lexicons.derived import digest_lexicon, extend_lexicon
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
-from segscore.lm.ngrams import NgramModel
+from segscore.lm.ngrams import NgramModel, add_unigrams
 from segscore.models.acoustic import AcousticModel, Missing
 from segscore.models.model import Model
 from segscore.records.utterances import Utterance
+from segscore.settings.jobs import OpenVocabulary
 from segscore.settings.training import Training
 from segscore.text.letters import Alphabet, count_words, find_alphabet
 from segscore.text.markup import strip_markup
@@ -27,6 +31,7 @@ from segscore.text.phone_transcripts import PhoneTranscripts, is_prose
 from segscore.text.transcripts import is_tag, tokenise
 from segscore.vocabulary.base import DecodingGraph, Vocabulary, WordSources
 from segscore.vocabulary.guessing import Guesser, Speller
+from segscore.vocabulary.hotwords import favour_words, read_hotwords
 from segscore.vocabulary.language import LanguageSource
 from segscore.vocabulary.lexicon_files import LexiconReader
 
@@ -35,6 +40,10 @@ logger = logging.getLogger(__name__)
 _SMALL = 20_000  # words of a lexicon that may lean on the model's
 _ALIGNING_GUESSES = 5  # of a word, for the audio to choose among
 _TRAINING_GUESSES = 2
+# A user's word that the language model lacks gets this many times an average word's probability,
+# unless all such words together would have more than the most.
+_TIMES_AVERAGE = 10
+_MOST_ADDED = 0.05
 
 
 class PronouncedVocabulary(Vocabulary):
@@ -46,7 +55,12 @@ class PronouncedVocabulary(Vocabulary):
         alphabet: The model's, or the one that was found in a new model's transcripts.
     """
 
-    def __init__(self, model: AcousticModel | None, sources: WordSources) -> None:
+    def __init__(
+        self,
+        model: AcousticModel | None,
+        sources: WordSources,
+        settings: OpenVocabulary | None = None,
+    ) -> None:
         self._model = model
         self._sources = sources
         self.alphabet: Alphabet | None = model.alphabet if model else None
@@ -63,6 +77,9 @@ class PronouncedVocabulary(Vocabulary):
         self.missing = missing | lacking
         self.lexicon = self.base.overlay(self.extra) if self.extra.entries else self.base
         self._is_list = sources.lexicon in files.lists  # which says all that may be recognised
+        self._wanted = list(self.extra.entries)  # whether or not a language model has them
+        if settings and settings.hotwords:
+            self._add_hotwords(settings.hotwords, settings.hotword_weight)
 
     def require_language(self, language: LanguageSource) -> None:
         language.require_some()
@@ -77,8 +94,7 @@ class PronouncedVocabulary(Vocabulary):
 
     def list_sayable(self, language: LanguageSource) -> set[str] | None:
         if language.lm:
-            lm = language.lm.read(self.lexicon)
-            return set(spellings(lm, self._add_lm_words(lm)).values())
+            return set(spellings(*self._read_lm(language)).values())
         if language.grammar:
             return language.build_grammar_graph(self._add_grammar_words(language)).words
         return None
@@ -126,6 +142,8 @@ class PronouncedVocabulary(Vocabulary):
         self, language: LanguageSource | None, transcribed: Sequence[Utterance] = ()
     ) -> Digests:
         yield "lexicon", digest_lexicon(self.lexicon)
+        if self._wanted and language and language.lm:
+            yield "added words", hashlib.sha256(ascii(self._wanted).encode()).hexdigest()
 
     def restore_lexicon(self, model: Model, used: Lexicon | None) -> Model:
         """Return a new model without the numerals and phones of the lexicon that training `used`.
@@ -200,13 +218,12 @@ class PronouncedVocabulary(Vocabulary):
 
     def _fetch_lm_graph(self, language: LanguageSource) -> LmGraph:
         """Its guesses are cached with it, so a job that finds it there learns no spelling."""
-        assert self._model and language.lm
-        context, file = self._model.context, language.lm
+        assert self._model
+        context = self._model.context
 
         def build() -> Arrays:
             before = set(self.guesses)
-            lm = file.read(self.lexicon)
-            graph = LmGraph.build(lm, self._add_lm_words(lm), context)
+            graph = LmGraph.build(*self._read_lm(language), context)
             made = {w: [v.phones for v in self.guesses[w]] for w in self.guesses.keys() - before}
             return graph.arrays | {"guesses": pack_json(made)}
 
@@ -214,12 +231,33 @@ class PronouncedVocabulary(Vocabulary):
             topology = context.slots, context.across_words, context.pause_cost
             teacher = digest_lexicon(self.base) if self.extra.entries else None
             guessing = self._guesser.enabled, self._is_list, teacher, repr(self.alphabet)
-            return digest_lexicon(self.lexicon), topology, guessing
+            return digest_lexicon(self.lexicon), topology, guessing, self._wanted
 
         arrays = language.fetch_lm_graph(build, describe, self._sources.cache)
         for word, ways in unpack_json(arrays["guesses"]).items():
             self.guesses[word] = tuple(Pronunciation(tuple(phones)) for phones in ways)
         return LmGraph(arrays)
+
+    def _add_hotwords(self, file: Path, bonus: float) -> None:
+        known = self.lexicon
+        words = read_hotwords(file, self._sources.reading.encoding, lambda t: tokenise(t, known))
+        guessed = self._guesser.make_pronouncer(known, self._choose_teacher).words(words)
+        self.lexicon = favour_words(extend_lexicon(known, guessed), words, bonus)
+        self._wanted += filter(self.lexicon.find, words)
+        if unsaid := [word for word in words if not self.lexicon.find(word)]:
+            message = "%s: these have no pronunciation, so give them in extra_lexicon: %s"
+            logger.warning(message, file, examples(unsaid))
+
+    def _read_lm(self, language: LanguageSource) -> tuple[NgramModel, Lexicon]:
+        """Return the language model with the user's own words, and a lexicon of all its words."""
+        assert language.lm
+        lm = language.lm.read(self.lexicon)
+        lexicon = self._add_lm_words(lm)
+        wanted = {lexicon.find(word) or word for word in self._wanted if not is_tag(word)}
+        if wanted and (new := sorted(wanted - set(map(lexicon.find, lm.vocabulary)))):
+            share = min(_TIMES_AVERAGE / len(lm.vocabulary), _MOST_ADDED / len(new))
+            lm = add_unigrams(lm, new, math.log(share))
+        return lm, lexicon
 
     def _add_lm_words(self, lm: NgramModel) -> Lexicon:
         """A lexicon that lacks most of its words is meant to limit them, or is the wrong one."""

@@ -30,6 +30,7 @@ from segscore.text.phones import is_arpabet, is_ipa
 from segscore.text.spoken_forms import build_spoken_forms
 from segscore.text.transcripts import tokenise
 from segscore.vocabulary.base import DecodingGraph, Vocabulary, WordSources
+from segscore.vocabulary.hotwords import favour_words, read_hotwords
 from segscore.vocabulary.language import LanguageSource
 from segscore.vocabulary.lexicon_files import open_lexicon
 
@@ -139,24 +140,19 @@ class SpeltVocabulary(Vocabulary):
         return _spell_words(self._tokens, words, missing)
 
     def _read_hotwords(self, file: Path) -> list[str]:
-        lines = read_list_lines(file, self._sources.reading.encoding)
-        words = list(_split_words(self._tokens, (text for _, text in lines)))
-        if not words:
-            raise InputError("it lists no words", file)
-        return words
+        encoding = self._sources.reading.encoding
+        return read_hotwords(file, encoding, lambda text: _split_words(self._tokens, [text]))
 
     def _make_lexicon(self, texts: Iterable[str]) -> Lexicon:
         """Spell the words of `texts`, lay the user's lists over them, and favour the hotwords."""
         lexicon = self._write_words(_split_words(self._tokens, texts))
         for listed in self._lists:
             lexicon = lexicon.overlay(listed)
-        known = {name: lexicon.entries[name] for name in map(lexicon.find, self._hotwords) if name}
         new = (word for word in self._hotwords if not lexicon.find(word))
-        favoured = known | self._write_words(new, self.missing).entries
+        lexicon = Lexicon(lexicon.entries | self._write_words(new, self.missing).entries)
         # The search multiplies it by `lm_weight`, whose lower default must not weaken it.
         bonus = self._settings.hotword_weight * (LETTER_LM_WEIGHT / choose_lm_weight(self._tokens))
-        raised = {w: tuple(Pronunciation(p, x + bonus) for p, x in v) for w, v in favoured.items()}
-        return Lexicon(lexicon.entries | raised)
+        return favour_words(lexicon, self._hotwords, bonus)
 
     def _fetch_lm_graph(self, language: LanguageSource) -> LmGraph:
         assert language.lm
