@@ -12,6 +12,7 @@ import torch
 
 from networks import TOKENS, tiny_network
 from segscore.errors import InputError
+from segscore.features.float_layers import quicken_float_layers
 from segscore.features.int8 import quantise_layer
 from segscore.features.networks import NetworkFramer
 from segscore.features.precision import choose_precision
@@ -104,6 +105,47 @@ def test_int8_keeps_quiet_frames_beside_loud_ones_and_never_overflows():
     frames = torch.ones(2, 256) * torch.tensor([[1e4], [1e-3]])
     found = quantise_layer(layer, torch.ones(128, 256))(frames)
     torch.testing.assert_close(found, frames.sum(1, True).expand(2, 128), rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("shift", [-5, 0, 5])
+@torch.no_grad()
+def test_int8_layers_are_near_the_plain_ones_at_awkward_sizes(shift):
+    torch.manual_seed(0)
+    for layer, shape in (
+        (torch.nn.Linear(131, 133), (2, 7, 131)),
+        (torch.nn.Conv1d(131, 133, 3, 2), (2, 131, 12)),
+    ):
+        inputs, quantised = torch.randn(shape) + shift, quantise_layer(layer, layer.weight)
+        wanted = layer(inputs)
+        assert (quantised(inputs) - wanted).norm() < 0.02 * wanted.norm()
+        assert torch.equal(quantised(0 * inputs), layer(0 * inputs))
+        inputs[0, 0, 0] = torch.nan
+        assert torch.equal(quantised(inputs).isnan(), layer(inputs).isnan())
+
+
+@pytest.mark.parametrize("frames", [1, 63, 64, 200])
+@torch.no_grad()
+def test_quicker_convolutions_give_what_the_plain_ones_do(frames):
+    plain = torch.nn.Sequential(
+        torch.nn.Conv1d(12, 12, 64, padding=32, groups=3),
+        torch.nn.Conv1d(12, 12, 65, padding=32, groups=2, bias=False),
+        torch.nn.Conv1d(12, 12, 9, padding=4, groups=12),
+    )
+    inputs = torch.randn(2, 12, frames)
+    wanted = plain(inputs)
+    quicken_float_layers(plain)
+    assert not any(isinstance(layer, torch.nn.Conv1d) for layer in plain)
+    torch.testing.assert_close(plain(inputs), wanted)
+
+
+def test_the_quicker_gelu_is_near_the_plain_one():
+    plain = transformers.activations.ACT2FN["gelu"]
+    quick = torch.nn.Sequential(plain)
+    quicken_float_layers(quick)
+    assert quick[0] is not plain
+    values = torch.linspace(-15, 15, 1001).view(7, 11, 13)
+    for inputs in (values, values.mT, values[::2], values[0, 0, :3], 1e6 * values):
+        torch.testing.assert_close(quick(inputs), plain(inputs), atol=3e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize(("major", "wanted"), [(9, "bfloat16"), (7, "float16"), (6, "float32")])

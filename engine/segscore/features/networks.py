@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from segscore.errors import InputError
 from segscore.features.convolutions import WaveformConvolutions
+from segscore.features.float_layers import quicken_float_layers
 from segscore.features.frames import Framed, make_framed
 from segscore.features.precision import compute_in, shorten_layers
 from segscore.features.pretrained import Pretrained, use_transformers
@@ -209,6 +210,8 @@ def _load_network(
     if network.config["model_type"] == "parakeet_ctc":
         _tabulate_relative_keys(module.encoder, _WHOLE * network.sample_rate // network.hop + 1)
     shorten_layers(module, precision, network.weight_files)
+    if precision == "int8":
+        quicken_float_layers(module)
     if convolutions := getattr(getattr(base, "feature_extractor", None), "conv_layers", None):
         base.feature_extractor = WaveformConvolutions(convolutions, _call)
     if depth:
