@@ -1,10 +1,13 @@
 """One long file against its utterances apart, decoded as whole processes on one core.
 
-scripts/benchmark long_recordings [model=english] [splits=dev,other,clean] [repeats=3]
+scripts/benchmark long_recordings [model=english] [minutes=60] [repeats=3]
+    [splits=dev,other,clean] [lm=FILE]
 
-Both sides read WAV files, and no utterance names its speaker. The three splits make an hour.
+Both sides read WAV files, and no utterance names its speaker. The splits are repeated if they are
+shorter than `minutes`. A CTC network may be given an empty `lm=`.
 """
 
+import itertools
 import json
 
 import numpy as np
@@ -12,17 +15,31 @@ import soundfile
 from hard_speech import load_audio
 from harness import DATA, command, options, ratio, scratch, table
 
+from segscore import Audio
+
 LM = DATA / "librispeech/novels.arpa.gz"
 
 
+def gather_speech(splits: list[str], seconds: float) -> list[Audio]:
+    """Return the first utterances of these splits that last so long together."""
+    said = []
+    for audio in itertools.cycle(a for name in splits for a in load_audio(f"librispeech/{name}")):
+        if seconds <= 0:
+            break
+        said.append(audio._replace(id=f"{len(said):05}"))
+        seconds -= len(audio.samples) / audio.rate
+    return said
+
+
 def main() -> None:
-    given = options(__doc__, model="english", splits="dev,other,clean", repeats="3", lm=str(LM))
-    said = [a for split in given["splits"].split(",") for a in load_audio(f"librispeech/{split}")]
+    defaults = {"model": "english", "minutes": "60", "repeats": "3", "splits": "dev,other,clean"}
+    given = options(__doc__, **defaults, lm=str(LM))
+    said = gather_speech(given["splits"].split(","), 60 * float(given["minutes"]))
     joined = np.concatenate([audio.samples for audio in said])
     whole = said[0]._replace(samples=joined, text=" ".join(audio.text for audio in said))
     corpora = {"apart": said, "one file": [whole], "warm-up": said[:1]}
     seconds = {"apart": [], "one file": []}
-    rates = {}
+    rates, peaks = {}, {}
     with scratch() as folder:
         for name, corpus in corpora.items():
             (folder / name).mkdir()
@@ -36,12 +53,14 @@ def main() -> None:
                 out = folder / f"{name}-{turn}"
                 used = command("decode", **keys, threads=1, corpus=folder / name, out=out)
                 times.append(used.cpu_seconds)
+                peaks[name] = max(used.peak_mb, peaks.get(name, 0))
                 rates[name] = json.loads((out / "metrics.json").read_text())["wer"]
-    rows = [
-        [name, f"{rates[name]:.2%}", f"{np.median(times):.0f}", ratio(times, seconds["apart"], 2)]
-        for name, times in seconds.items()
-    ]
-    table([f"{len(joined) / whole.rate / 60:.0f} minutes", "WER", "CPU s", "against apart"], rows)
+    rows = []
+    for name, times in seconds.items():
+        speed = f"{np.median(times):.0f}", ratio(times, seconds["apart"], 2)
+        rows.append([name, f"{rates[name]:.2%}", *speed, f"{peaks[name]:,.0f}"])
+    length = f"{len(joined) / whole.rate / 60:.0f} minutes"
+    table([length, "WER", "CPU s", "against apart", "peak MB"], rows)
 
 
 if __name__ == "__main__":

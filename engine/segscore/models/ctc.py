@@ -130,4 +130,6 @@ class _Scorer:
             scores[:, :, SILENCE] = scores[:, :, SILENCE].maximum(logs[:, :, column])
         scores[:, :, FILLER] = logs.amax(2)
         ended = np.arange(start, start + logs.shape[1]) >= lengths[:, None]
-        return scores.masked_fill_(self._upload(ended)[..., None], -math.inf)[:, :, None]
+        if ended.any():
+            scores.masked_fill_(self._upload(ended)[..., None], -math.inf)
+        return scores[:, :, None]
