@@ -107,7 +107,7 @@ def _round_frames(
                 max(low, lanes[LANES + i]),
                 fault + (lanes[i] - lanes[i]),
             )
-        scale = np.float32(max(high + low, _LEAST_RANGE) / 254)  # rounding 0 may take one more
+        scale = np.float32((high + low + _LEAST_RANGE) / 254)  # rounding 0 may take one more
         zeros[t] = math.ceil(low / scale)
         scales[t] = scale + fault
         factor, offset = np.float32(1) / scale, np.float32(zeros[t] + 0.5)

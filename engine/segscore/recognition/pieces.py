@@ -160,7 +160,7 @@ def _join_lattices(heard: Sequence[tuple[float, Record]], duration: float) -> Re
     links = []
     for offset, record in heard:
         lattice, first = to_lattice(record["lattice"]), len(times) - 1
-        links += [WordLink(first + a, first + b, *rest) for a, b, *rest in lattice.links]
+        links += [WordLink(first + x.source, first + x.target, *x[2:]) for x in lattice.links]
         times += [max(offset + time, times[first]) for time in lattice.times[1:]]
     links.append(WordLink(len(times) - 1, len(times), "", 0.0, 0.0))
     return encode_lattice(WordLattice((*times, max(duration, times[-1])), tuple(links)))
