@@ -100,6 +100,18 @@ def test_a_short_type_changes_the_scores_a_little(tmp_path, kind, precision):
     assert 1e-4 < (short - exact).norm() / exact.norm() < 0.08
 
 
+@pytest.mark.parametrize(
+    "kind", ["Wav2Vec2BertForCTC", "LasrForCTC", "HubertForCTC", "Data2VecAudioForCTC"]
+)
+def test_other_kinds_run_with_the_quicker_layers(tmp_path, kind):
+    network = open_pretrained(tiny_network(tmp_path, kind))
+    exact, quick = (
+        NetworkFramer(network, CPU, precision=each)([noise(15_000)], 16000)[0][0]
+        for each in ("float32", "int8")
+    )
+    assert (quick - exact).norm() < 0.08 * exact.norm()
+
+
 def test_int8_keeps_quiet_frames_beside_loud_ones_and_never_overflows():
     layer = torch.nn.Linear(256, 128, bias=False)
     frames = torch.ones(2, 256) * torch.tensor([[1e4], [1e-3]])

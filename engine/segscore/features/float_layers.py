@@ -76,6 +76,7 @@ class _Depthwise(nn.Module):
 
     def __init__(self, layer: nn.Conv1d) -> None:
         super().__init__()
+        self.kernel_size = layer.kernel_size  # Wav2Vec2-BERT pads by it
         self._layer = layer
 
     def forward(self, inputs: Tensor) -> Tensor:

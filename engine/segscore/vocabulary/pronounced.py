@@ -40,8 +40,9 @@ logger = logging.getLogger(__name__)
 _SMALL = 20_000  # words of a lexicon that may lean on the model's
 _ALIGNING_GUESSES = 5  # of a word, for the audio to choose among
 _TRAINING_GUESSES = 2
-# A user's word that the language model lacks gets this many times an average word's probability,
-# unless all such words together would have more than the most.
+# A word of `extra_lexicon` that the language model lacks gets this many times an average word's
+# probability, unless all such words together would have more than the most. A hotword gets an
+# average word's, and then its bonus.
 _TIMES_AVERAGE = 10
 _MOST_ADDED = 0.05
 
@@ -77,9 +78,10 @@ class PronouncedVocabulary(Vocabulary):
         self.missing = missing | lacking
         self.lexicon = self.base.overlay(self.extra) if self.extra.entries else self.base
         self._is_list = sources.lexicon in files.lists  # which says all that may be recognised
-        self._wanted = list(self.extra.entries)  # whether or not a language model has them
+        self._hotwords: list[str] = []
         if settings and settings.hotwords:
             self._add_hotwords(settings.hotwords, settings.hotword_weight)
+        self._wanted = self._hotwords, list(self.extra.entries)  # even if the LM lacks them
 
     def require_language(self, language: LanguageSource) -> None:
         language.require_some()
@@ -142,7 +144,7 @@ class PronouncedVocabulary(Vocabulary):
         self, language: LanguageSource | None, transcribed: Sequence[Utterance] = ()
     ) -> Digests:
         yield "lexicon", digest_lexicon(self.lexicon)
-        if self._wanted and language and language.lm:
+        if any(self._wanted) and language and language.lm:
             yield "added words", hashlib.sha256(ascii(self._wanted).encode()).hexdigest()
 
     def restore_lexicon(self, model: Model, used: Lexicon | None) -> Model:
@@ -243,7 +245,7 @@ class PronouncedVocabulary(Vocabulary):
         words = read_hotwords(file, self._sources.reading.encoding, lambda t: tokenise(t, known))
         guessed = self._guesser.make_pronouncer(known, self._choose_teacher).words(words)
         self.lexicon = favour_words(extend_lexicon(known, guessed), words, bonus)
-        self._wanted += filter(self.lexicon.find, words)
+        self._hotwords = list(filter(self.lexicon.find, words))
         if unsaid := [word for word in words if not self.lexicon.find(word)]:
             message = "%s: these have no pronunciation, so give them in extra_lexicon: %s"
             logger.warning(message, file, examples(unsaid))
@@ -253,10 +255,11 @@ class PronouncedVocabulary(Vocabulary):
         assert language.lm
         lm = language.lm.read(self.lexicon)
         lexicon = self._add_lm_words(lm)
-        wanted = {lexicon.find(word) or word for word in self._wanted if not is_tag(word)}
-        if wanted and (new := sorted(wanted - set(map(lexicon.find, lm.vocabulary)))):
-            share = min(_TIMES_AVERAGE / len(lm.vocabulary), _MOST_ADDED / len(new))
-            lm = add_unigrams(lm, new, math.log(share))
+        for words, times in zip(self._wanted, (1, _TIMES_AVERAGE), strict=True):
+            wanted = {lexicon.find(word) or word for word in words if not is_tag(word)}
+            if wanted and (new := sorted(wanted - set(map(lexicon.find, lm.vocabulary)))):
+                share = min(times / len(lm.vocabulary), _MOST_ADDED / len(new))
+                lm = add_unigrams(lm, new, math.log(share))
         return lm, lexicon
 
     def _add_lm_words(self, lm: NgramModel) -> Lexicon:
