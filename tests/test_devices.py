@@ -64,6 +64,10 @@ def assert_same(found, expected):
     for one, other in zip(found, expected, strict=True):
         assert one.score == pytest.approx(other.score, rel=1e-3)
         assert [words for words, _ in one.nbest] == [words for words, _ in other.nbest]
+        lm_scores = [each.lm_score for each in other.nbest]
+        assert [each.lm_score for each in one.nbest] == pytest.approx(lm_scores, abs=0.01)
+        if other.lattice:
+            assert {x.word for x in one.lattice.links} == {x.word for x in other.lattice.links}
         for word, twin in zip(one.words, other.words, strict=True):
             assert (word.start, word.duration) == pytest.approx(twin[1:3], abs=0.011)
             assert word.confidence == pytest.approx(twin.confidence, abs=0.01)
@@ -97,7 +101,7 @@ def decoder(model, demo):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"nbest": 3, "adapt": True},
+        {"nbest": 3, "adapt": True, "lattices": True},
         {"isolated": True, "criterion": "posterior"},
         {"isolated": True, "preselect": 8},
     ],

@@ -39,4 +39,6 @@ from .recognition.recognizer import Recognizer as Recognizer
 from .records.results import Hypothesis as Hypothesis
 from .records.results import Result as Result
 from .records.results import Span as Span
+from .records.results import WordLattice as WordLattice
+from .records.results import WordLink as WordLink
 from .runtime.runs import Run as Run

@@ -31,6 +31,7 @@ _LATER_KEYS = (
     "guess",
     "hotword_weight",
     "language",
+    "lattices",
     "layer",
     "lm_order",
     "max_active",
@@ -149,6 +150,8 @@ def is_same_job(earlier: Job, job: Job, config: Config) -> bool:
         job = job | {"discriminative": 3}
     if job.get("score_shift_ms", 0) is None and earlier.get("score_shift_ms") == 20:
         job = job | {"score_shift_ms": 20}  # the default of that release
+    if "lattices" not in earlier:  # that release added no words to a language model
+        job = {name: value for name, value in job.items() if name != "contents of added words"}
     defaults = {name: key.default for name, key in config.command.keys.items() if name in job}
     return defaults | earlier == job
 

@@ -142,12 +142,12 @@ class Network(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class OpenVocabulary(Settings):
-    """For CTC models. Both numbers are natural logs of probability, as a language model's are."""
+    """Both numbers are natural logs of probability, as a language model's are."""
 
-    hotwords: Path | None = setting(None, "words that a CTC model should favour")
+    hotwords: Path | None = setting(None, "words to favour, even if the LM lacks them")
     hotword_weight: float = setting(6.0, "added to their log probability", least=-100, most=100)
     oov_penalty: float = setting(
-        2.0, "cost of each character of a word that the LM lacks; inf forbids such words", least=0
+        2.0, "for CTC: cost of each character of a word that the LM lacks; inf forbids it", least=0
     )
 
 

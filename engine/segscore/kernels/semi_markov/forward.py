@@ -102,7 +102,8 @@ def _duration_major(scores: Tensor, item: int) -> np.ndarray:
     if min(longest, units) >= simd.LANES and given.flags.c_contiguous:
         _turn(given, out)
     else:
-        out[..., :longest], out[..., longest:] = given.transpose(0, 2, 1), -np.inf
+        out.fill(-np.inf)  # much quicker than filling only the padding
+        out[..., :longest] = given.transpose(0, 2, 1)
     return out
 
 
