@@ -10,6 +10,7 @@ from torch import Tensor
 from segscore.errors import InputError
 from segscore.kernels.backends import check_lengths, require_tensor
 from segscore.kernels.semi_markov.forward import ScoreSource, SearchBatch, Steps
+from segscore.kernels.semi_markov.forward_backward import sum_paths
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
 from segscore.kernels.semi_markov.lattice import Lattice, Mentions
 from segscore.kernels.semi_markov.trellis import Path, Trellis, path_of
@@ -78,14 +79,16 @@ def semi_markov_search(
         raise InputError(f"reduce={reduce} is not one of max, logsum")
     if not beam > 0 or (reduce == "logsum" and beam < math.inf):
         raise InputError(f"beam={beam} must be above 0, and needs reduce=max")
+    if scores.dtype != torch.float64:
+        scores = scores.float()
+    counts = check_lengths(lengths, batch, frames)
+    if reduce == "logsum" and backend in ("auto", "numba") and scores.is_cpu:
+        return SearchResult(sum_paths(scores, [graphs], counts, threads)[0], None)
     needs_gradient = scores.requires_grad or any(each.needs_gradient for each in graphs)
     if backend == "auto" and needs_gradient and torch.is_grad_enabled():
         backend = "torch"
-    if scores.dtype != torch.float64:
-        scores = scores.float()
 
     source = ScoreSource(lambda a, b: scores[:, a:b], units, scores.device, scores.dtype)
-    counts = check_lengths(lengths, batch, frames)
     search = SearchBatch(graphs, counts, longest, reduce == "logsum", float(beam), threads)
     trellis = Trellis(source, search, backend, memory_mb)
     return SearchResult(trellis.scores, None if search.logsum else trellis.paths())
