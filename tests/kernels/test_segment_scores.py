@@ -105,6 +105,62 @@ def test_auto_keeps_the_gradient_of_a_models_parameters():
     assert means.grad.item() == pytest.approx(3)  # of -(x - mean)² / 2
 
 
+def learnt_parameters(bank):
+    emitted = dataclasses.astuple(bank.emissions)[: 1 + isinstance(bank.emissions, Gaussians)]
+    return [*emitted, bank.log_weights, bank.durations, bank.state_weights]
+
+
+def with_parameters(bank, *parameters):
+    *emitted, log_weights, durations, state_weights = parameters
+    emissions = Gaussians(*emitted) if emitted[1:] else Tables(*emitted, bank.emissions.codebook)
+    weights = {"log_weights": log_weights, "durations": durations, "state_weights": state_weights}
+    return dataclasses.replace(bank, emissions=emissions, **weights)
+
+
+@pytest.mark.parametrize(("sampling", "reduce"), MODES)
+def test_the_plain_gradients_equal_finite_differences(sampling, reduce):
+    bank = random_trajectories(0, 2, 2, 2, 3, sampling=sampling, reduce=reduce)
+    inputs = [torch.linspace(-1, 1, 16).view(2, 4, 2), *learnt_parameters(bank)]
+
+    def score(x, *parameters):
+        return segment_scores(x, with_parameters(bank, *parameters), [4, 2]).clamp(min=-1e3)
+
+    inputs = [each.double().requires_grad_() for each in inputs]
+    assert torch.autograd.gradcheck(score, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize(("sampling", "reduce"), MODES)
+@pytest.mark.parametrize(
+    ("units", "states", "longest", "discrete"),
+    [(1, 1, 1, False), (37, 3, 9, False), (16, 5, 4, True)],
+)
+def test_the_fast_gradients_equal_the_plain_ones(
+    units, states, longest, discrete, sampling, reduce
+):
+    bank = random_trajectories(
+        units, units, states, 5, longest, discrete, sampling=sampling, reduce=reduce
+    )
+    source = torch.Generator().manual_seed(0)
+    x, lengths = torch.randn(4, 21, 5, generator=source), [21, 0, 3, 14]
+    x[2, 3:] = math.nan
+    inputs = [each.requires_grad_() for each in (x, *learnt_parameters(bank))]
+    upstream = torch.randn(4, 21, units, longest, generator=source).mT
+    results = []
+    for backend in ("torch", "numba"):
+        scores = segment_scores(x, with_parameters(bank, *inputs[1:]), lengths, backend=backend)
+        results.append([scores, *torch.autograd.grad(scores, inputs[discrete:], upstream)])
+    torch.testing.assert_close(*results, atol=2e-3, rtol=1e-4)
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_equal_trajectories_share_the_gradient_of_their_best(backend):
+    means = torch.zeros(2, 1, 1, requires_grad=True)
+    gaussians = Gaussians(means, torch.ones(2, 1, 1))
+    bank = Trajectories(gaussians, torch.tensor([2]), torch.zeros(2), torch.zeros(1, 1))
+    segment_scores(torch.full((1, 1, 1), 3.0), bank, backend=backend).sum().backward()
+    assert means.grad.ravel().tolist() == pytest.approx([1.5, 1.5])
+
+
 def test_a_table_with_a_zero_probability_is_refused():
     with pytest.raises(InputError, match="finite"):
         Tables(torch.tensor([[[0, -torch.inf]]]), torch.zeros(2, 1))

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.kernels.backends import check_lengths, require_tensor
+from segscore.kernels.guard import require_backend
+from segscore.kernels.segment_scores.numba_gradients import score_with_gradients
 from segscore.kernels.segment_scores.trajectories import Gaussians, Tables, Trajectories
 from segscore.kernels.segment_scores.trial import SEGMENT_SCORES
 
@@ -57,7 +59,10 @@ def segment_scores(
 
     L is a state's log density. `state_frames` defines c and the frames i of state q for both
     sampling modes. A segment that passes the end of its item scores -inf. The result's strides
-    depend on the back end; only `torch` keeps gradients.
+    depend on the back end.
+
+    It is differentiable in `features` and in every parameter of `trajectories`. Gradients have
+    kernels of their own on the CPU in float32, and otherwise come from the `torch` back end.
     """
     require_tensor("features", features)
     size = trajectories.emissions.shape[2]
@@ -67,7 +72,12 @@ def segment_scores(
     if not features.numel():
         return features.new_empty(*features.shape[:2], trajectories.longest, trajectories.units)
     learning = features.requires_grad or trajectories.requires_grad
-    if backend == "auto" and learning and torch.is_grad_enabled():
+    trajectories = trajectories.to(features.device)
+    if learning and torch.is_grad_enabled():
+        require_backend(backend, features.device)
+        double = torch.float64 in (features.dtype, trajectories.durations.dtype)
+        if features.is_cpu and backend != "torch" and not double:
+            return score_with_gradients(features, trajectories, counts, threads)
         backend = "torch"
-    scorer = make_scorer(trajectories.to(features.device), backend)
+    scorer = make_scorer(trajectories, backend)
     return scorer(features, counts, 0, features.shape[1], threads=threads)
