@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from segscore.kernels.large_tensors import allocate_zeros
 from segscore.kernels.semi_markov.forward_backward import numba_backend
 from segscore.kernels.semi_markov.forward_backward.layout import lay_out
 from segscore.kernels.semi_markov.graph import Graph
@@ -73,10 +74,9 @@ class _SumPaths(torch.autograd.Function):
 
 
 def _allocate_gradient(scores: Tensor) -> Tensor:
-    """Zeros in the layout of the scores. NumPy's come in large pages, and need no clearing."""
+    """Zeros in the layout of the scores."""
     strides = torch.empty_like(scores, device="meta").stride()
-    zeros = np.zeros(scores.numel(), np.float64 if scores.dtype == torch.float64 else np.float32)
-    return torch.from_numpy(zeros).as_strided(scores.shape, strides)
+    return allocate_zeros([scores.numel()], scores.dtype).as_strided(scores.shape, strides)
 
 
 def _restore_order(graph: Graph, arcs: Tensor, ends: Tensor) -> list[Tensor | None]:

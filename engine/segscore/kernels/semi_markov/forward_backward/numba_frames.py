@@ -4,8 +4,13 @@ The forward pass keeps log α, less an offset for each frame, so no range of sco
 The backward pass needs no β. It hands each node's posterior γ back along the arcs into the node:
 
     posterior of an arc = γ[t, target] · exp(α[t-d, source] + weight + score - α[t, target])
+
+A *junction* is a node into which many arcs without a unit lead. Its sum is first tried in plain
+probabilities, with one product for an arc. If that leaves the range where it is exact, as it does
+far below the frame's best, it is done again in logarithms.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,23 +18,34 @@ import numpy as np
 from segscore.kernels.compiling import F64, I64, bare_kernel, merged_kernel
 from segscore.kernels.semi_markov.forward_backward import numba_lanes as lanes
 from segscore.kernels.semi_markov.forward_backward.layout import Layout
-from segscore.kernels.semi_markov.forward_backward.numba_lanes import put, read, spread, write
-from segscore.kernels.simd import element
+from segscore.kernels.semi_markov.forward_backward.numba_lanes import fma, pick, read, spread, write
+from segscore.kernels.semi_markov.forward_backward.numba_tiles import (
+    Strided,
+    Tiling,
+    add_row,
+    fill_row,
+)
+from segscore.kernels.simd import Vector, element
+
+# The logarithms that keep a junction's sum within float32. A node's probability is raised by
+# `_LIFT`, dropped below `_FLOOR` and capped at `_CEILING`. No arc's ratio is below `LEAST_RATIO`.
+# So no product is denormal, and neither limit matters to a sum between `_LOW` and `_HIGH`.
+_LIFT, _FLOOR, _CEILING, LEAST_RATIO, _LOW, _HIGH = 40.0, -60.0, 87.0, -25.0, -36.0, 55.0
+_LOWEST, _HIGHEST, _UNLIFT = math.exp(_LOW), math.exp(_HIGH), math.exp(-_LIFT)
+TRACE = 1e-30  # a sum of products starts from this rather than 0, so that it is never denormal
 
 
-class Strided(NamedTuple):
-    """A tensor [B, T, D, U] of any layout."""
-
-    values: np.ndarray  # flat
-    strides: tuple[int, int, int, int]
+class Weights(NamedTuple):
+    arcs: np.ndarray  # [E]
+    tops: np.ndarray  # [M] the best weight into a junction, and -inf for other nodes; or [0]
+    ratios: np.ndarray  # [E] exp(weight - top), of the arcs into junctions
 
 
 class Block(NamedTuple):
     """What the forward pass leaves for the backward pass. See `numba_lanes` for L."""
 
-    items: I64  # [L]
-    lengths: I64  # [L]; -1 in a lane without an item
-    weights: np.ndarray  # [E]
+    tiling: Tiling
+    weights: Weights
     alpha: np.ndarray  # [R, M, L] frame t is in row t % R; R is T + 1, or D + 1 for no gradient
     offsets: F64  # [T+1, L]
     last: F64  # [L, M] log α at each item's last frame
@@ -38,39 +54,35 @@ class Block(NamedTuple):
 class Work(NamedTuple):
     """Memory for one frame, t. Along D, index d is about the segments of d + 1 frames."""
 
-    tile: np.ndarray  # [D, C, L] the scores of segments that end at t; then their posteriors
+    tile: np.ndarray  # [D, C, L] the scores of the segments that end at t
     shifts: np.ndarray  # [D, L] the offset where they begin, less that of t
     rows: I64  # [D] the first cell of `alpha` where they begin
     terms: np.ndarray  # [the most terms of a node's sum, L]
+    probabilities: np.ndarray  # [M, L] if there are junctions
+    live: np.ndarray  # [L] 1 up to the item's length, and then 0
 
 
-@merged_kernel
-def _fill_tile(scores: Strided, layout: Layout, block: Block, work: Work, t: int) -> None:
-    values, (by_item, by_frame, by_duration, by_unit) = scores
-    tile, units, width = work.tile, layout.units, lanes.width(work.tile)
-    for d in range(min(t, len(tile))):
-        work.rows[d] = (t - d - 1) % len(block.alpha) * len(layout.levels)
-        for lane in range(width):
-            at = block.items[lane] * by_item + (t - d - 1) * by_frame + d * by_duration
-            to = d * len(units) * width + lane
-            if t <= block.lengths[lane]:
-                for c in range(len(units)):
-                    put(tile, to + c * width, element(values, at + element(units, c) * by_unit))
-            else:
-                for c in range(len(units)):
-                    put(tile, to + c * width, -np.inf)
+class Posteriors(NamedTuple):
+    """What the backward pass starts from, and what it adds to."""
+
+    endings: F64  # [L, M] of ending in each node
+    scales: F64  # [L] the gradient of each item's total
+    nodes: np.ndarray  # [D+1, M, L] `TRACE` at first; γ of frame t is in row t % (D + 1)
+    rows: I64  # [D] as in `Work`, for `nodes`
+    segments: np.ndarray  # [D, C, L] zeros at first; as `Work.tile`
+    arcs: np.ndarray  # [E, L] `TRACE` at first, then expected counts; [0, L] if none are wanted
 
 
 @merged_kernel
 def _choose_offsets(block: Block, work: Work, peaks: F64, t: int) -> None:
     """The best that a segment could arrive with, from `peaks` [T+1, L]: each frame's best log α."""
-    tile, columns, durations = work.tile, work.tile.shape[1], min(t, len(work.tile))
+    tile, durations = work.tile, min(t, len(work.tile))
     for d in range(durations):
         best = spread(tile, -np.inf)
-        for c in range(columns):
-            best = lanes.larger(read(tile, d * columns + c), best)
+        for c in range(len(block.tiling.units)):
+            best = lanes.larger(read(tile, d * tile.shape[1] + c), best)
         write(work.shifts, d, best)
-    for lane in range(lanes.width(tile)):
+    for lane in range(tile.shape[2]):
         bound = -np.inf
         for d in range(durations):
             bound = max(bound, peaks[t - d - 1, lane] + work.shifts[d, lane])
@@ -79,41 +91,74 @@ def _choose_offsets(block: Block, work: Work, peaks: F64, t: int) -> None:
 
 @merged_kernel
 def _shift_tile(block: Block, work: Work, t: int) -> None:
-    """Take the offsets into the scores, and make NaN -inf."""
-    tile, columns = work.tile, work.tile.shape[1]
+    """Take the offsets into the scores, make NaN -inf, and fill in `work.rows`."""
+    tile, (rows, nodes, _) = work.tile, block.alpha.shape
     for d in range(min(t, len(tile))):
-        for lane in range(lanes.width(tile)):
+        work.rows[d] = (t - d - 1) % rows * nodes
+        for lane in range(tile.shape[2]):
             work.shifts[d, lane] = block.offsets[t - d - 1, lane] - block.offsets[t, lane]
         shift = read(work.shifts, d)
-        for cell in range(d * columns, (d + 1) * columns):
+        for cell in range(d * tile.shape[1], d * tile.shape[1] + len(block.tiling.units)):
             write(tile, cell, lanes.larger(read(tile, cell) + shift, spread(tile, -np.inf)))
 
 
 @merged_kernel
-def _sum_nodes(layout: Layout, block: Block, work: Work, t: int) -> None:
-    """Fill in α at frame t, and leave the largest in the first cell of `work.terms`."""
-    first, sources, alpha, tile, terms = (
-        layout.first,
-        layout.sources,
-        block.alpha,
-        work.tile,
-        work.terms,
-    )
+def _lift(alpha: Vector) -> Vector:
+    lifted = alpha + spread(alpha, _LIFT)
+    probability = lanes.exp(pick(lifted, _CEILING, spread(alpha, _CEILING), lifted))
+    return pick(lifted, _FLOOR, probability, spread(alpha, 0.0))
+
+
+@merged_kernel
+def _is_outside(x: Vector, low: float, high: float, live: Vector) -> bool:
+    """Whether x is out of this range in any lane where `live` is positive."""
+    return lanes.is_positive(pick(x, high, live, pick(x, low, spread(x, 0.0), live)))
+
+
+@merged_kernel
+def _sum_products(layout: Layout, weights: Weights, work: Work, first: int, stop: int) -> Vector:
+    """Over these arcs, in four sums so that no product waits for the one before."""
+
+    def add(arc: int, total: Vector) -> Vector:
+        probability = read(work.probabilities, element(layout.sources, arc))
+        return fma(probability, spread(total, element(weights.ratios, arc)), total)
+
+    a = b = c = d = spread(work.probabilities, 0.0)
+    while first + 4 <= stop:
+        a, b, c, d = add(first, a), add(first + 1, b), add(first + 2, c), add(first + 3, d)
+        first += 4
+    for arc in range(first, stop):
+        a = add(arc, a)
+    return (a + b) + (c + d)
+
+
+@merged_kernel
+def _sum_nodes(layout: Layout, block: Block, work: Work, t: int) -> Vector:
+    """Fill in α at frame t, and return the largest."""
+    sources, weights, alpha = layout.sources, block.weights, block.alpha
+    tile, terms, live = work.tile, work.terms, read(work.live, 0)
     row, columns, durations = t % len(alpha) * alpha.shape[1], tile.shape[1], min(t, len(tile))
-    peak = spread(alpha, -np.inf)
+    peak = nothing = spread(alpha, -np.inf)
     for node in range(alpha.shape[1]):
-        best, count = spread(alpha, -np.inf), 0
+        first, middle, stop = _find_arcs(layout, node)
+        best, count = nothing, 0
+        if len(weights.tops) and element(weights.tops, node) > -np.inf:
+            total = _sum_products(layout, weights, work, first, middle)
+            if not _is_outside(total, _LOWEST, _HIGHEST, live):
+                top = spread(alpha, element(weights.tops, node))
+                total = lanes.log(total * spread(alpha, _UNLIFT)) + top
+                best, count, first = pick(live, 0.0, total, nothing), 1, middle
+                write(terms, 0, best)
         if t == 0 and node == layout.nodes[0]:
-            best, count = spread(alpha, 0.0), 1
-            write(terms, 0, best)
-        middle = np.int64(element(first, 2 * node + 1))
-        for arc in range(np.int64(element(first, 2 * node)), middle):
-            weight = spread(alpha, element(block.weights, arc))
+            write(terms, count, spread(alpha, 0.0))
+            best, count = lanes.larger(spread(alpha, 0.0), best), count + 1
+        for arc in range(first, middle):
+            weight = spread(alpha, element(weights.arcs, arc))
             offered = read(alpha, row + element(sources, arc)) + weight
             write(terms, count, offered)
             best, count = lanes.larger(offered, best), count + 1
-        for arc in range(middle, np.int64(element(first, 2 * node + 2))):
-            weight = spread(alpha, element(block.weights, arc))
+        for arc in range(middle, stop):
+            weight = spread(alpha, element(weights.arcs, arc))
             source, column = element(sources, arc), element(layout.columns, arc)
             for d in range(durations):
                 score = read(tile, d * columns + column) + weight
@@ -123,61 +168,77 @@ def _sum_nodes(layout: Layout, block: Block, work: Work, t: int) -> None:
         if count > 1:
             total = spread(alpha, 0.0)
             for i in range(count):
-                total = total + lanes.term(read(terms, i) - best)
-            best = best + lanes.log(total)
+                total = total + lanes.share(read(terms, i) - best)
+            best = best + lanes.log(lanes.larger(total, spread(alpha, 1.0)))
         write(alpha, row + node, best)
+        if len(weights.tops):
+            write(work.probabilities, node, _lift(best))
         peak = lanes.larger(best, peak)
-    write(terms, 0, peak)
+    return peak
+
+
+@merged_kernel
+def _find_arcs(layout: Layout, node: int) -> tuple[np.int64, np.int64, np.int64]:
+    """Where the arcs into a node begin, where those with a unit do, and where they end."""
+    first, middle = element(layout.first, 2 * node), element(layout.first, 2 * node + 1)
+    return np.int64(first), np.int64(middle), np.int64(element(layout.first, 2 * node + 2))
 
 
 @bare_kernel
 def run_forward(scores: Strided, layout: Layout, block: Block, work: Work, peaks: F64) -> None:
     """Fill in `block`. `peaks` is like its offsets."""
+    lengths = block.tiling.lengths
     for t in range(len(block.offsets)):
-        _fill_tile(scores, layout, block, work, t)
+        for lane in range(len(lengths)):
+            work.live[lane] = t <= lengths[lane]
+        for d in range(min(t, len(work.tile))):
+            fill_row(work.tile, scores, block.tiling, t, d)
         _choose_offsets(block, work, peaks, t)
         _shift_tile(block, work, t)
-        _sum_nodes(layout, block, work, t)
-        for lane in range(len(block.items)):
+        write(work.terms, 0, _sum_nodes(layout, block, work, t))
+        for lane in range(len(lengths)):
             offset = block.offsets[t, lane]
             peaks[t, lane] = offset + work.terms[0, lane]
-            if t == block.lengths[lane]:
+            if t == lengths[lane]:
                 for node in range(len(layout.levels)):
                     block.last[lane, node] = offset + block.alpha[t % len(block.alpha), node, lane]
-
-
-class Posteriors(NamedTuple):
-    """What the backward pass starts from, and what it adds to."""
-
-    endings: F64  # [L, M] of ending in each node
-    scales: F64  # [L] the gradient of each item's total
-    nodes: np.ndarray  # [D+1, M, L] zeros; γ of frame t is in row t % (D + 1)
-    rows: I64  # [D] as in `Work`, for `nodes`
-    segments: np.ndarray  # [D, C, L] zeros; as `Work.tile`
-    arcs: np.ndarray  # [E, L] expected counts, or [0, L] if they are not wanted
 
 
 @merged_kernel
 def _hand_back(layout: Layout, block: Block, work: Work, found: Posteriors, t: int) -> None:
     """Share out γ of frame t among the arcs that arrive then, and clear its row."""
-    first, sources, alpha, tile = layout.first, layout.sources, block.alpha, work.tile
+    sources, weights, alpha, tile = layout.sources, block.weights, block.alpha, work.tile
     gamma, segments, counts = found.nodes, found.segments, found.arcs
     nodes, columns, durations = alpha.shape[1], tile.shape[1], min(t, len(tile))
     row, ring, zero = t * nodes, t % len(gamma) * nodes, spread(alpha, 0.0)
+    for node in range(len(weights.tops)):
+        write(work.probabilities, node, _lift(read(alpha, row + node)))
     for node in range(nodes - 1, -1, -1):
         mass = lanes.flush(read(gamma, ring + node))
-        write(gamma, ring + node, zero)
+        write(gamma, ring + node, spread(alpha, TRACE))
         if not lanes.is_positive(mass):
             continue
-        total, middle = read(alpha, row + node), np.int64(element(first, 2 * node + 1))
-        for arc in range(np.int64(element(first, 2 * node)), middle):
-            source, weight = element(sources, arc), spread(alpha, element(block.weights, arc))
+        total, (first, middle, stop) = read(alpha, row + node), _find_arcs(layout, node)
+        if len(weights.tops) and element(weights.tops, node) > -np.inf:
+            lifted = total - spread(alpha, element(weights.tops, node)) + spread(alpha, _LIFT)
+            if not _is_outside(lifted, _LOW, _HIGH, mass):
+                factor = mass * lanes.exp(zero - pick(mass, 0.0, lifted, zero))
+                factor = pick(factor, 1e-37, factor, zero)
+                for arc in range(first, middle):
+                    source, ratio = element(sources, arc), element(weights.ratios, arc)
+                    term = read(work.probabilities, source) * spread(alpha, ratio)
+                    write(gamma, ring + source, fma(term, factor, read(gamma, ring + source)))
+                    if len(counts):
+                        write(counts, arc, fma(term, factor, read(counts, arc)))
+                first = middle
+        for arc in range(first, middle):
+            source, weight = element(sources, arc), spread(alpha, element(weights.arcs, arc))
             part = mass * lanes.share(read(alpha, row + source) + weight - total)
             write(gamma, ring + source, read(gamma, ring + source) + part)
             if len(counts):
                 write(counts, arc, read(counts, arc) + part)
-        for arc in range(middle, np.int64(element(first, 2 * node + 2))):
-            source, weight = element(sources, arc), spread(alpha, element(block.weights, arc))
+        for arc in range(middle, stop):
+            source, weight = element(sources, arc), spread(alpha, element(weights.arcs, arc))
             column, count = element(layout.columns, arc), zero
             for d in range(durations):
                 cell, before = d * columns + column, element(found.rows, d) + source
@@ -190,44 +251,24 @@ def _hand_back(layout: Layout, block: Block, work: Work, found: Posteriors, t: i
                 write(counts, arc, read(counts, arc) + count)
 
 
-@merged_kernel
-def _add_tile(gradient: Strided, layout: Layout, block: Block, found: Posteriors, t: int) -> None:
-    """Move the posteriors of the segments that end at t into the gradient."""
-    values, (by_item, by_frame, by_duration, by_unit) = gradient
-    tile, units, width = found.segments, layout.units, lanes.width(found.segments)
-    for d in range(min(t, len(tile))):
-        cells = d * len(units)
-        for cell in range(cells, cells + len(units)):
-            write(tile, cell, lanes.flush(read(tile, cell)))
-        for lane in range(width):
-            if len(values) and t <= block.lengths[lane]:
-                at = block.items[lane] * by_item + (t - d - 1) * by_frame + d * by_duration
-                scale = found.scales[lane]
-                for c in range(len(units)):
-                    to, part = (
-                        at + element(units, c) * by_unit,
-                        element(tile, (cells + c) * width + lane),
-                    )
-                    if width > 1 or part > 0:  # one item's posteriors are mostly 0
-                        put(values, to, element(values, to) + scale * part)
-        for cell in range(cells, cells + len(units)):
-            write(tile, cell, spread(tile, 0.0))
-
-
 @bare_kernel
 def run_backward(
     scores: Strided, layout: Layout, block: Block, work: Work, found: Posteriors, gradient: Strided
 ) -> None:
     """Add to `gradient`, unless it is empty, and to `found.arcs`."""
-    nodes, rows = len(layout.levels), len(found.nodes)
+    (rows, nodes, width), columns = found.nodes.shape, work.tile.shape[1]
     for t in range(len(block.offsets) - 1, -1, -1):
-        for lane in range(len(block.items)):
-            if t == block.lengths[lane]:
+        for lane in range(width):
+            if t == block.tiling.lengths[lane]:
                 for node in range(nodes):
-                    found.nodes[t % rows, node, lane] = found.endings[lane, node]
+                    found.nodes[t % rows, node, lane] += lanes.flush(found.endings[lane, node])
         for d in range(min(t, rows - 1)):
             found.rows[d] = (t - d - 1) % rows * nodes
-        _fill_tile(scores, layout, block, work, t)
+            fill_row(work.tile, scores, block.tiling, t, d)
         _shift_tile(block, work, t)
         _hand_back(layout, block, work, found, t)
-        _add_tile(gradient, layout, block, found, t)
+        for d in range(min(t, rows - 1)):
+            if len(gradient.values):
+                add_row(found.segments, gradient, block.tiling, found.scales, t, d)
+            for cell in range(d * columns, (d + 1) * columns):
+                write(found.segments, cell, spread(work.tile, 0.0))

@@ -20,11 +20,11 @@ LEAST_LOG = -40.0
 LEAST = math.exp(LEAST_LOG)
 
 
-def _define(for_one: Callable[..., Any], for_vector: Callable[..., Any]) -> Any:
-    """A function for kernels, chosen by the type of its first argument."""
+def define(for_one: Callable[..., Any], for_vector: Callable[..., Any]) -> Any:
+    """A function that only kernels can call. The type of its first argument picks its body."""
 
     def function(*values: Any) -> Any:
-        raise NotImplementedError("only kernels can call this")
+        raise TypeError("only a kernel can call this")
 
     @overload(function, strict=False, jit_options={"forceinline": True, "_nrt": False})
     def _(*values: Any) -> Any:
@@ -35,7 +35,7 @@ def _define(for_one: Callable[..., Any], for_vector: Callable[..., Any]) -> Any:
 
 @intrinsic
 def put(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Store one value by its flat index."""
+    """Store one number by its flat index."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         data = context.make_array(array)(context, builder, values[0]).data
@@ -44,31 +44,33 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.int64, array.dtype), emit
 
 
-width = _define(lambda array: 1, lambda array: LANES)
-read = _define(
+read = define(
     lambda array, cell: simd.element(array, cell),
     lambda array, cell: simd.load(array, cell * LANES),
 )
-write = _define(
+write = define(
     lambda array, cell, value: put(array, cell, value),
     lambda array, cell, value: simd.store(array, cell * LANES, value),
 )
-# A number as a value of the same kind as the first argument's.
-spread = _define(lambda like, number: float(number), lambda like, number: splat(number))
-larger = _define(lambda a, b: a if a > b else b, lambda a, b: simd.maximum(a, b))
-# The next three give 0 for what is negligible or NaN, as -inf minus -inf is.
-share = _define(
-    lambda x: math.exp(x) if x > LEAST_LOG else 0.0,
+# A number in every lane.
+spread = define(lambda like, number: float(number), lambda like, number: splat(number))
+larger = define(lambda a, b: a if a > b else b, lambda a, b: simd.maximum(a, b))  # b if a is NaN
+fma = define(lambda a, b, c: a * b + c, lambda a, b, c: simd.fma(a, b, c))
+is_positive = define(lambda x: x > 0, lambda x: simd.any_lane(x > splat(0.0)))
+# `yes` where x > bound, and `no` elsewhere, as where x is NaN.
+pick = define(
+    lambda x, bound, yes, no: yes if x > bound else no,
+    lambda x, bound, yes, no: simd.where(x > splat(bound), yes, no),
+)
+# For x up to 87. A vector's is never below e^-80.
+exp = define(lambda x: math.exp(x), lambda x: simd.exp(x))
+log = define(lambda x: math.log(x), lambda x: simd.log(x))
+# e^x, but 0 for what is negligible or NaN, as -inf minus -inf is.
+share = define(
+    lambda x: 1.0 if x == 0 else math.exp(x) if x > LEAST_LOG else 0.0,
     lambda x: simd.where(x > splat(LEAST_LOG), simd.exp(x), splat(0.0)),
 )
-flush = _define(
+flush = define(
     lambda x: x if x > LEAST else 0.0,
     lambda x: simd.where(x > splat(LEAST), x, splat(0.0)),
 )
-is_positive = _define(lambda x: x > 0, lambda x: simd.any_lane(x > splat(0.0)))
-# e^x and log x for a log-sum-exp, in which the largest term is 1 unless all are -inf.
-term = _define(
-    lambda x: 1.0 if x == 0 else math.exp(x) if x > LEAST_LOG else 0.0,
-    lambda x: simd.exp(x),
-)
-log = _define(lambda x: math.log(x) if x > 1 else 0.0, lambda x: simd.log(x))
