@@ -151,32 +151,30 @@ def distances() -> Iterator[Difference]:
 
 
 def gradients() -> Iterator[Difference]:
-    """Only `torch` differentiates the log sum. Triton's sums must have the same slope."""
-    frames, longest, units = (4, 2, 3) if REHEARSAL else (200, 20, 30)
+    """The loss of transcripts against a graph with learnt weights, and both of its gradients."""
+    batch, frames, longest, units = (2, 4, 2, 3) if REHEARSAL else (16, 300, 10, 100)
     torch.manual_seed(0)
-    scores = torch.randn(2, frames, longest, units)
-    graph = segscore.Graph.fully_connected(torch.randn(units, units))
+    scores, transitions = torch.randn(batch, frames, longest, units), torch.randn(units, units)
+    lengths = [frames - b * frames // (2 * batch) for b in range(batch)]
+    labels = torch.randint(units, (batch, max(frames // 5, 2)))
 
-    def add_paths(scores: torch.Tensor, backend: str) -> torch.Tensor:
-        lengths = [frames, frames // 2 + 1]
-        search = segscore.semi_markov_search
-        return search(scores, graph, lengths, reduce="logsum", backend=backend).scores
+    def differentiate(device: torch.device | str, backend: str) -> list[torch.Tensor]:
+        given = scores.to(device).detach().requires_grad_(), transitions.clone().requires_grad_()
+        loss = segscore.SemiMarkovLoss(reduction="none", backend=backend)
+        losses = loss(given[0], labels, lengths, segscore.Graph.fully_connected(given[1]))
+        return [each.detach().cpu() for each in (losses, *torch.autograd.grad(losses.sum(), given))]
 
-    exact = scores.double().requires_grad_()
-    totals = add_paths(exact, "torch")
-    (expected,) = torch.autograd.grad(totals.sum(), exact)
-    uploaded = scores.to(DEVICE).requires_grad_()
-    (found,) = torch.autograd.grad(add_paths(uploaded, "torch").sum(), uploaded)
-    yield compare_numbers("gradients:", found.cpu(), expected, 1e-3)
-
-    step = 0.02 * torch.rand_like(scores)
-    with require_kernels("run_frames", "finish"):
-        below, middle, above = (
-            add_paths((scores + sign * step).to(DEVICE), "triton").cpu() for sign in (-1, 0, 1)
-        )
-    yield compare_numbers("log sums:", middle, totals.detach(), 1e-5)
-    rise = (expected * step).sum((1, 2, 3))
-    yield compare_numbers("slopes of Triton's sums:", (above - below) / 2, rise, 1e-3)
+    expected = differentiate("cpu", "numba")
+    with require_kernels("sum_forward", "sum_backward"):
+        found = differentiate(DEVICE, "triton")
+    start = time.perf_counter()
+    again = differentiate(DEVICE, "triton")
+    print(f"- A batch of {[*scores.shape]} takes {1000 * (time.perf_counter() - start):.0f} ms.")
+    yield compare_numbers("losses:", found[0], expected[0], 1e-5)
+    yield compare_numbers("gradients of scores:", found[1], expected[1], 1e-3)
+    yield compare_numbers("gradients of transitions:", found[2], expected[2], 1e-3)
+    changed = sum(not torch.equal(a, b) for a, b in zip(found, again, strict=True))
+    yield Difference("results whose bits change in a second run:", changed, 0)
 
 
 def time_decoding(place: dict[str, Any]) -> Iterator[Difference]:

@@ -10,10 +10,12 @@ from cubins import assert_fit_for_gpus, compile_launches, recorded_launches
 from random_cases import random_graph, random_trajectories
 from segscore.kernels.segment_scores import segment_scores
 from segscore.kernels.semi_markov import ScoreSource, SearchBatch, triton_backend, workspace
+from segscore.kernels.semi_markov.forward_backward import triton_backend as sums
 
 # Units, states and durations of templates, monophones, triphones and microphonemes.
 MODELS = [(6000, 1, 2), (40, 5, 32), (401, 5, 48), (1024, 1, 3)]
 SEARCH = ("run_frames", "finish", "prune", "follow", "gather", "share_out")
+SUMS = ("sum_forward", "sum_backward")
 
 
 def search(batch, units, longest, device):
@@ -22,10 +24,12 @@ def search(batch, units, longest, device):
     scores = torch.zeros(batch, 16 * batch - 15, longest, units, device=device)
     source = ScoreSource(lambda a, b: scores[:, a:b], units, device)
     lengths, beam = np.full(batch, scores.shape[1]), 9 if batch % 2 else math.inf
-    problem = SearchBatch(graphs, lengths, longest, batch == 2, beam, 1, batch - 1, margin=batch)
+    problem = SearchBatch(graphs, lengths, longest, False, beam, 1, batch - 1, margin=batch)
     done = triton_backend.Search(source, problem, 1)
     done._status.links[:batch] = 1  # nothing ran
     done._within(batch, lengths > 0).shares(1.0)
+    recursion = sums.Recursion(scores, graphs, lengths, True, 1)
+    recursion.backward(scores, recursion.totals, scores if batch % 2 else None)
 
 
 @pytest.fixture(scope="module")
@@ -52,8 +56,14 @@ def test_scores_and_search_compile_for_three_generations_without_spills(cubins):
 def test_new_sizes_need_no_new_compilation(cubins):
     names = [cubin.kernel for cubin in cubins if cubin.architecture == 80]
     # Sampling × emissions; reduction × (D ≤ 2 or more); and one of each of the rest.
-    variants = {"_terms": 4, "_segments": 4} | dict.fromkeys(SEARCH, 1)
+    variants = {"_terms": 4, "_segments": 4} | dict.fromkeys(SEARCH + SUMS, 1)
     assert {name: names.count(name) for name in names} == variants
+
+
+def test_the_compiled_sums_read_their_own_writes_and_add_no_floats_by_atomics(cubins):
+    for cubin in (cubin for cubin in cubins if cubin.kernel in SUMS):
+        assert "ld.global.nc" not in cubin.ptx
+        assert not re.search(r"\b(atom|red)\.\S*\.f(32|64)", cubin.ptx)
 
 
 def test_the_compiled_search_reads_its_own_writes_and_fits_twice_on_a_multiprocessor(cubins):

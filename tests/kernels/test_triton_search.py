@@ -46,10 +46,10 @@ def word_loop(words, units, seed=0):
     )
 
 
-def searched(scores, graphs, lengths, backend, memory_mb=64, beam=math.inf, logsum=False, **more):
+def searched(scores, graphs, lengths, backend, memory_mb=64, beam=math.inf, **more):
     source = ScoreSource(lambda a, b: scores[:, a:b], scores.shape[3], scores.device)
     graphs = graphs if isinstance(graphs, list) else [graphs] * len(lengths)
-    batch = SearchBatch(graphs, np.array(lengths), scores.shape[2], logsum, beam, 1, **more)
+    batch = SearchBatch(graphs, np.array(lengths), scores.shape[2], False, beam, 1, **more)
     return Trellis(source, batch, backend, memory_mb)
 
 
@@ -75,8 +75,6 @@ def assert_same(device, scores, graphs, lengths, other="torch", **options):
         plain = searched(scores, graphs, lengths, other, **options)
         assert np.isfinite(plain.totals).any()
         np.testing.assert_allclose(fast.totals, plain.totals, atol=1e-4)
-        if options.get("logsum"):
-            return fast, plain
         paths = fast.paths(), plain.paths()
         assert steps(paths[0]) == steps(paths[1])
         for found, expected in zip(*(filter(None, each) for each in paths), strict=True):
@@ -96,13 +94,12 @@ def assert_same(device, scores, graphs, lengths, other="torch", **options):
     return fast, plain
 
 
-@pytest.mark.parametrize("options", [{"margin": 1.5}, {"logsum": True}], ids=str)
-def test_triton_search_matches_torch_with_a_graph_for_each_item(options, triton_device):
+def test_triton_search_matches_torch_with_a_graph_for_each_item(triton_device):
     graphs = [random_graph(b, 3 + 2 * b, 9 + 5 * b, 3) for b in range(3)]
     scores = noise(0, 3, 3, 3, 5).permute(0, 3, 1, 2)  # no stride is as expected
     scores[scores < -1.5] = -math.inf
     scores[scores > 1.5] = math.nan
-    fast, plain = assert_same(triton_device, scores, graphs, [4, 0, 2], **options)
+    fast, plain = assert_same(triton_device, scores, graphs, [4, 0, 2], margin=1.5)
     torch.testing.assert_close(fast.ends().cpu(), plain.ends(), atol=1e-4, rtol=0)
 
 
@@ -129,12 +126,11 @@ def test_of_segmentations_that_all_tie_the_shortest_segments_win(triton_device):
     assert path.segments == [(0, t, 1) for t in range(4)]
 
 
-@pytest.mark.parametrize("options", [{"margin": 9.0}, {"logsum": True}], ids=str)
-def test_a_chain_of_arcs_without_a_unit_is_followed_level_by_level(options, triton_device):
+def test_a_chain_of_arcs_without_a_unit_is_followed_level_by_level(triton_device):
     """Each state is also reached by a segment and by a short cut, and they tie."""
     arcs = [(s, s + 1, -1, 1.0) for s in range(4)] + [(s, s + 2, -1, 2.0) for s in range(3)]
     graph = Graph.from_arcs(arcs + [(4, s, 0, s - 1.0) for s in range(5)], {4: 0.0})
-    assert_same(triton_device, torch.zeros(1, 2, 2, 1), graph, [2], **options)
+    assert_same(triton_device, torch.zeros(1, 2, 2, 1), graph, [2], margin=9.0)
 
 
 def test_graphs_without_arcs_and_batches_without_frames_or_paths_are_searched(triton_device):
@@ -226,9 +222,8 @@ def test_a_search_that_fills_the_gpu_gives_the_same_bits_every_time(triton_devic
 
     def bits():
         best = searched(scores, graph, lengths, "triton", beam=9.0, max_active=900, margin=0.5)
-        total = searched(scores, graph, lengths, "triton", logsum=True)
         shares = [each.shares.tolist() for each in best.mentions(0.5, 1.0, words)]
-        return steps(best.paths()), shares, total.totals.tolist()
+        return steps(best.paths()), shares
 
     first = bits()
     assert all(bits() == first for _ in range(5))

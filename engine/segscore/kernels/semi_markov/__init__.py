@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from segscore.errors import InputError
-from segscore.kernels.backends import check_lengths, require_tensor
+from segscore.errors import InputError, require_choice
 from segscore.kernels.semi_markov.forward import ScoreSource, SearchBatch, Steps
 from segscore.kernels.semi_markov.forward_backward import sum_paths
 from segscore.kernels.semi_markov.graph import NO_UNIT, Graph
 from segscore.kernels.semi_markov.lattice import Lattice, Mentions
+from segscore.kernels.semi_markov.operands import check_graphs, check_scores
+from segscore.kernels.semi_markov.path_scores import score_paths
 from segscore.kernels.semi_markov.trellis import Path, Trellis, path_of
 
 __all__ = [
@@ -61,34 +62,25 @@ def semi_markov_search(
     that ends in the lowest state wins, then at each step back the lowest arc and the shortest
     segment. `beam` drops what is that far or further below the best segment end at its frame.
 
-    The `torch` back end is differentiable in `scores` and in the graph's weights, and `auto` picks
-    it if any needs a gradient. The gradient of the log-sum is each segment's posterior probability,
-    and each arc's expected count.
+    The result is differentiable in `scores` and in the graph's weights. The gradient of the log-sum
+    is each segment's posterior probability, and each arc's expected count. That of the maximum
+    counts their uses on the best path. Only the `torch` back end has second derivatives.
     """
-    require_tensor("scores", scores)
-    if scores.ndim != 4 or 0 in (scores.shape[0], *scores.shape[2:]):
-        raise InputError(f"scores must have the shape [B, T, D, U], not {[*scores.shape]}")
-    batch, frames, longest, units = scores.shape
-    graphs = [graph] * batch if isinstance(graph, Graph) else list(graph)
-    if len(graphs) != batch:
-        raise InputError(f"there are {len(graphs)} graphs for B={batch} items")
-    highest = max(each.used_units.max(initial=0) for each in graphs)
-    if highest >= units:
-        raise InputError(f"a graph uses unit {highest}, but scores have only U={units} units")
-    if reduce not in ("max", "logsum"):
-        raise InputError(f"reduce={reduce} is not one of max, logsum")
+    scores, counts = check_scores(scores, lengths)
+    graphs = check_graphs(graph, scores)
+    require_choice("reduce", reduce, ("max", "logsum"))
     if not beam > 0 or (reduce == "logsum" and beam < math.inf):
         raise InputError(f"beam={beam} must be above 0, and needs reduce=max")
-    if scores.dtype != torch.float64:
-        scores = scores.float()
-    counts = check_lengths(lengths, batch, frames)
-    if reduce == "logsum" and backend in ("auto", "numba") and scores.is_cpu:
-        return SearchResult(sum_paths(scores, [graphs], counts, threads)[0], None)
-    needs_gradient = scores.requires_grad or any(each.needs_gradient for each in graphs)
-    if backend == "auto" and needs_gradient and torch.is_grad_enabled():
-        backend = "torch"
+    if reduce == "logsum":
+        return SearchResult(sum_paths(scores, [graphs], counts, backend, threads)[0], None)
 
+    longest, units = scores.shape[2:]
     source = ScoreSource(lambda a, b: scores[:, a:b], units, scores.device, scores.dtype)
-    search = SearchBatch(graphs, counts, longest, reduce == "logsum", float(beam), threads)
-    trellis = Trellis(source, search, backend, memory_mb)
-    return SearchResult(trellis.scores, None if search.logsum else trellis.paths())
+    search = SearchBatch(graphs, counts, longest, False, float(beam), threads)
+    with torch.no_grad():
+        trellis = Trellis(source, search, backend, memory_mb)
+        paths = trellis.paths()
+    learning = scores.requires_grad or any(each.needs_gradient for each in graphs)
+    if learning and torch.is_grad_enabled():
+        return SearchResult(score_paths(scores, graphs, paths), paths)
+    return SearchResult(trellis.scores, paths)

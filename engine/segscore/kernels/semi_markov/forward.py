@@ -43,7 +43,7 @@ class SearchBatch:
     graphs: Sequence[Graph]  # one for each item; items may share the object
     lengths: np.ndarray  # [B]
     longest: int  # D
-    logsum: bool
+    logsum: bool  # only for the plain recursion: the fast sums are in `forward_backward`
     beam: float
     threads: int
     # Of the segments that end at a frame, only this many nodes are kept, and any that tie with the

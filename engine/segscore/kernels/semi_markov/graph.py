@@ -116,6 +116,14 @@ class Graph:
     def needs_gradient(self) -> bool:
         return self.learnt_weights is not None or self.learnt_finals is not None
 
+    def get_tensors(self) -> tuple[Tensor, Tensor]:
+        """`weights` and `finals`. Autograd follows those that need a gradient."""
+        weights, finals = self.learnt_weights, self.learnt_finals
+        return (
+            torch.from_numpy(self.weights) if weights is None else weights,
+            torch.from_numpy(self.finals) if finals is None else finals,
+        )
+
     @functools.cached_property
     def depth(self) -> int:
         return int(self.adjacency.levels.max())

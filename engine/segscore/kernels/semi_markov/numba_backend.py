@@ -112,7 +112,7 @@ class Forward:
         most = np.inf if search.beam == np.inf else 2048
         self.frame_bytes = int(sum(16 * min(graph.states, most) for graph in search.graphs))
         pruning = search.beam, search.max_active or 2**62, search.entry_beam, search.state_beam
-        self._rules = Rules(search.longest, search.logsum, *pruning)
+        self._rules = Rules(search.longest, *pruning)
 
     def save(self) -> list[_Saved]:
         return list(self._saved)
@@ -133,7 +133,7 @@ class Forward:
         if (stop := min(stop, length + 1)) <= start:
             return _empty_tokens(0, 1)
         full = graph.transitions is not None and len(graph.transitions) >= simd.LANES
-        exact = search.beam == np.inf and not search.logsum and isinstance(scores, Tensor)
+        exact = search.beam == np.inf and isinstance(scores, Tensor)
         run = self._all_states if full and exact else self._live_states
         tokens = run(item, scores, (start, stop, length))
         if stop == length + 1:
@@ -186,7 +186,7 @@ class Forward:
         for nodes, scores in self._last:
             best = scores.max(initial=-np.inf)
             chosen.append(min(nodes[scores == best], default=0))
-            totals.append(np.logaddexp.reduce(scores) if self.search.logsum else best)
+            totals.append(best)
         return torch.from_numpy(np.array(totals, np.float64)), np.array(chosen, np.int64)
 
     def ends(self) -> Tensor:

@@ -29,7 +29,6 @@ Span = tuple[int, int, int, int]
 
 class Rules(NamedTuple):
     longest: int
-    logsum: bool
     beam: float
     max_active: int
     entry_beam: float
@@ -139,14 +138,10 @@ def _cutoff(scores: F32, keep: int) -> np.float32:
 
 
 @merged_kernel
-def _offer(
-    front: Frontier, cell: int, level: int, score: float, pointer: int, logsum: bool
-) -> None:
+def _offer(front: Frontier, cell: int, level: int, score: float, pointer: int) -> None:
     if not front.links[cell]:
         front.links[cell], front.heads[level] = front.heads[level] + 1, cell + 1
         front.scores[cell], front.pointers[cell] = score, pointer
-    elif logsum:
-        front.scores[cell] = np.logaddexp(front.scores[cell], score)
     elif score >= front.scores[cell] and (
         score > front.scores[cell] or pointer < front.pointers[cell]
     ):
@@ -182,7 +177,7 @@ def _close(
 ) -> int:
     """Prune these tokens, and follow epsilon arcs level by level. The new end; -1 if it is full."""
     graph, _, lm, memo = flat
-    first, longest, logsum = tokens.first[row], rules.longest, rules.logsum
+    first, longest = tokens.first[row], rules.longest
     plain, table, keys = not len(lm.lookups), front.cell_table, front.cell_keys
     stamp, cells, count = _restamp(front, CELL_STAMP, table), 0, first
     for i in range(np.uint64(first), np.uint64(end)):
@@ -194,7 +189,7 @@ def _close(
         elif score > floor:
             cell = np.uint32(state if plain else place_of(table, keys, stamp, cells, key))
             cells += not plain
-            _offer(front, cell, graph.levels[state], score, tokens.pointers[i], logsum)
+            _offer(front, cell, graph.levels[state], score, tokens.pointers[i])
     for level in range(len(front.heads)):
         following, front.heads[level] = np.int64(front.heads[level]), 0
         while following:
@@ -209,9 +204,9 @@ def _close(
             if begin == stop:
                 continue
             score, history = tokens.scores[i], np.int64(tokens.histories[i])
-            if plain and not logsum:
+            if plain:
                 begin = _offer_in_vectors(graph, front, begin, stop, score, longest)
-            elif not plain and cells + stop - begin > len(keys):
+            elif cells + stop - begin > len(keys):
                 return -1
             for a in range(np.uint64(begin), np.uint64(stop)):
                 after, added = cross(lm, memo, state, history, a)
@@ -221,7 +216,7 @@ def _close(
                     cell = np.uint32(target if plain else place_of(table, keys, stamp, cells, key))
                     cells += not plain and cell == cells
                     pointer = graph.arcs[a] * longest
-                    _offer(front, cell, graph.levels[target], offered, pointer, logsum)
+                    _offer(front, cell, graph.levels[target], offered, pointer)
         first = count
     return count
 
@@ -250,7 +245,7 @@ def _extend(
 ) -> bool:
     """Offer every segment that leaves one of this frame's tokens to its target, if all fit."""
     graph, units, lm, memo = flat
-    longest, logsum, beam = rules.longest, rules.logsum, np.float32(rules.beam)
+    longest, beam = rules.longest, np.float32(rules.beam)
     slots, top, scores, floor = front.slots, front.top, decodable.scores, tokens.floors[row]
     live, stamp, lanes = front.counters[LIVE], front.counters[SLOT_STAMP], scores.shape[2]
     ahead = 0 if len(decodable.ready) else 2 * scores.shape[1] * lanes
@@ -286,9 +281,6 @@ def _extend(
                             store(slots, at, splat(-np.inf))
                 at = 2 * slot * lanes + d
                 held = load(slots, at)
-                if logsum:
-                    store(slots, at, simd.logaddexp(simd.maximum(offered, splat(-np.inf)), held))
-                    continue
                 arrows = splat(graph.arcs[a] * longest + d) + simd.iota()
                 old = reinterpret(load(slots, at + lanes))
                 overwrite(slots, at + lanes, reinterpret(_winners(offered, held, arrows, old)))

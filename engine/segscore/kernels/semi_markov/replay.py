@@ -56,10 +56,10 @@ class Replay:
         for start in range(0, max(self._frames, 1), size):
             last = start + size >= self._frames
             stop = self._frames + 1 if last else start + size
-            saved = None if last or search.logsum else self._recursion.save()
+            saved = None if last else self._recursion.save()
             trace = self._recursion.advance(self._scores(start, stop), start, stop)
             budget -= trace.nbytes
-            if last or (budget >= 0 and not search.logsum):
+            if last or budget >= 0:
                 self._chunks.append((start, stop, trace, None))
             else:
                 self._chunks.append((start, stop, None, saved))

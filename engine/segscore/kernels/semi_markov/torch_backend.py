@@ -158,7 +158,7 @@ class Forward:
         best, states = ends.max(1)
         if self.search.logsum:
             possible = best > -math.inf
-            best = torch.where(possible, torch.where(possible[:, None], ends, 0).logsumexp(1), best)
+            best = torch.where(possible[:, None], ends, 0).logsumexp(1).where(possible, -math.inf)
         return best, states.cpu().numpy()
 
     def save(self) -> Any:

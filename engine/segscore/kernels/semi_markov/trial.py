@@ -36,8 +36,7 @@ def _search_word_loop(backend: ModuleType, device: torch.device) -> list[Tensor]
     lengths = np.array([4, 2])
     pruned = SearchBatch([graph] * 2, lengths, 2, False, 7, 1, max_active=200, margin=2)
     best = run_search(backend, source, pruned, 8)
-    total = run_search(backend, source, SearchBatch([graph] * 2, lengths, 2, True, math.inf, 1), 8)
-    return [total.scores, *_read(best, np.arange(len(graph.units)), 2)]
+    return _read(best, np.arange(len(graph.units)), 2)
 
 
 def _search_trigram(backend: ModuleType, device: torch.device) -> list[Tensor]:

@@ -89,12 +89,10 @@ class Search:
 
         endings = torch.full((items, room.cells), -math.inf, dtype=torch.float64, device=device)
         steps = endings.new_empty((items, room.groups, 3))
-        ending = endings, depth, self._margin, int(search.logsum)
-        self._launch(triton_links.finish, self._graph, space, room, *ending)
-        if not search.logsum:
-            self._prune(space, 0, self._frames + 1, final=True)
-            self._launch(triton_links.follow, space, room, steps, search.longest, depth)
-        self.scores = endings.logsumexp(1) if search.logsum else endings.amax(1)
+        self._launch(triton_links.finish, self._graph, space, room, endings, depth, self._margin)
+        self._prune(space, 0, self._frames + 1, final=True)
+        self._launch(triton_links.follow, space, room, steps, search.longest, depth)
+        self.scores = endings.amax(1)
         table = torch.cat([torch.stack(space.status)[:, :items], self.scores[None]])
         *counts, self.totals = table.cpu().numpy()
         self._status = Status(*np.array(counts, np.int64))
@@ -109,7 +107,7 @@ class Search:
         beams = float(search.beam), float(slack), float(search.state_beam) if lm else math.inf
         weights = (lm.weight, lm.between) if lm else (0.0, 0.0)
         max_active = min(search.max_active or 2**30, 2**30)
-        rules = (*beams, self._margin), weights, max_active, int(bool(lm)), int(search.logsum)
+        rules = (*beams, self._margin), weights, max_active, int(bool(lm))
         memory = self._graph, space, self._room
         self._stamp, earlier = 0, None
         for base, end in self._chunks():
@@ -121,7 +119,7 @@ class Search:
             for start, stop in itertools.pairwise(cuts):
                 sizes = base, rows, start, stop, longest, units, self._plan.depth
                 self._launch(triton_frames.run_frames, *memory, scores, earlier, *sizes, *rules)
-                if stop % window == 0 and stop <= self._frames and not search.logsum:
+                if stop % window == 0 and stop <= self._frames:
                     self._prune(space, max(stop - _reach(stop // window) * window, 0), stop - 1)
             if end <= self._frames:
                 earlier = scores[:, -longest:].clone(memory_format=torch.contiguous_format)

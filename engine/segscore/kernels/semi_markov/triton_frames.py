@@ -86,7 +86,7 @@ def _offer(arcs, space, room, item, t, offers, floor, count, LANES: tl.constexpr
 
 
 @triton.jit
-def _select(graph, space, room, item, level, count, ended, lm, logsum, LANES: tl.constexpr):
+def _select(graph, space, room, item, level, count, ended, lm, LANES: tl.constexpr):
     """Make tokens of this level's nodes. How many they are, and their arcs.
 
     No race: it reads nodes and cells, and writes tokens at places that the prefix sum parts.
@@ -105,8 +105,6 @@ def _select(graph, space, room, item, level, count, ended, lm, logsum, LANES: tl
             chosen = degree > 0
             cell = tl.load(space.nodes.cells + base + i, chosen, 0)
             score = unpack(tl.load(space.table.cells + base + cell, chosen, 0))
-            if logsum:
-                score = tl.load(space.sums.totals + base + cell, chosen, 0.0).to(tl.float32)
             place, more = places(chosen)
             at, begin = base + found + place, total + tl.cumsum(degree, 0) - degree
             tl.store(tokens.cells + at, cell, chosen)
@@ -248,9 +246,7 @@ def _offers(room, segments, oldest, waiting, best, low, high):
 _NUMBERS = ["base", "rows", "start", "stop", "longest", "units", "depth", "max_active"]
 
 
-@triton.jit(
-    do_not_specialize=[*_NUMBERS, "composed", "logsum"], do_not_specialize_on_alignment=["scores"]
-)
+@triton.jit(do_not_specialize=[*_NUMBERS, "composed"], do_not_specialize_on_alignment=["scores"])
 def run_frames(
     graph,
     space,
@@ -268,7 +264,6 @@ def run_frames(
     weights,
     max_active,
     composed,
-    logsum,
     LANES: tl.constexpr,
 ):
     """The frames `start` to `stop - 1` of every item. A negative `margin` links only the best.
@@ -310,16 +305,12 @@ def run_frames(
         for level in tl.range(depth + 1, disable_licm=True):  # hoisted values would spill
             offers = _offers(room, level == 0, oldest, waiting, best, low, high)
             count = _offer(graph.arcs, space, room, item, t, offers, floor, count, LANES)
-            if logsum:
-                row = item * (room.entries + room.passing)
-                targets, arrivals = space.entries.targets + row, space.entries.arrivals + row
-                triton_lanes.add_up(space.sums, item * room.cells, targets, arrivals, offers, LANES)
             if (level == 0) & ((count > max_active) | (-state_beam > NOTHING)):
                 count, floor = narrow(
                     space, room, item, t, count, floor, state_beam, max_active, LANES
                 )
             tl.store(ends + level, high)
-            sizes = _select(graph, space, room, item, level, count, t == length, lm, logsum, LANES)
+            sizes = _select(graph, space, room, item, level, count, t == length, lm, LANES)
             # An arc without a unit that arrives below the floor may still be in the lattice.
             low, floors = high, (floor - tl.maximum(margin, 0.0), floor + entry_slack)
             counts = oldest, filled, high, keys, faults
@@ -328,24 +319,21 @@ def run_frames(
             )
         head = (oldest + filled) & (room.entries - 1)
 
-        if logsum == 0:
-            low = 0
-            for group in range(depth + 1):
-                high = tl.load(ends + group)
-                offers = _offers(room, group == 0, oldest, waiting, best, low, high)
-                linked, lost = _link(space, room, item, t, offers, floor, margin, linked, LANES)
-                low, lossy = high, lossy | lost
-                tl.debug_barrier()
-                tl.store(ends + group, linked)
-            faults |= tl.where(linked > room.links, LINKS, 0)
+        low = 0
+        for group in range(depth + 1):
+            high = tl.load(ends + group)
+            offers = _offers(room, group == 0, oldest, waiting, best, low, high)
+            linked, lost = _link(space, room, item, t, offers, floor, margin, linked, LANES)
+            low, lossy = high, lossy | lost
+            tl.debug_barrier()
+            tl.store(ends + group, linked)
+        faults |= tl.where(linked > room.links, LINKS, 0)
         if t < length:  # the last frame's nodes are left for `triton_links.finish`
             for done in range(0, count, LANES):
                 i = done + lanes
                 cell = tl.load(space.nodes.cells + item * room.cells + i, i < count)
                 cell += item * room.cells
                 tl.store(space.table.cells + cell, EMPTY, i < count)
-                if logsum:
-                    tl.store(space.sums.totals + cell, NOTHING, i < count)
         tl.debug_barrier()
         t += 1
     tl.debug_barrier()

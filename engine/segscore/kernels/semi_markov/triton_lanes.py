@@ -60,8 +60,8 @@ def places(chosen):
 
 
 @triton.jit
-def add_up(sums, base, targets, values, terms, LANES: tl.constexpr):
-    """totals[base + targets[i]] ⊕= values[i] - shift in logs, for `count` i from `first`, `& wrap`.
+def add_up(sums, targets, values, first, count, LANES: tl.constexpr):
+    """totals[targets[i]] ⊕= values[i] in logarithms, for `count` i from `first` on.
 
     The bits do not depend on the order: terms are scaled by their target's greatest, and added as
     integers. No race: barriers part three phases. The first two change words only by atomics, and
@@ -70,13 +70,12 @@ def add_up(sums, base, targets, values, terms, LANES: tl.constexpr):
     too: a store that does not depend on the load before it could be given to another thread.
     """
     lanes = lane_numbers(LANES)
-    first, count, wrap, shift = terms
-    peaks, parts, totals = sums.peaks + base, sums.parts + base, sums.totals + base
+    peaks, parts, totals = sums
     for phase in tl.static_range(3):
         for done in range(0, count, LANES):
             i = done + lanes
-            at = (first + i) & wrap
-            value = tl.load(values + at, i < count, NOTHING) - shift
+            at = first + i
+            value = tl.load(values + at, i < count, NOTHING)
             live = value > NOTHING
             target = tl.load(targets + at, live, 0)
             if phase == 0:

@@ -18,8 +18,8 @@ _INVERTED = tl.constexpr(0x7FFFFFFF)  # so that a maximum keeps the least excess
 _NO_KEY = tl.constexpr(2**62)
 
 
-@triton.jit(do_not_specialize=["depth", "logsum"])
-def finish(graph, space, room, endings, depth, margin, logsum, LANES: tl.constexpr):
+@triton.jit(do_not_specialize=["depth"])
+def finish(graph, space, room, endings, depth, margin, LANES: tl.constexpr):
     """endings[item, i] is the score of ending at the last frame's node i. Good ones become links.
 
     Of those that tie, the lowest key is the best. No race: a barrier follows the first of three
@@ -39,15 +39,13 @@ def finish(graph, space, room, endings, depth, margin, logsum, LANES: tl.constex
         cell = base + tl.load(space.nodes.cells + at, inside, 0)
         key = tl.load(space.table.keys + cell, inside, 0)
         score = triton_lanes.unpack(tl.load(space.table.cells + cell, inside, 0)).to(tl.float64)
-        if logsum:
-            score = tl.load(space.sums.totals + cell, inside, 0.0)
         final = tl.load(graph.arcs.finals + key.to(tl.int32), inside, NOTHING)
         final += tl.load(graph.ngrams.finals + (key >> 32), inside, 0.0)
         score += offset + final.to(tl.float64)
         tl.store(endings + at, score, inside)
         best = tl.maximum(best, tl.max(score, 0))
     tl.debug_barrier()
-    if (logsum != 0) | (best == NOTHING):
+    if best == NOTHING:
         count = 0
     lowest = tl.full([], _NO_KEY, tl.int64)
     for done in range(0, count, LANES):
@@ -288,8 +286,7 @@ def share_out(edges, bounds, room, lengths, firsts, sums, values, depth, LANES: 
                 before = tl.load(sums.totals + tl.load(edges.sources + at, inside, 0), inside)
                 tl.store(values + at, tl.load(values + at, inside) + before, inside)
             tl.debug_barrier()
-            terms = low, high - low, -1, 0.0
-            triton_lanes.add_up(sums, 0, edges.targets + first, values + first, terms, LANES)
+            triton_lanes.add_up(sums, edges.targets + first, values + first, low, high - low, LANES)
     tl.store(sums.parts + first + count - 1, tl.full([], ONE, tl.float64).to(tl.int64))
     tl.store(values + first, 1.0)
     tl.debug_barrier()

@@ -134,7 +134,6 @@ class Links(NamedTuple):
 class Workspace(NamedTuple):
     status: Status
     table: Table
-    sums: Sums
     entries: Entries
     firsts: Tensor  # [frames] where each frame's entries begin in the ring
     nodes: Nodes
@@ -186,7 +185,7 @@ class Plan:
 
     def bytes(self, lengths: Any) -> Any:
         """Of an item's `Workspace`, for a length or an array of them."""
-        room, cell = self.room(0), 56 + 8 * (self.search.longest + 1) + 20 * self.search.logsum
+        room, cell = self.room(0), 56 + 8 * (self.search.longest + 1)
         fixed = cell * room.cells + 40 * (room.entries + room.passing) + 8 * room.states
         return fixed + 20 * self._most_links(lengths) + (16 + 4 * self.depth) * lengths
 
@@ -201,8 +200,6 @@ class Plan:
     def _links(self) -> tuple[int, int]:
         """Guesses for a frame: the links that it makes, and those that outlast the prunings."""
         search, tokens, (_, timed, epsilon) = self.search, self._tokens(), self._sizes
-        if search.logsum:
-            return 1, 0
         if search.margin is None:
             return 2 * tokens, 8 + tokens // 100
         most = search.longest * timed + epsilon + 1
@@ -254,7 +251,6 @@ def allocate(
     return Workspace(
         Status(*upload(counts, device)),
         Table(keys, fill(room.cells, EMPTY, i64), fill(room.states, 0, i64)),
-        Sums.empty(items * room.cells if search.logsum else 1, device),
         entries,
         firsts,
         Nodes(*rows(room.cells, i32, i32, i32, f32)),

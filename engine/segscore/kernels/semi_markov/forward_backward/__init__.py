@@ -1,87 +1,28 @@
-"""The log-sum over all paths as one autograd function, with a forward-backward on each back end."""
+"""The log-sum over all paths, and its gradients by a forward-backward pass."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from segscore.kernels.large_tensors import allocate_zeros
-from segscore.kernels.semi_markov.forward_backward import numba_backend
-from segscore.kernels.semi_markov.forward_backward.layout import lay_out
+from segscore.errors import InputError
+from segscore.kernels.semi_markov.forward_backward import torch_backend
+from segscore.kernels.semi_markov.forward_backward.function import apply_recursion
+from segscore.kernels.semi_markov.forward_backward.trial import FORWARD_BACKWARD
 from segscore.kernels.semi_markov.graph import Graph
 
 
-class Recursion(Protocol):
-    """It runs the forward pass on construction, from (scores, graphs, lengths, keep, threads).
-
-    With `keep` it holds α of every frame, which `backward` needs.
-    """
-
-    totals: Tensor  # [B] float64
-
-    def backward(
-        self, scores: Tensor, scales: Tensor, gradient: Tensor | None
-    ) -> dict[Graph, tuple[Tensor, Tensor]]:
-        """Add each segment's posterior, times its item's scale [B], to `gradient` [B, T, D, U].
-
-        For each graph that needs a gradient, it returns the same sums for the arcs [E] and the
-        final weights [M] of its `Layout`.
-        """
-        ...
-
-
 def sum_paths(
-    scores: Tensor, graphs: Sequence[Sequence[Graph]], lengths: np.ndarray, threads: int
+    scores: Tensor,
+    graphs: Sequence[Sequence[Graph]],
+    lengths: np.ndarray,
+    backend: str = "auto",
+    threads: int = 0,
 ) -> Tensor:
     """The log-sums [K, B] under K lists of a graph for each item. All add to one gradient."""
-    learners = list(dict.fromkeys(g for each in graphs for g in each if g.needs_gradient))
-    learnt = [weights for g in learners for weights in (g.learnt_weights, g.learnt_finals)]
-    keep = torch.is_grad_enabled() and (scores.requires_grad or bool(learners))
-
-    def run(given: Tensor) -> list[Recursion]:
-        return [numba_backend.Recursion(given, each, lengths, keep, threads) for each in graphs]
-
-    return _SumPaths.apply(run, learners, scores, *learnt)
-
-
-class _SumPaths(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any,
-        run: Callable[[Tensor], list[Recursion]],
-        learners: list[Graph],
-        scores: Tensor,
-        *learnt: Tensor | None,
-    ) -> Tensor:
-        ctx.recursions, ctx.learners = run(scores), learners
-        ctx.save_for_backward(scores)
-        return torch.stack([each.totals for each in ctx.recursions]).to(scores.device)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, scales: Tensor) -> tuple[Tensor | None, ...]:
-        (scores,) = ctx.saved_tensors
-        gradient = _allocate_gradient(scores) if ctx.needs_input_grad[2] else None
-        pairs = zip(ctx.recursions, scales, strict=True)
-        sums = [each.backward(scores, scale, gradient) for each, scale in pairs]
-        learnt = []
-        for graph in ctx.learners:
-            arcs, ends = zip(*(each[graph] for each in sums if graph in each), strict=True)
-            learnt += _restore_order(graph, sum(arcs), sum(ends))
-        return None, None, None if gradient is None else gradient.to(scores.device), *learnt
-
-
-def _allocate_gradient(scores: Tensor) -> Tensor:
-    """Zeros in the layout of the scores."""
-    strides = torch.empty_like(scores, device="meta").stride()
-    return allocate_zeros([scores.numel()], scores.dtype).as_strided(scores.shape, strides)
-
-
-def _restore_order(graph: Graph, arcs: Tensor, ends: Tensor) -> list[Tensor | None]:
-    """The gradients of a graph's weights [A] and final weights [N], from those of its layout."""
-    layout = lay_out(graph)
-    places = np.argsort(layout.origins)[: len(graph.units)], layout.nodes.astype(np.int64)
-    rows = zip((graph.learnt_weights, graph.learnt_finals), (arcs, ends), places, strict=True)
-    return [None if like is None else found[order].to(like) for like, found, order in rows]
+    if any(graph.composition for each in graphs for graph in each):
+        raise InputError("a graph that has an n-gram model must be expanded to sum its paths")
+    module = FORWARD_BACKWARD.load(backend, scores.device)
+    if module is torch_backend:
+        return torch_backend.sum_paths(scores, graphs, lengths)
+    return apply_recursion(module, scores, graphs, lengths, threads)

@@ -39,16 +39,10 @@ def lay_out(graph: Graph) -> Layout:
 def read_weights(graph: Graph) -> tuple[F64, F64]:
     """The weights [E] and final weights [M] of the layout, in all the precision they were given."""
     layout = lay_out(graph)
-    weights, finals = (
-        plain if learnt is None else learnt.detach().double().cpu().numpy()
-        for plain, learnt in (
-            (graph.weights, graph.learnt_weights),
-            (graph.finals, graph.learnt_finals),
-        )
-    )
+    weights, finals = (each.detach().double().cpu().numpy() for each in graph.get_tensors())
     endings = np.full(len(layout.levels), -np.inf)
     endings[layout.nodes] = finals
-    return np.append(weights.astype(np.float64), 0)[layout.origins], endings
+    return np.append(weights, 0)[layout.origins], endings
 
 
 def _factor(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +73,10 @@ def _factor(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
 def _sort_arcs(graph: Graph, arcs: np.ndarray, levels: np.ndarray) -> Layout:
     sources, targets, units = arcs
     nodes = np.empty(len(levels), np.uint32)
-    nodes[np.argsort(levels, kind="stable")] = np.arange(len(levels))
+    # Within a level by their arcs, since a GPU's block of nodes takes as long as its largest.
+    nodes[np.lexsort((np.bincount(targets, minlength=len(levels)), levels))] = np.arange(
+        len(levels)
+    )
     keys = 2 * nodes[targets] + (units != NO_UNIT)
     order = np.argsort(keys, kind="stable")
     return Layout(

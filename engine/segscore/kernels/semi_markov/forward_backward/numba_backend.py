@@ -11,6 +11,7 @@ from torch import Tensor
 from segscore.kernels import simd
 from segscore.kernels.backends import thread_map
 from segscore.kernels.compiling import F64
+from segscore.kernels.large_tensors import allocate_zeros
 from segscore.kernels.semi_markov.forward_backward import numba_frames as frames
 from segscore.kernels.semi_markov.forward_backward.layout import Layout, lay_out, read_weights
 from segscore.kernels.semi_markov.forward_backward.numba_tiles import Strided, Tiling
@@ -27,8 +28,14 @@ class _Part(NamedTuple):
     finals: F64  # [M]
 
 
+def allocate_gradient(scores: Tensor) -> Tensor:
+    """Zeros on the host, in the layout of the scores."""
+    strides = torch.empty_like(scores, device="meta").stride()
+    return allocate_zeros([scores.numel()], scores.dtype).as_strided(scores.shape, strides)
+
+
 class Recursion:
-    """See `forward_backward.Recursion`."""
+    """See `function.Recursion`."""
 
     def __init__(
         self, scores: Tensor, graphs: Sequence[Graph], lengths: np.ndarray, keep: bool, threads: int

@@ -18,6 +18,7 @@ from segscore.kernels.simd import LANES, splat
 # A share below e^-40 is 0. The product of two others is then never denormal, which would be slow.
 LEAST_LOG = -40.0
 LEAST = math.exp(LEAST_LOG)
+_OPTIONS: Any = {"forceinline": True, "_nrt": False}  # as of a `merged_kernel`
 
 
 def define(for_one: Callable[..., Any], for_vector: Callable[..., Any]) -> Any:
@@ -26,7 +27,7 @@ def define(for_one: Callable[..., Any], for_vector: Callable[..., Any]) -> Any:
     def function(*values: Any) -> Any:
         raise TypeError("only a kernel can call this")
 
-    @overload(function, strict=False, jit_options={"forceinline": True, "_nrt": False})
+    @overload(function, strict=False, jit_options=_OPTIONS)
     def _(*values: Any) -> Any:
         return for_one if getattr(values[0], "dtype", values[0]) == types.float64 else for_vector
 
