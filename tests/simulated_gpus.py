@@ -16,6 +16,7 @@ from unittest import mock
 
 import numpy as np
 import torch
+from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 import segscore
@@ -127,6 +128,8 @@ class _Rules(TorchFunctionMode):
             return pinned
         if name in ("_parse_to", "device", "_has_compatible_shallow_copy_type", "__set__"):
             return function(*args, **options)
+        if function is torch.autograd.grad:  # whose inputs may be on several devices
+            return function(*args, **options)
         if options.pop("pin_memory", False):
             self.gpus.touched.add(self.gpus.current())
             pinned = function(*args, **options)
@@ -213,6 +216,8 @@ def simulated_gpus(capacity=2**33, faults=None, free=2**33):
 
     gpus, with_grid, run = Gpus(capacity, free), KernelInterface.__getitem__, threading.Thread.run
 
+    backward = BackwardCFunction.apply
+
     def checked_launch(kernel, grid):
         def launch(*args, **options):
             with torch._C.DisableTorchFunction(), np.errstate(all="ignore"):
@@ -227,6 +232,11 @@ def simulated_gpus(capacity=2**33, faults=None, free=2**33):
     def run_under_rules(thread):
         with _Rules(gpus):  # a mode belongs to one thread
             run(thread)
+
+    def backward_under_rules(node, *gradients):
+        """Autograd's engine runs outside the mode, so what it hands over has lost its device."""
+        with _Rules(gpus):
+            return backward(node, *gradients)
 
     card = SimpleNamespace(name="Simulated", major=8, minor=0, multi_processor_count=2)
     card.total_memory = 2**33
@@ -250,6 +260,7 @@ def simulated_gpus(capacity=2**33, faults=None, free=2**33):
         mock.patch.multiple(guard, _verdicts=verdicts, _warned=set()),
         mock.patch.object(KernelInterface, "__getitem__", checked_launch),
         mock.patch.object(threading.Thread, "run", run_under_rules),
+        mock.patch.object(BackwardCFunction, "apply", backward_under_rules),
         _Rules(gpus),
     ):
         yield gpus

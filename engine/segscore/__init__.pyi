@@ -29,6 +29,10 @@ from .kernels.semi_markov import Graph as Graph
 from .kernels.semi_markov import Path as Path
 from .kernels.semi_markov import SearchResult as SearchResult
 from .kernels.semi_markov import semi_markov_search as semi_markov_search
+from .kernels.semi_markov.intersection import intersect_graphs as intersect_graphs
+from .kernels.semi_markov.label_graphs import build_label_graph as build_label_graph
+from .kernels.semi_markov.label_graphs import estimate_ngram_graph as estimate_ngram_graph
+from .kernels.semi_markov.loss import SemiMarkovLoss as SemiMarkovLoss
 from .lexicons.lexicon import Lexicon as Lexicon
 from .lexicons.lexicon import read_lexicon as read_lexicon
 from .models.external import TokenScorer as TokenScorer
