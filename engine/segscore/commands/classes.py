@@ -16,7 +16,7 @@ from segscore.distance.cuts import cut_edges, number_classes
 from segscore.distance.matrix_files import StoredTable
 from segscore.distance.measures import Measure
 from segscore.distance.rows import Rows, map_nearest
-from segscore.distance.runs import load_distances
+from segscore.distance.runs import load_distances, read_ranking
 from segscore.distance.storage import MATRIX, MEASURE, QUERIES, WORDS, load_measure
 from segscore.distance.trees import Tree, find_spanning_tree
 from segscore.errors import InputError
@@ -142,8 +142,13 @@ def _read_run(config: Config) -> tuple[_Words, Digests]:
     method, measure = load_measure(path) if (path / MEASURE).exists() else (None, None)
     if config["overlap"] and not measure:
         raise InputError(f"overlap needs pronunciations, and there is no {MEASURE}", path)
+    whole, ranking = square and (path / MATRIX).exists(), read_ranking(path)
+    if ranking == "similarity" and not whole:
+        cause = "classes by similarity need the whole matrix"
+        raise InputError(f"{cause}: run distance without top=, within= or queries=", path)
     source: Measure | StoredTable
-    if measure and method != "acoustic" and not (square and (path / MATRIX).exists()):
+    # Words do not sound less alike for being rare, so a language model's part is left out.
+    if measure and method != "acoustic" and (ranking == "lm" or not whole):
         source = measure
     else:
         if method == "acoustic" and not (path / MATRIX).exists():

@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from itertools import chain
+from itertools import chain, compress
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from segscore.distance import storage
 from segscore.distance.comparison import Comparison
 from segscore.distance.matrix_files import StoredTable
 from segscore.distance.rows import Rows, require_space, write_matrix, write_neighbours
+from segscore.distance.similarity import Similarity
 from segscore.distance.storage import MATRIX, MEASURE, NEIGHBOURS, QUERIES, WORDS
+from segscore.errors import examples, format_count
 from segscore.formats import account
 from segscore.formats.digests import Digests
 from segscore.lexicons.lexicon import Lexicon
@@ -22,7 +24,7 @@ from segscore.runtime.devices import require_runtime
 from segscore.runtime.folders import Folder, run_folder
 from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
-from segscore.settings.distances import Listing, Measuring
+from segscore.settings.distances import Listing, Measuring, Weighing
 from segscore.settings.jobs import Pronouncing, Sharding
 from segscore.settings.runtime import Reading, Runtime
 
@@ -45,12 +47,14 @@ def word_distances(
     Args:
         model: A model's folder, `"english"` or a loaded model. `method="edit"` needs none.
         lexicon: A lexicon, a list of words or `"cmudict"`; by default the model's words.
-        method: `"phonemic"`, `"acoustic"` or `"edit"`; by default, what the other keys suggest.
-        queries: Other words, which are then the rows.
+        method: `"phonemic"`, `"acoustic"`, `"edit"` or `"listener"`; by default, what the other
+            keys suggest.
+        queries: Other words, which are then the rows. One that the lexicon has is its own first
+            neighbour.
         top: Keep only this many nearest neighbours of each word, in place of the matrix.
         within: Keep only the pairs that are nearer than this, in place of the matrix.
         out: The folder to write. Without it, the files last as long as the `Run` does.
-        **settings: The other keys of `segscore distance --help`.
+        **settings: The other keys of `segscore distance --help`, such as `spelling` and `lm`.
     """
     given = {"model": model, "lexicon": lexicon, "queries": queries, "out": out}
     return run(configure("distance", method=method, top=top, within=within, **given, **settings))
@@ -70,9 +74,13 @@ def run(config: Config) -> Run:
         measure, words = comparison.measure, list(comparison.lexicon.entries)
         queries = list(comparison.queries.entries) if comparison.queries else None
         table = Rows(measure, symmetric)
-        metrics: Metrics = {}
+        if comparison.spelling is not None:
+            table = Rows(Similarity(measure, queries or words, words, comparison.spelling), True)
+        own = comparison.find_own_columns()
+        metrics = _describe_ranking(comparison, own)
         if acoustic:
             stored, recorded, metrics = measure_recordings(comparison, symmetric, folder)
+            own = np.arange(len(recorded)) if symmetric else recorded
             table = Rows(stored, symmetric)
             if symmetric:
                 words = [words[number] for number in recorded]
@@ -91,12 +99,15 @@ def run(config: Config) -> Run:
                 with listings.create_text(folder.staged / name) as file:
                     file.write("\n".join([*listed, ""]))
         storage.save_measure(folder.staged, comparison.method, measure)
-        executor = folder.executor("rows", sharded=not acoustic)
+        # The first release's pieces, which a job may resume from, lack a query's own name.
+        itself = sparse and "listed_queries" in metrics
+        executor = folder.executor("queries" if itself else "rows", sharded=not acoustic)
         if sparse:
-            names = queries or words, words
-            write_neighbours(folder.staged / NEIGHBOURS, table, names, listing, executor)
+            path, names = folder.staged / NEIGHBOURS, (queries or words, words)
+            write_neighbours(path, table, names, own, itself, listing, executor)
         else:
-            write_matrix(folder.staged / MATRIX, table, executor)
+            zeroed = None if measure.penalties is None else own
+            write_matrix(folder.staged / MATRIX, table, zeroed, executor)
         pairs, seconds = len(queries or words) * len(words), time.perf_counter() - folder.started
         return folder.publish(
             {
@@ -114,14 +125,26 @@ def run(config: Config) -> Run:
         )
 
 
+def _describe_ranking(comparison: Comparison, own: np.ndarray) -> Metrics:
+    """Return the metrics that say what the distances hold, and which queries are not new."""
+    metrics: Metrics = {}
+    if comparison.spelling is not None:
+        metrics |= {"ranked_by": "similarity", "spelling": comparison.spelling}
+    if comparison.measure.penalties is not None:
+        metrics |= {"ranked_by": "lm", "words_not_in_lm": len(comparison.uncounted)}
+    if comparison.queries and (own >= 0).any():
+        listed = list(compress(comparison.queries.entries, own >= 0))
+        metrics |= {"listed_queries": len(listed), "first_listed": examples(listed)}
+    return metrics
+
+
 def open_comparison(config: Config) -> tuple[Comparison, Digests]:
     """Read the words that a job of `distance` or `classes` compares, and digest its inputs."""
     reading = config.pick(Reading)
     require_runtime(config.pick(Runtime), config.pick(Sharding))
-    queries = config.values.get("queries")
-    comparison = Comparison(
-        config.pick(Measuring), config.pick(Pronouncing), reading, config["cache"], queries
-    )
+    queries, weighing = config.values.get("queries"), config.pick(Weighing)
+    measuring, pronouncing = config.pick(Measuring), config.pick(Pronouncing)
+    comparison = Comparison(measuring, pronouncing, reading, config["cache"], queries, weighing)
     if not comparison.utterances:
         return comparison, comparison.digest_inputs()
     comparison.utterances, digest = digest_corpus(comparison.utterances, reading, config["threads"])
@@ -144,7 +167,13 @@ def measure_recordings(
 
 def summary(metrics: Metrics) -> str:
     rows, speed = metrics["queries"] or metrics["words"], metrics["speed"] or 0
-    line = f"{metrics['method']} distances of {rows} by {metrics['words']} words"
+    what = "similarities" if metrics.get("ranked_by") == "similarity" else "distances"
+    line = f"{metrics['method']} {what} of {rows} by {metrics['words']} words"
     if speed >= 1e6:
         line += f" at {speed / 1e6:.0f} million pairs a second"
-    return "\n".join([f"{line}: {metrics['table']}", *listings.describe_listings(metrics)])
+    lines = [f"{line}: {metrics['table']}"]
+    if count := metrics.get("listed_queries"):
+        lines.append(f"the list already has {count} of the queries: {metrics['first_listed']}")
+    if count := metrics.get("words_not_in_lm"):
+        lines.append(f"the language model lacks {format_count(count, 'word')}, taken as its rarest")
+    return "\n".join([*lines, *listings.describe_listings(metrics)])

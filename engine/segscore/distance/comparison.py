@@ -3,25 +3,36 @@
 import hashlib
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from segscore.corpora.layouts import read_corpus
-from segscore.distance.measures import ignores_stress, make_edit_measure, make_phonemic_measure
-from segscore.errors import InputError
+from segscore.distance.frequencies import Frequencies
+from segscore.distance.measures import (
+    LISTENER_COSTS,
+    ignores_stress,
+    make_edit_measure,
+    make_phonemic_measure,
+)
+from segscore.errors import InputError, examples
 from segscore.formats.costs import read_costs
 from segscore.formats.digests import Digests
 from segscore.lexicons.lexicon import Lexicon
+from segscore.lm.loading import LanguageModelFile
 from segscore.models.acoustic import Missing
 from segscore.models.loading import digest_model, open_trained_model
-from segscore.settings.distances import Measuring
+from segscore.models.model import Model
+from segscore.settings.distances import Measuring, Weighing
 from segscore.settings.jobs import Pronouncing
 from segscore.settings.runtime import Reading
 from segscore.vocabulary.guessing import Guesser
 from segscore.vocabulary.lexicon_files import LexiconReader, open_lexicon
 
 logger = logging.getLogger(__name__)
+
+_RARITY_IN_EDITS = 0.3  # what a nat of rarity costs, where an edit costs about 1 and not nats
 
 
 class Comparison:
@@ -32,6 +43,8 @@ class Comparison:
         queries: The words of the rows, if they are not the same.
         missing: The words that the model cannot score.
         measure: With method=acoustic, it serves only to average the models of classes.
+        spelling: The weight of spelling, or None unless words are ranked by similarity.
+        uncounted: The words that the language model lacks.
         utterances: The recordings, with method=acoustic.
     """
 
@@ -42,25 +55,36 @@ class Comparison:
         reading: Reading,
         cache: Path | None = None,
         queries: Path | Lexicon | None = None,
+        weighing: Weighing = Weighing(),  # noqa: B008
     ) -> None:
         self._settings = settings
-        self.method = _choose_method(settings, has_queries=bool(queries))
         self.model = open_trained_model(settings.model) if settings.model else None
+        self.method = _choose_method(settings, weighing, self.model, has_queries=bool(queries))
+        _check_weighing(weighing, self.method)
+        self.spelling = (weighing.spelling or 0.0) if weighing.by_similarity else None
         self.costs = None
-        if settings.costs and self.method == "edit":
+        if self.method == "listener":
+            self.costs = read_costs(LISTENER_COSTS)
+        elif settings.costs and self.method == "edit":
             self.costs = read_costs(settings.costs, reading.encoding)
-        self.sources = self.model.sources if self.model and self.method != "edit" else None
+        self._by_costs = self.method in ("edit", "listener")
+        self.sources = self.model.sources if self.model and not self._by_costs else None
         if self.method == "phonemic" and not self.sources:
             cause = "this model has no phonemic sources"
             raise InputError(f"{cause}: use method=edit or method=acoustic")
         alphabet = self.model.alphabet if self.model else None
-        self.guesser = Guesser(pronouncing.guess, cache, alphabet)
+        self.guesser = Guesser(pronouncing.guess, cache, alphabet, settings.guesses)
         self.files = LexiconReader(self.model, reading, self.guesser)
-        self._read_words(pronouncing.extra_lexicon, queries, reading)
+        lm = LanguageModelFile(weighing.lm, encoding=reading.encoding) if weighing.lm else None
+        frequencies = Frequencies(lm.read(Lexicon({}))) if lm else None
+        self._read_words(pronouncing.extra_lexicon, queries, reading, frequencies)
         if self.sources:
             self.measure = make_phonemic_measure(self.sources, self.lexicon, self.queries)
         else:
             self.measure = make_edit_measure(self.costs, self.lexicon, self.queries)
+        self.uncounted: list[str] = []
+        if frequencies:
+            self._penalise_rare_words(frequencies, weighing)
         self.utterances = []
         if settings.corpus and self.method == "acoustic":
             self.utterances = read_corpus(settings.corpus, reading)
@@ -72,6 +96,14 @@ class Comparison:
         words = words.convert_units(self._settings.units)
         return words.strip_stress() if self._drops_stress else words
 
+    def find_own_columns(self) -> np.ndarray:
+        """Return the number of each row's name among the words, in any case, or else -1."""
+        if not self.queries:
+            return np.arange(len(self.lexicon.entries))
+        numbers = {word: number for number, word in enumerate(self.lexicon.entries)}
+        found = map(self.lexicon.find, self.queries.entries)
+        return np.array([numbers[word] if word else -1 for word in found])
+
     def digest_inputs(self) -> Digests:
         """Yield a digest of each input but the recordings, by its key."""
         for key, lexicon, words in (
@@ -81,19 +113,39 @@ class Comparison:
             if lexicon and words:
                 names = ascii((list(lexicon.entries), self.missing, self.measure.symbols)).encode()
                 yield key, _digest([names, words.symbols, words.starts, words.firsts])
-        if self.method == "edit":
+        if self.measure.penalties is not None:
+            yield "lm", _digest([self.measure.penalties])
+        if self._by_costs:
             yield "costs", _digest(self.measure.weights.arrays)
         elif self.model:
             yield "model", digest_model(self.model)
 
+    def _penalise_rare_words(self, frequencies: Frequencies, weighing: Weighing) -> None:
+        words = self.lexicon.entries
+        self.uncounted = [word for word in words if word not in frequencies]
+        if len(self.uncounted) == len(words):
+            cause = f"the language model has none of the words, such as {examples(words)}"
+            raise InputError(cause, weighing.lm)
+        usual = _RARITY_IN_EDITS if self.method == "edit" else 1.0
+        weight = usual if weighing.rarity is None else weighing.rarity
+        penalties = weight * frequencies.measure_rarity(words)
+        self.measure = replace(self.measure, penalties=penalties.astype(np.float32))
+
     def _read_words(
-        self, extra: Path | None, queries: Path | Lexicon | None, reading: Reading
+        self,
+        extra: Path | None,
+        queries: Path | Lexicon | None,
+        reading: Reading,
+        frequencies: Frequencies | None,
     ) -> None:
         files, source = self.files, self._settings.lexicon
         if extra:
             files.extra = self._fit(open_lexicon(extra, reading), decides_stress=True)[0]
         given = (files.read_list(source) or open_lexicon(source, reading)) if source else None
         lexicon, self.missing = self._fit(given, decides_stress=True)
+        if frequencies and not source:  # as in decoding, the language model says what may be heard
+            counted = {w: ways for w, ways in lexicon.entries.items() if w in frequencies}
+            lexicon = Lexicon(counted) if counted else lexicon
         if corrected := {w: v for w, v in files.extra.entries.items() if lexicon.find(w)}:
             lexicon = lexicon.overlay(Lexicon(corrected))
         self.queries = files.read_list(queries, lexicon) if queries else None
@@ -125,14 +177,18 @@ def _add_new_words(lexicon: Lexicon, extra: Lexicon, queries: Lexicon | None) ->
     return Lexicon(lexicon.entries | new) if new else lexicon
 
 
-def _choose_method(settings: Measuring, has_queries: bool) -> str:
+def _choose_method(
+    settings: Measuring, weighing: Weighing, model: Model | None, has_queries: bool
+) -> str:
     """Return the method that the keys mean. A sweep of methods gives every point all the inputs."""
     usual = "phonemic" if settings.model and not settings.costs else "edit"
+    if model and weighing.lm and usual == "phonemic" and _has_english_phones(model):
+        usual = "listener"
     method = settings.method or ("acoustic" if settings.corpus else usual)
     if not settings.model and not settings.lexicon:
         example = "segscore distance model=english lexicon=cmudict top=20"
         raise InputError(f"distance needs model= or lexicon=. For example: {example}")
-    if method != "edit" and not settings.model:
+    if method in ("phonemic", "acoustic") and not settings.model:
         raise InputError(f"method={method} needs model=: a folder from train, or english")
     if method == "acoustic" and not settings.corpus:
         raise InputError("method=acoustic needs corpus=: recordings of single words")
@@ -142,6 +198,20 @@ def _choose_method(settings: Measuring, has_queries: bool) -> str:
         if getattr(settings, key) and method != user:
             logger.warning("%s is not used: it is for method=%s", key, user)
     return method
+
+
+def _has_english_phones(model: Model) -> bool:
+    return set(model.phones) == read_costs(LISTENER_COSTS).symbols
+
+
+def _check_weighing(weighing: Weighing, method: str) -> None:
+    if weighing.rarity is not None and not weighing.lm:
+        raise InputError("rarity= needs lm=: a language model, which says what words are rare")
+    if weighing.lm and weighing.by_similarity:
+        cause = "lm= ranks by how likely a word is to be heard, and similarity by how alike it is"
+        raise InputError(f"{cause}. Give lm=, or similarity= and spelling=.")
+    if method == "acoustic" and (weighing.lm or weighing.by_similarity):
+        raise InputError("method=acoustic takes none of lm=, similarity= and spelling=")
 
 
 def _digest(parts: Iterable[bytes | np.ndarray]) -> str:

@@ -3,10 +3,11 @@
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
-from segscore.errors import InputError
+from segscore.errors import InputError, examples
 from segscore.formats.collector import pause_collector
 from segscore.formats.costs import GAP, Costs
 from segscore.kernels.pair_scores.operands import EditWeights, Words
@@ -17,6 +18,7 @@ from segscore.settings.runtime import Runtime
 
 logger = logging.getLogger(__name__)
 
+LISTENER_COSTS = Path(__file__).parents[1] / "bundled" / "listener_costs.tsv"
 _MOST_SYMBOLS = 10_000  # their table of weights is 400 MB
 
 
@@ -26,7 +28,8 @@ class Measure:
 
     If `summed`, the weights are log probabilities and d(k, j) = |Z(k, k) - Z(k, j)| (equation 11).
     If not, they are negated costs and d is the cost of the best alignment. Either way two words are
-    as near as their nearest pronunciations, and at 0 if they share one.
+    as near as their nearest pronunciations, and at 0 if they share one. With a language
+    model, each distance also has the penalty of the heard word, for being rare.
     """
 
     symbols: tuple[str, ...]
@@ -34,6 +37,11 @@ class Measure:
     summed: bool
     words: Words
     queries: Words | None = None  # the rows, if they are not `words`
+    penalties: np.ndarray | None = None  # [W] float32
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.queries or self.words), len(self.words)
 
     def table(self, symmetric: bool, runtime: Runtime) -> PairTable:
         return PairTable(
@@ -43,6 +51,7 @@ class Measure:
             summed=self.summed,
             form="symmetric" if symmetric else "distance",
             runtime=runtime,
+            penalties=self.penalties,
         )
 
 
@@ -109,6 +118,11 @@ def _match_phones(costs: Costs, symbols: Sequence[str]) -> dict[str, int]:
     named = costs.symbols
     if named and not named & set(index):  # the table may be in the other case
         index = {symbol.swapcase(): i for symbol, i in index.items()}
+    if costs.path == LISTENER_COSTS:
+        if unnamed := [symbols[i] for symbol, i in index.items() if symbol not in named]:
+            cause = f"method=listener knows only CMUdict's phones, and not {examples(unnamed)}"
+            raise InputError(f"{cause}: use method=phonemic or method=edit")
+        return index
     if not named & set(index):
         cause = f"the table names none of the lexicon's phones, such as {' '.join(symbols[:8])}"
         raise InputError(cause, costs.path)

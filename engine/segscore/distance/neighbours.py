@@ -59,6 +59,22 @@ def find_near_pairs(
     return Pairs(every[order], *split_keys(np.concatenate(found)[order]))
 
 
+def put_own_first(pairs: Pairs, rows: np.ndarray, own: np.ndarray, top: int | None) -> Pairs:
+    """Begin each row that has a column of its `own` with that column, at 0, and keep `top` of each.
+
+    `own` is for all the rows, and is -1 where there is none.
+    """
+    listed = rows[own[rows] >= 0]
+    if not len(listed):
+        return pairs
+    first = Pairs(listed, own[listed], np.zeros(len(listed), np.float32))
+    owners, columns, distances = map(np.concatenate, zip(first, pairs, strict=True))
+    order = np.argsort(owners, kind="stable")
+    ranks = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
+    kept = order[ranks < (top or len(order))]
+    return Pairs(owners[kept], columns[kept], distances[kept])
+
+
 class Cells(NamedTuple):
     """Words as they are written in a table, end to end."""
 

@@ -15,7 +15,8 @@ import torch
 
 from segscore.distance.matrix_files import MatrixRows, StoredTable, create_matrix
 from segscore.distance.measures import Measure
-from segscore.distance.neighbours import NUMBER_BYTES, Cells, find_near_pairs, lines
+from segscore.distance.neighbours import NUMBER_BYTES, Cells, find_near_pairs, lines, put_own_first
+from segscore.distance.similarity import COLUMNS, Similarity, SimilarityTable, format_matches
 from segscore.errors import InputError
 from segscore.kernels.backends import thread_count
 from segscore.kernels.pair_scores.tiles import PairTable
@@ -44,21 +45,18 @@ _SAMPLES, _SAMPLED_ROWS = 16, 32  # to see how many pairs are within a distance
 class Rows:
     """A table that a shard can be sent. It is laid out once in each process that uses it."""
 
-    source: Measure | StoredTable
+    source: Measure | Similarity | StoredTable
     symmetric: bool
-    _opened: dict[Runtime, PairTable] = field(default_factory=dict)
+    _opened: dict[Runtime, PairTable | SimilarityTable] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Rows, (self.source, self.symmetric)
 
     @property
     def shape(self) -> tuple[int, int]:
-        source = self.source
-        if isinstance(source, StoredTable):
-            return source.shape
-        return len(source.queries or source.words), len(source.words)
+        return self.source.shape
 
-    def open(self, runtime: Runtime) -> PairTable | StoredTable:
+    def open(self, runtime: Runtime) -> PairTable | SimilarityTable | StoredTable:
         if isinstance(self.source, StoredTable):
             return self.source
         if runtime not in self._opened:
@@ -74,7 +72,9 @@ class Rows:
         """
         long = isinstance(self.source, Measure) and len(groups) > _SHORT_LIST
         searched = min(count, _SEARCHED_NEIGHBOURS) if long else count
-        keys = self.open(runtime).nearest(rows, searched, groups[rows], groups)
+        opened = self.open(runtime)
+        assert not isinstance(opened, SimilarityTable)
+        keys = opened.nearest(rows, searched, groups[rows], groups)
         return np.pad(keys, [(0, 0), (0, count - searched)], "edge")
 
 
@@ -101,20 +101,23 @@ def _format_bytes(size: int) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e8 else f"{size / 1e6:.3g} MB"
 
 
-def write_matrix(path: Path, table: Rows, executor: Executor) -> None:
-    """Workers write their rows straight into the file. The journal says only which are there."""
+def write_matrix(path: Path, table: Rows, own: np.ndarray | None, executor: Executor) -> None:
+    """Workers write their rows straight into the file. The journal says only which are there.
+
+    `own` is a column for each row, or -1. It is set to 0.
+    """
     height, width = table.shape
     if not path.exists():
         remedy = "Give top=20 to keep only each word's nearest neighbours."
         require_space(path.parent, 4 * height * width, f"a {height} by {width} matrix", remedy)
         shutil.rmtree(executor.work, ignore_errors=True)
         create_matrix(path, (height, width))
-    worker = functools.partial(_write_rows, table, path)
+    worker = functools.partial(_write_rows, table, own, path)
     _map_rows(executor, worker, np.arange(height), width, _MATRIX_CELLS // width, False)
 
 
 def _write_rows(
-    table: Rows, path: Path, runtime: Runtime, pieces: Sequence[np.ndarray]
+    table: Rows, own: np.ndarray | None, path: Path, runtime: Runtime, pieces: Sequence[np.ndarray]
 ) -> Iterator[bytes]:
     opened, shape = table.open(runtime), (max(map(len, pieces)), table.shape[1])
     # One is written while the other is filled. NumPy asks for huge pages, and torch does not.
@@ -127,6 +130,9 @@ def _write_rows(
 
     with contextlib.closing(MatrixRows(path)) as matrix:
         for rows, distances in _compute_ahead(compute, pieces):
+            if own is not None:
+                listed = np.flatnonzero(own[rows] >= 0)
+                distances.numpy()[listed, own[rows[listed]]] = 0
             matrix.write(rows[0], distances.numpy())
             matrix.sync()  # or a power cut could keep the journal's entry and lose the rows
             yield b""
@@ -138,35 +144,54 @@ class _Neighbours:
     listing: Listing
     cells: tuple[Cells, Cells]  # of the rows and the columns, as are the groups
     groups: tuple[np.ndarray, np.ndarray]
+    itself: bool
 
     def __call__(self, runtime: Runtime, pieces: Sequence[np.ndarray]) -> Iterator[bytes]:
         opened, top, within = self.table.open(runtime), self.listing.top, self.listing.within
+        source, own = self.table.source, self.groups[0]
+        if isinstance(opened, SimilarityTable):
+            assert isinstance(source, Similarity)
+            for rows in pieces:
+                matches = opened.find_matches(rows, own, top, within, self.itself)
+                yield format_matches(matches, source.queries, source.words)
+            return
         search = functools.partial(
             find_near_pairs, opened, groups=self.groups, top=top, within=within
         )
-        for _, pairs in _compute_ahead(search, pieces):
-            yield lines(pairs, *self.cells)
+        for rows, pairs in _compute_ahead(search, pieces):
+            yield lines(put_own_first(pairs, rows, own, top) if self.itself else pairs, *self.cells)
 
 
 def write_neighbours(
     path: Path,
     table: Rows,
     names: tuple[list[str], list[str]],
+    own: np.ndarray,
+    itself: bool,
     listing: Listing,
     executor: Executor,
 ) -> None:
-    """`names` are those of the rows and the columns. A word is not its own neighbour."""
+    """Write each row's neighbours.
+
+    Args:
+        path: The file to write.
+        table: The distances.
+        names: Those of its rows and its columns.
+        own: The column of each row's own name, or -1.
+        itself: Whether that column comes first, at distance 0. If not, it is left out.
+        listing: How many neighbours a row keeps.
+        executor: Runs the pieces.
+    """
     (queries, words), (height, width) = names, table.shape
-    own = columns = np.arange(width)
     cells = (Cells.of(words),) * 2
     if queries is not words:
-        numbers = {word: number for number, word in enumerate(words)}
-        own = np.array([numbers.get(word, -1) for word in queries])
         cells = Cells.of(queries), cells[1]
-    worker = _Neighbours(table, listing, cells, (own, columns))
+    scores = COLUMNS if isinstance(table.source, Similarity) else ()
+    worker = _Neighbours(table, listing, cells, (own, np.arange(width)), itself)
     if listing.within is None:
         each = min(listing.top or width, width)
-        size = each * height * float(sum(axis.sizes.mean() for axis in cells) + NUMBER_BYTES - 3)
+        numbers = NUMBER_BYTES - 3 + len(scores) * len("0.000\t")
+        size = each * height * float(sum(axis.sizes.mean() for axis in cells) + numbers)
         what, remedy = f"a list of {each} neighbours for {height} words", "Give a smaller top."
     else:
         pairs, size = _estimate_list(worker, executor.runtime, shutil.disk_usage(path.parent).free)
@@ -180,7 +205,7 @@ def write_neighbours(
     require_space(path.parent, int(2 * size) - done, what, remedy)
     pieces = _map_rows(executor, worker, np.arange(height), width, _NEIGHBOURS // each)
     with open(path, "wb") as file:
-        file.write(b"word\tneighbour\tdistance\n")
+        file.write("\t".join(["word", "neighbour", "distance", *scores]).encode() + b"\n")
         file.writelines(pieces)
 
 

@@ -1,5 +1,6 @@
 """Opening the folder of a finished `distance` run."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,12 +12,16 @@ from segscore.distance.matrix_files import map_matrix
 from segscore.distance.storage import MATRIX, MEASURE, NEIGHBOURS, WORDS
 from segscore.errors import InputError
 from segscore.formats.text import StrPath
+from segscore.runtime.claims import METRICS
 from segscore.runtime.runs import Run
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Distances:
-    """The distances from each of `queries`, as spoken, to each of `words`, as heard."""
+    """The distances from each of `queries`, as spoken, to each of `words`, as heard.
+
+    In a run that ranked by similarity, a distance is 1 - similarity.
+    """
 
     folder: Path
     words: list[str]
@@ -41,6 +46,16 @@ class Distances:
         yield from storage.read_edges(self.folder / NEIGHBOURS)
 
 
+def read_ranking(folder: Path) -> str | None:
+    """Read what a finished run ranked by, beside sound: `similarity`, `lm` or None."""
+    try:
+        return json.loads((folder / METRICS).read_text("utf-8")).get("ranked_by")
+    except FileNotFoundError:
+        return None
+    except (ValueError, AttributeError):
+        raise InputError("the file is damaged", folder / METRICS) from None
+
+
 def load_distances(run: Run | StrPath) -> Distances:
     """Open the results of `word_distances` or of `segscore distance`.
 
@@ -50,7 +65,7 @@ def load_distances(run: Run | StrPath) -> Distances:
     folder = run.out if isinstance(run, Run) else Path(run)
     if not folder.is_dir():
         raise InputError("expected the folder of a distance run; this is no folder", folder)
-    unfinished = (folder / "config.yaml").exists() and not (folder / "metrics.json").exists()
+    unfinished = (folder / "config.yaml").exists() and not (folder / METRICS).exists()
     if unfinished or not (folder / WORDS).exists():
         cause = "the job has not finished" if unfinished else f"it has no {WORDS}"
         raise InputError(f"not a distance run: {cause}", folder)

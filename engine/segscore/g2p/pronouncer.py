@@ -37,6 +37,7 @@ class Pronouncer:
         learn: Learns spelling from that lexicon. With None, nothing is guessed.
         guesses: Every guess is added to it.
         settled: The user's own words, which get no other forms.
+        most: How many guesses a word of a vocabulary may get. To a decoder, wrong ones are rivals.
     """
 
     def __init__(
@@ -46,17 +47,19 @@ class Pronouncer:
         learn: Callable[[Lexicon], JointSequenceModel] | None,
         guesses: Entries,
         settled: Container[str | None] = (),
+        most: int = 1,
     ) -> None:
         self.lexicon = lexicon
         self.guesses = guesses
         self._teacher = functools.cache(teacher)
         self._learn = learn
         self._settled = settled
+        self._most = most
 
     def words(self, words: Iterable[str]) -> Entries:
-        """Make entries for a vocabulary. Each word gets one guess, since wrong ones are rivals."""
+        """Make entries for a vocabulary."""
         unknown = dict.fromkeys(word for word in words if not self.lexicon.find(word))
-        return self._make_entries([[word] for word in unknown], 1, typos=False)
+        return self._make_entries([[word] for word in unknown], self._most, typos=False)
 
     def transcripts(
         self, sentences: Iterable[Sequence[str]], most: int, typos: bool = False

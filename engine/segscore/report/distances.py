@@ -2,13 +2,18 @@
 
 import itertools
 from collections import defaultdict
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from markupsafe import Markup
 
+from segscore.distance.similarity import COLUMNS
 from segscore.distance.storage import MATRIX, NEIGHBOURS, read_axes
 from segscore.formats.tables import table_rows
+from segscore.formats.text import read_lines
+from segscore.lexicons.lexicon import fold
+from segscore.outputs.listings import GUESSES
 from segscore.report.neighbourhoods import ClassTree, Matrix, Near, Neighbourhoods, Neighbours
 from segscore.report.pictures import DISTANCE, colour_values, embed_image
 from segscore.report.ranking import Top
@@ -19,6 +24,8 @@ MAPPED_WORDS = 300  # along a side of the overview
 SHOWN_PAIRS = 30
 SHOWN_CLASSES = 40
 SHOWN_MEMBERS = 30
+SHOWN_QUERIES = 40
+SHOWN_NEIGHBOURS = 5
 
 Seeds = list[tuple[str, Near]]
 
@@ -43,7 +50,45 @@ def make_distance_view(run: RunFolder) -> dict[str, Any]:
         source = Neighbours(run.path / NEIGHBOURS)
     else:
         source = Matrix(run.path / MATRIX, words if queries is None else queries, words)
-    return {**_survey(source, words, queries), "classes": None}
+    # The rows of an acoustic run are the recorded words, and not names from outside.
+    outside = queries is not None and run.metrics.get("method") != "acoustic"
+    known = set(map(fold, words)) if outside else set()
+    listed = [query for query in queries or () if fold(query) in known]
+    view = _survey(source, words, queries, set(listed))
+    screened = view["screened"] if outside else []
+    shown = {(word, other) for word, other, _ in view["pairs"]}
+    shown |= {(word, other) for word, near in screened for _, other in near}
+    ranked_by = run.metrics.get("ranked_by")
+    names = {word for pair in shown for word in pair} | {word for word, _ in screened}
+    return view | {
+        "classes": None,
+        "ranked_by": ranked_by,
+        "listed": set(listed),
+        "screened": screened,
+        "parts": _read_parts(run.path / NEIGHBOURS, shown) if ranked_by == "similarity" else {},
+        "guesses": _read_guesses(run.path / GUESSES, names),
+    }
+
+
+def _read_parts(path: Path, pairs: set[tuple[str, str]]) -> dict[tuple[str, str], list[str]]:
+    """Read the sound and the spelling of these pairs. A matrix has neither."""
+    rows = table_rows(path, ("word", "neighbour", *COLUMNS)) if path.exists() else ()
+    return {
+        (row["word"], row["neighbour"]): [row["sound"], row["spelling"]]
+        for _, row in rows
+        if (row["word"], row["neighbour"]) in pairs
+    }
+
+
+def _read_guesses(path: Path, names: set[str]) -> dict[str, list[str]]:
+    """Read the guessed pronunciations of these names, and of the words in those that are phrases."""
+    wanted = names | {word for name in names for word in name.split("_")}
+    guesses = defaultdict(list)
+    for _, line in read_lines(path) if path.exists() else ():
+        word, _, phones = line.partition("\t")
+        if word in wanted:
+            guesses[word].append(phones)
+    return guesses
 
 
 def make_classes_view(run: RunFolder) -> dict[str, Any]:
@@ -53,20 +98,31 @@ def make_classes_view(run: RunFolder) -> dict[str, Any]:
     words = list(dict.fromkeys(itertools.chain(*members.values())))
     largest = sorted(members.items(), key=lambda item: -len(item[1]))[:SHOWN_CLASSES]
     return {
-        **_survey(ClassTree(run.path / "tree.tsv"), words, None),
+        **_survey(ClassTree(run.path / "tree.tsv"), words, None, set()),
+        "ranked_by": None,
+        "screened": [],
+        "guesses": {},
         "classes": [(name, len(inside), inside[:SHOWN_MEMBERS]) for name, inside in largest],
         "class_count": len(members),
         "singletons": sum(len(inside) == 1 for inside in members.values()),
     }
 
 
-def _survey(source: Neighbourhoods, words: list[str], queries: list[str] | None) -> dict[str, Any]:
+def _survey(
+    source: Neighbourhoods, words: list[str], queries: list[str] | None, listed: set[str]
+) -> dict[str, Any]:
+    """Find what is worth showing in one pass. `listed` are the queries that are among the words."""
     # A pair may come once from each end, so twice as many are kept as are shown.
     closest = Top(2 * SHOWN_PAIRS)
     crowded = Top(MAPPED_WORDS)
+    screened = Top(SHOWN_QUERIES)
     homophones: dict[frozenset[str], list[str]] = {}
     with_homophones = 0
     for word, near in source.find_nearest():
+        if word in listed:
+            near = [(gap, other) for gap, other in near if fold(other) != fold(word)]
+        risk = word in listed, -near[0][0] if near else -np.inf
+        screened.offer(risk, tuple, (word, near[:SHOWN_NEIGHBOURS]))
         # Homophones are listed apart: in a real dictionary they would fill every table.
         if same := [other for gap, other in near if gap == 0]:
             with_homophones += 1
@@ -96,6 +152,7 @@ def _survey(source: Neighbourhoods, words: list[str], queries: list[str] | None)
         "word_count": len(words),
         "query_count": None if queries is None else len(queries),
         "pairs": list(pairs.values())[:SHOWN_PAIRS],
+        "screened": screened.items(),
         "homophones": list(homophones.values()),
         "with_homophones": with_homophones,
         "named": named,

@@ -7,7 +7,7 @@ from segscore.errors import InputError
 from segscore.settings.fields import Settings, setting
 from segscore.settings.training import UNIT_SCHEMES
 
-METHODS = ("phonemic", "acoustic", "edit")
+METHODS = ("phonemic", "acoustic", "edit", "listener")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +18,8 @@ class Measuring(Settings):
     lexicon: Path | None = setting(None, "a file, a word list, or cmudict; by default the model's")
     method: str | None = setting(
         None,
-        "by default acoustic with corpus, edit with costs or without a model, else phonemic",
+        "by default acoustic with corpus, edit with costs or without a model, "
+        "listener with lm and an English model, else phonemic",
         choices=METHODS,
     )
     corpus: Path | None = setting(None, "recordings of single words, for method=acoustic")
@@ -28,6 +29,25 @@ class Measuring(Settings):
     )
     stress: bool = setting(True, "tell AH0 from AH1, unless the model or costs do not")
     symmetric: bool = setting(False, "the mean of both directions, which classes always uses")
+    guesses: int = setting(3, "most pronunciations guessed for an unknown name", least=1, most=16)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weighing(Settings):
+    """What counts beside the distance in sound."""
+
+    similarity: bool = setting(False, "rank by a similarity from 0 to 1, fair to long names")
+    spelling: float | None = setting(
+        None, "the share of that similarity that goes to how alike names look", least=0, most=1
+    )
+    lm: Path | None = setting(None, "language model; a word that it finds rare is farther away")
+    rarity: float | None = setting(
+        None, "weight of a word's rarity; by default 1, or 0.3 with method=edit", least=0, most=100
+    )
+
+    @property
+    def by_similarity(self) -> bool:
+        return self.similarity or self.spelling is not None
 
 
 @dataclass(frozen=True, kw_only=True)

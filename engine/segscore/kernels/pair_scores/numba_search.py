@@ -58,6 +58,7 @@ class _Index(NamedTuple):
     unit: np.float32  # a small cost, which sets the width of buckets
     step: float  # as in `Allowances`
     charges: F64  # [W]
+    penalties: F32  # [W], or empty
     targets: tuple[Side, Side]  # as heard, and as spoken
     recursion: Recursion
     symmetric: bool
@@ -87,8 +88,10 @@ class Search:
     ) -> None:
         scoring = recursion(weights, summed)
         charges = allowances.charges(len(targets))
-        with np.errstate(over="ignore"):
-            each = np.exp(allowances.spreads(targets), dtype=np.float32) if summed else -charges
+        penalties = (
+            np.zeros(0, np.float32) if allowances.penalties is None else allowances.penalties
+        )
+        each = allowances.weigh_targets(targets, summed)
         tries = build_tries(targets, each, len(weights.insertion), threads)
         edits = bounds.stack_edits(allowances.directions, summed)
         heard = spoken = side(targets, scoring, False)
@@ -98,7 +101,9 @@ class Search:
         costs = costs[(costs > 0) & (costs < np.inf)]
         unit = np.float32(np.quantile(costs, 0.05) if len(costs) else 1)
         step = float(allowances.step)
-        self._index = _Index(tries, edits, unit, step, charges, (heard, spoken), scoring, symmetric)
+        self._index = _Index(
+            tries, edits, unit, step, charges, penalties, (heard, spoken), scoring, symmetric
+        )
         self._allowances = allowances
         self._longest = int(targets.lengths.max())
         self._spaces: SimpleQueue[_Space] = SimpleQueue()
@@ -147,7 +152,7 @@ class Search:
 
 @bare_kernel
 def _search(index: _Index, rows: _Rows, reach: float, patience: int, space: _Space) -> None:
-    tries, edits, unit, _, charges, targets, recursion, symmetric = index
+    tries, edits, unit, _, charges, penalties, targets, recursion, symmetric = index
     queries, groups, spreads, keys, work = rows
     queue, pair = space.queue, space.pair
     summed, alphabet = recursion.mode != BEST, edits.deletion.shape[1]
@@ -170,6 +175,8 @@ def _search(index: _Index, rows: _Rows, reach: float, patience: int, space: _Spa
                 if symmetric:
                     gap += pairs.word_distance(targets[1], word, queries[1], row, recursion, pair)
                     gap *= np.float32(0.5)
+                if len(penalties):
+                    gap += penalties[word]
                 ways = targets[0].firsts[word + 1] - targets[0].firsts[word]
                 scored += _PAIR_WORK * strings * ways
                 key = np.int64(np.float32(gap).view(np.int32)) << 32 | word

@@ -49,10 +49,14 @@ class Skipping:
         symmetric: bool,
         device: torch.device,
         backend: Any,
+        penalties: np.ndarray | None = None,
     ) -> None:
         self._targets, self._device = targets, device
         strings, backward = _blocks(targets, backend.BLOCK)
         self._owners = upload(targets.owners[strings], device)
+        penalties = np.zeros(len(targets), np.float32) if penalties is None else penalties
+        self._penalties = upload(penalties, device)
+        self._least_penalties = upload(penalties[targets.owners[strings]].min(1), device)
         self._homes = np.empty(len(targets.lengths), np.int64)  # a block that has each string
         self._homes[strings] = np.arange(len(strings))[:, None]
         sides = [(targets, weights, False)]
@@ -83,7 +87,7 @@ class Skipping:
             some = queries[0].take(rows), queries[1].take(rows)
             own = upload(groups[0][rows], self._device), column_groups
             found, work[rows] = self._search(some, count, reach, own)
-            row, rank, key = (part.cpu().numpy() for part in _rank(found))
+            row, rank, key = (part.cpu().numpy() for part in _rank(found, self._penalties))
             keys[rows[row[rank < count]], rank[rank < count]] = key[rank < count]
         return keys, work
 
@@ -108,7 +112,7 @@ class Skipping:
             rows, columns = new.pairs >> 32, new.pairs & 0xFFFFFFFF
             near = (new.distances.amin(1) <= limits[rows]) & (groups[0][rows] != groups[1][columns])
             found = _merge(found, _select(new, near))
-            rows, ranks, keys = _rank(found)
+            rows, ranks, keys = _rank(found, self._penalties)
             last = ranks == count - 1
             distances = (keys[last] >> 32).int().view(torch.float32)
             limits.scatter_reduce_(0, rows[last], distances, "amin")
@@ -123,7 +127,7 @@ class Skipping:
         scores = torch.empty(shape, dtype=torch.float32, device=self._device)
         for envelopes, out in zip(self._envelopes, scores, strict=True):
             envelopes.score(words.apart(), False, out)
-        return -scores.amax(0)
+        return self._least_penalties - scores.amax(0)
 
     def _score_tiles(self, queries: tuple[Words, Words], tiles: np.ndarray) -> _Found:
         """Every pair of strings in the tiles, unsorted."""
@@ -161,12 +165,13 @@ def _merge(old: _Found, new: _Found) -> _Found:
     return _Found(pairs, least)
 
 
-def _rank(found: _Found) -> tuple[Tensor, Tensor, Tensor]:
+def _rank(found: _Found, penalties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each pair's row, its rank in that row, and its neighbour key."""
     distances = found.distances[:, 0]
     if found.distances.shape[1] > 1:
         distances = (distances + found.distances[:, 1]) * 0.5
-    rows, bits = found.pairs >> 32, distances.contiguous().view(torch.int32).long()
+    distances = distances + penalties[found.pairs & 0xFFFFFFFF]
+    rows, bits = found.pairs >> 32, distances.view(torch.int32).long()
     order = (rows << 32 | bits).argsort(stable=True)
     ranks = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
     return rows, ranks, (bits << 32 | found.pairs & 0xFFFFFFFF)[order]

@@ -3,7 +3,7 @@
 import copy
 import threading
 from collections.abc import Callable, Iterable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -22,6 +22,14 @@ _NEAREST_ROWS = 512  # a tile that is searched at once should stay in the cache
 _SEARCHED_ROWS = 128  # of one thread's task, at least
 
 
+class _Tile(NamedTuple):
+    """Some targets, as a back end lays them out."""
+
+    forward: Any
+    backward: Any  # for the other direction of a symmetric distance, or None
+    penalties: torch.Tensor | None
+
+
 class PairTable:
     """Every query word against every target word, computed when rows of it are asked for.
 
@@ -31,6 +39,8 @@ class PairTable:
     - `cost`: |Z(query, target)|, the least over the words' strings, and 0 if they share one;
     - `distance`: the same, but of Z(query, query) - Z(query, target) if `summed`;
     - `symmetric`: the mean of that distance in both directions, the same to the last bit in each.
+
+    `penalties` [targets], in float32 and not negative, are added to every row of distances.
 
     An entry does not depend on which rows are asked for together, or on the number of threads.
     """
@@ -44,6 +54,7 @@ class PairTable:
         summed: bool,
         form: Literal["score", "cost", "distance", "symmetric"],
         runtime: Runtime,
+        penalties: np.ndarray | None = None,
     ) -> None:
         self.shape = len(queries), len(targets)
         self.device = PAIR_SCORES.place(runtime.backend, pick_device(runtime.device))
@@ -52,6 +63,7 @@ class PairTable:
         self._threaded = self._backend.__name__.endswith("numba_backend")
         self._threads = thread_count(runtime.threads) if self._threaded else 1
         self._queries, self._weights, self._summed, self._form = queries, weights, summed, form
+        self._penalties = penalties
         self._height, width = self._backend.TILE
         self._spans = [slice(at, at + width) for at in range(0, len(targets), width)]
         self._targets, self._layouts, self._lock = targets, dict[str, Any](), threading.Lock()
@@ -130,33 +142,35 @@ class PairTable:
 
     def _search(self) -> Any:
         targets, weights, symmetric = self._targets, self._weights, self._form == "symmetric"
+        summed, penalties = self._summed, self._penalties
         if self._form in ("score", "cost"):
             return None
         if self._threaded:
             from segscore.kernels.pair_scores.numba_search import Search
 
-            bounded = allowances_of(weights, self._summed, symmetric)
-            return bounded and Search(
-                targets, weights, self._summed, symmetric, bounded, self._threads
-            )
+            bounded = allowances_of(weights, summed, symmetric, penalties)
+            return bounded and Search(targets, weights, summed, symmetric, bounded, self._threads)
         from segscore.kernels.pair_scores.skipping import Skipping, is_worth_skipping
 
-        if not weights.directions(self._summed, symmetric) or not is_worth_skipping(
+        if not weights.directions(summed, symmetric) or not is_worth_skipping(
             targets, weights, self._backend.BLOCK
         ):
             return None
-        return Skipping(targets, weights, self._summed, symmetric, self.device, self._backend)
+        return Skipping(targets, weights, summed, symmetric, self.device, self._backend, penalties)
 
-    def _tiles(self) -> list[tuple[Any, Any]]:
+    def _tiles(self) -> list[_Tile]:
         weights, summed, lay_out = self._weights, self._summed, self._backend.Targets
         mirrored = weights.transpose() if self._form == "symmetric" else None
 
-        def arrange(span: slice) -> tuple[Any, Any]:
+        def arrange(span: slice) -> _Tile:
             words = self._targets.take(np.arange(*span.indices(self.shape[1])))
             forward = lay_out(words, weights, summed, self.device, False)
-            if mirrored is None:
-                return forward, None
-            return forward, lay_out(self._anchor(words), mirrored, summed, self.device, True)
+            backward = penalties = None
+            if mirrored is not None:
+                backward = lay_out(self._anchor(words), mirrored, summed, self.device, True)
+            if self._penalties is not None:
+                penalties = upload(self._penalties[span], self.device)
+            return _Tile(forward, backward, penalties)
 
         return thread_map(arrange, self._spans, self._threads)
 
@@ -198,8 +212,8 @@ class PairTable:
             return words
         return anchor(words, self._weights)
 
-    def _fill(self, block: tuple[Words, Words], layout: tuple[Any, Any], out: torch.Tensor) -> None:
-        forward, backward = layout
+    def _fill(self, block: tuple[Words, Words], layout: _Tile, out: torch.Tensor) -> None:
+        forward, backward, penalties = layout
         forward.score(block[0], self._form != "score", out)
         if backward is not None:
             other = self._empty(*out.shape)
@@ -210,6 +224,10 @@ class PairTable:
                 mean *= 0.5
             else:
                 out.add_(other).mul_(0.5)
+        if penalties is not None and out.is_cpu:
+            np.add(out.numpy(), penalties.numpy(), out=out.numpy())
+        elif penalties is not None:
+            out.add_(penalties)
 
     def _empty(self, *shape: int) -> torch.Tensor:
         if self.device.type == "cpu":  # NumPy asks for huge pages, and torch does not
