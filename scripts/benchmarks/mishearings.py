@@ -84,7 +84,7 @@ def listener_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
 
 
 def search_rows(comparison: Comparison) -> Iterator[Row]:
-    """The CPU time that the search takes for 1,000 words, beside that of scoring all their pairs."""
+    """The CPU time of searching for 1,000 words, beside that of scoring all their pairs."""
     runtime, measure = Runtime(device="cpu", threads=1), comparison.measure
     every = np.arange(len(measure.words))
     rows = np.sort(np.random.default_rng(0).choice(every, 1000, replace=False))
@@ -130,6 +130,12 @@ def name_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
         share = count_hits(found, pairs, 5) / len(pairs)
         what = " ".join(f"{key}={value}".lower() for key, value in keys.items())
         yield what, f"{share:.1%} in the 5 nearest; nearness against length, r = {bias:.2f}", ""
+    similarities = 1 - found.matrix()
+    known = similarities[tuple(np.array([list(map(found.words.index, p)) for p in pairs]).T)]
+    every = similarities[np.triu_indices(len(names), 1)]
+    for least in 0.5, 0.7:
+        shares = f"{(known > least).mean():.1%} of the mix-ups, {(every > least).mean():.2%} of all"
+        yield f"pairs above {least}, with {what}", shares, ""
 
 
 def main() -> None:

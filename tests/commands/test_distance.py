@@ -136,8 +136,8 @@ def test_a_second_list_gives_the_rows(write):
     run = word_distances(lexicon=lexicon, queries=write("new", "zog Z AO G\n"))
     assert load_distances(run).queries == ["zog"]
     assert load_distances(run).matrix().tolist() == [[3, 3, 1]]
-    run = word_distances(lexicon=lexicon, queries=write("old", "Cap\n"), top=1)
-    assert list(load_distances(run).neighbours()) == [("cap", "cat", 1)]
+    run = word_distances(lexicon=lexicon, queries=write("old", "Cap\n"), top=2)
+    assert list(load_distances(run).neighbours()) == [("cap", "cap", 0), ("cap", "cat", 1)]
     with pytest.raises(InputError, match="list:2: no usable pronunciation of 'cow'"):
         word_distances(lexicon=lexicon, queries=write("list", "cat\ncow\n"))
 

@@ -1,5 +1,6 @@
 """`top` and `within`, and the index: each gives what the matrix holds."""
 
+import functools
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -26,7 +27,7 @@ def write(tmp_path):
     return write
 
 
-@pytest.fixture(params=["phonemic", "costs"])
+@pytest.fixture(params=["phonemic", "costs", "lm", "similarity"])
 def keys(request, demo_model, write):
     """Of 150 words, some with two pronunciations."""
     phones = segscore.load_model(demo_model).phones
@@ -35,6 +36,12 @@ def keys(request, demo_model, write):
     lexicon = write("words", "".join(lines))
     if request.param == "phonemic":
         return {"model": demo_model, "lexicon": lexicon}
+    if request.param == "similarity":
+        return {"model": demo_model, "lexicon": lexicon, "spelling": 0.25}
+    if request.param == "lm":
+        unigrams = "".join(f"{-1 - i % 17 / 4} w{i}\n" for i in range(140))
+        lm = write("lm", f"\\data\\\nngram 1=140\n\n\\1-grams:\n{unigrams}\n\\end\\\n")
+        return {"model": demo_model, "lexicon": lexicon, "lm": lm}
     a, b, c = phones[:3]
     return {"lexicon": lexicon, "costs": write("costs", f"{a} {b} 0.3\n{c} - 0.7\n- {a} inf\n")}
 
@@ -58,10 +65,12 @@ def test_a_list_and_an_index_hold_the_matrix_s_nearest(keys, symmetric, monkeypa
     for top, limit in (None, within), (3, within), (3, None), (None, np.inf):
         expected = from_matrix(keys, top, limit or np.inf)
         text = (run := word_distances(**keys, top=top, within=limit)).out / "neighbours.tsv"
-        assert text.read_text().splitlines()[1:] == [f"{a}\t{b}\t{d:.7g}" for a, b, d in expected]
+        written = [line.split("\t")[:3] for line in text.read_text().splitlines()[1:]]
+        assert written == [[a, b, f"{d:.7g}"] for a, b, d in expected]
         assert run.metrics["table"] == "neighbours.tsv"
         with ThreadPoolExecutor(2) as pool:
-            found = pool.map(lambda w, k=top, d=limit: index.nearest(w, k, within=d), index.words)
+            ask = functools.partial(index.nearest, top=top, within=limit, itself=False)
+            found = pool.map(ask, index.words)
         pairs = zip(index.words, found, strict=True)
         assert [(word, *each) for word, near in pairs for each in near] == expected
 
@@ -89,7 +98,7 @@ def test_distances_are_written_as_python_writes_them():
 def test_an_index_takes_words_phrases_and_phones(write):
     lexicon = write("words", "cat K AE1 T\ncap K AE1 P\nnap N AE1 P\ncatnap K AE1 T N AE2 P\n")
     index = word_index(lexicon=lexicon, costs=write("costs", "B P 0.25\nAE1 AE2 0.5\n"))
-    assert index.nearest("CAT", 2) == [("cap", 1), ("nap", 2)]
+    assert index.nearest("CAT", 3) == [("cat", 0), ("cap", 1), ("nap", 2)]
     assert index.nearest("cat nap", 1) == [("catnap", 0.5)]
     assert index.nearest(["K", "AE1", "B"], 2) == [("cap", 0.25), ("cat", 1)]
     assert index.nearest(["ZH", "AE1", "P"], None, within=2) == [("cap", 1), ("nap", 1)]

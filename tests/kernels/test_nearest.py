@@ -20,6 +20,7 @@ cases = given(
     longest=st.sampled_from([3, 7, 12, 22]),
     count=st.sampled_from([1, 5, 20]),
     cut=st.booleans(),
+    penalty=st.sampled_from([0, 0, 3, 200]),
 )
 
 
@@ -65,25 +66,27 @@ def assert_equals_all_pairs(table, rows, count, groups, cut):
     return table.prune(rows, count, groups[rows], groups, within)[1]
 
 
-def random_case(seed, kind, form, longest, size, runtime):
+def random_case(seed, kind, form, longest, size, runtime, penalty=0):
     rng = np.random.default_rng(seed)
     (weights, summed), words = weights_of(kind, rng), related_words(size, longest, rng)
-    table = PairTable(words, words, weights, summed=summed, form=form, runtime=runtime)
+    penalties = np.float32(penalty * rng.random(size)) if penalty else None
+    keys = {"summed": summed, "form": form, "runtime": runtime, "penalties": penalties}
+    table = PairTable(words, words, weights, **keys)
     return table, rng.permutation(size), np.arange(size) // rng.choice([1, 1, 7])
 
 
-@settings(max_examples=80, phases=[Phase.generate])
+@settings(max_examples=120, phases=[Phase.generate])
 @cases
-def test_the_trie_search_equals_all_pairs(seed, kind, form, longest, count, cut):
-    table, rows, groups = random_case(seed, kind, form, longest, 160, NUMBA)
+def test_the_trie_search_equals_all_pairs(seed, kind, form, longest, count, cut, penalty):
+    table, rows, groups = random_case(seed, kind, form, longest, 160, NUMBA, penalty)
     work = assert_equals_all_pairs(table, rows[:40], count, groups, cut)
     assert kind == "confused" or (work > 0).all()  # or the tiles would have been tested instead
 
 
 @settings(max_examples=8, phases=[Phase.generate])
 @cases
-def test_skipping_tiles_equals_all_pairs(seed, kind, form, longest, count, cut):
-    table, rows, groups = random_case(seed, kind, form, min(longest, 7), 80, TORCH)
+def test_skipping_tiles_equals_all_pairs(seed, kind, form, longest, count, cut, penalty):
+    table, rows, groups = random_case(seed, kind, form, min(longest, 7), 80, TORCH, penalty)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch_backend, "BLOCK", 2)
         patch.setattr(skipping, "_LEAST_BLOCKS", 1)
@@ -116,6 +119,14 @@ def test_most_of_the_work_is_saved(runtime, share, monkeypatch):
     whole = len({s[:end] for s in strings for end in range(8)}) if runtime is NUMBA else 8000 / 16
     work = table.prune(groups[:10], 5, groups[:10], groups)[1]
     assert work.min() > 0 and work.mean() < share * whole
+
+
+@pytest.mark.parametrize("runtime", [NUMBA, TORCH])
+def test_a_penalty_is_added_to_its_column(runtime):
+    words, penalties = Words.pack(zip(["ab", "ac", "d"]), LETTERS, {}), np.float32([0.5, 0, 7])
+    keys = {"summed": False, "form": "symmetric", "runtime": runtime, "penalties": penalties}
+    matrix = PairTable(words, words, EditWeights.unit(7), **keys).rows(np.arange(3))
+    assert matrix.tolist() == [[0.5, 1, 9], [1.5, 0, 9], [2.5, 2, 7]]
 
 
 def test_rows_that_the_search_gives_up_are_scored_against_every_word(monkeypatch):

@@ -58,9 +58,11 @@ class Comparison:
         weighing: Weighing = Weighing(),  # noqa: B008
     ) -> None:
         self._settings = settings
-        self.model = open_trained_model(settings.model) if settings.model else None
-        self.method = _choose_method(settings, weighing, self.model, has_queries=bool(queries))
+        self.method = _choose_method(settings, has_queries=bool(queries))
         _check_weighing(weighing, self.method)
+        self.model = open_trained_model(settings.model) if settings.model else None
+        if weighing.lm and not (settings.method or settings.costs) and _is_english(self.model):
+            self.method = "listener"
         self.spelling = (weighing.spelling or 0.0) if weighing.by_similarity else None
         self.costs = None
         if self.method == "listener":
@@ -177,13 +179,9 @@ def _add_new_words(lexicon: Lexicon, extra: Lexicon, queries: Lexicon | None) ->
     return Lexicon(lexicon.entries | new) if new else lexicon
 
 
-def _choose_method(
-    settings: Measuring, weighing: Weighing, model: Model | None, has_queries: bool
-) -> str:
+def _choose_method(settings: Measuring, has_queries: bool) -> str:
     """Return the method that the keys mean. A sweep of methods gives every point all the inputs."""
     usual = "phonemic" if settings.model and not settings.costs else "edit"
-    if model and weighing.lm and usual == "phonemic" and _has_english_phones(model):
-        usual = "listener"
     method = settings.method or ("acoustic" if settings.corpus else usual)
     if not settings.model and not settings.lexicon:
         example = "segscore distance model=english lexicon=cmudict top=20"
@@ -200,8 +198,9 @@ def _choose_method(
     return method
 
 
-def _has_english_phones(model: Model) -> bool:
-    return set(model.phones) == read_costs(LISTENER_COSTS).symbols
+def _is_english(model: Model | None) -> bool:
+    """Whether the model has exactly CMUdict's phones."""
+    return model is not None and set(model.phones) == read_costs(LISTENER_COSTS).symbols
 
 
 def _check_weighing(weighing: Weighing, method: str) -> None:

@@ -81,7 +81,7 @@ def _read_parts(path: Path, pairs: set[tuple[str, str]]) -> dict[tuple[str, str]
 
 
 def _read_guesses(path: Path, names: set[str]) -> dict[str, list[str]]:
-    """Read the guessed pronunciations of these names, and of the words in those that are phrases."""
+    """Read the guessed pronunciations of these names, and of the words of phrases."""
     wanted = names | {word for name in names for word in name.split("_")}
     guesses = defaultdict(list)
     for _, line in read_lines(path) if path.exists() else ():
