@@ -1,6 +1,7 @@
 """Word distances, nearest words and classes, beside rapidfuzz and the first release.
 
-    scripts/benchmark distances [parts=matrix,cmudict,million,edit,query,work,substitutions,hsk]
+    scripts/benchmark distances
+        [parts=matrix,cmudict,cores,million,edit,query,work,substitutions,hsk]
 
 `model` is an English model, and `decoded` its decode of librispeech/dev; `mandarin` is a model of
 hsk/train, and `baseline` a checkout of e408d8b. The last three are made if they are not given.
@@ -130,6 +131,7 @@ def main() -> None:
     parts = {
         "matrix": matrix_rows,
         "cmudict": nearest.cmudict_rows,
+        "cores": nearest.core_rows,
         "million": nearest.million_rows,
         "edit": nearest.edit_rows,
         "query": nearest.query_rows,

@@ -73,6 +73,23 @@ def cmudict_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     yield checked(folder / "near")
 
 
+def core_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
+    """What a second core gains, and what a job of one query takes: that part is not shared."""
+    keys = {"model": given["model"], "device": given["device"], "top": TOP, "overwrite": "true"}
+    command("distance", **keys, lexicon=head(folder), out=folder / "compiled")
+    (folder / "one.txt").write_text("left")
+    keys |= {"lexicon": CMUDICT, "out": folder / "near"}
+    one, two, start = [], [], []
+    for _ in range(int(given["repeats"])):
+        one.append(command("distance", 1, **keys))
+        two.append(command("distance", 2, **keys))
+        start.append(command("distance", 2, **keys, queries=folder / "one.txt"))
+    alone, both, serial = (median(runs).seconds for runs in (one, two, start))
+    yield f"CMUdict, top={TOP}: two cores against one ({alone:.1f} s)", beside(one, two), "1.8×"
+    gain = (alone - serial) / (both - serial)
+    yield f"the same, without the {serial:.1f} s that one query takes", f"{gain:.1f}×", ""
+
+
 def million_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     """A bare list. A phrase has every combination of its words' pronunciations, up to 16."""
     keys = {"model": given["model"], "top": TOP, "device": given["device"]}
@@ -150,7 +167,7 @@ def edit_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     done, peer = median(ours), statistics.median(theirs)
     faster = ratio(theirs, [run.seconds for run in ours])
     measured = f"{cost(done)}: {faster} rapidfuzz ({peer:.0f} s)"
-    yield f"CMUdict, method=edit top={TOP}", measured, "5×"
+    yield f"CMUdict, method=edit top={TOP}", measured, "10×"
 
     run = segscore.load_distances(folder / "near")
     expected = []

@@ -83,6 +83,34 @@ def test_the_trie_search_equals_all_pairs(seed, kind, form, longest, count, cut,
     assert kind == "confused" or (work > 0).all()  # or the tiles would have been tested instead
 
 
+@pytest.mark.parametrize(
+    ("longest", "count", "group", "cut"),
+    [(3, 5, 1, False), (7, 20, 7, False), (12, 64, 1, False), (45, 9, 200, True)],
+)
+def test_the_walk_in_bits_equals_all_pairs(longest, count, group, cut):
+    """Several planes of queries, with ties, words of several strings, and long prefixes."""
+    words, rows = related_words(600, longest, np.random.default_rng(longest)), np.arange(600)
+    keys = {"summed": False, "form": "distance", "runtime": Runtime(device="cpu", threads=2)}
+    table = PairTable(words, words, EditWeights.unit(7), **keys)
+    assert_equals_all_pairs(table, rows[::-1].copy(), count, rows // group, cut)
+    assert "_levenshtein" in table._layouts
+
+
+def test_the_walk_in_bits_takes_few_targets_and_a_word_with_more_strings_than_a_plane():
+    strings = random_strings(700, 6, seed=2, shortest=1)
+    queries = Words.pack([strings[:600], *zip(strings[600:])], LETTERS, identities := {})
+    targets = Words.pack(zip(["ab", "gfe", "ab"]), LETTERS, identities)
+    table = PairTable(
+        queries, targets, EditWeights.unit(7), summed=False, form="symmetric", runtime=NUMBA
+    )
+    rows = np.arange(len(queries))
+    columns, distances = split_keys(table.nearest(rows, 5, np.full(len(rows), -1), np.arange(3)))
+    matrix = table.rows(rows).numpy()
+    assert np.array_equal(columns[:, :3], np.argsort(matrix, kind="stable"))
+    assert np.array_equal(distances[:, :3], np.sort(matrix)) and (columns[:, 3:] == -1).all()
+    assert "_levenshtein" in table._layouts
+
+
 @settings(max_examples=8, phases=[Phase.generate])
 @cases
 def test_skipping_tiles_equals_all_pairs(seed, kind, form, longest, count, cut, penalty):

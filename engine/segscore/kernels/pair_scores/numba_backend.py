@@ -42,7 +42,7 @@ class _Queries(NamedTuple):
 
 class _Targets(NamedTuple):
     side: Side
-    nodes: I32  # [N, 6] from `build_trie`
+    nodes: I32  # [N, 6] from `make_trie`
     slots: I32  # [P] likewise
     recursion: Recursion
 
@@ -63,11 +63,7 @@ class Targets:
     ) -> None:
         scoring = recursion(weights, summed)
         self._mode = MIRRORED if mirrored and scoring.mode == RATIOS else scoring.mode
-        width = min(int(words.lengths.max()) + 1, numba_walks.LEVELS)
-        heads = words.pad(np.arange(len(words.lengths)), width, fill=-1)
-        nodes, slots = numba_walks.build_trie(
-            words.symbols, words.starts, np.lexsort(heads.T[::-1])
-        )
+        nodes, slots = numba_walks.make_trie(words)
         self._targets = _Targets(side(words, scoring, False), nodes, slots, scoring)
 
     def score(self, queries: Words, absolute: bool, out: Tensor) -> None:

@@ -15,6 +15,7 @@ from numba import types
 from numba.core import cgutils
 
 from segscore.kernels.compiling import F32, I32, I64, bare_kernel, intrinsic, kernel
+from segscore.kernels.pair_scores.operands import Words
 from segscore.kernels.simd import LANES, call_llvm
 
 GROUP = 2 * LANES  # two independent chains hide the latency along a column
@@ -30,8 +31,15 @@ _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _HALVES = _INDEX(0), _INDEX(LANES)
 
 
+def make_trie(words: Words) -> tuple[I32, I32]:
+    """Sort the words' strings, and return what `_build_trie` makes of them."""
+    width = min(int(words.lengths.max()) + 1, LEVELS)
+    heads = words.pad(np.arange(len(words.lengths)), width, fill=-1)
+    return _build_trie(words.symbols, words.starts, np.lexsort(heads.T[::-1]))
+
+
 @kernel
-def build_trie(symbols: I32, starts: I64, order: I64) -> tuple[I32, I32]:
+def _build_trie(symbols: I32, starts: I64, order: I64) -> tuple[I32, I32]:
     """Nodes [N, 6] in depth-first order, and the slot [P] that each string's result lands in.
 
     A node is (the stack's level before it, its level after it, whether to load the column's head

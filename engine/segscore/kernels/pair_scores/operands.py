@@ -53,6 +53,11 @@ class EditWeights:
     def arrays(self) -> Weights:
         return self.substitution, self.deletion, self.insertion
 
+    @cached_property
+    def are_unit(self) -> bool:
+        """Whether these are the weights of `unit`."""
+        return all(map(np.array_equal, self.arrays, self.unit(len(self.deletion)).arrays))
+
     def transpose(self) -> "EditWeights":
         """The weights that give the same scores when queries and targets change places."""
         return EditWeights(self.substitution.T, self.insertion, self.deletion)

@@ -10,6 +10,7 @@ import torch
 
 from segscore.kernels.backends import pick_device, thread_count, thread_map, upload
 from segscore.kernels.pair_scores.allowances import allowances_of
+from segscore.kernels.pair_scores.numba_levenshtein import Levenshtein, is_worth_walking
 from segscore.kernels.pair_scores.numba_logs import anchor
 from segscore.kernels.pair_scores.operands import EditWeights, Words, cut_keys, unfilled_keys
 from segscore.kernels.pair_scores.trial import PAIR_SCORES
@@ -103,10 +104,16 @@ class PairTable:
     ) -> np.ndarray:
         """Each row's `count` nearest columns outside its own group, as sorted neighbour keys.
 
-        With `within`, only those that are nearer than that. Most pairs are never scored.
+        With `within`, only those that are nearer than that. Most pairs are never scored, unless
+        they are all scored more quickly as bits.
         """
-        keys, work = self.prune(rows, count, row_groups, column_groups, within)
-        if len(left := np.flatnonzero(work < 0)):
+        if self._walks_in_bits(len(rows), count, within):
+            walk, groups = self._once(self._levenshtein), (row_groups, column_groups)
+            keys, left = walk.nearest(self._queries.take(rows), count, groups, self._threads)
+        else:
+            keys, work = self.prune(rows, count, row_groups, column_groups, within)
+            left = np.flatnonzero(work < 0)
+        if len(left):
             keys[left] = self._scan(rows[left], count, row_groups[left], column_groups)
         return cut_keys(np.sort(keys), within)
 
@@ -139,6 +146,14 @@ class PairTable:
             if make.__name__ not in self._layouts:
                 self._layouts[make.__name__] = make()
             return self._layouts[make.__name__]
+
+    def _walks_in_bits(self, rows: int, count: int, within: float | None) -> bool:
+        plain = not self._summed and self._penalties is None and self._form != "score"
+        worth = plain and is_worth_walking(self._weights, self._targets, rows, count, within)
+        return self._threaded and worth
+
+    def _levenshtein(self) -> Levenshtein:
+        return Levenshtein(self._targets, len(self._weights.deletion))
 
     def _search(self) -> Any:
         targets, weights, symmetric = self._targets, self._weights, self._form == "symmetric"
