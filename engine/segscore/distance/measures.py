@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +37,7 @@ class Measure:
     summed: bool
     words: Words
     queries: Words | None = None  # the rows, if they are not `words`
-    penalties: np.ndarray | None = None  # [W] float32
+    penalties: np.ndarray | None = field(default=None, kw_only=True)  # [W] float32
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -10,10 +10,10 @@ binary digits, the lowest first. Shorter queries are padded in front with cells 
 fall nor match, which act as the recursion's first row.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 
 from segscore.kernels import simd
 from segscore.kernels.backends import thread_map
@@ -21,6 +21,8 @@ from segscore.kernels.compiling import I32, I64, U32, bare_kernel, merged_kernel
 from segscore.kernels.pair_scores.numba_walks import LEVELS, make_trie
 from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, EditWeights, Words, unfilled_keys
 from segscore.kernels.simd import LANES, Vector, element, load, splat, store
+
+_trailing_zeros: Any = numbers.trailing_zeros  # an intrinsic, which a checker would misread
 
 _GROUP = 32 * LANES  # query strings in a plane
 _BUCKETS = 64  # runs of target words; ties with a query's last neighbour are judged a run at a time
@@ -43,8 +45,8 @@ class _Group(NamedTuple):
     stack: U32  # [(LEVELS + 1) · (2N + D)] by level: each cell's rise and fall, then the last cell
     limits: U32  # [D] the distance of the last neighbour so far
     ties: U32  # [_BUCKETS] whether a word of that bucket, at that distance, may come before it
-    edges: I64  # [G] the number of those buckets, which are the first
     near: U32  # [1] working space
+    edges: I64  # [G] each query's number of `ties`, which are the first buckets
 
 
 def is_worth_walking(
@@ -107,10 +109,9 @@ class Levenshtein:
         stack = np.zeros(((LEVELS + 1) * (2 * length + digits), used), np.bool_)
         stack[2 * places, strings] = True
         stack[2 * length :][:digits] = lengths >> np.arange(digits)[:, None] & 1
-        limits, ties, near = (np.ones((size, used), np.bool_) for size in (digits, _BUCKETS, 1))
-        matches, stack, limits, ties, near = map(_pack, (matches, stack, limits, ties, near))
-        owners, edges = rows[queries.owners], np.full(used, _BUCKETS)
-        return _Group(owners, length, digits, matches, stack, limits, ties, edges, near)
+        limits, ties, near = (_pack(np.ones((n, used), np.bool_)) for n in (digits, _BUCKETS, 1))
+        planes = _pack(matches), _pack(stack), limits, ties, near
+        return _Group(rows[queries.owners], length, digits, *planes, np.full(used, _BUCKETS))
 
 
 def _pack(bits: np.ndarray) -> U32:
@@ -141,7 +142,8 @@ def _walk(nodes: I32, shift: int, group: _Group, groups: tuple[I64, I64], keys: 
             store(stack, new + 2 * at + LANES, same & gain)
             gain, loss = fall | _flip(same | rise), same & rise
         # Count the last cell up or down, and compare it with the limit.
-        carry, near = gain | loss, load(ties, (max(word, 0) >> shift) * LANES)
+        bucket = word >> shift if word >= 0 else 0
+        carry, near = gain | loss, load(ties, bucket * LANES)
         for at in range(0, digits, LANES):
             digit, limit = load(stack, old + 2 * cells + at), load(limits, at)
             digit, carry = _differ(digit, carry), carry & _differ(digit, loss)
@@ -172,11 +174,11 @@ def _offer(
     for part in range(LANES):
         filled |= (element(group.near, part) != 0) << part
     while filled:
-        part = trailing_zeros(filled)
+        part = _trailing_zeros(filled)
         filled &= filled - 1
         near = np.int64(element(group.near, part))
         while near:
-            bit = trailing_zeros(near)
+            bit = _trailing_zeros(near)
             near &= near - 1
             row = element(group.rows, 32 * part + bit)
             if element(groups[0], row) == element(groups[1], word):
