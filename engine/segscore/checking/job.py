@@ -27,7 +27,7 @@ from segscore.runtime.devices import require_runtime
 from segscore.runtime.options.commands import COMMANDS
 from segscore.runtime.options.config import Config, configure
 from segscore.runtime.runs import Metrics
-from segscore.settings.distances import Measuring
+from segscore.settings.distances import Measuring, Weighing
 from segscore.settings.jobs import (
     Language,
     Network,
@@ -267,6 +267,7 @@ class JobCheck:
                 self._reading,
                 job["cache"],
                 job["queries"],
+                job.pick(Weighing),
             )
             for name, reason in number_spoken_words(compared.utterances, compared.lexicon)[1]:
                 problems.add("warning", "not one word", f"{name}: {reason}")

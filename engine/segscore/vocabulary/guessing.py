@@ -35,13 +35,17 @@ class Guesser:
     """Makes pronouncers, and gathers what they guess in `guesses`.
 
     With a model's `alphabet`, words are spelt. That is how it was trained, so it is no guess.
+    A word of a list gets up to `most` guesses.
     """
 
-    def __init__(self, enabled: bool, cache: Path | None, alphabet: Alphabet | None = None) -> None:
+    def __init__(
+        self, enabled: bool, cache: Path | None, alphabet: Alphabet | None = None, most: int = 1
+    ) -> None:
         self.alphabet = alphabet if enabled else None
         self.enabled = enabled
         self.guesses: Entries = {}
         self._cache = cache
+        self._most = most
 
     def make_pronouncer(
         self,
@@ -53,7 +57,7 @@ class Guesser:
         if self.alphabet:
             return Speller(self.alphabet, lexicon)
         learn = self._learn_spelling if self.enabled else None
-        return Pronouncer(lexicon, load_teacher, learn, self.guesses, settled)
+        return Pronouncer(lexicon, load_teacher, learn, self.guesses, settled, self._most)
 
     def make_list_pronouncer(self, known: Sequence[Callable[[], Lexicon]]) -> Pronouncer | Speller:
         """Return a pronouncer for a list of words, which learns from the largest of `known`."""

@@ -9,7 +9,7 @@ from types import ModuleType
 
 from segscore.errors import InputError, suggestion
 from segscore.settings.discovery import Discovery, NewWords
-from segscore.settings.distances import Clustering, Listing, Measuring
+from segscore.settings.distances import Clustering, Listing, Measuring, Weighing
 from segscore.settings.fields import Settings
 from segscore.settings.jobs import (
     Caching,
@@ -127,7 +127,7 @@ _COMMANDS = (
         "distance",
         "measure how alike every two words sound",
         "model=english lexicon=cmudict top=20 out=near",
-        (Measuring, Pronouncing, Listing, Reading, Caching, Sharding),
+        (Measuring, Weighing, Pronouncing, Listing, Reading, Caching, Sharding),
     ),
     Command(
         "classes",
