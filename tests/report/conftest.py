@@ -47,6 +47,15 @@ class Runs:
         timing = {"duration": len(spans) / 2 + 0.5, "score": 0, "words": spans, "phones": spans}
         return {"id": name, "speaker": speaker, "reference": reference, "text": text, **timing}
 
+    def hits(self, name, text):
+        """A search in which each word of one utterance is a term, and is found."""
+        folder = self.speech([(name, "s", text, text)], "spot")
+        record = self.record(name, "s", text, text)
+        hits = [span | {"confidence": 0.9} for span in record["words"]]
+        (folder / "results.jsonl").write_text(json.dumps(record | {"hits": hits}))
+        self.table(folder / "terms.tsv", ("term", "hits"), *((word, 1) for word in text.split()))
+        return folder
+
     def matrix(self, words, cells, queries=None):
         folder = self.folder("distance")
         (folder / "words.txt").write_text("\n".join(words), "utf-8")

@@ -59,7 +59,18 @@ def test_clicking_a_word_plays_that_word(runs, visit):
     assert 2.49 <= tab.locator("audio").evaluate("audio => audio.currentTime") < 7
 
 
-@pytest.mark.parametrize("kind", ["decode", "align", "distance", "classes", "sweep", "train"])
+def test_each_hit_plays_with_a_second_on_either_side(runs, visit):
+    tab = visit(runs.page(runs.hits("u", "a b c d e f g")))
+    buttons, clips = tab.locator("button"), tab.locator("audio")
+    assert buttons.count() == 7
+    buttons.nth(3).click()
+    tab.wait_for_function("() => document.querySelectorAll('audio')[3].currentTime > 0.1")
+    assert clips.nth(3).evaluate("audio => audio.duration") == pytest.approx(2.5, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    "kind", ["decode", "align", "spot", "distance", "classes", "sweep", "train"]
+)
 def test_users_text_stays_text_on_every_page(runs, visit, kind):
     row = (MARKUP, MARKUP, f"{MARKUP} a", f"b {MARKUP}")
     sizes = dict.fromkeys(("features", "units", "trajectories", "states"), 3)
@@ -67,6 +78,7 @@ def test_users_text_stays_text_on_every_page(runs, visit, kind):
     folder = {
         "decode": lambda: runs.speech([row]),
         "align": lambda: runs.speech([row], "align"),
+        "spot": lambda: runs.hits(MARKUP, f"{MARKUP} a"),
         "distance": lambda: runs.matrix([MARKUP, "a"], [[0, 1], [1, 0]]),
         "classes": lambda: runs.classes([(MARKUP, MARKUP), ("a", 1)], [(MARKUP, "a", 1)]),
         "sweep": lambda: runs.sweep(

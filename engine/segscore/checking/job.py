@@ -39,6 +39,8 @@ from segscore.settings.jobs import (
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Decoding
 from segscore.settings.training import Training
+from segscore.spotting.queries import make_queries
+from segscore.spotting.terms import open_terms
 from segscore.training.adaptation import require_adaptable
 from segscore.vocabulary.base import Vocabulary, WordSources
 from segscore.vocabulary.guessing import Guesser
@@ -64,7 +66,7 @@ class JobCheck:
         if problems.found:
             return
         self._reading = config.pick(Reading)
-        self._decoding = bool(config.pick(Language).given)
+        self._decoding = bool(config.pick(Language).given or config["terms"])
         searching = config["model"] or config["tokens"]
         self._training = not searching and (not self._decoding or bool(config["test"]))
         self._check_machine()
@@ -73,6 +75,7 @@ class JobCheck:
         spoken = self._open_words("lexicon")
         heard = self._open_words("test_lexicon") if config["test_lexicon"] else spoken
         sayable = self._check_language(heard)
+        self._check_terms(spoken)
         if config["test"]:
             self._check_corpus("test", self._list_corpus("test"), heard, sayable)
         if config["corpus"]:
@@ -174,6 +177,13 @@ class JobCheck:
             if language.lm:
                 language.lm.validate()
         return None
+
+    def _check_terms(self, words: Vocabulary | None) -> None:
+        with self.problems.catch("terms"):
+            if self._config["terms"]:
+                terms = open_terms(self._config["terms"], self._reading.encoding)
+                if self._model and words:
+                    make_queries(terms, self._model, words)
 
     def _check_corpus(
         self,

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import logging
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from segscore.settings.runtime import Reading
 logger = logging.getLogger(__name__)
 
 _MAX_RATE = 16_000
+_MP3_RATES = (8000, 11_025, 12_000, 16_000)
 _COLUMNS = 900
 _ROWS = 128
 _WINDOW_SECONDS = 0.012  # short, so that it shows formants and sharp edges, not harmonics
@@ -39,9 +41,15 @@ class Clip(NamedTuple):
 
 
 def find_clips(
-    run: RunFolder, stretches: list[Stretch], reading: Reading
+    run: RunFolder,
+    stretches: list[Stretch],
+    reading: Reading,
+    make: Callable[[np.ndarray, int], Clip] | None = None,
 ) -> dict[Stretch, Clip | str]:
-    """Give each stretch its clip, or the reason why there is none."""
+    """Give each stretch its clip, or the reason why there is none.
+
+    `make` turns samples and their rate into a clip; by default an exact one, with a spectrogram.
+    """
     corpus = run.config.get("corpus")
     if not isinstance(corpus, str) or not stretches:
         return dict.fromkeys(stretches, "the run names no corpus")
@@ -53,7 +61,8 @@ def find_clips(
     for name, start, end in clips:
         try:
             if utterance := find_utterance(utterances, name):
-                clips[name, start, end] = _make_clip(utterance, start, end, reading)
+                sound = _read_stretch(utterance, start, end, reading)
+                clips[name, start, end] = (make or _make_clip)(*sound)
         except InputError as error:
             clips[name, start, end] = str(error)
     made = [stretch for stretch, clip in clips.items() if isinstance(clip, Clip)]
@@ -72,7 +81,9 @@ def _has_changed(run: RunFolder, utterances: list[Utterance], reading: Reading) 
     return bool(digest) and digest != digest_corpus(utterances, reading, threads=0).digest
 
 
-def _make_clip(utterance: Utterance, start: float, end: float, reading: Reading) -> Clip:
+def _read_stretch(
+    utterance: Utterance, start: float, end: float, reading: Reading
+) -> tuple[np.ndarray, int]:
     if utterance.has_features:
         raise InputError("the corpus holds features, not audio")
     part = dataclasses.replace(utterance, start=utterance.start + start, end=utterance.start + end)
@@ -84,7 +95,19 @@ def _make_clip(utterance: Utterance, start: float, end: float, reading: Reading)
         count = max(round(len(samples) * _MAX_RATE / rate), 2)
         samples = np.fft.irfft(np.fft.rfft(samples)[: count // 2 + 1], count)
         rate = _MAX_RATE
-    samples = samples * (0.9 / max(np.abs(samples).max(), 1e-9))
+    return samples * (0.9 / max(np.abs(samples).max(), 1e-9)), rate
+
+
+def make_small_clip(samples: np.ndarray, rate: int) -> Clip:
+    """Make a clip without a picture, in a fifth of the bytes, for a page that has thousands."""
+    file = io.BytesIO()
+    kind = "MP3" if rate in _MP3_RATES and "MP3" in soundfile.available_formats() else "FLAC"
+    soundfile.write(file, samples, rate, format=kind)
+    media_type = "audio/mpeg" if kind == "MP3" else "audio/flac"
+    return Clip(Markup(), embed_bytes(file.getvalue(), media_type), rate // 2)
+
+
+def _make_clip(samples: np.ndarray, rate: int) -> Clip:
     # FLAC plays in every browser, and has no encoder delay to shift the boundaries.
     file = io.BytesIO()
     soundfile.write(file, samples, rate, format="FLAC")

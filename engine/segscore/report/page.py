@@ -14,6 +14,7 @@ from segscore.formats.seals import seal_page
 from segscore.formats.tables import table_rows
 from segscore.formats.writing import write_atomically
 from segscore.report.distances import make_classes_view, make_distance_view
+from segscore.report.hits import make_hits_view
 from segscore.report.paths import hide_folders
 from segscore.report.run_files import RunFolder, open_run
 from segscore.report.speech import make_speech_view
@@ -61,6 +62,8 @@ def render_report(folder: RunFolder, reading: Reading | None) -> bytes:
 def _choose_view(run: RunFolder, reading: Reading | None) -> tuple[str, dict[str, Any]]:
     if run.command in ("decode", "align"):
         return "speech.html", make_speech_view(run, reading)
+    if run.command == "spot":
+        return "hits.html", make_hits_view(run, reading)
     if run.command == "distance":
         return "distances.html", make_distance_view(run)
     if run.command == "classes":

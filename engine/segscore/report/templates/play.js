@@ -2,7 +2,7 @@
 for (const audio of document.querySelectorAll("audio")) {
   const card = audio.closest(".utterance");
   const button = card.querySelector("button");
-  const cursor = card.querySelector(".cursor");
+  const cursor = card.querySelector(".cursor") ?? document.createElement("b"); // a hit has none
   const seconds = Number(card.dataset.seconds);
   let stopAt = Infinity;
 

@@ -32,6 +32,7 @@ from segscore.settings.jobs import (
 from segscore.settings.keys import Key, collect_keys, suggest_key
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding, Timing
+from segscore.settings.spotting import Spotting
 from segscore.settings.training import Training
 
 Groups = tuple[type[Settings], ...]
@@ -122,6 +123,13 @@ _COMMANDS = (
         "model=english corpus=recordings lexicon=cmudict out=aligned",
         (*_SEARCH, Transcripts, Aligning, Subtitling, Reading, Caching, Sharding),
         required=("model", "corpus"),
+    ),
+    Command(
+        "spot",
+        "find where words and phrases are spoken",
+        "model=english corpus=recordings terms=names.txt out=found",
+        (*_SEARCH, Spotting, Language, Reading, Caching, Sharding),
+        required=("model", "corpus", "terms"),
     ),
     Command(
         "distance",

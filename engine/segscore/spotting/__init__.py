@@ -1,0 +1,1 @@
+"""Spoken term detection: where words and phrases are said, by their sound."""

@@ -1,0 +1,93 @@
+"""Verification: how much better a term fits some frames than the words that were heard there."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from segscore.decoding.viterbi import Task, Viterbi
+from segscore.graphs.compiler import Compiler
+from segscore.graphs.words import build_transcript_graph
+from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.models.acoustic import AcousticModel
+from segscore.spotting.first_pass import Heard, Phone
+
+_NEIGHBOURS = 2  # phones on each side, which give a term its context and let its edges move
+_PAUSE = 0.15  # seconds; after so long a gap, silence is the context
+
+
+class Trial(NamedTuple):
+    """Other words in the place of a run of those that were heard."""
+
+    heard: Heard
+    first: int
+    end: int
+    wordings: Sequence[tuple[str, ...]]  # the best of them counts
+
+
+class Verifier:
+    """Aligns a trial's words, and those that they would replace, with the same frames."""
+
+    def __init__(
+        self, model: AcousticModel, lexicon: Lexicon, machine: Machine, adapted: bool
+    ) -> None:
+        """`lexicon` has the words of every trial."""
+        self._viterbi = Viterbi(model, machine, adapted=adapted)
+        self._context = model.context
+        self._lexicon = lexicon
+        self._pause = math.ceil(_PAUSE / model.front_end.frame_shift)
+        self._beam = model.decoding.beam * model.traits.closed_beam
+
+    def measure_gains(self, trials: Sequence[Trial]) -> np.ndarray:
+        """Return each trial's score less that of what was heard, within the model's beam."""
+        entries = dict(self._lexicon.entries)
+        compiler = Compiler(self._context, Lexicon(entries))
+
+        def name(phones: Sequence[Phone]) -> list[str]:
+            """Make a word of these phones, if there are any. No other word starts with a space."""
+            said = tuple(phone[0] for phone in phones)
+            entries[word := " ".join(["", *said])] = (Pronunciation(said),)
+            return [word] if said else []
+
+        tasks: list[Task] = []
+        places: dict[tuple[object, ...], int] = {}
+        rows = []  # each trial's tasks: that of what was heard, and then its own
+        for heard, first, end, wordings in trials:
+            before, after, window = self._find_window(heard, first, end)
+            frames = torch.from_numpy(heard.frames[window].astype(np.float32))
+            own = tuple(word for phones in heard.phones[first:end] for word in name(phones))
+            keys = [(id(heard), first, end, words) for words in (own, *wordings)]
+            for key in keys:
+                if key not in places:
+                    places[key] = len(tasks)
+                    graph = build_transcript_graph([*name(before), *key[-1], *name(after)])
+                    tasks.append(Task(frames, compiler.compile(graph)))
+            rows.append([places[key] for key in keys])
+        scores = self._viterbi.run(tasks, self._beam, lambda batch: batch.scores.tolist())
+        pairs = [(scores[row[0]], max(scores[i] for i in row[1:])) for row in rows]  # type: ignore[type-var]
+        theirs, own_scores = np.array(pairs, float).reshape(-1, 2).T
+        # Words that fit no path have no chance, even against others that fit none.
+        gains = own_scores - np.where(theirs > -np.inf, theirs, own_scores.clip(-1e30))
+        return gains.clip(-self._beam, self._beam)
+
+    def _find_window(
+        self, heard: Heard, first: int, end: int
+    ) -> tuple[Sequence[Phone], Sequence[Phone], slice]:
+        """Return the phones before and after a run of words, and the frames of them all."""
+        start, stop = heard.phones[first][0][1], heard.phones[end - 1][-1][2]
+        earlier = [p for word in heard.phones[max(first - _NEIGHBOURS, 0) : first] for p in word]
+        later = [p for word in heard.phones[end : end + _NEIGHBOURS] for p in word]
+        before: list[Phone] = []
+        after: list[Phone] = []
+        for phone in earlier[::-1][:_NEIGHBOURS]:
+            if start - phone[2] < self._pause:
+                before, start = [phone, *before], phone[1]
+        for phone in later[:_NEIGHBOURS]:
+            if phone[1] - stop < self._pause:
+                after, stop = [*after, phone], phone[2]
+        start -= 0 if before else self._pause
+        stop += 0 if after else self._pause
+        return before, after, slice(max(start, 0), stop)
