@@ -35,7 +35,7 @@ LIBRISPEECH = DATA / "librispeech"
 LM = LIBRISPEECH / "novels.arpa.gz"
 LETTERS = 7
 THRESHOLD = Spotting().threshold
-LOW_THRESHOLD = 0.05
+LOW_THRESHOLD = 0.1
 BINS = 10
 Rows = Iterator[list[str]]
 

@@ -23,8 +23,10 @@ def spot(terms, text, **keys):
     return spotter.spot(say(text))
 
 
-def test_a_name_is_found_where_the_transcript_misspells_it():
-    result = spot(["Helstone", "Halstone"], "near h(ie)lston(.e) we met")
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_a_name_is_found_where_the_transcript_misspells_it(backend):
+    keys = {"backend": backend, "device": "cpu"}
+    result = spot(["Helstone", "Halstone"], "near h(ie)lston(.e) we met", **keys)
     assert result.text == "near hilston we met"
     (found,) = (hit for hit in result.hits if hit.confidence > 0.8)
     word = result.words[1]
@@ -72,6 +74,21 @@ def test_the_threshold_only_cuts_the_list():
     assert sure == tuple(hit for hit in every if hit.confidence >= middle)
 
 
+def test_subwords_are_compared_by_their_letters():
+    names = ["<blk>", "▁the", "▁cath", "▁kath", "er", "ine", "▁wheel"]
+    frames = [".", "▁the", ".", "▁cath/▁kath", "er", ".", "ine", ".", "▁wheel", "."]
+    spotter = segscore.Spotter(tokens=names, score_shift_ms=80, terms=["Katherine"])
+    (found,) = spotter.spot(segscore.Scores(spikes(frames, names))).hits
+    assert found.score == pytest.approx(-1, abs=0.01)
+
+
+def test_chinese_terms_need_no_spaces():
+    names = ["<blk>", *"我在北京上海"]
+    spotter = segscore.Spotter(tokens=names, score_shift_ms=40, terms=["北京", "上海"])
+    (found,) = spotter.spot(segscore.Scores(spikes([*".我.在.北.京."], names))).hits
+    assert found.symbol == "北京"
+
+
 def test_silence_has_no_hits():
     assert spot(["anything"], "").hits == ()
 
@@ -83,7 +100,8 @@ def test_a_term_that_the_model_cannot_say_is_left_out_unless_it_is_the_only_one(
         spot(["Москва"], "to moscow")
 
 
-def test_candidates_are_every_run_within_three_edits_for_five_letters():
+def test_candidates_are_every_run_within_three_edits_for_five_letters(monkeypatch):
+    monkeypatch.setattr("segscore.spotting.candidates._MOST_PAIRS", 500)
     chance = np.random.default_rng(0)
     words, terms = (
         ["".join(chance.choice([*"abc"], size)) for size in chance.integers(1, most, 30)]

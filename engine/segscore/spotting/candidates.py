@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from segscore.settings.runtime import Runtime
 
 _FARTHEST = 0.6  # edits for each symbol of a term
 _LENGTH_STEP = 1.5  # terms whose lengths are within this ratio are compared with the same spans
+_MOST_PAIRS = 2**22  # that are scored at once
 
 Phones = Sequence[str]
 
@@ -58,9 +59,7 @@ class CandidateFinder:
         )
         ordered = sorted(filter(lambda pair: pair[0], strings), key=lambda pair: len(pair[0]))
         self._groups = []
-        for _, group in itertools.groupby(
-            ordered, lambda p: int(math.log(len(p[0]), _LENGTH_STEP))
-        ):
+        for _, group in itertools.groupby(ordered, lambda pair: _classify_length(pair[0])):
             spelt, owners = zip(*group, strict=True)
             words = Words.pack(zip(spelt), symbols, {})
             table = PairTable(words, words, weights, summed=False, form="score", runtime=runtime)
@@ -68,41 +67,48 @@ class CandidateFinder:
 
     def find(self, words: Sequence[Phones]) -> Candidates:
         """Return every near run of these words. One run may be listed for several variants."""
-        spelt = [
-            [self._numbers[s] for s in self.spell(word) if s in self._numbers] for word in words
-        ]
+        numbers = self._numbers
+        spelt = [[numbers[s] for s in self.spell(word) if s in numbers] for word in words]
         symbols = np.fromiter(itertools.chain.from_iterable(spelt), np.int32)
         edges = np.cumsum([0, *map(len, spelt)])
-        found = [_compare(group, symbols, edges) for group in self._groups]
+        found = (part for group in self._groups for part in _compare(group, symbols, edges))
         nothing = Candidates(*np.zeros((5, 0), np.int64))
-        return Candidates(*map(np.concatenate, zip(nothing, *filter(None, found), strict=True)))
+        return Candidates(*map(np.concatenate, zip(nothing, *found, strict=True)))
 
     def spell(self, phones: Phones) -> tuple[str, ...]:
         """Return the symbols by which these phones or tokens are compared."""
         return tuple(token_text(phones) if self._by_letters else phones)
 
 
-def _compare(group: _Group, symbols: np.ndarray, edges: np.ndarray) -> Candidates | None:
+def _classify_length(string: Sequence[str]) -> int:
+    return int(math.log(len(string), _LENGTH_STEP))
+
+
+def _compare(group: _Group, symbols: np.ndarray, edges: np.ndarray) -> Iterator[Candidates]:
     """`symbols` [S] are an utterance's, and word w has those from `edges[w]` to `edges[w + 1]`."""
     limits = (_FARTHEST * group.lengths).astype(np.float32)
     shortest, longest = group.lengths[0] - limits[0], group.lengths[-1] + limits[-1]
     lows = np.searchsorted(edges, edges[:-1] + shortest)
     counts = np.searchsorted(edges, edges[:-1] + longest, "right") - lows
-    firsts, ends = np.repeat(np.arange(len(lows)), counts), join_ranges(lows, counts)
-    if not len(firsts):
-        return None
-    sizes, places = edges[ends] - edges[firsts], np.arange(len(firsts) + 1)
-    runs = Words(
-        symbols[join_ranges(edges[firsts], sizes)],
-        np.append(0, sizes.cumsum()),
-        places,
-        np.full(len(firsts), -1, np.int32),
-        np.zeros(len(firsts)),
-    )
-    scores = group.table.with_queries(runs).rows(places[:-1]).cpu().numpy()
-    rows, columns = np.nonzero(scores >= -limits)
-    edits, lengths = -scores[rows, columns], group.lengths[columns]
-    return Candidates(group.terms[columns], firsts[rows], ends[rows], edits, lengths)
+    runs = np.stack([np.repeat(np.arange(len(lows)), counts), join_ranges(lows, counts)])
+    step = max(_MOST_PAIRS // len(limits), 1)
+    for at in range(0, runs.shape[1], step):
+        firsts, ends = runs[:, at : at + step]
+        table = group.table.with_queries(_pack_runs(symbols, edges[firsts], edges[ends]))
+        scores = table.rows(np.arange(len(firsts))).cpu().numpy()
+        rows, columns = np.nonzero(scores >= -limits)
+        edits, lengths = -scores[rows, columns], group.lengths[columns]
+        found = Candidates(group.terms[columns], firsts[rows], ends[rows], edits, lengths)
+        # Gaps may cost less than 1, and a term must not gain runs from the others in its group.
+        sizes = edges[found.ends] - edges[found.firsts]
+        yield found.take(np.abs(sizes - lengths) <= limits[columns])
+
+
+def _pack_runs(symbols: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> Words:
+    """Make a word of each of these stretches of `symbols`."""
+    sizes, count = stops - starts, len(starts)
+    joined, edges = symbols[join_ranges(starts, sizes)], np.append(0, sizes.cumsum())
+    return Words(joined, edges, np.arange(count + 1), np.full(count, -1, np.int32), np.zeros(count))
 
 
 def _weigh_edits(model: AcousticModel, symbols: Sequence[str]) -> EditWeights:

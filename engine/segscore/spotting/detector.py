@@ -22,7 +22,7 @@ from segscore.spotting.queries import Queries
 from segscore.spotting.terms import split_words
 from segscore.spotting.verifying import Trial, Verifier
 
-LEAST_VERIFIED = 0.015  # the chance, before its gain is known, that makes a run worth verifying
+LEAST_VERIFIED = 0.03  # the chance, before its gain is known, that makes a run worth verifying
 _SHORTEST = 4  # symbols; a written term of fewer counts as so long, since they may be whole words
 
 

@@ -15,6 +15,7 @@ from segscore.features.frames import Features, all_frames, on_host
 from segscore.graphs.words import WordArc, WordGraph
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.records.results import Result
+from segscore.records.serialising import to_record, to_result
 from segscore.records.utterances import Failure
 from segscore.vocabulary.base import DecodingGraph
 
@@ -49,7 +50,8 @@ class Listener(Decoder):
         if isinstance(result, Failure):
             return result
         halves = frames.clip(-_LARGEST_HALF, _LARGEST_HALF).astype(np.float16)
-        result = replace(result, phones=(), units=())
+        # Rounded as it will be kept, so that a second search gives what the first did.
+        result = to_result(to_record(replace(result, phones=(), units=()), None))
         if not (found and result.words):
             return Heard(result, [], [], halves[:0])
         words = self._parse(found, self._graph).words

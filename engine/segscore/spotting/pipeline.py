@@ -13,6 +13,7 @@ from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.features.blocks import rounds
 from segscore.features.frames import Features
 from segscore.kernels.machine import Machine
+from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
 from segscore.records.results import Result
 from segscore.records.utterances import Failure
@@ -53,7 +54,8 @@ class SpottingPipeline(Pipeline):
         machine = Machine(runtime)
         adapter = SpeakerAdapter(plan.model, machine) if plan.settings.adapt else None
         reader = FeatureReader(plan.model, machine, plan.reading, plan.cache)
-        super().__init__(plan.graph.lexicon, machine, reader, adapter)
+        # With no lexicon, a transcript keeps its own spelling, as the terms do.
+        super().__init__(Lexicon({}), machine, reader, adapter)
         self.plan = plan
         self.detector = Detector(plan.model, plan.queries, plan.known, machine, bool(adapter))
 

@@ -1,5 +1,6 @@
 """Terms as a model hears them: each a choice of word strings, with a lexicon of those words."""
 
+import hashlib
 import itertools
 import logging
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from typing import NamedTuple
 
 from segscore.errors import InputError, examples
 from segscore.formats.text import excerpt
+from segscore.lexicons.derived import digest_lexicon
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.acoustic import AcousticModel, Missing
 from segscore.spotting.terms import Terms
@@ -28,6 +30,11 @@ class Queries(NamedTuple):
     wordings: dict[str, list[Wording]]  # of each term; none if the model cannot say it
     lexicon: Lexicon  # of those words
     missing: Missing  # each term that the model cannot say, and the words that stop it
+
+    def digest(self) -> str:
+        """Return a digest of the terms and how they are said, by which a run folder knows them."""
+        described = ascii((self.wordings, digest_lexicon(self.lexicon)))
+        return hashlib.sha256(described.encode()).hexdigest()
 
     def list_strings(self, term: str) -> list[tuple[str, ...]]:
         """List the phones of a term's likeliest pronunciations."""

@@ -11,7 +11,6 @@ from segscore.formats.digests import Digests
 from segscore.formats.store import Store, make_key, open_cache
 from segscore.graphs.labels import Word
 from segscore.graphs.lm_graph import LmGraph
-from segscore.lexicons.derived import digest_lexicon
 from segscore.lexicons.lexicon import fold
 from segscore.models.external import TokenScorer
 from segscore.models.loading import digest_model
@@ -88,8 +87,8 @@ class Spotter(Recognizer):
     def plan_pipeline(self) -> Callable[[Runtime], SpottingPipeline]:  # type: ignore[override]
         sources, tokens, kept = self._sources, self.model.tokens, None
         if self._store:
-            keys = repr((self.settings, self._network, sources.pronouncing.guess))
-            made_by = make_key(self._first_pass_digests, keys)
+            keys = self.settings, self._network, sources.pronouncing.guess, sources.reading.encoding
+            made_by = make_key(self._first_pass_digests, repr(keys), self._language_keys)
             kept = KeptScores(self._store, made_by, sources.reading)
         gives_phones = bool(tokens and are_phones(tokens) and not sources.lexicon)
         plan = SpottingPlan(
@@ -109,12 +108,10 @@ class Spotter(Recognizer):
 
     def digest_inputs(self) -> Digests:
         yield from self._first_pass_digests
-        yield (
-            "terms",
-            make_key([*self.queries.wordings.items()], digest_lexicon(self.queries.lexicon)),
-        )
+        yield "terms", self.queries.digest()
 
     def _list_known(self) -> Iterable[str]:
+        """List the words of the language model or the grammar, if there is one."""
         words = self.graph.words
         if isinstance(words, LmGraph):
             return {symbol.word for symbol in words.symbols if isinstance(symbol, Word)}
@@ -126,9 +123,8 @@ class Spotter(Recognizer):
         return [("model", digest_model(self.model)), *words, *self._language.digest_files()]
 
     def _open(self, keys: dict[str, Any], corpus: Sequence[Utterance] = ()) -> None:
-        listed = (
-            None if isinstance(keys.get("terms"), str | os.PathLike) else keys.pop("terms", None)
-        )
+        is_path = isinstance(keys.get("terms"), str | os.PathLike)
+        listed = None if is_path else keys.pop("terms", None)
         is_users_network = isinstance(keys.get("model"), TokenScorer)  # which has no digest
         language, spotting = self._check_keys(keys)
         if language.isolated:
@@ -138,6 +134,7 @@ class Spotter(Recognizer):
         self._threshold: float = spotting.threshold
         self._language = LanguageSource(language, encoding)
         self.model = self._open_model(corpus)
+        self._language_keys = language.lm_order, language.rule, language.grammar_depth
         self._has_language = bool(language.given)
         self._has_fragments = not (language.given or self.model.tokens)
         beam = FRAGMENT_BEAM * self.model.decoding.beam if self._has_fragments else None

@@ -1,5 +1,6 @@
 """Verification: how much better a term fits some frames than the words that were heard there."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from segscore.decoding.viterbi import Task, Viterbi
+from segscore.decoding.viterbi import Task, Viterbi, ViterbiBatch
 from segscore.graphs.compiler import Compiler
-from segscore.graphs.words import build_transcript_graph
+from segscore.graphs.words import WordArc, WordGraph
 from segscore.kernels.machine import Machine
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.acoustic import AcousticModel
@@ -17,6 +18,7 @@ from segscore.spotting.first_pass import Heard, Phone
 
 _NEIGHBOURS = 2  # phones on each side, which give a term its context and let its edges move
 _PAUSE = 0.15  # seconds; after so long a gap, silence is the context
+_HEARD, _TERM = 1, 2  # the states in which the two readings end
 
 
 class Trial(NamedTuple):
@@ -52,26 +54,17 @@ class Verifier:
             entries[word := " ".join(["", *said])] = (Pronunciation(said),)
             return [word] if said else []
 
-        tasks: list[Task] = []
-        places: dict[tuple[object, ...], int] = {}
-        rows = []  # each trial's tasks: that of what was heard, and then its own
+        tasks = []
         for heard, first, end, wordings in trials:
             before, after, window = self._find_window(heard, first, end)
             frames = torch.from_numpy(heard.frames[window].astype(np.float32))
-            own = tuple(word for phones in heard.phones[first:end] for word in name(phones))
-            keys = [(id(heard), first, end, words) for words in (own, *wordings)]
-            for key in keys:
-                if key not in places:
-                    places[key] = len(tasks)
-                    graph = build_transcript_graph([*name(before), *key[-1], *name(after)])
-                    tasks.append(Task(frames, compiler.compile(graph)))
-            rows.append([places[key] for key in keys])
-        scores = self._viterbi.run(tasks, self._beam, lambda batch: batch.scores.tolist())
-        pairs = [(scores[row[0]], max(scores[i] for i in row[1:])) for row in rows]  # type: ignore[type-var]
-        theirs, own_scores = np.array(pairs, float).reshape(-1, 2).T
-        # Words that fit no path have no chance, even against others that fit none.
-        gains = own_scores - np.where(theirs > -np.inf, theirs, own_scores.clip(-1e30))
-        return gains.clip(-self._beam, self._beam)
+            own = [word for phones in heard.phones[first:end] for word in name(phones)]
+            graph = _build_choice(name(before), own, wordings, name(after))
+            tasks.append(Task(frames, compiler.compile(graph)))
+        ends = self._viterbi.run(tasks, self._beam, _read_ends)
+        heard_scores, scores = np.array(ends, float).reshape(-1, 2).T
+        # A term that fits no path has no chance, even against words that fit none.
+        return (scores - heard_scores.clip(-1e30)).clip(-self._beam, self._beam)
 
     def _find_window(
         self, heard: Heard, first: int, end: int
@@ -91,3 +84,24 @@ class Verifier:
         start -= 0 if before else self._pause
         stop += 0 if after else self._pause
         return before, after, slice(max(start, 0), stop)
+
+
+def _build_choice(
+    before: Sequence[str],
+    heard: Sequence[str],
+    wordings: Sequence[Sequence[str]],
+    after: Sequence[str],
+) -> WordGraph:
+    """Build the graph of `heard` or a wording, between a word or none on each side."""
+    states = itertools.count(_TERM + 1)
+    start = next(states) if before else 0
+    arcs = [WordArc(0, start, word) for word in before]
+    for middle, final in [(heard, _HEARD), *((words, _TERM) for words in wordings)]:
+        words = [*middle, *after]
+        chain = [start, *itertools.islice(states, len(words) - 1), final]
+        arcs += map(WordArc, chain, chain[1:], words)
+    return WordGraph(next(states), arcs, {_HEARD: 0.0, _TERM: 0.0})
+
+
+def _read_ends(search: ViterbiBatch) -> list[list[float]]:
+    return search.ends()[:, [_HEARD, _TERM]].tolist()
