@@ -129,8 +129,7 @@ def test_a_sweep_ranks_by_f1(segscore_line, keys, tmp_path):
 
 
 def test_the_page_has_a_clip_of_each_hit_and_terms_stay_text(keys, tmp_path, monkeypatch):
-    word = keys["terms"].read_text().split()[0]
-    run = segscore.spot(**keys | {"terms": {"=<b>bold</b>": word, word: None}}, threshold=0.1)
+    run = segscore.spot(**keys | {"terms": {"=<b>bold</b>": "seven", "zero": None}}, threshold=0.1)
     assert read_rows(run.out / "hits.tsv")[0]["term"] == "'=<b>bold</b>"
     page = segscore.make_report(run).read_text()
     assert page.count("<audio") == run.metrics["hits"] > 2
