@@ -61,7 +61,7 @@ class Search:
             for x in self.heard
         ]
         self.written = list(map(self.detector.find_written, self.heard))
-        self.near = list(map(self.detector.find_near, self.heard))
+        self.near = list(self.detector.find_near(self.heard))
 
     def propose(self, weights: dict[str, float], least: float) -> list[Proposals]:
         return [

@@ -45,12 +45,14 @@ def read_sentences(split: str) -> list[list[str]]:
     return [line.split()[1:] for line in lines]
 
 
-def choose_terms(sentences: list[list[str]]) -> list[str]:
+def choose_terms(sentences: list[list[str]], least: int = 0) -> list[str]:
+    """With `least`, words that are never said make up that number."""
     said, others = (
         {word for words in text for word in words if len(word) >= LETTERS}
         for text in (sentences, read_sentences("train"))
     )
-    return sorted(said) + random.Random(0).sample(sorted(others - said), len(said) // 2)
+    unsaid = max(len(said) // 2, least - len(said))
+    return sorted(said) + random.Random(0).sample(sorted(others - said), unsaid)
 
 
 def save_scores(name: str, split: str, folder: Path, given: dict[str, str]) -> dict[str, Any]:
@@ -143,9 +145,9 @@ def network(given: dict[str, str], folder: Path) -> Rows:
 
 def speed(given: dict[str, str], folder: Path) -> Rows:
     """The hour is the split, repeated under other ids. Each copy is read and searched again."""
-    terms = choose_terms(read_sentences(given["split"]))
+    terms = choose_terms(read_sentences(given["split"]), 1000)
     with scratch() as own:
-        chosen = random.Random(0).sample(terms, min(1000, len(terms)))
+        chosen = random.Random(0).sample(terms, 1000)
         (own / "terms.txt").write_text("\n".join(chosen))
         for name in given["speed_of"].split(","):
             keys = {"model": name, "corpus": LIBRISPEECH / given["split"], "lm": LM}

@@ -68,9 +68,9 @@ def test_a_second_search_reads_no_audio_and_gives_what_a_first_would(
 ):
     clips = [soundfile.read(path) for path in sorted((keys["corpus"] / "audio").iterdir())]
     rate = clips[0][1]
-    joined = np.concatenate([np.pad(samples, (0, rate)) for samples, _ in clips])
+    joined = np.concatenate([np.pad(samples, (0, 2 * rate)) for samples, _ in clips])
     soundfile.write(tmp_path / "long.wav", joined, rate)
-    assert len(joined) > 30 * rate
+    assert len(joined) > 40 * rate
     texts = (keys["corpus"] / "text").read_text()
     (tmp_path / "long.txt").write_text(re.sub(r"(?m)^\S+", "", texts))
     keys["corpus"] = tmp_path / "long.wav"

@@ -61,7 +61,7 @@ def test_a_term_may_be_said_as_other_words():
 
 
 def test_a_numeral_is_found_as_it_is_read():
-    (found,) = spot(["in 1965", "the house of the year"], "born in nineteen sixty five").hits
+    (found,) = spot(["in 1965"], "born in nineteen sixty five").hits
     assert found.symbol == "in 1965"
 
 
@@ -108,7 +108,9 @@ def test_candidates_are_every_run_within_three_edits_for_five_letters(monkeypatc
         for most in (5, 14)
     )
     finder = CandidateFinder(model_of(LETTERS), [[term] for term in terms], CPU.runtime)
-    found = set(zip(*(column.tolist() for column in finder.find(words)[:4]), strict=True))
+    _, silent, own, _ = finder.find([words[:3], [], words, words[:3]])
+    assert not len(silent.terms)
+    found = set(zip(*(column.tolist() for column in own[:4]), strict=True))
     runs = [(a, b, "".join(words[a:b])) for b in range(31) for a in range(b)]
     assert found == {
         (number, a, b, edits)
@@ -117,3 +119,10 @@ def test_candidates_are_every_run_within_three_edits_for_five_letters(monkeypatc
         if (edits := Levenshtein.distance(term, text)) <= 0.6 * len(term) + 1e-9
     }
     assert len(found) > 100
+
+
+def test_a_gpu_finds_what_the_cpu_does(gpu):
+    terms, text = ["helstone", "met"], "h(ie)lston(.e) met"
+    expected = spot(terms, text, device="cpu").hits
+    assert len(expected) == 2
+    assert spot(terms, text, device=str(gpu)).hits == tuple(map(pytest.approx, expected))

@@ -99,7 +99,7 @@ def _read_stretch(
 
 
 def make_small_clip(samples: np.ndarray, rate: int) -> Clip:
-    """Make a clip without a picture, in a fifth of the bytes, for a page that has thousands."""
+    """Make a clip that is compressed and has no picture, for a page that has thousands."""
     file = io.BytesIO()
     kind = "MP3" if rate in _MP3_RATES and "MP3" in soundfile.available_formats() else "FLAC"
     soundfile.write(file, samples, rate, format=kind)

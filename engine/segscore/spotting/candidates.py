@@ -17,7 +17,7 @@ from segscore.settings.runtime import Runtime
 
 _FARTHEST = 0.6  # edits for each symbol of a term
 _LENGTH_STEP = 1.5  # terms whose lengths are within this ratio are compared with the same spans
-_MOST_PAIRS = 2**22  # that are scored at once
+_MOST_PAIRS = 2**20  # that are scored at once
 
 Phones = Sequence[str]
 
@@ -65,15 +65,26 @@ class CandidateFinder:
             table = PairTable(words, words, weights, summed=False, form="score", runtime=runtime)
             self._groups.append(_Group(table, np.array(owners), words.lengths))
 
-    def find(self, words: Sequence[Phones]) -> Candidates:
-        """Return every near run of these words. One run may be listed for several variants."""
-        numbers = self._numbers
+    def find(self, utterances: Sequence[Sequence[Phones]]) -> list[Candidates]:
+        """Return every near run of each utterance's words, once for each variant of its term."""
+        words = itertools.chain.from_iterable(utterances)
+        numbers = self._numbers  # which lack the filler
         spelt = [[numbers[s] for s in self.spell(word) if s in numbers] for word in words]
         symbols = np.fromiter(itertools.chain.from_iterable(spelt), np.int32)
         edges = np.cumsum([0, *map(len, spelt)])
-        found = (part for group in self._groups for part in _compare(group, symbols, edges))
+        counts = np.array([len(each) for each in utterances], np.int64)
+        stops = np.repeat(counts.cumsum(), counts)
+        parts = (part for group in self._groups for part in _compare(group, symbols, edges, stops))
         nothing = Candidates(*np.zeros((5, 0), np.int64))
-        return Candidates(*map(np.concatenate, zip(nothing, *found, strict=True)))
+        found = Candidates(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+        found = found.take(np.argsort(found.firsts, kind="stable"))
+        starts = np.append(0, counts.cumsum())
+        places = itertools.pairwise(np.searchsorted(found.firsts, starts))
+        each = (found.take(np.arange(*own)) for own in places)
+        return [
+            own._replace(firsts=own.firsts - start, ends=own.ends - start)
+            for own, start in zip(each, starts, strict=False)
+        ]
 
     def spell(self, phones: Phones) -> tuple[str, ...]:
         """Return the symbols by which these phones or tokens are compared."""
@@ -84,12 +95,15 @@ def _classify_length(string: Sequence[str]) -> int:
     return int(math.log(len(string), _LENGTH_STEP))
 
 
-def _compare(group: _Group, symbols: np.ndarray, edges: np.ndarray) -> Iterator[Candidates]:
-    """`symbols` [S] are an utterance's, and word w has those from `edges[w]` to `edges[w + 1]`."""
+def _compare(
+    group: _Group, symbols: np.ndarray, edges: np.ndarray, stops: np.ndarray
+) -> Iterator[Candidates]:
+    """Word w has the `symbols` from `edges[w]` to `edges[w + 1]`; its runs end by `stops[w]`."""
     limits = (_FARTHEST * group.lengths).astype(np.float32)
     shortest, longest = group.lengths[0] - limits[0], group.lengths[-1] + limits[-1]
     lows = np.searchsorted(edges, edges[:-1] + shortest)
-    counts = np.searchsorted(edges, edges[:-1] + longest, "right") - lows
+    highs = np.minimum(np.searchsorted(edges, edges[:-1] + longest, "right"), stops + 1)
+    counts = (highs - lows).clip(0)
     runs = np.stack([np.repeat(np.arange(len(lows)), counts), join_ranges(lows, counts)])
     step = max(_MOST_PAIRS // len(limits), 1)
     for at in range(0, runs.shape[1], step):

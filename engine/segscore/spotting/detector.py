@@ -1,11 +1,12 @@
 """Terms against first passes: what was written as a term, and what sounds more like one."""
 
 from collections import defaultdict
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from segscore.features.blocks import rounds
 from segscore.kernels.machine import Machine
 from segscore.models.acoustic import AcousticModel
 from segscore.records.results import Span
@@ -23,6 +24,7 @@ from segscore.spotting.terms import split_words
 from segscore.spotting.verifying import Trial, Verifier
 
 LEAST_VERIFIED = 0.03  # the chance, before its gain is known, that makes a run worth verifying
+_COMPARED_TOGETHER = 1000  # words; so many repay the cost of a call
 _SHORTEST = 4  # symbols; a written term of fewer counts as so long, since they may be whole words
 
 
@@ -67,8 +69,7 @@ class Detector:
         """Return each utterance's hits that are at least so confident, in order of time."""
         written = list(map(self.find_written, heard))
         near = []
-        for each, own in zip(heard, written, strict=True):
-            found = self.find_near(each)
+        for found, own in zip(self.find_near(heard), written, strict=True):
             chances = estimate_chances(calibration.unverified, found.evidence)
             near.append(drop_overlaps(found, chances, LEAST_VERIFIED, own.runs))
         hits = []
@@ -87,10 +88,11 @@ class Detector:
         lengths = self._lengths[terms].clip(_SHORTEST)
         return self._weigh(heard, Candidates(terms, firsts, ends, np.zeros(len(terms)), lengths))
 
-    def find_near(self, heard: Heard) -> Proposals:
-        """Propose the runs of words that sound nearly like terms. Many of them overlap."""
-        words = [[phone[0] for phone in word] for word in heard.phones]
-        return self._weigh(heard, self._finder.find(words))
+    def find_near(self, heard: Sequence[Heard]) -> Iterator[Proposals]:
+        """Propose each utterance's runs of words that sound nearly like terms. Many overlap."""
+        for some in rounds(heard, _COMPARED_TOGETHER, lambda each: len(each.phones)):
+            said = [[[phone[0] for phone in word] for word in each.phones] for each in some]
+            yield from map(self._weigh, some, self._finder.find(said))
 
     def verify(self, heard: Sequence[Heard], near: Sequence[Proposals]) -> list[Proposals]:
         """Return the proposals of each utterance with their gains."""

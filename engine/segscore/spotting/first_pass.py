@@ -12,6 +12,7 @@ import numpy as np
 from segscore.decoding.decoder import Decoder, Found
 from segscore.features.blocks import spread
 from segscore.features.frames import Features, all_frames, on_host
+from segscore.g2p.pronouncer import Entries
 from segscore.graphs.words import WordArc, WordGraph
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.records.results import Result
@@ -84,7 +85,7 @@ def build_fragment_loop(lexicon: Lexicon, phones: Sequence[str]) -> DecodingGrap
         counts.update(said[a:b] for a, b in spans if b - a <= _LONGEST_FRAGMENT)
     chosen = dict(counts.most_common(_FRAGMENTS)) | {(p,): counts[p,] for p in phones}
     total = sum(chosen.values())
-    entries = {f"<{'+'.join(said)}>": (Pronunciation(said),) for said in chosen}
+    entries: Entries = {f"<{'+'.join(said)}>": (Pronunciation(said),) for said in chosen}
     weights = (_FRAGMENT_WEIGHT * math.log(count / total) for count in chosen.values())
     arcs = [WordArc(0, 0, name, weight) for name, weight in zip(entries, weights, strict=True)]
     return DecodingGraph(WordGraph(1, arcs, {0: 0.0}), Lexicon(entries), 0)

@@ -28,7 +28,8 @@ class TermMatcher:
 
 def split_each(words: Sequence[str]) -> tuple[list[str], list[int]]:
     """Return the parts of all these words as `split_words` gives them, and the word of each."""
-    parts, owners = [], []
+    parts: list[str] = []
+    owners: list[int] = []
     for place, word in enumerate(words):
         own = (word.lower(),) if word.isascii() and word.isalpha() else split_words(word)
         parts += own

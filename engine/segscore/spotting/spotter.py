@@ -48,6 +48,7 @@ class Spotter(Recognizer):
     """
 
     _GROUPS = (Language, Spotting)  # type: ignore[assignment]
+    _store: Store | None = None  # of first passes
 
     @overload
     def spot(self, audio: Audio | Scores) -> Result: ...  # type: ignore[overload-overlap]
@@ -118,7 +119,7 @@ class Spotter(Recognizer):
         return words.words if words and self._has_language else ()
 
     @functools.cached_property
-    def _first_pass_digests(self) -> list[tuple[str, str]]:
+    def _first_pass_digests(self) -> list[tuple[str, str | None]]:
         words = self.vocabulary.digest_words(self._language)
         return [("model", digest_model(self.model)), *words, *self._language.digest_files()]
 
@@ -142,6 +143,5 @@ class Spotter(Recognizer):
         self.vocabulary = open_vocabulary(self.model, self._sources)
         self.queries = make_queries(terms, self.model, self.vocabulary)
         self.guesses = dict(self.vocabulary.guesses)  # a graph will add the language model's
-        self._store: Store | None = None
         if self._sources.cache and not is_users_network:
             self.keep_scores()

@@ -108,8 +108,8 @@ def _read_entries(path: Path, encoding: str | None) -> Iterator[tuple[int, str, 
     headers = [i for i, (_, line) in enumerate(lines) if _LONE_HEADER.fullmatch(unquote(line))]
     if headers and headers[0] < TITLE_ROWS and (not headers[0] or _is_set_off(lines, headers[0])):
         lines = lines[headers[0] + 1 :]
-    for number, line in lines:
-        yield number, *_parse_line(line, path, number)
+    for number, entry in lines:
+        yield number, *_parse_line(entry, path, number)
 
 
 def _is_set_off(lines: list[tuple[int, str]], place: int) -> bool:
