@@ -69,6 +69,7 @@ def test_a_second_search_reads_no_audio_and_gives_what_a_first_would(
     clips = [soundfile.read(path) for path in sorted((keys["corpus"] / "audio").iterdir())]
     rate = clips[0][1]
     joined = np.concatenate([np.pad(samples, (0, 2 * rate)) for samples, _ in clips])
+    joined += np.random.default_rng(0).normal(0, 1e-4, len(joined))
     soundfile.write(tmp_path / "long.wav", joined, rate)
     assert len(joined) > 40 * rate
     texts = (keys["corpus"] / "text").read_text()
@@ -112,13 +113,16 @@ def test_a_stopped_job_resumes_and_shards_change_nothing(
     assert "terms" in segscore_line("spot", **keys, out="out", status=2)
 
 
-def test_the_terms_of_an_unreadable_recording_count_as_missed(keys):
+def test_the_terms_of_an_unreadable_recording_count_as_missed(keys, monkeypatch):
     whole = segscore.spot(**keys).metrics
     next((keys["corpus"] / "audio").glob("f3-00.*")).write_bytes(b"no audio")
     run = segscore.spot(**keys)
     assert run.status == 3 and list(run.failures()) == ["f3-00"]
     assert run.metrics["occurrences"] == whole["occurrences"]
     assert run.metrics["misses"] > whole["misses"]
+    monkeypatch.setattr(Listener, "listen", None)  # the rest of its speaker is kept
+    again = segscore.spot(**keys)
+    assert (again.failures(), list(again.results())) == (run.failures(), list(run.results()))
 
 
 def test_a_sweep_ranks_by_f1(segscore_line, keys, tmp_path):

@@ -26,28 +26,32 @@ class KeptScores:
     made_by: str
     reading: Reading
 
-    def find_key(self, block: Sequence[Utterance]) -> str | None:
-        """Return a block's key, which ids and transcripts do not change; None if it has none."""
-        try:
-            contents = [(hash_content(u, self.reading), u.start, u.end) for u in block]
-        except InputError:  # the first pass will say why
-            return None
-        return None if any(u.problem for u in block) else make_key(self.made_by, contents)
+    def find_key(self, block: Sequence[Utterance]) -> str:
+        """Return a block's key, which ids and transcripts do not change."""
+        return make_key(self.made_by, list(map(self._identify, block)))
 
-    def read(self, key: str | None, block: Sequence[Utterance]) -> list[Heard | Failure] | None:
-        """Return what was heard in a block, or None if that is not kept."""
-        if not key or not (arrays := self.store.read(key)):
+    def read(self, key: str, block: Sequence[Utterance]) -> list[Heard | None] | None:
+        """Return what was heard in a block, with None for each failure; None if it is not kept."""
+        if not (arrays := self.store.read(key)):
             return None
-        found: list[Heard | Failure] = []
-        for place, (record, phones, costs) in enumerate(unpack_json(arrays["paths"])):
+        found: list[Heard | None] = [None] * len(block)
+        for place, record, phones, costs in unpack_json(arrays["paths"]):
             result = replace(to_result(record), id=block[place].id, speaker=block[place].speaker)
-            found.append(Heard(result, phones, costs, arrays[f"frames {place}"]))
+            found[place] = Heard(result, phones, costs, arrays[f"frames {place}"])
         return found
 
-    def write(self, key: str | None, outcomes: Sequence[Heard | Failure]) -> None:
-        """Keep a block, unless part of it failed: the cause may be gone by the next search."""
-        heard = [each for each in outcomes if isinstance(each, Heard)]
-        if key and len(heard) == len(outcomes):
-            paths = [(to_record(each.result, None), each.phones, each.costs) for each in heard]
-            frames = {f"frames {place}": each.frames for place, each in enumerate(heard)}
+    def write(self, key: str, outcomes: Sequence[Heard | Failure]) -> None:
+        """Keep a block, but not why any of it failed: the cause may be gone by the next search."""
+        heard = {place: each for place, each in enumerate(outcomes) if isinstance(each, Heard)}
+        if heard:
+            paths = [(i, to_record(x.result, None), x.phones, x.costs) for i, x in heard.items()]
+            frames = {f"frames {place}": each.frames for place, each in heard.items()}
             self.store.offer(key, frames | {"paths": pack_json(paths)})
+
+    def _identify(self, utterance: Utterance) -> tuple[object, ...] | None:
+        if utterance.problem:
+            return None
+        try:
+            return hash_content(utterance, self.reading), utterance.start, utterance.end
+        except InputError:  # the first pass will say why
+            return None

@@ -12,8 +12,8 @@ class TermMatcher:
     def __init__(self, terms: Iterable[str]) -> None:
         self._by_first_word: dict[str, list[tuple[str, tuple[str, ...]]]] = defaultdict(list)
         for term in terms:
-            words = split_words(term)
-            self._by_first_word[words[0]].append((term, words))
+            if words := split_words(term):
+                self._by_first_word[words[0]].append((term, words))
 
     def find(self, words: Sequence[str]) -> Iterator[tuple[str, int, int]]:
         """Yield each term that is among `words`, with its first word and one past its last."""

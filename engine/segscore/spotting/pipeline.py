@@ -76,7 +76,7 @@ class SpottingPipeline(Pipeline):
         if not kept:
             return list(self._listen(blocks))
         keys = list(map(kept.find_key, blocks))
-        held = list(map(kept.read, keys, blocks))
+        held = list(map(self._retry_failures, map(kept.read, keys, blocks), blocks))
         new = self._listen([block for block, own in zip(blocks, held, strict=True) if not own])
         outcomes = []
         for key, own in zip(keys, held, strict=True):
@@ -84,6 +84,18 @@ class SpottingPipeline(Pipeline):
                 kept.write(key, own := next(new))
             outcomes.append(own)
         return outcomes
+
+    def _retry_failures(
+        self, held: list[Heard | None] | None, block: Block
+    ) -> list[Heard | Failure] | None:
+        """Return a kept block with its failures, unless one of them no longer fails."""
+        if held is None:
+            return None
+        failed = [[utterance] for utterance, own in zip(block, held, strict=True) if not own]
+        again = [outcome for (outcome,) in self._listen(failed)] if failed else []
+        if any(isinstance(outcome, Heard) for outcome in again):
+            return None
+        return [own or again.pop(0) for own in held]
 
     def _listen(self, blocks: Sequence[Block]) -> Iterator[list[Heard | Failure]]:
         for block in itertools.chain.from_iterable(super().search_rounds(blocks)):
@@ -107,4 +119,4 @@ class SpottingPipeline(Pipeline):
         return self._listener.find_segments(items)
 
     def _search(self, items: list[Features]) -> Sequence[Heard | Failure]:
-        return self._listener.listen(items)
+        return self._listener.listen(items) if items else []
