@@ -9,6 +9,7 @@ from .commands.discover import discover as discover
 from .commands.distance import word_distances as word_distances
 from .commands.doctor import doctor as doctor
 from .commands.report import make_report as make_report
+from .commands.spot import spot as spot
 from .commands.train import train as train
 from .corpora.in_memory import Audio as Audio
 from .corpora.in_memory import Scores as Scores
@@ -44,3 +45,4 @@ from .records.results import Hypothesis as Hypothesis
 from .records.results import Result as Result
 from .records.results import Span as Span
 from .runtime.runs import Run as Run
+from .spotting.spotter import Spotter as Spotter

@@ -10,12 +10,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from segscore.audio.reading import measure_recording, read_blocks
+from segscore.audio.reading import hash_content, measure_recording, read_blocks
 from segscore.corpora.digests import stop_if_unreadable
 from segscore.errors import InputError
 from segscore.features.front_ends import make_front_end
 from segscore.features.long_recordings import LongRecordings
 from segscore.formats.account import suppress_notes
+from segscore.formats.store import Arrays, Store, make_key, pack_json, unpack_json
 from segscore.kernels.backends import thread_map
 from segscore.kernels.machine import Machine
 from segscore.recognition.cuts import find_pieces
@@ -28,7 +29,7 @@ from segscore.settings.search import Decoding
 _LONGEST_WHOLE = 20.0  # seconds; a shorter utterance is not even looked at
 _CEPSTRA = FeatureSettings(sample_rate=16000, mel_bins=23, cepstra=13, deltas=0)
 _SHIFT = _CEPSTRA.shift_ms / 1000
-_TIERS = ("words", "phones", "units")
+_TIERS = ("words", "phones", "units", "hits")
 
 
 class Division(NamedTuple):
@@ -64,7 +65,7 @@ class Division(NamedTuple):
                 for offset, record in heard
                 for span in record.get(tier, ())
             ]
-            if spans or tier != "units":
+            if spans or tier in ("words", "phones"):
                 joined[tier] = spans
         if self.nbest > 1 and heard:
             joined["nbest"] = _join_lists([record for _, record in heard], self.nbest)
@@ -72,25 +73,40 @@ class Division(NamedTuple):
 
 
 def divide_recordings(
-    utterances: Sequence[Utterance], reading: Reading, threads: int, settings: Decoding
+    utterances: Sequence[Utterance],
+    reading: Reading,
+    threads: int,
+    settings: Decoding,
+    kept: Store | None = None,
 ) -> dict[str, Division]:
     """Return the division of each utterance that is better searched in pieces, by its id.
 
-    With `adapt`, pieces keep one speaker, since a transform needs more speech than one has.
+    With `adapt`, pieces keep one speaker, since a transform needs more speech than one has. A
+    recording whose cuts are in `kept` is not decoded again.
     """
     framer = make_front_end(_CEPSTRA).framer(Machine(Runtime(device="cpu", threads=1)), 1.0)
+
+    def scan(whole: Utterance) -> Arrays:
+        scanner = LongRecordings(framer, _CEPSTRA.sample_rate or 0)
+        item = scanner.features(whole, read_blocks(whole, reading))
+        spans = find_pieces(item)
+        cuts = None if spans == [(0, len(item))] else [[int(a), int(b)] for a, b in spans]
+        return {"cuts": pack_json([cuts, item.duration, item.damage])}
 
     def divide(whole: Utterance) -> Division | None:
         try:
             with stop_if_unreadable(), suppress_notes():
                 if not _is_long(whole, reading):
                     return None
-                scanner = LongRecordings(framer, _CEPSTRA.sample_rate or 0)
-                item = scanner.features(whole, read_blocks(whole, reading))
+                if kept:
+                    key = make_key("cuts", hash_content(whole, reading))
+                    found = kept.fetch(key, lambda: scan(whole))
+                else:
+                    found = scan(whole)
         except InputError:  # it will fail again as it is searched, and be listed then
             return None
-        spans = find_pieces(item)
-        if spans == [(0, len(item))]:
+        spans, duration, damage = unpack_json(found["cuts"])
+        if spans is None:
             return None
         pieces = [
             replace(
@@ -103,7 +119,7 @@ def divide_recordings(
             )
             for number, (start, end) in enumerate(spans or [(0, round(1 / _SHIFT))])
         ]
-        return Division(whole, pieces, item.duration, item.damage, settings.nbest, bool(spans))
+        return Division(whole, pieces, duration, damage, settings.nbest, bool(spans))
 
     divisions = thread_map(divide, utterances, threads)
     return {division.whole.id: division for division in divisions if division}

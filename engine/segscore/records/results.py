@@ -51,6 +51,8 @@ class Result:
     form: dict[str, Any] | None = None
     # Decoding with preselection.
     shortlist: tuple[str, ...] | None = None
+    # Spotting.
+    hits: tuple[Span, ...] = ()  # each symbol is a term
     # Alignment.
     unknown_words: tuple[str, ...] = ()  # absorbed by the filler model
     skipped_words: tuple[str, ...] = ()  # in the transcript, but not found in the audio

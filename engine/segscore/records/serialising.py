@@ -6,7 +6,7 @@ from segscore.records.results import Flag, Hypothesis, Result, Span
 
 Record = dict[str, Any]
 
-_TIERS = ("words", "phones", "units", "rules", "unmatched")
+_TIERS = ("words", "phones", "units", "rules", "unmatched", "hits")
 _LISTS = ("unknown_words", "skipped_words")
 
 

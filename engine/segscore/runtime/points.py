@@ -32,7 +32,7 @@ from segscore.settings.runtime import Runtime
 logger = logging.getLogger(__name__)
 
 # What to rank by when `metric` is not given: the first that a point has, and if more is better.
-_USUAL_METRICS = {"wer": False, "score": True, "log_likelihood": True, "errors": False}
+_USUAL_METRICS = {"wer": False, "f1": True, "score": True, "log_likelihood": True, "errors": False}
 _LONGEST_NAME = 80
 POINTS = "points"
 

@@ -71,6 +71,10 @@ class Vocabulary(ABC):
         """
 
     @abstractmethod
+    def say_texts(self, texts: Sequence[str]) -> Lexicon:
+        """Return a lexicon of all that these texts say, with no word taken for a typo."""
+
+    @abstractmethod
     def digest_words(
         self, language: LanguageSource | None, transcribed: Sequence[Utterance] = ()
     ) -> Digests:

@@ -35,6 +35,9 @@ class PhoneticVocabulary(SpeltVocabulary):
         utterances, lexicon = self._pronounced.read_transcripts(utterances, written_in)
         return utterances, strip_separators(lexicon, self._tokens)
 
+    def say_texts(self, texts: Sequence[str]) -> Lexicon:
+        return strip_separators(self._pronounced.say_texts(texts), self._tokens)
+
     def digest_words(
         self, language: LanguageSource | None, transcribed: Sequence[Utterance] = ()
     ) -> Digests:

@@ -105,6 +105,11 @@ class PronouncedVocabulary(Vocabulary):
                 made = self._pronouncer.say_capitals(texts) | made
         return list(utterances), extend_lexicon(lexicon, made)
 
+    def say_texts(self, texts: Sequence[str]) -> Lexicon:
+        sentences = (tokenise(text, self.lexicon) for text in texts)
+        made = self._pronouncer.transcripts(sentences, _ALIGNING_GUESSES)
+        return extend_lexicon(self.lexicon, made)
+
     def read_for_training(
         self, utterances: Sequence[Utterance], written_in: str, settings: Training
     ) -> tuple[list[Utterance], Lexicon]:

@@ -101,7 +101,16 @@ class SpeltVocabulary(Vocabulary):
         sentences = [tokenise(text, lexicon) for text in texts]
         if not reads_as_english(word for words in sentences for word in words):
             return list(utterances), lexicon
+        return list(utterances), self._add_spoken_forms(lexicon, sentences)
 
+    def say_texts(self, texts: Sequence[str]) -> Lexicon:
+        """A few words do not show their language, so it is English if the tokens' letters are."""
+        lexicon = self._make_lexicon(texts)
+        if not token_text(self._tokens.columns).isascii():
+            return lexicon
+        return self._add_spoken_forms(lexicon, [tokenise(text, lexicon) for text in texts])
+
+    def _add_spoken_forms(self, lexicon: Lexicon, sentences: Sequence[Sequence[str]]) -> Lexicon:
         def say(token: str, word: str) -> tuple[Pronunciation, ...]:
             if word == ITSELF:
                 return lexicon.entries.get(token, ())
@@ -112,7 +121,7 @@ class SpeltVocabulary(Vocabulary):
             pattern = make_english_pattern(token, places)
             if pattern and (forms := build_spoken_forms(pattern, functools.partial(say, token))):
                 entries[token] = forms
-        return list(utterances), Lexicon(entries)
+        return Lexicon(entries)
 
     def digest_words(
         self, language: LanguageSource | None, transcribed: Sequence[Utterance] = ()
