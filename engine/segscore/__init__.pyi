@@ -9,6 +9,7 @@ from .commands.discover import discover as discover
 from .commands.distance import word_distances as word_distances
 from .commands.doctor import doctor as doctor
 from .commands.report import make_report as make_report
+from .commands.spot import spot as spot
 from .commands.train import train as train
 from .corpora.in_memory import Audio as Audio
 from .corpora.in_memory import Scores as Scores
@@ -29,6 +30,10 @@ from .kernels.semi_markov import Graph as Graph
 from .kernels.semi_markov import Path as Path
 from .kernels.semi_markov import SearchResult as SearchResult
 from .kernels.semi_markov import semi_markov_search as semi_markov_search
+from .kernels.semi_markov.intersection import intersect_graphs as intersect_graphs
+from .kernels.semi_markov.label_graphs import build_label_graph as build_label_graph
+from .kernels.semi_markov.label_graphs import estimate_ngram_graph as estimate_ngram_graph
+from .kernels.semi_markov.loss import SemiMarkovLoss as SemiMarkovLoss
 from .lexicons.lexicon import Lexicon as Lexicon
 from .lexicons.lexicon import read_lexicon as read_lexicon
 from .models.external import TokenScorer as TokenScorer
@@ -42,3 +47,4 @@ from .records.results import Span as Span
 from .records.results import WordLattice as WordLattice
 from .records.results import WordLink as WordLink
 from .runtime.runs import Run as Run
+from .spotting.spotter import Spotter as Spotter

@@ -6,8 +6,8 @@ from segscore.records.results import Flag, Hypothesis, Result, Span, WordLattice
 
 Record = dict[str, Any]
 
-_TIERS = ("words", "phones", "units", "rules", "unmatched")
 _SCORES = ("score", "acoustic_score", "lm_score")
+_TIERS = ("words", "phones", "units", "rules", "unmatched", "hits")
 _LISTS = ("unknown_words", "skipped_words")
 
 

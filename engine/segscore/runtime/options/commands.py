@@ -9,7 +9,7 @@ from types import ModuleType
 
 from segscore.errors import InputError, suggestion
 from segscore.settings.discovery import Discovery, NewWords
-from segscore.settings.distances import Clustering, Listing, Measuring
+from segscore.settings.distances import Clustering, Listing, Measuring, Weighing
 from segscore.settings.fields import Settings
 from segscore.settings.jobs import (
     Caching,
@@ -32,6 +32,7 @@ from segscore.settings.jobs import (
 from segscore.settings.keys import Key, collect_keys, suggest_key
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding, Timing
+from segscore.settings.spotting import Spotting
 from segscore.settings.training import Training
 
 Groups = tuple[type[Settings], ...]
@@ -124,10 +125,17 @@ _COMMANDS = (
         required=("model", "corpus"),
     ),
     Command(
+        "spot",
+        "find where words and phrases are spoken",
+        "model=english corpus=recordings terms=names.txt out=found",
+        (*_SEARCH, Spotting, Language, Reading, Caching, Sharding),
+        required=("model", "corpus", "terms"),
+    ),
+    Command(
         "distance",
         "measure how alike every two words sound",
         "model=english lexicon=cmudict top=20 out=near",
-        (Measuring, Pronouncing, Listing, Reading, Caching, Sharding),
+        (Measuring, Weighing, Pronouncing, Listing, Reading, Caching, Sharding),
     ),
     Command(
         "classes",
