@@ -5,7 +5,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, overload
+from typing import Any, ClassVar, Self, overload
 
 import numpy as np
 
@@ -23,7 +23,9 @@ from segscore.lexicons.lexicon import Lexicon
 from segscore.models.acoustic import AcousticModel
 from segscore.models.loading import digest_model
 from segscore.records.results import Result
+from segscore.records.serialising import Record
 from segscore.records.utterances import Failure, Utterance
+from segscore.settings.fields import Settings
 from segscore.settings.jobs import Transcripts
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning
@@ -43,7 +45,7 @@ class Aligner(Engine):
         InputError: A key, or a file that one names, cannot be used.
     """
 
-    _GROUPS = (Transcripts, Aligning)
+    _GROUPS: ClassVar[tuple[type[Settings], ...]] = (Transcripts, Aligning)
 
     def __init__(self, model: object = None, **keys: Any) -> None:
         self._open(keys | {"model": model})
@@ -67,15 +69,7 @@ class Aligner(Engine):
             InputError: The one utterance cannot be used, or no utterance has a text.
         """
         given = Waveforms.of(audio)
-        if not given.utterances:
-            return []
-        require_transcripts(given.utterances, "align", None)
-        utterances = fail_empty_transcripts(given.read(self._sources.reading))
-        with self._guessing:
-            utterances, lexicon = self.read_transcripts(utterances)
-            self.vocabulary.guesses.clear()  # an aligner may serve for months
-        records = search_in_memory(self._pipeline.with_lexicon(lexicon), utterances)
-        return answer_caller(given, records)
+        return answer_caller(given, self._make_records(given, "align"))
 
     def read_transcripts(self, utterances: Sequence[Utterance]) -> tuple[list[Utterance], Lexicon]:
         """Return the utterances as they should be aligned, and a lexicon of all that they say."""
@@ -99,6 +93,16 @@ class Aligner(Engine):
         """Yield a digest of each input that decides their alignment, by its key."""
         yield "model", digest_model(self.model)
         yield from self.vocabulary.digest_words(None, utterances)
+
+    def _make_records(self, given: Waveforms, job: str) -> dict[str, Record]:
+        if not given.utterances:
+            return {}
+        require_transcripts(given.utterances, job, None)
+        utterances = fail_empty_transcripts(given.read(self._sources.reading))
+        with self._guessing:
+            utterances, lexicon = self.read_transcripts(utterances)
+            self.vocabulary.guesses.clear()  # an aligner may serve for months
+        return search_in_memory(self._pipeline.with_lexicon(lexicon), utterances)
 
     def _open(self, keys: dict[str, Any], corpus: Sequence[Utterance] = ()) -> None:
         transcripts, settings = self._check_keys(keys)
@@ -131,7 +135,7 @@ class AlignmentPipeline(Pipeline):
         self._shared = shared
         self._reading = reading
 
-    def with_lexicon(self, lexicon: Lexicon) -> "AlignmentPipeline":
+    def with_lexicon(self, lexicon: Lexicon) -> Self:
         """Return a pipeline for other words. It shares the scorers, and may run beside this one."""
         other = copy.copy(self)
         other._lexicon = lexicon

@@ -1,6 +1,7 @@
 """Forced alignment of recordings of any length, with transcripts that may be wrong."""
 
 import copy
+import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -84,8 +85,18 @@ class ForcedAligner:
 
     def align(self, items: list[Features]) -> list[Result | Failure]:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""
+        return self.make_results(items, self.place_finally(items))
+
+    def place_finally(self, items: list[Features]) -> list[Placement]:
+        """Find the words as `align` does, but in the model's own phones and in whole frames."""
         with self._final.machine.exact(), pause_collector():
-            placements = self._place(self._final, items, revised=True)
+            return self._place(self._final, items, revised=True)
+
+    def make_results(
+        self, items: list[Features], placements: Sequence[Placement]
+    ) -> list[Result | Failure]:
+        """Give the words of `place_finally` their final times, and the user's own phones."""
+        with self._final.machine.exact(), pause_collector():
             parses = self._refiner.refine(items, [each.parse for each in placements])
             return list(map(self._make_result, items, parses, placements))
 
@@ -113,11 +124,11 @@ class ForcedAligner:
         if not all(spoken) and (strict or (len(words) > len(item) and not any(spoken))):
             cause = f"{item.duration:.2f} s is too short for its {len(words)} words"
             return Failure(item.utterance.id, cause)
-        parse.words = self._graphs.reader.finish_words(parse.words, len(item))
+        finished = self._graphs.reader.finish_words(parse.words, len(item))
         return to_result(
             self._model,
             item,
-            parse,
+            dataclasses.replace(parse, words=finished),
             score,
             unknown_words=tuple(word for word in words if word not in self._graphs.lexicon.entries),
             skipped_words=tuple(words[place] for place, reason in flags if reason == NOT_SPOKEN),
