@@ -1,0 +1,1 @@
+"""How well each phone, word and sentence of a known text was pronounced."""
