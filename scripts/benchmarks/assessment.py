@@ -17,9 +17,7 @@ from segscore.records.assessments import MARKED_DOWN
 
 PLANT_EVERY = 8  # words, in every second utterance
 
-Planted = dict[
-    tuple[str, int], tuple[int, str]
-]  # (id, word) to the phone's place, and what is said
+Planted = dict[str, tuple[int, str]]  # each false word's wrong phone: its place, and what is said
 
 
 def compare_with_experts(**keys: Any) -> list[list[str]]:
@@ -54,9 +52,9 @@ def plant_mistakes(source: Path, folder: Path) -> Planted:
                 p for p in inventory if p != said and (p[0] in "AEIOU") == (said[0] in "AEIOU")
             ]
             phones[spot] = chance.choice(alike)
-            words[place] = "".join(["zz", *phones]).lower()
+            words[place] = "".join(["ZZ", said, *phones])
             entries.append(f"{words[place]} {' '.join(phones)}\n")
-            planted[name, place] = spot, said
+            planted[words[place]] = spot, said
         lines.append(" ".join([name, *words]) + "\n")
     (folder / "text").write_text("".join(lines))
     (folder / "planted.dict").write_text("".join(entries))
@@ -74,10 +72,11 @@ def assess_natives(**keys: Any) -> list[list[str]]:
     with open(run.out / "phones.tsv", newline="") as file:
         for row in csv.DictReader(file, delimiter="\t"):
             words.setdefault((row["id"], int(row["place"])), []).append(row)
-    changed = {name for name, _ in planted}
+    changed = {name for (name, _), phones in words.items() if phones[0]["word"] in planted}
     native = [phones for (name, _), phones in words.items() if name not in changed]
     right = [row for phones in native for row in phones]
-    wrong = [(words[word][spot], said) for word, (spot, said) in planted.items()]
+    false = [(own, *planted[own[0]["word"]]) for own in words.values() if own[0]["word"] in planted]
+    wrong = [(phones[spot], said) for phones, spot, said in false]
     word_scores = [np.mean([float(row["score"]) for row in phones]) for phones in native]
     shares = {
         f"native phones marked down, of {len(right)} in `librispeech/dev`": [

@@ -9,7 +9,7 @@ import safetensors.numpy
 from segscore.assessment.evidence import Evidence
 from segscore.assessment.fitting import Examples
 from segscore.assessment.pipeline import Measured, list_measured
-from segscore.assessment.ratings import RatedWords, Ratings, match_phones
+from segscore.assessment.ratings import RatedWords, Ratings, match_ratings
 from segscore.decoding.pipeline import Block, Pipeline, SearchedBlock
 from segscore.errors import InputError
 from segscore.features.blocks import speaker_blocks
@@ -66,10 +66,8 @@ class _ExampleWorker:
 def _find_targets(measured: Measured, rated: RatedWords) -> np.ndarray:
     """Return people's score for each row of the evidence, or NaN."""
     targets = np.full(len(measured.evidence.phones), np.nan)
-    for place, written in enumerate(measured.words):
-        phones = rated.get(place, [])
-        matches = match_phones(phones, [each.symbol for each in written])
-        for match, (_, score) in zip(matches, phones, strict=True):
-            if match is not None and (rows := written[match].rows):
-                targets[rows] = score
+    symbols = [[each.symbol for each in word] for word in measured.words]
+    for word, phone, score in match_ratings(rated, symbols):
+        if phone is not None and (rows := measured.words[word][phone].rows):
+            targets[rows] = score
     return targets

@@ -14,6 +14,7 @@ from segscore.assessment.scoring import (
     classify_states,
     describe_phones,
     sigmoid,
+    to_logs,
 )
 from segscore.assessment.storage import identify_model
 from segscore.errors import InputError
@@ -22,9 +23,13 @@ from segscore.records.assessments import MARKED_DOWN
 
 _FOLDS = 5
 _LEAST_RATED = 100  # phones
+_LEAST_GOOD = 50
 _PENALTIES = (3.0, 10.0, 30.0, 100.0, 300.0)  # on the squared weights of standardised measures
 _NEWTON_STEPS = 8
 _LEAST_SHRINKAGE = 0.1
+_PLANTED_EVERY = 7  # phones; closer ones would spoil the context that each is judged in
+_PLANTINGS = 3
+_SUBSTITUTION_RATE = 0.02  # assumed; a higher one finds more, and agrees less with people
 
 
 class Examples(NamedTuple):
@@ -33,6 +38,28 @@ class Examples(NamedTuple):
     evidence: Evidence
     targets: np.ndarray  # [N] from 0 to 1, or NaN where nobody gave a score
     speakers: np.ndarray  # [N] a number for each
+
+
+class _Problem(NamedTuple):
+    """The rows of a regression."""
+
+    inputs: np.ndarray  # [R, I]
+    targets: np.ndarray  # [R]
+    folds: np.ndarray  # [R]
+
+    def solve(self, penalty: float, without: int = -1) -> np.ndarray:
+        """Return the weights [I + 1] of the inputs and of 1, learnt `without` that fold."""
+        kept = self.folds != without
+        mean, deviation = self.inputs.mean(0), self.inputs.std(0).clip(0.1)
+        standard = np.column_stack([(self.inputs[kept] - mean) / deviation, np.ones(kept.sum())])
+        weights = _regress(standard, self.targets[kept], penalty)
+        slopes = weights[:-1] / deviation
+        return np.append(slopes, weights[-1] - slopes @ mean)
+
+    def predict_held_out(self, penalty: float, inputs: np.ndarray, folds: np.ndarray) -> np.ndarray:
+        """Return the log odds of each row of `inputs`, by weights that never saw its fold."""
+        weights = np.array([self.solve(penalty, fold) for fold in range(_FOLDS)])[folds]
+        return (inputs * weights[:, :-1]).sum(1) + weights[:, -1]
 
 
 def learn_fit(
@@ -44,33 +71,40 @@ def learn_fit(
     """
     evidence, targets, _ = examples
     phones, scale = list_phones(model), choose_scale(model)
-    rated = np.isfinite(targets)
+    rated, good = np.isfinite(targets), ~(targets < MARKED_DOWN)
     folds = _assign_folds(examples, rated)
+    if good.sum() < _LEAST_GOOD or np.ptp(targets[rated]) == 0:
+        raise InputError(
+            f"fit=new needs {_LEAST_GOOD} phones with high scores, and some with lower"
+        )
 
     discriminant = encoded = None
     if encoder:
-        # The regression must see the discriminant as it does on speech that it has not heard.
-        good = ~(targets < MARKED_DOWN)
+        # The regressions must see the discriminant as it does on speech that it has not heard.
         encoded = np.zeros((len(targets), len(phones)))
         for fold in range(_FOLDS):
             own = _estimate_discriminant(evidence, good & (folds != fold), len(phones))
             encoded[folds == fold] = classify_states(evidence.states[folds == fold], own)
         discriminant = _estimate_discriminant(evidence, good, len(phones))
 
-    measures = describe_phones(evidence, scale, encoded)
-    inputs = np.hstack([measures, np.eye(len(phones))[evidence.phones]])[rated]
-    targets, folds = targets[rated], folds[rated]
-    mean, deviation = inputs.mean(0), inputs.std(0).clip(0.1)
-    inputs = np.column_stack([(inputs - mean) / deviation, np.ones(len(inputs))])
-    held_out = {each: _predict_held_out(inputs, targets, folds, each) for each in _PENALTIES}
-    penalty = min(_PENALTIES, key=lambda each: np.square(held_out[each] - targets).sum())
+    measures = describe_phones(evidence, scale, encoded)[rated]
+    expected = np.eye(len(phones))[evidence.phones[rated]]
+    rating = _Problem(np.hstack([measures, expected]), targets[rated], folds[rated])
+    tried = {
+        p: sigmoid(rating.predict_held_out(p, rating.inputs, rating.folds)) for p in _PENALTIES
+    }
+    penalty = min(_PENALTIES, key=lambda each: np.square(tried[each] - rating.targets).sum())
+    weights, biases, bias = np.split(rating.solve(penalty), [measures.shape[1], -1])
 
-    found = _regress(inputs, targets, penalty)
-    slopes = found[:-1] / deviation
-    weights, biases = np.split(slopes, [measures.shape[1]])
-    biases = biases + found[-1] - slopes @ mean
-    fit = Fit(identify_model(model), phones, scale, weights, biases, encoder, discriminant)
-    return fit, correlate(held_out[penalty], targets)
+    planted = _plant_substitutions(evidence, scale, encoded, good, folds)
+    prior = np.log((1 / _SUBSTITUTION_RATE - 1) / (_PLANTED_EVERY - 1))
+    detector = planted.solve(_PENALTIES[0])
+    detector[-1] += prior
+    kept = sigmoid(planted.predict_held_out(_PENALTIES[0], measures, rating.folds) + prior)
+
+    digest = identify_model(model)
+    fit = Fit(digest, phones, scale, weights, biases + bias, detector, encoder, discriminant)
+    return fit, correlate(tried[penalty] * kept, rating.targets)
 
 
 def _assign_folds(examples: Examples, rated: np.ndarray) -> np.ndarray:
@@ -85,10 +119,35 @@ def _assign_folds(examples: Examples, rated: np.ndarray) -> np.ndarray:
     )
 
 
+def _plant_substitutions(
+    evidence: Evidence,
+    scale: float,
+    encoded: np.ndarray | None,
+    good: np.ndarray,
+    folds: np.ndarray,
+) -> _Problem:
+    """Return the `good` phones, some as if the text had asked for another. Their target is 0.
+
+    People's low scores come in runs, from weak speakers. A regression on those alone forgives a
+    plainly wrong phone in a fluent sentence.
+    """
+    random = np.random.default_rng(0)
+    rows, count = np.arange(len(good)), evidence.rivals.shape[1] - 1
+    scores = to_logs(evidence.rivals, scale) / scale
+    parts = []
+    for _ in range(_PLANTINGS):
+        chosen = good & (random.integers(_PLANTED_EVERY, size=len(rows)) == 0)
+        phones = (evidence.phones + chosen * random.integers(1, count, len(rows))) % count
+        gains = evidence.gains + scores[rows, phones] - scores[rows, evidence.phones]
+        measures = describe_phones(evidence._replace(phones=phones, gains=gains), scale, encoded)
+        parts.append((measures[good], 1.0 - chosen[good], folds[good]))
+    return _Problem(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 def _estimate_discriminant(evidence: Evidence, rows: np.ndarray, count: int) -> np.ndarray:
     """Return [H + 1, P]: the log densities of Gaussians of the phones, with one covariance."""
     if not rows.any():
-        raise InputError("fit=new with encoder= needs phones that were scored as well pronounced")
+        raise InputError("fit=new with encoder= needs phones with high scores from more speakers")
     states, phones = evidence.states[rows].astype(float), evidence.phones[rows]
     members = np.eye(count)[phones]
     means = (members.T @ states + states.mean(0)) / (members.sum(0) + 1)[:, None]
@@ -99,16 +158,6 @@ def _estimate_discriminant(evidence: Evidence, rows: np.ndarray, count: int) -> 
     diagonal = np.diag(covariance.diagonal() + 1e-6)
     slopes = np.linalg.solve((1 - shrinkage) * covariance + shrinkage * diagonal, means.T)
     return np.vstack([slopes, -0.5 * (means.T * slopes).sum(0)])
-
-
-def _predict_held_out(
-    inputs: np.ndarray, targets: np.ndarray, folds: np.ndarray, penalty: float
-) -> np.ndarray:
-    predicted = np.empty(len(targets))
-    for fold in range(_FOLDS):
-        held = folds == fold
-        predicted[held] = sigmoid(inputs[held] @ _regress(inputs[~held], targets[~held], penalty))
-    return predicted
 
 
 def _regress(inputs: np.ndarray, targets: np.ndarray, penalty: float) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,11 +29,20 @@ _COLUMNS = {
     "score": "score rating",
 }
 _UNRATED = ("", "-", "na", "n/a", "nan")
+_MOST_SHIFT = 3  # words
 
 
 class RatedPhone(NamedTuple):
     phone: str
     score: float  # 0 to 1, or NaN if its cell is empty
+
+
+class Match(NamedTuple):
+    """Where a rated phone is among ours."""
+
+    word: int
+    phone: int | None  # None if our pronunciation lacks it
+    score: float
 
 
 RatedWords = dict[int, list[RatedPhone]]  # by the word's place in its utterance, from 0
@@ -67,29 +76,39 @@ def read_ratings(path: Path, ids: Collection[str], encoding: str | None = None) 
     return ratings
 
 
-def match_phones(rated: Sequence[RatedPhone], phones: Sequence[str]) -> list[int | None]:
-    """Return the place among a word's `phones` of each rated one, or None if it has none.
+def match_ratings(rated: RatedWords, words: Sequence[Sequence[str]]) -> Iterator[Match]:
+    """Find each rated phone among the phones of an utterance's `words`.
 
-    The two differ where people had another of the word's pronunciations in mind.
+    People may have had another of a word's pronunciations in mind. They also count "well-known"
+    as one word where alignment has two, so a word is looked for a little further on if need be.
     """
-    places: list[int | None] = [None] * len(rated)
-    names = [_simplify(each.phone) for each in rated]
-    for kind, first, last, start, end in Levenshtein.opcodes(names, list(map(_simplify, phones))):
-        if kind in ("equal", "replace"):
-            places[first:last] = range(start, end)
-    return places
+    ours = [list(map(_simplify, word)) for word in words]
+    shift = 0
+    for place, phones in sorted(rated.items()):
+        theirs = [_simplify(each.phone) for each in phones]
+        candidates = ours[place + shift :][: _MOST_SHIFT + 1]
+        if not candidates:
+            return
+        alike = [Levenshtein.normalized_similarity(theirs, each) for each in candidates]
+        if alike[0] < 0.5 and len(theirs) > 1 and max(alike) >= 0.75:
+            shift += alike.index(max(alike))
+        found: list[int | None] = [None] * len(phones)
+        for kind, first, last, start, end in Levenshtein.opcodes(theirs, ours[place + shift]):
+            if kind in ("equal", "replace"):
+                found[first:last] = range(start, end)
+        for phone, (_, score) in zip(found, phones, strict=True):
+            if not math.isnan(score):
+                yield Match(place + shift, phone, score)
 
 
 def pair_with_ratings(assessment: Assessment, rated: RatedWords) -> list[tuple[float, float]]:
     """Return our score and people's for each rated phone. One that we lack has its word's."""
     pairs = []
-    for place, phones in rated.items():
-        if place >= len(assessment.words) or (word := assessment.words[place]).score is None:
-            continue
-        matches = match_phones(phones, [each.phone for each in word.phones])
-        for match, (_, theirs) in zip(matches, phones, strict=True):
-            if not math.isnan(theirs):
-                pairs.append((word.score if match is None else word.phones[match].score, theirs))
+    phones = [[each.phone for each in word.phones] for word in assessment.words]
+    for place, phone, theirs in match_ratings(rated, phones):
+        word = assessment.words[place]
+        if word.score is not None:
+            pairs.append((word.score if phone is None else word.phones[phone].score, theirs))
     return pairs
 
 

@@ -1,7 +1,8 @@
 """From the evidence of phones to their scores, and to the phones that were heard.
 
 The basis is the goodness of pronunciation (GOP): how a phone's score compares with its rivals'. A
-`Fit` is a logistic regression from such measures to the scores that people gave.
+`Fit` is the product of two logistic regressions on such measures. One gives the score that people
+would, and the other the probability that no other phone was said in its place.
 """
 
 import math
@@ -16,7 +17,7 @@ from segscore.models.acoustic import AcousticModel
 _FLOOR = 30.0  # no rival counts as further below the best, in log probability
 _ENCODER_SCALE = 0.2  # a discriminant of hundreds of columns is far too sure of itself
 _NEARBY = 25  # phones on each side, which is a sentence or so
-_TRUST = 1.0  # the log odds by which a rival must beat the expected phone to be heard
+_TRUST = 2.0  # the log odds by which a rival must beat the expected phone to be heard
 _LENIENCY = 4.0  # without a fit, the log odds of the expected phone before any sound is heard
 _GOP_MEASURES = 5
 _OTHER_MEASURES = 9
@@ -38,6 +39,7 @@ class Fit:
     scale: float  # turns the model's scores into log probabilities
     weights: np.ndarray  # [count_measures] of `describe_phones`
     biases: np.ndarray  # [P] of the expected phone
+    detector: np.ndarray  # [count_measures + 1] to the log odds against a substitution
     encoder: EncoderName | None = None
     discriminant: np.ndarray | None = None  # [H + 1, P] from the encoder's states to phones
     about: str = ""  # whose speech it was fitted on
@@ -51,6 +53,7 @@ class Fit:
             rivals += np.column_stack([encoded, _pick(encoded, evidence.phones)])
         measures = describe_phones(evidence, self.scale, encoded)
         scores = sigmoid(measures @ self.weights + self.biases[evidence.phones])
+        scores *= sigmoid(measures @ self.detector[:-1] + self.detector[-1])
         return scores, _find_heard(rivals, evidence.phones)
 
 

@@ -40,7 +40,7 @@ def encode_fit(fit: Fit) -> bytes:
         "encoder": fit.encoder and fit.encoder._asdict(),
         "about": fit.about,
     }
-    arrays = {"weights": fit.weights, "biases": fit.biases}
+    arrays = {"weights": fit.weights, "biases": fit.biases, "detector": fit.detector}
     if fit.discriminant is not None:
         arrays["discriminant"] = fit.discriminant
     arrays = {name: np.ascontiguousarray(array, np.float64) for name, array in arrays.items()}
@@ -84,19 +84,20 @@ def _decode_fit(header: dict, arrays: dict[str, np.ndarray]) -> Fit:
     if named := header["encoder"]:
         encoder = EncoderName(str(named["name"]), str(named["digest"]), int(named["layer"]))
     phones, scale = tuple(header["phones"]), float(header["scale"])
-    weights, biases = arrays["weights"], arrays["biases"]
+    weights, biases, detector = arrays["weights"], arrays["biases"], arrays["detector"]
     discriminant = arrays["discriminant"] if encoder else None
     sound = (
         0 < scale < math.inf
         and weights.shape == (count_measures(bool(encoder)),)
+        and detector.shape == (len(weights) + 1,)
         and biases.shape == (len(phones),)
         and (discriminant is None or discriminant.shape[1:] == (len(phones),))
         and all(np.isfinite(array).all() for array in arrays.values())
     )
     if not sound:
         raise ValueError("its arrays do not agree")
-    about = str(header["about"])
-    return Fit(header["model"], phones, scale, weights, biases, encoder, discriminant, about)
+    model, about = header["model"], str(header["about"])
+    return Fit(model, phones, scale, weights, biases, detector, encoder, discriminant, about)
 
 
 def _digest(header: dict, arrays: dict[str, np.ndarray]) -> str:
