@@ -89,10 +89,12 @@ def test_a_list_has_none_for_each_failure(assessor, say):
 
 def test_phones_and_what_was_heard_are_in_the_lexicons_own_notation(demo_model, say, tmp_path):
     lexicon = tmp_path / "ipa.txt"
-    entries = "call k ɔ l\nzero z i ɹ oʊ\nseven s ɛ v ʌ n\nnine n u n\nfive f aɪ v\n"
-    lexicon.write_text(entries, "utf-8")
-    nine = segscore.Assessor(demo_model, lexicon=lexicon).assess(say()).words[3]
-    assert [(phone.phone, phone.heard) for phone in nine.phones][1] == ("u", "aɪ")
+    lexicon.write_text(
+        "call k ɔ l\nzero z i ɹ oʊ\nseven s ɔ v ʌ n\nnine n aɪ n\nten t ɛ n\n", "utf-8"
+    )
+    seven = segscore.Assessor(demo_model, lexicon=lexicon).assess(say()).words[2]
+    assert [phone.phone for phone in seven.phones] == ["s", "ɔ", "v", "ʌ", "n"]
+    assert seven.heard == "s ɛ v ʌ n"
 
 
 def test_letters_of_a_ctc_model_are_assessed_but_subwords_are_refused():

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import safetensors.numpy
+import soundfile
 
 import segscore
 from networks import tiny_network
@@ -111,3 +112,11 @@ def test_the_english_model_agrees_with_experts(shared, tmp_path):
     keys = {"lexicon": source / "lexicon.txt", "scores": source / "dev/scores.tsv"}
     metrics = segscore.assess("english", tmp_path, **keys).metrics
     assert metrics["fitted"] and metrics["r"] > 0.4
+
+
+def test_the_english_fit_marks_down_one_wrong_phone_of_a_native_speaker(shared):
+    corpus = shared / "data/librispeech/dev"
+    samples, rate = soundfile.read(corpus / (corpus / "wav.scp").read_text().split()[1])
+    text = "chapter ninety nine the law we have sheen how quietly"  # it is "seen"
+    found = segscore.Assessor("english").assess(segscore.Audio(samples, rate, text))
+    assert [(each.phone, each.heard) for each in found.phones if each.score < 0.75] == [("SH", "S")]

@@ -86,9 +86,10 @@ class Assessor(Aligner):
         self, lexicon: Lexicon, utterances: Sequence[Utterance]
     ) -> Callable[[Runtime], AssessmentPipeline]:
         """Return what sets up their assessment on a device. That can go to any process."""
+        unfitted = None if self._assessing.fit == NEW_FIT else Posterior(choose_scale(self.model))
         return functools.partial(
             AssessmentPipeline,
-            self.fit or Posterior(choose_scale(self.model)),
+            self.fit or unfitted,
             self._front_end,
             self.model,
             lexicon,

@@ -30,6 +30,7 @@ class Evidence(NamedTuple):
     levels: np.ndarray  # [N] its log energy, less that of the utterance's phones
     gains: np.ndarray  # [N] its score, less the filler's
     rivals: np.ndarray  # [N, P + 1] the score of each phone in its place, and that of silence
+    freed: np.ndarray  # [N, P + 1] the same with free boundaries; see `EvidenceReader`
     states: np.ndarray  # [N, H] the mean of an encoder's frames; H is 0 without one
 
     @classmethod
@@ -38,7 +39,11 @@ class Evidence(NamedTuple):
 
 
 class EvidenceReader:
-    """Measures aligned phones on one machine."""
+    """Measures aligned phones on one machine.
+
+    The search with free boundaries is the costlier. Unless the reader is `thorough`, it is only for
+    phones that a rival beats on their own frames, and the others' `freed` repeat their `rivals`.
+    """
 
     def __init__(
         self,
@@ -47,7 +52,9 @@ class EvidenceReader:
         machine: Machine,
         reading: Reading,
         cache: Path | None,
+        thorough: bool,
     ) -> None:
+        self._thorough = thorough
         self._front = model.front_end
         self._numbers = {phone: number for number, phone in enumerate(list_phones(model))}
         self._rivals = RivalScorer(model, machine)
@@ -74,15 +81,23 @@ class EvidenceReader:
         times = _find_lead(self._front) + (item.first + edges) * self._front.frame_shift
         starts, ends = times.T
         levels = np.array([item.energy[start:end].mean() for start, end in edges])
+        expected = np.array([self._numbers[phone.symbol] for phone in phones], int)
+        rivals = self._rivals.score(item, words)
+        freed, doubtful = (
+            rivals.copy(),
+            np.flatnonzero(self._thorough | (rivals.argmax(1) != expected)),
+        )
+        freed[doubtful] = self._rivals.score_freely(item, words, doubtful.tolist())
         return Evidence(
-            phones=np.array([self._numbers[phone.symbol] for phone in phones], int),
+            phones=expected,
             opens_word=np.array([not i for said in words for i in range(len(said.phones))], bool),
             opens_utterance=np.arange(len(phones)) == 0,
             seconds=ends - starts,
             pauses=starts - np.append(starts[:1], ends[:-1]),
             levels=levels - levels.sum() / max(len(levels), 1),
             gains=np.array([phone.gain for phone in phones]),
-            rivals=self._rivals.score(item, words),
+            rivals=rivals,
+            freed=freed,
             states=self._pool_states(encoded, times) if encoded else np.zeros((len(phones), 0)),
         )
 

@@ -15,6 +15,7 @@ from segscore.assessment.scoring import (
     describe_phones,
     sigmoid,
     to_logs,
+    weigh_sentence,
 )
 from segscore.assessment.storage import identify_model
 from segscore.errors import InputError
@@ -29,7 +30,9 @@ _NEWTON_STEPS = 8
 _LEAST_SHRINKAGE = 0.1
 _PLANTED_EVERY = 7  # phones; closer ones would spoil the context that each is judged in
 _PLANTINGS = 3
-_SUBSTITUTION_RATE = 0.02  # assumed; a higher one finds more, and agrees less with people
+# Higher values of these two find more substitutions, and agree less with people.
+_SUBSTITUTION_RATE = 0.02  # that is assumed of a usual sentence
+_FLUENCY_WEIGHT = 0.7
 
 
 class Examples(NamedTuple):
@@ -47,7 +50,7 @@ class _Problem(NamedTuple):
     targets: np.ndarray  # [R]
     folds: np.ndarray  # [R]
 
-    def solve(self, penalty: float, without: int = -1) -> np.ndarray:
+    def solve(self, penalty: float, without: int) -> np.ndarray:
         """Return the weights [I + 1] of the inputs and of 1, learnt `without` that fold."""
         kept = self.folds != without
         mean, deviation = self.inputs.mean(0), self.inputs.std(0).clip(0.1)
@@ -55,11 +58,6 @@ class _Problem(NamedTuple):
         weights = _regress(standard, self.targets[kept], penalty)
         slopes = weights[:-1] / deviation
         return np.append(slopes, weights[-1] - slopes @ mean)
-
-    def predict_held_out(self, penalty: float, inputs: np.ndarray, folds: np.ndarray) -> np.ndarray:
-        """Return the log odds of each row of `inputs`, by weights that never saw its fold."""
-        weights = np.array([self.solve(penalty, fold) for fold in range(_FOLDS)])[folds]
-        return (inputs * weights[:, :-1]).sum(1) + weights[:, -1]
 
 
 def learn_fit(
@@ -90,21 +88,38 @@ def learn_fit(
     measures = describe_phones(evidence, scale, encoded)[rated]
     expected = np.eye(len(phones))[evidence.phones[rated]]
     rating = _Problem(np.hstack([measures, expected]), targets[rated], folds[rated])
-    tried = {
-        p: sigmoid(rating.predict_held_out(p, rating.inputs, rating.folds)) for p in _PENALTIES
-    }
-    penalty = min(_PENALTIES, key=lambda each: np.square(tried[each] - rating.targets).sum())
-    weights, biases, bias = np.split(rating.solve(penalty), [measures.shape[1], -1])
-
     planted = _plant_substitutions(evidence, scale, encoded, good, folds)
-    prior = np.log((1 / _SUBSTITUTION_RATE - 1) / (_PLANTED_EVERY - 1))
-    detector = planted.solve(_PENALTIES[0])
-    detector[-1] += prior
-    kept = sigmoid(planted.predict_held_out(_PENALTIES[0], measures, rating.folds) + prior)
 
+    # The last row of weights is learnt from every fold, and each other without one.
+    tried = [np.array([rating.solve(p, fold) for fold in range(_FOLDS + 1)]) for p in _PENALTIES]
+    raters = min(tried, key=lambda own: np.square(_predict(own, rating) - rating.targets).sum())
+    detectors = [
+        _set_prior(planted.solve(_PENALTIES[0], fold), rater[: measures.shape[1]], measures)
+        for fold, rater in enumerate(raters)
+    ]
+    kept = _predict(np.array(detectors), rating._replace(inputs=measures))
+    held_out = correlate(_predict(raters, rating) * kept, rating.targets)
+
+    weights, biases, bias = np.split(raters[-1], [measures.shape[1], -1])
     digest = identify_model(model)
-    fit = Fit(digest, phones, scale, weights, biases + bias, detector, encoder, discriminant)
-    return fit, correlate(tried[penalty] * kept, rating.targets)
+    fit = Fit(digest, phones, scale, weights, biases + bias, detectors[-1], encoder, discriminant)
+    return fit, held_out
+
+
+def _predict(weights: np.ndarray, problem: _Problem) -> np.ndarray:
+    """Return each row's probability, by the `weights` [folds, I + 1] that never saw its fold."""
+    own = weights[problem.folds]
+    return sigmoid((problem.inputs * own[:, :-1]).sum(1) + own[:, -1])
+
+
+def _set_prior(detector: np.ndarray, rater: np.ndarray, measures: np.ndarray) -> np.ndarray:
+    """Return the detector for a real rate of substitutions, and bolder in better sentences.
+
+    A rival's win means more where the model follows the rest of the sentence well.
+    """
+    fluency = _FLUENCY_WEIGHT * weigh_sentence(rater)
+    prior = np.log((1 / _SUBSTITUTION_RATE - 1) / (_PLANTED_EVERY - 1))
+    return detector + np.append(-fluency, prior + measures.mean(0) @ fluency)
 
 
 def _assign_folds(examples: Examples, rated: np.ndarray) -> np.ndarray:

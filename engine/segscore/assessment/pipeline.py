@@ -44,11 +44,14 @@ class Measured(NamedTuple):
 
 
 class AssessmentPipeline(AlignmentPipeline):
-    """It aligns, and then measures each phone. Its records also have an `assessment`."""
+    """It aligns, and then measures each phone. Its records also have an `assessment`.
+
+    Without a `scorer` it makes no records, and only gathers the evidence that a fit learns from.
+    """
 
     def __init__(
         self,
-        scorer: Fit | Posterior,
+        scorer: Fit | Posterior | None,
         encoder: EncoderFrontEnd | None,
         model: AcousticModel,
         lexicon: Lexicon,
@@ -60,7 +63,7 @@ class AssessmentPipeline(AlignmentPipeline):
     ) -> None:
         super().__init__(model, lexicon, settings, reading, cache, runtime, shared)
         self._scorer = scorer
-        self._evidence = EvidenceReader(model, encoder, self.machine, reading, cache)
+        self._evidence = EvidenceReader(model, encoder, self.machine, reading, cache, not scorer)
         self._phones = list_phones(model)
         self._notation = self._usual = Notation(lexicon)
 
@@ -124,6 +127,7 @@ class AssessmentPipeline(AlignmentPipeline):
         return self._notation.find_pieces(word, phones) or [Piece((p,), (p,)) for p in phones]
 
     def _score_words(self, measured: Measured) -> list[list[Record]]:
+        assert self._scorer
         expected = measured.evidence.phones
         scores, heard = self._scorer.score(measured.evidence)
 

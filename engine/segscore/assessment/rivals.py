@@ -1,12 +1,13 @@
 """Each aligned phone against its rivals: every other phone in its place, and silence.
 
-A phone's frames are searched again. The graph has a branch for each rival, between the phone's own
-neighbours, and an end for each branch, so one search scores them all.
+A phone's frames are searched again. The graph has a branch for each rival, in that context, and an
+end for each branch, so one search scores them all.
 """
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,20 @@ from segscore.graphs.labels import PhoneStart, UnitGraph
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import NO_UNIT, Graph
 from segscore.models.acoustic import AcousticModel
-from segscore.models.context import EDGE, SILENCE, SINGLE, ContextDependency, word_places
+from segscore.models.context import EDGE, SILENCE, SINGLE, ContextDependency, Step, word_places
 
 _TOGETHER = 512  # phones that are searched at once
 _KEPT_GRAPHS = 4096
+_PAUSE = 0.1  # seconds of a pause that the phone beside it may take
+
+
+class Slot(NamedTuple):
+    """A phone in its context. A neighbour is `EDGE` where the model does not hear it."""
+
+    left: str
+    phone: str
+    right: str
+    place: str
 
 
 def list_phones(model: AcousticModel) -> tuple[str, ...]:
@@ -33,78 +44,112 @@ def list_phones(model: AcousticModel) -> tuple[str, ...]:
 
 
 class RivalScorer:
-    """Scores the rivals of aligned phones, on one machine."""
+    """Scores the rivals of aligned phones, on one machine.
+
+    Its methods take words that have pronunciations, and give a row of P + 1 scores for a phone.
+    Column p is for phone p of `list_phones` in its place, and the last is for no phone. A score is
+    -inf if that rival cannot be so short.
+    """
 
     def __init__(self, model: AcousticModel, machine: Machine) -> None:
         self._context = model.context
         self._phones = list_phones(model)
         self._viterbi = Viterbi(model, machine)
-        build = functools.partial(build_rival_graph, model.context, self._phones)
-        self._get_graph = functools.lru_cache(_KEPT_GRAPHS)(build)
+        self._reach = math.ceil(_PAUSE / model.front_end.frame_shift)
+        self._get_graph = functools.lru_cache(_KEPT_GRAPHS)(self._build_graph)
 
     def score(self, item: Features, words: Sequence[Said]) -> np.ndarray:
-        """Return [N, P + 1] for the N phones of `words`, which must have pronunciations.
+        """Score the rivals of every phone over that phone's own frames."""
+        phones = (phone for said in words for phone in said.phones)
+        tasks = (
+            Task(item.frames(start, end), self._get_graph(None, slot._replace(phone=EDGE), None))
+            for (_, start, end, _), slot in zip(phones, self._list_slots(words), strict=True)
+        )
+        return self._search(tasks)
 
-        Column p is the score of phone p of `list_phones` over those frames, and the last column is
-        that of silence. It is -inf for a phone that cannot be so short.
+    def score_freely(
+        self, item: Features, words: Sequence[Said], rows: Iterable[int]
+    ) -> np.ndarray:
+        """Score the rivals of the phones in `rows`, with their neighbours and with free boundaries.
+
+        Alignment squeezes a phone that was not said, and gives its sound to its neighbours. So its
+        own frames tell that it is wrong, but often not what was said.
         """
+        phones = [phone for said in words for phone in said.phones]
+        slots = self._list_slots(words)
+
+        def make_task(i: int) -> Task:
+            slot, (_, start, end, _) = slots[i], phones[i]
+            before, after = (
+                slots[i - 1] if slot.left else None,
+                slots[i + 1] if slot.right else None,
+            )
+            earliest = phones[i - 1].end if i else 0
+            latest = phones[i + 1].start if i + 1 < len(phones) else len(item)
+            start = phones[i - 1].start if before else max(start - self._reach, earliest)
+            end = phones[i + 1].end if after else min(end + self._reach, latest)
+            return Task(item.frames(start, end), self._build_graph(before, slot, after))
+
+        return self._search(map(make_task, rows))
+
+    def _search(self, tasks: Iterable[Task]) -> np.ndarray:
         count = len(self._phones) + 1
         read = functools.partial(read_word_scores, count=count)
         found = [np.zeros((0, count), np.float32)]
         with self._viterbi.machine.exact():
-            for tasks in rounds(self._make_tasks(item, words), _TOGETHER, lambda _: 1):
-                found.append(np.array(self._viterbi.run(tasks, math.inf, read)))
+            for some in rounds(tasks, _TOGETHER, lambda _: 1):
+                found.append(np.array(self._viterbi.run(some, math.inf, read)))
         return np.concatenate(found)
 
-    def _make_tasks(self, item: Features, words: Sequence[Said]) -> Iterator[Task]:
-        for number, said in enumerate(words):
-            first, last = said.phones[0].start, said.phones[-1].end
-            frames = item.frames(first, last)
-            for (_, start, end, _), context in zip(
-                said.phones, self._list_contexts(words, number), strict=True
-            ):
-                yield Task(frames[start - first : end - first], self._get_graph(*context))
-
-    def _list_contexts(self, words: Sequence[Said], number: int) -> list[tuple[str, str, str]]:
-        """Return the neighbours and the place of each phone of that word."""
-        phones = words[number].phones
+    def _list_slots(self, words: Sequence[Said]) -> list[Slot]:
         if self._context.tokens:  # a token is a spike, without the blanks that its context decides
-            return [(EDGE, EDGE, SINGLE)] * len(phones)
-        names = [EDGE, *(phone.symbol for phone in phones), EDGE]
-        if self._context.across_words:
-            if number and (before := words[number - 1].phones[-1]).end == phones[0].start:
-                names[0] = before.symbol
-            ahead = number + 1 < len(words)
-            if ahead and (after := words[number + 1].phones[0]).start == phones[-1].end:
-                names[-1] = after.symbol
-        return list(zip(names, names[2:], word_places(len(phones)), strict=False))
+            return [Slot(EDGE, each.symbol, EDGE, SINGLE) for said in words for each in said.phones]
+        slots: list[Slot] = []
+        last = None
+        for said in words:
+            places = word_places(len(said.phones))
+            for number, (phone, start, end, _) in enumerate(said.phones):
+                joined = start == last and (number > 0 or self._context.across_words)
+                if joined:
+                    slots[-1] = slots[-1]._replace(right=phone)
+                slots.append(Slot(slots[-1].phone if joined else EDGE, phone, EDGE, places[number]))
+                last = end
+        return slots
+
+    def _build_graph(self, before: Slot | None, slot: Slot, after: Slot | None) -> UnitGraph:
+        branches = []
+        for rival in (*self._phones, None):
+            own = (
+                before and before._replace(right=rival or slot.right),
+                slot._replace(phone=rival) if rival else None,
+                after and after._replace(left=rival or slot.left),
+            )
+            branches.append([each for each in own if each])
+        return _build_branches(self._context, branches)
 
 
-def build_rival_graph(
-    context: ContextDependency, phones: Sequence[str], left: str, right: str, place: str
-) -> UnitGraph:
-    """Build the graph in which phone p, with any silence round it, ends in the state p + 1.
-
-    Silence alone ends in the state after those.
-    """
-    silent = len(phones) + 1
-    arcs = [(0, silent, NO_UNIT, 0.0, False)]  # the last field is whether it opens a phone
-    arcs += [(state, state, SILENCE, 0.0, False) for state in range(silent)]
-    states = silent + 1
-    for end, phone in enumerate(phones, 1):
+def _build_branches(context: ContextDependency, branches: Sequence[Sequence[Slot]]) -> UnitGraph:
+    """Build the graph in which branch b, with any silence round it, ends in the state b + 1."""
+    states = len(branches) + 1
+    arcs = [
+        (state, state, SILENCE, 0.0, False) for state in range(states)
+    ]  # and if it opens a phone
+    built: dict[tuple[int, Step], int] = {}  # branches that begin alike share those arcs
+    for end, branch in enumerate(branches, 1):
         entry = 0
-        for step in context.in_context(left, phone, right, place):
-            offset = states - 1  # the topology's state 1 is the next new one
-            for source, target, unit, weight in step.network:
-                opens = bool(step.opens) and not source
-                source = source + offset if source else entry
-                arcs.append((source, target + offset, unit, weight, opens))
-                states = max(states, target + offset + 1)
-            entry = offset + 1
+        for step in (step for slot in branch for step in context.in_context(*slot)):
+            if (entry, step) not in built:
+                built[entry, step], offset = states, states - 1  # its state 1 is the next new one
+                for source, target, unit, weight in step.network:
+                    opens = bool(step.opens) and not source
+                    source = source + offset if source else entry
+                    arcs.append((source, target + offset, unit, weight, opens))
+                    states = max(states, target + offset + 1)
+            entry = built[entry, step]
         arcs.append((entry, end, NO_UNIT, 0.0, False))
 
     sources, targets, units, weights, labels = np.array(arcs).T
     finals = np.full(states, -np.inf)
-    finals[1 : silent + 1] = 0
+    finals[1 : len(branches) + 1] = 0
     graph = Graph(sources, targets, units, weights, finals)
     return allow_hurry(UnitGraph(graph, labels.astype(np.int32), (None, PhoneStart(EDGE))))

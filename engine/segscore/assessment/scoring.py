@@ -17,7 +17,7 @@ from segscore.models.acoustic import AcousticModel
 _FLOOR = 30.0  # no rival counts as further below the best, in log probability
 _ENCODER_SCALE = 0.2  # a discriminant of hundreds of columns is far too sure of itself
 _NEARBY = 25  # phones on each side, which is a sentence or so
-_TRUST = 2.0  # the log odds by which a rival must beat the expected phone to be heard
+_TRUST = 3.0  # the log odds by which a rival must beat the expected phone to be heard
 _LENIENCY = 4.0  # without a fit, the log odds of the expected phone before any sound is heard
 _GOP_MEASURES = 5
 _OTHER_MEASURES = 9
@@ -46,7 +46,7 @@ class Fit:
 
     def score(self, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
         """Return each phone's score [N], and the column of `rivals` that was heard [N]."""
-        rivals, encoded = to_logs(evidence.rivals, self.scale), None
+        rivals, encoded = to_logs(evidence.freed, self.scale), None
         if self.discriminant is not None:
             encoded = classify_states(evidence.states, self.discriminant)
             # The encoder has no class for silence, so that is as likely as the expected phone.
@@ -65,10 +65,9 @@ class Posterior:
 
     def score(self, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
         """Return each phone's score [N], and the column of `rivals` that was heard [N]."""
-        rivals = to_logs(evidence.rivals, self.scale)
-        own, others = _split_rivals(rivals, evidence.phones)
+        own, others = _split_rivals(to_logs(evidence.rivals, self.scale), evidence.phones)
         scores = sigmoid(own - np.logaddexp.reduce(others, 1) + _LENIENCY)
-        return scores, _find_heard(rivals, evidence.phones)
+        return scores, _find_heard(to_logs(evidence.freed, self.scale), evidence.phones)
 
 
 def choose_scale(model: AcousticModel) -> float:
@@ -92,7 +91,7 @@ def classify_states(states: np.ndarray, discriminant: np.ndarray) -> np.ndarray:
 
 
 def count_measures(has_encoder: bool) -> int:
-    return _VIEWS * (_OTHER_MEASURES + _GOP_MEASURES * (1 + has_encoder))
+    return _VIEWS * (_OTHER_MEASURES + _GOP_MEASURES * (2 + has_encoder))
 
 
 def describe_phones(evidence: Evidence, scale: float, encoded: np.ndarray | None) -> np.ndarray:
@@ -105,6 +104,8 @@ def describe_phones(evidence: Evidence, scale: float, encoded: np.ndarray | None
     words, utterances = evidence.opens_word.cumsum(), evidence.opens_utterance.cumsum()
     word = _find_runs(words)
     gains = scale * evidence.gains
+    doubtful = evidence.rivals.argmax(1) != phones
+    freed = np.where(doubtful[:, None], to_logs(evidence.freed, scale), rivals)
     columns = [
         np.log(evidence.seconds),
         np.log1p(100 * evidence.pauses.clip(0, 2)),
@@ -116,6 +117,7 @@ def describe_phones(evidence: Evidence, scale: float, encoded: np.ndarray | None
         evidence.opens_word,
         np.roll(evidence.opens_word, -1),
         *_measure_gop(rivals, phones),
+        *_measure_gop(freed, phones),
         *(() if encoded is None else _measure_gop(encoded, phones)),
     ]
     own = np.column_stack(columns)
@@ -124,6 +126,12 @@ def describe_phones(evidence: Evidence, scale: float, encoded: np.ndarray | None
     sentence = np.maximum(rows - _NEARBY, first), np.minimum(rows + _NEARBY + 1, end)
     before, after = own[np.maximum(rows - 1, first)], own[np.minimum(rows + 1, end - 1)]
     return np.hstack([own, before, after, _average(own, *word), _average(own, *sentence)])
+
+
+def weigh_sentence(weights: np.ndarray) -> np.ndarray:
+    """Return weights that give, near enough, the mean of what these give over a sentence."""
+    views = weights.reshape(_VIEWS, -1)
+    return np.concatenate([np.zeros(views[:-1].size), views.sum(0)])
 
 
 def _measure_gop(logs: np.ndarray, phones: np.ndarray) -> list[np.ndarray]:
