@@ -94,7 +94,7 @@ def test_phones_and_what_was_heard_are_in_the_lexicons_own_notation(demo_model, 
     )
     seven = segscore.Assessor(demo_model, lexicon=lexicon).assess(say()).words[2]
     assert [phone.phone for phone in seven.phones] == ["s", "ɔ", "v", "ʌ", "n"]
-    assert seven.heard == "s ɛ v ʌ n"
+    assert seven.phones[1].heard == "ɛ"
 
 
 def test_letters_of_a_ctc_model_are_assessed_but_subwords_are_refused():

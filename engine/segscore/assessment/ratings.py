@@ -93,9 +93,9 @@ def match_ratings(rated: RatedWords, words: Sequence[Sequence[str]]) -> Iterator
         if alike[0] < 0.5 and len(theirs) > 1 and max(alike) >= 0.75:
             shift += alike.index(max(alike))
         found: list[int | None] = [None] * len(phones)
-        for kind, first, last, start, end in Levenshtein.opcodes(theirs, ours[place + shift]):
-            if kind in ("equal", "replace"):
-                found[first:last] = range(start, end)
+        for edit in Levenshtein.opcodes(theirs, ours[place + shift]):
+            if edit.tag in ("equal", "replace"):
+                found[edit.src_start : edit.src_end] = range(edit.dest_start, edit.dest_end)
         for phone, (_, score) in zip(found, phones, strict=True):
             if not math.isnan(score):
                 yield Match(place + shift, phone, score)
