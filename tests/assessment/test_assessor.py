@@ -87,6 +87,12 @@ def test_a_list_has_none_for_each_failure(assessor, say):
         assessor.assess(say(None))
 
 
+def test_steady_noise_gets_no_score(assessor):
+    noise = np.random.default_rng(0).normal(0, 0.1, 32000).astype(np.float32)
+    with pytest.raises(segscore.InputError, match="steady noise, with no speech"):
+        assessor.assess(segscore.Audio(noise, 16000, "call nine"))
+
+
 def test_phones_and_what_was_heard_are_in_the_lexicons_own_notation(demo_model, say, tmp_path):
     lexicon = tmp_path / "ipa.txt"
     lexicon.write_text(

@@ -76,6 +76,8 @@ class EvidenceReader:
     ) -> Evidence | Failure:
         if isinstance(encoded, Failure):
             return encoded
+        if item.steady:  # no rival stands out in noise, so its phones would score well
+            return Failure(item.utterance.id, "it seems to be steady noise, with no speech")
         phones = [phone for said in words for phone in said.phones]
         edges = np.array([(phone.start, phone.end) for phone in phones], int).reshape(-1, 2)
         times = _find_lead(self._front) + (item.first + edges) * self._front.frame_shift
