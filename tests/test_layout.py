@@ -10,8 +10,8 @@ import segscore
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = """
     version errors settings kernels records formats lexicons text lm g2p audio corpora runtime
-    features models graphs vocabulary distance decoding alignment recognition spotting outputs
-    training discovery report checking commands cli __main__ __init__
+    features models graphs vocabulary distance decoding alignment assessment recognition spotting
+    outputs training discovery report checking commands cli __main__ __init__
 """.split()  # noqa: SIM905
 
 

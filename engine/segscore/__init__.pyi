@@ -1,6 +1,8 @@
 from .alignment.aligner import Aligner as Aligner
+from .assessment.assessor import Assessor as Assessor
 from .checking.problems import Problem as Problem
 from .commands.align import align as align
+from .commands.assess import assess as assess
 from .commands.check import check as check
 from .commands.classes import word_classes as word_classes
 from .commands.decode import decode as decode
@@ -41,6 +43,7 @@ from .models.model import Model as Model
 from .models.storage import load_model as load_model
 from .models.storage import save_model as save_model
 from .recognition.recognizer import Recognizer as Recognizer
+from .records.assessments import Assessment as Assessment
 from .records.results import Hypothesis as Hypothesis
 from .records.results import Result as Result
 from .records.results import Span as Span

@@ -76,7 +76,7 @@ def find_clips(
 def _has_changed(run: RunFolder, utterances: list[Utterance], reading: Reading) -> bool:
     """Compare the corpus with its digest in the run's claim. A temporary run has none."""
     digest = read_claim(run.path).job.get("contents of corpus")
-    if run.command == "align":
+    if run.command in ("align", "assess"):
         utterances = fail_empty_transcripts(utterances)
     return bool(digest) and digest != digest_corpus(utterances, reading, threads=0).digest
 

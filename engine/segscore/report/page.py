@@ -13,6 +13,7 @@ from markupsafe import Markup
 from segscore.formats.seals import seal_page
 from segscore.formats.tables import table_rows
 from segscore.formats.writing import write_atomically
+from segscore.report.assessment import make_assessment_view
 from segscore.report.distances import make_classes_view, make_distance_view
 from segscore.report.hits import make_hits_view
 from segscore.report.paths import hide_folders
@@ -64,6 +65,8 @@ def _choose_view(run: RunFolder, reading: Reading | None) -> tuple[str, dict[str
         return "speech.html", make_speech_view(run, reading)
     if run.command == "spot":
         return "hits.html", make_hits_view(run, reading)
+    if run.command == "assess":
+        return "assessment.html", make_assessment_view(run, reading)
     if run.command == "distance":
         return "distances.html", make_distance_view(run)
     if run.command == "classes":

@@ -23,6 +23,8 @@ _NAMED = {
     ("times", "english"),
     ("times", "own"),
     ("init", "english"),
+    ("fit", "new"),
+    ("fit", "none"),
     ("lexicon", "cmudict"),
     ("queries", "cmudict"),
 }

@@ -8,6 +8,7 @@ from pathlib import Path
 from types import ModuleType
 
 from segscore.errors import InputError, suggestion
+from segscore.settings.assessment import Assessing, Rating
 from segscore.settings.discovery import Discovery, NewWords
 from segscore.settings.distances import Clustering, Listing, Measuring, Weighing
 from segscore.settings.fields import Settings
@@ -130,6 +131,13 @@ _COMMANDS = (
         "model=english corpus=recordings terms=names.txt out=found",
         (*_SEARCH, Spotting, Language, Reading, Caching, Sharding),
         required=("model", "corpus", "terms"),
+    ),
+    Command(
+        "assess",
+        "score how well each phone, word and sentence was pronounced",
+        "model=english corpus=recordings out=assessed",
+        (*_SEARCH, Transcripts, Assessing, Rating, Reading, Caching, Sharding),
+        required=("model", "corpus"),
     ),
     Command(
         "distance",
