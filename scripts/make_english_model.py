@@ -3,6 +3,10 @@
 .venv/bin/python scripts/make_english_model.py WORK_FOLDER [DATA_FOLDER]
 
 The work folder keeps every step, so a second run in it repeats only those that have changed.
+
+This trains a convolutional network. The model that is bundled has a bottleneck network instead, and
+the script of commit 5a80e3a rebuilds that one. A new model needs `fit_spotting.py` and
+`make_assessment_fits.py` to be run again.
 """
 
 import dataclasses
@@ -24,8 +28,7 @@ from segscore.training.recipe import train_model
 ROOT = Path(__file__).resolve().parents[1]
 CORPORA = ("librispeech", "an4", "arctic")
 TELEPHONE_EVERY, ROOM_EVERY = 4, 8  # utterances
-# A second set of units for `adapt=true` would not fit in 10 MB.
-SETTINGS = Training(sample_rate=16000, adaptive=False, epochs=3, trajectories=8, examples=100)
+SETTINGS = Training(sample_rate=16000)
 
 
 def by_telephone(utterance: Utterance, folder: Path, line: bool) -> Utterance:

@@ -78,7 +78,7 @@ class Gpus:
 
     def allocate(self, tensor, device):
         storage = tensor.untyped_storage()
-        if device == HOST or hasattr(storage, "place"):
+        if device.type != "cuda" or hasattr(storage, "place"):
             return tensor
         with self._lock:
             if self.used + storage.nbytes() > self.capacity or device in self.full:
@@ -129,7 +129,8 @@ class _Rules(TorchFunctionMode):
         if name in ("_parse_to", "device", "_has_compatible_shallow_copy_type", "__set__"):
             return function(*args, **options)
         if function is torch.autograd.grad:  # whose inputs may be on several devices
-            return function(*args, **options)
+            pairs = zip(function(*args, **options), args[1], strict=True)
+            return tuple(self._moved(gradient, _place(given)) for gradient, given in pairs)
         if options.pop("pin_memory", False):
             self.gpus.touched.add(self.gpus.current())
             pinned = function(*args, **options)

@@ -36,8 +36,8 @@ from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.search import Aligning, Decoding
 from segscore.settings.training import FAMILIES, Training
-from segscore.training import bottleneck, mllt
-from segscore.training.descent import Descent
+from segscore.training import mllt
+from segscore.training.end_to_end.descent import Descent
 from segscore.training.recipe import train_model
 
 CPU = Runtime(device="cpu", threads=1)
@@ -183,19 +183,36 @@ def test_every_family_trains_on_a_gpu_and_decodes_through_triton(family, tiny, g
 def test_tied_segments_train_on_a_gpu_without_atomics_and_resume_without_repeating(
     tiny, gpus, monkeypatch
 ):
-    settings = {"segments": 3, "epochs": 40, "adaptive": True, "discriminative": 1}
+    settings = {"segments": 3, "epochs": 0, "adaptive": True, "discriminative": 1}
     for name in ("_add", "_rows", "_unit_scores"):
         monkeypatch.delattr(aligned, name)  # the host's loops
-    monkeypatch.setattr(bottleneck, "_HIDDEN", (16,))
     monkeypatch.setattr(mllt, "_LEAST_MLLT_FRAMES", 1)
     model, utterances = tiny("stm", on("cuda:1"), 12, **settings)
-    assert model.network and model.tandem and all(layer.is_cpu for layer in model.network)
+    assert model.adapted and model.adapted.durations.is_cpu
     assert not gpus.unordered and gpus.touched == {torch.device("cuda:1")}
     assert [each.text for each in isolated(model, utterances[:4], CPU)] == ["ab", "ba"] * 2
 
     monkeypatch.delattr(TorchAssigner, "_tiles")
-    monkeypatch.delattr(Descent, "step")
     assert model_hash(tiny("stm", on("cuda:0"), 12, **settings)[0]) == model_hash(model)
+
+
+def test_a_network_trains_on_a_gpu_and_resumes_without_repeating(tiny, gpus, monkeypatch):
+    settings = {"epochs": 50, "width": 8}
+    model, _ = tiny("stm", on("cuda:1"), 12, **settings)
+    assert all(each.is_cpu for each in (*model.network.parameters(), model.acoustics.durations))
+    assert gpus.touched == {torch.device("cuda:1")}
+    monkeypatch.delattr(Descent, "run")
+    assert model_hash(tiny("stm", on("cuda:0"), 12, **settings)[0]) == model_hash(model)
+
+
+@pytest.mark.parametrize("adapt", [False, True])
+def test_a_network_decodes_on_a_gpu_as_on_the_cpu(demo, speech, gpu, adapt):
+    model = load_model(Path(__file__).parent / "fixtures/model-v3")
+    words = LmGraph.build(read_arpa(demo / "commands.arpa"), model.lexicon, model.context)
+    make = functools.partial(
+        DecodingPipeline, model, model.lexicon, words, Decoding(adapt=adapt), Reading(), None
+    )
+    assert_same(*(results(make(runtime), speech) for runtime in (on(gpu), CPU)))
 
 
 def test_a_gpu_that_fills_up_changes_no_result(decoder, speech, gpus):
@@ -240,7 +257,7 @@ def test_features_stay_on_the_gpu_and_equal_the_cpus(model, speech, gpus):
     generator = torch.Generator().manual_seed(0)
     size = model.prior.shape[1]
     layers = [torch.randn(*n, generator=generator) / 8 for n in ((5 * size + 1, 16), (17, size))]
-    deep = dataclasses.replace(model, network=tuple(layers))
+    deep = dataclasses.replace(model, bottleneck=tuple(layers))
 
     def frames(runtime):
         machine = Machine(runtime)

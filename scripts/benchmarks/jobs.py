@@ -186,7 +186,7 @@ def scale(bench: Bench) -> Iterator[Row]:
     """`train` would change its recipe at two hours, so both sizes get that of large corpora."""
     repeats = int(bench.options["repeats"])
     for job in (job for job in bench.options["jobs"].split(",") if job != "distance"):
-        keys = {"segments": 3, "epochs": 1} if job == "train" else {}
+        keys = {"segments": 3} if job == "train" else {}
         out, short = bench.run(job, **keys)
         long = bench.run(job, corpus=bench.repeated(repeats), **keys)[1]
         what = f"{job}, {repeats} times {metrics(out)['audio_seconds'] / 60:.0f} min"

@@ -93,7 +93,7 @@ class Bench:
 
     def accuracy(self) -> list[Row]:
         rows = []
-        for split, adapt in itertools.product(("dev", "other"), ("false", "true")):
+        for split, adapt in itertools.product(("dev", "other", "clean"), ("false", "true")):
             out = self.decode(LIBRISPEECH / split, adapt=adapt)[1]
             lines = (out / "results.jsonl").read_text().splitlines()
             ours = f"{error_rate(out / 'text', split):.2%} WER; "

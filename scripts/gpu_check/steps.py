@@ -103,7 +103,7 @@ def align() -> Iterator[Difference]:
 
 
 def train() -> Iterator[Difference]:
-    """The recipe of tied segments and a network. Each stage amplifies the rounding of the last.
+    """The recipe with a network. Each stage amplifies the rounding of the last.
 
     Between two back ends on a CPU, the first stage differed by 0.03% and the last by 1.6%.
     """
@@ -114,7 +114,7 @@ def train() -> Iterator[Difference]:
         if REHEARSAL:  # one word is too little for LDA
             keys |= {"rounds": 2, "max_duration": 16, "discriminative": 0}
         else:
-            keys |= {"rounds": 3, "segments": 3, "epochs": 1}
+            keys |= {"rounds": 3, "epochs": 2}
         segscore.train(INPUTS.speech, INPUTS.lexicon(), out=out, **keys)
         stages = json.loads((out / "metrics.json").read_text())["stages"]
         scores = {each["stage"]: each["log_likelihood"] for each in stages}

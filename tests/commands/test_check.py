@@ -119,7 +119,7 @@ def test_a_fork_hands_back_what_it_read():
 @pytest.mark.parametrize(
     ("job", "keys"),
     [
-        ("decode", {"hotwords": "corpus/text"}),
+        ("decode", {"hotwords": "corpus"}),
         ("decode", {"score_shift_ms": 10}),
         ("decode", {"beam": -1}),
         ("align", {"cluster": "slurm", "sbatch": "-p"}),

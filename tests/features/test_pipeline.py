@@ -9,6 +9,7 @@ from segscore.features.blocks import speaker_blocks
 from segscore.features.extraction import Extractor
 from segscore.features.front_ends import make_front_end
 from segscore.features.pipeline import feature_rounds
+from segscore.features.projection import Projection
 from segscore.kernels.machine import Machine
 from segscore.records.utterances import Utterance
 from segscore.settings.features import FeatureSettings
@@ -29,7 +30,9 @@ def frames(utterances, normalise="speaker", cache=None):
         sample_rate=16000, mel_bins=23, cepstra=13, deltas=2, normalise=normalise
     )
     extractor = Extractor(make_front_end(front), machine, Reading(), cache)
-    rounds = feature_rounds(speaker_blocks(utterances), extractor, PRIOR, identity(39), machine)
+    rounds = feature_rounds(
+        speaker_blocks(utterances), extractor, PRIOR, Projection((identity(39),)), machine
+    )
     return {item.utterance.id: item.frames() for got in rounds for block in got for item in block}
 
 

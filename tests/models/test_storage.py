@@ -37,7 +37,7 @@ def test_a_damaged_file_is_refused_by_name(folder, name, damage):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda h: h.update(format_version=3), "format version 3.*Upgrade"),
+        (lambda h: h.update(format_version=4), "format version 4.*Upgrade"),
         (lambda h: h.update(decoding={"stride": 0}), "stride"),
         (lambda h: h.update(decoding={"lm_weight": 0}), "lm_weight scales confidences"),
         (lambda h: h.update(decoding={"lm_weight": None}), "lm_weight cannot be null"),

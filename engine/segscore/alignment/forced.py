@@ -56,8 +56,7 @@ class VoiceReader(FeatureReader):
             )
 
     def _level_voices(self, item: Features) -> Features:
-        maps = self._model.feature_maps
-        return level_voices(item, maps.prior, self._model.front_end) if maps else item
+        return level_voices(item, self._prior, self._model.front_end) if self._projection else item
 
 
 class ForcedAligner:

@@ -32,7 +32,9 @@ def compute_posteriors(mentions: Mentions, said: Sequence[tuple[int, int, int, i
     return _gather_mentions(table, places, *mentions).clip(max=1)
 
 
-def calibrate(posteriors: np.ndarray, words: Sequence[Said], vocabulary: int) -> list[float]:
+def calibrate(
+    posteriors: np.ndarray, words: Sequence[Said], vocabulary: int, open_odds: float = 0.0
+) -> list[float]:
     """The probability that each word of an utterance is right.
 
     A lattice lacks OOVs and what was pruned, so its posteriors are too sure, and more so in open
@@ -42,6 +44,7 @@ def calibrate(posteriors: np.ndarray, words: Sequence[Said], vocabulary: int) ->
         return []
     own, around = _compute_log_odds(posteriors)
     bias, *weights = _SMALL_VOCABULARY if vocabulary < _LEAST_LARGE else _LARGE_VOCABULARY
+    bias += open_odds * (vocabulary >= _LEAST_LARGE)
     odds = bias + weights[0] * own + weights[1] * around + weights[2] * own.mean()
     gains, frames = np.array([(w.gain, w.end - w.start) for w, *_ in words]).T
     odds += weights[3] * (gains / frames - gains.sum() / frames.sum())

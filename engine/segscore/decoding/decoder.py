@@ -186,7 +186,7 @@ class Decoder:
         if not (self._tree and self._preselector and items):
             return [Task(each, self._graph) for each in frames], [None] * len(items)
         maps = self._model.feature_maps
-        width = maps.mllt.shape[1] if maps else None  # without any tandem features
+        width = maps.width if maps else None  # without any tandem features
         lists = self._preselector.make_shortlists([each[:, :width] for each in frames])
         spoken = (each[short.speech] for each, short in zip(frames, lists, strict=True))
         return list(map(Task, spoken, self._tree.parts(short.words for short in lists))), lists
@@ -273,4 +273,4 @@ def _choose_strides(model: AcousticModel, asked: int | None, isolated: bool) -> 
         raise InputError(f"stride={asked} needs a trajectory model, not family={model.family}")
     if asked:
         return asked, asked
-    return (1 if isolated else first_stride(model)), 1
+    return (1, 1) if isolated else (first_stride(model), model.decoding.stride or 1)

@@ -55,6 +55,7 @@ class PathReader:
         self._words = words
         self._notation = Notation(lexicon)
         self._with_units = model.traits.reports_units
+        self._open_odds = model.traits.open_odds
 
     def parse(self, path: Path, graph: UnitGraph, gains: np.ndarray) -> Parse:
         """Group a path's arcs into words and phones."""
@@ -99,7 +100,7 @@ class PathReader:
     ) -> list[float]:
         """Return the probability that each word of `parse` is right."""
         posteriors = _find_posteriors(mentions, parse, numbers)
-        return confidence.calibrate(posteriors, parse.words, len(numbers))
+        return confidence.calibrate(posteriors, parse.words, len(numbers), self._open_odds)
 
 
 class SpikeReader(PathReader):

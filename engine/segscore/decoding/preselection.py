@@ -27,6 +27,7 @@ from segscore.models.context import FILLER
 from segscore.models.sources import PhonemicSources
 
 _MARGIN = 4  # frames kept on each side of the phones that were heard
+_WIDEST_STRIDE = 3
 _MOST_HEARD = 256  # strings that are scored at once
 _CANDIDATES = 3  # words from the classes, for each word of the short list
 _LEAST_CANDIDATES = 256
@@ -63,7 +64,7 @@ class Preselector:
         sources, count = require_sources(model), len(lexicon.entries)
         self._size = max(1, math.floor(min(count, size * count if size < 1 else size)))
         self._symbols = sources.symbols
-        stride = first_stride(model) + 1 if model.traits.pools_frames else 1
+        stride = min(first_stride(model) + 1, _WIDEST_STRIDE) if model.traits.pools_frames else 1
         self._loop = PhoneLoop(model.simplify(), machine, stride)
         strings = ([way.phones for way in ways] for ways in lexicon.entries.values())
         weights = EditWeights(*map(np.log, sources.arrays().values()))

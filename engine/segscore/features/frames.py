@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from segscore.features.blocks import rounds
+from segscore.features.network_projection import NetworkProjection, project_together
 from segscore.features.projection import Projection, RawFrames, Upload
 from segscore.features.vad import has_speech
 from segscore.records.utterances import Seconds, Utterance
@@ -44,8 +45,8 @@ class Features:
     steady: bool = False  # its level varies too little for speech
     damage: str | None = None  # why part of its audio is missing, if it is
     cmvn: np.ndarray | None = None  # [F+1, F], which `projection` includes
-    projection: Projection | Upload | None = None  # on the device
-    beside: Projection | Upload | None = None  # gives each frame more features
+    projection: Projection | NetworkProjection | Upload | None = None  # on the device
+    beside: Projection | NetworkProjection | Upload | None = None  # gives each frame more features
 
     def __len__(self) -> int:
         return len(self.loud)
@@ -80,6 +81,8 @@ class Features:
 def all_frames(items: Sequence[Features]) -> list[Tensor]:
     """Each item's `frames()`. A GPU makes those of many in a few launches."""
     first = items[0].projection if items else None
+    if isinstance(first, NetworkProjection) and first.device.type != "cpu":
+        return _run_network(items)
     if not isinstance(first, Projection) or first.cmvn is None:
         return [item.frames() for item in items]
     frames = _project(items, [item.projection for item in items])
@@ -100,6 +103,17 @@ def _project(items: Sequence[Features], projections: Sequence[Any]) -> list[Tens
         for some in rounds(places, _TOGETHER, lambda i: len(items[i])):
             raws, cmvns = [items[i].raw[:] for i in some], [projections[i].cmvn for i in some]
             frames.update(zip(some, projections[some[0]].together(raws, cmvns), strict=True))
+    return [frames[i] for i in range(len(items))]
+
+
+def _run_network(items: Sequence[Features]) -> list[Tensor]:
+    """Items of like length go together, so that little is padding."""
+    frames = {i: item.frames() for i, item in enumerate(items) if not 0 < len(item) <= _TOGETHER}
+    others = sorted(set(range(len(items))) - set(frames), key=lambda i: len(items[i]))
+    for some in rounds(others, _TOGETHER, lambda i: len(items[i])):
+        projections: Any = [items[i].projection for i in some]
+        found = project_together(projections, [items[i].raw[:] for i in some])
+        frames.update(zip(some, found, strict=True))
     return [frames[i] for i in range(len(items))]
 
 

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields, replace
 
 import numpy as np
-from torch import Tensor
 
 from segscore.audio.reading import read_sample_rate
 from segscore.errors import InputError
@@ -15,6 +14,7 @@ from segscore.features.cmvn import estimate_cmvn
 from segscore.features.extraction import Extractor
 from segscore.features.frames import Features
 from segscore.features.front_ends import FrontEnd, make_front_end
+from segscore.features.network_projection import NetworkProjection
 from segscore.features.projection import Projection, Upload
 from segscore.formats.matrices import read_features
 from segscore.kernels.machine import Machine
@@ -83,9 +83,8 @@ def feature_rounds(
     blocks: Iterable[list[Utterance]],
     extractor: Extractor,
     prior: np.ndarray,
-    mllt: Tensor | None,
+    projection: Projection | NetworkProjection | None,
     machine: Machine,
-    network: tuple[Tensor, ...] = (),
 ) -> Iterator[list[Block]]:
     """Yield the features of a round of whole blocks at a time, in order.
 
@@ -93,18 +92,14 @@ def feature_rounds(
         blocks: Utterances, in blocks that each share their means and variances (CMVN).
         extractor: Reads the audio and makes raw frames.
         prior: Statistics that steady the CMVN of a block with little speech.
-        mllt: The last linear transform. Without it, frames stay as the front end gives them.
+        projection: What follows CMVN. Without it, frames stay as the front end gives them.
         machine: Where to compute.
-        network: Layers that come between CMVN and `mllt`.
     """
     front = extractor.front
-    with machine.exact():
-        if mllt is not None:
-            projection = Projection(network).then(mllt) if network else Projection((mllt,))
-            projection = projection.to(machine.device)
+    projection = projection and projection.to(machine.device)
 
     def normalise(block: Block) -> Block:
-        if mllt is None:
+        if projection is None:
             moved = Upload(machine.device)
             return [replace(x, projection=moved) if isinstance(x, Features) else x for x in block]
         good = [item for item in block if isinstance(item, Features)]

@@ -14,12 +14,15 @@ from torch import Tensor
 
 from segscore.errors import InputError
 from segscore.features.front_ends import FrontEnd
+from segscore.features.network_projection import NetworkProjection
+from segscore.features.projection import Projection
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Trajectories
 from segscore.lexicons.lexicon import Lexicon
 from segscore.lexicons.tokens import TokenSet
 from segscore.models.boundaries import BoundaryModel
 from segscore.models.context import ContextDependency
+from segscore.models.segment_model import SegmentModel
 from segscore.models.sources import PhonemicSources
 from segscore.models.transforms import MOST_FEATURES
 from segscore.settings.search import Decoding
@@ -59,6 +62,7 @@ class ScoreTraits:
             best 0. It is 0 for log-likelihoods.
         fits_steadily: Whether right words fit so evenly that alignment can ask a least fit of them.
         fit_limits_confidence: Whether words that fit no better than the filler get low confidences.
+        open_odds: What is added to the log odds that a word of a large vocabulary is right.
         reports_units: Whether results list the units, because they are not just parts of phones.
     """
 
@@ -70,6 +74,7 @@ class ScoreTraits:
     frame_credit: float = 0.0
     fits_steadily: bool = False
     fit_limits_confidence: bool = False
+    open_odds: float = 0.0
     reports_units: bool = False
 
 
@@ -77,8 +82,8 @@ class FeatureMaps(NamedTuple):
     """What is done to a front end's frames before they are scored, in this order."""
 
     prior: np.ndarray  # [2, F] the mean and variance that CMVN starts from
-    network: tuple[Tensor, ...]  # the layers of a `Projection`; there may be none
-    mllt: Tensor  # an affine map
+    projection: Projection | NetworkProjection
+    width: int  # of the frames that it gives
 
 
 class Adaptation(NamedTuple):
@@ -155,7 +160,7 @@ class AcousticModel(ABC):
         """Return the words that the model can say, in its phones, and what the others lack."""
         return lexicon.restrict_to(self.phones)
 
-    def prepare_adaptation(self) -> Adaptation:
+    def prepare_adaptation(self) -> Adaptation | SegmentModel:
         """Return what `adapt=true` needs, or refuse it."""
         cause = f"Gaussian units of at most {MOST_FEATURES} features"
         raise InputError(f"adapt=true needs {cause}, which this {self.family} model lacks")

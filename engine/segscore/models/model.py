@@ -1,5 +1,6 @@
 """The one container for a trained model of any family."""
 
+import copy
 import dataclasses
 from dataclasses import dataclass
 
@@ -7,7 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from segscore.features.frame_network import FrameNetwork
 from segscore.features.front_ends import FrontEnd
+from segscore.features.network_projection import NetworkProjection
+from segscore.features.projection import Projection
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Gaussians, Scorer, Trajectories, make_scorer
 from segscore.lexicons.lexicon import Lexicon
@@ -21,10 +25,13 @@ from segscore.models.acoustic import (
 )
 from segscore.models.boundaries import BoundaryModel
 from segscore.models.context import SILENCE, ContextDependency
+from segscore.models.segment_model import SegmentModel
 from segscore.models.sources import PhonemicSources
 from segscore.models.transforms import can_adapt
 from segscore.text.letters import Alphabet
 from segscore.text.phones import convert_phones
+
+_NETWORK_ODDS = 0.4  # its lattices lack the right word less often than those of Gaussians
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +61,8 @@ class Model(AcousticModel):
     sources: PhonemicSources | None = None
     tandem: Tandem | None = None  # with it, `adapted` scores both sets of features
     decoding: DecodingDefaults = dataclasses.field(default_factory=DecodingDefaults)
-    network: tuple[Tensor, ...] = ()  # a bottleneck network's layers, between CMVN and `mllt`
+    network: FrameNetwork | None = None  # it follows `mllt`, and was trained with the units
+    bottleneck: tuple[Tensor, ...] = ()  # format version 2's network, between CMVN and `mllt`
     boundaries: BoundaryModel | None = None  # for an alignment's final times
     alphabet: Alphabet | None = None  # if it was trained with letters for phones
 
@@ -71,12 +79,18 @@ class Model(AcousticModel):
             resampled_points=self.acoustics.emissions.shape[1] if resampled else None,
             fits_steadily=self.context.across_words,
             fit_limits_confidence=trajectories,
+            open_odds=_NETWORK_ODDS if self.network else 0.0,
             reports_units=not trajectories,
         )
 
     @property
     def feature_maps(self) -> FeatureMaps:
-        return FeatureMaps(self.prior, self.network, self.mllt)
+        projection: Projection | NetworkProjection = Projection((self.mllt,))
+        if self.network:
+            projection = NetworkProjection(self.network, self.mllt.numpy())
+        elif self.bottleneck:
+            projection = Projection(self.bottleneck).then(self.mllt)
+        return FeatureMaps(self.prior, projection, self.acoustics.emissions.shape[2])
 
     @property
     def own_words(self) -> Lexicon | None:
@@ -103,7 +117,10 @@ class Model(AcousticModel):
     def count_units(self) -> np.ndarray:
         return self.unit_counts
 
-    def prepare_adaptation(self) -> Adaptation:
+    def prepare_adaptation(self) -> Adaptation | SegmentModel:
+        if self.network:
+            network = copy.deepcopy(self.network)
+            return SegmentModel.from_units(network, self.acoustics, self.unit_counts)
         if not can_adapt(self.acoustics):
             return super().prepare_adaptation()
         if self.tandem:

@@ -16,6 +16,7 @@ import torch
 
 from segscore.errors import InputError, require_choice
 from segscore.features.encoders import EncoderFrontEnd
+from segscore.features.frame_network import FrameNetwork, NetworkShape
 from segscore.features.front_ends import FrontEnd, make_front_end
 from segscore.formats.writing import write_together
 from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
@@ -31,7 +32,7 @@ from segscore.settings.search import Decoding
 from segscore.settings.training import UNIT_SCHEMES
 from segscore.text.letters import Alphabet
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _BUNDLED = Path(__file__).parents[1] / "bundled"
 _BANK_ARRAYS = ("counts", "log_weights", "durations", "state_weights", "states")
 _DAMAGE = (
@@ -105,7 +106,9 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
     for name in ("acoustics", "adapted"):
         if bank := getattr(model, name):
             arrays |= {f"{name}.{key}": part for key, part in pack_bank(bank).items()}
-    arrays |= {f"network.{number}": layer for number, layer in enumerate(model.network)}
+    arrays |= {f"network.{number}": layer for number, layer in enumerate(model.bottleneck)}
+    if model.network:
+        arrays |= {f"frame_network.{k}": part for k, part in model.network.pack().items()}
     front = model.front_end
     encoder = {}
     if isinstance(front, EncoderFrontEnd):
@@ -122,7 +125,7 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
         {name: np.ascontiguousarray(torch.as_tensor(a).numpy()) for name, a in arrays.items()}
     )
     header = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 2,
         "family": model.family,
         "units": model.units,
         "front_end": dataclasses.asdict(model.front_end.settings),
@@ -148,6 +151,8 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
         "decoding": dataclasses.asdict(model.decoding),
     }
     header |= newer | encoder if encoder or _needs_version_2(model) else {"format_version": 1}
+    if model.network:
+        header |= newer | {"format_version": 3, "network": dataclasses.asdict(model.network.shape)}
     if model.alphabet:
         header["alphabet"] = dataclasses.asdict(model.alphabet)
     lines = (
@@ -163,7 +168,7 @@ def _needs_version_2(model: Model) -> bool:
     rules = (rule for slot in context.slots for own in slot.values() for rule in own)
     return (
         model.mllt.shape != (width + 1, width)
-        or bool(model.network or model.boundaries or model.alphabet)
+        or bool(model.bottleneck or model.boundaries or model.alphabet)
         or model.decoding != DecodingDefaults()
         or bool(context.across_words or context.pause_cost)
         or any(rule.places for rule in rules)
@@ -225,6 +230,7 @@ def _build_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model
     }
     symbols = header["source_symbols"]
     lda = arrays.get("tandem_lda")
+    layers = len(under("network."))
     return Model(
         family=header["family"],
         front_end=_build_front_end(header, arrays),
@@ -241,7 +247,10 @@ def _build_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model
         units=header["units"],
         adapted=bank("adapted") if under("adapted.") else None,
         sources=PhonemicSources.from_arrays(symbols, under("sources.")) if symbols else None,
-        network=tuple(torch.tensor(arrays[f"network.{i}"]) for i in range(len(under("network.")))),
+        network=FrameNetwork.unpack(NetworkShape(**shape), under("frame_network."))
+        if (shape := header.get("network"))
+        else None,
+        bottleneck=tuple(torch.tensor(arrays[f"network.{i}"]) for i in range(layers)),
         tandem=Tandem(torch.tensor(lda), bank("tandem")) if lda is not None else None,
         decoding=DecodingDefaults(**header.get("decoding", {})),
         boundaries=BoundaryModel.from_arrays(timing) if (timing := under("boundaries.")) else None,
@@ -305,11 +314,14 @@ def _check_model(model: Model) -> Model:
     units = model.acoustics.units
     size = model.acoustics.emissions.shape[2]
     width = model.front_end.width
-    layers = (*model.network, model.mllt)
+    layers = (*model.bottleneck, model.mllt)
+    inputs = model.network.shape.inputs if model.network else size
+    if model.network and (model.network.shape.outputs, len(model.mllt)) != (size, width + 1):
+        raise InputError(f"its network does not turn {width} features into {size}")
     if model.prior.shape != (2, width):
         raise InputError(f"its front end does not give the {model.prior.shape[-1]} features it had")
     rows, columns = zip(*((len(layer) - 1, *layer.shape[1:]) for layer in layers), strict=True)
-    if rows[0] % (2 * width) != width or (*rows[1:], size) != columns or len(layers) == 2:
+    if rows[0] % (2 * width) != width or (*rows[1:], inputs) != columns or len(layers) == 2:
         raise InputError(f"its projection does not turn {width} features into {size}")
     if {len(model.unit_names), len(model.unit_counts)} != {units} or units < 2:
         raise InputError(f"it does not name each of its {units} units")
@@ -318,7 +330,7 @@ def _check_model(model: Model) -> Model:
     if model.tandem:
         inputs, more = model.tandem.lda.shape
         banks.append((model.tandem.acoustics, more))
-        if (inputs - 1) % (2 * width) != width or not (model.adapted and model.network):
+        if (inputs - 1) % (2 * width) != width or not (model.adapted and model.bottleneck):
             raise InputError("its tandem features do not fit the rest")
     for bank, features in banks + [(each, size + more) for each in [model.adapted] if each]:
         if bank.units != units or bank.emissions.shape[2] != features:

@@ -49,6 +49,7 @@ _LATER_KEYS = (
     "tones",
     "track",
     "transcripts",
+    "width",
     "within",
 )
 
@@ -156,6 +157,8 @@ def is_same_job(earlier: Job, job: Job, config: Config) -> bool:
         job = job | {"score_shift_ms": 20}  # the default of that release
     if "lattices" not in earlier:  # that release added no words to a language model
         job = {name: value for name, value in job.items() if name != "contents of added words"}
+    if job.get("epochs", 0) is None and "width" not in earlier and earlier.get("epochs") == 5:
+        job = job | {"epochs": 5}  # the same
     defaults = {name: key.default for name, key in config.command.keys.items() if name in job}
     return defaults | earlier == job
 

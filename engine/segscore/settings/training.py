@@ -10,7 +10,7 @@ UNIT_SCHEMES = ("phones", "pinyin")
 FAMILIES = ("stm", "microphoneme", "discrete", "diphone", "word")
 _NOT_FOR_ENCODERS = (
     "family", "features", "sample_rate", "frame_ms", "shift_ms", "mel_bins", "cepstra", "deltas",
-    "perturb", "epochs",
+    "perturb", "epochs", "width",
 )  # fmt: skip
 
 
@@ -62,11 +62,15 @@ class Training(FeatureSettings):
         None, "family=stm: rounds of MMI; by default 3, or 0 for tied segments", least=0, most=100
     )
     segments: int | None = setting(
-        None, "family=stm: segments of a phone; 1 or 3 by default, by the corpus", least=1, most=5
+        None, "family=stm: Gaussian segments of a phone; by default by the corpus", least=1, most=5
     )
-    epochs: float = setting(
-        5.0, "tied segments: passes that train a bottleneck network; 0 for none", least=0, most=1000
+    epochs: float | None = setting(
+        None,
+        "passes that train a network, by default by the corpus; 0 is quick",
+        least=0,
+        most=1000,
     )
+    width: int = setting(256, "channels of the network", least=8, most=2048)
     perturb: float = setting(
         0.1, "also train on copies this much faster and slower, if under 3 hours", least=0, most=0.3
     )

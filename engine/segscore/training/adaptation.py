@@ -1,9 +1,10 @@
-"""`init=MODEL`: a trained model moved toward a new corpus, by MAP estimation of its Gaussians.
+"""`init=MODEL`: a trained model moved toward a new corpus. Its front end, tree and durations stay.
 
-Its front end, network, tree and durations stay. Each state moves only as far as its new examples
-warrant, so a few minutes of speech are enough to gain and too few to do harm.
+A model with a network is trained a little more, slowly. In any other, MAP estimation moves each
+Gaussian only as far as its new examples warrant.
 """
 
+import copy
 import dataclasses
 import functools
 
@@ -12,18 +13,25 @@ import torch
 
 from segscore.errors import InputError
 from segscore.features.affine import identity
+from segscore.features.network_projection import NetworkProjection
+from segscore.features.projection import Projection
+from segscore.formats.store import Arrays
 from segscore.kernels.segment_scores import Gaussians, Trajectories
-from segscore.kernels.segment_scores.aligned import Statistics
+from segscore.kernels.segment_scores.aligned import UNIT, Statistics
 from segscore.lexicons.lexicon import Lexicon
+from segscore.models.context import FILLER
 from segscore.models.model import Model
+from segscore.models.segment_model import SegmentModel
 from segscore.settings.keys import spell
 from segscore.settings.training import Training
 from segscore.training.aligning import force_align
 from segscore.training.alignments import Alignment
-from segscore.training.bottleneck import run_network
+from segscore.training.end_to_end.descent import Schedule
+from segscore.training.end_to_end.rounds import fit_in_rounds, plan_updates
 from segscore.training.fitting import gather_statistics
 from segscore.training.sat import adapt_alignment
 from segscore.training.trainer import Trainer
+from segscore.training.worker import Worker
 
 _FREE_KEYS = ("vocabulary", "seed")
 _ROUNDS = 2
@@ -32,6 +40,9 @@ _MEAN_PRIOR = 10.0
 _VARIANCE_PRIOR = 100.0
 _WEIGHT_PRIOR = 30.0
 _SOFTNESS = 1.0
+# For a network.
+_EPOCHS = 8.0
+_RATE = 6e-4
 
 
 def require_adaptable(first: Model, settings: Training) -> None:
@@ -50,8 +61,10 @@ def adapt_model(trainer: Trainer, first: Model, heard: Lexicon) -> tuple[Model, 
     trainer.stage = "init"
     space = Alignment(trainer.store, trainer.store.batches, identity(trainer.size))
     if first.network:
-        frames = trainer.run_and_store(functools.partial(run_network, first.network), space)
-        space = dataclasses.replace(space, bottleneck=frames)
+        return _tune_network(trainer, dataclasses.replace(first, lexicon=heard), space)
+    if first.bottleneck:
+        run = functools.partial(_project_batch, Projection(first.bottleneck))
+        space = dataclasses.replace(space, bottleneck=trainer.run_and_store(run, space))
     space = dataclasses.replace(space, mllt=first.mllt, sure=True)
     model = dataclasses.replace(first, lexicon=heard)
     for _ in range(_ROUNDS):
@@ -64,6 +77,35 @@ def adapt_model(trainer: Trainer, first: Model, heard: Lexicon) -> tuple[Model, 
         bank = trainer.update_units(_adapt_units, first.adapted, first.adapted, adapted)
         model = dataclasses.replace(model, adapted=bank)
     return model, alignment
+
+
+def _tune_network(trainer: Trainer, model: Model, space: Alignment) -> tuple[Model, Alignment]:
+    """Align the corpus with the model, and go on training its network and units from there."""
+    assert model.network
+    run = functools.partial(_project_batch, NetworkProjection(model.network, model.mllt.numpy()))
+    outputs = dataclasses.replace(
+        space,
+        bottleneck=trainer.run_and_store(run, space),
+        mllt=identity(model.network.shape.outputs),
+    )
+    stored = trainer.run_and_store(functools.partial(force_align, model, trainer.words), outputs)
+    alignment = dataclasses.replace(space, mllt=model.mllt, stored=stored)
+    if not any((alignment.read_labels(n).segments[:, UNIT] > FILLER).any() for n in space.batches):
+        raise trainer.explain_failure(alignment)
+    updates, chunks = plan_updates(trainer, _EPOCHS)
+    schedule = Schedule(updates, chunks, _RATE, first_mmi=updates, seed=0)
+    tuned = SegmentModel.from_units(
+        copy.deepcopy(model.network), model.acoustics, model.unit_counts
+    )
+    network, units = fit_in_rounds(trainer, alignment, tuned, schedule, None)
+    return dataclasses.replace(model, network=network, acoustics=units), alignment
+
+
+def _project_batch(
+    projection: Projection | NetworkProjection, worker: Worker, alignment: Alignment, number: int
+) -> Arrays:
+    frames = worker.load_batch(alignment, number)[1]
+    return {"frames": projection.to(worker.machine.device)(frames).cpu().numpy()}
 
 
 def _adapt_units(

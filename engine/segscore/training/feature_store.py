@@ -17,6 +17,7 @@ from segscore.features.extraction import Extractor
 from segscore.features.frames import Features, all_frames, on_host
 from segscore.features.front_ends import FrontEnd
 from segscore.features.pipeline import feature_rounds
+from segscore.features.projection import Projection
 from segscore.features.vad import mute_buttons
 from segscore.formats import account
 from segscore.formats.store import Arrays, pack_json, unpack_json
@@ -183,7 +184,9 @@ class FeatureWorker:
 
     def __call__(self, blocks: Sequence[list[Utterance]]) -> Iterator[bytes]:
         width = self._prior.shape[1]
-        made = feature_rounds(blocks, self._extractor, self._prior, identity(width), self._machine)
+        made = feature_rounds(
+            blocks, self._extractor, self._prior, Projection((identity(width),)), self._machine
+        )
         for block in itertools.chain.from_iterable(made):
             good = [item for item in block if isinstance(item, Features)]
             with self._machine.exact():

@@ -16,11 +16,9 @@ from segscore.training.stages import System
 from segscore.training.trainer import Trainer
 from segscore.training.worker import Worker
 
-# Spliced frames share their evidence, and a network's more so. These bring scores to the scale of
-# plain frames, which beams, confidences and the filler's costs are all set for.
-_SPLICED_SCALE = 0.65
-_NETWORK_SCALE = 0.35
-_TANDEM_SCALE = 0.235
+# Spliced frames share their evidence. This brings their scores to the scale of plain frames, which
+# beams, confidences and the filler's costs are all set for.
+_SCALE = 0.65
 _DECODING = DecodingDefaults(lm_weight=10.0, insertion_penalty=8.0, beam=120.0, stride=1)
 _HOLD = -10.0  # a tied segment is short, so repeating one is common
 
@@ -45,20 +43,18 @@ def train_probabilities(trainer: Trainer, system: System, settings: Training) ->
             Pronunciation(v.phones, round(math.log(count / max(counts)), 3) if count else v.weight)
             for v, count in zip(variants, counts, strict=True)
         )
-    scale = _NETWORK_SCALE if model.network else _SPLICED_SCALE
 
-    def scale_weights(bank: Trajectories, scale: float) -> Trajectories:
+    def scale_weights(bank: Trajectories) -> Trajectories:
         assert bank.state_weights is not None
-        return dataclasses.replace(bank, state_weights=scale * bank.state_weights)
+        return dataclasses.replace(bank, state_weights=_SCALE * bank.state_weights)
 
     assert system.tying
     pause_cost = round(_DECODING.lm_weight * max(math.log(joins[0] / joins[1]), 0), 2)
     model = dataclasses.replace(
         model,
-        acoustics=scale_weights(model.acoustics, scale),
-        adapted=model.adapted
-        and scale_weights(model.adapted, _TANDEM_SCALE if model.tandem else scale),
-        duration_weight=scale * model.duration_weight,
+        acoustics=scale_weights(model.acoustics),
+        adapted=model.adapted and scale_weights(model.adapted),
+        duration_weight=_SCALE * model.duration_weight,
         context=dataclasses.replace(
             system.tying.make_context(model.phones, _HOLD), pause_cost=pause_cost
         ),

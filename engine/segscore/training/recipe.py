@@ -126,7 +126,7 @@ def finish_model(trainer: Trainer, model: Model, alignment: Alignment) -> Traine
     """Make a new model ready to be saved, from its alignment of every original batch."""
     model = dataclasses.replace(
         model,
-        acoustics=broaden_silence(model.acoustics),
+        acoustics=model.acoustics if model.network else broaden_silence(model.acoustics),
         adapted=model.adapted and broaden_silence(model.adapted),
         unit_counts=np.zeros(model.acoustics.units, np.int64),
     )

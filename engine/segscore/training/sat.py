@@ -6,21 +6,18 @@ import itertools
 
 import numpy as np
 import torch
-from torch.nn.functional import pad
 
 from segscore.features.affine import identity
 from segscore.formats.store import Arrays
-from segscore.kernels.segment_scores import Gaussians, Trajectories
+from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import START
-from segscore.models.context import FIRST_UNIT
 from segscore.models.fmllr import Fmllr
-from segscore.models.model import Model, Tandem
+from segscore.models.model import Model
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.estimation import resample_states
 from segscore.training.fitting import Growth
 from segscore.training.mllt import can_estimate_mllt
-from segscore.training.monophones import make_blank_phones
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
 from segscore.training.triphones import plan_tied_growth
@@ -36,8 +33,6 @@ def train_sat(trainer: Trainer, system: System, settings: Training) -> System:
     several = 1 < len(speakers) < len(trainer.utterances) / 2
     if not (settings.adaptive and several and can_estimate_mllt(trainer, bank)):
         return system
-    if system.model.network:
-        return _train_tandem(trainer, system, settings)
     growth = Growth.from_settings(settings, *((8, 25) if system.many else (16, 6)))
     own = system.replace_units(resample_states(bank, bank.emissions.shape[1] + _MORE_STATES))
     if system.shape.segments > 1:
@@ -47,38 +42,6 @@ def train_sat(trainer: Trainer, system: System, settings: Training) -> System:
         own = (own if done == 1 else _apply_fmllr(trainer, own)).fit(trainer, 3, growth)
     model = dataclasses.replace(system.model, adapted=own.model.acoustics)
     return dataclasses.replace(system, model=model, adapted=own.alignment)
-
-
-def _train_tandem(trainer: Trainer, system: System, settings: Training) -> System:
-    """Train adapted units on the network's features, and beside them LDA's after fMLLR."""
-    bank = system.model.acoustics
-    lda = system.lda
-    assert lda is not None and isinstance(bank.emissions, Gaussians)
-    _, states, size = bank.emissions.shape
-    more = lda.shape[1]
-    linear = system.move_to(dataclasses.replace(system.alignment, mllt=lda, bottleneck=None))
-    blank = make_blank_phones(bank.units - FIRST_UNIT, states, more, bank.longest, settings)
-    blank = dataclasses.replace(blank, states=bank.states, state_weights=bank.state_weights)
-    linear = linear.replace_units(blank).fit(trainer)
-    for _ in range(2):
-        linear = _apply_fmllr(trainer, linear).fit(trainer)
-    linear = linear.fit(trainer, 3, Growth(2, 60, settings.seed))
-
-    frames = trainer.run_and_store(
-        functools.partial(_join_frames, linear.alignment), system.alignment
-    )
-    both = dataclasses.replace(system.alignment, mllt=identity(size + more), bottleneck=frames)
-    # At first the new features are alike in every trajectory, so segments keep theirs.
-    means = bank.emissions.means
-    variances = bank.emissions.variances
-    wider = Gaussians(pad(means, (0, more)), pad(variances, (0, more), value=1))
-    own = system.move_to(both).replace_units(dataclasses.replace(bank, emissions=wider))
-    model = dataclasses.replace(
-        system.model,
-        adapted=own.fit(trainer, 4).model.acoustics,
-        tandem=Tandem(lda, linear.model.acoustics),
-    )
-    return dataclasses.replace(system, model=model, adapted=both)
 
 
 def adapt_alignment(trainer: Trainer, model: Model, alignment: Alignment) -> Alignment:

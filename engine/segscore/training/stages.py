@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
 from segscore.kernels.segment_scores import Trajectories
 from segscore.models.model import Model
@@ -31,7 +30,6 @@ class System:
     shape: Shape
     tying: Tying | None = None  # None while each phone is one unit
     adapted: Alignment | None = None  # with each speaker's fMLLR, for `model.adapted`
-    lda: Tensor | None = None  # the linear features that a network has replaced
 
     @property
     def parents(self) -> np.ndarray:

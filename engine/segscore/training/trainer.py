@@ -80,7 +80,6 @@ class Trainer:
         self._untold = [Failure(u.id, "it has no transcript") for u in utterances if u.text is None]
         if isinstance(front_end, FeatureSettings):
             front_end = resolve_front_end(front_end, self.utterances, reading)
-        self.front_end = front_end
         self.words: dict[str, int] = {}  # every word of the transcripts, and its number
         self._spellings: list[str] = []
         self._transcripts = [
@@ -92,14 +91,18 @@ class Trainer:
         self._noted: set[str] = set()
         executor = executor or Executor(work, machine.runtime, Sharding())
         self._passes = Passes(machine, executor)
-        # The folder's owner has checked the audio, and a corpus may be moved between two runs.
-        speakers = [(each.id, each.speaker) for each in self.utterances]
-        self.key = digest(self.front_end, speakers, self._spellings, self._transcripts)
-
-        self.prior = self.run_step(self._estimate_prior)["prior"] if prior is None else prior
         places = {utterance.id: i for i, utterance in enumerate(self.utterances)}
         blocks = speaker_blocks(self.utterances)
         self._corpus = Corpus(blocks, places, self.list_words)
+        self.change_front_end(front_end, prior)
+
+    def change_front_end(self, front_end: FrontEnd, prior: np.ndarray | None = None) -> None:
+        """Store the corpus's features from this front end, and work with those from now on."""
+        self.front_end = front_end
+        # The folder's owner has checked the audio, and a corpus may be moved between two runs.
+        speakers = [(each.id, each.speaker) for each in self.utterances]
+        self.key = digest(front_end, speakers, self._spellings, self._transcripts)
+        self.prior = self.run_step(self._estimate_prior)["prior"] if prior is None else prior
         self.store = FeatureStore(self.checkpoints)
         self.perturb([1])
 

@@ -34,7 +34,7 @@ _PAUSE_TRAJECTORIES = 32
 def tie_phones(trainer: Trainer, system: System, settings: Training) -> System:
     """Split whole phones by their neighbours within the word, if there are enough examples."""
     bank = system.model.acoustics
-    spoken = _count_phones(trainer, system.alignment, len(system.model.phones))
+    spoken = count_phones(trainer, system.alignment, len(system.model.phones))
     if not settings.contexts or spoken.sum() < _LEAST_FOR_CONTEXTS * max((spoken > 0).sum(), 1):
         return system
     tying = grow_whole_phones(trainer, bank, system.alignment)
@@ -43,7 +43,7 @@ def tie_phones(trainer: Trainer, system: System, settings: Training) -> System:
 
 def grow_whole_phones(trainer: Trainer, bank: Trajectories, alignment: Alignment) -> Tying:
     """Grow a tree from `bank` and `alignment`, which have one unit for each phone."""
-    spoken = _count_phones(trainer, alignment, bank.units - FIRST_UNIT)
+    spoken = count_phones(trainer, alignment, bank.units - FIRST_UNIT)
     most = min(_MOST_WHOLE, len(spoken) + 2 * spoken.sum() ** 0.5)
     return grow_tree(trainer, bank, alignment, Shape(), len(spoken), most)
 
@@ -57,7 +57,7 @@ def train_lda_mllt(trainer: Trainer, system: System, settings: Training) -> Syst
     system = _tie_units(trainer, system, settings, 0.5, _LDA_FEATURES, reach=1).fit(trainer)
     for _ in range(2):
         system = apply_mllt(trainer, system).fit(trainer, 3, Growth(2, 50, settings.seed))
-    return dataclasses.replace(system.realign(trainer), lda=system.model.mllt)
+    return system.realign(trainer)
 
 
 def train_triphones(trainer: Trainer, system: System, settings: Training) -> System:
@@ -76,7 +76,7 @@ def train_triphones(trainer: Trainer, system: System, settings: Training) -> Sys
 
 
 def plan_tied_growth(system: System, settings: Training) -> Growth:
-    growth = Growth.from_settings(settings, 16, 30 if system.model.network else 40)
+    growth = Growth.from_settings(settings, 16, 40)
     return dataclasses.replace(growth, pauses=_PAUSE_TRAJECTORIES)
 
 
@@ -89,47 +89,28 @@ def _tie_units(
     reach: int = 0,
 ) -> System:
     """Make blank units for `share` of the leaves that the corpus supports; with `features`, LDA."""
-    spoken = _count_phones(trainer, system.alignment, len(system.model.phones))
+    spoken = count_phones(trainer, system.alignment, len(system.model.phones))
     segments = system.shape.segments
     most = share * min(_TIED_LEAVES * (segments * spoken.sum()) ** 0.5, _MOST_TIED)
     states = -(-settings.states // segments)
     size = system.alignment.mllt.shape[1]
 
-    # A network's frame already shows where its sound is going. The short segments at a phone's
-    # edges do better with one state, so the middle segment takes the others.
-    centred = bool(system.model.network) and segments > 2
-    if centred:
-        states = max(settings.states - segments + 1, 1)
-
-    def make_blank(units: int, size: int, states: int = states) -> Trajectories:
+    def make_blank(units: int, size: int) -> Trajectories:
         longest = settings.max_duration or _LONGEST * (1 + (segments < 3))
         return make_blank_phones(units, states, size, longest, settings)
 
     most *= settings.contexts
-    like = make_blank(1, size, 1 if centred else states)
+    like = make_blank(1, size)
     tying = grow_tree(trainer, like, system.alignment, system.shape, len(spoken), most)
     size = min(features, size * (2 * reach + 1), size + 1) if features else size
     bank = make_blank(len(tying.roots), size)
-    if centred:
-        bank = _flatten_edges(bank, tying)
     system = system.tie(tying, bank)
     if not features:
         return system
     return system.move_to(estimate_lda(trainer, bank, system.alignment, reach, size))
 
 
-def _flatten_edges(bank: Trajectories, tying: Tying) -> Trajectories:
-    """Leave one state in each unit that is not a phone's middle segment."""
-    assert bank.state_weights is not None
-    count = tying.shape.segments
-    middle = torch.from_numpy(np.append([False] * FIRST_UNIT, tying.roots % count == count // 2))
-    weights = bank.state_weights.where(middle[:, None], 1)
-    return dataclasses.replace(
-        bank, states=bank.state_counts.where(middle, 1), state_weights=weights
-    )
-
-
-def _count_phones(trainer: Trainer, alignment: Alignment, count: int) -> np.ndarray:
+def count_phones(trainer: Trainer, alignment: Alignment, count: int) -> np.ndarray:
     """Count how often each phone [P] is spoken, perturbed copies aside."""
     originals = trainer.store.originals
     some = spread(originals, 50)

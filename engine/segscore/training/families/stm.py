@@ -8,8 +8,8 @@ from segscore.models.model import Model
 from segscore.records.utterances import Utterance
 from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
-from segscore.training.bottleneck import train_bottleneck
 from segscore.training.boundaries import train_boundaries
+from segscore.training.end_to_end.stage import train_end_to_end
 from segscore.training.mllt import train_mllt
 from segscore.training.mmi import train_mmi
 from segscore.training.monophones import train_monophones
@@ -64,11 +64,17 @@ WHOLE_PHONES: dict[str, Stage] = {
 TIED_SEGMENTS: dict[str, Stage] = {
     "perturb": perturb,
     "lda_mllt": train_lda_mllt,
-    "bottleneck": train_bottleneck,
     "triphones": train_triphones,
     "sat": train_sat,
     "probabilities": train_probabilities,
     "mmi": train_mmi,
+    "boundaries": train_boundaries,
+}
+END_TO_END: dict[str, Stage] = {
+    "perturb": perturb,
+    "lda_mllt": train_lda_mllt,
+    "probabilities": train_probabilities,
+    "network": train_end_to_end,
     "boundaries": train_boundaries,
 }
 
@@ -76,18 +82,21 @@ TIED_SEGMENTS: dict[str, Stage] = {
 def train_stm(
     trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
 ) -> tuple[Model, Alignment]:
-    """Train monophones, and then run the stages of whole phones or of tied segments."""
+    """Train monophones, and then run the stages that suit the corpus and the settings."""
     if settings.encoder:
-        # A phone has room for two segments of its frames. It has done a bottleneck network's work,
-        # and is too slow to hear copies.
+        # A phone has room for two segments of its frames. It has done our own network's work, and
+        # is too slow to hear copies.
         settings = dataclasses.replace(
             settings, segments=settings.segments or 2, epochs=0, perturb=0
         )
     tied = settings.contexts and suits_tied_segments(trainer.seconds, len(trainer.words))
-    segments = settings.segments or (3 if tied else 1)
+    network = tied and not settings.segments if settings.epochs is None else settings.epochs > 0
+    # Before a network, these are the segments of the model that aligns the corpus for it.
+    segments = settings.segments or (3 if tied or network else 1)
     shape = Shape(segments, across_words=segments > 1 and settings.contexts)
     system = System(*train_monophones(trainer, lexicon, phones, settings), shape)
-    for name, stage in (TIED_SEGMENTS if segments > 1 else WHOLE_PHONES).items():
+    stages = WHOLE_PHONES if segments == 1 else END_TO_END if network else TIED_SEGMENTS
+    for name, stage in stages.items():
         trainer.stage = name
         before = system
         system = stage(trainer, system, settings)

@@ -1,0 +1,1 @@
+"""Training a network and its segments together, through the search."""
