@@ -315,13 +315,13 @@ def _check_model(model: Model) -> Model:
     size = model.acoustics.emissions.shape[2]
     width = model.front_end.width
     layers = (*model.bottleneck, model.mllt)
-    inputs = model.network.shape.inputs if model.network else size
+    projected = model.network.shape.inputs if model.network else size
     if model.network and (model.network.shape.outputs, len(model.mllt)) != (size, width + 1):
         raise InputError(f"its network does not turn {width} features into {size}")
     if model.prior.shape != (2, width):
         raise InputError(f"its front end does not give the {model.prior.shape[-1]} features it had")
     rows, columns = zip(*((len(layer) - 1, *layer.shape[1:]) for layer in layers), strict=True)
-    if rows[0] % (2 * width) != width or (*rows[1:], inputs) != columns or len(layers) == 2:
+    if rows[0] % (2 * width) != width or (*rows[1:], projected) != columns or len(layers) == 2:
         raise InputError(f"its projection does not turn {width} features into {size}")
     if {len(model.unit_names), len(model.unit_counts)} != {units} or units < 2:
         raise InputError(f"it does not name each of its {units} units")

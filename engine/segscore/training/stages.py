@@ -43,10 +43,11 @@ class System:
     def tie(self, tying: Tying, bank: Trajectories) -> "System":
         """Take `bank` for the leaves of `tying`. The alignment's units must be their roots."""
         phones = self.model.phones
+        pause_cost = self.model.context.pause_cost
         model = dataclasses.replace(
             self.model,
             acoustics=bank,
-            context=tying.make_context(phones),
+            context=dataclasses.replace(tying.make_context(phones), pause_cost=pause_cost),
             unit_names=tying.name_units(phones),
         )
         alignment = self.alignment.relabel(tying.tie)

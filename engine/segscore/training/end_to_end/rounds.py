@@ -47,9 +47,9 @@ def fit_in_rounds(
     with progress(trainer.machine.runtime, schedule.updates, "updates", trainer.stage) as advance:
         rounds = _Rounds(descent, alignment, schedule, advance)
         for first in range(0, schedule.updates, _ROUND):
-            updates = range(first, min(first + _ROUND, schedule.updates))
-            state = trainer.run_step(rounds.run, state, updates.start, updates.stop)
-            rounds.skip_to(updates.stop)
+            stop = min(first + _ROUND, schedule.updates)
+            state = trainer.run_step(rounds.run, state, first, stop)
+            rounds.skip_to(stop)
     descent.import_state(state)
     network = model.network
     return FrameNetwork.unpack(network.shape, network.pack()), model.export_units()

@@ -43,7 +43,6 @@ _USUAL_EPOCHS = 35.0
 
 def train_end_to_end(trainer: Trainer, system: System, settings: Training) -> System:
     """Replace the system's features and units. Its phones' times and its lexicon are kept."""
-    pause_cost = system.model.context.pause_cost
     system = _tie_whole_phones(trainer, system, settings)
     assert system.tying
     alignment = switch_to_inputs(trainer, system.alignment, settings)
@@ -71,7 +70,7 @@ def train_end_to_end(trainer: Trainer, system: System, settings: Training) -> Sy
         network=network,
         acoustics=units,
         duration_weight=_DURATION_WEIGHT,
-        context=dataclasses.replace(context, pause_cost=pause_cost),
+        context=dataclasses.replace(context, pause_cost=system.model.context.pause_cost),
         decoding=_choose_decoding(epochs),
     )
     return dataclasses.replace(system, model=trained, alignment=alignment)
