@@ -78,7 +78,7 @@ class Gpus:
 
     def allocate(self, tensor, device):
         storage = tensor.untyped_storage()
-        if device.type != "cuda" or hasattr(storage, "place"):
+        if device == HOST or hasattr(storage, "place"):
             return tensor
         with self._lock:
             if self.used + storage.nbytes() > self.capacity or device in self.full:
@@ -115,6 +115,8 @@ class _Rules(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), options=None):
         options, name = dict(options or {}), function.__name__
+        if str(options.get("device")) == "meta" or any(each.is_meta for each in _tensors(args)):
+            return function(*args, **options)  # such a tensor has a shape, and is nowhere
         if name == "__get__" and function.__self__.__name__ in ("device", "is_cuda", "is_cpu"):
             place = _place(args[0])
             answers = {"device": place, "is_cuda": place != HOST, "is_cpu": place == HOST}
