@@ -38,7 +38,9 @@ _WIDEST_BEAM = 600
 # An n-gram search finds nothing if its audio stops within a word, and no word's end is in the beam.
 # A little more beam usually cures that, where twice as much takes over ten times as long.
 _FIRST_WIDENING = 1.25
-_LEAST_ON_DEMAND = 500  # units; with fewer, most are live most of the time
+# Units. With fewer, most are live most of the time; under an n-gram model more are.
+_LEAST_ON_DEMAND = 500
+_LEAST_ON_DEMAND_FOR_NGRAMS = 1000
 _MOST_EXACT_STATES = 200_000  # a larger graph is never searched without a beam unless asked
 
 
@@ -268,7 +270,8 @@ class ViterbiBatch:
                 tasks, frames.shape[1] + viterbi.durations.shape[1]
             )
         source = ScoreSource(scores.rows, 0, frames.device, granule=viterbi.scorer.granule)
-        if viterbi.on_demand and beam < math.inf:
+        few = graphs[0].composition and len(viterbi.durations) < _LEAST_ON_DEMAND_FOR_NGRAMS
+        if viterbi.on_demand and beam < math.inf and not few:
             source = dataclasses.replace(source, on_demand=scores.on_demand)
         else:
             scores.units, graphs = _compact_units(graphs)

@@ -31,7 +31,7 @@ class Composition(NamedTuple):
     state_spans: I32  # [N]
     lookups: I32  # [A] as in `Adjacency`: the span that an arc enters, ~leaf, or else 0
     weight: float  # of the model's log probabilities
-    between: float  # what a path holds between words, in place of a look-ahead
+    between: float  # what a path holds between words, in place of a look-ahead; at most 0
 
 
 def compose(
@@ -85,6 +85,8 @@ def memo_row(memo: I32, history: int, lookup: int) -> int:
 @merged_kernel
 def look_up(lm: Composition, memo: I32, history: int, lookup: int) -> Step:
     """The history after an arc, and its log probability or back-off weights and look-ahead."""
+    if not history and lookup > 0:
+        return np.int64(0), lm.ceilings[np.uint32(lookup)]
     at = memo_row(memo, history, lookup)
     if memo[at] != history or memo[at + 1] != lookup:
         _remember(lm, memo, np.int64(history), np.int64(lookup))
@@ -139,3 +141,14 @@ def cross(lm: Composition, memo: I32, state: int, history: int, arc: int) -> Ste
     before = look_ahead(lm, memo, state, history)
     after, value = look_up(lm, memo, history, lm.lookups[np.uint32(arc)])
     return after, np.float32(lm.weight) * (value - before)
+
+
+@merged_kernel
+def bound_crossing(lm: Composition, state: int) -> np.float32:
+    """The most that `cross` can add to an arc from this state, whatever the history.
+
+    Within a word, a path holds the best that any word ahead can give, and so can only lose. The arc
+    of a word then adds `weight · between` at most.
+    """
+    between_words = len(lm.lookups) > 0 and lm.state_spans[np.uint32(state)] == 0
+    return np.float32(np.inf if between_words else 0)

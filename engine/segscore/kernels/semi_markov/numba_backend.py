@@ -15,9 +15,17 @@ from segscore.kernels.semi_markov import numba_frames as frames
 from segscore.kernels.semi_markov.backtrace import follow
 from segscore.kernels.semi_markov.forward import Scores, SearchBatch, Steps, Tokens, decodable
 from segscore.kernels.semi_markov.graph import Graph
-from segscore.kernels.semi_markov.numba_frames import FRAME, LIVE, Frontier, Rules
+from segscore.kernels.semi_markov.numba_frontier import (
+    FRAME,
+    HANDFUL,
+    LIVE,
+    Entries,
+    Frontier,
+    Rules,
+)
 
 _THREAD = threading.local()
+_ENTRY_TYPES = np.uint32, np.uint32, np.int32, np.float32
 
 
 class _Saved(NamedTuple):
@@ -58,6 +66,7 @@ def _frontier(graph: Graph, saved: _Saved, size: int) -> Frontier:
             np.zeros(2 * size, np.int32),
             np.full(0 if plain else graph.states, -np.inf, np.float32),
             np.zeros(2 * graph.depth + 1, np.uint32),
+            Entries._make(np.zeros(size + HANDFUL, kind) for kind in _ENTRY_TYPES),
         )
     live = len(saved.keys)
     front.slots[:live], front.slot_keys[:live], front.top[:] = saved[:3]

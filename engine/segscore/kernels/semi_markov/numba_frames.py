@@ -1,60 +1,35 @@
 """The CPU search's inner loops: only live nodes are visited, with durations in the vector lanes.
 
-A node is a state and, if the graph has an n-gram model, a history. One that something is on its way
-to holds a slot: a row of scores, and one of back-pointers, for the next D frames. An arc adds its
-source's α to a unit's D scores and merges them into its target's slot. What is already more than
-the beam below the best arrival at its frame is dropped at once, since that best can only rise.
+In each frame, the segments that end there become tokens, which are pruned, follow epsilon arcs, and
+set out on new segments.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from segscore.kernels import simd
-from segscore.kernels.compiling import F32, F64, I32, I64, U32, bare_kernel, merged_kernel
-from segscore.kernels.segment_scores.numba_on_demand import Decodable, locate
-from segscore.kernels.semi_markov.composition import cross, memo_row
+from segscore.kernels.compiling import F32, I32, bare_kernel, merged_kernel
+from segscore.kernels.segment_scores.numba_on_demand import Decodable
+from segscore.kernels.semi_markov.composition import bound_crossing, cross
 from segscore.kernels.semi_markov.forward import START, Tokens
 from segscore.kernels.semi_markov.graph import Adjacency, FlatGraph
 from segscore.kernels.semi_markov.node_table import place_of
-from segscore.kernels.simd import LANES, Vector, element, load, overwrite, reinterpret, splat, store
+from segscore.kernels.semi_markov.numba_extension import extend_tokens
+from segscore.kernels.semi_markov.numba_frontier import (
+    CELL_STAMP,
+    FRAME,
+    LIVE,
+    SLOT_STAMP,
+    Frontier,
+    Rules,
+    choose_pointers,
+)
+from segscore.kernels.simd import LANES, load, overwrite, splat, store
 
-FRAME, LIVE, SLOT_STAMP, CELL_STAMP = range(4)
 FINISHED, NEEDS_TOKENS, NEEDS_NODES = range(3)
 _STATE = 0xFFFFFFFF  # of a node's key, whose high half is its history
 # A chunk's first frame, one past its last, the item's length, and the most tokens that a frame
 # makes beyond one for each slot.
 Span = tuple[int, int, int, int]
-
-
-class Rules(NamedTuple):
-    longest: int
-    beam: float
-    max_active: int
-    entry_beam: float
-    state_beam: float
-
-
-class Frontier(NamedTuple):
-    """One thread's memory for up to `size` live nodes. Scores are less `offset`.
-
-    A hash table's entry is a place plus a stamp that rises every frame, so it is never cleared.
-    """
-
-    slots: F32  # [size + 1, 2 D] scores, then the bits of back-pointers
-    slot_keys: I64  # [size]
-    slot_table: I32  # [2 size]
-    top: F32  # [D + LANES] the best arrival at each coming frame
-    counters: I64  # FRAME, LIVE, SLOT_STAMP, CELL_STAMP
-    offset: F64  # [1] what has been taken off every score
-    # A node that an epsilon arc may lead to waits in a cell. A plain graph's is its state's number.
-    links: U32  # [cells] 0, or 2 + the next cell of the same level; 1 ends the list
-    scores: F32  # [cells] valid where linked
-    pointers: I32  # [cells] valid where linked
-    cell_keys: I64  # [size]
-    cell_table: I32  # [2 size]
-    state_bests: F32  # [states] -inf between frames; empty for a plain graph
-    heads: U32  # [depth + 1] 0, or 1 + the first cell of the level
 
 
 @merged_kernel
@@ -72,13 +47,6 @@ def _add_token(tokens: Tokens, place: int, key: int, score: float, pointer: int)
     at = np.uint64(place)
     tokens.states[at], tokens.histories[at] = key & _STATE, key >> 32
     tokens.scores[at], tokens.pointers[at] = score, pointer
-
-
-@merged_kernel
-def _winners(offered: Vector, held: Vector, arrows: Vector, old: Vector) -> Vector:
-    """The back-pointers of the better scores, and the lower of two that tie."""
-    tied = simd.where(arrows < old, arrows, old)
-    return simd.where(offered > held, arrows, simd.where(offered == held, tied, old))
 
 
 @bare_kernel
@@ -165,7 +133,7 @@ def _offer_in_vectors(
             break
         offered, held = splat(score) + load(graph.weights, a), load(front.scores, target)
         arrows, old = load(graph.arcs, a) * splat(longest), load(front.pointers, target)
-        overwrite(front.pointers, target, _winners(offered, held, arrows, old))
+        overwrite(front.pointers, target, choose_pointers(offered, held, arrows, old))
         overwrite(front.scores, target, simd.maximum(offered, held))
         a += LANES
     return a
@@ -179,6 +147,7 @@ def _close(
     graph, _, lm, memo = flat
     first, longest = tokens.first[row], rules.longest
     plain, table, keys = not len(lm.lookups), front.cell_table, front.cell_keys
+    naming = np.float32(lm.weight * lm.between)
     stamp, cells, count = _restamp(front, CELL_STAMP, table), 0, first
     for i in range(np.uint64(first), np.uint64(end)):
         state, score = tokens.states[i], tokens.scores[i]
@@ -208,7 +177,10 @@ def _close(
                 begin = _offer_in_vectors(graph, front, begin, stop, score, longest)
             elif cells + stop - begin > len(keys):
                 return -1
+            most = score + bound_crossing(lm, state)
             for a in range(np.uint64(begin), np.uint64(stop)):
+                if not plain and lm.lookups[a] < 0 and most + graph.weights[a] + naming <= floor:
+                    continue
                 after, added = cross(lm, memo, state, history, a)
                 offered, target = score + graph.weights[a] + added, graph.targets[a]
                 if offered > floor:
@@ -219,74 +191,6 @@ def _close(
                     _offer(front, cell, graph.levels[target], offered, pointer)
         first = count
     return count
-
-
-@merged_kernel
-def _prefetch(flat: FlatGraph, tokens: Tokens, token: int, end: int) -> None:
-    """Ask for the arcs of a token some way ahead, and for the look-ups of a nearer one."""
-    graph, units, lm, memo = flat
-    if len(lm.lookups) and token + 8 < end:
-        a = np.int64(graph.first[2 * tokens.states[np.uint64(token + 8)] + 1])
-        simd.prefetch(lm.lookups, a)
-        simd.prefetch(graph.weights, a)
-        simd.prefetch(graph.targets, a)
-        simd.prefetch(graph.arcs, a)
-        simd.prefetch(units, a)
-        near = np.uint64(token + 4)
-        state, history = tokens.states[near], np.int64(tokens.histories[near])
-        lookup = element(lm.lookups, np.int64(graph.first[2 * state + 2]) - 1)
-        simd.prefetch(memo, memo_row(memo, history, lookup))
-        simd.prefetch(memo, memo_row(memo, history, lm.state_spans[state]))
-
-
-@bare_kernel
-def _extend(
-    flat: FlatGraph, front: Frontier, tokens: Tokens, row: int, decodable: Decodable, rules: Rules
-) -> bool:
-    """Offer every segment that leaves one of this frame's tokens to its target, if all fit."""
-    graph, units, lm, memo = flat
-    longest, beam = rules.longest, np.float32(rules.beam)
-    slots, top, scores, floor = front.slots, front.top, decodable.scores, tokens.floors[row]
-    live, stamp, lanes = front.counters[LIVE], front.counters[SLOT_STAMP], scores.shape[2]
-    ahead = 0 if len(decodable.ready) else 2 * scores.shape[1] * lanes
-    # Most of a CTC model's tokens are ruled out at most frames, and then cost no n-gram look-up.
-    sparse, here = longest == 1 and ahead > 0, row * scores.shape[1] * lanes
-    for token in range(np.uint64(tokens.first[row]), np.uint64(tokens.first[row + 1])):
-        state, alpha, history = tokens.states[token], tokens.scores[token], tokens.histories[token]
-        begin, stop = graph.first[2 * state + 1], graph.first[2 * state + 2]
-        _prefetch(flat, tokens, np.int64(token), tokens.first[row + 1])
-        if live + np.int64(stop - begin) > len(front.slot_keys):
-            return False
-        for a in range(begin, stop):
-            if sparse and element(scores, here + np.int64(units[a]) * lanes) == -np.inf:
-                continue
-            after, added = cross(lm, memo, state, history, a)
-            entry = alpha + graph.weights[a] + added
-            if not entry > floor:
-                continue
-            source, slot = locate(decodable, np.int64(units[a]), row), -1
-            for d in range(0, lanes, LANES):
-                # What is live now mostly is two frames on, and those scores are seldom in cache.
-                simd.prefetch(scores, source + d + ahead)
-                offered, best = splat(entry) + load(scores, source + d), load(top, d)
-                if not simd.any_lane(offered > best - splat(beam)):
-                    continue
-                overwrite(top, d, simd.maximum(offered, best))
-                if slot < 0:
-                    key = after << 32 | np.int64(graph.targets[a])
-                    slot = place_of(front.slot_table, front.slot_keys, stamp, live, key)
-                    if slot == live:
-                        live += 1
-                        for at in range(2 * slot * lanes, (2 * slot + 1) * lanes, LANES):
-                            store(slots, at, splat(-np.inf))
-                at = 2 * slot * lanes + d
-                held = load(slots, at)
-                arrows = splat(graph.arcs[a] * longest + d) + simd.iota()
-                old = reinterpret(load(slots, at + lanes))
-                overwrite(slots, at + lanes, reinterpret(_winners(offered, held, arrows, old)))
-                overwrite(slots, at, simd.maximum(offered, held))
-    front.counters[LIVE] = live
-    return True
 
 
 @bare_kernel
@@ -314,7 +218,7 @@ def run_frames(
         narrowed = floor + (beam - rules.entry_beam)
         tokens.floors[row] = narrowed if rules.entry_beam < np.inf else -np.inf
         going_on = counters[FRAME] < length
-        if end < 0 or (going_on and not _extend(flat, front, tokens, row, scores, rules)):
+        if end < 0 or (going_on and not extend_tokens(flat, front, tokens, row, scores, rules)):
             return NEEDS_NODES
         counters[FRAME] += 1
     return FINISHED
