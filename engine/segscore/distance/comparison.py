@@ -76,7 +76,7 @@ class Comparison:
             raise InputError(f"{cause}: use method=edit or method=acoustic")
         alphabet = self.model.alphabet if self.model else None
         self.guesser = Guesser(pronouncing.guess, cache, alphabet, settings.guesses)
-        self.files = LexiconReader(self.model, reading, self.guesser)
+        self.files = LexiconReader(self.model, reading, self.guesser, cache)
         lm = LanguageModelFile(weighing.lm, encoding=reading.encoding) if weighing.lm else None
         frequencies = Frequencies(lm.read(Lexicon({}))) if lm else None
         self._read_words(pronouncing.extra_lexicon, queries, reading, frequencies)

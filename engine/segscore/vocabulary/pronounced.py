@@ -66,7 +66,7 @@ class PronouncedVocabulary(Vocabulary):
         self._sources = sources
         self.alphabet: Alphabet | None = model.alphabet if model else None
         self._guesser = Guesser(sources.pronouncing.guess, sources.cache, self.alphabet)
-        self._files = files = LexiconReader(model, sources.reading, self._guesser)
+        self._files = files = LexiconReader(model, sources.reading, self._guesser, sources.cache)
         self.guesses = self._guesser.guesses
         lacking = Missing()
         if sources.pronouncing.extra_lexicon:
