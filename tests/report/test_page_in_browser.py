@@ -111,3 +111,26 @@ def test_labels_of_fast_speech_are_whole_and_apart(runs, visit, width):
     )
     for a, b in itertools.combinations(boxes, 2):
         assert a["right"] <= b["left"] or a["bottom"] <= b["top"] or b["bottom"] <= a["top"]
+
+
+@pytest.mark.parametrize("kind", ["decode", "align", "spot", "distance"])
+def test_names_neither_wrap_nor_scroll_at_1300_pixels(runs, visit, kind):
+    name, word = "interview-2024-03-12-session-04-speaker-B", "great-great-grandmother"
+    row = (name, name, f"{word} a", f"b {word}")
+    folder = {
+        "decode": lambda: runs.speech([row]),
+        "align": lambda: runs.speech([row], "align"),
+        "spot": lambda: runs.hits(name, f"{word} a"),
+        "distance": lambda: runs.matrix([name, word], [[0, 1], [1, 0]]),
+    }[kind]()
+    tab = visit(runs.page(folder))
+    tab.set_viewport_size({"width": 1300, "height": 800})
+    cells = tab.locator("td:visible", has_text=name)
+    lines = """all => all.map(cell => {
+        const text = document.createRange();
+        text.selectNodeContents(cell);
+        return text.getBoundingClientRect().height;
+    })"""
+    assert 0 < max(cells.evaluate_all(lines)) < 24
+    hidden = "all => all.filter(each => each.scrollWidth > each.clientWidth + 1).length"
+    assert tab.locator("html, section, td:visible").evaluate_all(hidden) == 0

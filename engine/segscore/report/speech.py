@@ -66,6 +66,9 @@ class _Survey:
         self.doubts = Top(SHOWN_STRETCHES)
         self.guesses = Top(SHOWN_STRETCHES)
         self.doubt_count = 0
+        self.word_count = 0
+        self.flagged_words = 0
+        self.confidence_sum = 0.0
         self.rates = ErrorRates()
         self.total = Tally()
         self.speakers: dict[str | None, Tally] = defaultdict(Tally)
@@ -87,6 +90,9 @@ class _Survey:
             word_seconds=sum(word.duration for word in words),
         )
         self.total.add(tally)
+        self.word_count += len(words)
+        self.flagged_words += len(record.get("flags", ()))
+        self.confidence_sum += sum(word.confidence or 0 for word in words)
         self.speakers[record.get("speaker")].add(tally)
         self.senses.update([record["sense"]] if record.get("sense") else [])
         self.unknown.update(record.get("unknown_words", ()))
@@ -130,6 +136,9 @@ def make_speech_view(run: RunFolder, reading: Reading | None) -> dict[str, Any]:
     speakers = sorted(survey.speakers.items(), key=lambda item: item[1].badness, reverse=True)
     return {
         "total": survey.total,
+        "word_count": survey.word_count,
+        "flagged_words": survey.flagged_words,
+        "sureness": survey.confidence_sum / survey.word_count if survey.confidence_sum else None,
         "failed": run.metrics.get("failed"),
         "rates": survey.rates if survey.total.errors.length else None,
         "unit": "character" if characters else "word",
