@@ -15,13 +15,13 @@ from segscore.settings.runtime import Reading
 @pytest.fixture(scope="module")
 def an4(shared):
     folder = shared / "data/an4"
-    return folder, segscore.train(folder / "train", folder / "etc/an4.dic", perturb=0)
+    return folder, segscore.train(folder / "train", folder / "etc/an4.dic", epochs=0, perturb=0)
 
 
 # Without speed perturbation, four seeds on two kinds of CPU give 7.4% to 9.8%, and 6.1% to 7.4%
 # with adaptation.
 @pytest.mark.parametrize(("adapt", "most"), [(False, 0.1), (True, 0.078)])
-def test_an4_is_decoded_better_than_by_pocketsphinx(an4, adapt, most):
+def test_the_quick_recipe_decodes_an4_better_than_pocketsphinx(an4, adapt, most):
     folder, model = an4
     run = segscore.decode(model, folder / "test", lm=folder / "etc/an4.lm", adapt=adapt)
     assert run.metrics["reference_words"] == 773 and run.metrics["wer"] < most

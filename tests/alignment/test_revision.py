@@ -58,7 +58,8 @@ def test_no_spoken_word_is_skipped(shared, aligner, case, tolerance, expected):
         for time, right in zip(found[word], times, strict=True):
             assert right is None or time == pytest.approx(right, abs=tolerance), word
     unmatched = [span_of(span) for span in result.unmatched]
-    assert unmatched == ([pytest.approx((1.40, 2.23), abs=0.1)] if case == "omitted-um" else [])
+    # An "um" may take the short pauses beside it, where those are nearly as loud as it is.
+    assert unmatched == ([pytest.approx((1.40, 2.23), abs=0.15)] if case == "omitted-um" else [])
 
 
 def join(said):

@@ -48,7 +48,8 @@ def test_hits_are_where_the_aligner_puts_the_terms(segscore_line, keys, tmp_path
     assert read_rows(tmp_path / "out/terms.tsv")[-1] == {"term": "Unsaid", **counts}
 
 
-@pytest.mark.parametrize("more", [{"lm": None}, {"adapt": True}], ids=["no lm", "adapted"])
+# The confidences were fitted to the English model, and without an LM are low for this small one.
+@pytest.mark.parametrize("more", [{"lm": None, "threshold": 0.2}, {"adapt": True}], ids=str)
 def test_other_first_passes_find_the_terms_too(keys, more):
     metrics = segscore.spot(**keys | more).metrics
     assert metrics["precision"] > 0.8 and metrics["recall"] > 0.5

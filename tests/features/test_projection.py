@@ -24,30 +24,33 @@ def test_any_stretch_of_spliced_frames_is_that_of_the_whole(hidden):
         )
 
 
-@pytest.fixture
-def projection():
+@pytest.fixture(params=[{}, {"taps": 3, "summaries": 2}], ids=str)
+def projection(request):
     torch.manual_seed(0)
-    network = FrameNetwork(NetworkShape(7, outputs=3, width=8)).requires_grad_(False)
+    network = FrameNetwork(NetworkShape(7, outputs=3, width=8, **request.param))
+    network.requires_grad_(False)
     for name, weights in network.named_parameters():
         weights *= 3 if "filter" in name else 1  # so that far frames matter
     return NetworkProjection(network, torch.randn(6, 7).numpy() / 3)
 
 
 def test_any_stretch_of_a_networks_frames_is_that_of_the_whole(projection, monkeypatch):
-    raw = torch.randn(700, 5)
+    raw = torch.randn(2500, 5)
     cmvn = np.vstack([np.diag(np.arange(1.0, 6)), np.ones(5)]) / 4
     inputs = (raw @ torch.tensor(cmvn[:5]).float() + 0.25) @ torch.tensor(projection.affine[:5])
-    inputs = (inputs + torch.tensor(projection.affine[5]))[[*range(700), 699, 699]]
-    expected = projection.network(inputs[None])[0, :700]
-    monkeypatch.setattr(network_projection, "_CHUNK", 250)
-    for start, stop in ((0, None), (1, 5), (301, 412), (690, 2000), (7, 7)):
+    inputs = (inputs + torch.tensor(projection.affine[5]))[[*range(2500), 2499, 2499]]
+    expected = projection.network(inputs[None])[0, :2500]
+    monkeypatch.setattr(network_projection, "CHUNK", 250)
+    for start, stop in ((0, None), (1, 5), (1301, 1412), (2490, 3000), (7, 7)):
         found = projection.after(cmvn)(raw, start, stop)
         torch.testing.assert_close(found, expected[start:stop], atol=1e-4, rtol=0)
+        packed = projection.to(torch.device("cpu")).after(cmvn)(raw, start, stop)
+        torch.testing.assert_close(packed, found, atol=5e-3, rtol=0)
 
 
 def test_no_frame_beyond_a_networks_reach_has_any_effect(projection):
-    inputs = torch.randn(1, 600, 7, requires_grad=True)
-    for frame in range(300, 306):
+    inputs = torch.randn(1, 1800, 7, requires_grad=True)
+    for frame in range(900, 906):
         (slopes,) = torch.autograd.grad(projection.network(inputs)[0, frame].sum(), inputs)
         distances = (slopes[0].any(1).nonzero() - frame).abs()
         assert 90 < distances.max() <= projection.network.shape.reach

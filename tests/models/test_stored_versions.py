@@ -12,7 +12,7 @@ import segscore
 from segscore.models.storage import model_hash
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-VERSIONS = ["1", "2", "2-boundaries", "2-letters", "3"]
+VERSIONS = ["1", "2", "2-boundaries", "2-letters", "3", "3-summaries"]
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -72,7 +72,10 @@ def test_a_version_2_network_whose_layers_do_not_fit_is_refused(tmp_path):
         segscore.load_model(tmp_path)
 
 
-@pytest.mark.parametrize("change", [{"width": 9}, {"slow": 0}, {"slow": 10**9}, {"late": "2"}])
+@pytest.mark.parametrize(
+    "change",
+    [{"width": 9}, {"slow": 0}, {"slow": 10**9}, {"late": "2"}, {"taps": 4}, {"summaries": 5}],
+)
 def test_a_network_whose_shape_was_edited_is_refused(tmp_path, change):
     segscore.save_model(segscore.load_model(FIXTURES / "model-v3"), tmp_path)
     header = json.loads((tmp_path / "model.json").read_text())

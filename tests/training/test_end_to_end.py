@@ -6,10 +6,12 @@ import pytest
 import segscore
 from segscore.corpora.layouts import read_corpus
 from segscore.models.storage import model_hash
+from segscore.settings.features import FeatureSettings
 from segscore.settings.runtime import Reading, Runtime
 from segscore.settings.training import Training
 from segscore.training.end_to_end import rounds
 from segscore.training.end_to_end.descent import Descent
+from segscore.training.end_to_end.transfer import choose_transfer
 from segscore.training.recipe import train_model
 
 SMALL = {"rounds": 4, "perturb": 0, "width": 48}
@@ -83,3 +85,24 @@ def test_threads_and_an_interruption_change_nothing(demo, tmp_path, monkeypatch)
         train("stopped", threads=1)
     assert train("stopped", threads=1) == expected
     assert firsts[:3] == [0, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("keys", "rate", "hours", "chosen"),
+    [
+        ({}, 16000, 1, True),
+        ({}, 16000, 3, False),
+        ({"transfer": True}, 16000, 3, True),
+        ({"transfer": False}, 16000, 1, False),
+        ({}, 8000, 1, False),
+        ({}, None, 1, False),
+        ({"width": 64}, 16000, 1, False),
+        ({"shift_ms": 5}, 16000, 1, False),
+    ],
+)
+def test_transfer_is_for_little_speech_in_the_english_models_features(keys, rate, hours, chosen):
+    front = FeatureSettings(sample_rate=rate)
+    assert choose_transfer(Training(**keys), front, 3600 * hours) == chosen
+    if not chosen and hours == 1 and "transfer" not in keys:
+        with pytest.raises(segscore.InputError, match="transfer=true needs"):
+            choose_transfer(Training(**keys, transfer=True), front, 3600)

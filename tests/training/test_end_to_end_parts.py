@@ -1,3 +1,4 @@
+import io
 import itertools
 import math
 
@@ -27,7 +28,7 @@ def test_a_chunk_has_whole_phones_and_their_own_frames():
     random = np.random.default_rng(0)
     units, lengths = 2 + np.arange(500) % 50, random.integers(3, 15, 500)
     segments = np.stack([units, lengths.cumsum() - lengths, lengths], 1)
-    stream = Stream([(np.repeat(units, lengths)[:, None], segments)])
+    stream = Stream([(np.repeat(units, lengths)[:, None], segments)], io.BytesIO())
     chunks = stream.cut_chunks(stream.draw_starts(20, random), random)
     assert chunks.frames.shape == (20, CHUNK_FRAMES, 1)
     inner = (chunks.progress - 0.5).abs() < 0.3

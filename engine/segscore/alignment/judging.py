@@ -31,8 +31,6 @@ _LONGEST_UNKNOWN = 1.5
 _COSTS = Leniency(
     skip=9, skipped_word=0.3, extra=8, extra_step=0, abrupt=4, replaced=12, mid_sentence=2
 )
-# A word of n frames fits poorly if it is this many times √n short of what is asked.
-_POOR = 1.8
 _NEIGHBOURS = 20  # words on each side, which say what is usual for a voice
 
 # Training scales every model so that good speech gains this much at least. In noise it gains less,
@@ -55,6 +53,7 @@ class Judge:
         )
         self._bar = _BAR * traits.fits_steadily
         self._asked = _ASKED * traits.fits_steadily
+        self._poor = traits.poor_fit
         self._heard = np.zeros(2)  # the gain and the frames of the phones that fitted in anchors
 
     @property
@@ -115,7 +114,7 @@ class Judge:
         usual = self._credit or near[:, 0] / near[:, 1].clip(1)
         frames, gains = (np.array(list(map(f, words))) for f in (_count_frames, self.gain))
         scale = self._credit or np.maximum(usual, _LEAST_USUAL) * np.maximum(usual / _SHARP, 1) ** 2
-        short = self._asked * usual * frames - gains > _POOR * scale * np.sqrt(frames)
+        short = self._asked * usual * frames - gains > self._poor * scale * np.sqrt(frames)
         return [i for i in np.flatnonzero(short).tolist() if words[i].pronunciation]
 
     def gain(self, said: Said) -> float:

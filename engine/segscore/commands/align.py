@@ -44,7 +44,7 @@ def align(
     """Align a corpus with its transcripts. To align utterances one at a time, make an `Aligner`.
 
     Args:
-        model: A model's folder, `"english"`, a CTC network's hub name or a loaded model. It is None
+        model: A model's folder, `"english"`, a CTC network's hub name or a `Model`. It is None
             for saved scores, which need `tokens`.
         corpus: A corpus's path, an `Audio`, or a list of them.
         lexicon: A lexicon; by default the model's.

@@ -51,7 +51,7 @@ def assess(
     """Score the pronunciation of a corpus. For audio in memory, make an `Assessor`.
 
     Args:
-        model: A model's folder, `"english"`, a CTC network's hub name or a loaded model.
+        model: A model's folder, `"english"`, a CTC network's hub name or a `Model`.
         corpus: A corpus's path. Its transcripts are what should have been said.
         lexicon: A lexicon; by default the model's.
         out: The folder to write. Without it, the files last as long as the `Run` does.

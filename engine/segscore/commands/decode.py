@@ -55,7 +55,7 @@ def decode(
     """Turn a corpus into text. To decode many utterances one at a time, make a `Recognizer`.
 
     Args:
-        model: A model's folder, `"english"`, a CTC network's hub name or a loaded model. It is None
+        model: A model's folder, `"english"`, a CTC network's hub name or a `Model`. It is None
             for saved scores, which need `tokens`.
         corpus: A corpus's path, an `Audio`, or a list of them.
         lexicon: A lexicon or a list of words; by default the model's.

@@ -50,7 +50,7 @@ def spot(
     """Find spoken terms in a corpus. To search many utterances one at a time, make a `Spotter`.
 
     Args:
-        model: A model's folder, `"english"`, a CTC network's hub name or a loaded model. It is None
+        model: A model's folder, `"english"`, a CTC network's hub name or a `Model`. It is None
             for saved scores, which need `tokens`.
         corpus: A corpus's path, an `Audio`, or a list of them.
         terms: A file, a list of terms, or a dict that gives each term's pronunciation or None.

@@ -39,7 +39,6 @@ _SHORTLIST_BEAM = 1.5
 # but `torch` searches nothing else, and leaves a larger one to the CPU's search.
 _MOST_EXPANDED = 50_000
 _MOST_EXPANDED_FOR_TORCH = 2_000_000
-_MAX_ACTIVE = 3000
 # Among many words some fit any sound, so a search that cannot spell needs little more beam.
 _SMALL_LM_TREE = 10_000  # arcs
 _LARGE_CLOSED_BEAM = 1.5
@@ -80,7 +79,7 @@ class Decoder:
         first_step, final_step = _choose_strides(model, settings.stride, isolated=words is None)
         cap = settings.max_active
         if cap is None:
-            cap = _MAX_ACTIVE if words else 0
+            cap = model.traits.max_active if words else 0
         self._first = self._final = Viterbi(model, machine, settings, False, first_step, cap)
         if settings.adapt:
             self._final = Viterbi(model, machine, settings, True, final_step, cap)

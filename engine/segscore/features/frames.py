@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from segscore.features.blocks import rounds
-from segscore.features.network_projection import NetworkProjection, project_together
+from segscore.features.network_projection import CHUNK, NetworkProjection, project_together
 from segscore.features.projection import Projection, RawFrames, Upload
 from segscore.features.vad import has_speech
 from segscore.records.utterances import Seconds, Utterance
@@ -108,7 +108,7 @@ def _project(items: Sequence[Features], projections: Sequence[Any]) -> list[Tens
 
 def _run_network(items: Sequence[Features]) -> list[Tensor]:
     """Items of like length go together, so that little is padding."""
-    frames = {i: item.frames() for i, item in enumerate(items) if not 0 < len(item) <= _TOGETHER}
+    frames = {i: item.frames() for i, item in enumerate(items) if not 0 < len(item) <= CHUNK}
     others = sorted(set(range(len(items))) - set(frames), key=lambda i: len(items[i]))
     for some in rounds(others, _TOGETHER, lambda i: len(items[i])):
         projections: Any = [items[i].projection for i in some]

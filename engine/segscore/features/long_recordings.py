@@ -4,16 +4,14 @@ import math
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from segscore.audio.reading import Samples
 from segscore.features.cmvn import cmvn_stats
 from segscore.features.frames import Features
+from segscore.features.frames_on_disk import FramesOnDisk
 from segscore.features.front_ends import Framer
 from segscore.features.vad import energy_vad
 from segscore.records.utterances import Utterance
@@ -24,27 +22,6 @@ class _Piece(NamedTuple):
     energy: np.ndarray  # [T]
     seconds: float  # of the recording that have been read
     damage: str | None  # only the last piece tells of it
-
-
-@dataclass(frozen=True)
-class _OnDisk:
-    """Frames in a file. They are read rather than mapped, so that none stays in memory."""
-
-    file: Any
-    lock: threading.Lock
-    offset: int
-    shape: tuple[int, ...]
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, rows: slice) -> Tensor:
-        start, stop, _ = rows.indices(len(self))
-        frames = np.empty((max(stop - start, 0), self.shape[1]), np.float32)
-        with self.lock:
-            self.file.seek(self.offset + start * frames.itemsize * self.shape[1])
-            self.file.readinto(frames)
-        return torch.from_numpy(frames)
 
 
 class LongRecordings:
@@ -68,7 +45,7 @@ class LongRecordings:
                 moments = moments + cmvn_stats(raw, masks[-1]) * (np.ptp(energy) > 3 or 1e-6)
                 self._file.write(raw.tobytes())
         energy, loud = np.concatenate(energies), np.concatenate(masks)
-        whole = _OnDisk(self._file, self._lock, start, (len(loud), raw.shape[1]))
+        whole = FramesOnDisk(self._file, self._lock, start, (len(loud), raw.shape[1]))
         return Features(
             utterance, whole, energy, loud, np.asarray(moments), piece.seconds, damage=piece.damage
         )

@@ -11,10 +11,11 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from segscore.features.frame_network import PERIOD, FrameNetwork, Scale
+from segscore.features.packed_network import PackedNetwork
 from segscore.features.projection import RawFrames
 from segscore.kernels.backends import upload
 
-_CHUNK = 1000 * PERIOD  # frames of a long recording that the network takes at once
+CHUNK = 1000 * PERIOD  # frames of a long recording that the network takes at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +25,16 @@ class NetworkProjection:
     network: FrameNetwork
     affine: np.ndarray  # [F+1, F] to the network's inputs: from cepstra to a log spectrum
     gains: tuple[Tensor, ...] = ()  # a speaker's, for the hidden channels of each block
+    packed: PackedNetwork | None = None  # what runs on a CPU, once `to` has put it there
 
     @property
     def device(self) -> torch.device:
         return self.network.exit.weight.device
 
     def to(self, device: torch.device) -> "NetworkProjection":
-        if device == self.device:
-            return self
-        return dataclasses.replace(self, network=copy.deepcopy(self.network).to(device))
+        network = self.network if device == self.device else copy.deepcopy(self.network).to(device)
+        packed = (self.packed or PackedNetwork(network)) if device.type == "cpu" else None
+        return dataclasses.replace(self, network=network, packed=packed)
 
     def after(self, first: np.ndarray) -> "NetworkProjection":
         """With the map `first` [F+1, F] applied before all else."""
@@ -48,13 +50,17 @@ class NetworkProjection:
         start, stop, _ = slice(start, stop).indices(len(raw))
         reach = self.network.shape.reach
         parts = [torch.zeros(0, self.network.shape.outputs, device=self.device)]
-        for first in range(start, stop, _CHUNK):
-            end = min(first + _CHUNK, stop)
+        for first in range(start, stop, CHUNK):
+            end = min(first + CHUNK, stop)
             begin = max(first // PERIOD * PERIOD - reach, 0)
             inputs = self.make_inputs(raw[begin : end + reach])
-            outputs = self.network(inputs[None], scale=scale_channels(self.gains))
-            parts.append(outputs[0, first - begin : end - begin])
-        return torch.cat(parts)
+            parts.append(self._run_network(inputs)[first - begin : end - begin])
+        return parts[1] if len(parts) == 2 else torch.cat(parts)
+
+    def _run_network(self, inputs: Tensor) -> Tensor:
+        if self.packed:
+            return torch.from_numpy(self.packed(inputs.numpy(), self.gains))
+        return self.network(inputs[None], scale=scale_channels(self.gains))[0]
 
     def make_inputs(self, raw: Tensor) -> Tensor:
         """Map `raw` [T, F], and repeat its last frame until the periods are whole."""

@@ -219,6 +219,19 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def multiply_halves(_: Any, a: Any, b: Any) -> Any:
+    """Each int32 lane holds two int16. Multiply those of `a` by those of `b`, and add the two."""
+
+    def emit(builder: Any, *values: Any) -> Any:
+        halves, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
+        products = builder.mul(*(builder.sext(builder.bitcast(v, halves), wide) for v in values))
+        sides = (list(range(side, 2 * LANES, 2)) for side in (0, 1))
+        return builder.add(*(shuffle(builder, products, products, lanes) for lanes in sides))
+
+    return _lower(_INTS, (_INTS, _INTS), emit)
+
+
+@intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
     """The larger float of each lane; `b` where either is NaN."""
 
@@ -251,6 +264,19 @@ def running_sum(_: Any, vector: Any) -> Any:
         return value
 
     return _lower(_FLOATS, (_FLOATS,), emit)
+
+
+@intrinsic
+def sum_lanes(_: Any, vector: Any) -> Any:
+    """The sum of the lanes, as a float32."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        for step in (1 << i for i in range(LANES.bit_length() - 1)):
+            others = shuffle(builder, value, value, [lane ^ step for lane in range(LANES)])
+            value = builder.fadd(value, others)
+        return builder.extract_element(value, _I32(0))
+
+    return _lower(types.float32, (_FLOATS,), emit)
 
 
 @intrinsic
@@ -293,15 +319,15 @@ def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, pit
 
 
 _LN2 = math.log(2)
-_ROUNDER = 1.5 * 2**23  # adding this leaves the nearest integer in a float's low bits
+ROUNDER = 1.5 * 2**23  # adding this leaves the nearest integer in a float's low bits
 
 
 @kernel
 def exp(x: Vector) -> Vector:
     """e^x for x ≤ 0, to about 2e-7 of its value. Below -80, and for NaN, e^-80."""
     x = maximum(x, splat(-80.0))
-    rounded = fma(x, splat(1 / _LN2), splat(_ROUNDER))
-    r = fma(rounded - splat(_ROUNDER), splat(-_LN2), x)
+    rounded = fma(x, splat(1 / _LN2), splat(ROUNDER))
+    r = fma(rounded - splat(ROUNDER), splat(-_LN2), x)
     series = fma(r, splat(1 / 720), splat(1 / 120))
     for coefficient in (1 / 24, 1 / 6, 0.5, 1.0, 1.0):
         series = fma(series, r, splat(coefficient))

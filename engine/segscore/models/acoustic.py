@@ -53,6 +53,7 @@ class ScoreTraits:
 
     Attributes:
         pools_frames: Whether frames may be averaged in groups, as `stride` asks.
+        max_active: The most states in a frame of a search for sentences, unless the job says.
         state_beam: With an n-gram model, the share of the beam by which a node may trail another
             one of the same graph state.
         unit_beam: With an n-gram model, the share of the beam by which a unit may trail the filler.
@@ -61,18 +62,21 @@ class ScoreTraits:
         frame_credit: What a perfect frame counts for, if scores are log posteriors and so are at
             best 0. It is 0 for log-likelihoods.
         fits_steadily: Whether right words fit so evenly that alignment can ask a least fit of them.
+        poor_fit: A word of n frames is flagged if it is this many times √n short of that fit.
         fit_limits_confidence: Whether words that fit no better than the filler get low confidences.
         open_odds: What is added to the log odds that a word of a large vocabulary is right.
         reports_units: Whether results list the units, because they are not just parts of phones.
     """
 
     pools_frames: bool = False
+    max_active: int = 3000
     state_beam: float = 0.4
     unit_beam: float = math.inf
     closed_beam: float = 1.0
     resampled_points: int | None = None
     frame_credit: float = 0.0
     fits_steadily: bool = False
+    poor_fit: float = 1.8
     fit_limits_confidence: bool = False
     open_odds: float = 0.0
     reports_units: bool = False

@@ -32,6 +32,8 @@ from segscore.text.letters import Alphabet
 from segscore.text.phones import convert_phones
 
 _NETWORK_ODDS = 0.4  # its lattices lack the right word less often than those of Gaussians
+_NETWORK_POOR_FIT = 2.6  # it loses more on a wrong word, and on an odd right one
+_NETWORK_ACTIVE = 1000  # a phone is one state of its search, not three
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +78,10 @@ class Model(AcousticModel):
         resampled = self.acoustics.sampling == "resample"
         return ScoreTraits(
             pools_frames=trajectories,
+            max_active=_NETWORK_ACTIVE if self.network else ScoreTraits.max_active,
             resampled_points=self.acoustics.emissions.shape[1] if resampled else None,
             fits_steadily=self.context.across_words,
+            poor_fit=_NETWORK_POOR_FIT if self.network else ScoreTraits.poor_fit,
             fit_limits_confidence=trajectories,
             open_odds=_NETWORK_ODDS if self.network else 0.0,
             reports_units=not trajectories,

@@ -2,10 +2,8 @@
 
 import dataclasses
 import hashlib
-import itertools
 import json
 import os
-from collections.abc import Container
 from operator import index
 from pathlib import Path
 from typing import Any
@@ -14,27 +12,25 @@ import numpy as np
 import safetensors.numpy
 import torch
 
-from segscore.errors import InputError, require_choice
+from segscore.errors import InputError
 from segscore.features.encoders import EncoderFrontEnd
 from segscore.features.frame_network import FrameNetwork, NetworkShape
 from segscore.features.front_ends import FrontEnd, make_front_end
 from segscore.formats.writing import write_together
-from segscore.kernels.segment_scores import Gaussians, Tables, Trajectories
+from segscore.kernels.segment_scores import Trajectories
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.models.banks import pack_bank, unpack_bank
 from segscore.models.boundaries import BoundaryModel
-from segscore.models.context import FIRST_UNIT, ContextDependency, ContextRule
+from segscore.models.checks import check_header, check_model
+from segscore.models.context import ContextDependency, ContextRule
 from segscore.models.model import DecodingDefaults, Model, Tandem
 from segscore.models.sources import PhonemicSources
 from segscore.settings.features import FeatureSettings
-from segscore.settings.fields import Settings
-from segscore.settings.keys import keys_of
-from segscore.settings.search import Decoding
-from segscore.settings.training import UNIT_SCHEMES
 from segscore.text.letters import Alphabet
 
 FORMAT_VERSION = 3
-_BUNDLED = Path(__file__).parents[1] / "bundled"
-_BANK_ARRAYS = ("counts", "log_weights", "durations", "state_weights", "states")
+ENGLISH = Path(__file__).parents[1] / "bundled" / "english"
+_OPTIONAL_SIZES = ("taps", "summaries")
 _DAMAGE = (
     ArithmeticError,
     AttributeError,
@@ -44,8 +40,6 @@ _DAMAGE = (
     ValueError,
     safetensors.SafetensorError,
 )
-_LEAST_LM_WEIGHT = 1e-3  # confidences are scaled by its inverse
-_MOST_WEIGHT = 1e6  # of one arc, so that float32 sums of them stay finite
 
 
 def save_model(model: Model, folder: str | os.PathLike[str]) -> None:
@@ -80,7 +74,7 @@ def load_model(folder: str | os.PathLike[str]) -> Model:
     """Read the model in `folder`. The name `english` is the bundled model."""
     path = Path(folder)
     if os.fspath(folder) == "english" and not (path / "model.json").exists():
-        path = _BUNDLED / "english"
+        path = ENGLISH
     if path.name in ("model.json", "model.safetensors") and path.is_file():
         path = path.parent
     files = []
@@ -152,13 +146,19 @@ def model_bytes(model: Model) -> tuple[bytes, bytes]:
     }
     header |= newer | encoder if encoder or _needs_version_2(model) else {"format_version": 1}
     if model.network:
-        header |= newer | {"format_version": 3, "network": dataclasses.asdict(model.network.shape)}
+        header |= newer | {"format_version": 3, "network": _describe_shape(model.network.shape)}
     if model.alphabet:
         header["alphabet"] = dataclasses.asdict(model.alphabet)
     lines = (
         f'"{k}": {json.dumps(v, ensure_ascii=False, default=sorted)}' for k, v in header.items()
     )
     return tensors, ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def _describe_shape(shape: NetworkShape) -> dict[str, int]:
+    """An optional size is left out at its default, so that a model's hash stays what it was."""
+    sizes = dataclasses.asdict(shape).items()
+    return {k: v for k, v in sizes if k not in _OPTIONAL_SIZES or v != getattr(NetworkShape, k)}
 
 
 def _needs_version_2(model: Model) -> bool:
@@ -175,19 +175,6 @@ def _needs_version_2(model: Model) -> bool:
     )
 
 
-def pack_bank(bank: Trajectories) -> dict[str, np.ndarray]:
-    parts = {f.name: getattr(bank.emissions, f.name) for f in dataclasses.fields(bank.emissions)}
-    parts |= {key: getattr(bank, key) for key in _BANK_ARRAYS}
-    return {key: part.numpy() for key, part in parts.items() if part is not None}
-
-
-def unpack_bank(arrays: dict[str, np.ndarray], sampling: str, reduce: str) -> Trajectories:
-    parts = {key: torch.tensor(array) for key, array in arrays.items()}
-    kind = Tables if "codebook" in parts else Gaussians
-    emissions = kind(*(parts.pop(field.name) for field in dataclasses.fields(kind)))
-    return Trajectories(emissions, **parts, sampling=sampling, reduce=reduce)
-
-
 def model_from_bytes(tensors: bytes, text: bytes, path: Path) -> Model:
     """Check the two files' contents, and make the model. Messages name the folder `path`."""
     try:
@@ -201,8 +188,8 @@ def model_from_bytes(tensors: bytes, text: bytes, path: Path) -> Model:
         if hashlib.sha256(tensors).hexdigest() != header["tensors_sha256"]:
             cause = "the model is damaged: this file is not the one that model.json was saved with"
             raise InputError(cause, path / "model.safetensors")
-        _check_header(header)
-        return _check_model(_build_model(header, safetensors.numpy.load(tensors)))
+        check_header(header, FORMAT_VERSION)
+        return check_model(_build_model(header, safetensors.numpy.load(tensors)))
     except _DAMAGE as error:
         if isinstance(error, InputError) and error.path:
             raise
@@ -224,9 +211,10 @@ def _build_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model
     slots = (
         {p: tuple(rule(*r) for r in rules) for p, rules in s.items()} for s in header["spelling"]
     )
+    new = tuple.__new__  # a third of the time of calling Pronunciation
     entries = {
-        word: tuple(Pronunciation(tuple(phones.split(" ")), float(w)) for phones, w in variants)
-        for word, variants in header["lexicon"].items()
+        word: tuple([new(Pronunciation, (tuple(said.split(" ")), float(w))) for said, w in ways])
+        for word, ways in header["lexicon"].items()
     }
     symbols = header["source_symbols"]
     lda = arrays.get("tandem_lda")
@@ -271,90 +259,3 @@ def _build_front_end(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> F
     layers = (index(encoder["layer"]),)
     lda = arrays["encoder.lda"].astype(np.float32)
     return EncoderFrontEnd(settings, str(encoder["name"]), str(encoder["digest"]), layers, lda)
-
-
-def _check_header(header: dict[str, Any]) -> None:
-    """Check the values that a user may edit, by the rules of the keys that set them."""
-    decoding = dataclasses.asdict(DecodingDefaults(**header.get("decoding", {})))
-    _check_values(Decoding, decoding, optional=["stride"])
-    _check_values(Decoding, {"duration_weight": header["duration_weight"]})
-    _check_values(FeatureSettings, header["front_end"], optional=header["front_end"])
-    if header["format_version"] not in range(1, FORMAT_VERSION + 1):
-        raise InputError("its format_version does not exist")
-    if not all(header["lexicon"].values()):
-        raise InputError("its lexicon has a word with no pronunciation")
-    require_choice("units", header["units"], UNIT_SCHEMES)
-    if decoding["lm_weight"] < _LEAST_LM_WEIGHT:
-        cause = f"its lm_weight scales confidences, so the least is {_LEAST_LM_WEIGHT}"
-        raise InputError(f"{cause}. For a job without the LM's scores, give it lm_weight=0")
-    if not abs(header.get("pause_cost", 0)) < _MOST_WEIGHT:
-        raise InputError("its pause_cost is not a usable number")
-    if not isinstance(header.get("across_words", False), bool):
-        raise InputError("its across_words is not true or false")
-    names = [header["family"], *header["unit_names"], *(header["source_symbols"] or ())]
-    if not all(isinstance(name, str) for name in names):
-        raise InputError("the name of its family, or of a unit, is not text")
-
-
-def _check_values(
-    group: type[Settings], values: dict[str, Any], optional: Container[str] = ()
-) -> None:
-    for key in keys_of(group):
-        value = values.get(key.name)
-        if key.name not in values or (value is None and key.optional and key.name in optional):
-            continue
-        kinds = (int, float) if key.kind is float else (key.kind,)
-        if type(value) not in kinds:
-            raise InputError(f"its {key.name} cannot be {json.dumps(value)}")
-    group(**values)  # which checks their bounds
-
-
-def _check_model(model: Model) -> Model:
-    """The kernels check no bounds, so every index and size is checked here."""
-    units = model.acoustics.units
-    size = model.acoustics.emissions.shape[2]
-    width = model.front_end.width
-    layers = (*model.bottleneck, model.mllt)
-    projected = model.network.shape.inputs if model.network else size
-    if model.network and (model.network.shape.outputs, len(model.mllt)) != (size, width + 1):
-        raise InputError(f"its network does not turn {width} features into {size}")
-    if model.prior.shape != (2, width):
-        raise InputError(f"its front end does not give the {model.prior.shape[-1]} features it had")
-    rows, columns = zip(*((len(layer) - 1, *layer.shape[1:]) for layer in layers), strict=True)
-    if rows[0] % (2 * width) != width or (*rows[1:], projected) != columns or len(layers) == 2:
-        raise InputError(f"its projection does not turn {width} features into {size}")
-    if {len(model.unit_names), len(model.unit_counts)} != {units} or units < 2:
-        raise InputError(f"it does not name each of its {units} units")
-    banks = [(model.acoustics, size)]
-    more = 0
-    if model.tandem:
-        inputs, more = model.tandem.lda.shape
-        banks.append((model.tandem.acoustics, more))
-        if (inputs - 1) % (2 * width) != width or not (model.adapted and model.bottleneck):
-            raise InputError("its tandem features do not fit the rest")
-    for bank, features in banks + [(each, size + more) for each in [model.adapted] if each]:
-        if bank.units != units or bank.emissions.shape[2] != features:
-            raise InputError("its adapted units differ from the others")
-        arrays = pack_bank(bank)
-        sound = (arrays.pop("durations") < np.inf).all() and np.all(arrays.get("variances", 1) > 0)
-        if not (sound and all(np.isfinite(array).all() for array in arrays.values())):
-            raise InputError("it has parameters that are not numbers")
-    for phone, rules in (item for slot in model.context.slots for item in slot.items()):
-        for network, *_ in rules:
-            most = len(network)
-            if not all(
-                0 <= a <= most and 0 < b <= most and 0 <= u < units for a, b, u, _ in network
-            ):
-                raise InputError(f"the phone {phone} has a state or unit that does not exist")
-            if not all(weight < _MOST_WEIGHT for *_, weight in network):
-                raise InputError(f"the phone {phone} has a weight that is not a number")
-    ways = itertools.chain.from_iterable(model.lexicon.entries.values())
-    if not all(way.weight < _MOST_WEIGHT for way in ways):
-        raise InputError("its lexicon has a weight that is not a number")
-    if model.boundaries:
-        model.boundaries.check(FIRST_UNIT + len(model.phones), width)
-    if lacking := set(model.lexicon.phones) - set(model.phones):
-        raise InputError(f"its lexicon has the unknown phone {min(lacking)}")
-    if model.alphabet and (lacking := set(model.alphabet.phones) - set(model.phones)):
-        raise InputError(f"its alphabet has the unknown phone {min(lacking)}")
-    return model

@@ -31,7 +31,7 @@ class Decoding(Scoring):
         None, "drop paths this far behind the best; by default the model's. inf is exact", least=1
     )
     max_active: int | None = setting(
-        None, "most live states in a frame; by default 3000 for sentences; 0 is all", least=0
+        None, "most live states in a frame; by default the model's; 0 is all", least=0
     )
     exact: bool = setting(False, "prune nothing: the same as beam=inf")
     stride: int | None = setting(

@@ -10,7 +10,7 @@ UNIT_SCHEMES = ("phones", "pinyin")
 FAMILIES = ("stm", "microphoneme", "discrete", "diphone", "word")
 _NOT_FOR_ENCODERS = (
     "family", "features", "sample_rate", "frame_ms", "shift_ms", "mel_bins", "cepstra", "deltas",
-    "perturb", "epochs", "width",
+    "perturb", "epochs", "transfer", "width",
 )  # fmt: skip
 
 
@@ -69,6 +69,9 @@ class Training(FeatureSettings):
         "passes that train a network, by default by the corpus; 0 is quick",
         least=0,
         most=1000,
+    )
+    transfer: bool | None = setting(
+        None, "start the network from the English model's; by default with under 2 hours"
     )
     width: int = setting(256, "channels of the network", least=8, most=2048)
     perturb: float = setting(

@@ -22,9 +22,9 @@ from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION
 from segscore.lexicons.lexicon import Lexicon
+from segscore.models.banks import pack_bank, unpack_bank
 from segscore.models.context import ContextDependency
 from segscore.models.model import Model
-from segscore.models.storage import pack_bank, unpack_bank
 from segscore.records.utterances import Failure, Utterance
 from segscore.runtime.executor import Executor
 from segscore.runtime.resources import return_freed_memory

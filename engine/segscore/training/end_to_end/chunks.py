@@ -4,14 +4,16 @@ Every chunk has the same number of frames and holds whole phones. Its tempo is d
 then changed a little so that it ends where a phone does.
 """
 
+import threading
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from segscore.features.frame_network import SUBSAMPLING
+from segscore.features.frames_on_disk import FramesOnDisk
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.models.context import FILLER, SILENCE
 
@@ -28,16 +30,22 @@ class Chunks(NamedTuple):
 
 
 class Stream:
-    """Speech without the filler's frames, and with long pauses shortened."""
+    """Speech without the filler's frames, and with long pauses shortened.
 
-    def __init__(self, batches: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
-        """Take the frames [N, F] and the segments [n, 3] of each batch, a phone to a segment."""
+    Args:
+        batches: The frames [N, F] and the segments [n, 3] of each batch, a phone to a segment.
+        file: An empty one, which keeps the frames in float16.
+    """
+
+    def __init__(self, batches: Iterable[tuple[np.ndarray, np.ndarray]], file: IO[bytes]) -> None:
         parts = []
         for frames, segments in batches:
             kept, units, lengths = join_pauses(segments)
-            parts.append((frames[kept].astype(np.float16), units, lengths))
-        frames, self.units, self.lengths = map(np.concatenate, zip(*parts, strict=True))
-        self.frames = torch.from_numpy(frames)
+            file.write(frames[kept].astype(np.float16).tobytes())
+            parts.append((units, lengths))
+        self.units, self.lengths = map(np.concatenate, zip(*parts, strict=True))
+        shape = int(self.lengths.sum()), frames.shape[1]
+        self.frames = FramesOnDisk(file, threading.Lock(), 0, shape, np.float16)
         self.edges = np.append(0, self.lengths.cumsum())
 
     def draw_starts(self, count: int, random: np.random.Generator) -> np.ndarray:
@@ -56,7 +64,7 @@ class Stream:
         segments = np.searchsorted(self.edges, centres, "right") - 1
         progress = (centres - self.edges[segments]) / self.lengths[segments]
         return Chunks(
-            self._interpolate(centres - 0.5),
+            torch.stack(list(map(self._interpolate, centres - 0.5))),
             torch.from_numpy(self.units[segments]),
             torch.from_numpy(progress).float(),
             [list_said(self.units[part], self.lengths[part]) for part in map(slice, firsts, stops)],
@@ -64,7 +72,9 @@ class Stream:
 
     def _interpolate(self, places: np.ndarray) -> Tensor:
         times = torch.from_numpy(places.clip(0, len(self.frames) - 1))
-        before, after = (self.frames[each.long()].float() for each in (times.floor(), times.ceil()))
+        first = int(times[0])
+        frames = self.frames[first : int(times[-1]) + 2].float()
+        before, after = (frames[each.long() - first] for each in (times.floor(), times.ceil()))
         return before.lerp(after, times.frac().float()[..., None])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from segscore.features.frame_network import SUBSAMPLING
+from segscore.features.frame_network import SUBSAMPLING, SUMMARY_REACH
 from segscore.formats.store import Arrays
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import Graph
@@ -25,8 +25,9 @@ SHARE = 8  # chunks that one thread takes: a vector of them, for the denominator
 _STEPS = CHUNK_FRAMES // SUBSAMPLING  # of the network, in a chunk
 _WARMING = 40  # updates
 _COOLING = 0.6  # the share of the updates over which the rate falls to 0
-_DECAY = 0.1
+_DECAY = 0.25
 _DROPOUT = 0.1
+_SHORT_SHARE = 0.2  # of the chunks, whose summaries hear no more than a word or two would give
 _FRAME_WEIGHT = 0.2  # of the frames' loss, beside the sequences'
 _LONGEST_GRADIENT = 3.0
 
@@ -121,13 +122,14 @@ class Descent:
         dropped = _DROPOUT * self._schedule.scale_rate(update)
         # One frame of each step has the frames' loss, and the others would add little.
         own = upload(SUBSAMPLING * np.arange(_STEPS) + random.integers(SUBSAMPLING, size=_STEPS))
+        reach = int(random.integers(4, 16)) if random.random() < _SHORT_SHARE else SUMMARY_REACH
 
         def drop_channels(hidden: Tensor) -> Tensor:
             kept = random.random((len(hidden), 1, hidden.shape[2]), np.float32) >= dropped
             return hidden * upload(kept / np.float32(1 - dropped))
 
         with torch.enable_grad():
-            features = self.model.network(inputs, scale=drop_channels)
+            features = self.model.network(inputs, scale=drop_channels, reach=reach)
             frames = (
                 each[:, own].flatten(0, 1) for each in (features, units, upload(chunks.progress))
             )

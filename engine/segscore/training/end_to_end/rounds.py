@@ -1,8 +1,10 @@
-"""A long descent over a corpus on disk: it holds a few hours at a time, and can be resumed."""
+"""A long descent over a corpus on disk: a checkpoint ends each round, so it can be resumed."""
 
+import functools
 import math
+import tempfile
 from collections.abc import Callable
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -22,7 +24,6 @@ from segscore.training.end_to_end.inputs import describe_spectrum
 from segscore.training.trainer import Trainer
 
 _ROUND = 250  # updates between checkpoints
-_HELD_VALUES = 120_000_000  # of the frames that a round draws from: about eight hours
 _MOST_SHARES = 4  # in an update
 _ENOUGH_UPDATES = 1000  # with fewer, each takes fewer chunks
 
@@ -44,8 +45,9 @@ def fit_in_rounds(
     """Train `model` on the alignment, and return its network and units as a `Model` keeps them."""
     descent = Descent(model, schedule, denominator, describe_spectrum(trainer), trainer.machine)
     state = descent.export_state()
-    with progress(trainer.machine.runtime, schedule.updates, "updates", trainer.stage) as advance:
-        rounds = _Rounds(descent, alignment, schedule, advance)
+    bar = progress(trainer.machine.runtime, schedule.updates, "updates", trainer.stage)
+    with bar as advance, tempfile.TemporaryFile() as file:
+        rounds = _Rounds(descent, alignment, schedule, file, advance)
         for first in range(0, schedule.updates, _ROUND):
             stop = min(first + _ROUND, schedule.updates)
             state = trainer.run_step(rounds.run, state, first, stop)
@@ -61,20 +63,20 @@ class _Rounds:
         descent: Descent,
         alignment: Alignment,
         schedule: Schedule,
+        file: IO[bytes],
         advance: Callable[[int], Any],
     ) -> None:
         self.key = digest(alignment, schedule)  # the alignment also decides the denominator
         self._descent = descent
         self._alignment = alignment
-        self._seed = schedule.seed
+        self._file = file
         self._advance = advance
         self._shown = 0
-        self._held: tuple[list[int], Stream] | None = None
 
     def run(self, state: Arrays, first: int, stop: int) -> Arrays:
         """Make the updates `first` to `stop - 1`, from `state`, and return the new state."""
         self._descent.import_state(state)
-        self._descent.run(self._load_stream(first), range(first, stop), self._advance)
+        self._descent.run(self._stream, range(first, stop), self._advance)
         self._shown = stop
         return self._descent.export_state()
 
@@ -83,16 +85,9 @@ class _Rounds:
         self._advance(update - self._shown)
         self._shown = update
 
-    def _load_stream(self, first: int) -> Stream:
-        """Load as many random batches as may be held. If that is all of them, it is done once."""
-        alignment = self._alignment
-        order = np.random.default_rng([self._seed, first]).permutation(alignment.batches)
-        ends = np.array(alignment.store.sizes)[order].cumsum() * alignment.mllt.shape[1]
-        batches = sorted(order[: max(np.searchsorted(ends, _HELD_VALUES), 1)].tolist())
-        if not self._held or self._held[0] != batches:
-            self._held = None
-            self._held = batches, Stream(map(self._read_batch, batches))
-        return self._held[1]
+    @functools.cached_property
+    def _stream(self) -> Stream:
+        return Stream(map(self._read_batch, self._alignment.batches), self._file)
 
     def _read_batch(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         alignment = self._alignment

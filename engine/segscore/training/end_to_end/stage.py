@@ -8,7 +8,7 @@ from collections import Counter
 import numpy as np
 import torch
 
-from segscore.features.frame_network import SUBSAMPLING, FrameNetwork, NetworkShape
+from segscore.features.frame_network import SUBSAMPLING
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.kernels.semi_markov import Graph
 from segscore.models.acoustic import DecodingDefaults
@@ -22,6 +22,7 @@ from segscore.training.end_to_end.descent import Schedule
 from segscore.training.end_to_end.inputs import switch_to_inputs
 from segscore.training.end_to_end.mmi_graphs import HOLD, build_denominator
 from segscore.training.end_to_end.rounds import fit_in_rounds, plan_updates
+from segscore.training.end_to_end.transfer import make_first_network
 from segscore.training.monophones import make_blank_phones
 from segscore.training.stages import System
 from segscore.training.trainer import Trainer
@@ -33,11 +34,11 @@ _LEAVES = 1.4  # for the square root of the phones heard
 _MOST_LEAVES = 2000
 _MOST_STATES = 3  # a usual phone lasts three steps
 _TREE_FRAMES = 32  # of a phone, that the tree's statistics take
-_EPOCHS = 80.0  # over the square root of the hours
-_MOST_EPOCHS = 80.0
-_RATE = 6e-3
+# The epochs for an hour of speech, and the learning rate. More hours take fewer epochs.
+_FROM_NOTHING = 80.0, 6e-3
+_FROM_ENGLISH = 16.0, 3e-3
 _MMI_SHARE = 0.4  # of the updates
-_DURATION_WEIGHT = 7.0
+_DURATION_WEIGHT = 4.0
 _USUAL_EPOCHS = 35.0
 
 
@@ -50,15 +51,16 @@ def train_end_to_end(trainer: Trainer, system: System, settings: Training) -> Sy
 
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings.seed)
-        shape = NetworkShape(alignment.mllt.shape[1], width=settings.width)
+        network = make_first_network(settings, alignment.mllt.shape[1])
         sizes = len(frames), settings.trajectories or 1, min(settings.states, _MOST_STATES)
-        means = 0.05 * torch.randn(*sizes, shape.outputs)
+        means = 0.05 * torch.randn(*sizes, network.shape.outputs)
         durations = torch.from_numpy(fit_histogram(system.parents, lengths))
-        model = SegmentModel(FrameNetwork(shape), means, durations, frames)
+        model = SegmentModel(network, means, durations, frames)
 
-    epochs = settings.epochs or min(_EPOCHS / math.sqrt(trainer.seconds / 3600), _MOST_EPOCHS)
+    hourly, rate = _FROM_ENGLISH if settings.transfer else _FROM_NOTHING
+    epochs = settings.epochs or hourly / math.sqrt(max(trainer.seconds / 3600, 1))
     updates, chunks = plan_updates(trainer, epochs)
-    schedule = Schedule(updates, chunks, _RATE, int(updates * (1 - _MMI_SHARE)), settings.seed)
+    schedule = Schedule(updates, chunks, rate, int(updates * (1 - _MMI_SHARE)), settings.seed)
     network, units = fit_in_rounds(trainer, alignment, model, schedule, denominator)
 
     context = system.tying.make_context(system.model.phones, STORED_SCALE * HOLD)
@@ -84,9 +86,9 @@ def _choose_decoding(epochs: float) -> DecodingDefaults:
     """
     heavier = min(max(epochs / _USUAL_EPOCHS, 1) ** 0.7, 2)
     return DecodingDefaults(
-        lm_weight=round(14.0 * heavier, 1),
-        insertion_penalty=round(14.0 * (2 - heavier), 1),
-        beam=round(165.0 * heavier, 1),
+        lm_weight=round(12.0 * heavier, 1),
+        insertion_penalty=round(18.0 * (2 - heavier), 1),
+        beam=round(160.0 * heavier, 1),
         stride=SUBSAMPLING,
     )
 

@@ -10,6 +10,7 @@ from segscore.settings.training import Training
 from segscore.training.alignments import Alignment
 from segscore.training.boundaries import train_boundaries
 from segscore.training.end_to_end.stage import train_end_to_end
+from segscore.training.end_to_end.transfer import choose_transfer
 from segscore.training.mllt import train_mllt
 from segscore.training.mmi import train_mmi
 from segscore.training.monophones import train_monophones
@@ -23,6 +24,7 @@ from segscore.training.tying import Shape
 _MOST_PERTURBED_SECONDS = 3 * 3600
 # Tied segments need either: the least seconds of speech, with the least different words in it.
 _TIED_FROM = ((2 * 3600, 0), (20 * 60, 1000))
+_TRANSFER_FROM = 20 * 60  # seconds of any words, on which the English network is trained further
 
 
 def refine_front_end(settings: Training, utterances: Sequence[Utterance]) -> Training:
@@ -90,7 +92,11 @@ def train_stm(
             settings, segments=settings.segments or 2, epochs=0, perturb=0
         )
     tied = settings.contexts and suits_tied_segments(trainer.seconds, len(trainer.words))
-    network = tied and not settings.segments if settings.epochs is None else settings.epochs > 0
+    transfer = choose_transfer(settings, trainer.front_end.settings, trainer.seconds)
+    enough = tied or (settings.contexts and transfer and trainer.seconds >= _TRANSFER_FROM)
+    network = settings.transfer or (enough and not settings.segments)
+    network = network if settings.epochs is None else settings.epochs > 0
+    settings = dataclasses.replace(settings, transfer=transfer and network)
     # Before a network, these are the segments of the model that aligns the corpus for it.
     segments = settings.segments or (3 if tied or network else 1)
     shape = Shape(segments, across_words=segments > 1 and settings.contexts)
