@@ -103,7 +103,9 @@ PARTS: dict[str, Callable[..., Rows]] = {
 }
 
 if __name__ == "__main__":
-    given = options(__doc__, parts=",".join(PARTS), model="english", trained="", threads="", mfa="")
+    given = options(
+        __doc__, parts=",".join(PARTS), model="english", trained="", threads="", mfa="", turns="3"
+    )
     if unknown := set(names := given["parts"].split(",")) - PARTS.keys():
         raise SystemExit(f"no part is called {min(unknown)}. The parts: {', '.join(PARTS)}")
     common = {key: given[key] for key in ("device", "threads") if given[key]}
@@ -113,7 +115,7 @@ if __name__ == "__main__":
         for row in PARTS[name](
             given["trained" if name == "chapters" else "model"],
             **common,
-            **({"mfa": given["mfa"]} if name == "mfa" else {}),
+            **({"mfa": given["mfa"], "turns": int(given["turns"])} if name == "mfa" else {}),
         )
     ]
     table(["what", "segscore", "beside"], found)

@@ -1,10 +1,10 @@
-"""Word distances, nearest words and classes, beside rapidfuzz and the first release.
+"""Word distances, nearest words and classes, beside rapidfuzz.
 
     scripts/benchmark distances
         [parts=matrix,cmudict,cores,million,edit,query,work,substitutions,hsk]
 
 `model` is an English model, and `decoded` its decode of librispeech/dev; `mandarin` is a model of
-hsk/train, and `baseline` a checkout of e408d8b. The last three are made if they are not given.
+hsk/train. The last two are made if they are not given.
 `words=3000` makes a smaller matrix. A whole process is timed `repeats` times, in turns with its
 rival, and the median counts; the million entries are timed once.
 """
@@ -17,7 +17,7 @@ import mistakes
 import nearest
 import numpy as np
 import torch
-from harness import BASELINE, baseline, in_turns, medians, options, process, ratio, scratch, table
+from harness import in_turns, medians, options, ratio, scratch, table
 from nearest import CMUDICT, Row
 from rapidfuzz.distance import Levenshtein
 from rapidfuzz.process import cdist
@@ -27,19 +27,6 @@ from weighted_levenshtein import lev
 import segscore
 from segscore.distance.measures import Measure, make_edit_measure, make_phonemic_measure
 from segscore.settings.runtime import Runtime
-
-# Prints the median time of a matrix on one thread, with whichever release it imports.
-_MATRIX = """
-import sys, timeit
-from pathlib import Path
-import numpy as np
-from segscore.distance.storage import load_measure
-from segscore.settings.runtime import Runtime
-measure, runtime = load_measure(Path(sys.argv[1]))[1], Runtime(device=sys.argv[2], threads=1)
-rows = np.arange(len(measure.words))
-times = timeit.repeat(lambda: measure.table(False, runtime).rows(rows).cpu(), number=1, repeat=3)
-print(np.median(times))
-"""
 
 
 def matrix_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
@@ -98,10 +85,6 @@ def matrix_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     keys = {"model": model, "lexicon": lexicon, "device": given["device"]}
     run = segscore.word_distances(**keys, out=folder / "matrix")
     yield "the same matrix written to disk", rate(count**2 / run.metrics["speed"]), ""
-    new = float(process("-c", _MATRIX, run.out, given["device"]).output)
-    with baseline(given, folder):
-        old = float(process("-c", _MATRIX, run.out, given["device"]).output)
-    yield f"in memory, one thread, against {BASELINE}", f"{old / new:.2f}× ({rate(old)})", "1×"
     keys["lexicon"] = segscore.Lexicon(dict(chosen[:: max(1, count // 3000)]))
     both = segscore.load_distances(segscore.word_distances(**keys, symmetric=True)).matrix()
     # To SciPy 0 means no edge. Adding 1 to every edge changes no choice.
@@ -139,7 +122,7 @@ def main() -> None:
         "substitutions": mistakes.substitution_rows,
         "hsk": mistakes.mandarin_rows,
     }
-    inputs = dict.fromkeys(("decoded", "mandarin", "baseline"), "")
+    inputs = dict.fromkeys(("decoded", "mandarin"), "")
     sizes = {"words": "20000", "repeats": "3", "stride": "1"}
     given = options(__doc__, parts=",".join(parts), model="english", **inputs, **sizes)
     for part in given["parts"].split(","):

@@ -10,13 +10,11 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 
 SHARED = Path(os.environ.get("SEGSCORE_SHARED", Path(__file__).resolve().parents[3] / "shared"))
 DATA = SHARED / "data"
-BASELINE = "e408d8b"
 
 
 def options(usage: str | None, needs_corpora: bool = True, /, **defaults: str) -> dict[str, str]:
@@ -94,16 +92,6 @@ def process(*arguments: Any, cores: int | None = None) -> Process:
 def command(name: str, cores: int | None = None, **keys: Any) -> Process:
     """`segscore NAME key=value ...` as a process of its own."""
     return process("-m", "segscore", name, *(f"{k}={v}" for k, v in keys.items()), cores=cores)
-
-
-def baseline(given: dict[str, str], folder: Path) -> Any:
-    """A block in which new processes import the first release, from `baseline=` or a clone."""
-    if not (checkout := given["baseline"]):
-        checkout = folder / "baseline"
-        if not checkout.exists():
-            subprocess.run(["git", "clone", "-q", Path(__file__).parents[2], checkout], check=True)
-            subprocess.run(["git", "-C", checkout, "checkout", "-q", BASELINE], check=True)
-    return mock.patch.dict(os.environ, PYTHONPATH=str(Path(checkout) / "engine"))
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

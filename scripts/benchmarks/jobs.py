@@ -2,9 +2,10 @@
 
     scripts/benchmark jobs [parts=sweep,resume,shards,scale,cores] [device=cuda] [model=FOLDER]
 
-Without `model`, it uses the one from its training trial, which has every stage of the default
-recipe but fewer rounds. Smaller trials: `utterances=200` (of an4/train), `words=3000`, `kills=3`,
-`repeats=3`, `jobs=decode,align`. Linux only, since it finds a shard's process through /proc.
+`scale` and `cores` run the English model, and the recipe with a network, on librispeech/train. The
+others use AN4 and, without `model`, the quick recipe's model of it. Smaller trials:
+`utterances=200` (of an4/train), `words=3000`, `kills=3`, `turns=1`, `jobs=decode,align`. Linux
+only, since it finds a shard's process through /proc.
 """
 
 import csv
@@ -26,6 +27,7 @@ from typing import Any
 import harness
 
 AN4, CMUDICT = harness.DATA / "an4", harness.DATA / "cmudict/cmudict.dict"
+BOOKS = harness.DATA / "librispeech"
 Row = tuple[str, str, str, bool]  # what, measured, target, whether it is met
 
 
@@ -33,30 +35,39 @@ class Bench:
     def __init__(self, options: dict[str, str], scratch: Path) -> None:
         self.options, self.log = options, scratch / "log"
         self.folders = (scratch / str(number) for number in itertools.count())
-        self.corpus, self.lexicon = self.repeated(1), scratch / "words.dict"
+        self.corpus = self.select(AN4 / "train", slice(int(options["utterances"])))
+        self.lexicon = scratch / "words.dict"
         words = CMUDICT.read_text().splitlines(keepends=True)
         self.lexicon.write_text("".join(random.Random(0).sample(words, int(options["words"]))))
         self.unbroken = functools.cache(lambda job: self.run(job)[0])
         self.model = options["model"] or self.unbroken("train")
         self.run("decode", corpus=AN4 / "test")  # so that its kernels are compiled
 
-    def repeated(self, times: int) -> Path:
-        """an4/train, each copy with speakers of its own."""
+    def select(self, corpus: Path, chosen: slice) -> Path:
+        """Make a corpus of some of another's utterances."""
         (folder := next(self.folders)).mkdir()
-        values = {"wav.scp": "{root}/{rest}", "text": "{rest}", "utt2spk": "{copy}{rest}"}
-        for name, value in values.items():
-            lines = (AN4 / "train" / name).read_text().splitlines()
-            rows = [line.split(maxsplit=1) for line in lines[: int(self.options["utterances"])]]
-            with open(folder / name, "w") as file:
-                for copy, (key, rest) in itertools.product(range(times), rows):
-                    said = value.format(root=AN4 / "train", copy=copy, rest=rest)
-                    print(f"{copy}-{key} {said}", file=file)
+        for name in ("wav.scp", "text", "utt2spk"):
+            lines = (corpus / name).read_text().splitlines(keepends=True)[chosen]
+            root = f"{corpus}/" * (name == "wav.scp")
+            (folder / name).write_text("".join(line.replace(" ", f" {root}", 1) for line in lines))
         return folder
+
+    def run_on_books(self, job: str, step: int, cores: int | None, **more: Any) -> harness.Process:
+        """Run a job on every `step`th utterance of librispeech/train, or else on all of CMUdict."""
+        corpus = self.select(BOOKS / "train", slice(None, None, step))
+        keys = {
+            "train": {"corpus": corpus, "lexicon": CMUDICT},
+            "decode": {"corpus": corpus, "model": "english", "lm": BOOKS / "novels.arpa.gz"},
+            "align": {"corpus": corpus, "model": "english"},
+            "distance": {"model": "english", "lexicon": CMUDICT, "top": 20},
+        }[job] | more
+        out = next(self.folders)
+        return harness.command(job, cores, **keys, device=self.options["device"], out=out)
 
     def line(self, job: str, **changes: Any) -> list[str]:
         if job == "train":
             keys = {"corpus": self.corpus, "lexicon": AN4 / "etc/an4.dic"}
-            keys |= {"rounds": 3, "perturb": 0}
+            keys |= {"rounds": 3, "perturb": 0, "epochs": 0}
         elif job == "distance":
             keys = {"model": self.model, "lexicon": self.lexicon, "top": 20}
         else:
@@ -183,33 +194,31 @@ def _shard_at_work(parent: int) -> int:
 
 
 def scale(bench: Bench) -> Iterator[Row]:
-    """`train` would change its recipe at two hours, so both sizes get that of large corpora."""
-    repeats = int(bench.options["repeats"])
+    """Training is cut short after its network's first updates, by when its memory has peaked."""
     for job in (job for job in bench.options["jobs"].split(",") if job != "distance"):
-        keys = {"segments": 3} if job == "train" else {}
-        out, short = bench.run(job, **keys)
-        long = bench.run(job, corpus=bench.repeated(repeats), **keys)[1]
-        what = f"{job}, {repeats} times {metrics(out)['audio_seconds'] / 60:.0f} min"
-        ratio, most = long.seconds / short.seconds, 1.05 * repeats
+        keys = {"epochs": 0.2, "transfer": "false", "perturb": 0} if job == "train" else {}
+        short, long = (bench.run_on_books(job, step, 1, **keys) for step in (10, 1))
+        what, ratio = f"{job}, 5.3 hours against a tenth of them", long.seconds / short.seconds
         measured = f"{long.seconds:.1f} s against {short.seconds:.1f} s ({ratio:.1f}×)"
-        yield f"{what}: time", measured, f"at most {most:g}×", ratio <= most
+        yield f"{what}: time", measured, "at most 10.5×", ratio <= 10.5
         ratio = long.peak_mb / short.peak_mb
         measured = f"{long.peak_mb:.0f} MB against {short.peak_mb:.0f} MB ({ratio:.2f}×)"
         yield f"{what}: peak memory", measured, "at most 1.2×", ratio <= 1.2
 
 
 def cores(bench: Bench) -> Iterator[Row]:
-    """Whole processes, so each job is made long enough to outweigh its start."""
-    long = {"corpus": bench.repeated(int(bench.options["repeats"]))}
-    larger = {"train": {}, "distance": {"lexicon": CMUDICT}, "decode": long, "align": long}
+    """Whole processes: all 5.3 hours are aligned, and 1.1 are decoded, or trained on briefly."""
     for job in bench.options["jobs"].split(","):
+        step, keys = 1 if job == "align" else 5, {"epochs": 4} if job == "train" else {}
+        if job in ("decode", "align"):
+            bench.run_on_books(job, 100, None)  # fills the caches of graphs and spelling
         one, two = [], []
-        for _, (count, times) in itertools.product(range(3), ((1, one), (2, two))):
-            line = bench.line(job, out=next(bench.folders), **larger[job])
-            times.append(harness.process(*line, cores=count).seconds)
-        met = statistics.median(slow / fast for slow, fast in zip(one, two, strict=True)) >= 1.7
+        for _ in range(int(bench.options["turns"])):
+            one.append(bench.run_on_books(job, step, 1, **keys).seconds)
+            two.append(bench.run_on_books(job, step, 2, **keys).seconds)
+        met = statistics.median(slow / fast for slow, fast in zip(one, two, strict=True)) >= 1.8
         measured = f"{harness.ratio(one, two, 2)}, in {statistics.median(two):.1f} s"
-        yield f"{job}: two cores against one", measured, "1.7×", met
+        yield f"{job}: two cores against one", measured, "1.8×", met
 
 
 def main() -> None:
@@ -222,7 +231,7 @@ def main() -> None:
         utterances="948",
         words="20000",
         kills="10",
-        repeats="10",
+        turns="3",
     )
     if not set(chosen := options["parts"].split(",")) <= parts.keys():
         sys.exit(__doc__)

@@ -1,9 +1,9 @@
 """Open, large-vocabulary speech, beside Kaldi's `tri2b` with the same data and language model.
 
     micromamba create -p PREFIX -c conda-forge 'kaldi=*=cpu*' openfst
-    scripts/benchmark librispeech kaldi=PREFIX [parts=accuracy,speed,graph,large] [model=FOLDER]
+    scripts/benchmark librispeech kaldi=PREFIX [parts=accuracy,speed,segments,graph,large]
 
-Without `model`, it trains one and reports the cost. `work=FOLDER` keeps Kaldi's graph between runs.
+Without `model=FOLDER`, it trains one and reports the cost. `work=FOLDER` keeps Kaldi's graph.
 Both sides decode the same WAV files on one core, and are timed as whole processes in CPU seconds.
 Each time is the median of `repeats` runs, in turns. `plot=FILE` draws WER against speed, with
 matplotlib.
@@ -35,7 +35,7 @@ from segscore.vocabulary.pronounced import PronouncedVocabulary
 LIBRISPEECH, CMUDICT = DATA / "librispeech", DATA / "cmudict/cmudict.dict"
 LM, PEER = LIBRISPEECH / "novels.arpa.gz", SHARED / "peers/librispeech-kaldi/decode"
 # Kaldi's beam, and beside it ours as a share of the model's own.
-BEAMS = {13: 1.0, 10: 0.9, 8: 0.8}
+BEAMS = {13: 1.0, 10: 0.85, 8: 0.725}
 Row = list[str]
 
 
@@ -130,6 +130,23 @@ class Bench:
             for beam, share in BEAMS.items()
         ]
 
+    def segments(self) -> list[Row]:
+        """Train the English network further on a fifth of the speech, under each kind of unit."""
+        (fifth := self.folder / "fifth").mkdir()
+        for name in ("wav.scp", "text", "utt2spk"):
+            lines = (LIBRISPEECH / "train" / name).read_text().splitlines(keepends=True)[::5]
+            (fifth / name).write_text("".join(lines).replace(" ../", f" {LIBRISPEECH}/"))
+        keys = {"corpus": fifth, "lexicon": CMUDICT, "epochs": 4, "rounds": 4, "perturb": 0}
+        rows = []
+        for states in (3, 1):
+            model = segscore.train(**keys, transfer=True, states=states)
+            for weight, share in itertools.product((model.duration_weight, 0), (1, 0.85)):
+                search = {"duration_weight": weight, "beam": share * model.decoding.beam}
+                found = segscore.decode(model, LIBRISPEECH / "dev", lm=LM, threads=1, **search)
+                measured = f"{found.metrics['wer']:.2%} WER at {found.metrics['speed']:.0f}×"
+                rows.append([f"states={states}, {search}", measured, ""])
+        return rows
+
     def graph(self) -> list[Row]:
         model, times = segscore.load_model(self.model), []
         for name in ("loads the kernels", "graphs", "graphs"):
@@ -158,7 +175,7 @@ class Bench:
 
 
 def main() -> None:
-    parts = "accuracy,speed,graph,large"
+    parts = "accuracy,speed,segments,graph,large"
     given = options(__doc__, parts=parts, model="", kaldi="", work="", plot="", repeats="3")
     with scratch() as folder:
         bench = Bench(given, folder)

@@ -25,7 +25,6 @@ from segscore.audio.reading import read_samples
 from segscore.corpora.layouts import read_corpus
 from segscore.settings.runtime import Reading
 
-_TURNS = 3
 _LAUNCH = "import subprocess, sys; sys.exit(subprocess.call(sys.argv[1:]))"
 
 
@@ -70,7 +69,7 @@ def score_boundaries(ctms: Sequence[Path]) -> str:
     return f"words {words['mean_ms']} ms, phones {phones['mean_ms']} ms"
 
 
-def compare(model: str, mfa: str, **keys: Any) -> list[list[str]]:
+def compare(model: str, mfa: str, turns: int, **keys: Any) -> list[list[str]]:
     prefix = Path(mfa).absolute()
     if not (prefix / "bin/mfa").exists():
         return [["the Montreal Forced Aligner", "", "not run: give mfa=PREFIX"]]
@@ -90,7 +89,7 @@ def compare(model: str, mfa: str, **keys: Any) -> list[list[str]]:
         rows = [["`timit/dev`", score_boundaries(ours), f"MFA: {score_boundaries(theirs)}"]]
 
         own, other = [], []
-        for turn in range(_TURNS):
+        for turn in range(turns):
             own.append(command("align", 1, model=model, corpus=books, out=work / str(turn), **keys))
             other.append(run_mfa(prefix, work, "align", books, dictionary, trained, work / "out"))
     times = [[each.cpu_seconds for each in side] for side in (own, other)]

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import BASELINE, DATA, Process, baseline, command, in_turns, ratio
+from harness import DATA, Process, command, in_turns, ratio
 from rapidfuzz.distance import Levenshtein
 from rapidfuzz.process import cdist, extract
 
@@ -56,17 +56,13 @@ def cmudict_rows(given: dict[str, str], folder: Path) -> Iterator[Row]:
     small = {**keys, "lexicon": head(folder), "top": TOP}
     for name in "distance", "classes":
         command(name, **small, out=folder / f"compiled-{name}")
-    with baseline(given, folder):
-        command("distance", **small, out=folder / "compiled")
-    keys["lexicon"], ours, theirs, classes = CMUDICT, [], [], []
+    keys["lexicon"], ours, classes = CMUDICT, [], []
     for _ in range(int(given["repeats"])):
         ours.append(command("distance", 2, **keys, top=TOP, out=folder / "near"))
-        with baseline(given, folder):
-            theirs.append(command("distance", 2, **keys, top=TOP, out=folder / "old"))
         classes.append(command("classes", 2, **keys, out=folder / "classes"))
-    new, old, grouped = map(median, (ours, theirs, classes))
+    new, grouped = map(median, (ours, classes))
     what = f"all {metric(folder / 'near', 'words'):,} words of CMUdict, top={TOP}"
-    yield what, f"{cost(new)}: {beside(theirs, ours)} {BASELINE} ({cost(old)})", "3×"
+    yield what, cost(new), ""
     count, largest = (metric(folder / "classes", name) for name in ("classes", "largest_class"))
     measured = f"{cost(grouped)}: {beside(classes, ours)} that time"
     yield f"their {count:,} classes, the largest of {largest:,}", measured, "at most 3×"

@@ -1,9 +1,9 @@
 """What a newcomer waits for, as whole processes.
 
-    scripts/benchmark start [parts=short,demo] [baseline=CHECKOUT] [repeats=3]
+    scripts/benchmark start [parts=short,demo] [repeats=3]
 
 `short` aligns one sentence, beside a process that only imports PyTorch. `demo` is the first
-`segscore demo` of an install, with no kernel compiled, beside that of the first release.
+`segscore demo` of an install, with no kernel compiled.
 """
 
 import os
@@ -11,7 +11,7 @@ import statistics
 from pathlib import Path
 from unittest import mock
 
-from harness import BASELINE, DATA, baseline, command, options, process, ratio, scratch, table
+from harness import DATA, command, options, process, ratio, scratch, table
 
 from segscore.corpora.layouts import read_corpus
 from segscore.settings.runtime import Reading
@@ -37,17 +37,12 @@ def demo(given: dict[str, str], folder: Path) -> list[str]:
         with mock.patch.dict(os.environ, caches):
             return command("demo", out=folder / name, device=given["device"]).seconds
 
-    ours, theirs = [], []
-    for turn in range(int(given["repeats"])):
-        ours.append(first(f"demo-{turn}"))
-        with baseline(given, folder):
-            theirs.append(first(f"old-{turn}"))
-    beside = f"{ratio(ours, theirs, 2)} the time of {BASELINE}"
-    return ["the first demo", f"{statistics.median(ours):.0f} s", beside]
+    times = [first(f"demo-{turn}") for turn in range(int(given["repeats"]))]
+    return ["the first demo", f"{statistics.median(times):.0f} s", ""]
 
 
 if __name__ == "__main__":
-    given = options(__doc__, parts="short,demo", baseline="", repeats="3")
+    given = options(__doc__, parts="short,demo", repeats="3")
     with scratch() as folder:
         parts = [{"short": short, "demo": demo}[name] for name in given["parts"].split(",")]
         table(["what", "segscore", "beside"], [part(given, folder) for part in parts])

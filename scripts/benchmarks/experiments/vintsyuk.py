@@ -15,7 +15,7 @@ DIFFERENCES = (
 )
 AN4, GRAMMAR = DATA / "an4", Path(__file__).resolve().parents[3] / "examples/an4.gram"
 LOWEST_LEVELS = {
-    "whole phones: the default recipe": {},
+    "whole phones of Gaussians": {"epochs": 0},
     "the paper's microphonemes and diphones": {"family": "microphoneme", "diphones": True},
     "the paper's level zero": {"family": "discrete"},
 }
@@ -29,7 +29,7 @@ def understood(run: segscore.Run) -> str:
 
 def rows(bench: Bench) -> Iterator[Row]:
     run = bench.job("train", "vintsyuk/own", preset="vintsyuk", grammar=GRAMMAR)
-    yield Row("tied parts of phones, adapted to the speaker", understood(run))
+    yield Row("the default recipe, adapted to the speaker", understood(run))
     keys = {"model": run.out, "corpus": AN4 / "test", "grammar": GRAMMAR}
     yield Row("the same in one pass", understood(bench.job("decode", "vintsyuk/once", **keys)))
     keys = {"corpus": AN4 / "train", "lexicon": AN4 / "etc/an4.dic"}
