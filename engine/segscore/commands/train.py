@@ -11,7 +11,6 @@ from segscore.corpora.transcribed import require_transcripts, warn_of_empty_tran
 from segscore.errors import InputError, format_count
 from segscore.features.pretrained import open_pretrained
 from segscore.formats import account
-from segscore.lexicons.derived import digest_lexicon
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.loading import digest_model, open_trained_model
 from segscore.models.model import Model
@@ -72,11 +71,11 @@ def run(config: Config) -> Run:
     sources = WordSources(config["lexicon"], config.pick(Pronouncing), reading, cache)
     words = PronouncedVocabulary(init, sources)
     lexicon = words.lexicon if init else words.base if config["lexicon"] else None
-    digests = {"corpus": corpus.digest, "lexicon": digest_lexicon(lexicon) if lexicon else None}
+    digests = {"corpus": corpus.digest, "lexicon": lexicon.digest if lexicon else None}
     if init:
         digests["init"] = digest_model(init)
     if words.extra.entries:
-        digests["extra_lexicon"] = digest_lexicon(words.extra)
+        digests["extra_lexicon"] = words.extra.digest
     if settings.encoder:
         digests["encoder"] = open_pretrained(settings.encoder, encoder=True).digest
     outputs = (*MODEL_FILES, listings.GUESSES)
@@ -87,7 +86,7 @@ def run(config: Config) -> Run:
         utterances, written_in = corpus.utterances, config["transcripts"]
         if not settings.whole_words:
             utterances, lexicon = words.read_for_training(utterances, written_in, settings)
-            digests["lexicon"] = digest_lexicon(lexicon)
+            digests["lexicon"] = lexicon.digest
         trained = fetch_model(
             lambda work: train_model(
                 utterances, lexicon, settings, runtime, reading, work, cache, sharding, init
@@ -154,7 +153,7 @@ def digest_test(config: Config) -> dict[str, str | None]:
         language.lm.validate()
     digests = dict(language.digest_files())
     if config["test_lexicon"]:
-        digests["test_lexicon"] = digest_lexicon(open_lexicon(config["test_lexicon"], reading))
+        digests["test_lexicon"] = open_lexicon(config["test_lexicon"], reading).digest
     utterances = read_corpus(config["test"], reading)
     return digests | {"test": digest_corpus(utterances, reading, config["threads"]).digest}
 

@@ -55,7 +55,7 @@ class NetworkProjection:
             begin = max(first // PERIOD * PERIOD - reach, 0)
             inputs = self.make_inputs(raw[begin : end + reach])
             parts.append(self._run_network(inputs)[first - begin : end - begin])
-        return parts[1] if len(parts) == 2 else torch.cat(parts)
+        return torch.cat(parts)
 
     def _run_network(self, inputs: Tensor) -> Tensor:
         if self.packed:

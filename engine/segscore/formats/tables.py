@@ -21,6 +21,7 @@ TITLE_ROWS = 10  # how far down a header may be
 _QUOTED = re.compile(r'"(?:[^"]|"")*+"')
 NUMBER = re.compile(r"[+-]?(?:\d++[.,]?\d*+|[.,]\d++)(?:[eE][+-]?\d++)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_BREAKS = re.compile(r"[\x00-\x1f\x85\u2028\u2029]+")
 _FORMULA = re.compile(r"""'*[=+\-@"]""")  # a leading quote is eaten on import, exposing the rest
 
 
@@ -80,7 +81,7 @@ def escape_cell(value: object) -> str:
     """Put `value` on one line without tabs. Text that would run as a formula gets a `'` first."""
     if not isinstance(value, str):
         return "" if value is None else str(value)
-    text = re.sub(r"[\x00-\x1f\x85\u2028\u2029]+", " ", value).strip()
+    text = _BREAKS.sub(" ", value).strip()
     return "'" + text if _FORMULA.match(text) and not NUMBER.fullmatch(text) else text
 
 

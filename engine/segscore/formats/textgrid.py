@@ -4,6 +4,7 @@ praatio 6.2 refuses times such as 5e-05 or 0,5, names no line, and reads a file 
 without a word. Its writer is slower.
 """
 
+import functools
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -125,6 +126,7 @@ def _format_seconds(ticks: int) -> str:
     return f"{ticks / _TICKS:.6f}".rstrip("0").rstrip(".")
 
 
+@functools.lru_cache(4096)  # phones and common words come again and again
 def _quote(text: str) -> str:
     return '"' + " ".join(text.replace("\0", " ").split()).replace('"', '""') + '"'
 

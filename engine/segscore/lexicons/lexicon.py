@@ -1,8 +1,10 @@
 """Pronunciation lexicons: looking words up, and fitting their phones to a model's."""
 
 import functools
+import hashlib
 import re
 import unicodedata
+from array import array
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import chain
@@ -28,6 +30,10 @@ class Pronunciation(NamedTuple):
 
     phones: tuple[str, ...]
     weight: float = 0.0  # natural log of its probability
+
+    def list_written(self) -> list[str]:
+        """List the symbols that the user wrote, if they were converted to these phones."""
+        return []
 
 
 def fold(word: str) -> str:
@@ -59,6 +65,24 @@ class Lexicon:
         return tuple(sorted(set(chain.from_iterable(map(itemgetter(0), variants)))))
 
     @functools.cached_property
+    def digest(self) -> str:
+        """A digest of its words, pronunciations and weights, in their order."""
+        variants = list(chain.from_iterable(self.entries.values()))
+        lines = [*self.entries, *map(" ".join, map(itemgetter(0), variants))]
+        converted = (way for way in variants if type(way) is not Pronunciation)
+        lines += chain.from_iterable(way.list_written() for way in converted)
+        digest = hashlib.sha256("\n".join(lines).encode(errors="backslashreplace"))
+        digest.update(array("q", map(len, self.entries.values())))
+        digest.update(array("d", map(itemgetter(1), variants)))
+        return digest.hexdigest()
+
+    @functools.cached_property
+    def _are_folded(self) -> bool:
+        """Whether every word is its own folded form, so that `find` needs no index."""
+        words = "\n".join(self.entries)
+        return fold(words) == words
+
+    @functools.cached_property
     def _lengths(self) -> dict[str, list[int]]:
         lengths: dict[str, list[int]] = {}
         for last, length in sorted({(key[-1], len(key)) for key in self._spellings}, reverse=True):
@@ -81,7 +105,12 @@ class Lexicon:
             word: A spelling. If no entry has exactly this one, then case, the form of apostrophes
                 and hyphens, and full width do not count.
         """
-        return word if word in self.entries else self._spellings.get(fold(word))
+        if word in self.entries:
+            return word
+        key = fold(word)
+        if key in self.entries:
+            return key
+        return None if self._are_folded else self._spellings.get(key)
 
     @functools.cached_property
     def longest_phrase(self) -> int:

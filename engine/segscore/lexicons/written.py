@@ -20,6 +20,9 @@ class Converted(Pronunciation):
 
     pieces: tuple[Piece, ...]
 
+    def list_written(self) -> list[str]:
+        return [symbol for piece in self.pieces for symbol in piece.written]
+
 
 def join_pieces(pieces: Iterable[Piece], weight: float = 0.0) -> Converted:
     """Make a pronunciation of the pieces. One with no sound, such as a stress mark, is left out."""

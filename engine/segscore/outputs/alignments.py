@@ -1,8 +1,9 @@
 """The files of an alignment: CTM files, TextGrids, and tables of what is doubtful."""
 
 import bisect
+import functools
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from segscore.errors import examples, format_count
 from segscore.g2p.pronouncer import Entries
 from segscore.outputs.listings import create_text, write_tsv
 from segscore.outputs.records import RESULTS, Records
-from segscore.outputs.timings import format_ctm, write_recording_textgrid
+from segscore.outputs.timings import Recording, format_ctm, write_recording_textgrid
 from segscore.records.results import NOT_SPOKEN, POOR_FIT
 from segscore.records.serialising import Record
 from segscore.records.utterances import Utterance
@@ -83,12 +84,16 @@ def write_times(folder: Path, records: Records, names: Mapping[str, str]) -> Non
     """Write the CTM files, and a TextGrid for each recording under its name in `names`."""
     grids = folder / "textgrids"
     grids.mkdir(exist_ok=True)
+
+    def write_recording(recording: Recording) -> tuple[str, str]:
+        name = names[recording[0][0].recording]
+        write_recording_textgrid(grids / f"{name}.TextGrid", recording)
+        return format_ctm(recording, "words"), format_ctm(recording, "phones")
+
     with create_text(folder / "words.ctm") as words, create_text(folder / "phones.ctm") as phones:
-        for recording in records.read_recordings(phones=True):
-            words.write(format_ctm(recording, "words"))
-            phones.write(format_ctm(recording, "phones"))
-            name = names[recording[0][0].recording]
-            write_recording_textgrid(grids / f"{name}.TextGrid", recording)
+        for word_lines, phone_lines in records.map_recordings(write_recording, phones=True):
+            words.write(word_lines)
+            phones.write(phone_lines)
 
 
 def select_heard_guesses(guesses: Entries, records: Records) -> Entries:
@@ -96,21 +101,29 @@ def select_heard_guesses(guesses: Entries, records: Records) -> Entries:
     if not guesses:
         return {}
     heard: dict[str, Counter[tuple[str, ...]]] = defaultdict(Counter)
-    for recording in records.read_recordings(phones=True):
-        for _, record in recording:
-            words = [word for word in record["words"] if word["symbol"] in guesses]
-            phones = record["phones"] if words else []
-            middles = [phone["start"] + phone["duration"] / 2 for phone in phones]
-            for word in words:
-                first = bisect.bisect(middles, word["start"])
-                last = bisect.bisect(middles, word["start"] + word["duration"])
-                heard[word["symbol"]][tuple(phone["symbol"] for phone in phones[first:last])] += 1
+    for found in records.map_recordings(functools.partial(_list_heard, guesses), phones=True):
+        for word, phones in found:
+            heard[word][phones] += 1
     kept = {}
     for word, variants in guesses.items():
         counts = heard[word]
         chosen = sorted((v for v in variants if counts[v.phones]), key=lambda v: -counts[v.phones])
         kept[word] = tuple(chosen) or variants[:1]
     return kept
+
+
+def _list_heard(wanted: Container[str], recording: Recording) -> list[tuple[str, tuple[str, ...]]]:
+    """List each of the `wanted` words in a recording, with the phones that it was aligned to."""
+    heard = []
+    for _, record in recording:
+        words = [word for word in record["words"] if word["symbol"] in wanted]
+        phones = record["phones"] if words else []
+        middles = [phone["start"] + phone["duration"] / 2 for phone in phones]
+        for word in words:
+            first = bisect.bisect(middles, word["start"])
+            last = bisect.bisect(middles, word["start"] + word["duration"])
+            heard.append((word["symbol"], tuple(phone["symbol"] for phone in phones[first:last])))
+    return heard
 
 
 def describe_doubts(metrics: Metrics) -> list[str]:

@@ -14,7 +14,6 @@ from segscore.distance.trees import find_spanning_tree
 from segscore.errors import InputError, examples
 from segscore.formats.store import Arrays, make_key, open_cache
 from segscore.formats.tables import find_columns, read_table, unescape_cell
-from segscore.lexicons.derived import digest_lexicon
 from segscore.lexicons.lexicon import Lexicon
 from segscore.models.sources import PhonemicSources
 from segscore.settings.distances import Clustering
@@ -51,7 +50,7 @@ def fetch_classes(
 
     if cache or len(lexicon.entries) >= _LEAST_CACHED:
         tables = [array.tolist() for array in sources.arrays().values()]
-        key = make_key(sources.symbols, tables, digest_lexicon(lexicon))
+        key = make_key(sources.symbols, tables, lexicon.digest)
         made = open_cache(cache, "classes").fetch(key, make_classes)
     else:
         made = make_classes()

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from segscore.errors import InputError, examples
 from segscore.formats.text import excerpt
-from segscore.lexicons.derived import digest_lexicon
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.acoustic import AcousticModel, Missing
 from segscore.spotting.terms import Terms
@@ -33,7 +32,7 @@ class Queries(NamedTuple):
 
     def digest(self) -> str:
         """Return a digest of the terms and how they are said, by which a run folder knows them."""
-        described = ascii((self.wordings, digest_lexicon(self.lexicon)))
+        described = ascii((self.wordings, self.lexicon.digest))
         return hashlib.sha256(described.encode()).hexdigest()
 
     def list_strings(self, term: str) -> list[tuple[str, ...]]:

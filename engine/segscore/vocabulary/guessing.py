@@ -8,7 +8,6 @@ from segscore.errors import format_count
 from segscore.formats.store import make_key, open_cache
 from segscore.g2p.joint_sequence import JointSequenceModel
 from segscore.g2p.pronouncer import Entries, Pronouncer
-from segscore.lexicons.derived import digest_lexicon
 from segscore.lexicons.lexicon import Lexicon
 from segscore.text.letters import Alphabet
 
@@ -66,7 +65,7 @@ class Guesser:
 
     def _learn_spelling(self, lexicon: Lexicon) -> JointSequenceModel:
         arrays = open_cache(self._cache, "spelling").fetch(
-            make_key(digest_lexicon(lexicon)), lambda: JointSequenceModel.learn(lexicon).arrays
+            make_key(lexicon.digest), lambda: JointSequenceModel.learn(lexicon).arrays
         )
         if not arrays:
             message = "no word is guessed: spelling cannot be learnt from the lexicon's %s"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from segscore.errors import InputError
-from segscore.lexicons.derived import extend_lexicon
+from segscore.lexicons.extended import extend_lexicon
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.lexicons.word_lists import read_list_lines
 from segscore.lexicons.written import Converted, join_pieces

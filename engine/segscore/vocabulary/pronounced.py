@@ -17,7 +17,7 @@ from segscore.formats.store import Arrays, pack_json, unpack_json
 from segscore.g2p.pronouncer import Pronouncer
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.ngrams import spellings
-from segscore.lexicons.derived import digest_lexicon, extend_lexicon
+from segscore.lexicons.extended import extend_lexicon
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.lm.ngrams import NgramModel, add_unigrams
 from segscore.models.acoustic import AcousticModel, Missing
@@ -148,7 +148,7 @@ class PronouncedVocabulary(Vocabulary):
     def digest_words(
         self, language: LanguageSource | None, transcribed: Sequence[Utterance] = ()
     ) -> Digests:
-        yield "lexicon", digest_lexicon(self.lexicon)
+        yield "lexicon", self.lexicon.digest
         if any(self._wanted) and language and language.lm:
             yield "added words", hashlib.sha256(ascii(self._wanted).encode()).hexdigest()
 
@@ -236,9 +236,9 @@ class PronouncedVocabulary(Vocabulary):
 
         def describe() -> object:
             topology = context.slots, context.across_words, context.pause_cost
-            teacher = digest_lexicon(self.base) if self.extra.entries else None
+            teacher = self.base.digest if self.extra.entries else None
             guessing = self._guesser.enabled, self._is_list, teacher, repr(self.alphabet)
-            return digest_lexicon(self.lexicon), topology, guessing, self._wanted
+            return self.lexicon.digest, topology, guessing, self._wanted
 
         arrays = language.fetch_lm_graph(build, describe, self._sources.cache)
         for word, ways in unpack_json(arrays["guesses"]).items():

@@ -14,7 +14,6 @@ from segscore.g2p.pronouncer import ITSELF, collect_contexts, make_english_patte
 from segscore.graphs.labels import Word
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordArc, WordGraph
-from segscore.lexicons.derived import digest_lexicon
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.lexicons.tokens import TokenSet, token_text
 from segscore.lexicons.word_lists import has_bare_words, read_list_lines
@@ -130,7 +129,7 @@ class SpeltVocabulary(Vocabulary):
         texts = language.list_grammar_texts() if language else [u.text or "" for u in transcribed]
         # The same words limit a decode if they are its lexicon, and otherwise only add to it.
         key = "extra_lexicon" if language and not self._sources.lexicon else "lexicon"
-        yield key, digest_lexicon(self._make_lexicon(texts))
+        yield key, self._make_lexicon(texts).digest
 
     def _read_lists(self) -> list[Lexicon]:
         sources = self._sources
@@ -182,7 +181,7 @@ class SpeltVocabulary(Vocabulary):
             return LmGraph.build(lm, lexicon, self._context).arrays
 
         def describe() -> object:
-            return digest_lexicon(given), tokens.names, tokens.blank, limited, open_ended
+            return given.digest, tokens.names, tokens.blank, limited, open_ended
 
         arrays = language.fetch_lm_graph(build, describe, self._sources.cache)
         return LmGraph(arrays, spelling_cost=penalty)

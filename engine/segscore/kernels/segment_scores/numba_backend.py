@@ -6,6 +6,7 @@ their rows are in cache. The result is stored as [B, T, U, D], which is what the
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from segscore.kernels import simd
 from segscore.kernels.backends import thread_map
 from segscore.kernels.compiling import F32, I64, U32, bare_kernel, merged_kernel
 from segscore.kernels.segment_scores.numba_on_demand import OnDemandScorer
+from segscore.kernels.segment_scores.numba_powers import Basis, fill_powers, make_rows
 from segscore.kernels.segment_scores.trajectories import Tables, Trajectories, state_frame_table
 from segscore.kernels.simd import LANES, Vector, fma, load, round_up, splat, store
 
@@ -28,8 +30,8 @@ _GROUP = 36  # states whose densities are held at once
 
 
 class _Bank(NamedTuple):
-    rows: F32  # [J·Q, 2F+1], or tables [J·Q, C]
-    centre: F32  # [F]; empty for tables
+    rows: F32  # [J·Q, P+1], or tables [J·Q, C]
+    basis: Basis
     first: I64  # [U+1]
     states: I64  # [U]
     log_weights: F32  # [J]
@@ -41,10 +43,10 @@ class _Bank(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """One thread's memory for a tile. The arrays are flat."""
+    """One thread's memory for a tile. The arrays but `powers` are flat."""
 
     pitch: int  # of a row of frames
-    powers: F32  # [pitch / _STEP, 2F, _STEP] y² and y
+    powers: F32  # [·, P, _STEP] of the frames that its segments reach
     densities: F32  # [rows, pitch] of a group of states
     sums: F32  # [terms, pitch] the prefix sums of one unit
     chosen: U32  # [rows] those states' places in `_Bank.rows`
@@ -52,20 +54,8 @@ class _Work(NamedTuple):
 
 
 @bare_kernel
-def _powers(features: F32, centre: F32, count: int, powers: F32) -> None:
-    """`_Work.powers` from `features` [T, F] less `centre` [F]; zeros from frame `count` on."""
-    size = len(centre)
-    for t in range(-(-count // _STEP) * _STEP):
-        at = t // _STEP * 2 * size * _STEP + t % _STEP
-        for f in range(size):
-            y = features[t, f] - centre[f] if t < count else np.float32(0)
-            powers[np.uint64(at + f * _STEP)] = y * y
-            powers[np.uint64(at + (size + f) * _STEP)] = y
-
-
-@bare_kernel
 def _product(work: _Work, count: int, rows: F32, n: int) -> None:
-    """densities[i, t] = rows[chosen[i]] · [y², y, 1] for t < count and i < n, rounded up."""
+    """densities[i, t] = rows[chosen[i]] · [powers, 1] for t < count and i < n, rounded up."""
     pitch, powers, out, _, chosen, _ = work
     inner = rows.shape[1] - 1
     for t in range(0, count, _STEP):
@@ -211,8 +201,8 @@ def _tile(bank: _Bank, features: F32, count: int, units: I64, work: _Work, out: 
     pitch, powers, densities, _, chosen, _ = work
     left, per_trajectory = len(features), bank.taps.shape[0]
     reach = min(left, count + bank.durations.shape[1] - 1)
-    if len(bank.centre):
-        _powers(features, bank.centre, reach, powers)
+    if len(bank.basis.centre):
+        fill_powers(features[:reach], bank.basis, powers)
     done = 0
     while done < len(units):
         n, upto = 0, done
@@ -222,7 +212,7 @@ def _tile(bank: _Bank, features: F32, count: int, units: I64, work: _Work, out: 
                     chosen[n] = k * per_trajectory + q
                     n += 1
             upto += 1
-        if len(bank.centre):
+        if len(bank.basis.centre):
             for i in range(n, n + _ROWS):
                 chosen[i] = 0
             _product(work, reach, bank.rows, n)
@@ -252,9 +242,10 @@ class Scorer:
         self.trajectories = bank = trajectories
         states = bank.emissions.shape[1]
         first, end, scales = state_frame_table(states, bank.longest, bank.sampling)
+        rows, basis = make_rows(bank)
         self._bank = _Bank(
-            _array(bank.weigh().flatten(0, 1)),
-            np.zeros(0, np.float32) if isinstance(bank.emissions, Tables) else _array(bank.centre),
+            rows,
+            basis,
             _array(bank.first, np.int64),
             _array(bank.state_counts, np.int64),
             _array(bank.log_weights),
@@ -271,7 +262,7 @@ class Scorer:
         """A scorer of only what a beam reaches, if there is one for these trajectories."""
         bank = self.trajectories
         able = bank.sampling == "frames" and not isinstance(bank.emissions, Tables)
-        return OnDemandScorer(bank, self._bank.rows) if able else None
+        return OnDemandScorer(bank, self._bank.rows, self._bank.basis) if able else None
 
     def __call__(
         self,
@@ -313,9 +304,10 @@ class Scorer:
         # An odd number of cache lines, so that the rows of a unit fall in different cache sets.
         pitch = round_up(round_up(count, _STEP) + out.shape[2] + 1, 32) + 16
         rows = _GROUP + _ROWS + self._tallest
+        shape = -(-pitch // _STEP), self._bank.basis.size, _STEP
         work = _Work(
             pitch,
-            simd.scratch("powers", 2 * frames.shape[1] * pitch),
+            simd.scratch("powers", math.prod(shape)).reshape(shape),
             simd.scratch("densities", rows * pitch),
             simd.scratch("sums", self._tallest * pitch),
             simd.scratch("chosen", rows, np.uint32),

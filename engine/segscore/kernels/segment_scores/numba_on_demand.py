@@ -14,6 +14,7 @@ import numpy as np
 
 from segscore.kernels import simd
 from segscore.kernels.compiling import F32, I32, I64, U32, bare_kernel, merged_kernel
+from segscore.kernels.segment_scores.numba_powers import Basis, fill_powers
 from segscore.kernels.segment_scores.trajectories import Trajectories, state_frame_table
 from segscore.kernels.simd import LANES, element, fma, load, round_up, splat, store
 
@@ -22,7 +23,7 @@ _TILE = 2 * LANES
 
 
 class _Bank(NamedTuple):
-    rows: F32  # [groups, 2F+1, _ROWS] each state's linear form, less the next state's
+    rows: F32  # [groups, P+1, _ROWS] each state's linear form, less the next state's
     groups: I64  # [U+1] each unit's first
     first: I64  # [U+1] each unit's first trajectory
     states: I64  # [U]
@@ -41,7 +42,7 @@ class Decodable(NamedTuple):
     scores: F32  # [frames, U, D]; or on demand, [U, _TILE, D] as a ring over the frames
     ready: I32  # [U, 2] the first start that is held and one past the last; or empty
     bank: _Bank
-    powers: F32  # [vectors, 2F, LANES] y² and y of the frames
+    powers: F32  # [vectors, P, LANES] of the frames
     left: int  # frames up to the item's end
     kept: F32  # [rows, ·] the densities from each unit's last start on
     work: F32  # [rows · pitch] one unit's densities
@@ -66,8 +67,8 @@ def _nothing() -> tuple[Any, ...]:
 class OnDemandScorer:
     """For Gaussian trajectories that score every frame."""
 
-    def __init__(self, bank: Trajectories, weighted: np.ndarray) -> None:
-        """`weighted` is `bank.weigh()`, with a row for each state."""
+    def __init__(self, bank: Trajectories, weighted: F32, basis: Basis) -> None:
+        """`weighted` and `basis` are what `make_rows` gives."""
         states, lanes = bank.state_counts.numpy(), round_up(bank.longest)
         own = states[bank.owners.numpy(), None] - np.arange(bank.emissions.shape[1])
         used, followed = np.flatnonzero(own > 0), (own > 1)[own > 0]
@@ -84,10 +85,8 @@ class OnDemandScorer:
         longest = np.where(durations > -np.inf, np.arange(1, lanes + 1), 1).max(1)
         self._ahead = round_up(bank.longest - 1)
         pitch = self._ahead + _TILE + LANES
-        self._centre, self._tallest = (
-            bank.centre.float().numpy(),
-            round_up(int(counts.max()), _ROWS),
-        )
+        self._basis = basis
+        self._tallest = round_up(int(counts.max()), _ROWS)
         terms, term_counts = _terms(bank.emissions.shape[1], bank.longest, pitch)
         log_weights = bank.log_weights.detach().float().numpy()
         units = bank.first.numpy(), states, longest, log_weights, durations
@@ -96,9 +95,9 @@ class OnDemandScorer:
     def __call__(self, frames: np.ndarray, count: int) -> Decodable:
         """For the first `count` starts in `frames` [T, F]. It lasts until this thread's next."""
         bank, (units, lanes) = self._bank, self._bank.durations.shape
-        shape = ((round_up(count) + bank.pitch) // LANES, 2 * frames.shape[1], LANES)
+        shape = ((round_up(count) + bank.pitch) // LANES, self._basis.size, LANES)
         powers = simd.scratch("demand powers", shape[0] * shape[1] * LANES).reshape(shape)
-        _powers(frames, self._centre, powers)
+        fill_powers(frames, self._basis, powers)
         rows = _ROWS * len(bank.rows)
         return Decodable(
             simd.scratch("demand scores", units * _TILE * lanes).reshape(units, _TILE, lanes),
@@ -129,17 +128,6 @@ def _terms(most: int, longest: int, pitch: int) -> tuple[np.ndarray, np.ndarray]
         ]
         terms[states, done - 1, 1] = d * _TILE
     return terms, counts
-
-
-@bare_kernel
-def _powers(frames: F32, centre: F32, out: F32) -> None:
-    """`Decodable.powers`, from `frames` [T, F] less `centre` [F]."""
-    size = len(centre)
-    for t in range(len(out) * LANES):
-        vector, lane = np.uint64(t // LANES), np.uint64(t % LANES)
-        for f in range(size):
-            y = frames[t, f] - centre[f] if t < len(frames) else np.float32(0)
-            out[vector, f, lane], out[vector, np.uint64(size + f), lane] = y * y, y
 
 
 @merged_kernel

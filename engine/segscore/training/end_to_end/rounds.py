@@ -24,14 +24,14 @@ from segscore.training.end_to_end.inputs import describe_spectrum
 from segscore.training.trainer import Trainer
 
 _ROUND = 250  # updates between checkpoints
-_MOST_SHARES = 4  # in an update
-_ENOUGH_UPDATES = 1000  # with fewer, each takes fewer chunks
+_SHARES = (1, 2, 4)  # that an update may have. Three would leave one of two cores idle.
+_ENOUGH_UPDATES = 700  # with fewer, each takes fewer shares
 
 
 def plan_updates(trainer: Trainer, epochs: float) -> tuple[int, int]:
     """Return how many updates make so many passes over the corpus, and the chunks in each."""
     shares = epochs * trainer.frames / CHUNK_FRAMES / SHARE
-    together = min(max(int(shares / _ENOUGH_UPDATES), 1), _MOST_SHARES)
+    together = max((count for count in _SHARES if shares / count >= _ENOUGH_UPDATES), default=1)
     return math.ceil(shares / together), together * SHARE
 
 

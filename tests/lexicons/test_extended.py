@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from segscore.lexicons.derived import extend_lexicon
+from segscore.lexicons.extended import extend_lexicon
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 
 WORD = st.text("aAb_’'中", min_size=1, max_size=3)

@@ -1,25 +1,9 @@
-"""What is derived from a whole lexicon: its digest, and a copy with a few more words."""
+"""A lexicon with a few more words than another, which it shares its indexes with."""
 
 import functools
-import hashlib
-import itertools
-from array import array
 from dataclasses import dataclass
 
 from segscore.lexicons.lexicon import Lexicon, Pronunciation, fold
-from segscore.lexicons.written import Converted
-
-
-def digest_lexicon(lexicon: Lexicon) -> str:
-    """Return a digest of its words, pronunciations and weights, in their order."""
-    variants = list(itertools.chain.from_iterable(lexicon.entries.values()))
-    lines = [*lexicon.entries, *(" ".join(variant.phones) for variant in variants)]
-    pieces = (piece for way in variants if isinstance(way, Converted) for piece in way.pieces)
-    lines += (symbol for piece in pieces for symbol in piece.written)
-    digest = hashlib.sha256("\n".join(lines).encode(errors="backslashreplace"))
-    digest.update(array("q", map(len, lexicon.entries.values())))
-    digest.update(array("d", [variant.weight for variant in variants]))
-    return digest.hexdigest()
 
 
 def extend_lexicon(base: Lexicon, added: dict[str, tuple[Pronunciation, ...]]) -> Lexicon:
