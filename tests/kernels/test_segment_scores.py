@@ -13,6 +13,7 @@ from segscore import Gaussians, Trajectories
 from segscore.errors import InputError
 from segscore.kernels.segment_scores import Tables, make_scorer, segment_scores
 from segscore.kernels.segment_scores.numba_on_demand import locate
+from segscore.kernels.segment_scores.numba_powers import make_rows
 
 MODES = [(s, r) for s in ("frames", "resample") for r in ("max", "logsum")]
 
@@ -67,6 +68,22 @@ def test_numba_scores_match_torch(frames, units, states, longest, sampling, redu
     expected = segment_scores(x, bank, lengths, backend="torch")
     actual = segment_scores(x, bank, lengths, backend="numba")
     torch.testing.assert_close(actual, expected, atol=2e-2, rtol=1e-5)
+
+
+def test_units_that_share_their_variances_score_the_same_by_the_shorter_product():
+    bank = random_trajectories(4, 6, 3, 7, 9)
+    means, variances = bank.emissions.means, bank.emissions.variances
+    bank = dataclasses.replace(bank, emissions=Gaussians(means, variances[0, 0].expand_as(means)))
+    assert make_rows(bank)[1].size == 8
+    x = torch.randn(1, 63, 7, generator=torch.Generator().manual_seed(1))
+    expected = segment_scores(x, bank, backend="torch")
+    actual = segment_scores(x, bank, backend="numba")
+    torch.testing.assert_close(actual, expected, atol=2e-3, rtol=1e-5)
+    decodable = make_scorer(bank, "numba").on_demand(x[0].numpy(), 63)
+    for t, unit in np.ndindex(63, 6):
+        at = locate(decodable, unit, t)
+        found = decodable.scores.ravel()[at : at + 9]
+        np.testing.assert_allclose(found, expected[0, t, :, unit], atol=2e-3, rtol=1e-4)
 
 
 def test_batch_threads_chunks_and_unit_subsets_change_no_bit():

@@ -106,3 +106,9 @@ def test_transfer_is_for_little_speech_in_the_english_models_features(keys, rate
     if not chosen and hours == 1 and "transfer" not in keys:
         with pytest.raises(segscore.InputError, match="transfer=true needs"):
             choose_transfer(Training(**keys, transfer=True), front, 3600)
+
+
+@pytest.mark.parametrize("keys", [{"segments": 1}, {"epochs": 0}, {"family": "word"}])
+def test_transfer_is_refused_where_no_network_would_be_trained(keys):
+    with pytest.raises(segscore.InputError, match="transfer=true needs a network"):
+        Training(transfer=True, **keys)

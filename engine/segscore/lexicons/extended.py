@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass
 
-from segscore.lexicons.lexicon import Lexicon, Pronunciation, fold
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
 
 
 def extend_lexicon(base: Lexicon, added: dict[str, tuple[Pronunciation, ...]]) -> Lexicon:
@@ -20,11 +20,7 @@ class _Extended(Lexicon):
     base: Lexicon
     added: Lexicon
 
-    def find(self, word: str) -> str | None:
-        if word in self.entries:
-            return word
-        if fold(word) in self.entries:
-            return fold(word)
+    def _find_loosely(self, word: str) -> str | None:
         return self.base.find(word) or self.added.find(word)
 
     @functools.cached_property

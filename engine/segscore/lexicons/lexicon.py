@@ -85,7 +85,8 @@ class Lexicon:
     @functools.cached_property
     def _lengths(self) -> dict[str, list[int]]:
         lengths: dict[str, list[int]] = {}
-        for last, length in sorted({(key[-1], len(key)) for key in self._spellings}, reverse=True):
+        keys = self.entries if self._are_folded else self._spellings
+        for last, length in sorted({(key[-1], len(key)) for key in keys}, reverse=True):
             lengths.setdefault(last, []).append(length)
         return lengths
 
@@ -108,9 +109,11 @@ class Lexicon:
         if word in self.entries:
             return word
         key = fold(word)
-        if key in self.entries:
-            return key
-        return None if self._are_folded else self._spellings.get(key)
+        return key if key in self.entries else self._find_loosely(word)
+
+    def _find_loosely(self, word: str) -> str | None:
+        """Find a word that the lexicon has neither as it is given nor in its folded form."""
+        return None if self._are_folded else self._spellings.get(fold(word))
 
     @functools.cached_property
     def longest_phrase(self) -> int:

@@ -16,6 +16,7 @@ from segscore.errors import InputError
 from segscore.features.encoders import EncoderFrontEnd
 from segscore.features.frame_network import FrameNetwork, NetworkShape
 from segscore.features.front_ends import FrontEnd, make_front_end
+from segscore.formats.collector import pause_collector
 from segscore.formats.writing import write_together
 from segscore.kernels.segment_scores import Trajectories
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
@@ -93,6 +94,7 @@ def model_hash(model: Model) -> str:
     return hashlib.sha256(model_bytes(model)[1]).hexdigest()  # the JSON holds the tensors' digest
 
 
+@pause_collector()
 def model_bytes(model: Model) -> tuple[bytes, bytes]:
     """Return the contents of `model.safetensors` and `model.json`."""
     arrays: dict[str, Any] = {"prior": model.prior, "projection": model.mllt}
@@ -175,6 +177,7 @@ def _needs_version_2(model: Model) -> bool:
     )
 
 
+@pause_collector()
 def model_from_bytes(tensors: bytes, text: bytes, path: Path) -> Model:
     """Check the two files' contents, and make the model. Messages name the folder `path`."""
     try:

@@ -98,6 +98,9 @@ class Training(FeatureSettings):
         for name in _NOT_FOR_ENCODERS if self.encoder else ():
             if (value := getattr(self, name)) and value != getattr(Training, name):
                 raise InputError(f"{name}={value} cannot be used with encoder=")
+        if self.transfer and (self.family != "stm" or self.segments == 1 or self.epochs == 0):
+            cause = "transfer=true needs a network, so family=stm, and neither"
+            raise InputError(f"{cause} segments=1 nor epochs=0")
 
     @property
     def whole_words(self) -> bool:

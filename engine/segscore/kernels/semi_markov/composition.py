@@ -20,6 +20,7 @@ from segscore.kernels import simd
 from segscore.kernels.compiling import F32, I32, bare_kernel, merged_kernel
 from segscore.kernels.semi_markov.ngram_states import NgramStates
 
+_MOST_REMEMBERED = 2**20  # 16 MB for each thread; a fetch from memory beats a second look-up
 _THREAD = threading.local()
 Step = tuple[np.int64, np.float32]  # a history, and a log weight
 
@@ -72,7 +73,8 @@ def memo_of(lm: Composition) -> I32:
     if lm is PLAIN:
         return lm.lookups
     if (owner := _THREAD.__dict__.get("owner")) is None or owner() is not lm.ceilings:
-        _THREAD.memo = simd.allocate(4 << min(len(lm.ngrams.leaves).bit_length() + 4, 17), np.int32)
+        rows = min(16 << len(lm.ngrams.leaves).bit_length(), _MOST_REMEMBERED)
+        _THREAD.memo = simd.allocate(4 * rows, np.int32)
         _THREAD.owner = weakref.ref(lm.ceilings)
     return _THREAD.memo
 

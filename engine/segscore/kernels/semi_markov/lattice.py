@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segscore.kernels.compiling import F32, F64, I64, U32, bare_kernel, kernel
+from segscore.kernels.compiling import F32, F64, I64, U32, bare_kernel, kernel, merged_kernel
 from segscore.kernels.segment_scores.numba_on_demand import Decodable, locate
 from segscore.kernels.semi_markov.composition import cross
 from segscore.kernels.semi_markov.forward import Tokens
-from segscore.kernels.semi_markov.graph import FlatGraph, Graph
-from segscore.kernels.simd import element, scratch
+from segscore.kernels.semi_markov.graph import Adjacency, FlatGraph, Graph
+from segscore.kernels.simd import element, prefetch, scratch
 
 
 class Lattice(NamedTuple):
@@ -161,6 +161,14 @@ def _backward(chunk: _Chunk, known: F64) -> tuple[F64, F64, bool]:
     return nodes[:node_count], edges[:edge_count], complete
 
 
+@merged_kernel
+def _prefetch_targets(graph: Adjacency, tokens: Tokens, number: int) -> None:
+    """Ask for the arcs of the tokens that come soon after this one, going backward."""
+    prefetch(graph.first, 2 * np.int64(element(tokens.states, max(number - 16, 0))))
+    soon = np.int64(element(tokens.states, max(number - 8, 0)))
+    prefetch(graph.targets, np.int64(element(graph.first, 2 * soon)))
+
+
 @bare_kernel
 def _add_frame(
     chunk: _Chunk, row: int, nodes: F64, node_count: int, edges: F64, edge_count: int
@@ -171,6 +179,7 @@ def _add_frame(
     t, complete = start + row, True
     for number in range(tokens.first[row + 1] - 1, tokens.first[row] - 1, -1):
         token = np.uint64(number)
+        _prefetch_targets(graph, tokens, number)
         state, alpha = tokens.states[token], tokens.scores[token] + tokens.offsets[row]
         final = np.float64(finals[number - tokens.first[row]]) if t == length else -np.inf
         if alpha + final < floor:

@@ -81,10 +81,8 @@ END_TO_END: dict[str, Stage] = {
 }
 
 
-def train_stm(
-    trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
-) -> tuple[Model, Alignment]:
-    """Train monophones, and then run the stages that suit the corpus and the settings."""
+def choose_recipe(trainer: Trainer, settings: Training) -> tuple[dict[str, Stage], Training]:
+    """Return the stages for this corpus, and the settings with `segments` and `transfer` decided."""
     if settings.encoder:
         # A phone has room for two segments of its frames. It has done our own network's work, and
         # is too slow to hear copies.
@@ -93,15 +91,26 @@ def train_stm(
         )
     tied = settings.contexts and suits_tied_segments(trainer.seconds, len(trainer.words))
     transfer = choose_transfer(settings, trainer.front_end.settings, trainer.seconds)
-    enough = tied or (settings.contexts and transfer and trainer.seconds >= _TRANSFER_FROM)
-    network = settings.transfer or (enough and not settings.segments)
-    network = network if settings.epochs is None else settings.epochs > 0
-    settings = dataclasses.replace(settings, transfer=transfer and network)
+    if settings.epochs is None:
+        enough = tied or (settings.contexts and transfer and trainer.seconds >= _TRANSFER_FROM)
+        network = settings.transfer or (enough and not settings.segments)
+    else:
+        network = settings.epochs > 0
     # Before a network, these are the segments of the model that aligns the corpus for it.
     segments = settings.segments or (3 if tied or network else 1)
+    stages = WHOLE_PHONES if segments == 1 else END_TO_END if network else TIED_SEGMENTS
+    transfer = transfer and stages is END_TO_END
+    return stages, dataclasses.replace(settings, segments=segments, transfer=transfer)
+
+
+def train_stm(
+    trainer: Trainer, lexicon: Lexicon, phones: tuple[str, ...], settings: Training
+) -> tuple[Model, Alignment]:
+    """Train monophones, and then run the stages that suit the corpus and the settings."""
+    stages, settings = choose_recipe(trainer, settings)
+    segments = settings.segments or 1
     shape = Shape(segments, across_words=segments > 1 and settings.contexts)
     system = System(*train_monophones(trainer, lexicon, phones, settings), shape)
-    stages = WHOLE_PHONES if segments == 1 else END_TO_END if network else TIED_SEGMENTS
     for name, stage in stages.items():
         trainer.stage = name
         before = system
