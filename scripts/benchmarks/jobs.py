@@ -197,6 +197,7 @@ def scale(bench: Bench) -> Iterator[Row]:
     """Training is cut short after its network's first updates, by when its memory has peaked."""
     for job in (job for job in bench.options["jobs"].split(",") if job != "distance"):
         keys = {"epochs": 0.2, "transfer": "false", "perturb": 0} if job == "train" else {}
+        bench.run_on_books(job, 100, None, **keys)  # compiling would add to the first one's memory
         short, long = (bench.run_on_books(job, step, 1, **keys) for step in (10, 1))
         what, ratio = f"{job}, 5.3 hours against a tenth of them", long.seconds / short.seconds
         measured = f"{long.seconds:.1f} s against {short.seconds:.1f} s ({ratio:.1f}×)"
@@ -207,15 +208,15 @@ def scale(bench: Bench) -> Iterator[Row]:
 
 
 def cores(bench: Bench) -> Iterator[Row]:
-    """Whole processes: all 5.3 hours are aligned, and 1.1 are decoded, or trained on briefly."""
+    """Whole processes: all 5.3 hours are aligned, and 1.1 are decoded or trained on."""
     for job in bench.options["jobs"].split(","):
-        step, keys = 1 if job == "align" else 5, {"epochs": 4} if job == "train" else {}
-        if job in ("decode", "align"):
-            bench.run_on_books(job, 100, None)  # fills the caches of graphs and spelling
+        step = 1 if job == "align" else 5
+        if job != "distance":  # compile its kernels, and fill the caches of graphs and spelling
+            bench.run_on_books(job, 100, None, **({"epochs": 1} if job == "train" else {}))
         one, two = [], []
         for _ in range(int(bench.options["turns"])):
-            one.append(bench.run_on_books(job, step, 1, **keys).seconds)
-            two.append(bench.run_on_books(job, step, 2, **keys).seconds)
+            one.append(bench.run_on_books(job, step, 1).seconds)
+            two.append(bench.run_on_books(job, step, 2).seconds)
         met = statistics.median(slow / fast for slow, fast in zip(one, two, strict=True)) >= 1.8
         measured = f"{harness.ratio(one, two, 2)}, in {statistics.median(two):.1f} s"
         yield f"{job}: two cores against one", measured, "1.8×", met

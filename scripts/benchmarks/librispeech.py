@@ -5,8 +5,8 @@
 
 Without `model=FOLDER`, it trains one and reports the cost. `work=FOLDER` keeps Kaldi's graph.
 Both sides decode the same WAV files on one core, and are timed as whole processes in CPU seconds.
-Each time is the median of `repeats` runs, in turns. `plot=FILE` draws WER against speed, with
-matplotlib.
+Each time is the median of `repeats` runs on `split`, in turns. `plot=FILE` draws WER against speed,
+with matplotlib.
 """
 
 import itertools
@@ -34,8 +34,9 @@ from segscore.vocabulary.pronounced import PronouncedVocabulary
 
 LIBRISPEECH, CMUDICT = DATA / "librispeech", DATA / "cmudict/cmudict.dict"
 LM, PEER = LIBRISPEECH / "novels.arpa.gz", SHARED / "peers/librispeech-kaldi/decode"
-# Kaldi's beam, and beside it ours as a share of the model's own.
-BEAMS = {13: 1.0, 10: 0.85, 8: 0.725}
+# Kaldi's beam, and beside it ours as a share of the model's own. On `dev`, our narrowest has the
+# WER of Kaldi's widest.
+BEAMS = {13: 1.0, 10: 0.85, 8: 0.65}
 Row = list[str]
 
 
@@ -104,11 +105,12 @@ class Bench:
         return rows
 
     def speed(self) -> list[Row]:
+        split = self.given["split"]
         own_beam = segscore.load_model(self.model).decoding.beam
         self.decode(min((LIBRISPEECH / "audio").glob("*.flac")))  # fills the cache
         ours, theirs = ({beam: Point() for beam in BEAMS} for _ in range(2))
         for _, (beam, share) in itertools.product(range(int(self.given["repeats"])), BEAMS.items()):
-            peer = self.kaldi("dev", beam)
+            peer = self.kaldi(split, beam)
             theirs[beam].add(peer["wer"], peer["audio_seconds"] / peer["cpu_seconds"])
             (wavs := self.folder / "wavs").mkdir(exist_ok=True)
             listed = (self.work / "wav.scp").read_text().replace(" ", f" {self.work}/")
@@ -116,13 +118,13 @@ class Bench:
             shutil.copyfile(self.work / "utt2spk", wavs / "utt2spk")
             done, out = self.decode(wavs, cores=1, beam=share * own_beam)
             speed = peer["audio_seconds"] / done.cpu_seconds
-            ours[beam].add(error_rate(out / "text", "dev"), speed, done.peak_mb)
+            ours[beam].add(error_rate(out / "text", split), speed, done.peak_mb)
         if self.given["plot"]:
             named = {f"{share * own_beam:g}": ours[beam] for beam, share in BEAMS.items()}
             plot({"segscore": named, "Kaldi tri2b": theirs}, Path(self.given["plot"]))
         return [
             [
-                f"`dev`, `beam={share * own_beam:g}`",
+                f"`{split}`, `beam={share * own_beam:g}`",
                 f"{ours[beam]}; {ours[beam].peak_mb:.0f} MB; "
                 f"{ratio(ours[beam].speeds, theirs[13].speeds)} Kaldi at beam 13",
                 f"beam {beam}: {theirs[beam]}",
@@ -176,7 +178,8 @@ class Bench:
 
 def main() -> None:
     parts = "accuracy,speed,segments,graph,large"
-    given = options(__doc__, parts=parts, model="", kaldi="", work="", plot="", repeats="3")
+    paths = dict.fromkeys(("model", "kaldi", "work", "plot"), "")
+    given = options(__doc__, parts=parts, **paths, split="clean", repeats="3")
     with scratch() as folder:
         bench = Bench(given, folder)
         rows = [] if given["model"] else bench.train()

@@ -44,7 +44,7 @@ def plot(systems: Mapping[str, Mapping[Any, Point]], path: Path) -> None:
         axes.errorbar(x, y, xerr=bars, marker="o", capsize=3, label=name)
         for beam, *place in zip(beams, x, y, strict=True):
             axes.annotate(str(beam), place, (-5, 6), textcoords="offset points", ha="right")
-    axes.set_xticks(ticks := [3, 5, 10, 20, 50, 100], map(str, ticks))
+    axes.set_xticks(ticks := [3, 5, 10, 20, 50, 100, 200], map(str, ticks))
     axes.minorticks_off()
     axes.margins(y=0.12)
     axes.grid(alpha=0.25)

@@ -82,7 +82,7 @@ END_TO_END: dict[str, Stage] = {
 
 
 def choose_recipe(trainer: Trainer, settings: Training) -> tuple[dict[str, Stage], Training]:
-    """Return the stages for this corpus, and the settings with `segments` and `transfer` decided."""
+    """Return the stages for this corpus, and settings whose `segments` and `transfer` are set."""
     if settings.encoder:
         # A phone has room for two segments of its frames. It has done our own network's work, and
         # is too slow to hear copies.
