@@ -4,6 +4,7 @@ import contextlib
 import http.server
 import io
 import os
+import shutil
 import struct
 import subprocess
 import sys
@@ -283,6 +284,41 @@ def test_what_trails_the_sound_is_not_damage(load, caplog, kind):
         samples, rate, damage = load(content + trailer)
         assert damage is None and len(samples) / rate == pytest.approx(1.5, abs=0.15)
     assert not caplog.text
+
+
+def ape_tag(header):
+    """An APEv2 tag with a picture of 200 KB."""
+    picture = b"cover.jpg\0" + np.random.default_rng(0).bytes(200_000)
+    item = struct.pack("<II", len(picture), 2) + b"Cover Art (Front)\0" + picture
+
+    def edge(flags):
+        return b"APETAGEX" + struct.pack("<IIII", 2000, len(item) + 32, 1, flags) + bytes(8)
+
+    return edge(0xA0000000) + item + edge(0x80000000) if header else item + edge(0)
+
+
+@pytest.mark.parametrize(("container", "codec"), [("adts", "aac"), ("ac3", "ac3")])
+def test_a_large_ape_tag_after_raw_frames_is_not_damage(load, caplog, container, codec):
+    content = encoded(signal(1.5, rate=48000), container, codec, 48000)
+    for tag in (ape_tag(True), ape_tag(False), ape_tag(True) + TRAILERS[0]):
+        np.testing.assert_array_equal(load(content + tag).samples, load(content).samples)
+    assert not caplog.text
+    assert load(content[:-20] + ape_tag(True)).damage == load(content[:-20]).damage
+
+
+@pytest.mark.skipif(not shutil.which("sox"), reason="needs sox")
+@pytest.mark.parametrize("bits", ["16", "24"])
+def test_a_caf_that_sox_wrote_to_a_pipe_is_whole(load, caplog, bits):
+    command = ["sox", "-t", "wav", "-", "-b", bits, "-t", "caf", "-"]
+    piped = subprocess.run(command, input=written(FIRST, "WAV"), capture_output=True, check=True)
+    np.testing.assert_allclose(load(piped.stdout).samples, FIRST, atol=1e-4)
+    assert len(load(2 * piped.stdout).samples) == 2 * len(FIRST)
+    assert not caplog.text
+
+
+def test_a_joined_file_that_ends_after_a_header_is_damaged(load):
+    content = KINDS["CAF"](FIRST)
+    assert "damaged" in load(content + content[:4096]).damage
 
 
 def test_the_commonest_formats_are_read_without_pyav(tmp_path):

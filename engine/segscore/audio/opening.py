@@ -14,7 +14,15 @@ import soundfile
 from segscore.audio.sndfile import SndfileSound
 from segscore.audio.sounds import MemorySound, Sound, match_channels, open_pcm16
 from segscore.audio.sources import find_archive_entry, open_regular, open_source
-from segscore.audio.streams import HEAD, MPEG_FRAME, Stream, count_mp3_bytes, find_streams, read_at
+from segscore.audio.streams import (
+    HEAD,
+    ID3V1_BYTES,
+    MPEG_FRAME,
+    Stream,
+    count_mp3_bytes,
+    find_streams,
+    read_at,
+)
 from segscore.errors import InputError
 from segscore.formats.account import doubt
 from segscore.records.utterances import Utterance
@@ -23,7 +31,6 @@ from segscore.settings.runtime import Reading
 _LEAST_REMEMBERED = 1 << 20  # bytes; the streams of a smaller file are as soon found again
 _KNOWN = (b"RIFF", b"fLaC", b"OggS", b"NIST_1A", b"FORM", b"\x1aE\xdf\xa3")
 _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"[playlist]")
-_ID3V1_BYTES = 128
 
 
 class _Request(NamedTuple):
@@ -76,7 +83,7 @@ def _open_file(file: io.FileIO, utterance: Utterance, track: int | None, whole: 
     # libsndfile passes over an ID3 tag at either end of an MP3.
     is_mp3 = head.startswith(b"ID3") or MPEG_FRAME.match(head)
     tagged = bool(is_mp3) and read_at(file, stream.start, 1) == b"\xff"
-    alone = size - stream.end <= _ID3V1_BYTES if tagged else stream[:2] == (0, size)
+    alone = size - stream.end <= ID3V1_BYTES if tagged else stream[:2] == (0, size)
     return _open_stream(file, request, stream, alone)
 
 

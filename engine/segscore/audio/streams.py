@@ -21,6 +21,9 @@ MPEG_FRAME = re.compile(rb"\xff[\xe2-\xe7\xf2-\xf7\xfa-\xff][\x10-\xeb]")
 _XING_FRAME = re.compile(rb"(?s)\xff.{12,37}?(?:Xing|Info)\0\0\0[\x03\x07\x0b\x0f]....(....)")
 _ID3_TAG = re.compile(rb"(?s)ID3[\x02-\x04]\0.[\0-\x7f]{4}[\0A-Z]{3}")
 _CHUNK = 1 << 18
+_LONGEST_HEADER = 5 * HEAD  # a CAF's is padded to 4 KB
+_APE_EDGE_BYTES = 32  # of a tag's header, and of its footer
+ID3V1_BYTES = 128
 LEAST_MISSING = 64  # bytes; writers disagree on whether a size counts the header
 
 
@@ -97,18 +100,44 @@ def read_at(file: io.FileIO, position: int, count: int) -> bytes:
 def find_streams(file: io.FileIO, size: int) -> list[Stream]:
     """Find at least one stream. A file of no known kind is one, for the decoders to make out."""
     streams: list[Stream] = []
+    size = _find_closing_tag(file, size)
     start = _skip_tags(file, 0, size)
     while start < size:
         if len(streams) == MAX_STREAMS:
             raise InputError(f"the file is in over {MAX_STREAMS:,} pieces")
-        streams.append(_measure_stream(file, start, size))
-        start = _skip_tags(file, streams[-1].end, size)
+        stream = _measure_stream(file, start, size)
+        if not (streams and _is_late_header(file, streams[-1], stream)):
+            streams.append(stream)
+        start = _skip_tags(file, stream.end, size)
     return streams or [Stream(0, size)]
+
+
+def _find_closing_tag(file: io.FileIO, size: int) -> int:
+    """Where an APE tag at the file's end starts, or else `size`. It may have no header."""
+    tail = read_at(file, max(size - _APE_EDGE_BYTES - ID3V1_BYTES, 0), HEAD)
+    for after in (0, ID3V1_BYTES):
+        footer = tail[: len(tail) - after][-_APE_EDGE_BYTES:]
+        if len(footer) == _APE_EDGE_BYTES and footer.startswith(b"APETAGEX"):
+            header = _APE_EDGE_BYTES if footer[23] & 0x80 else 0
+            start = size - after - int.from_bytes(footer[12:16], "little") - header
+            return start if start > 0 else size
+    return size
+
+
+def _is_late_header(file: io.FileIO, before: Stream, stream: Stream) -> bool:
+    """Whether `stream` is only the true header of the one `before`, whose own counts no samples.
+
+    libsndfile goes back to correct a header. In a pipe, as from sox, the correction comes last.
+    """
+    length = stream.end - stream.start
+    if not stream.missing or length >= before.end - before.start:
+        return False
+    return _read_declared_size(read_at(file, before.start, _LONGEST_HEADER)) == length
 
 
 def _measure_stream(file: io.FileIO, start: int, size: int) -> Stream:
     """A stream ends where it says, if another starts there; or else at the next of its kind."""
-    head = read_at(file, start, 5 * HEAD)  # a CAF's header is padded to 4 KB
+    head = read_at(file, start, _LONGEST_HEADER)
     magic = head[:4]
     declared_end = _find_mp4_end(file, start, size) if head[4:8] == b"ftyp" else None
     declared_end = declared_end or start + _read_declared_size(head)
@@ -219,9 +248,10 @@ def _skip_tags(file: io.FileIO, position: int, size: int) -> int:
             length = sum(byte << 7 * place for place, byte in enumerate(head[9:5:-1]))
             position += length + (20 if head[5] & 0x10 else 10)
         elif head.startswith(b"APETAGEX"):
-            position += 32 + (int.from_bytes(head[12:16], "little") if head[23] & 0x20 else 0)
+            rest = int.from_bytes(head[12:16], "little") if head[23] & 0x20 else 0
+            position += _APE_EDGE_BYTES + rest
         elif head.startswith(b"TAG"):
-            position += 128
+            position += ID3V1_BYTES
         else:
             break
     return position
