@@ -1,12 +1,13 @@
 import os
 import shlex
 import struct
+import tempfile
 
 import numpy as np
 import pytest
 import soundfile
 
-from segscore.audio import sources
+from segscore.audio import sndfile, sources
 from segscore.audio.flac import decode_short_flac
 from segscore.audio.reading import hash_content, read_blocks, read_sample_rate, read_samples
 from segscore.errors import InputError, UnreadableError
@@ -229,6 +230,27 @@ def test_fast_flac_decoder_equals_libsndfile_and_declines_a_damaged_file(saved):
 def test_a_commands_output_has_no_name_that_could_be_left_behind():
     with sources.run_command("echo sound |") as output:
         assert os.fstat(output.fileno()).st_nlink == 0
+
+
+def test_without_proc_a_commands_output_is_read_by_name_and_deleted(saved, tmp_path, monkeypatch):
+    command = f"cat {shlex.quote(str(saved(PCM)))} |"
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(sources, "_OPEN_FILES", str(tmp_path / "absent"))
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    for start, end in (0, None), (0, 1), (1, 2):
+        utterance = Utterance("u", command, start=start, end=end, kind="pipe")
+        samples = read_samples(utterance, Reading(allow_pipes=True)).samples
+        assert np.array_equal(samples, SWEEP[start * RATE : (end or 2) * RATE])
+    assert len(list(temporary.iterdir())) == 1  # for further segments
+    sources._run_once.cache_clear()
+    assert not list(temporary.iterdir())
+
+
+@pytest.mark.parametrize("name", ["a.flac", "a.ogg", "a.mp3", "a.aiff"])
+def test_the_samples_are_the_same_where_libsndfile_takes_no_descriptor(saved, monkeypatch, name):
+    expected = read(path := saved(PCM, name), 0.5)
+    monkeypatch.setattr(sndfile, "_SHARES_DESCRIPTORS", False)
+    assert np.array_equal(read(path, 0.5), expected)
 
 
 def test_only_what_the_system_did_not_deliver_is_worth_another_attempt(saved, tmp_path):

@@ -1,9 +1,14 @@
 """What a page gives away, and what writing it may replace."""
 
+import ntpath
+import posixpath
+import types
+
 import pytest
 import soundfile
 
 from segscore import InputError, align, make_report
+from segscore.report import paths
 from segscore.report.paths import hide_folders
 
 ROWS = [("u1", "ann", "a /uh/", "a /uh/")]
@@ -85,3 +90,16 @@ def test_only_an_unedited_report_is_replaced(runs, name):
     with pytest.raises(InputError, match="not a report"):
         make_report(folder, out=out, overwrite=True)
     assert page.read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("system", "cells", "shown"),
+    [
+        (posixpath, ["/data/run1/lm", "/data/run2/lm", "3"], ["…/run1/lm", "…/run2/lm", "3"]),
+        (ntpath, [r"C:\data\a\lm", r"C:\data\b\lm"], [r"…\a\lm", r"…\b\lm"]),
+        (ntpath, [r"C:\lm", r"D:\lm"], [r"…C:\lm", r"…D:\lm"]),
+    ],
+)
+def test_swept_files_of_one_name_show_where_their_paths_differ(system, cells, shown, monkeypatch):
+    monkeypatch.setattr(paths, "os", types.SimpleNamespace(path=system, sep=system.sep))
+    assert paths.shorten_paths(cells) == shown

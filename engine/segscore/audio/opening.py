@@ -13,7 +13,7 @@ import soundfile
 
 from segscore.audio.sndfile import SndfileSound
 from segscore.audio.sounds import MemorySound, Sound, match_channels, open_pcm16
-from segscore.audio.sources import find_archive_entry, open_regular, open_source
+from segscore.audio.sources import find_archive_entry, open_regular, open_source, read_stamp
 from segscore.audio.streams import (
     HEAD,
     ID3V1_BYTES,
@@ -58,8 +58,7 @@ def open_sound(utterance: Utterance, reading: Reading, *, whole: bool = False) -
 
 def _open_file(file: io.FileIO, utterance: Utterance, track: int | None, whole: bool) -> Sound:
     request = _Request(utterance.source, track)
-    status = os.fstat(file.fileno())
-    size = status.st_size
+    size = os.fstat(file.fileno()).st_size
     if not size:
         raise InputError("the audio file is empty")
     if utterance.kind == "archive":
@@ -76,7 +75,7 @@ def _open_file(file: io.FileIO, utterance: Utterance, track: int | None, whole: 
     if size < _LEAST_REMEMBERED:
         parts = _find_parts(file, request, size)
     else:
-        parts = _remember_parts(file.name, request, size, status.st_ctime_ns)
+        parts = _remember_parts(file.name, request, size, read_stamp(file))
     if len(parts) > 1:
         return JoinedSound(file, request, parts)
     stream = parts[0].stream
@@ -165,8 +164,8 @@ def _find_parts(file: io.FileIO, request: _Request, size: int) -> list[_Part]:
 
 
 @functools.lru_cache(maxsize=1024)
-def _remember_parts(path: str, request: _Request, size: int, changed: int) -> list[_Part]:
-    """Search a long recording once for all its segments. `size` and `changed` key the cache."""
+def _remember_parts(path: str, request: _Request, size: int, stamp: object) -> list[_Part]:
+    """Search a long recording once for all its segments. `stamp` only keys the cache."""
     with open_regular(path) as file:
         return _find_parts(file, request, size)
 

@@ -5,7 +5,6 @@ import hashlib
 import io
 import logging
 import math
-import os
 from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from segscore.audio.opening import open_sound
 from segscore.audio.sounds import Sound
-from segscore.audio.sources import find_archive_entry, open_regular, open_source
+from segscore.audio.sources import find_archive_entry, open_regular, open_source, read_stamp
 from segscore.audio.streams import Window
 from segscore.errors import InputError
 from segscore.formats import account
@@ -134,8 +133,7 @@ def hash_content(utterance: Utterance, reading: Reading) -> str:
             entry = find_archive_entry(file, utterance.source)
             digest = _hash_file(Window(file, entry.start, entry.end))
         elif utterance.is_segment:
-            status = os.fstat(file.fileno())
-            digest = _hash_recording(file.name, status.st_size, status.st_ctime_ns)
+            digest = _hash_recording(file.name, read_stamp(file))
         else:
             digest = _hash_file(file)
     end = None if utterance.end is None else float(utterance.end)
@@ -147,8 +145,8 @@ def hash_content(utterance: Utterance, reading: Reading) -> str:
 
 
 @functools.lru_cache(maxsize=1024)
-def _hash_recording(path: str, size: int, changed: int) -> str:
-    """Hash a long recording once for all its segments. `size` and `changed` key the cache."""
+def _hash_recording(path: str, stamp: object) -> str:
+    """Hash a long recording once for all its segments. `stamp` only keys the cache."""
     with open_regular(path) as file:
         return _hash_file(file)
 

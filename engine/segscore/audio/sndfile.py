@@ -15,6 +15,7 @@ import soundfile
 from segscore.audio.sounds import Sound, check_rate, is_more_audio, match_channels
 from segscore.audio.streams import LEAST_MISSING, UNKNOWN_SIZE, Stream, Window, read_at
 
+_SHARES_DESCRIPTORS = os.name == "posix"  # on Windows, each C runtime has its own
 _UNKNOWN_FRAMES = 1 << 61  # libsndfile reports the largest count for a stream without one
 _WIDTHS = {"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 _WIDTHS |= dict.fromkeys(("PCM_S8", "PCM_U8", "ULAW", "ALAW"), 1)
@@ -55,6 +56,7 @@ class SndfileSound(Sound):
         self._position = 0
         head = read_at(file, stream.start, 64)
         file.seek(0)
+        alone &= _SHARES_DESCRIPTORS
         # A descriptor is the faster. libsndfile closes it when it fails, whatever it is told.
         source: Any = os.dup(file.fileno()) if alone else Window(file, stream.start, stream.end)
         self._decoder = decoder = _ForwardFile(source)

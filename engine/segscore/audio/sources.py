@@ -7,8 +7,9 @@ import shutil
 import stat
 import subprocess
 import tempfile
+import weakref
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import IO
 
 from segscore.audio.streams import Stream, read_at
@@ -61,6 +62,12 @@ def open_regular(path: str) -> io.FileIO:
     return file
 
 
+def read_stamp(file: io.FileIO) -> tuple[int, int, int]:
+    """Read a file's size, and times that show a change. Windows' `ctime` is that of creation."""
+    status = os.fstat(file.fileno())
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 def find_archive_entry(file: io.FileIO, source: str) -> Stream:
     """Find the recording at `archive:offset`: a WAV from Kaldi, or any file from kaldiio."""
     offset = int(source.rpartition(":")[2])
@@ -81,14 +88,14 @@ def find_archive_entry(file: io.FileIO, source: str) -> Stream:
 
 def run_command(command: str) -> IO[bytes]:
     """Run a `wav.scp` command. Its output goes to a temporary file, so memory stays bounded."""
-    unnamed = os.path.isdir(_OPEN_FILES)
-    temporary = tempfile.TemporaryFile if unnamed else tempfile.NamedTemporaryFile
+    # Kaldi's recipes are written for bash. On Windows, Python can start only the system's shell.
+    shell = shutil.which("bash") if os.name == "posix" else None
     with ExitStack() as stack, tempfile.TemporaryFile() as messages:
-        output: IO[bytes] = stack.enter_context(temporary(prefix="segscore-"))
+        output = stack.enter_context(_create_temporary())
         with subprocess.Popen(
             command.removesuffix("|"),
             shell=True,
-            executable=shutil.which("bash"),  # what Kaldi's recipes are written for
+            executable=shell,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=messages,
@@ -108,6 +115,22 @@ def run_command(command: str) -> IO[bytes]:
         output.flush()
         stack.pop_all()
     return output
+
+
+def _create_temporary() -> IO[bytes]:
+    """Create a file that can be opened again, and that is gone once nothing refers to it."""
+    if os.path.isdir(_OPEN_FILES):
+        return tempfile.TemporaryFile(prefix="segscore-")
+    # Windows would refuse to open again a file that is to be deleted as it is closed.
+    file = tempfile.NamedTemporaryFile(prefix="segscore-", delete=False)  # noqa: SIM115
+    weakref.finalize(file, _delete_temporary, file.file, file.name)
+    return file
+
+
+def _delete_temporary(file: IO[bytes], path: str) -> None:
+    with suppress(OSError):
+        file.close()
+        os.unlink(path)
 
 
 # The segments of one recording come together, and must not each run its command again.

@@ -78,7 +78,8 @@ class Recordings:
         if beside := self._by_place.get((os.path.normpath(near / folders), stem)):
             return beside
         tests = [f"/{folders}/"] * bool(folders) + [f"{near}/", f"{near.parent}/"]
-        fitting = ([source for source in sources if test in source] for test in tests)
+        native = (test.replace("/", os.sep) for test in tests)
+        fitting = ([source for source in sources if test in source] for test in native)
         return next((found[0] for found in fitting if len(found) == 1), None)
 
 

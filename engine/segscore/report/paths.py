@@ -20,5 +20,8 @@ def shorten_paths(cells: list[str]) -> list[str]:
     paths = {cell for cell in cells if os.path.isabs(cell)}
     if len({os.path.basename(path) for path in paths}) == len(paths):
         return list(map(hide_folders, cells))
-    common = os.path.commonpath(paths).rstrip(os.sep)
+    try:
+        common = os.path.commonpath(paths).rstrip(os.sep)
+    except ValueError:  # they are on two of Windows' drives
+        common = ""
     return ["…" + cell.removeprefix(common) if cell in paths else cell for cell in cells]

@@ -159,7 +159,7 @@ def _run_points(
         _launch(line, point, [*overrides, f"hydra.sweep.dir={quote(str(folder.staged))}"])
     for subdir in folder.staged.glob("[!.]*/"):  # Hydra's, for points that wrote elsewhere
         shutil.rmtree(subdir)
-    outcomes = [Outcome(**json.loads(p.read_text())) for p in folder.work.glob("*.outcome")]
+    outcomes = [Outcome(**json.loads(p.read_bytes())) for p in folder.work.glob("*.outcome")]
     outcomes.sort(key=lambda outcome: outcome.number)
     if all(outcome.status == REFUSED and not outcome.folder for outcome in outcomes):
         raise InputError(f"every point was refused. The first: {outcomes[0].error}")
