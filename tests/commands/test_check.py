@@ -5,6 +5,7 @@ import pytest
 import soundfile
 
 import segscore
+from segscore.assessment.storage import BUNDLED
 from segscore.formats import account
 from segscore.runtime.pools import open_pool
 
@@ -52,7 +53,8 @@ def test_status_tells_a_job_that_would_be_refused_from_one_that_would_lose_utter
 
 
 @pytest.mark.parametrize(
-    "key", ["lm", "lm_text", "grammar", "costs", "queries", "distances", "run", "test"]
+    "key",
+    ["lm", "lm_text", "grammar", "costs", "queries", "distances", "run", "test", "scores", "fit"],
 )
 def test_every_input_is_read_and_not_only_found(key, demo_model, tmp_path):
     (tmp_path / "wrong").write_text("nonsense\n")
@@ -65,6 +67,26 @@ def test_a_list_of_the_models_words_is_no_problem(demo_model, tmp_path):
     words = list(segscore.load_model(demo_model).lexicon.entries)[:3]
     (tmp_path / "words").write_text("\n".join(words))
     assert segscore.check(model=demo_model, lexicon=tmp_path / "words") == []
+
+
+def test_the_users_own_cache_is_left_alone_when_another_is_given(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "own"))
+    (tmp_path / "words").write_text("left\nright\nstop\n")
+    assert not segscore.check(model="english", lexicon=tmp_path / "words", cache=tmp_path / "given")
+    assert (tmp_path / "given/lexicons").exists() and not (tmp_path / "own").exists()
+
+
+def test_scores_and_a_fit_must_suit_the_corpus_and_the_model(segscore_line, job_keys, tmp_path):
+    table = "id,word,phone,score\n{0},0,K,1\n{0},0,AO,5\n"
+    (tmp_path / "ours.csv").write_text(table.format("f3-00"))
+    (tmp_path / "theirs.csv").write_text(table.format("nobody"))
+    english_fit = min(BUNDLED.glob("*.safetensors"))
+    assert not segscore.check(**job_keys["align"], scores="ours.csv", fit="new")
+    assert not segscore.check(scores="theirs.csv", fit=english_fit)
+    for keys in {"scores": "theirs.csv"}, {"fit": english_fit}, {"fit": "new"}:
+        refusal = segscore_line("assess", **job_keys["align"], **keys, status=2).splitlines()[-1]
+        (problem,) = segscore.check(**job_keys["align"], **keys)
+        assert (problem.severity, f"segscore: {problem.detail}") == ("error", refusal)
 
 
 def test_a_mistake_in_the_tests_keys_is_found_before_training(demo, own_corpus):

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, overload
 
 from segscore.alignment.aligner import Aligner
@@ -131,6 +132,12 @@ class Assessor(Aligner):
             raise InputError(cause, network.name)
         self.encoder = EncoderName(network.name, network.digest, layer)
         self._front_end = encoder_front_end(network, [layer], FeatureSettings())
+
+
+def require_scores(fit: Path | None, scores: Path | None) -> None:
+    """Refuse a job that is to learn a fit from nothing."""
+    if fit == NEW_FIT and not scores:
+        raise InputError("fit=new needs scores=, a table of people's scores of the corpus's phones")
 
 
 def _require_phones(model: AcousticModel) -> None:

@@ -49,8 +49,8 @@ RatedWords = dict[int, list[RatedPhone]]  # by the word's place in its utterance
 Ratings = dict[str, RatedWords]  # by the utterance's id
 
 
-def read_ratings(path: Path, ids: Collection[str], encoding: str | None = None) -> Ratings:
-    """Read the rows of the utterances in `ids`.
+def read_rated_rows(path: Path, encoding: str | None) -> list[tuple[str, int, RatedPhone]]:
+    """Read each row's id, its word's place and its phone.
 
     Scores that are all from 0 to 1 stay as they are. Otherwise the table's lowest becomes 0, and
     its highest 1.
@@ -62,14 +62,22 @@ def read_ratings(path: Path, ids: Collection[str], encoding: str | None = None) 
         raise InputError("the table needs at least two different scores", path)
     lowest, highest = (0, 1) if min(given) >= 0 and max(given) <= 1 else (min(given), max(given))
 
+    return [
+        (name, place, RatedPhone(phone, (score - lowest) / (highest - lowest)))
+        for name, place, phone, score in parsed
+    ]
+
+
+def read_ratings(path: Path, ids: Collection[str], encoding: str | None = None) -> Ratings:
+    """Read the rows of the utterances in `ids`."""
+    rows = read_rated_rows(path, encoding)
     find_id = _index_ids(ids)
     ratings: Ratings = {}
-    for name, place, phone, score in parsed:
+    for name, place, rated in rows:
         if own := find_id.get(name):
-            rated = RatedPhone(phone, (score - lowest) / (highest - lowest))
             ratings.setdefault(own, {}).setdefault(place, []).append(rated)
     if not ratings:
-        cause = f"none of its ids, such as {parsed[0][0]}, is the corpus's: {examples(ids, 3)}"
+        cause = f"none of its ids, such as {rows[0][0]}, is the corpus's: {examples(ids, 3)}"
         raise InputError(cause, path)
     if _counts_from_one(ratings):
         raise InputError("no word has the place 0: count each utterance's words from 0", path)

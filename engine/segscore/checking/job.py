@@ -4,6 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
+from segscore.assessment.assessor import Assessor, require_scores
+from segscore.assessment.ratings import read_rated_rows, read_ratings
+from segscore.assessment.storage import load_fit
 from segscore.checking.audio import check_audio
 from segscore.checking.problems import ProblemList
 from segscore.checking.words import check_transcribed, check_units, check_words, count_words
@@ -27,6 +30,7 @@ from segscore.runtime.devices import require_runtime
 from segscore.runtime.options.commands import COMMANDS
 from segscore.runtime.options.config import Config, configure
 from segscore.runtime.runs import Metrics
+from segscore.settings.assessment import NEW_FIT, NO_FIT
 from segscore.settings.distances import Measuring, Weighing
 from segscore.settings.jobs import (
     Language,
@@ -76,6 +80,7 @@ class JobCheck:
         heard = self._open_words("test_lexicon") if config["test_lexicon"] else spoken
         sayable = self._check_language(heard)
         self._check_terms(spoken)
+        self._check_assessment(corpus)
         if config["test"]:
             self._check_corpus("test", self._list_corpus("test"), heard, sayable)
         if config["corpus"]:
@@ -151,7 +156,7 @@ class JobCheck:
         config, source = self._config, self._config[key]
         alphabet = self._model.alphabet if self._model else None
         guesser = Guesser(config["guess"], config["cache"], alphabet)
-        files = LexiconReader(self._model, self._reading, guesser)
+        files = LexiconReader(self._model, self._reading, guesser, config["cache"])
         with self.problems.catch(key) as errors:
             if source is None or files.read_list(source):
                 return source
@@ -184,6 +189,21 @@ class JobCheck:
                 terms = open_terms(self._config["terms"], self._reading.encoding)
                 if self._model and words:
                     make_queries(terms, self._model, words)
+
+    def _check_assessment(self, corpus: list[Utterance]) -> None:
+        config, encoding = self._config, self._reading.encoding
+        fit, scores = config["fit"], config["scores"]
+        with self.problems.catch("scores"):
+            require_scores(fit, scores)
+            if scores and corpus:
+                read_ratings(scores, [utterance.id for utterance in corpus], encoding)
+            elif scores:
+                read_rated_rows(scores, encoding)
+        with self.problems.catch("fit"):
+            if (fit or scores) and self._model and not self._training:
+                Assessor.open_for_job(config.values, corpus)
+            elif fit not in (None, NEW_FIT, NO_FIT):
+                load_fit(fit)
 
     def _check_corpus(
         self,

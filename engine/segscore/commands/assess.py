@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from segscore.assessment.assessor import Assessor
+from segscore.assessment.assessor import Assessor, require_scores
 from segscore.assessment.examples import collect_examples
 from segscore.assessment.fitting import learn_fit
 from segscore.assessment.ratings import (
@@ -67,8 +67,7 @@ def assess(
 @account.keep_account()
 def run(config: Config) -> Run:
     reading, learns = config.pick(Reading), config["fit"] == NEW_FIT
-    if learns and not config["scores"]:
-        raise InputError("fit=new needs scores=, a table of people's scores of the corpus's phones")
+    require_scores(config["fit"], config["scores"])
     require_runtime(config.pick(Runtime), config.pick(Sharding))
     utterances = read_corpus(config["corpus"], reading)
     transcribed.require_transcripts(utterances, "assess", config["corpus"])
