@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from segscore.runtime.folders import fingerprint
+from segscore.runtime.claims import fingerprint
 from segscore.version import VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

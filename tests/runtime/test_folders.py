@@ -12,7 +12,8 @@ import segscore.version
 from segscore.errors import InputError
 from segscore.formats.seals import seal_page
 from segscore.runtime import folders
-from segscore.runtime.folders import discard, run_folder
+from segscore.runtime.discarding import discard
+from segscore.runtime.folders import run_folder
 from segscore.runtime.options.config import configure
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -26,18 +26,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from segscore.errors import InputError
 from segscore.formats import account
 from segscore.formats.progress import show_progress
 from segscore.formats.writing import PARTIAL, sync, write_atomically
 from segscore.runtime import claims, ownership
-from segscore.runtime.claims import CONFIG, METRICS, STATE, Claim, Job
-from segscore.runtime.claims import fingerprint as fingerprint
+from segscore.runtime.claims import CONFIG, METRICS, STATE, Claim, Job, fingerprint
+from segscore.runtime.discarding import give_up, remove_results
 from segscore.runtime.executor import Executor
+from segscore.runtime.locks import lock_folder
 from segscore.runtime.options.config import Config
-from segscore.runtime.ownership import EDITED, Survey
+from segscore.runtime.ownership import Survey
 from segscore.runtime.resources import limit_threads, own_runtime
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.jobs import Sharding
@@ -107,7 +106,7 @@ class Folder:
         if not self.config["overwrite"]:  # they may have been edited while this job ran
             edited = ownership.survey_run(self.path, self.earlier).edited
             ownership.refuse_edited(self.path, edited, self.earlier)
-        _remove_results(self.path, self.earlier)
+        remove_results(self.path, self.earlier)
         ownership.clear_scratch(self.path, but=self.work.parent)
         claims.write_claim(self.path, self.claim)
         self.earlier = None
@@ -163,7 +162,7 @@ class Folder:
         assert self.claim
         ownership.delete_scratch(self.work.parent)
         if self.earlier is None:
-            _give_up(self.path, self.claim)
+            give_up(self.path, self.claim)
 
 
 @contextlib.contextmanager
@@ -189,7 +188,7 @@ def run_folder(
     path = config["out"] or Path(f"{config.stem}-{claims.name_job(job, config)}")
     if parent := _find_parent(path):
         parent._take_over()
-    with _lock_folder(path, config.patient):
+    with lock_folder(path, config.patient):
         folder = _open_folder(config.replace(out=path), job, outputs, reuse, parent)
         _OPEN[path] = folder
         try:
@@ -201,17 +200,6 @@ def run_folder(
             raise
         finally:
             del _OPEN[path]
-
-
-def discard(path: Path) -> None:
-    """Delete the job in `path`, if there is one, and then the folder if nothing else is in it."""
-    if not claims.is_claimed(path):
-        return
-    with _lock_folder(path, patient=False):
-        ownership.clear_scratch(path)
-        _give_up(path, claims.read_claim(path))
-    with contextlib.suppress(OSError):
-        path.rmdir()
 
 
 def _find_parent(path: Path) -> Folder | None:
@@ -321,21 +309,6 @@ def _begin_work(folder: Folder, earlier: Claim, survey: Survey) -> None:
             folder._take_over()
 
 
-def _remove_results(path: Path, claim: Claim) -> None:
-    ownership.remove_files(path, claim)
-    for name, _ in ownership.find_nested(path, claim):
-        discard(path / name)
-
-
-def _give_up(path: Path, claim: Claim) -> None:
-    """Remove a job. If the user has files in its subfolders, a later job may still share those."""
-    _remove_results(path, claim)
-    if shared := [name for name in claim.outputs if (path / name).is_dir()]:
-        claims.write_claim(path, Claim(outputs=shared))
-    else:
-        claims.delete_claim(path)
-
-
 def _list_files(folder: Path) -> list[str]:
     files = (file for file in folder.rglob("*") if not file.is_dir() and not file.match(PARTIAL))
     return sorted(file.relative_to(folder).as_posix() for file in files)
@@ -369,28 +342,3 @@ def _replace_infinities(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_replace_infinities(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-@contextlib.contextmanager
-def _lock_folder(path: Path, patient: bool) -> Iterator[None]:
-    created = [folder for folder in (path, *path.parents) if not folder.exists()]
-    lock = FileLock(path / STATE / "lock", timeout=-1 if patient else 0)
-    try:
-        (path / STATE).mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise InputError("another process is writing this folder", path) from None
-    except (FileExistsError, NotADirectoryError):
-        raise InputError("out must be a folder, but this is a file", path) from None
-    except OSError as error:
-        raise InputError(f"cannot write here: {error.strerror}", path) from None
-    try:
-        yield
-    finally:
-        unclaimed = not claims.is_claimed(path) and not patient
-        if unclaimed and not (path / STATE / EDITED).exists():
-            shutil.rmtree(path / STATE, ignore_errors=True)
-        lock.release()
-        with contextlib.suppress(OSError):
-            for folder in created if unclaimed else ():
-                folder.rmdir()

@@ -14,7 +14,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from segscore.errors import InputError, suggestion
 from segscore.formats.tables import escape_cell
-from segscore.runtime.folders import Folder, discard, run_folder
+from segscore.runtime.discarding import discard
+from segscore.runtime.folders import Folder, run_folder
 from segscore.runtime.messages import INCOMPLETE, REFUSED, STOPPED, explain
 from segscore.runtime.options.arguments import FOLDERS
 from segscore.runtime.options.commands import CIRCUMSTANCES, Command
