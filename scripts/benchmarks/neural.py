@@ -10,11 +10,8 @@ default is. The peers of `search` install with
 `pip install kenlm pygtrie flashlight-text && pip install --no-deps pyctcdecode`.
 """
 
-import functools
 import gzip
 import json
-import logging
-import os
 import runpy
 import time
 from collections.abc import Callable, Iterator
@@ -26,6 +23,7 @@ import soundfile
 import torch
 import torchaudio
 from harness import DATA, SHARED, command, options, ratio, scratch, table
+from neural_peers import flashlight, load_onnxruntime, load_transformers, pyctcdecode
 from rapidfuzz.distance import Levenshtein
 
 import segscore
@@ -122,35 +120,13 @@ def search(job: Job) -> Rows:
     words = [word for word in read_arpa(LM).vocabulary if word[0] != "<"]
     for peer in (pyctcdecode, flashlight) if "|" in job.names else (pyctcdecode,):
         try:
-            rivals |= peer(job, arpa, words, logs)
+            rivals |= peer(job.model, arpa, words, logs)
         except (ImportError, RuntimeError) as error:
             yield [peer.__name__, "not installed", str(error)]
     references, audio = [u.text for u in utterances], sum(f.duration for f in batch.features)
     yield ["greedy", wer(references, list(map(job.greedy, logs))), ""]
     for name, texts, speed in raced(rivals, audio, 5):
         yield [name, wer(references, texts), speed]
-
-
-def pyctcdecode(job: Job, arpa: Path, words: list[str], logs: Any) -> dict[str, Any]:
-    logging.getLogger("pyctcdecode").setLevel(logging.ERROR)
-    from pyctcdecode import build_ctcdecoder
-
-    labels = [name if name[0] == "<" else name.upper() for name in job.names]  # as the LM has them
-    decoder = build_ctcdecoder(labels, str(arpa), words, alpha=0.5, beta=0.5)
-    return {"pyctcdecode": lambda: [decoder.decode(each.numpy()) for each in logs]}
-
-
-def flashlight(job: Job, arpa: Path, words: list[str], logs: Any) -> dict[str, Any]:
-    from torchaudio.models.decoder import ctc_decoder
-
-    (lexicon := job.folder / "lexicon").write_text("".join(f"{w} {' '.join(w)} |\n" for w in words))
-    blank = job.names[job.model.tokens.blank]
-    decoder = ctc_decoder(
-        str(lexicon), job.names, str(arpa), beam_size=50, lm_weight=1, blank_token=blank
-    )
-    return {
-        "torchaudio's `ctc_decoder`": lambda: [" ".join(decoder(x[None])[0][0].words) for x in logs]
-    }
 
 
 def exactness(job: Job) -> Rows:
@@ -250,9 +226,12 @@ def confidence(job: Job) -> Rows:
 
 def network(job: Job) -> Rows:
     """From samples to scores, read greedily. The rivals take turns at each utterance."""
-    peers = {"transformers": load_transformers, "onnxruntime": load_onnxruntime}
+    peers = {
+        "transformers": lambda: load_transformers(job.model, job.machine.device),
+        "onnxruntime": lambda: load_onnxruntime(job.model, job.folder),
+    }
     rivals = {"segscore": lambda samples: job.framer([samples], 16000)[0][0].cpu()}
-    rivals |= {name: peers[name](job) for name in job.given["peers"].split(",")}
+    rivals |= {name: peers[name]() for name in job.given["peers"].split(",")}
     clock = time.process_time if job.machine.on_host else time.perf_counter
     for rival in rivals.values():
         rival(np.random.default_rng(0).normal(0, 0.1, 16000).astype(np.float32))
@@ -273,45 +252,6 @@ def network(job: Job) -> Rows:
             if name != "segscore":
                 speed += f"; segscore is {ratio(seconds, times['segscore'], 2)} as fast"
             yield [f"`{corpus}`, {name}", wer([u.text for u in utterances], texts[name]), speed]
-
-
-def load_plain(job: Job) -> tuple[Any, Callable[[np.ndarray], Any]]:
-    """Return the network in float32, and what makes its input, as transformers gives them."""
-    import transformers
-
-    folder = job.model.front_end.network.folder
-    extractor = transformers.AutoFeatureExtractor.from_pretrained(folder)
-    plain = transformers.AutoModelForCTC.from_pretrained(folder, dtype=torch.float32)
-    return plain, functools.partial(extractor, sampling_rate=16000, return_tensors="pt")
-
-
-def load_transformers(job: Job) -> Callable[[np.ndarray], torch.Tensor]:
-    plain, prepare = load_plain(job)
-    device = job.machine.device
-    plain.to(device)
-    return torch.inference_mode()(lambda x: plain(**prepare(x).to(device)).logits[0].cpu())
-
-
-def load_onnxruntime(job: Job) -> Callable[[np.ndarray], torch.Tensor]:
-    """The whole network exported, with its matrix products in int8 by ONNX Runtime's own tool."""
-    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
-    import onnxruntime
-    from onnxruntime.quantization import quantize_dynamic
-
-    plain, prepare = load_plain(job)
-    key = plain.main_input_name
-    exported = job.folder / "float32.onnx"
-    quantised = job.folder / "int8.onnx"
-    example = prepare(np.zeros(32000, np.float32))[key]
-    axes = {key: {1: "time"}}
-    torch.onnx.export(
-        plain, (example,), str(exported), input_names=[key], dynamic_axes=axes, dynamo=False
-    )
-    quantize_dynamic(exported, quantised, ["MatMul"], per_channel=True, reduce_range=True)
-    settings = onnxruntime.SessionOptions()
-    settings.intra_op_num_threads = 1
-    session = onnxruntime.InferenceSession(quantised, settings, ["CPUExecutionProvider"])
-    return lambda x: torch.from_numpy(session.run(None, {key: prepare(x)[key].numpy()})[0][0])
 
 
 def long(job: Job) -> Rows:
