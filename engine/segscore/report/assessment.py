@@ -1,11 +1,9 @@
 """What the page of an assessment shows, gathered in one pass over results.jsonl."""
 
-import json
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
-from segscore.errors import InputError
 from segscore.records.assessments import (
     MARKED_DOWN,
     Assessment,
@@ -14,10 +12,10 @@ from segscore.records.assessments import (
     to_assessment,
 )
 from segscore.records.results import Span
-from segscore.report.cards import CLIP_SECONDS, Card
+from segscore.report.cards import CLIP_SECONDS, Card, centre_clip
 from segscore.report.clips import find_clips
 from segscore.report.ranking import Top
-from segscore.report.run_files import RunFolder, read_result_lines
+from segscore.report.run_files import RunFolder, scan_results
 from segscore.report.speech import SHOWN_ROWS, SHOWN_UTTERANCES
 from segscore.report.tiers import lay_out_tier
 from segscore.settings.runtime import Reading
@@ -97,13 +95,8 @@ class _Survey:
 
 
 def make_assessment_view(run: RunFolder, reading: Reading | None) -> dict[str, Any]:
-    survey, path = _Survey(), run.path / "results.jsonl"
-    for number, line in read_result_lines(path):
-        try:
-            survey.add(to_assessment(json.loads(line)))
-        except (ValueError, LookupError, TypeError, AttributeError):
-            cause = "this line is not an utterance's assessment: the file is damaged"
-            raise InputError(cause, path, number) from None
+    survey = _Survey()
+    scan_results(run, lambda record: survey.add(to_assessment(record)), "assessment")
     cards = survey.cards.items()
     speakers = sorted(survey.speakers.items(), key=lambda item: item[1].marks.score or 0)
     return {
@@ -129,8 +122,7 @@ def _describe_utterance(assessment: Assessment) -> tuple[Card, str | None, float
     words, duration = assessment.words, assessment.alignment.duration
     scored = [i for i, word in enumerate(words) if word.phones]
     worst = min(scored, key=lambda i: words[i].score or 0)
-    start = max(min(words[worst].start - CLIP_SECONDS / 2, duration - CLIP_SECONDS), 0.0)
-    end = max(min(start + CLIP_SECONDS, duration), start + 0.01)
+    start, end = centre_clip(words[worst].start, CLIP_SECONDS, duration)
     spans = {
         "words": [(_to_span(word.word, word), bool(_list_faults(word))) for word in words],
         "phones": [(_to_span(p.phone, p), p.score < MARKED_DOWN) for p in assessment.phones],

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 from segscore.decoding.error_rates import Pair, align_words, is_error
 from segscore.errors import examples
 from segscore.records.results import Span
+from segscore.records.serialising import Record
 from segscore.report.tiers import Label, lay_out_tier
 
 CLIP_SECONDS = 8.0
 _SHORT_CLIP_SECONDS = 3.0
 _SHOWN_WORDS = 60
 _WORDS_AROUND = 6
-
-Record = dict[str, Any]
 
 
 class Card(NamedTuple):
@@ -96,12 +95,16 @@ def make_guess_card(record: Record, words: list[Span], place: int, phones: list[
     return card._replace(badge=word.symbol, notes={"guessed as": ", or ".join(phones)})
 
 
+def centre_clip(middle: float, seconds: float, duration: float) -> tuple[float, float]:
+    """Return the start and end of so many `seconds` round `middle`, kept within the `duration`."""
+    start = max(min(middle - seconds / 2, duration - seconds), 0.0)
+    return start, max(min(start + seconds, duration), start + 0.01)
+
+
 def _make_card(
     record: Record, words: list[Span], marked: Container[int], middle: float, seconds: float
 ) -> Card:
-    duration = float(record["duration"])
-    start = max(min(middle - seconds / 2, duration - seconds), 0.0)
-    end = max(min(start + seconds, duration), start + 0.01)
+    start, end = centre_clip(middle, seconds, float(record["duration"]))
     spans = {
         "words": ((word, i in marked) for i, word in enumerate(words)),
         "phones": ((Span(**span), False) for span in record.get("phones", ())),

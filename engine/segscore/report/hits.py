@@ -1,18 +1,16 @@
 """What the page of a search for terms shows: each hit, with the words around it and its sound."""
 
 import bisect
-import json
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from segscore.errors import InputError
 from segscore.formats.tables import table_rows
 from segscore.outputs.hits import TERMS
-from segscore.outputs.records import RESULTS
 from segscore.records.results import Span
+from segscore.records.serialising import Record
 from segscore.report.clips import Stretch, find_clips, make_small_clip
-from segscore.report.run_files import RunFolder, read_result_lines
+from segscore.report.run_files import RunFolder, scan_results
 from segscore.settings.runtime import Reading
 from segscore.spotting.accuracy import judge_hits, locate_terms
 from segscore.spotting.matching import TermMatcher
@@ -43,14 +41,12 @@ def make_hits_view(run: RunFolder, reading: Reading | None) -> dict[str, Any]:
     terms = {row["term"]: row for _, row in table_rows(run.path / TERMS, ("term", "hits"))}
     hits: dict[str, list[Hit]] = defaultdict(list)
     matcher = TermMatcher(terms)
-    for number, line in read_result_lines(run.path / RESULTS):
-        try:
-            for hit in _read_hits(json.loads(line), matcher):
-                hits[hit.span.symbol].append(hit)
-        except (ValueError, LookupError, TypeError, AttributeError):
-            cause = "this line is not an utterance's result: the file is damaged"
-            raise InputError(cause, run.path / RESULTS, number) from None
 
+    def add_hits(record: Record) -> None:
+        for hit in _read_hits(record, matcher):
+            hits[hit.span.symbol].append(hit)
+
+    scan_results(run, add_hits)
     for own in hits.values():
         own.sort(key=lambda hit: -(hit.span.confidence or 0))
     turns = sorted((turn, place) for place, t in enumerate(terms) for turn in range(len(hits[t])))
@@ -73,7 +69,7 @@ def make_hits_view(run: RunFolder, reading: Reading | None) -> dict[str, Any]:
     }
 
 
-def _read_hits(record: dict[str, Any], matcher: TermMatcher) -> Iterator[Hit]:
+def _read_hits(record: Record, matcher: TermMatcher) -> Iterator[Hit]:
     words, hits = ([Span(**span) for span in record.get(tier, ())] for tier in ("words", "hits"))
     verdicts: list[Any] = [None] * len(hits)
     if hits and record["reference"] is not None:

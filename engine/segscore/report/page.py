@@ -13,6 +13,8 @@ from markupsafe import Markup
 from segscore.formats.seals import seal_page
 from segscore.formats.tables import table_rows
 from segscore.formats.writing import write_atomically
+from segscore.outputs.listings import DAMAGED, FAILED, UNUSABLE
+from segscore.outputs.records import RESULTS
 from segscore.report.assessment import make_assessment_view
 from segscore.report.distances import make_classes_view, make_distance_view
 from segscore.report.hits import make_hits_view
@@ -27,9 +29,9 @@ _TEMPLATES = Path(__file__).parent / "templates"
 _MAX_TEXT = 400  # characters of any one value
 _SHOWN_PROBLEMS = 30
 _PROBLEM_TABLES = {
-    "failed.tsv": "Utterances that failed",
-    "damaged.tsv": "Recordings that are damaged or cut short",
-    "unusable_words.tsv": "Words with units that the model lacks",
+    FAILED: "Utterances that failed",
+    DAMAGED: "Recordings that are damaged or cut short",
+    UNUSABLE: "Words with units that the model lacks",
 }
 
 
@@ -74,9 +76,7 @@ def _choose_view(run: RunFolder, reading: Reading | None) -> tuple[str, dict[str
     if run.command == "sweep":
         return "sweep.html", make_sweep_view(run)
     inner = run.path / ("decode" if run.command == "demo" else "test")  # a model's evaluation
-    speech = (
-        make_speech_view(open_run(inner), reading) if (inner / "results.jsonl").exists() else {}
-    )
+    speech = make_speech_view(open_run(inner), reading) if (inner / RESULTS).exists() else {}
     if run.command in ("train", "discover"):
         return "training.html", make_training_view(run) | speech | {"tested": bool(speech)}
     return ("speech.html", speech) if speech else ("page.html", {"plain": True})

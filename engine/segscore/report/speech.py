@@ -1,17 +1,16 @@
 """What the page of a decode or align run shows, gathered in one pass over results.jsonl."""
 
-import json
 import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
 from segscore.decoding.error_rates import ErrorRates, Errors
-from segscore.errors import InputError
+from segscore.outputs.listings import GUESSES
 from segscore.records.results import Span
+from segscore.records.serialising import Record
 from segscore.report.cards import (
     Card,
-    Record,
     find_doubts,
     make_doubt_card,
     make_guess_card,
@@ -19,7 +18,7 @@ from segscore.report.cards import (
 )
 from segscore.report.clips import find_clips
 from segscore.report.ranking import Top
-from segscore.report.run_files import RunFolder, read_result_lines
+from segscore.report.run_files import RunFolder, read_result_lines, scan_results
 from segscore.settings.runtime import Reading
 
 SHOWN_UTTERANCES = 12
@@ -121,14 +120,7 @@ class _Survey:
 def make_speech_view(run: RunFolder, reading: Reading | None) -> dict[str, Any]:
     characters = run.metrics.get("error_rate") == "cer"
     survey = _Survey(run.command == "decode", characters, guessed := _list_guesses(run))
-    path = run.path / "results.jsonl"
-    for number, line in read_result_lines(path):
-        try:
-            survey.add(json.loads(line))
-        except (ValueError, LookupError, TypeError, AttributeError):
-            cause = "this line is not an utterance's result: the file is damaged"
-            raise InputError(cause, path, number) from None
-
+    scan_results(run, survey.add)
     cards, stretches, guesses = (
         top.items() for top in (survey.cards, survey.doubts, survey.guesses)
     )
@@ -173,7 +165,7 @@ def _describe_utterance(
 def _list_guesses(run: RunFolder) -> dict[str, list[str]]:
     """List each word that an alignment guessed, with the pronunciations that the audio chose."""
     guessed = defaultdict(list)
-    if run.command == "align" and (path := run.path / "guesses.txt").exists():
+    if run.command == "align" and (path := run.path / GUESSES).exists():
         for _, line in read_result_lines(path):
             word, _, phones = line.decode(errors="replace").strip().partition("\t")
             guessed[word].append(phones)

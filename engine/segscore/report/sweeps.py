@@ -7,6 +7,7 @@ from segscore.errors import InputError
 from segscore.formats.tables import table_rows
 from segscore.report.paths import shorten_paths
 from segscore.report.run_files import RunFolder
+from segscore.runtime.claims import METRICS
 
 SHOWN_POINTS = 100
 DRAWN_POINTS = 1000
@@ -35,7 +36,7 @@ def make_sweep_view(run: RunFolder) -> dict[str, Any]:
     metric = run.metrics.get("metric")
     keys = run.metrics.get("keys")
     if not isinstance(metric, str) or not isinstance(keys, list):
-        raise InputError("a sweep's metrics name its metric and keys", run.path / "metrics.json")
+        raise InputError("a sweep's metrics name its metric and keys", run.path / METRICS)
     columns = ["rank", "point", "error", metric, *keys]
     rows = [row for _, row in table_rows(run.path / "summary.csv", columns)]
     for key in keys:
