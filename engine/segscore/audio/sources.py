@@ -18,6 +18,7 @@ from segscore.records.utterances import Utterance
 from segscore.settings.runtime import Reading
 
 MAX_PIPE_BYTES = 8 << 30
+PIPE_REFUSED = "this is a shell command; allow_pipes=true lets it run"
 _NONBLOCK = getattr(os, "O_NONBLOCK", 0)
 _OPEN_FILES = "/proc/self/fd"  # where Linux names a file that even a killed job cannot leave behind
 
@@ -32,7 +33,7 @@ def open_source(utterance: Utterance, reading: Reading) -> Iterator[io.FileIO]:
         path = path.rpartition(":")[0]
     elif utterance.kind == "pipe":
         if not reading.allow_pipes:
-            raise InputError("this is a shell command; allow_pipes=true lets it run", path)
+            raise InputError(PIPE_REFUSED, path)
         output = (_run_once if utterance.is_segment else run_command)(utterance.source)
         path = f"{_OPEN_FILES}/{output.fileno()}" if os.path.isdir(_OPEN_FILES) else output.name
     try:

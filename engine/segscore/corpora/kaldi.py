@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from segscore.audio.reading import measure_recording
+from segscore.audio.sources import PIPE_REFUSED
 from segscore.corpora.channels import parse_channel, parse_channel_number
 from segscore.corpora.ids import SeenIds
 from segscore.errors import InputError
@@ -113,7 +114,7 @@ def _parse_scp_line(
         if features:
             problem = f"{place}: features cannot come from a command; store them with copy-feats"
         elif not reading.allow_pipes:
-            problem = f"{place}: this is a shell command; allow_pipes=true lets it run"
+            problem = f"{place}: {PIPE_REFUSED}"
         return Utterance(key, value, problem=problem, kind="pipe")
     name = split_specifier(value)[0] if features else value
     path, found = locate(name, [str(listing.parent)])

@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from segscore.audio.sources import PIPE_REFUSED
 from segscore.corpora.columns import find_roles
 from segscore.errors import InputError
 from segscore.formats.account import doubt, note
@@ -219,7 +220,7 @@ class _Reader:
         kind, written = _get_text(source, "type"), _get_text(source, "source")
         if kind == "command":
             if not self._reading.allow_pipes:
-                raise InputError("this is a shell command; allow_pipes=true lets it run")
+                raise InputError(PIPE_REFUSED)
             return replace(item, source=f"{written} |", kind="pipe")
         if kind != "file":
             raise InputError(f"a source of type {excerpt(kind)} is not read: store it as a file")

@@ -11,6 +11,7 @@ import numpy as np
 
 from segscore.discovery.subphones import count_static_features, fit_lines
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
+from segscore.lm.ngrams import join_ranges
 from segscore.models.context import FIRST_UNIT
 from segscore.training.alignments import PHONE, Alignment
 from segscore.training.trainer import Trainer
@@ -73,7 +74,7 @@ def _accumulate(
     segments = segments[kept]
     phones = phones[kept]
     edges = np.cumsum([0, *segments[:, DURATION]])
-    places = np.arange(edges[-1]) + np.repeat(segments[:, START] - edges[:-1], np.diff(edges))
+    places = join_ranges(segments[:, START], segments[:, DURATION])
     vectors = fit_lines(frames[places, :static], edges)[0]
     heard = np.zeros(shape)
     sums = np.zeros((shape[0], 2 * static))

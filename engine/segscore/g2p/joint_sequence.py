@@ -5,7 +5,6 @@ It needs only NumPy, so nothing is compiled before a job's first guess.
 
 import functools
 import itertools
-import json
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -14,13 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
+from segscore.formats.store import pack_json, unpack_json
 from segscore.g2p.graphones import Strings, count_phones_of_letters
 from segscore.lexicons.lexicon import Lexicon, fold
 from segscore.lm.kneser_ney import estimate_kneser_ney
 from segscore.lm.ngrams import join_ranges
 from segscore.lm.sentences import Sentences
-
-VERSION = 1  # raise it when the same lexicon comes to give other guesses
 
 _ORDER = 6
 _BEAM = 16  # hypotheses of a word
@@ -85,7 +83,7 @@ class JointSequenceModel:
 
     @functools.cached_property
     def _graphones(self) -> list[tuple[str, Phones]]:
-        listed = json.loads(self.arrays["graphones"].tobytes())
+        listed = unpack_json(self.arrays["graphones"])
         return [(letter, tuple(phones)) for letter, phones in listed]
 
     @functools.cached_property
@@ -236,7 +234,7 @@ def _estimate_ngrams(pairs: Sequence[tuple[str, Phones]]) -> dict[str, np.ndarra
         "log_probs": lm.log_probs,
         "backoffs": lm.backoffs,
         "order": np.array([lm.order]),
-        "graphones": np.frombuffer(json.dumps(listed).encode(), np.uint8),
+        "graphones": pack_json(listed),
     }
 
 

@@ -18,6 +18,7 @@ from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
 from segscore.errors import InputError
 from segscore.features.frames import Features
 from segscore.formats.digests import Digests, digest_files
+from segscore.formats.store import Store
 from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
@@ -52,6 +53,7 @@ class Recognizer(Engine):
     """
 
     _GROUPS = (Language, OpenVocabulary, Decoding, Timing)
+    _store: Store | None = None  # where a `Spotter` keeps cuts and first passes
 
     def __init__(self, model: object = None, **keys: Any) -> None:
         self._open(keys | {"model": model})
@@ -86,7 +88,7 @@ class Recognizer(Engine):
         if self._language.grammar or self._language.isolated:
             return {}
         reading, threads = self._sources.reading, self._runtime.threads
-        return divide_recordings(utterances, reading, threads, self.settings)
+        return divide_recordings(utterances, reading, threads, self.settings, self._store)
 
     @functools.cached_property
     def graph(self) -> DecodingGraph:

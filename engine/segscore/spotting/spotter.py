@@ -8,13 +8,12 @@ from typing import Any, overload
 from segscore.corpora.in_memory import Audio, Scores
 from segscore.errors import InputError
 from segscore.formats.digests import Digests
-from segscore.formats.store import Store, make_key, open_cache
+from segscore.formats.store import make_key, open_cache
 from segscore.graphs.labels import Word
 from segscore.graphs.lm_graph import LmGraph
 from segscore.lexicons.lexicon import fold
 from segscore.models.external import TokenScorer
 from segscore.models.loading import digest_model
-from segscore.recognition.pieces import Division, divide_recordings
 from segscore.recognition.recognizer import Recognizer
 from segscore.records.results import Result
 from segscore.records.utterances import Utterance
@@ -48,7 +47,6 @@ class Spotter(Recognizer):
     """
 
     _GROUPS = (Language, Spotting)  # type: ignore[assignment]
-    _store: Store | None = None  # of first passes
 
     @overload
     def spot(self, audio: Audio | Scores) -> Result: ...  # type: ignore[overload-overlap]
@@ -72,12 +70,6 @@ class Spotter(Recognizer):
     def keep_scores(self) -> None:
         """Keep first passes from now on: in `cache`, or else in the user's own."""
         self._store = open_cache(self._sources.cache, "scores")
-
-    def divide(self, utterances: Sequence[Utterance]) -> dict[str, Division]:
-        if self._language.grammar:
-            return {}
-        reading, threads = self._sources.reading, self._runtime.threads
-        return divide_recordings(utterances, reading, threads, self.settings, self._store)
 
     @functools.cached_property
     def graph(self) -> DecodingGraph:

@@ -50,8 +50,7 @@ class Cursor:
 
     def require(self, holds: object, otherwise: str) -> None:
         if not holds:
-            cause = f"this binary KenLM model is damaged ({otherwise}): {REMEDY}"
-            raise InputError(cause, self.path)
+            raise self.make_error(f"is damaged ({otherwise})")
 
     def make_error(self, cause: str) -> InputError:
         return InputError(f"this binary KenLM model {cause}: {REMEDY}", self.path)
