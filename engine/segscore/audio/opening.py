@@ -13,8 +13,16 @@ import soundfile
 
 from segscore.audio.sndfile import SndfileSound
 from segscore.audio.sounds import MemorySound, Sound, match_channels, open_pcm16
-from segscore.audio.sources import find_archive_entry, open_regular, open_source
-from segscore.audio.streams import HEAD, MPEG_FRAME, Stream, count_mp3_bytes, find_streams, read_at
+from segscore.audio.sources import find_archive_entry, open_regular, open_source, read_stamp
+from segscore.audio.streams import (
+    HEAD,
+    ID3V1_BYTES,
+    MPEG_FRAME,
+    Stream,
+    count_mp3_bytes,
+    find_streams,
+    read_at,
+)
 from segscore.errors import InputError
 from segscore.formats.account import doubt
 from segscore.records.utterances import Utterance
@@ -23,7 +31,6 @@ from segscore.settings.runtime import Reading
 _LEAST_REMEMBERED = 1 << 20  # bytes; the streams of a smaller file are as soon found again
 _KNOWN = (b"RIFF", b"fLaC", b"OggS", b"NIST_1A", b"FORM", b"\x1aE\xdf\xa3")
 _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"[playlist]")
-_ID3V1_BYTES = 128
 
 
 class _Request(NamedTuple):
@@ -51,8 +58,7 @@ def open_sound(utterance: Utterance, reading: Reading, *, whole: bool = False) -
 
 def _open_file(file: io.FileIO, utterance: Utterance, track: int | None, whole: bool) -> Sound:
     request = _Request(utterance.source, track)
-    status = os.fstat(file.fileno())
-    size = status.st_size
+    size = os.fstat(file.fileno()).st_size
     if not size:
         raise InputError("the audio file is empty")
     if utterance.kind == "archive":
@@ -69,14 +75,14 @@ def _open_file(file: io.FileIO, utterance: Utterance, track: int | None, whole: 
     if size < _LEAST_REMEMBERED:
         parts = _find_parts(file, request, size)
     else:
-        parts = _remember_parts(file.name, request, size, status.st_ctime_ns)
+        parts = _remember_parts(file.name, request, size, read_stamp(file))
     if len(parts) > 1:
         return JoinedSound(file, request, parts)
     stream = parts[0].stream
     # libsndfile passes over an ID3 tag at either end of an MP3.
     is_mp3 = head.startswith(b"ID3") or MPEG_FRAME.match(head)
     tagged = bool(is_mp3) and read_at(file, stream.start, 1) == b"\xff"
-    alone = size - stream.end <= _ID3V1_BYTES if tagged else stream[:2] == (0, size)
+    alone = size - stream.end <= ID3V1_BYTES if tagged else stream[:2] == (0, size)
     return _open_stream(file, request, stream, alone)
 
 
@@ -158,8 +164,8 @@ def _find_parts(file: io.FileIO, request: _Request, size: int) -> list[_Part]:
 
 
 @functools.lru_cache(maxsize=1024)
-def _remember_parts(path: str, request: _Request, size: int, changed: int) -> list[_Part]:
-    """Search a long recording once for all its segments. `size` and `changed` key the cache."""
+def _remember_parts(path: str, request: _Request, size: int, stamp: object) -> list[_Part]:
+    """Search a long recording once for all its segments. `stamp` only keys the cache."""
     with open_regular(path) as file:
         return _find_parts(file, request, size)
 
