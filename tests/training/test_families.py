@@ -8,7 +8,7 @@ import torch
 
 import invented_speech as speech
 import segscore
-from segscore.alignment.aligner import AlignmentPipeline
+from segscore.alignment.aligner import AlignmentPipeline, AlignmentPlan
 from segscore.corpora.layouts import read_corpus
 from segscore.features.blocks import speaker_blocks
 from segscore.lexicons.lexicon import read_lexicon
@@ -39,9 +39,8 @@ def trained(kind, corpus, work, threads=1, lexicon=None, runtime=None, **more):
 
 
 def aligned(model, utterances, runtime=None):
-    aligner = AlignmentPipeline(
-        model, model.lexicon, Aligning(), Reading(), None, runtime or Runtime(threads=1)
-    )
+    plan = AlignmentPlan(model, model.lexicon, Aligning(), Reading(), None)
+    aligner = AlignmentPipeline(plan, runtime or Runtime(threads=1))
     return [
         result for block in aligner.compute_results(speaker_blocks(utterances)) for result in block
     ]

@@ -5,7 +5,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self, overload
+from typing import Any, ClassVar, NamedTuple, Self, overload
 
 import numpy as np
 
@@ -79,20 +79,17 @@ class Aligner(Engine):
         self, lexicon: Lexicon, utterances: Sequence[Utterance]
     ) -> Callable[[Runtime], "AlignmentPipeline"]:
         """Return what sets up their alignment on a device. That can go to any process."""
-        return functools.partial(
-            AlignmentPipeline,
-            self.model,
-            lexicon,
-            self.settings,
-            self._sources.reading,
-            self._sources.cache,
-            shared=find_shared_sources(utterances),
-        )
+        return functools.partial(AlignmentPipeline, self._make_plan(lexicon, utterances))
 
     def digest_inputs(self, utterances: Sequence[Utterance]) -> Digests:
         """Yield a digest of each input that decides their alignment, by its key."""
         yield "model", digest_model(self.model)
         yield from self.vocabulary.digest_words(None, utterances)
+
+    def _make_plan(self, lexicon: Lexicon, utterances: Sequence[Utterance]) -> "AlignmentPlan":
+        reading, cache = self._sources.reading, self._sources.cache
+        shared = find_shared_sources(utterances)
+        return AlignmentPlan(self.model, lexicon, self.settings, reading, cache, shared)
 
     def _make_records(self, given: Waveforms, job: str) -> dict[str, Record]:
         if not given.utterances:
@@ -112,22 +109,22 @@ class Aligner(Engine):
         self.vocabulary = open_vocabulary(self.model, self._sources)
 
 
+class AlignmentPlan(NamedTuple):
+    """All that an alignment needs but a device."""
+
+    model: AcousticModel
+    lexicon: Lexicon
+    settings: Aligning
+    reading: Reading
+    cache: Path | None
+    shared: frozenset[str] = frozenset()  # files whose speakers may each have a channel
+
+
 class AlignmentPipeline(Pipeline):
-    """Audio and transcripts to times on one machine.
+    """Audio and transcripts to times on one machine."""
 
-    The speakers of the `shared` files may each have a channel.
-    """
-
-    def __init__(
-        self,
-        model: AcousticModel,
-        lexicon: Lexicon,
-        settings: Aligning,
-        reading: Reading,
-        cache: Path | None,
-        runtime: Runtime,
-        shared: frozenset[str] = frozenset(),
-    ) -> None:
+    def __init__(self, plan: AlignmentPlan, runtime: Runtime) -> None:
+        model, lexicon, settings, reading, cache, shared = plan
         machine = Machine(runtime)
         adapter = SpeakerAdapter(model, machine) if settings.adapt else None
         super().__init__(lexicon, machine, VoiceReader(model, machine, reading, cache), adapter)

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, overload
 
 from segscore.alignment.aligner import Aligner
-from segscore.alignment.channels import find_shared_sources
 from segscore.assessment.pipeline import AssessmentPipeline
 from segscore.assessment.rivals import list_phones
 from segscore.assessment.scoring import EncoderName, Fit, Posterior, choose_scale
@@ -88,17 +87,8 @@ class Assessor(Aligner):
     ) -> Callable[[Runtime], AssessmentPipeline]:
         """Return what sets up their assessment on a device. That can go to any process."""
         unfitted = None if self._assessing.fit == NEW_FIT else Posterior(choose_scale(self.model))
-        return functools.partial(
-            AssessmentPipeline,
-            self.fit or unfitted,
-            self._front_end,
-            self.model,
-            lexicon,
-            self.settings,
-            self._sources.reading,
-            self._sources.cache,
-            shared=find_shared_sources(utterances),
-        )
+        plan = self._make_plan(lexicon, utterances)
+        return functools.partial(AssessmentPipeline, plan, self.fit or unfitted, self._front_end)
 
     def digest_inputs(self, utterances: Sequence[Utterance]) -> Digests:
         """Yield a digest of each input that decides their assessment, by its key."""

@@ -2,12 +2,11 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from segscore.alignment.aligner import AlignmentPipeline
+from segscore.alignment.aligner import AlignmentPipeline, AlignmentPlan
 from segscore.assessment.evidence import Evidence, EvidenceReader
 from segscore.assessment.rivals import list_phones
 from segscore.assessment.scoring import Fit, Posterior
@@ -17,13 +16,11 @@ from segscore.features.encoders import EncoderFrontEnd
 from segscore.features.frames import Features
 from segscore.lexicons.lexicon import Lexicon
 from segscore.lexicons.written import Notation, Piece
-from segscore.models.acoustic import AcousticModel
 from segscore.records.assessments import NOTHING, PhoneScore
 from segscore.records.results import Result
 from segscore.records.serialising import Record
 from segscore.records.utterances import Failure, Seconds
-from segscore.settings.runtime import Reading, Runtime
-from segscore.settings.search import Aligning
+from segscore.settings.runtime import Runtime
 
 
 class WrittenPhone(NamedTuple):
@@ -51,21 +48,18 @@ class AssessmentPipeline(AlignmentPipeline):
 
     def __init__(
         self,
+        plan: AlignmentPlan,
         scorer: Fit | Posterior | None,
         encoder: EncoderFrontEnd | None,
-        model: AcousticModel,
-        lexicon: Lexicon,
-        settings: Aligning,
-        reading: Reading,
-        cache: Path | None,
         runtime: Runtime,
-        shared: frozenset[str] = frozenset(),
     ) -> None:
-        super().__init__(model, lexicon, settings, reading, cache, runtime, shared)
+        super().__init__(plan, runtime)
         self._scorer = scorer
-        self._evidence = EvidenceReader(model, encoder, self.machine, reading, cache, not scorer)
-        self._phones = list_phones(model)
-        self._notation = self._usual = Notation(lexicon)
+        self._evidence = EvidenceReader(
+            plan.model, encoder, self.machine, plan.reading, plan.cache, not scorer
+        )
+        self._phones = list_phones(plan.model)
+        self._notation = self._usual = Notation(plan.lexicon)
 
     def with_lexicon(self, lexicon: Lexicon) -> Self:
         other = super().with_lexicon(lexicon)

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
-from segscore.alignment.aligner import AlignmentPipeline
+from segscore.alignment.aligner import AlignmentPipeline, AlignmentPlan
 from segscore.decoding.pipeline import Block
 from segscore.errors import InputError
 from segscore.lexicons.lexicon import Lexicon
@@ -65,9 +65,9 @@ class Retimer:
         self._vocabulary = PronouncedVocabulary(model, sources)
         self._checks_language = checks_language
         self._guessing = threading.Lock()
-        self._pipeline = AlignmentPipeline(
-            model, Lexicon({}), Aligning(strict=True), sources.reading, sources.cache, runtime
-        )
+        settings = Aligning(strict=True)
+        plan = AlignmentPlan(model, Lexicon({}), settings, sources.reading, sources.cache)
+        self._pipeline = AlignmentPipeline(plan, runtime)
 
     def retime(
         self, blocks: Sequence[Block], decoded: Sequence[Sequence[Result | Failure]]
