@@ -63,6 +63,13 @@ def test_every_input_is_read_and_not_only_found(key, demo_model, tmp_path):
     assert "wrong" in problems[0].detail
 
 
+@pytest.mark.parametrize("key", ["times", "classes"])
+def test_a_model_of_times_and_a_table_of_classes_are_read(key, demo_model, tmp_path):
+    (tmp_path / "notes.txt").write_text("These are only notes.\n")
+    keys = {"isolated": True, "preselect": 3, key: tmp_path / "notes.txt"}
+    assert "notes.txt" in details(segscore.check(model=demo_model, **keys), key)[0]
+
+
 def test_a_list_of_the_models_words_is_no_problem(demo_model, tmp_path):
     words = list(segscore.load_model(demo_model).lexicon.entries)[:3]
     (tmp_path / "words").write_text("\n".join(words))

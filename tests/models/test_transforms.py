@@ -49,7 +49,9 @@ def test_a_gpu_gathers_the_same_transforms(gpu):
         x = heard.to(device)
         aligned = [(x[:6000], segments[:5000]), (x[6000:], later)]
         with full_precision(device):
-            return Fmllr(bank, device).estimate(aligned, start), mllt(bank, aligned, device)
+            fmllr = Fmllr(bank, device)
+            (sums,) = fmllr.gather([aligned], [start])
+            return fmllr.transform(sums, start), mllt(bank, aligned, device)
 
     torch.testing.assert_close(transforms(gpu), transforms(HOST), atol=1e-4, rtol=0)
 

@@ -3,6 +3,7 @@ import math
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import yaml
@@ -13,7 +14,7 @@ from segscore import cli
 from segscore.errors import InputError
 from segscore.runtime.options.commands import COMMANDS, Command
 from segscore.runtime.options.config import configure
-from segscore.runtime.options.quoting import quote, split_choices
+from segscore.runtime.options.quoting import quote, split_choices, unquote
 from segscore.settings.fields import Settings, setting
 from segscore.settings.search import Decoding
 
@@ -181,3 +182,9 @@ def test_a_preset_that_is_not_a_table_is_refused(capsys):
     Path("five.yaml").write_text("5\n")
     assert cli.run(["train", "preset=five.yaml"]) == 2
     assert "lines of `key: value`" in capsys.readouterr().err
+
+
+def test_a_backslash_divides_folders_on_windows_and_escapes_nothing():
+    with mock.patch("os.sep", "\\"):
+        kept = unquote(r"C:\runs\(new)\a")
+    assert kept == r"C:\runs\(new)\a" and unquote(r"a\(1\)") == "a(1)"

@@ -24,6 +24,8 @@ from segscore.kernels.machine import Machine
 from segscore.lexicons.lexicon import Lexicon, Pronunciation
 from segscore.models.acoustic import AcousticModel
 from segscore.models.loading import open_acoustic_model, open_trained_model
+from segscore.recognition.retiming import choose_timing_model
+from segscore.recognition.word_classes import locate_table, read_classes
 from segscore.records.utterances import Utterance
 from segscore.report.run_files import open_run
 from segscore.runtime.devices import require_runtime
@@ -79,6 +81,7 @@ class JobCheck:
         spoken = self._open_words("lexicon")
         heard = self._open_words("test_lexicon") if config["test_lexicon"] else spoken
         sayable = self._check_language(heard)
+        self._check_classes(heard)
         self._check_terms(spoken)
         self._check_assessment(corpus)
         if config["test"]:
@@ -130,6 +133,9 @@ class JobCheck:
         if config["adapt"]:
             with self.problems.catch("keys"):
                 model.prepare_adaptation()
+        with self.problems.catch("times"):
+            if config["times"]:
+                choose_timing_model(config["times"], model)
         if config["stride"] or config["preselect"]:
             with self.problems.catch("keys"):
                 word = Lexicon({"word": (Pronunciation(model.phones[-1:]),)})
@@ -171,8 +177,7 @@ class JobCheck:
         tested = self._training and self._config["test"]
         kind = "language model" if settings.lm or settings.lm_text else "grammar"
         with self.problems.catch(kind if settings.given else "test"):
-            if self._config["preselect"] and not settings.isolated:
-                raise InputError("preselect needs isolated=true")
+            self._config.pick(Decoding).require_search(settings.isolated)
             language = LanguageSource(settings, self._reading.encoding)
             if tested:
                 language.require_some()
@@ -182,6 +187,12 @@ class JobCheck:
             if language.lm:
                 language.lm.validate()
         return None
+
+    def _check_classes(self, words: Vocabulary | None) -> None:
+        with self.problems.catch("classes"):
+            if words and self._config["classes"]:
+                table = locate_table(self._config["classes"])
+                read_classes(table, words.lexicon, self._reading.encoding)
 
     def _check_terms(self, words: Vocabulary | None) -> None:
         with self.problems.catch("terms"):

@@ -23,6 +23,7 @@ from segscore.runtime.options.config import Config, PathLike, Setting, configure
 from segscore.runtime.runs import Metrics, Run
 from segscore.settings.jobs import Language, Pronouncing, Sharding
 from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.search import Decoding
 from segscore.settings.training import Training
 from segscore.training.adaptation import require_adaptable
 from segscore.training.cache import fetch_trained
@@ -145,8 +146,7 @@ def digest_test(config: Config) -> dict[str, str | None]:
             name = next(iter(settings.given), "test_lexicon")
             raise InputError(f"{name} is for testing the new model, so it needs test=CORPUS")
         return {}
-    if config["preselect"] and not settings.isolated:
-        raise InputError("preselect needs isolated=true")
+    config.pick(Decoding).require_search(settings.isolated)
     language = LanguageSource(settings, reading.encoding)
     language.require_some()
     if language.lm:

@@ -16,6 +16,7 @@ from torch import Tensor
 from segscore.features.frames import Features, usual
 from segscore.features.network_projection import NetworkProjection, scale_channels
 from segscore.kernels.machine import Machine
+from segscore.kernels.ranges import join_ranges
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.models.context import FILLER
 from segscore.models.optimisers import Adam
@@ -80,11 +81,9 @@ class NetworkAdapter:
             if (table[:, UNIT] > FILLER).any():
                 units, starts, lengths = table[:, [UNIT, START, DURATION]].T
                 owners = np.repeat(np.arange(len(table)), lengths)
-                passed = np.arange(len(owners)) - (lengths.cumsum() - lengths)[owners]
-                progress = ((passed + 0.5) / lengths[owners]).astype(np.float32)
-                labels = (
-                    each[1::3].copy() for each in (starts[owners] + passed, units[owners], progress)
-                )
+                places = join_ranges(starts, lengths)
+                progress = ((places - starts[owners] + 0.5) / lengths[owners]).astype(np.float32)
+                labels = (each[1::3].copy() for each in (places, units[owners], progress))
                 inputs = _get_projection(item).make_inputs(item.raw[:room])
                 yield _Example(inputs, *map(self._machine.upload, labels))
                 room -= len(item)

@@ -7,10 +7,10 @@ import numpy as np
 
 from segscore.graphs.labels import PhoneStart, UnitGraph, Word, WordEnd
 from segscore.kernels.compiling import kernel
+from segscore.kernels.ranges import join_ranges
 from segscore.kernels.semi_markov import Lattice
 from segscore.kernels.semi_markov.composition import cross
 from segscore.kernels.semi_markov.graph import FlatGraph
-from segscore.lm.ngrams import join_ranges
 from segscore.models.context import SILENCE
 from segscore.records.results import WordLattice, WordLink
 

@@ -10,8 +10,8 @@ import functools
 import numpy as np
 
 from segscore.discovery.subphones import count_static_features, fit_lines
+from segscore.kernels.ranges import join_ranges
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
-from segscore.lm.ngrams import join_ranges
 from segscore.models.context import FIRST_UNIT
 from segscore.training.alignments import PHONE, Alignment
 from segscore.training.trainer import Trainer

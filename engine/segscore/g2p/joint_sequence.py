@@ -15,9 +15,9 @@ from rapidfuzz.distance import Levenshtein
 
 from segscore.formats.store import pack_json, unpack_json
 from segscore.g2p.graphones import Strings, count_phones_of_letters
+from segscore.kernels.ranges import join_ranges
 from segscore.lexicons.lexicon import Lexicon, fold
 from segscore.lm.kneser_ney import estimate_kneser_ney
-from segscore.lm.ngrams import join_ranges
 from segscore.lm.sentences import Sentences
 
 _ORDER = 6

@@ -7,9 +7,10 @@ import numpy as np
 
 from segscore.errors import InputError, examples
 from segscore.kernels.compiling import bare_kernel
+from segscore.kernels.ranges import join_ranges
 from segscore.kernels.semi_markov.ngram_states import NgramStates
 from segscore.lexicons.lexicon import Lexicon
-from segscore.lm.ngrams import END, START, UNKNOWN, NgramModel, child, join_ranges
+from segscore.lm.ngrams import END, START, UNKNOWN, NgramModel, child
 
 _STRETCH = 1 << 18  # entries are sorted for about this many n-grams at a time, to bound memory
 

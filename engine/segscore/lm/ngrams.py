@@ -130,11 +130,6 @@ def child(first: np.ndarray, words: np.ndarray, node: int, word: int) -> int:
     return low if low < first[node + 1] and words[low] == word else -1
 
 
-def join_ranges(begins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Join the ranges of integers that start at `begins` and have these `sizes`."""
-    return np.arange(sizes.sum()) + np.repeat(begins - (np.cumsum(sizes) - sizes), sizes)
-
-
 def merge_markers(words: Sequence[str]) -> tuple[list[str], np.ndarray]:
     """Merge spellings of `<s>`, `</s>` and `<unk>` that differ in case.
 

@@ -12,8 +12,9 @@ import numpy as np
 from segscore.errors import InputError
 from segscore.formats.progress import progress
 from segscore.formats.text import StrPath, read_blocks
+from segscore.kernels.ranges import join_ranges
 from segscore.lexicons.lexicon import Lexicon, fold
-from segscore.lm.ngrams import END, START, UNKNOWN, join_ranges
+from segscore.lm.ngrams import END, START, UNKNOWN
 from segscore.lm.scanning import WordNumbers
 from segscore.text.transcripts import tokenise
 

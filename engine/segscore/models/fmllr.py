@@ -28,9 +28,9 @@ class Fmllr:
         scatter[:, : stats.size, : stats.size] += torch.diag_embed(spread)
         self._prior = [part * PRIOR_FRAMES / count for part in (count, scatter, targets)]
 
-    def estimate(self, aligned: Aligned, start: Tensor | None = None) -> Tensor:
-        """The transform [F+1, F] of one speaker, beginning from `start`."""
-        return self.transform(self.gather([aligned], [start])[0], start)
+    def estimate(self, aligned: Aligned) -> Tensor:
+        """The transform [F+1, F] of one speaker."""
+        return self.transform(self.gather([aligned], [None])[0])
 
     def gather(self, speakers: Sequence[Aligned], starts: Sequence[Tensor | None]) -> list[Tensor]:
         """Each speaker's statistics on the host, after one wait for the device.

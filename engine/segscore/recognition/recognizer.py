@@ -15,7 +15,6 @@ from segscore.decoding.engine import Engine, answer_caller, search_in_memory
 from segscore.decoding.pipeline import Block, Pipeline, SearchedBlock
 from segscore.decoding.preselection import Classes, require_sources
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
-from segscore.errors import InputError
 from segscore.features.frames import Features
 from segscore.formats.digests import Digests, digest_files
 from segscore.formats.store import Store
@@ -121,14 +120,7 @@ class Recognizer(Engine):
     def _open(self, keys: dict[str, Any], corpus: Sequence[Utterance] = ()) -> None:
         language, spelling, settings, timing = self._check_keys(keys)
         self.settings: Decoding = settings
-        if settings.preselect and not language.isolated:
-            raise InputError("preselect needs isolated=true")
-        if settings.lattices and language.isolated:
-            raise InputError(
-                "lattices=true is for sentences: nbest= lists an isolated word's rivals"
-            )
-        if settings.classes and not settings.preselect:
-            raise InputError("classes= needs preselect=")
+        settings.require_search(language.isolated)
         self._class_table = locate_table(settings.classes) if settings.classes else None
         self._language = LanguageSource(language, self._sources.reading.encoding)
         self.model = self._open_model(corpus)

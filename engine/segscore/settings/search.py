@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from segscore.errors import InputError
 from segscore.settings.fields import Settings, setting
 
 
@@ -49,6 +50,16 @@ class Decoding(Scoring):
     classes: Path | None = setting(
         None, "for preselect: a run of classes, or its table; by default made once and cached"
     )
+
+    def require_search(self, isolated: bool) -> None:
+        """Refuse the keys that do not suit a search for `isolated` words, or for sentences."""
+        if self.preselect and not isolated:
+            raise InputError("preselect needs isolated=true")
+        if self.lattices and isolated:
+            cause = "lattices=true is for sentences: nbest= lists an isolated word's rivals"
+            raise InputError(cause)
+        if self.classes and not self.preselect:
+            raise InputError("classes= needs preselect=")
 
 
 @dataclass(frozen=True, kw_only=True)

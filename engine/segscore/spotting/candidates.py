@@ -10,8 +10,8 @@ import numpy as np
 from segscore.kernels.pair_scores import EditWeights
 from segscore.kernels.pair_scores.operands import Words
 from segscore.kernels.pair_scores.tiles import PairTable
+from segscore.kernels.ranges import join_ranges
 from segscore.lexicons.tokens import token_text
-from segscore.lm.ngrams import join_ranges
 from segscore.models.acoustic import AcousticModel
 from segscore.settings.runtime import Runtime
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from segscore.kernels.backends import upload
 from segscore.kernels.compiling import I32, I64, bare_kernel, kernel, merged_kernel
+from segscore.kernels.ranges import join_ranges
 from segscore.kernels.semi_markov.composition import Composition, look_up, memo_of
 from segscore.kernels.semi_markov.graph import Graph
 
@@ -109,7 +110,7 @@ def _ngrams(lm: Composition | None) -> list[np.ndarray]:
     ngrams, (lows, highs) = lm.ngrams, lm.spans[1:].T
     # The spans that each leaf is in.
     widths = highs - lows
-    leaves = np.arange(widths.sum()) + np.repeat(highs - widths.cumsum(), widths)
+    leaves = join_ranges(lows, widths)
     order = np.argsort(leaves, kind="stable")
     spans = np.arange(1, len(lm.spans), dtype=np.int32).repeat(widths)[order]
     bounds = np.searchsorted(leaves[order], np.arange(ngrams.first[1] + 1))

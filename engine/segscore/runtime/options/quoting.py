@@ -32,6 +32,8 @@ def unquote(text: str) -> str:
         return text
     if _QUOTED.fullmatch(text):
         return text[1:-1].replace(f"\\{text[0]}", text[0])
+    if os.sep == "\\":  # there a backslash divides folders, as in C:\runs\(new)
+        return text
     return re.sub(r"\\([ ,=:()\[\]{}])", r"\1", text)
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from segscore.features.frame_network import SUBSAMPLING
 from segscore.features.frames_on_disk import FramesOnDisk
+from segscore.kernels.ranges import join_ranges
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.models.context import FILLER, SILENCE
 
@@ -91,7 +92,7 @@ def join_pauses(segments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
     """
     segments = segments[segments[:, UNIT] != FILLER]
     units, starts, lengths = segments[segments[:, START].argsort()][:, [UNIT, START, DURATION]].T
-    places = np.arange(lengths.sum()) + np.repeat(starts + lengths - lengths.cumsum(), lengths)
+    places = join_ranges(starts, lengths)
 
     silent = units == SILENCE
     begins = ~(silent & np.append(False, silent[:-1])[: len(silent)])
