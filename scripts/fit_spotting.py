@@ -1,10 +1,12 @@
 """Fit the confidences of `segscore spot`, and write them to `bundled/spotting.json`.
 
-python scripts/fit_spotting.py [kinds=phones,ctc] [scores=FOLDER] [cache=FOLDER]
+python scripts/fit_spotting.py [kinds=network,gaussians,ctc] [gaussians=MODEL] [scores=FOLDER]
+    [cache=FOLDER]
 
-Run it with `kinds=phones` after `model=english` is trained again. That model is fitted on
-LibriSpeech's `dev` and `other`, and the CTC networks on `other` alone, since they have heard `dev`.
-`scores` keeps the networks' scores between runs, and `cache` the first passes.
+Run it with `kinds=network` after `model=english` is trained again. That model is fitted on
+LibriSpeech's `dev` and `other`. So is `gaussians`, a model that `segscore train epochs=0` makes of
+every fifth utterance of `train`. The CTC networks are fitted on `other` alone, since they have
+heard `dev`. `scores` keeps their scores between runs, and `cache` the first passes.
 """
 
 import json
@@ -51,6 +53,7 @@ class Search:
         terms += chance.sample(short, len(terms) // 12) + chance.sample(phrases, len(terms) // 12)
 
         pipeline = Spotter(terms=terms, **keys)._pipeline
+        self.kind = calibration.name_kind(pipeline.plan.model, bool(keys["lm"]))
         self.detector, self.has_words = pipeline.detector, pipeline.plan.has_words
         blocks = speaker_blocks(read_corpus(corpus, Reading()))
         texts = {utterance.id: utterance.text for block in blocks for utterance in block}
@@ -116,7 +119,7 @@ def fit_kind(searches: list[Search]) -> dict[str, dict[str, float]]:
 
 
 def main() -> None:
-    given = options(__doc__, kinds="phones,ctc", scores="", cache="")
+    given = options(__doc__, kinds="network,gaussians,ctc", gaussians="", scores="", cache="")
     fitted = json.loads(calibration.WEIGHTS.read_text())
     with scratch() as folder:
         for kind in given["kinds"].split(","):
@@ -124,14 +127,13 @@ def main() -> None:
                 kept = Path(given["scores"] or folder)
                 jobs = [("other", save_scores(name, "other", kept, given)) for name in NETWORKS]
             else:
-                english = {"model": "english"}
-                jobs = [(s, english | {"corpus": LIBRISPEECH / s}) for s in ("dev", "other")]
+                model = "english" if kind == "network" else given["gaussians"] or sys.exit(__doc__)
+                jobs = [(s, {"model": model, "corpus": LIBRISPEECH / s}) for s in ("dev", "other")]
             for lm in (LM, None):
-                name = calibration.name_kind(kind == "ctc", bool(lm))
-                print(name, flush=True)
                 shared = {"lm": lm, "cache": given["cache"] or None, "device": given["device"]}
                 searches = [Search(split, **keys, **shared) for split, keys in jobs]
-                fitted[name] = fit_kind(searches)
+                print(searches[0].kind, flush=True)
+                fitted[searches[0].kind] = fit_kind(searches)
                 calibration.WEIGHTS.write_text(json.dumps(fitted, indent=2) + "\n")
 
 

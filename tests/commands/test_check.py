@@ -203,3 +203,11 @@ def test_a_report_may_be_a_named_file_and_replaces_only_a_report(segscore_line, 
     (own := tmp_path / "mine.html").write_text("mine")
     assert "not a report" in segscore_line("report", run="near", out=own, status=2)
     assert own.read_text() == "mine"
+
+
+def test_an_unreadable_transcript_is_listed_once_and_the_audio_is_not_blamed(demo_model, tmp_path):
+    for name, text in ("good", b"go left"), ("bad", "go caf\u00e9 left".encode("cp1252")):
+        soundfile.write(tmp_path / f"{name}.wav", np.sin(np.arange(16000) / 3) / 2, 16000)
+        (tmp_path / f"{name}.txt").write_bytes(text)
+    problems = segscore.check(model=demo_model, corpus=tmp_path)
+    assert [p.kind for p in problems if p.detail.startswith("bad")] == ["unusable utterance"]

@@ -189,3 +189,17 @@ def test_keys_that_do_not_fit_are_refused(animals, write):
         word_index(lexicon=animals).similar("cat")
     with pytest.raises(InputError, match="phones have no spelling"):
         word_index(lexicon=animals, spelling=0.5).nearest(["K", "AE", "T"])
+
+
+def test_a_name_keeps_its_capitals_even_if_the_dictionary_knows_it(write):
+    names = write("names", "Zantac\nCelexa\nNew York\napple\nAPPLE\n")
+    run = word_distances("english", names, queries=write("new", "ZANTAC\nProzac\n"), top=1)
+    found = load_distances(run)
+    assert found.words == ["Zantac", "Celexa", "New_York", "apple"]
+    assert [pair[0] for pair in found.neighbours()] == ["Zantac", "Prozac"]
+
+
+def test_a_list_with_no_dictionary_to_say_it_names_the_extra(write, monkeypatch):
+    monkeypatch.setattr("importlib.util.find_spec", lambda _: None)
+    with pytest.raises(InputError, match=r"names: these words have no phones.*segscore\[english\]"):
+        word_distances("english", write("names", "Celebrex\nCelexa\n"), top=1)

@@ -43,13 +43,12 @@ def test_hits_are_where_the_aligner_puts_the_terms(segscore_line, keys, tmp_path
         assert min(abs(end - float(hit["end"])) for end in ends) < 0.1
     metrics = json.loads((tmp_path / "out/metrics.json").read_text())
     assert metrics["hits"] == len(hits) >= 7 and metrics["f1"] > 0.9
-    assert "of 7 of 8 terms" in printed and "term-weighted value" in printed
+    assert "found 7 of 8 terms" in printed and "term-weighted value" in printed
     counts = dict.fromkeys(("hits", "occurrences", "misses", "false_alarms"), "0")
     assert read_rows(tmp_path / "out/terms.tsv")[-1] == {"term": "Unsaid", **counts}
 
 
-# The confidences were fitted to the English model, and without an LM are low for this small one.
-@pytest.mark.parametrize("more", [{"lm": None, "threshold": 0.2}, {"adapt": True}], ids=str)
+@pytest.mark.parametrize("more", [{"lm": None}, {"adapt": True}], ids=str)
 def test_other_first_passes_find_the_terms_too(keys, more):
     metrics = segscore.spot(**keys | more).metrics
     assert metrics["precision"] > 0.8 and metrics["recall"] > 0.5

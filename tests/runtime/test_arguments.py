@@ -188,3 +188,16 @@ def test_a_backslash_divides_folders_on_windows_and_escapes_nothing():
     with mock.patch("os.sep", "\\"):
         kept = unquote(r"C:\runs\(new)\a")
     assert kept == r"C:\runs\(new)\a" and unquote(r"a\(1\)") == "a(1)"
+
+
+@pytest.mark.parametrize(
+    ("words", "hint"),
+    [
+        (["transcribe"], "Did you mean 'decode'?"),
+        (["report", "aligned"], "segscore report run="),
+        (["distance", "model=English"], "Did you mean 'english'?"),
+    ],
+)
+def test_a_near_miss_is_told_what_was_meant(words, hint, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert cli.run(words) == 2 and hint in capsys.readouterr().err

@@ -43,7 +43,8 @@ def check_audio(
         measured = thread_map(measure, utterances, threads)
         for utterance, outcome in zip(utterances, measured, strict=True):
             if isinstance(outcome, InputError):
-                problems.add("warning", "unusable audio", f"{utterance.id}: {outcome}")
+                kind = "unusable utterance" if utterance.problem else "unusable audio"
+                problems.add("warning", kind, f"{utterance.id}: {outcome}")
             else:
                 sizes[utterance.id] = outcome
     rates = Counter(size.rate for size in sizes.values() if size.rate)

@@ -22,8 +22,9 @@ def check_transcribed(utterances: Sequence[Utterance], problems: ProblemList) ->
         detail += WHERE_TRANSCRIPTS_ARE
         problems.add("error", "corpus", detail)
     else:
-        for name in lacking:
-            problems.add("warning", "no transcript", name)
+        for utterance in utterances:
+            if utterance.text is None and not utterance.problem:  # that is listed already
+                problems.add("warning", "no transcript", utterance.id)
     for utterance in filter(has_empty_text, utterances):
         problems.add("warning", "no transcript", f"{utterance.id}: {EMPTY}")
 

@@ -92,7 +92,10 @@ def run(config: Config) -> Run:
 
 def summary(metrics: Metrics) -> str:
     hits, terms = format_count(metrics["hits"], "hit"), format_count(metrics["terms"], "term")
-    lines = [describe_speed("searched", metrics), f"{hits}, of {metrics['terms_found']} of {terms}"]
+    lines = [
+        describe_speed("searched", metrics),
+        f"found {metrics['terms_found']} of {terms}, in {hits}",
+    ]
     if "occurrences" in metrics:
         rates = [f"{n} {metrics[n]:.1%}" for n in ("precision", "recall") if metrics[n] is not None]
         rates += [f"term-weighted value {metrics['twv']:.3f}"] if metrics["occurrences"] else []

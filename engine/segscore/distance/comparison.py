@@ -143,14 +143,16 @@ class Comparison:
         files, source = self.files, self._settings.lexicon
         if extra:
             files.extra = self._fit(open_lexicon(extra, reading), decides_stress=True)[0]
-        given = (files.read_list(source) or open_lexicon(source, reading)) if source else None
+        given = None
+        if source:
+            given = files.read_list(source, as_written=True) or open_lexicon(source, reading)
         lexicon, self.missing = self._fit(given, decides_stress=True)
         if frequencies and not source:  # as in decoding, the language model says what may be heard
             counted = {w: ways for w, ways in lexicon.entries.items() if w in frequencies}
             lexicon = Lexicon(counted) if counted else lexicon
         if corrected := {w: v for w, v in files.extra.entries.items() if lexicon.find(w)}:
             lexicon = lexicon.overlay(Lexicon(corrected))
-        self.queries = files.read_list(queries, lexicon) if queries else None
+        self.queries = files.read_list(queries, lexicon, as_written=True) if queries else None
         if queries and self.queries is None:
             self.queries, lacking = self._fit(open_lexicon(queries, reading))
             self.missing = self.missing | lacking

@@ -17,7 +17,7 @@ def read_parquet_rows(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
     try:
         import pyarrow.parquet
     except ImportError:
-        raise InputError("Parquet needs a package: pip install pyarrow", path) from None
+        raise InputError("Parquet needs pyarrow: pip install 'segscore[parquet]'", path) from None
     try:
         with open(path, "rb") as file:
             table = pyarrow.parquet.ParquetFile(file)

@@ -10,7 +10,7 @@ from segscore.errors import InputError, examples
 from segscore.formats.account import note
 from segscore.formats.collector import pause_collector
 from segscore.formats.text import excerpt, read_lines
-from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.lexicons.lexicon import Lexicon, Pronunciation, fold
 
 _MOST_VARIANTS = 16  # of a phrase
 _TELLING_LINES = 5000
@@ -55,6 +55,12 @@ def has_bare_words(lines: Sequence[tuple[int, str]]) -> bool:
     return sum(not re.search(r"[\s,;]", text) for _, text in lines) >= _LEAST_BARE * len(lines)
 
 
+def is_word_list(path: Path, encoding: str | None) -> bool:
+    """Whether the file begins as a list of bare words does."""
+    lines = list(itertools.islice(read_list_lines(path, encoding), _TELLING_LINES))
+    return bool(lines) and has_bare_words(lines)
+
+
 @pause_collector()
 def read_word_list(
     path: Path,
@@ -62,6 +68,7 @@ def read_word_list(
     known: Sequence[Callable[[], Lexicon]],
     fit: Callable[[Lexicon], Lexicon],
     guess: Callable[[list[str]], Mapping[str, Variants]] = lambda _: {},
+    keeps_spelling: Callable[[str], bool] = lambda _: False,
 ) -> Lexicon | None:
     """Read a list of words and phrases. If the file is an ordinary lexicon, give None.
 
@@ -71,6 +78,7 @@ def read_word_list(
         known: Functions that load lexicons. The first lexicon to have a word says how it is said.
         fit: Keeps the pronunciations that can be used, in the phones that they are needed in.
         guess: Gives pronunciations for the words that no lexicon has.
+        keeps_spelling: Whether an entry is named as its line writes it, and not as a lexicon does.
     """
     later = read_list_lines(path, encoding)
     lines = list(itertools.islice(later, _TELLING_LINES))
@@ -114,9 +122,14 @@ def read_word_list(
     entries: dict[str, Variants] = {}
     for word, variants in filter(None, found):
         entries[word] = tuple(dict.fromkeys(entries.get(word, ()) + variants))
+    names: dict[str, str] = {}
+    for (word, _), (_, text) in zip(filter(None, found), lines, strict=True):
+        written = "_".join(text.split())
+        is_other_form = written not in entries and fold(written) == fold(word)
+        names.setdefault(word, written if is_other_form and keeps_spelling(written) else word)
     phrases = sum("_" in word for word in entries)
     note(path, f"list of {len(entries)} words, of which {phrases} are phrases")
-    return Lexicon(entries)
+    return Lexicon({names[word]: variants for word, variants in entries.items()})
 
 
 def _has_phones(text: str) -> bool:

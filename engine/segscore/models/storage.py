@@ -12,7 +12,7 @@ import numpy as np
 import safetensors.numpy
 import torch
 
-from segscore.errors import InputError
+from segscore.errors import InputError, suggestion
 from segscore.features.encoders import EncoderFrontEnd
 from segscore.features.frame_network import FrameNetwork, NetworkShape
 from segscore.features.front_ends import FrontEnd, make_front_end
@@ -83,9 +83,10 @@ def load_model(folder: str | os.PathLike[str]) -> Model:
         try:
             files.append((path / name).read_bytes())
         except OSError as error:
-            cause = (
-                f"cannot read its {name}: {error.strerror}" if path.exists() else "no such folder"
-            )
+            cause = f"cannot read its {name}: {error.strerror}"
+            if not path.exists():
+                hint = suggestion(path.name.lower(), ["english"])
+                cause = f"no such folder.{hint}" if hint else "no such folder"
             raise InputError(f"not a model: {cause}", path) from None
     return model_from_bytes(files[0], files[1], path)
 

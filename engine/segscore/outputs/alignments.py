@@ -24,9 +24,9 @@ ALIGNMENT_FILES = ("words.ctm", "phones.ctm", "textgrids", RESULTS, _UNKNOWN, _M
 
 _NO_WORDS = "sound with no words"
 _FLAG_COUNTS = {
-    "skipped_words": "as not spoken",
-    "poorly_fitting_words": "as fitting poorly",
-    "unmatched_stretches": "as sound with no words",
+    "skipped_words": ("word", "as not spoken"),
+    "poorly_fitting_words": ("word", "as fitting poorly"),
+    "unmatched_stretches": ("sound", "as having no words"),
 }
 
 
@@ -137,7 +137,11 @@ def describe_doubts(metrics: Metrics) -> list[str]:
     if metrics["mismatches"]:
         transcripts = format_count(metrics["mismatches"], "transcript")
         lines.append(f"{transcripts} may not match the audio: {_MISMATCHES}")
-    if any(counts := [metrics.get(name) for name in _FLAG_COUNTS]):
-        found = (f"{n} {what}" for n, what in zip(counts, _FLAG_COUNTS.values(), strict=True) if n)
-        lines.append(f"flagged {', '.join(found)}: {_FLAGS}")
+    flagged = [
+        f"{format_count(metrics[name], noun)} {how}"
+        for name, (noun, how) in _FLAG_COUNTS.items()
+        if metrics.get(name)
+    ]
+    if flagged:
+        lines.append(f"flagged {', '.join(flagged)}: {_FLAGS}")
     return lines

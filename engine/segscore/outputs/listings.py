@@ -64,8 +64,8 @@ def describe_listings(metrics: Mapping[str, Any]) -> list[str]:
     """Return the lines of a job's summary that point to these tables."""
     lines = []
     if count := metrics.get("guessed_words"):
-        advice = "which you may correct and give as extra_lexicon"
-        lines.append(f"guessed how to say {format_count(count, 'word')}: {GUESSES}, {advice}")
+        advice = "To correct one, copy its line to a file and give that as extra_lexicon"
+        lines.append(f"guessed how to say {format_count(count, 'word')}: {GUESSES}. {advice}")
     if count := metrics.get("unusable_words"):
         words = format_count(count, "word")
         lines.append(f"{words} left out, with units that the model lacks: {UNUSABLE}")

@@ -67,7 +67,8 @@ def _describe_mismatch(error: BaseException) -> str:
     return (
         f"torchaudio {audio} does not load beside torch {torch} ({cause}). "
         "They must be builds for the same platform, both CUDA or both CPU-only. Install the two "
-        "from one source: pip install --force-reinstall torch torchaudio"
+        "from one source: pip install --force-reinstall torch torchaudio. On Linux that takes "
+        "about 6 GB. With no GPU, add --index-url https://download.pytorch.org/whl/cpu"
     )
 
 

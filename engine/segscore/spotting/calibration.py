@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from segscore.models.acoustic import AcousticModel
+from segscore.models.model import Model
+
 WEIGHTS = Path(__file__).parents[1] / "bundled" / "spotting.json"
 
 _FLOOR = 0.01
@@ -33,9 +36,13 @@ class Calibration(NamedTuple):
     verified: dict[str, float]
 
 
-def name_kind(spells: bool, has_language: bool) -> str:
+def name_kind(model: AcousticModel, has_language: bool) -> str:
     """Return the name of the calibration for a model, with or without a language model."""
-    return ("ctc" if spells else "phones") + (" with lm" if has_language else "")
+    if model.tokens:
+        kind = "ctc"
+    else:
+        kind = "network" if isinstance(model, Model) and model.network else "gaussians"
+    return kind + " with lm" * has_language
 
 
 def load_calibration(kind: str) -> Calibration:

@@ -65,7 +65,7 @@ def make_queries(terms: Terms, model: AcousticModel, vocabulary: Vocabulary) -> 
                 texts.append((term, said or term))
     if ignored:
         message = "the model spells words, so it has no use for the phones of %s"
-        logger.warning(message, examples(ignored))
+        logger.warning(message, examples(dict.fromkeys(ignored)))
 
     lexicon = vocabulary.say_texts([text for _, text in texts]) if texts else Lexicon({})
     missing = Missing()

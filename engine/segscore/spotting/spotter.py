@@ -90,7 +90,7 @@ class Spotter(Recognizer):
             not (self._has_fragments or gives_phones),
             frozenset(map(fold, self._list_known())),
             self.settings,
-            load_calibration(name_kind(bool(tokens), self._has_language)),
+            load_calibration(name_kind(self.model, self._has_language)),
             self.queries,
             self._threshold,
             sources.reading,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from segscore.errors import InputError
+from segscore.errors import InputError, format_count
 from segscore.features.front_ends import FrontEnd
 from segscore.kernels.machine import Machine
 from segscore.kernels.segment_scores.aligned import UNIT
@@ -133,8 +133,9 @@ def finish_model(trainer: Trainer, model: Model, alignment: Alignment) -> Traine
     trained = _measure_model(trainer, model, alignment)
     unheard = trained.metrics["phones_without_examples"]
     if unheard and not model.whole_words:  # a learnt alphabet may well have spare letters
-        message = "%d phones have no examples, so they will match poorly: %s"
-        _log.warning(message, len(unheard), " ".join(unheard[:20]) + " ..." * (len(unheard) > 20))
+        message = "the speech has no examples of %s, which will match poorly: %s"
+        listed = " ".join(unheard[:20]) + " ..." * (len(unheard) > 20)
+        _log.warning(message, format_count(len(unheard), "phone"), listed)
     return trained
 
 

@@ -55,7 +55,10 @@ class Arguments:
         elif word.startswith("~"):
             raise InputError(f"'{word}': write ~{name}, which gives the key its default")
         elif not equals:
-            hint = f"Write {name}=VALUE." if name in keys else "Quote a path that has spaces."
+            hint = f"Write {name}=VALUE."
+            if name not in keys:
+                example = f"segscore {self.command.name} {self.command.example}"
+                hint = f"Name its key, as in `{example}`. Quote a path that has spaces."
             raise InputError(f"'{word}' is not key=value. {hint}")
         else:
             self.typed[name] = text

@@ -183,6 +183,7 @@ COMMANDS = {command.name: command for command in _COMMANDS}
 def find_command(name: str) -> Command:
     """Return the command of this name, or refuse the name."""
     if name not in COMMANDS:
-        hint = suggestion(name, COMMANDS) or f" The commands are {', '.join(COMMANDS)}."
+        meant = "decode" if name in ("transcribe", "recognise", "recognize") else name
+        hint = suggestion(meant, COMMANDS) or f" The commands are {', '.join(COMMANDS)}."
         raise InputError(f"there is no command '{name}'.{hint}")
     return COMMANDS[name]

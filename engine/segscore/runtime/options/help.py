@@ -16,8 +16,8 @@ options:
   -h, --help        this text; after a command, its keys
   --version
 
-exit status: 0 done; 1 stopped, and can be resumed; 2 refused; 3 finished, but failed.tsv lists
-utterances; 130 interrupted"""
+exit status: 0 done; 1 stopped, and can be resumed; 2 refused; 3 finished, but some utterances
+or points failed, or were damaged; 130 interrupted"""
 
 
 def format_overview() -> str:
