@@ -1,5 +1,6 @@
 """Whether each recording can be read to its end, and whether they suit the front end."""
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -43,7 +44,9 @@ def check_audio(
         measured = thread_map(measure, utterances, threads)
         for utterance, outcome in zip(utterances, measured, strict=True):
             if isinstance(outcome, InputError):
-                kind = "unusable utterance" if utterance.problem else "unusable audio"
+                # The file may be sound, and the fault in its transcript or its line of a list.
+                blameless = utterance.problem and os.path.isfile(utterance.source)
+                kind = "unusable utterance" if blameless else "unusable audio"
                 problems.add("warning", kind, f"{utterance.id}: {outcome}")
             else:
                 sizes[utterance.id] = outcome
