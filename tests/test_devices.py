@@ -15,7 +15,7 @@ import torch
 from scipy.signal import resample_poly
 from triton import knobs
 
-from segscore.alignment.aligner import AlignmentPipeline
+from segscore.alignment.aligner import AlignmentPipeline, AlignmentPlan
 from segscore.corpora.layouts import read_corpus
 from segscore.decoding.speakers import FeatureReader
 from segscore.features import extraction, pipeline
@@ -124,9 +124,8 @@ def test_a_long_recording_at_another_rate_is_aligned_as_on_the_cpu(
     wave = np.concatenate([soundfile.read(each.source)[0] for each in speech])
     soundfile.write(tmp_path / "long.wav", resample_poly(wave, 3, 2), 24000)
     (tmp_path / "long.txt").write_text(" ".join(each.text for each in speech))
-    aligner = functools.partial(
-        AlignmentPipeline, model, model.lexicon, Aligning(window=5), Reading(), None
-    )
+    plan = AlignmentPlan(model, model.lexicon, Aligning(window=5), Reading(), None)
+    aligner = functools.partial(AlignmentPipeline, plan)
     corpus = read_corpus(tmp_path, Reading())
     found, expected = (results(aligner(runtime), corpus) for runtime in (on(gpu), CPU))
     assert expected[0].duration > 7.5 and not expected[0].mismatch
