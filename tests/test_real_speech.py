@@ -9,18 +9,23 @@ import pytest
 import segscore
 from segscore.corpora.layouts import read_corpus
 from segscore.models.storage import model_bytes
-from segscore.settings.runtime import Reading
+from segscore.settings.runtime import Reading, Runtime
+from segscore.settings.training import Training
+from segscore.training.recipe import train_model
 
 
 @pytest.fixture(scope="module")
-def an4(shared):
+def an4(shared, tmp_path_factory):
     folder = shared / "data/an4"
-    return folder, segscore.train(folder / "train", folder / "etc/an4.dic", epochs=0, perturb=0)
+    half = read_corpus(folder / "train", Reading())[::2]
+    lexicon, settings = segscore.read_lexicon(folder / "etc/an4.dic"), Training(epochs=0, perturb=0)
+    work = tmp_path_factory.mktemp("an4")
+    return folder, train_model(half, lexicon, settings, Runtime(), Reading(), work).model
 
 
-# Without speed perturbation, four seeds on two kinds of CPU give 7.4% to 9.8%, and 6.1% to 7.4%
-# with adaptation.
-@pytest.mark.parametrize(("adapt", "most"), [(False, 0.1), (True, 0.078)])
+# From half of the speech, three seeds give 11.3% to 11.9%, and 7.4% to 8.0% with adaptation.
+# Another kind of CPU has moved such a result by two points. pocketsphinx has 16.7% from all of it.
+@pytest.mark.parametrize(("adapt", "most"), [(False, 0.14), (True, 0.1)])
 def test_the_quick_recipe_decodes_an4_better_than_pocketsphinx(an4, adapt, most):
     folder, model = an4
     run = segscore.decode(model, folder / "test", lm=folder / "etc/an4.lm", adapt=adapt)

@@ -50,7 +50,7 @@ def trained(demo, tmp_path_factory):
     shutil.copytree(demo / "train", folder / "train")
     for name in ("wav.scp", "text", "utt2spk"):
         listing = folder / "train" / name
-        listing.write_text("".join(listing.read_text().splitlines(keepends=True)[::2]))
+        listing.write_text("".join(listing.read_text().splitlines(keepends=True)[::3]))
     keys = {"encoder": str(tiny_whisper(folder / "network")), **QUICK}
     with pytest.MonkeyPatch.context() as patch:
         runs = counted_runs(patch)

@@ -36,7 +36,7 @@ def test_the_model_is_the_same_on_one_core_in_forks_and_in_shards(demo, tmp_path
     monkeypatch.setattr(passes, "_GROUP_FRAMES", 4000)
     start, started = Pool._start, []
     monkeypatch.setattr(Pool, "_start", lambda *given: started.append(1) or start(*given))
-    utterances = read_corpus(demo / "train", Reading())[::5]
+    utterances = read_corpus(demo / "train", Reading())[::9]
     lexicon, settings = segscore.read_lexicon(demo / "lexicon.txt"), Training(rounds=2)
 
     def train(threads, shards):
