@@ -96,6 +96,15 @@ def test_the_walk_in_bits_equals_all_pairs(longest, count, group, cut):
     assert "_levenshtein" in table._layouts
 
 
+def test_the_walk_in_bits_looks_farther_than_the_last_one_had_to():
+    words, rows = related_words(600, 7, np.random.default_rng(1)), np.arange(600)
+    table = PairTable(
+        words, words, EditWeights.unit(7), summed=False, form="distance", runtime=NUMBA
+    )
+    for count in 5, 60, 5:
+        assert_equals_all_pairs(table, rows, count, rows, False)
+
+
 def test_the_walk_in_bits_takes_few_targets_and_a_word_with_more_strings_than_a_plane():
     strings = random_strings(700, 6, seed=2, shortest=1)
     queries = Words.pack([strings[:600], *zip(strings[600:])], LETTERS, identities := {})

@@ -10,6 +10,7 @@ from segscore.formats.tables import escape_cell
 from segscore.kernels.compiling import bare_kernel, merged_kernel
 from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, split_keys
 from segscore.kernels.pair_scores.tiles import PairTable
+from segscore.kernels.simd import prefetch
 
 NUMBER_BYTES = 13  # the most that a distance takes
 _FIRST_COUNT = 64
@@ -116,7 +117,11 @@ def _write(
     (rows, columns, values, exponential) = pairs
     at = 0
     odd = 0
+    last = len(values) - 1
     for line, value in enumerate(values):
+        # Neighbours lie anywhere in the list of words, so they are seldom in cache.
+        prefetch(cells[1].starts, columns[min(line + 16, last)])
+        prefetch(cells[1].text, cells[1].starts[columns[min(line + 8, last)]])
         at = _copy(cells[0], rows[line], out, at)
         at = _copy(cells[1], columns[line], out, at)
         if exponential[line]:

@@ -81,6 +81,8 @@ def escape_cell(value: object) -> str:
     """Put `value` on one line without tabs. Text that would run as a formula gets a `'` first."""
     if not isinstance(value, str):
         return "" if value is None else str(value)
+    if value.isalpha():  # as most of a dictionary is
+        return value
     text = _BREAKS.sub(" ", value).strip()
     return "'" + text if _FORMULA.match(text) and not NUMBER.fullmatch(text) else text
 

@@ -205,7 +205,8 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line that holds `array[index]`. An index out of range does no harm."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
         call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
     return types.void(array, types.int64), emit

@@ -19,13 +19,20 @@ from segscore.kernels import simd
 from segscore.kernels.backends import thread_map
 from segscore.kernels.compiling import I32, I64, U32, bare_kernel, merged_kernel
 from segscore.kernels.pair_scores.numba_walks import LEVELS, make_trie
-from segscore.kernels.pair_scores.operands import NO_NEIGHBOUR, EditWeights, Words, unfilled_keys
+from segscore.kernels.pair_scores.operands import (
+    NO_NEIGHBOUR,
+    EditWeights,
+    Words,
+    split_keys,
+    unfilled_keys,
+)
 from segscore.kernels.simd import LANES, Vector, element, load, splat, store
 
 _trailing_zeros: Any = numbers.trailing_zeros  # an intrinsic, which a checker would misread
 
 _GROUP = 32 * LANES  # query strings in a plane
 _BUCKETS = 64  # runs of target words; ties with a query's last neighbour are judged a run at a time
+_ANY_DISTANCE = 1 << 24
 # Beyond these, the search that prunes is quicker.
 _LEAST_ROWS = 64
 _LEAST_NEIGHBOURS = 5
@@ -74,6 +81,7 @@ class Levenshtein:
         self._nodes = np.column_stack([nodes[:, :2], nodes[:, 4], words])
         self._alphabet, self._longest = alphabet, int(targets.lengths.max())
         self._shift = (len(targets) // _BUCKETS).bit_length()
+        self._reaches: dict[int, int] = {}  # for a length of query, the last walk's farthest find
 
     def nearest(
         self, queries: Words, count: int, groups: tuple[I64, I64], threads: int
@@ -81,37 +89,57 @@ class Levenshtein:
         """Return sorted keys [R, count], and the rows that have too many strings to get any.
 
         `groups` are those of the queries and of the targets. A row ignores its own.
+
+        Half of a walk's time would go to keeping words that nearer ones then replace. So a query
+        looks only as far as the last ones of its length had to, and again if it finds too few.
         """
         keys = unfilled_keys(len(queries), count)[:, ::-1].copy()
         ways = np.diff(queries.firsts)
-        order = np.argsort(-np.maximum.reduceat(queries.lengths, queries.firsts[:-1]))
-        # A word stays in one group, so that no two threads write its row.
-        waiting, tasks = order[ways[order] <= _GROUP], []
-        while len(waiting):
-            taken = np.searchsorted(ways[waiting].cumsum(), _GROUP, "right")
-            tasks.append(waiting[:taken])
-            waiting = waiting[taken:]
+        lengths = np.maximum.reduceat(queries.lengths, queries.firsts[:-1])
+        order = np.argsort(-lengths)
+        walked = order[ways[order] <= _GROUP]
+        reaches = np.array([self._reaches.get(each, _ANY_DISTANCE) for each in lengths.tolist()])
 
         def search(rows: I64) -> None:
-            _walk(self._nodes, self._shift, self._lay_out(queries.take(rows), rows), groups, keys)
+            group = self._lay_out(queries.take(rows), rows, reaches[rows])
+            _walk(self._nodes, self._shift, group, groups, keys)
 
-        thread_map(search, tasks, threads)
+        thread_map(search, _fill_groups(walked, ways), threads)
+        again = walked[(keys[walked, -1] >= NO_NEIGHBOUR) & (reaches[walked] < _ANY_DISTANCE)]
+        reaches[again] = _ANY_DISTANCE
+        thread_map(search, _fill_groups(again, ways), threads)
+
+        farthest = np.fmin(split_keys(keys[walked, -1])[1], _ANY_DISTANCE)
+        for length in np.unique(lengths[walked]).tolist():
+            self._reaches[length] = int(farthest[lengths[walked] == length].max())
         return keys, np.flatnonzero(ways > _GROUP)
 
-    def _lay_out(self, queries: Words, rows: I64) -> _Group:
+    def _lay_out(self, queries: Words, rows: I64, reaches: I64) -> _Group:
         lengths, used = queries.lengths, len(queries.lengths)
         length = int(lengths.max())
         digits = max(length, self._longest).bit_length()
+        shifts = np.arange(digits)[:, None]
         strings = np.repeat(np.arange(used), lengths)
         places = length + np.arange(len(strings)) - queries.starts[1:][strings]
         matches = np.zeros((self._alphabet * length, used), np.bool_)
         matches[queries.symbols * length + places, strings] = True
         stack = np.zeros(((LEVELS + 1) * (2 * length + digits), used), np.bool_)
         stack[2 * places, strings] = True
-        stack[2 * length :][:digits] = lengths >> np.arange(digits)[:, None] & 1
-        limits, ties, near = (_pack(np.ones((n, used), np.bool_)) for n in (digits, _BUCKETS, 1))
+        stack[2 * length :][:digits] = lengths >> shifts & 1
+        limits = _pack(reaches[queries.owners].clip(max=(1 << digits) - 1) >> shifts & 1)
+        ties, near = (_pack(np.ones((n, used), np.bool_)) for n in (_BUCKETS, 1))
         planes = _pack(matches), _pack(stack), limits, ties, near
         return _Group(rows[queries.owners], length, digits, *planes, np.full(used, _BUCKETS))
+
+
+def _fill_groups(rows: I64, ways: I64) -> list[I64]:
+    """Divide rows, of `ways` strings each. A word stays in one group, and so with one thread."""
+    groups = []
+    while len(rows):
+        taken = np.searchsorted(ways[rows].cumsum(), _GROUP, "right")
+        groups.append(rows[:taken])
+        rows = rows[taken:]
+    return groups
 
 
 def _pack(bits: np.ndarray) -> U32:
