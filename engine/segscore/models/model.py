@@ -33,7 +33,7 @@ from segscore.text.phones import convert_phones
 
 _NETWORK_ODDS = 0.4  # its lattices lack the right word less often than those of Gaussians
 _NETWORK_POOR_FIT = 2.6  # it loses more on a wrong word, and on an odd right one
-_NETWORK_ACTIVE = 1000  # a phone is one state of its search, not three
+_NETWORK_ACTIVE = 600  # a phone is one state of its search, not three
 
 
 @dataclass(frozen=True, eq=False)
