@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from pathlib import Path
+import os
 
 VERSION = "0.3.0"
 
@@ -14,8 +14,10 @@ def digest_code() -> str:
     Stored results are reused only by the code that made them. A number that someone must remember
     to raise would be forgotten, and two installs from Git can share one release number.
     """
-    package = Path(__file__).parent
     digest = hashlib.sha256()
-    for file in sorted(package.rglob("*.py")):
-        digest.update(file.read_bytes())
+    for folder, inner, names in os.walk(os.path.dirname(__file__)):  # quicker than `rglob`
+        inner[:] = sorted(set(inner) - {"__pycache__", "bundled"})
+        for name in sorted(name for name in names if name.endswith(".py")):
+            with open(os.path.join(folder, name), "rb") as file:
+                digest.update(file.read())
     return digest.hexdigest()[:16]

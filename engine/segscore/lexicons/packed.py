@@ -38,4 +38,5 @@ def unpack_lexicon(arrays: Arrays) -> Lexicon:
 
 
 def _divide(items: tuple[Item, ...], edges: np.ndarray) -> list[tuple[Item, ...]]:
-    return [items[start:stop] for start, stop in itertools.pairwise(edges.tolist())]
+    bounds = edges.tolist()
+    return list(map(items.__getitem__, map(slice, bounds, bounds[1:])))
