@@ -73,3 +73,15 @@ def test_a_model_that_spells_hears_them(tmp_path, file, key, closed):
     assert "zen" not in decoded(tmp_path, LETTERS, scores, **keys).text.lower()
     keys[key] = file("listed", "Zen\n")
     assert decoded(tmp_path, LETTERS, scores, **keys).text == "the Zen sat"
+
+
+def test_a_possessive_that_cannot_be_heard_is_one_wrong_word(
+    demo, demo_model, text, file, tmp_path
+):
+    (corpus := tmp_path / "corpus").mkdir()
+    (corpus / "call.ogg").write_bytes((demo / "test/audio/f3-00.ogg").read_bytes())
+    (corpus / "call.txt").write_text("call zero Sev's nine")
+    lexicon = "call K AO L\nzero Z IH R OW\nnine N AY N\nsev S EH V\n's S\n"
+    keys = {"lexicon": file("lexicon", lexicon), "lm_text": file("lm", "call zero sev nine")}
+    metrics = segscore.decode(demo_model, corpus, **keys).metrics
+    assert metrics["wer"] == 1 / 4

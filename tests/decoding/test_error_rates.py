@@ -5,6 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from segscore.decoding.error_rates import ErrorRates, align_words
+from segscore.decoding.normalising import join_clitics
+from segscore.lexicons.lexicon import Lexicon, Pronunciation
+from segscore.text.transcripts import tokenise
 
 sentences = st.lists(st.sampled_from(["a", "b", "ab", "好", "你好"]), max_size=8)
 
@@ -87,3 +90,24 @@ def test_tags_of_noises_are_not_words():
 def test_punctuation_and_numerals_are_normalised_on_both_sides(first, second, errors):
     assert ErrorRates().add(first.split(), second.split()).total == errors
     assert ErrorRates().add(second.split(), first.split()).total == errors
+
+
+@pytest.mark.parametrize(
+    ("text", "vocabulary", "expected"),
+    [
+        ("Dog’s bowl", "dog bowl", "dog's bowl"),
+        ("Dog’s bowl", "dog 's bowl", "dog 's bowl"),
+        ("Dog’s bowl", "dog 's dog's bowl", "dog's bowl"),
+        ("L'homme", "l' homme", "l' homme"),
+        ("L'homme", "homme", "l'homme"),
+        ("dog 'em", "dog", "dog 'em"),
+        ("", "dog", ""),
+    ],
+)
+def test_a_reference_is_divided_at_an_apostrophe_only_as_the_decoder_would(
+    text, vocabulary, expected
+):
+    ways = (Pronunciation(("A",)),)
+    lexicon = Lexicon(dict.fromkeys(["dog", "bowl", "'s", "'em", "l'", "homme"], ways))
+    words = join_clitics(tokenise(text, lexicon), text, vocabulary.split().__contains__)
+    assert words == expected.split()

@@ -1,6 +1,7 @@
 """Decoding: the best words for each utterance, their rivals, and how sure each word is."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from segscore.graphs.lm_graph import LmGraph
 from segscore.graphs.words import WordGraph
 from segscore.kernels.machine import Machine
 from segscore.kernels.semi_markov import Mentions
-from segscore.lexicons.lexicon import Lexicon
+from segscore.lexicons.lexicon import Lexicon, fold
 from segscore.lm.ngrams import UNKNOWN
 from segscore.models.acoustic import AcousticModel
 from segscore.records.results import Hypothesis, Result, WordLattice, WordLink
@@ -111,6 +112,14 @@ class Decoder:
                 pause_cost = model.context.pause_cost
                 self._lattices = LatticeReader(self._graph, lm_weight, penalty, pause_cost)
         self._reader = make_path_reader(model, lexicon, self._words, isinstance(words, LmGraph))
+
+    def can_hear(self, word: str) -> bool:
+        """Whether the graph has this word, in any case."""
+        return fold(word) in self._folded_words
+
+    @functools.cached_property
+    def _folded_words(self) -> frozenset[str]:
+        return frozenset(map(fold, self._words))
 
     def decode(self, items: list[Features]) -> list[Result | Failure]:
         """The result of each utterance. With `adapt`, these are the features after fMLLR."""

@@ -1,8 +1,9 @@
 """A reference and a hypothesis written alike, so that only differences of speech are errors."""
 
 import functools
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from rapidfuzz.distance import Levenshtein
 
@@ -41,6 +42,25 @@ def normalise_pair(
         said += reference[match.a : i]
         heard += hypothesis[match.b : j]
     return said, heard
+
+
+def join_clitics(words: Sequence[str], text: str, can_hear: Callable[[str], bool]) -> list[str]:
+    """Undo `tokenise`'s division of l'homme or dog's, unless a decoder would write them so too.
+
+    Args:
+        words: Those that `tokenise` gave.
+        text: What it was given.
+        can_hear: Says whether the decoder has a word.
+    """
+    joined, written = list(words[:1]), fold(text)
+    for before, word in itertools.pairwise(words):
+        clitic = before if before.endswith("'") else word if word.startswith("'") else None
+        divided = clitic and fold(before + word) in written
+        if clitic and divided and (can_hear(before + word) or not can_hear(clitic)):
+            joined[-1] += word
+        else:
+            joined.append(word)
+    return joined
 
 
 def strip_marks(word: str) -> str:

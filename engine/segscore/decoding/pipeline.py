@@ -53,6 +53,9 @@ class Pipeline(ABC):
     def _make_result(self, item: Features, found: Any) -> Result | Failure:
         return found
 
+    def _read_reference(self, text: str) -> list[str]:
+        return tokenise(text, self._lexicon)
+
     def _make_record(self, result: Result, reference: str | None) -> Record:
         return to_record(result, reference)
 
@@ -75,7 +78,7 @@ class Pipeline(ABC):
         records: list[Record] = []
         for utterance, outcome in zip(block.utterances, self._finish(block), strict=True):
             text = utterance.text
-            reference = None if text is None else " ".join(tokenise(text, self._lexicon))
+            reference = None if text is None else " ".join(self._read_reference(text))
             if isinstance(outcome, Failure):
                 records.append({"failure": outcome.reason, "reference": reference})
             else:

@@ -12,6 +12,7 @@ from segscore.corpora.in_memory import Audio, Scores, Waveforms
 from segscore.decoding.accuracy import BEST_N
 from segscore.decoding.decoder import Decoder, Found
 from segscore.decoding.engine import Engine, answer_caller, search_in_memory
+from segscore.decoding.normalising import join_clitics
 from segscore.decoding.pipeline import Block, Pipeline, SearchedBlock
 from segscore.decoding.preselection import Classes, require_sources
 from segscore.decoding.speakers import FeatureReader, SpeakerAdapter
@@ -188,6 +189,9 @@ class DecodingPipeline(Pipeline):
 
     def _make_result(self, item: Features, found: Found | None) -> Result | Failure:
         return self._decoder.make_result(item, found)
+
+    def _read_reference(self, text: str) -> list[str]:
+        return join_clitics(super()._read_reference(text), text, self._decoder.can_hear)
 
     def _make_record(self, result: Result, reference: str | None) -> Record:
         """For an isolated word, note where the right one came, and then cut the list to `nbest`."""
