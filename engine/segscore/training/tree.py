@@ -95,6 +95,7 @@ def _accumulate(
     alignment: Alignment,
     number: int,
 ) -> TreeStatistics:
+    worker.forget_graphs()  # they are of the units that this tree replaces
     batch, frames = worker.load_batch(alignment, number)
     labels = alignment.read_labels(number)
     speech, contexts = shape.find_contexts(labels)

@@ -76,3 +76,6 @@ class Worker:
             cached = functools.lru_cache(_KEPT_GRAPHS)
             self._graphs = key, cached(lambda said: compiler.compile(build_transcript_graph(said)))
         return self._graphs[1]
+
+    def forget_graphs(self) -> None:
+        self._graphs = None
