@@ -93,6 +93,9 @@ class FeatureStore:
                 batches[number] = batch
         return batch
 
+    def forget_kept(self) -> None:
+        self._kept = (), {}
+
     def add(self, corpus: "Corpus", make_worker: MakeWorker, key: str, executor: Executor) -> None:
         """Add the whole corpus through a `FeatureWorker`. Later calls add perturbed copies."""
         name = f"features-{key}"

@@ -19,6 +19,7 @@ from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.segment_scores.aligned import DURATION, START, UNIT
 from segscore.kernels.segment_scores.aligned_torch import make_assigner
 from segscore.models.context import PLACES
+from segscore.runtime.resources import return_freed_memory
 from segscore.training.alignments import Alignment
 from segscore.training.estimation import make_blank_units
 from segscore.training.trainer import Trainer
@@ -80,6 +81,7 @@ def _gather_statistics(
             table.resize((len(rows), *table.shape[1:]), refcheck=False)
         sums[places] += part.sums
         counts[places] += part.counts
+        return_freed_memory()  # or the table would grow beside the holes that each batch leaves
     sums /= alignment.copies
     return TreeStatistics(
         np.array([*rows], np.int64).reshape(-1, 4), sums, counts / alignment.copies
@@ -119,8 +121,9 @@ def _make_questions(statistics: TreeStatistics, shape: Shape, phones: int) -> li
 
     Phones are clustered by their whole sound, and by the end of it that the neighbour meets.
     """
-    sums = np.zeros((phones * shape.segments, *statistics.sums.shape[2:]))
-    np.add.at(sums, statistics.contexts[:, 0], statistics.sums.sum(1))
+    halves = np.zeros((phones * shape.segments, *statistics.sums.shape[1:]))
+    np.add.at(halves, statistics.contexts[:, 0], statistics.sums)
+    sums = halves.sum(1)
     means = sums[..., sums.shape[2] // 2 : -1] / (sums[..., -1:] + 1)
     means = means.reshape(phones, -1, means.shape[2])
     edge = max(means.shape[1] // 3, 1)

@@ -19,6 +19,7 @@ _BANDS = 40
 def switch_to_inputs(trainer: Trainer, alignment: Alignment, settings: Training) -> Alignment:
     """Move the trainer, and the alignment of the original speech, to the network's inputs."""
     front = trainer.front_end.settings
+    trainer.store.forget_kept()  # the network reads a stream of its own
     if front.sample_rate and front.features == "mfcc" and not settings.cepstra:
         # Other bands would have other end points, and so other frames than the alignment's.
         bands = settings.mel_bins or (front.mel_bins if front.endpoints else _BANDS)

@@ -16,6 +16,7 @@ from segscore.kernels.segment_scores import Trajectories
 from segscore.kernels.semi_markov import Graph
 from segscore.models.segment_model import SegmentModel
 from segscore.runtime.executor import progress
+from segscore.runtime.resources import return_freed_memory
 from segscore.training.alignments import Alignment
 from segscore.training.checkpoints import digest
 from segscore.training.end_to_end.chunks import CHUNK_FRAMES, Stream
@@ -76,7 +77,9 @@ class _Rounds:
     def run(self, state: Arrays, first: int, stop: int) -> Arrays:
         """Make the updates `first` to `stop - 1`, from `state`, and return the new state."""
         self._descent.import_state(state)
-        self._descent.run(self._stream, range(first, stop), self._advance)
+        stream = self._stream
+        return_freed_memory()  # that the batches took
+        self._descent.run(stream, range(first, stop), self._advance)
         self._shown = stop
         return self._descent.export_state()
 
