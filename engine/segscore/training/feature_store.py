@@ -29,7 +29,7 @@ from segscore.settings.runtime import Reading, Runtime
 from segscore.training.checkpoints import Checkpoints, digest
 
 _BATCH_FRAMES = 20_000
-_KEPT_BYTES = 64 * 2**20
+_KEPT_BYTES = 40 * 2**20
 
 _Index = dict[str, list[Any]]  # of one copy of the corpus
 
