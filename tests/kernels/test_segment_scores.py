@@ -154,8 +154,9 @@ def test_the_plain_gradients_equal_finite_differences(sampling, reduce):
 def test_the_fast_gradients_equal_the_plain_ones(
     units, states, longest, discrete, sampling, reduce
 ):
+    # No two of these trajectories tie by rounding, which would leave the gradient of a max open.
     bank = random_trajectories(
-        units, units, states, 5, longest, discrete, sampling=sampling, reduce=reduce
+        units + 1, units, states, 5, longest, discrete, sampling=sampling, reduce=reduce
     )
     source = torch.Generator().manual_seed(0)
     x, lengths = torch.randn(4, 21, 5, generator=source), [21, 0, 3, 14]
