@@ -124,3 +124,27 @@ def test_a_long_gap_is_forced_a_stretch_at_a_time_as_it_is_whole(strict, said, m
     result = strict.align(audio)
     assert len(result.flags) == len(expected) and not result.skipped_words
     assert np.mean(np.abs([word.start for word in result.words] - np.array(expected)) < 0.1) > 0.9
+
+
+@pytest.mark.parametrize("skipped", [0, 1])
+def test_a_phrase_that_took_the_sound_of_its_repeat_gives_it_back(
+    demo_model, said, monkeypatch, skipped
+):
+    samples, rate, text = said[0].samples, said[0].rate, said[0].text
+    twice = Audio(np.tile(samples, 2), rate, f"{text} {text}")
+    aligner, count, revise = segscore.Aligner(demo_model), len(text.split()), forced.revise
+    expected = [word.start for word in aligner.align(twice).words]
+
+    def confuse(recording, whole):
+        halves = [whole.words[count:], whole.words[:count]]
+        halves[skipped] = [skip_word(each.word.symbol) for each in halves[skipped]]
+        return revise(recording, whole._replace(words=[*halves[0], *halves[1]]))
+
+    monkeypatch.setattr(forced, "revise", confuse)
+    result = aligner.align(twice)
+    assert [word.start for word in result.words] == pytest.approx(expected, abs=0.05)
+
+
+def test_a_phrase_that_is_written_twice_and_said_once_is_flagged(demo_model, said):
+    once = Audio(said[0].samples, said[0].rate, f"{said[0].text} {said[0].text}")
+    assert segscore.Aligner(demo_model).align(once).skipped_words == tuple(said[0].text.split())

@@ -50,6 +50,8 @@ def revise(recording: Recording, whole: Part) -> Searching[tuple[Part, set[int]]
         if len(cluster) > 1 and max(map(len, cluster)) <= _LONGEST_TRUSTED:
             for run in cluster:
                 whole = yield from _place_runs(recording, whole, [run])
+    for run in list(_find_runs(whole)):
+        whole = yield from _place_repeat(recording, whole, run)
     if recording.settings.strict:
         whole = yield from _place_all(recording, whole)
     whole = yield from _part_hesitations(recording, whole, skipped)
@@ -107,6 +109,22 @@ def _place_runs(recording: Recording, whole: Part, runs: Sequence[range]) -> Sea
         if control and forced.scores.sum() - control.scores.sum() < lead:
             return whole
     return whole.splice(forced) if forced else whole
+
+
+def _place_repeat(recording: Recording, whole: Part, run: range) -> Searching[Part]:
+    """A phrase that is said twice may have taken its twin's sound, and left its own beyond it."""
+    count, words = len(run), recording.words[run.start : run.stop]
+    phones = sum(len(recording.get_phones(word)) or _UNKNOWN_PHONES for word in words)
+    for twin, beyond in (run.start - count, run.start - count), (run.stop, run.stop + count):
+        same = twin >= 0 and recording.words[twin : twin + count] == words
+        if not (same and all(said.phones for said in whole.words[twin : twin + count])):
+            continue
+        room = recording.find_sound(whole, whole.find_place(beyond, beyond)).sum() * recording.shift
+        if count <= _LONGEST_TRUSTED and _LEAST_ROOM * phones <= room <= _USUAL_ROOM * phones:
+            both = whole.find_place(min(twin, run.start), max(twin + count, run.stop))
+            if forced := (yield from force_words(recording, both, both)):
+                return whole.splice(forced)
+    return whole
 
 
 def _place_all(recording: Recording, whole: Part) -> Searching[Part]:
