@@ -37,20 +37,19 @@ def test_the_three_tables_agree_and_a_failure_is_listed(segscore_line, job_keys,
 
 
 def test_a_pause_is_measured_and_times_are_in_the_recording(demo, demo_model, tmp_path):
-    samples, rate = soundfile.read(demo / "test/audio/f3-00.ogg")
+    samples, rate = soundfile.read(demo / "test/audio/f3-02.ogg")  # "turn left"
     soundfile.write(tmp_path / "a.wav", [*samples] * 3, rate)
     length = len(samples) / rate
     (tmp_path / "wav.scp").write_text("a a.wav\n")
     (tmp_path / "segments").write_text(f"u a {length} {3 * length}\n")
-    (tmp_path / "text").write_text("u" + " call zero seven nine" * 2)
+    (tmp_path / "text").write_text("u turn left turn left\n")
     run = segscore.assess(demo_model, tmp_path)
     words = read_rows(run.out / "words.tsv")
     assert (
-        length < float(words[0]["start"]) == pytest.approx(float(words[4]["start"]) - length, 0.02)
+        length < float(words[0]["start"]) == pytest.approx(float(words[2]["start"]) - length, 0.02)
     )
-    gap = float(words[4]["start"]) - float(words[3]["end"])
-    pauses = [float(row["pause_before"]) for row in words]
-    assert pauses == pytest.approx([0, 0, 0, 0, gap, 0, 0, 0], abs=2e-3)
+    gap = float(words[2]["start"]) - float(words[1]["end"])
+    assert [float(row["pause_before"]) for row in words] == pytest.approx([0, 0, gap, 0], abs=2e-3)
     assert read_rows(run.out / "utterances.tsv")[0]["pauses"] == "1"
 
 

@@ -80,14 +80,23 @@ def _cluster_runs(whole: Part) -> list[list[range]]:
     return clusters
 
 
+def _count_phones(recording: Recording, words: Sequence[str]) -> int:
+    return sum(len(recording.get_phones(word)) or _UNKNOWN_PHONES for word in words)
+
+
+def _measure_room(recording: Recording, whole: Part, place: Gap) -> float:
+    """Return the seconds of sound in a place."""
+    return recording.find_sound(whole, place).sum() * recording.shift
+
+
 def _place_runs(recording: Recording, whole: Part, runs: Sequence[range]) -> Searching[Part]:
     """Force these runs, and the words between them, into their place if it can be theirs."""
     if any(whole.words[i].phones for run in runs for i in run):
         return whole
     place = whole.find_place(runs[0].start, runs[-1].stop)
     words = recording.words[place.first : place.last]
-    phones = sum(len(recording.get_phones(word)) or _UNKNOWN_PHONES for word in words)
-    room = recording.find_sound(whole, place).sum() * recording.shift
+    phones = _count_phones(recording, words)
+    room = _measure_room(recording, whole, place)
     swallowed = len(words) <= _SWALLOWED_WORDS and phones <= _SWALLOWED_PHONES
     cramped = room < _LEAST_ROOM * phones
     if cramped and not swallowed:
@@ -114,13 +123,15 @@ def _place_runs(recording: Recording, whole: Part, runs: Sequence[range]) -> Sea
 def _place_repeat(recording: Recording, whole: Part, run: range) -> Searching[Part]:
     """A phrase that is said twice may have taken its twin's sound, and left its own beyond it."""
     count, words = len(run), recording.words[run.start : run.stop]
-    phones = sum(len(recording.get_phones(word)) or _UNKNOWN_PHONES for word in words)
+    if count > _LONGEST_TRUSTED:
+        return whole
+    phones = _count_phones(recording, words)
     for twin, beyond in (run.start - count, run.start - count), (run.stop, run.stop + count):
         same = twin >= 0 and recording.words[twin : twin + count] == words
         if not (same and all(said.phones for said in whole.words[twin : twin + count])):
             continue
-        room = recording.find_sound(whole, whole.find_place(beyond, beyond)).sum() * recording.shift
-        if count <= _LONGEST_TRUSTED and _LEAST_ROOM * phones <= room <= _USUAL_ROOM * phones:
+        room = _measure_room(recording, whole, whole.find_place(beyond, beyond))
+        if _LEAST_ROOM * phones <= room <= _USUAL_ROOM * phones:
             both = whole.find_place(min(twin, run.start), max(twin + count, run.stop))
             if forced := (yield from force_words(recording, both, both)):
                 return whole.splice(forced)
